@@ -1,0 +1,39 @@
+"""Small numerical tools that both steps use."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from rgpcm_jax.kernels.types import Params
+
+Tree = TypeVar("Tree")
+
+# Without the highest precision a GPU rounds float32 products to TF32.
+einsum: Callable[..., Array] = partial(jnp.einsum, precision=lax.Precision.HIGHEST)
+
+
+def epsilon(array: Array) -> float:
+    """The rounding unit of the array's type."""
+    return float(jnp.finfo(array.dtype).eps)
+
+
+def least_variance(array: Array) -> float:
+    """A variance that stands for zero, yet whose logarithm and reciprocal are safe to use."""
+    return float(jnp.finfo(array.dtype).tiny) ** 0.5
+
+
+def choose(condition: Bool[Array, ""], if_true: Tree, if_false: Tree) -> Tree:
+    """`jnp.where` over whole trees."""
+    return jax.tree.map(partial(jnp.where, condition), if_true, if_false)
+
+
+def precisions(params: Params) -> Float[Array, "G p p"]:
+    """Σ_g⁻¹ = D_g B_g⁻¹ D_g′, for a model with eigenvectors."""
+    assert params.eigenvectors is not None
+    scaled = params.eigenvectors / params.eigenvalues[:, None, :]
+    return einsum("gik,gjk->gij", scaled, jnp.broadcast_to(params.eigenvectors, scaled.shape))

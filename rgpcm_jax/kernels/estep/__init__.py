@@ -1,0 +1,1 @@
+"""The E-step: from parameters and rows to sufficient statistics."""

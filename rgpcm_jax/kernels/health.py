@@ -1,0 +1,44 @@
+"""Whether a set of parameters can be trusted at the working precision."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool
+
+from rgpcm_jax.kernels.algebra import epsilon, least_variance
+from rgpcm_jax.kernels.types import Params
+
+# A mean this many squared widths from the origin costs the fast E-step digits that the direct
+# one keeps.
+FAR = 1e3
+
+
+class Health(NamedTuple):
+    singular: Bool[Array, ""]  # some covariance is singular to rounding
+    cancels: Bool[Array, ""]  # the fast E-step has too few digits left
+    far: Bool[Array, ""]  # ... because of a component's distance from the origin
+
+
+def examine(params: Params) -> Health:
+    """Judge each component by its own condition and mean, so that a tight cluster survives.
+
+    With P = Σ⁻¹, Σ_k Σ_kk P_kk measures the condition of the correlation matrix, and Σ_k μ_k² P_kk
+    the mean's size in the component's own widths. Neither depends on the columns' units.
+    """
+    values, eps = params.eigenvalues, epsilon(params.eigenvalues)
+    if params.eigenvectors is None:
+        variance, precision = values, 1 / values
+    else:
+        loadings = params.eigenvectors**2
+        variance = (loadings * values[:, None, :]).sum(2)
+        precision = (loadings / values[:, None, :]).sum(2)
+    condition = (variance * precision).sum(1)
+    distance = (params.means**2 * precision).sum(1)
+
+    positive = (values > least_variance(values) ** 0.9).all(1)
+    sound = positive & (condition < eps**-0.75) & (distance < (100 * eps) ** -2)
+    allowed = 1e-9 if values.dtype == jnp.float64 else 1e-3  # error in a row's log-density
+    cancels = ~(eps * (condition + distance) < allowed) | ~positive
+    far = cancels & (params.means**2 > FAR * variance).any(1)
+    real = params.weights != 0
+    return Health((real & ~sound).any(), (real & cancels).any(), (real & far).any())

@@ -1,0 +1,1 @@
+"""The M-step: from moments to parameters whose eigenvalues lie within bounds."""

@@ -1,0 +1,107 @@
+"""Eigenvalue rules that separate volume from shape. Both are convex problems in log b."""
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+from rgpcm_jax.kernels.algebra import epsilon, least_variance
+from rgpcm_jax.kernels.mstep.eigenvalues import Variances, Weights, objective
+from rgpcm_jax.kernels.mstep.roots import find_root
+from rgpcm_jax.kernels.types import Bounds, Scalar
+
+MAX_ALTERNATIONS = 500
+
+
+def equal_volume(variances: Variances, weights: Weights, bounds: Bounds) -> Variances:
+    """b_gk = clip(v_gk / c_g): each c_g gives the common volume, at which Σ π_g c_g = 1."""
+    log_v, low, high = _in_logs(variances, bounds)
+
+    # A component's log-volume falls with log c_g, linearly between the points where a clip sets in.
+    knots = jnp.concatenate([log_v - low, log_v - high], axis=1)
+    heights = jnp.clip(log_v[:, None, :] - knots[:, :, None], low, high).mean(2)
+
+    def log_divisors(volume: Scalar) -> tuple[Array, Array]:
+        """Each log c_g that gives this log-volume, and how fast it falls as the volume grows."""
+        level = jnp.clip(volume, heights.min(1), heights.max(1))[:, None]
+        left = jnp.where(heights >= level, knots, -jnp.inf).max(1)
+        height = jnp.where(heights >= level, heights, jnp.inf).min(1)
+        middle = (left + jnp.where(knots > left[:, None], knots, jnp.inf).min(1)) / 2
+        inner = log_v - middle[:, None]
+        free = ((low < inner) & (inner < high)).astype(log_v.dtype).mean(1)
+        rate = 1 / jnp.maximum(free, 1 / log_v.shape[1])
+        return left + (height - level[:, 0]) * rate, rate
+
+    def shortfall(volume: Scalar) -> tuple[Scalar, Scalar]:
+        log_c, rate = log_divisors(volume)
+        terms = weights * jnp.exp(log_c)
+        return -jnp.log(terms.sum()), (terms * rate).sum() / terms.sum()
+
+    unbounded = jnp.log((weights * jnp.exp(log_v.mean(1))).sum())
+    log_c, _ = log_divisors(find_root(shortfall, low, high, unbounded))
+    return jnp.clip(jnp.exp(log_v - log_c[:, None]), bounds[0], bounds[1])
+
+
+def equal_shape(
+    variances: Variances, weights: Weights, bounds: Bounds, previous: Variances
+) -> Variances:
+    """b_gk = λ_g A_k, with λ_g in [1, s] and A_k in [a, b/s] for the best split s.
+
+    For a given split, λ and A are updated in turn. The result is convex in log s, so bisection
+    finds the best split. It is needed only while one side presses against its upper limit.
+    """
+    log_v, low, high = _in_logs(variances, bounds)
+    tolerance = epsilon(log_v) ** 0.7
+    p = log_v.shape[1]
+
+    def alternate(volume: Array, shape: Array, split: Scalar) -> tuple[Array, Array]:
+        def step(carry: tuple) -> tuple:
+            volume, shape, _, count = carry
+            misfit = jnp.exp(log_v - volume[:, None] - shape[None]).mean(1)
+            volume = jnp.clip(volume + jnp.log(misfit), 0, split)
+            misfit = (weights[:, None] * jnp.exp(log_v - volume[:, None] - shape[None])).sum(0)
+            new = jnp.clip(shape + jnp.log(misfit), low, high - split)
+            moved = (jnp.abs(new - shape) > tolerance * (1 + jnp.abs(shape))).any()
+            return volume, new, moved | (count == 0), count + 1
+
+        start = volume, jnp.clip(shape, low, high - split), True, 0
+        return lax.while_loop(lambda c: c[2] & (c[3] < MAX_ALTERNATIONS), step, start)[:2]
+
+    def try_split(carry: tuple) -> tuple:
+        volume, shape, split, least, most, best, best_value, _ = carry
+        volume, shape = alternate(volume, shape, split)
+        found = jnp.exp(volume[:, None] + shape[None])
+        value = objective(found, variances, weights)
+        # Only entries held at their upper limit still have a pull upwards.
+        pull = weights[:, None] * (variances / found - 1)
+        on_volume = jnp.where(volume >= split, jnp.maximum(pull.sum(1), 0), 0).sum()
+        on_shape = jnp.where(shape >= high - split, jnp.maximum(pull.sum(0), 0), 0).sum()
+        widen = on_volume > on_shape
+        least, most = jnp.where(widen, split, least), jnp.where(widen, most, split)
+        go_on = (jnp.abs(on_volume - on_shape) > p * tolerance) & (
+            most - least > tolerance * (1 + most)
+        )
+        best = jnp.where(value > best_value, best, found)
+        best_value = jnp.minimum(value, best_value)
+        return volume, shape, (least + most) / 2, least, most, best, best_value, go_on
+
+    # Begin at the previous eigenvalues, so that the result is never worse, and share out their
+    # distance from each bound equally between λ and A.
+    before = jnp.clip(jnp.log(previous), low, high)
+    before = jnp.where(weights[:, None] > 0, before, before[:1])
+    below, above = before.min() - low, high - before.max()
+    volume = before.min(1) - before.min() + below / 2
+    split = volume.max() + above / 2
+    zero = jnp.zeros_like(split)
+    start = volume, before[0] - volume[0], split, zero, high - low, previous, zero + jnp.inf, True
+    best = lax.while_loop(lambda carry: carry[-1], try_split, start)[5]
+    return jnp.clip(best, bounds[0], bounds[1])
+
+
+def _in_logs(variances: Variances, bounds: Bounds) -> tuple[Variances, Scalar, Scalar]:
+    """Logarithms, with an absent bound replaced by a finite one that the solution cannot reach."""
+    log_v = jnp.log(jnp.maximum(variances, least_variance(variances)))
+    lower, upper = jnp.log(bounds[0]), jnp.log(bounds[1])
+    margin = log_v.max() - log_v.min() + 1
+    low = jnp.maximum(lower, jnp.minimum(log_v.min(), upper) - margin)
+    high = jnp.minimum(upper, jnp.maximum(log_v.max(), lower) + margin)
+    return log_v, low, high
