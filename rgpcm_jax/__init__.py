@@ -1,1 +1,62 @@
+"""Model-based clustering with eigenvalue-constrained Gaussian mixtures, on JAX.
+
+Start with `select`, which chooses the model and the number of clusters, or with `fit`.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from rgpcm_jax.errors import FitError
+from rgpcm_jax.models import GPCM, RGPCM
+
+if TYPE_CHECKING:
+    from rgpcm_jax import datasets, kernels
+    from rgpcm_jax.constraints import Ratio, Schedule
+    from rgpcm_jax.estimator import ConstrainedGaussianMixture
+    from rgpcm_jax.fitting.api import convergence_study, fit, select
+    from rgpcm_jax.results.fit import Fit, load
+    from rgpcm_jax.results.selection import Selection
+    from rgpcm_jax.results.study import Study
+
 __version__ = "0.1.0"
+
+__all__ = [
+    "GPCM",
+    "RGPCM",
+    "ConstrainedGaussianMixture",
+    "Fit",
+    "FitError",
+    "Ratio",
+    "Schedule",
+    "Selection",
+    "Study",
+    "convergence_study",
+    "datasets",
+    "fit",
+    "kernels",
+    "load",
+    "select",
+]
+
+# Names load on first use, so that importing the package costs nothing.
+_HOMES = {
+    "constraints": ("Ratio", "Schedule"),
+    "estimator": ("ConstrainedGaussianMixture",),
+    "fitting.api": ("convergence_study", "fit", "select"),
+    "results.fit": ("Fit", "load"),
+    "results.selection": ("Selection",),
+    "results.study": ("Study",),
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name in ("datasets", "kernels"):
+        return import_module(f"{__name__}.{name}")
+    for home, names in _HOMES.items():
+        if name in names:
+            return getattr(import_module(f"{__name__}.{home}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -56,6 +56,7 @@ MODELS = (
 
 GPCM = tuple(model.name for model in MODELS)
 RGPCM = tuple(model.name for model in MODELS if model.closed_form)
+STUDY_MODELS = ("EI", "VI", "EE", "EV", "VV", "VE")  # those of the paper's convergence tables
 
 
 def find_model(name: str, argument: str = "model") -> Model:

@@ -13,7 +13,7 @@ Matrices = Float[Array, "G p p"]
 Axes = Float[Array, "#G p p"]
 
 # Up to this many columns, warm-started Jacobi sweeps beat LAPACK.
-JACOBI_COLUMNS = 16
+JACOBI_COLUMNS = 8
 
 
 def pool(scatter: Matrices, weights: Weights) -> Float[Array, "1 p p"]:

@@ -1,0 +1,1 @@
+"""Run many starts at once: batches, rounds, row chunks, threads and devices."""

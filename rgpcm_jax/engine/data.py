@@ -1,0 +1,104 @@
+"""The rows as the engine sees them: centred, near unit size, and cut into padded chunks."""
+
+from dataclasses import dataclass, replace
+
+import jax
+import numpy as np
+
+from rgpcm_jax.kernels.algebra import Tree
+from rgpcm_jax.kernels.types import Rows
+
+Index = slice | np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Data:
+    """Rows in working units, (x − origin) / unit. They are converted a block at a time."""
+
+    x: np.ndarray  # of any numeric type, and possibly a memmap
+    origin: np.ndarray
+    unit: np.ndarray
+    dtype: np.dtype
+    weights: np.ndarray | None = None
+    known: np.ndarray | None = None
+    log_ranges: np.ndarray | None = None  # sides of the noise component's box
+    n_gaps: int = 0  # the most missing cells in one row
+    folds: np.ndarray | None = None
+
+    @property
+    def n(self) -> int:
+        return self.x.shape[0]
+
+    @property
+    def p(self) -> int:
+        return self.x.shape[1]
+
+    @property
+    def total_weight(self) -> float:
+        return float(self.n if self.weights is None else self.weights.sum())
+
+    def values(self, index: Index = slice(None)) -> np.ndarray:
+        """Some rows in float64, with NaN in the gaps."""
+        values = np.subtract(self.x[index], self.origin, dtype=np.float64)
+        if self.weights is not None:
+            values[self.weights[index] == 0] = 0  # however wild, such a row must count for nothing
+        values /= self.unit
+        return values
+
+    def frequencies(self, index: Index = slice(None)) -> np.ndarray:
+        if self.weights is not None:
+            return self.weights[index]
+        return np.ones(len(range(self.n)[index]) if isinstance(index, slice) else len(index))
+
+    def subset(self, index: np.ndarray, weights: np.ndarray) -> "Data":
+        known = None if self.known is None else self.known[index]
+        return replace(self, x=np.asarray(self.x[index]), weights=weights, known=known)
+
+    def chunks(self, index: Index, count: int, size: int) -> Rows:
+        """Some rows as `count` chunks of `size`, padded with rows of weight 0."""
+        values, weights = self.values(index), self.frequencies(index)
+        missing = np.isnan(values) if self.n_gaps else None
+
+        def cut(array: np.ndarray, dtype: np.dtype | type, fill: object = 0) -> np.ndarray:
+            out = np.empty((count, *array.shape[1:], size), dtype)
+            by_row, (whole, rest) = np.moveaxis(out, -1, 1), divmod(len(array), size)
+            by_row[:whole] = array[: whole * size].reshape(whole, size, *array.shape[1:])
+            by_row[whole:] = fill
+            if rest:
+                by_row[whole, :rest] = array[whole * size :]
+            return out
+
+        gaps = log_noise = None
+        if missing is not None:
+            values[missing] = 0
+            slots = min(self.p, 1 << (self.n_gaps - 1).bit_length())
+            unused = self.p + np.arange(slots)
+            first = np.argsort(~missing, axis=1, kind="stable")[:, :slots]
+            gaps = cut(
+                np.where(np.take_along_axis(missing, first, 1), first, unused), np.int32, unused
+            )
+        if self.log_ranges is not None:
+            unseen = np.zeros(len(values)) if missing is None else missing @ self.log_ranges
+            log_noise = cut(unseen - self.log_ranges.sum(), self.dtype)
+        known, folds = (
+            None if labels is None else cut(labels[index], np.int32, -1)
+            for labels in (self.known, self.folds)
+        )
+        arrays = cut(values, self.dtype), cut(weights, self.dtype), known, log_noise, gaps, folds
+        return Rows(*arrays)  # type: ignore[arg-type]
+
+
+def take(tree: Tree, index: Index | int) -> Tree:
+    """Index the leading axis of every array in a tree."""
+    return jax.tree.map(lambda array: array[index], tree)
+
+
+def join(trees: list[Tree]) -> Tree:
+    """Concatenate trees along their leading axis."""
+    return jax.tree.map(lambda *arrays: np.concatenate(arrays), *trees)
+
+
+def row_blocks(n: int, width: int) -> list[slice]:
+    """Slices of about a million cells, so that a pass over the rows needs little memory."""
+    size = max(1, 2**20 // width)
+    return [slice(start, min(start + size, n)) for start in range(0, n, size)]

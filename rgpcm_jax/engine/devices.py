@@ -1,0 +1,84 @@
+"""Place arrays on devices, and compile a function for them."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import cache
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+Devices = tuple[Any, ...]
+SPLIT, WHOLE = PartitionSpec("devices"), PartitionSpec()
+
+
+def local_device(devices: Devices) -> Any:
+    """The device that does this process's unshared work."""
+    mine = [device for device in devices if device.process_index == jax.process_index()]
+    return mine[0] if mine else jax.local_devices()[0]
+
+
+@contextmanager
+def computing_on(devices: Devices) -> Iterator[None]:
+    """Allow float64 in this thread alone, leaving the caller's settings as they are."""
+    with jax.enable_x64(True), jax.default_device(local_device(devices)):
+        yield
+
+
+def put(tree: Any, devices: Devices, spec: PartitionSpec) -> Any:
+    """Copy arrays to the devices, whole or split along the first axis."""
+    if len(devices) == 1:
+        return jax.device_put(tree, devices[0])
+    sharding = NamedSharding(_mesh(devices), spec)
+    # Every process holds all the data, and gives its own devices their part.
+    return jax.tree.map(
+        lambda array: jax.make_array_from_callback(array.shape, sharding, array.__getitem__), tree
+    )
+
+
+class Program:
+    """A compiled function that gives NumPy arrays.
+
+    On several devices, `specs` says which arguments are split. Each device's results are then
+    joined along the first axis.
+    """
+
+    def __init__(self, function: Callable, devices: Devices, specs: tuple = ()) -> None:
+        self.devices, self.specs = devices, specs
+        options: dict[str, Any] = {"compiler_options": _compiler_options(devices[0].platform)}
+        if len(devices) > 1:
+            mesh = _mesh(devices)
+            function = jax.shard_map(
+                function, mesh=mesh, in_specs=specs, out_specs=SPLIT, check_vma=False
+            )
+            if len({device.process_index for device in devices}) > 1:
+                options["out_shardings"] = NamedSharding(mesh, WHOLE)  # so each host can read them
+        self.jitted = jax.jit(function, **options)
+
+    def __call__(self, *arguments: Any) -> Any:
+        if len(self.devices) > 1:
+            arguments = tuple(
+                tree
+                if isinstance(jax.tree.leaves(tree)[0], jax.Array)
+                else put(tree, self.devices, spec)
+                for tree, spec in zip(arguments, self.specs, strict=True)
+            )
+        return jax.tree.map(np.asarray, self.jitted(*arguments))
+
+
+def _mesh(devices: Devices) -> Mesh:
+    return Mesh(np.array(devices), ("devices",))
+
+
+@cache
+def _compiler_options(platform: str) -> dict[str, Any] | None:
+    """XLA's older CPU code generator compiles these programs 40% sooner, and they run as fast."""
+    options = {"xla_cpu_use_fusion_emitters": False}
+    if platform != "cpu":
+        return None
+    try:
+        jax.jit(lambda x: x, compiler_options=options).lower(np.float32(0)).compile()
+    except jax.errors.JaxRuntimeError:  # a release that no longer has the option
+        return None
+    return options

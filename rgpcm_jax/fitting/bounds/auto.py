@@ -1,0 +1,106 @@
+"""The rule behind bounds="auto", in working units. docs/bounds.md gives its reasons."""
+
+from functools import cached_property
+
+import numpy as np
+
+from rgpcm_jax.fitting.bounds.spectrum import pooled_with_gaps
+from rgpcm_jax.fitting.problem import Problem
+from rgpcm_jax.fitting.starts import partitions
+from rgpcm_jax.fitting.starts.sample import RANK_TOLERANCE
+from rgpcm_jax.fitting.waves import Pair
+
+TRIES = 3
+NOISE_SHARE = 0.1
+REFERENCE_COMPONENTS = range(1, 10)
+
+
+class AutoBounds:
+    def __init__(self, problem: Problem) -> None:
+        self.problem, self.sample = problem, problem.sample
+        self.rank = self.sample.whitened.shape[1]
+
+    def pairs(self, components: list[int]) -> dict[int, Pair]:
+        if self.rank == self.problem.data.p:
+            floors = {g: self._statistical_floor(g) for g in components}
+        else:
+            # Along a direction without spread, the floor alone sets the likelihood. It must then be
+            # the same for every G, or it would choose G by itself.
+            usual = [g for g in REFERENCE_COMPONENTS if g == 1 or 2 * g <= self.sample.n]
+            floors = dict.fromkeys(components, min(map(self._statistical_floor, usual)))
+        floors = {g: max(floor, self.least_floor) for g, floor in floors.items()}
+        # No group of rows has a variance above the square of half the bounding box's diagonal.
+        columns = self.problem.columns
+        ceiling = float((((columns.high - columns.low) / self.problem.data.unit / 2) ** 2).sum())
+        return {g: (floor, max(ceiling, floor)) for g, floor in floors.items()}
+
+    @cached_property
+    def least_floor(self) -> float:
+        """What the rounding of the data, and of the arithmetic, demands."""
+        variances = self.sample.sd[self.sample.sd > 0] ** 2
+        if not len(variances):
+            return 1e-6
+        eps = np.finfo(self.problem.data.dtype).eps
+        # A covariance must stay well enough conditioned to be told from a singular one.
+        singular = self.rank < len(variances)
+        arithmetic = (
+            10 * eps**0.75 * (variances.sum() if singular else len(variances) * variances.min())
+        )
+        # A Gaussian of variance h²/2π has density 1/h at its peak: it gives a value recorded to
+        # the nearest h the probability 1. A narrower one would be paid for ties alone.
+        steps = np.array(
+            [_rounding_step(column, self.sample.weights) for column in self.sample.values.T]
+        )
+        usable = steps[steps**2 / 12 <= variances.min()]  # coarser steps would blur whole columns
+        return float(max(arithmetic, usable.max(initial=0) ** 2 / (2 * np.pi)))
+
+    def _statistical_floor(self, g: int) -> float:
+        """The least within-cluster variance, faded by min(1, 2√(pG/n)) as the data grow."""
+        data = self.problem.data
+        return self._least_variance(g) * min(1, 2 * np.sqrt(data.p * g / data.total_weight))
+
+    def _least_variance(self, g: int) -> float:
+        """The least positive eigenvalue of the pooled covariance of the best k-means partition."""
+        sample, rng = self.sample, np.random.default_rng(g)
+        if self.rank == 0:
+            return 0.0
+        kept = sample.inliers(NOISE_SHARE if g > 1 else 0, g)
+        weights = sample.weights[kept]
+
+        def widths(x: np.ndarray, labels: np.ndarray) -> np.ndarray:
+            residuals = x[kept] - partitions.centroids(x[kept], weights, labels, g)[labels]
+            return np.linalg.svd(
+                residuals * np.sqrt(weights / weights.sum())[:, None], compute_uv=False
+            )
+
+        # Partitions from different scalings compare by det W, which depends on none of them.
+        views = [sample.raw, sample.standardised, sample.whitened] if g > 1 else [sample.raw]
+        found = [partitions.kmeans(view[kept], weights, g, rng, TRIES) for view in views]
+        spectra = [widths(sample.whitened, labels) for labels in found]
+        best = int(np.argmin([np.log(np.maximum(s, RANK_TOLERANCE)).sum() for s in spectra]))
+        rank = int((spectra[best] > RANK_TOLERANCE).sum())
+        if rank == 0:  # every cluster is a single point
+            return self._least_variance(1) / 100 if g > 1 else 0.0
+        least = float(widths(sample.raw, found[best])[rank - 1] ** 2)
+        if sample.data.n_gaps and rank == sample.data.p:
+            # Filled gaps inflate the thinnest direction, so estimate it from the observed cells.
+            labels = np.full(sample.n, -1)
+            labels[kept] = found[best]
+            return pooled_with_gaps(self.problem, sample.data, labels, least / 100)[0]
+        return least
+
+
+def _rounding_step(column: np.ndarray, weights: np.ndarray) -> float:
+    """The typical distance between a column's values if they are mostly tied, or else 0."""
+    seen = ~np.isnan(column)
+    values, inverse = np.unique(column[seen], return_inverse=True)
+    # Two values are no sign of a grid: any two lie on one.
+    if len(values) < 3 or len(values) > weights[seen].sum() / 2:
+        return 0.0
+    gaps = np.diff(values)
+    closest = np.minimum(np.append(gaps, np.inf), np.append(np.inf, gaps))
+    return float(
+        np.quantile(
+            closest, 0.5, weights=np.bincount(inverse, weights[seen]), method="inverted_cdf"
+        )
+    )

@@ -1,0 +1,79 @@
+"""The runs of a convergence study, and their shares."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from rgpcm_jax.constraints import REGIMES
+from rgpcm_jax.models import find_model
+from rgpcm_jax.results.record import History
+from rgpcm_jax.results.report import Reported
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+CELL = ["model", "n_components"]
+
+
+class Study(Reported):
+    """What `convergence_study` gives: `runs`, a row for each, and the shares in `table`.
+
+    Every share is out of all the starts, with a binomial standard error. A start on which all
+    four regimes fail counts as best for none of them.
+    """
+
+    def __init__(self, runs: pd.DataFrame, history: History, tie_tol: float) -> None:
+        self.runs, self.tie_tol, self._history = runs, tie_tol, history
+        top = runs.groupby([*CELL, "start"]).loglik.transform("max")
+        marked = runs.assign(
+            best=runs.loglik >= top - tie_tol, degenerate=runs.status == "degenerate"
+        )
+        groups = marked.groupby([*CELL, "regime"], sort=False)
+        table = groups[["best", "degenerate"]].mean().add_prefix("share_")
+        for name in ("best", "degenerate"):
+            share = table[f"share_{name}"]
+            table[f"se_{name}"] = np.sqrt(share * (1 - share) / groups.size())
+        self.table = table.reset_index()
+
+    def plot(
+        self, kind: str = "best", *, model: str | None = None, n_components: int | None = None
+    ) -> "Figure":
+        """Draw a heat map of the shares "best" or "degenerate", or one cell's "traces".
+
+        The traces are by default those of the last model and number of components.
+        """
+        from rgpcm_jax.plots import curves, heatmap
+
+        if kind in ("best", "degenerate"):
+            return heatmap.draw(
+                self.table, f"share_{kind}", f"Share of starts on which a regime is {kind}"
+            )
+        if kind != "traces":
+            raise ValueError(f"kind must be 'best', 'degenerate' or 'traces', not {kind!r}.")
+        runs = self.runs
+        name = runs.model.iloc[-1] if model is None else find_model(model).name
+        g = runs.n_components.iloc[-1] if n_components is None else n_components
+        mine = np.flatnonzero((runs.model == name) & (runs.n_components == g))
+        if not len(mine):
+            raise ValueError(f"The study has no runs of {name} with {g} components. See its table.")
+        return curves.traces(
+            self._history.logliks(mine), list(runs.regime[mine]), f"{name}, G = {g}"
+        )
+
+    def __repr__(self) -> str:
+        return f"Study({len(self.runs)} runs, tie_tol={self.tie_tol})"
+
+    def _report(self) -> list[str | pd.DataFrame]:
+        shares = ["share_best", "share_degenerate"]
+        wide = self.table.pivot_table(shares, CELL, "regime", sort=False)
+        wide = wide.reindex(columns=pd.MultiIndex.from_product([shares, REGIMES]))
+        wide.loc[("mean", ""), :] = wide.mean()
+        failed = int(self.runs.groupby([*CELL, "start"]).loglik.count().eq(0).sum())
+        return [
+            f"Convergence study of {len(self.runs):,} runs. A regime is best on a start if its "
+            f"log-likelihood is within {self.tie_tol:g} of the best of the four.",
+            f"All four failed on {failed} starts, which count as best for none. "
+            f"Standard errors are at most {self.table.se_best.max():.2f}.",
+            wide.map("{:.2f}".format).rename_axis(index=["model", "G"]),
+        ]
