@@ -1,7 +1,7 @@
 """Place arrays on devices, and compile a function for them."""
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import cache
 from typing import Any
 
@@ -11,6 +11,13 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 Devices = tuple[Any, ...]
 SPLIT, WHOLE = PartitionSpec("devices"), PartitionSpec()
+
+CPU_OPTIONS = {
+    # The older code generator compiles these programs 40% sooner, and they run about as fast.
+    "xla_cpu_use_fusion_emitters": False,
+    # The YNNPACK library is fast for matrix products, and slow for our short sums.
+    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
+}
 
 
 def local_device(devices: Devices) -> Any:
@@ -72,13 +79,10 @@ def _mesh(devices: Devices) -> Mesh:
 
 
 @cache
-def _compiler_options(platform: str) -> dict[str, Any] | None:
-    """XLA's older CPU code generator compiles these programs 40% sooner, and they run as fast."""
-    options = {"xla_cpu_use_fusion_emitters": False}
-    if platform != "cpu":
-        return None
-    try:
-        jax.jit(lambda x: x, compiler_options=options).lower(np.float32(0)).compile()
-    except jax.errors.JaxRuntimeError:  # a release that no longer has the option
-        return None
-    return options
+def _compiler_options(platform: str) -> dict[str, Any]:
+    accepted = {}
+    for name, value in CPU_OPTIONS.items() if platform == "cpu" else ():
+        with suppress(jax.errors.JaxRuntimeError):  # a release that does not have the option
+            jax.jit(lambda x: x, compiler_options={name: value}).lower(np.float32(0)).compile()
+            accepted[name] = value
+    return accepted

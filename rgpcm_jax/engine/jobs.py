@@ -21,7 +21,7 @@ class Settings(NamedTuple):
 
     tol: float
     max_iter: int
-    inner_iter: int
+    inner_iter: int | None
     ratio: bool
     offset: float  # added to a log-likelihood, gives it in the caller's units
     devices: tuple[Any, ...]

@@ -25,11 +25,16 @@ class Stepper(Protocol):
     def __call__(self, state: Any, control: Any, intervals: np.ndarray) -> tuple[Any, Any]: ...
 
 
-def drain(runs: Runs, step: Stepper, width: int, watch: Callable[[int], None]) -> np.ndarray:
-    """Finish every run in place, and give their traces. `watch` hears how many have just ended."""
-    status, ahead = runs.state.status, np.arange(step.length)
-    waiting = np.flatnonzero(status == Status.RUNNING)
-    watch(len(status) - len(waiting))
+def drain(
+    runs: Runs, mine: np.ndarray, step: Stepper, width: int, watch: Callable[[int], None]
+) -> np.ndarray:
+    """Finish the runs numbered `mine` in place, and give their traces.
+
+    `watch` hears after each round how many have just ended.
+    """
+    status, running, ahead = runs.state.status, int(Status.RUNNING), np.arange(step.length)
+    waiting = mine[status[mine] == running]
+    watch(len(mine) - len(waiting))
     active, idle_seconds = waiting[:0], 0.0
     owners, records = [active], [np.empty((0, 3))]
 
@@ -53,9 +58,9 @@ def drain(runs: Runs, step: Stepper, width: int, watch: Callable[[int], None]) -
         advanced = (new.n_iter - state.n_iter)[:count]
         owners.append(np.repeat(active, advanced))
         records.append(record[:count][ahead < advanced[:, None]])
-        active = active[status[active] == Status.RUNNING]
+        active = active[status[active] == running]
         watch(count - len(active))
 
     in_order = np.concatenate(records)[np.argsort(np.concatenate(owners), kind="stable")]
-    pieces = np.split(in_order, np.cumsum(runs.state.n_iter)[:-1])
-    return np.fromiter(pieces, object, len(pieces))
+    pieces = np.split(in_order, np.cumsum(runs.state.n_iter[mine]))
+    return np.fromiter(pieces, object, len(mine))

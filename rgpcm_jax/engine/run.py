@@ -20,6 +20,7 @@ from rgpcm_jax.kernels.mstep.update import Structure
 from rgpcm_jax.kernels.types import Status
 
 Watch = Callable[[int], None]
+GOLDEN_RATIO = (5**0.5 - 1) / 2
 
 # Programs that span devices wait for each other, so two threads must not interleave theirs.
 _shared_devices = threading.Lock()
@@ -116,8 +117,10 @@ class _Group:
             step = Minibatches(*arguments, self.settings)
         else:
             step = Resident(*arguments) if self.resident else Blocks(*arguments)
-        mine = slice(part, None, self.n_parts)  # a view, so the runs finish in place
-        self.traces[mine] = drain(take(self.runs, mine), step, self.width, watch)
+        # Steps of the golden ratio deal evenly whatever the pattern of regimes among the runs.
+        turns = np.arange(len(self.traces)) * GOLDEN_RATIO % 1
+        mine = np.flatnonzero((turns * self.n_parts).astype(int) == part)
+        self.traces[mine] = drain(self.runs, mine, step, self.width, watch)
 
     def outcomes(self) -> dict[int, Outcome]:
         outcomes, first = {}, 0

@@ -28,7 +28,7 @@ def fit(
     scale: bool = False,
     tol: float | None = None,
     max_iter: int = 1000,
-    inner_iter: int | Literal["converge"] = 1,
+    inner_iter: int | Literal["converge"] | None = None,
     seed: int = 0,
     dtype: Any = "float64",
     devices: Any = None,
@@ -58,6 +58,7 @@ def fit(
             The default is 1e-8, or 1e-6 in float32 and with minibatches.
         max_iter: The most EM iterations, the schedule's included.
         inner_iter: Sweeps over the common axes of VE, EVE and VEE in an M-step, or "converge".
+            The default is 1 for VE, and up to 10 for the other two.
         seed: The same seed gives the same starts.
         dtype: "float64" or "float32", whatever the type of `x`.
         devices: JAX devices to spread over; all by default.
@@ -97,7 +98,7 @@ def select(
     scale: bool = False,
     tol: float | None = None,
     max_iter: int = 1000,
-    inner_iter: int | Literal["converge"] = 1,
+    inner_iter: int | Literal["converge"] | None = None,
     seed: int = 0,
     dtype: Any = "float64",
     devices: Any = None,
@@ -144,7 +145,7 @@ def convergence_study(
     scale: bool = False,
     tol: float | None = None,
     max_iter: int = 1000,
-    inner_iter: int | Literal["converge"] = 1,
+    inner_iter: int | Literal["converge"] | None = None,
     seed: int = 0,
     dtype: Any = "float64",
     devices: Any = None,

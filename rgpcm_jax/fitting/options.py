@@ -24,7 +24,7 @@ class Options:
     scale: bool
     tol: float
     max_iter: int
-    inner_iter: int
+    inner_iter: int | None
     seed: int
     dtype: np.dtype
     devices: tuple[Any, ...]

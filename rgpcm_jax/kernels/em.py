@@ -48,7 +48,10 @@ def iterate(
     """Run an EM iteration for each interval of bounds. A start that has stopped stays as it is."""
 
     def step(state: State, bounds: Bounds) -> tuple[State, Array]:
-        params = maximise(structure, control.rule, state.moments, state.params, bounds)
+        # Once a start has stopped, its step is thrown away. Zeros are the quickest to decompose.
+        scatter = jnp.where(state.status == int(Status.RUNNING), state.moments.scatter, 0)
+        moments = state.moments._replace(scatter=scatter)
+        params = maximise(structure, control.rule, moments, state.params, bounds)
         statistics = gather(params, chunks, control.held_out, direct)
         return conclude(direct, state, control, params, statistics)
 

@@ -52,7 +52,7 @@ def m_step(
     model: str = "VV",
     bounds: Pair = None,
     previous: Params | None = None,
-    inner_iter: int | Literal["converge"] = 1,
+    inner_iter: int | Literal["converge"] | None = None,
 ) -> Params:
     """The parameters of `model` that best fit the responsibilities, with eigenvalues in `bounds`.
 
@@ -61,11 +61,11 @@ def m_step(
     """
     found = find_model(model)
     moments = _moments(_rows(x), responsibilities, found)
-    sweeps = count_sweeps(inner_iter)
+    structure = Structure.of(found, count_sweeps(inner_iter))
     if previous is None:
         # The first round only finds eigenvalues for the sweeps to work with.
-        previous, sweeps = _first_guess(moments, found), sweeps + 1
-    structure = Structure.of(found, sweeps)
+        previous = _first_guess(moments, found)
+        structure = structure._replace(inner_iter=structure.inner_iter + 1)
     rule = jnp.int32(structure.rules.index(found.rule))
     return maximise(structure, rule, moments, previous, _interval(bounds, moments.means))
 
@@ -79,7 +79,7 @@ def run_em(
     schedule: ArrayLike | None = None,
     max_iter: int = 100,
     tol: ArrayLike = 1e-8,
-    inner_iter: int | Literal["converge"] = 1,
+    inner_iter: int | Literal["converge"] | None = None,
 ) -> Run:
     """EM from one start, as a `lax.scan` of `max_iter` steps; `vmap` it for many.
 

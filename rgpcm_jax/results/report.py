@@ -7,6 +7,7 @@ import pandas as pd
 
 from rgpcm_jax.models import find_model
 from rgpcm_jax.results.record import Record
+from rgpcm_jax.text import printable
 
 SAME_LOGLIK = 0.01
 MAX_COLUMNS = 30
@@ -39,11 +40,6 @@ class Reported:
             for p in self._report()
         )
         return f"<div>{''.join(parts)}</div>"
-
-
-def printable(text: object) -> str:
-    """Spell out control characters, which a terminal would obey."""
-    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in str(text))
 
 
 def describe_fit(

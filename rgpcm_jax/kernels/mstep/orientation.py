@@ -56,7 +56,9 @@ def rotate_common(scatter: Matrices, axes: Axes, eigenvalues: Variances, weights
 
 
 def _eigh(scatter: Array) -> Array:
-    return jnp.linalg.eigh(scatter)[1]
+    # LAPACK takes ten times as long to give up on NaN as to solve a real problem.
+    finite = jnp.where(jnp.isfinite(scatter), scatter, 0)
+    return lax.linalg.eigh(finite, symmetrize_input=False)[0]
 
 
 # Batched LAPACK calls wait on XLA's thread pool from inside it, so that two at once can deadlock.

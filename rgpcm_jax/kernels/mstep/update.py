@@ -23,6 +23,9 @@ from rgpcm_jax.models import Model, Orientation
 
 # The cap on sweeps that `inner_iter="converge"` stands for.
 CONVERGE = 1000
+# EVE and VEE are the baseline that other software fits with a converged M-step. Up to this many
+# sweeps follow its path, which one sweep can leave for another optimum.
+BASELINE_SWEEPS = 10
 
 
 class Structure(NamedTuple):
@@ -38,21 +41,21 @@ class Structure(NamedTuple):
     ratio: bool  # the upper bound is then the greatest ratio of two eigenvalues
 
     @classmethod
-    def of(cls, model: Model, inner_iter: int = 1, ratio: bool = False) -> "Structure":
+    def of(cls, model: Model, inner_iter: int | None = None, ratio: bool = False) -> "Structure":
         rules = tuple(AVERAGES) if model.closed_form else (model.rule,)
+        if inner_iter is None:
+            inner_iter = 1 if model.closed_form else BASELINE_SWEEPS
         sweeps = inner_iter if model.orientation == "common" else 1
         return cls(model.orientation, rules, sweeps, ratio)
 
 
-def count_sweeps(inner_iter: object) -> int:
-    """The most sweeps that an `inner_iter` option allows."""
+def count_sweeps(inner_iter: object) -> int | None:
+    """The most sweeps that an `inner_iter` option allows, or None for the model's default."""
+    if inner_iter is None:
+        return None
     if inner_iter == "converge":
         return CONVERGE
-    if (
-        isinstance(inner_iter, Integral)
-        and not isinstance(inner_iter, bool)
-        and int(inner_iter) > 0
-    ):
+    if isinstance(inner_iter, Integral) and inner_iter is not True and int(inner_iter) > 0:
         return int(inner_iter)
     raise ValueError(f"inner_iter must be a positive integer or 'converge', not {inner_iter!r}.")
 

@@ -1,0 +1,67 @@
+"""Timing, printing, simulated rows, and the calls to R."""
+
+import os
+import subprocess
+import sys
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+OUT = Path(__file__).parent / "out"
+OUT.mkdir(exist_ok=True)
+MCLUST = ["Rscript", str(Path(__file__).with_name("mclust.R"))]
+
+
+def timed(work: Callable[[], Any], repeats: int = 1) -> tuple[float, Any]:
+    """The least time of some repeats, which is the least disturbed, and the last result."""
+    times = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        result = work()
+        times.append(time.perf_counter() - start)
+    return min(times), result
+
+
+def output_of(command: list[str], timeout: float | None = None, **environment: str) -> str:
+    env = os.environ | environment
+    return subprocess.run(
+        command, check=True, stdout=subprocess.PIPE, text=True, env=env, timeout=timeout
+    ).stdout
+
+
+def in_new_process(module: str, call: str, timeout: float | None = None) -> list[float]:
+    """The numbers that a function of a benchmark gives, when run with nothing compiled."""
+    code = f"import benchmarks.{module} as m; print(*m.{call})"
+    return [float(word) for word in output_of([sys.executable, "-c", code], timeout).split()]
+
+
+def write_csv(name: str, values: Any) -> str:
+    pd.DataFrame(values).to_csv(OUT / name, index=False)
+    return str(OUT / name)
+
+
+def show(title: str, rows: Any) -> None:
+    table = pd.DataFrame(rows).to_string(index=False, float_format=lambda v: f"{v:.4g}")
+    print(f"\n{title}\n{table}", flush=True)
+
+
+def describe_machine() -> None:
+    import jax
+
+    devices = ", ".join(device.device_kind for device in jax.devices())
+    print(f"JAX {jax.__version__} on {devices}; {os.cpu_count()} cores. mclust uses one core.")
+
+
+def mixture_rows(n: int, p: int, g: int, seed: int = 0, apart: float = 5.0) -> np.ndarray:
+    """Rows of `g` equally likely Gaussians, whose means lie about `apart` from each other."""
+    rng, drawn = np.random.default_rng(0), np.random.default_rng([seed, 1])
+    means = rng.normal(size=(g, p)) * apart / np.sqrt(2 * p)
+    roots = np.eye(p) + rng.normal(size=(g, p, p)) / (2 * np.sqrt(p))
+    x, labels = drawn.normal(size=(n, p)), drawn.integers(g, size=n)
+    for k in range(g):
+        x[labels == k] = means[k] + x[labels == k] @ roots[k]
+    return x

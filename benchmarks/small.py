@@ -1,0 +1,117 @@
+"""Many small runs on wine and crabs, beside mclust from the same starts."""
+
+import sys
+import tempfile
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import rgpcm_jax as rg
+from benchmarks.common import (
+    MCLUST,
+    describe_machine,
+    in_new_process,
+    output_of,
+    show,
+    timed,
+    write_csv,
+)
+from rgpcm_jax.fitting.grid import prepare
+from rgpcm_jax.models import STUDY_MODELS, find_model
+
+DATA = {"wine": rg.datasets.wine()[0], "crabs": rg.datasets.crabs()[0]}
+COMPONENTS, STARTS = range(2, 7), 50
+PLAIN = {"init": "points", "n_starts": STARTS, "bounds": None, "schedule": "none", "scale": True}
+
+
+def mclust_runs(name: str) -> dict[str, tuple[float, np.ndarray]]:
+    """Each model's seconds and log-likelihoods, from the very starts that we draw."""
+    arguments = rg.fit.__kwdefaults__ | PLAIN | {"x": DATA[name]}
+    starts = prepare(arguments, [find_model("VV")], list(COMPONENTS)).starts
+    labels = np.array([starts.labels(g, i) for g in COMPONENTS for i in range(STARTS)]).T
+    files = write_csv("x.csv", DATA[name]), write_csv("starts.csv", labels)
+    lines = output_of([*MCLUST, "em", *files, *(find_model(m).long_name for m in rg.RGPCM)])
+    numbers = [np.array(line.replace("NA", "nan").split(), float) for line in lines.splitlines()]
+    return {model: (row[0], row[1:]) for model, row in zip(rg.RGPCM, numbers, strict=True)}
+
+
+def many_starts(peer: dict) -> None:
+    def both() -> list:
+        return [rg.select(x, COMPONENTS, **PLAIN) for x in DATA.values()]
+
+    first, _ = timed(both)
+    seconds, selections = timed(both, 3)
+    theirs = sum(time for runs in peer.values() for time, _ in runs.values())
+    row = {
+        "mclust s": theirs,
+        "ours s": seconds,
+        "ratio": theirs / seconds,
+        "compile s": first - seconds,
+    }
+    show("50 starts of 8 models at G=2..6, on both data sets", [row])
+
+    rows = []
+    for model in rg.RGPCM:
+        mine = pd.concat([s[model, g].starts.loglik for s in selections for g in COMPONENTS])
+        gain = mine.to_numpy() - np.concatenate([peer[name][model][1] for name in DATA])
+        gain = gain[~np.isnan(gain)]
+        rows.append(
+            {
+                "model": model,
+                "both finished": len(gain),
+                "same": np.mean(abs(gain) < 0.01),
+                "ours higher": np.mean(gain >= 0.01),
+            }
+        )
+        assert model == "VE" or rows[-1]["same"] > 0.95, rows[-1]  # mclust's VVE stops short
+    show("Share of those runs that end at the same log-likelihood, within 0.01", rows)
+
+
+def whole_study(models: tuple[str, ...] = STUDY_MODELS) -> list[int]:
+    return [len(rg.convergence_study(x, models=models, scale=True).runs) for x in DATA.values()]
+
+
+def study(peer: dict) -> None:
+    theirs = {model: 4 * sum(peer[name][model][0] for name in DATA) for model in STUDY_MODELS}
+    total = sum(theirs.values())
+    times = {
+        model: (theirs[model], timed(partial(whole_study, (model,)), 3)[0]) for model in theirs
+    }
+    times["all, compiled"] = total, timed(whole_study, 3)[0]
+    times["all, new process"] = total, timed(lambda: in_new_process("small", "whole_study()"))[0]
+    rows = [
+        {"models": key, "mclust s": a, "ours s": b, "ratio": a / b} for key, (a, b) in times.items()
+    ]
+    show(
+        "The convergence study, 12,000 runs, beside four times mclust's unconstrained quarter", rows
+    )
+
+
+def command() -> None:
+    ours = [
+        str(Path(sys.executable).with_name("rgpcm")),
+        "cluster",
+        "wine",
+        "--scale",
+        "--starts",
+        "20",
+    ]
+    peer, _ = timed(lambda: output_of([*MCLUST, "default", write_csv("x.csv", DATA["wine"])]), 3)
+    with tempfile.TemporaryDirectory() as cache:
+        run = partial(output_of, ours, RGPCM_CACHE_DIR=cache)
+        times = {"first": timed(run)[0], "later": timed(run, 3)[0]}
+    rows = [
+        {"use": use, "Mclust s": peer, "ours s": s, "times as long": s / peer}
+        for use, s in times.items()
+    ]
+    show("rgpcm cluster wine --scale --starts 20 beside Mclust's one start, whole processes", rows)
+
+
+if __name__ == "__main__":
+    describe_machine()
+    peer_runs = {name: mclust_runs(name) for name in DATA}
+    many_starts(peer_runs)
+    study(peer_runs)
+    command()

@@ -1,0 +1,60 @@
+"""How a command talks: results on standard output, everything else on standard error."""
+
+import io
+import os
+import re
+import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from rgpcm_jax.cli import cache
+from rgpcm_jax.errors import FitError
+from rgpcm_jax.text import printable
+
+# The library's messages name its arguments, which here are flags.
+FLAGS = (
+    (r"\b(scale|noise)=True", r"--\1"),
+    (r"\b(bounds|dtype)='(\w+)'", r"--\1 \2"),
+    (r"\bn_components\b", "--components"),
+    (r"\bsample_weight\b", "--weights"),
+    (r"\bknown_labels\b", "--known"),
+    (r"\b(max|inner)_iter\b", r"--\1-iter"),
+    (r"\bbatch_size\b", "--batch-size"),
+    (r"\btie_tol\b", "--tie-tol"),
+    (r"(^|(?<=of )|(?<=but ))x(?= (has|is) )", "the table"),
+)
+
+
+def tell(kind: str, message: object) -> None:
+    text = " ".join(str(message).splitlines())
+    for pattern, flag in FLAGS if kind != "Note" else ():
+        text = re.sub(pattern, flag, text)
+    print(f"{kind}: {printable(text)}", file=sys.stderr)
+
+
+@contextmanager
+def reporting() -> Iterator[None]:
+    """Run a command so that a user's mistake ends in one message and status 2."""
+
+    def show(message: Warning | str, *_: object, **__: object) -> None:
+        if not cache.absorb(str(message)):
+            tell("Warning", message)
+
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = show
+            cache.enable()
+            yield
+            sys.stdout.flush()
+    except BrokenPipeError:  # the reader, such as head, has seen enough
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except (ValueError, TypeError, OSError, MemoryError, FitError) as error:
+        named = isinstance(error, OSError) and error.filename
+        tell("Error", f"{error.filename}: {error.strerror}." if named else error)  # type: ignore[union-attr]
+        raise SystemExit(2) from None
+    except KeyboardInterrupt:
+        print("Interrupted.", file=sys.stderr, flush=True)
+        os._exit(130)  # a normal exit would wait for a compilation in another thread

@@ -1,0 +1,104 @@
+"""From a command's flags to the data to fit, and to checked places for its results."""
+
+import os
+import sys
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from rgpcm_jax.cli.console import tell
+from rgpcm_jax.files import check_destination
+from rgpcm_jax.tables import columns
+from rgpcm_jax.tables.read import Hints, read_table
+from rgpcm_jax.tables.table import Table
+from rgpcm_jax.tables.write import check_format
+
+PLOT_SUFFIXES = (".png", ".svg", ".pdf", ".jpg", ".jpeg")
+
+
+class Dataset(NamedTuple):
+    table: Table
+    x: pd.DataFrame
+    weights: np.ndarray | None
+    truth: pd.Series | None
+    known: np.ndarray | None
+    classes: list  # the known classes, in the order of their components
+
+
+def open_table(given: dict[str, Any]) -> Table:
+    """Read the file, after making sure that no result would overwrite an input or another result."""
+    taken = {flag: Path(given[flag]) for flag in ("file", "model") if given.get(flag)}
+    for flag in ("output", "save", "plot"):
+        if (path := given.get(flag)) is None:
+            continue
+        target = check_destination(path)
+        for other, used in taken.items():
+            if _same_file(target, used):
+                role = "an input" if other in ("file", "model") else f"also --{other}"
+                raise ValueError(
+                    f"--{flag} would overwrite {path}, which is {role}. Choose another name."
+                )
+        taken[flag] = target
+    if given.get("plot") and given["plot"].suffix.lower() not in PLOT_SUFFIXES:
+        raise ValueError(f"--plot needs a name that ends in one of {', '.join(PLOT_SUFFIXES)}.")
+    table = read_table(given["file"], Hints(*(given[name] for name in Hints._fields)))
+    if given["output"]:
+        check_format(given["output"], table)
+    return table
+
+
+def load_dataset(given: dict[str, Any]) -> Dataset:
+    table = open_table(given)
+    roles = {
+        r: table.require(given[r], f"--{r}") for r in ("truth", "weights", "known") if given.get(r)
+    }
+    wanted, dropped = (_listed(table, given[flag], f"--{flag}") for flag in ("columns", "drop"))
+    remedy = None if given["missing"] else "Fill it, or pass --missing to fit through gaps."
+    x = columns.features(table, wanted, {*roles.values(), *dropped}, remedy)
+    weights = truth = known = None
+    classes: list = []
+    if "weights" in roles:
+        weights = columns.numbers(table, roles["weights"], "Give every row a weight.")
+        if weights.min() < 0:
+            place = table.place(int(weights.argmin()), roles["weights"])
+            raise ValueError(
+                f"{table.source}: the weight in {place} is negative. Weights are frequencies, 0 or more."
+            )
+    if "truth" in roles:
+        truth = columns.classes(table, roles["truth"])
+    if "known" in roles:
+        cells = [None if c in (-1, "-1") else c for c in columns.classes(table, roles["known"])]
+        classes = sorted(set(cells) - {None})
+        if classes[:1] == [0] and classes[-1] < len(cells):  # already numbered as components are
+            classes = list(range(classes[-1] + 1))
+        else:
+            table.notes.append(
+                "Known classes: "
+                + ", ".join(f"component {k} is {c}" for k, c in enumerate(classes))
+                + "."
+            )
+        codes = {name: k for k, name in enumerate(classes)}
+        known = np.array([codes.get(cell, -1) for cell in cells])
+    show_notes(table)
+    return Dataset(table, x, weights, truth, known, classes)
+
+
+def show_notes(table: Table) -> None:
+    for note in table.notes:
+        tell("Note", note)
+
+
+def _listed(table: Table, text: str | None, flag: str) -> list[str]:
+    names = [] if text is None else [text] if text in table.cells else text.split(",")
+    return [table.require(name, flag) for name in names]
+
+
+def _same_file(target: Path, used: Path) -> bool:
+    if str(used) == "-":  # the shell may have connected the very file to standard input
+        with suppress(OSError, ValueError):
+            return os.path.samestat(target.stat(), os.fstat(sys.stdin.fileno()))
+        return False
+    return target.samefile(used) if target.exists() and used.exists() else target == used
