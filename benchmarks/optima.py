@@ -10,7 +10,9 @@ if __name__ == "__main__":
     rows = []
     for seed in range(5):
         gains = []
-        for name, paper in published_bic().query("data in ('wine', 'crabs')").groupby("data"):
+        for name, paper in (
+            published_bic().dropna().query("data in ('wine', 'crabs')").groupby("data")
+        ):
             x = getattr(rg.datasets, name)()[0]
             components = range(1, paper.G.max() + 1)
             ours = rg.select(x, components, bounds="sample", scale=True, seed=seed).table

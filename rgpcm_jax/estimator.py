@@ -23,7 +23,7 @@ OWN_PARAMETERS = (
 
 
 class ConstrainedGaussianMixture(DensityMixin, BaseEstimator):
-    """`GaussianMixture`'s interface to `fit`, or to `select` given several `n_components` or `model`.
+    """`GaussianMixture`'s interface to `fit`. Given several `n_components` or `model`, it selects.
 
     Parameters are those of `fit`, with `n_init` for `n_starts` and `random_state` for `seed`.
     `covariance_type` stands for `model` and `init_params` for `init`. Fitted attributes and scores
@@ -104,7 +104,7 @@ class ConstrainedGaussianMixture(DensityMixin, BaseEstimator):
 
         factors = fit.eigenvectors / np.sqrt(fit.eigenvalues)[:, None] / fit.scale[:, None]
         # scikit-learn's factor is the upper triangle U with U U′ = Σ⁻¹.
-        upper = np.linalg.qr(factors[:, ::-1].mT, mode="r").mT[:, ::-1, ::-1]
+        upper = np.linalg.qr(factors[:, ::-1].mT).R.mT[:, ::-1, ::-1]
         upper = upper * np.sign(np.diagonal(upper, axis1=1, axis2=2))[:, None]
         layout = model.lower() if isinstance(model, str) else "full"
         self.covariances_ = _in_layout(
@@ -162,7 +162,7 @@ class ConstrainedGaussianMixture(DensityMixin, BaseEstimator):
         return int(check_random_state(self.random_state).randint(2**31 - 1))
 
     def _validate(self, X: Any, reset: bool = False) -> np.ndarray:
-        """scikit-learn's checks of shape and names. Bad cells are left to ours, which place them."""
+        """scikit-learn's checks of shape and names. Ours then find and place bad cells."""
         if not reset:
             check_is_fitted(self)
         if hasattr(X, "columns"):

@@ -13,7 +13,7 @@ class Matrix(NamedTuple):
     values: np.ndarray  # (n, p). An array of real numbers is never copied.
     columns: tuple[str, ...] | None
 
-    def name(self, j: int) -> str:
+    def name(self, j: int | np.integer) -> str:
         return f"column {j}" if self.columns is None else f"column {self.columns[j]!r}"
 
 
@@ -76,7 +76,7 @@ def _from_frame(frame: Any, wanted: tuple[str, ...] | None) -> Matrix:
 
 def _from_array(x: Any) -> np.ndarray:
     if isinstance(x, np.ma.MaskedArray):
-        x = x.astype(float).filled(np.nan)
+        x = np.ma.filled(x.astype(float), np.nan)
     try:
         array = np.asarray(x)
     except ValueError:

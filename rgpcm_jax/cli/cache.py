@@ -21,7 +21,7 @@ def folder() -> Path:
 def enable() -> None:
     import jax
 
-    if jax.config.jax_compilation_cache_dir:  # the user keeps a cache already
+    if jax.config.values["jax_compilation_cache_dir"]:  # the user keeps a cache already
         return
     with suppress(OSError):
         folder().mkdir(mode=0o700, parents=True, exist_ok=True)

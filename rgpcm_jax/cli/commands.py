@@ -91,7 +91,8 @@ def predict(given: dict[str, Any]) -> None:
     show_notes(table)
     if x.shape[1] != len(fit.center):
         raise ValueError(
-            f"{table.source} has {x.shape[1]} columns of numbers, but the model was fitted on {len(fit.center)}."
+            f"{table.source} has {x.shape[1]} columns of numbers, but the model was fitted on "
+            f"{len(fit.center)}."
         )
     added = _memberships(fit.predict_proba(x.to_numpy()), _component_names(fit, []))
     if given["output"]:

@@ -103,7 +103,8 @@ def _components(text: str) -> list[int]:
         match = re.fullmatch(r"\s*(\d{1,5})\s*(?:(?:-|:|\.\.)\s*(\d{1,5})\s*)?", part)
         if not match or not 0 < int(match[1]) <= int(match[2] or match[1]):
             raise ValueError(
-                f"--components must look like 3, 1-9 or 2,4,6, with numbers from 1 up, not {text!r}."
+                "--components must look like 3, 1-9 or 2,4,6, with numbers from 1 up, not "
+                f"{text!r}."
             )
         values += range(int(match[1]), int(match[2] or match[1]) + 1)
     return values
@@ -125,6 +126,7 @@ def _bounds(text: str) -> Any:
         lower, upper = (None if end.strip() in ("", "none") else float(end) for end in ends)
     except ValueError:
         raise ValueError(
-            f"--bounds must be auto, sample, cv, none, a pair such as 0.1,5, or ratio:100, not {text!r}."
+            "--bounds must be auto, sample, cv, none, a pair such as 0.1,5, or ratio:100, not "
+            f"{text!r}."
         ) from None
     return Ratio(lower or 0) if ratio else (lower, upper)

@@ -29,7 +29,7 @@ class Dataset(NamedTuple):
 
 
 def open_table(given: dict[str, Any]) -> Table:
-    """Read the file, after making sure that no result would overwrite an input or another result."""
+    """Read the file, once sure that no result would overwrite an input or another result."""
     taken = {flag: Path(given[flag]) for flag in ("file", "model") if given.get(flag)}
     for flag in ("output", "save", "plot"):
         if (path := given.get(flag)) is None:
@@ -65,7 +65,8 @@ def load_dataset(given: dict[str, Any]) -> Dataset:
         if weights.min() < 0:
             place = table.place(int(weights.argmin()), roles["weights"])
             raise ValueError(
-                f"{table.source}: the weight in {place} is negative. Weights are frequencies, 0 or more."
+                f"{table.source}: the weight in {place} is negative. Weights are frequencies, 0 or "
+                "more."
             )
     if "truth" in roles:
         truth = columns.classes(table, roles["truth"])

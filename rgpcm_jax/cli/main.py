@@ -10,6 +10,8 @@ from rgpcm_jax.cli import flags
 from rgpcm_jax.cli.console import reporting
 from rgpcm_jax.models import STUDY_MODELS
 
+STUDY_DEFAULT = ",".join(STUDY_MODELS)
+
 app = typer.Typer(
     add_completion=False,
     no_args_is_help=True,
@@ -116,7 +118,7 @@ def study(
     encoding: flags.Encoding = None,
     sheet: flags.Sheet = None,
     components: flags.Components = "2-6",
-    models: flags.Models = ",".join(STUDY_MODELS),
+    models: flags.Models = STUDY_DEFAULT,
     bounds: flags.Bounds = "none",
     scale: flags.Scale = False,
     noise: flags.Noise = False,

@@ -88,7 +88,7 @@ class Data:
         return Rows(*arrays)  # type: ignore[arg-type]
 
 
-def take(tree: Tree, index: Index | int) -> Tree:
+def take(tree: Tree, index: Index | int | np.integer) -> Tree:
     """Index the leading axis of every array in a tree."""
     return jax.tree.map(lambda array: array[index], tree)
 

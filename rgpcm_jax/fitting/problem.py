@@ -22,7 +22,7 @@ from rgpcm_jax.inputs import Matrix, as_matrix, count_gaps
 class Columns(NamedTuple):
     """Each column's weighted summary over its observed cells, in the caller's units."""
 
-    count: np.ndarray
+    observed: np.ndarray
     mean: np.ndarray
     sd: np.ndarray
     low: np.ndarray
@@ -46,7 +46,7 @@ class Problem:
     @cached_property
     def settings(self) -> Settings:
         options = self.options
-        offset = -float(self.columns.count.sum() * np.log(self.size))
+        offset = -float(self.columns.observed.sum() * np.log(self.size))
         ratio = isinstance(options.bounds, Ratio)
         batch_size = options.batch_size if (options.batch_size or np.inf) < self.data.n else None
         return Settings(
@@ -63,13 +63,13 @@ class Problem:
         """Why `g` components cannot be fitted, if they cannot."""
         known = self.data.known
         if known is not None and known.max() >= g:
-            return f"known_labels names component {known.max()}, so n_components must exceed it, but is {g}."
+            return f"known_labels names component {known.max()}, but n_components is only {g}."
         if (
             known is not None
             and known.min() >= 0
             and (absent := set(range(g)) - set(np.unique(known)))
         ):
-            return f"n_components is {g}, but known_labels puts every row in a component other than {min(absent)}."
+            return f"n_components is {g}, but known_labels leaves component {min(absent)} no row."
         if g > self.data.n:
             return f"n_components is {g}, but x has only {self.data.n} rows. Ask for fewer."
         head = slice(4 * g + 16)  # nearly always enough, which spares drawing the sample
@@ -138,7 +138,8 @@ def _weights(sample_weight: Any, n: int) -> np.ndarray:
     weights = per_row(sample_weight, "sample_weight", n)
     if weights.min() < 0:
         raise ValueError(
-            f"sample_weight is negative at row {weights.argmin()}. Weights are frequencies, 0 or more."
+            f"sample_weight is negative at row {weights.argmin()}. Weights are frequencies, 0 or "
+            "more."
         )
     if not weights.any():
         raise ValueError("sample_weight is zero for every row. Give some rows a positive weight.")

@@ -45,7 +45,8 @@ def simulate(
     name: str, replicates: int, seed: int
 ) -> tuple[pd.DataFrame, dict[str, Selection], pd.Series]:
     """Each family's winner on every replicate, and the first replicate's selections and classes."""
-    rows, first = [], {}
+    rows = []
+    first: dict[str, Selection] = {}
     data = [SIMULATED[name](seed * replicates + replicate) for replicate in range(replicates)]
     for replicate, (x, classes) in enumerate(data):
         for family in FAMILIES:

@@ -16,7 +16,8 @@ body { font: 16px/1.5 system-ui, sans-serif; max-width: 72rem; margin: 2rem auto
 h2 { margin-top: 3rem; border-bottom: 1px solid #ccc }
 p { max-width: 48rem }
 img { max-width: 100% }
-.table { display: inline-block; vertical-align: top; margin: 0 2rem 1rem 0; max-width: 100%; overflow-x: auto }
+.table { display: inline-block; vertical-align: top; margin: 0 2rem 1rem 0;
+  max-width: 100%; overflow-x: auto }
 table { border-collapse: collapse; font-size: 13px; font-variant-numeric: tabular-nums }
 th, td { padding: 2px 9px; text-align: right; white-space: nowrap; border-bottom: 1px solid #eee }
 """
@@ -57,12 +58,16 @@ class Page:
         plt.close(figure)
         encoded = base64.b64encode(image.getvalue()).decode()
         self.parts.append(
-            f'<div><img alt="{escape(figure.get_suptitle())}" src="data:image/png;base64,{encoded}"></div>'
+            f'<div><img alt="{escape(figure.get_suptitle())}" '
+            f'src="data:image/png;base64,{encoded}"></div>'
         )
 
     def write(self) -> None:
         title = escape(self._title)
-        head = f'<!doctype html><html lang="en"><meta charset="utf-8"><title>{title}</title><style>{STYLE}</style><h1>{title}</h1>'
+        head = (
+            f'<!doctype html><html lang="en"><meta charset="utf-8"><title>{title}</title>'
+            f"<style>{STYLE}</style><h1>{title}</h1>"
+        )
         for name, content in (
             self._files | {self.path.name: "\n".join([head, *self.parts])}
         ).items():

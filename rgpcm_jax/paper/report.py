@@ -9,7 +9,7 @@ import pandas as pd
 
 from rgpcm_jax.constraints import REGIMES
 from rgpcm_jax.fitting.api import convergence_study
-from rgpcm_jax.models import RGPCM
+from rgpcm_jax.models import STUDY_MODELS
 from rgpcm_jax.paper import experiments, published
 from rgpcm_jax.paper.experiments import FAMILIES, MANY_STARTS, ONE_START, REAL, SIMULATED
 from rgpcm_jax.paper.page import Page
@@ -127,7 +127,10 @@ def _bic_tables(
             if name in REAL:
                 gain = cells.published - cells.bic_as_in_paper
                 caption += f": {(gain.abs() <= 0.1).sum()} cells match within 0.1, {(gain > 0.1).sum()} are better, {(gain < -0.1).sum()} worse"
-            page.table(caption, shown.pivot(index="G", columns="model", values="both")[list(RGPCM)])
+            page.table(
+                caption,
+                shown.pivot(index="G", columns="model", values="both")[cells.model.unique()],
+            )
         parts.append(cells)
     page.data(f"{name} bic", pd.concat(parts))
 
@@ -152,7 +155,12 @@ def _classifications(
 
 def _convergence(page: Page, name: str, n_starts: int, seed: int) -> None:
     study = convergence_study(
-        REAL[name][0]()[0], n_starts=n_starts, scale=True, seed=seed, progress=False
+        REAL[name][0]()[0],
+        models=STUDY_MODELS,
+        n_starts=n_starts,
+        scale=True,
+        seed=seed,
+        progress=False,
     )
     paper = published.published_convergence().query("data == @name").drop(columns="data")
     ours = study.table.rename(columns={"n_components": "G"})
@@ -162,13 +170,14 @@ def _convergence(page: Page, name: str, n_starts: int, seed: int) -> None:
         f"Four regimes run from the same {n_starts} starts (the nearest of G random rows), with no "
         f"static bounds. Log-likelihoods within {study.tie_tol} tie, and a start on which all four "
         "fail is best for none. The paper gives neither its starts nor its tolerance, so single "
-        f"cells cannot be expected to match. Our standard errors are at most {ours.se_best.max():.2f}."
+        "cells cannot be expected to match. Our standard errors are at most "
+        f"{ours.se_best.max():.2f}."
     )
     for kind in ("best", "degenerate"):
         columns = [f"share_{kind}", f"share_{kind}_published"]
         means = both.groupby("regime")[columns].mean().reset_index().assign(model="mean", G="")
         cells = pd.concat([both, means], ignore_index=True)
-        cells["both"] = _beside(*(cells[column] for column in columns), digits=2)
+        cells["both"] = _beside(cells[columns[0]], cells[columns[1]], 2)
         wide = cells.pivot_table("both", ["model", "G"], "regime", "first", sort=False)
         page.table(f"Share of starts on which a regime is {kind}", wide[list(REGIMES)])
     page.data(f"{name} convergence", both)
@@ -183,7 +192,8 @@ def _simulation(page: Page, name: str, replicates: int, seed: int) -> None:
     page.heading(f"Simulation: {name}")
     page.text(inspect.getdoc(getattr(generator, "func", generator)) or "")
     page.text(
-        "Each replicate is fitted unscaled for G=1..6 from one k-means start, and the ARI leaves out "
+        "Each replicate is fitted unscaled for G=1..6 from one k-means start, and the ARI leaves "
+        "out "
         "noise rows. The paper shows one data set and gives no means or covariances, so its "
         "numbers are for other data than ours."
     )

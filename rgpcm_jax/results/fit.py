@@ -212,11 +212,9 @@ class Fit(Reported):
     ) -> Iterator[Scores]:
         record = self._record
         log_ranges = None if record.box is None else np.log(np.ptp(record.box, axis=0) / self.scale)
-        params = Params(
-            self.weights, self.means, self.eigenvalues, record.axes, record.noise_weight
-        )  # type: ignore[arg-type]
+        arrays: Any = self.weights, self.means, self.eigenvalues, record.axes, record.noise_weight
         return score(
-            params,
+            Params(*arrays),
             Data(x, self.center, self.scale, np.dtype(float), None, known, log_ranges, n_gaps),
         )
 

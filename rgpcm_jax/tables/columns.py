@@ -40,7 +40,8 @@ def features(
         table.notes.append(f"Left out as text: {', '.join(text)}.")
     if counters:
         table.notes.append(
-            f"Left out as a row number or ID: {', '.join(counters)}. Name it in --columns to use it."
+            f"Left out as a row number or ID: {', '.join(counters)}. Name it in --columns to use "
+            "it."
         )
     if not chosen:
         raise ValueError(
@@ -81,7 +82,8 @@ def _checked(
     if (wrong := bad | np.isinf(values)).any():
         row = int(wrong.argmax())
         raise ValueError(
-            f"{table.source}: {table.place(row, name)} holds {str(table.cells[name].iloc[row])!r}, which is not a "
+            f"{table.source}: {table.place(row, name)} holds {str(table.cells[name].iloc[row])!r}, "
+            "which is not a "
             "finite number. Correct it, or leave the column out with --drop."
         )
     gaps = np.isnan(values)

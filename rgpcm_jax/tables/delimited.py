@@ -40,11 +40,13 @@ def decode(raw: bytes, encoding: str | None, source: str, notes: list[str]) -> t
             break
         if not found and candidate != "utf-8":
             notes.append(
-                f"{source} is not UTF-8, and was read as {candidate}. If its text looks wrong, pass --encoding."
+                f"{source} is not UTF-8, and was read as {candidate}. If its text looks wrong, "
+                "pass --encoding."
             )
         return text.lstrip("\ufeff").rstrip("\x1a\0"), candidate
     raise ValueError(
-        f"{source} is not {found or 'readable'} text. Save it as CSV, TSV, .xlsx, Parquet or .npy, or pass --encoding."
+        f"{source} is not {found or 'readable'} text. Save it as CSV, TSV, .xlsx, Parquet or .npy, "
+        "or pass --encoding."
     )
 
 

@@ -104,7 +104,8 @@ def _numbered(lines: list[Line], numeric: list[int], source: str) -> bool:
         return True
     if len(top) > 3 or (len(top) > 2 and (counted or top[0] > 1800)):
         raise ValueError(
-            f"{source}: line {lines[0][0]} could be a header of numbers or a row of data. Pass --header or --no-header."
+            f"{source}: line {lines[0][0]} could be a header of numbers or a row of data. Pass "
+            "--header or --no-header."
         )
     return False
 
@@ -131,7 +132,8 @@ def _refuse_totals(body: list[Line], source: str) -> None:
             and sum(row[j : j + 1] == [cell] for _, row in body) == 1
         ):
             raise ValueError(
-                f"{source}: line {number} is a row of totals ({cell.strip()!r}), not an observation. Remove it."
+                f"{source}: line {number} is a row of totals ({cell.strip()!r}), not an "
+                "observation. Remove it."
             )
 
 
@@ -155,7 +157,8 @@ def _square(
             unnamed = header is not None and not _filled(header[len(cells) :])
             if _filled(cells[width:]) or (len(cells) < width and not unnamed):
                 raise ValueError(
-                    f"{source}: line {number} has {len(cells)} cells, and the other rows have {width}. Correct that line."
+                    f"{source}: line {number} has {len(cells)} cells, and the other rows have "
+                    f"{width}. Correct that line."
                 )
             cells[:] = [*cells, *[""] * width][:width]
     kept = [

@@ -31,7 +31,7 @@ def sample_bounds(problem: Problem) -> Pair:
     factor = np.empty((0, data.p))
     for rows in row_blocks(data.n, data.p):
         block = data.values(rows) * np.sqrt(data.frequencies(rows))[:, None]
-        factor = np.linalg.qr(np.vstack([factor, block]), mode="r")
+        factor = np.asarray(np.linalg.qr(np.vstack([factor, block]), mode="r"))
     eigenvalues = np.linalg.svd(factor, compute_uv=False) ** 2 / (total - 1)
     return float(eigenvalues[-1]), float(eigenvalues[0])
 

@@ -17,7 +17,8 @@ class Given:
     """The caller's own starts, which run plain unless a schedule is asked for."""
 
     def __init__(self, problem: Problem, init: Any, g: int) -> None:
-        self.problem, self.previous = problem, None
+        self.problem = problem
+        self.previous: Any = None
         if isinstance(init, Fit):
             self.kind, self.members = "fit", [self._from_fit(init, g)]
             return
@@ -58,7 +59,8 @@ class Given:
         problem = self.problem
         if fit.means.shape != (g, problem.data.p):
             raise ValueError(
-                f"init is a fit with {fit.n_components} components and {fit.means.shape[1]} columns, "
+                f"init is a fit with {fit.n_components} components and {fit.means.shape[1]} "
+                "columns, "
                 f"but n_components is {g} and x has {problem.data.p} columns."
             )
         names = problem.matrix.columns
@@ -66,11 +68,16 @@ class Given:
         if names and fit.columns and set(names) == set(fit.columns):
             order = [names.index(name) for name in fit.columns]
         in_order = order == sorted(order)
-        if in_order and np.allclose(fit.scale, problem.scale, atol=0):
-            # Shared axes are found by steps, so going on from the fit's own keeps EM monotone.
-            if (fit.eigenvectors == fit.eigenvectors[:1]).all():
-                eigenvalues = fit.eigenvalues[None] / problem.size**2
-                self.previous = Params(None, None, eigenvalues, fit.eigenvectors[None, :1])  # type: ignore[arg-type]
+        # Shared axes are found by steps, so going on from the fit's own keeps EM monotone.
+        shared = (fit.eigenvectors == fit.eigenvectors[:1]).all()
+        if shared and in_order and np.allclose(fit.scale, problem.scale, atol=0):
+            arrays: Any = (
+                fit.weights,
+                fit.means,
+                fit.eigenvalues / problem.size**2,
+                fit.eigenvectors[:1],
+            )
+            self.previous = Params(*(array[None] for array in arrays))
         return fit.predict_proba(problem.data.x if in_order else problem.data.x[:, order])
 
     def _from_labels(self, labels: np.ndarray, g: int) -> np.ndarray:
@@ -82,7 +89,8 @@ class Given:
                 return labels.astype(np.int32)
             if labels.min() < 0:
                 raise ValueError(
-                    f"init has the label {labels.min():g}. Only -1 may be negative, with noise=True."
+                    f"init has the label {labels.min():g}. Only -1 may be negative, with "
+                    "noise=True."
                 )
         names, codes = np.unique(
             labels if labels.dtype.kind in "fiub" else labels.astype(str), return_inverse=True
@@ -107,7 +115,8 @@ class Given:
             if not (good.all() and start.min() >= 0):
                 row = (good & (start >= 0).all(1)).argmin()
                 raise ValueError(
-                    f"init: responsibilities must be at least 0 and sum to 1, but row {row} is {start[row]}."
+                    f"init: responsibilities must be at least 0 and sum to 1, but row {row} is "
+                    f"{start[row]}."
                 )
             hard = np.count_nonzero(start) == n and (sums == 1).all()
             members.append(start.argmax(1).astype(np.int32) if hard else start)

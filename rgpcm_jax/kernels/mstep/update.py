@@ -72,7 +72,7 @@ def maximise(
         if structure.rules == ("equal_volume",):
             return volumes.equal_volume(variances, shares, bounds)
         if structure.rules == ("equal_shape",):
-            return volumes.equal_shape(variances, shares, bounds, before)
+            return volumes.equal_shape(variances, shares, bounds, before, structure.inner_iter)
         averages = lax.select_n(rule, *(AVERAGES[r](variances, shares) for r in structure.rules))
         if structure.ratio:
             return clip_to_ratio(averages, shares, bounds[1])

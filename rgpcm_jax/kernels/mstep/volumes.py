@@ -9,7 +9,8 @@ from rgpcm_jax.kernels.mstep.eigenvalues import Variances, Weights, objective
 from rgpcm_jax.kernels.mstep.roots import find_root
 from rgpcm_jax.kernels.types import Bounds, Scalar
 
-MAX_ALTERNATIONS = 500
+# Only a component that is collapsing needs more, and a batch waits for its slowest member.
+MAX_ALTERNATIONS = 40
 
 
 def equal_volume(variances: Variances, weights: Weights, bounds: Bounds) -> Variances:
@@ -42,18 +43,19 @@ def equal_volume(variances: Variances, weights: Weights, bounds: Bounds) -> Vari
 
 
 def equal_shape(
-    variances: Variances, weights: Weights, bounds: Bounds, previous: Variances
+    variances: Variances, weights: Weights, bounds: Bounds, previous: Variances, calls: int = 1
 ) -> Variances:
     """b_gk = λ_g A_k, with λ_g in [1, s] and A_k in [a, b/s] for the best split s.
 
     For a given split, λ and A are updated in turn. The result is convex in log s, so bisection
     finds the best split. It is needed only while one side presses against its upper limit.
+    An M-step that `calls` this several times shares out the updates at the previous split.
     """
     log_v, low, high = _in_logs(variances, bounds)
     tolerance = epsilon(log_v) ** 0.7
-    p = log_v.shape[1]
+    p, two_sided = log_v.shape[1], (bounds[0] > 0) & (bounds[1] < jnp.inf)
 
-    def alternate(volume: Array, shape: Array, split: Scalar) -> tuple[Array, Array]:
+    def alternate(volume: Array, shape: Array, split: Scalar, most: Array) -> tuple[Array, Array]:
         def step(carry: tuple) -> tuple:
             volume, shape, _, count = carry
             misfit = jnp.exp(log_v - volume[:, None] - shape[None]).mean(1)
@@ -64,11 +66,14 @@ def equal_shape(
             return volume, new, moved | (count == 0), count + 1
 
         start = volume, jnp.clip(shape, low, high - split), True, 0
-        return lax.while_loop(lambda c: c[2] & (c[3] < MAX_ALTERNATIONS), step, start)[:2]
+        return lax.while_loop(lambda c: c[2] & (c[3] < most), step, start)[:2]
 
     def try_split(carry: tuple) -> tuple:
         volume, shape, split, least, most, best, best_value, _ = carry
-        volume, shape = alternate(volume, shape, split)
+        updates = jnp.where(
+            best_value < jnp.inf, MAX_ALTERNATIONS, max(4, MAX_ALTERNATIONS // calls)
+        )
+        volume, shape = alternate(volume, shape, split, updates)
         found = jnp.exp(volume[:, None] + shape[None])
         value = objective(found, variances, weights)
         # Only entries held at their upper limit still have a pull upwards.
@@ -77,9 +82,8 @@ def equal_shape(
         on_shape = jnp.where(shape >= high - split, jnp.maximum(pull.sum(0), 0), 0).sum()
         widen = on_volume > on_shape
         least, most = jnp.where(widen, split, least), jnp.where(widen, most, split)
-        go_on = (jnp.abs(on_volume - on_shape) > p * tolerance) & (
-            most - least > tolerance * (1 + most)
-        )
+        unbalanced = jnp.abs(on_volume - on_shape) > p * tolerance
+        go_on = two_sided & unbalanced & (most - least > tolerance * (1 + most))
         best = jnp.where(value > best_value, best, found)
         best_value = jnp.minimum(value, best_value)
         return volume, shape, (least + most) / 2, least, most, best, best_value, go_on

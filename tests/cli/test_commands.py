@@ -1,0 +1,152 @@
+"""The commands, as a user runs them."""
+
+import csv
+import io
+import json
+import os
+from pathlib import Path
+
+import numpy as np
+import openpyxl
+import pandas as pd
+import pytest
+from typer.testing import CliRunner
+
+import rgpcm_jax as rg
+from rgpcm_jax.cli import cache
+from rgpcm_jax.cli.main import app
+from rgpcm_jax.paper import experiments
+from tests.support import blobs, python
+
+X, LABELS = blobs(apart=12)
+TEXTS = ["=1+1", "007", " padded ", "<b>&", "bell\x07"]
+TABLE = pd.DataFrame(X.round(3), columns=list("abc")).assign(
+    note=np.resize(TEXTS, 120), label=np.array(["x", "y", "z"])[LABELS]
+)
+QUICK = "--models VI --components 2-4 --starts 4"
+
+
+@pytest.fixture(autouse=True)
+def workspace(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(cache, "enable", lambda: None)  # it changes JAX's settings for good
+    TABLE.to_csv("data.csv", index=False, float_format="%.4f")
+
+
+def rgpcm(line, status=0, stdin=None):
+    result = CliRunner().invoke(app, line.split(), input=stdin, catch_exceptions=False)
+    assert result.exit_code == status, result.output
+    return result
+
+
+def test_json_agrees_with_the_library():
+    result = rgpcm(
+        f"cluster - {QUICK} --truth label --scale --json", stdin=Path("data.csv").read_bytes()
+    )
+    fit, found = (
+        rg.fit(X.round(3), 3, model="VI", scale=True, n_starts=4),
+        json.loads(result.stdout),
+    )
+    assert (found["columns"], found["n_rows"], found["ari"]) == (list("abc"), 120, 1)
+    assert (found["bic"], found["labels"]) == (pytest.approx(fit.bic), list(fit.labels))
+    assert "Left out as text: note" in result.stderr
+
+
+def test_save_and_predict_keep_the_users_rows():
+    assert (
+        "Best by ICL: VI with G=3"
+        in rgpcm(f"cluster data.csv {QUICK} -o out.csv --save m --plot p.png").stdout
+    )
+    before, after = (
+        list(csv.reader(io.StringIO(Path(name).read_text()))) for name in ("data.csv", "out.csv")
+    )
+    assert [row[:5] for row in after] == before
+    assert after[0][5:7] == ["rgpcm_label", "rgpcm_probability_0"]
+    assert rgpcm("predict m data.csv").stdout == Path("out.csv").read_text()
+    assert Path("p.png").read_bytes().startswith(b"\x89PNG")
+
+    for name in ("o.xlsx", "o.html", "o.parquet"):
+        rgpcm(f"predict m data.csv -o {name}")
+    sheet = openpyxl.load_workbook("o.xlsx").active
+    assert [(c.value, c.data_type) for c in sheet["D"][1:5]] == [(text, "s") for text in TEXTS[:4]]
+    assert sheet["A2"].value == TABLE.a[0]
+    assert "&lt;b&gt;&amp;" in Path("o.html").read_text()
+    assert list(pd.read_parquet("o.parquet").note[:5]) == TEXTS
+
+
+def test_weights_known_labels_noise_and_gaps():
+    table = TABLE.assign(w=np.arange(120) % 2 + 1, label=TABLE.label.where(np.arange(120) < 9))
+    table.loc[20, "a"] = np.nan
+    table.to_csv("more.csv", index=False)
+    found = json.loads(
+        rgpcm(
+            f"cluster more.csv {QUICK} --weights w --known label --noise --missing --json -o o.csv"
+        ).stdout
+    )
+    known = np.where(np.arange(120) < 9, LABELS, -1)
+    best = rg.select(
+        table[list("abc")],
+        range(2, 5),
+        models="VI",
+        n_starts=4,
+        sample_weight=table.w,
+        known_labels=known,
+        noise=True,
+        missing="em",
+    ).best
+    assert found["loglik"] == pytest.approx(best.loglik)
+    assert (pd.read_csv("o.csv").rgpcm_label == TABLE.label).mean() > 0.9
+
+
+def test_study():
+    found = json.loads(rgpcm(f"study data.csv {QUICK} --json -o runs.csv --plot s.svg").stdout)
+    assert found["n_runs"] == len(pd.read_csv("runs.csv")) == 3 * 4 * 4
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("cluster absent.csv", "does not exist"),
+        ("cluster data.csv -o data.csv", "would overwrite"),
+        ("cluster data.csv --save link.csv", "would overwrite"),
+        ("cluster data.csv -o a.csv --save a.csv", "also --output"),
+        ("cluster data.csv -o no/such.csv", "folder does not exist"),
+        ("cluster data.csv --truth absent", "no column 'absent'"),
+        ("cluster data.csv --columns a,note", "column 'note' holds '=1+1'"),
+        ("cluster data.csv --components 9-1", "--components must"),
+        ("cluster data.csv --components 500", "--components is 500"),
+        ("cluster data.csv --bounds 1", "--bounds must"),
+        ("cluster wine --models XX", "unknown model"),
+        ("predict data.csv data.csv", "not an rgpcm-jax model"),
+        ("reproduce -o data.csv", "must be a folder"),
+    ],
+)
+def test_a_mistake_is_one_message_and_status_2(line, message):
+    os.link("data.csv", "link.csv")
+    result = rgpcm(line, status=2)
+    (error,) = (text for text in result.stderr.splitlines() if not text.startswith("Note"))
+    assert (message in error, result.stdout) == (True, "")
+
+
+def test_the_cache_is_used_and_may_be_damaged_or_unwritable(tmp_path):
+    code = f"import sys; from rgpcm_jax.cli.main import main; sys.argv[1:] = 'cluster crabs {QUICK}'.split(); main()"
+    first = python(code, RGPCM_CACHE_DIR=str(tmp_path / "c"))
+    entries = list((tmp_path / "c").rglob("*-cache"))
+    assert entries
+    for entry in entries:
+        entry.write_bytes(b"damaged")
+    assert python(code, RGPCM_CACHE_DIR=str(tmp_path / "c")) == first
+    assert python(code, RGPCM_CACHE_DIR=str(tmp_path / "data.csv" / "c")) == first
+
+
+def test_reproduce_on_fewer_models(monkeypatch):
+    for family in experiments.FAMILIES.values():
+        monkeypatch.setitem(family, "models", ["EI", "EV"])
+    monkeypatch.setattr("rgpcm_jax.paper.report.STUDY_MODELS", ["EI"])
+    assert "[13/13]" in rgpcm("reproduce -o report --starts 2 --replicates 2").stderr
+    cells = pd.read_csv("report/crabs_bic.csv").dropna(subset="published")
+    headline = cells.query("model == 'EV' and G == 4 and starts == 'one k-means start'").iloc[0]
+    assert headline.bic_as_in_paper == pytest.approx(headline.published, abs=0.1)
+    page = Path("report/index.html").read_text(encoding="utf-8")
+    assert f"{headline.bic_as_in_paper:.1f} (-1963.9)" in page
+    assert all(path.name in page for path in Path("report").glob("*.csv"))

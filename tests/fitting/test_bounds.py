@@ -1,0 +1,56 @@
+"""Bounds that the data decide."""
+
+import numpy as np
+import pytest
+from sklearn.metrics import adjusted_rand_score
+
+import rgpcm_jax as rg
+from tests.support import blobs
+
+X, LABELS = blobs()
+
+
+@pytest.mark.parametrize("factor", [1e-120, 1e-3, 7.0, 1e120])
+def test_auto_follows_a_change_of_units(factor):
+    plain, moved = rg.fit(X, 3, n_starts=4), rg.fit((X + 50) * factor, 3, n_starts=4)
+    assert np.array(moved.bounds) / factor**2 == pytest.approx(plain.bounds, rel=1e-8)
+    assert (moved.labels == plain.labels).all()
+
+
+def test_auto_is_the_documented_rule_and_spares_distant_clusters():
+    corners = 40 * np.array([[0, 0, 0], [1, 0, 0], [0, 1, 0], [0, 0, 1]])
+    y = np.arange(120) % 4
+    x = corners[y] + np.random.default_rng(0).normal(size=(120, 3))
+    pooled = np.mean([np.cov(x[y == k].T, ddof=0) for k in range(4)], axis=0)
+    best = rg.select(x, range(1, 7), models=["GI", "VV"], n_starts=4).best
+    assert adjusted_rand_score(y, best.labels) == 1
+    assert best.bounds[0] == pytest.approx(np.linalg.eigvalsh(pooled)[0] * 2 * np.sqrt(3 * 4 / 120))
+
+
+@pytest.mark.filterwarnings("ignore:.*max_iter")
+@pytest.mark.parametrize("p", [1, 2])
+def test_ties_do_not_become_clusters(p):
+    x = np.round(np.random.default_rng(p).normal(size=(1000, p)) * 1.2)
+    assert rg.select(x, models=["EI", "VI"], n_starts=8, criterion="bic").best.n_components == 1
+
+
+def test_cv_scores_the_held_out_rows():
+    fit = rg.fit(X, 1, bounds="cv")
+    folds = np.random.default_rng(0).permutation(len(X)) % 5
+    for floor, held_out in fit._record.cv[[0, -1]]:
+        parts = [
+            rg.fit(X[folds != k], 1, bounds=(floor, None)).score_samples(X[folds == k])
+            for k in range(5)
+        ]
+        assert held_out == pytest.approx(np.concatenate(parts).sum(), rel=1e-8)
+
+
+def test_cv_raises_the_floor_against_overfitting():
+    fit = rg.fit(X, 6, bounds="cv", n_starts=4)
+    floors, held_out = fit._record.cv.T
+    assert fit.bounds[0] == floors[held_out.argmax()] > floors[0]
+
+
+def test_summary_counts_eigenvalues_on_a_bound():
+    fit = rg.fit(X * [1, 0.01, 100], 3, model="VI", bounds=(0.01, 100), n_starts=4)
+    assert "3 on the lower bound and 3 on the upper" in fit.summary()

@@ -1,0 +1,88 @@
+"""The kernels under a caller's own transformations, and each fast path against the plain one."""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy.stats import multivariate_normal
+
+import rgpcm_jax as rg
+from rgpcm_jax import kernels
+from rgpcm_jax.kernels.estep.gather import blend, gather, to_moments
+from rgpcm_jax.kernels.mstep import orientation
+from rgpcm_jax.kernels.types import Moments, Rows
+from tests.support import blobs
+
+X, LABELS = blobs()
+Z = np.eye(3)[LABELS]
+
+
+@pytest.fixture(autouse=True)
+def strict_float64():
+    with jax.enable_x64(True), jax.numpy_rank_promotion("raise"):
+        yield
+
+
+def test_steps_match_numpy_and_scipy():
+    params = jax.jit(kernels.m_step)(X, Z)
+    groups = [X[k == LABELS] for k in range(3)]
+    joint = np.array(
+        [multivariate_normal.pdf(X, g.mean(0), np.cov(g.T, ddof=0)) / 3 for g in groups]
+    ).T
+    z, loglik = jax.jit(kernels.e_step)(X, params)
+    np.testing.assert_allclose(z, joint / joint.sum(1, keepdims=True), atol=1e-9)
+    assert loglik == pytest.approx(np.log(joint.sum(1)).sum(), rel=1e-10)
+
+
+def test_gradient_matches_finite_differences():
+    params, step = jax.jit(kernels.m_step)(X, Z), np.zeros((3, 3))
+    step[1, 2] = 1e-6
+    at = jax.jit(lambda means: kernels.log_likelihood(X, params._replace(means=means)))
+    slope = (at(params.means + step) - at(params.means - step)) / 2e-6
+    assert jax.grad(at)(params.means)[1, 2] == pytest.approx(slope, rel=1e-4)
+
+
+@pytest.mark.parametrize("model", ["VI", "VE"])
+def test_vmapped_runs_match_fit_and_a_failed_one_cannot_win(model):
+    starts = np.eye(3)[np.array([LABELS, np.arange(120) // 40, LABELS % 2])]
+    runs = jax.jit(
+        jax.vmap(partial(kernels.run_em, X, model=model, bounds=(0.3, 2.0), max_iter=30, tol=0))
+    )(starts)
+    fit = rg.fit(X, 3, model=model, init=starts, bounds=(0.3, 2.0), max_iter=30, tol=0)
+    np.testing.assert_allclose(runs.loglik[:2], fit.starts.loglik[:2], rtol=1e-8)
+    assert runs.status[2] == kernels.Status.EMPTY
+    assert runs.loglik[2] == -np.inf
+
+
+@pytest.mark.parametrize("model", ["VI", "EE", "VV"])
+def test_feature_form_matches_direct_form(model):
+    params = jax.jit(partial(kernels.m_step, model=model))(X, Z)
+    weights = np.random.default_rng(0).random((2, 60))
+    chunks = Rows(jnp.asarray(X.reshape(2, 60, 3).mT), jnp.asarray(weights))
+    fast, plain = (jax.jit(partial(gather, direct=d))(params, chunks, None) for d in (False, True))
+    assert fast.loglik == pytest.approx(float(plain.loglik), rel=1e-12)
+    for a, b in zip(to_moments(fast, None)[:3], to_moments(plain, params.means)[:3], strict=True):
+        np.testing.assert_allclose(a, b, atol=1e-11)
+
+
+@pytest.mark.parametrize("p", [2, 5, 8, 11])
+def test_eigen_matches_numpy(p):
+    roots = np.random.default_rng(p).normal(size=(4, p, p))
+    roots[0, :, 1:] = 0  # a singular one
+    scatter = roots @ roots.mT
+    values, axes = jax.jit(orientation.eigen)(scatter, np.tile(np.eye(p), (4, 1, 1)))
+    np.testing.assert_allclose(values, np.linalg.eigvalsh(scatter), atol=1e-10)
+    np.testing.assert_allclose(axes * values[:, None] @ axes.mT, scatter, atol=1e-7)
+
+
+def test_blending_moments_pools_their_rows():
+    def moments(x, count):
+        return Moments(
+            jnp.array([count]), jnp.asarray(x.mean(0))[None], jnp.asarray(np.cov(x.T, ddof=0))[None]
+        )
+
+    mixed = blend(moments(X[:90], 120.0), moments(X[90:] + 3, 120.0), jnp.asarray(0.25))
+    for a, b in zip(mixed[:3], moments(np.vstack([X[:90], X[90:] + 3]), 120.0)[:3], strict=True):
+        np.testing.assert_allclose(a, b, atol=1e-12)

@@ -1,0 +1,152 @@
+"""`Fit`, `Selection` and `Study`: their numbers, summaries and plots."""
+
+import pickle
+
+import jax.numpy as jnp
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import polars as pl
+import pytest
+from scipy.special import logsumexp, softmax
+
+import rgpcm_jax as rg
+from tests.support import blobs, naive_log_joint
+
+X, LABELS = blobs()
+FRAME = pd.DataFrame(X * [1, 10, 100] + 5, columns=["a", "<b>", "$c^$\x1b[2J"])
+
+
+@pytest.fixture(scope="module")
+def selection():
+    return rg.select(FRAME, range(1, 4), models=["vvv", "VI"], scale=True, n_starts=8)
+
+
+@pytest.fixture(scope="module")
+def study():
+    return rg.convergence_study(
+        X[:30], [2, 5], models=["VI", "VV"], n_starts=10, tie_tol=0.5, seed=3
+    )
+
+
+def test_scores_and_criteria(selection):
+    fit = selection["VV", 3]
+    joint = naive_log_joint(fit, FRAME)
+    z = softmax(joint, axis=1)
+    np.testing.assert_allclose(fit.predict_proba(FRAME), z, atol=1e-10)
+    np.testing.assert_allclose(
+        fit.score_samples(FRAME), logsumexp(joint, axis=1) - np.log(FRAME.std()).sum()
+    )
+    assert fit.bic == pytest.approx(-2 * fit.loglik + 29 * np.log(120))
+    assert fit.aic == pytest.approx(-2 * fit.loglik + 58)
+    assert fit.icl == pytest.approx(fit.bic - 2 * np.log(z.max(1)).sum())
+    assert selection.best.icl == selection.table.icl.min()
+
+
+def test_samples_have_the_fitted_moments(selection):
+    fit = selection["VV", 3]
+    x, labels = fit.sample(60_000, seed=1)
+    z = (x - fit.center) / fit.scale
+    np.testing.assert_allclose(np.bincount(labels) / 60_000, fit.weights, atol=0.01)
+    np.testing.assert_allclose(z[labels == 1].mean(0), fit.means[1], atol=0.02)
+    np.testing.assert_allclose(np.cov(z[labels == 1].T), fit.covariances[1], atol=0.02)
+
+
+@pytest.mark.parametrize(
+    "convert",
+    [
+        np.ndarray.tolist,
+        jnp.asarray,
+        pd.DataFrame,
+        pl.DataFrame,
+        lambda x: pd.DataFrame(x).convert_dtypes(),
+    ],
+)
+def test_kinds_of_input(convert):
+    x = X.astype(np.float32)
+    assert rg.fit(convert(x), 3, model="VI").loglik == pytest.approx(
+        rg.fit(x, 3, model="VI").loglik
+    )
+
+
+def test_a_fit_does_not_change_with_the_callers_array():
+    x = X.copy()
+    fit = rg.fit(x, 3, model="VI")
+    x[:] = 0
+    assert (pickle.loads(pickle.dumps(fit)).labels == fit.predict(X)).all()
+
+
+def test_impute_keeps_a_frame_as_it_was(selection):
+    frame = FRAME.iloc[::-1, ::-1].assign(note="text")
+    frame.loc[3, "a"] = np.nan
+    filled = selection.best.impute(frame)
+    assert filled.notna().all(axis=None)
+    pd.testing.assert_frame_equal(filled.drop(3), frame.drop(3))
+
+
+def test_summaries_name_columns_and_keep_them_text(selection):
+    assert "mean <b>" in selection.summary()
+    assert "\x1b" not in selection.summary()
+    assert "&lt;b&gt;" in selection._repr_html_()
+    assert "of 8 starts reached the best" in selection.summary()
+
+
+def test_selection_warns_of_the_edge_and_marks_failed_cells():
+    assert "edge of the range" in rg.select(blobs(apart=12)[0], [1, 2], models="VI").summary()
+    selection = rg.select(X[:12], [1, 5, 13], models="VV", bounds=None)
+    assert list(selection.table.status) == ["converged", "degenerate", "skipped"]
+    with pytest.raises(KeyError, match="degenerate"):
+        selection["VV", 5]
+
+
+def test_a_studys_runs_repeat_through_fit(study):
+    for (model, g, regime), runs in study.runs.groupby(["model", "n_components", "regime"]):
+        if runs.loglik.notna().any():
+            fit = rg.fit(
+                X[:30],
+                g,
+                model=model,
+                init="points",
+                n_starts=10,
+                bounds=None,
+                schedule=regime,
+                seed=3,
+            )
+            np.testing.assert_allclose(fit.starts.loglik, runs.loglik, rtol=1e-8)
+
+
+def test_a_studys_shares(study):
+    assert len(study.runs) == 2 * 2 * 4 * 10
+    assert study.table.share_degenerate.max() > 0
+    for row in study.table.itertuples():
+        cell = study.runs[
+            (study.runs.model == row.model) & (study.runs.n_components == row.n_components)
+        ]
+        logliks = cell.pivot(index="start", columns="regime", values="loglik")
+        share = np.mean([r[row.regime] >= r.max() - 0.5 for _, r in logliks.iterrows()])
+        assert (row.share_best, row.se_best) == pytest.approx(
+            (share, np.sqrt(share * (1 - share) / 10))
+        )
+
+
+def test_every_plot_draws(selection, study):
+    fit = selection["VV", 3]
+    figures = [
+        selection.plot(),
+        fit.plot(),
+        fit.plot("traces"),
+        fit.plot("eigenvalues"),
+        study.plot(),
+        study.plot("degenerate"),
+        study.plot("traces"),
+        rg.fit(X, 2, model="VI", bounds="cv").plot("cv"),
+        rg.fit(X[:, 0], 2, model="VI").plot(),
+        rg.fit(FRAME.iloc[:, 1:], 2, model="VI", noise=True).plot(),
+    ]
+    for figure in figures:
+        figure.canvas.draw()
+        assert figure.axes[0].has_data()
+    line = figures[0].axes[0].lines[0]
+    np.testing.assert_array_equal(line.get_ydata(), selection.table.query("model == 'VV'").bic)
+    assert figures[-1].axes[0].get_xlabel() == "<b>"
+    plt.close("all")

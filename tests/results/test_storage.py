@@ -1,0 +1,67 @@
+"""Saved models."""
+
+import json
+import zipfile
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import rgpcm_jax as rg
+from tests.support import DATA, labelled
+
+X = labelled("iris")[0]
+
+
+@pytest.fixture(scope="module")
+def fit():
+    return rg.fit(X, 3, model="VI", scale=True, noise=True, n_starts=4)
+
+
+def test_a_loaded_model_is_the_same(fit, tmp_path):
+    fit.save(tmp_path / "m")
+    loaded = rg.load(tmp_path / "m")
+    np.testing.assert_array_equal(loaded.predict_proba(X.iloc[:, ::-1]), fit.predict_proba(X))
+    pd.testing.assert_frame_equal(loaded.starts, fit.starts)
+    assert loaded.summary() == fit.summary()
+    with pytest.raises(ValueError, match=r"predict\(x\)"):
+        _ = loaded.labels
+
+
+def test_format_version_1_still_opens():
+    loaded, expected = rg.load(DATA / "format_1.rgpcm"), pd.read_csv(DATA / "format_1.csv")
+    assert (loaded.model, loaded.n_components, loaded.columns) == ("VE", 3, tuple(X))
+    np.testing.assert_array_equal(loaded.predict(expected), expected.label)
+    np.testing.assert_allclose(loaded.score_samples(expected), expected.log_density, rtol=1e-10)
+    assert "noise" in loaded.summary()
+
+
+def test_damaged_foreign_and_newer_files(fit, tmp_path):
+    path = tmp_path / "m"
+    fit.save(path)
+    whole = path.read_bytes()
+    newer = json.dumps({"format": "rgpcm-jax model", "format_version": 99})
+    for content, message in (
+        (whole[:-40], "truncated"),
+        (whole[:300] + bytes(99) + whole[399:], "damaged"),
+        (b"a,b", "not an rgpcm"),
+    ):
+        path.write_bytes(content)
+        with pytest.raises(ValueError, match=message):
+            rg.load(path)
+    for name, message in (("header.json", "version 99.*Upgrade"), ("other", "not an rgpcm")):
+        with zipfile.ZipFile(path, "w") as archive:
+            archive.writestr(name, newer)
+        with pytest.raises(ValueError, match=message):
+            rg.load(path)
+
+
+def test_a_failed_save_leaves_the_old_file(fit, tmp_path, monkeypatch):
+    def full_disk(*_, **__):
+        raise OSError("No space left on device")
+
+    (tmp_path / "m").write_text("old")
+    monkeypatch.setattr(np, "save", full_disk)
+    with pytest.raises(OSError, match="No space"):
+        fit.save(tmp_path / "m")
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]

@@ -1,0 +1,85 @@
+"""Data and naive references that several test files use."""
+
+import os
+import subprocess
+import sys
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from scipy.special import logsumexp
+from scipy.stats import multivariate_normal
+
+import rgpcm_jax as rg
+
+ROOT = Path(__file__).parent.parent
+DATA = ROOT / "tests" / "data"
+
+
+@cache
+def labelled(name):
+    if name in ("wine", "crabs"):
+        return getattr(rg.datasets, name)()
+    table = pd.read_csv(DATA / f"{name}.csv")
+    return table.iloc[:, :-1], table.label
+
+
+def blobs(n=120, p=3, g=3, apart=4.0, seed=0):
+    """Tilted Gaussian clusters and their labels. One usual shape lets tests share programs."""
+    rng = np.random.default_rng(seed)
+    labels = np.arange(n) % g
+    roots = np.eye(p) + rng.normal(size=(g, p, p)) * 0.3
+    means = apart * np.arange(g)[:, None] * np.ones(p) / np.sqrt(p) + rng.normal(size=(g, p)) * 0.5
+    return means[labels] + np.einsum("ni,nij->nj", rng.normal(size=(n, p)), roots[labels]), labels
+
+
+def naive_log_joint(fit, x):
+    """log π_g φ_g of each row's observed cells, in fitted units, with a last column for noise."""
+    x = (np.asarray(x, float) - fit.center) / fit.scale
+    ranges = np.nanmax(x, 0) - np.nanmin(x, 0)
+    rows = []
+    for row in x:
+        seen = ~np.isnan(row)
+        logs = [
+            np.log(weight)
+            + (
+                multivariate_normal.logpdf(row[seen], mean[seen], cov[np.ix_(seen, seen)])
+                if seen.any()
+                else 0
+            )
+            for weight, mean, cov in zip(fit.weights, fit.means, fit.covariances, strict=True)
+        ]
+        rows.append(
+            logs + ([np.log(fit.noise_weight / ranges[seen].prod())] if fit.noise_weight else [])
+        )
+    return np.array(rows)
+
+
+def naive_loglik(fit, x):
+    return logsumexp(naive_log_joint(fit, x), axis=1).sum()
+
+
+def assert_never_falls(fit):
+    assert np.diff(fit.loglik_trace).min(initial=0) >= -1e-9 * (1 + abs(fit.loglik))
+
+
+def assert_same_fit(a, b, tolerance=1e-8):
+    for name in ("loglik", "bic", "weights", "means", "covariances"):
+        np.testing.assert_allclose(
+            getattr(a, name), getattr(b, name), rtol=tolerance, atol=tolerance
+        )
+
+
+def python(code, **environment):
+    """Run code in a new process, and give what it printed."""
+    done = subprocess.run(
+        [sys.executable, "-c", code],
+        capture_output=True,
+        text=True,
+        cwd=ROOT,
+        env=os.environ | environment,
+        timeout=300,
+    )
+    assert done.returncode == 0, done.stderr
+    return done.stdout + done.stderr

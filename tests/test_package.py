@@ -1,0 +1,70 @@
+"""Imports, and the examples in the docs and notebooks."""
+
+import ast
+import re
+import shlex
+
+import nbclient
+import nbformat
+import pytest
+from typer.testing import CliRunner
+
+from rgpcm_jax.cli import cache
+from rgpcm_jax.cli.main import app
+from tests.support import ROOT, python
+
+# A package may import only those that come after it.
+LAYERS = "__main__ cli paper estimator tables datasets fitting results plots inputs engine kernels constraints models files text errors".split()  # noqa: SIM905
+
+
+def test_imports_point_one_way():
+    for path in (ROOT / "rgpcm_jax").rglob("*.py"):
+        layer = path.relative_to(ROOT / "rgpcm_jax").parts[0].removesuffix(".py")
+        for node in (
+            ast.walk(ast.parse(path.read_text(encoding="utf-8"))) if layer != "__init__" else ()
+        ):
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("rgpcm_jax."):
+                assert LAYERS.index(node.module.split(".")[1]) >= LAYERS.index(layer), (
+                    path,
+                    node.module,
+                )
+
+
+def test_import_and_help_are_light_and_a_fit_changes_no_setting():
+    code = """
+import sys, rgpcm_jax as rg, rgpcm_jax.cli.main
+assert not {"jax", "numpy", "pandas", "matplotlib", "sklearn"} & set(sys.modules)
+import jax
+before = dict(jax.config.values)
+rg.fit([1.0, 2, 3, 7, 8, 9], 2, model="VI").labels
+assert jax.config.values == before and jax.numpy.ones(1).dtype == "float32"
+assert not {"matplotlib", "sklearn", "optax"} & set(sys.modules)
+"""
+    assert python(code) == ""
+
+
+@pytest.mark.parametrize(
+    "page", [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))], ids=lambda page: page.name
+)
+def test_examples_run_and_links_lead_somewhere(page, tmp_path, monkeypatch):
+    """Blocks of `python` run, and the `rgpcm` lines of `console` blocks. `py` and `sh` need more."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(cache, "enable", lambda: None)
+    text, namespace = page.read_text(encoding="utf-8"), {}
+    for language, code in re.findall(r"```(python|console)\n(.*?)```", text, re.DOTALL):
+        if language == "python":
+            exec(code, namespace)
+        for line in re.findall(r"^\$ rgpcm (.*)", code, re.MULTILINE):
+            result = CliRunner().invoke(app, shlex.split(line, comments=True))
+            assert result.exit_code == 0, result.output
+    for target in re.findall(r"\]\((?!http)([^)#]+)", text):
+        assert (page.parent / target).exists(), target
+
+
+@pytest.mark.parametrize(
+    "path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.name
+)
+def test_notebooks_run_and_hold_their_outputs(path):
+    notebook = nbformat.read(path, 4)
+    assert any(cell.get("outputs") for cell in notebook.cells)
+    nbclient.execute(notebook)
