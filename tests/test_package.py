@@ -14,7 +14,10 @@ from rgpcm_jax.cli.main import app
 from tests.support import ROOT, python
 
 # A package may import only those that come after it.
-LAYERS = "__main__ cli paper estimator tables datasets fitting results plots inputs engine kernels constraints models files text errors".split()  # noqa: SIM905
+LAYERS = [
+    *("__main__", "cli", "paper", "estimator", "tables", "datasets", "fitting", "results", "plots"),
+    *("inputs", "engine", "kernels", "constraints", "models", "files", "text", "errors"),
+]
 
 
 def test_imports_point_one_way():
@@ -47,7 +50,7 @@ assert not {"matplotlib", "sklearn", "optax"} & set(sys.modules)
     "page", [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))], ids=lambda page: page.name
 )
 def test_examples_run_and_links_lead_somewhere(page, tmp_path, monkeypatch):
-    """Blocks of `python` run, and the `rgpcm` lines of `console` blocks. `py` and `sh` need more."""
+    """Blocks of `python` run, and the `rgpcm` lines of `console` blocks, but not `py` or `sh`."""
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(cache, "enable", lambda: None)
     text, namespace = page.read_text(encoding="utf-8"), {}

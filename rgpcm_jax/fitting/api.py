@@ -58,7 +58,7 @@ def fit(
             The default is 1e-8, or 1e-6 in float32 and with minibatches.
         max_iter: The most EM iterations, the schedule's included.
         inner_iter: Sweeps over the common axes of VE, EVE and VEE in an M-step, or "converge".
-            The default is 1 for VE, and up to 10 for the other two.
+            The default is 1, and up to 10 for EVE.
         seed: The same seed gives the same starts.
         dtype: "float64" or "float32", whatever the type of `x`.
         devices: JAX devices to spread over; all by default.

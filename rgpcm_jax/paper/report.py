@@ -126,7 +126,9 @@ def _bic_tables(
             caption = f"BIC of the bounded models, {starts}"
             if name in REAL:
                 gain = cells.published - cells.bic_as_in_paper
-                caption += f": {(gain.abs() <= 0.1).sum()} cells match within 0.1, {(gain > 0.1).sum()} are better, {(gain < -0.1).sum()} worse"
+                better, worse = (gain > 0.1).sum(), (gain < -0.1).sum()
+                same = gain.count() - better - worse
+                caption += f": {same} cells match within 0.1, {better} are better, {worse} worse"
             page.table(
                 caption,
                 shown.pivot(index="G", columns="model", values="both")[cells.model.unique()],

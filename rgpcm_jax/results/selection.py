@@ -40,7 +40,7 @@ class Selection(Reported):
         return fit
 
     def plot(self, criterion: str = "bic") -> "Figure":
-        """Draw "bic", "icl" or "aic" against the number of components, with a line for each model."""
+        """Draw "bic", "icl" or "aic" against G, with a line for each model."""
         from rgpcm_jax.plots import curves
 
         if criterion not in CRITERIA:

@@ -9,7 +9,8 @@ from rgpcm_jax.tables.numbers import is_missing, to_numbers
 from rgpcm_jax.tables.table import Table
 
 ID_NAME = re.compile(
-    r"(?i:(.*[ _.-])?(id|uid|uuid)|id[ _.-].*|row[ _.-]?(names?|id))|.*[a-z](Id|ID)|Unnamed: 0(\.\d+)?"
+    r"(?i:(.*[ _.-])?(id|uid|uuid)|id[ _.-].*|row[ _.-]?(names?|id))"
+    r"|.*[a-z](Id|ID)|Unnamed: 0(\.\d+)?"
 )
 COUNTER_NAME = re.compile(
     r"(?i)index|idx|level_0|row([ _.]?(no|num|number))?|obs|case|no\.?|nr\.?|#|\.\.\.1"

@@ -129,7 +129,7 @@ def test_a_mistake_is_one_message_and_status_2(line, message):
 
 
 def test_the_cache_is_used_and_may_be_damaged_or_unwritable(tmp_path):
-    code = f"import sys; from rgpcm_jax.cli.main import main; sys.argv[1:] = 'cluster crabs {QUICK}'.split(); main()"
+    code = f"from rgpcm_jax.cli.main import app; app('cluster crabs {QUICK}'.split())"
     first = python(code, RGPCM_CACHE_DIR=str(tmp_path / "c"))
     entries = list((tmp_path / "c").rglob("*-cache"))
     assert entries

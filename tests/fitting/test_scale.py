@@ -146,7 +146,8 @@ from tests.support import assert_same_fit, blobs
 assert jax.device_count() == {count}
 for x in (blobs()[0], blobs(9000)[0]):
     options = dict(n_starts=5, tol=0, max_iter=12)
-    spread, single = rg.fit(x, 3, **options), rg.fit(x, 3, devices=jax.local_devices()[0], **options)
+    spread = rg.fit(x, 3, **options)
+    single = rg.fit(x, 3, devices=jax.local_devices()[0], **options)
     assert_same_fit(spread, single, 1e-7)
     np.testing.assert_allclose(spread.starts.loglik, single.starts.loglik, rtol=1e-9)
     assert (spread.labels == single.labels).all()
@@ -167,7 +168,8 @@ def test_two_processes_agree_with_one(monkeypatch):
         address = f"127.0.0.1:{probe.getsockname()[1]}"
 
     def process(rank):
-        setup = f"jax.distributed.initialize({address!r}, 2, {rank}, coordinator_bind_address={address!r})"
+        arguments = f"{address!r}, 2, {rank}, coordinator_bind_address={address!r}"
+        setup = f"jax.distributed.initialize({arguments})"
         return python(SPREAD.format(setup=setup, count=2), JAX_PLATFORMS="cpu")
 
     with ThreadPoolExecutor(2) as pool:

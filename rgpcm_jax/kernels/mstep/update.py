@@ -23,9 +23,8 @@ from rgpcm_jax.models import Model, Orientation
 
 # The cap on sweeps that `inner_iter="converge"` stands for.
 CONVERGE = 1000
-# EVE and VEE are the baseline that other software fits with a converged M-step. Up to this many
-# sweeps follow its path, which one sweep can leave for another optimum.
-BASELINE_SWEEPS = 10
+# Other software fits EVE with a converged M-step. One sweep can leave its path for a worse optimum.
+EVE_SWEEPS = 10
 
 
 class Structure(NamedTuple):
@@ -44,7 +43,7 @@ class Structure(NamedTuple):
     def of(cls, model: Model, inner_iter: int | None = None, ratio: bool = False) -> "Structure":
         rules = tuple(AVERAGES) if model.closed_form else (model.rule,)
         if inner_iter is None:
-            inner_iter = 1 if model.closed_form else BASELINE_SWEEPS
+            inner_iter = EVE_SWEEPS if model.name == "EVE" else 1
         sweeps = inner_iter if model.orientation == "common" else 1
         return cls(model.orientation, rules, sweeps, ratio)
 
@@ -72,7 +71,7 @@ def maximise(
         if structure.rules == ("equal_volume",):
             return volumes.equal_volume(variances, shares, bounds)
         if structure.rules == ("equal_shape",):
-            return volumes.equal_shape(variances, shares, bounds, before, structure.inner_iter)
+            return volumes.equal_shape(variances, shares, bounds, before)
         averages = lax.select_n(rule, *(AVERAGES[r](variances, shares) for r in structure.rules))
         if structure.ratio:
             return clip_to_ratio(averages, shares, bounds[1])

@@ -43,47 +43,43 @@ def equal_volume(variances: Variances, weights: Weights, bounds: Bounds) -> Vari
 
 
 def equal_shape(
-    variances: Variances, weights: Weights, bounds: Bounds, previous: Variances, calls: int = 1
+    variances: Variances, weights: Weights, bounds: Bounds, previous: Variances
 ) -> Variances:
     """b_gk = λ_g A_k, with λ_g in [1, s] and A_k in [a, b/s] for the best split s.
 
     For a given split, λ and A are updated in turn. The result is convex in log s, so bisection
-    finds the best split. It is needed only while one side presses against its upper limit.
-    An M-step that `calls` this several times shares out the updates at the previous split.
+    finds the best split. It is needed only while both bounds hold the eigenvalues back.
     """
-    log_v, low, high = _in_logs(variances, bounds)
-    tolerance = epsilon(log_v) ** 0.7
-    p, two_sided = log_v.shape[1], (bounds[0] > 0) & (bounds[1] < jnp.inf)
+    _, low, high = _in_logs(variances, bounds)
+    variances = jnp.maximum(variances, least_variance(variances))
+    floor, tolerance = jnp.exp(low), epsilon(variances) ** 0.7
+    two_sided = (bounds[0] > 0) & (bounds[1] < jnp.inf)
 
-    def alternate(volume: Array, shape: Array, split: Scalar, most: Array) -> tuple[Array, Array]:
+    def alternate(volume: Array, shape: Array, s: Scalar, ceiling: Scalar) -> tuple[Array, Array]:
         def step(carry: tuple) -> tuple:
-            volume, shape, _, count = carry
-            misfit = jnp.exp(log_v - volume[:, None] - shape[None]).mean(1)
-            volume = jnp.clip(volume + jnp.log(misfit), 0, split)
-            misfit = (weights[:, None] * jnp.exp(log_v - volume[:, None] - shape[None])).sum(0)
-            new = jnp.clip(shape + jnp.log(misfit), low, high - split)
-            moved = (jnp.abs(new - shape) > tolerance * (1 + jnp.abs(shape))).any()
-            return volume, new, moved | (count == 0), count + 1
+            _, shape, _, count = carry
+            volume = jnp.clip((variances / shape[None]).mean(1), 1, s)
+            new = jnp.clip(((weights / volume)[:, None] * variances).sum(0), floor, ceiling)
+            return volume, new, (jnp.abs(new - shape) > tolerance * shape).any(), count + 1
 
-        start = volume, jnp.clip(shape, low, high - split), True, 0
-        return lax.while_loop(lambda c: c[2] & (c[3] < most), step, start)[:2]
+        start = volume, jnp.clip(shape, floor, ceiling), True, 0
+        return lax.while_loop(lambda c: c[2] & (c[3] < MAX_ALTERNATIONS), step, start)[:2]
 
     def try_split(carry: tuple) -> tuple:
-        volume, shape, split, least, most, best, best_value, _ = carry
-        updates = jnp.where(
-            best_value < jnp.inf, MAX_ALTERNATIONS, max(4, MAX_ALTERNATIONS // calls)
-        )
-        volume, shape = alternate(volume, shape, split, updates)
-        found = jnp.exp(volume[:, None] + shape[None])
+        volume, shape, log_s, least, most, best, best_value, _ = carry
+        s, ceiling = jnp.exp(log_s), jnp.exp(high - log_s)
+        volume, shape = alternate(volume, shape, s, ceiling)
+        found = volume[:, None] * shape[None]
         value = objective(found, variances, weights)
         # Only entries held at their upper limit still have a pull upwards.
         pull = weights[:, None] * (variances / found - 1)
-        on_volume = jnp.where(volume >= split, jnp.maximum(pull.sum(1), 0), 0).sum()
-        on_shape = jnp.where(shape >= high - split, jnp.maximum(pull.sum(0), 0), 0).sum()
+        on_volume = jnp.where(volume >= s, jnp.maximum(pull.sum(1), 0), 0).sum()
+        on_shape = jnp.where(shape >= ceiling, jnp.maximum(pull.sum(0), 0), 0).sum()
         widen = on_volume > on_shape
-        least, most = jnp.where(widen, split, least), jnp.where(widen, most, split)
-        unbalanced = jnp.abs(on_volume - on_shape) > p * tolerance
-        go_on = two_sided & unbalanced & (most - least > tolerance * (1 + most))
+        least, most = jnp.where(widen, log_s, least), jnp.where(widen, most, log_s)
+        held_below = two_sided & ((volume <= 1).any() | (shape <= floor).any())
+        unbalanced = jnp.abs(on_volume - on_shape) > len(shape) * tolerance**0.7
+        go_on = held_below & unbalanced & (most - least > tolerance * (1 + most))
         best = jnp.where(value > best_value, best, found)
         best_value = jnp.minimum(value, best_value)
         return volume, shape, (least + most) / 2, least, most, best, best_value, go_on
@@ -93,10 +89,11 @@ def equal_shape(
     before = jnp.clip(jnp.log(previous), low, high)
     before = jnp.where(weights[:, None] > 0, before, before[:1])
     below, above = before.min() - low, high - before.max()
-    volume = before.min(1) - before.min() + below / 2
-    split = volume.max() + above / 2
-    zero = jnp.zeros_like(split)
-    start = volume, before[0] - volume[0], split, zero, high - low, previous, zero + jnp.inf, True
+    log_volume = before.min(1) - before.min() + below / 2
+    log_s = log_volume.max() + above / 2
+    volume, shape = jnp.exp(log_volume), jnp.exp(before[0] - log_volume[0])
+    zero = jnp.zeros_like(log_s)
+    start = volume, shape, log_s, zero, high - low, previous, zero + jnp.inf, True
     best = lax.while_loop(lambda carry: carry[-1], try_split, start)[5]
     return jnp.clip(best, bounds[0], bounds[1])
 
