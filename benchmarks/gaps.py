@@ -12,7 +12,11 @@ if __name__ == "__main__":
     rows = []
     for seed in range(10):
         gappy = x.mask(np.random.default_rng(seed).random(x.shape) < 0.1)
-        ways = {"missing='em'": gappy, "mean imputation": gappy.fillna(gappy.mean()), "dropping rows": gappy.dropna()}
+        ways = {
+            "missing='em'": gappy,
+            "mean imputation": gappy.fillna(gappy.mean()),
+            "dropping rows": gappy.dropna(),
+        }
         for way, data in ways.items():
             best = rg.select(data, 3, scale=True, missing="em").best
             # Each model labels all the wines, so that the three are scored on the same rows.

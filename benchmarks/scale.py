@@ -53,21 +53,40 @@ def many_rows(mapped: bool, batch_size: int | None) -> tuple[float, ...]:
 
 
 def many_starts(count: int) -> tuple[float, float]:
-    return timed(partial(rg.fit, rg.datasets.wine()[0], 3, scale=True, n_starts=count))[0], peak_gib()
+    return timed(partial(rg.fit, rg.datasets.wine()[0], 3, scale=True, n_starts=count))[
+        0
+    ], peak_gib()
 
 
 if __name__ == "__main__":
     describe_machine()
     # A process inherits its parent's peak memory, so these run while this one is still small.
     in_new_process("scale", "write_rows()")
-    ways = {"full EM": "False, None", "full EM, memmap": "True, None", "batch_size=4096": "False, 4096"}
+    ways = {
+        "full EM": "False, None",
+        "full EM, memmap": "True, None",
+        "batch_size=4096": "False, 4096",
+    }
     names = "way", "seconds", "passes", "log L", "GiB beyond the data"
-    rows = [dict(zip(names, (way, *in_new_process("scale", f"many_rows({call})")), strict=True)) for way, call in ways.items()]
+    rows = [
+        dict(zip(names, (way, *in_new_process("scale", f"many_rows({call})")), strict=True))
+        for way, call in ways.items()
+    ]
     FILE.unlink()
-    show("A default fit of ten million rows, p=10, G=8, compile included", [row | {"log L": f"{row['log L']:.1f}"} for row in rows])
+    show(
+        "A default fit of ten million rows, p=10, G=8, compile included",
+        [row | {"log L": f"{row['log L']:.1f}"} for row in rows],
+    )
     names_of_starts = "starts", "seconds", "peak GiB"
     show(
         "Wine, VV, G=3, compile included",
-        [dict(zip(names_of_starts, (n, *in_new_process("scale", f"many_starts({n})")), strict=True)) for n in (100, 10_000)],
+        [
+            dict(
+                zip(
+                    names_of_starts, (n, *in_new_process("scale", f"many_starts({n})")), strict=True
+                )
+            )
+            for n in (100, 10_000)
+        ],
     )
     curves()

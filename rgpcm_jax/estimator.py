@@ -8,8 +8,10 @@ from sklearn.base import BaseEstimator, DensityMixin
 from sklearn.utils import Tags, check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from rgpcm_jax.engine.memory import require
 from rgpcm_jax.fitting.api import select
 from rgpcm_jax.inputs import as_matrix
+from rgpcm_jax.results.fit import Fit
 
 SKLEARN_MODELS = {"full": "VV", "tied": "EE", "diag": "VI", "spherical": "GI"}
 OWN_PARAMETERS = (
@@ -102,16 +104,10 @@ class ConstrainedGaussianMixture(DensityMixin, BaseEstimator):
         per_row = (fit.loglik_trace - (seen * np.log(fit.scale)).sum()) / weights.sum()
         self.lower_bound_, self.lower_bounds_ = float(per_row[-1]), per_row.tolist()
 
-        factors = fit.eigenvectors / np.sqrt(fit.eigenvalues)[:, None] / fit.scale[:, None]
-        # scikit-learn's factor is the upper triangle U with U U′ = Σ⁻¹.
-        upper = np.linalg.qr(factors[:, ::-1].mT).R.mT[:, ::-1, ::-1]
-        upper = upper * np.sign(np.diagonal(upper, axis1=1, axis2=2))[:, None]
         layout = model.lower() if isinstance(model, str) else "full"
-        self.covariances_ = _in_layout(
-            fit.covariances * np.outer(fit.scale, fit.scale), layout, self.scale
+        self.covariances_, self.precisions_, self.precisions_cholesky_ = _spreads(
+            fit, layout, self.scale
         )
-        self.precisions_ = _in_layout(factors @ factors.mT, layout, self.scale)
-        self.precisions_cholesky_ = _in_layout(upper, layout, self.scale)
         return self
 
     def fit_predict(self, X: Any, y: Any = None, **fit_params: Any) -> np.ndarray:
@@ -176,11 +172,18 @@ class ConstrainedGaussianMixture(DensityMixin, BaseEstimator):
         )
 
 
-def _in_layout(matrices: np.ndarray, layout: str, scaled: bool) -> np.ndarray:
-    if layout == "tied":
-        return matrices[0]
-    if layout == "spherical" and not scaled:  # a sphere in scaled units is none in the original
-        return matrices[:, 0, 0]
+def _spreads(fit: Fit, layout: str, scaled: bool) -> list[np.ndarray]:
+    """Covariances, precisions and their factors in the original units, shaped as `layout` asks."""
     if layout in ("diag", "spherical"):
-        return np.diagonal(matrices, axis1=1, axis2=2).copy()
-    return matrices
+        variances = fit.eigenvalues * fit.scale**2
+        if layout == "spherical" and not scaled:  # a sphere in scaled units is none in the original
+            variances = variances[:, 0]
+        return [variances, 1 / variances, variances**-0.5]
+    g, p = fit.means.shape
+    require(64 * g * p * p, "Writing out the covariances", "Use model='diag', or rgpcm_jax.fit.")
+    factors = fit.eigenvectors / np.sqrt(fit.eigenvalues)[:, None] / fit.scale[:, None]
+    # scikit-learn's factor is the upper triangle U with U U′ = Σ⁻¹.
+    upper = np.linalg.qr(factors[:, ::-1].mT).R.mT[:, ::-1, ::-1]
+    upper = upper * np.sign(np.diagonal(upper, axis1=1, axis2=2))[:, None]
+    matrices = [fit.covariances * np.outer(fit.scale, fit.scale), factors @ factors.mT, upper]
+    return [stack[0] for stack in matrices] if layout == "tied" else matrices

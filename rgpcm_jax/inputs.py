@@ -57,6 +57,7 @@ def _from_frame(frame: Any, wanted: tuple[str, ...] | None) -> Matrix:
     if repeated := [name for name, count in Counter(names).items() if count > 1]:
         raise ValueError(f"x has more than one column named {repeated[0]!r}. Rename or drop one.")
     named = labels != list(range(len(labels)))  # pandas numbers the columns that have no name
+    named |= wanted is not None and set(wanted) <= set(names)
     if wanted is not None and named:
         if absent := [name for name in wanted if name not in names]:
             raise ValueError(

@@ -9,7 +9,9 @@ matplotlib.use("agg")
 
 @pytest.fixture(scope="session", autouse=True)
 def private_cache(tmp_path_factory):
-    """Keep the command's compile cache out of the user's own."""
+    """Let test files share compiled programs, and keep them out of the user's own cache."""
+    jax.config.update("jax_compilation_cache_dir", str(tmp_path_factory.mktemp("programs")))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("RGPCM_CACHE_DIR", str(tmp_path_factory.mktemp("cache")))
         yield

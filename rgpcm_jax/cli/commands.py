@@ -37,7 +37,8 @@ def cluster(given: dict[str, Any]) -> None:
     data = load_dataset(given)
     selection = select(data.x, sample_weight=data.weights, known_labels=data.known, **options)
     fit = selection.best
-    names = _component_names(fit, data.classes)
+    fit._record = replace(fit._record, classes=data.classes or None)
+    names = _component_names(fit)
 
     if given["output"]:
         write_table(data.table, _memberships(fit.responsibilities, names), given["output"])
@@ -94,7 +95,7 @@ def predict(given: dict[str, Any]) -> None:
             f"{table.source} has {x.shape[1]} columns of numbers, but the model was fitted on "
             f"{len(fit.center)}."
         )
-    added = _memberships(fit.predict_proba(x.to_numpy()), _component_names(fit, []))
+    added = _memberships(fit.predict_proba(x.to_numpy()), _component_names(fit))
     if given["output"]:
         write_table(table, added, given["output"])
     if given["as_json"]:
@@ -143,8 +144,9 @@ def reproduce(folder: Path, n_starts: int, replicates: int, seed: int) -> None:
     print(f"{winners.to_string(index=False)}\n\nOpen {page} in a browser.")
 
 
-def _component_names(fit: Fit, classes: list) -> list:
+def _component_names(fit: Fit) -> list:
     """A label for each column of probabilities: the known classes, the others, and noise."""
+    classes = fit._record.classes or []
     extra = range(fit.n_components - len(classes))
     if all(isinstance(name, int) for name in classes):
         names = classes + [max(classes, default=-1) + 1 + k for k in extra]

@@ -29,7 +29,8 @@ FLAGS = (
 def tell(kind: str, message: object) -> None:
     text = " ".join(str(message).splitlines())
     for pattern, flag in FLAGS if kind != "Note" else ():
-        text = re.sub(pattern, flag, text)
+        # A column may have an argument's name, and is then in quotes.
+        text = re.sub(rf"(?<!'){pattern}", flag, text)
     print(f"{kind}: {printable(text)}", file=sys.stderr)
 
 

@@ -58,9 +58,9 @@ def assemble(
 
     trace = tally.traces[best] * [1, area, area] + [offset, 0, 0]
     schedule = Schedule(tally.regimes[best]) if options.schedule is None else options.schedule
-    screened = (tally.status == Status.DROPPED).any()
     intervals = (
-        plan_course(problem, Schedule("none") if screened else schedule, bounds).intervals * area
+        plan_course(problem, Schedule("none") if tally.screened else schedule, bounds).intervals
+        * area
     )
     recipes = [starts.recipe(i) for i in range(len(tally.loglik))]
     record = Record(

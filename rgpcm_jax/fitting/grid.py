@@ -21,6 +21,7 @@ from rgpcm_jax.fitting.options import DEFAULT_STARTS, check_options
 from rgpcm_jax.fitting.problem import Problem, pose
 from rgpcm_jax.fitting.progress import Progress
 from rgpcm_jax.fitting.search import search
+from rgpcm_jax.fitting.starts.sample import subsample_size
 from rgpcm_jax.fitting.starts.source import Starts, resolve_starts
 from rgpcm_jax.fitting.waves import Cell, plan_course, run_bytes, run_waves
 from rgpcm_jax.models import Model
@@ -42,7 +43,8 @@ def prepare(arguments: dict[str, Any], models: list[Model], components: list[int
     obstacles = {g: problem.obstacle(g) for g in components}
     possible = [g for g in components if obstacles[g] is None]
     if not possible:
-        raise ValueError(obstacles[components[0]])
+        least = 1 if problem.data.known is None else problem.data.known.max() + 1
+        raise ValueError(obstacles[min(components, key=lambda g: abs(g - least))])
     starts = resolve_starts(problem, arguments["init"], possible)
     return Grid(problem, starts, [Cell(model, g) for model in models for g in possible])
 
@@ -118,8 +120,9 @@ def _check_memory(problem: Problem, cells: list[Cell]) -> None:
     running = count_threads(options.devices) * max(shape.bytes for shape in shapes)
     kept = sum(run_bytes(cell, data.p) for cell in cells)
     traces = 2048 * len(cells) * (options.n_starts or DEFAULT_STARTS)
+    sample = 100 * data.p * min(data.n, 2 * subsample_size(data.p))  # its scalings, and an SVD
     memory.require(
-        running + kept + traces,
+        running + kept + traces + sample,
         f"Fitting {data.p:,} columns with up to {max(cell.g for cell in cells):,} components",
         "Use fewer columns, components or starts, or diagonal models such as VI.",
     )

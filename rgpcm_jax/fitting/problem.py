@@ -59,6 +59,11 @@ class Problem:
         """In fitted units."""
         return float(np.mean((self.columns.sd / self.scale) ** 2))
 
+    @cached_property
+    def all_known(self) -> bool:
+        known = self.data.known
+        return known is not None and not self.data.frequencies()[known < 0].any()
+
     def obstacle(self, g: int) -> str | None:
         """Why `g` components cannot be fitted, if they cannot."""
         known = self.data.known
@@ -66,7 +71,7 @@ class Problem:
             return f"known_labels names component {known.max()}, but n_components is only {g}."
         if (
             known is not None
-            and known.min() >= 0
+            and self.all_known
             and (absent := set(range(g)) - set(np.unique(known)))
         ):
             return f"n_components is {g}, but known_labels leaves component {min(absent)} no row."
@@ -89,7 +94,7 @@ def pose(x: Any, sample_weight: Any, known_labels: Any, options: Options) -> Pro
     if n == 1:
         raise ValueError("x has only 1 row (1 sample), and a covariance needs at least 2.")
     weights = None if sample_weight is None else _weights(sample_weight, n)
-    known = None if known_labels is None else _known(known_labels, n)
+    known = None if known_labels is None else _known(known_labels, weights, n)
     columns = _summarise(matrix, weights, n_gaps > 0)
 
     varies = columns.sd > 0
@@ -151,13 +156,15 @@ def _weights(sample_weight: Any, n: int) -> np.ndarray:
     return weights
 
 
-def _known(known_labels: Any, n: int) -> np.ndarray | None:
+def _known(known_labels: Any, weights: np.ndarray | None, n: int) -> np.ndarray | None:
     known = per_row(known_labels, "known_labels", n)
     if (bad := (known != np.round(known)) | (known < -1) | (known >= n)).any():
         raise ValueError(
             f"known_labels has {known[bad.argmax()]:g} at row {bad.argmax()}. "
             "Number the components from 0, and give -1 where the label is unknown."
         )
+    if weights is not None:
+        known[weights == 0] = -1
     return known.astype(np.int32) if known.max() >= 0 else None
 
 

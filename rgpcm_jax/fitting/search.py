@@ -3,7 +3,6 @@
 from dataclasses import dataclass, field
 from functools import cache
 
-import jax
 import numpy as np
 
 from rgpcm_jax.constraints import Ratio, Schedule
@@ -35,6 +34,7 @@ class Tally:
         default_factory=lambda: np.empty(0, int)
     )  # start numbers, best first
     leaders: Outcome | None = None
+    screened: bool = False  # whether the leaders began on a subsample, and went on plain
 
     @classmethod
     def blank(cls, regimes: list[str]) -> "Tally":
@@ -112,6 +112,7 @@ def search(
                 problem.data, problem.settings, few, failed, courses, watch
             ):
                 tallies[cell].add(np.array(indices), outcome, 1)
+                tallies[cell].screened = False
     return tallies
 
 
@@ -123,12 +124,12 @@ def _finish(
     for cell, tally in tallies.items():
         if tally.leaders is None:
             continue
-        moments, params = jax.tree.map(np.float64, (tally.leaders.moments, tally.leaders.params))
         plain = plan_course(problem, Schedule("none"), bounds[cell])
-        jobs.append(make_job(cell.model, moments, [plain] * len(tally.leading), params))
+        courses = [plain] * len(tally.leading)
+        jobs.append(make_job(cell.model, tally.leaders.moments, courses, tally.leaders.params))
         finalists.append((tally, tally.leading))
         tally.status[np.isfinite(tally.loglik)] = Status.DROPPED
-        tally.loglik[:], tally.leaders = np.nan, None
+        tally.loglik[:], tally.leaders, tally.screened = np.nan, None, True
     watch = progress.stage("Finishing the best starts", sum(job.n_runs for job in jobs))
     outcomes = run(problem.data, jobs, problem.settings, watch)
     for (tally, indices), outcome in zip(finalists, outcomes, strict=True):

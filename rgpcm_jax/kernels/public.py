@@ -107,6 +107,8 @@ def run_em(
     state = em.State(guess, moments, unknown, jnp.int32(0), status.astype(jnp.int32))
     counts = map(jnp.int32, (structure.rules.index(found.rule), len(opening), max_iter))
     rule, min_iter, limit = counts
+    if 0 < len(opening) < max_iter:  # converge only after an iteration under the final bounds
+        min_iter += (intervals[len(opening) - 1] != static).any().astype(jnp.int32)
     control = em.Control(rule, min_iter, limit, jnp.asarray(tol, dtype), jnp.zeros((), dtype))
     chunks = jax.tree.map(lambda array: array[None], rows)
     state, records = em.iterate(structure, True, state, control, intervals, chunks)

@@ -74,7 +74,7 @@ def eigenvalues(
     path.plot(steps, extremes[:, 1], color="black", label="greatest")
     path.plot(steps, extremes[:, 0], color="black", ls="--", label="least")
     path.set(xlabel="Iteration", ylabel="Eigenvalue", yscale="log", ylim=(low, high))
-    path.legend(frameon=False)
+    path.legend()
     end.axhspan(*allowed[-1], color="#e3edf5")
     for k, values in enumerate(final):
         end.scatter(

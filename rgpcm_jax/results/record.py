@@ -31,6 +31,7 @@ class Record:
     starts: dict[str, Any]
     cv: np.ndarray | None  # for each candidate: the floor and the held-out log L
     icl: float | None = None  # set when saving, since it takes the rows to compute
+    classes: list | None = None  # names that the command gives the first components
 
 
 class Training(NamedTuple):

@@ -71,7 +71,9 @@ def _describe_starts(record: Record) -> str:
         if name not in ("converged", "max_iter")
     ]
     rest = f" ({', '.join(others)})" if others else ""
-    return f"{reached} of {_count(len(status), 'start')} reached the best likelihood{rest}."
+    finished = int((status != "dropped").sum())
+    noun = "start" if finished == len(status) else "finished start"
+    return f"{reached} of {_count(finished, noun)} reached the best likelihood{rest}."
 
 
 def _describe_bounds(record: Record) -> str:

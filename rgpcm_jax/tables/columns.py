@@ -35,6 +35,10 @@ def features(
             text.append(name)
         elif not wanted and _is_identifier(name, values, name == table.cells.columns[0]):
             counters.append(name)
+        elif not wanted and np.isnan(values).all():
+            raise ValueError(
+                f"{table.source}: column {name!r} has no values. Leave it out with --drop."
+            )
         else:
             chosen[name] = _checked(table, name, values, bad, gap_remedy)
     if text:
@@ -88,10 +92,6 @@ def _checked(
             "finite number. Correct it, or leave the column out with --drop."
         )
     gaps = np.isnan(values)
-    if gaps.all() and len(gaps) > 1:
-        raise ValueError(
-            f"{table.source}: column {name!r} has no values. Leave it out with --drop."
-        )
     if gap_remedy and gaps.any():
         raise ValueError(
             f"{table.source}: {table.place(int(gaps.argmax()), name)} is missing. {gap_remedy}"

@@ -1,6 +1,7 @@
 """Numbers as people write them."""
 
 import re
+import unicodedata
 from collections.abc import Iterable
 
 import numpy as np
@@ -34,9 +35,7 @@ _GROUPED = {
     mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}([{group}'’ ]\d{{3}})+([{mark}]\d*)?")
     for mark, group in (".,", ",.")
 }
-_SPELLINGS = str.maketrans(
-    {"−": "-", "\u00a0": " ", "\u202f": " ", "\u2009": " ", "\u200b": "", "\ufeff": ""}
-)
+_SPELLINGS = str.maketrans({"−": "-", "\u200b": "", "\ufeff": ""})
 
 
 def is_missing(cell: object) -> bool:
@@ -52,7 +51,9 @@ def to_number(cell: object, decimal: str) -> float | None:
             return None if isinstance(cell, bool) else float(cell)  # type: ignore[arg-type]
         except TypeError:
             return None
-    text = cell.translate(_SPELLINGS).strip()
+    if set(cell) & set("¹²³"):  # a footnote's mark, which would be normalised into a digit
+        return None
+    text = unicodedata.normalize("NFKC", cell).translate(_SPELLINGS).strip()
     if _GROUPED[decimal].fullmatch(text):
         text = re.sub(rf"[^\d+{decimal}-]", "", text)
     if "_" in text or (decimal == "," and "." in text):

@@ -80,7 +80,8 @@ def test_weights_known_labels_noise_and_gaps():
     table.to_csv("more.csv", index=False)
     found = json.loads(
         rgpcm(
-            f"cluster more.csv {QUICK} --weights w --known label --noise --missing --json -o o.csv"
+            f"cluster more.csv {QUICK} --weights w --known label --noise --missing --json -o o.csv "
+            "--save m"
         ).stdout
     )
     known = np.where(np.arange(120) < 9, LABELS, -1)
@@ -96,6 +97,8 @@ def test_weights_known_labels_noise_and_gaps():
     ).best
     assert found["loglik"] == pytest.approx(best.loglik)
     assert (pd.read_csv("o.csv").rgpcm_label == TABLE.label).mean() > 0.9
+    TABLE.assign(b=np.nan).to_csv("new.csv", index=False)
+    assert set(json.loads(rgpcm("predict m new.csv --json").stdout)["labels"]) >= set("xyz")
 
 
 def test_study():

@@ -54,3 +54,24 @@ def test_cv_raises_the_floor_against_overfitting():
 def test_summary_counts_eigenvalues_on_a_bound():
     fit = rg.fit(X * [1, 0.01, 100], 3, model="VI", bounds=(0.01, 100), n_starts=4)
     assert "3 on the lower bound and 3 on the upper" in fit.summary()
+
+
+@pytest.mark.parametrize(("n", "rounded"), [(20_000, False), (400, True)])
+def test_a_coarse_column_does_not_blur_a_fine_one(n, rounded):
+    rng = np.random.default_rng(0)
+    coarse = np.round(rng.normal(40, 10, n)) if rounded else rng.normal(0, 500, n)
+    x = np.column_stack([coarse, rng.normal(0.3, 0.03, n) * rng.choice([-1, 1], n)])
+    assert rg.fit(x, 2, model="VI").eigenvalues.min() == pytest.approx(0.03**2, rel=0.3)
+
+
+def test_a_rare_value_does_not_make_large_data_singular():
+    x = np.column_stack([blobs(20_000)[0][:, :2], np.arange(20_000) == 12_346])
+    least = np.linalg.eigvalsh(np.cov(x.T))[0]
+    assert rg.fit(x, 1, model="VI", bounds="sample").bounds[0] == pytest.approx(least)
+
+
+def test_gaps_do_not_hide_collinear_columns():
+    x = np.column_stack([X[:, :2], X[:, :2].sum(1)])
+    x[np.arange(0, 120, 7), np.arange(18) % 3] = np.nan
+    with pytest.raises(ValueError, match="collinear"):
+        rg.fit(x, 2, bounds="sample", missing="em")

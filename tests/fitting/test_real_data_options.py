@@ -124,3 +124,15 @@ def test_all_four_together_in_blocks_of_rows(monkeypatch):
     monkeypatch.setattr(layout, "RESIDENT_ROWS", 10)
     monkeypatch.setattr(layout.Shape, "chunk_rows", 25)
     assert_same_fit(rg.fit(GAPPY, 3, **TOGETHER), resident, 1e-7)
+
+
+def test_a_class_of_weight_0_is_no_class():
+    weighted = rg.fit(X, 2, model="VI", known_labels=LABELS, sample_weight=LABELS < 2)
+    assert_same_fit(weighted, rg.fit(X[LABELS < 2], 2, model="VI", known_labels=LABELS[LABELS < 2]))
+
+
+def test_a_fit_of_whole_rows_can_start_one_with_gaps():
+    whole = rg.fit(X, 3, model="VI")
+    assert (
+        rg.fit(GAPPY, 3, model="VI", missing="em", init=whole).labels == whole.labels
+    ).mean() > 0.8

@@ -2,6 +2,7 @@
 
 import _thread
 import os
+import re
 import socket
 import threading
 import time
@@ -13,7 +14,7 @@ import pytest
 from sklearn.mixture import GaussianMixture
 
 import rgpcm_jax as rg
-from rgpcm_jax.engine import devices, programs, scoring, steppers
+from rgpcm_jax.engine import devices, steppers
 from rgpcm_jax.fitting import waves
 from tests.support import assert_same_fit, blobs, python
 
@@ -120,18 +121,18 @@ def test_every_program_lowers_for_cuda_without_a_host_callback(monkeypatch):
         batch_size=20,
         **quick,
     )
-    cached = (
-        programs.iterate,
-        programs.m_step,
-        programs.e_step,
-        programs.conclude,
-        programs.minibatch_steps,
-        scoring._program,
-    )
-    assert len(lowered) >= 10 + len(cached) - 1
+    names = {program.jitted.__name__ for program in lowered}
+    assert names == {
+        "iterate",
+        "maximise",
+        "block_sums",
+        "conclude",
+        "iterate_batches",
+        "score_chunk",
+    }
     for text in lowered.values():
-        assert "callback" not in text
-        assert "lapack" not in text
+        targets = re.findall(r"custom_call @(\w+)", text)
+        assert all(target.startswith("cu") for target in targets), targets  # cuSOLVER alone
         assert all(
             "HIGHEST" in line
             for line in text.splitlines()

@@ -41,7 +41,7 @@ def test_gradient_matches_finite_differences():
     step[1, 2] = 1e-6
     at = jax.jit(lambda means: kernels.log_likelihood(X, params._replace(means=means)))
     slope = (at(params.means + step) - at(params.means - step)) / 2e-6
-    assert jax.grad(at)(params.means)[1, 2] == pytest.approx(slope, rel=1e-4)
+    assert jax.grad(at)(params.means)[1, 2] == pytest.approx(float(slope), rel=1e-4)
 
 
 @pytest.mark.parametrize("model", ["VI", "VE"])

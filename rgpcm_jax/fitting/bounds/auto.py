@@ -7,7 +7,7 @@ import numpy as np
 from rgpcm_jax.fitting.bounds.spectrum import pooled_with_gaps
 from rgpcm_jax.fitting.problem import Problem
 from rgpcm_jax.fitting.starts import partitions
-from rgpcm_jax.fitting.starts.sample import RANK_TOLERANCE
+from rgpcm_jax.fitting.starts.sample import RANK_TOLERANCE, Sample
 from rgpcm_jax.fitting.waves import Pair
 
 TRIES = 3
@@ -18,7 +18,7 @@ REFERENCE_COMPONENTS = range(1, 10)
 class AutoBounds:
     def __init__(self, problem: Problem) -> None:
         self.problem, self.sample = problem, problem.sample
-        self.rank = self.sample.whitened.shape[1]
+        self.rank = self.sample.rank
 
     def pairs(self, components: list[int]) -> dict[int, Pair]:
         if self.rank == self.problem.data.p:
@@ -46,13 +46,7 @@ class AutoBounds:
         arithmetic = (
             10 * eps**0.75 * (variances.sum() if singular else len(variances) * variances.min())
         )
-        # A Gaussian of variance h²/2π has density 1/h at its peak: it gives a value recorded to
-        # the nearest h the probability 1. A narrower one would be paid for ties alone.
-        steps = np.array(
-            [_rounding_step(column, self.sample.weights) for column in self.sample.values.T]
-        )
-        usable = steps[steps**2 / 12 <= variances.min()]  # coarser steps would blur whole columns
-        return float(max(arithmetic, usable.max(initial=0) ** 2 / (2 * np.pi)))
+        return float(max(arithmetic, _rounding_floor(self.sample)))
 
     def _statistical_floor(self, g: int) -> float:
         """The least within-cluster variance, faded by min(1, 2√(pG/n)) as the data grow."""
@@ -78,7 +72,7 @@ class AutoBounds:
         found = [partitions.kmeans(view[kept], weights, g, rng, TRIES) for view in views]
         spectra = [widths(sample.whitened, labels) for labels in found]
         best = int(np.argmin([np.log(np.maximum(s, RANK_TOLERANCE)).sum() for s in spectra]))
-        rank = int((spectra[best] > RANK_TOLERANCE).sum())
+        rank = min(self.rank, int((spectra[best] > RANK_TOLERANCE).sum()))
         if rank == 0:  # every cluster is a single point
             return self._least_variance(1) / 100 if g > 1 else 0.0
         least = float(widths(sample.raw, found[best])[rank - 1] ** 2)
@@ -90,17 +84,28 @@ class AutoBounds:
         return least
 
 
-def _rounding_step(column: np.ndarray, weights: np.ndarray) -> float:
+def _rounding_floor(sample: Sample) -> float:
+    """h²/3 for the coarsest rounding step h.
+
+    Gaussians of that variance on a grid of step h add up to a density that is flat within 0.3%.
+    Narrower ones would peak on the grid, and so be rewarded for ties alone.
+    """
+    varies = sample.sd > 0
+    steps = np.array([_rounding_step(column, sample) for column in sample.values.T[varies]])
+    variances = sample.sd[varies] ** 2
+    # One floor serves all columns, so it must not blur away one that is recorded more finely.
+    harmless = [h for h in steps if (h**2 / 3 <= variances[steps < h / 2] / 2).all()]
+    return max(harmless, default=0.0) ** 2 / 3
+
+
+def _rounding_step(column: np.ndarray, sample: Sample) -> float:
     """The typical distance between a column's values if they are mostly tied, or else 0."""
     seen = ~np.isnan(column)
     values, inverse = np.unique(column[seen], return_inverse=True)
+    counts = np.bincount(inverse, sample.weights[seen])
     # Two values are no sign of a grid: any two lie on one.
-    if len(values) < 3 or len(values) > weights[seen].sum() / 2:
+    if len(values) < 3 or len(values) > counts.sum() / sample.inflation / 2:
         return 0.0
     gaps = np.diff(values)
     closest = np.minimum(np.append(gaps, np.inf), np.append(np.inf, gaps))
-    return float(
-        np.quantile(
-            closest, 0.5, weights=np.bincount(inverse, weights[seen]), method="inverted_cdf"
-        )
-    )
+    return float(np.quantile(closest, 0.5, weights=counts, method="inverted_cdf"))

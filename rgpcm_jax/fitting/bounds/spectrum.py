@@ -62,9 +62,9 @@ def singularity(problem: Problem) -> str | None:
     sample = problem.sample
     if sample.n <= p:
         return f"there are only {sample.n} distinct rows for {p} columns (p >= n)"
-    if sample.whitened.shape[1] == p:
+    if sample.rank == p:
         return None
-    centred = sample.standardised - np.average(sample.standardised, 0, sample.weights)
+    centred = sample.unfilled.standardised - sample.unfilled.standardised.mean(0)
     flat = np.abs(np.linalg.svd(centred, full_matrices=False)[2][-1])
     involved = np.flatnonzero(flat > 1e-3 * flat.max())
     if len(involved) == 1:

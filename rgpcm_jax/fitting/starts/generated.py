@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rgpcm_jax.fitting.starts import partitions
-from rgpcm_jax.fitting.starts.moments import moments_of
+from rgpcm_jax.fitting.starts.moments import moments_of, moments_of_partition
 from rgpcm_jax.fitting.starts.sample import Sample
 
 
@@ -32,17 +32,23 @@ OPENING = (
     Recipe("kmeans", "sphered", "lower"),
     Recipe("hierarchical", "standardised", "lower"),
 )
+# Where those miss the best optimum, whitened and random starts without a floor find it most often.
 CYCLE = (
+    Recipe("kmeans", "whitened", "none"),
+    Recipe("partition", "raw", "upper"),
     Recipe("kmeans", "standardised", "none"),
     Recipe("points", "standardised", "range"),
-    Recipe("kmeans", "whitened", "none"),
-    Recipe("kmeans", "raw", "lower"),
-    Recipe("partition", "raw", "range"),
+    Recipe("kmeans", "sphered", "upper"),
+    Recipe("points", "whitened", "upper"),
+    Recipe("kmeans", "whitened", "lower"),
+    Recipe("points", "sphered", "none"),
+    Recipe("kmeans", "raw", "upper"),
+    Recipe("partition", "raw", "none"),
     Recipe("kmeans", "sphered", "none"),
-    Recipe("points", "whitened", "lower"),
-    Recipe("points", "raw", "upper"),
+    Recipe("points", "raw", "lower"),
 )
 KMEANS_TRIES = 10
+FEW_CELLS = 5000
 NOISE_SHARES = (0.1, 0.03, 0.3)
 
 
@@ -67,6 +73,8 @@ class Generated:
 
     def moments(self, g: int, i: int, diagonal: bool) -> Any:
         block = self.sample.values, self.sample.weights, self.labels(g, i)
+        if self.sample.values.size < FEW_CELLS and not (self.noise or self.sample.data.n_gaps):
+            return moments_of_partition(*block, g, diagonal)
         return moments_of(lambda: [block], g, self.sample.sd, diagonal, self.noise)
 
     def labels(self, g: int, i: int) -> np.ndarray:

@@ -78,7 +78,10 @@ class Given:
                 fit.eigenvectors[:1],
             )
             self.previous = Params(*(array[None] for array in arrays))
-        return fit.predict_proba(problem.data.x if in_order else problem.data.x[:, order])
+        parts = fit._score(
+            problem.data.x if in_order else problem.data.x[:, order], problem.data.n_gaps
+        )
+        return np.concatenate([part.responsibilities for part in parts])
 
     def _from_labels(self, labels: np.ndarray, g: int) -> np.ndarray:
         least = -1 if self.problem.options.noise else 0

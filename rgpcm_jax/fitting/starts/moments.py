@@ -62,3 +62,16 @@ def moments_of(
         left = total - counts.sum()
         noise_count = np.float64(left if left > 1e-6 * total else NOISE_SHARE * total)
     return Moments(counts, means, scatter, noise_count)  # type: ignore[arg-type]
+
+
+def moments_of_partition(
+    values: np.ndarray, weights: np.ndarray, labels: np.ndarray, g: int, diagonal: bool
+) -> Any:
+    """The same for a few rows with no gaps or noise, where a loop over components is the cost."""
+    members = (labels == np.arange(g)[:, None]) * weights
+    counts = members.sum(1)
+    shares = members / np.maximum(counts, 1e-300)[:, None]
+    means = shares @ values
+    d = values - means[labels]
+    scatter = shares @ (d * d) if diagonal else (shares[:, None] * d.T) @ d
+    return Moments(counts, means, scatter)

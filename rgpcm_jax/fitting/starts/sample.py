@@ -3,7 +3,7 @@
 Merging repeated rows is what makes a weight of 2 the same as a row given twice.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -21,7 +21,8 @@ NEIGHBOURS = 8
 class Sample:
     data: Data
     sd: np.ndarray  # of the columns, in working units
-    complete: bool  # whether it stands for every row
+    inflation: float = 1.0  # the weight that each row of a subsample stands for
+    complete: bool = True  # whether it holds every row
     trees: dict = field(default_factory=dict)  # hierarchies, which serve every G
 
     @property
@@ -60,6 +61,18 @@ class Sample:
         return centred @ (axes[real].T / widths[real])
 
     @cached_property
+    def unfilled(self) -> "Sample":
+        """The rows without gaps, if there are enough to show whether columns are collinear."""
+        whole = np.flatnonzero(~np.isnan(self.values).any(1))
+        if not 2 * self.data.p < len(whole) < self.n:
+            return self
+        return Sample(replace(self.data.subset(whole, self.weights[whole]), n_gaps=0), self.sd)
+
+    @property
+    def rank(self) -> int:
+        return self.unfilled.whitened.shape[1]
+
+    @cached_property
     def sphered(self) -> np.ndarray:
         """Halfway between standardised and whitened: variances shrink to their square roots."""
         loadings = (self.weights * self.whitened.T) @ self.standardised / self.weights.sum()
@@ -87,33 +100,38 @@ class Sample:
         return kept if kept.sum() > g else np.ones(self.n, bool)
 
 
+def subsample_size(p: int) -> int:
+    """Data of up to twice as many rows are used whole."""
+    return max(RESIDENT_ROWS // 2, min(100 * p, 2**23 // p), 2 * p)
+
+
 def draw_sample(data: Data, sd: np.ndarray) -> Sample:
     """All the rows, or a fixed random subsample of large data with the same total weight."""
-    size = max(RESIDENT_ROWS // 2, 100 * data.p)
-    if (data.n if data.weights is None else np.count_nonzero(data.weights)) <= 2 * size:
-        index = np.arange(data.n) if data.weights is None else np.flatnonzero(data.weights)
-        return Sample(_distinct(data, index, data.frequencies(index)), sd, True)
+    size, weights = subsample_size(data.p), data.weights
+    if (data.n if weights is None else np.count_nonzero(weights)) <= 2 * size:
+        index = np.arange(data.n) if weights is None else np.flatnonzero(weights)
+        return Sample(_distinct(data, index, data.frequencies(index)), sd)
 
-    rng, total = np.random.default_rng(0), data.total_weight
     # One row from each of `size` equal slices of the weight, which also covers sorted data evenly.
-    points = (np.arange(size) + rng.random(size)) * (total / size)
-    index = (
-        points.astype(int)
-        if data.weights is None
-        else np.searchsorted(data.weights.cumsum(), points)
-    )
-    index, weights = np.minimum(index, data.n - 1), np.full(size, total / size)
-    rare = _rare_rows(data, index)
-    index, weights = (
-        np.concatenate([index, rare]),
-        np.concatenate([weights, data.frequencies(rare)]),
-    )
-    return Sample(_distinct(data, index, weights), sd, False)
+    each = data.total_weight / size
+    points = (np.arange(size) + np.random.default_rng(0).random(size)) * each
+    drawn = points.astype(int) if weights is None else np.searchsorted(weights.cumsum(), points)
+    drawn = np.minimum(drawn, data.n - 1)
+    rare = _rare_rows(data, drawn, sd)
+    shares = np.append(np.full(size, each), data.frequencies(rare))
+    return Sample(_distinct(data, np.append(drawn, rare), shares), sd, each, complete=False)
 
 
-def _rare_rows(data: Data, drawn: np.ndarray) -> np.ndarray:
-    """Rows that a subsample must not miss: some of each known class, and rare values among few."""
+def _rare_rows(data: Data, drawn: np.ndarray, sd: np.ndarray) -> np.ndarray:
+    """Rows that a subsample must not miss.
+
+    They are some of each known class, the extremes of a column whose spread it has not seen, and
+    rare values where there are few.
+    """
     rare = [np.empty(0, int)]
+    if (unseen := np.nan_to_num(data.values(drawn)).std(0) < sd / 10).any():
+        for rows in row_blocks(data.n, data.p):
+            rare.append(rows.start + np.nan_to_num(np.abs(data.values(rows)[:, unseen])).argmax(0))
     if data.known is not None:
         for label in range(data.known.max() + 1):
             rare.append(np.flatnonzero(data.known == label)[:100])

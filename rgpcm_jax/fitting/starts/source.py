@@ -20,6 +20,6 @@ def resolve_starts(problem: Problem, init: Any, components: list[int]) -> Starts
             )
         return Given(problem, init, components[0])
     kind = choice(init, "init", ("auto", *KINDS))
-    if known is not None and known.min() >= 0:  # nothing is left to draw
-        return Given(problem, known, components[0])
+    if known is not None and problem.all_known:  # nothing is left to draw
+        return Given(problem, known.clip(0), components[0])
     return Generated(problem.sample, kind, options.n_starts or DEFAULT_STARTS, options.seed)
