@@ -26,12 +26,16 @@ COMPONENTS, STARTS = range(2, 7), 50
 PLAIN = {"init": "points", "n_starts": STARTS, "bounds": None, "schedule": "none", "scale": True}
 
 
-def mclust_runs(name: str) -> dict[str, tuple[float, np.ndarray]]:
-    """Each model's seconds and log-likelihoods, from the very starts that we draw."""
+def first_labels(name: str) -> np.ndarray:
+    """The very starts that we draw, as a column of labels for each."""
     arguments = rg.fit.__kwdefaults__ | PLAIN | {"x": DATA[name]}
     starts = prepare(arguments, [find_model("VV")], list(COMPONENTS)).starts
-    labels = np.array([starts.labels(g, i) for g in COMPONENTS for i in range(STARTS)]).T
-    files = write_csv("x.csv", DATA[name]), write_csv("starts.csv", labels)
+    return np.array([starts.labels(g, i) for g in COMPONENTS for i in range(STARTS)]).T
+
+
+def mclust_runs(name: str) -> dict[str, tuple[float, np.ndarray]]:
+    """Each model's seconds and log-likelihoods."""
+    files = write_csv("x.csv", DATA[name]), write_csv("starts.csv", first_labels(name))
     lines = output_of([*MCLUST, "em", *files, *(find_model(m).long_name for m in rg.RGPCM)])
     numbers = [np.array(line.replace("NA", "nan").split(), float) for line in lines.splitlines()]
     return {model: (row[0], row[1:]) for model, row in zip(rg.RGPCM, numbers, strict=True)}
@@ -52,21 +56,25 @@ def many_starts(peer: dict) -> None:
     }
     show("50 starts of 8 models at G=2..6, on both data sets", [row])
 
+    # A group with no more rows than columns leaves EV's axes undefined, so the two may then part.
+    defined = [
+        np.bincount(z).min() > x.shape[1] for name, x in DATA.items() for z in first_labels(name).T
+    ]
     rows = []
     for model in rg.RGPCM:
         mine = pd.concat([s[model, g].starts.loglik for s in selections for g in COMPONENTS])
         gain = mine.to_numpy() - np.concatenate([peer[name][model][1] for name in DATA])
-        gain = gain[~np.isnan(gain)]
+        gain = gain[defined & ~np.isnan(gain)]
         rows.append(
             {
                 "model": model,
-                "both finished": len(gain),
+                "runs compared": len(gain),
                 "same": np.mean(abs(gain) < 0.01),
                 "ours higher": np.mean(gain >= 0.01),
             }
         )
         assert model == "VE" or rows[-1]["same"] > 0.95, rows[-1]  # mclust's VVE stops short
-    show("Share of those runs that end at the same log-likelihood, within 0.01", rows)
+    show("Share of runs that end at the same log-likelihood, within 0.01", rows)
 
 
 def whole_study(models: tuple[str, ...] = STUDY_MODELS) -> list[int]:

@@ -1,5 +1,6 @@
 """The commands and their flags. Each imports its work only when it runs, so --help is quick."""
 
+import gc
 from pathlib import Path
 from typing import Annotated
 
@@ -168,4 +169,9 @@ def reproduce(
 
 
 def main() -> None:
-    app(prog_name="rgpcm")
+    # Importing and tracing make many objects and little garbage, and looking for it is slow.
+    gc.set_threshold(200_000)
+    try:
+        app(prog_name="rgpcm")
+    finally:
+        gc.freeze()  # nor need the interpreter look on its way out
