@@ -26,7 +26,8 @@ quality: $(VENV)/with-bench
 	$(BIN)/python -m benchmarks.optima
 	$(BIN)/python -m benchmarks.gaps
 	$(BIN)/python -m benchmarks.awkward
-	$(BIN)/python -m benchmarks.quality $(LABELLED)
+	$(BIN)/python -m benchmarks.quality
+	$(if $(LABELLED),$(BIN)/python -m benchmarks.quality $(LABELLED))
 
 notebooks: $(VENV)/with-test
 	PATH="$(abspath $(BIN)):$$PATH" jupyter execute --inplace notebooks/*.ipynb

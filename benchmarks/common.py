@@ -53,7 +53,7 @@ def describe_machine() -> None:
     import jax
 
     devices = ", ".join(device.device_kind for device in jax.devices())
-    print(f"JAX {jax.__version__} on {devices}; {os.cpu_count()} cores. mclust uses one core.")
+    print(f"JAX {jax.__version__} on {devices}. mclust has one core; the rest, {os.cpu_count()}.")
 
 
 def mixture_rows(n: int, p: int, g: int, seed: int = 0, apart: float = 5.0) -> np.ndarray:

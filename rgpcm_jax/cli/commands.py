@@ -4,13 +4,13 @@ import json
 import sys
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from rgpcm_jax.cli.console import tell
 from rgpcm_jax.cli.flags import fitting_options
 from rgpcm_jax.cli.inputs import load_dataset, open_table, show_notes
 from rgpcm_jax.files import replacing
@@ -139,7 +139,7 @@ def reproduce(folder: Path, n_starts: int, replicates: int, seed: int) -> None:
 
     matplotlib.use("agg")
     page, winners = write_report(
-        folder, n_starts, replicates, seed, lambda step: tell("Note", step)
+        folder, n_starts, replicates, seed, partial(print, file=sys.stderr)
     )
     print(f"{winners.to_string(index=False)}\n\nOpen {page} in a browser.")
 

@@ -86,7 +86,7 @@ def pad(job: Job, width: int, length: int, settings: Settings, dtype: np.dtype) 
     if job.model.diagonal and scatter.ndim == 4:
         scatter = np.diagonal(scatter, axis1=2, axis2=3)
 
-    def widen(array: np.ndarray, fill: float = 0) -> np.ndarray:
+    def widen(array: np.ndarray, fill: float = 0) -> Any:
         wide = np.full((count, width, *array.shape[2:]), fill, dtype)
         wide[:, :g] = array
         return wide
@@ -94,22 +94,26 @@ def pad(job: Job, width: int, length: int, settings: Settings, dtype: np.dtype) 
     def each(value: Any, kind: np.dtype | type = dtype) -> Any:
         return None if value is None else np.broadcast_to(value, count).astype(kind)
 
-    moments: Any = Moments(widen(counts), widen(means), widen(scatter), each(noise_count))  # type: ignore[arg-type]
+    moments: Any = Moments(widen(counts), widen(means), widen(scatter), each(noise_count))
     eigenvalues = np.ones_like(means) if job.previous is None else job.previous.eigenvalues
     params = Params(
         np.zeros_like(moments.counts),
         moments.means.copy(),
-        widen(eigenvalues, 1),  # type: ignore[arg-type]
+        widen(eigenvalues, 1),
         _first_axes(job, width, dtype),
         each(noise_count),
     )
     status = np.where((counts > 0).all(1), Status.RUNNING, Status.EMPTY)
     state = State(params, moments, each(np.nan), each(0, np.int32), each(status, np.int32))
     rule = structure_of(job.model, settings).rules.index(job.model.rule)
-    limits = (each(value, np.int32) for value in (rule, job.min_iter, settings.max_iter))
     control = Control(
-        *limits, each(settings.tol), each(settings.offset), each(job.held_out, np.int32)
-    )  # type: ignore[call-arg]
+        rule=each(rule, np.int32),
+        min_iter=each(job.min_iter, np.int32),
+        max_iter=each(settings.max_iter, np.int32),
+        tol=each(settings.tol),
+        offset=each(settings.offset),
+        held_out=each(job.held_out, np.int32),
+    )
     steps = np.minimum(np.arange(length), job.intervals.shape[1] - 1)
     with np.errstate(over="ignore"):  # a ceiling beyond float32 is no ceiling
         return Runs(state, control, job.intervals[:, steps].astype(dtype))

@@ -94,7 +94,7 @@ def _numbered(lines: list[Line], numeric: list[int], source: str) -> bool:
         return np.array([to_number(cells[j], ".") for j in numeric if j < len(cells)], float)
 
     top = values(lines[0][1])
-    top = top[1:] if _blank(lines[0][1][0]) and numeric[0] == 0 else top
+    top = top[1:] if np.isnan(top[0]) else top  # a column of row numbers has no number for a name
     steps = np.diff(top)
     if len(top) < 2 or (top % 1 != 0).any() or steps[0] <= 0 or (steps != steps[0]).any():
         return False
