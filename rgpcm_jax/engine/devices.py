@@ -51,9 +51,13 @@ class Program:
     joined along the first axis.
     """
 
-    def __init__(self, function: Callable, devices: Devices, specs: tuple = ()) -> None:
+    def __init__(
+        self, function: Callable, devices: Devices, specs: tuple = (), small: bool = False
+    ) -> None:
         self.devices, self.specs = devices, specs
-        options: dict[str, Any] = {"compiler_options": _compiler_options(devices[0].platform)}
+        options: dict[str, Any] = {
+            "compiler_options": _compiler_options(devices[0].platform, small)
+        }
         if len(devices) > 1:
             mesh = _mesh(devices)
             function = jax.shard_map(
@@ -79,9 +83,10 @@ def _mesh(devices: Devices) -> Mesh:
 
 
 @cache
-def _compiler_options(platform: str) -> dict[str, Any]:
-    accepted = {}
-    for name, value in CPU_OPTIONS.items() if platform == "cpu" else ():
+def _compiler_options(platform: str, small: bool) -> dict[str, Any]:
+    # Small products lose more by being shared among threads than they gain.
+    wanted, accepted = CPU_OPTIONS | {"xla_cpu_multi_thread_eigen": not small}, {}
+    for name, value in wanted.items() if platform == "cpu" else ():
         with suppress(jax.errors.JaxRuntimeError):  # a release that does not have the option
             jax.jit(lambda x: x, compiler_options={name: value}).lower(np.float32(0)).compile()
             accepted[name] = value

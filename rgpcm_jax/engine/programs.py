@@ -16,7 +16,7 @@ from rgpcm_jax.kernels.types import Params, Rows
 def iterate(structure: Structure, direct: bool, devices: Devices) -> Program:
     """Several whole iterations, with the starts spread over the devices."""
     batched = jax.vmap(partial(em.iterate, structure, direct), in_axes=(0, 0, 0, None))
-    return Program(batched, devices, (SPLIT, SPLIT, SPLIT, WHOLE))
+    return Program(batched, devices, (SPLIT, SPLIT, SPLIT, WHOLE), small=True)
 
 
 @cache

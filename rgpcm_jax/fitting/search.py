@@ -12,11 +12,13 @@ from rgpcm_jax.engine.run import run
 from rgpcm_jax.fitting.problem import Problem
 from rgpcm_jax.fitting.progress import Progress
 from rgpcm_jax.fitting.starts.generated import Generated
+from rgpcm_jax.fitting.starts.sample import subsample_size
 from rgpcm_jax.fitting.starts.source import Starts
 from rgpcm_jax.fitting.waves import Cell, Course, Pair, make_job, plan_course, run_waves
 from rgpcm_jax.kernels.types import Status
 
 FINALISTS = 3
+RACE_ITERATIONS = 10
 SCREENING_ITERATIONS = 100
 SCREENING_TOL = 1e-6
 
@@ -42,6 +44,9 @@ class Tally:
         return cls(
             np.full(n, np.nan), np.zeros(n, int), np.zeros(n, int), np.empty(n, object), regimes
         )
+
+    def drop(self, which: np.ndarray) -> None:
+        self.loglik[which], self.status[which] = np.nan, Status.DROPPED
 
     def add(self, indices: np.ndarray, outcome: Outcome, keep: int, apart: float = 0) -> None:
         """Record runs, and keep the best `keep` whose likelihoods differ by more than `apart`."""
@@ -119,21 +124,42 @@ def search(
 def _finish(
     problem: Problem, tallies: dict[Cell, Tally], bounds: dict[Cell, Pair], progress: Progress
 ) -> None:
-    """Carry the leaders on over all the rows, and drop the rest."""
-    finalists, jobs = [], []
+    """Race the leaders on all the rows for a few iterations, and finish the one that is ahead."""
+    settings = problem.settings
+
+    def go_on(leaders: dict[Cell, Outcome], max_iter: int, stage: str) -> dict[Cell, Outcome]:
+        jobs = []
+        for cell, ended in leaders.items():
+            courses = [plan_course(problem, Schedule("none"), bounds[cell])] * len(ended.loglik)
+            jobs.append(make_job(cell.model, ended.moments, courses, ended.params))
+        watch = progress.stage(stage, sum(job.n_runs for job in jobs))
+        outcomes = run(problem.data, jobs, settings._replace(max_iter=max_iter), watch)
+        return dict(zip(leaders, outcomes, strict=True))
+
+    # Rows differ by about 1 in log-density, so this is some three standard errors of the subsample.
+    margin = 3 * problem.data.total_weight / np.sqrt(subsample_size(problem.data.p))
+    finalists = {}
     for cell, tally in tallies.items():
-        if tally.leaders is None:
-            continue
-        plain = plan_course(problem, Schedule("none"), bounds[cell])
-        courses = [plain] * len(tally.leading)
-        jobs.append(make_job(cell.model, tally.leaders.moments, courses, tally.leaders.params))
-        finalists.append((tally, tally.leading))
-        tally.status[np.isfinite(tally.loglik)] = Status.DROPPED
-        tally.loglik[:], tally.leaders, tally.screened = np.nan, None, True
-    watch = progress.stage("Finishing the best starts", sum(job.n_runs for job in jobs))
-    outcomes = run(problem.data, jobs, problem.settings, watch)
-    for (tally, indices), outcome in zip(finalists, outcomes, strict=True):
-        tally.add(indices, outcome, 1)
+        if tally.leaders is not None:
+            close = np.flatnonzero(tally.leaders.loglik >= tally.leaders.loglik[0] - margin)
+            finalists[cell], tally.leading = take(tally.leaders, close), tally.leading[close]
+            tally.drop(np.isfinite(tally.loglik))
+            tally.leaders, tally.screened = None, True
+
+    unfinished = {}
+    for cell, outcome in go_on(finalists, RACE_ITERATIONS, "Racing the best starts").items():
+        tally = tallies[cell]
+        tally.add(tally.leading, outcome, 1)
+        tally.drop(tally.status == Status.MAX_ITER)
+        if tally.leaders is not None and tally.leaders.status[0] == Status.MAX_ITER:
+            unfinished[cell], tally.leaders = tally.leaders, None
+
+    for cell, outcome in go_on(
+        unfinished, settings.max_iter - RACE_ITERATIONS, "Finishing"
+    ).items():
+        outcome.traces[0] = np.vstack([unfinished[cell].traces[0], outcome.traces[0]])
+        outcome.n_iter[0] += RACE_ITERATIONS
+        tallies[cell].add(tallies[cell].leading, outcome, 1)
 
 
 def _regimes(problem: Problem, starts: Starts, g: int) -> list[str]:

@@ -16,7 +16,7 @@ from sklearn.mixture import GaussianMixture
 import rgpcm_jax as rg
 from rgpcm_jax.engine import devices, steppers
 from rgpcm_jax.fitting import waves
-from tests.support import assert_same_fit, blobs, python
+from tests.support import assert_never_falls, assert_same_fit, blobs, python
 
 X, LABELS = blobs()
 LARGE, LARGE_LABELS = blobs(20_000)
@@ -47,6 +47,8 @@ def test_large_data_drop_starts_but_a_study_does_not():
     assert (fit.starts.status == "dropped").sum() >= 29
     assert fit.loglik == pytest.approx(rg.fit(LARGE, 3, init=LARGE_LABELS).loglik, abs=0.05)
     assert fit.loglik == pytest.approx(fit.score_samples(LARGE).sum())
+    assert fit.n_iter == fit.starts.n_iter[fit.starts.loglik.idxmax()]
+    assert_never_falls(fit)
     assert set(rg.convergence_study(LARGE, 3, models="VI", n_starts=2).runs.status) == {"converged"}
 
 
