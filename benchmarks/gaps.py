@@ -10,7 +10,7 @@ from benchmarks.common import show
 if __name__ == "__main__":
     x, cultivar = rg.datasets.wine()
     rows = []
-    for seed in range(10):
+    for seed in range(5):
         gappy = x.mask(np.random.default_rng(seed).random(x.shape) < 0.1)
         ways = {
             "missing='em'": gappy,
@@ -23,4 +23,4 @@ if __name__ == "__main__":
             labels = best.predict(gappy) if way == "dropping rows" else best.labels
             rows.append({"way": way, "ARI": adjusted_rand_score(cultivar, labels)})
     table = pd.DataFrame(rows).groupby("way", sort=False).ARI.agg(["mean", "sem"])
-    show("ARI of the ICL winner at G=3, over ten patterns of gaps", table.reset_index())
+    show("ARI of the ICL winner at G=3, over five patterns of gaps", table.reset_index())
