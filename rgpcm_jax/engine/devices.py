@@ -1,7 +1,7 @@
 """Place arrays on devices, and compile a function for them."""
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from functools import cache
 from typing import Any
 
@@ -17,6 +17,7 @@ CPU_OPTIONS = {
     "xla_cpu_use_fusion_emitters": False,
     # The YNNPACK library is fast for matrix products, and slow for our short sums.
     "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
+    "xla_cpu_prefer_vector_width": 512,  # where the processor has it
 }
 
 
@@ -82,12 +83,19 @@ def _mesh(devices: Devices) -> Mesh:
     return Mesh(np.array(devices), ("devices",))
 
 
-@cache
 def _compiler_options(platform: str, small: bool) -> dict[str, Any]:
+    if platform != "cpu":
+        return {}
     # Small products lose more by being shared among threads than they gain.
-    wanted, accepted = CPU_OPTIONS | {"xla_cpu_multi_thread_eigen": not small}, {}
-    for name, value in wanted.items() if platform == "cpu" else ():
-        with suppress(jax.errors.JaxRuntimeError):  # a release that does not have the option
-            jax.jit(lambda x: x, compiler_options={name: value}).lower(np.float32(0)).compile()
-            accepted[name] = value
-    return accepted
+    wanted = CPU_OPTIONS | ({"xla_cpu_multi_thread_eigen": False} if small else {})
+    return {name: value for name, value in wanted.items() if _accepted(name, value)}
+
+
+@cache
+def _accepted(name: str, value: Any) -> bool:
+    """Whether this release of XLA has the option."""
+    try:
+        jax.jit(lambda x: x, compiler_options={name: value}).lower(np.float32(0)).compile()
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True

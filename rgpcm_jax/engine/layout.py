@@ -92,6 +92,8 @@ def batch_width(shape: Shape, n_runs: int, resident: bool) -> int:
         return 1
     # Wider batches than this leave the processor's cache.
     width = 32 if shape.seconds < 2e-5 else 16 if shape.seconds < 4e-4 else 8
+    if shape.seconds < 3e-5 and n_runs >= 14 * width:
+        width *= 2  # fewer calls, and the queue is long enough to keep it full
     idle_seconds = shape.seconds * TYPICAL_ITERATIONS
     while width > room or (width >= 2 * n_runs and (width - n_runs) * idle_seconds > 0.2):
         width //= 2

@@ -3,9 +3,10 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Float
 
 from rgpcm_jax.kernels.algebra import epsilon, least_variance
+from rgpcm_jax.kernels.small import batch_last, dot
 from rgpcm_jax.kernels.types import Params
 
 # A mean this many squared widths from the origin costs the fast E-step digits that the direct
@@ -29,9 +30,8 @@ def examine(params: Params) -> Health:
     if params.eigenvectors is None:
         variance, precision = values, 1 / values
     else:
-        loadings = params.eigenvectors**2
-        variance = (loadings * values[:, None, :]).sum(2)
-        precision = (loadings / values[:, None, :]).sum(2)
+        axes = jnp.broadcast_to(params.eigenvectors, (*values.shape, values.shape[1]))
+        variance, precision = (diagonal.T for diagonal in _diagonals(axes.T, values.T))
     condition = (variance * precision).sum(1)
     distance = (params.means**2 * precision).sum(1)
 
@@ -42,3 +42,9 @@ def examine(params: Params) -> Health:
     far = cancels & (params.means**2 > FAR * variance).any(1)
     real = params.weights != 0
     return Health((real & ~sound).any(), (real & cancels).any(), (real & far).any())
+
+
+@batch_last
+def _diagonals(axes: Float[Array, "p p B"], values: Float[Array, "p B"]) -> tuple[Array, Array]:
+    """Σ_kk and P_kk, from the axes as rows."""
+    return dot(axes**2, values[:, None]), dot(axes**2, (1 / values)[:, None])

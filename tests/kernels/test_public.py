@@ -10,6 +10,7 @@ from scipy.stats import multivariate_normal
 
 import rgpcm_jax as rg
 from rgpcm_jax import kernels
+from rgpcm_jax.kernels.estep.elementary import exp_nonpositive, log_from_one
 from rgpcm_jax.kernels.estep.gather import blend, gather, to_moments
 from rgpcm_jax.kernels.mstep import orientation
 from rgpcm_jax.kernels.types import Moments, Rows
@@ -56,15 +57,25 @@ def test_vmapped_runs_match_fit_and_a_failed_one_cannot_win(model):
     assert runs.loglik[2] == -np.inf
 
 
-@pytest.mark.parametrize("model", ["VI", "EE", "VV"])
-def test_feature_form_matches_direct_form(model):
-    params = jax.jit(partial(kernels.m_step, model=model))(X, Z)
+@pytest.mark.parametrize(("model", "p"), [("VI", 3), ("EE", 3), ("VV", 3), ("VV", 17)])
+def test_feature_form_matches_direct_form(model, p):
+    x = blobs(p=p)[0]
+    params = jax.jit(partial(kernels.m_step, model=model))(x, Z)
     weights = np.random.default_rng(0).random((2, 60))
-    chunks = Rows(jnp.asarray(X.reshape(2, 60, 3).mT), jnp.asarray(weights))
+    chunks = Rows(jnp.asarray(x.reshape(2, 60, p).mT), jnp.asarray(weights))
     fast, plain = (jax.jit(partial(gather, direct=d))(params, chunks, None) for d in (False, True))
     assert fast.loglik == pytest.approx(float(plain.loglik), rel=1e-12)
     for a, b in zip(to_moments(fast, None)[:3], to_moments(plain, params.means)[:3], strict=True):
         np.testing.assert_allclose(a, b, atol=1e-11)
+
+
+def test_series_for_exp_and_log_match_numpy():
+    x = -np.r_[0, np.geomspace(1e-18, 707, 5000)]
+    np.testing.assert_allclose(jax.jit(exp_nonpositive)(x), np.exp(x), rtol=1e-13)
+    ends = np.array([-710, -1e30, -np.inf, np.nan])
+    np.testing.assert_array_equal(jax.jit(exp_nonpositive)(ends), [0, 0, 0, np.nan])
+    y = 1 + np.r_[0, np.geomspace(1e-16, 1e6, 5000), np.nan]
+    np.testing.assert_allclose(jax.jit(log_from_one)(y), np.log(y), rtol=1e-15)
 
 
 @pytest.mark.parametrize("p", [2, 5, 8, 11])

@@ -1,5 +1,6 @@
 """From component densities to responsibilities: weights, known labels and noise enter here."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -35,7 +36,13 @@ def log_peaks(params: Params) -> Float[Array, " G"]:
     return log_weight(params.weights) - 0.5 * jnp.log(2 * jnp.pi * params.eigenvalues).sum(1)
 
 
-def posterior(log_joint: Float[Array, "G n"], params: Params, rows: Rows) -> Posterior:
+def posterior(
+    log_joint: Float[Array, "G n"],
+    params: Params,
+    rows: Rows,
+    exp: Callable[[Array], Array] = jnp.exp,
+    log: Callable[[Array], Array] = jnp.log,
+) -> Posterior:
     """z_gi = π_g φ_gi / (Σ_h π_h φ_hi + π_0 / V), given `log_joint` = log π_g φ_gi.
 
     A row of known label has only its own component in the sum.
@@ -51,10 +58,10 @@ def posterior(log_joint: Float[Array, "G n"], params: Params, rows: Rows) -> Pos
 
     top = log_joint.max(0)
     top = lax.stop_gradient(top if log_noise is None else jnp.maximum(top, log_noise))
-    joint = jnp.exp(log_joint - top[None])
-    noise = None if log_noise is None else jnp.exp(log_noise - top)
+    joint = exp(log_joint - top[None])
+    noise = None if log_noise is None else exp(log_noise - top)
     total = joint.sum(0) if noise is None else joint.sum(0) + noise
     share = rows.weights / total
     return Posterior(
-        joint * share[None], None if noise is None else noise * share, jnp.log(total) + top
+        joint * share[None], None if noise is None else noise * share, log(total) + top
     )

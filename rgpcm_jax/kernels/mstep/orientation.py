@@ -8,6 +8,7 @@ from jaxtyping import Array, Float
 from rgpcm_jax.kernels.algebra import einsum
 from rgpcm_jax.kernels.mstep.eigenvalues import Variances, Weights
 from rgpcm_jax.kernels.mstep.rotations import flury, jacobi
+from rgpcm_jax.kernels.small import pack
 
 Matrices = Float[Array, "G p p"]
 Axes = Float[Array, "#G p p"]
@@ -32,12 +33,8 @@ def eigen(scatter: Matrices, previous: Matrices) -> tuple[Variances, Matrices]:
     if p > JACOBI_COLUMNS or p == 1:
         axes = eigenvectors(scatter)
         return variances_along(scatter, axes), axes
-    previous = _orthonormal(previous)
-    diagonal = jnp.diagonal(scatter, axis1=1, axis2=2)
-    axes = jacobi(previous.T, _images(scatter, previous).T, diagonal.T).T
-    values = variances_along(scatter, axes)
-    order = _sorting_matrix(values)
-    return (values[:, :, None] * order).sum(1), einsum("gik,gkj->gij", axes, order)
+    values, axes = jacobi(_orthonormal(previous).transpose(1, 2, 0), scatter.transpose(1, 2, 0))
+    return values.T, axes.transpose(2, 0, 1)
 
 
 def eigenvectors(scatter: Matrices) -> Matrices:
@@ -45,14 +42,17 @@ def eigenvectors(scatter: Matrices) -> Matrices:
     return lax.platform_dependent(scatter, cpu=lambda s: lax.map(_eigh_alone, s), default=_eigh)
 
 
-def rotate_common(scatter: Matrices, axes: Axes, eigenvalues: Variances, weights: Weights) -> Axes:
-    """Improve the axes that all components share, by one sweep of Flury's rotations."""
+def rotate_common(
+    scatter: Matrices, axes: Axes, eigenvalues: Variances, weights: Weights
+) -> tuple[Variances, Axes]:
+    """Improve the shared axes by one sweep of Flury's rotations, and give the variances too."""
     if scatter.shape[-1] == 1:
-        return axes
-    axes = _orthonormal(axes)
-    images = _images(scatter, axes).transpose(2, 0, 1)
+        return scatter[:, 0], axes
     costs = (weights[:, None] / eigenvalues).T
-    return flury(axes.T, images[..., None], costs[..., None]).T
+    d = _orthonormal(axes)[0]
+    t = einsum("ik,kgj->ijg", d.T, einsum("kgl,lj->kgj", scatter.swapaxes(0, 1), d))  # D′S_gD
+    variances, axes = flury(d[..., None], pack(t)[..., None], costs[..., None])
+    return variances[..., 0].T, axes.transpose(2, 0, 1)
 
 
 def _eigh(scatter: Array) -> Array:
@@ -70,15 +70,6 @@ def _images(scatter: Matrices, axes: Axes) -> Matrices:
     if len(axes) == 1:
         return einsum("gij,jk->gik", scatter, axes[0])
     return einsum("gij,gjk->gik", scatter, axes)
-
-
-def _sorting_matrix(values: Variances) -> Matrices:
-    """The permutation that sorts each row. Counting ranks is much faster than XLA's sort."""
-    index = jnp.arange(values.shape[1], dtype=jnp.int32)
-    mine, other = values[:, :, None], values[:, None, :]
-    ahead = (other < mine) | ((other == mine) & (index[None, :] < index[:, None])[None])
-    rank = ahead.sum(2, dtype=jnp.int32)
-    return (rank[:, :, None] == index[None, None]).astype(values.dtype)
 
 
 def _orthonormal(axes: Axes) -> Axes:

@@ -110,8 +110,7 @@ def _alternate(
 
     def step(carry: tuple) -> tuple:
         eigenvalues, axes, before, _, count = carry
-        axes = orientation.rotate_common(scatter, axes, eigenvalues, shares)
-        variances = orientation.variances_along(scatter, axes)
+        variances, axes = orientation.rotate_common(scatter, axes, eigenvalues, shares)
         eigenvalues = eigenvalues_for(variances, eigenvalues)
         value = objective(eigenvalues, variances, shares)
         return eigenvalues, axes, value, before - value > epsilon(value) ** 0.75, count + 1
