@@ -9,7 +9,6 @@ import nbformat
 import pytest
 from typer.testing import CliRunner
 
-from rgpcm_jax.cli import cache
 from rgpcm_jax.cli.main import app
 from tests.support import ROOT, python
 
@@ -52,7 +51,6 @@ assert not {"matplotlib", "sklearn", "optax"} & set(sys.modules)
 def test_examples_run_and_links_lead_somewhere(page, tmp_path, monkeypatch):
     """Blocks of `python` run, and the `rgpcm` lines of `console` blocks, but not `py` or `sh`."""
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(cache, "enable", lambda: None)
     text, namespace = page.read_text(encoding="utf-8"), {}
     for language, code in re.findall(r"```(python|console)\n(.*?)```", text, re.DOTALL):
         if language == "python":

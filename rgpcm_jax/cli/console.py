@@ -8,7 +8,7 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from rgpcm_jax.cli import cache
+from rgpcm_jax.cli.cache import keeping_programs
 from rgpcm_jax.errors import FitError
 from rgpcm_jax.text import printable
 
@@ -39,15 +39,13 @@ def reporting() -> Iterator[None]:
     """Run a command so that a user's mistake ends in one message and status 2."""
 
     def show(message: Warning | str, *_: object, **__: object) -> None:
-        if not cache.absorb(str(message)):
-            tell("Warning", message)
+        tell("Warning", message)
 
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), keeping_programs():
             warnings.showwarning = show
-            cache.enable()
             yield
             sys.stdout.flush()
     except BrokenPipeError:  # the reader, such as head, has seen enough

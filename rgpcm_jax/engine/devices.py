@@ -1,13 +1,16 @@
 """Place arrays on devices, and compile a function for them."""
 
+import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import cache
-from typing import Any
+from functools import cache, cached_property
+from typing import Any, ClassVar
 
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from rgpcm_jax.engine.store import Store
 
 Devices = tuple[Any, ...]
 SPLIT, WHOLE = PartitionSpec("devices"), PartitionSpec()
@@ -48,25 +51,37 @@ def put(tree: Any, devices: Devices, spec: PartitionSpec) -> Any:
 class Program:
     """A compiled function that gives NumPy arrays.
 
-    On several devices, `specs` says which arguments are split. Each device's results are then
-    joined along the first axis.
+    `name` holds all that tells the function from any other. On several devices, `specs` says which
+    arguments are split, and each device's results are joined along the first axis.
     """
 
+    store: ClassVar[Store | None] = None  # the command sets one
+
     def __init__(
-        self, function: Callable, devices: Devices, specs: tuple = (), small: bool = False
+        self,
+        name: tuple,
+        function: Callable,
+        devices: Devices,
+        specs: tuple = (),
+        small: bool = False,
     ) -> None:
-        self.devices, self.specs = devices, specs
+        self.name, self.devices, self.specs = name, devices, specs
+        self._function, self._small, self._lock = function, small, threading.Lock()
+
+    @cached_property
+    def jitted(self) -> Any:
+        function, devices = self._function, self.devices
         options: dict[str, Any] = {
-            "compiler_options": _compiler_options(devices[0].platform, small)
+            "compiler_options": _compiler_options(devices[0].platform, self._small)
         }
         if len(devices) > 1:
             mesh = _mesh(devices)
             function = jax.shard_map(
-                function, mesh=mesh, in_specs=specs, out_specs=SPLIT, check_vma=False
+                function, mesh=mesh, in_specs=self.specs, out_specs=SPLIT, check_vma=False
             )
             if len({device.process_index for device in devices}) > 1:
                 options["out_shardings"] = NamedSharding(mesh, WHOLE)  # so each host can read them
-        self.jitted = jax.jit(function, **options)
+        return jax.jit(function, **options)
 
     def __call__(self, *arguments: Any) -> Any:
         if len(self.devices) > 1:
@@ -76,7 +91,14 @@ class Program:
                 else put(tree, self.devices, spec)
                 for tree, spec in zip(arguments, self.specs, strict=True)
             )
-        return jax.tree.map(np.asarray, self.jitted(*arguments))
+        if self.store is None:
+            with self._lock:  # threads must share one, or each would compile its own
+                program = self.jitted
+        else:
+            program = self.store.find(
+                self.name, self.devices, arguments, lambda: self.jitted.lower(*arguments).compile()
+            )
+        return jax.tree.map(np.asarray, program(*arguments))
 
 
 def _mesh(devices: Devices) -> Mesh:

@@ -16,12 +16,13 @@ from rgpcm_jax.kernels.types import Params, Rows
 def iterate(structure: Structure, direct: bool, devices: Devices) -> Program:
     """Several whole iterations, with the starts spread over the devices."""
     batched = jax.vmap(partial(em.iterate, structure, direct), in_axes=(0, 0, 0, None))
-    return Program(batched, devices, (SPLIT, SPLIT, SPLIT, WHOLE), small=True)
+    name = "iterate", structure, direct
+    return Program(name, batched, devices, (SPLIT, SPLIT, SPLIT, WHOLE), small=True)
 
 
 @cache
 def m_step(structure: Structure, device: Any) -> Program:
-    return Program(jax.vmap(partial(maximise, structure)), (device,))
+    return Program(("m_step", structure), jax.vmap(partial(maximise, structure)), (device,))
 
 
 @cache
@@ -32,15 +33,15 @@ def e_step(direct: bool, devices: Devices) -> Program:
         sums = jax.vmap(lambda params, held_out: gather(params, chunks, held_out, direct))(*runs)
         return jax.tree.map(lambda array: array[None], sums)
 
-    return Program(block_sums, devices, (WHOLE, SPLIT))
+    return Program(("e_step", direct), block_sums, devices, (WHOLE, SPLIT))
 
 
 @cache
 def conclude(direct: bool, device: Any) -> Program:
-    return Program(jax.vmap(partial(em.conclude, direct)), (device,))
+    return Program(("conclude", direct), jax.vmap(partial(em.conclude, direct)), (device,))
 
 
 @cache
 def minibatch_steps(structure: Structure, direct: bool, device: Any) -> Program:
-    steps = partial(em.iterate_batches, structure, direct)
-    return Program(jax.vmap(steps, in_axes=(0, 0, 0, 0, None)), (device,))
+    batched = jax.vmap(partial(em.iterate_batches, structure, direct), in_axes=(0, 0, 0, 0, None))
+    return Program(("minibatch_steps", structure, direct), batched, (device,))

@@ -21,6 +21,8 @@ from rgpcm_jax.kernels.types import Status
 
 Watch = Callable[[int], None]
 GOLDEN_RATIO = (5**0.5 - 1) / 2
+# Repeated runs differ so much in length that a batch of this many would be mostly idle.
+FEW_REPEATS = 16
 
 # Programs that span devices wait for each other, so two threads must not interleave theirs.
 _shared_devices = threading.Lock()
@@ -46,7 +48,7 @@ def _run_groups(
     data: Data, jobs: list[Job], settings: Settings, crew: Crew, watch: Watch, direct: bool
 ) -> list[Outcome]:
     groups = [
-        _Group(structure, shape, {i: jobs[i] for i in members}, settings, crew)
+        _Group(structure, shape, {i: jobs[i] for i in members}, settings, crew, repeat=direct)
         for (structure, shape), members in _group(data, jobs, settings, direct).items()
     ]
 
@@ -92,6 +94,7 @@ class _Group:
         jobs: dict[int, Job],
         settings: Settings,
         crew: Crew,
+        repeat: bool,
     ) -> None:
         self.structure, self.shape, self.jobs = structure, shape, jobs
         self.settings, self.crew = settings, crew
@@ -105,6 +108,8 @@ class _Group:
         if self.resident:
             n_devices = len(crew.devices)
             share = 1 if count == 1 else max(2, ceil(count / crew.size / n_devices))
+            if repeat and share <= FEW_REPEATS and not shape.accelerated:
+                share = 1
             self.width = n_devices * layout.batch_width(shape, share, resident=True)
             self.n_parts = min(crew.size, ceil(count / self.width))
         else:

@@ -55,4 +55,4 @@ def score_chunk(params: Params, rows: Rows) -> tuple:
 
 @cache
 def _program(device: Any) -> Program:
-    return Program(score_chunk, (device,))
+    return Program(("score",), score_chunk, (device,))

@@ -13,10 +13,9 @@ import pytest
 from typer.testing import CliRunner
 
 import rgpcm_jax as rg
-from rgpcm_jax.cli import cache
 from rgpcm_jax.cli.main import app
 from rgpcm_jax.paper import experiments
-from tests.support import blobs, python
+from tests.support import blobs
 
 X, LABELS = blobs(apart=12)
 TEXTS = ["=1+1", "007", " padded ", "<b>&", "bell\x07"]
@@ -29,7 +28,6 @@ QUICK = "--models VI --components 2-4 --starts 4"
 @pytest.fixture(autouse=True)
 def workspace(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(cache, "enable", lambda: None)  # it changes JAX's settings for good
     TABLE.to_csv("data.csv", index=False, float_format="%.4f")
 
 
@@ -129,17 +127,6 @@ def test_a_mistake_is_one_message_and_status_2(line, message):
     result = rgpcm(line, status=2)
     (error,) = (text for text in result.stderr.splitlines() if not text.startswith("Note"))
     assert (message in error, result.stdout) == (True, "")
-
-
-def test_the_cache_is_used_and_may_be_damaged_or_unwritable(tmp_path):
-    code = f"from rgpcm_jax.cli.main import app; app('cluster crabs {QUICK}'.split())"
-    first = python(code, RGPCM_CACHE_DIR=str(tmp_path / "c"))
-    entries = list((tmp_path / "c").rglob("*-cache"))
-    assert entries
-    for entry in entries:
-        entry.write_bytes(b"damaged")
-    assert python(code, RGPCM_CACHE_DIR=str(tmp_path / "c")) == first
-    assert python(code, RGPCM_CACHE_DIR=str(tmp_path / "data.csv" / "c")) == first
 
 
 def test_reproduce_on_fewer_models(monkeypatch):
