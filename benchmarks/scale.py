@@ -53,9 +53,8 @@ def many_rows(mapped: bool, batch_size: int | None) -> tuple[float, ...]:
 
 
 def many_starts(count: int) -> tuple[float, float]:
-    return timed(partial(rg.fit, rg.datasets.wine()[0], 3, scale=True, n_starts=count))[
-        0
-    ], peak_gib()
+    seconds, _ = timed(partial(rg.fit, rg.datasets.wine()[0], 3, scale=True, n_starts=count))
+    return seconds, peak_gib()
 
 
 if __name__ == "__main__":

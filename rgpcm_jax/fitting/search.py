@@ -32,9 +32,7 @@ class Tally:
     status: np.ndarray
     traces: np.ndarray
     regimes: list[str]
-    leading: np.ndarray = field(
-        default_factory=lambda: np.empty(0, int)
-    )  # start numbers, best first
+    leading: np.ndarray = field(default_factory=lambda: np.empty(0, int))  # starts, best first
     leaders: Outcome | None = None
     screened: bool = False  # whether the leaders began on a subsample, and went on plain
 
@@ -47,6 +45,11 @@ class Tally:
 
     def drop(self, which: np.ndarray) -> None:
         self.loglik[which], self.status[which] = np.nan, Status.DROPPED
+
+    def retain(self, which: np.ndarray) -> None:
+        """Keep only these places among the leaders."""
+        self.leading = self.leading[which]
+        self.leaders = take(self.leaders, which) if len(which) else None
 
     def add(self, indices: np.ndarray, outcome: Outcome, keep: int, apart: float = 0) -> None:
         """Record runs, and keep the best `keep` whose likelihoods differ by more than `apart`."""
@@ -146,20 +149,21 @@ def _finish(
             tally.drop(np.isfinite(tally.loglik))
             tally.leaders, tally.screened = None, True
 
-    unfinished = {}
+    ahead, unfinished = {}, {}
     for cell, outcome in go_on(finalists, RACE_ITERATIONS, "Racing the best starts").items():
         tally = tallies[cell]
-        tally.add(tally.leading, outcome, 1)
+        tally.add(tally.leading, outcome, FINALISTS)
         tally.drop(tally.status == Status.MAX_ITER)
         if tally.leaders is not None and tally.leaders.status[0] == Status.MAX_ITER:
-            unfinished[cell], tally.leaders = tally.leaders, None
+            ahead[cell], unfinished[cell] = tally.leading[:1], take(tally.leaders, slice(1))
+            # A runner-up that has converged stands by, in case the one ahead collapses.
+            tally.retain(np.flatnonzero(tally.leaders.status == Status.CONVERGED))
 
-    for cell, outcome in go_on(
-        unfinished, settings.max_iter - RACE_ITERATIONS, "Finishing"
-    ).items():
+    finished = go_on(unfinished, settings.max_iter - RACE_ITERATIONS, "Finishing")
+    for cell, outcome in finished.items():
         outcome.traces[0] = np.vstack([unfinished[cell].traces[0], outcome.traces[0]])
         outcome.n_iter[0] += RACE_ITERATIONS
-        tallies[cell].add(tallies[cell].leading, outcome, 1)
+        tallies[cell].add(ahead[cell], outcome, 1)
 
 
 def _regimes(problem: Problem, starts: Starts, g: int) -> list[str]:

@@ -3,6 +3,7 @@
 import inspect
 import warnings
 from collections.abc import Callable
+from itertools import count
 from pathlib import Path
 
 import pandas as pd
@@ -27,10 +28,10 @@ def write_report(
 ) -> tuple[Path, pd.DataFrame]:
     """Gives the page's path, and the table of winners on wine and crabs."""
     page = Page("The rGPCM paper, reproduced", folder)
-    steps = iter(range(1, total := 5 * len(REAL) + len(SIMULATED) + 1))
+    steps, total = count(1), (2 * len(FAMILIES) + 1) * len(REAL) + len(SIMULATED)
 
     def step(text: str) -> None:
-        announce(f"[{next(steps)}/{total - 1}] {text}")
+        announce(f"[{next(steps)}/{total}] {text}")
 
     page.text(
         f"Browne, Subedi and McNicholas, “{PAPER}”, rerun with rgpcm-jax (seed {seed}). "
@@ -61,10 +62,10 @@ def _real_data(
     x, classes = load()
     selections = {}
     for family in FAMILIES:
-        for starts, count in ((ONE_START, None), (MANY_STARTS, n_starts)):
+        for starts, number in ((ONE_START, None), (MANY_STARTS, n_starts)):
             step(f"{name}: {family} models, {starts}")
             selections[family, starts] = experiments.choose(
-                x, components, family, count, scale=True, seed=seed
+                x, components, family, number, scale=True, seed=seed
             )
 
     page.heading(f"{name.capitalize()}, standardised")
@@ -195,8 +196,7 @@ def _simulation(page: Page, name: str, replicates: int, seed: int) -> None:
     page.text(inspect.getdoc(getattr(generator, "func", generator)) or "")
     page.text(
         "Each replicate is fitted unscaled for G=1..6 from one k-means start, and the ARI leaves "
-        "out "
-        "noise rows. The paper shows one data set and gives no means or covariances, so its "
+        "out noise rows. The paper shows one data set and gives no means or covariances, so its "
         "numbers are for other data than ours."
     )
     rows = []

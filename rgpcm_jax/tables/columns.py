@@ -40,7 +40,7 @@ def features(
                 f"{table.source}: column {name!r} has no values. Leave it out with --drop."
             )
         else:
-            chosen[name] = _checked(table, name, values, bad, gap_remedy)
+            chosen[name] = _checked(table, name, values, bad, gap_remedy, optional=not wanted)
     if text:
         table.notes.append(f"Left out as text: {', '.join(text)}.")
     if counters:
@@ -52,11 +52,8 @@ def features(
         raise ValueError(
             f"{table.source} has no column of numbers left to cluster. Name some with --columns."
         )
-    if (
-        table.cells.dtypes[list(chosen)].map(
-            lambda kind: isinstance(kind, np.dtype) and kind.kind == "f"
-        )
-    ).all():
+    kinds = table.cells.dtypes[list(chosen)]
+    if all(isinstance(kind, np.dtype) and kind.kind == "f" for kind in kinds):
         return table.cells[list(chosen)]  # not copied, so that a large array stays on disk
     return pd.DataFrame(chosen)
 
@@ -82,14 +79,19 @@ def classes(table: Table, name: str) -> pd.Series:
 
 
 def _checked(
-    table: Table, name: str, values: np.ndarray, bad: np.ndarray, gap_remedy: str | None
+    table: Table,
+    name: str,
+    values: np.ndarray,
+    bad: np.ndarray,
+    gap_remedy: str | None,
+    optional: bool = False,
 ) -> np.ndarray:
     if (wrong := bad | np.isinf(values)).any():
         row = int(wrong.argmax())
+        instead = ", or leave the column out with --drop" if optional else ""
         raise ValueError(
             f"{table.source}: {table.place(row, name)} holds {str(table.cells[name].iloc[row])!r}, "
-            "which is not a "
-            "finite number. Correct it, or leave the column out with --drop."
+            f"which is not a finite number. Correct it{instead}."
         )
     gaps = np.isnan(values)
     if gap_remedy and gaps.any():
@@ -108,7 +110,6 @@ def _is_identifier(name: str, values: np.ndarray, first: bool) -> bool:
     if COUNTER_NAME.fullmatch(name):
         return True
     counts = np.ptp(values) == len(values) - 1  # in any order
-    rises = (
-        first and len(values) >= 4 * COUNTING_ROWS and (np.diff(values) > 0).all()
-    )  # some rows removed
+    # Row numbers from which some rows were removed only rise.
+    rises = first and len(values) >= 4 * COUNTING_ROWS and (np.diff(values) > 0).all()
     return bool(len(values) >= COUNTING_ROWS and (counts or rises))

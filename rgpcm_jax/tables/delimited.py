@@ -36,9 +36,15 @@ def decode(raw: bytes, encoding: str | None, source: str, notes: list[str]) -> t
             ) from None
         except UnicodeError:
             continue
-        if "\0" in text.rstrip("\0"):
-            break
+        if nul_count := text.rstrip("\0").count("\0"):
+            if 100 * nul_count > len(text):  # not text at all
+                break
+            line = text.count("\n", 0, text.index("\0")) + 1
+            raise ValueError(
+                f"{source}: line {line} holds a NUL character. Remove it, or give a text file."
+            )
         if not found and candidate != "utf-8":
+            _refuse_damaged_utf8(raw, source)
             notes.append(
                 f"{source} is not UTF-8, and was read as {candidate}. If its text looks wrong, "
                 "pass --encoding."
@@ -68,6 +74,18 @@ def split(text: str, source: str, decimal: str | None) -> tuple[list[Line], str]
             f"{source} cannot be read after line {after}: {error}. Look for an unclosed quote."
         ) from None
     return lines, delimiter
+
+
+def _refuse_damaged_utf8(raw: bytes, source: str) -> None:
+    """A code page would garble the accents of a file that is UTF-8 but for a few bytes."""
+    text = raw.decode("utf-8", "replace")
+    bad, beyond_ascii = text.count("\ufffd"), len(text) - len(text.encode("ascii", "ignore"))
+    if beyond_ascii > 2 * bad:
+        line = text.count("\n", 0, text.index("\ufffd")) + 1
+        raise ValueError(
+            f"{source} looks like UTF-8, but line {line} holds a byte that is not. Correct it, or "
+            "pass --encoding."
+        )
 
 
 def _rows(text: str, delimiter: str) -> Iterator[Line]:

@@ -142,9 +142,8 @@ def _square(
 ) -> tuple[list[str] | None, list[Line]]:
     """Check that rows have one width, and drop columns that hold nothing at all."""
     if header is not None:
-        if (
-            len(header) == width - 1
-        ):  # R leaves its row names unnamed; others end rows in a delimiter
+        # R leaves its row names unnamed, and other programs end each row in a delimiter.
+        if len(header) == width - 1:
             trailing = all(_blank(cells[-1]) for _, cells in body)
             header = [*header, ""] if trailing else ["", *header]
         if len(header) < width or _filled(header[width:]):

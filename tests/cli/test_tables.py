@@ -99,6 +99,8 @@ def test_missing_values(spelling, tmp_path):
         ("2019,2020,2021\n4,9,2\n5,1,7\n", "--header or --no-header"),
         ("a,b\n", "no rows"),
         ("", "empty"),
+        (CSV.replace("no 3", "no\0 3"), "line 5 holds a NUL"),
+        (CSV.encode().replace(b"no 3", b"n\xb0 3"), "line 5 holds a byte"),
         (b"\x89PNG\0\x01\x02\x03 and so on", "not readable text"),
         (b"PK\x03\x04 cut short", "cannot be read as an Excel workbook"),
     ],

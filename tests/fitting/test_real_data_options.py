@@ -18,9 +18,8 @@ from tests.support import (
 
 X, LABELS = blobs()
 RNG = np.random.default_rng(5)
-WEIGHTS = RNG.permutation(
-    np.arange(len(X)) % 3
-)  # repeats give as many rows, so programs are shared
+# Repeating rows by these weights gives as many rows again, so programs are shared.
+WEIGHTS = RNG.permutation(np.arange(len(X)) % 3)
 GAPPY = np.where(RNG.random(X.shape) < 0.15, np.nan, X)
 GAPPY[7] = np.nan
 KNOWN = np.where(RNG.random(len(X)) < 0.2, LABELS, -1)

@@ -15,7 +15,8 @@ from sklearn.mixture import GaussianMixture
 
 import rgpcm_jax as rg
 from rgpcm_jax.engine import devices, steppers
-from rgpcm_jax.fitting import waves
+from rgpcm_jax.fitting import search, waves
+from rgpcm_jax.kernels import Status
 from tests.support import assert_never_falls, assert_same_fit, blobs, python
 
 X, LABELS = blobs()
@@ -50,6 +51,25 @@ def test_large_data_drop_starts_but_a_study_does_not():
     assert fit.n_iter == fit.starts.n_iter[fit.starts.loglik.idxmax()]
     assert_never_falls(fit)
     assert set(rg.convergence_study(LARGE, 3, models="VI", n_starts=2).runs.status) == {"converged"}
+
+
+def test_a_converged_runner_up_wins_if_the_start_ahead_collapses(monkeypatch):
+    run, runner_up = search.run, []
+
+    def rigged(data, jobs, settings, watch):
+        (outcome,) = run(data, jobs, settings._replace(max_iter=search.RACE_ITERATIONS), watch)
+        if runner_up:
+            outcome.status[:] = Status.DEGENERATE
+        else:
+            second = np.argsort(-outcome.loglik)[1]
+            outcome.status[:], outcome.status[second] = Status.MAX_ITER, Status.CONVERGED
+            runner_up.append(outcome.loglik[second] + settings.offset)
+        return [outcome]
+
+    monkeypatch.setattr(search, "run", rigged)
+    fit = rg.fit(np.random.default_rng(0).random((9000, 3)), 3, model="VI", n_starts=8)
+    assert fit.loglik == pytest.approx(runner_up[0], rel=1e-12)
+    assert sorted(fit.starts.status[fit.starts.status != "dropped"]) == ["converged", "degenerate"]
 
 
 def test_minibatches_reach_full_em_in_fewer_passes():

@@ -60,8 +60,7 @@ class Given:
         if fit.means.shape != (g, problem.data.p):
             raise ValueError(
                 f"init is a fit with {fit.n_components} components and {fit.means.shape[1]} "
-                "columns, "
-                f"but n_components is {g} and x has {problem.data.p} columns."
+                f"columns, but n_components is {g} and x has {problem.data.p} columns."
             )
         names = problem.matrix.columns
         order = list(range(problem.data.p))

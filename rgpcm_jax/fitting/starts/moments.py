@@ -10,9 +10,7 @@ from rgpcm_jax.kernels.types import Moments
 # A start that gives the noise component no rows still gives it this share, or it could never grow.
 NOISE_SHARE = 0.05
 
-Block = tuple[
-    np.ndarray, np.ndarray, np.ndarray
-]  # values, frequencies, and labels or (n, G) shares
+Block = tuple[np.ndarray, np.ndarray, np.ndarray]  # values, frequencies, labels or (n, G) shares
 
 
 def moments_of(

@@ -82,9 +82,7 @@ def grow_tree(
 
     index = np.sort(_weighted_order(weights, rng)[:size])
     merges = ward(x[index])
-    merges[:, 2] = np.arange(
-        len(merges)
-    )  # heights without ties, so any number of groups can be cut
+    merges[:, 2] = np.arange(len(merges))  # no ties, so that any number of groups can be cut
     return index, merges
 
 
