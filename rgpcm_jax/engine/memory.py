@@ -1,8 +1,10 @@
 """How much memory there is, and the refusal of work that needs more."""
 
+import mmap
 from contextlib import suppress
 from pathlib import Path
 
+import numpy as np
 import psutil
 
 from rgpcm_jax.engine.devices import Devices, local_device
@@ -26,6 +28,17 @@ def room_for_rows(devices: Devices) -> int:
     """Bytes of rows that may stay on the devices."""
     limit = (local_device(devices).memory_stats() or {}).get("bytes_limit")
     return len(devices) * limit // 2 if limit else min(ROW_BYTES, available_bytes() // 4)
+
+
+def in_own_pages(array: np.ndarray) -> np.ndarray:
+    """A copy whose memory goes back to the system when it is freed.
+
+    malloc would hold it for the thread that asked, while the next stage of a fit asks from another.
+    """
+    pages = mmap.mmap(-1, array.nbytes, access=mmap.ACCESS_COPY)
+    copy = np.ndarray(array.shape, array.dtype, pages)
+    copy[...] = array
+    return copy
 
 
 def require(needed: float, work: str, remedy: str) -> None:

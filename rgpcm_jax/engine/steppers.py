@@ -12,7 +12,7 @@ from rgpcm_jax.engine.data import join
 from rgpcm_jax.engine.devices import SPLIT, WHOLE, local_device, put
 from rgpcm_jax.engine.jobs import Settings
 from rgpcm_jax.engine.layout import Shape, round_length, round_up
-from rgpcm_jax.engine.memory import room_for_rows
+from rgpcm_jax.engine.memory import in_own_pages, room_for_rows
 from rgpcm_jax.engine.workers import Crew
 from rgpcm_jax.kernels.mstep.update import Structure
 from rgpcm_jax.kernels.types import Rows
@@ -65,6 +65,7 @@ class Blocks:
         block_bytes = self._size * (data.p + 2 + data.n_gaps) * data.dtype.itemsize
         self._keep = self._size * (room_for_rows(crew.devices) // block_bytes)
         self._kept: dict[int, Rows] = {}
+        self._fills_host = not shape.accelerated and data.n * data.p > 4 * BLOCK_CELLS
 
     def __call__(self, state: Any, control: Any, intervals: np.ndarray) -> tuple[Any, Any]:
         params = self._m_step(control.rule, state.moments, state.params, intervals[:, 0])
@@ -85,6 +86,8 @@ class Blocks:
         if chunks is None:
             rows = slice(first, first + self._size)
             chunks = self._shape.data.chunks(rows, self._count, self._shape.chunk_rows)
+            if first < self._keep and self._fills_host:
+                chunks = jax.tree.map(in_own_pages, chunks)  # a CPU device uses them in place
             chunks = put(chunks, self._crew.devices, SPLIT)
             if first < self._keep:
                 self._kept[first] = chunks

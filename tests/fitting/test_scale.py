@@ -26,7 +26,8 @@ LARGE, LARGE_LABELS = blobs(20_000)
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 def test_blocks_from_a_memmap_follow_scikit_learn(tmp_path, monkeypatch):
     np.save(tmp_path / "x.npy", LARGE)
-    monkeypatch.setattr(steppers, "room_for_rows", lambda _: 0)
+    monkeypatch.setattr(steppers, "BLOCK_CELLS", 10_000)
+    monkeypatch.setattr(steppers, "room_for_rows", lambda _: 400_000)  # some blocks, not all
     options = {"init": LARGE_LABELS, "bounds": None, "tol": 0}
     first = rg.fit(LARGE, 3, max_iter=1, **options)
     fit = rg.fit(np.load(tmp_path / "x.npy", mmap_mode="r"), 3, max_iter=6, **options)
