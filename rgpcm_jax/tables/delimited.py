@@ -44,11 +44,13 @@ def decode(raw: bytes, encoding: str | None, source: str, notes: list[str]) -> t
                 f"{source}: line {line} holds a NUL character. Remove it, or give a text file."
             )
         if not found and candidate != "utf-8":
-            _refuse_damaged_utf8(raw, source)
-            notes.append(
-                f"{source} is not UTF-8, and was read as {candidate}. If its text looks wrong, "
-                "pass --encoding."
-            )
+            if mended := _mend_utf8(raw, source, notes):
+                text, candidate = mended, "utf-8"
+            else:
+                notes.append(
+                    f"{source} is not UTF-8, and was read as {candidate}. If its text looks "
+                    "wrong, pass --encoding."
+                )
         return text.lstrip("\ufeff").rstrip("\x1a\0"), candidate
     raise ValueError(
         f"{source} is not {found or 'readable'} text. Save it as CSV, TSV, .xlsx, Parquet or .npy, "
@@ -76,16 +78,17 @@ def split(text: str, source: str, decimal: str | None) -> tuple[list[Line], str]
     return lines, delimiter
 
 
-def _refuse_damaged_utf8(raw: bytes, source: str) -> None:
-    """A code page would garble the accents of a file that is UTF-8 but for a few bytes."""
-    text = raw.decode("utf-8", "replace")
-    bad, beyond_ascii = text.count("\ufffd"), len(text) - len(text.encode("ascii", "ignore"))
-    if beyond_ascii > 2 * bad:
-        line = text.count("\n", 0, text.index("\ufffd")) + 1
-        raise ValueError(
-            f"{source} looks like UTF-8, but line {line} holds a byte that is not. Correct it, or "
-            "pass --encoding."
-        )
+def _mend_utf8(raw: bytes, source: str, notes: list[str]) -> str | None:
+    """The text of a file that is UTF-8 but for a few bytes. A code page would garble the rest."""
+    text = raw.decode("utf-8", "surrogateescape")
+    beyond_ascii = len(text) - len(text.encode("ascii", "ignore"))
+    strays = len(text) - len(raw.decode("utf-8", "ignore"))
+    if beyond_ascii <= 2 * strays:
+        return None
+    stray = re.compile("[\udc80-\udcff]")
+    line = stray.split(text, maxsplit=1)[0].count("\n") + 1
+    notes.append(f"{source} is UTF-8 but for some bytes, from line {line} on, read as cp1252.")
+    return stray.sub(lambda c: bytes([ord(c[0]) - 0xDC00]).decode("cp1252", "replace"), text)
 
 
 def _rows(text: str, delimiter: str) -> Iterator[Line]:

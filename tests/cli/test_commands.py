@@ -4,6 +4,7 @@ import csv
 import io
 import json
 import os
+from importlib import metadata
 from pathlib import Path
 
 import numpy as np
@@ -97,6 +98,10 @@ def test_weights_known_labels_noise_and_gaps():
     assert (pd.read_csv("o.csv").rgpcm_label == TABLE.label).mean() > 0.9
     TABLE.assign(b=np.nan).to_csv("new.csv", index=False)
     assert set(json.loads(rgpcm("predict m new.csv --json").stdout)["labels"]) >= set("xyz")
+
+
+def test_version():
+    assert rgpcm("--version").stdout == f"rgpcm {metadata.version('rgpcm-jax')}\n"
 
 
 def test_study():

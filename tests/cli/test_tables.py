@@ -28,6 +28,7 @@ VARIANTS = {
     "utf-16": CSV.encode("utf-16"),
     "utf-16 unmarked": CSV.encode("utf-16-be"),
     "code page": CSV.encode("cp1252"),
+    "one byte of a code page": CSV.encode().replace(b"no 3", b"n\xb0 3"),
     "gzip": gzip.compress(CSV.encode()),
     "windows lines": CSV.replace("\n", "\r\n"),
     "old mac lines": CSV.replace("\n", "\r"),
@@ -61,6 +62,7 @@ def test_excel_and_npy(tmp_path):
     ("content", "note"),
     [
         (CSV, "Left out as text: name"),
+        (VARIANTS["one byte of a code page"], "from line 5 on"),
         (CLEAN.to_csv(index=False, header=False), "no header"),
         (CLEAN.to_csv(index=False, header=False, sep=";", decimal=","), "no header"),
         (CLEAN.to_csv(), "row number or ID: Unnamed: 0"),
@@ -100,7 +102,6 @@ def test_missing_values(spelling, tmp_path):
         ("a,b\n", "no rows"),
         ("", "empty"),
         (CSV.replace("no 3", "no\0 3"), "line 5 holds a NUL"),
-        (CSV.encode().replace(b"no 3", b"n\xb0 3"), "line 5 holds a byte"),
         (b"\x89PNG\0\x01\x02\x03 and so on", "not readable text"),
         (b"PK\x03\x04 cut short", "cannot be read as an Excel workbook"),
     ],
