@@ -22,9 +22,9 @@ def pool(scatter: Matrices, weights: Weights) -> Float[Array, "1 p p"]:
     return (weights[:, None, None] * scatter).sum(0, keepdims=True)
 
 
-def variances_along(scatter: Matrices, axes: Axes) -> Variances:
+def variances_along(scatter: Matrices, axes: Matrices) -> Variances:
     """diag(D_g′ S_g D_g)."""
-    return (axes * _images(scatter, axes)).sum(1)
+    return (axes * einsum("gij,gjk->gik", scatter, axes)).sum(1)
 
 
 def eigen(scatter: Matrices, previous: Matrices) -> tuple[Variances, Matrices]:
@@ -64,12 +64,6 @@ def _eigh(scatter: Array) -> Array:
 # Batched LAPACK calls wait on XLA's thread pool from inside it, so that two at once can deadlock.
 # A single matrix never does, and a loop over them is as fast.
 _eigh_alone = jax.custom_batching.sequential_vmap(_eigh)
-
-
-def _images(scatter: Matrices, axes: Axes) -> Matrices:
-    if len(axes) == 1:
-        return einsum("gij,jk->gik", scatter, axes[0])
-    return einsum("gij,gjk->gik", scatter, axes)
 
 
 def _orthonormal(axes: Axes) -> Axes:
