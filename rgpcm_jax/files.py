@@ -1,11 +1,17 @@
-"""Write a file whole or not at all."""
+"""Guards on files: write one whole or not at all, and unpack none that memory cannot hold."""
 
 import os
 import shutil
+import sys
 import uuid
+import zipfile
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
+
+from rgpcm_jax.errors import TooLargeError
+
+CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
 def check_destination(path: str | os.PathLike[str]) -> Path:
@@ -36,3 +42,46 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
         draft.replace(target)
     finally:
         draft.unlink(missing_ok=True)
+
+
+def free_memory() -> int:
+    """The bytes that this process may still take, within a container's limit and `ulimit -v`."""
+    import psutil
+
+    used, limits = psutil.Process().memory_info(), [psutil.virtual_memory().available]
+    for path in CONTAINER_LIMITS:
+        with suppress(OSError, ValueError):  # no such file, or the word "max"
+            limits.append(int(Path(path).read_text()) - used.rss)
+    if sys.platform == "linux" and (cap := psutil.Process().rlimit(psutil.RLIMIT_AS)[0]) > 0:
+        limits.append(cap - used.vms)
+    return max(min(limits), 0)
+
+
+def unpacking_limit(growth: int) -> int:
+    """The most that a file may unpack to, if reading it takes `growth` times that."""
+    return max(free_memory() // growth, 2**24)
+
+
+def check_unpacked(
+    size: int, source: object, growth: int, remedy: str, limit: int | None = None
+) -> None:
+    """Refuse a file that unpacks to `size` bytes or more, before the system ends the process."""
+    if size > (limit := limit or unpacking_limit(growth)):
+        raise TooLargeError(
+            f"{source} unpacks to at least {_amount(size)}. The limit is {_amount(limit)}, which "
+            f"is 1/{growth} of the free memory. {remedy}"
+        )
+
+
+def check_archive(
+    archive: zipfile.ZipFile,
+    source: object,
+    growth: int = 2,
+    remedy: str = "Check where the file came from, or use a machine with more memory.",
+) -> None:
+    """`check_unpacked` for a zip archive, which never gives more than the sizes it declares."""
+    check_unpacked(sum(member.file_size for member in archive.infolist()), source, growth, remedy)
+
+
+def _amount(size: int) -> str:
+    return f"{size / 1e9:,.1f} GB" if size >= 1e9 else f"{size / 1e6:.0f} MB"

@@ -11,6 +11,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from rgpcm_jax import suspects
+from rgpcm_jax.cli.console import tell
 from rgpcm_jax.cli.flags import fitting_options
 from rgpcm_jax.cli.inputs import load_dataset, open_table, show_notes
 from rgpcm_jax.files import replacing
@@ -21,7 +23,7 @@ from rgpcm_jax.results.fit import Fit, load
 from rgpcm_jax.results.selection import CRITERIA
 from rgpcm_jax.tables import columns
 from rgpcm_jax.tables.table import Table
-from rgpcm_jax.tables.write import write_delimited, write_table
+from rgpcm_jax.tables.write import check_room, write_delimited, write_table
 from rgpcm_jax.text import printable
 
 
@@ -35,13 +37,17 @@ def cluster(given: dict[str, Any]) -> None:
     if kind == "cv" and options["bounds"] != "cv":
         raise ValueError("--plot-kind cv needs --bounds cv.")
     data = load_dataset(given)
+    if given["output"]:
+        most = max(*options["n_components"], len(data.classes))
+        check_room(given["output"], data.table, 1 + most + given["noise"])
     selection = select(data.x, sample_weight=data.weights, known_labels=data.known, **options)
     fit = selection.best
     fit._record = replace(fit._record, classes=data.classes or None)
     names = _component_names(fit)
 
     if given["output"]:
-        write_table(data.table, _memberships(fit.responsibilities, names), given["output"])
+        added = _memberships(fit.responsibilities, names)
+        show_notes(write_table(data.table, added, given["output"], given["keep_formulas"]))
     if given["save"]:
         fit.save(given["save"])
     if given["plot"]:
@@ -89,15 +95,18 @@ def predict(given: dict[str, Any]) -> None:
         wanted = [table.require(name, "The model's columns") for name in fit.columns]
     remedy = None if fit._record.allows_gaps else "Fill it, or fit the model with --missing."
     x = columns.features(table, wanted, set(), remedy)
-    show_notes(table)
+    show_notes(table.notes)
     if x.shape[1] != len(fit.center):
         raise ValueError(
             f"{table.source} has {x.shape[1]} columns of numbers, but the model was fitted on "
             f"{len(fit.center)}."
         )
-    added = _memberships(fit.predict_proba(x.to_numpy()), _component_names(fit))
+    values, keep_formulas = x.to_numpy(), given["keep_formulas"]
+    for message in suspects.suspect_codes(values, tuple(x)):  # the library warns only in a fit
+        tell("Warning", message)
+    added = _memberships(fit.predict_proba(values), _component_names(fit))
     if given["output"]:
-        write_table(table, added, given["output"])
+        show_notes(write_table(table, added, given["output"], keep_formulas))
     if given["as_json"]:
         probabilities = added.iloc[:, 1:].to_numpy().tolist()
         print(
@@ -109,10 +118,11 @@ def predict(given: dict[str, Any]) -> None:
         if sys.stdout.isatty():
             table = replace(
                 table,
-                cells=table.cells.map(printable),
+                cells=table.cells.astype(object).map(printable, na_action="ignore"),
                 header=table.header and [*map(printable, table.header)],
             )
-        write_delimited(table, added, sys.stdout, ";" if table.delimiter == ";" else ",")
+        delimiter = ";" if table.delimiter == ";" else ","
+        show_notes(write_delimited(table, added, sys.stdout, delimiter, keep_formulas))
 
 
 def study(given: dict[str, Any]) -> None:

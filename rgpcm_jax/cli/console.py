@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from rgpcm_jax.cli.cache import keeping_programs
-from rgpcm_jax.errors import FitError
+from rgpcm_jax.errors import FitError, TooLargeError
 from rgpcm_jax.text import printable
 
 # The library's messages name its arguments, which here are flags.
@@ -22,6 +22,9 @@ FLAGS = (
     (r"\b(max|inner)_iter\b", r"--\1-iter"),
     (r"\bbatch_size\b", "--batch-size"),
     (r"\btie_tol\b", "--tie-tol"),
+    (r"replace it with NaN and pass missing='em'", "pass --missing-codes with it, and --missing"),
+    (r"(class labels\. .* drop \w+) from x\b", r"\1 with --drop, or compare with --truth"),
+    (r"\b(drop (it|them)) from x\b", r"\1 with --drop"),
     (r"(^|(?<=of )|(?<=but ))x(?= (has|is) )", "the table"),
 )
 
@@ -32,6 +35,15 @@ def tell(kind: str, message: object) -> None:
         # A column may have an argument's name, and is then in quotes.
         text = re.sub(rf"(?<!'){pattern}", flag, text)
     print(f"{kind}: {printable(text)}", file=sys.stderr)
+
+
+def _described(error: Exception) -> str:
+    if isinstance(error, OSError) and error.filename:
+        return f"{error.filename}: {error.strerror}."
+    if isinstance(error, MemoryError) and not isinstance(error, TooLargeError):
+        detail = f" ({error})" if str(error) else ""
+        return f"Out of memory{detail}. Give a sample of the rows, or save the numbers as .npy."
+    return str(error)
 
 
 @contextmanager
@@ -51,8 +63,7 @@ def reporting() -> Iterator[None]:
     except BrokenPipeError:  # the reader, such as head, has seen enough
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     except (ValueError, TypeError, OSError, MemoryError, FitError) as error:
-        named = isinstance(error, OSError) and error.filename
-        tell("Error", f"{error.filename}: {error.strerror}." if named else error)  # type: ignore[union-attr]
+        tell("Error", _described(error))
         raise SystemExit(2) from None
     except KeyboardInterrupt:
         print("Interrupted.", file=sys.stderr, flush=True)

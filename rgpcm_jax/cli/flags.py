@@ -16,7 +16,10 @@ def _panel(title: str) -> Any:
 reading, model, running, writing = map(_panel, ("Input", "Model", "Algorithm", "Output"))
 
 File = Annotated[
-    str, Argument(help="CSV, TSV, Excel, Parquet or .npy; - for standard input; or wine or crabs.")
+    str,
+    Argument(
+        help="CSV, TSV, Excel, Parquet, SPSS, Stata or .npy; - for standard input; wine or crabs."
+    ),
 ]
 Columns = Annotated[str | None, reading("Use only these columns, as a,b,c.")]
 Drop = Annotated[str | None, reading("Leave out these columns, as a,b,c.")]
@@ -32,7 +35,17 @@ Decimal = Annotated[str | None, reading("The decimal mark, . or , (detected by d
 Encoding = Annotated[
     str | None, reading("The text encoding, such as cp1250 (detected by default).")
 ]
-Sheet = Annotated[str | None, reading("The Excel sheet (the first by default).")]
+Sheet = Annotated[str | None, reading("The Excel sheet (by default, the first visible table).")]
+SkipRows = Annotated[
+    str | None,
+    reading(
+        "Skip this many lines at the top, or lines by number, as 42-43 or 1,3. 0 keeps rows that "
+        "look like totals."
+    ),
+]
+MissingCodes = Annotated[
+    str | None, reading("Values that mean missing, as -999,ND, or age=99 for one column.")
+]
 Truth = Annotated[
     str | None, reading("A column of true classes: left out of the fit, and compared with it.")
 ]
@@ -73,6 +86,10 @@ Rows = Annotated[
         "--output",
         "-o",
     ),
+]
+KeepFormulas = Annotated[
+    bool,
+    writing("In CSV output, put no apostrophe before text such as =1+1.", "--keep-formulas"),
 ]
 Plot = Annotated[Path | None, writing("Write a figure: .png, .svg or .pdf.")]
 Json = Annotated[bool, writing("Print one JSON object.", "--json")]

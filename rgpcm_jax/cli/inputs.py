@@ -14,7 +14,7 @@ from rgpcm_jax.files import check_destination
 from rgpcm_jax.tables import columns
 from rgpcm_jax.tables.read import Hints, read_table
 from rgpcm_jax.tables.table import Table
-from rgpcm_jax.tables.write import check_format
+from rgpcm_jax.tables.write import check_suffix
 
 PLOT_SUFFIXES = (".png", ".svg", ".pdf", ".jpg", ".jpeg")
 
@@ -44,10 +44,9 @@ def open_table(given: dict[str, Any]) -> Table:
         taken[flag] = target
     if given.get("plot") and given["plot"].suffix.lower() not in PLOT_SUFFIXES:
         raise ValueError(f"--plot needs a name that ends in one of {', '.join(PLOT_SUFFIXES)}.")
-    table = read_table(given["file"], Hints(*(given[name] for name in Hints._fields)))
     if given["output"]:
-        check_format(given["output"], table)
-    return table
+        check_suffix(given["output"])
+    return read_table(given["file"], Hints(*(given[name] for name in Hints._fields)))
 
 
 def load_dataset(given: dict[str, Any]) -> Dataset:
@@ -83,12 +82,12 @@ def load_dataset(given: dict[str, Any]) -> Dataset:
             )
         codes = {name: k for k, name in enumerate(classes)}
         known = np.array([codes.get(cell, -1) for cell in cells])
-    show_notes(table)
+    show_notes(table.notes)
     return Dataset(table, x, weights, truth, known, classes)
 
 
-def show_notes(table: Table) -> None:
-    for note in table.notes:
+def show_notes(notes: list[str]) -> None:
+    for note in notes:
         tell("Note", note)
 
 

@@ -52,6 +52,8 @@ def cluster(
     decimal: flags.Decimal = None,
     encoding: flags.Encoding = None,
     sheet: flags.Sheet = None,
+    skip_rows: flags.SkipRows = None,
+    missing_codes: flags.MissingCodes = None,
     components: flags.Components = "1-9",
     models: flags.Models = "rgpcm",
     criterion: Annotated[str, flags.model("icl, bic or aic.")] = "icl",
@@ -73,6 +75,7 @@ def cluster(
     devices: flags.Devices = None,
     progress: flags.Progress = None,
     output: flags.Rows = None,
+    keep_formulas: flags.KeepFormulas = False,
     save: Annotated[Path | None, flags.writing("Write the model, for rgpcm predict.")] = None,
     plot: flags.Plot = None,
     plot_kind: Annotated[
@@ -96,7 +99,10 @@ def predict(
     decimal: flags.Decimal = None,
     encoding: flags.Encoding = None,
     sheet: flags.Sheet = None,
+    skip_rows: flags.SkipRows = None,
+    missing_codes: flags.MissingCodes = None,
     output: flags.Rows = None,
+    keep_formulas: flags.KeepFormulas = False,
     as_json: flags.Json = False,
 ) -> None:
     """Label new rows with a saved model. Prints CSV unless --output or --json is given."""
@@ -118,6 +124,8 @@ def study(
     decimal: flags.Decimal = None,
     encoding: flags.Encoding = None,
     sheet: flags.Sheet = None,
+    skip_rows: flags.SkipRows = None,
+    missing_codes: flags.MissingCodes = None,
     components: flags.Components = "2-6",
     models: flags.Models = STUDY_DEFAULT,
     bounds: flags.Bounds = "none",

@@ -5,7 +5,8 @@ import re
 import numpy as np
 import pandas as pd
 
-from rgpcm_jax.tables.numbers import is_missing, to_numbers
+from rgpcm_jax.tables.numbers import NO_CODES, Numbers, as_objects, spread, to_numbers
+from rgpcm_jax.tables.spelling import KNOWN_UNIT, LIMIT, is_missing, unit_of
 from rgpcm_jax.tables.table import Table
 
 ID_NAME = re.compile(
@@ -14,6 +15,10 @@ ID_NAME = re.compile(
 )
 COUNTER_NAME = re.compile(
     r"(?i)index|idx|level_0|row([ _.]?(no|num|number))?|obs|case|no\.?|nr\.?|#|\.\.\.1"
+)
+SUBJECT_NAME = re.compile(
+    r"(?i)(subject|subj|patient|participant|respondent|customer|student|sample|specimen|record"
+    r"|serial|key|code|number)([ _.]?(no|nr|num|number|code)\.?)?|.*[ _.](no|nr|number|key)\.?"
 )
 # A run of counting numbers shorter than this may well be a measurement.
 COUNTING_ROWS = 8
@@ -26,90 +31,133 @@ def features(
 
     `gap_remedy` is the advice for a missing cell, or None if those are allowed.
     """
-    chosen, text, counters = {}, [], []
+    chosen: dict[str, Numbers] = {}
+    left_out: dict[str, list[str]] = {}
     for name in wanted or table.cells:
         if name in excluded:
             continue
-        values, bad = to_numbers(table.cells[name], table.decimal)
-        if not wanted and bad.sum() > np.count_nonzero(~np.isnan(values)):
-            text.append(name)
-        elif not wanted and _is_identifier(name, values, name == table.cells.columns[0]):
-            counters.append(name)
-        elif not wanted and np.isnan(values).all():
-            raise ValueError(
-                f"{table.source}: column {name!r} has no values. Leave it out with --drop."
-            )
+        if not wanted and table.is_text(name):
+            left_out.setdefault(_why_text(table, name), []).append(name)
+            continue
+        found = table.numbers(name)
+        if not wanted and (reason := _why_unfit(table, name, found)):
+            left_out.setdefault(reason, []).append(name)
         else:
-            chosen[name] = _checked(table, name, values, bad, gap_remedy, optional=not wanted)
-    if text:
-        table.notes.append(f"Left out as text: {', '.join(text)}.")
-    if counters:
-        table.notes.append(
-            f"Left out as a row number or ID: {', '.join(counters)}. Name it in --columns to use "
-            "it."
-        )
+            _check(table, name, found, gap_remedy, optional=not wanted)
+            chosen[name] = found
+    notes = [reason.replace("{}", ", ".join(names), 1) for reason, names in left_out.items()]
     if not chosen:
         raise ValueError(
-            f"{table.source} has no column of numbers left to cluster. Name some with --columns."
+            f"{table.source} has no column of numbers left to cluster. Name some with --columns. "
+            + " ".join(notes)
         )
+    table.notes.extend(notes + _readings(chosen))
     kinds = table.cells.dtypes[list(chosen)]
-    if all(isinstance(kind, np.dtype) and kind.kind == "f" for kind in kinds):
+    if not table.codes and all(isinstance(kind, np.dtype) and kind.kind == "f" for kind in kinds):
         return table.cells[list(chosen)]  # not copied, so that a large array stays on disk
-    return pd.DataFrame(chosen)
+    return pd.DataFrame({name: found.values for name, found in chosen.items()}, copy=False)
 
 
 def numbers(table: Table, name: str, gap_remedy: str) -> np.ndarray:
-    return _checked(table, name, *to_numbers(table.cells[name], table.decimal), gap_remedy)
+    _check(table, name, found := table.numbers(name), gap_remedy)
+    table.notes.extend(_readings({name: found}))
+    return found.values
 
 
 def classes(table: Table, name: str) -> pd.Series:
     """A column of class names or whole numbers, with None where a cell is missing."""
-    values, bad = to_numbers(table.cells[name], table.decimal)
-    if (
-        not bad.any()
-        and (np.isnan(values) | (np.isfinite(values) & (values == np.round(values)))).all()
-    ):
-        return pd.Series([None if np.isnan(v) else int(v) for v in values], dtype=object, name=name)
+    found = table.numbers(name)
+    gaps = np.isnan(found.values) & ~found.bad
+    values = found.values[~gaps]
+    bare = not (found.bad.any() or found.unit or found.accounting)
+    # Longer numbers than these would merge as floats.
+    if bare and (abs(values) < 2**53).all() and (values == np.round(values)).all():
+        numbered = [None if np.isnan(v) else int(v) for v in found.values]
+        return pd.Series(numbered, dtype=object, name=name)
+    words = [str(cell).strip() for cell in as_objects(table.cells[name])]
     # A class may really be called "none".
-    cells = [
-        None if is_missing(c) and str(c).strip() != "none" else str(c).strip()
-        for c in table.cells[name]
-    ]
+    real = {"none"} - table.codes.get(name, NO_CODES).words
+    cells = [None if gap and w not in real else w for gap, w in zip(gaps, words, strict=True)]
     return pd.Series(cells, dtype=object, name=name)
 
 
-def _checked(
-    table: Table,
-    name: str,
-    values: np.ndarray,
-    bad: np.ndarray,
-    gap_remedy: str | None,
-    optional: bool = False,
-) -> np.ndarray:
-    if (wrong := bad | np.isinf(values)).any():
+def _why_text(table: Table, name: str) -> str:
+    """A note, with a place for the names. Columns that are nearly numbers get their own."""
+    sample = spread(table.cells[name], 200)
+    cells = [cell for cell in as_objects(sample) if not is_missing(cell)]
+    limits = [cell.strip() for cell in cells if isinstance(cell, str) and LIMIT.fullmatch(cell)]
+    if 2 * len(limits) >= len(cells) > 0:
+        return (
+            f"Left out as mostly limits such as {limits[0]!r}, which are not measurements: {{}}. "
+            "Replace them with numbers to use it."
+        )
+    if sum(bool(KNOWN_UNIT.fullmatch(unit_of(cell) or "")) for cell in cells) > len(cells) / 2:
+        units = to_numbers(sample, table.decimal).units
+        if len(units) > 1:
+            return f"Left out for mixing the units {', '.join(units[:5])}: {{}}. Convert it to one."
+    if sum(unit_of(cell) == "" for cell in cells) > len(cells) / 2:
+        return (
+            f"Left out for having another decimal mark than {table.decimal!r}: {{}}. Use one mark "
+            "throughout, and name it with --decimal."
+        )
+    return "Left out as text: {}."
+
+
+def _why_unfit(table: Table, name: str, found: Numbers) -> str | None:
+    if np.isnan(found.values).all():
+        return "Left out for having no values: {}."
+    if ID_NAME.fullmatch(name) or (not found.unit and _counts_rows(table, name, found.values)):
+        return "Left out as a row number or ID: {}. Name it in --columns to use it."
+    return None
+
+
+def _readings(chosen: dict[str, Numbers]) -> list[str]:
+    """Notes on the columns that were not bare numbers."""
+    lists = {
+        "Read without their units": [f"{c} ({n.unit})" for c, n in chosen.items() if n.unit],
+        "Read numbers such as (5) or 5- as negative": [c for c in chosen if chosen[c].accounting],
+        "Read declared codes as missing": [
+            f"{name} ({found.coded:,})" for name, found in chosen.items() if found.coded
+        ],
+    }
+    return [f"{title}: {', '.join(names)}." for title, names in lists.items() if names]
+
+
+def _check(
+    table: Table, name: str, found: Numbers, gap_remedy: str | None, optional: bool = False
+) -> None:
+    if name in table.doubts:
+        raise ValueError(f"{table.source}: {table.doubts[name]}")
+    if (wrong := found.bad | np.isinf(found.values)).any():
         row = int(wrong.argmax())
+        cell, problem = str(table.cells[name].iloc[row]), "not a finite number"
+        if LIMIT.fullmatch(cell):
+            problem = "a limit and not a measurement"
+        elif found.bad[row] and unit_of(cell) not in (None, found.unit):
+            problem = f"not in the unit of the other cells ({found.unit or 'none'})"
         instead = ", or leave the column out with --drop" if optional else ""
         raise ValueError(
-            f"{table.source}: {table.place(row, name)} holds {str(table.cells[name].iloc[row])!r}, "
-            f"which is not a finite number. Correct it{instead}."
+            f"{table.source}: {table.place(row, name)} holds {cell[:200]!r}, which is {problem}. "
+            f"Correct it{instead}. If it means missing, declare it with --missing-codes."
         )
-    gaps = np.isnan(values)
-    if gap_remedy and gaps.any():
+    if gap_remedy and (gaps := np.isnan(found.values)).any():
         raise ValueError(
             f"{table.source}: {table.place(int(gaps.argmax()), name)} is missing. {gap_remedy}"
         )
-    return values
 
 
-def _is_identifier(name: str, values: np.ndarray, first: bool) -> bool:
-    if ID_NAME.fullmatch(name):
-        return True
-    head = values[:100_000]
-    if not np.isfinite(head).all() or (head % 1 != 0).any() or len(np.unique(head)) < len(head):
-        return False
+def _counts_rows(table: Table, name: str, values: np.ndarray) -> bool:
+    for head in (values[:100], values[:100_000]):  # the first is quick to rule most columns out
+        if not np.isfinite(head).all() or (head % 1 != 0).any() or len(np.unique(head)) < len(head):
+            return False
     if COUNTER_NAME.fullmatch(name):
         return True
-    counts = np.ptp(values) == len(values) - 1  # in any order
-    # Row numbers from which some rows were removed only rise.
-    rises = first and len(values) >= 4 * COUNTING_ROWS and (np.diff(values) > 0).all()
-    return bool(len(values) >= COUNTING_ROWS and (counts or rises))
+    if len(values) >= COUNTING_ROWS and np.ptp(values) == len(values) - 1:  # in any order
+        return True
+    steps = np.diff(values)
+    if name != table.cells.columns[0] or len(values) < 4 * COUNTING_ROWS or (steps <= 0).any():
+        return False
+    # Row numbers from which some rows were removed only rise. So does a sorted measurement, but
+    # seldom by ones or from about zero.
+    from_the_start = 0 <= values[0] <= 5 * np.median(steps) <= 15
+    return bool(SUBJECT_NAME.fullmatch(name) or from_the_start or np.mean(steps == 1) >= 0.75)

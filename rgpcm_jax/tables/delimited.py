@@ -1,124 +1,185 @@
-"""From the bytes of a text file to its rows of cells."""
+"""From UTF-8 text to its cells. A sample gives the delimiter, and pyarrow reads the rest."""
 
-import codecs
 import csv
 import io
+import os
 import re
 from collections import Counter
 from collections.abc import Iterator
-from itertools import islice
+from pathlib import Path
 
-from rgpcm_jax.tables.numbers import looks_numeric
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+from pyarrow import csv as arrow_csv
 
-Line = tuple[int, list]  # its number in the file, and its cells
+from rgpcm_jax.tables.content import Content, blocks, bytes_at, opened, size_of
+from rgpcm_jax.tables.grid import Grid, Line, Skipped, filled
+from rgpcm_jax.tables.spelling import unit_of
 
 DELIMITERS = "\t;,| "
-MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+LONGEST = 2**31 - 2  # of a cell or a row, as pyarrow counts in 32 bits
 
 
-def decode(raw: bytes, encoding: str | None, source: str, notes: list[str]) -> tuple[str, str]:
-    """The text and its encoding."""
-    found = encoding or next((name for mark, name in MARKS if raw.startswith(mark)), None)
-    if found is None and raw[:400].count(0) > len(raw[:400]) / 3:
-        found = "utf-16-le" if raw[1:400:2].count(0) > raw[:400:2].count(0) else "utf-16-be"
-    for candidate in [found] if found else ["utf-8", "cp1252", "latin-1"]:
-        try:
-            text = raw.decode(candidate)
-        except LookupError:
-            raise ValueError(
-                f"--encoding: {candidate!r} is not an encoding. Try utf-8 or cp1252."
-            ) from None
-        except UnicodeError:
-            continue
-        if nul_count := text.rstrip("\0").count("\0"):
-            if 100 * nul_count > len(text):  # not text at all
-                break
-            line = text.count("\n", 0, text.index("\0")) + 1
-            raise ValueError(
-                f"{source}: line {line} holds a NUL character. Remove it, or give a text file."
-            )
-        if not found and candidate != "utf-8":
-            if mended := _mend_utf8(raw, source, notes):
-                text, candidate = mended, "utf-8"
-            else:
-                notes.append(
-                    f"{source} is not UTF-8, and was read as {candidate}. If its text looks "
-                    "wrong, pass --encoding."
-                )
-        return text.lstrip("\ufeff").rstrip("\x1a\0"), candidate
-    raise ValueError(
-        f"{source} is not {found or 'readable'} text. Save it as CSV, TSV, .xlsx, Parquet or .npy, "
-        "or pass --encoding."
-    )
-
-
-def split(text: str, source: str, decimal: str | None) -> tuple[list[Line], str]:
+def split(content: Content, source: str, decimal: str | None, skipped: Skipped) -> tuple[Grid, str]:
     """The rows, and the delimiter that divides them most evenly."""
-    if declared := re.match(r'"?sep=(.)"?(?=[\r\n])', text):  # as Excel reads it
-        delimiter, text = declared[1], text[declared.end() :]
+    csv.field_size_limit(LONGEST)
+    head = bytes_at(content, 0, 200_000).decode("utf-8-sig", "ignore")
+    if declared := re.match(r'"?sep=(.)"?(?=[\r\n])', head):  # as Excel reads it
+        delimiter, skipped = declared[1], (*skipped, range(1, 2))
     else:
-        scores = {mark: _evenness(text[:200_000], mark) for mark in DELIMITERS}
-        if decimal == "," and '"' not in text:
-            del scores[","]
+        marks = DELIMITERS.replace(",", "") if decimal == "," and '"' not in head else DELIMITERS
+        scores = {
+            mark: _evenness(_sample(content, mark, _padded(head, mark), skipped, 200), mark)
+            for mark in marks
+        }
         delimiter = max(scores, key=lambda mark: (scores[mark], mark == ","))
-    lines: list[Line] = []
-    try:
-        lines.extend(_rows(text, delimiter))
-    except csv.Error as error:
-        after = lines[-1][0] if lines else 0
-        raise ValueError(
-            f"{source} cannot be read after line {after}: {error}. Look for an unclosed quote."
-        ) from None
-    return lines, delimiter
+
+    padded = _padded(head, delimiter)
+    width = _usual_width(_sample(content, delimiter, padded, skipped, 2000)[-200:])[0]
+    if padded or not delimiter.isascii():  # which pyarrow cannot take
+        cells, odd = _parse(_tidied(content, delimiter, padded), ",", width, source)
+    else:
+        cells, odd = _parse(content, delimiter, width, source)
+    lines = np.arange(1, len(cells) + len(odd) + 1)
+    if any(b'"' in block for block in blocks(content)) and _may_span_lines(content, len(lines)):
+        lines = _first_lines(content, delimiter, padded, source)
+    grid = Grid(cells, np.delete(lines, list(odd)), [(int(lines[i]), odd[i]) for i in odd])
+    return grid.without(skipped), delimiter
 
 
-def _mend_utf8(raw: bytes, source: str, notes: list[str]) -> str | None:
-    """The text of a file that is UTF-8 but for a few bytes. A code page would garble the rest."""
-    text = raw.decode("utf-8", "surrogateescape")
-    beyond_ascii = len(text) - len(text.encode("ascii", "ignore"))
-    strays = len(text) - len(raw.decode("utf-8", "ignore"))
-    if beyond_ascii <= 2 * strays:
-        return None
-    stray = re.compile("[\udc80-\udcff]")
-    line = stray.split(text, maxsplit=1)[0].count("\n") + 1
-    notes.append(f"{source} is UTF-8 but for some bytes, from line {line} on, read as cp1252.")
-    return stray.sub(lambda c: bytes([ord(c[0]) - 0xDC00]).decode("cp1252", "replace"), text)
-
-
-def _rows(text: str, delimiter: str) -> Iterator[Line]:
-    stream: Iterator[str] = io.StringIO(text, newline="")
-    if delimiter == " ":
-        stream = (line.strip() for line in stream)
-    # Spaces are skipped only where they would hide a quote, so that cells stay as they were.
-    padded = delimiter == " " or re.search(
-        rf'(^|{re.escape(delimiter)}) +"', text[:200_000], re.MULTILINE
+def _padded(head: str, delimiter: str) -> bool:
+    """Spaces are skipped only where they would hide a quote, so that cells stay as they were."""
+    return delimiter == " " or (
+        ' "' in head and bool(re.search(rf'(^|{re.escape(delimiter)}) +"', head, re.MULTILINE))
     )
-    reader = csv.reader(stream, delimiter=delimiter, skipinitialspace=bool(padded))
-    line = 1
+
+
+def _text_lines(content: Content, delimiter: str) -> Iterator[str]:
+    with io.TextIOWrapper(opened(content), "utf-8-sig", newline="") as text:
+        yield from (line.strip() + "\n" for line in text) if delimiter == " " else text
+
+
+def _rows(content: Content, delimiter: str, padded: bool) -> Iterator[Line]:
+    text = _text_lines(content, delimiter)
+    reader, line = csv.reader(text, delimiter=delimiter, skipinitialspace=padded), 1
     for cells in reader:
         yield line, cells
         line = reader.line_num + 1
 
 
-def _evenness(text: str, delimiter: str) -> tuple[float, float]:
+def _sample(
+    content: Content, delimiter: str, padded: bool, skipped: Skipped, count: int
+) -> list[list]:
+    rows, size = [], 0
+    for line, cells in _rows(content, delimiter, padded):
+        if filled(cells) and not any(line in span for span in skipped):
+            rows.append(cells)
+            size += sum(map(len, cells))
+        if len(rows) >= count or (size > 2**20 and len(rows) >= 30):
+            break
+    return rows
+
+
+def _usual_width(rows: list[list]) -> tuple[int, int]:
+    """The commonest width, and how many rows have it. Of equally common ones, the last."""
+    return Counter(map(len, reversed(rows))).most_common(1)[0] if rows else (1, 0)
+
+
+def _evenness(rows: list[list], delimiter: str) -> tuple[float, float]:
     """Whether rows have one width above 1 and hold numbers, and how little text is left."""
-    try:
-        rows = [cells for _, cells in islice(_rows(text, delimiter), 200) if "".join(cells).strip()]
-    except csv.Error:
-        return 0, 0
-    width, count = Counter(map(len, reversed(rows))).most_common(1)[0] if rows else (1, 0)
+    width, count = _usual_width(rows)
     if width == 1:
         return 0, 0
     cells = [cell for row in rows if len(row) == width for cell in row[:50]]
-    numeric = sum(map(looks_numeric, cells)) / len(cells)
+    numeric = sum(unit_of(cell) is not None for cell in cells) / len(cells)
     # Decimal commas also divide rows evenly, so a tab or a semicolon that does comes first.
     rank = (
         {"\t": 3, ";": 3, " ": 0.5}.get(delimiter, 1) if count >= 0.7 * len(rows) and numeric else 0
     )
     return rank, numeric * count / len(rows) + 1e-3
+
+
+def _tidied(content: Content, delimiter: str, padded: bool) -> bytes:
+    """The same rows as plain CSV."""
+    tidy = io.BytesIO()
+    with io.TextIOWrapper(tidy, "utf-8", newline="") as text:
+        csv.writer(text).writerows(cells for _, cells in _rows(content, delimiter, padded))
+        text.flush()
+        return tidy.getvalue()
+
+
+def _parse(
+    content: Content, delimiter: str, width: int, source: str
+) -> tuple[pd.DataFrame, dict[int, list]]:
+    """The rows of `width` cells, as text, and the others by their position among all the rows."""
+    names = [str(j) for j in range(width)]
+    odd: dict[int, list] = {}
+
+    def set_aside(row: arrow_csv.InvalidRow) -> str:
+        odd[row.number - 1] = next(csv.reader([row.text], delimiter=delimiter))
+        return "skip"
+
+    # A row has to fit in a block, and only a whole file is sure to hold the longest.
+    whole = min(size_of(content) + 1, LONGEST)
+    for block in (min(max(2**20, 2**12 * width), whole), whole):
+        odd.clear()
+        on_disk = isinstance(content, Path)
+        try:
+            with pa.OSFile(os.fsencode(content)) if on_disk else pa.BufferReader(content) as file:
+                table = arrow_csv.read_csv(
+                    file,
+                    # Rows are numbered only on one thread.
+                    arrow_csv.ReadOptions(column_names=names, use_threads=False, block_size=block),
+                    arrow_csv.ParseOptions(
+                        delimiter=delimiter,
+                        newlines_in_values=True,
+                        ignore_empty_lines=False,
+                        invalid_row_handler=set_aside,
+                    ),
+                    arrow_csv.ConvertOptions(
+                        column_types=dict.fromkeys(names, pa.string()), check_utf8=False
+                    ),
+                )
+            return table.to_pandas(types_mapper=pd.ArrowDtype), odd
+        except pa.ArrowInvalid as error:
+            cause = str(error)
+    if "Empty CSV" in cause:
+        return pd.DataFrame(), {}
+    raise ValueError(f"{source} cannot be read as a table: {cause}. Save it again as CSV.")
+
+
+def _may_span_lines(content: Content, rows: int) -> bool:
+    """False if there are surely as many lines as rows."""
+    count, last = 0, b""
+    for block in blocks(content):
+        count += block.count(b"\n") - (last == b"\r" and block[:1] == b"\n")
+        if b"\r" in block:
+            count += block.count(b"\r") - block.count(b"\r\n")
+        last = block[-1:]
+    return count + (last not in b"\r\n") != rows
+
+
+def _first_lines(content: Content, delimiter: str, padded: bool, source: str) -> np.ndarray:
+    """The line on which each row starts. A quote left open would swallow the rows after it."""
+    taken: list[str] = []
+
+    def recorded() -> Iterator[str]:
+        for text in _text_lines(content, delimiter):
+            taken.append(text)
+            yield text
+
+    starts = [1]
+    for _ in csv.reader(recorded(), delimiter=delimiter, skipinitialspace=padded):
+        if len(taken) > 1:
+            tight = [re.sub(r'" +', '"', text) for text in taken]  # padding is no mistake
+            try:
+                next(csv.reader(tight, delimiter=delimiter, skipinitialspace=padded, strict=True))
+            except csv.Error:
+                raise ValueError(
+                    f"{source}: line {starts[-1]} has an unclosed quote, which would hide the "
+                    "lines after it. Close or remove it."
+                ) from None
+        starts.append(starts[-1] + len(taken))
+        taken.clear()
+    return np.array(starts[:-1])

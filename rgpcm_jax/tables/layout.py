@@ -1,93 +1,139 @@
-"""Find the header and the data among a sheet's rows."""
+"""Find the header and the data among a sheet's rows, from those at its two ends."""
 
 import re
 from collections import Counter
 
 import numpy as np
+import pandas as pd
 
-from rgpcm_jax.tables.delimited import Line
-from rgpcm_jax.tables.numbers import is_missing, looks_numeric, to_number
+from rgpcm_jax.tables.grid import Grid, Line, blank, blank_cells, filled, sample_size
+from rgpcm_jax.tables.spelling import KNOWN_UNIT, LIMIT, is_missing, to_number, unit_of
 
-TOTALS = re.compile(r"\s*(grand )?(totals?|sum|summe|mean|average):?\s*", re.IGNORECASE)
+Units = dict[int, str]  # the columns of numbers, each with its unit or ""
 
 
 def find_table(
-    lines: list[Line], has_header: bool | None, source: str, notes: list[str]
-) -> tuple[list[str] | None, list[Line]]:
+    grid: Grid, has_header: bool | None, source: str, notes: list[str]
+) -> tuple[list[str] | None, Grid]:
     """The header, if there is one, and the rows of data, all of one width."""
-    lines = [line for line in lines if any(not _blank(cell) for cell in line[1])]
-    if not lines:
+    grid = grid.without_blank_rows()
+    if not len(grid.lines):
         raise ValueError(f"{source} is empty. Give a table with a row for each observation.")
-    tail = [cells for _, cells in lines[-200:]]
-    width = Counter(map(len, reversed(tail))).most_common(1)[0][0]
-    tail = [cells for cells in tail if len(cells) == width]
-    numeric = [j for j in range(width) if _mostly_numbers([cells[j] for cells in tail])]
+    width = grid.cells.shape[1]
+    count = sample_size(width)
+    head, tail = grid.rows(slice(count)), grid.rows(slice(-count, None))
+    numeric = _units([cells for _, cells in tail]) or _units([cells for _, cells in head])
     if not numeric:
-        problem = "no rows below its header" if len(lines) == 1 else "no column of numbers"
+        alone = len(grid.lines) + len(grid.odd) == 1
+        problem = "no rows below its header" if alone else "no column of numbers"
         raise ValueError(f"{source} has {problem}. Give a table with a row for each observation.")
+    whole = width == 2 and all(re.fullmatch(r"-?\d+", str(c)) for _, cells in tail for c in cells)
+    head = sorted(head + [line for line in grid.odd if line[0] < head[-1][0]])
+    tail = sorted(tail + [line for line in grid.odd if line[0] > tail[0][0]])
 
-    def is_data(cells: list) -> bool:
-        present = [cells[j] for j in numeric if j < len(cells) and not is_missing(cells[j])]
-        whole = len(cells) >= width and (_filled(cells) > 1 or width <= 2)
-        return whole and 2 * sum(map(looks_numeric, present)) > len(present)
-
-    first = next((i for i, (_, cells) in enumerate(lines) if is_data(cells)), 0)
-    top = _header_row(lines[:first], width) if has_header is not False else None
+    data = (i for i, (_, cells) in enumerate(head) if _is_data(cells, width, numeric))
+    first = next(data, len(head) - 1 if len(grid.lines) > count else 0)
+    top = _header_row(head[:first], width, numeric) if has_header is not False else None
     if top is None and (
-        has_header or (has_header is None and _numbered(lines[first:], numeric, source))
+        has_header or (has_header is None and _numbered(head[first:], numeric, source))
     ):
         top = first
-    header = None if top is None else ["" if c is None else str(c) for c in lines[top][1]]
-    whole = all(re.fullmatch(r"-?\d+", str(cell)) for cells in tail for cell in cells)
-    if top is None and has_header is None and first and width == 2 and whole:
+    header = None if top is None else ["" if c is None else str(c) for c in head[top][1]]
+    if top is None and has_header is None and first and whole:
         raise ValueError(
             f"{source} could be one column with decimal commas, or two columns below a title. "
             "Pass --decimal , for the first, or --no-header for the second."
         )
-    skipped, body = (
-        (lines[:first], lines[first:]) if top is None else (lines[:top], lines[top + 1 :])
-    )
-    while body and width > 1 and _is_remark(body[-1][1], width, numeric):
-        skipped.append(body.pop())
-    skipped += [line for line in body if len(line[1]) != width and str(line[1][0]).startswith("#")]
-    if skipped:
-        numbers = {number for number, _ in skipped}
-        body = [line for line in body if line[0] not in numbers]
-        notes.append(f"Skipped as a title or remark: line {', '.join(map(str, sorted(numbers)))}.")
+
+    skipped = [number for number, _ in head[: first if top is None else top]]
+    start = head[first][0] if top is None else head[top][0] + 1
+    for number, cells in [] if top is None else head[top + 1 : first]:
+        if not _is_second_header(cells, numeric):
+            break
+        notes.append(
+            f"Skipped as units or a second header: line {number}. If it holds the names, pass "
+            f"--skip-rows {number - 1}."
+        )
+        start = number + 1
+    end = tail[-1][0] + 1
+    while tail and tail[-1][0] >= start and width > 1 and _is_remark(tail[-1][1], width, numeric):
+        skipped.append(end := tail.pop()[0])
+    body = grid.without([range(start), range(end, 2**62)])
+    comments = {number for number, cells in body.odd if cells[0].startswith("#")}
+    if skipped := sorted([*skipped, *comments]):
+        listed = ", ".join(map(str, skipped[:30])) + (", ..." if len(skipped) > 30 else "")
+        notes.append(f"Skipped as a title or remark: line {listed}.")
     if header is None:
         notes.append(
             f"{source} has no header, so its columns are x1, x2, ... Pass --header if it has one."
         )
-    if not body:
+    body = body._replace(odd=[line for line in body.odd if line[0] not in comments])
+    if not len(body.lines) + len(body.odd):
         raise ValueError(f"{source} has no rows below its header.")
-    _refuse_totals(body, source)
-    return _square(header, body, width, source)
+    return _square(header, body, source)
 
 
-def _blank(cell: object) -> bool:
-    return cell is None or (isinstance(cell, str) and not cell.strip())
+def _units(rows: list[list]) -> Units:
+    found = {}
+    for j, cells in enumerate(zip(*rows, strict=True)):
+        units = [unit_of(cell) for cell in cells if not is_missing(cell)]
+        if units and 2 * units.count(None) <= len(units):
+            counts = Counter(unit for unit in reversed(units) if unit is not None)
+            found[j] = counts.most_common(1)[0][0]
+    return found
 
 
-def _filled(cells: list) -> int:
-    return sum(not _blank(cell) for cell in cells)
+def _present(cells: list, numeric: Units) -> dict[int, object]:
+    """What a row holds in the columns of numbers."""
+    return {j: cells[j] for j in numeric if j < len(cells) and not is_missing(cells[j])}
 
 
-def _mostly_numbers(cells: list) -> bool:
-    present = [cell for cell in cells if not is_missing(cell)]
-    return bool(present) and 2 * sum(map(looks_numeric, present)) >= len(present)
+def _is_data(cells: list, width: int, numeric: Units) -> bool:
+    present = _present(cells, numeric)
+    # 450nm above bare numbers is a name.
+    numbers = sum(unit_of(cell) in ("", numeric[j]) for j, cell in present.items())
+    return len(cells) >= width and (filled(cells) > 1 or width <= 2) and 2 * numbers > len(present)
 
 
-def _header_row(above: list[Line], width: int) -> int | None:
-    """The fullest row above the data. Of equally full rows, one after a gap is taken first."""
-    fullest = max((_filled(cells) for _, cells in above), default=0)
-    rows = [i for i, (_, cells) in enumerate(above) if _filled(cells) == fullest]
+def _is_units(cells: list, numeric: Units) -> bool:
+    texts = [str(cell).strip() for cell in _present(cells, numeric).values()]
+    units = [t for t in texts if KNOWN_UNIT.fullmatch(t) or re.fullmatch(r"[(\[].*[)\]]", t)]
+    return 2 * sum(unit_of(text) is None for text in units) >= max(len(texts), 1)
+
+
+def _is_second_header(cells: list, numeric: Units) -> bool:
+    """Units or more names, rather than an observation that failed, such as ND,ND,<0.01."""
+    texts = [str(cell).strip() for cell in _present(cells, numeric).values()]
+    if any(unit_of(text) == "" or LIMIT.fullmatch(text) or text[:1] == "#" for text in texts):
+        return _is_units(cells, numeric) and {t for t in texts if unit_of(t) == ""} == {"1"}
+    # Dashes stand for no unit, or rule off the header.
+    ruled = all(blank(cell) or re.fullmatch(r"[-–—=_:+\s]+", str(cell)) for cell in cells)
+    says_so = any(str(cell).strip().lower() in ("unit", "units") for cell in cells)
+    return _is_units(cells, numeric) or len(set(texts)) > 1 or ruled or says_so
+
+
+def _header_row(above: list[Line], width: int, numeric: Units) -> int | None:
+    """The row above the data with the most names. Of equal rows, one after a gap is taken first."""
+    sizes = [filled(cells) for _, cells in above]
+    names = [len({str(c).strip() for c in cells if not blank(c)}) for _, cells in above]
+    for i in range(1, len(above)):
+        upper, lower = above[i - 1][1], above[i][1]
+        if _is_second_header(lower, numeric) and not _is_units(lower, numeric):
+            if names[i - 1] < min(sizes[i - 1], names[i]):  # groups, repeated above their columns
+                sizes[i - 1] = 0
+        elif _is_units(lower, numeric) and len(_present(upper, numeric)) == len(numeric) > 1:
+            sizes[i] = 0
+    fullest = max(sizes, default=0)
+    rows = [i for i, size in enumerate(sizes) if size == fullest]
     if not rows or (fullest == 1 and (width > 2 or len(above[rows[-1]][1]) < width)):
         return None
+    if fullest == 1:
+        return rows[-2] if len(rows) > 1 and _is_units(above[rows[-1]][1], numeric) else rows[-1]
     after_gap = [i for i in rows if i and above[i][0] > above[i - 1][0] + 1]
-    return rows[-1] if fullest == 1 else (after_gap or rows)[0]
+    return (after_gap or rows)[0]
 
 
-def _numbered(lines: list[Line], numeric: list[int], source: str) -> bool:
+def _numbered(lines: list[Line], numeric: Units, source: str) -> bool:
     """Whether the first row names the columns by number, as in 0, 1, 2 or 2019, 2020, 2021."""
 
     def values(cells: list) -> np.ndarray:
@@ -100,7 +146,7 @@ def _numbered(lines: list[Line], numeric: list[int], source: str) -> bool:
         return False
     below = np.concatenate([values(cells) for _, cells in lines[1:200]] or [top])
     counted = top[0] in (0, 1) and steps[0] == 1
-    if _blank(lines[0][1][0]) or ((counted or len(top) > 2) and np.mean(below % 1 == 0) < 0.5):
+    if blank(lines[0][1][0]) or ((counted or len(top) > 2) and np.mean(below % 1 == 0) < 0.5):
         return True
     if len(top) > 3 or (len(top) > 2 and (counted or top[0] > 1800)):
         raise ValueError(
@@ -110,61 +156,45 @@ def _numbered(lines: list[Line], numeric: list[int], source: str) -> bool:
     return False
 
 
-def _is_remark(cells: list, width: int, numeric: list[int]) -> bool:
+def _is_remark(cells: list, width: int, numeric: Units) -> bool:
     """A line of text below the table."""
-    lone = (
-        _filled(cells) == 1
-        and not _blank(cells[0])
-        and not looks_numeric(cells[0])
-        and not is_missing(cells[0])
-    )
+    lone = filled(cells) == 1 and not is_missing(cells[0]) and unit_of(cells[0]) is None
     return lone and (
         len(cells) < width or (width > 2 and 0 in numeric) or " " in str(cells[0]).strip()
     )
 
 
-def _refuse_totals(body: list[Line], source: str) -> None:
-    number, cells = body[-1]
-    for j, cell in enumerate(cells):
-        if (
-            isinstance(cell, str)
-            and TOTALS.fullmatch(cell)
-            and sum(row[j : j + 1] == [cell] for _, row in body) == 1
-        ):
-            raise ValueError(
-                f"{source}: line {number} is a row of totals ({cell.strip()!r}), not an "
-                "observation. Remove it."
-            )
-
-
-def _square(
-    header: list[str] | None, body: list[Line], width: int, source: str
-) -> tuple[list[str] | None, list[Line]]:
+def _square(header: list[str] | None, body: Grid, source: str) -> tuple[list[str] | None, Grid]:
     """Check that rows have one width, and drop columns that hold nothing at all."""
+    cells, lines, odd = body
+    width = cells.shape[1]
     if header is not None:
         # R leaves its row names unnamed, and other programs end each row in a delimiter.
         if len(header) == width - 1:
-            trailing = all(_blank(cells[-1]) for _, cells in body)
-            header = [*header, ""] if trailing else ["", *header]
-        if len(header) < width or _filled(header[width:]):
+            header = [*header, ""] if blank_cells(cells.iloc[:, -1]).all() else ["", *header]
+        if len(header) < width or filled(header[width:]):
             raise ValueError(
                 f"{source} has {len(header)} names in its header but {width} cells in most rows. "
                 "Name every column, and quote cells that contain the delimiter."
             )
-    for number, cells in body:
-        if len(cells) != width:
-            unnamed = header is not None and not _filled(header[len(cells) :])
-            if _filled(cells[width:]) or (len(cells) < width and not unnamed):
-                raise ValueError(
-                    f"{source}: line {number} has {len(cells)} cells, and the other rows have "
-                    f"{width}. Correct that line."
-                )
-            cells[:] = [*cells, *[""] * width][:width]
+    for number, row in odd:
+        unnamed = header is not None and not filled(header[len(row) :])
+        if filled(row[width:]) or (len(row) < width and not unnamed):
+            raise ValueError(
+                f"{source}: line {number} has {len(row)} cells, and the other rows have "
+                f"{width}. Correct that line, or pass --skip-rows {number}-{number}."
+            )
+    if odd:
+        rows = [[*row, *[""] * width][:width] for _, row in odd]
+        evened = pd.DataFrame(rows, columns=cells.columns, dtype=cells.dtypes.iloc[0])
+        lines = np.append(lines, [number for number, _ in odd])
+        cells, lines = pd.concat([cells, evened]).iloc[lines.argsort()], np.sort(lines)
     kept = [
         j
-        for j in range(width)
-        if (header and header[j].strip()) or any(not _blank(c[j]) for _, c in body)
+        for j, (_, column) in enumerate(cells.items())
+        if (header and header[j].strip())
+        or not (blank(column.iloc[0]) and blank_cells(column).all())
     ]
     if len(kept) < width:
-        body = [(number, [cells[j] for j in kept]) for number, cells in body]
-    return header and [header[j] for j in kept], body
+        cells = cells.iloc[:, kept]
+    return header and [header[j] for j in kept], Grid(cells, lines, [])

@@ -4,6 +4,10 @@ from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+
+from rgpcm_jax.tables.numbers import NO_CODES, Codes, Numbers, spread, to_numbers
+from rgpcm_jax.tables.spelling import unit_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -16,6 +20,30 @@ class Table:
     decimal: str = "."
     encoding: str = "utf-8"
     notes: list[str] = field(default_factory=list)  # what was assumed, for the user to check
+    doubts: dict[str, str] = field(default_factory=dict)  # why a column's numbers are ambiguous
+    codes: dict[str, Codes] = field(default_factory=dict)  # declared by the file or the user
+    original: pa.Table | None = None  # a Parquet file's columns, with their exact types
+    _read: dict[str, Numbers] = field(default_factory=dict, init=False)
+
+    def numbers(self, name: str) -> Numbers:
+        if name in self._read:
+            return self._read[name]
+        found = to_numbers(self.cells[name], self.decimal, self.codes.get(name, NO_CODES))
+        if self.lines is not None:  # other files hold numbers already, and may be too large to copy
+            self._read[name] = found
+        return found
+
+    def is_text(self, name: str) -> bool:
+        """Whether most cells are not numbers. A sample settles the clear cases."""
+        column = self.cells[name]
+        if column.dtype.kind in "fiu":
+            return False
+        if len(column) > 2000 and name not in self._read and unit_of(column.iloc[0]) != "":
+            sample = to_numbers(spread(column, 500), self.decimal, self.codes.get(name, NO_CODES))
+            if sample.bad.mean() > 0.75:
+                return True
+        found = self.numbers(name)
+        return found.bad.sum() > np.count_nonzero(~np.isnan(found.values))
 
     def place(self, row: int, column: str) -> str:
         line = "" if self.lines is None else f" (line {self.lines[row]})"

@@ -1,59 +1,101 @@
 """Write the user's rows back as they were, with new columns after them."""
 
 import csv
+import html
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any, TextIO
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 from rgpcm_jax.files import replacing
-from rgpcm_jax.tables.numbers import to_numbers
+from rgpcm_jax.tables import write_excel
+from rgpcm_jax.tables.numbers import as_objects
+from rgpcm_jax.tables.spelling import is_missing, unit_of
 from rgpcm_jax.tables.table import Table
+from rgpcm_jax.tables.typed import arrow_column, typed_column
 
 SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx", ".parquet", ".html")
-EXCEL_ROWS, EXCEL_DIGITS = 2**20 - 1, 15
+FORMULA = re.compile(r"\s*(=|[-+@]+\s*[^-+\s])")
 
 
-def check_format(path: Path, table: Table) -> None:
+def check_suffix(path: Path) -> None:
     suffix = path.suffix.lower()
     if suffix and suffix not in SUFFIXES:
         raise ValueError(f"--output cannot write {suffix} files. Use one of {', '.join(SUFFIXES)}.")
-    if suffix == ".xlsx" and len(table.cells) > EXCEL_ROWS:
-        raise ValueError(
-            f"--output: an Excel sheet holds {EXCEL_ROWS:,} rows. Use .csv or .parquet."
-        )
 
 
-def write_table(table: Table, added: pd.DataFrame, path: Path) -> None:
-    suffix = path.suffix.lower()
+def check_room(path: Path, table: Table, n_added: int) -> None:
+    """Refuse a format that cannot hold the table and `n_added` more columns."""
+    if path.suffix.lower() == ".xlsx":
+        write_excel.check_limits(table, n_added)
+
+
+def write_table(
+    table: Table, added: pd.DataFrame, path: Path, keep_formulas: bool = False
+) -> list[str]:
+    """Write the file, and return notes for the user."""
+    suffix, header = path.suffix.lower(), _header(table, added)
+    new = [column for _, column in added.items()]
+    check_room(path, table, len(new))
     with replacing(path) as draft:
         if suffix == ".xlsx":
-            _write_excel(_joined(table, _typed(table), added), _header(table, added), draft)
+            columns = [typed_column(table, name) for name in table.cells]
+            write_excel.write(header, _rows([*columns, *new]), draft)
         elif suffix == ".parquet":
-            frame = _joined(table, _typed(table), added)
-            mixed = [name for name in frame if frame[name].dtype == object]
-            frame.astype(dict.fromkeys(mixed, "string")).to_parquet(draft, index=False)
+            _write_parquet(table, added, draft)
         elif suffix == ".html":
-            with pd.option_context("display.max_colwidth", None):
-                body = _joined(table, table.cells, added).to_html(index=False, na_rep="")
-            draft.write_text(f'<!doctype html><meta charset="utf-8">\n{body}', encoding="utf-8")
+            _write_html(header, _rows([*(c for _, c in table.cells.items()), *new]), draft)
         else:
             delimiter = "\t" if suffix == ".tsv" else ";" if table.delimiter == ";" else ","
             # Excel reads UTF-8 only after a byte-order mark, and other encodings come from there.
             encoding = "utf-8" if table.encoding == "utf-8" else "utf-8-sig"
             with draft.open("w", encoding=encoding, newline="") as file:
-                write_delimited(table, added, file, delimiter)
+                return write_delimited(table, added, file, delimiter, keep_formulas)
+    return []
 
 
-def write_delimited(table: Table, added: pd.DataFrame, file: TextIO, delimiter: str) -> None:
+def write_delimited(
+    table: Table, added: pd.DataFrame, file: TextIO, delimiter: str, keep_formulas: bool = False
+) -> list[str]:
     if table.decimal == ",":
         added = added.map(lambda v: repr(v).replace(".", ",") if isinstance(v, float) else v)
-    writer = csv.writer(file, delimiter=delimiter, lineterminator="\n")
-    writer.writerow(_header(table, added))
-    writer.writerows(_rows(_joined(table, table.cells, added)))
+    formulas = 0
+
+    def guarded(cell: Any) -> Any:
+        nonlocal formulas
+        if keep_formulas or not isinstance(cell, str) or not _is_formula(cell):
+            return cell
+        formulas += 1
+        return f"'{cell}"
+
+    # The writer quotes only the line ends that it uses itself, so it is given both.
+    writer = csv.writer(_UnixLines(file), delimiter=delimiter, lineterminator="\r\n")
+    writer.writerow(map(guarded, _header(table, added)))
+    columns = [column for frame in (table.cells, added) for _, column in frame.items()]
+    writer.writerows(map(guarded, row) for row in _rows(columns))
+    note = (
+        f"A spreadsheet would run {formulas:,} of the cells as formulas, so each was written after "
+        "an apostrophe. Pass --keep-formulas to write them as they are."
+    )
+    return [note] if formulas else []
+
+
+class _UnixLines:
+    def __init__(self, file: TextIO) -> None:
+        self.file = file
+
+    def write(self, row: str) -> None:
+        self.file.write(row[:-2] + "\n")
+
+
+def _is_formula(cell: str) -> bool:
+    if not FORMULA.match(cell) or (cell[1:].replace(".", "", 1).isdecimal() and cell[0] == "-"):
+        return False
+    return not is_missing(cell) and unit_of(cell) is None
 
 
 def _new_names(table: Table, added: pd.DataFrame) -> list[str]:
@@ -67,54 +109,40 @@ def _header(table: Table, added: pd.DataFrame) -> list[str]:
     return [*(table.header or table.cells), *_new_names(table, added)]
 
 
-def _joined(table: Table, cells: pd.DataFrame, added: pd.DataFrame) -> pd.DataFrame:
-    return pd.concat(
-        [cells.reset_index(drop=True), added.set_axis(_new_names(table, added), axis=1)], axis=1
-    )
+def _rows(columns: list[pd.Series]) -> Iterator[Sequence[Any]]:
+    for first in range(0, len(columns[0]), 10_000):
+        parts = (_values(column.iloc[first : first + 10_000]) for column in columns)
+        yield from zip(*parts, strict=True)
 
 
-def _rows(frame: pd.DataFrame) -> Iterator[list[Any]]:
-    for first in range(0, len(frame), 10_000):
-        part = frame.iloc[first : first + 10_000].astype(object)
-        yield from part.where(part.notna(), None).to_numpy().tolist()
+def _values(column: pd.Series) -> list:
+    cells = as_objects(column)
+    if column.dtype.kind == "f" and column.dtype.itemsize == 4:  # 0.1, and not 0.10000000149
+        return [cell if cell is None else float(str(np.float32(cell))) for cell in cells]
+    return cells
 
 
-def _typed(table: Table) -> pd.DataFrame:
-    """Turn a text file's columns of numbers into numbers, unless that would change them (007)."""
-    if table.delimiter is None:
-        return table.cells.infer_objects()
-    typed = table.cells.copy()
-    code = re.compile(rf"\s*(0\d+|\+\d+|\d{{{EXCEL_DIGITS + 1},}})\s*")
-    for name in typed:
-        values, bad = to_numbers(typed[name], table.decimal)
-        if not (bad | np.isinf(values)).any() and not any(map(code.fullmatch, typed[name])):
-            whole = all(cell.strip().lstrip("-").isdigit() for cell in typed[name])
-            typed[name] = values.astype(np.int64) if whole else values
-    return typed
+def _write_parquet(table: Table, added: pd.DataFrame, path: Path) -> None:
+    from pyarrow import parquet
+
+    whole = table.original
+    if whole is None:
+        whole = pa.table({name: arrow_column(typed_column(table, name)) for name in table.cells})
+    for name, (_, column) in zip(_new_names(table, added), added.items(), strict=True):
+        whole = whole.append_column(name, arrow_column(column))
+    with path.open("wb") as file:
+        parquet.write_table(whole, file)
 
 
-def _write_excel(frame: pd.DataFrame, header: list[str], path: Path) -> None:
-    import openpyxl
-    from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE, WriteOnlyCell
+def _write_html(header: list[str], rows: Iterator[Sequence[Any]], path: Path) -> None:
+    """pandas would round the numbers and cut the lists."""
 
-    book = openpyxl.Workbook(write_only=True)
-    sheet = book.create_sheet("clusters")
+    def line(cells: Sequence[Any], tag: str) -> str:
+        texts = ("" if cell is None else html.escape(str(cell), quote=False) for cell in cells)
+        return "<tr>" + "".join(f"<{tag}>{text}</{tag}>" for text in texts) + "</tr>\n"
 
-    def cell(value: Any) -> Any:
-        if (
-            value is None
-            or isinstance(value, int | float)
-            or (hasattr(value, "isoformat") and not getattr(value, "tzinfo", None))
-        ):
-            return value
-        # A workbook spells control characters as _x001B_.
-        text = WriteOnlyCell(
-            sheet, ILLEGAL_CHARACTERS_RE.sub(lambda c: f"_x{ord(c[0]):04X}_", str(value))
-        )
-        text.data_type = "s"  # or text that begins with = would become a formula
-        return text
-
-    sheet.append([cell(name) for name in header])
-    for row in _rows(frame):
-        sheet.append([cell(value) for value in row])
-    book.save(path)
+    with path.open("w", encoding="utf-8") as file:
+        file.write('<!doctype html><meta charset="utf-8">\n<table border="1" class="dataframe">\n')
+        file.write(f"<thead>\n{line(header, 'th')}</thead>\n<tbody>\n")
+        file.writelines(line(row, "td") for row in rows)
+        file.write("</tbody>\n</table>\n")

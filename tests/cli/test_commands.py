@@ -59,7 +59,9 @@ def test_save_and_predict_keep_the_users_rows():
     before, after = (
         list(csv.reader(io.StringIO(Path(name).read_text()))) for name in ("data.csv", "out.csv")
     )
-    assert [row[:5] for row in after] == before
+    assert [row[:5] for row in after] == [[c.replace("=", "'=") for c in row] for row in before]
+    kept = csv.reader(io.StringIO(rgpcm("predict m data.csv --keep-formulas").stdout))
+    assert [row[:5] for row in kept] == before
     assert after[0][5:7] == ["rgpcm_label", "rgpcm_probability_0"]
     assert rgpcm("predict m data.csv").stdout == Path("out.csv").read_text()
     assert Path("p.png").read_bytes().startswith(b"\x89PNG")
@@ -98,6 +100,37 @@ def test_weights_known_labels_noise_and_gaps():
     assert (pd.read_csv("o.csv").rgpcm_label == TABLE.label).mean() > 0.9
     TABLE.assign(b=np.nan).to_csv("new.csv", index=False)
     assert set(json.loads(rgpcm("predict m new.csv --json").stdout)["labels"]) >= set("xyz")
+
+
+def test_missing_codes_and_skipped_rows_reach_both_commands():
+    coded = TABLE.assign(a=TABLE.a.mask(np.arange(120) % 50 == 0, -999))
+    Path("coded.csv").write_text("1,2,3,4,5\n" + coded.to_csv(index=False))
+    flags = "coded.csv --skip-rows 1 --missing-codes -999 --json"
+    result = rgpcm(f"cluster {flags} {QUICK} --missing --truth label --save m")
+    assert "codes as missing: a (3)" in result.stderr
+    assert json.loads(result.stdout)["ari"] > 0.9
+    assert (
+        json.loads(rgpcm(f"predict m {flags}").stdout)["labels"]
+        == json.loads(result.stdout)["labels"]
+    )
+    warning = rgpcm("predict m coded.csv --skip-rows 1").stderr
+    assert "-999 in 3 rows of column 'a'" in warning
+    assert "--missing-codes" in warning
+
+
+def test_output_is_checked_before_the_fit(monkeypatch):
+    monkeypatch.setattr("rgpcm_jax.cli.commands.select", lambda *_, **__: pytest.fail("fitted"))
+    TABLE.assign(note="x" * 40_000).head(20).to_csv("long.csv", index=False)
+    assert "32,767 characters" in rgpcm("cluster long.csv -o o.xlsx", status=2).stderr
+    assert "16,384 columns" in rgpcm("cluster data.csv --components 16379 -o o.xlsx", 2).stderr
+
+
+def test_running_out_of_memory_is_said(monkeypatch):
+    def exhausted(*_):
+        raise MemoryError
+
+    monkeypatch.setattr("rgpcm_jax.cli.inputs.read_table", exhausted)
+    assert "Out of memory" in rgpcm("cluster data.csv", status=2).stderr
 
 
 def test_version():

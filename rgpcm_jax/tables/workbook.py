@@ -1,0 +1,78 @@
+"""The sheets of an Excel workbook."""
+
+import warnings
+import zipfile
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from rgpcm_jax.files import check_archive, check_unpacked
+from rgpcm_jax.tables.content import TEXT_GROWTH, TOO_LARGE, Content, opened, reading
+from rgpcm_jax.tables.grid import Grid, filled, sample_size
+from rgpcm_jax.tables.spelling import unit_of
+
+
+def read_sheet(content: Content, wanted: str | None, source: str, notes: list[str]) -> Grid:
+    """The sheet named, or else the first that is visible and holds a table of numbers."""
+    import openpyxl
+
+    with opened(content) as file, warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # about styles and the like, which are not read
+        with reading(source, "an Excel workbook"):
+            check_archive(zipfile.ZipFile(file), source, TEXT_GROWTH, TOO_LARGE)
+            book = openpyxl.load_workbook(file, read_only=True, data_only=True)
+            pages = {page.title: page for page in book.worksheets}
+            heads = {title: _rows(page, sample_size(1)).values() for title, page in pages.items()}
+        tables = {title: _numbers_in(list(rows)) for title, rows in heads.items() if rows}
+        hidden = {title for title in tables if pages[title].sheet_state != "visible"}
+        title = _choose(tables, hidden, wanted, source, notes)
+        with reading(source, "an Excel workbook"):
+            rows = _rows(pages[title], None)
+    width = max(map(len, rows.values()))
+    check_unpacked(8 * width * len(rows), source, TEXT_GROWTH, TOO_LARGE)
+    cells = np.full((len(rows), width), None)
+    for target, row in zip(cells, rows.values(), strict=True):
+        target[: len(row)] = row
+    return Grid(pd.DataFrame(cells, dtype=object), np.array(list(rows)), [])
+
+
+def _rows(page: Any, count: int | None) -> dict[int, list]:
+    """The first rows that hold anything, by their numbers."""
+    page.reset_dimensions()  # which some programs get wrong
+    rows = {}
+    for number, row in enumerate(page.iter_rows(values_only=True), 1):
+        if filled(cells := list(row)):
+            while cells[-1] is None:
+                cells.pop()
+            rows[number] = cells
+        if len(rows) == count:
+            break
+    return rows
+
+
+def _numbers_in(rows: list[list]) -> int:
+    """How many rows hold a number."""
+    return sum(any(unit_of(cell) is not None for cell in row) for row in rows)
+
+
+def _choose(
+    sizes: dict[str, int], hidden: set[str], wanted: str | None, source: str, notes: list[str]
+) -> str:
+    listed = ", ".join(f"{title!r}{' (hidden)' * (title in hidden)}" for title in sizes)
+    if not sizes:
+        raise ValueError(f"{source} is empty. Give a table with a row for each observation.")
+    if wanted is not None:
+        alike = [title for title in sizes if title.strip().casefold() == wanted.strip().casefold()]
+        if not alike:
+            raise ValueError(
+                f"--sheet: {source} has no sheet {wanted!r} with data. It has {listed}."
+            )
+        return wanted if wanted in sizes else alike[0]
+    largest = max((size for title, size in sizes.items() if title not in hidden), default=0)
+    # Notes may hold a few numbers too, such as a version and a year.
+    enough = min(5, largest) if largest else max(sizes.values())
+    title = min((t for t in sizes if sizes[t] >= enough), key=hidden.__contains__)
+    if len(sizes) > 1 or hidden:
+        notes.append(f"Read the sheet {title!r}, of {listed}. Pass --sheet for another.")
+    return title
