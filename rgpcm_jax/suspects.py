@@ -5,7 +5,8 @@ from collections import defaultdict
 
 import numpy as np
 
-FEWEST_ROWS = 20  # with fewer, any column may look like anything
+FEWEST_ROWS = 8  # with fewer, any column may look like anything
+ENOUGH_ROWS = 20  # to judge a column by the spread of its values alone
 SAMPLE_CELLS, SCANNED_CELLS, MOST_COLUMNS, NAMED = 2**18, 2**23, 2**14, 6
 
 # 999, -9999, 99.9, 998, -888 and so on, and the ends of 16-bit integers.
@@ -70,7 +71,7 @@ def suspicions(values: np.ndarray, columns: tuple[str, ...] | None) -> list[str]
 def suspect_codes(values: np.ndarray, columns: tuple[str, ...] | None) -> list[str]:
     """One warning, or none, about values such as -999 that stand apart from their column."""
     sample = _rows(values, SCANNED_CELLS, len(values))
-    if len(sample) < FEWEST_ROWS / 2 or sample.dtype.kind == "b":
+    if len(sample) < FEWEST_ROWS or sample.dtype.kind == "b":
         return []
     ends = np.array([np.fmin.reduce(sample), np.fmax.reduce(sample)], float)
     places = []
@@ -140,6 +141,7 @@ def _kind(column: np.ndarray, words: list[str], whole: bool) -> str | None:
         return "class"
     # Amounts are often round, and dates and IDs are not.
     exact = np.mean(distinct % 10 == 0) < 0.5 and not MONEY_WORDS.intersection(words)
+    exact &= n >= ENOUGH_ROWS
     if low > 1e5 and _are_dates(distinct):
         return "date"
     if (dated and low >= 10_000 and high < 60_000) or (exact and low >= 36_526 and high < 50_000):

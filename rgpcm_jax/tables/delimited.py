@@ -172,7 +172,8 @@ def _first_lines(content: Content, delimiter: str, padded: bool, source: str) ->
     starts = [1]
     for _ in csv.reader(recorded(), delimiter=delimiter, skipinitialspace=padded):
         if len(taken) > 1:
-            tight = [re.sub(r'" +', '"', text) for text in taken]  # padding is no mistake
+            # Padding after a quote is no mistake.
+            tight = [text if delimiter == " " else re.sub('" +', '"', text) for text in taken]
             try:
                 next(csv.reader(tight, delimiter=delimiter, skipinitialspace=padded, strict=True))
             except csv.Error:

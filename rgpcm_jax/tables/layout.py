@@ -2,6 +2,7 @@
 
 import re
 from collections import Counter
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
@@ -10,6 +11,7 @@ from rgpcm_jax.tables.grid import Grid, Line, blank, blank_cells, filled, sample
 from rgpcm_jax.tables.spelling import KNOWN_UNIT, LIMIT, is_missing, to_number, unit_of
 
 Units = dict[int, str]  # the columns of numbers, each with its unit or ""
+BRACKETED = re.compile(r"[(\[].*[)\]]")
 
 
 def find_table(
@@ -97,7 +99,7 @@ def _is_data(cells: list, width: int, numeric: Units) -> bool:
 
 def _is_units(cells: list, numeric: Units) -> bool:
     texts = [str(cell).strip() for cell in _present(cells, numeric).values()]
-    units = [t for t in texts if KNOWN_UNIT.fullmatch(t) or re.fullmatch(r"[(\[].*[)\]]", t)]
+    units = [t for t in texts if KNOWN_UNIT.fullmatch(t) or BRACKETED.fullmatch(t)]
     return 2 * sum(unit_of(text) is None for text in units) >= max(len(texts), 1)
 
 
@@ -113,24 +115,31 @@ def _is_second_header(cells: list, numeric: Units) -> bool:
 
 
 def _header_row(above: list[Line], width: int, numeric: Units) -> int | None:
-    """The row above the data with the most names. Of equal rows, one after a gap is taken first."""
+    """The fullest row above the data. Of equally full rows, one after a gap is taken first."""
     sizes = [filled(cells) for _, cells in above]
-    names = [len({str(c).strip() for c in cells if not blank(c)}) for _, cells in above]
-    for i in range(1, len(above)):
-        upper, lower = above[i - 1][1], above[i][1]
-        if _is_second_header(lower, numeric) and not _is_units(lower, numeric):
-            if names[i - 1] < min(sizes[i - 1], names[i]):  # groups, repeated above their columns
-                sizes[i - 1] = 0
-        elif _is_units(lower, numeric) and len(_present(upper, numeric)) == len(numeric) > 1:
+    for i, ((before, upper), (after, lower)) in enumerate(pairwise(above)):
+        units, remark = _is_units(lower, numeric), str(upper[0]).startswith("#")
+        if remark and not (units and upper[0] == "#") and sizes[i] <= sizes[i + 1]:
             sizes[i] = 0
+        elif after > before + 1:
+            continue
+        elif units and len(_present(upper, numeric)) == len(numeric) > 1:
+            sizes[i + 1] = 0
+        elif not units and _is_second_header(lower, numeric) and _repeats(upper) > _repeats(lower):
+            sizes[i] -= _repeats(upper)  # the names of groups, each above several columns
     fullest = max(sizes, default=0)
     rows = [i for i, size in enumerate(sizes) if size == fullest]
     if not rows or (fullest == 1 and (width > 2 or len(above[rows[-1]][1]) < width)):
         return None
-    if fullest == 1:
-        return rows[-2] if len(rows) > 1 and _is_units(above[rows[-1]][1], numeric) else rows[-1]
+    if fullest == 1:  # a lone "m" may be a name, but "(m)" is not
+        bracketed = any(BRACKETED.fullmatch(str(cell).strip()) for cell in above[rows[-1]][1])
+        return rows[-2] if len(rows) > 1 and bracketed else rows[-1]
     after_gap = [i for i in rows if i and above[i][0] > above[i - 1][0] + 1]
     return (after_gap or rows)[0]
+
+
+def _repeats(cells: list) -> int:
+    return filled(cells) - len({str(cell).strip() for cell in cells if not blank(cell)})
 
 
 def _numbered(lines: list[Line], numeric: Units, source: str) -> bool:

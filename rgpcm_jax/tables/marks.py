@@ -61,7 +61,7 @@ def find_decimal(
     if guessed:
         notes.append(
             f"The {NAMES[decimal]} in {', '.join(guessed)} was read as marking decimals. If it "
-            f"marks thousands, pass --decimal {'.,'.replace(decimal, '')}"
+            f"marks thousands, pass --decimal {'.,'.replace(decimal, '')} instead."
         )
     return decimal, doubts
 
@@ -69,6 +69,8 @@ def find_decimal(
 def _evidence(cells: list) -> Evidence:
     found = Evidence(Counter(), [], [])
     for cell in cells:
+        if type(cell) is int:  # a spreadsheet took 954 as a number, and left 1.408 as text
+            found.whole.append(str(cell))
         if not isinstance(cell, str) or unit_of(cell) is None:
             continue
         if PLAIN.fullmatch(cell):

@@ -43,14 +43,14 @@ USUAL_GAPS = ["", "NA", "N/A", "NULL", "null", "None", "#N/A", "?", ".", "-"]
 def as_text(column: pd.Series) -> pa.ChunkedArray | None:
     """The cells of a column that pyarrow holds as text."""
     if isinstance(column.dtype, pd.ArrowDtype) and column.dtype.kind == "U":
-        return pa.chunked_array(pa.array(column.array))
+        return column.array.__arrow_array__()
     return None
 
 
 def as_objects(column: pd.Series) -> list:
     """The cells as Python's own values, with None for a gap."""
     if isinstance(column.dtype, pd.ArrowDtype):
-        return pa.array(column.array).to_pylist()
+        return column.array.__arrow_array__().to_pylist()
     return column.astype(object).where(column.notna(), None).tolist()
 
 

@@ -61,8 +61,8 @@ def to_number(cell: object, decimal: str) -> float | None:
         return np.nan
     if not isinstance(cell, str):
         try:
-            return None if isinstance(cell, bool | bytes) else float(cell)  # type: ignore[arg-type]
-        except TypeError:
+            return None if isinstance(cell, bool) else float(cell)  # type: ignore[arg-type]
+        except (TypeError, ValueError):
             return None
     text = _normalised(cell)
     if _GROUPED[decimal].fullmatch(text):

@@ -93,9 +93,7 @@ class _UnixLines:
 
 
 def _is_formula(cell: str) -> bool:
-    if not FORMULA.match(cell) or (cell[1:].replace(".", "", 1).isdecimal() and cell[0] == "-"):
-        return False
-    return not is_missing(cell) and unit_of(cell) is None
+    return bool(FORMULA.match(cell)) and unit_of(cell) is None and not is_missing(cell)
 
 
 def _new_names(table: Table, added: pd.DataFrame) -> list[str]:

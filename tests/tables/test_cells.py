@@ -1,5 +1,7 @@
 """Numbers with thousands, units, limits and codes, and columns that are not measurements."""
 
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -17,6 +19,14 @@ def test_thousands_that_could_be_decimals_need_the_flag(name, decimal, delimiter
     with pytest.raises(ValueError, match=r"column 'intake'.*'1[.,]408'.*--decimal"):
         read(text)
     assert_reads(text, WHOLE, decimal=decimal)
+
+
+def test_thousands_left_as_text_in_a_sheet():
+    cells = [v if v < 1000 else f"{v / 1000:.3f}" for v in WHOLE.intake]
+    WHOLE.assign(intake=cells).to_excel("a.xlsx", index=False)
+    with pytest.raises(ValueError, match=r"column 'intake'.*--decimal"):
+        read(Path("a.xlsx"))
+    assert_reads(Path("a.xlsx"), WHOLE, decimal=",")
 
 
 def test_one_doubtful_cell_is_found_in_a_long_file():

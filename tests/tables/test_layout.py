@@ -63,6 +63,7 @@ def test_a_row_of_units(row):
 def test_two_header_rows():
     assert_reads(DATA / "units_row.csv", note="line 2")
     assert_reads(f"body,diet,diet\n{CSV}", note="title or remark: line 1")
+    assert_reads(f"# by site, year, sex\n{CSV}", note="title or remark: line 1")
     assert_reads(f"first,second,third\n{CSV}", skip_rows="1")
     assert_reads(f"1,2,3\n4,5,6\n{CSV}", skip_rows="2")
     assert_reads(f"{HEADER}\n4,5,6\n{BODY}7,8,9\n", skip_rows="2,43")
@@ -105,6 +106,12 @@ def test_a_long_file_gives_every_value():
 @pytest.mark.parametrize("size", [140_000, 3_000_000])
 def test_a_very_long_field_is_read(size):
     assert_reads(CLEAN.assign(note=["x, " * (size // 3), *["y"] * 39]), note="as text: note")
+
+
+@pytest.mark.parametrize("sep", ", ")
+def test_a_cell_may_span_lines(sep):
+    frame = pd.concat([pd.Series(['two\n"lines"'] * 40, name="note"), CLEAN], axis=1)
+    assert_reads(frame.to_csv(index=False, sep=sep), note="as text: note")
 
 
 @pytest.mark.parametrize("second", ["ok", '"6 inch'])
