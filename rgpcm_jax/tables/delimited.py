@@ -14,7 +14,7 @@ import pyarrow as pa
 from pyarrow import csv as arrow_csv
 
 from rgpcm_jax.tables.content import Content, blocks, bytes_at, opened, size_of
-from rgpcm_jax.tables.grid import Grid, Line, Skipped, filled
+from rgpcm_jax.tables.grid import Grid, Line, Skipped
 from rgpcm_jax.tables.spelling import unit_of
 
 DELIMITERS = "\t;,| "
@@ -73,7 +73,7 @@ def _sample(
 ) -> list[list]:
     rows, size = [], 0
     for line, cells in _rows(content, delimiter, padded):
-        if filled(cells) and not any(line in span for span in skipped):
+        if any(map(str.strip, cells)) and not any(line in span for span in skipped):
             rows.append(cells)
             size += sum(map(len, cells))
         if len(rows) >= count or (size > 2**20 and len(rows) >= 30):

@@ -24,7 +24,7 @@ def find_decimal(
     cells: pd.DataFrame, delimiter: str | None, notes: list[str]
 ) -> tuple[str, dict[str, str]]:
     """The mark that most cells demand, and a message for each column that stays ambiguous."""
-    count = max(20, 3000 // cells.shape[1])
+    count = max(20, 1500 // cells.shape[1])
     seen = {name: _evidence(as_objects(spread(column, count))) for name, column in cells.items()}
     if not any(e.votes for e in seen.values()) and len(cells) >= 2 * count:
         seen = {name: _evidence(_telling_cells(column)) for name, column in cells.items()}

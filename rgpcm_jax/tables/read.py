@@ -1,12 +1,14 @@
 """Open a file of any supported kind."""
 
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 from rgpcm_jax.tables import binary, delimited
 from rgpcm_jax.tables.content import Content, bytes_at, gunzip
@@ -22,6 +24,7 @@ from rgpcm_jax.tables.table import Table, column_names
 from rgpcm_jax.tables.workbook import read_sheet
 
 BUILT_IN = ("wine", "crabs")
+THREADED_ROWS = 20_000
 
 
 class Hints(NamedTuple):
@@ -44,6 +47,9 @@ def read_table(name: str, hints: Hints) -> Table:
         raise ValueError(f"--skip-rows is for text and Excel files, and {table.source} is neither.")
     if hints.missing_codes:
         table = replace(table, codes=_declared(table, hints.missing_codes))
+    if table.delimiter and len(table.cells) > THREADED_ROWS:
+        with ThreadPoolExecutor(min(4, pa.cpu_count())) as pool:
+            list(pool.map(table.is_text, table.cells))  # which converts the others and keeps them
     if table.lines is not None and not any(0 in span for span in lines_to_skip(hints.skip_rows)):
         refuse_summaries(table)
     return table
