@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from rgpcm_jax.fitting.grid import prepare
 
 import rgpcm_jax as rg
 from benchmarks.common import (
@@ -18,7 +19,6 @@ from benchmarks.common import (
     timed,
     write_csv,
 )
-from rgpcm_jax.fitting.grid import prepare
 from rgpcm_jax.models import STUDY_MODELS, find_model
 
 DATA = {"wine": rg.datasets.wine()[0], "crabs": rg.datasets.crabs()[0]}

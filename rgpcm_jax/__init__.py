@@ -1,6 +1,7 @@
 """Model-based clustering with eigenvalue-constrained Gaussian mixtures, on JAX.
 
-Start with `select`, which chooses the model and the number of clusters, or with `fit`.
+`discover` finds the clusters with no choices to make, `select` compares the models and numbers of
+clusters that you name, and `fit` fits one of them.
 """
 
 from importlib import import_module
@@ -11,9 +12,11 @@ from rgpcm_jax.models import GPCM, RGPCM
 
 if TYPE_CHECKING:
     from rgpcm_jax import datasets, kernels
-    from rgpcm_jax.constraints import Ratio, Schedule
+    from rgpcm_jax.api.calls import convergence_study, fit, select
+    from rgpcm_jax.api.discover import discover
+    from rgpcm_jax.api.likelihood_ratio import likelihood_ratio_test
+    from rgpcm_jax.constraints import Parameters, Ratio, Schedule
     from rgpcm_jax.estimator import ConstrainedGaussianMixture
-    from rgpcm_jax.fitting.api import convergence_study, fit, select
     from rgpcm_jax.results.fit import Fit, load
     from rgpcm_jax.results.selection import Selection
     from rgpcm_jax.results.study import Study
@@ -26,23 +29,28 @@ __all__ = [
     "ConstrainedGaussianMixture",
     "Fit",
     "FitError",
+    "Parameters",
     "Ratio",
     "Schedule",
     "Selection",
     "Study",
     "convergence_study",
     "datasets",
+    "discover",
     "fit",
     "kernels",
+    "likelihood_ratio_test",
     "load",
     "select",
 ]
 
 # Names load on first use, so that importing the package costs nothing.
 _HOMES = {
-    "constraints": ("Ratio", "Schedule"),
+    "constraints": ("Parameters", "Ratio", "Schedule"),
     "estimator": ("ConstrainedGaussianMixture",),
-    "fitting.api": ("convergence_study", "fit", "select"),
+    "api.calls": ("convergence_study", "fit", "select"),
+    "api.discover": ("discover",),
+    "api.likelihood_ratio": ("likelihood_ratio_test",),
     "results.fit": ("Fit", "load"),
     "results.selection": ("Selection",),
     "results.study": ("Study",),

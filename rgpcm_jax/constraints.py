@@ -1,4 +1,4 @@
-"""The constraints that callers can name: a ratio of eigenvalues, and bounds that open with time."""
+"""What callers can impose: a ratio of eigenvalues, bounds that open, and given parameters."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+Pair = tuple[float, float]  # a lower and an upper bound
 REGIMES = ("none", "lower", "upper", "range")
 
 
@@ -62,6 +63,20 @@ class Schedule:
         if self.pace is not None and not callable(self.pace):
             raise TypeError(f"The schedule's pace must be an optax schedule, not {self.pace!r}.")
         _progress(self)
+
+
+@dataclass(frozen=True, eq=False)
+class Parameters:
+    """A mixture to start from, in the original units. Components keep the order given.
+
+    `weights` has shape (G,) and `means` (G, p). `covariances` has shape (G, p, p); or (p, p) for
+    all, (G, p) for diagonals, or (G,) for spheres. What is left out is estimated from the rows
+    nearest to the means, or else drawn.
+    """
+
+    weights: Any = None
+    means: Any = None
+    covariances: Any = None
 
 
 def opening(schedule: Schedule, default_beta: float) -> np.ndarray:

@@ -2,16 +2,14 @@
 
 import os
 import shutil
-import sys
 import uuid
 import zipfile
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from pathlib import Path
 
 from rgpcm_jax.errors import TooLargeError
-
-CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+from rgpcm_jax.limits import free_memory
 
 
 def check_destination(path: str | os.PathLike[str]) -> Path:
@@ -42,19 +40,6 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
         draft.replace(target)
     finally:
         draft.unlink(missing_ok=True)
-
-
-def free_memory() -> int:
-    """The bytes that this process may still take, within a container's limit and `ulimit -v`."""
-    import psutil
-
-    used, limits = psutil.Process().memory_info(), [psutil.virtual_memory().available]
-    for path in CONTAINER_LIMITS:
-        with suppress(OSError, ValueError):  # no such file, or the word "max"
-            limits.append(int(Path(path).read_text()) - used.rss)
-    if sys.platform == "linux" and (cap := psutil.Process().rlimit(psutil.RLIMIT_AS)[0]) > 0:
-        limits.append(cap - used.vms)
-    return max(min(limits), 0)
 
 
 def unpacking_limit(growth: int) -> int:

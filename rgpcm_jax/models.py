@@ -1,9 +1,19 @@
 """The table of covariance models: each is an orientation rule and an eigenvalue rule."""
 
+from math import log
+from numbers import Integral
 from typing import Literal, NamedTuple
 
 Orientation = Literal["identity", "pooled", "own", "common"]
 Rule = Literal["equal_sphere", "sphere", "equal", "free", "equal_shape", "equal_volume"]
+
+FAMILIES = ("gaussian", "t")
+CRITERIA = ("icl", "bic", "sabic", "aic")
+PARTS = ("weights", "means", "covariances")
+# The cap on sweeps that `inner_iter="converge"` stands for.
+CONVERGE = 1000
+# Other software fits EVE with a converged M-step. One sweep can leave its path for a worse optimum.
+EVE_SWEEPS = 10
 
 
 class Model(NamedTuple):
@@ -23,8 +33,36 @@ class Model(NamedTuple):
         """Whether the eigenvalues are averages of the variances, clipped."""
         return self.rule not in ("equal_shape", "equal_volume")
 
-    def n_parameters(self, g: int, p: int) -> int:
-        """Free parameters of `g` components in `p` columns, with the means and weights."""
+    @property
+    def meaning(self) -> str:
+        """The code in words."""
+        if self.rule in ("equal_sphere", "sphere"):
+            return (
+                "spheres of one size"
+                if self.rule == "equal_sphere"
+                else "spheres of their own sizes"
+            )
+        spreads = {
+            "equal": "shared spreads",
+            "free": "own spreads",
+            "equal_shape": "own volumes, a shared shape",
+            "equal_volume": "a shared volume, own shapes",
+        }
+        axes = {"identity": "no correlations", "own": "own axes"}
+        return f"{spreads[self.rule]}, {axes.get(self.orientation, 'shared axes')}"
+
+    @property
+    def shares_covariance(self) -> bool:
+        return self.orientation in ("identity", "pooled") and self.rule in ("equal_sphere", "equal")
+
+    def sweeps(self, inner_iter: int | None) -> int:
+        """The most sweeps over the axes in one M-step."""
+        if self.orientation != "common":
+            return 1
+        return inner_iter or (EVE_SWEEPS if self.name == "EVE" else 1)
+
+    def n_parameters(self, g: int, p: int, fixed: tuple[str, ...] = ()) -> int:
+        """Free parameters of `g` Gaussian components in `p` columns, less those held `fixed`."""
         frames = {"identity": 0, "pooled": 1, "common": 1, "own": g}[self.orientation]
         eigenvalues = {
             "equal_sphere": 1,
@@ -34,7 +72,9 @@ class Model(NamedTuple):
             "equal_shape": p + g - 1,
             "equal_volume": g * p - g + 1,
         }[self.rule]
-        return frames * p * (p - 1) // 2 + eigenvalues + g * p + g - 1
+        covariances = frames * p * (p - 1) // 2 + eigenvalues
+        counts = {"weights": g - 1, "means": g * p, "covariances": covariances}
+        return sum(count for part, count in counts.items() if part not in fixed)
 
 
 MODELS = (
@@ -59,11 +99,38 @@ RGPCM = tuple(model.name for model in MODELS if model.closed_form)
 STUDY_MODELS = ("EI", "VI", "EE", "EV", "VV", "VE")  # those of the paper's convergence tables
 
 
+# What mclust calls the models of one column.
+ONE_COLUMN = {"E": "EI", "V": "VI"}
+
+
 def find_model(name: str, argument: str = "model") -> Model:
     """Look a model up by either spelling, in any case."""
     if not isinstance(name, str):
         raise TypeError(f"{argument} must be a name such as 'VV', not {name!r}.")
+    spelt = name.strip().upper()
     for model in MODELS:
-        if name.strip().upper() in (model.name, model.long_name):
+        if ONE_COLUMN.get(spelt, spelt) in (model.name, model.long_name):
             return model
     raise ValueError(f"{argument}: unknown model {name!r}. Choose from {', '.join(GPCM)}.")
+
+
+def find_family(name: object) -> str:
+    if not isinstance(name, str) or name.lower() not in FAMILIES:
+        raise ValueError(f"family must be 'gaussian' or 't', not {name!r}.")
+    return name.lower()
+
+
+def count_sweeps(inner_iter: object) -> int | None:
+    """The most sweeps that an `inner_iter` option allows, or None for the model's default."""
+    if inner_iter is None:
+        return None
+    if inner_iter == "converge":
+        return CONVERGE
+    if isinstance(inner_iter, Integral) and inner_iter is not True and int(inner_iter) > 0:
+        return int(inner_iter)
+    raise ValueError(f"inner_iter must be a positive integer or 'converge', not {inner_iter!r}.")
+
+
+def penalty(criterion: str, n: float) -> float:
+    """What a parameter costs on `n` rows. ICL has BIC's, and adds the doubt about the labels."""
+    return 2.0 if criterion == "aic" else log((n + 2) / 24 if criterion == "sabic" else n)

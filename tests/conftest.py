@@ -1,38 +1,28 @@
 """Fixtures for all the tests."""
 
-import jax
+import os
+
 import matplotlib
 import pytest
+
+from rgpcm_jax.engine import store
 
 matplotlib.use("agg")
 
 
 @pytest.fixture(scope="session", autouse=True)
 def private_cache(tmp_path_factory):
-    """Let test files share compiled programs, and keep them out of the user's own cache."""
-    jax.config.update("jax_compilation_cache_dir", str(tmp_path_factory.mktemp("programs")))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+    """Let the workers share compiled programs, and keep them out of the user's own cache."""
+    base = tmp_path_factory.getbasetemp()
+    folder = (base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "cache"
     with pytest.MonkeyPatch.context() as patch:
-        patch.setenv("RGPCM_CACHE_DIR", str(tmp_path_factory.mktemp("cache")))
+        patch.setenv("RGPCM_CACHE_DIR", os.environ.get("RGPCM_CACHE_DIR", str(folder)))
         yield
 
 
-@pytest.fixture(scope="module", autouse=True)
-def forget_programs():
-    """Each compiled program holds memory mappings, of which a process may have only so many."""
-    yield
-    jax.clear_caches()
-
-
 @pytest.fixture
-def compilations():
-    """A list that grows by one for each program compiled."""
-    seen = []
-
-    def listen(event, duration, **_):
-        if event.endswith("backend_compile_duration"):
-            seen.append(duration)
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    yield seen
-    jax.monitoring.unregister_event_duration_listener(listen)
+def compilations(monkeypatch):
+    """A list that gains the name of each program that the process did not have yet."""
+    seen, fetch = [], store.fetch
+    monkeypatch.setattr(store, "fetch", lambda key, *rest: seen.append(key[0]) or fetch(key, *rest))
+    return seen

@@ -38,6 +38,9 @@ def naive_log_joint(fit, x):
     """log π_g φ_g of each row's observed cells, in fitted units, with a last column for noise."""
     x = (np.asarray(x, float) - fit.center) / fit.scale
     ranges = np.nanmax(x, 0) - np.nanmin(x, 0)
+    volume = ranges.prod()
+    if fit.noise_weight and not np.isnan(x).any():
+        volume = min(volume, np.ptp(x @ np.linalg.svd(x - x.mean(0))[2].T, axis=0).prod())
     rows = []
     for row in x:
         seen = ~np.isnan(row)
@@ -51,7 +54,12 @@ def naive_log_joint(fit, x):
             for weight, mean, cov in zip(fit.weights, fit.means, fit.covariances, strict=True)
         ]
         rows.append(
-            logs + ([np.log(fit.noise_weight / ranges[seen].prod())] if fit.noise_weight else [])
+            logs
+            + (
+                [np.log(fit.noise_weight * ranges[~seen].prod() / volume)]
+                if fit.noise_weight
+                else []
+            )
         )
     return np.array(rows)
 

@@ -2,8 +2,12 @@
 
 import pickle
 
+import jax
 import numpy as np
+import optax
 import pytest
+from sklearn.base import clone
+from sklearn.exceptions import ConvergenceWarning
 from sklearn.mixture import GaussianMixture
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
@@ -60,3 +64,67 @@ def test_parallel_grid_search_in_a_pipeline():
         pipeline, {"constrainedgaussianmixture__n_components": [1, 3]}, cv=2, n_jobs=2
     ).fit(X)
     assert search.best_estimator_[-1].n_components_ == 3
+
+
+@pytest.mark.parametrize("kind", ["full", "tied", "diag", "spherical"])
+def test_every_parameter_of_scikit_learns_carries_over(kind, capsys):
+    first = GaussianMixture(3, covariance_type=kind, random_state=0).fit(X)
+    starts = {"weights_init": first.weights_, "means_init": first.means_ + 0.3}
+    peer = GaussianMixture(
+        3, covariance_type=kind, precisions_init=first.precisions_, tol=1e-10, verbose=1, **starts
+    )
+    ours = rg.ConstrainedGaussianMixture(**peer.get_params()).fit(X)
+    assert "converged" in capsys.readouterr().out
+    np.testing.assert_allclose(ours.means_, peer.fit(X).means_, atol=1e-3)
+    assert rg.ConstrainedGaussianMixture(**GaussianMixture().get_params()).fit(X).converged_
+
+
+def test_reg_covar_is_a_floor_and_a_warm_start_goes_on():
+    assert rg.ConstrainedGaussianMixture(3, "diag", reg_covar=5).fit(X).covariances_.min() == 5
+    model = rg.ConstrainedGaussianMixture(4, warm_start=True, max_iter=2, n_init=1, random_state=0)
+    with pytest.warns(ConvergenceWarning):
+        bounds = [model.fit(X).lower_bound_ for _ in range(3)]
+    assert bounds[0] < bounds[1] < bounds[2]
+
+
+@pytest.mark.parametrize("transform", [None, "power"])
+def test_attributes_that_are_reordered_are_followed(transform):
+    model = rg.ConstrainedGaussianMixture(3, transform=transform, n_init=2, random_state=0).fit(X)
+    before, order = model.predict_proba(X), [2, 0, 1]
+    for name in ("weights_", "means_", "covariances_", "precisions_cholesky_"):
+        setattr(model, name, getattr(model, name)[order])
+    np.testing.assert_allclose(model.predict_proba(X), before[:, order], atol=1e-9)
+
+
+def test_attributes_set_by_hand_score_as_in_scikit_learn():
+    peer = GaussianMixture(3, covariance_type="diag", random_state=0).fit(X)
+    fresh = rg.ConstrainedGaussianMixture(3, "diag")
+    for model in (fresh, clone(fresh).set_params(scale=True).fit(X)):
+        model.weights_, model.means_, model.covariances_ = (
+            peer.weights_,
+            peer.means_,
+            peer.covariances_,
+        )
+        np.testing.assert_allclose(model.score_samples(X), peer.score_samples(X))
+
+
+def test_masks_and_frequencies_count():
+    masked = np.ma.masked_array(X, np.arange(360).reshape(120, 3) % 17 == 0)
+    model = rg.ConstrainedGaussianMixture(3, "diag", missing="em", n_init=2, random_state=0)
+    direct = rg.fit(masked, 3, model="VI", missing="em", n_starts=2)
+    assert model.fit(masked).fit_.loglik == direct.loglik
+    counts = np.arange(120) % 4
+    for criterion in (model.bic, model.aic):
+        assert criterion(X, counts) == pytest.approx(criterion(np.repeat(X, counts, axis=0)))
+
+
+def test_a_pickle_holds_devices_and_schedules_but_no_rows():
+    options = {"devices": jax.devices(), "step_size": optax.constant_schedule(0.5)}
+    model = clone(rg.ConstrainedGaussianMixture(3, "diag", batch_size=500, **options)).fit(X)
+    content = pickle.dumps(model)
+    again = pickle.loads(content)
+    assert (again.devices, again.step_size(0)) == (tuple(jax.devices()), 0.5)
+    assert X[7].tobytes() not in content
+    assert again.selection_.summary() == model.selection_.summary()
+    assert (again.predict(X) == model.fit_.labels).all()
+    assert rg.ConstrainedGaussianMixture(devices="cpu").fit(X).converged_

@@ -14,8 +14,19 @@ from tests.support import ROOT, python
 
 # A package may import only those that come after it.
 LAYERS = [
-    *("__main__", "cli", "paper", "estimator", "tables", "datasets", "fitting", "results", "plots"),
-    *("inputs", "engine", "kernels", "constraints", "models", "files", "text", "errors"),
+    *("__main__", "cli", "paper", "estimator", "tables", "datasets", "api", "results", "plots"),
+    *("inference", "search", "bounds", "starts", "problem", "options", "inputs", "suspects"),
+    *(
+        "progress",
+        "engine",
+        "kernels",
+        "constraints",
+        "models",
+        "files",
+        "limits",
+        "text",
+        "errors",
+    ),
 ]
 
 

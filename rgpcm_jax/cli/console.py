@@ -8,18 +8,18 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from rgpcm_jax.cli.cache import keeping_programs
 from rgpcm_jax.errors import FitError, TooLargeError
 from rgpcm_jax.text import printable
 
 # The library's messages name its arguments, which here are flags.
 FLAGS = (
     (r"\b(scale|noise)=True", r"--\1"),
-    (r"\b(bounds|dtype)='(\w+)'", r"--\1 \2"),
+    (r"""\b(bounds|dtype|devices|transform)=['"](\w+)['"]""", r"--\1 \2"),
     (r"\bn_components\b", "--components"),
     (r"\bsample_weight\b", "--weights"),
     (r"\bknown_labels\b", "--known"),
     (r"\b(max|inner)_iter\b", r"--\1-iter"),
+    (r"floor in bounds", "floor in --bounds"),
     (r"\bbatch_size\b", "--batch-size"),
     (r"\btie_tol\b", "--tie-tol"),
     (r"replace it with NaN and pass missing='em'", "pass --missing-codes with it, and --missing"),
@@ -56,7 +56,7 @@ def reporting() -> Iterator[None]:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        with warnings.catch_warnings(), keeping_programs():
+        with warnings.catch_warnings():
             warnings.showwarning = show
             yield
             sys.stdout.flush()

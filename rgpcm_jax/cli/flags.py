@@ -1,149 +1,226 @@
-"""The flags that several commands share, and how their text becomes options."""
+"""The flags, in groups that commands share. Defaults and help come from the library's options."""
 
-import re
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass, fields, is_dataclass
+from functools import wraps
 from pathlib import Path
 from typing import Annotated, Any
 
 from typer import Argument, Option
 
-from rgpcm_jax.models import GPCM, RGPCM
+from rgpcm_jax.options.table import DEFAULTS, HELP
 
 
 def _panel(title: str) -> Any:
-    return lambda help, *names, **more: Option(*names, help=help, rich_help_panel=title, **more)
+    def flag(help: str, *names: str, **more: Any) -> Any:
+        return Option(*names, help=help.replace('"', ""), rich_help_panel=title, **more)
+
+    return flag
 
 
-reading, model, running, writing = map(_panel, ("Input", "Model", "Algorithm", "Output"))
+reading, naming, model, running, sureness, writing = map(
+    _panel, ("Reading the file", "Columns", "Model", "Search", "How sure it is", "Output")
+)
+# Without this, the help gives a pair such as --header/--no-header a type.
+SWITCH = {"show_default": False, "metavar": " "}
 
 File = Annotated[
     str,
     Argument(
-        help="CSV, TSV, Excel, Parquet, SPSS, Stata or .npy; - for standard input; wine or crabs."
+        help="CSV, TSV, Excel, Parquet, SPSS, Stata or .npy; - for standard input; wine or crabs.",
+        metavar="FILE",
     ),
 ]
-Columns = Annotated[str | None, reading("Use only these columns, as a,b,c.")]
-Drop = Annotated[str | None, reading("Leave out these columns, as a,b,c.")]
-Header = Annotated[
-    bool | None,
-    reading(
-        "Whether the file has a header. Detected by default.",
-        "--header/--no-header",
-        show_default=False,
-    ),
-]
-Decimal = Annotated[str | None, reading("The decimal mark, . or , (detected by default).")]
-Encoding = Annotated[
-    str | None, reading("The text encoding, such as cp1250 (detected by default).")
-]
-Sheet = Annotated[str | None, reading("The Excel sheet (by default, the first visible table).")]
-SkipRows = Annotated[
-    str | None,
-    reading(
-        "Skip this many lines at the top, or lines by number, as 42-43 or 1,3. 0 keeps rows that "
-        "look like totals."
-    ),
-]
-MissingCodes = Annotated[
-    str | None, reading("Values that mean missing, as -999,ND, or age=99 for one column.")
-]
-Truth = Annotated[
-    str | None, reading("A column of true classes: left out of the fit, and compared with it.")
-]
-Weights = Annotated[str | None, reading("A column of row frequencies.")]
-Known = Annotated[str | None, reading("A column of known classes, blank or -1 where unknown.")]
-Missing = Annotated[bool, reading("Fit through missing cells.", "--missing")]
-
-Components = Annotated[str, model("Numbers of components, as 3, 1-9 or 2,4,6.")]
+Components = Annotated[str, model("Numbers of clusters, as 3, 1-9 or 2,4,6.", metavar="LIST")]
 Models = Annotated[
-    str, model("Models, as VE,EV; rgpcm for the eight; gpcm or all for the fourteen.")
+    str, model("Models, as VE,EV; rgpcm for the eight; all for the fourteen.", metavar="LIST")
 ]
 Bounds = Annotated[
-    str, model("auto, sample, cv, none, LOWER,UPPER (either may be none), or ratio:C.")
-]
-Scale = Annotated[bool, model("Standardise the columns first.", "--scale")]
-Noise = Annotated[bool, model("Add a uniform component for outliers, labelled -1.", "--noise")]
-
-Init = Annotated[str, running("auto, kmeans, points, partition or hierarchical.")]
-Tol = Annotated[float | None, running("Relative gain in log-likelihood at which to stop (1e-8).")]
-MaxIter = Annotated[int, running("The most EM iterations.")]
-InnerIter = Annotated[str | None, running("Sweeps in each M-step of VE, EVE and VEE, or converge.")]
-Seed = Annotated[int, running("The same seed gives the same result.")]
-Dtype = Annotated[str, running("float64 or float32.")]
-Devices = Annotated[int | None, running("Use only this many JAX devices.", min=1)]
-Progress = Annotated[
-    bool | None,
-    running(
-        "Show progress (by default, on long work at a terminal).",
-        "--progress/--no-progress",
-        show_default=False,
+    str,
+    model(
+        "Limits on the variances: auto, sample, cv, none, ratio:C, or LOWER,UPPER.", metavar="RULE"
     ),
 ]
-
-Rows = Annotated[
-    Path | None,
-    writing(
-        "Write the rows with label and probabilities: .csv, .tsv, .xlsx, .parquet, .html.",
-        "--output",
-        "-o",
-    ),
+Init = Annotated[
+    str, running("The starts: auto, kmeans, points, partition or hierarchical.", metavar="KIND")
 ]
-KeepFormulas = Annotated[
-    bool,
-    writing("In CSV output, put no apostrophe before text such as =1+1.", "--keep-formulas"),
-]
-Plot = Annotated[Path | None, writing("Write a figure: .png, .svg or .pdf.")]
+Plot = Annotated[Path | None, writing("Write a figure: .png, .svg or .pdf.", metavar="FILE")]
 Json = Annotated[bool, writing("Print one JSON object.", "--json")]
 
 
-def fitting_options(given: dict[str, Any]) -> dict[str, Any]:
-    """The library's options for the flags of `cluster` or `study`."""
-    import jax
-
-    unchanged = ("init", "scale", "noise", "tol", "max_iter", "seed", "dtype", "progress")
-    sweeps, count = given["inner_iter"], given["devices"]
-    if count and count > jax.device_count():
-        raise ValueError(f"--devices is {count}, but JAX has {jax.device_count()}.")
-    return {name: given[name] for name in unchanged} | {
-        "n_components": _components(given["components"]),
-        "models": _models(given["models"]),
-        "bounds": _bounds(given["bounds"]),
-        "n_starts": given["starts"],
-        "inner_iter": int(sweeps) if sweeps and sweeps.isdecimal() else sweeps,
-        "devices": jax.devices()[:count],
-        "missing": "em" if given["missing"] else "error",
-    }
-
-
-def _components(text: str) -> list[int]:
-    values: list[int] = []
-    for part in text.split(","):
-        match = re.fullmatch(r"\s*(\d{1,5})\s*(?:(?:-|:|\.\.)\s*(\d{1,5})\s*)?", part)
-        if not match or not 0 < int(match[1]) <= int(match[2] or match[1]):
-            raise ValueError(
-                "--components must look like 3, 1-9 or 2,4,6, with numbers from 1 up, not "
-                f"{text!r}."
-            )
-        values += range(int(match[1]), int(match[2] or match[1]) + 1)
-    return values
-
-
-def _models(text: str) -> tuple[str, ...]:
-    return {"rgpcm": RGPCM, "gpcm": GPCM, "all": GPCM}.get(text.lower(), tuple(text.split(",")))
+@dataclass(frozen=True)
+class Reading:
+    header: Annotated[
+        bool | None,
+        reading(
+            "Whether the file has a header. Detected by default.", "--header/--no-header", **SWITCH
+        ),
+    ] = None
+    decimal: Annotated[
+        str | None, reading("The decimal mark, . or , (detected by default).", metavar="MARK")
+    ] = None
+    encoding: Annotated[
+        str | None,
+        reading("The text encoding, such as cp1250 (detected by default).", metavar="NAME"),
+    ] = None
+    sheet: Annotated[
+        str | None,
+        reading("The Excel sheet (by default, the first visible table).", metavar="NAME"),
+    ] = None
+    skip_rows: Annotated[
+        str | None,
+        reading(
+            "Skip this many lines at the top, or lines by number, as 42-43 or 1,3. 0 keeps rows "
+            "that look like totals.",
+            metavar="LIST",
+        ),
+    ] = None
+    missing_codes: Annotated[
+        str | None,
+        reading("Values that mean missing, as -999,ND, or age=99 for one column.", metavar="LIST"),
+    ] = None
 
 
-def _bounds(text: str) -> Any:
-    from rgpcm_jax.constraints import Ratio
+@dataclass(frozen=True)
+class Columns:
+    columns: Annotated[str | None, naming("Use only these, as a,b,c.", metavar="LIST")] = None
+    drop: Annotated[str | None, naming("Leave these out, as a,b,c.", metavar="LIST")] = None
+    weights: Annotated[str | None, naming("A column of row frequencies.", metavar="NAME")] = None
+    missing: Annotated[bool, naming("Fit through missing cells.", "--missing")] = False
 
-    text = text.strip().lower()
-    if text in ("auto", "sample", "cv", "none"):
-        return None if text == "none" else text
-    try:
-        ratio = re.fullmatch(r"ratio[:=(](.+?)\)?", text)
-        ends = [ratio[1], ""] if ratio else re.split("[,:]", text)
-        lower, upper = (None if end.strip() in ("", "none") else float(end) for end in ends)
-    except ValueError:
-        raise ValueError(
-            "--bounds must be auto, sample, cv, none, a pair such as 0.1,5, or ratio:100, not "
-            f"{text!r}."
-        ) from None
-    return Ratio(lower or 0) if ratio else (lower, upper)
+
+@dataclass(frozen=True)
+class Classes:
+    truth: Annotated[
+        str | None,
+        naming(
+            "A column of true classes: left out of the fit, and compared with it.", metavar="NAME"
+        ),
+    ] = None
+    known: Annotated[
+        str | None, naming("A column of known classes, blank or -1 where unknown.", metavar="NAME")
+    ] = None
+
+
+@dataclass(frozen=True)
+class Choosing:
+    """What only `cluster` offers."""
+
+    criterion: Annotated[str, model(HELP["criterion"], metavar="NAME")] = DEFAULTS["criterion"]
+    family: Annotated[
+        str, model("gaussian, t for heavy tails, or gaussian,t to compare.", metavar="LIST")
+    ] = DEFAULTS["family"]
+    transform: Annotated[
+        str, model("none, power for skewed columns, or none,power to compare.", metavar="LIST")
+    ] = "none"
+    fixed: Annotated[
+        str | None, model("weights holds the clusters' shares equal.", metavar="PART")
+    ] = DEFAULTS["fixed"]
+    schedule: Annotated[
+        str, running("Bounds that open: auto, none, lower, upper or range.", metavar="NAME")
+    ] = DEFAULTS["schedule"]
+    batch_size: Annotated[int | None, running(HELP["batch_size"], metavar="N")] = DEFAULTS[
+        "batch_size"
+    ]
+
+
+@dataclass(frozen=True)
+class Fitting:
+    scale: Annotated[bool, model(HELP["scale"], "--scale")] = DEFAULTS["scale"]
+    noise: Annotated[bool, model(HELP["noise"], "--noise")] = DEFAULTS["noise"]
+    tol: Annotated[float | None, running(HELP["tol"], metavar="X")] = DEFAULTS["tol"]
+    max_iter: Annotated[int, running(HELP["max_iter"], metavar="N")] = DEFAULTS["max_iter"]
+    inner_iter: Annotated[str | None, running(HELP["inner_iter"], metavar="N")] = DEFAULTS[
+        "inner_iter"
+    ]
+
+
+@dataclass(frozen=True)
+class Running:
+    seed: Annotated[int, running(HELP["seed"], metavar="N")] = DEFAULTS["seed"]
+    dtype: Annotated[str, running(HELP["dtype"], metavar="NAME")] = DEFAULTS["dtype"]
+    devices: Annotated[
+        str | None, running("cpu, gpu, or how many of JAX's devices to use.", metavar="N")
+    ] = DEFAULTS["devices"]
+    progress: Annotated[
+        bool | None, running(HELP["progress"], "--progress/--no-progress", **SWITCH)
+    ] = DEFAULTS["progress"]
+
+
+@dataclass(frozen=True)
+class Sureness:
+    bootstrap: Annotated[
+        int | None,
+        sureness(
+            "Add 95% intervals and stability, from N resamples (999 is usual).", min=2, metavar="N"
+        ),
+    ] = None
+    lrt: Annotated[
+        int | None,
+        sureness(
+            "Add the likelihood ratio test of each G against G + 1, up to the one chosen, from N "
+            "simulated samples (199 is usual).",
+            min=1,
+            metavar="N",
+        ),
+    ] = None
+
+
+@dataclass(frozen=True)
+class Labelling:
+    output: Annotated[
+        Path | None,
+        writing(
+            "Write the rows with label and probabilities: .csv, .tsv, .xlsx, .parquet, .html.",
+            "--output",
+            "-o",
+            metavar="FILE",
+        ),
+    ] = None
+    keep_formulas: Annotated[
+        bool,
+        writing("In CSV output, put no apostrophe before text such as =1+1.", "--keep-formulas"),
+    ] = False
+    as_json: Json = False
+
+
+@dataclass(frozen=True)
+class Keeping:
+    save: Annotated[Path | None, writing("Write the model, for rgpcm predict.", metavar="FILE")] = (
+        None
+    )
+    plot: Plot = None
+    plot_kind: Annotated[
+        str,
+        writing(
+            "clusters, pairs, profiles, uncertainty, icl, bic, sabic, aic, traces, "
+            "eigenvalues or cv.",
+            metavar="KIND",
+        ),
+    ] = "clusters"
+    grid: Annotated[bool, writing("Print the criterion of every model and G.", "--grid")] = False
+
+
+def grouped(command: Callable[..., None]) -> Callable[..., None]:
+    """Show typer the fields of a command's groups as flags, and hand the command the groups."""
+    keyword, flat, groups = inspect.Parameter.KEYWORD_ONLY, [], {}
+    for name, parameter in inspect.signature(command).parameters.items():
+        if is_dataclass(group := parameter.annotation):
+            groups[name] = group
+            flat += [
+                inspect.Parameter(f.name, keyword, default=f.default, annotation=f.type)
+                for f in fields(group)
+            ]
+        else:
+            flat.append(parameter.replace(kind=keyword))
+
+    @wraps(command)
+    def run(**flags: Any) -> None:
+        for name, group in groups.items():
+            flags[name] = group(**{f.name: flags.pop(f.name) for f in fields(group)})  # type: ignore[operator]
+        command(**flags)
+
+    run.__signature__ = inspect.Signature(flat)  # type: ignore[attr-defined]
+    run.__annotations__ = {parameter.name: parameter.annotation for parameter in flat}
+    return run

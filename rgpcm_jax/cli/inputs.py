@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from rgpcm_jax.cli.console import tell
+from rgpcm_jax.cli.flags import Classes, Columns, Reading
 from rgpcm_jax.files import check_destination
 from rgpcm_jax.tables import columns
 from rgpcm_jax.tables.read import Hints, read_table
@@ -26,36 +27,49 @@ class Dataset(NamedTuple):
     truth: pd.Series | None
     known: np.ndarray | None
     classes: list  # the known classes, in the order of their components
+    missing: str
+
+    @property
+    def options(self) -> dict[str, Any]:
+        return {"sample_weight": self.weights, "known_labels": self.known, "missing": self.missing}
 
 
-def open_table(given: dict[str, Any]) -> Table:
+def open_table(
+    file: str,
+    reading: Reading,
+    model: Path | None = None,
+    *,
+    output: Path | None = None,
+    save: Path | None = None,
+    plot: Path | None = None,
+) -> Table:
     """Read the file, once sure that no result would overwrite an input or another result."""
-    taken = {flag: Path(given[flag]) for flag in ("file", "model") if given.get(flag)}
-    for flag in ("output", "save", "plot"):
-        if (path := given.get(flag)) is None:
+    taken = [("an input", Path(path)) for path in (file, model) if path]
+    for flag, path in (("--output", output), ("--save", save), ("--plot", plot)):
+        if path is None:
             continue
         target = check_destination(path)
-        for other, used in taken.items():
+        for role, used in taken:
             if _same_file(target, used):
-                role = "an input" if other in ("file", "model") else f"also --{other}"
                 raise ValueError(
-                    f"--{flag} would overwrite {path}, which is {role}. Choose another name."
+                    f"{flag} would overwrite {path}, which is {role}. Choose another name."
                 )
-        taken[flag] = target
-    if given.get("plot") and given["plot"].suffix.lower() not in PLOT_SUFFIXES:
+        taken.append((f"also {flag}", target))
+    if plot and plot.suffix.lower() not in PLOT_SUFFIXES:
         raise ValueError(f"--plot needs a name that ends in one of {', '.join(PLOT_SUFFIXES)}.")
-    if given["output"]:
-        check_suffix(given["output"])
-    return read_table(given["file"], Hints(*(given[name] for name in Hints._fields)))
+    if output:
+        check_suffix(output)
+    return read_table(file, Hints(**vars(reading)))
 
 
-def load_dataset(given: dict[str, Any]) -> Dataset:
-    table = open_table(given)
-    roles = {
-        r: table.require(given[r], f"--{r}") for r in ("truth", "weights", "known") if given.get(r)
-    }
-    wanted, dropped = (_listed(table, given[flag], f"--{flag}") for flag in ("columns", "drop"))
-    remedy = None if given["missing"] else "Fill it, or pass --missing to fit through gaps."
+def load_dataset(table: Table, chosen: Columns, labelled: Classes | None = None) -> Dataset:
+    named = vars(labelled or Classes()) | {"weights": chosen.weights}
+    roles = {role: table.require(name, f"--{role}") for role, name in named.items() if name}
+    wanted, dropped = (
+        _listed(table, chosen.columns, "--columns"),
+        _listed(table, chosen.drop, "--drop"),
+    )
+    remedy = None if chosen.missing else "Fill it, or pass --missing to fit through gaps."
     x = columns.features(table, wanted, {*roles.values(), *dropped}, remedy)
     weights = truth = known = None
     classes: list = []
@@ -83,7 +97,7 @@ def load_dataset(given: dict[str, Any]) -> Dataset:
         codes = {name: k for k, name in enumerate(classes)}
         known = np.array([codes.get(cell, -1) for cell in cells])
     show_notes(table.notes)
-    return Dataset(table, x, weights, truth, known, classes)
+    return Dataset(table, x, weights, truth, known, classes, "em" if chosen.missing else "error")
 
 
 def show_notes(notes: list[str]) -> None:

@@ -10,12 +10,14 @@ from rgpcm_jax import __version__
 from rgpcm_jax.cli import flags
 from rgpcm_jax.cli.console import reporting
 from rgpcm_jax.models import STUDY_MODELS
+from rgpcm_jax.options.table import DEFAULTS, HELP
 
 STUDY_DEFAULT = ",".join(STUDY_MODELS)
 
 app = typer.Typer(
     add_completion=False,
     no_args_is_help=True,
+    epilog="Examples:\n\nrgpcm discover wine\n\nrgpcm cluster --help",
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
@@ -36,131 +38,139 @@ def rgpcm(
         ),
     ] = False,
 ) -> None:
-    """Cluster data with Gaussian mixtures whose covariance eigenvalues are bounded."""
+    """Model-based clustering, with covariances that cannot collapse."""
 
 
-@app.command()
-def cluster(
+def _examples(*lines: str) -> str:
+    return "\n\n".join(["Examples:", *(f"rgpcm {line}" for line in lines)])
+
+
+@app.command(epilog=_examples("discover wine", "discover patients.xlsx --drop age -o groups.xlsx"))
+@flags.grouped
+def discover(
+    *,
     file: flags.File,
-    columns: flags.Columns = None,
-    drop: flags.Drop = None,
-    truth: flags.Truth = None,
-    weights: flags.Weights = None,
-    known: flags.Known = None,
-    missing: flags.Missing = False,
-    header: flags.Header = None,
-    decimal: flags.Decimal = None,
-    encoding: flags.Encoding = None,
-    sheet: flags.Sheet = None,
-    skip_rows: flags.SkipRows = None,
-    missing_codes: flags.MissingCodes = None,
+    reading: flags.Reading,
+    chosen: flags.Columns,
+    classes: flags.Classes,
+    components: flags.Components = "1-9",
+    running: flags.Running,
+    labelling: flags.Labelling,
+    keeping: flags.Keeping,
+) -> None:
+    """Find the clusters, with no choices to make."""
+    with reporting():
+        from rgpcm_jax.cli import clustering, options
+
+        given = options.running(running) | {"n_components": options.components(components)}
+        clustering.discover(
+            clustering.Task(file, reading, chosen, classes, labelling, keeping), given
+        )
+
+
+@app.command(
+    epilog=_examples(
+        "cluster wine --scale --truth cultivar",
+        "cluster data.csv --scale --models EI,VI --bootstrap 999 --lrt 199",
+        "cluster data.csv --components 3 --save model.rgpcm --plot clusters.png",
+    )
+)
+@flags.grouped
+def cluster(
+    *,
+    file: flags.File,
+    reading: flags.Reading,
+    chosen: flags.Columns,
+    classes: flags.Classes,
     components: flags.Components = "1-9",
     models: flags.Models = "rgpcm",
-    criterion: Annotated[str, flags.model("icl, bic or aic.")] = "icl",
-    bounds: flags.Bounds = "auto",
-    scale: flags.Scale = False,
-    noise: flags.Noise = False,
+    bounds: flags.Bounds = DEFAULTS["bounds"],
+    fitting: flags.Fitting,
+    choosing: flags.Choosing,
     starts: Annotated[
-        int | None,
-        flags.running("Starts for each model and G (32).", "--starts", "--n-starts", min=1),
-    ] = None,
-    init: flags.Init = "auto",
-    schedule: Annotated[str, flags.running("auto, none, lower, upper or range.")] = "auto",
-    batch_size: Annotated[int | None, flags.running("Rows in each step of minibatch EM.")] = None,
-    tol: flags.Tol = None,
-    max_iter: flags.MaxIter = 1000,
-    inner_iter: flags.InnerIter = None,
-    seed: flags.Seed = 0,
-    dtype: flags.Dtype = "float64",
-    devices: flags.Devices = None,
-    progress: flags.Progress = None,
-    output: flags.Rows = None,
-    keep_formulas: flags.KeepFormulas = False,
-    save: Annotated[Path | None, flags.writing("Write the model, for rgpcm predict.")] = None,
-    plot: flags.Plot = None,
-    plot_kind: Annotated[
-        str, flags.writing("clusters, bic, icl, aic, traces, eigenvalues or cv.")
-    ] = "clusters",
-    as_json: flags.Json = False,
+        int | None, flags.running(HELP["n_starts"], "--starts", "--n-starts", min=1, metavar="N")
+    ] = DEFAULTS["n_starts"],
+    init: flags.Init = DEFAULTS["init"],
+    running: flags.Running,
+    sureness: flags.Sureness,
+    labelling: flags.Labelling,
+    keeping: flags.Keeping,
 ) -> None:
-    """Choose a model and a number of clusters, and report them."""
-    given = dict(locals())
+    """Compare the models and numbers of clusters that you name."""
     with reporting():
-        from rgpcm_jax.cli import commands
+        from rgpcm_jax.cli import clustering, options
 
-        commands.cluster(given)
+        given = options.grid(components, models, bounds) | {"n_starts": starts, "init": init}
+        given |= options.running(running) | options.fitting(fitting) | options.choosing(choosing)
+        task = clustering.Task(file, reading, chosen, classes, labelling, keeping)
+        clustering.cluster(task, given, sureness)
 
 
-@app.command()
+@app.command(epilog=_examples("predict model.rgpcm new.csv --output labelled.csv"))
+@flags.grouped
 def predict(
-    model: Annotated[Path, typer.Argument(help="A model written by --save or Fit.save.")],
+    model: Annotated[
+        Path, typer.Argument(help="A model written by --save or Fit.save.", metavar="MODEL")
+    ],
     file: flags.File,
-    header: flags.Header = None,
-    decimal: flags.Decimal = None,
-    encoding: flags.Encoding = None,
-    sheet: flags.Sheet = None,
-    skip_rows: flags.SkipRows = None,
-    missing_codes: flags.MissingCodes = None,
-    output: flags.Rows = None,
-    keep_formulas: flags.KeepFormulas = False,
-    as_json: flags.Json = False,
+    reading: flags.Reading,
+    labelling: flags.Labelling,
 ) -> None:
-    """Label new rows with a saved model. Prints CSV unless --output or --json is given."""
-    given = dict(locals())
+    """Label new rows with a saved model.
+
+    It prints CSV unless --output or --json is given.
+    """
     with reporting():
         from rgpcm_jax.cli import commands
 
-        commands.predict(given)
+        commands.predict(model, file, reading, labelling)
 
 
-@app.command()
+@app.command(epilog=_examples("study crabs --scale --models VV --starts 10 --plot study.png"))
+@flags.grouped
 def study(
+    *,
     file: flags.File,
-    columns: flags.Columns = None,
-    drop: flags.Drop = None,
-    weights: flags.Weights = None,
-    missing: flags.Missing = False,
-    header: flags.Header = None,
-    decimal: flags.Decimal = None,
-    encoding: flags.Encoding = None,
-    sheet: flags.Sheet = None,
-    skip_rows: flags.SkipRows = None,
-    missing_codes: flags.MissingCodes = None,
+    reading: flags.Reading,
+    chosen: flags.Columns,
     components: flags.Components = "2-6",
     models: flags.Models = STUDY_DEFAULT,
     bounds: flags.Bounds = "none",
-    scale: flags.Scale = False,
-    noise: flags.Noise = False,
+    fitting: flags.Fitting,
     starts: Annotated[
         int,
-        flags.running("Starts, each run under all four regimes.", "--starts", "--n-starts", min=1),
+        flags.running(
+            "Starts, each run under all four regimes.", "--starts", "--n-starts", min=1, metavar="N"
+        ),
     ] = 50,
     init: flags.Init = "points",
-    tie_tol: Annotated[float, flags.running("Log-likelihoods this close are a tie.")] = 0.01,
-    tol: flags.Tol = None,
-    max_iter: flags.MaxIter = 1000,
-    inner_iter: flags.InnerIter = None,
-    seed: flags.Seed = 0,
-    dtype: flags.Dtype = "float64",
-    devices: flags.Devices = None,
-    progress: flags.Progress = None,
+    tie_tol: Annotated[
+        float, flags.running("Log-likelihoods this close are a tie.", metavar="X")
+    ] = 0.01,
+    running: flags.Running,
     output: Annotated[
         Path | None,
-        flags.writing("Write every run: .csv, .tsv, .xlsx, .parquet, .html.", "--output", "-o"),
+        flags.writing(
+            "Write every run: .csv, .tsv, .xlsx, .parquet, .html.", "--output", "-o", metavar="FILE"
+        ),
     ] = None,
     plot: flags.Plot = None,
-    plot_kind: Annotated[str, flags.writing("best, degenerate or traces.")] = "best",
+    plot_kind: Annotated[
+        str, flags.writing("best, degenerate or traces.", metavar="KIND")
+    ] = "best",
     as_json: flags.Json = False,
 ) -> None:
     """Compare the four regimes of opening bounds, from the same starts."""
-    given = dict(locals())
     with reporting():
-        from rgpcm_jax.cli import commands
+        from rgpcm_jax.cli import commands, inputs, options
 
-        commands.study(given)
+        given = options.grid(components, models, bounds) | options.running(running)
+        given |= options.fitting(fitting) | {"n_starts": starts, "init": init, "tie_tol": tie_tol}
+        table = inputs.open_table(file, reading, output=output, plot=plot)
+        commands.study(inputs.load_dataset(table, chosen), given, output, plot, plot_kind, as_json)
 
 
-@app.command()
+@app.command(epilog=_examples("reproduce --output reproduction"))
 def reproduce(
     output: Annotated[
         Path, typer.Option("--output", "-o", help="The folder for the report and its CSV files.")
@@ -169,7 +179,7 @@ def reproduce(
     replicates: Annotated[int, typer.Option(help="Data sets for each simulation.", min=1)] = 20,
     seed: Annotated[int, typer.Option(help="The same seed gives the same report.", min=0)] = 0,
 ) -> None:
-    """Rerun every experiment of the paper, and set the results beside the published ones."""
+    """Rerun the paper's experiments, beside its published results."""
     with reporting():
         from rgpcm_jax.cli import commands
 

@@ -1,6 +1,7 @@
 """The rows as the engine sees them: centred, near unit size, and cut into padded chunks."""
 
 from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -9,6 +10,13 @@ from rgpcm_jax.kernels.algebra import Tree
 from rgpcm_jax.kernels.types import Rows
 
 Index = slice | np.ndarray
+
+
+class Views(NamedTuple):
+    """Versions of the rows, of which each run has one: folds, resamples or simulated samples."""
+
+    weights: np.ndarray  # (views, n), in place of the data's own
+    values: np.ndarray | None = None  # (views, n, p) in working units, likewise
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,7 +31,9 @@ class Data:
     known: np.ndarray | None = None
     log_ranges: np.ndarray | None = None  # sides of the noise component's box
     n_gaps: int = 0  # the most missing cells in one row
-    folds: np.ndarray | None = None
+    offset: float = 0.0  # added to a log-likelihood, gives it in the caller's units
+    n_flat: int = 0  # further directions, left out because the rows have no spread in them
+    views: Views | None = None
 
     @property
     def n(self) -> int:
@@ -59,7 +69,7 @@ class Data:
         values, weights = self.values(index), self.frequencies(index)
         missing = np.isnan(values) if self.n_gaps else None
 
-        def cut(array: np.ndarray, dtype: np.dtype | type, fill: object = 0) -> np.ndarray:
+        def cut(array: np.ndarray, dtype: np.dtype | type, fill: object = 0) -> Any:
             out = np.empty((count, *array.shape[1:], size), dtype)
             by_row, (whole, rest) = np.moveaxis(out, -1, 1), divmod(len(array), size)
             by_row[:whole] = array[: whole * size].reshape(whole, size, *array.shape[1:])
@@ -80,15 +90,27 @@ class Data:
         if self.log_ranges is not None:
             unseen = np.zeros(len(values)) if missing is None else missing @ self.log_ranges
             log_noise = cut(unseen - self.log_ranges.sum(), self.dtype)
-        known, folds = (
-            None if labels is None else cut(labels[index], np.int32, -1)
-            for labels in (self.known, self.folds)
-        )
-        arrays = cut(values, self.dtype), cut(weights, self.dtype), known, log_noise, gaps, folds
-        return Rows(*arrays)  # type: ignore[arg-type]
+        known = None if self.known is None else cut(self.known[index], np.int32, -1)
+        if self.views is not None:
+            # Their number is rounded up, so that programs are shared.
+            n_views = len(self.views.weights)
+            views = np.resize(np.arange(n_views), 1 << (n_views - 1).bit_length())
+            weights = self.views.weights[:, index][views].T
+            if self.views.values is not None:
+                values = self.views.values[:, index][views].swapaxes(0, 1)
+        return Rows(cut(values, self.dtype), cut(weights, self.dtype), known, log_noise, gaps)
+
+    def squares(self, index: slice) -> np.ndarray:
+        """Σ w x x′ over some rows."""
+        total, (first, last, _) = np.zeros((self.p, self.p)), index.indices(self.n)
+        for block in row_blocks(last - first, self.p):
+            rows = slice(first + block.start, first + block.stop)
+            values = self.values(rows) * np.sqrt(self.frequencies(rows))[:, None]
+            total += values.T @ values
+        return total.astype(self.dtype)
 
 
-def take(tree: Tree, index: Index | int | np.integer) -> Tree:
+def take(tree: Tree, index: Any) -> Tree:
     """Index the leading axis of every array in a tree."""
     return jax.tree.map(lambda array: array[index], tree)
 

@@ -1,27 +1,58 @@
-"""Place arrays on devices, and compile a function for them."""
+"""Find the devices, and move arrays to and from them."""
 
-import threading
+import os
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from functools import cache, cached_property
-from typing import Any, ClassVar
+from contextlib import contextmanager, suppress
+from functools import cache
+from typing import Any
 
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from rgpcm_jax.engine.store import Store
-
 Devices = tuple[Any, ...]
-SPLIT, WHOLE = PartitionSpec("devices"), PartitionSpec()
+AXIS = "devices"
+SPLIT, WHOLE = PartitionSpec(AXIS), PartitionSpec()
 
-CPU_OPTIONS = {
-    # The older code generator compiles these programs 40% sooner, and they run about as fast.
-    "xla_cpu_use_fusion_emitters": False,
-    # The YNNPACK library is fast for matrix products, and slow for our short sums.
-    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
-    "xla_cpu_prefer_vector_width": 512,  # where the processor has it
-}
+_first_process = cache(os.getpid)
+
+
+def refuse_fork() -> None:
+    """A forked child inherits JAX's locks without its threads, and would wait for ever."""
+    if _first_process() != os.getpid():
+        raise RuntimeError(
+            "This process was forked after JAX had started, and JAX would hang in it. Start "
+            "workers with multiprocessing.get_context('spawn'), or use joblib."
+        )
+
+
+def default_devices() -> Devices:
+    """The one that `jax.default_device` names, or else all."""
+    refuse_fork()
+    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+    if chosen is None or isinstance(chosen, str):
+        return tuple(jax.devices(chosen))
+    return (chosen,)
+
+
+def named_devices(names: tuple[tuple[str, int], ...]) -> Devices:
+    """Devices by platform and number, or the default ones where this process has no such."""
+    refuse_fork()
+    with suppress(RuntimeError):
+        if found := [d for kind, number in names for d in jax.devices(kind) if d.id == number]:
+            return tuple(found)
+    return default_devices()
+
+
+class DeviceNames:
+    """Stands for devices in a pickle, and unpickles as those of the same names."""
+
+    def __init__(self, devices: Any) -> None:
+        devices = devices if np.iterable(devices) else [devices]
+        self.names = tuple((device.platform, device.id) for device in devices)
+
+    def __reduce__(self) -> tuple:
+        return named_devices, (self.names,)
 
 
 def local_device(devices: Devices) -> Any:
@@ -30,10 +61,27 @@ def local_device(devices: Devices) -> Any:
     return mine[0] if mine else jax.local_devices()[0]
 
 
+def is_accelerator(devices: Devices) -> bool:
+    return devices[0].platform != "cpu"
+
+
+def has_float64(device: Any) -> bool:
+    """Apple's GPUs have none, and TPUs only emulate a part of it."""
+    return device.platform.lower() not in ("metal", "mps", "tpu")
+
+
 @contextmanager
 def computing_on(devices: Devices) -> Iterator[None]:
-    """Allow float64 in this thread alone, leaving the caller's settings as they are."""
-    with jax.enable_x64(True), jax.default_device(local_device(devices)):
+    """Settings for this thread alone. A NaN is how a start fails, so it is no error here."""
+    refuse_fork()
+    device = local_device(devices)
+    with (
+        jax.enable_x64(has_float64(device)),
+        jax.default_device(device),
+        jax.debug_nans(False),
+        jax.debug_infs(False),
+        jax.disable_jit(False),
+    ):
         yield
 
 
@@ -41,83 +89,29 @@ def put(tree: Any, devices: Devices, spec: PartitionSpec) -> Any:
     """Copy arrays to the devices, whole or split along the first axis."""
     if len(devices) == 1:
         return jax.device_put(tree, devices[0])
-    sharding = NamedSharding(_mesh(devices), spec)
-    # Every process holds all the data, and gives its own devices their part.
-    return jax.tree.map(
-        lambda array: jax.make_array_from_callback(array.shape, sharding, array.__getitem__), tree
-    )
+    sharding = NamedSharding(mesh(devices), spec)
+
+    def place(array: Any) -> Any:
+        # Every process holds all the data, and gives its own devices their part.
+        if isinstance(array, jax.Array):
+            return array
+        array = np.asarray(array)
+        return jax.make_array_from_callback(array.shape, sharding, array.__getitem__)
+
+    return jax.tree.map(place, tree)
 
 
-class Program:
-    """A compiled function that gives NumPy arrays.
-
-    `name` holds all that tells the function from any other. On several devices, `specs` says which
-    arguments are split, and each device's results are joined along the first axis.
-    """
-
-    store: ClassVar[Store | None] = None  # the command sets one
-
-    def __init__(
-        self,
-        name: tuple,
-        function: Callable,
-        devices: Devices,
-        specs: tuple = (),
-        small: bool = False,
-    ) -> None:
-        self.name, self.devices, self.specs = name, devices, specs
-        self._function, self._small, self._lock = function, small, threading.Lock()
-
-    @cached_property
-    def jitted(self) -> Any:
-        function, devices = self._function, self.devices
-        options: dict[str, Any] = {
-            "compiler_options": _compiler_options(devices[0].platform, self._small)
-        }
-        if len(devices) > 1:
-            mesh = _mesh(devices)
-            function = jax.shard_map(
-                function, mesh=mesh, in_specs=self.specs, out_specs=SPLIT, check_vma=False
-            )
-            if len({device.process_index for device in devices}) > 1:
-                options["out_shardings"] = NamedSharding(mesh, WHOLE)  # so each host can read them
-        return jax.jit(function, **options)
-
-    def __call__(self, *arguments: Any) -> Any:
-        if len(self.devices) > 1:
-            arguments = tuple(
-                tree
-                if isinstance(jax.tree.leaves(tree)[0], jax.Array)
-                else put(tree, self.devices, spec)
-                for tree, spec in zip(arguments, self.specs, strict=True)
-            )
-        if self.store is None:
-            with self._lock:  # threads must share one, or each would compile its own
-                program = self.jitted
-        else:
-            program = self.store.find(
-                self.name, self.devices, arguments, lambda: self.jitted.lower(*arguments).compile()
-            )
-        return jax.tree.map(np.asarray, program(*arguments))
+def fetch(tree: Any, devices: Devices) -> Any:
+    """Copy arrays to the host."""
+    if len({device.process_index for device in devices}) > 1:  # each host needs every part
+        tree = _whole(devices)(tree)
+    return jax.tree.map(np.asarray, tree)
 
 
-def _mesh(devices: Devices) -> Mesh:
-    return Mesh(np.array(devices), ("devices",))
-
-
-def _compiler_options(platform: str, small: bool) -> dict[str, Any]:
-    if platform != "cpu":
-        return {}
-    # Small products lose more by being shared among threads than they gain.
-    wanted = CPU_OPTIONS | ({"xla_cpu_multi_thread_eigen": False} if small else {})
-    return {name: value for name, value in wanted.items() if _accepted(name, value)}
+def mesh(devices: Devices) -> Mesh:
+    return Mesh(np.array(devices), (AXIS,))
 
 
 @cache
-def _accepted(name: str, value: Any) -> bool:
-    """Whether this release of XLA has the option."""
-    try:
-        jax.jit(lambda x: x, compiler_options={name: value}).lower(np.float32(0)).compile()
-    except jax.errors.JaxRuntimeError:
-        return False
-    return True
+def _whole(devices: Devices) -> Callable:
+    return jax.jit(lambda tree: tree, out_shardings=NamedSharding(mesh(devices), WHOLE))

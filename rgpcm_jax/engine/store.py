@@ -8,8 +8,8 @@ import hashlib
 import os
 import pickle
 import platform
+import stat
 import sys
-import threading
 import zlib
 from collections.abc import Callable
 from contextlib import suppress
@@ -20,41 +20,53 @@ from typing import Any
 import jax
 import jaxlib
 import numpy as np
+import platformdirs
 from jax.experimental import serialize_executable
 
 from rgpcm_jax.files import replacing
 
-# Each new shape of data adds programs, so the least used go once there are this many.
-MAX_PROGRAMS = 500
+# Each new width of data adds programs, so the least used go once there are this many.
+MAX_PROGRAMS = 2000
 
 
-class Store:
-    """A folder of programs. They are run as they are, so no other user may be able to write it."""
+def fetch(key: tuple, devices: tuple, compile_it: Callable[[], Any]) -> Callable:
+    """The program from disk, or else newly compiled and kept."""
+    folder = _folder()
+    if folder is None:
+        return compile_it()
+    hardware = devices[0].device_kind, devices[0].client.platform_version
+    digest = hashlib.sha256(repr((key, hardware, _setting())).encode()).hexdigest()
+    path = folder / f"{digest}.program"
+    return _read(path, devices) or _write(path, compile_it())
 
-    def __init__(self, folder: Path) -> None:
-        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        status = folder.stat()
-        if hasattr(os, "getuid") and (status.st_uid != os.getuid() or status.st_mode & 0o022):
-            raise PermissionError(f"Other users can write {folder}.")
-        for old in sorted(folder.glob("*.program"), key=os.path.getmtime)[:-MAX_PROGRAMS]:
-            old.unlink()
-        self._folder = folder
-        self._locks: dict[tuple, threading.Lock] = {}
-        self._loaded: dict[tuple, Callable] = {}
 
-    def find(
-        self, name: tuple, devices: tuple, arguments: tuple, compile_it: Callable[[], Any]
-    ) -> Callable:
-        """The program for these arguments: from memory, from disk, or else newly compiled."""
-        leaves, tree = jax.tree.flatten(arguments)
-        key = name, devices, tree, *((leaf.shape, leaf.dtype) for leaf in leaves)
-        with self._locks.setdefault(key, threading.Lock()):
-            if key not in self._loaded:
-                hardware = devices[0].device_kind, devices[0].client.platform_version
-                digest = hashlib.sha256(repr((key, hardware, _setting())).encode()).hexdigest()
-                path = self._folder / f"{digest}.program"
-                self._loaded[key] = _read(path, devices) or _write(path, compile_it())
-            return self._loaded[key]
+def _folder() -> Path | None:
+    off = os.environ.get("RGPCM_NO_CACHE", "") not in ("", "0")
+    # Whoever has set up JAX's own cache keeps their programs there.
+    if off or jax.config.values["jax_compilation_cache_dir"] or jax.process_count() > 1:
+        return None
+    with suppress(OSError, RuntimeError):
+        root = Path(os.environ.get("RGPCM_CACHE_DIR") or platformdirs.user_cache_dir("rgpcm"))
+        folder = root.expanduser() / "programs"
+        folder.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+        folder.mkdir(mode=0o700, exist_ok=True)
+        if _private(folder.resolve()) and _private(folder.parent.resolve() / folder.name):
+            return folder.resolve()
+    return None
+
+
+def _private(folder: Path) -> bool:
+    """Programs are run as they are, so no other user may be able to write or replace the folder."""
+    if not hasattr(os, "getuid"):
+        return True
+    for depth, path in enumerate([folder, *folder.parents]):
+        status = path.stat()
+        # Further up, the group is usually the user's own.
+        writers = stat.S_IWOTH | (stat.S_IWGRP if depth < 2 else 0)
+        sticky = depth > 0 and status.st_mode & stat.S_ISVTX
+        if status.st_uid not in (os.getuid(), 0) or (status.st_mode & writers and not sticky):
+            return False
+    return True
 
 
 def _read(path: Path, devices: tuple) -> Callable | None:
@@ -73,6 +85,8 @@ def _read(path: Path, devices: tuple) -> Callable | None:
 def _write(path: Path, program: Any) -> Callable:
     with suppress(Exception), replacing(path) as draft:
         draft.write_bytes(zlib.compress(pickle.dumps(serialize_executable.serialize(program)), 1))
+        for old in sorted(path.parent.glob("*.program"), key=os.path.getmtime)[:-MAX_PROGRAMS]:
+            old.unlink()
     return program
 
 
@@ -84,9 +98,10 @@ def _link_lapack() -> None:
 
 @cache
 def _setting() -> str:
-    """A digest of our source, the versions, JAX's switches and the processor."""
-    digest = hashlib.sha256()
-    for path in sorted(Path(__file__).parents[1].rglob("*.py")):
+    """A digest of the programs' source, the versions, JAX's switches and the processor."""
+    digest, engine = hashlib.sha256(), Path(__file__).parent
+    kernels = sorted((engine.parent / "kernels").rglob("*.py"))
+    for path in [*kernels, engine / "programs.py", engine / "compiling.py"]:
         digest.update(path.read_bytes())
     switches = sorted(item for item in os.environ.items() if item[0].startswith(("JAX_", "XLA_")))
     versions = sys.version, jax.__version__, jaxlib.__version__

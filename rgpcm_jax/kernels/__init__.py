@@ -4,6 +4,15 @@ They compute in the precision of `x`, so wrap calls in `jax.enable_x64()` for fl
 """
 
 from rgpcm_jax.kernels.public import Run, e_step, log_likelihood, m_step, run_em
-from rgpcm_jax.kernels.types import Params, Status
+from rgpcm_jax.kernels.types import Params, Status, StudentParams
 
-__all__ = ["Params", "Run", "Status", "e_step", "log_likelihood", "m_step", "run_em"]
+__all__ = [
+    "Params",
+    "Run",
+    "Status",
+    "StudentParams",
+    "e_step",
+    "log_likelihood",
+    "m_step",
+    "run_em",
+]

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from rgpcm_jax.kernels.types import Params
+from rgpcm_jax.kernels.types import Mixture
 
 Tree = TypeVar("Tree")
 
@@ -32,7 +32,7 @@ def choose(condition: Bool[Array, ""], if_true: Tree, if_false: Tree) -> Tree:
     return jax.tree.map(partial(jnp.where, condition), if_true, if_false)
 
 
-def precisions(params: Params) -> Float[Array, "G p p"]:
+def precisions(params: Mixture) -> Float[Array, "G p p"]:
     """Σ_g⁻¹ = D_g B_g⁻¹ D_g′, for a model with eigenvectors."""
     assert params.eigenvectors is not None
     scaled = params.eigenvectors / params.eigenvalues[:, None, :]

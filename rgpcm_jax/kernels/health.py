@@ -7,7 +7,7 @@ from jaxtyping import Array, Bool, Float
 
 from rgpcm_jax.kernels.algebra import epsilon, least_variance
 from rgpcm_jax.kernels.small import batch_last, dot
-from rgpcm_jax.kernels.types import Params
+from rgpcm_jax.kernels.types import Mixture
 
 # A mean this many squared widths from the origin costs the fast E-step digits that the direct
 # one keeps.
@@ -20,11 +20,12 @@ class Health(NamedTuple):
     far: Bool[Array, ""]  # ... because of a component's distance from the origin
 
 
-def examine(params: Params) -> Health:
+def examine(params: Mixture, variances: Float[Array, "#G p"] | None = None) -> Health:
     """Judge each component by its own condition and mean, so that a tight cluster survives.
 
     With P = Σ⁻¹, Σ_k Σ_kk P_kk measures the condition of the correlation matrix, and Σ_k μ_k² P_kk
     the mean's size in the component's own widths. Neither depends on the columns' units.
+    `variances` stands in for Σ_kk where the axes may be a triangular factor.
     """
     values, eps = params.eigenvalues, epsilon(params.eigenvalues)
     if params.eigenvectors is None:
@@ -32,6 +33,7 @@ def examine(params: Params) -> Health:
     else:
         axes = jnp.broadcast_to(params.eigenvectors, (*values.shape, values.shape[1]))
         variance, precision = (diagonal.T for diagonal in _diagonals(axes.T, values.T))
+        variance = variance if variances is None else jnp.maximum(variances, 1 / precision)
     condition = (variance * precision).sum(1)
     distance = (params.means**2 * precision).sum(1)
 

@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 
 from rgpcm_jax import datasets
-from rgpcm_jax.fitting.api import select
+from rgpcm_jax.api.calls import select
 from rgpcm_jax.models import GPCM, RGPCM
 from rgpcm_jax.paper.published import BOUNDED, UNBOUNDED
 from rgpcm_jax.results.agreement import adjusted_rand
@@ -17,6 +17,8 @@ FAMILIES: dict[str, dict[str, Any]] = {
     BOUNDED: {"models": RGPCM, "bounds": "sample"},
     UNBOUNDED: {"models": GPCM, "bounds": None},
 }
+# The paper has no t components. They are tried on its heavy tails, beside its own two families.
+OURS = "8 bounded, t components (ours)"
 ONE_START, MANY_STARTS = "one k-means start", "many starts"
 REAL = {"wine": (datasets.wine, range(1, 10)), "crabs": (datasets.crabs, range(1, 13))}
 SIMULATED: dict[str, Callable[[int], tuple[pd.DataFrame, pd.Series]]] = {
@@ -36,9 +38,8 @@ def choose(
         if n_starts is None
         else {"n_starts": n_starts}
     )
-    return select(
-        x, components, criterion="bic", progress=False, **FAMILIES[family], **starts, **options
-    )
+    kind = FAMILIES[BOUNDED] | {"family": "t"} if family == OURS else FAMILIES[family]
+    return select(x, components, criterion="bic", progress=False, **kind, **starts, **options)
 
 
 def simulate(
@@ -49,9 +50,10 @@ def simulate(
     first: dict[str, Selection] = {}
     data = [SIMULATED[name](seed * replicates + replicate) for replicate in range(replicates)]
     for replicate, (x, classes) in enumerate(data):
-        for family in FAMILIES:
+        for family in [*FAMILIES, OURS] if name == "heavy tails" else FAMILIES:
             selection = choose(x, SIMULATED_COMPONENTS, family, None, seed=seed)
-            first.setdefault(family, selection)
+            if family in FAMILIES:
+                first.setdefault(family, selection)
             best = selection.best
             # Noise rows belong to no cluster, so they do not count towards the ARI.
             ari = adjusted_rand(classes.where(classes >= 0), best.labels)

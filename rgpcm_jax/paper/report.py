@@ -8,8 +8,8 @@ from pathlib import Path
 
 import pandas as pd
 
+from rgpcm_jax.api.calls import convergence_study
 from rgpcm_jax.constraints import REGIMES
-from rgpcm_jax.fitting.api import convergence_study
 from rgpcm_jax.models import STUDY_MODELS
 from rgpcm_jax.paper import experiments, published
 from rgpcm_jax.paper.experiments import FAMILIES, MANY_STARTS, ONE_START, REAL, SIMULATED
@@ -43,7 +43,8 @@ def write_report(
         "the tables here do too. The CSV files also hold the true BIC."
     )
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", ".*reached max_iter")  # the CSV files give each status
+        # The settings are the paper's, and the CSV files give each status.
+        warnings.filterwarnings("ignore", ".*reached max_iter|The best fit has|So few rows")
         winners = pd.concat([_real_data(page, name, n_starts, seed, step) for name in REAL])
         for name in REAL:
             step(f"{name}: convergence study")
@@ -201,7 +202,7 @@ def _simulation(page: Page, name: str, replicates: int, seed: int) -> None:
     )
     rows = []
     for family, mine in winners.groupby("family", sort=False):
-        paper = WINNERS[name, family]
+        paper = WINNERS.get((name, family), published.Winner(None, None, None))
         rows.append(
             {
                 "family": family,

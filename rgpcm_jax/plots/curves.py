@@ -7,29 +7,17 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from rgpcm_jax.constraints import REGIMES
-from rgpcm_jax.plots.style import GREY, MARKERS, colour, panels
+from rgpcm_jax.plots.style import GREY, colour, marker, panels
 
 
-def criterion(wide: pd.DataFrame, name: str) -> Figure:
+def criterion(wide: pd.DataFrame, name: str, winner: tuple[str, int, float]) -> Figure:
     """`wide` has a row for each G and a column for each model."""
     figure, (ax,) = panels(1, f"{name} by model (lower is better)")
     for k, model in enumerate(wide):
-        ax.plot(
-            wide[model],
-            color=colour(k),
-            marker=MARKERS[k % len(MARKERS)],
-            ms=4,
-            lw=1.2,
-            label=model,
-        )
-    ax.scatter(
-        wide.min(axis=1).idxmin(),
-        wide.min(axis=None),
-        s=180,
-        facecolors="none",
-        edgecolors="black",
-        label="lowest",
-    )
+        ax.plot(wide[model], color=colour(k), marker=marker(k), ms=4, lw=1.2, label=model)
+    model, g, value = winner
+    ring = {"s": 200, "facecolors": "none", "edgecolors": "black", "zorder": 3}
+    ax.scatter(g, value, label=f"chosen: {model}, G = {g}", **ring)
     ax.set(xlabel="Components, G", ylabel=name)
     ax.xaxis.set_major_locator(MaxNLocator(12, integer=True, min_n_ticks=1))
     figure.legend(loc="outside right center", frameon=False)
@@ -68,11 +56,13 @@ def eigenvalues(
         2, f"Eigenvalues and their bounds: {title}", (9, 4), sharey=True, width_ratios=[2, 1]
     )
     steps = np.arange(1, len(extremes) + 1)
-    low, high = extremes.min() / 3, extremes.max() * 3
+    low, high = np.nanmin(extremes) / 3, np.nanmax(extremes) * 3
+    known = ~np.isnan(extremes[:, 0])  # wide fits compute eigenvalues only now and then
+    dots = {"color": "black", "marker": "" if known.all() else "."}
     allowed = np.clip(intervals[np.minimum(steps, len(intervals)) - 1], low, high)
     path.fill_between(steps, *allowed.T, color="#e3edf5", label="within bounds")
-    path.plot(steps, extremes[:, 1], color="black", label="greatest")
-    path.plot(steps, extremes[:, 0], color="black", ls="--", label="least")
+    path.plot(steps[known], extremes[known, 1], label="greatest", **dots)
+    path.plot(steps[known], extremes[known, 0], ls="--", label="least", **dots)
     path.set(xlabel="Iteration", ylabel="Eigenvalue", yscale="log", ylim=(low, high))
     path.legend()
     end.axhspan(*allowed[-1], color="#e3edf5")

@@ -8,27 +8,38 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import entr
 
 from rgpcm_jax.constraints import whole_number
-from rgpcm_jax.engine.data import Data
-from rgpcm_jax.engine.scoring import Scores, score
+from rgpcm_jax.engine.memory import require
+from rgpcm_jax.engine.scoring import Scores
 from rgpcm_jax.inputs import as_matrix, count_gaps
-from rgpcm_jax.kernels.types import Params
-from rgpcm_jax.models import find_model
-from rgpcm_jax.results import storage
+from rgpcm_jax.models import find_model, penalty
+from rgpcm_jax.results import describe, storage
+from rgpcm_jax.results.mixture import Mixture
 from rgpcm_jax.results.record import History, Record, Training
-from rgpcm_jax.results.report import Reported, describe_fit
+from rgpcm_jax.results.report import Part, Reported
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+    from rgpcm_jax.results.bootstrap import Bootstrap
+
 
 class Fit(Reported):
-    """The best start of `fit`. Get one from `fit`, `select` or `load`.
+    """One fitted mixture, from `fit`, `select`, `discover` or `load`.
 
-    Parameters, `bounds` and `loglik` describe (x − center) / scale, and methods take and give the
-    original units. Lower is better for `bic`, `icl` and `aic`. With a noise component, `weights`
-    and `noise_weight` together sum to 1.
+    Parameters and `bounds` describe (x − center) / scale, after the transform if there is one.
+    Methods take and give the original units.
+
+    Attributes:
+        model, n_components, columns: The covariance structure, G, and the columns' names or None.
+        weights, noise_weight: The components' shares. Together they sum to 1.
+        means, eigenvalues: Each (G, p).
+        center, scale: Each (p,): 0 and 1 unless the columns were standardised.
+        bounds: The limits that the eigenvalues were kept within.
+        loglik, n_parameters, bic, aic: Lower is better for the criteria.
+        loglik_trace, n_iter, converged: How the winning start went. An iteration is an E-step.
     """
 
     def __init__(
@@ -42,21 +53,56 @@ class Fit(Reported):
         self.loglik, self.loglik_trace = record.loglik, record.trace[:, 0]
         self.n_components, self.n_iter = len(record.weights), len(record.trace)
         self.converged = record.converged
-        self.n_parameters = find_model(record.model).n_parameters(*record.means.shape)
-        self.n_parameters += record.noise_weight is not None
-        self.bic = float(-2 * self.loglik + self.n_parameters * np.log(record.n_observations))
-        self.aic = -2 * self.loglik + 2 * self.n_parameters
+        g, p = self.means.shape
+        self.n_parameters = find_model(record.model).n_parameters(g, p, record.fixed)
+        self.n_parameters += (record.noise_weight is not None) + (self.family == "t")
+        self.n_parameters += 0 if self.powers is None else int((self.powers != 1).sum())
+        self.bic, self.aic = self._criterion("bic"), self._criterion("aic")
+
+    @property
+    def family(self) -> str:
+        """The components: "gaussian" or "t"."""
+        return "gaussian" if self.degrees_of_freedom is None else "t"
+
+    @property
+    def degrees_of_freedom(self) -> float | None:
+        """Of t components, between 2 and 200. The lower it is, the heavier are the tails."""
+        return self._record.degrees_of_freedom
+
+    @property
+    def powers(self) -> np.ndarray | None:
+        """(p,) under a transform: 1 leaves a column as it is, and 0 is its logarithm."""
+        return None if self._record.power is None else self._record.power[0]
+
+    @property
+    def classes(self) -> list | None:
+        """Names for the first components, which are saved and which the command uses as labels."""
+        return self._record.classes
+
+    @classes.setter
+    def classes(self, names: list | None) -> None:
+        self._record = replace(self._record, classes=list(names) if names else None)
+
+    @property
+    def noise(self) -> bool:
+        """Whether there is a noise component."""
+        return self._record.noise_weight is not None
+
+    @property
+    def missing(self) -> str:
+        """As it was fitted: "em" if the methods accept rows with gaps, and otherwise "error"."""
+        return "em" if self._record.allows_gaps else "error"
 
     @cached_property
     def eigenvectors(self) -> np.ndarray:
         """(G, p, p), with a column for each of `eigenvalues`."""
-        g, p = self.means.shape
-        axes = np.eye(p) if self._record.axes is None else self._record.axes
-        return np.broadcast_to(axes, (g, p, p)).copy()
+        (g, p), axes = self.means.shape, self._mixture.axes
+        require(32 * g * p * p, "Writing out the axes", "Use `eigenvalues`, or fewer columns.")
+        return np.broadcast_to(np.eye(p) if axes is None else axes, (g, p, p)).copy()
 
     @cached_property
     def covariances(self) -> np.ndarray:
-        """(G, p, p)."""
+        """(G, p, p). For t components these are the scale matrices."""
         product = self.eigenvectors * self.eigenvalues[:, None] @ self.eigenvectors.mT
         return (product + product.mT) / 2
 
@@ -70,11 +116,30 @@ class Fit(Reported):
         """BIC − 2 Σ log of each row's greatest responsibility."""
         if self._record.icl is not None:
             return self._record.icl
-        weights, doubt = self._rows("icl").weights, 0.0
-        for part in self._score_training("icl"):
-            logs = np.log(part.responsibilities.max(1))
-            doubt += logs.sum() if weights is None else np.nansum(weights[part.rows] * logs)
+        doubt = sum(weights @ np.log(z.max(1)) for z, weights in self._weighted("icl"))
         return float(self.bic - 2 * doubt)
+
+    @property
+    def sabic(self) -> float:
+        """The sample-size-adjusted BIC, with log((n + 2) / 24) for log n."""
+        return self._criterion("sabic")
+
+    @property
+    def entropy(self) -> float:
+        """1 − Σ −z log z / (n log G): 1 if every row's cluster is certain, and 0 if none is.
+
+        A noise component counts among the G.
+        """
+        return self._tally[0]
+
+    @property
+    def clusters(self) -> pd.DataFrame:
+        """Each cluster's `rows`, their `share`, and their `mean_probability` of being in it."""
+        rows, probability = self._tally[1].T
+        rows = rows.astype(int) if (rows % 1 == 0).all() else rows
+        labels = pd.Index([*range(self.n_components), -1][: len(rows)], name="cluster")
+        columns = {"rows": rows, "share": rows / rows.sum(), "mean_probability": probability}
+        return pd.DataFrame(columns, labels)
 
     @cached_property
     def labels(self) -> np.ndarray:
@@ -83,42 +148,30 @@ class Fit(Reported):
 
     @cached_property
     def responsibilities(self) -> np.ndarray:
-        """(n, G) for the fitted rows, with one more column for a noise component."""
-        return np.concatenate(
-            [part.responsibilities for part in self._score_training("responsibilities")]
-        )
+        """(n, G) probabilities of membership for the fitted rows, and a last column for noise."""
+        parts = self._score_training("responsibilities")
+        return np.concatenate([part.responsibilities for part in parts])
 
     def predict(self, x: Any) -> np.ndarray:
         """Each row's most probable component; −1 is noise. A frame is matched by column name."""
-        return np.concatenate([self._label(part) for part in self._score(*self._check(x))])
+        return np.concatenate([self._label(part) for part in self._mixture.score(*self._check(x))])
 
     def predict_proba(self, x: Any) -> np.ndarray:
         """(n, G) probabilities of membership, with one more column for a noise component."""
-        return np.concatenate([part.responsibilities for part in self._score(*self._check(x))])
+        parts = self._mixture.score(*self._check(x))
+        return np.concatenate([part.responsibilities for part in parts])
 
     def score_samples(self, x: Any) -> np.ndarray:
         """Each row's log-density in the original units, over its observed cells."""
-        values, n_gaps = self._check(x)
-        density = np.concatenate([part.log_density for part in self._score(values, n_gaps)])
-        logs = np.log(self.scale)
-        return density - (~np.isnan(values) @ logs if n_gaps else logs.sum())
+        return self._mixture.log_density(*self._check(x))
 
     def impute(self, x: Any) -> Any:
-        """A copy of `x` with each gap filled by its conditional mean. A frame gives a frame."""
+        """A copy of `x` with each gap filled by its conditional mean. A frame gives a frame.
+
+        Under a transform, that mean is taken of the transformed column.
+        """
         values, n_gaps = self._check(x, gaps=True)
-        filled, box = np.array(values, np.float64), self._record.box
-        for part in self._score(values, n_gaps) if n_gaps else ():
-            expected = part.expected
-            if box is not None:
-                expected = (
-                    expected
-                    + part.responsibilities[:, -1:] * (box.mean(0) - self.center) / self.scale
-                )
-            np.copyto(
-                filled[part.rows],
-                self.center + self.scale * expected,
-                where=np.isnan(filled[part.rows]),
-            )
+        filled = self._mixture.fill(values, n_gaps)
         if not isinstance(x, pd.DataFrame):
             return filled
         frame, names = x.copy(), as_matrix(x, self.columns).columns
@@ -129,55 +182,31 @@ class Fit(Reported):
 
     def sample(self, n: int = 1, *, seed: int = 0) -> tuple[np.ndarray, np.ndarray]:
         """Draw `n` rows in the original units. Gives the rows and their components."""
-        rng, g = np.random.default_rng(whole_number(seed, "seed", 0)), self.n_components
-        shares = np.append(self.weights, self.noise_weight)
-        labels = rng.choice(g + 1, whole_number(n, "n"), p=shares / shares.sum())
-        x = rng.standard_normal((n, self.means.shape[1]))
-        for k in range(g):
-            spread = x[labels == k] * np.sqrt(self.eigenvalues[k])
-            spread = spread if self._record.axes is None else spread @ self.eigenvectors[k].T
-            x[labels == k] = self.center + self.scale * (self.means[k] + spread)
-        if self._record.box is not None:
-            low, high = self._record.box
-            x[labels == g] = rng.uniform(low, high, x[labels == g].shape)
-        return x, np.where(labels == g, -1, labels)
+        rng = np.random.default_rng(whole_number(seed, "seed", 0))
+        return self._mixture.draw(whole_number(n, "n"), rng)
+
+    def bootstrap(self, n_samples: int = 999, *, level: float = 0.95, seed: int = 0) -> "Bootstrap":
+        """Standard errors, percentile intervals and each cluster's stability, from resampled rows.
+
+        Each resample is refitted from this fit, with its bounds and options.
+        """
+        from rgpcm_jax.results.bootstrap import run_bootstrap
+
+        return run_bootstrap(self._mixture, self._rows("bootstrap"), n_samples, level, seed)
 
     def plot(self, kind: str = "clusters") -> "Figure":
-        """Draw the "clusters", the starts' "traces", the "eigenvalues" or the "cv" curve."""
-        from rgpcm_jax.plots import clusters, curves
+        """Draw a figure.
 
-        record, title = self._record, f"{self.model}, G = {self.n_components}"
-        if kind == "clusters":
-            x = self._rows("The plot of clusters").x
-            shown = np.linspace(0, len(x) - 1, min(len(x), clusters.MAX_POINTS)).astype(int)
-            cloud = clusters.Cloud(
-                self.impute(x[shown]), self.labels[shown], 1 - self.predict_proba(x[shown]).max(1)
-            )
-            means = self.center + self.scale * self.means
-            covariances = self.covariances * np.outer(self.scale, self.scale)
-            return clusters.draw(cloud, self.weights, means, covariances, self.columns, title)
-        if kind == "traces":
-            if self._history is None:
-                return curves.traces([self.loglik_trace], ["best start"], title)
-            shown = np.flatnonzero(self.starts.status != "dropped")
-            return curves.traces(
-                self._history.logliks(shown), list(self.starts.regime[shown]), title
-            )
-        if kind == "eigenvalues":
-            return curves.eigenvalues(
-                record.trace[:, 1:], record.intervals, self.eigenvalues, title
-            )
-        if kind != "cv":
-            raise ValueError(
-                f"kind must be 'clusters', 'traces', 'eigenvalues' or 'cv', not {kind!r}."
-            )
-        if record.cv is None:
-            raise ValueError("There is no held-out likelihood to plot. Fit with bounds='cv'.")
-        return curves.held_out(record.cv, self.bounds[0], title)
+        Of the rows: "clusters", "pairs" or "uncertainty". Of the means: "profiles". Of the search:
+        "traces", "eigenvalues" or "cv".
+        """
+        from rgpcm_jax.results.figures import draw
+
+        return draw(self, kind)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the parameters and diagnostics, and no row of data, to one file for `load`."""
-        storage.write(replace(self._record, icl=self.icl), path)
+        storage.write(replace(self._without_rows()._record, axes=self._mixture.axes), path)
 
     def __repr__(self) -> str:
         return (
@@ -185,15 +214,50 @@ class Fit(Reported):
             f"loglik={self.loglik:.3f}, bic={self.bic:.3f}, converged={self.converged})"
         )
 
-    def _report(self) -> list[str | pd.DataFrame]:
-        scores = {"log-likelihood": self.loglik, "BIC": self.bic, "ICL": self.icl, "AIC": self.aic}
-        return describe_fit(self._record, scores, self.n_parameters)
+    @property
+    def _key(self) -> tuple[str, int, str, str | None]:
+        return self.model, self.n_components, self.family, None if self.powers is None else "power"
+
+    @cached_property
+    def _mixture(self) -> Mixture:
+        options = None if self._training is None else self._training.options
+        return Mixture(self._record, () if options is None else options.devices)
+
+    @property
+    def _counted(self) -> bool:
+        """Whether the clusters' rows are known. The first release did not save their numbers."""
+        return self._training is not None or self._record.clusters is not None
+
+    @cached_property
+    def _tally(self) -> tuple[float, np.ndarray]:
+        record = self._record
+        if record.entropy is not None and record.clusters is not None:
+            return record.entropy, record.clusters
+        k = self.n_components + (record.noise_weight is not None)
+        disorder, (rows, certainty) = 0.0, np.zeros((2, k))
+        for z, weights in self._weighted("entropy"):
+            disorder += weights @ entr(z).sum(1)
+            rows += np.bincount(z.argmax(1), weights, k)
+            certainty += np.bincount(z.argmax(1), weights * z.max(1), k)
+        entropy = 1 - disorder / (rows.sum() * np.log(k)) if k > 1 else 1.0
+        return float(entropy), np.column_stack([rows, certainty / np.where(rows > 0, rows, np.nan)])
+
+    def _without_rows(self) -> "Fit":
+        entropy, clusters = self._tally if self._counted else (None, None)
+        record = replace(self._record, icl=self.icl, entropy=entropy, clusters=clusters)
+        return Fit(record, None, self._history)
+
+    def _criterion(self, name: str) -> float:
+        return -2 * self.loglik + self.n_parameters * penalty(name, self._record.n_observations)
+
+    def _report(self) -> list[Part]:
+        return [*describe.answer(self), *describe.clusters(self), *describe.diagnostics(self)]
 
     def _rows(self, member: str) -> Training:
         if self._training is None:
             raise NoRowsError(
                 f"{member} needs the rows that were fitted, and a saved model holds none. "
-                "Call predict(x) or predict_proba(x) on your data."
+                "Call predict(x) or predict_proba(x) on your data, or fit them with init=model."
             )
         return self._training
 
@@ -207,20 +271,16 @@ class Fit(Reported):
         remedy = "Fill it with impute(x), or fit with missing='em'."
         return matrix.values, count_gaps(matrix, gaps or self._record.allows_gaps, remedy)
 
-    def _score(
-        self, x: np.ndarray, n_gaps: int, known: np.ndarray | None = None
-    ) -> Iterator[Scores]:
-        record = self._record
-        log_ranges = None if record.box is None else np.log(np.ptp(record.box, axis=0) / self.scale)
-        arrays: Any = self.weights, self.means, self.eigenvalues, record.axes, record.noise_weight
-        return score(
-            Params(*arrays),
-            Data(x, self.center, self.scale, np.dtype(float), None, known, log_ranges, n_gaps),
-        )
-
     def _score_training(self, member: str) -> Iterator[Scores]:
         rows = self._rows(member)
-        return self._score(rows.x, rows.n_gaps, rows.known)
+        return self._mixture.score(rows.x, rows.n_gaps, rows.known)
+
+    def _weighted(self, member: str) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Blocks of the fitted rows' responsibilities, with their frequencies."""
+        weights = self._rows(member).weights
+        for part in self._score_training(member):
+            z = part.responsibilities
+            yield z, np.ones(len(z)) if weights is None else weights[part.rows]
 
     def _label(self, part: Scores) -> np.ndarray:
         labels = part.responsibilities.argmax(1)

@@ -30,8 +30,15 @@ class Record:
     intervals: np.ndarray  # the bounds of each iteration; the last hold from then on
     starts: dict[str, Any]
     cv: np.ndarray | None  # for each candidate: the floor and the held-out log L
-    icl: float | None = None  # set when saving, since it takes the rows to compute
+    icl: float | None = None
     classes: list | None = None  # names that the command gives the first components
+    degrees_of_freedom: float | None = None
+    power: np.ndarray | None = None  # (4, p): the fields of `Power`
+    fixed: tuple[str, ...] = ()
+    noise_frame: np.ndarray | None = None  # a corner and the edges, if the noise's box is tilted
+    span: np.ndarray | None = None  # (p, r): `axes` are then r×r, in these coordinates
+    entropy: float | None = None  # these two are set when saving, since they take the rows
+    clusters: np.ndarray | None = None  # for each label: its rows, and their mean probability
 
 
 class Training(NamedTuple):
@@ -41,6 +48,7 @@ class Training(NamedTuple):
     weights: np.ndarray | None
     known: np.ndarray | None
     n_gaps: int
+    options: Any = None  # of the call, with each device as its platform and number
 
 
 class History(NamedTuple):

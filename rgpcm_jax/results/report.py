@@ -1,16 +1,15 @@
-"""Summaries: a list of sentences and tables, shown as text or in a notebook."""
+"""Summaries: sentences and tables, shown as text within 80 columns or in a notebook."""
 
+import textwrap
 from html import escape
+from typing import TypeAlias
 
-import numpy as np
 import pandas as pd
 
-from rgpcm_jax.models import find_model
-from rgpcm_jax.results.record import Record
 from rgpcm_jax.text import printable
 
-SAME_LOGLIK = 0.01
-MAX_COLUMNS = 30
+Part: TypeAlias = str | pd.DataFrame  # a sentence, "" for a gap, or a table of text
+WIDTH, LABEL_WIDTH = 80, 28
 
 
 class Text(str):
@@ -23,99 +22,52 @@ class Text(str):
 class Reported:
     """Gives a result its `summary` and its look in a notebook."""
 
-    def _report(self) -> list[str | pd.DataFrame]:
+    def _report(self) -> list[Part]:
         raise NotImplementedError
 
     def summary(self) -> str:
         """A readable account of the result."""
-        parts = (
-            part if isinstance(part, str) else f"\n{_printable(part).to_string()}\n"
-            for part in self._report()
-        )
-        return Text("\n".join(parts).replace("\n\n\n", "\n\n").rstrip())
+        return as_text(self._report())
 
     def _repr_html_(self) -> str:
         parts = (
-            f"<div>{escape(p)}</div>" if isinstance(p, str) else p.to_html(border=0)
+            f"<div>{escape(p) or '&nbsp;'}</div>" if isinstance(p, str) else p.to_html(border=0)
             for p in self._report()
         )
         return f"<div>{''.join(parts)}</div>"
 
 
-def describe_fit(
-    record: Record, scores: dict[str, float], n_parameters: int
-) -> list[str | pd.DataFrame]:
-    g, p = record.means.shape
-    model = find_model(record.model)
-    name = model.name if model.name == model.long_name else f"{model.name} ({model.long_name})"
-    noise = "" if record.noise_weight is None else " and noise"
-    scaled = " (standardised)" if (record.scale != 1).any() or record.center.any() else ""
-    state = "Converged after" if record.converged else "Not converged: stopped at"
-    return [
-        f"Model {name} with {_count(g, 'component')}{noise}, on {record.n_observations:,.10g} rows "
-        f"and {_count(p, 'column')}{scaled}",
-        ", ".join(f"{key} {value:.2f}" for key, value in scores.items())
-        + f", {n_parameters} parameters",
-        f"{state} {_count(len(record.trace), 'iteration')}. {_describe_starts(record)}",
-        _describe_bounds(record),
-        _components(record),
-    ]
+def as_text(parts: list[Part]) -> str:
+    lines: list[str] = []
+    for part in parts:
+        new = ["", *_table(part), ""] if isinstance(part, pd.DataFrame) else _wrapped(part)
+        for line in new:
+            if line or (lines and lines[-1]):  # gaps do not add up
+                lines.append(line.rstrip())
+    return Text("\n".join(lines).rstrip())
 
 
-def _describe_starts(record: Record) -> str:
-    status = pd.Series(record.starts["status"])
-    reached = int((record.starts["loglik"] >= record.loglik - SAME_LOGLIK).sum())
-    others = [
-        f"{n} {name}"
-        for name, n in status.value_counts().items()
-        if name not in ("converged", "max_iter")
-    ]
-    rest = f" ({', '.join(others)})" if others else ""
-    finished = int((status != "dropped").sum())
-    noun = "start" if finished == len(status) else "finished start"
-    return f"{reached} of {_count(finished, noun)} reached the best likelihood{rest}."
+def count(n: float, noun: str) -> str:
+    return f"{n:,.10g} {noun}{'s' * (n != 1)}"
 
 
-def _describe_bounds(record: Record) -> str:
-    lower, upper = record.bounds
-    if record.bounds_rule == "none":
-        return "No bounds on the eigenvalues."
-    on = [int(_on_bound(record, bound).sum()) for bound in record.bounds]
-    return (
-        f"Bounds [{lower:.4g}, {upper:.4g}] ({record.bounds_rule}): of {record.eigenvalues.size} "
-        f"eigenvalues, {on[0]} on the lower bound and {on[1]} on the upper."
-    )
+def _wrapped(sentence: str) -> list[str]:
+    return textwrap.wrap(printable(sentence), WIDTH, break_on_hyphens=False) or [""]
 
 
-def _on_bound(record: Record, bound: float) -> np.ndarray:
-    return np.isclose(record.eigenvalues, bound, rtol=1e-6, atol=0).sum(1)
+def _table(table: pd.DataFrame) -> list[str]:
+    """Columns that do not fit go into a further block below."""
+    table = table.rename(index=_label)
+    lines: list[str] = []
+    while table.shape[1]:
+        width = table.shape[1]
+        while width > 1 and max(map(len, table.iloc[:, :width].to_string().splitlines())) > WIDTH:
+            width -= 1
+        lines += ["", *table.iloc[:, :width].to_string().splitlines()]
+        table = table.iloc[:, width:]
+    return lines
 
 
-def _components(record: Record) -> pd.DataFrame:
-    """A column for each component: its weight, eigenvalues on a bound, and means as measured."""
-    rows = [("weight", [f"{weight:.3f}" for weight in record.weights])]
-    for side, bound in zip(("lower", "upper"), record.bounds, strict=True):
-        if (counts := _on_bound(record, bound)).any():
-            rows.append((f"eigenvalues on {side} bound", [str(count) for count in counts]))
-    means = (record.center + record.scale * record.means).T
-    for j, column in enumerate(means[:MAX_COLUMNS]):
-        rows.append(
-            (
-                f"mean {record.columns[j] if record.columns else f'x{j}'}",
-                [f"{m:.5g}" for m in column],
-            )
-        )
-    if len(means) > MAX_COLUMNS:
-        rows.append((f"... and {len(means) - MAX_COLUMNS} more", [""] * len(record.weights)))
-    table = pd.DataFrame([row for _, row in rows], [name for name, _ in rows])
-    if record.noise_weight is not None:
-        table["noise"] = [f"{record.noise_weight:.3f}"] + [""] * (len(table) - 1)
-    return table.rename_axis(columns="component")
-
-
-def _printable(table: pd.DataFrame) -> pd.DataFrame:
-    return table.rename(index=printable)
-
-
-def _count(n: int, noun: str) -> str:
-    return f"{n} {noun}{'s' * (n != 1)}"
+def _label(name: object) -> str:
+    text, half = printable(name), LABEL_WIDTH // 2
+    return text if len(text) <= LABEL_WIDTH else f"{text[: half + 1]}...{text[4 - half :]}"

@@ -8,7 +8,7 @@ import pandas as pd
 from rgpcm_jax.constraints import REGIMES
 from rgpcm_jax.models import find_model
 from rgpcm_jax.results.record import History
-from rgpcm_jax.results.report import Reported
+from rgpcm_jax.results.report import Part, Reported
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -64,7 +64,7 @@ class Study(Reported):
     def __repr__(self) -> str:
         return f"Study({len(self.runs)} runs, tie_tol={self.tie_tol})"
 
-    def _report(self) -> list[str | pd.DataFrame]:
+    def _report(self) -> list[Part]:
         shares = ["share_best", "share_degenerate"]
         wide = self.table.pivot_table(shares, CELL, "regime", sort=False)
         wide = wide.reindex(columns=pd.MultiIndex.from_product([shares, REGIMES]))

@@ -177,4 +177,30 @@ def test_reproduce_on_fewer_models(monkeypatch):
     assert headline.bic_as_in_paper == pytest.approx(headline.published, abs=0.1)
     page = Path("report/index.html").read_text(encoding="utf-8")
     assert f"{headline.bic_as_in_paper:.1f} (-1963.9)" in page
+    assert "t components (ours)" in page
     assert all(path.name in page for path in Path("report").glob("*.csv"))
+
+
+def test_intervals_and_the_test_join_the_report():
+    line = f"cluster data.csv {QUICK} --family gaussian --fixed weights --bootstrap 19 --lrt 3"
+    found = json.loads(rgpcm(f"{line} --json").stdout)
+    assert [row["p_value"] for row in found["likelihood_ratio_test"]][:2] == [0.25, 0.25]
+    assert len(found["bootstrap"]["table"]) == 3 + 2 * 9
+    assert [row["rows"] for row in found["clusters"]] == [40, 40, 40]
+    text = rgpcm(f"{line} --grid").stdout
+    assert all(words in text for words in ("95% percentile", "2 against 3", "every model and G"))
+
+
+def test_discover_shares_the_flags_of_cluster():
+    line = "discover data.csv --components 1-4 --truth label --save m -o o.csv --plot p.png"
+    found = json.loads(rgpcm(f"{line} --plot-kind pairs --json").stdout)
+    assert (found["n_components"], found["ari"], len(found["stability"])) == (3, 1, 3)
+    assert list(pd.read_csv("o.csv").rgpcm_label) == found["labels"]
+    assert json.loads(rgpcm("predict m data.csv --json").stdout)["labels"] == found["labels"]
+
+
+@pytest.mark.parametrize("command", ["", "discover", "cluster", "predict", "study", "reproduce"])
+def test_help_is_whole_and_ends_with_examples(command):
+    text = rgpcm(f"{command} --help").stdout
+    assert not any(mark in text for mark in ("<bool>", "…", "... │"))
+    assert text.strip().splitlines()[-1].strip().startswith("rgpcm ")

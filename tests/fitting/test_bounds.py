@@ -1,11 +1,12 @@
 """Bounds that the data decide."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from sklearn.metrics import adjusted_rand_score
 
 import rgpcm_jax as rg
-from tests.support import blobs
+from tests.support import DATA, blobs
 
 X, LABELS = blobs()
 
@@ -75,3 +76,41 @@ def test_gaps_do_not_hide_collinear_columns():
     x[np.arange(0, 120, 7), np.arange(18) % 3] = np.nan
     with pytest.raises(ValueError, match="collinear"):
         rg.fit(x, 2, bounds="sample", missing="em")
+
+
+def peaks(means, sds, rows, p=1):
+    y = np.repeat(range(len(means)), rows)
+    normal = np.random.default_rng(0).normal(size=(len(y), p))
+    return np.array(means)[y, None] + np.array(sds)[y, None] * normal, y
+
+
+@pytest.mark.parametrize(
+    ("p", "narrow", "n_starts"), [(1, 0.1, None), (1, 1e-3, 4), (3, 0.1, None)]
+)
+def test_the_floor_yields_to_a_narrow_cluster_of_many_rows(p, narrow, n_starts):
+    x, y = peaks([0, 0], [narrow, 10], 200, p)
+    fit = rg.fit(x, 2, n_starts=n_starts)
+    assert fit.eigenvalues.min() ** 0.5 == pytest.approx(narrow, rel=0.2)
+    assert fit.bounds[0] <= fit.eigenvalues.min()
+    assert adjusted_rand_score(y, fit.labels) > 0.9
+
+
+def test_the_floor_hides_no_narrow_peaks_beside_a_broad_one():
+    x, y = peaks([1, 2, 50], [0.1, 0.1, 10], 300)
+    assert adjusted_rand_score(y, rg.fit(x, 3).labels) == 1
+    assert adjusted_rand_score(y, rg.select(x).best.labels) == 1
+
+
+@pytest.mark.parametrize("step", [np.inf, 0.5])
+def test_the_floor_does_not_yield_to_ties_and_says_so(step):
+    x, _ = peaks([0, 0], [0.2, 10], 200)
+    x[:200] = np.round(x[:200] / step) * min(step, 1)
+    with pytest.warns(UserWarning, match="automatic floor"):
+        assert rg.fit(x, 2).eigenvalues.min() > 1
+
+
+def test_few_rows_give_few_clusters_or_a_warning():
+    x = pd.read_csv(DATA / "tables" / "few_rows.csv").select_dtypes("number")
+    with pytest.warns(UserWarning, match="So few rows"):
+        rg.select(x, scale=True)
+    assert rg.discover(x).best.n_components <= 3

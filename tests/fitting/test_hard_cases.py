@@ -207,3 +207,40 @@ def test_work_beyond_memory_is_refused_with_the_estimate():
 @pytest.mark.parametrize("number", range(0, 2000, 67))
 def test_awkward_input_gives_a_sound_fit_or_a_clear_error(number):
     assert check(*generate(number)) in ("fit", "refused", "failed")
+
+
+THREE = np.random.default_rng(0).normal(size=(300, 2)) + 6 * (np.arange(300) % 3)[:, None]
+
+
+@pytest.mark.parametrize("options", [{}, {"model": "EI", "noise": True}, {"family": "t"}])
+def test_probabilities_sum_to_1_however_far_a_row_lies(options):
+    far = [[-3.4e38, 0], [1e155, 0], [1.7e308, -1.7e308], [0, 5e-324]]
+    fit = rg.fit(THREE * 1e-3, 3, n_starts=2, **options)
+    np.testing.assert_allclose(fit.predict_proba(far).sum(1), 1)
+    assert np.isfinite(fit.score_samples(far)).all()
+
+
+@pytest.mark.parametrize("scale", [False, True])
+def test_a_wild_cell_is_named(scale):
+    with pytest.raises(ValueError, match=r"1e\+20 at row 300, column 0"):
+        rg.fit(np.vstack([THREE, [1e20, 0]]), 3, noise=True, scale=scale)
+    with pytest.warns(UserWarning, match=r"-1e\+10 at row 300, column 1"):
+        rg.fit(np.vstack([THREE, [0, -1e10]]), 1, scale=scale)
+
+
+def test_mclusts_names_for_one_column():
+    equal, varied = (rg.fit(X[:, 0], 2, model=name) for name in "EV")
+    assert (equal.n_parameters, varied.n_parameters) == (4, 5)
+    with pytest.raises(ValueError, match="model of one column"):
+        rg.fit(X, 2, model="V")
+
+
+def test_noise_is_uniform_on_the_smaller_box():
+    x = np.vstack([THREE, [[30, 33], [-20, -18]]])
+    fit = rg.fit(x, 3, noise=True, n_starts=2)
+    volume = np.ptp(x @ np.linalg.eigh(np.cov(x.T))[1], axis=0).prod()
+    assert volume < np.ptp(x, axis=0).prod() / 5
+    assert fit.score_samples([[900, -900]]) == pytest.approx(np.log(fit.noise_weight / volume))
+    assert fit.loglik == pytest.approx(fit.score_samples(x).sum())
+    rows, labels = fit.sample(9000)
+    assert np.corrcoef(rows[labels == -1].T)[0, 1] > 0.9

@@ -47,8 +47,9 @@ def test_every_regime(model):
 def test_a_start_alone_and_unpadded_is_as_in_a_padded_batch(model, monkeypatch):
     options = {"model": model, "bounds": (0.5, 2.0), "schedule": "range", "tol": 0, "max_iter": 40}
     together = rg.fit(X, 3, init=STARTS, **options)
-    monkeypatch.setattr(layout, "padded_components", lambda shape, *_: shape.g)
-    monkeypatch.setattr(layout, "round_up", lambda size, _: size)
+    monkeypatch.setattr(layout, "_widths", lambda *_: [3])
+    monkeypatch.setattr(layout, "_companions", lambda *_: ())
+    monkeypatch.setattr(layout, "SIZES", ((120, 120),))
     alone = [rg.fit(X, 3, init=start, **options) for start in STARTS]
     np.testing.assert_allclose([fit.loglik for fit in alone], together.starts.loglik, rtol=1e-7)
 
@@ -122,11 +123,11 @@ def test_scale_is_standardising_first():
 def test_new_settings_need_no_new_program(compilations):
     x = blobs(70, 4)[0]
     rg.select(x, range(1, 7), models=["1I", "GI", "EI", "VI", "EV", "VV"], n_starts=4)
-    assert 1 <= len(compilations) <= 4  # two orientations, each fitted and scored, for 36 cells
+    assert len(compilations) <= 1  # for all 36 cells
     compilations.clear()
     for g, bounds, regime in ((2, None, "lower"), (4, "sample", "range"), (5, (0.1, 9), "none")):
         rg.fit(
-            x[:-1],
+            x[: 30 + 9 * g],
             g,
             bounds=bounds,
             schedule=regime,

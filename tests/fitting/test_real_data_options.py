@@ -121,7 +121,7 @@ def test_all_four_together_with_all_fourteen_models():
 def test_all_four_together_in_blocks_of_rows(monkeypatch):
     resident = rg.fit(GAPPY, 3, **TOGETHER)
     monkeypatch.setattr(layout, "RESIDENT_ROWS", 10)
-    monkeypatch.setattr(layout.Shape, "chunk_rows", 25)
+    monkeypatch.setattr(layout, "SIZES", ((10, 25),))
     assert_same_fit(rg.fit(GAPPY, 3, **TOGETHER), resident, 1e-7)
 
 

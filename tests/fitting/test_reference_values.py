@@ -71,7 +71,7 @@ def test_sample_bounds(name, bounds):
     assert fit.bounds == pytest.approx(bounds, rel=1e-4)
 
 
-@pytest.mark.parametrize(("model", "loglik"), [("EEE", -238.02825), ("VVV", -158.91431)])
+@pytest.mark.parametrize(("model", "loglik"), [("EEE", -236.35651), ("VVV", -157.35369)])
 def test_noise_reaches_mclust(model, loglik):
     x, y = labelled("noisy")
     fit = rg.fit(x, 2, model=model, init=y - 1, noise=True, bounds=None, **EXACT)

@@ -14,9 +14,9 @@ import pytest
 from sklearn.mixture import GaussianMixture
 
 import rgpcm_jax as rg
-from rgpcm_jax.engine import devices, steppers
-from rgpcm_jax.fitting import search, waves
+from rgpcm_jax.engine import advance, compiling, steppers
 from rgpcm_jax.kernels import Status
+from rgpcm_jax.search import launch
 from tests.support import assert_never_falls, assert_same_fit, blobs, python
 
 X, LABELS = blobs()
@@ -54,23 +54,24 @@ def test_large_data_drop_starts_but_a_study_does_not():
     assert set(rg.convergence_study(LARGE, 3, models="VI", n_starts=2).runs.status) == {"converged"}
 
 
-def test_a_converged_runner_up_wins_if_the_start_ahead_collapses(monkeypatch):
-    run, runner_up = search.run, []
+def test_the_runner_up_goes_on_if_the_start_ahead_collapses(monkeypatch):
+    real, collapsed = advance.Engine.advance, []
 
-    def rigged(data, jobs, settings, watch):
-        (outcome,) = run(data, jobs, settings._replace(max_iter=search.RACE_ITERATIONS), watch)
-        if runner_up:
-            outcome.status[:] = Status.DEGENERATE
-        else:
-            second = np.argsort(-outcome.loglik)[1]
-            outcome.status[:], outcome.status[second] = Status.MAX_ITER, Status.CONVERGED
-            runner_up.append(outcome.loglik[second] + settings.offset)
-        return [outcome]
+    def rigged(engine, sets, stop, watch):
+        if stop.budget:  # the finalists must still have some way to go
+            stop = stop._replace(budget=1)
+        (runs,) = real(engine, sets, stop, watch)
+        if len(runs) == 1 and not collapsed:
+            runs.state.status[:] = Status.DEGENERATE
+            collapsed.append(runs.start[0])
+        return [runs]
 
-    monkeypatch.setattr(search, "run", rigged)
-    fit = rg.fit(np.random.default_rng(0).random((9000, 3)), 3, model="VI", n_starts=8)
-    assert fit.loglik == pytest.approx(runner_up[0], rel=1e-12)
+    monkeypatch.setattr(advance.Engine, "advance", rigged)
+    x = np.random.default_rng(0).random((9000, 3))
+    fit = rg.fit(x, 3, model="VI", n_starts=8)
+    assert fit.starts.status[collapsed[0]] == "degenerate"
     assert sorted(fit.starts.status[fit.starts.status != "dropped"]) == ["converged", "degenerate"]
+    assert fit.loglik == pytest.approx(fit.score_samples(x).sum())
 
 
 def test_minibatches_reach_full_em_in_fewer_passes():
@@ -86,7 +87,7 @@ def test_minibatches_reach_full_em_in_fewer_passes():
 
 def test_waves_change_nothing(monkeypatch):
     whole = rg.select(X, [2, 3], models="VI", n_starts=9)
-    monkeypatch.setattr(waves, "WAVE_BYTES", 14_000)
+    monkeypatch.setattr(launch, "WAVE_BYTES", 14_000)
     for g in (2, 3):
         parts = rg.fit(X, g, model="VI", n_starts=9)
         np.testing.assert_allclose(parts.starts.loglik, whole["VI", g].starts.loglik)
@@ -120,39 +121,24 @@ def test_progress_goes_to_standard_error(capsys):
 
 
 def test_every_program_lowers_for_cuda_without_a_host_callback(monkeypatch):
-    lowered, call = {}, devices.Program.__call__
+    lowered, call = {}, compiling.Program.__call__
 
     def lower_too(program, *arguments):
         if program not in lowered:
-            lowered[program] = jax.export.export(
-                jax.jit(program.jitted.__wrapped__), platforms=["cuda"]
-            )(*arguments).mlir_module()
+            exported = jax.export.export(jax.jit(program.function), platforms=["cuda"])
+            lowered[program] = exported(*arguments).mlir_module()
         return call(program, *arguments)
 
-    monkeypatch.setattr(devices.Program, "__call__", lower_too)
+    monkeypatch.setattr(compiling.Program, "__call__", lower_too)
     quick = {"n_starts": 2, "max_iter": 1, "tol": 0}
-    rg.select(X, 2, models=rg.GPCM, **quick)
+    rg.select(X, 2, models=rg.GPCM, **quick).best.bootstrap(2)
+    rg.fit(blobs(90, 70)[0], 2, model="EE", **quick)
     wide = blobs(40, 10)[0]
     wide[0, 0] = np.nan
-    rg.fit(
-        wide,
-        2,
-        missing="em",
-        noise=True,
-        bounds=rg.Ratio(9),
-        dtype="float32",
-        batch_size=20,
-        **quick,
-    )
-    names = {program.jitted.__name__ for program in lowered}
-    assert names == {
-        "iterate",
-        "maximise",
-        "block_sums",
-        "conclude",
-        "iterate_batches",
-        "score_chunk",
-    }
+    options = {"missing": "em", "noise": True, "bounds": rg.Ratio(9), "dtype": "float32"}
+    rg.fit(wide, 2, family="t", batch_size=20, **options, **quick).predict(wide)
+    names = {"iterate", "m_step", "e_step", "conclude", "minibatch_steps", "score", "label"}
+    assert {program.name[0] for program in lowered} == names
     for text in lowered.values():
         targets = re.findall(r"custom_call @(\w+)", text)
         assert all(target.startswith("cu") for target in targets), targets  # cuSOLVER alone

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from rgpcm_jax.fitting.starts.moments import moments_of, moments_of_partition
+from rgpcm_jax.starts.moments import moments_of, moments_of_partition
 from tests.support import blobs
 
 

@@ -6,14 +6,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy.stats import multivariate_normal
+from scipy.stats import multivariate_normal, multivariate_t
 
 import rgpcm_jax as rg
 from rgpcm_jax import kernels
 from rgpcm_jax.kernels.estep.elementary import exp_nonpositive, log_from_one
-from rgpcm_jax.kernels.estep.gather import blend, gather, to_moments
+from rgpcm_jax.kernels.estep.gather import gather, moments_from
+from rgpcm_jax.kernels.moments import blend
 from rgpcm_jax.kernels.mstep import orientation
-from rgpcm_jax.kernels.types import Moments, Rows
+from rgpcm_jax.kernels.types import Chunks, Moments, Rows
 from tests.support import blobs
 
 X, LABELS = blobs()
@@ -57,16 +58,80 @@ def test_vmapped_runs_match_fit_and_a_failed_one_cannot_win(model):
     assert runs.loglik[2] == -np.inf
 
 
-@pytest.mark.parametrize(("model", "p"), [("VI", 3), ("EE", 3), ("VV", 3), ("VV", 17)])
-def test_feature_form_matches_direct_form(model, p):
-    x = blobs(p=p)[0]
-    params = jax.jit(partial(kernels.m_step, model=model))(x, Z)
-    weights = np.random.default_rng(0).random((2, 60))
-    chunks = Rows(jnp.asarray(x.reshape(2, 60, p).mT), jnp.asarray(weights))
-    fast, plain = (jax.jit(partial(gather, direct=d))(params, chunks, None) for d in (False, True))
-    assert fast.loglik == pytest.approx(float(plain.loglik), rel=1e-12)
-    for a, b in zip(to_moments(fast, None)[:3], to_moments(plain, params.means)[:3], strict=True):
-        np.testing.assert_allclose(a, b, atol=1e-11)
+@pytest.mark.parametrize(
+    ("form", "model", "p", "family"),
+    [
+        ("features", "VI", 3, "gaussian"),
+        ("features", "EE", 3, "t"),
+        ("features", "VV", 17, "gaussian"),
+        ("bands", "VV", 17, "t"),
+        ("linear", "EI", 3, "gaussian"),
+        ("linear", "EE", 3, "gaussian"),
+    ],
+)
+def test_fast_forms_match_the_direct_one(form, model, p, family):
+    x, weights = blobs(p=p)[0], np.random.default_rng(0).random(120)
+    params = jax.jit(partial(kernels.m_step, model=model, family=family))(x, Z)
+    rows = Rows(jnp.asarray(x.reshape(2, 60, p).mT), jnp.asarray(weights.reshape(2, 60)))
+    chunks = Chunks(rows, None, (weights * x.T @ x)[None])
+
+    def found(form):
+        statistics = gather(form, params, chunks)
+        moments = moments_from(form, statistics, params)
+        if pooled:  # W is all that the linear form gives
+            each = jnp.broadcast_to(moments.scatter, (3, *moments.scatter.shape[1:]))
+            moments = moments._replace(scatter=jnp.tensordot(moments.counts, each, 1))
+        return statistics.totals, moments
+
+    pooled = form == "linear"
+    fast, plain = (jax.tree.leaves(jax.jit(partial(found, f))()) for f in (form, "direct"))
+    for a, b in zip(fast, plain, strict=True):
+        np.testing.assert_allclose(a, b, rtol=1e-11, atol=1e-10)
+
+
+def test_cholesky_stands_in_for_eigenvectors_only_where_no_bound_binds():
+    roots = np.random.default_rng(0).normal(size=(3, 6, 12))
+    scatter = roots @ roots.mT * np.array([1, 1e-3, 1e3])[:, None, None]
+    values, axes = jax.jit(orientation.factor)(scatter, np.array([0.1, 500]), False)
+    np.testing.assert_allclose(axes / values[:, None] @ axes.mT, np.linalg.inv(scatter), rtol=1e-8)
+    np.testing.assert_allclose(np.log(values).sum(1), np.linalg.slogdet(scatter)[1])
+    np.testing.assert_allclose(values[1:], np.linalg.eigvalsh(scatter[1:]))
+    assert not np.tril(axes[0], -1).any()
+
+
+def test_t_density_and_its_gradient_match_scipy():
+    params = kernels.StudentParams(*jax.jit(kernels.m_step)(X, Z), 4.5)
+    means = np.asarray(params.means)
+    scales = np.asarray(params.eigenvectors * params.eigenvalues[:, None] @ params.eigenvectors.mT)
+
+    def naive(nu):
+        parts = [multivariate_t(m, s, df=nu).pdf(X) / 3 for m, s in zip(means, scales, strict=True)]
+        return np.log(sum(parts)).sum()
+
+    at = jax.value_and_grad(
+        lambda nu: kernels.log_likelihood(X, params._replace(degrees_of_freedom=nu))
+    )
+    value, slope = jax.jit(at)(4.5)
+    assert value == pytest.approx(naive(4.5), rel=1e-10)
+    assert slope == pytest.approx((naive(4.5001) - naive(4.4999)) / 2e-4, rel=1e-6)
+    gaussian = kernels.log_likelihood(X, kernels.Params(*params[:5]))
+    assert jax.jit(at)(1e7)[0] == pytest.approx(gaussian, abs=1e-3)
+
+
+def test_t_steps_climb_to_where_run_em_ends():
+    x = X + 0.7 * np.random.default_rng(0).standard_t(2.5, (120, 1))
+    run = jax.jit(partial(kernels.run_em, model="VI", family="t", max_iter=300, tol=1e-13))(x, Z)
+
+    @jax.jit
+    def step(params):
+        z, loglik = kernels.e_step(x, params)
+        return kernels.m_step(x, z, model="VI", family="t", previous=params), loglik
+
+    params, trace = kernels.m_step(x, Z, model="VI", family="t"), np.zeros(300)
+    for k in range(300):
+        params, trace[k] = step(params)
+    assert min(np.diff(trace).min(), np.diff(run.trace).min()) > -1e-9
+    assert trace[-1] == pytest.approx(float(run.loglik), abs=1e-4)
 
 
 def test_series_for_exp_and_log_match_numpy():

@@ -1,6 +1,8 @@
 """`Fit`, `Selection` and `Study`: their numbers, summaries and plots."""
 
 import pickle
+import re
+from itertools import combinations
 
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
@@ -9,6 +11,7 @@ import pandas as pd
 import polars as pl
 import pytest
 from scipy.special import logsumexp, softmax
+from sklearn.metrics import adjusted_rand_score
 
 import rgpcm_jax as rg
 from tests.support import blobs, naive_log_joint
@@ -134,7 +137,8 @@ def test_every_plot_draws(selection, study):
     figures = [
         selection.plot(),
         fit.plot(),
-        fit.plot("traces"),
+        *(fit.plot(kind) for kind in ("pairs", "profiles", "uncertainty", "traces")),
+        fit.bootstrap(9).plot(),
         fit.plot("eigenvalues"),
         study.plot(),
         study.plot("degenerate"),
@@ -147,6 +151,61 @@ def test_every_plot_draws(selection, study):
         figure.canvas.draw()
         assert figure.axes[0].has_data()
     line = figures[0].axes[0].lines[0]
-    np.testing.assert_array_equal(line.get_ydata(), selection.table.query("model == 'VV'").bic)
+    np.testing.assert_array_equal(line.get_ydata(), selection.table.query("model == 'VV'").icl)
     assert figures[-1].axes[0].get_xlabel() == "<b>"
     plt.close("all")
+
+
+def test_entropy_sabic_and_clusters(selection):
+    fit = selection["VV", 3]
+    z = softmax(naive_log_joint(fit, FRAME), axis=1)
+    assert fit.entropy == pytest.approx(1 + (z * np.log(z)).sum() / (120 * np.log(3)))
+    assert fit.sabic == pytest.approx(-2 * fit.loglik + 29 * np.log(122 / 24))
+    sure = pd.Series(z.max(1)).groupby(z.argmax(1))
+    np.testing.assert_allclose(fit.clusters, np.c_[sure.size(), sure.size() / 120, sure.mean()])
+    row = selection.table.query("model == 'VV' and n_components == 3").iloc[0]
+    assert (row.entropy, row.smallest, row.n_starts) == (fit.entropy, sure.size().min(), 8)
+    assert selection["VV", 1].entropy == 1
+    by_sabic = rg.select(X, range(1, 5), models="VI", criterion="sabic")
+    assert by_sabic.best.sabic == by_sabic.table.sabic.min()
+
+
+def test_alternatives_really_differ(selection):
+    found = selection.alternatives
+    assert found[0] is selection.best
+    assert [fit.icl for fit in found] == sorted(fit.icl for fit in found)
+    assert len(found) == 3
+    assert all(adjusted_rand_score(a.labels, b.labels) <= 0.9 for a, b in combinations(found, 2))
+
+
+def test_a_summary_leads_with_the_answer_and_fits_the_screen():
+    x = pd.DataFrame(blobs(300, 200, 15, apart=9)[0]).add_prefix("a rather long name of a column ")
+    text = rg.select(x, [14, 15], models="EI", n_starts=2).summary(grid=True)
+    assert re.match(r"1\d clusters in 300 rows of 200 columns", text)
+    assert "shared spreads, no correlations" in text
+    assert max(map(len, text.splitlines())) <= 80 < len(text.splitlines()) < 170
+
+
+def test_a_summary_gives_spreads_in_the_original_units(selection):
+    fit = selection["VV", 3]
+    mean, sd = (
+        fit.center[1] + fit.scale[1] * fit.means[0, 1],
+        fit.scale[1] * fit.covariances[0, 1, 1] ** 0.5,
+    )
+    shown = re.search(r"mean <b> +(\S+) \((\S+)\)", fit.summary()).groups()
+    assert tuple(map(float, shown)) == pytest.approx((mean, sd), abs=0.05 * sd)
+
+
+@pytest.mark.parametrize(
+    ("x", "options", "message"),
+    [
+        (X * [1, 1, 300], {}, "spread of column 2 is .* times that of column"),
+        (blobs(apart=12)[0], {"n_components": [1, 2]}, "largest number tried"),
+        (X, {"sample_weight": np.full(120, 0.01)}, "weights are frequencies"),
+        (np.where(np.arange(120)[:, None] == [3, -1, -1], -999, X), {"scale": True}, "-999"),
+    ],
+)
+def test_a_caution_comes_once(x, options, message):
+    with pytest.warns(UserWarning) as caught:
+        rg.select(x, **{"n_components": [2, 3, 4], "models": ["EI", "VI"]} | options)
+    assert sum(bool(re.search(message, str(w.message))) for w in caught) == 1

@@ -65,3 +65,43 @@ def test_a_failed_save_leaves_the_old_file(fit, tmp_path, monkeypatch):
     with pytest.raises(OSError, match="No space"):
         fit.save(tmp_path / "m")
     assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
+
+
+def version_of(path):
+    with zipfile.ZipFile(path) as archive:
+        return json.loads(archive.read("header.json"))["format_version"]
+
+
+@pytest.mark.parametrize(
+    ("options", "version"),
+    [
+        ({}, 1),
+        ({"family": "t"}, 2),
+        ({"transform": "power"}, 2),
+        ({"noise": True}, 2),
+        ({"init": rg.Parameters(covariances=np.cov(X.T)), "fixed": "covariances"}, 2),
+    ],
+)
+def test_only_new_kinds_of_model_need_the_new_version(options, version, tmp_path):
+    fit = rg.fit(X, 2, model="VI", n_starts=2, **options)
+    fit.save(tmp_path / "m")
+    loaded = rg.load(tmp_path / "m")
+    assert (version_of(tmp_path / "m"), loaded.summary()) == (version, fit.summary())
+    np.testing.assert_array_equal(loaded.score_samples(X), fit.score_samples(X))
+    np.testing.assert_array_equal(loaded.sample(9)[0], fit.sample(9)[0])
+    with pytest.raises(ValueError, match="holds none"):
+        loaded.bootstrap()
+
+
+def test_format_version_2_still_opens():
+    loaded, expected = rg.load(DATA / "format_2.rgpcm"), pd.read_csv(DATA / "format_2.csv")
+    assert (loaded.family, loaded.noise, (loaded.powers != 1).any()) == ("t", True, True)
+    np.testing.assert_array_equal(loaded.predict(expected), expected.label)
+    np.testing.assert_allclose(loaded.score_samples(expected), expected.log_density, rtol=1e-10)
+
+
+def test_a_model_that_unpacks_beyond_memory_is_refused(fit, tmp_path, monkeypatch):
+    fit.save(tmp_path / "m")
+    monkeypatch.setattr("rgpcm_jax.files.unpacking_limit", lambda _: 100)
+    with pytest.raises(MemoryError, match="unpacks to"):
+        rg.load(tmp_path / "m")

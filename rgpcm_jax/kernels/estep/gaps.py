@@ -18,7 +18,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from rgpcm_jax.kernels.algebra import einsum, precisions
-from rgpcm_jax.kernels.types import Params
+from rgpcm_jax.kernels.types import Mixture
 
 
 class Completion(NamedTuple):
@@ -28,7 +28,7 @@ class Completion(NamedTuple):
 
 
 def complete(
-    residuals: Float[Array, "G p n"], params: Params, gaps: Int[Array, "m n"]
+    residuals: Float[Array, "G p n"], params: Mixture, gaps: Int[Array, "m n"]
 ) -> Completion:
     """Fill the gaps of each row under each component."""
     p, m, dtype = residuals.shape[1], len(gaps), residuals.dtype

@@ -1,79 +1,65 @@
-"""Sum the statistics over chunks of rows, and turn the sums into moments."""
+"""Sum the statistics over chunks of rows, in one of the forms of the E-step."""
 
 from collections.abc import Callable
+from functools import partial
+from typing import Literal
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Int
 
-from rgpcm_jax.kernels.algebra import Tree
-from rgpcm_jax.kernels.estep import features
+from rgpcm_jax.kernels.estep import bands, features, linear
 from rgpcm_jax.kernels.estep.direct import direct_statistics
-from rgpcm_jax.kernels.types import Moments, Params, Rows, Statistics
+from rgpcm_jax.kernels.moments import to_moments
+from rgpcm_jax.kernels.types import Chunks, Mixture, Moments, Rows, Statistics
+
+Form = Literal["direct", "features", "bands", "linear"]
+View = Int[Array, ""] | None
 
 
-def gather(
-    params: Params, chunks: Rows, held_out: Int[Array, ""] | None, direct: bool
-) -> Statistics:
-    """The E-step over `chunks`, whose arrays have a leading chunk axis, less one fold."""
-    if direct:
-        return _sum_chunks(lambda rows: direct_statistics(params, rows), chunks, held_out)
-    coefficient = features.coefficients(params)
-    packed = _sum_chunks(
-        lambda rows: features.feature_sums(params, coefficient, rows), chunks, held_out
-    )
-    return features.unpack(packed, params)
+def gather(form: Form, params: Mixture, chunks: Chunks, view: View = None) -> Statistics:
+    """The E-step. `view` says which weights and values are this run's, if there are several."""
+    if form == "direct":
+        return _sum_chunks(partial(direct_statistics, params), chunks, view)
+    if form == "features":
+        summarise = partial(features.feature_sums, params, features.coefficients(params))
+        return features.unpack(_sum_chunks(summarise, chunks, view), params)
+    if form == "bands":
+        p = params.means.shape[1]
+        summarise = partial(
+            bands.band_sums, params, bands.coefficients(features.coefficients(params), p)
+        )
+        return features.unpack(bands.as_features(_sum_chunks(summarise, chunks, view), p), params)
+    assert chunks.squares is not None
+    shared = linear.precision(params)
+    summarise = partial(linear.linear_sums, params, linear.coefficients(params, shared))
+    return linear.complete(_sum_chunks(summarise, chunks, view), shared, chunks.squares.sum(0))
 
 
-def to_moments(statistics: Statistics, origin: Float[Array, "G p"] | None) -> Moments:
-    """μ_g = origin + Σ z d / n_g, and S_g = Σ z d d′ / n_g less the square of that shift."""
-    size = jnp.where(statistics.counts > 0, statistics.counts, 1)
-    shift = statistics.sums / size[:, None]
-    scatter = _per_component(1 / size, statistics.squares) - _outer(shift, statistics.squares)
-    means = shift if origin is None else origin + shift
-    return Moments(statistics.counts, means, scatter, statistics.noise_count)
+def moments_from(form: Form, statistics: Statistics, params: Mixture) -> Moments:
+    """The moments for the next M-step, from what `gather` gave for `params`."""
+    if form == "linear":
+        return linear.pooled_moments(statistics)
+    return to_moments(statistics, params.means if form == "direct" else None)
 
 
-def blend(running: Moments, batch: Moments, step_size: Array) -> Moments:
-    """Stepwise EM: the moments of (1 − η)·running + η·batch statistics.
-
-    The batch's frequencies must be scaled to the size of the whole data.
-    """
-    old, new = (1 - step_size) * running.counts, step_size * batch.counts
-    counts = old + new
-    share = new / jnp.where(counts > 0, counts, 1)
-    apart = batch.means - running.means
-    scatter = (
-        _per_component(1 - share, running.scatter)
-        + _per_component(share, batch.scatter)
-        + _per_component(share * (1 - share), _outer(apart, running.scatter))
-    )
-    noise_count = jax.tree.map(
-        lambda a, b: a + step_size * (b - a), running.noise_count, batch.noise_count
-    )
-    return Moments(counts, running.means + share[:, None] * apart, scatter, noise_count)
-
-
-def _per_component(factors: Float[Array, " G"], values: Array) -> Array:
-    return jnp.expand_dims(factors, range(1, values.ndim)) * values
-
-
-def _outer(vectors: Float[Array, "G p"], like: Array) -> Array:
-    return vectors**2 if like.ndim == 2 else vectors[:, :, None] * vectors[:, None, :]
-
-
-def _sum_chunks(summarise: Callable[[Rows], Tree], chunks: Rows, held_out: Array | None) -> Tree:
+def _sum_chunks(summarise: Callable[[Rows], Statistics], chunks: Chunks, view: View) -> Statistics:
     @jax.jit  # traced once, for both the shapes and the loop
-    def one(rows: Rows) -> Tree:
-        if rows.folds is not None:
-            rows = rows._replace(weights=jnp.where(rows.folds == held_out, 0, rows.weights))
+    def one(k: Array) -> Statistics:
+        pick = partial(lax.dynamic_index_in_dim, keepdims=False, allow_negative_indices=False)
+        rows = jax.tree.map(lambda array: pick(array, k), chunks.rows)
+        if view is not None:
+            x = rows.x if rows.x.ndim == 2 else pick(rows.x, view)
+            rows = rows._replace(x=x, weights=pick(rows.weights, view))
         return summarise(rows)
 
-    first = jax.tree.map(lambda array: array[0], chunks)
-    if len(chunks.x) == 1:
+    def add(k: Array, total: Statistics) -> Statistics:
+        return jax.tree.map(lax.add, total, one(k))
+
+    first = jnp.int32(0)
+    if chunks.used is None and len(chunks.rows.x) == 1:
         return one(first)
     zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(one, first))
-    return lax.scan(
-        lambda total, rows: (jax.tree.map(jnp.add, total, one(rows)), None), zeros, chunks
-    )[0]
+    count = jnp.int32(len(chunks.rows.x)) if chunks.used is None else chunks.used
+    return lax.fori_loop(first, count, add, zeros)

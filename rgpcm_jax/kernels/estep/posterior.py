@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from rgpcm_jax.kernels.types import Params, Rows, Scalar
+from rgpcm_jax.kernels.types import Mixture, Rows, Totals
 
 # Stands for log 0. It is finite because it passes through matrix products.
 LOG_ZERO = -1e30
@@ -19,11 +19,11 @@ class Posterior(NamedTuple):
     components: Float[Array, "G n"]
     noise: Float[Array, " n"] | None
     log_density: Float[Array, " n"]
+    doubt: Float[Array, " n"]  # −log of the greatest responsibility
 
-    def totals(self, rows: Rows) -> tuple[Scalar | None, Scalar]:
-        """The size of the noise component, and the log-likelihood."""
-        noise_count = None if self.noise is None else self.noise.sum()
-        return noise_count, (rows.weights * self.log_density).sum()
+    def totals(self, rows: Rows) -> Totals:
+        loglik, doubt = ((rows.weights * each).sum() for each in (self.log_density, self.doubt))
+        return Totals(loglik, doubt, None if self.noise is None else self.noise.sum())
 
 
 def log_weight(weights: Array) -> Array:
@@ -31,14 +31,14 @@ def log_weight(weights: Array) -> Array:
     return jnp.where(weights > 0, jnp.log(jnp.where(weights > 0, weights, 1)), LOG_ZERO)
 
 
-def log_peaks(params: Params) -> Float[Array, " G"]:
+def log_peaks(params: Mixture) -> Float[Array, " G"]:
     """log π_g φ(μ_g | μ_g, Σ_g): each component's weighted density at its own mean."""
     return log_weight(params.weights) - 0.5 * jnp.log(2 * jnp.pi * params.eigenvalues).sum(1)
 
 
 def posterior(
     log_joint: Float[Array, "G n"],
-    params: Params,
+    params: Mixture,
     rows: Rows,
     exp: Callable[[Array], Array] = jnp.exp,
     log: Callable[[Array], Array] = jnp.log,
@@ -61,7 +61,7 @@ def posterior(
     joint = exp(log_joint - top[None])
     noise = None if log_noise is None else exp(log_noise - top)
     total = joint.sum(0) if noise is None else joint.sum(0) + noise
-    share = rows.weights / total
+    share, doubt = rows.weights / total, log(total)
     return Posterior(
-        joint * share[None], None if noise is None else noise * share, log(total) + top
+        joint * share[None], None if noise is None else noise * share, doubt + top, doubt
     )

@@ -1,14 +1,18 @@
 """Orientation rules: the axes D_g, and the variances along them."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from rgpcm_jax.kernels.algebra import einsum
 from rgpcm_jax.kernels.mstep.eigenvalues import Variances, Weights
 from rgpcm_jax.kernels.mstep.rotations import flury, jacobi
 from rgpcm_jax.kernels.small import pack
+from rgpcm_jax.kernels.types import Bounds
 
 Matrices = Float[Array, "G p p"]
 Axes = Float[Array, "#G p p"]
@@ -37,6 +41,38 @@ def eigen(scatter: Matrices, previous: Matrices) -> tuple[Variances, Matrices]:
     return values.T, axes.transpose(2, 0, 1)
 
 
+def factor(
+    scatter: Matrices, bounds: Bounds, needed: Bool[Array, ""]
+) -> tuple[Variances, Matrices]:
+    """Like `eigen`, but by Cholesky's method unless a bound binds or eigenvalues are `needed`.
+
+    S = L L′ gives S⁻¹ = U diag(L)⁻² U′ with U triangular of determinant 1, which serves the E-step
+    as eigenvectors would. The floor a does not bind if S − aI has a Cholesky factor, nor the
+    ceiling if it is above the trace.
+    """
+    identity = np.eye(scatter.shape[-1], dtype=scatter.dtype)
+    cholesky = partial(lax.linalg.cholesky, symmetrize_input=False)
+
+    def triangular(s: Array) -> tuple[Array, Array]:
+        lower = cholesky(s)
+        pivots = jnp.diagonal(lower)
+        inverse = lax.linalg.triangular_solve(lower, identity, left_side=True, lower=True)
+        return pivots**2, inverse.T * pivots[None]
+
+    def orthogonal(s: Array) -> tuple[Array, Array]:
+        axes = _eigh(s)
+        return variances_along(s[None], axes[None])[0], axes
+
+    @jax.custom_batching.sequential_vmap  # a batched `cond` would run both branches
+    def one(s: Array, floor: Array, hopeful: Array) -> tuple[Array, Array]:
+        free = lax.cond(hopeful, lambda: cholesky(s - floor * identity)[-1, -1] > 0, lambda: False)
+        return lax.cond(free, triangular, orthogonal, s)
+
+    traces = jnp.trace(scatter, axis1=1, axis2=2)
+    hopeful = ~needed & (traces > 0) & (traces <= bounds[1])
+    return lax.map(lambda pair: one(pair[0], bounds[0], pair[1]), (scatter, hopeful))
+
+
 def eigenvectors(scatter: Matrices) -> Matrices:
     """The library routine, with the eigenvalues rising."""
     return lax.platform_dependent(scatter, cpu=lambda s: lax.map(_eigh_alone, s), default=_eigh)
@@ -47,9 +83,9 @@ def rotate_common(
 ) -> tuple[Variances, Axes]:
     """Improve the shared axes by one sweep of Flury's rotations, and give the variances too."""
     if scatter.shape[-1] == 1:
-        return scatter[:, 0], axes
+        return scatter[:, 0], axes[:1]
     costs = (weights[:, None] / eigenvalues).T
-    d = _orthonormal(axes)[0]
+    d = _orthonormal(axes[:1])[0]
     t = einsum("ik,kgj->ijg", d.T, einsum("kgl,lj->kgj", scatter.swapaxes(0, 1), d))  # D′S_gD
     variances, axes = flury(d[..., None], pack(t)[..., None], costs[..., None])
     return variances[..., 0].T, axes.transpose(2, 0, 1)

@@ -1,14 +1,15 @@
 """One M-step for any model: an orientation rule, then an eigenvalue rule."""
 
 from collections.abc import Callable
-from numbers import Integral
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Int
+from jaxtyping import Array
 
 from rgpcm_jax.kernels.algebra import epsilon
+from rgpcm_jax.kernels.moments import about
 from rgpcm_jax.kernels.mstep import orientation, volumes
 from rgpcm_jax.kernels.mstep.eigenvalues import (
     AVERAGES,
@@ -18,104 +19,166 @@ from rgpcm_jax.kernels.mstep.eigenvalues import (
     objective,
     pooled,
 )
-from rgpcm_jax.kernels.types import Bounds, Moments, Params
+from rgpcm_jax.kernels.types import Bounds, Mixture, Moments
 from rgpcm_jax.models import Model, Orientation
 
-# The cap on sweeps that `inner_iter="converge"` stands for.
-CONVERGE = 1000
-# Other software fits EVE with a converged M-step. One sweep can leave its path for a worse optimum.
-EVE_SWEEPS = 10
+
+class Choice(NamedTuple):
+    """Which of a `Structure`'s models a run has. These are traced, so they need no new program."""
+
+    orientation: Any
+    rule: Any
+    pool: Any  # whether "own" stands in for "pooled", with W for every S_g
+    sweeps: Any
 
 
 class Structure(NamedTuple):
-    """What an M-step is compiled for.
+    """What an M-step is compiled for. Models that share one share their compile time too."""
 
-    The closed-form rules differ so little that they share a program, which picks one by a traced
-    index. That halves the compile time of a selection.
-    """
-
-    orientation: Orientation
+    orientations: tuple[Orientation, ...]
     rules: tuple[str, ...]
-    inner_iter: int
-    ratio: bool  # the upper bound is then the greatest ratio of two eigenvalues
+    repeats: bool = False  # whether the axes and the eigenvalues may take several turns
+    ratio: bool = False  # the upper bound is then the greatest ratio of two eigenvalues
+    fixed: tuple[str, ...] = ()  # what keeps its previous value
+    cholesky: bool = False  # whether to spare the eigenvectors where no bound binds
 
     @classmethod
-    def of(cls, model: Model, inner_iter: int | None = None, ratio: bool = False) -> "Structure":
+    def of(cls, model: Model, sweeps: int) -> "Structure":
         rules = tuple(AVERAGES) if model.closed_form else (model.rule,)
-        if inner_iter is None:
-            inner_iter = EVE_SWEEPS if model.name == "EVE" else 1
-        sweeps = inner_iter if model.orientation == "common" else 1
-        return cls(model.orientation, rules, sweeps, ratio)
+        return cls((model.orientation,), rules, sweeps > 1)
 
+    @property
+    def closed_form(self) -> bool:
+        return self.rules[0] in AVERAGES
 
-def count_sweeps(inner_iter: object) -> int | None:
-    """The most sweeps that an `inner_iter` option allows, or None for the model's default."""
-    if inner_iter is None:
-        return None
-    if inner_iter == "converge":
-        return CONVERGE
-    if isinstance(inner_iter, Integral) and inner_iter is not True and int(inner_iter) > 0:
-        return int(inner_iter)
-    raise ValueError(f"inner_iter must be a positive integer or 'converge', not {inner_iter!r}.")
+    def choose(self, model: Model, sweeps: int) -> Choice:
+        pool = model.orientation not in self.orientations
+        axes = self.orientations.index("own" if pool else model.orientation)
+        return Choice(axes, self.rules.index(model.rule), pool, sweeps)
 
 
 def maximise(
-    structure: Structure, rule: Int[Array, ""], moments: Moments, previous: Params, bounds: Bounds
-) -> Params:
-    """The parameters that best fit the moments, by `structure.rules[rule]`."""
-    shares = moments.counts / moments.counts.sum()
+    structure: Structure,
+    choice: Choice,
+    moments: Moments,
+    previous: Mixture,
+    bounds: Bounds,
+    spectrum: Any = True,
+) -> Mixture:
+    """The parameters that best fit the moments.
 
-    def eigenvalues_for(variances: Variances, before: Variances) -> Variances:
-        # Padding borrows the pooled variances, so that it stays finite and sways no rule.
-        variances = jnp.where(shares[:, None] > 0, variances, pooled(variances, shares))
-        if structure.rules == ("equal_volume",):
-            return volumes.equal_volume(variances, shares, bounds)
-        if structure.rules == ("equal_shape",):
-            return volumes.equal_shape(variances, shares, bounds, before)
-        averages = lax.select_n(rule, *(AVERAGES[r](variances, shares) for r in structure.rules))
-        if structure.ratio:
-            return clip_to_ratio(averages, shares, bounds[1])
-        return jnp.clip(averages, bounds[0], bounds[1])
+    Unless the `spectrum` is asked for, a `cholesky` structure may give the triangular factors of
+    `orientation.factor` in place of eigenvalues and eigenvectors.
+    """
+    if "means" in structure.fixed:
+        moments = about(moments, previous.means)
+    weights = shares = moments.counts / moments.counts.sum()
+    if "weights" in structure.fixed:
+        weights = previous.weights / previous.weights.sum()
+    params = previous._replace(weights=weights, means=moments.means)
+    if moments.noise_count is not None:
+        noise_weight = moments.noise_count / (moments.counts.sum() + moments.noise_count)
+        params = params._replace(weights=weights * (1 - noise_weight), noise_weight=noise_weight)
+    if "covariances" in structure.fixed:
+        return params
 
-    axes, scatter = previous.eigenvectors, moments.scatter
-    if axes is None:
-        eigenvalues = eigenvalues_for(scatter, previous.eigenvalues)
-    elif structure.orientation == "common":
-        eigenvalues, axes = _alternate(
-            scatter, shares, previous.eigenvalues, axes, eigenvalues_for, structure.inner_iter
+    def turn(eigenvalues: Variances, axes: Any) -> tuple[Variances, Variances, Any]:
+        variances, axes = _orient(
+            structure, choice, moments.scatter, shares, eigenvalues, axes, bounds, spectrum
         )
+        return (
+            variances,
+            _eigenvalues(structure, choice, variances, shares, eigenvalues, bounds),
+            axes,
+        )
+
+    if structure.repeats:
+        eigenvalues, axes = _alternate(turn, previous, shares, choice.sweeps)
     else:
-        if structure.orientation == "pooled":
-            scatter = orientation.pool(scatter, shares)
-        variances, axes = orientation.eigen(scatter, axes)
-        variances = jnp.broadcast_to(variances, moments.means.shape)
-        eigenvalues = eigenvalues_for(variances, previous.eigenvalues)
-
-    if moments.noise_count is None:
-        return Params(shares, moments.means, eigenvalues, axes)
-    total = moments.counts.sum() + moments.noise_count
-    weights, noise_weight = moments.counts / total, moments.noise_count / total
-    return Params(weights, moments.means, eigenvalues, axes, noise_weight)
+        _, eigenvalues, axes = turn(previous.eigenvalues, previous.eigenvectors)
+    return params._replace(eigenvalues=eigenvalues, eigenvectors=axes)
 
 
-def _alternate(
+def _orient(
+    structure: Structure,
+    choice: Choice,
     scatter: Array,
     shares: Weights,
     eigenvalues: Variances,
-    axes: Array,
-    eigenvalues_for: Callable[[Variances, Variances], Variances],
-    inner_iter: int,
-) -> tuple[Variances, Array]:
-    """Update the common axes and the eigenvalues in turn, `inner_iter` times or until settled."""
+    axes: Any,
+    bounds: Bounds,
+    spectrum: Any,
+) -> tuple[Variances, Any]:
+    """The new axes D_g, and the variances along them."""
+    if axes is None:
+        return jnp.broadcast_to(scatter, eigenvalues.shape), None
 
-    def step(carry: tuple) -> tuple:
-        eigenvalues, axes, before, _, count = carry
-        variances, axes = orientation.rotate_common(scatter, axes, eigenvalues, shares)
-        eigenvalues = eigenvalues_for(variances, eigenvalues)
+    def decompose(matrices: Array, free_rule: str) -> tuple[Variances, Array]:
+        if not structure.cholesky:
+            return orientation.eigen(matrices, axes[: len(matrices)])
+        # Any other rule averages the eigenvalues, so it has to know them.
+        needed = spectrum | (choice.rule != structure.rules.index(free_rule))
+        return orientation.factor(matrices, bounds, needed)
+
+    def own() -> tuple[Variances, Array]:
+        if len(structure.orientations) == 1 or "pooled" in structure.orientations:
+            return decompose(scatter, "free")
+        return decompose(jnp.where(choice.pool, orientation.pool(scatter, shares), scatter), "free")
+
+    rules: dict[str, Callable[[], tuple[Variances, Array]]] = {
+        "identity": lambda: (jnp.diagonal(scatter, axis1=1, axis2=2), axes),
+        "pooled": lambda: decompose(orientation.pool(scatter, shares), "equal"),
+        "own": own,
+        "common": lambda: orientation.rotate_common(scatter, axes, eigenvalues, shares),
+    }
+
+    def branch(name: str) -> tuple[Variances, Array]:
+        variances, new = rules[name]()
+        return jnp.broadcast_to(variances, eigenvalues.shape), jnp.broadcast_to(new, axes.shape)
+
+    return lax.switch(choice.orientation, [partial(branch, o) for o in structure.orientations])
+
+
+def _eigenvalues(
+    structure: Structure,
+    choice: Choice,
+    variances: Variances,
+    shares: Weights,
+    before: Variances,
+    bounds: Bounds,
+) -> Variances:
+    """The best eigenvalues within the bounds, for these variances along the axes."""
+    # Padding borrows the pooled variances, so that it stays finite and sways no rule.
+    variances = jnp.where(shares[:, None] > 0, variances, pooled(variances, shares))
+    if not structure.closed_form:
+        solvers = {
+            "equal_volume": lambda: volumes.equal_volume(variances, shares, bounds),
+            "equal_shape": lambda: volumes.equal_shape(variances, shares, bounds, before),
+        }
+        return lax.switch(choice.rule, [solvers[rule] for rule in structure.rules])
+    averages = lax.select_n(choice.rule, *(AVERAGES[r](variances, shares) for r in structure.rules))
+    if structure.ratio:
+        return clip_to_ratio(averages, shares, bounds[1])
+    return jnp.clip(averages, bounds[0], bounds[1])
+
+
+class _Turn(NamedTuple):
+    eigenvalues: Variances
+    axes: Any
+    value: Array
+    gained: Array
+    turns: Array
+
+
+def _alternate(turn: Callable, previous: Mixture, shares: Weights, most: Any) -> tuple[Array, Any]:
+    """Update the axes and the eigenvalues in turn, `most` times or until they settle."""
+
+    def step(last: _Turn) -> _Turn:
+        variances, eigenvalues, axes = turn(last.eigenvalues, last.axes)
         value = objective(eigenvalues, variances, shares)
-        return eigenvalues, axes, value, before - value > epsilon(value) ** 0.75, count + 1
+        gained = last.value - value > epsilon(value) ** 0.75
+        return _Turn(eigenvalues, axes, value, gained, last.turns + 1)
 
-    start = eigenvalues, axes, jnp.full((), jnp.inf, scatter.dtype), True, 0
-    if inner_iter == 1:
-        return step(start)[:2]
-    return lax.while_loop(lambda carry: carry[3] & (carry[4] < inner_iter), step, start)[:2]
+    worst = jnp.full((), jnp.inf, shares.dtype)
+    start = _Turn(previous.eigenvalues, previous.eigenvectors, worst, jnp.array(True), jnp.int32(0))
+    return lax.while_loop(lambda last: last.gained & (last.turns < most), step, start)[:2]

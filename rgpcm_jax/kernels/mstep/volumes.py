@@ -1,5 +1,7 @@
 """Eigenvalue rules that separate volume from shape. Both are convex problems in log b."""
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
@@ -11,6 +13,19 @@ from rgpcm_jax.kernels.types import Bounds, Scalar
 
 # Only a component that is collapsing needs more, and a batch waits for its slowest member.
 MAX_ALTERNATIONS = 40
+
+
+class _Split(NamedTuple):
+    """How the bisection of `equal_shape` stands."""
+
+    volume: Array  # λ
+    shape: Array  # A
+    log_s: Scalar  # the split to try next
+    least: Scalar  # the bracket around the best log s
+    most: Scalar
+    best: Variances
+    best_value: Scalar
+    go_on: Array
 
 
 def equal_volume(variances: Variances, weights: Weights, bounds: Bounds) -> Variances:
@@ -65,10 +80,9 @@ def equal_shape(
         start = volume, jnp.clip(shape, floor, ceiling), True, 0
         return lax.while_loop(lambda c: c[2] & (c[3] < MAX_ALTERNATIONS), step, start)[:2]
 
-    def try_split(carry: tuple) -> tuple:
-        volume, shape, log_s, least, most, best, best_value, _ = carry
-        s, ceiling = jnp.exp(log_s), jnp.exp(high - log_s)
-        volume, shape = alternate(volume, shape, s, ceiling)
+    def try_split(last: _Split) -> _Split:
+        s, ceiling = jnp.exp(last.log_s), jnp.exp(high - last.log_s)
+        volume, shape = alternate(last.volume, last.shape, s, ceiling)
         found = volume[:, None] * shape[None]
         value = objective(found, variances, weights)
         # Only entries held at their upper limit still have a pull upwards.
@@ -76,13 +90,20 @@ def equal_shape(
         on_volume = jnp.where(volume >= s, jnp.maximum(pull.sum(1), 0), 0).sum()
         on_shape = jnp.where(shape >= ceiling, jnp.maximum(pull.sum(0), 0), 0).sum()
         widen = on_volume > on_shape
-        least, most = jnp.where(widen, log_s, least), jnp.where(widen, most, log_s)
+        least = jnp.where(widen, last.log_s, last.least)
+        most = jnp.where(widen, last.most, last.log_s)
         held_below = two_sided & ((volume <= 1).any() | (shape <= floor).any())
         unbalanced = jnp.abs(on_volume - on_shape) > len(shape) * tolerance**0.7
-        go_on = held_below & unbalanced & (most - least > tolerance * (1 + most))
-        best = jnp.where(value > best_value, best, found)
-        best_value = jnp.minimum(value, best_value)
-        return volume, shape, (least + most) / 2, least, most, best, best_value, go_on
+        return _Split(
+            volume=volume,
+            shape=shape,
+            log_s=(least + most) / 2,
+            least=least,
+            most=most,
+            best=jnp.where(value > last.best_value, last.best, found),
+            best_value=jnp.minimum(value, last.best_value),
+            go_on=held_below & unbalanced & (most - least > tolerance * (1 + most)),
+        )
 
     # Begin at the previous eigenvalues, so that the result is never worse, and share out their
     # distance from each bound equally between λ and A.
@@ -93,8 +114,10 @@ def equal_shape(
     log_s = log_volume.max() + above / 2
     volume, shape = jnp.exp(log_volume), jnp.exp(before[0] - log_volume[0])
     zero = jnp.zeros_like(log_s)
-    start = volume, shape, log_s, zero, high - low, previous, zero + jnp.inf, True
-    best = lax.while_loop(lambda carry: carry[-1], try_split, start)[5]
+    start = _Split(
+        volume, shape, log_s, zero, high - low, previous, zero + jnp.inf, jnp.array(True)
+    )
+    best = lax.while_loop(lambda split: split.go_on, try_split, start).best
     return jnp.clip(best, bounds[0], bounds[1])
 
 

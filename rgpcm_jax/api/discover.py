@@ -1,0 +1,75 @@
+"""`discover`: find the clusters with no choices to make."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import Any
+
+from rgpcm_jax.api import cautions
+from rgpcm_jax.api.assemble import gather_results
+from rgpcm_jax.api.prepare import prepare
+from rgpcm_jax.inference.consensus import vote
+from rgpcm_jax.inference.one_cluster import split_p_value
+from rgpcm_jax.models import FAMILIES, GPCM
+from rgpcm_jax.options.checks import check_components
+from rgpcm_jax.options.table import DEFAULTS, Options, takes_options
+from rgpcm_jax.results.discovery import Discovery
+from rgpcm_jax.search.candidate import leading
+from rgpcm_jax.search.discovery import explore_forms, first_entries
+from rgpcm_jax.search.grid import open_search
+from rgpcm_jax.search.power_step import some_rows
+
+OFFERED = ("sample_weight", "known_labels", "missing", "seed", "dtype", "devices", "progress")
+# A gain in ICL beyond this needs no simulation: it is a Bayes factor of over 20,000.
+CLEAR_GAIN = 20.0
+LEVEL = 0.05
+
+
+@takes_options(without=tuple(name for name in DEFAULTS if name not in OFFERED))
+def discover(
+    x: Any, n_components: int | Iterable[int] = range(1, 10), *, options: Options
+) -> Discovery:
+    """Find the clusters, with no choices to make.
+
+    It standardises the columns, and tries the 14 models with Gaussian and t components, with and
+    without power transforms. Of the fits that lead by ICL, it takes the one whose clusters agree
+    best with the others'. A close call between one cluster and several is settled by simulation.
+    Later releases may improve this rule.
+
+    Args:
+        x: Rows to cluster: an array, a list of rows, or a pandas or polars frame.
+        n_components: The numbers of clusters to try. A single number fixes it.
+        {options}
+
+    Returns:
+        A `Selection`, which also has `stability` and `p_value`.
+
+    >>> import rgpcm_jax as rg
+    >>> x, _ = rg.datasets.simulate_heavy_tails()
+    >>> found = rg.discover(x, range(1, 5))
+    >>> found.best.n_components, found.best.family
+    (2, 't')
+    """
+    options = replace(options, scale=True, family=FAMILIES, transform=(None, "power"))
+    problem, grid = prepare(x, GPCM, check_components(n_components), options)
+    entries = first_entries(problem, grid.possible(problem))
+    with open_search(entries) as search:
+        found = explore_forms(search, entries)
+        singles = leading([c for c in found if c.g == 1], "bic")[:1]
+        several = [c for c in found if c.g > 1 and c.leaders]
+        best = split = vote(several, some_rows(problem.data)) if several else None
+        for chosen in [*singles, *([split] if split else [])]:
+            search.finish([chosen])
+    entries_by_key, p_value = gather_results(problem, grid, found), None
+    if split is not None and not split.leaders:  # it lost a cluster in its last iterations
+        best = split = next(iter(leading(several, "icl")), None)
+    if (
+        singles
+        and split
+        and singles[0].score("icl") - min(c.score("icl") for c in several) < CLEAR_GAIN
+    ):
+        p_value = split_p_value(singles[0])
+        worse = singles[0].score("bic") <= min(c.score("bic") for c in several)
+        best = singles[0] if (worse if p_value is None else p_value > LEVEL) else split
+    discovery = Discovery(entries_by_key, (best or singles[0]).key, split and split.key, p_value)
+    cautions.about_winner(discovery, found)
+    return discovery

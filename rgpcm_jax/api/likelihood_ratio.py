@@ -1,0 +1,137 @@
+"""The parametric bootstrap test of G components against G + 1 (McLachlan, 1987)."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from rgpcm_jax.api.assemble import gather_results
+from rgpcm_jax.api.calls import find_fits
+from rgpcm_jax.api.prepare import prepare
+from rgpcm_jax.bounds.auto import AutoBounds
+from rgpcm_jax.constraints import whole_number
+from rgpcm_jax.engine.runs import Workload
+from rgpcm_jax.errors import FitError, warn
+from rgpcm_jax.inference import samples
+from rgpcm_jax.inference.resampling import MOST_VIEWS, wave_size
+from rgpcm_jax.inputs import Matrix
+from rgpcm_jax.options.checks import check_components
+from rgpcm_jax.options.table import Options, takes_options
+from rgpcm_jax.problem.pose import Problem, pose
+from rgpcm_jax.results.bootstrap import MANY_FAILURES
+from rgpcm_jax.results.fit import Fit
+from rgpcm_jax.search.grid import Grid
+from rgpcm_jax.search.moves import Search
+
+STACKED_ROWS = 8192
+
+
+@takes_options(without=("criterion",))
+def likelihood_ratio_test(
+    x: Any,
+    n_components: int | Iterable[int] = range(1, 6),
+    *,
+    model: str = "VV",
+    n_samples: int = 199,
+    options: Options,
+) -> pd.DataFrame:
+    """Test each number of components G against G + 1, by simulating from the fit with G.
+
+    The statistic is twice the gain in log-likelihood. The observed rows and each of `n_samples`
+    simulated sets get the same search, of four starts unless `n_starts` is given, and the same rule
+    for their bounds. The other options are those of `fit`.
+
+    Returns:
+        A row for each G: `n_components`, `statistic`, `p_value`, and `n_failed`, the samples left
+        out because a fit failed. p = (1 + exceedances) / (1 + samples), and a small one speaks for
+        more than G.
+
+    >>> import rgpcm_jax as rg
+    >>> x, _ = rg.datasets.simulate_gaussian()
+    >>> rg.likelihood_ratio_test(x, 1, model="EE", n_samples=19).p_value.item()
+    0.05
+    """
+    n_samples, tested = whole_number(n_samples, "n_samples"), check_components(n_components)
+    if not isinstance(options.init, str) or options.known_labels is not None:
+        raise ValueError(
+            "likelihood_ratio_test cannot take known_labels or starts of your own in init, because "
+            "simulated rows would have none. Leave them out."
+        )
+    if len(options.family) > 1 or len(options.transform) > 1:
+        raise ValueError("likelihood_ratio_test takes one family and one transform.")
+    problem, grid = prepare(x, [model], tested, options, "model")
+    if obstacle := problem.obstacle(tested[-1] + 1):
+        raise ValueError(f"G={tested[-1]} cannot be tested against one more. {obstacle}")
+    nulls = gather_results(problem, grid, find_fits(problem, grid)).values()
+    rows = []
+    with Search(problem, Workload((*tested, tested[-1] + 1), 1, MOST_VIEWS)) as search:
+        watch = search.progress.stage("Fitting simulated samples", len(tested) * n_samples)
+        for g, null in zip(tested, nulls, strict=True):
+            found = simulate_statistics(search, problem, grid, g, null.result, n_samples, watch)
+            observed, simulated = found[0], found[1:][np.isfinite(found[1:])]
+            exceedances = (simulated >= observed - 1e-8).sum()
+            p_value = (1 + exceedances) / (1 + len(simulated)) if np.isfinite(observed) else np.nan
+            rows.append((g, observed, p_value, n_samples - len(simulated)))
+    table = pd.DataFrame(rows, columns=["n_components", "statistic", "p_value", "n_failed"])
+    if len(poor := table.n_components[table.n_failed > MANY_FAILURES * n_samples]):
+        warn(
+            f"Many fits failed in the test of G={', '.join(map(str, poor))}, so its p-value is not "
+            "to be trusted. Use bounds='auto', or fewer components."
+        )
+    return table
+
+
+def simulate_statistics(
+    search: Search,
+    problem: Problem,
+    grid: Grid,
+    g: int,
+    null: Fit | str,
+    n_samples: int,
+    watch: Callable[[int], None],
+) -> np.ndarray:
+    """The statistic of the observed rows, and then those of the samples. NaN marks a failure."""
+    data, options, model = problem.data, problem.options, grid.models[0]
+    if not isinstance(null, Fit):
+        return np.full(1 + n_samples, np.nan)
+    rng, n = np.random.default_rng([options.seed, g]), round(data.total_weight)
+    rule, n_starts = AutoBounds(problem), options.n_starts or samples.STARTS
+    stacked = samples.can_stack(options) and rule.rank == data.p and n <= STACKED_ROWS
+    size = wave_size(n * data.p * (g + 2), model, (g + 1) * n_starts, data.p) if stacked else 1
+    gaps = np.isnan(data.x) if data.n_gaps else None
+
+    def draw(number: int) -> np.ndarray:
+        if number == 0:
+            return np.asarray(data.x, float)
+        x = null._mixture.draw(n, rng)[0]
+        if gaps is not None:  # as many are missing, in the same patterns
+            x[gaps[rng.choice(data.n, n, p=data.frequencies() / data.total_weight)]] = np.nan
+        return x
+
+    def together(numbers: range) -> np.ndarray:
+        least = rule.least_floor * problem.size**2
+        stack = samples.Stack(np.array([draw(k) for k in numbers]), options, size, least)
+        fewer, more = samples.best_runs(search, stack, [(model, g), (model, g + 1)], n_starts, rng)
+        with np.errstate(invalid="ignore"):
+            return more.loglik - fewer.loglik
+
+    def alone(numbers: range) -> np.ndarray:
+        weights = data.weights if numbers[0] == 0 else None
+        same = replace(options, n_starts=n_starts, sample_weight=weights, progress=False)
+        try:
+            own = pose(Matrix(draw(numbers[0]), None), same)
+            fewer, more = (c.leaders for c in find_fits(own, grid._replace(components=[g, g + 1])))
+        except (ValueError, FitError):  # the sample left a column unobserved, or the like
+            return np.array([np.nan])
+        return more.loglik[:1] - fewer.loglik[:1] if more and fewer else np.array([np.nan])
+
+    gains = []
+    for first in range(0, 1 + n_samples, size):
+        numbers = range(first, min(first + size, 1 + n_samples))
+        gains.append((together if stacked else alone)(numbers))
+        watch(len(numbers) - (first == 0))
+    statistics = 2 * np.concatenate(gains)
+    # G + 1 components can always do as well as G, even where the search did not find how.
+    return np.where(np.isfinite(statistics), np.maximum(statistics, 0), np.nan)

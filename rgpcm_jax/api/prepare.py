@@ -1,0 +1,66 @@
+"""From a public call's arguments to one checked problem. Nothing compiles until that is done."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from rgpcm_jax.api import cautions
+from rgpcm_jax.constraints import Parameters, Ratio
+from rgpcm_jax.inputs import as_matrix
+from rgpcm_jax.options.checks import check_models
+from rgpcm_jax.options.table import Options
+from rgpcm_jax.problem.pose import Problem, pose
+from rgpcm_jax.results.fit import Fit
+from rgpcm_jax.search.grid import Grid, check_memory
+from rgpcm_jax.starts.given import Earlier
+
+
+def prepare(
+    x: Any, models: Any, components: list[int], options: Options, argument: str = "models"
+) -> tuple[Problem, Grid]:
+    matrix = as_matrix(x)
+    grid = Grid(check_models(models, matrix.values.shape[1], argument), components, options.family)
+    refused = [model.name for model in grid.models if not model.closed_form]
+    if refused and isinstance(options.bounds, Ratio):
+        raise ValueError(
+            f"bounds: Ratio does not support {', '.join(refused)}. "
+            "Use the eight models of RGPCM, or bounds=(lower, upper)."
+        )
+    problem = pose(matrix, options)
+    check_memory(problem, grid)
+    if isinstance(options.init, Fit) and len(components) == 1:
+        init = _from_fit(options.init, problem, components[0])
+        problem = replace(problem, options=replace(options, init=init))
+    grid.possible(problem)
+    cautions.about_data(problem)
+    return problem, grid
+
+
+def _from_fit(fit: Fit, problem: Problem, g: int) -> Earlier | Parameters:
+    data, names = problem.data, problem.matrix.columns
+    if fit.means.shape != (g, data.p):
+        raise ValueError(
+            f"init is a fit with {fit.n_components} components and {fit.means.shape[1]} "
+            f"columns, but n_components is {g} and x has {data.p} columns."
+        )
+    order = list(range(data.p))
+    if names and fit.columns and set(names) == set(fit.columns):
+        order = [names.index(name) for name in fit.columns]
+    in_order = order == sorted(order)
+    if problem.options.fixed and fit.powers is None:
+        back, covariances = np.argsort(order), fit.covariances * np.outer(fit.scale, fit.scale)
+        means = fit.center + fit.scale * fit.means
+        return Parameters(
+            fit.weights / fit.weights.sum(), means[:, back], covariances[:, back][..., back]
+        )
+    mixture = fit._mixture
+    parts = mixture.score(data.x if in_order else data.x[:, order], data.n_gaps)
+    z = np.concatenate([part.responsibilities for part in parts])
+    untransformed = fit.powers is None and problem.options.transform == (None,)
+    if not (in_order and untransformed and np.allclose(fit.scale, problem.scale, atol=0)):
+        return Earlier(z, None)
+    params = mixture.params
+    return Earlier(
+        z, params._replace(means=params.means + (fit.center - problem.center) / fit.scale)
+    )

@@ -1,0 +1,79 @@
+"""The eigenvalues of the data's covariance: the paper's bounds, and why they can be singular."""
+
+from dataclasses import replace
+
+import jax
+import numpy as np
+
+from rgpcm_jax.constraints import Pair
+from rgpcm_jax.engine.advance import Engine
+from rgpcm_jax.engine.data import Data, row_blocks
+from rgpcm_jax.engine.runs import Settings, Stop, Workload, begin
+from rgpcm_jax.models import find_model
+from rgpcm_jax.problem.pose import Problem
+from rgpcm_jax.starts.moments import moments_of
+
+
+def sample_bounds(problem: Problem) -> Pair:
+    """The least and greatest eigenvalue of the covariance (ddof=1), in working units."""
+    if cause := singularity(problem):
+        raise ValueError(
+            f"bounds='sample' has no floor: the covariance of x is singular, because {cause}. "
+            "Use bounds='auto', or give (lower, upper)."
+        )
+    data, total = problem.data, problem.data.total_weight
+    if data.n_gaps:
+        sample = problem.sample
+        least, greatest = pooled_with_gaps(
+            problem, sample.data, np.zeros(sample.n, int), 1e-10 * sample.sd.min() ** 2
+        )
+        return least * total / (total - 1), greatest * total / (total - 1)
+    # A running QR factor keeps the digits of small eigenvalues, which squaring would lose.
+    factor = np.empty((0, data.p))
+    for rows in row_blocks(data.n, data.p):
+        block = data.values(rows) * np.sqrt(data.frequencies(rows))[:, None]
+        factor = np.asarray(np.linalg.qr(np.vstack([factor, block]), mode="r"))
+    eigenvalues = np.linalg.svd(factor, compute_uv=False) ** 2 / (total - 1)
+    return float(eigenvalues[-1]), float(eigenvalues[0])
+
+
+def pooled_with_gaps(problem: Problem, data: Data, labels: np.ndarray, floor: float) -> Pair:
+    """The extreme eigenvalues of the pooled covariance, estimated by EM from a partition."""
+    block = data.values(), data.frequencies(), labels
+    data = replace(data, known=None, log_ranges=data.log_ranges if labels.min() < 0 else None)
+    moments = moments_of(
+        lambda: [block], labels.max() + 1, problem.sample.sd, False, data.log_ranges is not None
+    )
+    moments = jax.tree.map(lambda array: array[None], moments)
+    runs = begin(
+        replace(data, offset=0.0), find_model("EE"), moments, np.array([[[floor, np.inf]]])
+    )
+    with Engine(Settings(problem.options.devices, Workload((runs.n_components,), 1, 1))) as engine:
+        (runs,) = engine.advance([runs], Stop(tol=1e-9, max_iter=200))
+    if runs.loglik[0] == -np.inf:
+        return floor, float((problem.sample.sd**2).sum())
+    eigenvalues = runs.params(0).eigenvalues
+    return float(eigenvalues.min()), float(eigenvalues.max())
+
+
+def singularity(problem: Problem) -> str | None:
+    """Why the covariance of the data is singular, if it is."""
+    matrix, p = problem.matrix, problem.data.p
+    if len(constant := np.flatnonzero(problem.columns.sd == 0)):
+        return f"{_listed(problem, constant)} {'is' if len(constant) == 1 else 'are'} constant"
+    sample = problem.sample
+    if sample.n <= p:
+        return f"there are only {sample.n} distinct rows for {p} columns (p >= n)"
+    if sample.rank == p:
+        return None
+    centred = sample.unfilled.standardised - sample.unfilled.standardised.mean(0)
+    flat = np.abs(np.linalg.svd(centred, full_matrices=False)[2][-1])
+    involved = np.flatnonzero(flat > 1e-3 * flat.max())
+    if len(involved) == 1:
+        return f"{matrix.name(involved[0])} is nearly constant"
+    return f"{_listed(problem, involved)} are collinear (one is a linear combination of the others)"
+
+
+def _listed(problem: Problem, columns: np.ndarray) -> str:
+    names = ", ".join(problem.matrix.name(j) for j in columns[:8])
+    return names + (f" and {len(columns) - 8} more" if len(columns) > 8 else "")

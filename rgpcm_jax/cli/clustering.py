@@ -1,0 +1,152 @@
+"""What `cluster` and `discover` do: fit, write what was asked for, and report."""
+
+import json
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+import rgpcm_jax as rg
+from rgpcm_jax.cli.flags import Classes, Columns, Keeping, Labelling, Reading, Sureness
+from rgpcm_jax.cli.inputs import Dataset, load_dataset, open_table, show_notes
+from rgpcm_jax.cli.outputs import component_names, memberships, save_figure
+from rgpcm_jax.models import CRITERIA
+from rgpcm_jax.options.checks import choice
+from rgpcm_jax.results.agreement import adjusted_rand, classification_table
+from rgpcm_jax.results.report import Part, as_text
+from rgpcm_jax.tables.write import check_room, write_table
+
+FIT_PLOTS = ("clusters", "pairs", "profiles", "uncertainty", "traces", "eigenvalues", "cv")
+SCORES = ("model", "n_components", "loglik", "bic", "icl", "aic", "n_parameters", "converged")
+MORE_SCORES = ("sabic", "entropy", "family", "degrees_of_freedom")
+
+
+class Task(NamedTuple):
+    file: str
+    reading: Reading
+    columns: Columns
+    classes: Classes
+    labelling: Labelling
+    keeping: Keeping
+
+
+class Section(NamedTuple):
+    """An addition to the report, as text and as members of the JSON object."""
+
+    text: str
+    members: dict[str, Any]
+
+
+def discover(task: Task, options: dict[str, Any]) -> None:
+    data, found = _run(task, rg.discover, options)
+    others = [
+        {name: getattr(fit, name) for name in (*SCORES, *MORE_SCORES)} for fit in found.alternatives
+    ]
+    stability = None if found.stability is None else found.stability.tolist()
+    members = {"alternatives": others, "stability": stability, "p_value": found.p_value}
+    _report(task, data, found, [Section("", members)])
+
+
+def cluster(task: Task, options: dict[str, Any], sureness: Sureness) -> None:
+    if sureness.bootstrap and "power" in options["transform"]:
+        raise ValueError("--bootstrap does not support --transform power. Leave one of them out.")
+    if sureness.lrt and task.classes.known:
+        raise ValueError("--lrt cannot take --known, since simulated rows have no known classes.")
+    data, selection = _run(task, rg.select, options)
+    sections = []
+    if sureness.bootstrap:
+        found = selection.best.bootstrap(sureness.bootstrap, seed=options["seed"])
+        members = {"table": _records(found.table), "stability": found.stability.tolist()}
+        members |= {"n_samples": found.n_samples, "n_failed": found.n_failed, "level": found.level}
+        sections.append(Section(found.summary(), {"bootstrap": members}))
+    if sureness.lrt:
+        sections.append(_test(data, selection.best, options, sureness.lrt))
+    _report(task, data, selection, sections)
+
+
+def _run(task: Task, call: Callable[..., Any], options: dict[str, Any]) -> tuple[Dataset, Any]:
+    output, keeping = task.labelling.output, task.keeping
+    kind = choice(keeping.plot_kind, "--plot-kind", (*FIT_PLOTS, *CRITERIA))
+    if kind == "cv" and options.get("bounds") != "cv":
+        raise ValueError("--plot-kind cv needs rgpcm cluster with --bounds cv.")
+    table = open_table(task.file, task.reading, output=output, save=keeping.save, plot=keeping.plot)
+    data = load_dataset(table, task.columns, task.classes)
+    if output:
+        most = max(*options["n_components"], len(data.classes))
+        check_room(output, table, 1 + most + options.get("noise", False))
+    selection = call(data.x, **data.options, **options)
+    fit = selection.best
+    fit.classes = data.classes
+    if output:
+        added = memberships(fit.responsibilities, component_names(fit))
+        show_notes(write_table(table, added, output, task.labelling.keep_formulas))
+    if keeping.save:
+        fit.save(keeping.save)
+    if keeping.plot:
+        save_figure(lambda: (selection if kind in CRITERIA else fit).plot(kind), keeping.plot)
+    return data, selection
+
+
+def _test(data: Dataset, fit: rg.Fit, options: dict[str, Any], n_samples: int) -> Section:
+    own = {name: value for name, value in options.items() if name not in ("models", "criterion")}
+    own |= {
+        "model": fit.model,
+        "family": fit.family,
+        "transform": None if fit.powers is None else "power",
+    }
+    own["n_components"] = range(1, min(fit.n_components + 1, len(data.x)))
+    table = rg.likelihood_ratio_test(data.x, n_samples=n_samples, **data.options, **own)
+    shown = pd.DataFrame(
+        {
+            "statistic": table.statistic.map("{:.2f}".format).to_numpy(),
+            "p": table.p_value.map("{:.3f}".format).to_numpy(),
+            "failed": table.n_failed.to_numpy(),
+        },
+        [f"{g} against {g + 1}" for g in table.n_components],
+    )
+    parts: list[Part] = [
+        f"Likelihood ratio tests of the number of clusters under {fit.model}, from {n_samples} "
+        "simulated samples each. A small p speaks for the larger number.",
+        shown,
+    ]
+    return Section(as_text(parts), {"likelihood_ratio_test": _records(table)})
+
+
+def _report(task: Task, data: Dataset, selection: rg.Selection, sections: list[Section]) -> None:
+    fit = selection.best
+    if data.truth is not None:
+        ari, table = (
+            adjusted_rand(data.truth, fit.labels),
+            classification_table(data.truth, fit.labels),
+        )
+        parts: list[Part] = [
+            f"ARI against {data.truth.name}: {ari:.3f}. This adjusted Rand index is 1 for the same "
+            "partition, and about 0 for an unrelated one.",
+            table.rename_axis(columns="cluster"),
+        ]
+        sections = [*sections, Section(as_text(parts), {"ari": ari})]
+    if not task.labelling.as_json:
+        texts = selection.summary(grid=task.keeping.grid), *(section.text for section in sections)
+        print("\n\n".join(text for text in texts if text))
+        return
+    names = component_names(fit)
+    numbered = all(isinstance(name, int) for name in names)
+    labels = np.array([*names[: fit.n_components], -1])[fit.labels] if numbered else fit.labels
+    result = {name: getattr(fit, name) for name in (*SCORES, *MORE_SCORES)} | {
+        "powers": None if fit.powers is None else fit.powers.tolist(),
+        "criterion": selection.criterion,
+        "bounds": [bound if np.isfinite(bound) else None for bound in fit.bounds],
+        "n_rows": len(data.x),
+        "columns": list(data.x),
+        "clusters": _records(fit.clusters.reset_index()),
+        "labels": labels.tolist(),
+    }
+    for section in sections:
+        result |= section.members
+    print(json.dumps(result | ({} if numbered else {"classes": names})))
+
+
+def _records(table: pd.DataFrame) -> list[dict]:
+    """JSON has null, and no NaN."""
+    return table.astype(object).where(table.notna(), None).to_dict("records")

@@ -1,0 +1,81 @@
+"""Compile a function for some devices, once for each shape of its arguments."""
+
+import threading
+from collections import OrderedDict
+from collections.abc import Callable
+from typing import Any
+
+import jax
+
+from rgpcm_jax.engine import store
+from rgpcm_jax.engine.devices import SPLIT, Devices, mesh, put
+
+CPU_OPTIONS: dict[str, Any] = {
+    # The older code generator compiles these programs 40% sooner, and they run about as fast.
+    "xla_cpu_use_fusion_emitters": False,
+    # The YNNPACK library is fast for matrix products, and slow for our short sums.
+    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
+    "xla_cpu_prefer_vector_width": 512,  # where the processor has it
+    "xla_cpu_multi_thread_eigen": False,  # the engine's own threads fill the cores
+    "xla_backend_optimization_level": 1,  # higher levels take longer to compile, and run no faster
+}
+# Each loaded program holds memory mappings, of which a process may have only so many.
+MAX_LOADED = 128
+
+_loaded: OrderedDict[tuple, Callable] = OrderedDict()
+_loading: dict[tuple, threading.Lock] = {}
+_unknown_options: set[str] = set()
+
+
+class Program:
+    """A function that is compiled once for each shape of its arguments, and kept.
+
+    `name` holds all that tells it from any other. On several devices, `specs` says which arguments
+    are split, and `results` whether each device has a part of the results or all.
+    """
+
+    def __init__(
+        self,
+        name: tuple,
+        function: Callable,
+        devices: Devices,
+        specs: tuple = (),
+        results: Any = SPLIT,
+    ) -> None:
+        self.name, self.function, self.devices = name, function, devices
+        self.specs, self.results = specs, results
+
+    def __call__(self, *arguments: Any) -> Any:
+        if len(self.devices) > 1:
+            pairs = zip(arguments, self.specs, strict=True)
+            arguments = tuple(put(tree, self.devices, spec) for tree, spec in pairs)
+        leaves, tree = jax.tree.flatten(arguments)
+        key = self.name, self.devices, tree, *[(leaf.shape, leaf.dtype) for leaf in leaves]
+        with _loading.setdefault(key, threading.Lock()):  # or each thread would compile its own
+            program = _loaded.pop(key, None)
+            program = program or store.fetch(key, self.devices, lambda: self._compile(arguments))
+            _loaded[key] = program
+            if len(_loaded) > MAX_LOADED:
+                _loaded.popitem(last=False)
+        return program(*arguments)
+
+    def _compile(self, arguments: tuple) -> Any:
+        function = self.function
+        if len(self.devices) > 1:
+            function = jax.shard_map(
+                function,
+                mesh=mesh(self.devices),
+                in_specs=self.specs,
+                out_specs=self.results,
+                check_vma=False,
+            )
+        lowered = jax.jit(function).lower(*arguments)
+        wanted = CPU_OPTIONS if self.devices[0].platform == "cpu" else {}
+        while True:
+            options = {k: v for k, v in wanted.items() if k not in _unknown_options}
+            try:
+                return lowered.compile(options)
+            except jax.errors.JaxRuntimeError as error:  # releases of XLA differ in their options
+                if not (unknown := {name for name in options if name in str(error)}):
+                    raise
+                _unknown_options.update(unknown)

@@ -1,0 +1,68 @@
+"""Run tasks on threads. XLA gives a small program one core, so threads are what fill the rest."""
+
+import threading
+from collections.abc import Callable, Sequence
+from concurrent.futures import FIRST_EXCEPTION, CancelledError, ThreadPoolExecutor, wait
+from typing import TypeVar
+
+from rgpcm_jax.engine.devices import Devices, computing_on
+from rgpcm_jax.limits import count_cores
+
+Result = TypeVar("Result")
+
+# Python's share of a round holds the interpreter lock, so that more threads gain nothing.
+MAX_THREADS = 8
+
+
+def count_threads(devices: Devices) -> int:
+    """Several devices already work side by side, and must get their programs in one order."""
+    if len(devices) > 1 or devices[0].platform != "cpu":
+        return 1
+    return min(count_cores(), MAX_THREADS)
+
+
+class Threads:
+    """Threads for one call. The caller's thread only waits, so Ctrl-C reaches it at once."""
+
+    def __init__(self, devices: Devices) -> None:
+        self.devices, self.size = devices, count_threads(devices)
+        self._stopped = threading.Event()
+        # One more than `size`, for a task that hands out tasks of its own and waits.
+        self._executor = ThreadPoolExecutor(self.size + 1, "rgpcm")
+        self._cores = threading.Semaphore(self.size)
+
+    def close(self) -> None:
+        self._stopped.set()
+        self._executor.shutdown(wait=False, cancel_futures=True)
+
+    def check(self) -> None:
+        """End a task whose call has failed or been interrupted."""
+        if self._stopped.is_set():
+            raise CancelledError
+
+    def run(self, tasks: Sequence[Callable[[], Result]]) -> list[Result]:
+        """Run the tasks, `size` at a time."""
+
+        def on_a_core(task: Callable[[], Result]) -> Result:
+            with self._cores:
+                return self._perform(task)
+
+        return self._wait([self._executor.submit(on_a_core, task) for task in tasks])
+
+    def lead(self, task: Callable[[], Result]) -> Result:
+        """Run one task that calls `run` itself."""
+        return self._wait([self._executor.submit(self._perform, task)])[0]
+
+    def _perform(self, task: Callable[[], Result]) -> Result:
+        self.check()
+        with computing_on(self.devices):
+            return task()
+
+    def _wait(self, futures: list) -> list:
+        pending = set(futures)
+        while pending:
+            self.check()
+            done, pending = wait(pending, 0.1, FIRST_EXCEPTION)
+            for future in done:
+                future.result()
+        return [future.result() for future in futures]

@@ -1,0 +1,106 @@
+"""A fit as scikit-learn's attributes, and a fit again from attributes that were set by hand."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from rgpcm_jax.engine.memory import require
+from rgpcm_jax.results.fit import Fit
+from rgpcm_jax.results.record import Record
+
+NAMES = ("weights_", "means_", "covariances_", "precisions_", "precisions_cholesky_")
+
+
+def attributes_of(fit: Fit, layout: str, scaled: bool) -> dict[str, np.ndarray]:
+    """In the original units, shaped as `layout` asks."""
+    means, scale = fit.center + fit.scale * fit.means, fit.scale[None]
+    if fit.powers is not None:  # each cluster has the spreads that its transform bends back to
+        means, sds = fit._mixture.profile
+        scale, scaled = sds / np.sqrt(fit._mixture.variances), True
+    arrays = fit.weights.copy(), means.copy(), *_spreads(fit, scale, layout, scaled)
+    return dict(zip(NAMES, arrays, strict=True))
+
+
+def full_matrices(values: Any, layout: str, g: int, p: int) -> np.ndarray:
+    """(G, p, p) from any of scikit-learn's shapes."""
+    values = np.asarray(values, float)
+    if values.shape == (g, p, p) or (
+        values.shape == (p, p) and layout not in ("diag", "spherical")
+    ):
+        return np.broadcast_to(values, (g, p, p))
+    if values.shape not in ((g,), (g, p)):
+        raise ValueError(
+            f"Spreads of shape {values.shape} do not suit {g} components in {p} columns."
+        )
+    return values.reshape(g, -1, 1) * np.eye(p)
+
+
+def edited_fit(fit: Fit | None, before: dict[str, Any], now: dict[str, Any], layout: str) -> Fit:
+    """The mixture that the attributes describe `now`. Of its spreads, the changed form counts."""
+    weights, means = np.asarray(now["weights_"], float), np.asarray(now["means_"], float)
+    (g, p), record = means.shape, _blank(means.shape[1]) if fit is None else fit._record
+    if fit is not None and fit.powers is not None:
+        return _reordered(fit, before, now)
+    forms = [
+        name for name in ("precisions_cholesky_", "covariances_", "precisions_") if name in now
+    ]
+    form = next(
+        (name for name in forms if not np.array_equal(now[name], before.get(name, ()))), forms[0]
+    )
+    matrices = full_matrices(now[form], layout, g, p)
+    matrices = matrices @ matrices.mT if form == "precisions_cholesky_" else matrices
+    units = np.outer(record.scale, record.scale)
+    values, axes = np.linalg.eigh(matrices / units if form == "covariances_" else matrices * units)
+    if weights.shape != (g,) or not (values > 0).all():
+        raise ValueError(
+            f"weights_ must have an entry, and {form} a positive-definite one, for each of means_."
+        )
+    values = values if form == "covariances_" else 1 / values
+    means = (means - record.center) / record.scale
+    return Fit(
+        replace(record, weights=weights, means=means, eigenvalues=values, axes=axes, span=None)
+    )
+
+
+def _reordered(fit: Fit, before: dict[str, Any], now: dict[str, Any]) -> Fit:
+    same = (np.asarray(now["means_"])[:, None] == before["means_"]).all(2)
+    if not same.any(1).all():
+        raise ValueError(
+            "Under a transform, the fitted attributes can be reordered but not changed."
+        )
+    order, record = same.argmax(1), fit._record
+    axes = record.axes if record.axes is None or len(record.axes) == 1 else record.axes[order]
+    arrays = {"means": record.means[order], "eigenvalues": record.eigenvalues[order], "axes": axes}
+    return Fit(replace(record, weights=np.asarray(now["weights_"], float), **arrays))
+
+
+def _blank(p: int) -> Record:
+    """For an estimator that was never fitted."""
+    unknown: dict[str, Any] = dict.fromkeys(
+        Record.__match_args__[: Record.__match_args__.index("icl")]
+    )
+    known: dict[str, Any] = {
+        "model": "VV",
+        "center": np.zeros(p),
+        "scale": np.ones(p),
+        "trace": np.empty((0, 3)),
+    }
+    return replace(Record(**unknown | known), loglik=np.nan, n_observations=np.nan)
+
+
+def _spreads(fit: Fit, scale: np.ndarray, layout: str, scaled: bool) -> list[np.ndarray]:
+    """Covariances, precisions and their factors."""
+    if layout in ("diag", "spherical"):
+        variances = fit.eigenvalues * scale**2
+        if layout == "spherical" and not scaled:  # a sphere in scaled units is none in the original
+            variances = variances[:, 0]
+        return [variances, 1 / variances, variances**-0.5]
+    g, p = fit.means.shape
+    require(64 * g * p * p, "Writing out the covariances", "Use model='diag', or rgpcm_jax.fit.")
+    factors = fit.eigenvectors / np.sqrt(fit.eigenvalues)[:, None] / scale[:, :, None]
+    # scikit-learn's factor is the upper triangle U with U U′ = Σ⁻¹.
+    upper = np.linalg.qr(factors[:, ::-1].mT).R.mT[:, ::-1, ::-1]
+    upper = upper * np.sign(np.diagonal(upper, axis1=1, axis2=2))[:, None]
+    matrices = [fit.covariances * scale[:, :, None] * scale[:, None], factors @ factors.mT, upper]
+    return [stack[0] for stack in matrices] if layout == "tied" and len(scale) == 1 else matrices

@@ -1,0 +1,1 @@
+"""How sure a clustering is: resamples and simulated samples, as policies on the engine."""

@@ -1,0 +1,1 @@
+"""The options that the public calls, the estimator and the commands share."""

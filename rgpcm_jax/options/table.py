@@ -1,0 +1,140 @@
+"""Each option's default and help text. `checks.py` has a function of the same name for each.
+
+This module imports nothing heavy, since the command's help is made from it.
+"""
+
+import inspect
+import textwrap
+from collections.abc import Callable
+from dataclasses import dataclass, field, fields
+from functools import wraps
+from typing import Any, TypeVar
+
+Result = TypeVar("Result")
+
+
+def _option(default: Any, help: str) -> Any:
+    return field(default=default, metadata={"help": help})
+
+
+@dataclass(frozen=True, eq=False)
+class Options:
+    """The defaults are as a caller would write them, and the types are those after `checked`."""
+
+    criterion: str = _option("icl", 'What chooses among the fits: "icl", "bic", "sabic" or "aic".')
+    family: tuple[str, ...] = _option(
+        "gaussian", 'The components: "gaussian", or "t" for heavy tails. A selection takes several.'
+    )
+    transform: tuple[str | None, ...] = _option(
+        None,
+        'For skewed columns, "power" estimates a power of each along with the mixture. '
+        "A selection takes several.",
+    )
+    bounds: Any = _option(
+        "auto",
+        'Limits on the eigenvalues: "auto", "sample", "cv", (lower, upper), a `Ratio`, or None.',
+    )
+    schedule: Any = _option(
+        "auto",
+        'Bounds that open over the first iterations: "none", "lower", "upper", "range", a '
+        '`Schedule` or a k×2 array. "auto" spreads drawn starts over these regimes.',
+    )
+    init: Any = _option(
+        "auto",
+        'A kind of start: "auto", "kmeans", "points", "partition" or "hierarchical". Or your own '
+        "labels (n,), responsibilities (n, G) or (starts, n, G), `Parameters`, or earlier `Fit`.",
+    )
+    fixed: tuple[str, ...] = _option(
+        None,
+        'Any of "weights", "means" and "covariances", to hold at the values of `init`. '
+        "Weights that it does not give are held equal.",
+    )
+    n_starts: int | None = _option(
+        None,
+        "Run this many starts to the end for every model and G. By default they race, and those "
+        "that can win get 32.",
+    )
+    scale: bool = _option(False, "Standardise the columns first.")
+    tol: float | None = _option(
+        None,
+        "Stop when log L gains less than tol·(1 + |log L|); 0 runs every iteration. The default "
+        "is 1e-8, or 1e-6 in float32 and with minibatches.",
+    )
+    max_iter: int = _option(1000, "The most EM iterations of a start.")
+    inner_iter: int | None = _option(
+        None,
+        'Sweeps over the common axes of VE, EVE and VEE in an M-step, or "converge". The default '
+        "is 1, and up to 10 for EVE.",
+    )
+    seed: int = _option(0, "The same seed gives the same result.")
+    dtype: Any = _option("float64", 'The precision of the fit: "float64" or "float32".')
+    devices: tuple[Any, ...] = _option(
+        None, 'JAX devices to spread over, or "cpu" or "gpu". The default is all.'
+    )
+    progress: bool | None = _option(
+        None,
+        "Show a progress bar. By default it shows on long work at a terminal or in a notebook.",
+    )
+    batch_size: int | None = _option(
+        None, "Rows in each step of minibatch EM. The default is full EM."
+    )
+    step_size: Callable[[Any], Any] | None = _option(
+        None, "An optax schedule for the minibatch steps."
+    )
+    sample_weight: Any = _option(None, "Row frequencies: a weight of 2 equals the row twice.")
+    known_labels: Any = _option(None, "Each row's component, or −1 where it is unknown.")
+    noise: bool = _option(False, "Add a uniform component for outliers, which get the label −1.")
+    missing: str = _option(
+        "error", 'What a missing cell is: an "error", or "em" to fit through it.'
+    )
+
+    @classmethod
+    def checked(cls, **given: Any) -> "Options":
+        from rgpcm_jax.options import checks
+
+        values = DEFAULTS | given
+        options = cls(**{name: getattr(checks, name)(value) for name, value in values.items()})
+        checks.together(options)
+        return options
+
+    @property
+    def tolerance(self) -> float:
+        """Sums in float32, and the likelihood under minibatches, are too noisy for 1e-8."""
+        if self.tol is not None:
+            return self.tol
+        return 1e-8 if self.dtype == "float64" and self.batch_size is None else 1e-6
+
+
+DEFAULTS: dict[str, Any] = {entry.name: entry.default for entry in fields(Options)}
+HELP = {entry.name: entry.metadata["help"] for entry in fields(Options)}
+
+
+def takes_options(
+    *, without: tuple[str, ...] = (), **defaults: Any
+) -> Callable[[Callable[..., Result]], Callable[..., Result]]:
+    """Let callers give the options by name to a function that takes `options: Options`.
+
+    They join its signature, and its docstring in the place of `{options}`.
+    """
+    offered = {name: defaults.get(name, DEFAULTS[name]) for name in DEFAULTS if name not in without}
+
+    def decorate(function: Callable[..., Result]) -> Callable[..., Result]:
+        @wraps(function)
+        def public(*arguments: Any, **named: Any) -> Result:
+            public.__signature__.bind(*arguments, **named)  # type: ignore[attr-defined]
+            given = {name: named.pop(name, default) for name, default in offered.items()}
+            return function(*arguments, options=Options.checked(**given), **named)
+
+        signature, keyword = inspect.signature(function), inspect.Parameter.KEYWORD_ONLY
+        own = [entry for entry in signature.parameters.values() if entry.name != "options"]
+        added = [inspect.Parameter(name, keyword, default=value) for name, value in offered.items()]
+        public.__signature__ = signature.replace(parameters=own + added)  # type: ignore[attr-defined]
+        lines = (
+            textwrap.fill(f"{name}: {HELP[name]}", 90, subsequent_indent=" " * 4)
+            for name in offered
+        )
+        described = textwrap.indent("\n".join(lines), " " * 4).lstrip()
+        public.__doc__ = inspect.cleandoc(function.__doc__ or "").replace("{options}", described)
+        return public
+
+    return decorate

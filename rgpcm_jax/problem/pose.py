@@ -1,0 +1,153 @@
+"""Check the data once, and settle the three sets of units.
+
+The caller's units become the *fitted* ones under `scale=True` or a transform; results are in those.
+The engine's *working* units are the fitted ones centred and divided by a power of two, which keeps
+every square within range and loses no digits.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from rgpcm_jax.engine import memory
+from rgpcm_jax.engine.data import Data, row_blocks
+from rgpcm_jax.inputs import Matrix, count_gaps
+from rgpcm_jax.options.table import Options
+from rgpcm_jax.problem.columns import Columns, summarise
+from rgpcm_jax.problem.noise import Box, smallest_box
+from rgpcm_jax.problem.per_row import check_known, check_weights
+from rgpcm_jax.problem.power import Power
+from rgpcm_jax.problem.sample import Sample, draw_sample
+
+
+class Span(NamedTuple):
+    """The directions that fewer rows than columns reach, and the rows' coordinates along them."""
+
+    basis: np.ndarray  # (p, r), orthonormal
+    data: Data
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    matrix: Matrix  # after the transform, if there is one
+    columns: Columns
+    options: Options
+    data: Data
+    center: np.ndarray
+    scale: np.ndarray
+    size: float  # one working unit, in fitted units
+    box: Box | None  # of the noise component, in working units
+    power: Power | None = None
+    raw: "Problem | None" = None  # the problem without that transform
+
+    @cached_property
+    def sample(self) -> Sample:
+        return draw_sample(self.data, self.columns.sd / self.data.unit)
+
+    @cached_property
+    def span(self) -> Span | None:
+        data = self.data
+        if data.n_gaps or self.box is not None or data.n >= data.p:
+            return None
+        basis = np.linalg.qr(self.sample.values.T)[0]
+        r = basis.shape[1]
+        coordinates = {"x": data.values() @ basis, "origin": np.zeros(r), "unit": np.ones(r)}
+        return Span(basis, replace(data, n_flat=data.p - r, **coordinates))
+
+    def fitted(self, points: np.ndarray) -> np.ndarray:
+        """Points in working units, in the fitted ones."""
+        return points * self.size + (self.columns.mean - self.center) / self.scale
+
+    @property
+    def mean_variance(self) -> float:
+        """In fitted units."""
+        return float(np.mean((self.columns.sd / self.scale) ** 2))
+
+    @cached_property
+    def all_known(self) -> bool:
+        known = self.data.known
+        return known is not None and not self.data.frequencies()[known < 0].any()
+
+    def obstacle(self, g: int) -> str | None:
+        """Why `g` components cannot be fitted, if they cannot."""
+        known = self.data.known
+        if known is not None and known.max() >= g:
+            return f"known_labels names component {known.max()}, but n_components is only {g}."
+        if (
+            known is not None
+            and self.all_known
+            and (absent := set(range(g)) - set(np.unique(known)))
+        ):
+            return f"n_components is {g}, but known_labels leaves component {min(absent)} no row."
+        if g > self.data.n:
+            return f"n_components is {g}, but x has only {self.data.n} rows. Ask for fewer."
+        head = slice(4 * g + 16)  # nearly always enough, which spares drawing the sample
+        if len(np.unique(np.nan_to_num(self.data.values(head)), axis=0)) <= g and self.sample.n < g:
+            return (
+                f"n_components is {g}, but x has only {self.sample.n} distinct rows. Ask for fewer."
+            )
+        return None
+
+
+def pose(matrix: Matrix, options: Options) -> Problem:
+    n = len(matrix.values)
+    remedy = "Remove the row, or pass missing='em' to fit through gaps."
+    n_gaps = count_gaps(matrix, options.missing == "em", remedy)
+    if n == 1:
+        raise ValueError("x has only 1 row (1 sample), and a covariance needs at least 2.")
+    weights = None if options.sample_weight is None else check_weights(options.sample_weight, n)
+    known = None if options.known_labels is None else check_known(options.known_labels, weights, n)
+    return _settle_units(matrix, options, weights, known, n_gaps, options.scale)
+
+
+def transformed(raw: Problem, power: Power) -> Problem:
+    """The problem for the transformed, standardised columns. Its likelihoods compare with raw's."""
+    data, jacobian = raw.data, 0.0
+    memory.require(8 * data.n * data.p, "A transformed copy of x", "Leave out the transform.")
+    values = np.empty((data.n, data.p))
+    for rows in row_blocks(data.n, 8 * data.p):
+        values[rows] = power.forward(data.x[rows])
+        jacobian += data.frequencies(rows) @ power.log_slopes(data.x[rows]).sum(1)
+    matrix = Matrix(values, raw.matrix.columns)
+    new = _settle_units(matrix, raw.options, data.weights, data.known, data.n_gaps, True)
+    jacobian += raw.columns.observed @ np.log(raw.scale / new.scale)
+    data = replace(new.data, offset=new.data.offset + float(jacobian))
+    return replace(new, data=data, power=power, raw=raw)
+
+
+def _settle_units(
+    matrix: Matrix,
+    options: Options,
+    weights: np.ndarray | None,
+    known: np.ndarray | None,
+    n_gaps: int,
+    standardise: bool,
+) -> Problem:
+    columns, p = summarise(matrix, weights, n_gaps > 0), matrix.values.shape[1]
+    varies = columns.sd > 0
+    center = columns.mean if standardise else np.zeros(p)
+    scale = np.where(varies, columns.sd, 1) if standardise else np.ones(p)
+    spreads = np.log2(columns.sd[varies] / scale[varies]) if varies.any() else np.zeros(1)
+    reach = 450 if options.dtype == np.float64 else 40  # of squares that stay in range
+    if np.abs(spreads).max() > 450 or np.ptp(spreads) > min(reach, 300):
+        raise ValueError(
+            f"x has columns with standard deviations from {2 ** spreads.min():.1e} to "
+            f"{2 ** spreads.max():.1e}, too extreme to square in {options.dtype}. Pass scale=True."
+        )
+    size = 2.0 ** round((spreads.min() + spreads.max()) / 2)
+
+    data = Data(matrix.values, columns.mean, scale * size, options.dtype, weights, known)
+    data = replace(data, n_gaps=n_gaps, offset=-float(columns.observed.sum() * np.log(size)))
+
+    box = None
+    if options.noise:
+        if not varies.all():
+            raise ValueError(
+                f"noise=True needs a bounding box with volume, but {matrix.name(varies.argmin())} "
+                "of x is constant. Drop that column."
+            )
+        box = smallest_box(data, columns)
+        data = replace(data, log_ranges=box.log_ranges)
+    return Problem(matrix, columns, options, data, center, scale, size, box)

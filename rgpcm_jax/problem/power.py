@@ -1,0 +1,63 @@
+"""The power transform of the columns: Box and Cox's, continued by straight lines.
+
+With s = (x − origin) / m, it is (s^λ − 1) / λ over the range that was fitted, and follows its
+tangents beyond. So it maps the whole line onto the whole line, for any λ: every new row has a
+density, and that density integrates to 1. A column with λ = 1 is left as it is.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import boxcox, inv_boxcox
+
+# Far enough out for any score to be hopeless, and near enough to square.
+LIMIT = 1e150
+
+
+class Power(NamedTuple):
+    """Each field has an entry for each column, in the original units."""
+
+    powers: np.ndarray  # λ
+    origin: np.ndarray  # 0 for a positive column, and otherwise below its least value
+    low: np.ndarray
+    high: np.ndarray
+
+    @property
+    def n_parameters(self) -> int:
+        return int((self.powers != 1).sum())
+
+    def forward(self, x: np.ndarray) -> np.ndarray:
+        y, (bent, power) = np.array(x, float), self._bent()
+        inside = np.clip(y[..., bent], power.low, power.high)
+        s = (inside - power.origin) / power.unit
+        with np.errstate(over="ignore"):
+            beyond = (y[..., bent] - inside) * (s ** (power.powers - 1) / power.unit)
+        y[..., bent] = boxcox(s, power.powers) + np.clip(beyond, -LIMIT, LIMIT)
+        return y
+
+    def inverse(self, y: np.ndarray) -> np.ndarray:
+        x, (bent, power) = np.array(y, float), self._bent()
+        inside = np.clip(x[..., bent], power.forward(power.low), power.forward(power.high))
+        s = inv_boxcox(inside, power.powers)
+        beyond = (x[..., bent] - inside) * s ** (1 - power.powers)
+        x[..., bent] = power.origin + power.unit * (s + beyond)
+        return x
+
+    def log_slopes(self, x: np.ndarray) -> np.ndarray:
+        """log dy/dx of each cell, and 0 for a missing one."""
+        slopes, (bent, power) = np.zeros(x.shape), self._bent()
+        s = (np.clip(x[..., bent], power.low, power.high) - power.origin) / power.unit
+        slopes[..., bent] = np.nan_to_num((power.powers - 1) * np.log(s) - np.log(power.unit))
+        return slopes
+
+    @property
+    def unit(self) -> np.ndarray:
+        """m, the geometric middle of the range, which keeps the powers within bounds."""
+        return np.sqrt(self.low - self.origin) * np.sqrt(self.high - self.origin)
+
+    def only(self, columns: np.ndarray) -> "Power":
+        return Power(*(field[columns] for field in self))
+
+    def _bent(self) -> tuple[np.ndarray, "Power"]:
+        bent = self.powers != 1
+        return bent, self.only(bent)

@@ -1,0 +1,156 @@
+"""The rows that starts and data-driven bounds look at: distinct, weighted, and not too many.
+
+Merging repeated rows is what makes a weight of 2 the same as a row given twice.
+"""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+
+from rgpcm_jax.engine.data import Data, row_blocks
+
+# Singular values of standardised columns below this share of the greatest are rounding error. It
+# allows for data that were once held in float32.
+RANK_TOLERANCE = 1e-5
+NEIGHBOURS = 8
+SUBSAMPLE_ROWS = 4096
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    data: Data
+    sd: np.ndarray  # of the columns, in working units
+    inflation: float = 1.0  # the weight that each row of a subsample stands for
+    complete: bool = True  # whether it holds every row
+    trees: dict = field(default_factory=dict)  # hierarchies, which serve every G
+
+    @property
+    def n(self) -> int:
+        return self.data.n
+
+    @cached_property
+    def weights(self) -> np.ndarray:
+        return self.data.frequencies()
+
+    @cached_property
+    def values(self) -> np.ndarray:
+        return self.data.values()
+
+    @cached_property
+    def standardised(self) -> np.ndarray:
+        """Gaps are filled from neighbouring rows, only so that distances can be measured."""
+        values = self.values / np.where(self.sd > 0, self.sd, 1)
+        if self.data.n_gaps:
+            from sklearn.impute import KNNImputer
+
+            values = KNNImputer(n_neighbors=3, keep_empty_features=True).fit_transform(values)
+        return values
+
+    @cached_property
+    def raw(self) -> np.ndarray:
+        return self.standardised * self.sd
+
+    @cached_property
+    def whitened(self) -> np.ndarray:
+        """Principal components of unit variance. There are as many as the data's rank."""
+        share = self.weights / self.weights.sum()
+        centred = self.standardised - share @ self.standardised
+        _, widths, axes = np.linalg.svd(centred * np.sqrt(share)[:, None], full_matrices=False)
+        real = widths > max(RANK_TOLERANCE * widths[0], 1e-12)
+        return centred @ (axes[real].T / widths[real])
+
+    @cached_property
+    def unfilled(self) -> "Sample":
+        """The rows without gaps, if there are enough to show whether columns are collinear."""
+        whole = np.flatnonzero(~np.isnan(self.values).any(1))
+        if not 2 * self.data.p < len(whole) < self.n:
+            return self
+        return Sample(replace(self.data.subset(whole, self.weights[whole]), n_gaps=0), self.sd)
+
+    @property
+    def rank(self) -> int:
+        return self.unfilled.whitened.shape[1]
+
+    @cached_property
+    def sphered(self) -> np.ndarray:
+        """Halfway between standardised and whitened: variances shrink to their square roots."""
+        loadings = (self.weights * self.whitened.T) @ self.standardised / self.weights.sum()
+        return self.whitened * np.linalg.norm(loadings, axis=1) ** 0.5
+
+    @cached_property
+    def isolation(self) -> np.ndarray:
+        """For each row, the share of the data that lies farther from its neighbours."""
+        from scipy.spatial import KDTree
+
+        k = min(NEIGHBOURS + 1, self.n)
+        distances = KDTree(self.standardised).query(self.standardised, [k])[0][:, 0]
+        order = np.argsort(-distances, kind="stable")
+        shares = np.empty(self.n)
+        shares[order] = np.cumsum(self.weights[order]) / self.weights.sum()
+        return shares
+
+    def inliers(self, share: float, g: int) -> np.ndarray:
+        """All but the most isolated `share` of the data, if there is a noise component."""
+        if self.data.log_ranges is None:
+            return np.ones(self.n, bool)
+        kept = self.isolation > share
+        if self.data.known is not None:
+            kept |= self.data.known >= 0
+        return kept if kept.sum() > g else np.ones(self.n, bool)
+
+
+def subsample_size(p: int) -> int:
+    """Data of up to twice as many rows are used whole."""
+    return max(SUBSAMPLE_ROWS, min(100 * p, 2**23 // p), 2 * p)
+
+
+def draw_sample(data: Data, sd: np.ndarray) -> Sample:
+    """All the rows, or a fixed random subsample of large data with the same total weight."""
+    size, weights = subsample_size(data.p), data.weights
+    if (data.n if weights is None else np.count_nonzero(weights)) <= 2 * size:
+        index = np.arange(data.n) if weights is None else np.flatnonzero(weights)
+        return Sample(_distinct(data, index, data.frequencies(index)), sd)
+
+    # One row from each of `size` equal slices of the weight, which also covers sorted data evenly.
+    each = data.total_weight / size
+    points = (np.arange(size) + np.random.default_rng(0).random(size)) * each
+    drawn = points.astype(int) if weights is None else np.searchsorted(weights.cumsum(), points)
+    drawn = np.minimum(drawn, data.n - 1)
+    rare = _rare_rows(data, drawn, sd)
+    shares = np.append(np.full(size, each), data.frequencies(rare))
+    return Sample(_distinct(data, np.append(drawn, rare), shares), sd, each, complete=False)
+
+
+def _rare_rows(data: Data, drawn: np.ndarray, sd: np.ndarray) -> np.ndarray:
+    """Rows that a subsample must not miss.
+
+    They are some of each known class, the extremes of a column whose spread it has not seen, and
+    rare values where there are few.
+    """
+    rare = [np.empty(0, int)]
+    if (unseen := np.nan_to_num(data.values(drawn)).std(0) < sd / 10).any():
+        for rows in row_blocks(data.n, data.p):
+            rare.append(rows.start + np.nan_to_num(np.abs(data.values(rows)[:, unseen])).argmax(0))
+    if data.known is not None:
+        for label in range(data.known.max() + 1):
+            rare.append(np.flatnonzero(data.known == label)[:100])
+    if len(np.unique(_keys(data, drawn))) < 100:
+        for rows in row_blocks(data.n, data.p):
+            rare.append(rows.start + np.unique(_keys(data, rows), return_index=True)[1][:100])
+    index = np.setdiff1d(np.concatenate(rare), drawn)
+    return index[data.frequencies(index) > 0]
+
+
+def _keys(data: Data, index: np.ndarray | slice) -> np.ndarray:
+    """One value for each row, equal where the rows and their known labels are."""
+    values = np.nan_to_num(data.values(index), nan=np.inf) + 0.0  # adding 0 turns −0 into 0
+    if data.known is not None:
+        values = np.column_stack([values, data.known[index]])
+    return np.ascontiguousarray(values).view(f"V{8 * values.shape[1]}")[:, 0]
+
+
+def _distinct(data: Data, index: np.ndarray, weights: np.ndarray) -> Data:
+    _, first, inverse = np.unique(_keys(data, index), return_index=True, return_inverse=True)
+    order = np.argsort(first)  # as they came, so that the order of the columns does not matter
+    return data.subset(index[first[order]], np.bincount(inverse, weights)[order])

@@ -1,0 +1,1 @@
+"""Policies that decide which runs to make. The engine decides how."""

@@ -1,0 +1,52 @@
+"""The search behind `discover`: all the models as Gaussians, and the best of them in other forms.
+
+Which covariance structures suit the data hardly depends on the tails, so t components and powers
+are tried with only the few that lead.
+"""
+
+from rgpcm_jax.models import Model, find_model
+from rgpcm_jax.problem.pose import Problem
+from rgpcm_jax.search.candidate import Candidate, leading
+from rgpcm_jax.search.grid import Cell, Grid, enter, fit_all
+from rgpcm_jax.search.moves import Search
+from rgpcm_jax.search.powers import fit_with_powers
+
+# Fewer rows than this are outliers, and no cluster.
+LEAST_ROWS = 5
+LEADING_MODELS = 4
+# With one component, every model is one of these.
+SINGLE_MODELS = ("1I", "EI", "EE")
+
+
+def first_entries(problem: Problem, grid: Grid) -> list[Candidate]:
+    """The Gaussian candidates that could win."""
+    n = problem.data.total_weight
+    # A number of clusters that was asked for must be met, however small they are.
+    least_rows = min(LEAST_ROWS, n / min(grid.components) / 2)
+    cells = [
+        (model, g, "gaussian")
+        for model in grid.models
+        for g in grid.components
+        if (g == min(grid.components) or g * least_rows <= n) and _can_win(problem, model, g)
+    ]
+    return enter(problem, cells, least_rows)
+
+
+def explore_forms(search: Search, entries: list[Candidate]) -> list[Candidate]:
+    problem, gaussian = entries[0].problem, fit_all(search, entries)
+    ranked = leading([c for c in gaussian if c.g > 1], "bic", len(gaussian))
+    models = list(dict.fromkeys(c.model for c in ranked or gaussian))[:LEADING_MODELS]
+    promising = [c for c in entries if c.model in models or c.g == 1]
+    heavy = fit_all(search, [c.afresh(family="t") for c in promising])
+    cells: list[Cell] = [(c.model, c.g, family) for family in ("gaussian", "t") for c in promising]
+    return gaussian + heavy + fit_with_powers(search, problem, cells, gaussian + heavy)
+
+
+def _can_win(problem: Problem, model: Model, g: int) -> bool:
+    n, p = problem.data.total_weight, problem.data.p
+    if g == 1 and model not in map(find_model, SINGLE_MODELS):
+        return False
+    if p == 1:  # the others coincide with these
+        return model.name in ("EI", "VI")
+    # Axes cannot be told from fewer rows than columns, and no fit earns a parameter for every cell.
+    return model.name == "1I" or ((model.diagonal or n > p) and model.n_parameters(g, p) < n * p)

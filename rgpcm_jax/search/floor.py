@@ -1,0 +1,165 @@
+"""Let the automatic floor yield to evidence: many distinct rows that are much narrower than it.
+
+A lower floor only widens what the M-step may choose from, so a run that goes on under it keeps
+climbing. The starts are tried again too, since the old floor may have hidden whole clusters.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from rgpcm_jax.bounds.auto import AutoBounds
+from rgpcm_jax.engine.devices import local_device
+from rgpcm_jax.engine.scoring import responsibilities
+from rgpcm_jax.search.candidate import MANY_ROWS, Candidate, leading, winners
+from rgpcm_jax.search.moves import Search
+from rgpcm_jax.search.race import complete, settle, slack_of
+
+ROUNDS = 4
+# Narrowness may come from ties if a column has fewer distinct values, or half its rows on one.
+MANY_VALUES = 10
+
+
+class Spread(NamedTuple):
+    """What a fit's eigenvalues would be without bounds."""
+
+    variances: np.ndarray  # (G, p)
+    axes: np.ndarray  # (G, p, p)
+    counts: np.ndarray  # (G,) rows behind them
+
+
+class Narrowness(NamedTuple):
+    variance: float
+    founded: bool  # on many distinct values, so that ties cannot explain it
+
+
+def open_floors(search: Search, candidates: list[Candidate]) -> list[Candidate]:
+    """The candidates, with those replaced that do better under a floor that their rows support."""
+    problem = candidates[0].problem
+    if problem.options.bounds != "auto" or "covariances" in problem.options.fixed:
+        return candidates
+    rule, closed = AutoBounds(problem), set()
+    # On singular data the floor stands in for spread, and a set number of iterations leaves none.
+    for _ in range(ROUNDS if rule.rank == problem.data.p and search.stop.tol > 0 else 0):
+        opened = {
+            old: old.afresh(
+                bounds=(floor, old.bounds[1]),
+                strict_floor=old.strict_floor or old.bounds[0] / 2,
+            )
+            for old in candidates
+            if old not in closed and (floor := _supported_floor(old, rule))
+        }
+        if not opened:
+            break
+        _search_again(search, [opened.get(c, c) for c in candidates], list(opened.values()))
+        better = {
+            old: new for old, new in _carry_on(search, opened).items() if _is_better(new, old)
+        }
+        closed |= set(opened) - set(better)
+        candidates = [better.get(c, c) for c in candidates]
+        settle(search, candidates)
+    return candidates
+
+
+def free_spread(candidate: Candidate) -> Spread:
+    assert candidate.leaders is not None
+    runs, model = candidate.leaders, candidate.model
+    counts, scatter = runs.state.moments.counts[0], runs.state.moments.scatter[0].astype(float)
+    shape, axes = runs.state.params.eigenvalues[0].shape, runs.params(0).eigenvectors
+    if axes is None:
+        variances, axes = scatter, np.eye(shape[1])[None]
+    else:
+        variances = (axes * (scatter @ axes)).sum(1)
+    variances = np.broadcast_to(variances, shape)
+    if model.rule in ("equal", "equal_sphere"):
+        variances, counts = counts @ variances / counts.sum(), np.full(len(counts), counts.sum())
+    elif model.rule == "equal_shape":
+        volumes = (variances / runs.state.params.eigenvalues[0]).mean(1, keepdims=True)
+        relative = counts @ (variances / runs.state.params.eigenvalues[0]) / counts.sum()
+        variances = runs.state.params.eigenvalues[0] * volumes * relative
+    if model.rule in ("sphere", "equal_sphere"):
+        variances = variances.mean(-1, keepdims=True)
+    return Spread(
+        np.broadcast_to(variances, shape), np.broadcast_to(axes, (*shape, shape[1])), counts
+    )
+
+
+def on_floor(candidate: Candidate) -> np.ndarray:
+    """Which of the best run's eigenvalues the floor holds up, as (G, p)."""
+    assert candidate.leaders is not None
+    return candidate.leaders.params(0).eigenvalues <= candidate.bounds[0] * (1 + 1e-5)
+
+
+def narrowness(candidate: Candidate, spread: Spread, which: np.ndarray) -> list[Narrowness]:
+    """How narrow the components really are along some of their axes.
+
+    A component that the floor has widened takes in its neighbours' rows. So its variance is also
+    judged from its quartiles, and doubled for the noise in those.
+    """
+    if not which.any():
+        return []
+    assert candidate.leaders is not None
+    problem, found = candidate.problem, []
+    device = local_device(problem.options.devices)
+    labels = responsibilities(candidate.leaders.params(0), problem.sample.data, device).argmax(1)
+    for k, j in np.argwhere(which):
+        axis, variance = spread.axes[k, :, j], spread.variances[k, j]
+        involved = np.abs(axis) >= np.abs(axis).max() / 10
+        mine = (labels == k) & ~np.isnan(problem.sample.values[:, involved]).any(1)
+        rows, weights = problem.sample.values[mine], problem.sample.weights[mine]
+        ties = [
+            np.bincount(np.unique(c, return_inverse=True)[1], weights) for c in rows.T[involved]
+        ]
+        tied = any(len(t) < MANY_VALUES or 2 * t.max() > t.sum() for t in ties)
+        pooled = spread.counts[k] > candidate.leaders.state.moments.counts[0, k]
+        if weights.sum() >= MANY_ROWS and not pooled:
+            along = np.nan_to_num(rows) @ axis
+            lower, upper = np.quantile(along, [0.25, 0.75], weights=weights, method="inverted_cdf")
+            variance = min(variance, 2 * ((upper - lower) / 1.349) ** 2)
+        found.append(Narrowness(variance, not tied and (pooled or len(rows) >= MANY_ROWS)))
+    return found
+
+
+def _supported_floor(candidate: Candidate, rule: AutoBounds) -> float | None:
+    """A lower floor, if a well-founded component is held up by more than chance would explain."""
+    if not candidate.leaders or not (held := on_floor(candidate)).any():
+        return None
+    spread, floor = free_spread(candidate), candidate.bounds[0]
+    p = 1 if candidate.model.diagonal else candidate.problem.data.p
+    # The least eigenvalue of m rows falls short by this factor (Marchenko and Pastur).
+    expected = floor * (1 - np.sqrt(np.minimum(1, p / spread.counts))) ** 2
+    pressed = held & (spread.variances < expected[:, None])
+    pressed &= (spread.counts >= candidate.many_rows)[:, None]
+    found = zip(np.nonzero(pressed)[0], narrowness(candidate, spread, pressed), strict=True)
+    variances = [v for k, (v, founded) in found if founded and 0 < v < expected[k] / 2]
+    lower = max(min(variances) / 4, rule.least_floor) if variances else floor
+    return lower if lower < floor / 2 else None
+
+
+def _search_again(search: Search, candidates: list[Candidate], opened: list[Candidate]) -> None:
+    """Few starts find two narrow clusters where one was seen, so one more G gets them all."""
+    settle(search, candidates)
+    while best := winners(candidates):
+        larger = leading([c for c in opened if c.g == best[0].g + 1], "bic")
+        if not larger or larger[0].finished:
+            return
+        complete(search, larger[:1], slack_of(larger[0]))
+
+
+def _carry_on(search: Search, opened: dict[Candidate, Candidate]) -> dict[Candidate, Candidate]:
+    """Where no new start has passed the old best run, let that run go on under the new floor."""
+    runs, opened = {}, dict(opened)
+    for old, new in opened.items():
+        if old.leaders and new.score("bic") > old.score("bic"):
+            opened[old] = old.continued(bounds=new.bounds, strict_floor=new.strict_floor)
+            runs[opened[old]] = old.leaders[:1].restart(old.data, new.bounds)
+    search.advance(runs, search.stop, "Opening the floor")
+    return opened
+
+
+def _is_better(new: Candidate, old: Candidate) -> bool:
+    if new.score("bic") >= old.score("bic"):
+        return False
+    assert new.leaders is not None
+    thin = new.leaders.params(0).eigenvalues < new.strict_floor
+    return all(found.founded for found in narrowness(new, free_spread(new), thin))

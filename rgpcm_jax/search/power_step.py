@@ -1,0 +1,141 @@
+"""Propose powers for given clusters, by maximising the profile likelihood.
+
+With the memberships held, −2 log L = Σ_g n_g Σ_k (log b_gk + v_gk / b_gk) − 2 Σ log dy/dx, where v
+are the variances of the transformed columns y along their axes, and b is v within the bounds. That
+is exact for 1I, GI, EI, VI, EE and VV. The other models borrow the nearest of those, which is safe,
+since a proposal is kept only if the model's own BIC improves.
+"""
+
+import numpy as np
+from scipy.optimize import minimize
+
+from rgpcm_jax.engine.data import Data
+from rgpcm_jax.models import Model
+from rgpcm_jax.problem.pose import Problem
+from rgpcm_jax.problem.power import Power
+from rgpcm_jax.search.candidate import Candidate
+
+LEAST_POWER, MOST_POWER = -2.0, 3.0
+MOST_ROWS = 4096
+# On a few tied values, a power would only raise the density at the ties.
+MANY_VALUES = 10
+# No power may stretch one end of the range over the other by more, or digits would be lost.
+MOST_LOG_STRETCH = 25.0
+STEP = 1e-4
+
+
+def some_rows(data: Data) -> np.ndarray:
+    """The rows that count, or `MOST_ROWS` of them at random."""
+    counted = np.flatnonzero(data.frequencies())
+    if len(counted) <= MOST_ROWS:
+        return counted
+    return np.sort(np.random.default_rng(0).choice(counted, MOST_ROWS, replace=False))
+
+
+class PowerStep:
+    def __init__(self, raw: Problem) -> None:
+        data, columns, self.raw = raw.data, raw.columns, raw
+        self.rows = some_rows(data)
+        self.x, weights = np.asarray(data.x[self.rows], float), data.frequencies(self.rows)
+        self.weights = weights * (data.total_weight / weights.sum())
+        origin, free = np.zeros(data.p), np.zeros(data.p, bool)
+        for j, column in enumerate(self.x.T):
+            seen = ~np.isnan(column)
+            values, inverse = np.unique(column[seen], return_inverse=True)
+            counts = np.bincount(inverse, weights[seen])
+            free[j] = len(values) >= MANY_VALUES and 2 * counts.max() <= counts.sum()
+            if free[j] and columns.low[j] <= 0:  # as far below the least value as a quartile above
+                quartile = np.quantile(values[1:], 0.25, weights=counts[1:], method="inverted_cdf")
+                origin[j] = 2 * columns.low[j] - quartile
+        self.free = np.flatnonzero(free)
+        self.identity = Power(np.ones(data.p), origin, columns.low, columns.high)
+
+    def for_one_cluster(self, model: Model) -> Power:
+        return self._fit(self.identity, np.ones((len(self.rows), 1)), model, 1e-6)
+
+    def improve(self, power: Power, z: np.ndarray, candidate: Candidate) -> Power:
+        problem = candidate.problem
+        floor = candidate.bounds[0] / max((problem.sample.sd**2).max(), 1e-300)
+        return self._fit(power, z, candidate.model, max(floor, 1e-8))
+
+    def _fit(self, start: Power, z: np.ndarray, model: Model, floor: float) -> Power:
+        """The best powers, less those that do not pay BIC's price for a parameter."""
+        if not len(self.free):
+            return start
+        z, total = z * self.weights[:, None], self.weights.sum()
+        ends = self.identity.only(self.free)
+        reach = MOST_LOG_STRETCH / np.log((ends.high - ends.origin) / (ends.low - ends.origin))
+        limits = np.column_stack(
+            [np.maximum(LEAST_POWER, -reach), np.minimum(MOST_POWER, 1 + reach)]
+        )
+
+        def deviance(powers: np.ndarray) -> tuple[float, np.ndarray]:
+            value, slope = self._deviance(powers, z, model, floor)
+            return value / total, slope / total
+
+        def solve(powers: np.ndarray, kept: np.ndarray) -> np.ndarray:
+            box = np.where(kept[:, None], limits, 1.0)
+            options = {"maxiter": 30, "ftol": 1e-3 / total, "gtol": 1e-5}
+            powers = np.clip(powers, *box.T)
+            return minimize(deviance, powers, jac=True, bounds=box, options=options).x
+
+        kept = np.ones(len(self.free), bool)
+        powers = solve(start.powers[self.free], kept)
+        # Backward elimination, on the quadratic that matches the deviance at its least.
+        slope = deviance(powers)[1]
+        curvature = np.array([deviance(powers + 0.02 * e)[1] - slope for e in np.eye(len(powers))])
+        values, axes = np.linalg.eigh((curvature + curvature.T) * total / 0.04)
+        spread, away = axes / np.maximum(values, 1e-6) @ axes.T, powers - 1
+        while kept.any():
+            loss = np.where(kept, away**2 / np.where(kept, np.diag(spread), 1) / 2, np.inf)
+            if loss[j := loss.argmin()] > np.log(total):
+                powers = powers if kept.all() else solve(1 + away, kept)
+                break
+            pivot, kept[j] = spread[:, j] / spread[j, j], False
+            away, spread = away - pivot * away[j], spread - np.outer(pivot, spread[j])
+        found = np.ones(len(start.powers))
+        found[self.free[kept]] = powers[kept]
+        return start._replace(powers=found)
+
+    def _standardised(self, powers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The transformed, standardised rows, and each column's Σ log dy/dx."""
+        power = self.identity._replace(powers=self.identity.powers.copy())
+        power.powers[self.free] = powers
+        y, seen = power.forward(self.x), ~np.isnan(self.x)
+        counts = np.maximum(self.weights @ seen, 1e-300)
+        y = np.where(seen, y - self.weights @ np.where(seen, y, 0) / counts, 0)
+        size = np.maximum(np.abs(y).max(0), 1e-300)
+        sd = size * np.sqrt(self.weights @ (y / size) ** 2 / counts)
+        sd[sd == 0] = 1
+        units = np.log(sd) - np.log(np.where(self.raw.columns.sd > 0, self.raw.columns.sd, 1))
+        return y / sd, self.weights @ power.log_slopes(self.x) - counts * units
+
+    def _deviance(
+        self, powers: np.ndarray, z: np.ndarray, model: Model, floor: float
+    ) -> tuple[float, np.ndarray]:
+        """−2 log L and its gradient, for which the means and covariances may be held too."""
+        y, jacobian = self._standardised(powers)
+        ahead, further = self._standardised(
+            powers + STEP
+        )  # a column depends on its own power alone
+        change, slope = (ahead - y) / STEP, -2 * (further - jacobian) / STEP
+        weights, gaps = z.T[:, :, None], np.isnan(self.x)
+        sizes = np.maximum(z.T @ ~gaps, 1e-12)  # (G, p)
+        residuals = (y - (z.T @ y / sizes)[:, None]) * ~gaps
+        pooled = model.rule in ("equal", "equal_sphere") and model.orientation != "own"
+        if model.diagonal or gaps.any() or len(y) <= y.shape[1]:
+            variances = (weights * residuals**2).sum(1) / sizes
+            fitted = (sizes * variances).sum(0) / sizes.sum(0) if pooled else variances
+            fitted = fitted.mean(-1, keepdims=True) if "sphere" in model.rule else fitted
+            fitted = np.broadcast_to(np.maximum(fitted, floor), sizes.shape)
+            pulls = residuals / fitted[:, None]
+        else:
+            scatter = (weights * residuals).mT @ residuals / sizes[:, None]
+            if pooled:
+                scatter = (scatter * sizes[:, None]).sum(0, keepdims=True) / sizes.sum(0)
+            variances, axes = np.linalg.eigh(scatter)
+            fitted = np.maximum(variances, floor)
+            pulls = residuals @ (axes / fitted[:, None] @ axes.mT)
+        value = (sizes * (np.log(fitted) + variances / fitted)).sum() - 2 * jacobian.sum()
+        slope += 2 * ((weights * pulls).sum(0) * change).sum(0)
+        return value, slope[self.free]

@@ -1,0 +1,60 @@
+"""Which starts a search makes: all that were asked for, or those that a race finds worth making."""
+
+from math import ceil
+
+import numpy as np
+
+from rgpcm_jax.search.candidate import Candidate, leading, winners
+from rgpcm_jax.search.moves import Search
+from rgpcm_jax.starts.generated import DEFAULT_STARTS
+
+# Starts, and how many of every 72 candidates get them. BIC adds half as many of its own choice.
+HEATS = ((1, 72), (4, 24), (12, 8), (DEFAULT_STARTS, 3))
+# Until it can win, a run stops at this gain in log L for each cell of the data.
+SLACK = 1e-5
+
+
+def settle(search: Search, candidates: list[Candidate]) -> None:
+    """Give every candidate its fit, and the winners the full search."""
+    if search.racing:
+        race(search, candidates)
+    else:
+        complete(search, [candidate for candidate in candidates if not candidate.finished])
+
+
+def race(search: Search, candidates: list[Candidate]) -> None:
+    slack, ahead = slack_of(candidates[0]), candidates
+    for n_starts, places in HEATS:
+        places = ceil(places * max(1, len(candidates) / HEATS[0][1]))
+        if len(candidates) > HEATS[-1][1] or n_starts == DEFAULT_STARTS:
+            ahead = contenders(candidates, places)
+            search.explore(ahead, n_starts, slack)
+    complete(search, [c for c in ahead if not c.finished], slack)
+    search.finish([c for c in candidates if not c.finished], slack * (search.options.tol is None))
+    while due := [c for c in winners(candidates) if not c.finished]:
+        complete(search, due, slack)
+
+
+def complete(search: Search, candidates: list[Candidate], slack: float = 0.0) -> None:
+    """Try every start, and take the best to the final tolerance."""
+    search.explore(candidates, max((c.starts.count(c.g) for c in candidates), default=0), slack)
+    search.finish(candidates)
+    for candidate in candidates:
+        candidate.finished = True
+
+
+def contenders(candidates: list[Candidate], places: int) -> list[Candidate]:
+    """Those that lead, and those that have no sound run yet."""
+    criterion = candidates[0].problem.options.criterion
+    chosen = set(leading(candidates, criterion, places))
+    for other in {"icl", "bic"} - {criterion}:
+        chosen.update(leading(candidates, other, ceil(places / 2)))
+    # Where small clusters are refused, most starts fail with too many components, and always will.
+    patience = HEATS[1][0] if candidates[0].least_rows and chosen else np.inf
+    failing = [c for c in candidates if c.score("bic") == np.inf and len(c.endings) < patience]
+    chosen.update(failing)
+    return [c for c in candidates if c in chosen]
+
+
+def slack_of(candidate: Candidate) -> float:
+    return SLACK * candidate.problem.data.total_weight * candidate.problem.data.p

@@ -1,0 +1,156 @@
+"""Starts that the library draws. Start i depends on the seed, G and i alone."""
+
+from typing import Any
+
+import numpy as np
+
+from rgpcm_jax.problem.sample import Sample
+from rgpcm_jax.starts import partitions
+from rgpcm_jax.starts.base import Recipe, Starts
+from rgpcm_jax.starts.moments import moments_of, moments_of_partition
+
+KINDS = ("kmeans", "points", "partition", "hierarchical")
+SCALINGS = ("raw", "sphered", "whitened", "standardised")
+REGIME_CYCLE = ("none", "range", "lower", "upper")
+
+# The default mix opens with the careful starts, and then repeats the varied ones.
+OPENING = (
+    Recipe("kmeans", "standardised", "none"),
+    Recipe("hierarchical", "sphered", "none"),
+    Recipe("kmeans", "whitened", "none"),
+    Recipe("kmeans", "raw", "range"),
+    Recipe("hierarchical", "raw", "none"),
+    Recipe("hierarchical", "whitened", "none"),
+    Recipe("kmeans", "sphered", "lower"),
+    Recipe("hierarchical", "standardised", "lower"),
+)
+# Where those miss the best optimum, whitened and random starts without a floor find it most often.
+CYCLE = (
+    Recipe("kmeans", "whitened", "none"),
+    Recipe("partition", "raw", "upper"),
+    Recipe("kmeans", "standardised", "none"),
+    Recipe("points", "standardised", "range"),
+    Recipe("kmeans", "sphered", "upper"),
+    Recipe("points", "whitened", "upper"),
+    Recipe("kmeans", "whitened", "lower"),
+    Recipe("points", "sphered", "none"),
+    Recipe("kmeans", "raw", "upper"),
+    Recipe("partition", "raw", "none"),
+    Recipe("kmeans", "sphered", "none"),
+    Recipe("points", "raw", "lower"),
+)
+DEFAULT_STARTS = 32
+KMEANS_TRIES = 10
+QUICK_ROWS, ROWS_EACH = 1024, 60
+FEW_CELLS = 5000
+REMEMBERED_BYTES = 2**25
+NOISE_SHARES = (0.1, 0.03, 0.3)
+
+
+class Generated(Starts):
+    """Starts of one kind, or the "auto" mix."""
+
+    drawn = True
+
+    def __init__(self, sample: Sample, kind: str, n_starts: int | None, seed: int) -> None:
+        self.sample, self.kind, self.seed = sample, kind, seed
+        self.n_starts = n_starts or DEFAULT_STARTS
+        # In a race, drawing on all the rows would take longer than the runs do.
+        self.quick = n_starts is None and sample.n > 2 * QUICK_ROWS
+        self.noise = sample.data.log_ranges is not None
+        self._labels: dict[tuple, np.ndarray] = {}
+        self._moments: dict[tuple, Any] = {}
+        self._room = REMEMBERED_BYTES
+
+    def count(self, g: int) -> int:
+        return 1 if g == 1 and not self.noise else self.n_starts
+
+    def recipe(self, i: int) -> Recipe:
+        if self.kind == "auto":
+            return OPENING[i] if i < len(OPENING) else CYCLE[(i - len(OPENING)) % len(CYCLE)]
+        if self.kind == "hierarchical":  # the same rows would give the same tree
+            return Recipe(self.kind, SCALINGS[i % 3], REGIME_CYCLE[i % 4])
+        return Recipe(self.kind, "raw", REGIME_CYCLE[i % 4])
+
+    def moments(self, g: int, i: int, diagonal: bool, basis: np.ndarray | None = None) -> Any:
+        """Models share their starts, and ask at different times. So some are remembered."""
+        key = g, i, diagonal, basis is None
+        if key in self._moments:
+            return self._moments[key]
+        labels = self._labels[g, i] if (g, i) in self._labels else self.labels(g, i)
+        values = self.sample.values if basis is None else self.sample.values @ basis
+        block = values, self.sample.weights, labels
+        if values.size < FEW_CELLS and not (self.noise or self.sample.data.n_gaps):
+            moments = moments_of_partition(*block, g, diagonal)
+        else:
+            sd = self.sample.sd[: values.shape[1]]  # needed only for gaps, which rule out a basis
+            moments = moments_of(lambda: [block], g, sd, diagonal, self.noise)
+        self._room -= labels.nbytes + moments.scatter.nbytes + 1024
+        if self._room > 0:
+            self._labels[g, i], self._moments[key] = labels, moments
+        return moments
+
+    def labels(self, g: int, i: int) -> np.ndarray:
+        """A label for each row of the sample; −1 is noise."""
+        sample, (kind, scaling, _) = self.sample, self.recipe(i)
+        rng = np.random.default_rng([self.seed, g, i])
+        share = NOISE_SHARES[i % len(NOISE_SHARES)]
+        kept = sample.inliers(share, g)
+        x, weights = getattr(sample, scaling)[kept], sample.weights[kept]
+        known = None if sample.data.known is None else sample.data.known[kept]
+
+        if g == 1:
+            groups = np.zeros(len(x), int)
+        elif kind == "hierarchical":
+            groups = partitions.cut_tree(x, weights, g, self._tree(x, weights, g, i))
+        elif kind == "kmeans" and known is not None and i % 2 == 0:
+            groups = _around_classes(x, weights, g, known, rng)
+        elif kind == "kmeans":
+            careful = i < len(OPENING) if self.kind == "auto" else i == 0
+            groups = self._kmeans(x, weights, g, rng, KMEANS_TRIES if careful else 1)
+        else:
+            groups = getattr(partitions, kind)(x, weights, g, rng)
+        labels = np.full(sample.n, -1)
+        labels[kept] = groups if known is None else _honour(groups, known, weights, g)
+        return labels
+
+    def _kmeans(
+        self, x: np.ndarray, weights: np.ndarray, g: int, rng: np.random.Generator, tries: int
+    ) -> np.ndarray:
+        size = max(QUICK_ROWS, ROWS_EACH * g)
+        if not self.quick or size >= len(x):
+            return partitions.kmeans(x, weights, g, rng, tries)
+        # Rows are drawn by their weight, so only the very heavy ones must keep any of it.
+        some = partitions.weighted_order(weights, rng)[:size]
+        left = np.maximum(weights[some] * size / weights.sum(), 1)
+        groups = partitions.kmeans(x[some], left, g, rng, tries)
+        return partitions.nearest(x, partitions.centroids(x[some], left, groups, g))
+
+    def _tree(self, x: np.ndarray, weights: np.ndarray, g: int, i: int) -> tuple:
+        """Once every scaling has had its turn, trees grow on random halves of the rows."""
+        size = len(x) if self.kind == "auto" or i < 3 else len(x) // 2
+        size = max(min(size, partitions.TREE_ROWS // (2 if self.quick else 1)), g)
+        key = i, len(x), size
+        if key not in self.sample.trees:
+            rng = np.random.default_rng([self.seed, 0, i])
+            self.sample.trees[key] = partitions.grow_tree(x, weights, size, rng)
+        return self.sample.trees[key]
+
+
+def _around_classes(
+    x: np.ndarray, weights: np.ndarray, g: int, known: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    """The nearest of the known classes' means, and of new centres for the other components."""
+    means = partitions.centroids(x, weights, known, g)[np.unique(known[known >= 0])]
+    seeds = partitions.spread_seeds(x[None], weights, g, rng, given=means if len(means) else None)
+    return partitions.nearest(x, seeds[0])
+
+
+def _honour(groups: np.ndarray, known: np.ndarray, weights: np.ndarray, g: int) -> np.ndarray:
+    """Renumber the groups to agree best with the known labels, and then impose those."""
+    from scipy.optimize import linear_sum_assignment
+
+    labelled = known >= 0
+    overlap = np.zeros((g, g))
+    np.add.at(overlap, (groups[labelled], known[labelled]), weights[labelled])
+    return np.where(labelled, known, linear_sum_assignment(overlap, maximize=True)[1][groups])

@@ -1,0 +1,140 @@
+"""Runs that pause and resume, and the accelerator's layout on CPU devices."""
+
+from dataclasses import replace
+
+import jax
+import numpy as np
+import pytest
+
+import rgpcm_jax as rg
+from rgpcm_jax.engine import compiling, devices, layout, rounds
+from rgpcm_jax.engine.advance import Engine
+from rgpcm_jax.engine.data import Data, Views
+from rgpcm_jax.engine.runs import Settings, Stop, Workload, begin
+from rgpcm_jax.kernels import Status
+from rgpcm_jax.models import find_model
+from rgpcm_jax.starts.moments import moments_of_partition
+from tests.support import assert_same_fit, blobs, python
+
+X, LABELS = blobs()
+DATA = Data(X, np.zeros(3), np.ones(3), np.dtype(float))
+
+
+def runs_of(model, data=DATA, **options):
+    labels = np.random.default_rng(0).integers(3, size=(2, 120))
+    moments = moments_of_partition(np.stack([X, X]), np.ones(120), labels, 3, False)
+    return begin(data, find_model(model), moments, np.tile([0.1, 9.0], (2, 1, 1)), **options)
+
+
+def advance(runs, **stop):
+    with Engine(Settings(tuple(jax.devices()), Workload((3,), 1, 2))) as engine:
+        return engine.advance([runs], Stop(1e-9, 1000, **stop))[0]
+
+
+@pytest.mark.parametrize("momentum", [False, True])
+@pytest.mark.parametrize("model", ["EI", "EE", "VE"])
+def test_a_paused_run_ends_as_an_unbroken_one(model, momentum):
+    first = runs_of(model, momentum=momentum)
+    whole, paused = advance(first), advance(advance(first, budget=3), budget=7)
+    assert (list(paused.state.n_iter), set(paused.state.status)) == ([10, 10], {Status.RUNNING})
+    assert not first.state.n_iter.any()
+    for a, b in zip(advance(paused).traces, whole.traces, strict=True):
+        np.testing.assert_allclose(a, b, rtol=1e-8)
+
+
+def test_a_run_that_stopped_with_slack_goes_on():
+    whole, loose = advance(runs_of("VV")), advance(runs_of("VV"), slack=0.01)
+    assert (loose.state.n_iter < whole.state.n_iter).all()
+    assert (advance(loose, slack=0.01).state.n_iter == loose.state.n_iter).all()
+    np.testing.assert_allclose(advance(loose).loglik, whole.loglik, rtol=1e-12)
+
+
+def test_each_run_has_the_weights_of_its_view():
+    weights = np.random.default_rng(0).integers(3, size=(2, 120)).astype(float)
+    both = advance(runs_of("VV", replace(DATA, views=Views(weights)), view=np.array([1, 0])))
+    for k in range(2):
+        alone = advance(runs_of("VV", replace(DATA, weights=weights[1 - k])))
+        assert both.loglik[k] == pytest.approx(alone.loglik[k], rel=1e-9)
+
+
+@pytest.fixture
+def accelerator(monkeypatch):
+    """Switches to the accelerator's layout, and gives the lists of calls and of transfers back."""
+
+    def switch():
+        calls, fetched, call, fetch = [], [], compiling.Program.__call__, rounds.fetch
+
+        def guarded(program, *arguments):
+            if program.name[0] != "iterate":
+                return call(program, *arguments)
+            assert all(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(arguments))
+            calls.append(arguments[0].n_iter.shape)
+            with jax.transfer_guard("disallow"):
+                return call(program, *arguments)
+
+        def counted(tree, where):
+            fetched.append(sum(leaf.size for leaf in jax.tree.leaves(tree)))
+            return fetch(tree, where)
+
+        monkeypatch.setattr(devices, "is_accelerator", lambda _: True)
+        monkeypatch.setattr(compiling.Program, "__call__", guarded)
+        monkeypatch.setattr(rounds, "fetch", counted)
+        return calls, fetched
+
+    return switch
+
+
+def test_on_an_accelerator_a_study_is_one_batch_that_stays_there(accelerator):
+    options = {"models": "VV", "n_starts": 5, "bounds": (0.05, None)}
+    usual = rg.convergence_study(X, [2, 3, 4], **options).runs
+    calls, fetched = accelerator()
+    runs = rg.convergence_study(X, [2, 3, 4], **options).runs
+    np.testing.assert_allclose(runs.loglik, usual.loglik, rtol=1e-8)
+    assert calls == [(64,)] * -(-runs.n_iter.max() // 25)  # 60 runs, and 25 iterations in a scan
+    assert fetched[:-1] == [1] * len(calls)
+
+
+def test_an_accelerators_memory_sizes_its_batches(accelerator, monkeypatch):
+    x = blobs(9000)[0]
+    options = {"model": "EE", "n_starts": 5, "tol": 0, "max_iter": 9}
+    usual = rg.fit(x, 3, **options)
+    calls, _ = accelerator()
+    monkeypatch.setattr(layout, "device_bytes", lambda _: 7_000_000)
+    assert_same_fit(rg.fit(x, 3, **options), usual)
+    assert calls == [(2,)] * 3
+
+
+def test_several_accelerators_share_out_runs_or_rows():
+    code = """
+import rgpcm_jax as rg
+from rgpcm_jax.engine import devices
+from tests.support import assert_same_fit, blobs
+options = dict(model="EI", n_starts=3, tol=0, max_iter=30)
+sets = blobs()[0], blobs(9000)[0]
+import jax
+single = [rg.fit(x, 3, devices=jax.devices()[1], **options) for x in sets]
+assert single[0]._mixture.devices == (("cpu", 1),)
+devices.is_accelerator = lambda _: True
+for x, fit in zip(sets, single):
+    assert_same_fit(rg.fit(x, 3, **options), fit)
+"""
+    assert python(code, JAX_NUM_CPU_DEVICES="2") == ""
+
+
+def test_a_device_without_float64_works_in_float32(monkeypatch):
+    usual, seen, call = rg.fit(X, 3, n_starts=2), set(), compiling.Program.__call__
+
+    def note(program, *arguments):
+        seen.update(leaf.dtype.name for leaf in jax.tree.leaves(arguments))
+        assert not jax.config.jax_enable_x64
+        return call(program, *arguments)
+
+    for module in ("devices", "scoring"):
+        monkeypatch.setattr(f"rgpcm_jax.engine.{module}.has_float64", lambda _: False)
+    monkeypatch.setattr(compiling.Program, "__call__", note)
+    with pytest.raises(ValueError, match='dtype="float32"'):
+        rg.fit(X, 3)
+    fit = rg.fit(X, 3, n_starts=2, dtype="float32")
+    assert (fit.labels == fit.predict(X)).all()
+    assert fit.loglik == pytest.approx(usual.loglik, abs=0.1)
+    assert seen == {"float32", "int32"}

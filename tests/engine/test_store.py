@@ -1,0 +1,76 @@
+"""Compiled programs that are kept on disk."""
+
+import jax
+import numpy as np
+import pytest
+
+from rgpcm_jax.engine import store
+from tests.support import python
+
+# Thirteen columns, so that the stored program calls LAPACK.
+CODE = """
+import jax, rgpcm_jax as rg
+seen = []
+jax.monitoring.register_event_duration_secs_listener(lambda event, *_, **__: seen.append(event))
+fit = rg.fit(rg.datasets.wine()[0][:{rows}], 3, model="EE", scale=True, n_starts=4)
+print(fit.loglik, fit.labels.sum(), sum(event.endswith("compile_duration") for event in seen))
+"""
+
+
+@pytest.mark.parametrize("devices", ["1", "2"])
+def test_a_new_process_compiles_nothing_for_data_of_a_similar_size(devices, tmp_path):
+    def run(rows):
+        where = {"RGPCM_CACHE_DIR": str(tmp_path), "JAX_NUM_CPU_DEVICES": devices}
+        return python(CODE.format(rows=rows), **where).split()
+
+    *result, compiled = run(178)
+    assert int(compiled) == 2
+    assert run(178) == [*result, "0"] if devices == "2" else run(125)[-1] == "0"
+
+
+@pytest.fixture
+def fetch(tmp_path, monkeypatch):
+    """Fetches a small program, and says whether it had to be compiled."""
+    monkeypatch.setenv("RGPCM_CACHE_DIR", str(tmp_path / "cache"))
+
+    def compiled():
+        calls = []
+
+        def build():
+            calls.append(1)
+            return jax.jit(lambda a: a + 1).lower(np.float32(0)).compile()
+
+        assert store.fetch(("add",), tuple(jax.devices()[:1]), build)(np.float32(2)) == 3
+        return bool(calls)
+
+    assert compiled()
+    assert not compiled()
+    return compiled
+
+
+def test_a_damaged_program_is_replaced(fetch, tmp_path):
+    (entry,) = tmp_path.rglob("*.program")
+    entry.write_bytes(entry.read_bytes()[:100])
+    assert (fetch(), fetch()) == (True, False)
+
+
+@pytest.mark.parametrize(
+    ("folder", "mode", "passed_over"),
+    [
+        ("cache/programs", 0o777, True),
+        ("cache", 0o777, True),
+        ("cache", 0o1777, False),
+        (".", 0o757, True),
+    ],
+)
+def test_a_folder_that_others_can_change_is_passed_over(folder, mode, passed_over, fetch, tmp_path):
+    (tmp_path / folder).chmod(mode)
+    assert fetch() == passed_over
+
+
+def test_the_store_can_be_off_or_unwritable(fetch, tmp_path, monkeypatch):
+    monkeypatch.setenv("RGPCM_NO_CACHE", "1")
+    assert fetch()
+    monkeypatch.delenv("RGPCM_NO_CACHE")
+    monkeypatch.setenv("RGPCM_CACHE_DIR", str(next(tmp_path.rglob("*.program")) / "under a file"))
+    assert fetch()

@@ -1,0 +1,55 @@
+"""`discover`."""
+
+import numpy as np
+import pytest
+from sklearn.metrics import adjusted_rand_score
+
+import rgpcm_jax as rg
+from tests.support import blobs
+
+X, LABELS = blobs(apart=9)
+FEW = range(1, 5)
+RNG = np.random.default_rng(0)
+NORMAL = RNG.normal(size=(120, 3)) @ [[1, 0.5, 0], [0, 1, 0.3], [0, 0, 1]]
+
+
+def test_skewed_clusters_in_any_units():
+    found = rg.discover(np.exp(X / 2) * [1, 1e4, 1e-3], FEW)
+    assert isinstance(found, rg.Selection)
+    assert adjusted_rand_score(LABELS, found.best.labels) > 0.95
+    assert (found.best.powers != 1).any()
+    assert (found.p_value, found.alternatives[0]) == (None, found.best)
+    assert found.stability.min() > 0.9
+    assert "Several clusters fit better than one" in found.summary()
+
+
+@pytest.mark.parametrize(
+    "x",
+    [NORMAL, NORMAL * np.sqrt(5 / RNG.chisquare(5, (120, 1))), np.exp(NORMAL)],
+    ids=["Gaussian", "t", "log-normal"],
+)
+def test_one_cluster_is_reported_with_the_best_split_beside_it(x):
+    found = rg.discover(x, FEW)
+    assert (found.best.n_components, found.p_value > 0.05) == (1, True)
+    assert found.alternatives[1].n_components > 1
+    assert "no evidence of more than one cluster" in found.summary()
+
+
+def test_a_close_call_is_settled_by_simulation():
+    halves = np.arange(120) % 2
+    found = rg.discover(NORMAL + [3.2, 0, 0] * halves[:, None], FEW)
+    assert (found.best.n_components, found.p_value <= 0.05) == (2, True)
+
+
+def test_a_few_outliers_are_no_cluster():
+    found = rg.discover(np.vstack([X, NORMAL[:3] + [30, -30, 0]]), range(1, 6))
+    assert found.best.n_components == 3
+    assert adjusted_rand_score(LABELS, found.best.labels[:120]) > 0.95
+
+
+def test_a_single_number_fixes_the_clusters_and_the_data_options_apply():
+    known = np.where(np.arange(120) < 6, 2 - LABELS, -1)
+    found = rg.discover(X, 3, known_labels=known, sample_weight=np.arange(120) % 2 + 1)
+    assert (found.best.labels == 2 - LABELS).mean() > 0.97
+    with pytest.raises(TypeError, match="scale"):
+        rg.discover(X, scale=False)
