@@ -6,7 +6,7 @@ BIN := $(VENV)/bin
 .PHONY: demo test lint bench quality notebooks
 
 demo: $(VENV)/with-core
-	$(BIN)/rgpcm cluster wine --scale --truth cultivar
+	$(BIN)/rgpcm discover wine --truth cultivar
 
 test: $(VENV)/with-test
 	$(BIN)/pytest -q -n 2 --dist loadfile
@@ -17,17 +17,22 @@ lint: $(VENV)/with-lint
 	$(BIN)/mypy
 
 # These two need R with mclust. LABELLED is a folder of CSV files with the class in the last column.
+# Without it, the sets are simulated.
 bench: $(VENV)/with-bench
+	$(BIN)/python -m benchmarks.default
 	$(BIN)/python -m benchmarks.small
 	$(BIN)/python -m benchmarks.large
 	$(BIN)/python -m benchmarks.scale
+	$(BIN)/python -m benchmarks.reader
 
 quality: $(VENV)/with-bench
+	$(BIN)/python -m benchmarks.discovery $(LABELLED)
+	$(BIN)/python -m benchmarks.race $(LABELLED)
+	$(BIN)/python -m benchmarks.sureness
+	$(BIN)/python -m benchmarks.quality $(LABELLED)
 	$(BIN)/python -m benchmarks.optima
 	$(BIN)/python -m benchmarks.gaps
 	$(BIN)/python -m benchmarks.awkward
-	$(BIN)/python -m benchmarks.quality
-	$(if $(LABELLED),$(BIN)/python -m benchmarks.quality $(LABELLED))
 
 notebooks: $(VENV)/with-test
 	PATH="$(abspath $(BIN)):$$PATH" jupyter execute --inplace notebooks/*.ipynb

@@ -5,7 +5,6 @@ import warnings
 from collections import Counter
 from typing import Any
 
-import jax
 import numpy as np
 
 import rgpcm_jax as rg
@@ -53,7 +52,9 @@ def generate(number: int) -> tuple[np.ndarray, dict[str, Any]]:
         "dtype": str(rng.choice(["float64", "float32"])),
         "bounds": ["auto", "auto", "auto", None, "sample"][rng.integers(5)],
         "scale": bool(rng.integers(2)),
-        "n_starts": 4,
+        "n_starts": 4 if rng.integers(4) else None,
+        "family": "gaussian" if rng.integers(3) else "t",
+        "transform": None if rng.integers(3) else "power",
     }
 
 
@@ -83,11 +84,9 @@ def check(x: np.ndarray, options: dict[str, Any]) -> str:
 
 if __name__ == "__main__":
     endings: Counter = Counter()
-    for model in range(len(rg.GPCM)):
-        for number in range(model, CASES, len(rg.GPCM)):
-            x, options = generate(number)
-            print(f"case {number}", end="\r", file=sys.stderr)
-            endings[f"bounds={options['bounds']}: {check(x, options)}"] += 1
-        if model >= 7:  # each later model has programs of its own
-            jax.clear_caches()
+    # In order of shape and type, so that the programs in memory are used again.
+    cases = {number: generate(number) for number in range(CASES)}
+    for number in sorted(cases, key=lambda k: (cases[k][0].shape[1], cases[k][1]["dtype"])):
+        print(f"case {number}", end="\r", file=sys.stderr)
+        endings[f"bounds={cases[number][1]['bounds']}: {check(*cases[number])}"] += 1
     print(*(f"{count:5} {ending}" for ending, count in sorted(endings.items())), sep="\n")

@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 import time
+import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -33,10 +34,25 @@ def output_of(command: list[str], timeout: float | None = None, **environment: s
     ).stdout
 
 
-def in_new_process(module: str, call: str, timeout: float | None = None) -> list[float]:
-    """The numbers that a function of a benchmark gives, when run with nothing compiled."""
+def in_new_process(
+    module: str, call: str, timeout: float | None = None, cache: str | None = None
+) -> list[float]:
+    """The numbers that a function of a benchmark gives. Only programs in `cache` are compiled."""
     code = f"import benchmarks.{module} as m; print(*m.{call})"
-    return [float(word) for word in output_of([sys.executable, "-c", code], timeout).split()]
+    where = {"RGPCM_NO_CACHE": "1"} if cache is None else {"RGPCM_CACHE_DIR": cache}
+    printed = output_of([sys.executable, "-W", "ignore::UserWarning", "-c", code], timeout, **where)
+    return [float(word) for word in printed.split()]
+
+
+def mclust(task: str, x: Any, *arguments: object) -> np.ndarray:
+    """The numbers that a task of mclust.R prints for these rows."""
+    printed = output_of([*MCLUST, task, write_csv("x.csv", x), *map(str, arguments)])
+    return np.array(printed.replace("NA", "nan").split(), float)
+
+
+def standardised(x: Any) -> np.ndarray:
+    x = np.asarray(x, float)
+    return (x - x.mean(0)) / x.std(0, ddof=1)
 
 
 def write_csv(name: str, values: Any) -> str:
@@ -52,16 +68,23 @@ def show(title: str, rows: Any) -> None:
 def describe_machine() -> None:
     import jax
 
+    warnings.simplefilter("ignore", UserWarning)
     devices = ", ".join(device.device_kind for device in jax.devices())
     print(f"JAX {jax.__version__} on {devices}. mclust has one core; the rest, {os.cpu_count()}.")
 
 
-def mixture_rows(n: int, p: int, g: int, seed: int = 0, apart: float = 5.0) -> np.ndarray:
-    """Rows of `g` equally likely Gaussians, whose means lie about `apart` from each other."""
+def mixture(
+    n: int, p: int, g: int, seed: int = 0, apart: float = 5.0
+) -> tuple[np.ndarray, np.ndarray]:
+    """Rows and labels of `g` equally likely Gaussians, whose means lie about `apart`."""
     rng, drawn = np.random.default_rng(0), np.random.default_rng([seed, 1])
     means = rng.normal(size=(g, p)) * apart / np.sqrt(2 * p)
     roots = np.eye(p) + rng.normal(size=(g, p, p)) / (2 * np.sqrt(p))
     x, labels = drawn.normal(size=(n, p)), drawn.integers(g, size=n)
     for k in range(g):
         x[labels == k] = means[k] + x[labels == k] @ roots[k]
-    return x
+    return x, labels
+
+
+def mixture_rows(n: int, p: int, g: int, seed: int = 0, apart: float = 5.0) -> np.ndarray:
+    return mixture(n, p, g, seed, apart)[0]

@@ -1,5 +1,6 @@
 """Few large runs: an EM iteration and a whole fit, beside scikit-learn and gmmx."""
 
+import os
 import subprocess
 import warnings
 from functools import partial
@@ -29,10 +30,10 @@ def first_parameters(x: np.ndarray, z: np.ndarray) -> tuple[np.ndarray, ...]:
     return z.mean(0), np.array([group.mean(0) for group in groups]), covariances
 
 
-def ours(x: np.ndarray, z: np.ndarray, dtype: str = "float64") -> tuple[float, float, float]:
+def ours(x: np.ndarray, z: np.ndarray, **options: str) -> tuple[float, float, float]:
     """Seconds per start and iteration of a whole call, seconds to compile, and start 0's log L."""
     call = partial(
-        rg.fit, x, z.shape[2], init=z, bounds=None, tol=0, max_iter=ITERATIONS, dtype=dtype
+        rg.fit, x, z.shape[2], init=z, bounds=None, tol=0, max_iter=ITERATIONS, **options
     )
     first, _ = timed(call)
     seconds, fit = timed(call, 3)
@@ -107,7 +108,9 @@ def single_precision() -> None:
     rows = []
     for n, p, g in SIZES[:2]:
         x = mixture_rows(n, p, g)
-        seconds, compiling, loglik = ours(x.astype(np.float32), starts_for(x, g, 1), "float32")
+        seconds, compiling, loglik = ours(
+            x.astype(np.float32), starts_for(x, g, 1), dtype="float32"
+        )
         try:
             peer, peer_loglik = in_new_process("large", f"gmmx({n}, {p}, {g})", GMMX_SECONDS)
             assert np.isclose(loglik, peer_loglik, rtol=1e-4), (loglik, peer_loglik)
@@ -123,6 +126,21 @@ def single_precision() -> None:
             }
         )
     show(f"The same in float32, one start (NaN: gmmx did not finish in {GMMX_SECONDS} s)", rows)
+
+
+def heavy_tails() -> None:
+    rows = []
+    for n, p, g in ((100_000, 2, 8), *SIZES[:2]):
+        x = mixture_rows(n, p, g)
+        gaussian, t = (ours(x, starts_for(x, g, 1), family=f)[0] for f in ("gaussian", "t"))
+        rows.append(
+            {
+                "n, p, G": f"{n}, {p}, {g}",
+                "Gaussian ms": 1e3 * gaussian,
+                "t over that": t / gaussian,
+            }
+        )
+    show("An iteration with t components", rows)
 
 
 def default_fit() -> tuple[float, float, int]:
@@ -151,7 +169,9 @@ def whole_fit() -> None:
 
 if __name__ == "__main__":
     warnings.filterwarnings("ignore", module="sklearn")  # tol=0 never converges, by design
+    os.environ["RGPCM_NO_CACHE"] = "1"  # so that compiling is timed
     describe_machine()
     iterations()
     single_precision()
+    heavy_tails()
     whole_fit()

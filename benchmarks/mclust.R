@@ -1,11 +1,16 @@
 # The mclust side of the benchmarks.
 #   Rscript mclust.R em X.csv STARTS.csv MODEL...   EM from each column of labels in STARTS.csv
-#   Rscript mclust.R default X.csv...               Mclust with its defaults, on scaled columns
+#   Rscript mclust.R default X.csv [G [MODEL]]      Mclust: seconds, log-likelihood and labels
+#   Rscript mclust.R bootstrap X.csv G MODEL        seconds, and the means with their standard errors
+#   Rscript mclust.R lrt X.csv G MODEL              seconds, for the tests up to G against G + 1
+# Every task standardises the columns first.
 suppressMessages(library(mclust))
 arguments <- commandArgs(trailingOnly = TRUE)
+x <- scale(read.csv(arguments[2]))
+set.seed(0)
+timed <- function(work) system.time(work)[["elapsed"]]
 
 if (arguments[1] == "em") {
-  x <- scale(read.csv(arguments[2]))
   starts <- lapply(read.csv(arguments[3]), unmap)
   control <- emControl(tol = c(1e-8, sqrt(.Machine$double.eps)), itmax = c(1000, .Machine$integer.max))
   for (model in arguments[-(1:3)]) {
@@ -13,9 +18,16 @@ if (arguments[1] == "em") {
     seconds <- system.time(logliks <- sapply(starts, run))[["elapsed"]]
     cat(seconds, sprintf("%.6f", logliks), "\n")
   }
+} else if (arguments[1] == "lrt") {
+  cat(timed(mclustBootstrapLRT(x, arguments[4], nboot = 199, maxG = as.integer(arguments[3]), verbose = FALSE)))
 } else {
-  for (path in arguments[-1]) {
-    set.seed(0)
-    cat(Mclust(scale(read.csv(path)), verbose = FALSE)$classification, "\n")
+  g <- if (length(arguments) > 2) as.integer(arguments[3])
+  model <- if (length(arguments) > 3) arguments[4]
+  seconds <- timed(fit <- Mclust(x, g, model, verbose = FALSE))
+  if (arguments[1] == "default") {
+    cat(seconds, sprintf("%.6f", fit$loglik), fit$classification)
+  } else {
+    seconds <- timed(refits <- MclustBootstrap(fit, 999, verbose = FALSE))
+    cat(seconds, fit$parameters$mean, summary(refits, what = "se")$mean)
   }
 }

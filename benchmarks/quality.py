@@ -2,11 +2,13 @@
 
     python -m benchmarks.quality [FOLDER] [--seeds 5] [--bounds auto,none]
 
-FOLDER holds CSV files with the class in the last column. Without it, a grid is simulated.
+FOLDER holds CSV files with the class in the last column, to which wine and crabs are added.
+Without it, a grid is simulated.
 """
 
 import argparse
 import itertools
+import sys
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
@@ -18,7 +20,7 @@ from sklearn.metrics import adjusted_rand_score
 from sklearn.mixture import GaussianMixture
 
 import rgpcm_jax as rg
-from benchmarks.common import MCLUST, OUT, output_of, show, write_csv
+from benchmarks.common import OUT, mclust, show, standardised
 
 BOUNDS = {"auto": "auto", "cv": "cv", "ratio": rg.Ratio(100), "sample": "sample", "none": None}
 KINDS = ("plain", "unequal", "tails", "noise")
@@ -53,6 +55,14 @@ def from_folder(folder: Path) -> Iterator[Labelled]:
     for path in sorted(folder.glob("*.csv")):
         table = pd.read_csv(path)
         yield path.stem, table.iloc[:, :-1].to_numpy(float), table.iloc[:, -1].to_numpy()
+    for name in ("crabs", "wine"):
+        if not (folder / f"{name}.csv").exists():
+            yield name, *(part.to_numpy() for part in getattr(rg.datasets, name)())
+
+
+def labelled_sets() -> list[Labelled]:
+    """Those of the folder that the command line names, or else simulated ones."""
+    return list(from_folder(Path(sys.argv[1])) if len(sys.argv) > 1 else simulated(0))
 
 
 def clusterings(
@@ -60,12 +70,12 @@ def clusterings(
 ) -> Iterator[tuple[str, np.ndarray]]:
     for name in bounds:
         selection = rg.select(x, bounds=BOUNDS[name], scale=True, seed=seed)
-        for criterion in ("icl", "bic", "aic"):
+        for criterion in ("icl", "bic"):
             row = selection.table.loc[selection.table[criterion].idxmin()]
             yield f"{name}, {criterion}", selection[row.model, row.n_components].labels
     if peers:
-        yield "mclust", np.array(output_of([*MCLUST, "default", write_csv("x.csv", x)]).split())
-        z = (x - x.mean(0)) / x.std(0, ddof=1)
+        yield "mclust", mclust("default", x)[2:]
+        z = standardised(x)
         sweep = itertools.product(range(1, 10), ("full", "tied", "diag", "spherical"))
         fits = [
             GaussianMixture(g, covariance_type=k, n_init=5, random_state=0).fit(z) for g, k in sweep
@@ -78,7 +88,7 @@ def main() -> None:
     parser.add_argument("folder", nargs="?", type=Path)
     parser.add_argument("--seeds", type=int, default=1, help="seeds of our starts")
     parser.add_argument("--grid-seed", type=int, default=0, help="seed of the simulated data")
-    parser.add_argument("--bounds", default=",".join(BOUNDS))
+    parser.add_argument("--bounds", default="auto,ratio,sample,none", help="cv is slow")
     options = parser.parse_args()
     warnings.simplefilter("ignore")
     rows = [

@@ -1,5 +1,6 @@
 """Many small runs on wine and crabs, beside mclust from the same starts."""
 
+import os
 import sys
 import tempfile
 from functools import partial
@@ -7,19 +8,22 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from rgpcm_jax.fitting.grid import prepare
 
 import rgpcm_jax as rg
 from benchmarks.common import (
     MCLUST,
     describe_machine,
     in_new_process,
+    mclust,
     output_of,
     show,
     timed,
     write_csv,
 )
+from rgpcm_jax.api.prepare import prepare
 from rgpcm_jax.models import STUDY_MODELS, find_model
+from rgpcm_jax.options.table import Options
+from rgpcm_jax.starts.source import resolve_starts
 
 DATA = {"wine": rg.datasets.wine()[0], "crabs": rg.datasets.crabs()[0]}
 COMPONENTS, STARTS = range(2, 7), 50
@@ -28,8 +32,8 @@ PLAIN = {"init": "points", "n_starts": STARTS, "bounds": None, "schedule": "none
 
 def first_labels(name: str) -> np.ndarray:
     """The very starts that we draw, as a column of labels for each."""
-    arguments = rg.fit.__kwdefaults__ | PLAIN | {"x": DATA[name]}
-    starts = prepare(arguments, [find_model("VV")], list(COMPONENTS)).starts
+    problem, _ = prepare(DATA[name], "VV", list(COMPONENTS), Options.checked(**PLAIN))
+    starts = resolve_starts(problem, list(COMPONENTS))
     return np.array([starts.labels(g, i) for g in COMPONENTS for i in range(STARTS)]).T
 
 
@@ -98,26 +102,20 @@ def study(peer: dict) -> None:
 
 
 def command() -> None:
-    ours = [
-        str(Path(sys.executable).with_name("rgpcm")),
-        "cluster",
-        "wine",
-        "--scale",
-        "--starts",
-        "20",
-    ]
-    peer, _ = timed(lambda: output_of([*MCLUST, "default", write_csv("x.csv", DATA["wine"])]), 3)
+    ours = [str(Path(sys.executable).with_name("rgpcm")), "cluster", "wine", "--scale"]
+    peer, _ = timed(lambda: mclust("default", DATA["wine"]), 3)
     with tempfile.TemporaryDirectory() as cache:
-        run = partial(output_of, ours, RGPCM_CACHE_DIR=cache)
+        run = partial(output_of, ours, RGPCM_CACHE_DIR=cache, RGPCM_NO_CACHE="")
         times = {"first": timed(run)[0], "later": timed(run, 3)[0]}
     rows = [
         {"use": use, "Mclust s": peer, "ours s": s, "times as long": s / peer}
         for use, s in times.items()
     ]
-    show("rgpcm cluster wine --scale --starts 20 beside Mclust's one start, whole processes", rows)
+    show("rgpcm cluster wine --scale beside Mclust, whole processes", rows)
 
 
 if __name__ == "__main__":
+    os.environ["RGPCM_NO_CACHE"] = "1"  # so that compiling is timed
     describe_machine()
     peer_runs = {name: mclust_runs(name) for name in DATA}
     many_starts(peer_runs)

@@ -49,7 +49,7 @@ def discover(
     >>> found.best.n_components, found.best.family
     (2, 't')
     """
-    options = replace(options, scale=True, family=FAMILIES, transform=(None, "power"))
+    options = replace(options, scale=True, inner_iter=1, family=FAMILIES, transform=(None, "power"))
     problem, grid = prepare(x, GPCM, check_components(n_components), options)
     entries = first_entries(problem, grid.possible(problem))
     with open_search(entries) as search:

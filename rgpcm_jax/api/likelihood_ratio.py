@@ -12,10 +12,11 @@ from rgpcm_jax.api.calls import find_fits
 from rgpcm_jax.api.prepare import prepare
 from rgpcm_jax.bounds.auto import AutoBounds
 from rgpcm_jax.constraints import whole_number
+from rgpcm_jax.engine.layout import round_up
 from rgpcm_jax.engine.runs import Workload
 from rgpcm_jax.errors import FitError, warn
 from rgpcm_jax.inference import samples
-from rgpcm_jax.inference.resampling import MOST_VIEWS, wave_size
+from rgpcm_jax.inference.resampling import wave_size
 from rgpcm_jax.inputs import Matrix
 from rgpcm_jax.options.checks import check_components
 from rgpcm_jax.options.table import Options, takes_options
@@ -25,7 +26,9 @@ from rgpcm_jax.results.fit import Fit
 from rgpcm_jax.search.grid import Grid
 from rgpcm_jax.search.moves import Search
 
-STACKED_ROWS = 8192
+STARTS, STACKED_ROWS = 4, 8192
+# A statistic is only ranked among the others, and needs no more digits than this.
+SLACK = 5e-3
 
 
 @takes_options(without=("criterion",))
@@ -66,7 +69,7 @@ def likelihood_ratio_test(
         raise ValueError(f"G={tested[-1]} cannot be tested against one more. {obstacle}")
     nulls = gather_results(problem, grid, find_fits(problem, grid)).values()
     rows = []
-    with Search(problem, Workload((*tested, tested[-1] + 1), 1, MOST_VIEWS)) as search:
+    with Search(problem, Workload((*tested, tested[-1] + 1), 1, STARTS * n_samples)) as search:
         watch = search.progress.stage("Fitting simulated samples", len(tested) * n_samples)
         for g, null in zip(tested, nulls, strict=True):
             found = simulate_statistics(search, problem, grid, g, null.result, n_samples, watch)
@@ -97,9 +100,10 @@ def simulate_statistics(
     if not isinstance(null, Fit):
         return np.full(1 + n_samples, np.nan)
     rng, n = np.random.default_rng([options.seed, g]), round(data.total_weight)
-    rule, n_starts = AutoBounds(problem), options.n_starts or samples.STARTS
+    rule, n_starts = AutoBounds(problem), options.n_starts or STARTS
     stacked = samples.can_stack(options) and rule.rank == data.p and n <= STACKED_ROWS
     size = wave_size(n * data.p * (g + 2), model, (g + 1) * n_starts, data.p) if stacked else 1
+    size = min(size, round_up(1 + n_samples, 0))
     gaps = np.isnan(data.x) if data.n_gaps else None
 
     def draw(number: int) -> np.ndarray:
@@ -112,10 +116,12 @@ def simulate_statistics(
 
     def together(numbers: range) -> np.ndarray:
         least = rule.least_floor * problem.size**2
-        stack = samples.Stack(np.array([draw(k) for k in numbers]), options, size, least)
-        fewer, more = samples.best_runs(search, stack, [(model, g), (model, g + 1)], n_starts, rng)
+        sets = np.array([draw(k) for k in numbers])
+        stack = samples.Stack(sets, options, size, least, n_starts, rng)
+        slack = SLACK if options.tol is None else 0.0
+        fewer, more = stack.best_logliks(search, [(model, g), (model, g + 1)], slack)
         with np.errstate(invalid="ignore"):
-            return more.loglik - fewer.loglik
+            return more - fewer
 
     def alone(numbers: range) -> np.ndarray:
         weights = data.weights if numbers[0] == 0 else None

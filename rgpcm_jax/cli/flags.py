@@ -22,14 +22,11 @@ def _panel(title: str) -> Any:
 reading, naming, model, running, sureness, writing = map(
     _panel, ("Reading the file", "Columns", "Model", "Search", "How sure it is", "Output")
 )
-# Without this, the help gives a pair such as --header/--no-header a type.
-SWITCH = {"show_default": False, "metavar": " "}
 
 File = Annotated[
     str,
     Argument(
         help="CSV, TSV, Excel, Parquet, SPSS, Stata or .npy; - for standard input; wine or crabs.",
-        metavar="FILE",
     ),
 ]
 Components = Annotated[str, model("Numbers of clusters, as 3, 1-9 or 2,4,6.", metavar="LIST")]
@@ -54,7 +51,9 @@ class Reading:
     header: Annotated[
         bool | None,
         reading(
-            "Whether the file has a header. Detected by default.", "--header/--no-header", **SWITCH
+            "Whether the file has a header. Detected by default.",
+            "--header/--no-header",
+            show_default=False,
         ),
     ] = None
     decimal: Annotated[
@@ -144,7 +143,7 @@ class Running:
         str | None, running("cpu, gpu, or how many of JAX's devices to use.", metavar="N")
     ] = DEFAULTS["devices"]
     progress: Annotated[
-        bool | None, running(HELP["progress"], "--progress/--no-progress", **SWITCH)
+        bool | None, running(HELP["progress"], "--progress/--no-progress", show_default=False)
     ] = DEFAULTS["progress"]
 
 

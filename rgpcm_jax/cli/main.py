@@ -2,9 +2,10 @@
 
 import gc
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
+from typer.core import TyperCommand, TyperGroup
 
 from rgpcm_jax import __version__
 from rgpcm_jax.cli import flags
@@ -14,7 +15,25 @@ from rgpcm_jax.options.table import DEFAULTS, HELP
 
 STUDY_DEFAULT = ",".join(STUDY_MODELS)
 
+
+class _Tidy:
+    """Keeps the help from giving switches a type, as `<bool>`."""
+
+    def get_params(self, ctx: Any) -> list:
+        params = super().get_params(ctx)  # type: ignore[misc]
+        for switch in (param for param in params if getattr(param, "is_flag", False)):
+            switch.metavar = " "
+        return params
+
+
+class Command(_Tidy, TyperCommand): ...
+
+
+class Group(_Tidy, TyperGroup): ...
+
+
 app = typer.Typer(
+    cls=Group,
     add_completion=False,
     no_args_is_help=True,
     epilog="Examples:\n\nrgpcm discover wine\n\nrgpcm cluster --help",
@@ -45,7 +64,10 @@ def _examples(*lines: str) -> str:
     return "\n\n".join(["Examples:", *(f"rgpcm {line}" for line in lines)])
 
 
-@app.command(epilog=_examples("discover wine", "discover patients.xlsx --drop age -o groups.xlsx"))
+@app.command(
+    cls=Command,
+    epilog=_examples("discover wine", "discover patients.xlsx --drop age -o groups.xlsx"),
+)
 @flags.grouped
 def discover(
     *,
@@ -69,11 +91,12 @@ def discover(
 
 
 @app.command(
+    cls=Command,
     epilog=_examples(
         "cluster wine --scale --truth cultivar",
         "cluster data.csv --scale --models EI,VI --bootstrap 999 --lrt 199",
         "cluster data.csv --components 3 --save model.rgpcm --plot clusters.png",
-    )
+    ),
 )
 @flags.grouped
 def cluster(
@@ -106,12 +129,10 @@ def cluster(
         clustering.cluster(task, given, sureness)
 
 
-@app.command(epilog=_examples("predict model.rgpcm new.csv --output labelled.csv"))
+@app.command(cls=Command, epilog=_examples("predict model.rgpcm new.csv --output labelled.csv"))
 @flags.grouped
 def predict(
-    model: Annotated[
-        Path, typer.Argument(help="A model written by --save or Fit.save.", metavar="MODEL")
-    ],
+    model: Annotated[Path, typer.Argument(help="A model written by --save or Fit.save.")],
     file: flags.File,
     reading: flags.Reading,
     labelling: flags.Labelling,
@@ -126,7 +147,9 @@ def predict(
         commands.predict(model, file, reading, labelling)
 
 
-@app.command(epilog=_examples("study crabs --scale --models VV --starts 10 --plot study.png"))
+@app.command(
+    cls=Command, epilog=_examples("study crabs --scale --models VV --starts 10 --plot study.png")
+)
 @flags.grouped
 def study(
     *,
@@ -170,7 +193,7 @@ def study(
         commands.study(inputs.load_dataset(table, chosen), given, output, plot, plot_kind, as_json)
 
 
-@app.command(epilog=_examples("reproduce --output reproduction"))
+@app.command(cls=Command, epilog=_examples("reproduce --output reproduction"))
 def reproduce(
     output: Annotated[
         Path, typer.Option("--output", "-o", help="The folder for the report and its CSV files.")

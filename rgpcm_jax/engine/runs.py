@@ -100,22 +100,26 @@ class Runs:
         sound = (self.state.status <= Status.MAX_ITER) & (self.state.n_iter > 0)
         return np.where(sound, self.state.loglik.astype(float) + self.data.offset, -np.inf)
 
-    def params(self, index: int) -> Any:
-        """One run's parameters in float64, with true eigenvectors in place of Cholesky factors."""
+    def params(self, index: int | slice) -> Any:
+        """Parameters in float64, with true eigenvectors in place of any Cholesky factors."""
         params = jax.tree.map(lambda array: np.array(array[index], float), self.state.params)
         axes, values = params.eigenvectors, params.eigenvalues
-        if self.model.name in ("EE", "VV"):
-            for k in np.flatnonzero(~np.tril(axes, -1).any((1, 2)) & np.triu(axes, 1).any((1, 2))):
-                axes[k], roots, _ = np.linalg.svd(axes[k] / np.sqrt(values[k]))
-                values[k if len(axes) > 1 else slice(None)] = roots**-2
+        if self.model.name not in ("EE", "VV") or axes.shape[-1] == 1:
+            return params
+        # A factor has 1 on its diagonal, so its columns are longer than an axis.
+        if (factors := ((axes**2).sum(-2) > 1 + 1e3 * np.finfo(self.data.dtype).eps).any(-1)).any():
+            own = values[..., : axes.shape[-3], :]  # shared axes have one set of eigenvalues
+            axes[factors], roots, _ = np.linalg.svd(axes[factors] / np.sqrt(own[factors])[:, None])
+            own[factors] = roots**-2
+            values[:] = own
         return params
 
-    def restart(self, data: Data, bounds: tuple[float, float]) -> "Runs":
-        """Begin again from where the runs stand, on other rows or within other bounds."""
+    def restart(self, data: Data, bounds: tuple[float, float], moments: Any = None) -> "Runs":
+        """Begin again from where the runs stand, or from `moments`, with other rows or bounds."""
         return begin(
             data,
             self.model,
-            self.state.moments,
+            moments or self.state.moments,
             np.tile(bounds, (len(self), 1, 1)),
             previous=self.state.params,
             start=self.start,

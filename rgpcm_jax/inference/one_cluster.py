@@ -7,15 +7,18 @@ import numpy as np
 from rgpcm_jax.bounds.auto import AutoBounds
 from rgpcm_jax.engine.runs import Workload
 from rgpcm_jax.inference import samples
-from rgpcm_jax.inference.resampling import MOST_VIEWS, wave_size
+from rgpcm_jax.inference.resampling import wave_size
 from rgpcm_jax.models import find_model
 from rgpcm_jax.search.candidate import Candidate
 from rgpcm_jax.search.moves import Search
 
 N_SAMPLES = 99
 MOST_ROWS, LEAST_ROWS = 2000, 10
-# A split keeps the single cluster's kind of covariance, with one for both parts or one for each.
-SPLITS = {"1I": ("1I", "GI"), "EI": ("EI", "VI"), "EE": ("EE", "VV")}
+# The splits that are tried: into two or three, with one covariance of each kind for all the parts,
+SHARED, PARTS = ("1I", "EI", "EE"), (2, 3)
+# ... and into two with a covariance each, of the single cluster's kind.
+OWN = {"1I": "GI", "EI": "VI", "EE": "VV"}
+STARTS, SLACK = 3, 0.05
 
 
 def split_p_value(single: Candidate) -> float | None:
@@ -44,19 +47,17 @@ def split_p_value(single: Candidate) -> float | None:
         return (x if number else observed)[:, varies]
 
     options = replace(problem.options, family=(single.family,))
-    models = [find_model(name) for name in SPLITS[single.model.name]]
-    size = min(128, wave_size(4 * n * p, models[1], 2 * samples.STARTS, p))
+    shared = [find_model(name) for name in SHARED if n > p or name != "EE"]
+    cells = [(model, g) for g in (1, *PARTS) for model in shared]
+    cells.append((find_model(OWN[single.model.name]), 2))
+    size = min(128, wave_size(4 * n * p, shared[-1], len(cells) * STARTS * 3, p))
     least, gains = AutoBounds(problem).least_floor * problem.size**2, []
-    with Search(problem, Workload((1, 2), 2, MOST_VIEWS)) as search:
+    with Search(problem, Workload((max(PARTS),), len(shared), 2 * STARTS * N_SAMPLES)) as search:
         for first in range(0, 1 + N_SAMPLES, size):
             sets = [draw(number) for number in range(first, min(first + size, 1 + N_SAMPLES))]
-            stack = samples.Stack(np.array(sets), options, size, least)
-            cells = [(models[0], 1), (models[0], 2), (models[1], 2)]
-            runs = samples.best_runs(search, stack, cells, samples.STARTS, rng)
-            one, *two = (
-                -2 * found.loglik + np.log(n) * model.n_parameters(g, p)
-                for found, (model, g) in zip(runs, cells, strict=True)
-            )
-            gains.append(one - np.minimum(*two))
+            stack = samples.Stack(np.array(sets), options, size, least, STARTS, rng)
+            logliks = stack.best_logliks(search, cells, SLACK)
+            bic = -2 * logliks + np.log(n) * np.array([[m.n_parameters(g, p)] for m, g in cells])
+            gains.append(bic[: len(shared)].min(0) - bic[len(shared) :].min(0))
     gain, *simulated = np.concatenate(gains)
     return float((1 + np.sum(~(np.array(simulated) < gain))) / (1 + N_SAMPLES))

@@ -10,6 +10,7 @@ from scipy.optimize import linear_sum_assignment
 from rgpcm_jax.constraints import Pair
 from rgpcm_jax.engine.data import Views, join
 from rgpcm_jax.engine.devices import local_device
+from rgpcm_jax.engine.layout import round_up
 from rgpcm_jax.engine.runs import Runs, Stop, Workload, begin
 from rgpcm_jax.engine.scoring import labels_of
 from rgpcm_jax.inference.partitions import overlap
@@ -19,7 +20,9 @@ from rgpcm_jax.problem.pose import Problem
 from rgpcm_jax.search.launch import WAVE_BYTES, run_bytes
 from rgpcm_jax.search.moves import Search
 
-MOST_VIEWS = 256
+MOST_VIEWS = 512
+# A refit stops at this gain in log L, which leaves it far within a standard error of its optimum.
+SLACK = 1e-4
 
 
 class Refits(NamedTuple):
@@ -46,11 +49,15 @@ def resample(
     frequencies, total = data.frequencies(), data.total_weight
     draws = max(2, round(total))  # a row of weight 3 is three rows, each drawn or not
     one = jax.tree.map(lambda array: np.asarray(array, data.dtype)[None], params)
-    labels, size = labels_of(one, data, device)[0], wave_size(data.n, model, g, p)
+    labels, size = (
+        labels_of(one, data, device)[0],
+        min(wave_size(data.n, model, g, p), round_up(n_samples, 0)),
+    )
+    stop = Stop(options.tolerance, options.max_iter, SLACK if options.tol is None else 0.0)
     named = data.known is not None or bool({"means", "covariances"} & set(options.fixed))
 
     def matched(runs: Runs) -> Refits:
-        found = [runs.params(i) for i in range(len(runs))]
+        found = runs.params(slice(None))
         orders, jaccard = np.empty((len(runs), g), int), np.empty((len(runs), g))
         for i, theirs in enumerate(labels_of(runs.state.params, data, device)):
             both = overlap(labels, theirs, frequencies, g + 1)
@@ -60,18 +67,12 @@ def resample(
             gains = np.eye(g) if named else share + 1e-6 * np.eye(g)
             orders[i] = linear_sum_assignment(gains, maximize=True)[1]
             jaccard[i] = share[np.arange(g), orders[i]]
-        arrays = [
-            [f.weights for f in found],
-            [f.means for f in found],
-            [_variances(f) for f in found],
-        ]
-        weights, means, variances = (
-            np.array(a)[np.arange(len(runs))[:, None], orders] for a in arrays
-        )
+        arrays = found.weights, found.means, _variances(found)
+        weights, means, variances = (a[np.arange(len(runs))[:, None], orders] for a in arrays)
         return Refits(weights, means, variances, jaccard)
 
     parts = [Refits(np.empty((0, g)), np.empty((0, g, p)), np.empty((0, g, p)), np.empty((0, g)))]
-    with Search(problem, Workload((g,), 1, MOST_VIEWS)) as search:
+    with Search(problem, Workload((g,), 1, 2 * n_samples)) as search:
         watch = search.progress.stage("Refitting resamples", n_samples)
         for first in range(0, n_samples, size):
             count = min(size, n_samples - first)
@@ -87,9 +88,7 @@ def resample(
                 previous=previous,
                 momentum=options.tolerance > 0,
             )
-            (runs,) = search.engine.advance(
-                [runs], Stop(options.tolerance, options.max_iter), watch
-            )
+            (runs,) = search.engine.advance([runs], stop, watch)
             if len(sound := np.flatnonzero(runs.loglik > -np.inf)):
                 parts.append(matched(runs[sound]))
     return join(parts)

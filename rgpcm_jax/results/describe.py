@@ -31,7 +31,7 @@ def answer(fit: "Fit") -> list[Part]:
         parts.append(f"The clusters are t, with {fit.degrees_of_freedom:.3g} degrees of freedom.")
     if fit.powers is not None:
         bent = np.flatnonzero(fit.powers != 1)
-        listed = ", ".join(f"{names(record)[j]} {fit.powers[j]:.2f}" for j in bent[:8])
+        listed = ", ".join(f"{names(record)[j]}^{fit.powers[j]:z.2f}" for j in bent[:8])
         listed += f" and {len(bent) - 8} more" if len(bent) > 8 else ""
         parts.append(
             f"Powers (0 is the logarithm): {listed}." if listed else "No power was needed."

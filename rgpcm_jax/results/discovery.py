@@ -59,8 +59,8 @@ class Discovery(Selection):
             return []
         weak = ", ".join(map(str, np.flatnonzero(self.stability < STABLE)))
         return [
-            f"Stability: {', '.join(f'{share:.2f}' for share in self.stability)}. This is the share "
-            "of its rows that each cluster keeps when the rows are resampled and refitted."
+            f"Stability: {', '.join(f'{share:.2f}' for share in self.stability)}. This is the "
+            "share of its rows that each cluster keeps when the rows are resampled and refitted."
             + (f" Do not rely on a cluster below {STABLE}: here {weak}." if weak else "")
         ]
 
@@ -72,13 +72,12 @@ class Discovery(Selection):
         chance = (
             ""
             if self.p_value is None
-            else (
-                f"Data simulated from one cluster gained as much from a split with p = {self.p_value:.2f}."
-            )
+            else (f"A single cluster gains as much from a split with p = {self.p_value:.2f}.")
         )
         if split is not self.best:
             return [
-                f"There is no evidence of more than one cluster. {chance or 'One has the best BIC.'} "
+                f"There is no evidence of more than one cluster. "
+                f"{chance or 'One has the best BIC.'} "
                 f"The best split, into {count(split.n_components, 'cluster')}, is the first "
                 "alternative below."
             ]
@@ -92,6 +91,6 @@ class Discovery(Selection):
                 else clear
             )
         return [
-            f"{several}Of {count(len(fits), 'fit')}, this is the one whose clusters agree best with "
-            "those of the fits that lead by ICL."
+            f"{several}Of {count(len(fits), 'fit')}, this is the one whose clusters agree best "
+            "with those of the fits that lead by ICL."
         ]

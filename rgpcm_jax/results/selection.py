@@ -149,6 +149,9 @@ class Selection(Reported):
         ]
         if (by_bic := self._ranked("bic")[0]) is not best:
             parts.append(f"BIC prefers {by_bic.model} with G={by_bic.n_components}.")
+        results = [entry.result for entry in self._entries.values() if entry.result != "skipped"]
+        if failed := len(results) - len(ranked):
+            parts.append(f"{failed} of {len(results)} candidates failed from every start.")
         return parts + self._remarks()
 
     def _leaders(self, fits: list[Fit]) -> pd.DataFrame:
@@ -171,9 +174,6 @@ class Selection(Reported):
                 f"Warning: G={g} is at the edge of the range tried ({tried[0]} to {tried[-1]}). "
                 "Try a wider range."
             )
-        results = [entry.result for entry in self._entries.values()]
-        if failed := results.count("degenerate") + results.count("empty"):
-            parts.append(f"{failed} of {len(results)} candidates failed from every start.")
         return parts
 
 

@@ -10,10 +10,13 @@ from rgpcm_jax.search.candidate import Candidate, leading
 from rgpcm_jax.search.grid import Cell, Grid, enter, fit_all
 from rgpcm_jax.search.moves import Search
 from rgpcm_jax.search.powers import fit_with_powers
+from rgpcm_jax.search.race import settle
 
 # Fewer rows than this are outliers, and no cluster.
 LEAST_ROWS = 5
 LEADING_MODELS = 4
+# It runs up to four races, and a vote needs no single best optimum. So each race is narrower.
+FIRST_SHARE, LATER_SHARE = 1 / 2, 1 / 4
 # With one component, every model is one of these.
 SINGLE_MODELS = ("1I", "EI", "EE")
 
@@ -33,12 +36,18 @@ def first_entries(problem: Problem, grid: Grid) -> list[Candidate]:
 
 
 def explore_forms(search: Search, entries: list[Candidate]) -> list[Candidate]:
+    search.share = FIRST_SHARE
     problem, gaussian = entries[0].problem, fit_all(search, entries)
     ranked = leading([c for c in gaussian if c.g > 1], "bic", len(gaussian))
     models = list(dict.fromkeys(c.model for c in ranked or gaussian))[:LEADING_MODELS]
-    promising = [c for c in entries if c.model in models or c.g == 1]
-    heavy = fit_all(search, [c.afresh(family="t") for c in promising])
-    cells: list[Cell] = [(c.model, c.g, family) for family in ("gaussian", "t") for c in promising]
+    promising = [c for c in gaussian if c.model in models or c.g == 1]
+    search.share = LATER_SHARE
+    heavy = [c.afresh(family="t") for c in promising]
+    settle(search, heavy)
+    family = next((c.family for c in leading(gaussian + heavy, "bic")), "gaussian")
+    cells: list[Cell] = [
+        (c.model, c.g, c.family) for c in promising + heavy if c.family == family or c.g == 1
+    ]
     return gaussian + heavy + fit_with_powers(search, problem, cells, gaussian + heavy)
 
 

@@ -1,7 +1,7 @@
 """Let the automatic floor yield to evidence: many distinct rows that are much narrower than it.
 
 A lower floor only widens what the M-step may choose from, so a run that goes on under it keeps
-climbing. The starts are tried again too, since the old floor may have hidden whole clusters.
+climbing.
 """
 
 from typing import NamedTuple
@@ -9,11 +9,13 @@ from typing import NamedTuple
 import numpy as np
 
 from rgpcm_jax.bounds.auto import AutoBounds
+from rgpcm_jax.engine.data import take
 from rgpcm_jax.engine.devices import local_device
 from rgpcm_jax.engine.scoring import responsibilities
-from rgpcm_jax.search.candidate import MANY_ROWS, Candidate, leading, winners
+from rgpcm_jax.search.candidate import MANY_ROWS, Candidate, leading
 from rgpcm_jax.search.moves import Search
-from rgpcm_jax.search.race import complete, settle, slack_of
+from rgpcm_jax.search.race import settle, slack_of
+from rgpcm_jax.starts.split import split_and_merge
 
 ROUNDS = 4
 # Narrowness may come from ties if a column has fewer distinct values, or half its rows on one.
@@ -41,21 +43,16 @@ def open_floors(search: Search, candidates: list[Candidate]) -> list[Candidate]:
     rule, closed = AutoBounds(problem), set()
     # On singular data the floor stands in for spread, and a set number of iterations leaves none.
     for _ in range(ROUNDS if rule.rank == problem.data.p and search.stop.tol > 0 else 0):
-        opened = {
-            old: old.afresh(
-                bounds=(floor, old.bounds[1]),
-                strict_floor=old.strict_floor or old.bounds[0] / 2,
-            )
-            for old in candidates
-            if old not in closed and (floor := _supported_floor(old, rule))
+        floors = {
+            c: low for c in candidates if c not in closed and (low := _supported_floor(c, rule))
         }
-        if not opened:
+        if not floors:
             break
-        _search_again(search, [opened.get(c, c) for c in candidates], list(opened.values()))
-        better = {
-            old: new for old, new in _carry_on(search, opened).items() if _is_better(new, old)
-        }
-        closed |= set(opened) - set(better)
+        better = {}
+        for old, carried in _carry_on(search, floors).items():
+            if new := next((c for c in leading(carried, "bic", 2) if _is_better(c, old)), None):
+                better[old] = new
+        closed |= set(floors) - set(better)
         candidates = [better.get(c, c) for c in candidates]
         settle(search, candidates)
     return candidates
@@ -136,25 +133,29 @@ def _supported_floor(candidate: Candidate, rule: AutoBounds) -> float | None:
     return lower if lower < floor / 2 else None
 
 
-def _search_again(search: Search, candidates: list[Candidate], opened: list[Candidate]) -> None:
-    """Few starts find two narrow clusters where one was seen, so one more G gets them all."""
-    settle(search, candidates)
-    while best := winners(candidates):
-        larger = leading([c for c in opened if c.g == best[0].g + 1], "bic")
-        if not larger or larger[0].finished:
-            return
-        complete(search, larger[:1], slack_of(larger[0]))
+def _carry_on(search: Search, floors: dict[Candidate, float]) -> dict[Candidate, list[Candidate]]:
+    """Have each old best run go on under its new floor: as it is, and with its narrowest split.
 
-
-def _carry_on(search: Search, opened: dict[Candidate, Candidate]) -> dict[Candidate, Candidate]:
-    """Where no new start has passed the old best run, let that run go on under the new floor."""
-    runs, opened = {}, dict(opened)
-    for old, new in opened.items():
-        if old.leaders and new.score("bic") > old.score("bic"):
-            opened[old] = old.continued(bounds=new.bounds, strict_floor=new.strict_floor)
-            runs[opened[old]] = old.leaders[:1].restart(old.data, new.bounds)
-    search.advance(runs, search.stop, "Opening the floor")
-    return opened
+    The old floor may have made two narrow clusters look like one.
+    """
+    runs, carried = {}, {}
+    for old, floor in floors.items():
+        assert old.leaders is not None
+        bounds, strict = (floor, old.bounds[1]), old.strict_floor or old.bounds[0] / 2
+        best, state = old.leaders[:1], take(old.leaders.state, 0)
+        starts = [best.restart(old.data, bounds)]
+        if old.g > 2:
+            counts, variances = state.moments.counts, free_spread(old).variances
+            narrowest = np.where(counts >= old.many_rows, variances.min(1), np.inf).argmin()
+            moments = take(split_and_merge(state.moments, int(narrowest)), np.newaxis)
+            starts.append(best.restart(old.data, bounds, moments))
+        carried[old] = [old.continued(bounds=bounds, strict_floor=strict) for _ in starts]
+        runs.update(zip(carried[old], starts, strict=True))
+    slack = slack_of(search, next(iter(floors))) if search.racing else 0.0
+    for candidate in runs:
+        candidate.finished &= not slack
+    search.advance(runs, search.stop._replace(slack=slack), "Opening the floor")
+    return carried
 
 
 def _is_better(new: Candidate, old: Candidate) -> bool:

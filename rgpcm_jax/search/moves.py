@@ -31,6 +31,7 @@ class Search:
         self.options = options = problem.options
         self.racing, ratio = racing, isinstance(options.bounds, Ratio)
         settings = Settings(options.devices, workload, options.inner_iter, ratio, options.fixed)
+        self.share = 1.0  # of the usual thoroughness of a race
         self.engine, self.progress = Engine(settings), Progress(options.progress)
         self.stop = Stop(options.tolerance, options.max_iter, minibatches=_minibatches(problem))
 

@@ -49,6 +49,13 @@ class PowerStep:
                 origin[j] = 2 * columns.low[j] - quartile
         self.free = np.flatnonzero(free)
         self.identity = Power(np.ones(data.p), origin, columns.low, columns.high)
+        self._gaps = np.isnan(self.x)
+        self._seen = np.maximum(self.weights @ ~self._gaps, 1e-300)
+        ends = self.identity.only(self.free)
+        self._logs = np.nan_to_num(np.log((self.x[:, self.free] - ends.origin) / ends.unit))
+        self._plain = self._centred(
+            np.nan_to_num(self.x - columns.mean) / np.where(columns.sd > 0, columns.sd, 1)
+        )
 
     def for_one_cluster(self, model: Model) -> Power:
         return self._fit(self.identity, np.ones((len(self.rows), 1)), model, 1e-6)
@@ -98,17 +105,19 @@ class PowerStep:
         return start._replace(powers=found)
 
     def _standardised(self, powers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The transformed, standardised rows, and each column's Σ log dy/dx."""
-        power = self.identity._replace(powers=self.identity.powers.copy())
-        power.powers[self.free] = powers
-        y, seen = power.forward(self.x), ~np.isnan(self.x)
-        counts = np.maximum(self.weights @ seen, 1e-300)
-        y = np.where(seen, y - self.weights @ np.where(seen, y, 0) / counts, 0)
-        size = np.maximum(np.abs(y).max(0), 1e-300)
-        sd = size * np.sqrt(self.weights @ (y / size) ** 2 / counts)
+        """The transformed, standardised rows, and each column's Σ log dy/dx less a constant."""
+        powers = np.where(np.abs(powers) < 1e-9, 1e-9, powers)
+        y, jacobian = self._plain.copy(), np.zeros(self.x.shape[1])
+        y[:, self.free] = np.expm1(self._logs * powers) / powers
+        y = self._centred(y)
+        sd = np.sqrt(self.weights @ y**2 / self._seen)
         sd[sd == 0] = 1
-        units = np.log(sd) - np.log(np.where(self.raw.columns.sd > 0, self.raw.columns.sd, 1))
-        return y / sd, self.weights @ power.log_slopes(self.x) - counts * units
+        jacobian[self.free] = (powers - 1) * (self.weights @ self._logs)
+        return y / sd, jacobian - self._seen * np.log(sd)
+
+    def _centred(self, y: np.ndarray) -> np.ndarray:
+        """Gaps hold 0, before and after."""
+        return np.where(self._gaps, 0, y - self.weights @ y / self._seen)
 
     def _deviance(
         self, powers: np.ndarray, z: np.ndarray, model: Model, floor: float
@@ -119,7 +128,7 @@ class PowerStep:
             powers + STEP
         )  # a column depends on its own power alone
         change, slope = (ahead - y) / STEP, -2 * (further - jacobian) / STEP
-        weights, gaps = z.T[:, :, None], np.isnan(self.x)
+        weights, gaps = z.T[:, :, None], self._gaps
         sizes = np.maximum(z.T @ ~gaps, 1e-12)  # (G, p)
         residuals = (y - (z.T @ y / sizes)[:, None]) * ~gaps
         pooled = model.rule in ("equal", "equal_sphere") and model.orientation != "own"

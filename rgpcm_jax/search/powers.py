@@ -60,7 +60,7 @@ def fit_with_powers(
     while due := [c for c in winners(list(best.values())) if c.key not in refined]:
         refined.update(c.key for c in due)
         for unfinished in (c for c in due if not c.finished):  # each may have its own columns
-            complete(search, [unfinished], slack_of(unfinished))
+            complete(search, [unfinished], slack_of(search, unfinished))
         keep([refine(search, step, candidate) for candidate in due])
     return [candidate for candidate in best.values() if candidate.problem.power]
 

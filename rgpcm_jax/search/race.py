@@ -23,9 +23,9 @@ def settle(search: Search, candidates: list[Candidate]) -> None:
 
 
 def race(search: Search, candidates: list[Candidate]) -> None:
-    slack, ahead = slack_of(candidates[0]), candidates
+    slack, ahead = slack_of(search, candidates[0]), candidates
     for n_starts, places in HEATS:
-        places = ceil(places * max(1, len(candidates) / HEATS[0][1]))
+        places = ceil(places * max(1, len(candidates) / HEATS[0][1]) * search.share)
         if len(candidates) > HEATS[-1][1] or n_starts == DEFAULT_STARTS:
             ahead = contenders(candidates, places)
             search.explore(ahead, n_starts, slack)
@@ -56,5 +56,6 @@ def contenders(candidates: list[Candidate], places: int) -> list[Candidate]:
     return [c for c in candidates if c in chosen]
 
 
-def slack_of(candidate: Candidate) -> float:
-    return SLACK * candidate.problem.data.total_weight * candidate.problem.data.p
+def slack_of(search: Search, candidate: Candidate) -> float:
+    data = candidate.problem.data
+    return SLACK * data.total_weight * data.p / search.share

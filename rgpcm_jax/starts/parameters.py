@@ -45,13 +45,13 @@ class WithParameters(Starts):
             counts, means = np.maximum(counts, STRAY_ROWS), given.means
         if given.weights is not None:
             counts = given.weights * counts.sum()
-        elif "weights" in problem.options.fixed:
-            counts = np.full(g, counts.mean())
         scatter = scatter if given.covariances is None else given.covariances
         return moments._replace(counts=counts, means=means, scatter=scatter)
 
     def previous(self, params: Any, model: Model) -> Any:
         params = self.source.previous(params, model)
+        if "weights" in self.problem.options.fixed and self.given.weights is None:
+            params = params._replace(weights=np.ones_like(params.weights))
         if "covariances" not in self.problem.options.fixed:
             return params
         values, axes = np.linalg.eigh(self.given.covariances)

@@ -119,7 +119,7 @@ def test_missing_codes_and_skipped_rows_reach_both_commands():
 
 
 def test_output_is_checked_before_the_fit(monkeypatch):
-    monkeypatch.setattr("rgpcm_jax.cli.commands.select", lambda *_, **__: pytest.fail("fitted"))
+    monkeypatch.setattr("rgpcm_jax.api.calls.select", lambda *_, **__: pytest.fail("fitted"))
     TABLE.assign(note="x" * 40_000).head(20).to_csv("long.csv", index=False)
     assert "32,767 characters" in rgpcm("cluster long.csv -o o.xlsx", status=2).stderr
     assert "16,384 columns" in rgpcm("cluster data.csv --components 16379 -o o.xlsx", 2).stderr

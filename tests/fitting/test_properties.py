@@ -123,7 +123,7 @@ def test_scale_is_standardising_first():
 def test_new_settings_need_no_new_program(compilations):
     x = blobs(70, 4)[0]
     rg.select(x, range(1, 7), models=["1I", "GI", "EI", "VI", "EV", "VV"], n_starts=4)
-    assert len(compilations) <= 1  # for all 36 cells
+    assert len(compilations) <= 2  # to fit all 36 cells, and to score
     compilations.clear()
     for g, bounds, regime in ((2, None, "lower"), (4, "sample", "range"), (5, (0.1, 9), "none")):
         rg.fit(

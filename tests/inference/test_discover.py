@@ -42,7 +42,7 @@ def test_a_close_call_is_settled_by_simulation():
 
 
 def test_a_few_outliers_are_no_cluster():
-    found = rg.discover(np.vstack([X, NORMAL[:3] + [30, -30, 0]]), range(1, 6))
+    found = rg.discover(np.vstack([X, NORMAL[:3] + np.array([30, -30, 0])]), range(1, 6))
     assert found.best.n_components == 3
     assert adjusted_rand_score(LABELS, found.best.labels[:120]) > 0.95
 

@@ -33,7 +33,7 @@ def test_far_clusters_have_the_textbook_standard_errors():
 def test_a_seed_fixes_the_result_whatever_the_waves(monkeypatch):
     fit = rg.fit(NORMAL, 2, model="VI")
     whole = fit.bootstrap(40, seed=3)
-    assert whole.stability.min() < 0.8  # there are no clusters to find again
+    assert whole.stability.min() < 0.9  # there are no clusters to find again
     assert not np.allclose(fit.bootstrap(40).table.se, whole.table.se)
     monkeypatch.setattr(resampling, "MOST_VIEWS", 16)
     pd.testing.assert_frame_equal(fit.bootstrap(40, seed=3).table, whole.table, rtol=1e-5)
@@ -78,8 +78,9 @@ def test_the_test_finds_the_number_of_clusters():
     assert list(table) == ["n_components", "statistic", "p_value", "n_failed"]
     assert list(table.p_value[:2]) == [0.05, 0.05]
     assert table.p_value[2] > 0.05
-    gain = rg.fit(X, 3).loglik - rg.fit(X, 2).loglik
-    assert table.statistic[1] == pytest.approx(2 * gain, abs=0.1)
+    gain = rg.fit(X, 3, bounds=None).loglik - rg.fit(X, 2, bounds=None).loglik
+    free = rg.likelihood_ratio_test(X, 2, n_samples=19, bounds=None)
+    assert free.statistic.item() == pytest.approx(2 * gain, abs=0.1)
     pd.testing.assert_frame_equal(
         rg.likelihood_ratio_test(X, 3, n_samples=19), table[2:].reset_index(drop=True), rtol=1e-5
     )

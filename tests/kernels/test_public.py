@@ -115,7 +115,7 @@ def test_t_density_and_its_gradient_match_scipy():
     assert value == pytest.approx(naive(4.5), rel=1e-10)
     assert slope == pytest.approx((naive(4.5001) - naive(4.4999)) / 2e-4, rel=1e-6)
     gaussian = kernels.log_likelihood(X, kernels.Params(*params[:5]))
-    assert jax.jit(at)(1e7)[0] == pytest.approx(gaussian, abs=1e-3)
+    assert jax.jit(at)(1e7)[0] == pytest.approx(float(gaussian), abs=1e-3)
 
 
 def test_t_steps_climb_to_where_run_em_ends():

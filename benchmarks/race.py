@@ -1,0 +1,55 @@
+"""What the race costs in quality and what its momentum saves; and what t components gain.
+
+python -m benchmarks.race [FOLDER]
+"""
+
+from functools import partial
+from unittest.mock import patch
+
+import pandas as pd
+from sklearn.metrics import adjusted_rand_score
+
+import rgpcm_jax as rg
+from benchmarks.common import OUT, describe_machine, show
+from benchmarks.quality import labelled_sets
+from rgpcm_jax.search import launch, moves
+
+
+def steps(selection: rg.Selection) -> int:
+    fitted = selection.table.dropna(subset="loglik")[["model", "n_components"]]
+    return sum(selection[model, g].starts.n_iter.sum() for model, g in fitted.to_numpy())
+
+
+def without_momentum(*arguments: object, **_: object) -> object:
+    return launch.launch(*arguments)
+
+
+if __name__ == "__main__":
+    describe_machine()
+    rows = []
+    for name, x, y in labelled_sets():
+        select = partial(rg.select, x, scale=True)
+        raced, full = select(), select(n_starts=32)
+        with patch.object(moves, "launch", without_momentum):
+            plain = select()
+        given = select(len(set(y)), family=["gaussian", "t"])
+        rows.append(
+            {
+                "data": name,
+                "ICL less that of 32 starts": raced.best.icl - full.best.icl,
+                "E-steps": steps(raced),
+                "without momentum": steps(plain),
+                "with 32 starts": steps(full),
+                "ARI": adjusted_rand_score(y, raced.best.labels),
+                "G given, Gaussian": adjusted_rand_score(y, select(len(set(y))).best.labels),
+                "G given, Gaussian or t": adjusted_rand_score(y, given.best.labels),
+            }
+        )
+        pd.DataFrame(rows).to_csv(OUT / "race.csv", index=False)
+    table = pd.DataFrame(rows)
+    show("The default select beside n_starts=32", table)
+    within = (table["ICL less that of 32 starts"] <= 2).sum()
+    show(
+        f"Means. The ICL is within 2, or better, on {within} of {len(table)}",
+        [table.iloc[:, 2:].mean()],
+    )
