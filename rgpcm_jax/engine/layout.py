@@ -29,7 +29,8 @@ RESIDENT_ROWS = 8192
 RESIDENT_CELLS, MANY_CANDIDATES = 2**20, 8
 # The most rows in each class of size, and the rows in its chunks.
 SIZES = ((512, 64), (2048, 128), (8192, 256))
-BLOCK_CHUNK_ROWS = 504  # a power of two would crowd the rows into a few sets of the cache
+# In a chunk of a block, for narrow and wide rows. A power of two would crowd the cache's sets.
+BLOCK_CHUNK_ROWS = 504, 248
 # Beyond this many columns, a chunk's features outgrow the processor's cache.
 FEATURE_COLUMNS = 64
 # From this many columns on, a Cholesky factor is much cheaper than the eigenvectors.
@@ -119,6 +120,8 @@ def arrange(
         structure = structure._replace(cholesky=unclipped and wide and not accelerated)
 
     widths = [max(work.components)] if accelerated else _widths(shape._replace(g=0), work)
+    if capacity is None and work.n_cells == 1:  # on so many rows, no padding is cheap
+        widths = [g]
     widths = widths[:1] if direct else widths  # few runs come to this, and seldom for long
     shape = shape._replace(g=min((width for width in widths if width >= g), default=g))
     split = capacity is not None and len(settings.devices) > 1 and data.n > RESIDENT_ROWS
@@ -177,7 +180,7 @@ def _rows(
     elif many and most == SIZES[-1][0]:
         room = max(most, RESIDENT_CELLS // data.p)
     if stop.minibatches is not None or data.n > (room if many else RESIDENT_ROWS):
-        return data.n, BLOCK_CHUNK_ROWS if data.p <= 16 and not data.n_gaps else SIZES[-1][1], None
+        return data.n, BLOCK_CHUNK_ROWS[data.p > 16 or data.n_gaps > 0], None
     if settings.workload.n_runs >= MANY_RUNS and data.n <= SIZES[0][0]:  # worth a closer fit
         return most // 2, round_up(max(32, data.n), 3), 1
     return most // 2, size, ceil(room / size)

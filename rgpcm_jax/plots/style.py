@@ -31,7 +31,9 @@ def legend(figure: Any, ax: Any, side: str = "right") -> None:
     """The clusters of one panel, beside the figure."""
     handles, labels = ax.get_legend_handles_labels()
     place, columns = f"outside {side} center", 1 + len(labels) // 17
-    figure.legend(handles, labels, loc=place, title="Cluster", frameon=False, ncols=columns, markerscale=1.5)
+    figure.legend(
+        handles, labels, loc=place, title="Cluster", frameon=False, ncols=columns, markerscale=1.5
+    )
 
 
 def panels(

@@ -14,7 +14,7 @@ from jaxtyping import Array, Float
 
 from rgpcm_jax.kernels.algebra import einsum
 from rgpcm_jax.kernels.estep.features import chunk_statistics
-from rgpcm_jax.kernels.small import positions, take
+from rgpcm_jax.kernels.small import dot, positions, take
 from rgpcm_jax.kernels.types import Mixture, Rows, Statistics
 
 BANDS = 8
@@ -30,7 +30,7 @@ def band_sums(params: Mixture, coefficient: list[Array], rows: Rows) -> Statisti
     """One chunk's statistics about the origin, with the bands end to end in `sums`."""
     y, bands = jnp.concatenate([jnp.ones_like(rows.x[:1]), rows.x]), _bands(len(rows.x))
     terms = [
-        (einsum("gij,jn->gin", q, y[a:]) * y[None, a:b]).sum(1)
+        dot(einsum("gij,jn->gin", q, y[a:]).swapaxes(0, 1), y[a:b, None])
         for q, (a, b) in zip(coefficient, bands, strict=True)
     ]
     by_row = lax.optimization_barrier(y.T)  # or XLA folds it into the products, and slows them
