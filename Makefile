@@ -3,13 +3,13 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint bench quality notebooks
+.PHONY: demo test lint bench quality docs notebooks
 
 demo: $(VENV)/with-core
 	$(BIN)/rgpcm discover wine --truth cultivar
 
 test: $(VENV)/with-test
-	$(BIN)/pytest -q -n 2 --dist loadfile
+	$(BIN)/pytest -q -n 2 --dist loadfile $(TESTS)
 
 lint: $(VENV)/with-lint
 	$(BIN)/ruff check .
@@ -33,6 +33,9 @@ quality: $(VENV)/with-bench
 	$(BIN)/python -m benchmarks.optima
 	$(BIN)/python -m benchmarks.gaps
 	$(BIN)/python -m benchmarks.awkward
+
+docs: $(VENV)/with-core
+	$(BIN)/python docs/refresh.py
 
 notebooks: $(VENV)/with-test
 	PATH="$(abspath $(BIN)):$$PATH" jupyter execute --inplace notebooks/*.ipynb

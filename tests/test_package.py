@@ -2,6 +2,7 @@
 
 import ast
 import re
+import runpy
 import shlex
 
 import nbclient
@@ -80,3 +81,9 @@ def test_notebooks_run_and_hold_their_outputs(path):
     notebook = nbformat.read(path, 4)
     assert any(cell.get("outputs") for cell in notebook.cells)
     nbclient.execute(notebook)
+
+
+def test_the_reference_follows_the_docstrings():
+    written = runpy.run_path(str(ROOT / "docs" / "refresh.py"))["reference"]()
+    assert written == (ROOT / "docs" / "interface.md").read_text(encoding="utf-8"), "make docs"
+    assert all(f"### `{name}`" in written for name in ("discover", "Fit", "Parameters", "run_em"))

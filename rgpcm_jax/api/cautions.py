@@ -8,12 +8,10 @@ from rgpcm_jax.problem.columns import check_wild_cells
 from rgpcm_jax.problem.pose import Problem
 from rgpcm_jax.results.selection import Selection
 from rgpcm_jax.search.candidate import Candidate
-from rgpcm_jax.search.floor import free_spread, narrowness, on_floor
+from rgpcm_jax.search.floor import INFLATION, free_spread, narrowness, on_floor
 from rgpcm_jax.suspects import suspicions
 
 UNEQUAL_SPREADS = 100
-# A floor is visible once it doubles a standard deviation.
-INFLATION = 4
 FEW_ROWS = 5
 
 

@@ -19,8 +19,9 @@ from rgpcm_jax.search.grid import open_search
 from rgpcm_jax.search.power_step import some_rows
 
 OFFERED = ("sample_weight", "known_labels", "missing", "seed", "dtype", "devices", "progress")
-# A gain in ICL beyond this needs no simulation: it is a Bayes factor of over 20,000.
-CLEAR_GAIN = 20.0
+# A Bayes factor of 20,000 for several clusters needs no simulation, nor one of 150 against them.
+# The first is higher because the search has had many tries at it.
+CLEAR_GAIN, CLEAR_LOSS = 20.0, 10.0
 LEVEL = 0.05
 
 
@@ -56,20 +57,20 @@ def discover(
         found = explore_forms(search, entries)
         singles = leading([c for c in found if c.g == 1], "bic")[:1]
         several = [c for c in found if c.g > 1 and c.leaders]
-        best = split = vote(several, some_rows(problem.data)) if several else None
+        split = vote(several, some_rows(problem.data)) if several else None
         for chosen in [*singles, *([split] if split else [])]:
             search.finish([chosen])
-    entries_by_key, p_value = gather_results(problem, grid, found), None
+    results, p_value = gather_results(problem, grid, found), None
     if split is not None and not split.leaders:  # it lost a cluster in its last iterations
-        best = split = next(iter(leading(several, "icl")), None)
-    if (
-        singles
-        and split
-        and singles[0].score("icl") - min(c.score("icl") for c in several) < CLEAR_GAIN
-    ):
-        p_value = split_p_value(singles[0])
-        worse = singles[0].score("bic") <= min(c.score("bic") for c in several)
-        best = singles[0] if (worse if p_value is None else p_value > LEVEL) else split
-    discovery = Discovery(entries_by_key, (best or singles[0]).key, split and split.key, p_value)
+        split = next(iter(leading(several, "icl")), None)
+    best = split or singles[0]
+    if singles and split:
+        gain = {c: singles[0].score(c) - min(s.score(c) for s in several) for c in ("icl", "bic")}
+        if gain["icl"] < CLEAR_GAIN:
+            p_value = split_p_value(singles[0]) if gain["bic"] > -CLEAR_LOSS else None
+            best = (
+                split if (gain["bic"] > 0 if p_value is None else p_value <= LEVEL) else singles[0]
+            )
+    discovery = Discovery(results, best.key, split.key if split else None, p_value)
     cautions.about_winner(discovery, found)
     return discovery

@@ -47,9 +47,9 @@ def likelihood_ratio_test(
     for their bounds. The other options are those of `fit`.
 
     Returns:
-        A row for each G: `n_components`, `statistic`, `p_value`, and `n_failed`, the samples left
-        out because a fit failed. p = (1 + exceedances) / (1 + samples), and a small one speaks for
-        more than G.
+        A row for each G, with `n_components`, `statistic`, `p_value`, and `n_failed`, the samples
+        left out because a fit failed. p = (1 + exceedances) / (1 + samples), and a small one speaks
+        for more than G.
 
     >>> import rgpcm_jax as rg
     >>> x, _ = rg.datasets.simulate_gaussian()
@@ -128,6 +128,9 @@ def simulate_statistics(
         same = replace(options, n_starts=n_starts, sample_weight=weights, progress=False)
         try:
             own = pose(Matrix(draw(numbers[0]), None), same)
+            if options.bounds == "auto" and options.transform == (None,):  # one floor for both
+                pairs = np.array(list(AutoBounds(own).pairs([g, g + 1]).values())) * own.size**2
+                own = replace(own, options=replace(same, bounds=(pairs[:, 0].min(), pairs.max())))
             fewer, more = (c.leaders for c in find_fits(own, grid._replace(components=[g, g + 1])))
         except (ValueError, FitError):  # the sample left a column unobserved, or the like
             return np.array([np.nan])

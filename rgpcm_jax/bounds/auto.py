@@ -1,4 +1,4 @@
-"""The rule behind bounds="auto", in working units. docs/bounds.md gives its reasons."""
+"""The rule behind bounds="auto", in working units. docs/method.md gives its reasons."""
 
 from functools import cached_property
 

@@ -66,12 +66,20 @@ def singularity(problem: Problem) -> str | None:
         return f"there are only {sample.n} distinct rows for {p} columns (p >= n)"
     if sample.rank == p:
         return None
-    centred = sample.unfilled.standardised - sample.unfilled.standardised.mean(0)
-    flat = np.abs(np.linalg.svd(centred, full_matrices=False)[2][-1])
-    involved = np.flatnonzero(flat > 1e-3 * flat.max())
+    involved = np.flatnonzero(collinear_columns(problem))
     if len(involved) == 1:
         return f"{matrix.name(involved[0])} is nearly constant"
     return f"{_listed(problem, involved)} are collinear (one is a linear combination of the others)"
+
+
+def collinear_columns(problem: Problem) -> np.ndarray:
+    """Which columns take part in a direction without spread, given more rows than columns."""
+    sample = problem.sample
+    if sample.rank == problem.data.p:
+        return np.zeros(problem.data.p, bool)
+    centred = sample.unfilled.standardised - sample.unfilled.standardised.mean(0)
+    flat = np.abs(np.linalg.svd(centred, full_matrices=False)[2][sample.rank :]).max(0)
+    return flat > 1e-3 * flat.max()
 
 
 def _listed(problem: Problem, columns: np.ndarray) -> str:

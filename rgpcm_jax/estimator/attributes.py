@@ -65,11 +65,15 @@ def edited_fit(fit: Fit | None, before: dict[str, Any], now: dict[str, Any], lay
 
 def _reordered(fit: Fit, before: dict[str, Any], now: dict[str, Any]) -> Fit:
     same = (np.asarray(now["means_"])[:, None] == before["means_"]).all(2)
-    if not same.any(1).all():
+    order, record = same.argmax(1), fit._record
+    kept = (
+        np.array_equal(now[name], before[name][order]) or np.array_equal(now[name], before[name])
+        for name in NAMES[2:]
+    )
+    if not (same.any(1).all() and all(kept)):
         raise ValueError(
             "Under a transform, the fitted attributes can be reordered but not changed."
         )
-    order, record = same.argmax(1), fit._record
     axes = record.axes if record.axes is None or len(record.axes) == 1 else record.axes[order]
     arrays = {"means": record.means[order], "eigenvalues": record.eigenvalues[order], "axes": axes}
     return Fit(replace(record, weights=np.asarray(now["weights_"], float), **arrays))

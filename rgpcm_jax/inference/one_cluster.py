@@ -56,7 +56,7 @@ def split_p_value(single: Candidate) -> float | None:
         for first in range(0, 1 + N_SAMPLES, size):
             sets = [draw(number) for number in range(first, min(first + size, 1 + N_SAMPLES))]
             stack = samples.Stack(np.array(sets), options, size, least, STARTS, rng)
-            logliks = stack.best_logliks(search, cells, SLACK)
+            logliks = stack.best_logliks(search, cells, SLACK, single.least_rows)
             bic = -2 * logliks + np.log(n) * np.array([[m.n_parameters(g, p)] for m, g in cells])
             gains.append(bic[: len(shared)].min(0) - bic[len(shared) :].min(0))
     gain, *simulated = np.concatenate(gains)

@@ -15,6 +15,7 @@ from rgpcm_jax.engine.data import Data, Views, join
 from rgpcm_jax.engine.runs import Runs, begin, first_params, pool
 from rgpcm_jax.models import Model
 from rgpcm_jax.options.table import Options
+from rgpcm_jax.search.candidate import has_outlier_cluster
 from rgpcm_jax.search.moves import Search
 from rgpcm_jax.starts import partitions
 from rgpcm_jax.starts.moments import moments_of_partition
@@ -53,13 +54,21 @@ class Stack:
         self.data = Data(self.values[0], np.zeros(p), np.ones(p), options.dtype, views=views)
 
     def best_logliks(
-        self, search: Search, cells: list[tuple[Model, int]], slack: float
+        self, search: Search, cells: list[tuple[Model, int]], slack: float, least_rows: float = 0
     ) -> np.ndarray:
-        """(cells, sets): the best start's log-likelihood, less a constant, or −∞ if all failed."""
+        """(cells, sets): the best start's log-likelihood, less a constant, or −∞ if all failed.
+
+        The cells share the loosest of their bounds, so that more components can do no worse. With
+        `least_rows`, a run fails if it makes a cluster of outliers.
+        """
         starts = {g: self._starts(g) for g in dict.fromkeys(g for _, g in cells)}
-        sets = [self._runs(model, starts[g]) for model, g in cells]
-        ended = search.engine.advance(sets, search.stop._replace(slack=slack))
-        return np.array([runs.loglik.reshape(-1, self.count).max(0) for runs in ended])
+        each = np.array([self._bounds(drawn, g) for g, drawn in starts.items()])
+        bounds = np.column_stack([each[..., 0].min(0), each[..., 1].max(0)])
+        sets, best = [self._runs(model, starts[g], bounds) for model, g in cells], []
+        for runs in search.engine.advance(sets, search.stop._replace(slack=slack)):
+            refused = has_outlier_cluster(runs, least_rows) if least_rows else False
+            best.append(np.where(refused, -np.inf, runs.loglik).reshape(-1, self.count).max(0))
+        return np.array(best)
 
     @cached_property
     def _whitened(self) -> np.ndarray:
@@ -80,13 +89,13 @@ class Stack:
             drawn.append(self._start(labels, g))
         return drawn
 
-    def _runs(self, model: Model, starts: list) -> Runs:
-        moments, g = join(starts), starts[0].counts.shape[1]
+    def _runs(self, model: Model, starts: list, bounds: np.ndarray) -> Runs:
+        moments = join(starts)
         return begin(
             self.data,
             model,
             moments,
-            np.tile(self._bounds(starts, g), (len(starts), 1))[:, None],
+            np.tile(bounds, (len(starts), 1))[:, None],
             view=np.tile(np.arange(self.count), len(starts)),
             previous=first_params(model, moments, self.options.family[0]),
             momentum=self.options.n_starts is None and self.options.tolerance > 0,
@@ -108,7 +117,9 @@ class Stack:
         within = np.array([pool(start.scatter, start.counts)[:, 0] for start in starts])
         spectra = within if within.ndim == 3 else np.linalg.eigvalsh(within)
         tightest = np.log(np.maximum(spectra, self._least_floor)).sum(2).argmin(0)
-        least = spectra[tightest, np.arange(count)].min(1)
+        spectra = spectra[tightest, np.arange(count)]
+        # A partition along a 0/1 column leaves no spread there.
+        least = np.where(spectra > self._least_floor, spectra, spectra.max(1)[:, None]).min(1)
         floor = np.maximum(least * fading(n, p, g), self._least_floor)
         ceiling = ((np.ptp(self.values, axis=1) / 2) ** 2).sum(1)
         return np.column_stack([floor, np.maximum(floor, ceiling)])

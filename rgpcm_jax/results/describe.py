@@ -56,10 +56,9 @@ def clusters(fit: "Fit") -> list[Part]:
         rows = {"weight": [f"{weight:.3f}" for weight in weights if weight is not None]}
     shown, (means, sds) = np.sort(telling_columns(fit)[:MAX_COLUMNS]), fit._mixture.profile
     labels = [*rows, *(f"mean {names(record)[j]}" for j in shown)]
-    table = pd.DataFrame(
-        [*rows.values(), *(_with_spread(means[:, j], sds[:, j]) for j in shown)], labels
-    )
-    table = table.fillna("").rename(columns={g: "noise"}).rename_axis(columns="cluster")
+    blank = [""] * fit.noise
+    cells = [*rows.values(), *(_with_spread(means[:, j], sds[:, j]) + blank for j in shown)]
+    table = pd.DataFrame(cells, labels).rename(columns={g: "noise"}).rename_axis(columns="cluster")
     spread = "standard deviations" if fit.degrees_of_freedom is None else "the scales of the t"
     parts: list[Part] = [table, f"In brackets are {spread}. All are in the original units."]
     if p > len(shown):

@@ -8,7 +8,7 @@ import numpy as np
 
 @dataclass(frozen=True, eq=False)
 class Record:
-    """Parameters and diagnostics in fitted units. docs/saved-models.md describes each field."""
+    """Parameters and diagnostics in fitted units. docs/architecture.md describes each field."""
 
     model: str
     weights: np.ndarray

@@ -21,6 +21,10 @@ class Study(Reported):
 
     Every share is out of all the starts, with a binomial standard error. A start on which all
     four regimes fail counts as best for none of them.
+
+    Attributes:
+        runs: `model`, `n_components`, `regime`, `start`, `loglik`, `n_iter` and `status`.
+        table: `share_best`, `share_degenerate` and their standard errors, by model, G and regime.
     """
 
     def __init__(self, runs: pd.DataFrame, history: History, tie_tol: float) -> None:

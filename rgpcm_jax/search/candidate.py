@@ -130,7 +130,7 @@ class Candidate:
             thin = state.params.eigenvalues.min(2) < self.strict_floor
             state.status[ended & (thin & (counts < self.many_rows)).any(1)] = Status.DEGENERATE
         if self.least_rows and self.g > 1:
-            state.status[ended & _has_outlier_cluster(runs, self.least_rows)] = Status.EMPTY
+            state.status[ended & has_outlier_cluster(runs, self.least_rows)] = Status.EMPTY
         logliks = np.where(runs.loglik > -np.inf, runs.loglik, np.nan).tolist()
         for i, *fields in zip(runs.start.tolist(), logliks, state.status, runs.traces, strict=True):
             ending = Ending(*fields)
@@ -172,7 +172,7 @@ def winners(candidates: list[Candidate]) -> list[Candidate]:
     return list(dict.fromkeys(c for name in criteria for c in leading(candidates, name)))
 
 
-def _has_outlier_cluster(runs: Runs, least_rows: float) -> np.ndarray:
+def has_outlier_cluster(runs: Runs, least_rows: float) -> np.ndarray:
     counts = runs.state.moments.counts
     with np.errstate(all="ignore"):  # a failed run may hold anything
         shares = counts / counts.sum(1, keepdims=True)

@@ -14,7 +14,7 @@ from rgpcm_jax.search.race import settle
 
 # Fewer rows than this are outliers, and no cluster.
 LEAST_ROWS = 5
-LEADING_MODELS = 4
+LEADING_MODELS, SWAPPED = 4, 4
 # It runs up to four races, and a vote needs no single best optimum. So each race is narrower.
 FIRST_SHARE, LATER_SHARE = 1 / 2, 1 / 4
 # With one component, every model is one of these.
@@ -48,7 +48,13 @@ def explore_forms(search: Search, entries: list[Candidate]) -> list[Candidate]:
     cells: list[Cell] = [
         (c.model, c.g, c.family) for c in promising + heavy if c.family == family or c.g == 1
     ]
-    return gaussian + heavy + fit_with_powers(search, problem, cells, gaussian + heavy)
+    bent = fit_with_powers(search, problem, cells, gaussian + heavy)
+    # Skew can pass for heavy tails, or hide them. So the best try the other family too.
+    other = "t" if family == "gaussian" else "gaussian"
+    best = [c for c in leading(bent, "bic", SWAPPED) if c.g > 1]
+    if swapped := [c.afresh(family=other) for c in best]:
+        settle(search, swapped)
+    return gaussian + heavy + bent + swapped
 
 
 def _can_win(problem: Problem, model: Model, g: int) -> bool:

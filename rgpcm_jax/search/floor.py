@@ -11,6 +11,7 @@ import numpy as np
 from rgpcm_jax.bounds.auto import AutoBounds
 from rgpcm_jax.engine.data import take
 from rgpcm_jax.engine.devices import local_device
+from rgpcm_jax.engine.runs import Runs
 from rgpcm_jax.engine.scoring import responsibilities
 from rgpcm_jax.search.candidate import MANY_ROWS, Candidate, leading
 from rgpcm_jax.search.moves import Search
@@ -18,6 +19,8 @@ from rgpcm_jax.search.race import settle, slack_of
 from rgpcm_jax.starts.split import split_and_merge
 
 ROUNDS = 4
+# A floor is visible once it doubles a standard deviation.
+INFLATION = 4
 # Narrowness may come from ties if a column has fewer distinct values, or half its rows on one.
 MANY_VALUES = 10
 
@@ -128,7 +131,7 @@ def _supported_floor(candidate: Candidate, rule: AutoBounds) -> float | None:
     pressed = held & (spread.variances < expected[:, None])
     pressed &= (spread.counts >= candidate.many_rows)[:, None]
     found = zip(np.nonzero(pressed)[0], narrowness(candidate, spread, pressed), strict=True)
-    variances = [v for k, (v, founded) in found if founded and 0 < v < expected[k] / 2]
+    variances = [v for k, (v, founded) in found if founded and 0 < v < expected[k] / INFLATION]
     lower = max(min(variances) / 4, rule.least_floor) if variances else floor
     return lower if lower < floor / 2 else None
 
@@ -138,7 +141,8 @@ def _carry_on(search: Search, floors: dict[Candidate, float]) -> dict[Candidate,
 
     The old floor may have made two narrow clusters look like one.
     """
-    runs, carried = {}, {}
+    runs: dict[Candidate, Runs] = {}
+    carried = {}
     for old, floor in floors.items():
         assert old.leaders is not None
         bounds, strict = (floor, old.bounds[1]), old.strict_floor or old.bounds[0] / 2

@@ -86,6 +86,8 @@ class Search:
 
     def _try(self, orders: list[Order], slack: float, screening: bool) -> None:
         stop, apart, intervals = self.stop._replace(slack=slack), slack, cache(intervals_of)
+        if stop.minibatches:  # a likelihood may then fall, so that close runs can change places
+            apart = 0.0
         if screening:
             first = orders[0][0]
             opening = len(intervals(first.problem, first.regime(0), first.bounds))

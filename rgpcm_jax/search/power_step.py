@@ -9,6 +9,7 @@ since a proposal is kept only if the model's own BIC improves.
 import numpy as np
 from scipy.optimize import minimize
 
+from rgpcm_jax.bounds.spectrum import collinear_columns
 from rgpcm_jax.engine.data import Data
 from rgpcm_jax.models import Model
 from rgpcm_jax.problem.pose import Problem
@@ -47,6 +48,8 @@ class PowerStep:
             if free[j] and columns.low[j] <= 0:  # as far below the least value as a quartile above
                 quartile = np.quantile(values[1:], 0.25, weights=counts[1:], method="inverted_cdf")
                 origin[j] = 2 * columns.low[j] - quartile
+        if raw.sample.n > data.p:  # bending collinear columns would only move them off the floor
+            free &= ~collinear_columns(raw)
         self.free = np.flatnonzero(free)
         self.identity = Power(np.ones(data.p), origin, columns.low, columns.high)
         self._gaps = np.isnan(self.x)

@@ -87,7 +87,8 @@ def carry_over(
     """Have the best run go on from its memberships `z` of some `rows`, on other columns."""
     assert old.leaders is not None
     data, (lower, upper) = problem.data, resolve_bounds(problem, [old.g])[old.g]
-    if old.cv is not None or old.strict_floor:  # what was learnt about the floor still holds
+    learnt = old.cv is not None or old.strict_floor  # about the floor, which then still holds
+    if learnt and problem.power and problem.power.n_parameters:
         lower = min(upper, old.bounds[0] * (old.problem.size / problem.size) ** 2)
     new = old.continued(problem=problem, bounds=(lower, upper))
     values, weights = data.values(rows), data.frequencies(rows)

@@ -154,3 +154,9 @@ def test_a_selection_compares_with_and_without_powers():
     fit = rg.fit(gappy, 2, transform="power", family="t", missing="em", n_starts=2)
     assert fit.loglik == pytest.approx(fit.score_samples(gappy).sum())
     assert rg.fit(blobs()[0].round(), 2, transform="power", n_starts=2).converged
+
+
+@pytest.mark.filterwarnings("ignore:The covariance of x is singular")
+def test_shares_that_sum_to_1_get_no_powers():
+    shares = np.exp(NORMAL) / np.exp(NORMAL).sum(1, keepdims=True)
+    assert list(rg.fit(shares, 2, transform="power", n_starts=2).powers) == [1, 1, 1]

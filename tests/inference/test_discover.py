@@ -17,7 +17,7 @@ def test_skewed_clusters_in_any_units():
     found = rg.discover(np.exp(X / 2) * [1, 1e4, 1e-3], FEW)
     assert isinstance(found, rg.Selection)
     assert adjusted_rand_score(LABELS, found.best.labels) > 0.95
-    assert (found.best.powers != 1).any()
+    assert (found.best.family, (found.best.powers != 1).any()) == ("gaussian", True)
     assert (found.p_value, found.alternatives[0]) == (None, found.best)
     assert found.stability.min() > 0.9
     assert "Several clusters fit better than one" in found.summary()
@@ -25,12 +25,18 @@ def test_skewed_clusters_in_any_units():
 
 @pytest.mark.parametrize(
     "x",
-    [NORMAL, NORMAL * np.sqrt(5 / RNG.chisquare(5, (120, 1))), np.exp(NORMAL)],
-    ids=["Gaussian", "t", "log-normal"],
+    [
+        NORMAL,
+        NORMAL * np.sqrt(5 / RNG.chisquare(5, (120, 1))),
+        np.exp(NORMAL),
+        np.vstack([NORMAL, [10, 10, 10]]),
+    ],
+    ids=["Gaussian", "t", "log-normal", "an outlier"],
 )
 def test_one_cluster_is_reported_with_the_best_split_beside_it(x):
     found = rg.discover(x, FEW)
-    assert (found.best.n_components, found.p_value > 0.05) == (1, True)
+    assert found.best.n_components == 1
+    assert found.p_value is None or found.p_value > 0.05
     assert found.alternatives[1].n_components > 1
     assert "no evidence of more than one cluster" in found.summary()
 
