@@ -9,7 +9,7 @@ import numpy as np
 
 import rgpcm_jax as rg
 
-CASES = 2000
+CASES = 700
 TROUBLES = (
     "ties",
     "duplicates",

@@ -30,7 +30,7 @@ RESIDENT_CELLS, MANY_CANDIDATES = 2**20, 8
 # The most rows in each class of size, and the rows in its chunks.
 SIZES = ((512, 64), (2048, 128), (8192, 256))
 # In a chunk of a block, for narrow and wide rows. A power of two would crowd the cache's sets.
-BLOCK_CHUNK_ROWS = 504, 248
+BLOCK_CHUNK_ROWS = 1000, 248
 # Beyond this many columns, a chunk's features outgrow the processor's cache.
 FEATURE_COLUMNS = 64
 # From this many columns on, a Cholesky factor is much cheaper than the eigenvectors.
@@ -97,6 +97,8 @@ def arrange(
     accelerated, work = hardware.is_accelerator(settings.devices), settings.workload
     n, chunk_rows, capacity = _rows(data, settings, accelerated, stop)
     form = general_form(data, model.orientation, direct)
+    if form == "bands" and data.p <= 2 * FEATURE_COLUMNS and work.runs_each > 2:
+        form = "features"  # several runs share the cost of making them
     shape = Shape(n, data.p, data.n_gaps, model.orientation, g, form)
     structure = Structure.of(model, model.sweeps(settings.inner_iter))
     structure = structure._replace(ratio=settings.ratio, fixed=settings.fixed)
@@ -180,7 +182,7 @@ def _rows(
     elif many and most == SIZES[-1][0]:
         room = max(most, RESIDENT_CELLS // data.p)
     if stop.minibatches is not None or data.n > (room if many else RESIDENT_ROWS):
-        return data.n, BLOCK_CHUNK_ROWS[data.p > 16 or data.n_gaps > 0], None
+        return data.n, BLOCK_CHUNK_ROWS[data.p > 40 or data.n_gaps > 0], None
     if settings.workload.n_runs >= MANY_RUNS and data.n <= SIZES[0][0]:  # worth a closer fit
         return most // 2, round_up(max(32, data.n), 3), 1
     return most // 2, size, ceil(room / size)
@@ -209,7 +211,8 @@ def _widths(shape: Shape, work: Workload) -> list[int]:
         return iterations * sum(shape._replace(g=g).seconds for g in padded)
 
     usual = 9 if top <= 9 else round_up(top, 1)
-    widths = [usual if cost([usual]) - cost([top]) < WORTH_SECONDS / 2 else top]
+    spare = WORTH_SECONDS / (2 if shape.n <= SIZES[1][0] else 10)
+    widths = [usual if cost([usual]) - cost([top]) < spare else top]
     while True:
         best = min(work.components, key=lambda g: cost([*widths, g]))
         worth = WORTH_SECONDS * len(widths) ** 2  # a first call waits for them all

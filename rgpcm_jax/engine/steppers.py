@@ -88,7 +88,7 @@ class Resident:
         self.spec = WHOLE if split else SPLIT
         steps = SCAN_LENGTH if layout.accelerated else int(ROUND_SECONDS / (self.seconds * width))
         # A look at the batch costs a little, and so do idle places while other runs wait.
-        idle = max(1, width // (2 if self.seconds * width < 3e-4 else 4))
+        idle = max(1, width // (2 if self.seconds * width < 3e-4 else 8))
         least = width - idle if len(devices) == 1 else 0
         self._program = programs.iterate(layout.plan, SCAN_LENGTH, devices)
         assert layout.capacity is not None

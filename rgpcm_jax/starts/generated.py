@@ -57,6 +57,7 @@ class Generated(Starts):
         self.n_starts = n_starts or DEFAULT_STARTS
         # In a race, drawing on all the rows would take longer than the runs do.
         self.quick = n_starts is None and sample.n > 2 * QUICK_ROWS
+        self.rough = n_starts is None and sample.values.size > FEW_CELLS
         self.noise = sample.data.log_ranges is not None
         self._labels: dict[tuple, np.ndarray] = {}
         self._moments: dict[tuple, Any] = {}
@@ -119,11 +120,11 @@ class Generated(Starts):
     ) -> np.ndarray:
         size = max(QUICK_ROWS, ROWS_EACH * g)
         if not self.quick or size >= len(x):
-            return partitions.kmeans(x, weights, g, rng, tries)
+            return partitions.kmeans(x, weights, g, rng, tries, self.rough)
         # Rows are drawn by their weight, so only the very heavy ones must keep any of it.
         some = partitions.weighted_order(weights, rng)[:size]
         left = np.maximum(weights[some] * size / weights.sum(), 1)
-        groups = partitions.kmeans(x[some], left, g, rng, tries)
+        groups = partitions.kmeans(x[some], left, g, rng, tries, self.rough)
         return partitions.nearest(x, partitions.centroids(x[some], left, groups, g))
 
     def _tree(self, x: np.ndarray, weights: np.ndarray, g: int, i: int) -> tuple:

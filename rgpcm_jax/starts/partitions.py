@@ -6,7 +6,7 @@ from scipy.cluster.hierarchy import fcluster, ward
 LLOYD_STEPS = 30
 TREE_ROWS = 1500
 # Tries of k-means go together while their distances fit in the processor's cache.
-CACHED_CELLS = 2**16
+CACHED_BYTES = 2**19
 
 
 def nearest(x: np.ndarray, centres: np.ndarray) -> np.ndarray:
@@ -32,16 +32,26 @@ def partition(x: np.ndarray, weights: np.ndarray, g: int, rng: np.random.Generat
 
 
 def kmeans(
-    x: np.ndarray, weights: np.ndarray, g: int, rng: np.random.Generator, tries: int = 1
+    x: np.ndarray,
+    weights: np.ndarray,
+    g: int,
+    rng: np.random.Generator,
+    tries: int = 1,
+    rough: bool = False,
 ) -> np.ndarray:
     """The tightest of some runs of Lloyd's algorithm from k-means++ seeds.
 
-    `x` may be a stack of data sets, each of which gets its own labels.
+    `x` may be a stack of data sets, each of which gets its own labels. `rough` steps are in
+    float32, which is quicker and moves only a row that is all but tied between two centres.
     """
     sets = x.reshape(-1, *x.shape[-2:])
     each = sets if len(sets) == 1 else np.repeat(sets, tries, axis=0)
     seeds = spread_seeds(each, weights, g, rng, len(sets) * tries)
-    step = max(1, CACHED_CELLS // (g * len(weights)))
+    if rough:
+        size = np.abs(sets).max() or 1
+        each, seeds = (each / size).astype(np.float32), (seeds / size).astype(np.float32)
+        weights = (weights / weights.mean()).astype(np.float32)
+    step = max(1, CACHED_BYTES // (g * weights.nbytes))
     parts = [
         lloyd(each if len(each) == 1 else each[k : k + step], weights, seeds[k : k + step])
         for k in range(0, len(seeds), step)
@@ -96,13 +106,13 @@ def lloyd(x: np.ndarray, weights: np.ndarray, centres: np.ndarray) -> tuple[np.n
     """
     rows = np.concatenate([x, np.ones_like(x[..., :1])], axis=2)
     columns, weighted = np.ascontiguousarray(rows.mT), rows * weights[:, None]
-    groups = np.arange(centres.shape[1])[:, None]
+    groups, tiny = np.arange(centres.shape[1])[:, None], 4 * np.finfo(x.dtype).tiny
     members = nearest(x, centres)[:, None] == groups
-    sums = members.astype(float) @ weighted
+    sums = members.astype(x.dtype) @ weighted
     moving = np.arange(len(centres))
     for _ in range(LLOYD_STEPS):
         mine = slice(None) if len(x) == 1 else moving
-        terms = sums[moving] * (2 / np.maximum(sums[moving, :, -1:], 1e-300))
+        terms = sums[moving] * (2 / np.maximum(sums[moving, :, -1:], tiny))
         terms[..., -1] = -0.25 * np.einsum("tgp,tgp->tg", terms[..., :-1], terms[..., :-1])
         closeness = terms @ columns[mine]
         new = closeness == closeness.max(1, keepdims=True)
@@ -115,7 +125,7 @@ def lloyd(x: np.ndarray, weights: np.ndarray, centres: np.ndarray) -> tuple[np.n
         if not len(moving):
             break
         members[moving], sums[moving] = new[go_on], totals[go_on]
-    between = ((sums[..., :-1] ** 2).sum(2) / np.maximum(sums[..., -1], 1e-300)).sum(1)
+    between = ((sums[..., :-1] ** 2).sum(2) / np.maximum(sums[..., -1], tiny)).sum(1)
     return members.argmax(1), between
 
 

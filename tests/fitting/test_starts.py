@@ -2,8 +2,10 @@
 
 import numpy as np
 import pytest
+from sklearn.cluster import KMeans
 
 from rgpcm_jax.starts.moments import moments_of, moments_of_partition
+from rgpcm_jax.starts.partitions import kmeans
 from tests.support import blobs
 
 
@@ -22,3 +24,14 @@ def test_moments_match_numpy_in_blocks_and_on_the_fast_path(diagonal):
             np.testing.assert_allclose(
                 moments.scatter[k], np.diag(covariance) if diagonal else covariance
             )
+
+
+def test_kmeans_in_stacks_and_in_float32_ends_where_scikit_learn_would_stay():
+    sets = np.array([blobs(300, seed=seed)[0] for seed in range(3)])
+    for rough in (False, True):
+        found = kmeans(sets, np.ones(300), 4, np.random.default_rng(0), 5, rough)
+        for x, labels in zip(sets, found, strict=True):
+            centres = np.array([x[labels == k].mean(0) for k in range(4)])
+            peer = KMeans(4, init=centres, n_init=1).fit(x)
+            assert (peer.labels_ == labels).all()
+            assert peer.inertia_ < 1.03 * KMeans(4, n_init=20, random_state=0).fit(x).inertia_
