@@ -50,7 +50,8 @@ def suspicions(values: np.ndarray, columns: tuple[str, ...] | None) -> list[str]
     sample = np.asarray(_rows(values, SAMPLE_CELLS, 2000), float)
     found = defaultdict(list)
     if len(sample) >= FEWEST_ROWS:
-        whole = ((sample == np.floor(sample)) | np.isnan(sample)).all(0)
+        # From 2⁶³ on every float is whole, and too long for any code.
+        whole = (((sample == np.floor(sample)) & (abs(sample) < 2.0**63)) | np.isnan(sample)).all(0)
         for j in range(sample.shape[1]):
             words = _words(columns[j]) if columns else []
             if whole[j] or DATE_WORDS.intersection(words):

@@ -9,6 +9,7 @@ from rgpcm_jax.problem.pose import Problem
 from rgpcm_jax.results.selection import Selection
 from rgpcm_jax.search.candidate import Candidate
 from rgpcm_jax.search.floor import INFLATION, free_spread, narrowness, on_floor
+from rgpcm_jax.search.power_step import some_rows
 from rgpcm_jax.suspects import suspicions
 
 UNEQUAL_SPREADS = 100
@@ -25,7 +26,12 @@ def about_data(problem: Problem) -> None:
             f"sample_weight sums to {weights.sum():.3g}, but weights are frequencies: the bounds "
             "and the criteria take that sum for the number of observations. Rescale them."
         )
-    for message in suspicions(matrix.values, matrix.columns):
+    counted = (
+        matrix.values
+        if weights is None or weights.all()
+        else matrix.values[some_rows(problem.data)]
+    )
+    for message in suspicions(counted, matrix.columns):
         warn(message)
     if options.bounds in ("auto", "cv") and (cause := singularity(problem)):
         warn(

@@ -211,7 +211,7 @@ def _widths(shape: Shape, work: Workload) -> list[int]:
         return iterations * sum(shape._replace(g=g).seconds for g in padded)
 
     usual = 9 if top <= 9 else round_up(top, 1)
-    spare = WORTH_SECONDS / (2 if shape.n <= SIZES[1][0] else 10)
+    spare = WORTH_SECONDS / (2 if shape.n <= RESIDENT_ROWS // 4 else 10)
     widths = [usual if cost([usual]) - cost([top]) < spare else top]
     while True:
         best = min(work.components, key=lambda g: cost([*widths, g]))

@@ -13,6 +13,7 @@ from rgpcm_jax.engine.data import take
 from rgpcm_jax.engine.devices import local_device
 from rgpcm_jax.engine.runs import Runs
 from rgpcm_jax.engine.scoring import responsibilities
+from rgpcm_jax.kernels.types import Status
 from rgpcm_jax.search.candidate import MANY_ROWS, Candidate, leading
 from rgpcm_jax.search.moves import Search
 from rgpcm_jax.search.race import settle, slack_of
@@ -44,8 +45,8 @@ def open_floors(search: Search, candidates: list[Candidate]) -> list[Candidate]:
     if problem.options.bounds != "auto" or "covariances" in problem.options.fixed:
         return candidates
     rule, closed = AutoBounds(problem), set()
-    # On singular data the floor stands in for spread, and a set number of iterations leaves none.
-    for _ in range(ROUNDS if rule.rank == problem.data.p and search.stop.tol > 0 else 0):
+    # On singular data the floor stands in for the missing spread, and must stay.
+    for _ in range(ROUNDS if rule.rank == problem.data.p else 0):
         floors = {
             c: low for c in candidates if c not in closed and (low := _supported_floor(c, rule))
         }
@@ -123,6 +124,8 @@ def narrowness(candidate: Candidate, spread: Spread, which: np.ndarray) -> list[
 def _supported_floor(candidate: Candidate, rule: AutoBounds) -> float | None:
     """A lower floor, if a well-founded component is held up by more than chance would explain."""
     if not candidate.leaders or not (held := on_floor(candidate)).any():
+        return None
+    if candidate.leaders.state.status[0] != Status.CONVERGED:  # it has had all its iterations
         return None
     spread, floor = free_spread(candidate), candidate.bounds[0]
     p = 1 if candidate.model.diagonal else candidate.problem.data.p

@@ -114,7 +114,7 @@ def test_agreement_is_the_adjusted_rand_index_of_the_repeated_rows():
     )
 
 
-@pytest.mark.filterwarnings("ignore:.*0 and 1")
+@pytest.mark.filterwarnings("ignore:Column 2 has only two values")
 def test_a_0_1_column_does_not_hide_clusters():
     x = np.column_stack([X[:, :2], np.random.default_rng(0).integers(2, size=120)])
     assert (rg.likelihood_ratio_test(x, [1, 2, 3], n_samples=9).statistic > 20).all()
