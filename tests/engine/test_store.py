@@ -24,7 +24,7 @@ def test_a_new_process_compiles_nothing_for_data_of_a_similar_size(devices, tmp_
         return python(CODE.format(rows=rows), **where).split()
 
     *result, compiled = run(178)
-    assert int(compiled) == 2
+    assert 2 <= int(compiled) <= 3  # to fit and to score, and one try if XLA lacks an option
     assert run(178) == [*result, "0"] if devices == "2" else run(125)[-1] == "0"
 
 
