@@ -51,10 +51,12 @@ def explore_forms(search: Search, entries: list[Candidate]) -> list[Candidate]:
     bent = fit_with_powers(search, problem, cells, gaussian + heavy)
     # Skew can pass for heavy tails, or hide them. So the best try the other family too.
     other = "t" if family == "gaussian" else "gaussian"
-    best = [c for c in leading(bent, "bic", SWAPPED) if c.g > 1]
-    if swapped := [c.afresh(family=other) for c in best]:
+    if swapped := [c.afresh(family=other) for c in leading(bent, "bic", SWAPPED) if c.g > 1]:
         settle(search, swapped)
-    return gaussian + heavy + bent + swapped
+    # Two versions of one cell may have arisen, and the one with the better BIC stays.
+    found = sorted(gaussian + heavy + bent + swapped, key=lambda c: -c.score("bic"))
+    kept = set({c.key: c for c in found}.values())
+    return [c for c in gaussian + heavy + bent + swapped if c in kept]
 
 
 def _can_win(problem: Problem, model: Model, g: int) -> bool:
