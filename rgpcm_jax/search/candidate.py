@@ -96,9 +96,8 @@ class Candidate:
         if runs is None:
             return np.inf
         cost = penalty(criterion, self.problem.data.total_weight)
-        if (
-            runs is self.screened
-        ):  # each row of a subsample counts many times, and so does its noise
+        # Each row of a subsample counts many times, and so does its noise.
+        if runs is self.screened:
             cost += 2 * (self.problem.sample.inflation - 1)
         doubt = float(runs.state.doubt[0]) if criterion == "icl" else 0.0
         return float(-2 * runs.loglik[0] + cost * self.n_parameters + 2 * doubt)
@@ -122,10 +121,8 @@ class Candidate:
     def record(self, runs: Runs, apart: float = 0.0) -> None:
         """Note how the runs stand, and keep the best whose likelihoods differ by over `apart`."""
         state, screening = runs.state, runs.data is not self.data
-        ended, counts = (
-            (runs.loglik > -np.inf) & (state.status != Status.RUNNING),
-            state.moments.counts,
-        )
+        ended = (runs.loglik > -np.inf) & (state.status != Status.RUNNING)
+        counts = state.moments.counts
         if self.strict_floor:
             thin = state.params.eigenvalues.min(2) < self.strict_floor
             state.status[ended & (thin & (counts < self.many_rows)).any(1)] = Status.DEGENERATE

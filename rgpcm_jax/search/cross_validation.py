@@ -55,8 +55,7 @@ def cross_validate(search: Search, candidates: list[Candidate]) -> None:
     trained = {c: np.full(len(floors[c]) * FOLDS, -np.inf) for c in candidates}
     tested = {c: trained[c].copy() for c in candidates}
     orders = [
-        (c, range(min(c.starts.count(c.g), STARTS if c.starts.drawn else 10**9)))
-        for c in candidates
+        (c, range(c.starts.count(c.g))[: STARTS if c.starts.drawn else None]) for c in candidates
     ]
     watch = search.progress.stage(
         "Cross-validating", sum(len(trained[c]) * len(i) for c, i in orders)

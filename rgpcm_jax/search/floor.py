@@ -75,9 +75,9 @@ def free_spread(candidate: Candidate) -> Spread:
     if model.rule in ("equal", "equal_sphere"):
         variances, counts = counts @ variances / counts.sum(), np.full(len(counts), counts.sum())
     elif model.rule == "equal_shape":
-        volumes = (variances / runs.state.params.eigenvalues[0]).mean(1, keepdims=True)
-        relative = counts @ (variances / runs.state.params.eigenvalues[0]) / counts.sum()
-        variances = runs.state.params.eigenvalues[0] * volumes * relative
+        fitted = runs.state.params.eigenvalues[0]
+        ratios = variances / fitted
+        variances = fitted * ratios.mean(1, keepdims=True) * (counts @ ratios / counts.sum())
     if model.rule in ("sphere", "equal_sphere"):
         variances = variances.mean(-1, keepdims=True)
     return Spread(

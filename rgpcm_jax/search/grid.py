@@ -53,8 +53,9 @@ def open_search(candidates: list[Candidate], repeats: int = 1) -> Search:
     """A search sized for these candidates, which runs each start `repeats` times."""
     first, components = candidates[0], tuple(sorted({c.g for c in candidates}))
     options, runs_each = first.problem.options, repeats * first.starts.count(components[-1])
-    racing = first.starts.drawn and options.n_starts is None and options.tolerance > 0
-    if racing := racing and repeats == 1:
+    default_starts = first.starts.drawn and options.n_starts is None
+    racing = default_starts and options.tolerance > 0 and repeats == 1
+    if racing:
         raced = sum(n_starts * min(places, len(candidates)) for n_starts, places in HEATS)
         runs_each = min(runs_each, max(4, raced // len(candidates)))
     workload = Workload(components, len({c.model for c in candidates}), runs_each)
