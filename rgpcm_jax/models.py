@@ -34,14 +34,18 @@ class Model(NamedTuple):
         return self.rule not in ("equal_shape", "equal_volume")
 
     @property
+    def spherical(self) -> bool:
+        return self.rule in ("equal_sphere", "sphere")
+
+    @property
+    def shares_eigenvalues(self) -> bool:
+        return self.rule in ("equal_sphere", "equal")
+
+    @property
     def meaning(self) -> str:
         """The code in words."""
-        if self.rule in ("equal_sphere", "sphere"):
-            return (
-                "spheres of one size"
-                if self.rule == "equal_sphere"
-                else "spheres of their own sizes"
-            )
+        if self.spherical:
+            return f"spheres of {'one size' if self.shares_eigenvalues else 'their own sizes'}"
         spreads = {
             "equal": "shared spreads",
             "free": "own spreads",
@@ -53,7 +57,7 @@ class Model(NamedTuple):
 
     @property
     def shares_covariance(self) -> bool:
-        return self.orientation in ("identity", "pooled") and self.rule in ("equal_sphere", "equal")
+        return self.shares_eigenvalues and self.orientation != "own"
 
     def sweeps(self, inner_iter: int | None) -> int:
         """The most sweeps over the axes in one M-step."""
@@ -61,8 +65,15 @@ class Model(NamedTuple):
             return 1
         return inner_iter or (EVE_SWEEPS if self.name == "EVE" else 1)
 
-    def n_parameters(self, g: int, p: int, fixed: tuple[str, ...] = ()) -> int:
-        """Free parameters of `g` Gaussian components in `p` columns, less those held `fixed`."""
+    def n_parameters(
+        self,
+        g: int,
+        p: int,
+        fixed: tuple[str, ...] = (),
+        family: str = "gaussian",
+        noise: bool = False,
+    ) -> int:
+        """Free parameters of `g` components in `p` columns, less those held `fixed`."""
         frames = {"identity": 0, "pooled": 1, "common": 1, "own": g}[self.orientation]
         eigenvalues = {
             "equal_sphere": 1,
@@ -74,7 +85,8 @@ class Model(NamedTuple):
         }[self.rule]
         covariances = frames * p * (p - 1) // 2 + eigenvalues
         counts = {"weights": g - 1, "means": g * p, "covariances": covariances}
-        return sum(count for part, count in counts.items() if part not in fixed)
+        free = sum(count for part, count in counts.items() if part not in fixed)
+        return free + (family == "t") + noise  # the degrees of freedom, and the noise's weight
 
 
 MODELS = (

@@ -19,10 +19,7 @@ class Progress:
         self._lock = threading.Lock()
         self._bar: Any = None
 
-    def __enter__(self) -> "Progress":
-        return self
-
-    def __exit__(self, *_: object) -> None:
+    def close(self) -> None:
         with self._lock:
             self._enabled = False
             if self._bar is not None:

@@ -33,8 +33,7 @@ def gather_results(problem: Problem, grid: Grid, found: list[Candidate]) -> dict
         for model, g, family in grid.cells:
             key = model.name, g, family, transform
             if (c := by_key.get(key)) is None:
-                extra = options.noise + (family == "t")
-                count = model.n_parameters(g, problem.data.p, options.fixed) + extra
+                count = model.n_parameters(g, problem.data.p, options.fixed, family, options.noise)
                 entries[key] = Entry("skipped", count, 0)
                 continue
             empty = not c.leaders and (_statuses(c) == Status.EMPTY).mean() > 0.5

@@ -8,6 +8,7 @@ from rgpcm_jax.bounds.spectrum import pooled_with_gaps
 from rgpcm_jax.constraints import Pair
 from rgpcm_jax.problem.pose import Problem
 from rgpcm_jax.problem.sample import RANK_TOLERANCE, Sample
+from rgpcm_jax.problem.ties import tally
 from rgpcm_jax.starts import partitions
 
 TRIES = 3
@@ -104,9 +105,7 @@ def _rounding_floor(sample: Sample) -> float:
 
 def _rounding_step(column: np.ndarray, sample: Sample) -> float:
     """The typical distance between a column's values if they are mostly tied, or else 0."""
-    seen = ~np.isnan(column)
-    values, inverse = np.unique(column[seen], return_inverse=True)
-    counts = np.bincount(inverse, sample.weights[seen])
+    values, counts = tally(column, sample.weights)
     # Two values are no sign of a grid: any two lie on one.
     if len(values) < 3 or len(values) > counts.sum() / sample.inflation / 2:
         return 0.0

@@ -2,12 +2,11 @@
 
 from dataclasses import replace
 
-import jax
 import numpy as np
 
 from rgpcm_jax.constraints import Pair
 from rgpcm_jax.engine.advance import Engine
-from rgpcm_jax.engine.data import Data, row_blocks
+from rgpcm_jax.engine.data import Data, row_blocks, take
 from rgpcm_jax.engine.runs import Settings, Stop, Workload, begin
 from rgpcm_jax.models import find_model
 from rgpcm_jax.problem.pose import Problem
@@ -42,9 +41,9 @@ def pooled_with_gaps(problem: Problem, data: Data, labels: np.ndarray, floor: fl
     block = data.values(), data.frequencies(), labels
     data = replace(data, known=None, log_ranges=data.log_ranges if labels.min() < 0 else None)
     moments = moments_of(
-        lambda: [block], labels.max() + 1, problem.sample.sd, False, data.log_ranges is not None
+        [block], labels.max() + 1, problem.sample.sd, False, data.log_ranges is not None
     )
-    moments = jax.tree.map(lambda array: array[None], moments)
+    moments = take(moments, np.newaxis)
     runs = begin(
         replace(data, offset=0.0), find_model("EE"), moments, np.array([[[floor, np.inf]]])
     )

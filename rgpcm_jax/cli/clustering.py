@@ -18,8 +18,10 @@ from rgpcm_jax.results.report import Part, as_text
 from rgpcm_jax.tables.write import check_room, write_table
 
 FIT_PLOTS = ("clusters", "pairs", "profiles", "uncertainty", "traces", "eigenvalues", "cv")
-SCORES = ("model", "n_components", "loglik", "bic", "icl", "aic", "n_parameters", "converged")
-MORE_SCORES = ("sabic", "entropy", "family", "degrees_of_freedom")
+SCORES = (
+    *("model", "n_components", "loglik", "bic", "icl", "aic", "n_parameters", "converged"),
+    *("sabic", "entropy", "family", "degrees_of_freedom"),
+)
 
 
 class Task(NamedTuple):
@@ -40,9 +42,7 @@ class Section(NamedTuple):
 
 def discover(task: Task, options: dict[str, Any]) -> None:
     data, found = _run(task, rg.discover, options)
-    others = [
-        {name: getattr(fit, name) for name in (*SCORES, *MORE_SCORES)} for fit in found.alternatives
-    ]
+    others = [{name: getattr(fit, name) for name in SCORES} for fit in found.alternatives]
     stability = None if found.stability is None else found.stability.tolist()
     members = {"alternatives": others, "stability": stability, "p_value": found.p_value}
     _report(task, data, found, [Section("", members)])
@@ -116,10 +116,8 @@ def _test(data: Dataset, fit: rg.Fit, options: dict[str, Any], n_samples: int) -
 def _report(task: Task, data: Dataset, selection: rg.Selection, sections: list[Section]) -> None:
     fit = selection.best
     if data.truth is not None:
-        ari, table = (
-            adjusted_rand(data.truth, fit.labels),
-            classification_table(data.truth, fit.labels),
-        )
+        ari = adjusted_rand(data.truth, fit.labels)
+        table = classification_table(data.truth, fit.labels)
         parts: list[Part] = [
             f"ARI against {data.truth.name}: {ari:.3f}. This adjusted Rand index is 1 for the same "
             "partition, and about 0 for an unrelated one.",
@@ -133,7 +131,7 @@ def _report(task: Task, data: Dataset, selection: rg.Selection, sections: list[S
     names = component_names(fit)
     numbered = all(isinstance(name, int) for name in names)
     labels = np.array([*names[: fit.n_components], -1])[fit.labels] if numbered else fit.labels
-    result = {name: getattr(fit, name) for name in (*SCORES, *MORE_SCORES)} | {
+    result = {name: getattr(fit, name) for name in SCORES} | {
         "powers": None if fit.powers is None else fit.powers.tolist(),
         "criterion": selection.criterion,
         "bounds": [bound if np.isfinite(bound) else None for bound in fit.bounds],

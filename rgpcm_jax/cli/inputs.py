@@ -21,7 +21,6 @@ PLOT_SUFFIXES = (".png", ".svg", ".pdf", ".jpg", ".jpeg")
 
 
 class Dataset(NamedTuple):
-    table: Table
     x: pd.DataFrame
     weights: np.ndarray | None
     truth: pd.Series | None
@@ -65,10 +64,8 @@ def open_table(
 def load_dataset(table: Table, chosen: Columns, labelled: Classes | None = None) -> Dataset:
     named = vars(labelled or Classes()) | {"weights": chosen.weights}
     roles = {role: table.require(name, f"--{role}") for role, name in named.items() if name}
-    wanted, dropped = (
-        _listed(table, chosen.columns, "--columns"),
-        _listed(table, chosen.drop, "--drop"),
-    )
+    wanted = _listed(table, chosen.columns, "--columns")
+    dropped = _listed(table, chosen.drop, "--drop")
     remedy = None if chosen.missing else "Fill it, or pass --missing to fit through gaps."
     x = columns.features(table, wanted, {*roles.values(), *dropped}, remedy)
     weights = truth = known = None
@@ -97,7 +94,7 @@ def load_dataset(table: Table, chosen: Columns, labelled: Classes | None = None)
         codes = {name: k for k, name in enumerate(classes)}
         known = np.array([codes.get(cell, -1) for cell in cells])
     show_notes(table.notes)
-    return Dataset(table, x, weights, truth, known, classes, "em" if chosen.missing else "error")
+    return Dataset(x, weights, truth, known, classes, "em" if chosen.missing else "error")
 
 
 def show_notes(notes: list[str]) -> None:

@@ -47,9 +47,7 @@ class Engine:
         """
         sets = [Runs(r.data, r.model, jax.tree.map(np.array, r.arrays)) for r in sets]
         for runs in sets:
-            state = runs.state
-            loose = (state.status == Status.CONVERGED) & (runs.arrays.slack > stop.slack)
-            state.status[loose & (state.n_iter < stop.max_iter)] = Status.RUNNING
+            runs.state.status[runs.loose(stop)] = Status.RUNNING
         watch = watch or (lambda _: None)
         watch(sum(int((runs.state.status != Status.RUNNING).sum()) for runs in sets))
         with _shared_devices if len(self.settings.devices) > 1 else nullcontext():

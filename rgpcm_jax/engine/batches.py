@@ -7,9 +7,10 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from rgpcm_jax.covariances import pool
 from rgpcm_jax.engine.data import take
 from rgpcm_jax.engine.layout import Layout
-from rgpcm_jax.engine.runs import Runs, Settings, Stop, held, pool
+from rgpcm_jax.engine.runs import Runs, Settings, Stop, held
 from rgpcm_jax.kernels.em import Control
 from rgpcm_jax.kernels.mstep.update import Choice
 from rgpcm_jax.kernels.types import Status

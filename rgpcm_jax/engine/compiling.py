@@ -56,7 +56,7 @@ class Program:
             program = program or store.fetch(key, self.devices, lambda: self._compile(arguments))
             _loaded[key] = program
             if len(_loaded) > MAX_LOADED:
-                _loaded.popitem(last=False)
+                _loading.pop(_loaded.popitem(last=False)[0], None)
         return program(*arguments)
 
     def _compile(self, arguments: tuple) -> Any:

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from rgpcm_jax.covariances import pool
 from rgpcm_jax.engine.data import Data, join, take
 from rgpcm_jax.engine.devices import Devices
 from rgpcm_jax.kernels.em import State
@@ -100,6 +101,11 @@ class Runs:
         sound = (self.state.status <= Status.MAX_ITER) & (self.state.n_iter > 0)
         return np.where(sound, self.state.loglik.astype(float) + self.data.offset, -np.inf)
 
+    def loose(self, stop: Stop) -> np.ndarray:
+        """Which converged with more slack than `stop` allows, and have iterations left."""
+        converged = self.state.status == Status.CONVERGED
+        return converged & (self.arrays.slack > stop.slack) & (self.state.n_iter < stop.max_iter)
+
     def params(self, index: int | slice) -> Any:
         """Parameters in float64, with true eigenvectors in place of any Cholesky factors."""
         params = jax.tree.map(lambda array: np.array(array[index], float), self.state.params)
@@ -182,12 +188,6 @@ def begin(
 def held(intervals: np.ndarray, length: int) -> np.ndarray:
     """Intervals for `length` iterations, with the last repeated."""
     return intervals[:, np.minimum(np.arange(length), intervals.shape[1] - 1)]
-
-
-def pool(scatter: np.ndarray, counts: np.ndarray) -> np.ndarray:
-    """W = Σ π_g S_g, as a single component's."""
-    with np.errstate(all="ignore"):  # a failed run may hold anything
-        return np.einsum("rg,rg...->r...", counts / counts.sum(1, keepdims=True), scatter)[:, None]
 
 
 def first_params(model: Model, moments: Any, family: str) -> Any:

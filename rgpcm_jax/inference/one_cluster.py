@@ -32,12 +32,13 @@ def split_p_value(single: Candidate) -> float | None:
     sample, varies = problem.sample, problem.sample.sd > 0
     whole = ~np.isnan(sample.values).any(1)
     weights, rng = sample.weights[whole], np.random.default_rng(problem.options.seed)
-    n, p = min(MOST_ROWS, round(weights.sum())), int(varies.sum())
+    n = min(MOST_ROWS, round(weights.sum()))
     if min(n, whole.sum()) < LEAST_ROWS or problem.data.known is not None:
         return None
     places = (np.arange(n) + 0.5) * weights.sum() / n  # each row as often as its frequency says
     observed = sample.values[whole][np.searchsorted(weights.cumsum(), places)]
     varies &= np.ptp(observed, axis=0) > 0
+    p = int(varies.sum())
 
     def draw(number: int) -> np.ndarray:
         x = rng.standard_normal(observed.shape) * np.sqrt(params.eigenvalues[0])

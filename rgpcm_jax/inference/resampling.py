@@ -8,6 +8,7 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 from rgpcm_jax.constraints import Pair
+from rgpcm_jax.covariances import compose, diagonals
 from rgpcm_jax.engine.data import Views, join
 from rgpcm_jax.engine.devices import local_device
 from rgpcm_jax.engine.layout import round_up
@@ -49,10 +50,8 @@ def resample(
     frequencies, total = data.frequencies(), data.total_weight
     draws = max(2, round(total))  # a row of weight 3 is three rows, each drawn or not
     one = jax.tree.map(lambda array: np.asarray(array, data.dtype)[None], params)
-    labels, size = (
-        labels_of(one, data, device)[0],
-        min(wave_size(data.n, model, g, p), round_up(n_samples, 0)),
-    )
+    labels = labels_of(one, data, device)[0]
+    size = min(wave_size(data.n, model, g, p), round_up(n_samples, 0))
     stop = Stop(options.tolerance, options.max_iter, SLACK if options.tol is None else 0.0)
     named = data.known is not None or bool({"means", "covariances"} & set(options.fixed))
 
@@ -67,7 +66,7 @@ def resample(
             gains = np.eye(g) if named else share + 1e-6 * np.eye(g)
             orders[i] = linear_sum_assignment(gains, maximize=True)[1]
             jaccard[i] = share[np.arange(g), orders[i]]
-        arrays = found.weights, found.means, _variances(found)
+        arrays = found.weights, found.means, diagonals(found.eigenvalues, found.eigenvectors)
         weights, means, variances = (a[np.arange(len(runs))[:, None], orders] for a in arrays)
         return Refits(weights, means, variances, jaccard)
 
@@ -96,13 +95,7 @@ def resample(
 
 def _as_moments(params: Any, total: float) -> Any:
     """Moments whose M-step gives these parameters back."""
-    axes, scatter = params.eigenvectors, params.eigenvalues
-    if axes is not None:
-        scatter = axes * params.eigenvalues[:, :, None] @ axes.mT
+    values, axes = params.eigenvalues, params.eigenvectors
+    scatter: Any = values if axes is None else compose(values, axes)
     noise_count = None if params.noise_weight is None else params.noise_weight * total
     return Moments(params.weights * total, params.means, scatter, noise_count)
-
-
-def _variances(params: Any) -> np.ndarray:
-    axes, values = params.eigenvectors, params.eigenvalues
-    return values if axes is None else (axes**2 @ values[..., None])[..., 0]

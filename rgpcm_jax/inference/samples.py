@@ -11,8 +11,9 @@ import numpy as np
 
 from rgpcm_jax.bounds.auto import fading
 from rgpcm_jax.constraints import Ratio
+from rgpcm_jax.covariances import pool
 from rgpcm_jax.engine.data import Data, Views, join
-from rgpcm_jax.engine.runs import Runs, begin, first_params, pool
+from rgpcm_jax.engine.runs import Runs, begin, first_params
 from rgpcm_jax.models import Model
 from rgpcm_jax.options.table import Options
 from rgpcm_jax.search.candidate import has_outlier_cluster
@@ -25,8 +26,9 @@ def can_stack(options: Options) -> bool:
     """Whether the options leave nothing that needs each data set to be looked at alone."""
     plain = options.sample_weight is None and options.missing == "error" and not options.noise
     usual = options.init == "auto" and options.transform == (None,) and not options.fixed
-    unscheduled = options.schedule is None or getattr(options.schedule, "regime", "") == "none"
-    return plain and usual and unscheduled and options.bounds != "cv" and not options.batch_size
+    return (
+        plain and usual and not (options.scheduled or options.batch_size or options.bounds == "cv")
+    )
 
 
 class Stack:

@@ -199,8 +199,7 @@ def together(options: Options) -> None:
     """Refuse options that do not go with each other."""
     if options.step_size is not None and options.batch_size is None:
         raise ValueError("step_size applies only to minibatches. Give batch_size too.")
-    scheduled = options.schedule is not None and getattr(options.schedule, "regime", "") != "none"
-    if isinstance(options.bounds, Ratio) and scheduled:
+    if isinstance(options.bounds, Ratio) and options.scheduled:
         raise ValueError("bounds: Ratio takes no schedule. Leave schedule at 'auto' or 'none'.")
     if options.dtype == np.float64 and not hardware.has_float64(options.devices[0]):
         raise ValueError(

@@ -98,6 +98,11 @@ class Options:
         return options
 
     @property
+    def scheduled(self) -> bool:
+        """Whether the caller has asked for bounds that open."""
+        return self.schedule is not None and getattr(self.schedule, "regime", "") != "none"
+
+    @property
     def tolerance(self) -> float:
         """Sums in float32, and the likelihood under minibatches, are too noisy for 1e-8."""
         if self.tol is not None:

@@ -2,11 +2,10 @@
 
 from math import ceil
 
-import matplotlib.pyplot as plt
 import pandas as pd
 from matplotlib.figure import Figure
 
-from rgpcm_jax.plots.style import colour, shorten
+from rgpcm_jax.plots.style import colour, panels, shorten
 from rgpcm_jax.text import printable
 
 ACROSS = 4
@@ -16,17 +15,15 @@ def draw(table: pd.DataFrame, title: str) -> Figure:
     groups = table.groupby("name", sort=False)
     across, down = min(ACROSS, len(groups)), ceil(len(groups) / ACROSS)
     size = 1 + 2.4 * across, 0.6 + down * (0.9 + 0.2 * table.component.nunique())
-    figure, axes = plt.subplots(down, across, figsize=size, layout="constrained", squeeze=False)
-    for ax, (name, rows) in zip(axes.flat, groups, strict=False):
+    figure, axes = panels(across, title, size, down)
+    for ax, (name, rows) in zip(axes, groups, strict=False):
         colours, places = [colour(k) for k in rows.component], range(len(rows))
         ax.hlines(places, rows.lower, rows.upper, colors=colours, lw=2)
         ax.scatter(rows.estimate, places, c=colours, s=22)
         ax.set_yticks(places, [str(k) if k >= 0 else "noise" for k in rows.component])
         ax.set_ylim(len(rows) - 0.5, -0.5)
         ax.set_title(shorten(printable(name), 26), fontsize="medium", parse_math=False)
-        ax.spines[["top", "right"]].set_visible(False)
-    for ax in axes.flat[len(groups) :]:
+    for ax in axes[len(groups) :]:
         ax.remove()
     figure.supylabel("Cluster", fontsize="medium")
-    figure.suptitle(title)
     return figure

@@ -1,11 +1,10 @@
 """A scatter plot for each pair of columns, with ellipses, and each column's density."""
 
-import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.figure import Figure
 
 from rgpcm_jax.plots.cloud import COVERAGE, Cloud, densities, scatter
-from rgpcm_jax.plots.style import legend, shorten
+from rgpcm_jax.plots.style import legend, panels, shorten
 
 MAX_COLUMNS = 5
 
@@ -14,12 +13,13 @@ def draw(cloud: Cloud, ranked: np.ndarray, title: str) -> Figure:
     """Of many columns, the first of `ranked` are shown."""
     shown = np.sort(ranked[:MAX_COLUMNS])
     count, side = len(shown), max(4.6, 1.9 * len(shown))
-    figure, axes = plt.subplots(
-        count, count, figsize=(side + 1.2, side), layout="constrained", squeeze=False, sharex="col"
-    )
+    title += f", with {COVERAGE:.0%} ellipses" if count > 1 else ""
+    if count < len(ranked):
+        title += f". The {count} of {len(ranked)} columns that differ most"
+    figure, axes = panels(count, title, (side + 1.2, side), count, sharex="col")
+    axes = axes.reshape(count, count)
     for (row, column), ax in np.ndenumerate(axes):
         i, j = shown[row], shown[column]
-        ax.spines[["top", "right"]].set_visible(False)
         ax.tick_params(labelsize=8, labelleft=column == 0 and row > 0)
         if row < column:
             ax.remove()
@@ -32,9 +32,5 @@ def draw(cloud: Cloud, ranked: np.ndarray, title: str) -> Figure:
     for k, j in enumerate(shown):
         axes[-1, k].set_xlabel(shorten(cloud.names[j]), parse_math=False)
         axes[k, 0].set_ylabel(shorten(cloud.names[j]) if k else "Density", parse_math=False)
-    title += f", with {COVERAGE:.0%} ellipses" if count > 1 else ""
-    if count < len(ranked):
-        title += f". The {count} of {len(ranked)} columns that differ most"
-    figure.suptitle(title, parse_math=False)
     legend(figure, axes[-1, 0])
     return figure

@@ -37,13 +37,13 @@ def legend(figure: Any, ax: Any, side: str = "right") -> None:
 
 
 def panels(
-    count: int, title: str, size: tuple[float, float] = (6.5, 4.2), **shared: Any
+    count: int, title: str, size: tuple[float, float] = (6.5, 4.2), rows: int = 1, **shared: Any
 ) -> tuple[Figure, Any]:
-    """A figure with a row of axes."""
+    """A figure with `count` axes in each of its rows, given one after another."""
     figure, axes = plt.subplots(
-        1, count, figsize=size, layout="constrained", squeeze=False, **shared
+        rows, count, figsize=size, layout="constrained", squeeze=False, **shared
     )
     figure.suptitle(title, parse_math=False)
-    for ax in axes[0]:
+    for ax in axes.flat:
         ax.spines[["top", "right"]].set_visible(False)
-    return figure, axes[0]
+    return figure, axes.ravel()

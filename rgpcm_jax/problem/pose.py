@@ -47,10 +47,8 @@ class Problem:
         return draw_sample(self.data, self.columns.sd / self.data.unit)
 
     @cached_property
-    def span(self) -> Span | None:
+    def span(self) -> Span:
         data = self.data
-        if data.n_gaps or self.box is not None or data.n >= data.p:
-            return None
         basis = np.linalg.qr(self.sample.values.T)[0]
         r = basis.shape[1]
         coordinates = {"x": data.values() @ basis, "origin": np.zeros(r), "unit": np.ones(r)}

@@ -11,6 +11,7 @@ import pandas as pd
 from scipy.special import entr
 
 from rgpcm_jax.constraints import whole_number
+from rgpcm_jax.covariances import compose
 from rgpcm_jax.engine.memory import require
 from rgpcm_jax.engine.scoring import Scores
 from rgpcm_jax.inputs import as_matrix, count_gaps
@@ -53,9 +54,8 @@ class Fit(Reported):
         self.loglik, self.loglik_trace = record.loglik, record.trace[:, 0]
         self.n_components, self.n_iter = len(record.weights), len(record.trace)
         self.converged = record.converged
-        g, p = self.means.shape
-        self.n_parameters = find_model(record.model).n_parameters(g, p, record.fixed)
-        self.n_parameters += (record.noise_weight is not None) + (self.family == "t")
+        (g, p), model = self.means.shape, find_model(record.model)
+        self.n_parameters = model.n_parameters(g, p, record.fixed, self.family, self.noise)
         self.n_parameters += 0 if self.powers is None else int((self.powers != 1).sum())
         self.bic, self.aic = self._criterion("bic"), self._criterion("aic")
 
@@ -103,7 +103,7 @@ class Fit(Reported):
     @cached_property
     def covariances(self) -> np.ndarray:
         """(G, p, p). For t components these are the scale matrices."""
-        product = self.eigenvectors * self.eigenvalues[:, None] @ self.eigenvectors.mT
+        product = compose(self.eigenvalues, self.eigenvectors)
         return (product + product.mT) / 2
 
     @cached_property
@@ -233,7 +233,7 @@ class Fit(Reported):
         record = self._record
         if record.entropy is not None and record.clusters is not None:
             return record.entropy, record.clusters
-        k = self.n_components + (record.noise_weight is not None)
+        k = self.n_components + self.noise
         disorder, (rows, certainty) = 0.0, np.zeros((2, k))
         for z, weights in self._weighted("entropy"):
             disorder += weights @ entr(z).sum(1)

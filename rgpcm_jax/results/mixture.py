@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtri
 
+from rgpcm_jax.covariances import diagonals
 from rgpcm_jax.engine.data import Data, row_blocks
 from rgpcm_jax.engine.devices import local_device, named_devices
 from rgpcm_jax.engine.scoring import Scores, score
@@ -105,11 +106,9 @@ class Mixture:
     def variances(self) -> np.ndarray:
         """(G, p): the diagonals of the covariances, in fitted units."""
         values, axes, span = self.record.eigenvalues, self.record.axes, self.record.span
-        if axes is None:
-            return values
-        if span is None:
-            return (axes**2 @ values[..., None])[..., 0]
-        inside = ((span @ axes) ** 2 @ values[:, -span.shape[1] :, None])[..., 0]
+        if axes is None or span is None:
+            return diagonals(values, axes)
+        inside = diagonals(values[:, -span.shape[1] :], span @ axes)
         return inside + values[:, :1] * (1 - (span**2).sum(1))
 
     @cached_property

@@ -62,28 +62,20 @@ class Candidate:
 
     @property
     def basis(self) -> np.ndarray | None:
-        """With more columns than rows, a model that can turn its axes is fitted in their span.
-
-        That is exact if every other direction simply gets the floor.
-        """
-        options = self.problem.options
-        exact = self.model.closed_form and self.family == "gaussian" and self.bounds[0] > 0
-        free = not (options.fixed or isinstance(options.init, Parameters))
-        if exact and free and not self.model.diagonal and self.problem.span:
-            return self.problem.span.basis
-        return None
+        """That of the rows' span, if it is fitted there."""
+        spanned = fits_in_span(self.problem, self.model, self.family)
+        return self.problem.span.basis if spanned else None
 
     @property
     def data(self) -> Data:
-        span = None if self.basis is None else self.problem.span
-        return self.problem.data if span is None else span.data
+        return self.problem.data if self.basis is None else self.problem.span.data
 
     @property
     def n_parameters(self) -> int:
         problem, options = self.problem, self.problem.options
         powers = 0 if problem.power is None else problem.power.n_parameters
-        extra = options.noise + (self.family == "t") + powers
-        return self.model.n_parameters(self.g, problem.data.p, options.fixed) + extra
+        shape = self.g, problem.data.p
+        return self.model.n_parameters(*shape, options.fixed, self.family, options.noise) + powers
 
     @property
     def many_rows(self) -> int:
@@ -149,6 +141,19 @@ class Candidate:
         """A copy for the best start to go on in. The other starts count as dropped."""
         endings = {i: ending.dropped() for i, ending in self.endings.items()}
         return self.afresh(endings=endings, restarted=True, finished=self.finished, **changes)
+
+
+def fits_in_span(problem: Problem, model: Model, family: str) -> bool:
+    """With more columns than rows, a model that can turn its axes is fitted in their span.
+
+    That is exact if every other direction simply gets the floor.
+    """
+    data, options, bounds = problem.data, problem.options, problem.options.bounds
+    if data.n >= data.p or data.n_gaps or options.noise:
+        return False
+    floored = bounds[0] > 0 if isinstance(bounds, tuple) else bounds in ("auto", "cv")
+    free = not (options.fixed or isinstance(options.init, Parameters))
+    return floored and free and family == "gaussian" and model.closed_form and not model.diagonal
 
 
 def leading(candidates: list[Candidate], criterion: str, count: int = 1) -> list[Candidate]:

@@ -14,6 +14,7 @@ from rgpcm_jax.engine.devices import local_device
 from rgpcm_jax.engine.runs import Runs
 from rgpcm_jax.engine.scoring import responsibilities
 from rgpcm_jax.kernels.types import Status
+from rgpcm_jax.problem.ties import mostly_tied, tally
 from rgpcm_jax.search.candidate import MANY_ROWS, Candidate, leading
 from rgpcm_jax.search.moves import Search
 from rgpcm_jax.search.race import settle, slack_of
@@ -22,8 +23,6 @@ from rgpcm_jax.starts.split import split_and_merge
 ROUNDS = 4
 # A floor is visible once it doubles a standard deviation.
 INFLATION = 4
-# Narrowness may come from ties if a column has fewer distinct values, or half its rows on one.
-MANY_VALUES = 10
 
 
 class Spread(NamedTuple):
@@ -72,13 +71,13 @@ def free_spread(candidate: Candidate) -> Spread:
     else:
         variances = (axes * (scatter @ axes)).sum(1)
     variances = np.broadcast_to(variances, shape)
-    if model.rule in ("equal", "equal_sphere"):
+    if model.shares_eigenvalues:
         variances, counts = counts @ variances / counts.sum(), np.full(len(counts), counts.sum())
     elif model.rule == "equal_shape":
         fitted = runs.state.params.eigenvalues[0]
         ratios = variances / fitted
         variances = fitted * ratios.mean(1, keepdims=True) * (counts @ ratios / counts.sum())
-    if model.rule in ("sphere", "equal_sphere"):
+    if model.spherical:
         variances = variances.mean(-1, keepdims=True)
     return Spread(
         np.broadcast_to(variances, shape), np.broadcast_to(axes, (*shape, shape[1])), counts
@@ -108,10 +107,7 @@ def narrowness(candidate: Candidate, spread: Spread, which: np.ndarray) -> list[
         involved = np.abs(axis) >= np.abs(axis).max() / 10
         mine = (labels == k) & ~np.isnan(problem.sample.values[:, involved]).any(1)
         rows, weights = problem.sample.values[mine], problem.sample.weights[mine]
-        ties = [
-            np.bincount(np.unique(c, return_inverse=True)[1], weights) for c in rows.T[involved]
-        ]
-        tied = any(len(t) < MANY_VALUES or 2 * t.max() > t.sum() for t in ties)
+        tied = any(mostly_tied(tally(column, weights)[1]) for column in rows.T[involved])
         pooled = spread.counts[k] > candidate.leaders.state.moments.counts[0, k]
         if weights.sum() >= MANY_ROWS and not pooled:
             along = np.nan_to_num(rows) @ axis

@@ -9,7 +9,7 @@ from rgpcm_jax.engine.threads import count_threads
 from rgpcm_jax.models import Model
 from rgpcm_jax.problem.pose import Problem
 from rgpcm_jax.problem.sample import subsample_size
-from rgpcm_jax.search.candidate import Candidate
+from rgpcm_jax.search.candidate import Candidate, fits_in_span
 from rgpcm_jax.search.cross_validation import cross_validate
 from rgpcm_jax.search.floor import open_floors
 from rgpcm_jax.search.launch import run_bytes
@@ -73,8 +73,8 @@ def check_memory(problem: Problem, grid: Grid) -> None:
     data, options = problem.data, problem.options
     running = kept = 0
     for model, g, family in grid.cells:
-        spanned = model.closed_form and family == "gaussian" and options.bounds == "auto"
-        p = min(data.n, data.p) if spanned and not model.diagonal else data.p
+        # The folds of cross-validation are fitted in all the columns.
+        p = data.n if fits_in_span(problem, model, family) and options.bounds != "cv" else data.p
         form = layout.general_form(data, model.orientation)
         if p < data.p:  # its axes are written out in full when they are asked for
             running = max(running, 8 * data.p**2)

@@ -39,8 +39,8 @@ class Search:
         return self
 
     def __exit__(self, *_: object) -> None:
-        self.engine.__exit__()
-        self.progress.__exit__()
+        self.engine.threads.close()
+        self.progress.close()
 
     def explore(self, candidates: list[Candidate], n_starts: int, slack: float = 0.0) -> None:
         """Bring each candidate up to `n_starts` starts, or all that it has."""
@@ -127,12 +127,8 @@ def _unfinished(candidate: Candidate, stop: Stop) -> Runs | None:
     runs = candidate.leaders
     if runs is None:
         return None
-    state, slack = runs.state, runs.arrays.slack
-    loose = (
-        (state.status == Status.CONVERGED) & (slack > stop.slack) & (state.n_iter < stop.max_iter)
-    )
-    due = loose & (runs.loglik > runs.loglik[0] - PLATEAU * slack)
-    due[0] |= state.status[0] == Status.RUNNING
+    due = runs.loose(stop) & (runs.loglik > runs.loglik[0] - PLATEAU * runs.arrays.slack)
+    due[0] |= runs.state.status[0] == Status.RUNNING
     return runs[np.flatnonzero(due)] if due.any() else None
 
 

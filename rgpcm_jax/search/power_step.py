@@ -14,12 +14,11 @@ from rgpcm_jax.engine.data import Data
 from rgpcm_jax.models import Model
 from rgpcm_jax.problem.pose import Problem
 from rgpcm_jax.problem.power import Power
+from rgpcm_jax.problem.ties import mostly_tied, tally
 from rgpcm_jax.search.candidate import Candidate
 
 LEAST_POWER, MOST_POWER = -2.0, 3.0
 MOST_ROWS = 4096
-# On a few tied values, a power would only raise the density at the ties.
-MANY_VALUES = 10
 # No power may stretch one end of the range over the other by more, or digits would be lost.
 MOST_LOG_STRETCH = 25.0
 STEP = 1e-4
@@ -41,10 +40,8 @@ class PowerStep:
         self.weights = weights * (data.total_weight / weights.sum())
         origin, free = np.zeros(data.p), np.zeros(data.p, bool)
         for j, column in enumerate(self.x.T):
-            seen = ~np.isnan(column)
-            values, inverse = np.unique(column[seen], return_inverse=True)
-            counts = np.bincount(inverse, weights[seen])
-            free[j] = len(values) >= MANY_VALUES and 2 * counts.max() <= counts.sum()
+            values, counts = tally(column, weights)
+            free[j] = not mostly_tied(counts)  # a power would only raise the density at the ties
             if free[j] and columns.low[j] <= 0:  # as far below the least value as a quartile above
                 quartile = np.quantile(values[1:], 0.25, weights=counts[1:], method="inverted_cdf")
                 origin[j] = 2 * columns.low[j] - quartile
@@ -127,18 +124,17 @@ class PowerStep:
     ) -> tuple[float, np.ndarray]:
         """−2 log L and its gradient, for which the means and covariances may be held too."""
         y, jacobian = self._standardised(powers)
-        ahead, further = self._standardised(
-            powers + STEP
-        )  # a column depends on its own power alone
+        # A column depends on its own power alone, so one step serves them all.
+        ahead, further = self._standardised(powers + STEP)
         change, slope = (ahead - y) / STEP, -2 * (further - jacobian) / STEP
         weights, gaps = z.T[:, :, None], self._gaps
         sizes = np.maximum(z.T @ ~gaps, 1e-12)  # (G, p)
         residuals = (y - (z.T @ y / sizes)[:, None]) * ~gaps
-        pooled = model.rule in ("equal", "equal_sphere") and model.orientation != "own"
+        pooled = model.shares_covariance
         if model.diagonal or gaps.any() or len(y) <= y.shape[1]:
             variances = (weights * residuals**2).sum(1) / sizes
             fitted = (sizes * variances).sum(0) / sizes.sum(0) if pooled else variances
-            fitted = fitted.mean(-1, keepdims=True) if "sphere" in model.rule else fitted
+            fitted = fitted.mean(-1, keepdims=True) if model.spherical else fitted
             fitted = np.broadcast_to(np.maximum(fitted, floor), sizes.shape)
             pulls = residuals / fitted[:, None]
         else:

@@ -6,10 +6,10 @@ those of a single cluster, and with those that the leader ends at. Each candidat
 with the best BIC, and the winners go on until their powers are their own.
 """
 
-import jax
 import numpy as np
 
 from rgpcm_jax.bounds.resolve import resolve_bounds
+from rgpcm_jax.engine.data import take
 from rgpcm_jax.engine.runs import begin
 from rgpcm_jax.models import find_model
 from rgpcm_jax.problem.pose import Problem, transformed
@@ -95,11 +95,11 @@ def carry_over(
     values = values if new.basis is None else values @ new.basis
     block = values, weights * (data.total_weight / weights.sum()), z
     sd = problem.sample.sd[: values.shape[1]]
-    moments = moments_of(lambda: [block], old.g, sd, old.model.diagonal, problem.options.noise)
+    moments = moments_of([block], old.g, sd, old.model.diagonal, problem.options.noise)
     runs = begin(
         new.data,
         new.running_model,
-        jax.tree.map(lambda array: array[None], moments),
+        take(moments, np.newaxis),
         np.array([[new.bounds]]),
         start=old.leaders.start[:1],
         previous=old.leaders[:1].state.params,

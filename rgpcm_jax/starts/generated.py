@@ -10,7 +10,7 @@ from rgpcm_jax.starts.base import Recipe, Starts
 from rgpcm_jax.starts.moments import moments_of, moments_of_partition
 
 KINDS = ("kmeans", "points", "partition", "hierarchical")
-SCALINGS = ("raw", "sphered", "whitened", "standardised")
+TREE_SCALINGS = ("raw", "sphered", "whitened")
 REGIME_CYCLE = ("none", "range", "lower", "upper")
 
 # The default mix opens with the careful starts, and then repeats the varied ones.
@@ -70,7 +70,7 @@ class Generated(Starts):
         if self.kind == "auto":
             return OPENING[i] if i < len(OPENING) else CYCLE[(i - len(OPENING)) % len(CYCLE)]
         if self.kind == "hierarchical":  # the same rows would give the same tree
-            return Recipe(self.kind, SCALINGS[i % 3], REGIME_CYCLE[i % 4])
+            return Recipe(self.kind, TREE_SCALINGS[i % 3], REGIME_CYCLE[i % 4])
         return Recipe(self.kind, "raw", REGIME_CYCLE[i % 4])
 
     def moments(self, g: int, i: int, diagonal: bool, basis: np.ndarray | None = None) -> Any:
@@ -85,7 +85,7 @@ class Generated(Starts):
             moments = moments_of_partition(*block, g, diagonal)
         else:
             sd = self.sample.sd[: values.shape[1]]  # needed only for gaps, which rule out a basis
-            moments = moments_of(lambda: [block], g, sd, diagonal, self.noise)
+            moments = moments_of([block], g, sd, diagonal, self.noise)
         self._room -= labels.nbytes + moments.scatter.nbytes + 1024
         if self._room > 0:
             self._labels[g, i], self._moments[key] = labels, moments

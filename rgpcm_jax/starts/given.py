@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from rgpcm_jax.covariances import compose
 from rgpcm_jax.engine.data import row_blocks
 from rgpcm_jax.models import Model
 from rgpcm_jax.problem.pose import Problem
@@ -60,13 +61,13 @@ class Given(Starts):
                 yield values if basis is None else values @ basis, data.frequencies(rows), members
 
         sd = (self.problem.columns.sd / data.unit)[: data.p if basis is None else basis.shape[1]]
-        moments = moments_of(blocks, g, sd, diagonal, self.problem.options.noise)
+        moments = moments_of(blocks(), g, sd, diagonal, self.problem.options.noise)
         earlier, size = self._earlier, self.problem.size
         if earlier is None or earlier.degrees_of_freedom is None or basis is not None:
             return moments
         # Responsibilities alone would lose the weights that t components give their rows.
         axes = np.eye(data.p)[None] if earlier.eigenvectors is None else earlier.eigenvectors
-        scatter = axes * earlier.eigenvalues[:, None] @ axes.mT / size**2
+        scatter = compose(earlier.eigenvalues, axes) / size**2
         means = (earlier.means - self.problem.fitted(np.zeros(data.p))) / size
         return moments._replace(means=means, scatter=scatter)
 

@@ -1,6 +1,6 @@
-"""The moments of a start. Two passes in float64 keep them exact for any data."""
+"""The moments of a start. Centring each block in float64 keeps them exact for any data."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -13,9 +13,7 @@ NOISE_SHARE = 0.05
 Block = tuple[np.ndarray, np.ndarray, np.ndarray]  # values, frequencies, labels or (n, G) shares
 
 
-def moments_of(
-    blocks: Callable[[], Iterable[Block]], g: int, sd: np.ndarray, diagonal: bool, noise: bool
-) -> Any:
+def moments_of(blocks: Iterable[Block], g: int, sd: np.ndarray, diagonal: bool, noise: bool) -> Any:
     """Each component's size, mean and covariance.
 
     A missing cell stands at its component's mean, with that component's variance in its column.
@@ -23,7 +21,7 @@ def moments_of(
     p, total = len(sd), 0.0
     counts, seen, means = np.zeros(g), np.zeros((g, p)), np.zeros((g, p))
     scatter = np.zeros((g, p) if diagonal else (g, p, p))
-    for values, frequencies, membership in blocks():
+    for values, frequencies, membership in blocks:
         total += frequencies.sum()
         has_gaps = np.isnan(values).any()
         for k in range(g):

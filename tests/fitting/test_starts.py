@@ -14,7 +14,7 @@ def test_moments_match_numpy_in_blocks_and_on_the_fast_path(diagonal):
     x, labels = blobs()
     weights = np.random.default_rng(0).random(len(x))
     blocks = [(x[rows], weights[rows], labels[rows]) for rows in (slice(50), slice(50, None))]
-    plain = moments_of(lambda: blocks, 3, x.std(0), diagonal, noise=False)
+    plain = moments_of(blocks, 3, x.std(0), diagonal, noise=False)
     for moments in (plain, moments_of_partition(x, weights, labels, 3, diagonal)):
         for k in range(3):
             mine = labels == k

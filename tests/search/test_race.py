@@ -7,7 +7,6 @@ from sklearn.metrics import adjusted_rand_score
 
 import rgpcm_jax as rg
 from rgpcm_jax.engine import layout
-from rgpcm_jax.problem.pose import Problem
 from tests.support import assert_never_falls, assert_same_fit, blobs, naive_loglik
 
 X, LABELS = blobs(apart=6)
@@ -18,6 +17,7 @@ def iterations(selection):
     return sum(selection[tuple(cell)].starts.n_iter.sum() for cell in cells)
 
 
+@pytest.mark.slow
 def test_the_race_finds_the_full_searchs_winner_for_far_less_work():
     raced, full = rg.select(X), rg.select(X, n_starts=32)
     table = raced.table
@@ -72,11 +72,11 @@ def test_wide_data_fit_in_their_span_as_in_full(monkeypatch, tmp_path):
     x, labels = blobs(7, 8, 2, apart=9)
     options = {"models": ["EE", "VV"], "init": labels, "schedule": "range"}
     spanned, new = rg.select(x, 2, **options), blobs(5, 8, seed=1)[0]
-    monkeypatch.setattr(Problem, "span", None)
+    monkeypatch.setattr("rgpcm_jax.search.candidate.fits_in_span", lambda *_: False)
     full = rg.select(x, 2, **options)
     for model in options["models"]:
         fit = spanned[model, 2]
-        assert fit._record.span is not None
+        assert fit._record.span is not None and full[model, 2]._record.span is None
         assert_same_fit(fit, full[model, 2], 1e-6)
         np.testing.assert_allclose(fit.loglik_trace, full[model, 2].loglik_trace, rtol=1e-7)
         fit.save(tmp_path / "m")
@@ -86,6 +86,7 @@ def test_wide_data_fit_in_their_span_as_in_full(monkeypatch, tmp_path):
             )
 
 
+@pytest.mark.slow
 def test_a_large_selection_ends_on_all_the_rows():
     x, labels = blobs(9000, apart=8)
     selection = rg.select(x, range(1, 6), models=["EI", "VV"])
