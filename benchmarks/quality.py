@@ -91,27 +91,21 @@ def main() -> None:
     parser.add_argument("--bounds", default="auto,ratio,sample,none", help="cv is slow")
     options = parser.parse_args()
     warnings.simplefilter("ignore")
-    rows = [
-        {
-            "data": name,
-            "method": method,
-            "ARI": adjusted_rand_score(y, labels),
-            "G": len(set(labels)),
-        }
-        for name, x, y in (
-            from_folder(options.folder) if options.folder else simulated(options.grid_seed)
-        )
-        for seed in range(options.seeds)
-        for method, labels in clusterings(x, options.bounds.split(","), seed, peers=seed == 0)
-    ]
+    sets = from_folder(options.folder) if options.folder else simulated(options.grid_seed)
+    path, rows = OUT / f"quality_{'labelled' if options.folder else 'simulated'}.csv", []
+    for (name, x, y), seed in itertools.product(sets, range(options.seeds)):
+        for method, labels in clusterings(x, options.bounds.split(","), seed, peers=seed == 0):
+            ari = adjusted_rand_score(y, labels)
+            rows.append({"data": name, "method": method, "ARI": ari, "G": len(set(labels))})
+        pd.DataFrame(rows).to_csv(path, index=False)
     results = pd.DataFrame(rows)
-    results.to_csv(
-        OUT / f"quality_{'labelled' if options.folder else 'simulated'}.csv", index=False
-    )
     for value in ("ARI", "G"):
         wide = results.pivot_table(value, "data", "method", "median", sort=False)
         show(f"{value}, median over seeds", wide.round(2).reset_index())
-    show("Mean ARI", results.groupby("method", sort=False).ARI.mean().round(3).reset_index())
+    ari = results.pivot_table("ARI", "data", "method", sort=False)
+    lead = ari.sub(ari.mclust, axis=0)
+    means = pd.DataFrame({"ARI": ari.mean(), "less mclust's": lead.mean(), "se": lead.sem()})
+    show("Mean ARI, and the paired difference", means.round(3).reset_index())
 
 
 if __name__ == "__main__":
