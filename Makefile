@@ -2,14 +2,18 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+PYTEST := $(BIN)/pytest -q -n 2 --dist loadfile
 
-.PHONY: demo test lint bench quality docs notebooks
+.PHONY: demo test test-slow lint bench quality docs notebooks
 
 demo: $(VENV)/with-core
 	$(BIN)/rgpcm discover wine --truth cultivar
 
 test: $(VENV)/with-test
-	$(BIN)/pytest -q -n 2 --dist loadfile $(TESTS)
+	$(PYTEST) -m "not slow" $(TESTS)
+
+test-slow: $(VENV)/with-test
+	$(PYTEST) -m slow $(TESTS)
 
 lint: $(VENV)/with-lint
 	$(BIN)/ruff check .
@@ -27,6 +31,7 @@ bench: $(VENV)/with-bench
 
 quality: $(VENV)/with-bench
 	$(BIN)/python -m benchmarks.discovery $(LABELLED)
+	$(BIN)/python -m benchmarks.vote $(LABELLED)
 	$(BIN)/python -m benchmarks.race $(LABELLED)
 	$(BIN)/python -m benchmarks.sureness
 	$(BIN)/python -m benchmarks.quality $(LABELLED)

@@ -56,6 +56,7 @@ def test_several_values_select():
     assert (pickle.loads(pickle.dumps(model)).predict(X) == model.fit_predict(X)).all()
 
 
+@pytest.mark.slow
 def test_parallel_grid_search_in_a_pipeline():
     pipeline = make_pipeline(
         StandardScaler(), rg.ConstrainedGaussianMixture(model="diag", random_state=0)

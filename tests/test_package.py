@@ -17,17 +17,8 @@ from tests.support import ROOT, python
 LAYERS = [
     *("__main__", "cli", "paper", "estimator", "tables", "datasets", "api", "results", "plots"),
     *("inference", "search", "bounds", "starts", "problem", "options", "inputs", "suspects"),
-    *(
-        "progress",
-        "engine",
-        "kernels",
-        "constraints",
-        "models",
-        "files",
-        "limits",
-        "text",
-        "errors",
-    ),
+    *("progress", "engine", "kernels", "covariances", "constraints", "models", "files", "limits"),
+    *("text", "errors"),
 ]
 
 
@@ -57,10 +48,20 @@ assert not {"matplotlib", "sklearn", "optax"} & set(sys.modules)
     assert python(code) == ""
 
 
-@pytest.mark.parametrize(
+every_page = pytest.mark.parametrize(
     "page", [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))], ids=lambda page: page.name
 )
-def test_examples_run_and_links_lead_somewhere(page, tmp_path, monkeypatch):
+
+
+@every_page
+def test_links_lead_somewhere(page):
+    for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text(encoding="utf-8")):
+        assert (page.parent / target).exists(), target
+
+
+@every_page
+@pytest.mark.slow
+def test_examples_run(page, tmp_path, monkeypatch):
     """Blocks of `python` run, and the `rgpcm` lines of `console` blocks, but not `py` or `sh`."""
     monkeypatch.chdir(tmp_path)
     text, namespace = page.read_text(encoding="utf-8"), {}
@@ -70,13 +71,12 @@ def test_examples_run_and_links_lead_somewhere(page, tmp_path, monkeypatch):
         for line in re.findall(r"^\$ rgpcm (.*)", code, re.MULTILINE):
             result = CliRunner().invoke(app, shlex.split(line, comments=True))
             assert result.exit_code == 0, result.output
-    for target in re.findall(r"\]\((?!http)([^)#]+)", text):
-        assert (page.parent / target).exists(), target
 
 
 @pytest.mark.parametrize(
     "path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.name
 )
+@pytest.mark.slow
 def test_notebooks_run_and_hold_their_outputs(path):
     notebook = nbformat.read(path, 4)
     assert any(cell.get("outputs") for cell in notebook.cells)

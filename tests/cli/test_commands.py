@@ -167,6 +167,7 @@ def test_a_mistake_is_one_message_and_status_2(line, message):
     assert (message in error, result.stdout) == (True, "")
 
 
+@pytest.mark.slow
 def test_reproduce_on_fewer_models(monkeypatch):
     for family in experiments.FAMILIES.values():
         monkeypatch.setitem(family, "models", ["EI", "EV"])
@@ -191,6 +192,7 @@ def test_intervals_and_the_test_join_the_report():
     assert all(words in text for words in ("95% percentile", "2 against 3", "every model and G"))
 
 
+@pytest.mark.slow
 def test_discover_shares_the_flags_of_cluster():
     line = "discover data.csv --components 1-4 --truth label --save m -o o.csv --plot p.png"
     found = json.loads(rgpcm(f"{line} --plot-kind pairs --json").stdout)

@@ -104,6 +104,7 @@ def test_an_accelerators_memory_sizes_its_batches(accelerator, monkeypatch):
     assert calls == [(2,)] * 3
 
 
+@pytest.mark.slow
 def test_several_accelerators_share_out_runs_or_rows():
     code = """
 import rgpcm_jax as rg

@@ -42,6 +42,7 @@ def test_a_quota_and_the_thread_variable_limit_the_cores(job, monkeypatch):
     assert limits.count_cores() == 1
 
 
+@pytest.mark.slow
 def test_a_forked_worker_gets_an_error_and_scores_run_on_the_chosen_device():
     code = """
 import multiprocessing, jax, rgpcm_jax as rg

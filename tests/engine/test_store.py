@@ -18,6 +18,7 @@ print(fit.loglik, fit.labels.sum(), sum(event.endswith("compile_duration") for e
 
 
 @pytest.mark.parametrize("devices", ["1", "2"])
+@pytest.mark.slow
 def test_a_new_process_compiles_nothing_for_data_of_a_similar_size(devices, tmp_path):
     def run(rows):
         where = {"RGPCM_CACHE_DIR": str(tmp_path), "JAX_NUM_CPU_DEVICES": devices}

@@ -30,6 +30,7 @@ def test_auto_is_the_documented_rule_and_spares_distant_clusters():
 
 @pytest.mark.filterwarnings("ignore:.*max_iter")
 @pytest.mark.parametrize("p", [1, 2])
+@pytest.mark.slow
 def test_ties_do_not_become_clusters(p):
     x = np.round(np.random.default_rng(p).normal(size=(1000, p)) * 1.2)
     assert rg.select(x, models=["EI", "VI"], n_starts=8, criterion="bic").best.n_components == 1
@@ -109,6 +110,7 @@ def test_the_floor_does_not_yield_to_ties_and_says_so(step):
         assert rg.fit(x, 2).eigenvalues.min() > 1
 
 
+@pytest.mark.slow
 def test_few_rows_give_few_clusters_or_a_warning():
     x = pd.read_csv(DATA / "tables" / "few_rows.csv").select_dtypes("number")
     with pytest.warns(UserWarning, match="So few rows"):

@@ -20,6 +20,7 @@ def test_a_start_from_means_keeps_their_order():
     assert list(fit.starts.init) == ["parameters"]
 
 
+@pytest.mark.slow
 def test_held_means_for_all_fourteen_models():
     options = {"models": rg.GPCM, "init": GIVEN, "bounds": None, "tol": 1e-13}
     selection = rg.select(X, 3, fixed="means", **options)
@@ -49,6 +50,7 @@ def test_held_covariances_overrule_the_model_and_the_bounds():
     assert (fit.n_parameters, fit.loglik) == (9, pytest.approx(naive_loglik(fit, X)))
 
 
+@pytest.mark.slow
 def test_equal_weights_reach_mclusts_equal_proportions():
     x, y = labelled("diabetes")
     options = {"init": y, "bounds": None, "scale": True, "tol": 1e-12, "max_iter": 5000}

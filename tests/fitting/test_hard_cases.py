@@ -204,7 +204,18 @@ def test_work_beyond_memory_is_refused_with_the_estimate():
         rg.fit(np.tile(NORMAL[:10], 100_000), 3)
 
 
+def test_the_estimate_of_memory_knows_which_wide_data_are_fitted_in_their_span(monkeypatch):
+    monkeypatch.setattr("rgpcm_jax.engine.memory.free_memory", lambda: 2**27)
+    wide = np.random.default_rng(0).normal(size=(12, 1000))
+    assert rg.fit(wide, 2, bounds=(0.5, None), n_starts=1).means.shape == (2, 1000)
+    with pytest.warns(UserWarning, match="singular"):
+        rg.fit(wide, 2, n_starts=1)
+    with pytest.raises(MemoryError, match="needs about"):
+        rg.fit(wide, 2, noise=True, n_starts=1)
+
+
 @pytest.mark.parametrize("number", range(0, 2000, 67))
+@pytest.mark.slow
 def test_awkward_input_gives_a_sound_fit_or_a_clear_error(number):
     assert check(*generate(number)) in ("fit", "refused", "failed")
 

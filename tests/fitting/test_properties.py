@@ -44,6 +44,7 @@ def test_every_regime(model):
 
 
 @pytest.mark.parametrize("model", rg.GPCM)
+@pytest.mark.slow
 def test_a_start_alone_and_unpadded_is_as_in_a_padded_batch(model, monkeypatch):
     options = {"model": model, "bounds": (0.5, 2.0), "schedule": "range", "tol": 0, "max_iter": 40}
     together = rg.fit(X, 3, init=STARTS, **options)

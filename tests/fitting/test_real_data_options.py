@@ -108,6 +108,7 @@ TOGETHER = {
 }
 
 
+@pytest.mark.slow
 def test_all_four_together_with_all_fourteen_models():
     selection = rg.select(GAPPY, 3, models=rg.GPCM, **TOGETHER)
     for model in rg.GPCM:

@@ -120,6 +120,7 @@ def test_progress_goes_to_standard_error(capsys):
     assert (out, "32/32" in err) == ("", True)
 
 
+@pytest.mark.slow
 def test_every_program_lowers_for_cuda_without_a_host_callback(monkeypatch):
     lowered, call = {}, compiling.Program.__call__
 
@@ -165,12 +166,14 @@ print("same")
 """
 
 
+@pytest.mark.slow
 def test_several_devices_agree_with_one():
     assert "same" in python(
         SPREAD.format(setup="", count=3), JAX_NUM_CPU_DEVICES="3", JAX_PLATFORMS="cpu"
     )
 
 
+@pytest.mark.slow
 def test_two_processes_agree_with_one(monkeypatch):
     for name in [name for name in os.environ if name.lower().endswith("_proxy")]:
         monkeypatch.delenv(name)  # the two processes talk over loopback

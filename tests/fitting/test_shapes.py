@@ -31,6 +31,7 @@ def t_log_joint(fit, x):
     return np.log(fit.weights) + rows
 
 
+@pytest.mark.slow
 def test_all_fourteen_models_as_t_components():
     options = {"family": "t", "bounds": (0.3, 3.0), "schedule": "range", "n_starts": 2}
     selection, gaussian = rg.select(HEAVY[:80], 2, models=rg.GPCM, **options), rg.fit(HEAVY, 2)

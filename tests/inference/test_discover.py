@@ -12,6 +12,8 @@ FEW = range(1, 5)
 RNG = np.random.default_rng(0)
 NORMAL = RNG.normal(size=(120, 3)) @ [[1, 0.5, 0], [0, 1, 0.3], [0, 0, 1]]
 
+pytestmark = pytest.mark.slow
+
 
 def test_skewed_clusters_in_any_units():
     found = rg.discover(np.exp(X / 2) * [1, 1e4, 1e-3], FEW)

@@ -86,6 +86,7 @@ def test_the_test_finds_the_number_of_clusters():
     )
 
 
+@pytest.mark.slow
 def test_p_values_are_uniform_without_clusters():
     sets = np.random.default_rng(1).normal(size=(40, 60, 3))
     p = np.array(
