@@ -60,7 +60,10 @@ class Program:
         return program(*arguments)
 
     def _compile(self, arguments: tuple) -> Any:
-        function = self.function
+        def function(*arguments: Any) -> Any:
+            # JAX holds an executable for as long as the function that it traced, so that is new.
+            return self.function(*arguments)
+
         if len(self.devices) > 1:
             function = jax.shard_map(
                 function,

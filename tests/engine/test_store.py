@@ -1,10 +1,13 @@
 """Compiled programs that are kept on disk."""
 
+import gc
+from collections import OrderedDict
+
 import jax
 import numpy as np
 import pytest
 
-from rgpcm_jax.engine import store
+from rgpcm_jax.engine import compiling, store
 from tests.support import python
 
 # Thirteen columns, so that the stored program calls LAPACK.
@@ -75,3 +78,17 @@ def test_the_store_can_be_off_or_unwritable(fetch, tmp_path, monkeypatch):
     monkeypatch.delenv("RGPCM_NO_CACHE")
     monkeypatch.setenv("RGPCM_CACHE_DIR", str(next(tmp_path.rglob("*.program")) / "under a file"))
     assert fetch()
+
+
+def test_programs_beyond_the_limit_are_really_freed(monkeypatch):
+    """Each holds some hundred memory mappings, and a process that runs out of those aborts."""
+    monkeypatch.setenv("RGPCM_NO_CACHE", "1")
+    monkeypatch.setattr(compiling, "MAX_LOADED", 2)
+    monkeypatch.setattr(compiling, "_loaded", OrderedDict())
+    device = jax.devices()[0]
+    double = compiling.Program(("double",), lambda a: 2 * a, (device,))
+    before = len(device.client.live_executables())
+    for size in range(1, 9):
+        assert np.asarray(double(np.ones(size, np.float32))).sum() == 2 * size
+    gc.collect()
+    assert len(device.client.live_executables()) <= before + 2
