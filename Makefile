@@ -29,15 +29,14 @@ bench: $(VENV)/with-bench
 	$(BIN)/python -m benchmarks.scale
 	$(BIN)/python -m benchmarks.reader
 
+# The first two are timed, and have the machine to themselves.
 quality: $(VENV)/with-bench
 	$(BIN)/python -m benchmarks.discovery $(LABELLED)
-	$(BIN)/python -m benchmarks.vote $(LABELLED)
-	$(BIN)/python -m benchmarks.race $(LABELLED)
 	$(BIN)/python -m benchmarks.sureness
-	$(BIN)/python -m benchmarks.quality $(LABELLED)
-	$(BIN)/python -m benchmarks.optima
-	$(BIN)/python -m benchmarks.gaps
-	$(BIN)/python -m benchmarks.awkward
+	$(MAKE) -j 2 $(addprefix untimed-,race awkward quality no_clusters vote optima gaps)
+
+untimed-%:
+	$(BIN)/python -m benchmarks.$* $(LABELLED) > benchmarks/out/$*.txt && cat benchmarks/out/$*.txt
 
 docs: $(VENV)/with-core
 	$(BIN)/python docs/refresh.py

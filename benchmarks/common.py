@@ -46,7 +46,9 @@ def in_new_process(
 
 def mclust(task: str, x: Any, *arguments: object) -> np.ndarray:
     """The numbers that a task of mclust.R prints for these rows."""
-    printed = output_of([*MCLUST, task, write_csv("x.csv", x), *map(str, arguments)])
+    path = write_csv(f"x{os.getpid()}.csv", x)  # benchmarks may run side by side
+    printed = output_of([*MCLUST, task, path, *map(str, arguments)])
+    Path(path).unlink()
     return np.array(printed.replace("NA", "nan").split(), float)
 
 

@@ -1,11 +1,9 @@
-"""`discover` beside Mclust: on labelled sets, and on data with no clusters.
+"""`discover` beside Mclust, on labelled sets.
 
 python -m benchmarks.discovery [FOLDER]
 """
 
-from collections.abc import Callable
 from functools import partial
-from itertools import product
 
 import numpy as np
 import pandas as pd
@@ -16,12 +14,6 @@ from benchmarks.common import OUT, describe_machine, mclust, show, timed
 from benchmarks.quality import labelled_sets
 
 SEEDS = range(3)
-NULL_ROWS, NULL_COLUMNS, REPLICATES = (50, 100, 300, 1000), (2, 4), 5
-NULLS: dict[str, Callable] = {
-    "Gaussian": lambda x, rng: x,
-    "t, 5 degrees of freedom": lambda x, rng: x * np.sqrt(5 / rng.chisquare(5, (len(x), 1))),
-    "log-normal": lambda x, rng: np.exp(x * rng.uniform(0.3, 1, x.shape[1])),
-}
 
 
 def labels_of(x: np.ndarray, *g: int, seed: int = 0) -> np.ndarray:
@@ -69,23 +61,6 @@ def labelled() -> None:
     )
 
 
-def no_clusters() -> None:
-    rows = []
-    for k, (kind, n, p, _) in enumerate(product(NULLS, NULL_ROWS, NULL_COLUMNS, range(REPLICATES))):
-        rng = np.random.default_rng([7, k])
-        root = np.eye(p) + rng.normal(size=(p, p)) / 2
-        x = NULLS[kind](rng.normal(size=(n, p)) @ (root / np.linalg.norm(root, axis=0)), rng)
-        ours, theirs = len(set(labels_of(x))), len(set(mclust("default", x)[2:]))
-        rows.append({"data": kind, "rows": n, "ours": ours == 1, "mclust": theirs == 1})
-        pd.DataFrame(rows).to_csv(OUT / "no_clusters.csv", index=False)
-    shares = pd.DataFrame(rows).groupby("data", sort=False)[["ours", "mclust"]].mean()
-    show(
-        f"Share of {len(rows) // len(NULLS)} sets on which one cluster is reported",
-        shares.reset_index(),
-    )
-
-
 if __name__ == "__main__":
     describe_machine()
     labelled()
-    no_clusters()

@@ -1,0 +1,34 @@
+"""How often `discover` and Mclust report one cluster, on data that have one."""
+
+from collections.abc import Callable
+from itertools import product
+
+import numpy as np
+import pandas as pd
+
+import rgpcm_jax as rg
+from benchmarks.common import OUT, describe_machine, mclust, show
+
+NULL_ROWS, NULL_COLUMNS, REPLICATES = (50, 100, 300, 1000), (2, 4), 5
+NULLS: dict[str, Callable] = {
+    "Gaussian": lambda x, rng: x,
+    "t, 5 degrees of freedom": lambda x, rng: x * np.sqrt(5 / rng.chisquare(5, (len(x), 1))),
+    "log-normal": lambda x, rng: np.exp(x * rng.uniform(0.3, 1, x.shape[1])),
+}
+
+
+if __name__ == "__main__":
+    describe_machine()
+    rows = []
+    for k, (kind, n, p, _) in enumerate(product(NULLS, NULL_ROWS, NULL_COLUMNS, range(REPLICATES))):
+        rng = np.random.default_rng([7, k])
+        root = np.eye(p) + rng.normal(size=(p, p)) / 2
+        x = NULLS[kind](rng.normal(size=(n, p)) @ (root / np.linalg.norm(root, axis=0)), rng)
+        ours, theirs = len(set(rg.discover(x).best.labels)), len(set(mclust("default", x)[2:]))
+        rows.append({"data": kind, "rows": n, "ours": ours == 1, "mclust": theirs == 1})
+        pd.DataFrame(rows).to_csv(OUT / "no_clusters.csv", index=False)
+    shares = pd.DataFrame(rows).groupby("data", sort=False)[["ours", "mclust"]].mean()
+    show(
+        f"Share of {len(rows) // len(NULLS)} sets on which one cluster is reported",
+        shares.reset_index(),
+    )
