@@ -44,8 +44,9 @@ def about_data(problem: Problem) -> None:
         and None in options.transform
         and 0 < UNEQUAL_SPREADS * sd[least] <= sd[most]
     ):
+        times = float(f"{sd[most] / sd[least]:.3g}")
         warn(
-            f"The spread of {matrix.name(most)} is {sd[most] / sd[least]:,.3g} times that of "
+            f"The spread of {matrix.name(most)} is {times:,.10g} times that of "
             f"{matrix.name(least)}, and the starts, the bounds and some models depend on the "
             "units. Pass scale=True, unless the columns share a unit."
         )
