@@ -38,6 +38,9 @@ class Engine:
         return self
 
     def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
         self.threads.close()
 
     def advance(self, sets: list[Runs], stop: Stop, watch: Watch | None = None) -> list[Runs]:

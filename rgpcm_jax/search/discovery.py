@@ -53,10 +53,10 @@ def explore_forms(search: Search, entries: list[Candidate]) -> list[Candidate]:
     other = "t" if family == "gaussian" else "gaussian"
     if swapped := [c.afresh(family=other) for c in leading(bent, "bic", SWAPPED) if c.g > 1]:
         settle(search, swapped)
+    found = gaussian + heavy + bent + swapped
     # Two versions of one cell may have arisen, and the one with the better BIC stays.
-    found = sorted(gaussian + heavy + bent + swapped, key=lambda c: -c.score("bic"))
-    kept = set({c.key: c for c in found}.values())
-    return [c for c in gaussian + heavy + bent + swapped if c in kept]
+    best = {c.key: c for c in sorted(found, key=lambda c: -c.score("bic"))}
+    return [c for c in found if best[c.key] is c]
 
 
 def _can_win(problem: Problem, model: Model, g: int) -> bool:

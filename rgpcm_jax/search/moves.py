@@ -39,7 +39,7 @@ class Search:
         return self
 
     def __exit__(self, *_: object) -> None:
-        self.engine.threads.close()
+        self.engine.close()
         self.progress.close()
 
     def explore(self, candidates: list[Candidate], n_starts: int, slack: float = 0.0) -> None:
