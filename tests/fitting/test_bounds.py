@@ -31,6 +31,7 @@ def test_auto_is_the_documented_rule_and_spares_distant_clusters():
 @pytest.mark.filterwarnings("ignore:.*max_iter")
 @pytest.mark.parametrize("p", [1, 2])
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:Column.* only a few whole values")
 def test_ties_do_not_become_clusters(p):
     x = np.round(np.random.default_rng(p).normal(size=(1000, p)) * 1.2)
     assert rg.select(x, models=["EI", "VI"], n_starts=8, criterion="bic").best.n_components == 1

@@ -33,6 +33,7 @@ def test_tight_clusters_far_apart(model):
 
 @pytest.mark.filterwarnings("ignore:The covariance of x is singular")
 @pytest.mark.parametrize("points", [[[0.0], [1.0]], [[1.0, 2.0], [3.0, 7.0]]])
+@pytest.mark.filterwarnings("ignore:Column.* only two values")
 def test_two_distinct_points(points):
     x = np.repeat(points, 500, axis=0)
     with pytest.raises(ValueError, match="only 2 distinct rows"):
