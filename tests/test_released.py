@@ -1,5 +1,6 @@
-"""Every name, argument and flag of release 0.1.0. Add to this file, and never take from it."""
+"""Every name, argument and flag of each release. Add to this file, and never take from it."""
 
+import gzip
 import inspect
 import json
 import pickle
@@ -16,7 +17,7 @@ from rgpcm_jax.cli.main import app
 from tests.support import DATA, blobs, labelled
 
 X, LABELS = blobs(apart=12)
-RELEASED = json.loads((DATA / "released_0.1.0.json").read_text())
+RELEASES = [json.loads(path.read_text()) for path in sorted(DATA.glob("released_*.json"))]
 OPTIONS = {
     **{"bounds": (0.01, 50), "init": "kmeans", "n_starts": 2, "scale": True, "tol": 1e-4},
     **{"max_iter": 200, "inner_iter": "converge", "seed": 1, "dtype": "float64"},
@@ -32,20 +33,24 @@ def find(path):
     return found
 
 
-@pytest.mark.parametrize("path", RELEASED["signatures"])
-def test_arguments_keep_their_names_places_and_defaults(path):
-    now = inspect.signature(find(path)).parameters
-    for place, (name, positional, default) in enumerate(RELEASED["signatures"][path]):
-        assert not positional or list(now)[place] == name
-        # The plot of a selection follows its criterion unless one is named.
-        assert repr(now[name].default) == default or path == "Selection.plot"
+def each(section):
+    return [item for release in RELEASES for item in release[section].items()]
 
 
-@pytest.mark.parametrize("command", RELEASED["flags"])
-def test_flags_keep_their_names(command):
+def test_arguments_keep_their_names_places_and_defaults():
+    for path, arguments in each("signatures"):
+        now = inspect.signature(find(path)).parameters
+        for place, (name, positional, default) in enumerate(arguments):
+            assert not positional or list(now)[place] == name, path
+            # The plot of a selection follows its criterion unless one is named.
+            assert repr(now[name].default) == default or path == "Selection.plot", path
+
+
+@pytest.mark.parametrize(("command", "flags"), each("flags"))
+def test_flags_keep_their_names(command, flags):
     parameters = typer.main.get_command(app).commands[command].params
     now = {name for flag in parameters for name in (*flag.opts, *flag.secondary_opts)}
-    assert set(RELEASED["flags"][command]) <= now
+    assert set(flags) <= now
 
 
 def test_calls_take_every_option_and_results_keep_their_members():
@@ -57,11 +62,12 @@ def test_calls_take_every_option_and_results_keep_their_members():
         "Study": rg.convergence_study(X, 3, models="VI", tie_tol=0.1, **OPTIONS),
         "Estimator": rg.ConstrainedGaussianMixture(3, "diag", n_init=2).fit(X),
     }
-    assert set(RELEASED["names"]) <= set(rg.__all__)
-    assert {status.name: status for status in rg.kernels.Status} == RELEASED["status"]
-    for kind, result in results.items():
-        assert all(hasattr(result, name) for name in RELEASED["members"][kind]), kind
-    for key, columns in RELEASED["columns"].items():
+    results |= {"Discovery": rg.discover(X, 3), "Bootstrap": results["Fit"].bootstrap(9)}
+    assert {name for release in RELEASES for name in release["names"]} <= set(rg.__all__)
+    assert all(rg.kernels.Status[name] == value for name, value in each("status"))
+    for kind, members in each("members"):
+        assert all(hasattr(results[kind], name) for name in members), kind
+    for key, columns in each("columns"):
         kind, member = key.split(".")
         assert list(getattr(results[kind], member))[: len(columns)] == columns
     assert results["Fit"].loglik == pytest.approx(results["Selection"]["VI", 3].loglik)
@@ -82,6 +88,11 @@ def test_commands_take_every_flag(tmp_path, monkeypatch):
         f"cluster {shared} --truth t --known k --criterion bic --schedule lower --batch-size 500 "
         "--save m --plot-kind traces": "model n_components loglik bic icl aic n_parameters "
         "converged criterion bounds n_rows columns labels ari",
+        f"cluster {shared} --family gaussian,t --transform none --fixed weights --bootstrap 9 "
+        "--lrt 3 --grid --keep-formulas --skip-rows 0 --missing-codes -999": "sabic entropy family "
+        "degrees_of_freedom powers clusters bootstrap likelihood_ratio_test",
+        f"discover {reading} --columns a,b,c --truth t --components 3 --seed 1": "alternatives "
+        "stability p_value ari",
         f"predict m {reading} --output p.csv": "n_rows labels probabilities",
         f"study {shared} --tie-tol 0.1 --plot-kind degenerate": "n_runs table",
     }
@@ -99,3 +110,15 @@ def test_a_pickled_estimator_still_loads():
     assert model.score(x) == pytest.approx(model.lower_bound_)
     assert "VV" in model.selection_.summary()
     assert model.get_params()["n_init"] == 2
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
+def test_pickled_results_still_load():
+    found = pickle.loads(gzip.decompress((DATA / "results_b10bc25.pickle.gz").read_bytes()))
+    x, wide = labelled("iris")[0][::3], blobs(7, 8, 2, 9)[0] + 0.1
+    models = found | {"discovery": found["discovery"].best}
+    for name, scores in found["scores"].items():
+        rows = wide if name == "wide" else x
+        np.testing.assert_allclose(models[name].score_samples(rows), scores, rtol=1e-9)
+    assert found["fit"].bootstrap(9).n_failed == 0
+    assert "Stability" in found["discovery"].summary()
