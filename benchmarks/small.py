@@ -21,9 +21,9 @@ from benchmarks.common import (
     write_csv,
 )
 from rgpcm_jax.api.prepare import prepare
-from rgpcm_jax.models import STUDY_MODELS, find_model
-from rgpcm_jax.options.table import Options
-from rgpcm_jax.starts.source import resolve_starts
+from rgpcm_jax.blocks.gaussian.models import STUDY_MODELS, find_model
+from rgpcm_jax.fitting.starts import resolve_starts
+from rgpcm_jax.options.checks import checked
 
 DATA = {"wine": rg.datasets.wine()[0], "crabs": rg.datasets.crabs()[0]}
 COMPONENTS, STARTS = range(2, 7), 50
@@ -32,7 +32,7 @@ PLAIN = {"init": "points", "n_starts": STARTS, "bounds": None, "schedule": "none
 
 def first_labels(name: str) -> np.ndarray:
     """The very starts that we draw, as a column of labels for each."""
-    problem, _ = prepare(DATA[name], "VV", list(COMPONENTS), Options.checked(**PLAIN))
+    problem, _ = prepare(DATA[name], "VV", list(COMPONENTS), checked(**PLAIN))
     starts = resolve_starts(problem, list(COMPONENTS))
     return np.array([starts.labels(g, i) for g in COMPONENTS for i in range(STARTS)]).T
 

@@ -5,10 +5,10 @@ clusters that you name, and `fit` fits one of them.
 """
 
 from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
+from rgpcm_jax.blocks.gaussian.models import GPCM, RGPCM
 from rgpcm_jax.errors import FitError
-from rgpcm_jax.models import GPCM, RGPCM
 
 if TYPE_CHECKING:
     from rgpcm_jax import datasets, kernels
@@ -57,7 +57,7 @@ _HOMES = {
 }
 
 
-def __getattr__(name: str) -> Any:
+def __getattr__(name: str) -> object:
     if name in ("datasets", "kernels"):
         return import_module(f"{__name__}.{name}")
     for home, names in _HOMES.items():

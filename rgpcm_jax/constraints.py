@@ -3,19 +3,20 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from numbers import Integral, Real
-from typing import Any
+from typing import TypeGuard
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 Pair = tuple[float, float]  # a lower and an upper bound
 REGIMES = ("none", "lower", "upper", "range")
 
 
-def is_number(value: object) -> bool:
+def is_number(value: object) -> TypeGuard[float]:
     return isinstance(value, Real) and not isinstance(value, bool) and not np.isnan(float(value))
 
 
-def whole_number(value: Any, name: str, least: int = 1) -> int:
+def whole_number(value: object, name: str, least: int = 1) -> int:
     """Check an integer option."""
     if not isinstance(value, Integral) or isinstance(value, bool):
         raise TypeError(f"{name} must be a whole number, not {value!r}.")
@@ -50,7 +51,7 @@ class Schedule:
     regime: str
     length: int = 25
     beta: float | None = None
-    pace: Callable[[Any], Any] | None = None
+    pace: Callable | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.regime, str) or self.regime not in REGIMES:
@@ -74,9 +75,9 @@ class Parameters:
     nearest to the means, or else drawn.
     """
 
-    weights: Any = None
-    means: Any = None
-    covariances: Any = None
+    weights: ArrayLike | None = None
+    means: ArrayLike | None = None
+    covariances: ArrayLike | None = None
 
 
 def opening(schedule: Schedule, default_beta: float) -> np.ndarray:

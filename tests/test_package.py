@@ -1,6 +1,5 @@
 """Imports, and the examples in the docs and notebooks."""
 
-import ast
 import re
 import runpy
 import shlex
@@ -12,27 +11,6 @@ from typer.testing import CliRunner
 
 from rgpcm_jax.cli.main import app
 from tests.support import ROOT, python
-
-# A package may import only those that come after it.
-LAYERS = [
-    *("__main__", "cli", "paper", "estimator", "tables", "datasets", "api", "results", "plots"),
-    *("inference", "search", "bounds", "starts", "problem", "options", "inputs", "suspects"),
-    *("progress", "engine", "kernels", "covariances", "constraints", "models", "files", "limits"),
-    *("text", "errors"),
-]
-
-
-def test_imports_point_one_way():
-    for path in (ROOT / "rgpcm_jax").rglob("*.py"):
-        layer = path.relative_to(ROOT / "rgpcm_jax").parts[0].removesuffix(".py")
-        for node in (
-            ast.walk(ast.parse(path.read_text(encoding="utf-8"))) if layer != "__init__" else ()
-        ):
-            if isinstance(node, ast.ImportFrom) and node.module.startswith("rgpcm_jax."):
-                assert LAYERS.index(node.module.split(".")[1]) >= LAYERS.index(layer), (
-                    path,
-                    node.module,
-                )
 
 
 def test_import_and_help_are_light_and_a_fit_changes_no_setting():

@@ -5,17 +5,19 @@ from dataclasses import replace
 import jax
 import numpy as np
 
-from rgpcm_jax.bounds.spectrum import singularity
+from rgpcm_jax.blocks.gaussian.bounds.spectrum import singularity
+from rgpcm_jax.blocks.gaussian.fitted import FittedGaussian
+from rgpcm_jax.blocks.gaussian.posing import specify
 from rgpcm_jax.constraints import Ratio
+from rgpcm_jax.em.types import Status
 from rgpcm_jax.engine.devices import DeviceNames
 from rgpcm_jax.errors import FitError
-from rgpcm_jax.kernels.types import Status
+from rgpcm_jax.fitting.grid import Grid, cell_of, key_of
 from rgpcm_jax.problem.pose import Problem
 from rgpcm_jax.results.fit import Fit
 from rgpcm_jax.results.record import History, Record, Training
 from rgpcm_jax.results.selection import Entry, Key
 from rgpcm_jax.search.candidate import Candidate
-from rgpcm_jax.search.grid import Grid
 from rgpcm_jax.search.launch import intervals_of
 
 STATUS_NAMES = np.array([status.name.lower() for status in Status], object)
@@ -28,13 +30,14 @@ def gather_results(problem: Problem, grid: Grid, found: list[Candidate]) -> dict
     if not any(candidate.leaders for candidate in found):
         raise FitError(_explain_failure(problem, found))
     options, training, entries = problem.options, _keep_rows(problem), {}
-    by_key = {candidate.key: candidate for candidate in found}
+    by_key = {key_of(candidate): candidate for candidate in found}
+    forms = [(model, family) for model in grid.models for family in grid.families]
+    specs = dict(zip(forms, specify(problem, forms), strict=True))
     for transform in options.transform:
         for model, g, family in grid.cells:
             key = model.name, g, family, transform
             if (c := by_key.get(key)) is None:
-                count = model.n_parameters(g, problem.data.p, options.fixed, family, options.noise)
-                entries[key] = Entry("skipped", count, 0)
+                entries[key] = Entry("skipped", specs[model, family].n_parameters(g), 0)
                 continue
             empty = not c.leaders and (_statuses(c) == Status.EMPTY).mean() > 0.5
             result = _fit(c, training) if c.leaders else "empty" if empty else "degenerate"
@@ -53,47 +56,42 @@ def _keep_rows(problem: Problem) -> Training:
 
 
 def _fit(candidate: Candidate, training: Training) -> Fit:
-    problem, runs, basis = candidate.problem, candidate.leaders, candidate.basis
-    assert runs is not None
-    options, area, offset = problem.options, problem.size**2, problem.data.offset
-    params, best = runs.params(0), int(runs.start[0])
-    means, eigenvalues, axes = params.means, params.eigenvalues * area, params.eigenvectors
+    problem, runs = candidate.problem, candidate.best
+    options, units, offset = problem.options, problem.units, problem.data.offset
+    (working,), weights = runs.fitted(0), runs.state.params.weights[0].astype(float)
+    assert isinstance(working, FittedGaussian)
+    gaussian = units.fitted_block(working)
     if isinstance(options.bounds, Ratio):
-        bounds = eigenvalues.min(), eigenvalues.min() * options.bounds.c
-        intervals = np.array([bounds])
+        intervals = gaussian.eigenvalues.min() * np.array([[1, options.bounds.c]])
     else:
-        bounds = candidate.bounds[0] * area, candidate.bounds[1] * area
-        regime = "none" if candidate.restarted else candidate.regime(best)
-        intervals = intervals_of(problem, regime, candidate.bounds) * area
-    if basis is not None:
-        flat = np.full((candidate.g, runs.data.n_flat), bounds[0])
-        means, eigenvalues = means @ basis.T, np.hstack([flat, eigenvalues])
+        regime = "none" if candidate.restarted else candidate.regime(int(runs.arrays.number[0]))
+        intervals = units.fitted_variances(intervals_of(problem, regime, candidate.bounds))
+    bounds = float(intervals[-1, 0]), float(intervals[-1, 1])
     if "covariances" not in options.fixed:
-        eigenvalues = np.clip(eigenvalues, *bounds)
+        gaussian = gaussian.rounded_to(bounds, 100 * float(np.finfo(options.dtype).eps))
     # Drawn starts number their components by chance. The largest comes first instead.
     order = np.arange(candidate.g)
     if candidate.starts.drawn and not candidate.starts.numbered and problem.data.known is None:
-        order = np.lexsort((means.sum(1), -np.round(params.weights, 5)))
-    total = params.weights.sum() + (params.noise_weight or 0.0)  # 1, but for float32's rounding
+        order = np.lexsort((working.means.sum(1), -np.round(weights, 5)))
+    noise = runs.state.params.noise_weight
+    total = weights.sum() + (0 if noise is None else float(noise[0]))  # 1, but for rounding
 
-    trace = runs.traces[0] * [1, area, area] + [offset, 0, 0]
-    trace[-1, 1:] = eigenvalues.min(), eigenvalues.max()
+    trace = runs.arrays.traces[0]
+    trace = np.column_stack([trace[:, 0] + offset, units.fitted_variances(trace[:, 1:])])
+    trace[-1, 1:] = gaussian.eigenvalues.min(), gaussian.eigenvalues.max()
     endings = [candidate.endings[i] for i in range(len(candidate.endings))]
     recipes = [candidate.starts.recipe(i) for i in range(len(endings))]
     frame = None if problem.box is None else problem.box.frame
-    nu = params.degrees_of_freedom
+    if frame is not None:
+        frame = np.vstack([units.fitted_points(frame[0]), frame[1:] * units.size])
     record = Record(
-        model=candidate.model.name,
-        weights=params.weights[order] / total,
-        means=problem.fitted(means)[order],
-        eigenvalues=eigenvalues[order],
-        axes=axes if axes is None or len(axes) == 1 else axes[order],
-        noise_weight=float(params.noise_weight / total) if options.noise else None,
+        weights=weights[order] / total,
+        blocks=(gaussian.reordered(order),),
+        units=units,
+        noise_weight=None if noise is None else float(noise[0]) / total,
         box=np.array([problem.columns.low, problem.columns.high]) if options.noise else None,
-        center=problem.center,
-        scale=problem.scale,
         columns=problem.matrix.columns,
-        bounds=(float(bounds[0]), float(bounds[1])),
+        bounds=bounds,
         bounds_rule=_rule_name(problem),
         loglik=float(trace[-1, 0]),
         n_observations=problem.data.total_weight,
@@ -111,13 +109,8 @@ def _fit(candidate: Candidate, training: Training) -> Fit:
         },
         cv=candidate.cv,
         icl=candidate.score("icl"),
-        degrees_of_freedom=None if nu is None else float(nu),
-        power=None if problem.power is None else np.array(problem.power),
         fixed=options.fixed,
-        noise_frame=None
-        if frame is None
-        else np.vstack([problem.fitted(frame[0]), frame[1:] * problem.size]),
-        span=basis,
+        noise_frame=frame,
     )
     traces = np.fromiter((ending.trace for ending in endings), object, len(endings))
     return Fit(record, training, History(traces, offset))
@@ -130,7 +123,7 @@ def _statuses(candidate: Candidate) -> np.ndarray:
 def _explain_failure(problem: Problem, candidates: list[Candidate]) -> str:
     status, first = np.concatenate([_statuses(c) for c in candidates]), candidates[0]
     alone = len(candidates) == 1
-    subject = f"{first.model.name} with {first.g} components" if alone else "every model"
+    subject = f"{cell_of(first)[0].name} with {first.g} components" if alone else "every model"
     degenerate, empty = (status == Status.DEGENERATE).sum(), (status == Status.EMPTY).sum()
     causes, remedies = [], ["ask for fewer components"]
     if degenerate:

@@ -1,31 +1,37 @@
 """`fit`, `select` and `convergence_study`."""
 
 from collections.abc import Iterable
-from typing import Any
 
+import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from rgpcm_jax.api import cautions
 from rgpcm_jax.api.assemble import STATUS_NAMES, gather_results
 from rgpcm_jax.api.prepare import prepare
-from rgpcm_jax.constraints import Ratio, is_number, whole_number
-from rgpcm_jax.models import RGPCM, STUDY_MODELS
+from rgpcm_jax.blocks.gaussian.models import RGPCM, STUDY_MODELS
+from rgpcm_jax.constraints import REGIMES, Ratio, is_number, whole_number
+from rgpcm_jax.engine.data import join
+from rgpcm_jax.engine.runs import Runs
+from rgpcm_jax.fitting.cross_validation import cross_validate
+from rgpcm_jax.fitting.floor import fit_all
+from rgpcm_jax.fitting.grid import Grid, cell_of, enter
+from rgpcm_jax.fitting.powers import fit_with_powers
 from rgpcm_jax.options.checks import check_components
-from rgpcm_jax.options.table import Options, takes_options
+from rgpcm_jax.options.signature import takes_options
+from rgpcm_jax.options.table import Options
 from rgpcm_jax.problem.pose import Problem
 from rgpcm_jax.results.fit import Fit
 from rgpcm_jax.results.record import History
 from rgpcm_jax.results.selection import Selection
 from rgpcm_jax.results.study import Study
 from rgpcm_jax.search.candidate import Candidate
-from rgpcm_jax.search.cross_validation import cross_validate
-from rgpcm_jax.search.grid import Grid, enter, fit_all, open_search
-from rgpcm_jax.search.powers import fit_with_powers
+from rgpcm_jax.search.race import open_search
 from rgpcm_jax.search.study import study
 
 
 @takes_options(without=("criterion",))
-def fit(x: Any, n_components: int, *, model: str = "VV", options: Options) -> Fit:
+def fit(x: ArrayLike, n_components: int, *, model: str = "VV", options: Options) -> Fit:
     """Fit one mixture from many starts, and give the best.
 
     With `scale=True` or a transform, the parameters and bounds are those of the standardised
@@ -53,7 +59,7 @@ def fit(x: Any, n_components: int, *, model: str = "VV", options: Options) -> Fi
 
 @takes_options()
 def select(
-    x: Any,
+    x: ArrayLike,
     n_components: int | Iterable[int] = range(1, 10),
     *,
     models: str | Iterable[str] = RGPCM,
@@ -84,7 +90,7 @@ def select(
     bounds=None,
 )
 def convergence_study(
-    x: Any,
+    x: ArrayLike,
     n_components: int | Iterable[int] = range(2, 7),
     *,
     models: str | Iterable[str] = STUDY_MODELS,
@@ -114,11 +120,23 @@ def convergence_study(
     with open_search(candidates, repeats=4) as search:
         if options.bounds == "cv":
             cross_validate(search, candidates)
-        runs = study(search, candidates)
+        runs = join([_study_columns(*each) for each in study(search, candidates)])
     history = History(runs.pop("trace"), problem.data.offset)
-    return Study(
-        pd.DataFrame(runs | {"status": STATUS_NAMES[runs["status"]]}), history, float(tie_tol)
-    )
+    order = "model", "n_components", "regime", "start", "loglik", "n_iter", "status"
+    return Study(pd.DataFrame(runs, columns=order), history, float(tie_tol))
+
+
+def _study_columns(candidate: Candidate, runs: Runs) -> dict[str, np.ndarray]:
+    return {
+        "model": np.full(len(runs), cell_of(candidate)[0].name),
+        "n_components": np.full(len(runs), candidate.g),
+        "regime": np.resize(REGIMES, len(runs)),
+        "start": runs.arrays.number,
+        "loglik": np.where(runs.loglik > -np.inf, runs.loglik, np.nan),
+        "n_iter": runs.state.n_iter.astype(int),
+        "status": STATUS_NAMES[runs.state.status],
+        "trace": runs.arrays.traces,
+    }
 
 
 def find_fits(problem: Problem, grid: Grid) -> list[Candidate]:

@@ -2,15 +2,16 @@
 
 import numpy as np
 
-from rgpcm_jax.bounds.spectrum import singularity
+from rgpcm_jax.blocks.gaussian.bounds.spectrum import singularity
 from rgpcm_jax.errors import warn
+from rgpcm_jax.fitting.floor import check_floor
+from rgpcm_jax.fitting.grid import key_of
 from rgpcm_jax.problem.columns import check_wild_cells
 from rgpcm_jax.problem.pose import Problem
+from rgpcm_jax.problem.sample import some_rows
+from rgpcm_jax.problem.suspects import suspicions
 from rgpcm_jax.results.selection import Selection
 from rgpcm_jax.search.candidate import Candidate
-from rgpcm_jax.search.floor import INFLATION, free_spread, narrowness, on_floor
-from rgpcm_jax.search.power_step import some_rows
-from rgpcm_jax.suspects import suspicions
 
 UNEQUAL_SPREADS = 100
 FEW_ROWS = 5
@@ -54,7 +55,7 @@ def about_data(problem: Problem) -> None:
 
 def about_winner(selection: Selection, candidates: list[Candidate]) -> None:
     best = selection.best
-    (winner,) = (c for c in candidates if c.key == best._key)
+    (winner,) = (c for c in candidates if key_of(c) == best._key)
     problem, g = winner.problem, best.n_components
     if not best.converged and problem.options.tolerance > 0:
         warn(
@@ -86,14 +87,11 @@ def about_winner(selection: Selection, candidates: list[Candidate]) -> None:
 
 
 def _about_floor(winner: Candidate) -> None:
-    if not (held := on_floor(winner)).any() or singularity(winner.problem):
-        return
-    floor = winner.bounds[0]
-    found = zip(np.nonzero(held)[0], narrowness(winner, free_spread(winner), held), strict=True)
-    count = len({k for k, (variance, _) in found if variance < floor / INFLATION})
-    if count:
+    check = check_floor(winner)
+    if check.held.any() and not singularity(winner.problem) and (count := check.n_inflated()):
+        floor = winner.problem.units.fitted_variances(winner.bounds[0])
         warn(
-            f"The automatic floor on the variances ({floor * winner.problem.size**2:.3g}) makes "
+            f"The automatic floor on the variances ({floor:.3g}) makes "
             f"{count} of the {winner.g} clusters at least twice as wide as their rows are, in some "
             "direction. Such a cluster has few rows, or tied values. To allow it, give a lower "
             "floor in bounds."

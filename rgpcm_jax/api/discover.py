@@ -2,21 +2,27 @@
 
 from collections.abc import Iterable
 from dataclasses import replace
-from typing import Any
+from functools import partial
+
+from numpy.typing import ArrayLike
 
 from rgpcm_jax.api import cautions
 from rgpcm_jax.api.assemble import gather_results
 from rgpcm_jax.api.prepare import prepare
+from rgpcm_jax.blocks.gaussian.bounds.auto import AutoBounds
+from rgpcm_jax.blocks.gaussian.bounds.resolve import bounds_of_sets
+from rgpcm_jax.blocks.gaussian.models import GPCM
+from rgpcm_jax.fitting.forms import explore_forms, first_entries, splits_of
+from rgpcm_jax.fitting.grid import key_of
 from rgpcm_jax.inference.consensus import vote
 from rgpcm_jax.inference.one_cluster import split_p_value
-from rgpcm_jax.models import FAMILIES, GPCM
-from rgpcm_jax.options.checks import check_components
-from rgpcm_jax.options.table import DEFAULTS, Options, takes_options
+from rgpcm_jax.options.checks import FAMILIES, check_components
+from rgpcm_jax.options.signature import takes_options
+from rgpcm_jax.options.table import DEFAULTS, Options
+from rgpcm_jax.problem.sample import some_rows
 from rgpcm_jax.results.discovery import Discovery
 from rgpcm_jax.search.candidate import leading
-from rgpcm_jax.search.discovery import explore_forms, first_entries
-from rgpcm_jax.search.grid import open_search
-from rgpcm_jax.search.power_step import some_rows
+from rgpcm_jax.search.race import open_search
 
 OFFERED = ("sample_weight", "known_labels", "missing", "seed", "dtype", "devices", "progress")
 # A Bayes factor of 20,000 for several clusters needs no simulation, nor one of 150 against them.
@@ -27,7 +33,7 @@ LEVEL = 0.05
 
 @takes_options(without=tuple(name for name in DEFAULTS if name not in OFFERED))
 def discover(
-    x: Any, n_components: int | Iterable[int] = range(1, 10), *, options: Options
+    x: ArrayLike, n_components: int | Iterable[int] = range(1, 10), *, options: Options
 ) -> Discovery:
     """Find the clusters, with no choices to make.
 
@@ -67,10 +73,12 @@ def discover(
     if singles and split:
         gain = {c: singles[0].score(c) - min(s.score(c) for s in several) for c in ("icl", "bic")}
         if gain["icl"] < CLEAR_GAIN:
-            p_value = split_p_value(singles[0]) if gain["bic"] > -CLEAR_LOSS else None
+            if gain["bic"] > -CLEAR_LOSS:
+                rule = partial(bounds_of_sets, AutoBounds(singles[0].problem))
+                p_value = split_p_value(singles[0], partial(splits_of, singles[0]), rule)
             best = (
                 split if (gain["bic"] > 0 if p_value is None else p_value <= LEVEL) else singles[0]
             )
-    discovery = Discovery(results, best.key, split.key if split else None, p_value)
+    discovery = Discovery(results, key_of(best), key_of(split) if split else None, p_value)
     cautions.about_winner(discovery, found)
     return discovery

@@ -2,38 +2,40 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import replace
-from typing import Any
+from functools import partial
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from rgpcm_jax.api.assemble import gather_results
 from rgpcm_jax.api.calls import find_fits
 from rgpcm_jax.api.prepare import prepare
-from rgpcm_jax.bounds.auto import AutoBounds
+from rgpcm_jax.blocks.gaussian.bounds.auto import AutoBounds
+from rgpcm_jax.blocks.gaussian.bounds.resolve import bounds_of_sets
+from rgpcm_jax.blocks.gaussian.posing import specify
 from rgpcm_jax.constraints import whole_number
-from rgpcm_jax.engine.layout import round_up
-from rgpcm_jax.engine.runs import Workload
+from rgpcm_jax.engine.plans import Workload, round_up
 from rgpcm_jax.errors import FitError, warn
+from rgpcm_jax.fitting.grid import Grid
 from rgpcm_jax.inference import samples
-from rgpcm_jax.inference.resampling import wave_size
-from rgpcm_jax.inputs import Matrix
+from rgpcm_jax.inference.resampling import MANY_FAILURES, wave_size
 from rgpcm_jax.options.checks import check_components
-from rgpcm_jax.options.table import Options, takes_options
+from rgpcm_jax.options.signature import takes_options
+from rgpcm_jax.options.table import Options
+from rgpcm_jax.problem.matrix import Matrix
 from rgpcm_jax.problem.pose import Problem, pose
-from rgpcm_jax.results.bootstrap import MANY_FAILURES
 from rgpcm_jax.results.fit import Fit
-from rgpcm_jax.search.grid import Grid
 from rgpcm_jax.search.moves import Search
 
 STARTS, STACKED_ROWS = 4, 8192
 # A statistic is only ranked among the others, and needs no more digits than this.
-SLACK = 5e-3
+STATISTIC_SLACK = 5e-3
 
 
 @takes_options(without=("criterion",))
 def likelihood_ratio_test(
-    x: Any,
+    x: ArrayLike,
     n_components: int | Iterable[int] = range(1, 6),
     *,
     model: str = "VV",
@@ -96,13 +98,14 @@ def simulate_statistics(
     watch: Callable[[int], None],
 ) -> np.ndarray:
     """The statistic of the observed rows, and then those of the samples. NaN marks a failure."""
-    data, options, model = problem.data, problem.options, grid.models[0]
+    data, options, units = problem.data, problem.options, problem.units
     if not isinstance(null, Fit):
         return np.full(1 + n_samples, np.nan)
     rng, n = np.random.default_rng([options.seed, g]), round(data.total_weight)
     rule, n_starts = AutoBounds(problem), options.n_starts or STARTS
     stacked = samples.can_stack(options) and rule.rank == data.p and n <= STACKED_ROWS
-    size = wave_size(n * data.p * (g + 2), model, (g + 1) * n_starts, data.p) if stacked else 1
+    (spec,) = specify(problem, [(grid.models[0], options.family[0])])
+    size = wave_size(n * data.p * (g + 2), [(spec, (g + 1) * n_starts)], data) if stacked else 1
     size = min(size, round_up(1 + n_samples, 0))
     gaps = np.isnan(data.x) if data.n_gaps else None
 
@@ -115,11 +118,10 @@ def simulate_statistics(
         return x
 
     def together(numbers: range) -> np.ndarray:
-        least = rule.least_floor * problem.size**2
-        sets = np.array([draw(k) for k in numbers])
-        stack = samples.Stack(sets, options, size, least, n_starts, rng)
-        slack = SLACK if options.tol is None else 0.0
-        fewer, more = stack.best_logliks(search, [(model, g), (model, g + 1)], slack)
+        sets = units.working_points(units.to_fitted(np.array([draw(k) for k in numbers])))
+        stack = samples.Stack(problem, sets, size, partial(bounds_of_sets, rule), rng)
+        slack = STATISTIC_SLACK if options.tol is None else 0.0
+        fewer, more = stack.best_logliks(search, [(spec, g), (spec, g + 1)], n_starts, slack)
         with np.errstate(invalid="ignore"):
             return more - fewer
 
@@ -129,7 +131,8 @@ def simulate_statistics(
         try:
             own = pose(Matrix(draw(numbers[0]), None), same)
             if options.bounds == "auto" and options.transform == (None,):  # one floor for both
-                pairs = np.array(list(AutoBounds(own).pairs([g, g + 1]).values())) * own.size**2
+                pairs = np.array(list(AutoBounds(own).pairs([g, g + 1]).values()))
+                pairs = own.units.fitted_variances(pairs)
                 own = replace(own, options=replace(same, bounds=(pairs[:, 0].min(), pairs.max())))
             fewer, more = (c.leaders for c in find_fits(own, grid._replace(components=[g, g + 1])))
         except (ValueError, FitError):  # the sample left a column unobserved, or the like

@@ -1,26 +1,27 @@
 """From a public call's arguments to one checked problem. Nothing compiles until that is done."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from rgpcm_jax.api import cautions
+from rgpcm_jax.blocks.gaussian.given import Earlier
+from rgpcm_jax.blocks.gaussian.models import find_models
 from rgpcm_jax.constraints import Parameters, Ratio
-from rgpcm_jax.inputs import as_matrix
-from rgpcm_jax.options.checks import check_models
+from rgpcm_jax.fitting.grid import Grid, check_memory
+from rgpcm_jax.options.checks import several
 from rgpcm_jax.options.table import Options
+from rgpcm_jax.problem.matrix import as_matrix
 from rgpcm_jax.problem.pose import Problem, pose
 from rgpcm_jax.results.fit import Fit
-from rgpcm_jax.search.grid import Grid, check_memory
-from rgpcm_jax.starts.given import Earlier
 
 
 def prepare(
-    x: Any, models: Any, components: list[int], options: Options, argument: str = "models"
+    x: object, models: object, components: list[int], options: Options, argument: str = "models"
 ) -> tuple[Problem, Grid]:
     matrix = as_matrix(x)
-    grid = Grid(check_models(models, matrix.values.shape[1], argument), components, options.family)
+    found = find_models(several(models, argument), matrix.values.shape[1], argument)
+    grid = Grid(found, components, options.family)
     refused = [model.name for model in grid.models if not model.closed_form]
     if refused and isinstance(options.bounds, Ratio):
         raise ValueError(
@@ -47,20 +48,16 @@ def _from_fit(fit: Fit, problem: Problem, g: int) -> Earlier | Parameters:
     order = list(range(data.p))
     if names and fit.columns and set(names) == set(fit.columns):
         order = [names.index(name) for name in fit.columns]
-    in_order = order == sorted(order)
+    in_order, old, new = order == sorted(order), fit._record.units, problem.units
     if problem.options.fixed and fit.powers is None:
-        back, covariances = np.argsort(order), fit.covariances * np.outer(fit.scale, fit.scale)
-        means = fit.center + fit.scale * fit.means
+        back, covariances = np.argsort(order), old.scaled_covariances(fit.covariances, -1)
+        means = old.to_original(fit.means)
         return Parameters(
             fit.weights / fit.weights.sum(), means[:, back], covariances[:, back][..., back]
         )
-    mixture = fit._mixture
-    parts = mixture.score(data.x if in_order else data.x[:, order], data.n_gaps)
+    parts = fit._mixture.score(data.x if in_order else data.x[:, order], data.n_gaps)
     z = np.concatenate([part.responsibilities for part in parts])
     untransformed = fit.powers is None and problem.options.transform == (None,)
-    if not (in_order and untransformed and np.allclose(fit.scale, problem.scale, atol=0)):
+    if not (in_order and untransformed and np.allclose(old.scale, new.scale, atol=0)):
         return Earlier(z, None)
-    params = mixture.params
-    return Earlier(
-        z, params._replace(means=params.means + (fit.center - problem.center) / fit.scale)
-    )
+    return Earlier(z, new.working_block(fit._record.gaussian.moved(new.to_fitted(old.center), 1)))

@@ -11,8 +11,8 @@ import rgpcm_jax as rg
 from rgpcm_jax.cli.flags import Classes, Columns, Keeping, Labelling, Reading, Sureness
 from rgpcm_jax.cli.inputs import Dataset, load_dataset, open_table, show_notes
 from rgpcm_jax.cli.outputs import component_names, memberships, save_figure
-from rgpcm_jax.models import CRITERIA
 from rgpcm_jax.options.checks import choice
+from rgpcm_jax.options.criteria import CRITERIA
 from rgpcm_jax.results.agreement import adjusted_rand, classification_table
 from rgpcm_jax.results.report import Part, as_text
 from rgpcm_jax.tables.write import check_room, write_table

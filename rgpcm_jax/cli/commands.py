@@ -9,17 +9,17 @@ from typing import Any
 
 import pandas as pd
 
-from rgpcm_jax import suspects
 from rgpcm_jax.cli.console import tell
 from rgpcm_jax.cli.flags import Labelling, Reading
 from rgpcm_jax.cli.inputs import Dataset, open_table, show_notes
 from rgpcm_jax.cli.outputs import component_names, memberships, save_figure
 from rgpcm_jax.options.checks import choice
+from rgpcm_jax.problem import suspects
 from rgpcm_jax.results.fit import load
+from rgpcm_jax.system.text import printable
 from rgpcm_jax.tables import columns
 from rgpcm_jax.tables.table import Table
 from rgpcm_jax.tables.write import write_delimited, write_table
-from rgpcm_jax.text import printable
 
 
 def predict(model: Path, file: str, reading: Reading, labelling: Labelling) -> None:

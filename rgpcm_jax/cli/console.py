@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from rgpcm_jax.errors import FitError, TooLargeError
-from rgpcm_jax.text import printable
+from rgpcm_jax.system.text import printable
 
 # The library's messages name its arguments, which here are flags.
 FLAGS = (

@@ -12,8 +12,8 @@ from typer import Argument, Option
 from rgpcm_jax.options.table import DEFAULTS, HELP
 
 
-def _panel(title: str) -> Any:
-    def flag(help: str, *names: str, **more: Any) -> Any:
+def _panel(title: str) -> Callable[..., object]:
+    def flag(help: str, *names: str, **more: Any) -> object:
         return Option(*names, help=help.replace('"', ""), rich_help_panel=title, **more)
 
     return flag
@@ -215,7 +215,7 @@ def grouped(command: Callable[..., None]) -> Callable[..., None]:
             flat.append(parameter.replace(kind=keyword))
 
     @wraps(command)
-    def run(**flags: Any) -> None:
+    def run(**flags: object) -> None:
         for name, group in groups.items():
             flags[name] = group(**{f.name: flags.pop(f.name) for f in fields(group)})  # type: ignore[operator]
         command(**flags)

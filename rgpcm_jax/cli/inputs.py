@@ -4,14 +4,14 @@ import os
 import sys
 from contextlib import suppress
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from rgpcm_jax.cli.console import tell
 from rgpcm_jax.cli.flags import Classes, Columns, Reading
-from rgpcm_jax.files import check_destination
+from rgpcm_jax.system.files import check_destination
 from rgpcm_jax.tables import columns
 from rgpcm_jax.tables.read import Hints, read_table
 from rgpcm_jax.tables.table import Table
@@ -29,7 +29,7 @@ class Dataset(NamedTuple):
     missing: str
 
     @property
-    def options(self) -> dict[str, Any]:
+    def options(self) -> dict[str, object]:
         return {"sample_weight": self.weights, "known_labels": self.known, "missing": self.missing}
 
 

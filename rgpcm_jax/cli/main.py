@@ -8,9 +8,9 @@ import typer
 from typer.core import TyperCommand, TyperGroup
 
 from rgpcm_jax import __version__
+from rgpcm_jax.blocks.gaussian.models import STUDY_MODELS
 from rgpcm_jax.cli import flags
 from rgpcm_jax.cli.console import reporting
-from rgpcm_jax.models import STUDY_MODELS
 from rgpcm_jax.options.table import DEFAULTS, HELP
 
 STUDY_DEFAULT = ",".join(STUDY_MODELS)

@@ -1,29 +1,28 @@
 """Turn the text of flags into the library's options."""
 
 import re
-from typing import Any
 
+from rgpcm_jax.blocks.gaussian.models import GPCM, RGPCM
 from rgpcm_jax.cli.flags import Choosing, Fitting, Running
 from rgpcm_jax.constraints import Ratio
 from rgpcm_jax.engine.devices import default_devices
-from rgpcm_jax.models import GPCM, RGPCM
 
 
-def running(flags: Running) -> dict[str, Any]:
-    devices: Any = flags.devices
-    if devices is not None and devices.isdecimal():
+def running(flags: Running) -> dict[str, object]:
+    devices: str | tuple | None = flags.devices
+    if isinstance(devices, str) and devices.isdecimal():
         if not 0 < int(devices) <= len(present := default_devices()):
             raise ValueError(f"--devices is {devices}, but JAX has {len(present)}.")
         devices = present[: int(devices)]
     return vars(flags) | {"devices": devices}
 
 
-def fitting(flags: Fitting) -> dict[str, Any]:
+def fitting(flags: Fitting) -> dict[str, object]:
     sweeps = flags.inner_iter
     return vars(flags) | {"inner_iter": int(sweeps) if sweeps and sweeps.isdecimal() else sweeps}
 
 
-def choosing(flags: Choosing) -> dict[str, Any]:
+def choosing(flags: Choosing) -> dict[str, object]:
     if flags.fixed not in (None, "weights"):
         raise ValueError("--fixed can only be weights. Means and covariances are given in Python.")
     lists = {
@@ -32,7 +31,7 @@ def choosing(flags: Choosing) -> dict[str, Any]:
     return vars(flags) | lists
 
 
-def grid(n_components: str, names: str, rule: str) -> dict[str, Any]:
+def grid(n_components: str, names: str, rule: str) -> dict[str, object]:
     return {
         "n_components": components(n_components),
         "models": _models(names),
@@ -57,7 +56,7 @@ def _models(text: str) -> tuple[str, ...]:
     return {"rgpcm": RGPCM, "gpcm": GPCM, "all": GPCM}.get(text.lower(), tuple(text.split(",")))
 
 
-def _bounds(text: str) -> Any:
+def _bounds(text: str) -> object:
     text = text.strip().lower()
     if text in ("auto", "sample", "cv", "none"):
         return None if text == "none" else text

@@ -2,13 +2,16 @@
 
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
-from rgpcm_jax.files import replacing
 from rgpcm_jax.results.fit import Fit
+from rgpcm_jax.system.files import replacing
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 def component_names(fit: Fit) -> list:
@@ -29,7 +32,7 @@ def memberships(probabilities: np.ndarray, names: list) -> pd.DataFrame:
     return table
 
 
-def save_figure(draw: Callable[[], Any], path: Path) -> None:
+def save_figure(draw: Callable[[], "Figure"], path: Path) -> None:
     import matplotlib
 
     matplotlib.use("agg")  # no window, whatever the desktop

@@ -2,82 +2,92 @@
 
 import threading
 from collections import defaultdict
-from collections.abc import Callable
 from contextlib import nullcontext
 from functools import partial
 from math import ceil
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
-from rgpcm_jax.engine import batches, rounds
-from rgpcm_jax.engine.data import Data
-from rgpcm_jax.engine.layout import Layout, arrange, batch_width
+from rgpcm_jax.em.block import Arrangement
+from rgpcm_jax.em.kernel import Plan
+from rgpcm_jax.em.types import Status
+from rgpcm_jax.engine import batches, plans, rounds
+from rgpcm_jax.engine import devices as hardware
+from rgpcm_jax.engine.data import take
+from rgpcm_jax.engine.placed import Feed, Placed
 from rgpcm_jax.engine.rounds import Watch
-from rgpcm_jax.engine.runs import Runs, Settings, Stop
-from rgpcm_jax.engine.steppers import Blocks, Placed, Resident, Stepwise
+from rgpcm_jax.engine.runs import Runs
+from rgpcm_jax.engine.steppers import Minibatches, Resident, Stepwise, Streamed
 from rgpcm_jax.engine.threads import Threads
-from rgpcm_jax.kernels.types import Status
 
 GOLDEN_RATIO = (5**0.5 - 1) / 2
 
 # Programs that span devices wait for each other, so two threads must not interleave theirs.
 _shared_devices = threading.Lock()
 
-Member = tuple[Runs, np.ndarray]  # some runs, and which of them
+
+class Member(NamedTuple):
+    runs: Runs
+    due: np.ndarray  # which of them
+    arrangements: tuple[Arrangement, ...]
 
 
 class Engine:
-    """The threads and the placed rows of one call. Use it in a `with` block."""
+    """The threads and the placed rows of one call. `close` it when the call ends."""
 
-    def __init__(self, settings: Settings) -> None:
-        self.settings = settings
-        self.threads, self._placed = Threads(settings.devices), Placed(settings.devices)
-
-    def __enter__(self) -> "Engine":
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self.close()
+    def __init__(self, devices: hardware.Devices, workload: plans.Workload) -> None:
+        self.devices, self.workload = devices, workload
+        self.threads, self.placed = Threads(devices), Placed(devices)
 
     def close(self) -> None:
         self.threads.close()
 
-    def advance(self, sets: list[Runs], stop: Stop, watch: Watch | None = None) -> list[Runs]:
+    def advance(
+        self,
+        sets: list[Runs],
+        slack: float = 0.0,
+        budget: int | None = None,
+        minibatches: Minibatches | None = None,
+        watch: Watch = lambda _: None,
+    ) -> list[Runs]:
         """The runs, once each has converged, failed or been paused. Those given do not change.
 
-        `watch` is told, from any thread, how many more have stopped.
+        A run that converged with more `slack` goes on, and one is paused after `budget` more
+        iterations. `watch` is told, from any thread, how many more have stopped.
         """
-        sets = [Runs(r.data, r.model, jax.tree.map(np.array, r.arrays)) for r in sets]
+        sets = [Runs(r.data, r.spec, jax.tree.map(np.array, r.arrays)) for r in sets]
         for runs in sets:
-            runs.state.status[runs.loose(stop)] = Status.RUNNING
-        watch = watch or (lambda _: None)
+            runs.state.status[runs.loose(slack)] = Status.RUNNING
         watch(sum(int((runs.state.status != Status.RUNNING).sum()) for runs in sets))
-        with _shared_devices if len(self.settings.devices) > 1 else nullcontext():
-            self._run(sets, Status.RUNNING, stop, watch)
-            # Where a fast E-step had too few digits, the run goes on with the direct one.
+
+        def run(status: Status, watch: Watch) -> None:
+            grouped = self._group(sets, status, minibatches is not None)
+            groups = [_Group(self, *group, slack, budget, minibatches) for group in grouped]
+            self._run(groups, watch)
+
+        with _shared_devices if len(self.devices) > 1 else nullcontext():
+            run(Status.RUNNING, watch)
+            # Where a fast E-step had too few digits, the run goes on with an exact one.
             for runs in sets:
-                runs.arrays.direct[runs.state.status == Status.IMPRECISE] = True
-            self._run(sets, Status.IMPRECISE, stop, lambda _: None)
-        for runs in sets:
-            paused = (runs.state.status == Status.MAX_ITER) & (runs.state.n_iter < stop.max_iter)
-            runs.state.status[paused] = Status.RUNNING
+                runs.arrays.exact[runs.state.status == Status.IMPRECISE] = True
+            run(Status.IMPRECISE, lambda _: None)
+        for state, control, *_ in (runs.arrays for runs in sets):
+            paused = (state.status == Status.MAX_ITER) & (state.n_iter < control.max_iter)
+            state.status[paused] = Status.RUNNING
         return sets
 
-    def _run(self, sets: list[Runs], status: Status, stop: Stop, watch: Watch) -> None:
+    def _run(self, groups: list["_Group"], watch: Watch) -> None:
         def report(count: int) -> None:
             self.threads.check()
             watch(count)
 
-        groups = [
-            _Group(data, layout, members, self, stop)
-            for (data, layout, _), members in self._group(sets, status, stop).items()
-        ]
         # Costly groups go first, and every group's first part before any second one, so that the
         # threads compile different programs side by side and end together.
-        groups.sort(key=lambda group: -group.layout.shape.seconds * len(group.traces))
+        groups.sort(key=lambda group: -group.feed.seconds * len(group.traces))
         parts = [
-            (group.layout.capacity is not None, partial(group.run, k, self._placed, report))
+            (group.feed.plan.capacity is not None, partial(group.run, k, report))
             for k in range(self.threads.size)
             for group in groups
             if k < group.n_parts
@@ -89,68 +99,78 @@ class Engine:
         for group in groups:
             group.hand_back()
 
-    def _group(self, sets: list[Runs], status: Status, stop: Stop) -> dict[tuple, list[Member]]:
+    def _group(
+        self, sets: list[Runs], status: Status, minibatches: bool
+    ) -> list[tuple[Plan, list[Member]]]:
         """Runs can share a batch if they have the same program, and take the same branch of it."""
         groups = defaultdict(list)
         for runs in sets:
-            due, model, state = runs.state.status == status, runs.model, runs.state
-            heavy = state.params.degrees_of_freedom is not None
-            for direct in np.unique(runs.arrays.direct[due]).tolist():
-                layout = arrange(
-                    runs.data, model, runs.n_components, heavy, direct, self.settings, stop
+            due, state, g = runs.state.status == status, runs.state, runs.counts.shape[1]
+            for exact in set(runs.arrays.exact[due].tolist()):
+                plan, arrangements = plans.make_plan(
+                    runs.data, runs.spec, g, self.workload, self.devices, exact, minibatches
                 )
-                structure = layout.plan.structure
-                choice = structure.choose(model, model.sweeps(self.settings.inner_iter))
-                branch = choice.orientation, structure.closed_form or choice.rule, choice.sweeps
-                kind = branch, heavy, state.earlier is None
-                index = np.flatnonzero(due & (runs.arrays.direct == direct))
-                groups[runs.data, layout, kind].append((runs, index))
-        return groups
+                branches = tuple((each.encode, each.shared) for each in arrangements)
+                kind = runs.data, branches, jax.tree.structure((state.earlier, state.statistics))
+                index = np.flatnonzero(due & (runs.arrays.exact == exact))
+                groups[plan, kind].append(Member(runs, index, arrangements))
+        return [(plan, members) for (plan, _), members in groups.items()]
 
 
 class _Group:
     """The runs of one batch, dealt into a part for each thread."""
 
     def __init__(
-        self, data: Data, layout: Layout, members: list[Member], engine: Engine, stop: Stop
+        self,
+        engine: Engine,
+        plan: Plan,
+        members: list[Member],
+        slack: float,
+        budget: int | None,
+        minibatches: Minibatches | None,
     ) -> None:
-        self.data, self.layout, self.members, self.stop = data, layout, members, stop
-        self.threads, settings = engine.threads, engine.settings
-        due = [runs if len(index) == len(runs) else runs[index] for runs, index in members]
-        self.batch = batches.pad(due, layout, settings, stop)
-        count = len(self.batch.intervals)
-        self.traces = np.empty(count, object)
-        self.width = batch_width(layout, count, settings, self.threads.size)
-        on_threads = layout.capacity is not None and not layout.accelerated
-        self.n_parts = min(self.threads.size, ceil(count / self.width)) if on_threads else 1
+        self.engine, self.members, self.minibatches = engine, members, minibatches
+        due = [(runs if len(i) == len(runs) else runs[i], each) for runs, i, each in members]
+        self.batch = batches.pad(due, plan, slack, budget)
+        data, count, first = (
+            members[0].runs.data,
+            len(self.batch.intervals),
+            members[0].arrangements,
+        )
+        cost, self.traces = plans.total_cost(first), np.empty(count, object)
+        encoders = tuple(each.encode for each in first)
+        self.feed = Feed(data, plan, encoders, plans.seconds(cost, data.n, plan.g))
+        self.width = plans.batch_width(data, plan, cost, count, engine.workload, engine.devices)
+        on_threads = plan.capacity is not None and not hardware.is_accelerator(engine.devices)
+        self.n_parts = min(engine.threads.size, ceil(count / self.width)) if on_threads else 1
 
-    def run(self, part: int, placed: Placed, watch: Watch) -> None:
+    def run(self, part: int, watch: Watch) -> None:
         # Steps of the golden ratio deal evenly whatever the pattern of regimes among the runs.
         turns = np.arange(len(self.traces)) * GOLDEN_RATIO % 1
         mine = np.flatnonzero((turns * self.n_parts).astype(int) == part)
-        arguments = self.data, self.layout, self.width, placed
-        step: Callable
-        if self.stop.minibatches is not None:
-            step = Stepwise(self.stop.minibatches, *arguments, self.threads)
-        elif self.layout.capacity is None:
-            step = Blocks(*arguments, self.threads)
+        engine, arguments = self.engine, (self.feed, self.width, self.engine.placed)
+        step: rounds.Stepper
+        if self.minibatches is not None:
+            step = Stepwise(*arguments, engine.threads, self.minibatches)
+        elif self.feed.plan.capacity is None:
+            step = Streamed(*arguments, engine.threads)
         else:
             step = Resident(*arguments)
-        if self.layout.accelerated and isinstance(step, Resident):
-            traces = rounds.on_device(self.batch, mine, step, self.width, placed.devices, watch)
+        if hardware.is_accelerator(engine.devices) and isinstance(step, Resident):
+            traces = rounds.on_device(self.batch, mine, step, self.width, engine.devices, watch)
         else:
-            traces = rounds.through_queue(self.batch, mine, step, self.width, watch)  # type: ignore[arg-type]
+            traces = rounds.through_queue(self.batch, mine, step, self.width, watch)
         for run, trace in zip(mine, traces, strict=True):
             self.traces[run] = trace
 
     def hand_back(self) -> None:
         first = 0
-        for runs, index in self.members:
+        for runs, index, _ in self.members:
             mine = slice(first, first + len(index))
-            new = jax.tree.leaves(batches.unpad(self.batch.state, mine, runs))
+            new = jax.tree.leaves(batches.unpad(take(self.batch.state, mine), runs))
             for whole, part in zip(jax.tree.leaves(runs.state), new, strict=True):
                 whole[index] = part
-            runs.arrays.slack[index] = self.stop.slack
+            runs.arrays.control.slack[index] = self.batch.control.slack[mine]
             for run, trace in zip(index, self.traces[mine], strict=True):
-                runs.traces[run] = np.concatenate([runs.traces[run], trace])
+                runs.arrays.traces[run] = np.concatenate([runs.arrays.traces[run], trace])
             first = mine.stop

@@ -40,12 +40,12 @@ class Program:
         function: Callable,
         devices: Devices,
         specs: tuple = (),
-        results: Any = SPLIT,
+        results: jax.sharding.PartitionSpec = SPLIT,
     ) -> None:
         self.name, self.function, self.devices = name, function, devices
         self.specs, self.results = specs, results
 
-    def __call__(self, *arguments: Any) -> Any:
+    def __call__(self, *arguments: object) -> Any:
         if len(self.devices) > 1:
             pairs = zip(arguments, self.specs, strict=True)
             arguments = tuple(put(tree, self.devices, spec) for tree, spec in pairs)
@@ -59,8 +59,8 @@ class Program:
                 _loading.pop(_loaded.popitem(last=False)[0], None)
         return program(*arguments)
 
-    def _compile(self, arguments: tuple) -> Any:
-        def function(*arguments: Any) -> Any:
+    def _compile(self, arguments: tuple) -> jax.stages.Compiled:
+        def function(*arguments: object) -> object:
             # JAX holds an executable for as long as the function that it traced, so that is new.
             return self.function(*arguments)
 

@@ -1,13 +1,14 @@
 """The rows as the engine sees them: centred, near unit size, and cut into padded chunks."""
 
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
-from rgpcm_jax.kernels.algebra import Tree
-from rgpcm_jax.kernels.types import Rows
+from rgpcm_jax.em.algebra import Tree
+from rgpcm_jax.em.block import Encoder
+from rgpcm_jax.em.types import Rows
 
 Index = slice | np.ndarray
 
@@ -32,7 +33,6 @@ class Data:
     log_ranges: np.ndarray | None = None  # sides of the noise component's box
     n_gaps: int = 0  # the most missing cells in one row
     offset: float = 0.0  # added to a log-likelihood, gives it in the caller's units
-    n_flat: int = 0  # further directions, left out because the rows have no spread in them
     views: Views | None = None
 
     @property
@@ -64,12 +64,14 @@ class Data:
         known = None if self.known is None else self.known[index]
         return replace(self, x=np.asarray(self.x[index]), weights=weights, known=known)
 
-    def chunks(self, index: Index, count: int, size: int) -> Rows:
+    def chunks(
+        self, index: Index, count: int, size: int, encoders: tuple[Encoder, ...]
+    ) -> Rows[np.ndarray]:
         """Some rows as `count` chunks of `size`, padded with rows of weight 0."""
-        values, weights = self.values(index), self.frequencies(index)
-        missing = np.isnan(values) if self.n_gaps else None
 
-        def cut(array: np.ndarray, dtype: np.dtype | type, fill: object = 0) -> Any:
+        def cut(
+            array: np.ndarray, dtype: np.dtype | type = self.dtype, fill: int = 0
+        ) -> np.ndarray:
             out = np.empty((count, *array.shape[1:], size), dtype)
             by_row, (whole, rest) = np.moveaxis(out, -1, 1), divmod(len(array), size)
             by_row[:whole] = array[: whole * size].reshape(whole, size, *array.shape[1:])
@@ -78,18 +80,9 @@ class Data:
                 by_row[whole, :rest] = array[whole * size :]
             return out
 
-        gaps = log_noise = None
-        if missing is not None:
-            values[missing] = 0
-            slots = min(self.p, 1 << (self.n_gaps - 1).bit_length())
-            unused = self.p + np.arange(slots)
-            first = np.argsort(~missing, axis=1, kind="stable")[:, :slots]
-            gaps = cut(
-                np.where(np.take_along_axis(missing, first, 1), first, unused), np.int32, unused
-            )
+        values, weights, log_noise = self.values(index), self.frequencies(index), None
         if self.log_ranges is not None:
-            unseen = np.zeros(len(values)) if missing is None else missing @ self.log_ranges
-            log_noise = cut(unseen - self.log_ranges.sum(), self.dtype)
+            log_noise = cut(np.isnan(values) @ self.log_ranges - self.log_ranges.sum())
         known = None if self.known is None else cut(self.known[index], np.int32, -1)
         if self.views is not None:
             # Their number is rounded up, so that programs are shared.
@@ -98,19 +91,14 @@ class Data:
             weights = self.views.weights[:, index][views].T
             if self.views.values is not None:
                 values = self.views.values[:, index][views].swapaxes(0, 1)
-        return Rows(cut(values, self.dtype), cut(weights, self.dtype), known, log_noise, gaps)
-
-    def squares(self, index: slice) -> np.ndarray:
-        """Σ w x x′ over some rows."""
-        total, (first, last, _) = np.zeros((self.p, self.p)), index.indices(self.n)
-        for block in row_blocks(last - first, self.p):
-            rows = slice(first + block.start, first + block.stop)
-            values = self.values(rows) * np.sqrt(self.frequencies(rows))[:, None]
-            total += values.T @ values
-        return total.astype(self.dtype)
+        x, weights = cut(values), cut(weights)
+        cells = tuple(encode(x, weights) for encode in encoders)
+        if x.ndim > 3:
+            return Rows((), weights, known, log_noise, versions=cells)
+        return Rows(cells, weights, known, log_noise)
 
 
-def take(tree: Tree, index: Any) -> Tree:
+def take(tree: Tree, index: int | Index | list[int] | None) -> Tree:
     """Index the leading axis of every array in a tree."""
     return jax.tree.map(lambda array: array[index], tree)
 
@@ -118,6 +106,11 @@ def take(tree: Tree, index: Any) -> Tree:
 def join(trees: list[Tree]) -> Tree:
     """Concatenate trees along their leading axis."""
     return jax.tree.map(lambda *arrays: np.concatenate(arrays), *trees)
+
+
+def stack(trees: list[Tree]) -> Tree:
+    """Stack trees along a new leading axis."""
+    return jax.tree.map(lambda *arrays: np.array(arrays), *trees)
 
 
 def row_blocks(n: int, width: int) -> list[slice]:

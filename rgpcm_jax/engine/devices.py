@@ -1,7 +1,7 @@
 """Find the devices, and move arrays to and from them."""
 
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from functools import cache
 from typing import Any
@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-Devices = tuple[Any, ...]
+Devices = tuple[jax.Device, ...]
 AXIS = "devices"
 SPLIT, WHOLE = PartitionSpec(AXIS), PartitionSpec()
 
@@ -47,15 +47,15 @@ def named_devices(names: tuple[tuple[str, int], ...]) -> Devices:
 class DeviceNames:
     """Stands for devices in a pickle, and unpickles as those of the same names."""
 
-    def __init__(self, devices: Any) -> None:
-        devices = devices if np.iterable(devices) else [devices]
+    def __init__(self, devices: Iterable[jax.Device] | jax.Device) -> None:
+        devices = devices if isinstance(devices, Iterable) else [devices]
         self.names = tuple((device.platform, device.id) for device in devices)
 
     def __reduce__(self) -> tuple:
         return named_devices, (self.names,)
 
 
-def local_device(devices: Devices) -> Any:
+def local_device(devices: Devices) -> jax.Device:
     """The device that does this process's unshared work."""
     mine = [device for device in devices if device.process_index == jax.process_index()]
     return mine[0] if mine else jax.local_devices()[0]
@@ -65,7 +65,7 @@ def is_accelerator(devices: Devices) -> bool:
     return devices[0].platform != "cpu"
 
 
-def has_float64(device: Any) -> bool:
+def has_float64(device: jax.Device) -> bool:
     """Apple's GPUs have none, and TPUs only emulate a part of it."""
     return device.platform.lower() not in ("metal", "mps", "tpu")
 
@@ -85,13 +85,13 @@ def computing_on(devices: Devices) -> Iterator[None]:
         yield
 
 
-def put(tree: Any, devices: Devices, spec: PartitionSpec) -> Any:
+def put(tree: object, devices: Devices, spec: PartitionSpec) -> Any:
     """Copy arrays to the devices, whole or split along the first axis."""
     if len(devices) == 1:
         return jax.device_put(tree, devices[0])
     sharding = NamedSharding(mesh(devices), spec)
 
-    def place(array: Any) -> Any:
+    def place(array: np.ndarray | jax.Array) -> jax.Array:
         # Every process holds all the data, and gives its own devices their part.
         if isinstance(array, jax.Array):
             return array
@@ -101,7 +101,7 @@ def put(tree: Any, devices: Devices, spec: PartitionSpec) -> Any:
     return jax.tree.map(place, tree)
 
 
-def fetch(tree: Any, devices: Devices) -> Any:
+def fetch(tree: object, devices: Devices) -> Any:
     """Copy arrays to the host."""
     if len({device.process_index for device in devices}) > 1:  # each host needs every part
         tree = _whole(devices)(tree)

@@ -4,12 +4,20 @@ import mmap
 
 import numpy as np
 
+from rgpcm_jax.em.block import Cost
 from rgpcm_jax.engine.devices import Devices, local_device
 from rgpcm_jax.errors import TooLargeError
-from rgpcm_jax.limits import free_memory
+from rgpcm_jax.system.limits import free_memory
 
 # The most that a working copy of the rows may take of the host's memory.
 ROW_BYTES = 640 * 2**20
+
+
+def run_bytes(cost: Cost, g: int, chunk_rows: int = 0) -> int:
+    """The memory of a run that waits on the host, or that iterates on chunks of so many rows."""
+    if not chunk_rows:  # it is padded on its way to a program
+        return 2048 + max(g, 6) * cost.bytes
+    return g * (2 * cost.bytes + chunk_rows * cost.row_bytes)
 
 
 def device_bytes(devices: Devices) -> int | None:

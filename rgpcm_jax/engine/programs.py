@@ -2,23 +2,21 @@
 
 from collections.abc import Callable
 from functools import cache, partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import lax
+from jax import Array, Device, lax
 
+from rgpcm_jax.em import step as em
+from rgpcm_jax.em.estep import classifier, gather
+from rgpcm_jax.em.kernel import Kernels, Plan
+from rgpcm_jax.em.types import Choice, Components, Control, Rows, State, Status, Totals
 from rgpcm_jax.engine.compiling import Program
 from rgpcm_jax.engine.devices import SPLIT, WHOLE, Devices
-from rgpcm_jax.kernels import em
-from rgpcm_jax.kernels.estep.direct import classify
-from rgpcm_jax.kernels.estep.gather import Form, gather
-from rgpcm_jax.kernels.mstep.update import Choice
-from rgpcm_jax.kernels.types import Chunks, Mixture, Rows, Status
 
 
 @cache
-def iterate(plan: em.Plan, length: int, devices: Devices) -> Program:
+def iterate(plan: Plan, length: int, devices: Devices) -> Program:
     """A scan over the next bounds of every run. It rests after `steps`, or once only `least` go on.
 
     Gives the states, their traces, and how many still run. The devices share out the runs, or the
@@ -26,20 +24,19 @@ def iterate(plan: em.Plan, length: int, devices: Devices) -> Program:
     """
 
     def iterate(
-        state: Any, control: Any, intervals: Any, rows: Any, squares: Any, sizes: Any
-    ) -> Any:
-        count, steps, least = sizes
-        step = _over_runs(em.step, plan, control, (0, None))
-        chunks = Chunks(rows, count, squares)
+        state: State, control: Control, intervals: Array, rows: Rows, sizes: Array
+    ) -> tuple:
+        used, steps, least = sizes
+        step = _over_runs(em.step, plan, control, (0, None, None))
 
-        def running(state: em.State) -> Any:
+        def running(state: State) -> Array:
             return (state.status == int(Status.RUNNING)).sum(dtype=jnp.int32)
 
-        def next_step(state: em.State, inputs: tuple) -> Any:
+        def next_step(state: State, inputs: tuple[Array, Array]) -> tuple[State, Array]:
             k, bounds = inputs
             rest = state, jnp.zeros((len(bounds), 3), bounds.dtype)
             go_on = (k < steps) & (running(state) > least)
-            return lax.cond(go_on, lambda: step(state, bounds, chunks), lambda: rest)
+            return lax.cond(go_on, lambda: step(state, bounds, rows, used), lambda: rest)
 
         ahead = jnp.arange(length, dtype=jnp.int32)
         places = jnp.minimum(ahead[:, None] + state.n_iter[None], intervals.shape[1] - 1)
@@ -48,81 +45,72 @@ def iterate(plan: em.Plan, length: int, devices: Devices) -> Program:
         return state, traces.swapaxes(0, 1), running(state)[None]
 
     runs, rows = (WHOLE, SPLIT) if plan.axis else (SPLIT, WHOLE)
-    specs = runs, runs, runs, rows, rows, WHOLE
-    return Program(("iterate", plan, length), iterate, devices, specs, runs)
+    return Program(
+        ("iterate", plan, length), iterate, devices, (runs, runs, runs, rows, WHOLE), runs
+    )
 
 
 @cache
-def m_step(plan: em.Plan, device: Any) -> Program:
-    def m_step(state: Any, control: Any, bounds: Any) -> Any:
+def m_step(plan: Plan, device: Device) -> Program:
+    def m_step(state: State, control: Control, bounds: Array) -> Components:
         return _over_runs(em.propose, plan, control, (0,))(state, bounds)
 
     return Program(("m_step", plan), m_step, (device,))
 
 
 @cache
-def e_step(form: Form, devices: Devices) -> Program:
-    """Statistics of a block of rows spread over the devices, each giving its own sums."""
+def e_step(kernels: Kernels, devices: Devices) -> Program:
+    """Sums over a slab of rows spread over the devices, each giving its own."""
 
-    def e_step(params: Mixture, view: Any, rows: Rows, squares: Any) -> Any:
-        sums = jax.vmap(partial(gather, form), (0, None, 0))(
-            params, Chunks(rows, None, squares), view
-        )
+    def e_step(params: Components, view: Array | None, rows: Rows) -> Totals:
+        sums = jax.vmap(partial(gather, kernels), (0, None, 0))(params, rows, view)
         return jax.tree.map(lambda array: array[None], sums)
 
-    return Program(("e_step", form), e_step, devices, (WHOLE, WHOLE, SPLIT, SPLIT))
+    return Program(("e_step", kernels), e_step, devices, (WHOLE, WHOLE, SPLIT))
 
 
 @cache
-def conclude(plan: em.Plan, device: Any) -> Program:
+def conclude(plan: Plan, device: Device) -> Program:
     return Program(("conclude", plan), jax.vmap(partial(em.conclude, plan)), (device,))
 
 
 @cache
-def minibatch_steps(plan: em.Plan, device: Any) -> Program:
-    def minibatch_steps(state: Any, control: Any, *rest: Any) -> Any:
+def minibatch_steps(plan: Plan, device: Device) -> Program:
+    def minibatch_steps(state: State, control: Control, *rest: object) -> State:
         return _over_runs(em.minibatch_steps, plan, control, (0, 0, None))(state, *rest)
 
     return Program(("minibatch_steps", plan), minibatch_steps, (device,))
 
 
 @cache
-def score(device: Any) -> Program:
+def score(kernels: Kernels, device: Device) -> Program:
     """One mixture's responsibilities, log-densities, and rows with their gaps filled."""
 
-    def score(params: Mixture, rows: Rows) -> tuple:
-        z, residuals, completion, _ = classify(params, rows)
-        expected = None
-        if completion is not None:
-            # Under the noise component a gap is uniform over the box; the caller adds its centre.
-            expected = (z.components[:, None] * (residuals + params.means[:, :, None])).sum(0).T
+    def score(params: Components, rows: Rows) -> tuple:
+        z, found = classifier(kernels, params)(rows)
+        expected = [each.expected and each.expected(z.components).T for each in found]
         shares = z.components if z.noise is None else jnp.concatenate([z.components, z.noise[None]])
         return shares.T, z.log_density, expected
 
-    return Program(("score",), score, (device,))
+    return Program(("score", kernels), score, (device,))
 
 
 @cache
-def label(device: Any) -> Program:
+def label(kernels: Kernels, device: Device) -> Program:
     """Each row's most probable component under many mixtures; −1 is noise."""
 
-    def label(params: Mixture, rows: Rows) -> Any:
-        z = classify(params, rows).z
+    def label(params: Components, rows: Rows) -> Array:
+        z, _ = classifier(kernels, params)(rows)
         best = z.components.argmax(0).astype(jnp.int32)
         return best if z.noise is None else jnp.where(z.noise > z.components.max(0), -1, best)
 
-    return Program(("label",), jax.vmap(label, (0, None)), (device,))
+    return Program(("label", kernels), jax.vmap(label, (0, None)), (device,))
 
 
-def _over_runs(kernel: Callable, plan: em.Plan, control: Any, rest: tuple) -> Callable:
-    """`vmap` a kernel of (plan, state, control, ...).
-
-    A batched `switch` runs every branch. So the costly choices are one for the whole batch.
-    """
-    axes = Choice(None, 0 if plan.structure.closed_form else None, 0, None)
-    choice = Choice(
-        *(c if axis == 0 else c[0] for c, axis in zip(control.choice, axes, strict=True))
-    )
-    control_axes = jax.tree.map(lambda _: 0, control)._replace(choice=axes)
-    batched = jax.vmap(partial(kernel, plan), (0, control_axes, *rest))
-    return lambda state, *others: batched(state, control._replace(choice=choice), *others)
+def _over_runs(function: Callable, plan: Plan, control: Control, rest: tuple) -> Callable:
+    """`vmap` a function of (plan, state, control, ...), but not over the shared choices."""
+    choices = tuple(Choice(shared[0], own) for shared, own in control.choices)
+    axes = jax.tree.map(lambda _: 0, control)
+    axes = axes._replace(choices=tuple(each._replace(shared=None) for each in axes.choices))
+    batched = jax.vmap(partial(function, plan), (0, axes, *rest))
+    return lambda state, *others: batched(state, control._replace(choices=choices), *others)

@@ -5,16 +5,17 @@ after each round how many runs have just stopped.
 """
 
 from collections.abc import Callable
-from typing import Any, Protocol
+from typing import Protocol
 
 import jax
 import numpy as np
 
+from rgpcm_jax.em.types import Status
 from rgpcm_jax.engine.batches import Batch
+from rgpcm_jax.engine.data import take
 from rgpcm_jax.engine.devices import Devices, fetch, put
-from rgpcm_jax.engine.layout import COMPILE_SECONDS
-from rgpcm_jax.engine.steppers import Resident
-from rgpcm_jax.kernels.types import Status
+from rgpcm_jax.engine.plans import COMPILE_SECONDS
+from rgpcm_jax.engine.steppers import Resident, Round
 
 Watch = Callable[[int], None]
 
@@ -25,11 +26,11 @@ class Stepper(Protocol):
     multiple: int  # of which the width must be one
     seconds: float  # estimated, for one iteration of one run
 
-    def __call__(self, batch: Batch, queued: bool) -> tuple[Any, Any]: ...
+    def __call__(self, batch: Batch[np.ndarray], queued: bool) -> Round: ...
 
 
 def through_queue(
-    batch: Batch, waiting: np.ndarray, step: Stepper, width: int, watch: Watch
+    batch: Batch[np.ndarray], waiting: np.ndarray, step: Stepper, width: int, watch: Watch
 ) -> list[np.ndarray]:
     """On a CPU, a narrow batch in which each run that stops gives its place to the next.
 
@@ -62,7 +63,12 @@ def through_queue(
 
 
 def on_device(
-    batch: Batch, runs: np.ndarray, step: Resident, width: int, devices: Devices, watch: Watch
+    batch: Batch[np.ndarray],
+    runs: np.ndarray,
+    step: Resident,
+    width: int,
+    devices: Devices,
+    watch: Watch,
 ) -> list[np.ndarray]:
     """On an accelerator, as many runs at once as its memory holds. They stay there to their end.
 
@@ -71,18 +77,18 @@ def on_device(
     traces = []
     for first in range(0, len(runs), width):
         mine = runs[first : first + width]
-        before = jax.tree.map(lambda array, mine=mine: array[np.resize(mine, width)], batch)
+        before = take(batch, np.resize(mine, width))
         before.state.status[len(mine) :] = Status.DROPPED
         state, control, intervals = put(before, devices, step.spec)
         rounds, left = [], len(mine)
         while left:
-            state, entries, running = step.on_device(state, control, intervals)
+            state, entries, running = step.on_device(Batch(state, control, intervals))
             rounds.append(entries)
             was, left = left, int(fetch(running, devices).sum())
             watch(was - left)
         state, rounds = fetch((state, rounds), devices)
         for whole, part in zip(jax.tree.leaves(batch.state), jax.tree.leaves(state), strict=True):
             whole[mine] = part[: len(mine)]
-        entries, steps = np.concatenate(rounds, axis=1), state.n_iter - before.state.n_iter
-        traces += [entries[k, : steps[k]].copy() for k in range(len(mine))]
+        whole, steps = np.concatenate(rounds, axis=1), state.n_iter - before.state.n_iter
+        traces += [whole[k, : steps[k]].copy() for k in range(len(mine))]
     return traces

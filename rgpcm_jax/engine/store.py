@@ -15,7 +15,6 @@ from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
-from typing import Any
 
 import jax
 import jaxlib
@@ -23,13 +22,13 @@ import numpy as np
 import platformdirs
 from jax.experimental import serialize_executable
 
-from rgpcm_jax.files import replacing
+from rgpcm_jax.system.files import replacing
 
 # Each new width of data adds programs, so the least used go once there are this many.
 MAX_PROGRAMS = 2000
 
 
-def fetch(key: tuple, devices: tuple, compile_it: Callable[[], Any]) -> Callable:
+def fetch(key: tuple, devices: tuple, compile_it: Callable[[], jax.stages.Compiled]) -> Callable:
     """The program from disk, or else newly compiled and kept."""
     folder = _folder()
     if folder is None:
@@ -82,7 +81,7 @@ def _read(path: Path, devices: tuple) -> Callable | None:
     return None
 
 
-def _write(path: Path, program: Any) -> Callable:
+def _write(path: Path, program: jax.stages.Compiled) -> Callable:
     with suppress(Exception), replacing(path) as draft:
         draft.write_bytes(zlib.compress(pickle.dumps(serialize_executable.serialize(program)), 1))
         for old in sorted(path.parent.glob("*.program"), key=os.path.getmtime)[:-MAX_PROGRAMS]:
@@ -100,7 +99,7 @@ def _link_lapack() -> None:
 def _setting() -> str:
     """A digest of the programs' source, the versions, JAX's switches and the processor."""
     digest, engine = hashlib.sha256(), Path(__file__).parent
-    kernels = sorted((engine.parent / "kernels").rglob("*.py"))
+    kernels = [p for name in ("em", "blocks") for p in sorted((engine.parent / name).rglob("*.py"))]
     for path in [*kernels, engine / "programs.py", engine / "compiling.py"]:
         digest.update(path.read_bytes())
     switches = sorted(item for item in os.environ.items() if item[0].startswith(("JAX_", "XLA_")))

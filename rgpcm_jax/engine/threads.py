@@ -6,7 +6,7 @@ from concurrent.futures import FIRST_EXCEPTION, CancelledError, ThreadPoolExecut
 from typing import TypeVar
 
 from rgpcm_jax.engine.devices import Devices, computing_on
-from rgpcm_jax.limits import count_cores
+from rgpcm_jax.system.limits import count_cores
 
 Result = TypeVar("Result")
 

@@ -1,28 +1,31 @@
 """A fit as scikit-learn's attributes, and a fit again from attributes that were set by hand."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from rgpcm_jax.blocks.gaussian.saved import open_gaussian
 from rgpcm_jax.engine.memory import require
+from rgpcm_jax.problem.units import Units
 from rgpcm_jax.results.fit import Fit
 from rgpcm_jax.results.record import Record
 
 NAMES = ("weights_", "means_", "covariances_", "precisions_", "precisions_cholesky_")
 
+Attributes = dict[str, np.ndarray]
+
 
 def attributes_of(fit: Fit, layout: str, scaled: bool) -> dict[str, np.ndarray]:
     """In the original units, shaped as `layout` asks."""
-    means, scale = fit.center + fit.scale * fit.means, fit.scale[None]
+    means, scale = fit._mixture.profile[0], fit.scale[None]
     if fit.powers is not None:  # each cluster has the spreads that its transform bends back to
-        means, sds = fit._mixture.profile
-        scale, scaled = sds / np.sqrt(fit._mixture.variances), True
+        scale, scaled = fit._mixture.profile[1] / np.sqrt(fit._record.gaussian.variances), True
     arrays = fit.weights.copy(), means.copy(), *_spreads(fit, scale, layout, scaled)
     return dict(zip(NAMES, arrays, strict=True))
 
 
-def full_matrices(values: Any, layout: str, g: int, p: int) -> np.ndarray:
+def full_matrices(values: ArrayLike, layout: str, g: int, p: int) -> np.ndarray:
     """(G, p, p) from any of scikit-learn's shapes."""
     values = np.asarray(values, float)
     if values.shape == (g, p, p) or (
@@ -36,10 +39,11 @@ def full_matrices(values: Any, layout: str, g: int, p: int) -> np.ndarray:
     return values.reshape(g, -1, 1) * np.eye(p)
 
 
-def edited_fit(fit: Fit | None, before: dict[str, Any], now: dict[str, Any], layout: str) -> Fit:
+def edited_fit(fit: Fit | None, before: Attributes, now: Attributes, layout: str) -> Fit:
     """The mixture that the attributes describe `now`. Of its spreads, the changed form counts."""
     weights, means = np.asarray(now["weights_"], float), np.asarray(now["means_"], float)
-    (g, p), record = means.shape, _blank(means.shape[1]) if fit is None else fit._record
+    g, p = means.shape
+    record = Record(weights, (), Units(np.zeros(p), np.ones(p))) if fit is None else fit._record
     if fit is not None and fit.powers is not None:
         return _reordered(fit, before, now)
     forms = [
@@ -50,20 +54,22 @@ def edited_fit(fit: Fit | None, before: dict[str, Any], now: dict[str, Any], lay
     )
     matrices = full_matrices(now[form], layout, g, p)
     matrices = matrices @ matrices.mT if form == "precisions_cholesky_" else matrices
-    units = np.outer(record.scale, record.scale)
-    values, axes = np.linalg.eigh(matrices / units if form == "covariances_" else matrices * units)
+    sign = 1 if form == "covariances_" else -1
+    values, axes = np.linalg.eigh(record.units.scaled_covariances(matrices, sign))
     if weights.shape != (g,) or not (values > 0).all():
         raise ValueError(
             f"weights_ must have an entry, and {form} a positive-definite one, for each of means_."
         )
-    values = values if form == "covariances_" else 1 / values
-    means = (means - record.center) / record.scale
-    return Fit(
-        replace(record, weights=weights, means=means, eigenvalues=values, axes=axes, span=None)
-    )
+    arrays = {"means": record.units.to_fitted(means), "eigenvalues": values**sign, "axes": axes}
+    edited = open_gaussian({"model": "VV", **arrays})
+    if fit is not None:  # it keeps its name, its family and its count of parameters
+        old = record.gaussian
+        params = edited.params._replace(degrees_of_freedom=old.params.degrees_of_freedom)
+        edited = replace(old, block=replace(old.block, span=None), params=params, span=None)  # type: ignore[type-var]
+    return Fit(replace(record, weights=weights, blocks=(edited,)))
 
 
-def _reordered(fit: Fit, before: dict[str, Any], now: dict[str, Any]) -> Fit:
+def _reordered(fit: Fit, before: Attributes, now: Attributes) -> Fit:
     same = (np.asarray(now["means_"])[:, None] == before["means_"]).all(2)
     order, record = same.argmax(1), fit._record
     kept = (
@@ -74,23 +80,8 @@ def _reordered(fit: Fit, before: dict[str, Any], now: dict[str, Any]) -> Fit:
         raise ValueError(
             "Under a transform, the fitted attributes can be reordered but not changed."
         )
-    axes = record.axes if record.axes is None or len(record.axes) == 1 else record.axes[order]
-    arrays = {"means": record.means[order], "eigenvalues": record.eigenvalues[order], "axes": axes}
-    return Fit(replace(record, weights=np.asarray(now["weights_"], float), **arrays))
-
-
-def _blank(p: int) -> Record:
-    """For an estimator that was never fitted."""
-    unknown: dict[str, Any] = dict.fromkeys(
-        Record.__match_args__[: Record.__match_args__.index("icl")]
-    )
-    known: dict[str, Any] = {
-        "model": "VV",
-        "center": np.zeros(p),
-        "scale": np.ones(p),
-        "trace": np.empty((0, 3)),
-    }
-    return replace(Record(**unknown | known), loglik=np.nan, n_observations=np.nan)
+    blocks = tuple(block.reordered(order) for block in record.blocks)
+    return Fit(replace(record, weights=np.asarray(now["weights_"], float), blocks=blocks))
 
 
 def _spreads(fit: Fit, scale: np.ndarray, layout: str, scaled: bool) -> list[np.ndarray]:

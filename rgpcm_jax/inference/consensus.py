@@ -11,7 +11,8 @@ VOTERS = 40
 # Two fits differ by about 1 in a row's log-density, so the difference of their ICLs has a standard
 # error of about 2√n. A vote loses weight by a factor of e for each two of those.
 TEMPERATURE = 4.0
-SAME_PARTITION = 0.95
+# A fit may stand in for the one that won the vote if their adjusted Rand index is this high.
+STAND_IN = 0.95
 
 
 def vote(candidates: list[Candidate], rows: np.ndarray) -> Candidate:
@@ -26,4 +27,4 @@ def vote(candidates: list[Candidate], rows: np.ndarray) -> Candidate:
     best = (agree @ np.exp((icl[0] - icl) / (TEMPERATURE * np.sqrt(data.total_weight)))).argmax()
     # Of the fits with that partition, the one with the best ICL describes it best.
     pairs = zip(voters, agree[best], strict=True)
-    return next(c for c, same in pairs if same >= SAME_PARTITION and c.g <= voters[best].g)
+    return next(c for c, same in pairs if same >= STAND_IN and c.g <= voters[best].g)

@@ -2,69 +2,63 @@
 
 from collections.abc import Callable, Iterable
 from functools import partial
-from typing import Any
+from numbers import Integral
 
 import jax
 import numpy as np
+from numpy.typing import DTypeLike
 
 from rgpcm_jax.constraints import REGIMES, Ratio, Schedule, is_number, whole_number
 from rgpcm_jax.engine import devices as hardware
-from rgpcm_jax.models import (
-    CRITERIA,
-    GPCM,
-    ONE_COLUMN,
-    PARTS,
-    Model,
-    count_sweeps,
-    find_family,
-    find_model,
-)
-from rgpcm_jax.options.table import Options
+from rgpcm_jax.options.criteria import CRITERIA
+from rgpcm_jax.options.table import DEFAULTS, Options
+
+FAMILIES = ("gaussian", "t")
+PARTS = ("weights", "means", "covariances")
+# The cap on sweeps that `inner_iter="converge"` stands for.
+CONVERGE = 1000
 
 
-def choice(value: Any, name: str, allowed: Iterable[str]) -> str:
+def checked(**given: object) -> Options:
+    values = DEFAULTS | given
+    options = Options(**{name: globals()[name](value) for name, value in values.items()})
+    _together(options)
+    return options
+
+
+def choice(value: object, name: str, allowed: Iterable[str]) -> str:
     if not isinstance(value, str) or value.lower() not in allowed:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, allowed))}, not {value!r}.")
     return value.lower()
 
 
-def check_models(models: Any, p: int, argument: str = "models") -> list[Model]:
-    names = _several(models, argument)
-    found = list(dict.fromkeys(find_model(name, argument) for name in names))
-    if p > 1 and (short := [name for name in names if name.strip().upper() in ONE_COLUMN]):
-        raise ValueError(
-            f"{argument}: {short[0]!r} is a model of one column, and x has {p}. "
-            f"Choose from {', '.join(GPCM)}."
-        )
-    return found
+def check_components(n_components: object) -> list[int]:
+    return sorted({whole_number(g, "n_components") for g in several(n_components, "n_components")})
 
 
-def check_components(n_components: Any) -> list[int]:
-    return sorted({whole_number(g, "n_components") for g in _several(n_components, "n_components")})
+def _listed(values: object) -> list:
+    many = isinstance(values, Iterable) and np.iterable(values) and not isinstance(values, str)
+    return list(values) if many else [values]  # type: ignore[call-overload]
 
 
-def _is_collection(value: Any) -> bool:
-    return np.iterable(value) and not isinstance(value, str)
-
-
-def _several(values: Any, name: str) -> list:
-    values = list(values) if _is_collection(values) else [values]
+def several(values: object, name: str) -> list:
+    values = _listed(values)
     if not values:
         raise ValueError(f"{name} is empty. Give at least one value.")
     return values
 
 
-def _flag(value: Any, name: str) -> bool:
+def _flag(value: object, name: str) -> bool:
     if not isinstance(value, bool | np.bool_):
         raise TypeError(f"{name} must be True or False, not {value!r}.")
     return bool(value)
 
 
-def _optional(check: Callable[..., Any], name: str) -> Callable[[Any], Any]:
+def _optional(check: Callable, name: str) -> Callable:
     return lambda value: None if value is None else check(value, name)
 
 
-def _needs_data(value: Any) -> Any:
+def _needs_data(value: object) -> object:
     return value
 
 
@@ -74,38 +68,52 @@ scale, noise = partial(_flag, name="scale"), partial(_flag, name="noise")
 progress = _optional(_flag, "progress")
 n_starts, batch_size = _optional(whole_number, "n_starts"), _optional(whole_number, "batch_size")
 seed = partial(whole_number, name="seed", least=0)
-inner_iter = count_sweeps
 init = sample_weight = known_labels = _needs_data
 
 
-def family(value: Any) -> tuple[str, ...]:
-    return tuple(dict.fromkeys(map(find_family, _several(value, "family"))))
+def inner_iter(value: object) -> int | None:
+    """The most sweeps, or None for the model's default."""
+    if value is None or value == "converge":
+        return None if value is None else CONVERGE
+    if isinstance(value, Integral) and value is not True and int(value) > 0:
+        return int(value)
+    raise ValueError(f"inner_iter must be a positive integer or 'converge', not {value!r}.")
 
 
-def transform(value: Any) -> tuple[str | None, ...]:
-    names = [str(name).lower() for name in _several(value, "transform")]
+def find_family(name: object) -> str:
+    if not isinstance(name, str) or name.lower() not in FAMILIES:
+        raise ValueError(f"family must be 'gaussian' or 't', not {name!r}.")
+    return name.lower()
+
+
+def family(value: object) -> tuple[str, ...]:
+    return tuple(dict.fromkeys(map(find_family, several(value, "family"))))
+
+
+def transform(value: object) -> tuple[str | None, ...]:
+    names = [str(name).lower() for name in several(value, "transform")]
     if not set(names) <= {"none", "power"}:
         raise ValueError(f"transform must be None or 'power', not {value!r}.")
     return tuple(None if name == "none" else name for name in dict.fromkeys(names))
 
 
-def fixed(value: Any) -> tuple[str, ...]:
-    names = [] if value is None else list(value) if _is_collection(value) else [value]
+def fixed(value: object) -> tuple[str, ...]:
+    names = [] if value is None else _listed(value)
     chosen = {choice(name, "Each of fixed", PARTS) for name in names}
     return tuple(part for part in PARTS if part in chosen)
 
 
-def tol(value: Any) -> float | None:
+def tol(value: object) -> float | None:
     if value is not None and not (is_number(value) and 0 <= value < np.inf):
         raise ValueError(f"tol must be a number of at least 0, not {value!r}.")
     return None if value is None else float(value)
 
 
-def max_iter(value: Any) -> int:
+def max_iter(value: object) -> int:
     return min(whole_number(value, "max_iter"), np.iinfo(np.int32).max)
 
 
-def dtype(value: Any) -> np.dtype:
+def dtype(value: DTypeLike | None) -> np.dtype:
     for kind in (np.dtype("float64"), np.dtype("float32")):
         try:
             if value is not None and np.dtype(value) == kind:
@@ -115,13 +123,13 @@ def dtype(value: Any) -> np.dtype:
     raise ValueError(f"dtype must be 'float64' or 'float32', not {value!r}.")
 
 
-def bounds(value: Any) -> str | Ratio | tuple[float, float]:
+def bounds(value: str | Ratio | Iterable | None) -> str | Ratio | tuple[float, float]:
     if isinstance(value, Ratio):
         return value
     if isinstance(value, str):
         return choice(value, "bounds", ("auto", "sample", "cv"))
     try:
-        lower, upper = (None, None) if value is None else value
+        lower, upper = (None, None) if value is None else tuple(value)
         lower, upper = (
             0.0 if lower is None else float(lower),
             np.inf if upper is None else float(upper),
@@ -139,7 +147,7 @@ def bounds(value: Any) -> str | Ratio | tuple[float, float]:
     return lower, upper
 
 
-def schedule(value: Any) -> Schedule | np.ndarray | None:
+def schedule(value: object) -> Schedule | np.ndarray | None:
     """None stands for "auto"."""
     if isinstance(value, Schedule):
         return value
@@ -165,7 +173,7 @@ def schedule(value: Any) -> Schedule | np.ndarray | None:
     return intervals
 
 
-def devices(value: Any) -> tuple[Any, ...]:
+def devices(value: object) -> hardware.Devices:
     if value is None:
         return hardware.default_devices()
     hardware.refuse_fork()
@@ -177,7 +185,7 @@ def devices(value: Any) -> tuple[Any, ...]:
                 f"devices is {value!r}, but JAX has no such device here. Use 'cpu', or install "
                 "JAX for your GPU."
             ) from None
-    found = _several(value, "devices")
+    found = several(value, "devices")
     if not all(isinstance(device, jax.Device) for device in found):
         raise TypeError(
             f"devices must be 'cpu', 'gpu' or JAX devices such as jax.devices()[:2], not {value!r}."
@@ -187,7 +195,7 @@ def devices(value: Any) -> tuple[Any, ...]:
     return tuple(dict.fromkeys(found))
 
 
-def step_size(value: Any) -> Callable[[Any], Any] | None:
+def step_size(value: object) -> Callable | None:
     if value is not None and not callable(value):
         raise TypeError(f"step_size must be an optax schedule, not {value!r}.")
     if value is not None and not all(0 <= float(value(k)) <= 1 for k in (0, 1, 10, 100, 1000)):
@@ -195,7 +203,7 @@ def step_size(value: Any) -> Callable[[Any], Any] | None:
     return value
 
 
-def together(options: Options) -> None:
+def _together(options: Options) -> None:
     """Refuse options that do not go with each other."""
     if options.step_size is not None and options.batch_size is None:
         raise ValueError("step_size applies only to minibatches. Give batch_size too.")

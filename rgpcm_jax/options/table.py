@@ -3,17 +3,18 @@
 This module imports nothing heavy, since the command's help is made from it.
 """
 
-import inspect
-import textwrap
 from collections.abc import Callable
 from dataclasses import dataclass, field, fields
-from functools import wraps
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any
 
-Result = TypeVar("Result")
+if TYPE_CHECKING:
+    import jax
+    import numpy as np
+
+    from rgpcm_jax.constraints import Pair, Ratio, Schedule
 
 
-def _option(default: Any, help: str) -> Any:
+def _option(default: object, help: str) -> Any:
     return field(default=default, metadata={"help": help})
 
 
@@ -30,16 +31,16 @@ class Options:
         'For skewed columns, "power" estimates a power of each along with the mixture. '
         "A selection takes several.",
     )
-    bounds: Any = _option(
+    bounds: "str | Ratio | Pair" = _option(
         "auto",
         'Limits on the eigenvalues: "auto", "sample", "cv", (lower, upper), a `Ratio`, or None.',
     )
-    schedule: Any = _option(
+    schedule: "Schedule | np.ndarray | None" = _option(
         "auto",
         'Bounds that open over the first iterations: "none", "lower", "upper", "range", a '
         '`Schedule` or a k×2 array. "auto" spreads drawn starts over these regimes.',
     )
-    init: Any = _option(
+    init: object = _option(
         "auto",
         'A kind of start: "auto", "kmeans", "points", "partition" or "hierarchical". Or your own '
         "labels (n,), responsibilities (n, G) or (starts, n, G), `Parameters`, or earlier `Fit`.",
@@ -67,8 +68,8 @@ class Options:
         "is 1, and up to 10 for EVE.",
     )
     seed: int = _option(0, "The same seed gives the same result.")
-    dtype: Any = _option("float64", 'The precision of the fit: "float64" or "float32".')
-    devices: tuple[Any, ...] = _option(
+    dtype: "np.dtype" = _option("float64", 'The precision of the fit: "float64" or "float32".')
+    devices: "tuple[jax.Device, ...]" = _option(
         None, 'JAX devices to spread over, or "cpu" or "gpu". The default is all.'
     )
     progress: bool | None = _option(
@@ -78,24 +79,13 @@ class Options:
     batch_size: int | None = _option(
         None, "Rows in each step of minibatch EM. The default is full EM."
     )
-    step_size: Callable[[Any], Any] | None = _option(
-        None, "An optax schedule for the minibatch steps."
-    )
-    sample_weight: Any = _option(None, "Row frequencies: a weight of 2 equals the row twice.")
-    known_labels: Any = _option(None, "Each row's component, or −1 where it is unknown.")
+    step_size: Callable | None = _option(None, "An optax schedule for the minibatch steps.")
+    sample_weight: object = _option(None, "Row frequencies: a weight of 2 equals the row twice.")
+    known_labels: object = _option(None, "Each row's component, or −1 where it is unknown.")
     noise: bool = _option(False, "Add a uniform component for outliers, which get the label −1.")
     missing: str = _option(
         "error", 'What a missing cell is: an "error", or "em" to fit through it.'
     )
-
-    @classmethod
-    def checked(cls, **given: Any) -> "Options":
-        from rgpcm_jax.options import checks
-
-        values = DEFAULTS | given
-        options = cls(**{name: getattr(checks, name)(value) for name, value in values.items()})
-        checks.together(options)
-        return options
 
     @property
     def scheduled(self) -> bool:
@@ -112,34 +102,3 @@ class Options:
 
 DEFAULTS: dict[str, Any] = {entry.name: entry.default for entry in fields(Options)}
 HELP = {entry.name: entry.metadata["help"] for entry in fields(Options)}
-
-
-def takes_options(
-    *, without: tuple[str, ...] = (), **defaults: Any
-) -> Callable[[Callable[..., Result]], Callable[..., Result]]:
-    """Let callers give the options by name to a function that takes `options: Options`.
-
-    They join its signature, and its docstring in the place of `{options}`.
-    """
-    offered = {name: defaults.get(name, DEFAULTS[name]) for name in DEFAULTS if name not in without}
-
-    def decorate(function: Callable[..., Result]) -> Callable[..., Result]:
-        @wraps(function)
-        def public(*arguments: Any, **named: Any) -> Result:
-            public.__signature__.bind(*arguments, **named)  # type: ignore[attr-defined]
-            given = {name: named.pop(name, default) for name, default in offered.items()}
-            return function(*arguments, options=Options.checked(**given), **named)
-
-        signature, keyword = inspect.signature(function), inspect.Parameter.KEYWORD_ONLY
-        own = [entry for entry in signature.parameters.values() if entry.name != "options"]
-        added = [inspect.Parameter(name, keyword, default=value) for name, value in offered.items()]
-        public.__signature__ = signature.replace(parameters=own + added)  # type: ignore[attr-defined]
-        lines = (
-            textwrap.fill(f"{name}: {HELP[name]}", 90, subsequent_indent=" " * 4)
-            for name in offered
-        )
-        described = textwrap.indent("\n".join(lines), " " * 4).lstrip()
-        public.__doc__ = inspect.cleandoc(function.__doc__ or "").replace("{options}", described)
-        return public
-
-    return decorate

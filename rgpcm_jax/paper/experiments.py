@@ -8,7 +8,7 @@ import pandas as pd
 
 from rgpcm_jax import datasets
 from rgpcm_jax.api.calls import select
-from rgpcm_jax.models import GPCM, RGPCM
+from rgpcm_jax.blocks.gaussian.models import GPCM, RGPCM
 from rgpcm_jax.paper.published import BOUNDED, UNBOUNDED
 from rgpcm_jax.results.agreement import adjusted_rand
 from rgpcm_jax.results.selection import Selection

@@ -9,8 +9,8 @@ from pathlib import Path
 import pandas as pd
 
 from rgpcm_jax.api.calls import convergence_study
+from rgpcm_jax.blocks.gaussian.models import STUDY_MODELS
 from rgpcm_jax.constraints import REGIMES
-from rgpcm_jax.models import STUDY_MODELS
 from rgpcm_jax.paper import experiments, published
 from rgpcm_jax.paper.experiments import FAMILIES, MANY_STARTS, ONE_START, REAL, SIMULATED
 from rgpcm_jax.paper.page import Page

@@ -1,9 +1,10 @@
 """Rows with their mixture, and the marks that several figures make of them."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from matplotlib.axes import Axes
 from scipy import stats
 
 from rgpcm_jax.plots.style import GREY, colour, marker
@@ -39,21 +40,22 @@ class Cloud(NamedTuple):
         return self.original(self.ellipses(plane) @ plane.T)[..., [i, j]]
 
 
-def scatter(ax: Any, cloud: Cloud, points: np.ndarray, outlines: np.ndarray, size: float) -> None:
+def scatter(ax: Axes, cloud: Cloud, points: np.ndarray, outlines: np.ndarray, size: float) -> None:
     for k in range(len(outlines)):
-        mine = points[cloud.labels == k].T
-        ax.scatter(*mine, s=size, c=colour(k), marker=marker(k), alpha=0.7, lw=0, label=str(k))
+        x, y = points[cloud.labels == k].T
+        ax.scatter(x, y, s=size, c=colour(k), marker=marker(k), alpha=0.7, lw=0, label=str(k))
     if (cloud.labels < 0).any():
-        ax.scatter(*points[cloud.labels < 0].T, s=size + 6, c=GREY, marker="x", lw=1, label="noise")
+        x, y = points[cloud.labels < 0].T
+        ax.scatter(x, y, s=size + 6, c=GREY, marker="x", lw=1, label="noise")
     for k, outline in enumerate(outlines):
         ax.plot(*outline.T, color=colour(k), lw=1.2)
     # A heavy tail's ellipse must not shrink the rows to a dot.
-    for limit, values in zip((ax.set_xlim, ax.set_ylim), points.T, strict=True):
-        margin = 0.12 * np.ptp(values) or 1
-        limit(values.min() - margin, values.max() + margin)
+    margins = np.where(np.ptp(points, axis=0) > 0, 0.12 * np.ptp(points, axis=0), 1)
+    xlim, ylim = zip(points.min(0) - margins, points.max(0) + margins, strict=True)
+    ax.set(xlim=xlim, ylim=ylim)
 
 
-def densities(ax: Any, cloud: Cloud, j: int) -> None:
+def densities(ax: Axes, cloud: Cloud, j: int) -> None:
     """A column's histogram, under each component's share of its density."""
     ax.hist(cloud.x[:, j], bins=30, density=True, color="#dddddd")
     nu, points = cloud.degrees_of_freedom, np.zeros((400, len(cloud.names)))

@@ -1,9 +1,9 @@
 """Rows and component ellipses in a plane, beside how uncertain each row's label is."""
 
 import textwrap
-from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy import linalg
 
@@ -61,21 +61,21 @@ def _made_of(direction: np.ndarray, cloud: Cloud) -> str:
 
 
 def _draw_plane(
-    figure: Figure, left: Any, right: Any, cloud: Cloud, points: np.ndarray, outlines: np.ndarray
+    figure: Figure, left: Axes, right: Axes, cloud: Cloud, points: np.ndarray, outlines: np.ndarray
 ) -> None:
     size = 16 if len(points) < 1000 else 5
     scatter(left, cloud, points, outlines, size)
     for outline in outlines:
         right.plot(*outline.T, color=GREY, lw=0.7)
     order = np.argsort(cloud.uncertainty)
-    doubt = cloud.uncertainty[order]
-    dots = right.scatter(
+    uncertainty = cloud.uncertainty[order]
+    dots = right.scatter(  # type: ignore[misc]
         *points[order].T,
-        s=size * (0.7 + 6 * doubt),
-        c=doubt,
+        s=size * (0.7 + 6 * uncertainty),
+        c=uncertainty,
         cmap="magma_r",
         vmin=0,
-        vmax=max(0.5, doubt[-1]),
+        vmax=max(0.5, uncertainty[-1]),
         edgecolors=GREY,
         lw=0.3,
     )

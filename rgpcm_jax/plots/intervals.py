@@ -6,7 +6,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from rgpcm_jax.plots.style import colour, panels, shorten
-from rgpcm_jax.text import printable
+from rgpcm_jax.system.text import printable
 
 ACROSS = 4
 

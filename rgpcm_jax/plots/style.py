@@ -3,6 +3,7 @@
 from typing import Any
 
 import matplotlib.pyplot as plt
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 # Okabe and Ito's colours, which suit colour-blind readers, and then some more.
@@ -27,7 +28,7 @@ def shorten(name: str, width: int = 20) -> str:
     return name if len(name) <= width else f"{name[: width - 9]}...{name[-6:]}"
 
 
-def legend(figure: Any, ax: Any, side: str = "right") -> None:
+def legend(figure: Any, ax: Axes, side: str = "right") -> None:
     """The clusters of one panel, beside the figure."""
     handles, labels = ax.get_legend_handles_labels()
     place, columns = f"outside {side} center", 1 + len(labels) // 17

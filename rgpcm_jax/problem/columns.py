@@ -1,12 +1,13 @@
 """Summarise each column, and find a cell so wild that it would drown the others."""
 
-from typing import Any, NamedTuple
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
 from rgpcm_jax.engine.data import row_blocks
 from rgpcm_jax.errors import warn
-from rgpcm_jax.inputs import Matrix
+from rgpcm_jax.problem.matrix import Matrix
 
 # A cell this many interquartile ranges out sets the bounds by itself. At the second figure, the
 # other rows lose their digits when the mean is taken off.
@@ -27,7 +28,7 @@ def summarise(matrix: Matrix, weights: np.ndarray | None, has_gaps: bool) -> Col
     """Two passes, the second on values mapped into [0, 1] so that no square overflows."""
     n, p = matrix.values.shape
 
-    def blocks() -> Any:
+    def blocks() -> Iterator[tuple[np.ndarray, np.ndarray]]:
         for rows in row_blocks(n, 8 * p):
             # Columns first, which NumPy reduces several times faster.
             block = np.array(matrix.values[rows].T, np.float64, order="C")

@@ -29,7 +29,11 @@ def smallest_box(data: Data, columns: Columns) -> Box:
     upright = Box((columns.high - columns.low) / data.unit, None)
     if data.n_gaps or not 1 < data.p < data.n:
         return upright
-    axes = np.linalg.eigh(data.squares(slice(None)).astype(float))[1]
+    squares = np.zeros((data.p, data.p))
+    for rows in row_blocks(data.n, data.p):
+        weighted = data.values(rows) * np.sqrt(data.frequencies(rows))[:, None]
+        squares += weighted.T @ weighted
+    axes = np.linalg.eigh(squares)[1]
     low, high = np.zeros((2, data.p))  # the rows are centred, so the box holds the origin
     for rows in row_blocks(data.n, data.p):
         turned = data.values(rows) @ axes

@@ -1,11 +1,9 @@
 """Check the arguments that have a value for each row."""
 
-from typing import Any
-
 import numpy as np
 
 
-def per_row(values: Any, name: str, n: int) -> np.ndarray:
+def per_row(values: object, name: str, n: int) -> np.ndarray:
     """An argument with one finite number for each row."""
     try:
         array = np.array(values, float)
@@ -21,7 +19,7 @@ def per_row(values: Any, name: str, n: int) -> np.ndarray:
     return array
 
 
-def check_weights(sample_weight: Any, n: int) -> np.ndarray:
+def check_weights(sample_weight: object, n: int) -> np.ndarray:
     weights = per_row(sample_weight, "sample_weight", n)
     if weights.min() < 0:
         raise ValueError(
@@ -38,7 +36,7 @@ def check_weights(sample_weight: Any, n: int) -> np.ndarray:
     return weights
 
 
-def check_known(known_labels: Any, weights: np.ndarray | None, n: int) -> np.ndarray | None:
+def check_known(known_labels: object, weights: np.ndarray | None, n: int) -> np.ndarray | None:
     known = per_row(known_labels, "known_labels", n)
     if (bad := (known != np.round(known)) | (known < -1) | (known >= n)).any():
         raise ValueError(

@@ -1,32 +1,20 @@
-"""Check the data once, and settle the three sets of units.
-
-The caller's units become the *fitted* ones under `scale=True` or a transform; results are in those.
-The engine's *working* units are the fitted ones centred and divided by a power of two, which keeps
-every square within range and loses no digits.
-"""
+"""Check the data once, and settle their units."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
 from rgpcm_jax.engine import memory
 from rgpcm_jax.engine.data import Data, row_blocks
-from rgpcm_jax.inputs import Matrix, count_gaps
 from rgpcm_jax.options.table import Options
 from rgpcm_jax.problem.columns import Columns, summarise
+from rgpcm_jax.problem.matrix import Matrix, count_gaps
 from rgpcm_jax.problem.noise import Box, smallest_box
 from rgpcm_jax.problem.per_row import check_known, check_weights
 from rgpcm_jax.problem.power import Power
 from rgpcm_jax.problem.sample import Sample, draw_sample
-
-
-class Span(NamedTuple):
-    """The directions that fewer rows than columns reach, and the rows' coordinates along them."""
-
-    basis: np.ndarray  # (p, r), orthonormal
-    data: Data
+from rgpcm_jax.problem.units import Units
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,33 +23,17 @@ class Problem:
     columns: Columns
     options: Options
     data: Data
-    center: np.ndarray
-    scale: np.ndarray
-    size: float  # one working unit, in fitted units
+    units: Units
     box: Box | None  # of the noise component, in working units
-    power: Power | None = None
-    raw: "Problem | None" = None  # the problem without that transform
 
     @cached_property
     def sample(self) -> Sample:
         return draw_sample(self.data, self.columns.sd / self.data.unit)
 
-    @cached_property
-    def span(self) -> Span:
-        data = self.data
-        basis = np.linalg.qr(self.sample.values.T)[0]
-        r = basis.shape[1]
-        coordinates = {"x": data.values() @ basis, "origin": np.zeros(r), "unit": np.ones(r)}
-        return Span(basis, replace(data, n_flat=data.p - r, **coordinates))
-
-    def fitted(self, points: np.ndarray) -> np.ndarray:
-        """Points in working units, in the fitted ones."""
-        return points * self.size + (self.columns.mean - self.center) / self.scale
-
     @property
-    def mean_variance(self) -> float:
-        """In fitted units."""
-        return float(np.mean((self.columns.sd / self.scale) ** 2))
+    def variances(self) -> np.ndarray:
+        """Of the columns, in working units."""
+        return (self.columns.sd / self.data.unit) ** 2
 
     @cached_property
     def all_known(self) -> bool:
@@ -110,9 +82,9 @@ def transformed(raw: Problem, power: Power) -> Problem:
         jacobian += data.frequencies(rows) @ power.log_slopes(data.x[rows]).sum(1)
     matrix = Matrix(values, raw.matrix.columns)
     new = _settle_units(matrix, raw.options, data.weights, data.known, data.n_gaps, True)
-    jacobian += raw.columns.observed @ np.log(raw.scale / new.scale)
+    jacobian += raw.columns.observed @ np.log(raw.units.scale / new.units.scale)
     data = replace(new.data, offset=new.data.offset + float(jacobian))
-    return replace(new, data=data, power=power, raw=raw)
+    return replace(new, data=data, units=replace(new.units, power=power))
 
 
 def _settle_units(
@@ -148,4 +120,5 @@ def _settle_units(
             )
         box = smallest_box(data, columns)
         data = replace(data, log_ranges=box.log_ranges)
-    return Problem(matrix, columns, options, data, center, scale, size, box)
+    units = Units(center, scale, None, (columns.mean - center) / scale, size)
+    return Problem(matrix, columns, options, data, units, box)

@@ -27,27 +27,27 @@ class Power(NamedTuple):
         return int((self.powers != 1).sum())
 
     def forward(self, x: np.ndarray) -> np.ndarray:
-        y, (bent, power) = np.array(x, float), self._bent()
-        inside = np.clip(y[..., bent], power.low, power.high)
+        y, (changed, power) = np.array(x, float), self._changed()
+        inside = np.clip(y[..., changed], power.low, power.high)
         s = (inside - power.origin) / power.unit
         with np.errstate(over="ignore"):
-            beyond = (y[..., bent] - inside) * (s ** (power.powers - 1) / power.unit)
-        y[..., bent] = boxcox(s, power.powers) + np.clip(beyond, -LIMIT, LIMIT)
+            beyond = (y[..., changed] - inside) * (s ** (power.powers - 1) / power.unit)
+        y[..., changed] = boxcox(s, power.powers) + np.clip(beyond, -LIMIT, LIMIT)
         return y
 
     def inverse(self, y: np.ndarray) -> np.ndarray:
-        x, (bent, power) = np.array(y, float), self._bent()
-        inside = np.clip(x[..., bent], power.forward(power.low), power.forward(power.high))
+        x, (changed, power) = np.array(y, float), self._changed()
+        inside = np.clip(x[..., changed], power.forward(power.low), power.forward(power.high))
         s = inv_boxcox(inside, power.powers)
-        beyond = (x[..., bent] - inside) * s ** (1 - power.powers)
-        x[..., bent] = power.origin + power.unit * (s + beyond)
+        beyond = (x[..., changed] - inside) * s ** (1 - power.powers)
+        x[..., changed] = power.origin + power.unit * (s + beyond)
         return x
 
     def log_slopes(self, x: np.ndarray) -> np.ndarray:
         """log dy/dx of each cell, and 0 for a missing one."""
-        slopes, (bent, power) = np.zeros(x.shape), self._bent()
-        s = (np.clip(x[..., bent], power.low, power.high) - power.origin) / power.unit
-        slopes[..., bent] = np.nan_to_num((power.powers - 1) * np.log(s) - np.log(power.unit))
+        slopes, (changed, power) = np.zeros(x.shape), self._changed()
+        s = (np.clip(x[..., changed], power.low, power.high) - power.origin) / power.unit
+        slopes[..., changed] = np.nan_to_num((power.powers - 1) * np.log(s) - np.log(power.unit))
         return slopes
 
     @property
@@ -58,6 +58,6 @@ class Power(NamedTuple):
     def only(self, columns: np.ndarray) -> "Power":
         return Power(*(field[columns] for field in self))
 
-    def _bent(self) -> tuple[np.ndarray, "Power"]:
-        bent = self.powers != 1
-        return bent, self.only(bent)
+    def _changed(self) -> tuple[np.ndarray, "Power"]:
+        changed = self.powers != 1
+        return changed, self.only(changed)

@@ -100,6 +100,14 @@ class Sample:
         return kept if kept.sum() > g else np.ones(self.n, bool)
 
 
+def some_rows(data: Data) -> np.ndarray:
+    """The rows that count, or `SUBSAMPLE_ROWS` of them at random."""
+    counted = np.flatnonzero(data.frequencies())
+    if len(counted) <= SUBSAMPLE_ROWS:
+        return counted
+    return np.sort(np.random.default_rng(0).choice(counted, SUBSAMPLE_ROWS, replace=False))
+
+
 def subsample_size(p: int) -> int:
     """Data of up to twice as many rows are used whole."""
     return max(SUBSAMPLE_ROWS, min(100 * p, 2**23 // p), 2 * p)

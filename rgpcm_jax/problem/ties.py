@@ -2,7 +2,12 @@
 
 import numpy as np
 
-MANY_VALUES = 10
+MANY_VALUES, MANY_ROWS = 10, 30
+
+
+def many_rows(p: int) -> int:
+    """So many rows are no chance alignment."""
+    return max(MANY_ROWS, 5 * p)
 
 
 def tally(column: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -1,96 +1,99 @@
 """What a summary says about one fit: the answer, then its clusters, then how it was reached."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 import pandas as pd
 
-from rgpcm_jax.models import find_model
+from rgpcm_jax.results.mixture import Mixture
 from rgpcm_jax.results.record import Record
 from rgpcm_jax.results.report import Part, count
-
-if TYPE_CHECKING:
-    from rgpcm_jax.results.fit import Fit
 
 SAME_LOGLIK = 0.01
 MAX_COLUMNS = 15
 
 
-def answer(fit: "Fit") -> list[Part]:
-    record, model = fit._record, find_model(fit.model)
+def answer(record: Record) -> list[Part]:
+    model, units, nu = record.gaussian.model, record.units, record.gaussian.degrees_of_freedom
     noise = "" if record.noise_weight is None else " and noise"
-    scaled = ", standardised" if (record.scale != 1).any() or record.center.any() else ""
+    scaled = ", standardised" if (units.scale != 1).any() or units.center.any() else ""
     name = model.name if model.name == model.long_name else f"{model.name} ({model.long_name})"
     meaning = "covariances as given" if "covariances" in record.fixed else model.meaning
     parts: list[Part] = [
-        f"{count(fit.n_components, 'cluster')}{noise} in {count(record.n_observations, 'row')} of "
-        f"{count(fit.means.shape[1], 'column')}{scaled}.",
+        f"{count(len(record.weights), 'cluster')}{noise} in {count(record.n_observations, 'row')} "
+        f"of {count(len(units.center), 'column')}{scaled}.",
         f"Model {name}: {meaning}.",
     ]
-    if fit.degrees_of_freedom is not None:
-        parts.append(f"The clusters are t, with {fit.degrees_of_freedom:.3g} degrees of freedom.")
-    if fit.powers is not None:
-        bent = np.flatnonzero(fit.powers != 1)
-        listed = ", ".join(f"{names(record)[j]}^{fit.powers[j]:z.2f}" for j in bent[:8])
-        listed += f" and {len(bent) - 8} more" if len(bent) > 8 else ""
+    if nu is not None:
+        parts.append(f"The clusters are t, with {nu:.3g} degrees of freedom.")
+    if units.power is not None:
+        powers, changed = units.power.powers, np.flatnonzero(units.power.powers != 1)
+        listed = ", ".join(f"{names(record)[j]}^{powers[j]:z.2f}" for j in changed[:8])
+        listed += f" and {len(changed) - 8} more" if len(changed) > 8 else ""
         parts.append(
             f"Powers (0 is the logarithm): {listed}." if listed else "No power was needed."
         )
     if record.fixed:
         parts.append(f"Held fixed: the {' and the '.join(record.fixed)}.")
-    return parts
+    return parts + _clusters(record)
 
 
-def clusters(fit: "Fit") -> list[Part]:
+def cluster_table(tally: np.ndarray, g: int) -> pd.DataFrame:
+    rows, probability = tally.T
+    rows = rows.astype(int) if (rows % 1 == 0).all() else rows
+    columns = {"rows": rows, "share": rows / rows.sum(), "mean_probability": probability}
+    return pd.DataFrame(columns, pd.Index([*range(g), -1][: len(rows)], name="cluster"))
+
+
+def _clusters(record: Record) -> list[Part]:
     """A column for each cluster."""
-    record, (g, p) = fit._record, fit.means.shape
-    if fit._counted:
-        sizes = fit.clusters
+    g, p = len(record.weights), len(record.units.center)
+    if record.clusters is not None:
+        sizes = cluster_table(record.clusters, g)
         rows = {
             "rows": [f"{n:,.10g}" for n in sizes.rows.round(1)],
             "share": [f"{share:.1%}" for share in sizes.share],
             "mean probability": [f"{z:.3f}" if z > 0 else "-" for z in sizes.mean_probability],
         }
     else:
-        weights = [*fit.weights, record.noise_weight]
+        weights = [*record.weights, record.noise_weight]
         rows = {"weight": [f"{weight:.3f}" for weight in weights if weight is not None]}
-    shown, (means, sds) = np.sort(telling_columns(fit)[:MAX_COLUMNS]), fit._mixture.profile
+    shown, (means, sds) = np.sort(telling_columns(record)[:MAX_COLUMNS]), Mixture(record).profile
     labels = [*rows, *(f"mean {names(record)[j]}" for j in shown)]
-    blank = [""] * fit.noise
+    blank = [""] * record.spec.noise
     cells = [*rows.values(), *(_with_spread(means[:, j], sds[:, j]) + blank for j in shown)]
     table = pd.DataFrame(cells, labels).rename(columns={g: "noise"}).rename_axis(columns="cluster")
-    spread = "standard deviations" if fit.degrees_of_freedom is None else "the scales of the t"
+    heavy = record.gaussian.degrees_of_freedom is not None
+    spread = "the scales of the t" if heavy else "standard deviations"
     parts: list[Part] = [table, f"In brackets are {spread}. All are in the original units."]
     if p > len(shown):
         parts.append(f"Of {p} columns, these {len(shown)} set the clusters furthest apart.")
-    if fit._counted and len(table.columns) > 1:
+    if record.entropy is not None and len(table.columns) > 1:
         parts.append(
-            f"Entropy {fit.entropy:.3f}, where 1 means that every row's cluster is certain."
+            f"Entropy {record.entropy:.3f}, where 1 means that every row's cluster is certain."
         )
     return parts
 
 
-def diagnostics(fit: "Fit") -> list[Part]:
-    state = "Converged after" if fit.converged else "Not converged: stopped at"
+def diagnostics(record: Record) -> list[Part]:
+    state = "Converged after" if record.converged else "Not converged: stopped at"
     return [
         "",
-        f"Log-likelihood {fit.loglik:.2f} with {count(fit.n_parameters, 'parameter')}. "
-        f"BIC {fit.bic:.2f}, ICL {fit.icl:.2f}.",
-        f"{state} {count(fit.n_iter, 'iteration')}.",
-        _starts(fit._record),
-        *_bounds(fit._record),
+        f"Log-likelihood {record.loglik:.2f} with {count(record.n_parameters, 'parameter')}. "
+        f"BIC {record.criterion('bic'):.2f}, ICL {record.icl:.2f}.",
+        f"{state} {count(len(record.trace), 'iteration')}.",
+        _starts(record),
+        *_bounds(record),
     ]
 
 
 def names(record: Record) -> tuple[str, ...]:
-    return record.columns or tuple(f"x{j}" for j in range(record.means.shape[1]))
+    return record.columns or tuple(f"x{j}" for j in range(len(record.units.center)))
 
 
-def telling_columns(fit: "Fit") -> np.ndarray:
+def telling_columns(record: Record) -> np.ndarray:
     """The columns by how far apart the clusters' means lie in them, measured in cluster widths."""
-    shares = fit.weights / fit.weights.sum()
-    between = shares @ (fit.means - shares @ fit.means) ** 2
-    return np.argsort(-(between / (shares @ fit._mixture.variances)).round(9), kind="stable")
+    shares, means = record.weights / record.weights.sum(), record.gaussian.means
+    between = shares @ (means - shares @ means) ** 2
+    return np.argsort(-(between / (shares @ record.gaussian.variances)).round(9), kind="stable")
 
 
 def _with_spread(means: np.ndarray, sds: np.ndarray) -> list[str]:
@@ -103,7 +106,7 @@ def _with_spread(means: np.ndarray, sds: np.ndarray) -> list[str]:
 
 def _starts(record: Record) -> str:
     status = pd.Series(record.starts["status"])
-    reached = int((record.starts["loglik"] >= record.loglik - SAME_LOGLIK).sum())
+    reached = int((np.asarray(record.starts["loglik"]) >= record.loglik - SAME_LOGLIK).sum())
     others = [
         f"{n} {name}"
         for name, n in status.value_counts().items()
@@ -118,12 +121,9 @@ def _starts(record: Record) -> str:
 def _bounds(record: Record) -> list[str]:
     if record.bounds_rule == "none" or "covariances" in record.fixed:
         return ["No bounds on the eigenvalues."]
-    lower, upper = record.bounds
-    on = [
-        int(np.isclose(record.eigenvalues, end, rtol=1e-6, atol=0).sum()) for end in (lower, upper)
-    ]
+    (lower, upper), eigenvalues = record.bounds, record.gaussian.eigenvalues
+    on = [int(np.isclose(eigenvalues, end, rtol=1e-6, atol=0).sum()) for end in (lower, upper)]
     return [
         f"Eigenvalues were kept within [{lower:.4g}, {upper:.4g}] ({record.bounds_rule}).",
-        f"Of {record.eigenvalues.size}, there are {on[0]} on the lower bound "
-        f"and {on[1]} on the upper.",
+        f"Of {eigenvalues.size}, there are {on[0]} on the lower bound and {on[1]} on the upper.",
     ]

@@ -4,7 +4,6 @@ from functools import cached_property
 
 import numpy as np
 
-from rgpcm_jax.results.bootstrap import refit
 from rgpcm_jax.results.fit import Fit
 from rgpcm_jax.results.report import Part, count
 from rgpcm_jax.results.selection import CONSIDERED, Entry, Key, Selection
@@ -38,9 +37,7 @@ class Discovery(Selection):
             return None
         n_samples = RESAMPLES if len(rows.x) <= LARGE_ROWS else LARGE_RESAMPLES
         # A refit that failed has kept no cluster.
-        return (
-            refit(self.best._mixture, rows, n_samples, rows.options.seed).jaccard.sum(0) / n_samples
-        )
+        return self.best._refit(n_samples).jaccard.sum(0) / n_samples
 
     def _rivals(self) -> list[Fit]:
         return [*([self._split] if self._split else []), *self._ranked("icl")[:CONSIDERED]]

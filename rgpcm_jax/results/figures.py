@@ -1,77 +1,80 @@
 """Hand a fit's arrays to the plots."""
 
-from typing import TYPE_CHECKING
+from collections.abc import Callable
 
 import numpy as np
 from matplotlib.figure import Figure
 
+from rgpcm_jax.blocks.gaussian.covariances import compose
 from rgpcm_jax.plots import clusters, curves, pairs, profiles, uncertainty
 from rgpcm_jax.plots.cloud import MAX_POINTS, Cloud
 from rgpcm_jax.results.describe import names, telling_columns
-from rgpcm_jax.text import printable
-
-if TYPE_CHECKING:
-    from rgpcm_jax.results.fit import Fit
-
-
-def draw(fit: "Fit", kind: str) -> Figure:
-    if not isinstance(kind, str) or kind not in KINDS:
-        raise ValueError(f"kind must be one of {', '.join(map(repr, KINDS))}, not {kind!r}.")
-    return KINDS[kind](fit, f"{fit.model}, G = {fit.n_components}")
+from rgpcm_jax.results.mixture import Mixture
+from rgpcm_jax.results.record import History, Training
+from rgpcm_jax.system.text import printable
 
 
-def _cloud(fit: "Fit") -> Cloud:
-    x, mixture = fit._rows("This plot").x, fit._mixture
-    shown = np.linspace(0, len(x) - 1, min(len(x), MAX_POINTS)).astype(int)
-    filled = fit.impute(x[shown])
-    return Cloud(
-        x=filled,
-        fitted=(mixture.straighten(filled) - fit.center) / fit.scale,
-        labels=fit.labels[shown],
-        uncertainty=1 - fit.predict_proba(x[shown]).max(1),
-        names=[printable(name) for name in names(fit._record)],
-        weights=fit.weights,
-        means=fit.means,
-        covariances=fit.covariances,
-        degrees_of_freedom=fit.degrees_of_freedom,
-        original=mixture.original,
-    )
+class Figures:
+    def __init__(
+        self, mixture: Mixture, rows: Callable[[str], Training], history: History | None
+    ) -> None:
+        self.mixture, self.record, self.rows, self.history = mixture, mixture.record, rows, history
+        self.names = [printable(name) for name in names(self.record)]
 
+    def draw(self, kind: str) -> Figure:
+        record = self.record
+        kinds: dict[str, Callable[[str], Figure]] = {
+            "clusters": lambda title: clusters.draw(self._cloud(), title),
+            "pairs": lambda title: pairs.draw(self._cloud(), telling_columns(record), title),
+            "profiles": self._profiles,
+            "uncertainty": lambda title: uncertainty.draw(self._cloud(), title),
+            "traces": self._traces,
+            "eigenvalues": lambda title: curves.eigenvalues(
+                record.trace[:, 1:], record.intervals, record.gaussian.eigenvalues, title
+            ),
+            "cv": self._held_out,
+        }
+        if not isinstance(kind, str) or kind not in kinds:
+            raise ValueError(f"kind must be one of {', '.join(map(repr, kinds))}, not {kind!r}.")
+        return kinds[kind](f"{record.gaussian.model.name}, G = {len(record.weights)}")
 
-def _profiles(fit: "Fit", title: str) -> Figure:
-    shown = np.sort(telling_columns(fit)[: profiles.MAX_COLUMNS])
-    means, sds = (array[:, shown] for array in fit._mixture.profile)
-    labels = [printable(names(fit._record)[j]) for j in shown]
-    if len(shown) < len(fit.center):
-        title += f". The {len(shown)} of {len(fit.center)} columns that differ most"
-    return profiles.draw(fit.weights, means, sds, labels, title)
+    def _cloud(self) -> Cloud:
+        (x, _, known, n_gaps, _), gaussian = self.rows("This plot"), self.record.gaussian
+        shown = np.linspace(0, len(x) - 1, min(len(x), MAX_POINTS)).astype(int)
+        filled, g = self.mixture.fill(x[shown], n_gaps), len(self.record.weights)
+        z = np.concatenate([part.responsibilities for part in self.mixture.score(x[shown], n_gaps)])
+        labels = np.where(z.argmax(1) == g, -1, z.argmax(1))
+        axes = np.eye(x.shape[1]) if gaussian.axes is None else gaussian.axes
+        return Cloud(
+            x=filled,
+            fitted=self.record.units.to_fitted(filled),
+            labels=labels if known is None else np.where(known[shown] < 0, labels, known[shown]),
+            uncertainty=1 - z.max(1),
+            names=self.names,
+            weights=self.record.weights,
+            means=gaussian.means,
+            covariances=compose(gaussian.eigenvalues, axes),
+            degrees_of_freedom=gaussian.degrees_of_freedom,
+            original=self.record.units.to_original,
+        )
 
+    def _profiles(self, title: str) -> Figure:
+        shown = np.sort(telling_columns(self.record)[: profiles.MAX_COLUMNS])
+        means, sds = (array[:, shown] for array in self.mixture.profile)
+        if len(shown) < len(self.names):
+            title += f". The {len(shown)} of {len(self.names)} columns that differ most"
+        return profiles.draw(self.record.weights, means, sds, [self.names[j] for j in shown], title)
 
-def _traces(fit: "Fit", title: str) -> Figure:
-    if fit._history is None:
-        return curves.traces([fit.loglik_trace], ["best start"], title)
-    shown = np.flatnonzero(fit.starts.status != "dropped")
-    return curves.traces(fit._history.logliks(shown), list(fit.starts.regime[shown]), title)
+    def _traces(self, title: str) -> Figure:
+        if self.history is None:
+            return curves.traces([self.record.trace[:, 0]], ["best start"], title)
+        starts = self.record.starts
+        shown = np.flatnonzero(np.array(starts["status"]) != "dropped")
+        return curves.traces(
+            self.history.logliks(shown), [starts["regime"][i] for i in shown], title
+        )
 
-
-def _eigenvalues(fit: "Fit", title: str) -> Figure:
-    return curves.eigenvalues(
-        fit._record.trace[:, 1:], fit._record.intervals, fit.eigenvalues, title
-    )
-
-
-def _held_out(fit: "Fit", title: str) -> Figure:
-    if fit._record.cv is None:
-        raise ValueError("There is no held-out likelihood to plot. Fit with bounds='cv'.")
-    return curves.held_out(fit._record.cv, fit.bounds[0], title)
-
-
-KINDS = {
-    "clusters": lambda fit, title: clusters.draw(_cloud(fit), title),
-    "pairs": lambda fit, title: pairs.draw(_cloud(fit), telling_columns(fit), title),
-    "profiles": _profiles,
-    "uncertainty": lambda fit, title: uncertainty.draw(_cloud(fit), title),
-    "traces": _traces,
-    "eigenvalues": _eigenvalues,
-    "cv": _held_out,
-}
+    def _held_out(self, title: str) -> Figure:
+        if self.record.cv is None:
+            raise ValueError("There is no held-out likelihood to plot. Fit with bounds='cv'.")
+        return curves.held_out(self.record.cv, self.record.bounds[0], title)

@@ -4,27 +4,28 @@ import os
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy.special import entr
 
-from rgpcm_jax.constraints import whole_number
-from rgpcm_jax.covariances import compose
+from rgpcm_jax.blocks.gaussian.covariances import compose
+from rgpcm_jax.blocks.gaussian.posing import for_refits
+from rgpcm_jax.constraints import is_number, whole_number
 from rgpcm_jax.engine.memory import require
 from rgpcm_jax.engine.scoring import Scores
-from rgpcm_jax.inputs import as_matrix, count_gaps
-from rgpcm_jax.models import find_model, penalty
+from rgpcm_jax.inference.resampling import Refits, check_refits, refit
+from rgpcm_jax.problem.matrix import as_matrix, count_gaps
 from rgpcm_jax.results import describe, storage
+from rgpcm_jax.results.bootstrap import Bootstrap
 from rgpcm_jax.results.mixture import Mixture
 from rgpcm_jax.results.record import History, Record, Training
 from rgpcm_jax.results.report import Part, Reported
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-    from rgpcm_jax.results.bootstrap import Bootstrap
 
 
 class Fit(Reported):
@@ -47,17 +48,15 @@ class Fit(Reported):
         self, record: Record, training: Training | None = None, history: History | None = None
     ) -> None:
         self._record, self._training, self._history = record, training, history
-        self.model, self.columns = record.model, record.columns
+        gaussian, units = record.gaussian, record.units
+        self.model, self.columns = gaussian.model.name, record.columns
         self.weights, self.noise_weight = record.weights, record.noise_weight or 0.0
-        self.means, self.eigenvalues = record.means, record.eigenvalues
-        self.center, self.scale, self.bounds = record.center, record.scale, record.bounds
+        self.means, self.eigenvalues = gaussian.means, gaussian.eigenvalues
+        self.center, self.scale, self.bounds = units.center, units.scale, record.bounds
         self.loglik, self.loglik_trace = record.loglik, record.trace[:, 0]
         self.n_components, self.n_iter = len(record.weights), len(record.trace)
-        self.converged = record.converged
-        (g, p), model = self.means.shape, find_model(record.model)
-        self.n_parameters = model.n_parameters(g, p, record.fixed, self.family, self.noise)
-        self.n_parameters += 0 if self.powers is None else int((self.powers != 1).sum())
-        self.bic, self.aic = self._criterion("bic"), self._criterion("aic")
+        self.converged, self.n_parameters = record.converged, record.n_parameters
+        self.bic, self.aic = record.criterion("bic"), record.criterion("aic")
 
     @property
     def family(self) -> str:
@@ -67,12 +66,12 @@ class Fit(Reported):
     @property
     def degrees_of_freedom(self) -> float | None:
         """Of t components, between 2 and 200. The lower it is, the heavier are the tails."""
-        return self._record.degrees_of_freedom
+        return self._record.gaussian.degrees_of_freedom
 
     @property
     def powers(self) -> np.ndarray | None:
         """(p,) under a transform: 1 leaves a column as it is, and 0 is its logarithm."""
-        return None if self._record.power is None else self._record.power[0]
+        return None if (power := self._record.units.power) is None else power.powers
 
     @property
     def classes(self) -> list | None:
@@ -96,7 +95,7 @@ class Fit(Reported):
     @cached_property
     def eigenvectors(self) -> np.ndarray:
         """(G, p, p), with a column for each of `eigenvalues`."""
-        (g, p), axes = self.means.shape, self._mixture.axes
+        (g, p), axes = self.means.shape, self._record.gaussian.axes
         require(32 * g * p * p, "Writing out the axes", "Use `eigenvalues`, or fewer columns.")
         return np.broadcast_to(np.eye(p) if axes is None else axes, (g, p, p)).copy()
 
@@ -116,13 +115,13 @@ class Fit(Reported):
         """BIC − 2 Σ log of each row's greatest responsibility."""
         if self._record.icl is not None:
             return self._record.icl
-        doubt = sum(weights @ np.log(z.max(1)) for z, weights in self._weighted("icl"))
-        return float(self.bic - 2 * doubt)
+        certainty = sum(weights @ np.log(z.max(1)) for z, weights in self._weighted("icl"))
+        return float(self.bic - 2 * certainty)
 
     @property
     def sabic(self) -> float:
         """The sample-size-adjusted BIC, with log((n + 2) / 24) for log n."""
-        return self._criterion("sabic")
+        return self._record.criterion("sabic")
 
     @property
     def entropy(self) -> float:
@@ -135,11 +134,7 @@ class Fit(Reported):
     @property
     def clusters(self) -> pd.DataFrame:
         """Each cluster's `rows`, their `share`, and their `mean_probability` of being in it."""
-        rows, probability = self._tally[1].T
-        rows = rows.astype(int) if (rows % 1 == 0).all() else rows
-        labels = pd.Index([*range(self.n_components), -1][: len(rows)], name="cluster")
-        columns = {"rows": rows, "share": rows / rows.sum(), "mean_probability": probability}
-        return pd.DataFrame(columns, labels)
+        return describe.cluster_table(self._tally[1], self.n_components)
 
     @cached_property
     def labels(self) -> np.ndarray:
@@ -152,20 +147,20 @@ class Fit(Reported):
         parts = self._score_training("responsibilities")
         return np.concatenate([part.responsibilities for part in parts])
 
-    def predict(self, x: Any) -> np.ndarray:
+    def predict(self, x: ArrayLike) -> np.ndarray:
         """Each row's most probable component; −1 is noise. A frame is matched by column name."""
         return np.concatenate([self._label(part) for part in self._mixture.score(*self._check(x))])
 
-    def predict_proba(self, x: Any) -> np.ndarray:
+    def predict_proba(self, x: ArrayLike) -> np.ndarray:
         """(n, G) probabilities of membership, with one more column for a noise component."""
         parts = self._mixture.score(*self._check(x))
         return np.concatenate([part.responsibilities for part in parts])
 
-    def score_samples(self, x: Any) -> np.ndarray:
+    def score_samples(self, x: ArrayLike) -> np.ndarray:
         """Each row's log-density in the original units, over its observed cells."""
         return self._mixture.log_density(*self._check(x))
 
-    def impute(self, x: Any) -> Any:
+    def impute(self, x: ArrayLike) -> "np.ndarray | pd.DataFrame":
         """A copy of `x` with each gap filled by its conditional mean. A frame gives a frame.
 
         Under a transform, that mean is taken of the transformed column.
@@ -185,14 +180,24 @@ class Fit(Reported):
         rng = np.random.default_rng(whole_number(seed, "seed", 0))
         return self._mixture.draw(whole_number(n, "n"), rng)
 
-    def bootstrap(self, n_samples: int = 999, *, level: float = 0.95, seed: int = 0) -> "Bootstrap":
+    def bootstrap(self, n_samples: int = 999, *, level: float = 0.95, seed: int = 0) -> Bootstrap:
         """Standard errors, percentile intervals and each cluster's stability, from resampled rows.
 
         Each resample is refitted from this fit, with its bounds and options.
         """
-        from rgpcm_jax.results.bootstrap import run_bootstrap
-
-        return run_bootstrap(self._mixture, self._rows("bootstrap"), n_samples, level, seed)
+        self._rows("bootstrap")
+        n_samples, seed = whole_number(n_samples, "n_samples", 2), whole_number(seed, "seed", 0)
+        if not is_number(level) or not 0 < level < 1:
+            raise ValueError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
+        if self.powers is not None and (self.powers != 1).any():
+            raise ValueError(
+                "bootstrap does not support transform='power': its intervals would leave out the "
+                "doubt about the powers. Transform the columns yourself, or fit without the "
+                "transform."
+            )
+        refits = self._refit(n_samples, seed)
+        check_refits(refits, n_samples)
+        return Bootstrap(self._record, refits, n_samples, level)
 
     def plot(self, kind: str = "clusters") -> "Figure":
         """Draw a figure.
@@ -200,19 +205,22 @@ class Fit(Reported):
         Of the rows: "clusters", "pairs" or "uncertainty". Of the means: "profiles". Of the search:
         "traces", "eigenvalues" or "cv".
         """
-        from rgpcm_jax.results.figures import draw
+        from rgpcm_jax.results.figures import Figures
 
-        return draw(self, kind)
+        return Figures(self._mixture, self._rows, self._history).draw(kind)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the parameters and diagnostics, and no row of data, to one file for `load`."""
-        storage.write(replace(self._without_rows()._record, axes=self._mixture.axes), path)
+        storage.write(self._completed(), path)
 
     def __repr__(self) -> str:
         return (
             f"Fit(model={self.model!r}, n_components={self.n_components}, "
             f"loglik={self.loglik:.3f}, bic={self.bic:.3f}, converged={self.converged})"
         )
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        vars(self).update({name: value for name, value in state.items() if name != "_mixture"})
 
     @property
     def _key(self) -> tuple[str, int, str, str | None]:
@@ -242,16 +250,27 @@ class Fit(Reported):
         entropy = 1 - disorder / (rows.sum() * np.log(k)) if k > 1 else 1.0
         return float(entropy), np.column_stack([rows, certainty / np.where(rows > 0, rows, np.nan)])
 
-    def _without_rows(self) -> "Fit":
+    def _completed(self) -> Record:
+        """The record, with what takes the rows to work out."""
         entropy, clusters = self._tally if self._counted else (None, None)
-        record = replace(self._record, icl=self.icl, entropy=entropy, clusters=clusters)
-        return Fit(record, None, self._history)
+        return replace(self._record, icl=self.icl, entropy=entropy, clusters=clusters)
 
-    def _criterion(self, name: str) -> float:
-        return -2 * self.loglik + self.n_parameters * penalty(name, self._record.n_observations)
+    def _without_rows(self) -> "Fit":
+        return Fit(self._completed(), None, self._history)
 
     def _report(self) -> list[Part]:
-        return [*describe.answer(self), *describe.clusters(self), *describe.diagnostics(self)]
+        record = self._completed()
+        return [*describe.answer(record), *describe.diagnostics(record)]
+
+    def _refit(self, n_samples: int, seed: int | None = None) -> Refits:
+        """To resamples of its rows, with any powers held. The seed is by default the fit's."""
+        record, (x, weights, known, _, options) = self._record, self._rows("Resampling")
+        if options is None:
+            raise ValueError("This fit was pickled by an earlier release. Refit it with init=fit.")
+        options = replace(options, sample_weight=weights, known_labels=known)
+        fitted = record.weights, record.noise_weight, (for_refits(record.gaussian, options),)
+        seed = options.seed if seed is None else seed
+        return refit(x, record.units, options, fitted, record.bounds, n_samples, seed)
 
     def _rows(self, member: str) -> Training:
         if self._training is None:
@@ -261,7 +280,7 @@ class Fit(Reported):
             )
         return self._training
 
-    def _check(self, x: Any, gaps: bool = False) -> tuple[np.ndarray, int]:
+    def _check(self, x: ArrayLike, gaps: bool = False) -> tuple[np.ndarray, int]:
         matrix, p = as_matrix(x, self.columns), self.means.shape[1]
         if matrix.values.shape[1] != p:
             raise ValueError(

@@ -1,44 +1,85 @@
 """What a `Fit` is made of. Only the `Record` is saved."""
 
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields
+from typing import Any, NamedTuple, Self, cast
 
 import numpy as np
+
+from rgpcm_jax.blocks.gaussian.fitted import FittedGaussian
+from rgpcm_jax.blocks.gaussian.saved import open_gaussian
+from rgpcm_jax.em.block import Fitted, Specification
+from rgpcm_jax.options.criteria import penalty
+from rgpcm_jax.options.table import Options
+from rgpcm_jax.problem.power import Power
+from rgpcm_jax.problem.units import Units
 
 
 @dataclass(frozen=True, eq=False)
 class Record:
     """Parameters and diagnostics in fitted units. docs/architecture.md describes each field."""
 
-    model: str
     weights: np.ndarray
-    means: np.ndarray
-    eigenvalues: np.ndarray
-    axes: np.ndarray | None  # None for the columns themselves, and of length 1 where shared
-    noise_weight: float | None
-    box: np.ndarray | None  # the noise component's two corners, in the caller's units
-    center: np.ndarray
-    scale: np.ndarray
-    columns: tuple[str, ...] | None
-    bounds: tuple[float, float]
-    bounds_rule: str
-    loglik: float
-    n_observations: float
-    converged: bool
-    allows_gaps: bool
-    trace: np.ndarray  # for each iteration: log L, the least eigenvalue and the greatest
-    intervals: np.ndarray  # the bounds of each iteration; the last hold from then on
-    starts: dict[str, Any]
-    cv: np.ndarray | None  # for each candidate: the floor and the held-out log L
-    icl: float | None = None
-    classes: list | None = None  # names that the command gives the first components
-    degrees_of_freedom: float | None = None
-    power: np.ndarray | None = None  # (4, p): the fields of `Power`
-    fixed: tuple[str, ...] = ()
+    blocks: tuple[Fitted, ...]
+    units: Units
+    columns: tuple[str, ...] | None = None
+    noise_weight: float | None = None
+    box: np.ndarray | None = None  # the noise component's two corners, in the caller's units
     noise_frame: np.ndarray | None = None  # a corner and the edges, if the noise's box is tilted
-    span: np.ndarray | None = None  # (p, r): `axes` are then r×r, in these coordinates
-    entropy: float | None = None  # these two are set when saving, since they take the rows
+    fixed: tuple[str, ...] = ()
+    allows_gaps: bool = False
+    classes: list | None = None  # names that the command gives the first components
+    bounds: tuple[float, float] = (0.0, np.inf)
+    bounds_rule: str = "none"
+    loglik: float = np.nan
+    n_observations: float = np.nan
+    converged: bool = False
+    # For each iteration: log L, the least eigenvalue and the greatest; and the bounds.
+    trace: np.ndarray = field(default_factory=lambda: np.empty((0, 3)))
+    intervals: np.ndarray = field(default_factory=lambda: np.empty((0, 2)))
+    starts: dict[str, list | np.ndarray] = field(default_factory=dict)
+    cv: np.ndarray | None = None  # for each candidate: the floor and the held-out log L
+    icl: float | None = None
+    entropy: float | None = None  # these two are set when needed, since they take the rows
     clusters: np.ndarray | None = None  # for each label: its rows, and their mean probability
+
+    @property
+    def gaussian(self) -> FittedGaussian:
+        return cast(FittedGaussian, self.blocks[0])
+
+    @property
+    def spec(self) -> Specification:
+        blocks = tuple(fitted.block for fitted in self.blocks)
+        return Specification(blocks, self.noise_weight is not None, "weights" in self.fixed)
+
+    @property
+    def n_parameters(self) -> int:
+        power = self.units.power
+        return self.spec.n_parameters(len(self.weights)) + (power.n_parameters if power else 0)
+
+    def criterion(self, name: str) -> float:
+        return -2 * self.loglik + self.n_parameters * penalty(name, self.n_observations)
+
+    def members(self) -> dict[str, Any]:
+        """Everything by name, as arrays and as values that JSON can hold."""
+        found = {name: getattr(self, name) for name in _PLAIN}
+        units, power = self.units, self.units.power and np.array(self.units.power)
+        found |= {"center": units.center, "scale": units.scale, "power": power}
+        return found | {name: value for b in self.blocks for name, value in b.members().items()}
+
+    @classmethod
+    def from_members(cls, members: Mapping[str, Any]) -> Self:
+        power = None if members.get("power") is None else Power(*members["power"])
+        units = Units(members["center"], members["scale"], power)
+        plain = {name: members[name] for name in _PLAIN if name in members}
+        return cls(blocks=(open_gaussian(members),), units=units, **plain)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """The first two releases pickled the members."""
+        vars(self).update(state if "blocks" in state else vars(self.from_members(state)))
+
+
+_PLAIN = [entry.name for entry in fields(Record) if entry.name not in ("blocks", "units")]
 
 
 class Training(NamedTuple):
@@ -48,7 +89,7 @@ class Training(NamedTuple):
     weights: np.ndarray | None
     known: np.ndarray | None
     n_gaps: int
-    options: Any = None  # of the call, with each device as its platform and number
+    options: Options | None = None  # of the call, with each device as its platform and number
 
 
 class History(NamedTuple):
@@ -57,5 +98,5 @@ class History(NamedTuple):
     traces: np.ndarray
     offset: float
 
-    def logliks(self, runs: Any) -> list[np.ndarray]:
+    def logliks(self, runs: np.ndarray) -> list[np.ndarray]:
         return [trace[:, 0] + self.offset for trace in self.traces[runs]]

@@ -6,7 +6,7 @@ from typing import TypeAlias
 
 import pandas as pd
 
-from rgpcm_jax.text import printable
+from rgpcm_jax.system.text import printable
 
 Part: TypeAlias = str | pd.DataFrame  # a sentence, "" for a gap, or a table of text
 WIDTH, LABEL_WIDTH = 80, 28

@@ -6,8 +6,9 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from rgpcm_jax.blocks.gaussian.models import find_model
 from rgpcm_jax.inference.partitions import agreement
-from rgpcm_jax.models import CRITERIA, find_model
+from rgpcm_jax.options.criteria import CRITERIA
 from rgpcm_jax.results import describe
 from rgpcm_jax.results.fit import Fit
 from rgpcm_jax.results.report import Part, Reported, as_text
@@ -136,9 +137,8 @@ class Selection(Reported):
         return pd.DataFrame(values, rows, dtype=float)
 
     def _report(self) -> list[Part]:
-        best = self.best
-        story = [*describe.answer(best), *describe.clusters(best), ""]
-        return [*story, *self._choice(), *describe.diagnostics(best)]
+        record = self.best._completed()
+        return [*describe.answer(record), "", *self._choice(), *describe.diagnostics(record)]
 
     def _choice(self) -> list[Part]:
         best, name, ranked = self.best, self.criterion.upper(), self._ranked(self.criterion)

@@ -4,7 +4,6 @@ import json
 import os
 import zipfile
 import zlib
-from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
@@ -12,49 +11,27 @@ import numpy as np
 
 from rgpcm_jax import __version__
 from rgpcm_jax.errors import TooLargeError
-from rgpcm_jax.files import check_archive, replacing
-from rgpcm_jax.models import find_model
 from rgpcm_jax.results.record import Record
+from rgpcm_jax.system.files import check_archive, replacing
 
 FORMAT, VERSION, HEADER = "rgpcm-jax model", 2, "header.json"
-ARRAYS = (
-    "weights",
-    "means",
-    "eigenvalues",
-    "axes",
-    "box",
-    "center",
-    "scale",
-    "bounds",
-    "trace",
-    "intervals",
-    "cv",
-    "power",
-    "noise_frame",
-    "clusters",
-)
-OPTIONAL = ("axes", "box", "cv", "power", "noise_frame", "clusters")
 # A model with none of these is written as version 1, which the first release opens too.
 SINCE_VERSION_2 = ("degrees_of_freedom", "power", "fixed", "noise_frame")
 
 
 def write(record: Record, path: str | os.PathLike[str]) -> None:
-    content = {name: getattr(record, name) for name in _fields()}
-    version = (
-        2
-        if any(np.size(content[name]) and content[name] is not None for name in SINCE_VERSION_2)
-        else 1
-    )
-    arrays = {name: content.pop(name) for name in ARRAYS}
-    starts = content["starts"] = dict(record.starts)
-    arrays |= {"start_loglik": starts.pop("loglik"), "start_n_iter": starts.pop("n_iter")}
+    members = record.members() | {"bounds": np.array(record.bounds)}
+    newer = any(members[name] is not None and np.size(members[name]) for name in SINCE_VERSION_2)
+    starts = members["starts"] = dict(record.starts)
+    members |= {"start_loglik": starts.pop("loglik"), "start_n_iter": starts.pop("n_iter")}
+    arrays = {name: value for name, value in members.items() if isinstance(value, np.ndarray)}
+    content, version = {name: members[name] for name in members if name not in arrays}, 1 + newer
     header = {"format": FORMAT, "format_version": version, "written_by": __version__, **content}
     with replacing(path) as draft, zipfile.ZipFile(draft, "w", zipfile.ZIP_DEFLATED) as archive:
         archive.writestr(HEADER, json.dumps(header, indent=1, allow_nan=False))
         for name, array in arrays.items():
-            if array is not None:
-                with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
-                    np.save(member, np.asarray(array), allow_pickle=False)
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                np.save(member, array, allow_pickle=False)
 
 
 def read(path: str | os.PathLike[str]) -> Record:
@@ -70,6 +47,7 @@ def read(path: str | os.PathLike[str]) -> Record:
         except TooLargeError:
             raise
         except (
+            AttributeError,
             zipfile.BadZipFile,
             zlib.error,
             EOFError,
@@ -94,40 +72,36 @@ def read(path: str | os.PathLike[str]) -> Record:
     )
 
 
-def _fields() -> list[str]:
-    """All but the span, since the axes are saved in full."""
-    return [field.name for field in fields(Record) if field.name != "span"]
-
-
 def _record(header: dict[str, Any], archive: zipfile.ZipFile) -> Record:
-    def array(name: str) -> Any:
-        if f"{name}.npy" not in archive.namelist() and name in OPTIONAL:
-            return None
-        with archive.open(f"{name}.npy") as member:
-            return np.lib.format.read_array(member, allow_pickle=False)
+    members = dict(header)
+    for name in (name for name in archive.namelist() if name.endswith(".npy")):
+        with archive.open(name) as member:
+            members[name.removesuffix(".npy")] = np.lib.format.read_array(
+                member, allow_pickle=False
+            )
+    starts = members["starts"] | {name: members[f"start_{name}"] for name in ("loglik", "n_iter")}
+    members |= {
+        "starts": starts | {"status": starts.pop("status")},
+        "fixed": tuple(members.get("fixed", ())),
+        "bounds": tuple(map(float, members["bounds"])),
+        "columns": members["columns"] and tuple(members["columns"]),
+    }
+    record = Record.from_members(members)
+    held = {name for name, value in record.members().items() if value is not None}
+    if lacking := held - members.keys():
+        raise ValueError(f"it lacks {min(lacking)}")
 
-    if header["format_version"] == 1:
-        header = {"degrees_of_freedom": None, "fixed": (), "entropy": None} | header
-    content = {name: array(name) if name in ARRAYS else header[name] for name in _fields()}
-    content["fixed"] = tuple(content["fixed"])
-    content["bounds"] = tuple(map(float, content["bounds"]))
-    content["columns"] = content["columns"] and tuple(content["columns"])
-    starts = {**content["starts"], "loglik": array("start_loglik"), "n_iter": array("start_n_iter")}
-    content["starts"] = starts | {"status": starts.pop("status")}
-    record = Record(**content)
-
-    g, p = record.means.shape
-    shapes = record.weights.shape, record.eigenvalues.shape, record.center.shape, record.scale.shape
-    diagonal = find_model(record.model).diagonal and "covariances" not in record.fixed
-    axes_fit = [None] if diagonal else [(1, p, p), (g, p, p)]
-    if (
-        shapes != ((g,), (g, p), (p,), (p,))
-        or getattr(record.axes, "shape", None) not in axes_fit
-        or (record.box is None) != (record.noise_weight is None)
-        or getattr(record.power, "shape", (4, p)) != (4, p)
-        or getattr(record.noise_frame, "shape", (p + 1, p)) != (p + 1, p)
-        or not (record.degrees_of_freedom is None or record.degrees_of_freedom > 0)
-        or not (record.eigenvalues > 0).all()
-    ):
+    g, p = next(iter(record.blocks[0].estimates().values())).shape
+    shapes = {
+        "weights": (g,),
+        "center": (p,),
+        "scale": (p,),
+        "power": (4, p),
+        "noise_frame": (p + 1, p),
+    }
+    fitting = all(
+        getattr(members.get(name), "shape", shape) == shape for name, shape in shapes.items()
+    )
+    if not fitting or (record.box is None) != (record.noise_weight is None):
         raise ValueError("its arrays do not fit together")
     return record

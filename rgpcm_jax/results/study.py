@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from rgpcm_jax.blocks.gaussian.models import find_model
 from rgpcm_jax.constraints import REGIMES
-from rgpcm_jax.models import find_model
 from rgpcm_jax.results.record import History
 from rgpcm_jax.results.report import Part, Reported
 

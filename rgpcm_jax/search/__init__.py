@@ -1,1 +1,1 @@
-"""Policies that decide which runs to make. The engine decides how."""
+"""Which runs to make of any candidates: the race, and the study. The engine decides how."""

@@ -3,13 +3,13 @@
 from collections.abc import Iterator
 from functools import lru_cache
 
-import jax
 import numpy as np
 
 from rgpcm_jax.constraints import Pair, Schedule, opening
 from rgpcm_jax.engine.data import Data, take
-from rgpcm_jax.engine.runs import Runs, begin, first_params
-from rgpcm_jax.models import Model
+from rgpcm_jax.engine.memory import run_bytes
+from rgpcm_jax.engine.plans import usual_cost
+from rgpcm_jax.engine.runs import Runs, begin
 from rgpcm_jax.problem.pose import Problem
 from rgpcm_jax.search.candidate import Candidate
 
@@ -20,12 +20,13 @@ Order = tuple[Candidate, range]  # which of its starts
 
 def intervals_of(problem: Problem, regime: str, bounds: Pair) -> np.ndarray:
     """The bounds of each iteration in working units: a schedule, clipped into the static bounds."""
-    schedule = problem.options.schedule
+    schedule, units = problem.options.schedule, problem.units
+    beta = units.fitted_variances(float(problem.variances.mean())) or 1.0
     if schedule is None or getattr(schedule, "regime", "custom") != regime:
-        schedule = _usual(regime) * (problem.mean_variance or 1.0)
+        schedule = _usual(regime) * beta
     elif isinstance(schedule, Schedule):
-        schedule = opening(schedule, problem.mean_variance or 1.0)
-    return np.vstack([np.clip(schedule / problem.size**2, *bounds), bounds])
+        schedule = opening(schedule, beta)
+    return np.vstack([np.clip(units.working_variances(schedule), *bounds), bounds])
 
 
 def launch(
@@ -33,18 +34,17 @@ def launch(
     data: Data,
     starts: list[int],
     intervals: list[np.ndarray],
+    tol: float,
+    max_iter: int,
+    *,
     view: np.ndarray | None = None,
     momentum: bool = False,
 ) -> Runs:
     """A run for each of `starts`, which may repeat, with its own intervals."""
-    model, source = candidate.running_model, candidate.starts
-    basis = candidate.basis if data.n_flat else None
-    distinct, which = np.unique(starts, return_inverse=True)
-    drawn = [source.moments(candidate.g, int(i), model.diagonal, basis) for i in distinct]
-    moments = jax.tree.map(lambda *arrays: np.array(arrays), *drawn)
-    previous = source.previous(first_params(model, moments, candidate.family), model)
+    distinct = list(dict.fromkeys(starts))
+    start = candidate.starts.start(candidate.spec, candidate.g, distinct)
     if len(distinct) < len(starts):
-        moments, previous = take((moments, previous), which)
+        start = take(start, np.searchsorted(distinct, starts))
     lengths = np.array([len(path) for path in intervals])
     padded = np.empty((len(starts), lengths.max(), 2))
     for row, path in zip(padded, intervals, strict=True):
@@ -53,13 +53,14 @@ def launch(
     still_opening = (padded[np.arange(len(starts)), lengths - 2] != padded[:, -1]).any(1)
     return begin(
         data,
-        model,
-        moments,
+        candidate.spec,
+        start,
         padded,
+        tol=tol,
+        max_iter=max_iter,
         min_iter=lengths - 1 + still_opening,
-        start=np.array(starts),
+        number=starts,
         view=view,
-        previous=previous,
         momentum=momentum,
     )
 
@@ -67,18 +68,17 @@ def launch(
 def waves(orders: list[Order], repeats: int = 1) -> Iterator[list[Order]]:
     """Share out the orders, for `repeats` runs of each start. A model stays whole if it can."""
     wave: list[Order] = []
-    room, model = WAVE_BYTES, None
-
-    def size(candidate: Candidate) -> int:
-        return repeats * run_bytes(candidate.running_model, candidate.g, candidate.data.p)
-
+    room, spec = WAVE_BYTES, None
+    rows = {c.spec: c.problem.data for c, _ in orders}
+    costs = {spec: usual_cost(spec, data) for spec, data in rows.items()}
+    sizes = {c: repeats * run_bytes(costs[c.spec], c.g) for c, _ in orders}
     for candidate, left in orders:
-        if candidate.model != model:
-            model = candidate.model
-            if wave and room < sum(size(c) * len(i) for c, i in orders if c.model == model):
+        if candidate.spec != spec:
+            spec = candidate.spec
+            if wave and room < sum(sizes[c] * len(i) for c, i in orders if c.spec == spec):
                 yield wave
                 wave, room = [], WAVE_BYTES
-        each = size(candidate)
+        each = sizes[candidate]
         while left:
             if wave and room < each:
                 yield wave
@@ -88,11 +88,6 @@ def waves(orders: list[Order], repeats: int = 1) -> Iterator[list[Order]]:
             left, room = left[len(taken) :], room - each * len(taken)
     if wave:
         yield wave
-
-
-def run_bytes(model: Model, g: int, p: int) -> int:
-    """Host memory for a run that is waiting or finished: padded matrices, and their copies."""
-    return 2048 + 8 * max(g, 6) * p * (10 if model.diagonal else 10 + 6 * p)
 
 
 @lru_cache

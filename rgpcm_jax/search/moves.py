@@ -7,15 +7,16 @@ from functools import cache
 
 import numpy as np
 
-from rgpcm_jax.constraints import Ratio
+from rgpcm_jax.em.types import Statistics, Status
 from rgpcm_jax.engine.advance import Engine
-from rgpcm_jax.engine.runs import Minibatches, Runs, Settings, Stop, Workload
-from rgpcm_jax.kernels.types import Status
+from rgpcm_jax.engine.plans import Workload
+from rgpcm_jax.engine.runs import Runs, begin, start_from
+from rgpcm_jax.engine.steppers import Minibatches
 from rgpcm_jax.problem.pose import Problem
 from rgpcm_jax.problem.sample import subsample_size
-from rgpcm_jax.progress import Progress
 from rgpcm_jax.search.candidate import LEADERS, Candidate
 from rgpcm_jax.search.launch import Order, intervals_of, launch, waves
+from rgpcm_jax.search.progress import Progress
 
 SCREENING_ITERATIONS, SCREENING_TOL = 100, 1e-6
 # Finalists get this many iterations on all the rows before the one ahead is finished.
@@ -28,12 +29,9 @@ class Search:
     """The engine and the progress bar of one call. Use it in a `with` block."""
 
     def __init__(self, problem: Problem, workload: Workload, racing: bool = False) -> None:
-        self.options = options = problem.options
-        self.racing, ratio = racing, isinstance(options.bounds, Ratio)
-        settings = Settings(options.devices, workload, options.inner_iter, ratio, options.fixed)
-        self.share = 1.0  # of the usual thoroughness of a race
-        self.engine, self.progress = Engine(settings), Progress(options.progress)
-        self.stop = Stop(options.tolerance, options.max_iter, minibatches=_minibatches(problem))
+        self.options, self.racing = problem.options, racing
+        self.engine = Engine(self.options.devices, workload)
+        self.progress, self.minibatches = Progress(self.options.progress), _minibatches(problem)
 
     def __enter__(self) -> "Search":
         return self
@@ -53,12 +51,11 @@ class Search:
 
     def finish(self, candidates: list[Candidate], slack: float = 0.0) -> None:
         """Have each candidate's best run converge on all the rows."""
-        stop = self.stop._replace(slack=slack)
         finalists = {c: _promote(c, 1 if slack else LEADERS) for c in candidates if c.screened}
-        self.advance(finalists, stop._replace(budget=FINAL_HEAT), "Comparing the best starts")
+        self.advance(finalists, "Comparing the best starts", slack, FINAL_HEAT)
         # If the run ahead collapses, the next takes its place.
-        while due := {c: runs for c in candidates if (runs := _unfinished(c, stop))}:
-            self.advance(due, stop, "Finishing")
+        while due := {c: runs for c in candidates if (runs := _unfinished(c, slack))}:
+            self.advance(due, "Finishing", slack)
         # What collapses on a subsample may hold on all the rows.
         failed = [c for c in candidates if not (c.leaders or c.least_rows) and self._screens(c)]
         if failed:
@@ -66,11 +63,13 @@ class Search:
                 candidate.restarted = False
             self._try([(c, range(min(LEADERS, c.starts.count(c.g)))) for c in failed], slack, False)
 
-    def advance(self, runs: dict[Candidate, Runs], stop: Stop, stage: str) -> None:
+    def advance(
+        self, runs: dict[Candidate, Runs], stage: str, slack: float = 0.0, budget: int | None = None
+    ) -> None:
         """Advance the runs, and tell their candidates."""
         if runs:
             watch = self.progress.stage(stage, sum(map(len, runs.values())))
-            advanced = self.engine.advance(list(runs.values()), stop, watch)
+            advanced = self.engine.advance([*runs.values()], slack, budget, self.minibatches, watch)
             for candidate, mine in zip(runs, advanced, strict=True):
                 candidate.record(mine)
 
@@ -80,35 +79,52 @@ class Search:
             candidate.starts.drawn
             and not candidate.problem.sample.complete
             and candidate.starts.count(2) > 1
-            and self.stop.tol > 0
-            and self.stop.max_iter >= SCREENING_ITERATIONS
+            and self.options.tolerance > 0
+            and self.options.max_iter >= SCREENING_ITERATIONS
         )
 
     def _try(self, orders: list[Order], slack: float, screening: bool) -> None:
-        stop, apart, intervals = self.stop._replace(slack=slack), slack, cache(intervals_of)
-        if stop.minibatches:  # a likelihood may then fall, so that close runs can change places
-            apart = 0.0
+        tol, max_iter, intervals = (
+            self.options.tolerance,
+            self.options.max_iter,
+            cache(intervals_of),
+        )
+        minibatches = None if screening else self.minibatches
+        # Under minibatches a likelihood may fall, so that close runs can change places.
+        margin, momentum = 0.0 if minibatches else slack, self.racing and not minibatches
         if screening:
             first = orders[0][0]
             opening = len(intervals(first.problem, first.regime(0), first.bounds))
-            stop = Stop(max(stop.tol, SCREENING_TOL), SCREENING_ITERATIONS + opening - 1, slack)
-            apart = max(slack, 1e-4 * first.problem.data.total_weight)
+            tol, max_iter = max(tol, SCREENING_TOL), SCREENING_ITERATIONS + opening - 1
+            margin = max(slack, 1e-4 * first.problem.data.total_weight)
 
         def runs_of(c: Candidate, starts: range) -> Runs:
-            data = c.problem.sample.data if screening else c.data
+            data = c.problem.sample.data if screening else c.problem.data
             paths = [intervals(c.problem, c.regime(i), c.bounds) for i in starts]
-            return launch(
-                c, data, list(starts), paths, momentum=self.racing and not stop.minibatches
-            )
+            return launch(c, data, list(starts), paths, tol, max_iter, momentum=momentum)
 
         stage = "Screening starts" if screening else "Fitting"
         watch = self.progress.stage(stage, sum(len(starts) for _, starts in orders))
         for wave in waves(orders):
             sets = [runs_of(*order) for order in wave]
-            for (candidate, _), runs in zip(
-                wave, self.engine.advance(sets, stop, watch), strict=True
-            ):
-                candidate.record(runs, apart)
+            advanced = self.engine.advance(sets, slack, None, minibatches, watch)
+            for (candidate, _), runs in zip(wave, advanced, strict=True):
+                candidate.record(runs, margin)
+
+
+def restart(new: Candidate, runs: Runs, statistics: Statistics[np.ndarray] | None = None) -> Runs:
+    """Have runs go on as `new`'s, from where they stand or else from `statistics`."""
+    state, options = runs.state, new.problem.options
+    return begin(
+        new.problem.data,
+        new.spec,
+        start_from(new.spec, statistics or state.statistics, state.params),
+        np.array(new.bounds),
+        tol=options.tolerance,
+        max_iter=options.max_iter,
+        number=runs.arrays.number,
+        momentum=state.earlier is not None,
+    )
 
 
 def _promote(candidate: Candidate, most: int) -> Runs:
@@ -119,15 +135,15 @@ def _promote(candidate: Candidate, most: int) -> Runs:
     margin = 3 * problem.data.total_weight / np.sqrt(subsample_size(problem.data.p))
     count = min(most, int((screened.loglik >= screened.loglik[0] - margin).sum()))
     candidate.screened, candidate.restarted = None, True
-    return screened[:count].restart(problem.data, candidate.bounds)
+    return restart(candidate, screened[:count])
 
 
-def _unfinished(candidate: Candidate, stop: Stop) -> Runs | None:
+def _unfinished(candidate: Candidate, slack: float) -> Runs | None:
     """The leader if it has further to go, with any runner-up that could yet pass it."""
     runs = candidate.leaders
     if runs is None:
         return None
-    due = runs.loose(stop) & (runs.loglik > runs.loglik[0] - PLATEAU * runs.arrays.slack)
+    due = runs.loose(slack) & (runs.loglik > runs.loglik[0] - PLATEAU * runs.arrays.control.slack)
     due[0] |= runs.state.status[0] == Status.RUNNING
     return runs[np.flatnonzero(due)] if due.any() else None
 

@@ -1,1 +1,1 @@
-"""Where EM begins: partitions of the rows, turned into moments for the first M-step."""
+"""Where EM begins: memberships of the rows, from which each block takes its first statistics."""

@@ -1,13 +1,13 @@
 """Starts that the library draws. Start i depends on the seed, G and i alone."""
 
-from typing import Any
-
+import jax
 import numpy as np
 
+from rgpcm_jax.em.block import Specification
+from rgpcm_jax.em.types import Statistics
 from rgpcm_jax.problem.sample import Sample
 from rgpcm_jax.starts import partitions
-from rgpcm_jax.starts.base import Recipe, Starts
-from rgpcm_jax.starts.moments import moments_of, moments_of_partition
+from rgpcm_jax.starts.base import Recipe, Starts, statistics_of
 
 KINDS = ("kmeans", "points", "partition", "hierarchical")
 TREE_SCALINGS = ("raw", "sphered", "whitened")
@@ -60,7 +60,7 @@ class Generated(Starts):
         self.rough = n_starts is None and sample.values.size > FEW_CELLS
         self.noise = sample.data.log_ranges is not None
         self._labels: dict[tuple, np.ndarray] = {}
-        self._moments: dict[tuple, Any] = {}
+        self._statistics: dict[tuple, Statistics[np.ndarray]] = {}
         self._room = REMEMBERED_BYTES
 
     def count(self, g: int) -> int:
@@ -73,23 +73,17 @@ class Generated(Starts):
             return Recipe(self.kind, TREE_SCALINGS[i % 3], REGIME_CYCLE[i % 4])
         return Recipe(self.kind, "raw", REGIME_CYCLE[i % 4])
 
-    def moments(self, g: int, i: int, diagonal: bool, basis: np.ndarray | None = None) -> Any:
+    def statistics(self, spec: Specification, g: int, i: int) -> Statistics[np.ndarray]:
         """Models share their starts, and ask at different times. So some are remembered."""
-        key = g, i, diagonal, basis is None
-        if key in self._moments:
-            return self._moments[key]
+        key = g, i, *(block.start_key for block in spec.blocks)
+        if key in self._statistics:
+            return self._statistics[key]
         labels = self._labels[g, i] if (g, i) in self._labels else self.labels(g, i)
-        values = self.sample.values if basis is None else self.sample.values @ basis
-        block = values, self.sample.weights, labels
-        if values.size < FEW_CELLS and not (self.noise or self.sample.data.n_gaps):
-            moments = moments_of_partition(*block, g, diagonal)
-        else:
-            sd = self.sample.sd[: values.shape[1]]  # needed only for gaps, which rule out a basis
-            moments = moments_of([block], g, sd, diagonal, self.noise)
-        self._room -= labels.nbytes + moments.scatter.nbytes + 1024
+        found = statistics_of(spec, self.sample.data, labels, g)
+        self._room -= sum(array.nbytes for array in jax.tree.leaves((labels, found))) + 1024
         if self._room > 0:
-            self._labels[g, i], self._moments[key] = labels, moments
-        return moments
+            self._labels[g, i], self._statistics[key] = labels, found
+        return found
 
     def labels(self, g: int, i: int) -> np.ndarray:
         """A label for each row of the sample; −1 is noise."""
@@ -110,7 +104,7 @@ class Generated(Starts):
             careful = i < len(OPENING) if self.kind == "auto" else i == 0
             groups = self._kmeans(x, weights, g, rng, KMEANS_TRIES if careful else 1)
         else:
-            groups = getattr(partitions, kind)(x, weights, g, rng)
+            groups = partitions.KINDS[kind](x, weights, g, rng)
         labels = np.full(sample.n, -1)
         labels[kept] = groups if known is None else _honour(groups, known, weights, g)
         return labels

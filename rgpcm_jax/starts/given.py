@@ -1,34 +1,18 @@
-"""Starts that the caller gives: labels, responsibilities or an earlier fit."""
-
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+"""Starts that the caller gives as labels or responsibilities."""
 
 import numpy as np
 
-from rgpcm_jax.covariances import compose
-from rgpcm_jax.engine.data import row_blocks
-from rgpcm_jax.models import Model
+from rgpcm_jax.em.block import Specification
+from rgpcm_jax.em.types import Statistics
 from rgpcm_jax.problem.pose import Problem
-from rgpcm_jax.starts.base import Recipe, Starts
-from rgpcm_jax.starts.moments import Block, moments_of
-
-
-class Earlier(NamedTuple):
-    """An earlier fit, as it applies to these rows."""
-
-    responsibilities: np.ndarray
-    params: Any  # in fitted units; None if those are not the same as now
+from rgpcm_jax.starts.base import Recipe, Starts, statistics_of
 
 
 class Given(Starts):
     """The caller's own starts, which run plain unless a schedule is asked for."""
 
-    def __init__(self, problem: Problem, init: Any, g: int) -> None:
+    def __init__(self, problem: Problem, init: object, g: int) -> None:
         self.problem = problem
-        self._earlier = init.params if isinstance(init, Earlier) else None
-        if isinstance(init, Earlier):
-            self.kind, self.members = "fit", [init.responsibilities]
-            return
         try:
             array = np.asarray(init)
         except ValueError:  # ragged
@@ -42,48 +26,10 @@ class Given(Starts):
         return len(self.members)
 
     def recipe(self, i: int) -> Recipe:
-        return Recipe(self.kind, "raw", "none")
+        return Recipe(self.kind)
 
-    def moments(self, g: int, i: int, diagonal: bool, basis: np.ndarray | None = None) -> Any:
-        data = self.problem.data
-
-        def blocks() -> Iterator[Block]:
-            for rows in row_blocks(data.n, data.p):
-                members = self.members[i][rows]
-                if data.known is not None:
-                    known = data.known[rows]
-                    if members.ndim == 1:
-                        members = np.where(known >= 0, known, members)
-                    else:
-                        certain = known[:, None] == np.arange(members.shape[1])
-                        members = np.where(known[:, None] >= 0, certain, members)
-                values = data.values(rows)
-                yield values if basis is None else values @ basis, data.frequencies(rows), members
-
-        sd = (self.problem.columns.sd / data.unit)[: data.p if basis is None else basis.shape[1]]
-        moments = moments_of(blocks(), g, sd, diagonal, self.problem.options.noise)
-        earlier, size = self._earlier, self.problem.size
-        if earlier is None or earlier.degrees_of_freedom is None or basis is not None:
-            return moments
-        # Responsibilities alone would lose the weights that t components give their rows.
-        axes = np.eye(data.p)[None] if earlier.eigenvectors is None else earlier.eigenvectors
-        scatter = compose(earlier.eigenvalues, axes) / size**2
-        means = (earlier.means - self.problem.fitted(np.zeros(data.p))) / size
-        return moments._replace(means=means, scatter=scatter)
-
-    def previous(self, params: Any, model: Model) -> Any:
-        earlier = self._earlier
-        if earlier is None or params.means.shape[1:] != earlier.means.shape:
-            return params
-        if params.degrees_of_freedom is not None and earlier.degrees_of_freedom is not None:
-            params = params._replace(degrees_of_freedom=np.array([earlier.degrees_of_freedom]))
-        axes = np.eye(self.problem.data.p)[None]
-        axes = axes if earlier.eigenvectors is None else earlier.eigenvectors
-        # Shared axes are found by steps, so going on from the fit's own keeps EM monotone.
-        if model.orientation == "common" and (axes == axes[:1]).all():
-            eigenvalues = earlier.eigenvalues[None] / self.problem.size**2
-            params = params._replace(eigenvalues=eigenvalues, eigenvectors=axes[None, :1])
-        return params
+    def statistics(self, spec: Specification, g: int, i: int) -> Statistics[np.ndarray]:
+        return statistics_of(spec, self.problem.data, self.members[i], g)
 
     def _from_labels(self, labels: np.ndarray, g: int) -> np.ndarray:
         least = -1 if self.problem.options.noise else 0

@@ -1,7 +1,11 @@
 """The kinds of start. Each labels weighted, distinct rows with 0 … g − 1."""
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy.cluster.hierarchy import fcluster, ward
+
+from rgpcm_jax.starts.base import one_hot
 
 LLOYD_STEPS = 30
 TREE_ROWS = 1500
@@ -14,15 +18,15 @@ def nearest(x: np.ndarray, centres: np.ndarray) -> np.ndarray:
 
 
 def centroids(x: np.ndarray, weights: np.ndarray, labels: np.ndarray, g: int) -> np.ndarray:
-    members = (labels[..., None, :] == np.arange(g)[:, None]) * weights
+    members = one_hot(labels, g) * weights
     return members @ x / np.maximum(members.sum(-1, keepdims=True), 1e-300)
 
 
 def points(x: np.ndarray, weights: np.ndarray, g: int, rng: np.random.Generator) -> np.ndarray:
-    """The nearest of `g` random rows."""
-    chosen = weighted_order(weights, rng)[:g]
-    labels = nearest(x, x[chosen])
-    labels[chosen] = np.arange(g)
+    """The nearest of `g` random rows, in one data set or in each of a stack."""
+    chosen = weighted_order(np.broadcast_to(weights, x.shape[:-1]), rng)[..., :g]
+    labels = nearest(x, np.take_along_axis(x, chosen[..., None], -2))
+    np.put_along_axis(labels, chosen, np.arange(g), -1)
     return labels
 
 
@@ -152,4 +156,11 @@ def cut_tree(
 
 def weighted_order(weights: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """Rows in the order of draws without replacement, each as likely as its weight."""
-    return np.argsort(rng.exponential(size=len(weights)) / weights)
+    return np.argsort(rng.exponential(size=weights.shape) / weights)
+
+
+KINDS: dict[str, Callable[..., np.ndarray]] = {
+    "kmeans": kmeans,
+    "points": points,
+    "partition": partition,
+}

@@ -9,7 +9,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from rgpcm_jax.files import check_unpacked
+from rgpcm_jax.system.files import check_unpacked
 from rgpcm_jax.tables.content import TOO_LARGE, Content, opened, reading
 from rgpcm_jax.tables.numbers import Codes
 from rgpcm_jax.tables.table import Table, column_names

@@ -5,13 +5,13 @@ import html
 import re
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any, TextIO
+from typing import TextIO
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from rgpcm_jax.files import replacing
+from rgpcm_jax.system.files import replacing
 from rgpcm_jax.tables import write_excel
 from rgpcm_jax.tables.numbers import as_objects
 from rgpcm_jax.tables.spelling import is_missing, unit_of
@@ -65,7 +65,7 @@ def write_delimited(
         added = added.map(lambda v: repr(v).replace(".", ",") if isinstance(v, float) else v)
     formulas = 0
 
-    def guarded(cell: Any) -> Any:
+    def guarded(cell: object) -> object:
         nonlocal formulas
         if keep_formulas or not isinstance(cell, str) or not _is_formula(cell):
             return cell
@@ -107,7 +107,7 @@ def _header(table: Table, added: pd.DataFrame) -> list[str]:
     return [*(table.header or table.cells), *_new_names(table, added)]
 
 
-def _rows(columns: list[pd.Series]) -> Iterator[Sequence[Any]]:
+def _rows(columns: list[pd.Series]) -> Iterator[Sequence[object]]:
     for first in range(0, len(columns[0]), 10_000):
         parts = (_values(column.iloc[first : first + 10_000]) for column in columns)
         yield from zip(*parts, strict=True)
@@ -132,10 +132,10 @@ def _write_parquet(table: Table, added: pd.DataFrame, path: Path) -> None:
         parquet.write_table(whole, file)
 
 
-def _write_html(header: list[str], rows: Iterator[Sequence[Any]], path: Path) -> None:
+def _write_html(header: list[str], rows: Iterator[Sequence[object]], path: Path) -> None:
     """pandas would round the numbers and cut the lists."""
 
-    def line(cells: Sequence[Any], tag: str) -> str:
+    def line(cells: Sequence[object], tag: str) -> str:
         texts = ("" if cell is None else html.escape(str(cell), quote=False) for cell in cells)
         return "<tr>" + "".join(f"<{tag}>{text}</{tag}>" for text in texts) + "</tr>\n"
 

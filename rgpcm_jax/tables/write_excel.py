@@ -6,7 +6,6 @@ import re
 from collections.abc import Iterable, Sequence
 from decimal import Decimal
 from pathlib import Path
-from typing import Any
 
 import pyarrow.compute as pc
 
@@ -40,19 +39,19 @@ def check_limits(table: Table, n_added: int) -> None:
                 raise refuse(cell_limit, f"{table.place(row, name)} has more")
 
 
-def write(header: list[str], rows: Iterable[Sequence[Any]], path: Path) -> None:
+def write(header: list[str], rows: Iterable[Sequence[object]], path: Path) -> None:
     import openpyxl
     from openpyxl.cell.cell import WriteOnlyCell
 
     book = openpyxl.Workbook(write_only=True)
     sheet = book.create_sheet("clusters")
 
-    def spelled(text: str, kind: str) -> Any:
+    def spelled(text: str, kind: str) -> object:
         cell = WriteOnlyCell(sheet, text)
         cell.data_type = kind  # or text that begins with = would become a formula
         return cell
 
-    def cell(value: Any) -> Any:
+    def cell(value: object) -> object:
         if isinstance(value, float) and math.isfinite(value):
             # openpyxl writes 16 digits, and some floats need 17.
             return value if float(f"{value:.16g}") == value else spelled(repr(value), "n")
@@ -64,7 +63,7 @@ def write(header: list[str], rows: Iterable[Sequence[Any]], path: Path) -> None:
     book.save(path)
 
 
-def _is_kept(value: Any) -> bool:
+def _is_kept(value: object) -> bool:
     """Whether Excel holds this exactly. Its dates start in 1900, and have no zone."""
     if isinstance(value, int):
         return abs(value) < 10**DIGITS

@@ -1,5 +1,7 @@
 """Runs that pause and resume, and the accelerator's layout on CPU devices."""
 
+from collections import OrderedDict
+from contextlib import closing
 from dataclasses import replace
 
 import jax
@@ -7,28 +9,62 @@ import numpy as np
 import pytest
 
 import rgpcm_jax as rg
-from rgpcm_jax.engine import compiling, devices, layout, rounds
+from rgpcm_jax.blocks.gaussian.block import Gaussian
+from rgpcm_jax.blocks.gaussian.models import find_model
+from rgpcm_jax.blocks.gaussian.mstep import update
+from rgpcm_jax.em.block import Specification
+from rgpcm_jax.engine import compiling, devices, plans, rounds
 from rgpcm_jax.engine.advance import Engine
-from rgpcm_jax.engine.data import Data, Views
-from rgpcm_jax.engine.runs import Settings, Stop, Workload, begin
+from rgpcm_jax.engine.data import Data, Views, stack
+from rgpcm_jax.engine.runs import begin, start_from
 from rgpcm_jax.kernels import Status
-from rgpcm_jax.models import find_model
-from rgpcm_jax.starts.moments import moments_of_partition
+from rgpcm_jax.starts.base import statistics_of
 from tests.support import assert_same_fit, blobs, python
 
 X, LABELS = blobs()
+BOUNDS = 0.8, 3.0
 DATA = Data(X, np.zeros(3), np.ones(3), np.dtype(float))
 
 
 def runs_of(model, data=DATA, **options):
     labels = np.random.default_rng(0).integers(3, size=(2, 120))
-    moments = moments_of_partition(np.stack([X, X]), np.ones(120), labels, 3, False)
-    return begin(data, find_model(model), moments, np.tile([0.1, 9.0], (2, 1, 1)), **options)
+    spec = Specification((Gaussian(find_model(model), "gaussian", 3),))
+    start = start_from(spec, stack([statistics_of(spec, DATA, each, 3) for each in labels]))
+    return begin(data, spec, start, np.array(BOUNDS), tol=1e-9, max_iter=1000, **options)
 
 
 def advance(runs, **stop):
-    with Engine(Settings(tuple(jax.devices()), Workload((3,), 1, 2))) as engine:
-        return engine.advance([runs], Stop(1e-9, 1000, **stop))[0]
+    with closing(Engine(tuple(jax.devices()), plans.Workload((3,), 1, 2))) as engine:
+        return engine.advance([runs], **stop)[0]
+
+
+def assert_within_bounds(model):
+    """After every iteration, by the covariances that the engine's own E-step has used."""
+    runs = runs_of(model, momentum=True)
+    for _ in range(12):
+        runs = advance(runs, budget=1)
+        (params,) = runs.state.params.blocks
+        basis = np.eye(3) if params.basis is None else params.basis
+        values = 1 / np.linalg.eigvalsh(basis / params.diagonal[..., None, :] @ basis.mT)
+        assert BOUNDS[0] * (1 - 1e-12) <= values.min() <= values.max() <= BOUNDS[1] * (1 + 1e-12)
+
+
+@pytest.mark.parametrize("model", rg.GPCM)
+def test_every_iteration_keeps_to_the_bounds(model):
+    assert_within_bounds(model)
+
+
+def test_the_checks_of_bounds_fail_when_the_m_step_is_broken(monkeypatch):
+    sound = update._eigenvalues
+    monkeypatch.setenv("RGPCM_NO_CACHE", "1")
+    monkeypatch.setattr(compiling, "_loaded", OrderedDict())
+    monkeypatch.setattr(
+        update, "_eigenvalues", lambda *a: sound(*a[:-1], a[-1] * np.array([0.8, 1]))
+    )
+    with pytest.raises(AssertionError):
+        assert_within_bounds("VV")
+    fit = rg.fit(X, 3, init=LABELS, bounds=BOUNDS)
+    assert fit.eigenvalues.min() == pytest.approx(0.8 * BOUNDS[0])
 
 
 @pytest.mark.parametrize("momentum", [False, True])
@@ -38,7 +74,7 @@ def test_a_paused_run_ends_as_an_unbroken_one(model, momentum):
     whole, paused = advance(first), advance(advance(first, budget=3), budget=7)
     assert (list(paused.state.n_iter), set(paused.state.status)) == ([10, 10], {Status.RUNNING})
     assert not first.state.n_iter.any()
-    for a, b in zip(advance(paused).traces, whole.traces, strict=True):
+    for a, b in zip(advance(paused).arrays.traces, whole.arrays.traces, strict=True):
         np.testing.assert_allclose(a, b, rtol=1e-8)
 
 
@@ -99,7 +135,7 @@ def test_an_accelerators_memory_sizes_its_batches(accelerator, monkeypatch):
     options = {"model": "EE", "n_starts": 5, "tol": 0, "max_iter": 9}
     usual = rg.fit(x, 3, **options)
     calls, _ = accelerator()
-    monkeypatch.setattr(layout, "device_bytes", lambda _: 7_000_000)
+    monkeypatch.setattr(plans, "device_bytes", lambda _: 7_000_000)
     assert_same_fit(rg.fit(x, 3, **options), usual)
     assert calls == [(2,)] * 3
 

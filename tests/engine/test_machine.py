@@ -6,7 +6,7 @@ import psutil
 import pytest
 
 import rgpcm_jax as rg
-from rgpcm_jax import limits
+from rgpcm_jax.system import limits
 from tests.support import blobs, python
 
 X = blobs()[0]

@@ -5,9 +5,10 @@ import optax
 import pytest
 
 import rgpcm_jax as rg
+from rgpcm_jax.blocks.gaussian import arrange
+from rgpcm_jax.blocks.gaussian.models import find_model
 from rgpcm_jax.constraints import REGIMES, opening
-from rgpcm_jax.engine import layout
-from rgpcm_jax.models import find_model
+from rgpcm_jax.engine import plans
 from tests.support import assert_never_falls, assert_same_fit, blobs, naive_loglik
 
 X, LABELS = blobs()
@@ -48,9 +49,9 @@ def test_every_regime(model):
 def test_a_start_alone_and_unpadded_is_as_in_a_padded_batch(model, monkeypatch):
     options = {"model": model, "bounds": (0.5, 2.0), "schedule": "range", "tol": 0, "max_iter": 40}
     together = rg.fit(X, 3, init=STARTS, **options)
-    monkeypatch.setattr(layout, "_widths", lambda *_: [3])
-    monkeypatch.setattr(layout, "_companions", lambda *_: ())
-    monkeypatch.setattr(layout, "SIZES", ((120, 120),))
+    monkeypatch.setattr(plans, "_widths", lambda *_: [3])
+    monkeypatch.setattr(arrange, "_companions", lambda *_: ())
+    monkeypatch.setattr(plans, "SIZES", ((120, 120),))
     alone = [rg.fit(X, 3, init=start, **options) for start in STARTS]
     np.testing.assert_allclose([fit.loglik for fit in alone], together.starts.loglik, rtol=1e-7)
 

@@ -6,7 +6,7 @@ from scipy.special import logsumexp
 from sklearn.metrics import adjusted_rand_score
 
 import rgpcm_jax as rg
-from rgpcm_jax.engine import layout
+from rgpcm_jax.engine import plans
 from tests.support import (
     assert_never_falls,
     assert_same_fit,
@@ -121,8 +121,8 @@ def test_all_four_together_with_all_fourteen_models():
 
 def test_all_four_together_in_blocks_of_rows(monkeypatch):
     resident = rg.fit(GAPPY, 3, **TOGETHER)
-    monkeypatch.setattr(layout, "RESIDENT_ROWS", 10)
-    monkeypatch.setattr(layout, "SIZES", ((10, 25),))
+    monkeypatch.setattr(plans, "RESIDENT_ROWS", 10)
+    monkeypatch.setattr(plans, "SIZES", ((10, 25),))
     assert_same_fit(rg.fit(GAPPY, 3, **TOGETHER), resident, 1e-7)
 
 

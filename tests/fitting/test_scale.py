@@ -14,7 +14,7 @@ import pytest
 from sklearn.mixture import GaussianMixture
 
 import rgpcm_jax as rg
-from rgpcm_jax.engine import advance, compiling, steppers
+from rgpcm_jax.engine import advance, compiling, placed, steppers
 from rgpcm_jax.kernels import Status
 from rgpcm_jax.search import launch
 from tests.support import assert_never_falls, assert_same_fit, blobs, python
@@ -26,8 +26,8 @@ LARGE, LARGE_LABELS = blobs(20_000)
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 def test_blocks_from_a_memmap_follow_scikit_learn(tmp_path, monkeypatch):
     np.save(tmp_path / "x.npy", LARGE)
-    monkeypatch.setattr(steppers, "BLOCK_CELLS", 10_000)
-    monkeypatch.setattr(steppers, "room_for_rows", lambda _: 400_000)  # some blocks, not all
+    monkeypatch.setattr(steppers, "SLAB_CELLS", 10_000)
+    monkeypatch.setattr(placed, "room_for_rows", lambda _: 400_000)  # some blocks, not all
     options = {"init": LARGE_LABELS, "bounds": None, "tol": 0}
     first = rg.fit(LARGE, 3, max_iter=1, **options)
     fit = rg.fit(np.load(tmp_path / "x.npy", mmap_mode="r"), 3, max_iter=6, **options)
@@ -57,13 +57,12 @@ def test_large_data_drop_starts_but_a_study_does_not():
 def test_the_runner_up_goes_on_if_the_start_ahead_collapses(monkeypatch):
     real, collapsed = advance.Engine.advance, []
 
-    def rigged(engine, sets, stop, watch):
-        if stop.budget:  # the finalists must still have some way to go
-            stop = stop._replace(budget=1)
-        (runs,) = real(engine, sets, stop, watch)
+    def rigged(engine, sets, slack, budget, *rest):
+        # The finalists must still have some way to go.
+        (runs,) = real(engine, sets, slack, budget and 1, *rest)
         if len(runs) == 1 and not collapsed:
             runs.state.status[:] = Status.DEGENERATE
-            collapsed.append(runs.start[0])
+            collapsed.append(runs.arrays.number[0])
         return [runs]
 
     monkeypatch.setattr(advance.Engine, "advance", rigged)

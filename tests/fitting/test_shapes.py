@@ -7,7 +7,7 @@ from scipy.special import logsumexp
 from sklearn.metrics import adjusted_rand_score
 
 import rgpcm_jax as rg
-from rgpcm_jax.engine import layout
+from rgpcm_jax.engine import plans
 from tests.support import assert_never_falls, assert_same_fit, blobs
 
 RNG = np.random.default_rng(0)
@@ -80,7 +80,7 @@ def test_t_with_weights_known_labels_noise_and_gaps(monkeypatch):
     rows = np.where(known >= 0, joint[np.arange(120), known], logsumexp(joint, 1))
     assert fit.loglik == pytest.approx(weights @ rows)
     assert_never_falls(fit)
-    monkeypatch.setattr(layout, "RESIDENT_ROWS", 10)
+    monkeypatch.setattr(plans, "RESIDENT_ROWS", 10)
     assert_same_fit(rg.fit(x, 2, family="t", n_starts=2, **options), fit, 1e-5)
 
 

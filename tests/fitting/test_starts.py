@@ -4,18 +4,21 @@ import numpy as np
 import pytest
 from sklearn.cluster import KMeans
 
-from rgpcm_jax.starts.moments import moments_of, moments_of_partition
+from rgpcm_jax.blocks.gaussian import first_moments
+from rgpcm_jax.starts.base import one_hot
 from rgpcm_jax.starts.partitions import kmeans
 from tests.support import blobs
 
 
 @pytest.mark.parametrize("diagonal", [False, True])
-def test_moments_match_numpy_in_blocks_and_on_the_fast_path(diagonal):
+def test_moments_match_numpy_in_pieces_and_one_component_at_a_time(diagonal, monkeypatch):
     x, labels = blobs()
     weights = np.random.default_rng(0).random(len(x))
-    blocks = [(x[rows], weights[rows], labels[rows]) for rows in (slice(50), slice(50, None))]
-    plain = moments_of(blocks, 3, x.std(0), diagonal, noise=False)
-    for moments in (plain, moments_of_partition(x, weights, labels, 3, diagonal)):
+    z = one_hot(labels, 3) * weights
+    pieces = [(x[rows], z[:, rows]) for rows in (slice(50), slice(50, None))]
+    for few in (0, x.size):
+        monkeypatch.setattr(first_moments, "FEW_CELLS", few)
+        moments = first_moments.moments_of(pieces, diagonal, x.var(0))
         for k in range(3):
             mine = labels == k
             covariance = np.cov(x[mine].T, aweights=weights[mine], ddof=0)

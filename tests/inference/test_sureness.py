@@ -43,10 +43,10 @@ def test_switched_labels_do_not_widen_an_interval(monkeypatch):
     fit, begin = rg.fit(X, 3, model="VI"), resampling.begin
     usual = fit.bootstrap(30).table
 
-    def switched(data, model, moments, *rest, **options):
-        for array in moments[:3]:
+    def switched(data, spec, start, *rest, **options):
+        for array in start.statistics.blocks[0][:3] if len(start.params.weights) > 1 else ():
             array[::2] = array[::2, ::-1]
-        return begin(data, model, moments, *rest, **options)
+        return begin(data, spec, start, *rest, **options)
 
     monkeypatch.setattr(resampling, "begin", switched)
     np.testing.assert_allclose(fit.bootstrap(30).table.se, usual.se, rtol=1e-4)

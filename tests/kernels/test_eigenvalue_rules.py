@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 from scipy.optimize import minimize
 
-from rgpcm_jax.kernels.mstep import volumes
-from rgpcm_jax.kernels.mstep.eigenvalues import clip_to_ratio
+from rgpcm_jax.blocks.gaussian.mstep import volumes
+from rgpcm_jax.blocks.gaussian.mstep.eigenvalues import clip_to_ratio
 
 G, P = 3, 4
 

@@ -10,11 +10,14 @@ from scipy.stats import multivariate_normal, multivariate_t
 
 import rgpcm_jax as rg
 from rgpcm_jax import kernels
-from rgpcm_jax.kernels.estep.elementary import exp_nonpositive, log_from_one
-from rgpcm_jax.kernels.estep.gather import gather, moments_from
-from rgpcm_jax.kernels.moments import blend
-from rgpcm_jax.kernels.mstep import orientation
-from rgpcm_jax.kernels.types import Chunks, Moments, Rows
+from rgpcm_jax.blocks.gaussian.arrange import Encode
+from rgpcm_jax.blocks.gaussian.kernel import GaussianKernel
+from rgpcm_jax.blocks.gaussian.moments import blend
+from rgpcm_jax.blocks.gaussian.mstep import orientation
+from rgpcm_jax.blocks.gaussian.types import Ellipsoids, Moments
+from rgpcm_jax.em.elementary import exp_nonpositive, log_from_one
+from rgpcm_jax.em.estep import gather
+from rgpcm_jax.em.types import Components, Rows
 from tests.support import blobs
 
 X, LABELS = blobs()
@@ -72,16 +75,20 @@ def test_vmapped_runs_match_fit_and_a_failed_one_cannot_win(model):
 def test_fast_forms_match_the_direct_one(form, model, p, family):
     x, weights = blobs(p=p)[0], np.random.default_rng(0).random(120)
     params = jax.jit(partial(kernels.m_step, model=model, family=family))(x, Z)
-    rows = Rows(jnp.asarray(x.reshape(2, 60, p).mT), jnp.asarray(weights.reshape(2, 60)))
-    chunks = Chunks(rows, None, (weights * x.T @ x)[None])
+    own = Ellipsoids(*params[1:4], params.degrees_of_freedom)
+    x, weights = x.reshape(2, 60, p).mT, weights.reshape(2, 60)
+    cells = Encode(squares="diagonal" if own.basis is None else "full")(x, weights)
 
     def found(form):
-        statistics = gather(form, params, chunks)
-        moments = moments_from(form, statistics, params)
+        kernel = GaussianKernel(form)
+        totals = gather(
+            (kernel,), Components(params.weights, None, (own,)), Rows((cells,), weights)
+        )
+        moments, left_out = kernel.statistics(totals.blocks[0], own)
         if pooled:  # W is all that the linear form gives
             each = jnp.broadcast_to(moments.scatter, (3, *moments.scatter.shape[1:]))
             moments = moments._replace(scatter=jnp.tensordot(moments.counts, each, 1))
-        return statistics.totals, moments
+        return totals.loglik + left_out, totals.min_entropy, moments
 
     pooled = form == "linear"
     fast, plain = (jax.tree.leaves(jax.jit(partial(found, f))()) for f in (form, "direct"))

@@ -6,7 +6,7 @@ import pytest
 from sklearn.metrics import adjusted_rand_score
 
 import rgpcm_jax as rg
-from rgpcm_jax.engine import layout
+from rgpcm_jax.blocks.gaussian import arrange
 from tests.support import assert_never_falls, assert_same_fit, blobs, naive_loglik
 
 X, LABELS = blobs(apart=6)
@@ -58,7 +58,7 @@ def test_cholesky_factors_change_no_result(model, monkeypatch):
     x, labels = blobs(400, 16, 2, apart=3)
     options = {"model": model, "init": labels, "bounds": (0.02, None), "tol": 0, "max_iter": 11}
     quick = rg.fit(x, 2, **options)
-    monkeypatch.setattr(layout, "CHOLESKY_COLUMNS", 99)
+    monkeypatch.setattr(arrange, "CHOLESKY_COLUMNS", 99)
     plain = rg.fit(x, 2, **options)
     assert_same_fit(quick, plain)
     np.testing.assert_allclose(quick.eigenvalues, plain.eigenvalues, rtol=1e-8)
@@ -72,11 +72,11 @@ def test_wide_data_fit_in_their_span_as_in_full(monkeypatch, tmp_path):
     x, labels = blobs(7, 8, 2, apart=9)
     options = {"models": ["EE", "VV"], "init": labels, "schedule": "range"}
     spanned, new = rg.select(x, 2, **options), blobs(5, 8, seed=1)[0]
-    monkeypatch.setattr("rgpcm_jax.search.candidate.fits_in_span", lambda *_: False)
+    monkeypatch.setattr("rgpcm_jax.blocks.gaussian.posing.fits_in_span", lambda *_: False)
     full = rg.select(x, 2, **options)
     for model in options["models"]:
         fit = spanned[model, 2]
-        assert fit._record.span is not None and full[model, 2]._record.span is None
+        assert fit._record.gaussian.span and not full[model, 2]._record.gaussian.span
         assert_same_fit(fit, full[model, 2], 1e-6)
         np.testing.assert_allclose(fit.loglik_trace, full[model, 2].loglik_trace, rtol=1e-7)
         fit.save(tmp_path / "m")

@@ -1,0 +1,99 @@
+"""Choose the kernel that a model gets, and put the rows in the form that it takes."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from rgpcm_jax.blocks.gaussian.kernel import Form, GaussianKernel
+from rgpcm_jax.blocks.gaussian.models import Model, Orientation
+from rgpcm_jax.blocks.gaussian.mstep.orientation import JACOBI_COLUMNS
+from rgpcm_jax.blocks.gaussian.mstep.update import Rules
+from rgpcm_jax.blocks.gaussian.span import Span
+from rgpcm_jax.blocks.gaussian.types import Cells
+from rgpcm_jax.em.block import Cost, Work
+
+# Beyond this many columns, a chunk's features outgrow the processor's cache.
+FEATURE_COLUMNS = 64
+# From this many columns on, a Cholesky factor is much cheaper than the eigenvectors.
+CHOLESKY_COLUMNS = 16
+
+
+@dataclass(frozen=True)
+class Encode:
+    gaps: int = 0
+    span: Span | None = None
+    squares: Literal["diagonal", "full"] | None = None
+    reach: float = np.inf  # a row beyond it is drawn in, or its squared distance would overflow
+
+    def __call__(self, x: np.ndarray, weights: np.ndarray) -> Cells[np.ndarray]:
+        p, gaps, squares, outside = x.shape[-2], None, None, None
+        if self.gaps:
+            missing, slots = np.isnan(x), min(p, 1 << (self.gaps - 1).bit_length())
+            first = np.argsort(~missing, axis=-2, kind="stable")[..., :slots, :]
+            unused = p + np.arange(slots)[:, None]
+            gaps = np.where(np.take_along_axis(missing, first, -2), first, unused).astype(np.int32)
+            x = np.where(missing, 0, x)
+        if self.reach < np.inf and not np.abs(x).max() <= self.reach:
+            x = np.nan_to_num(x)
+            x = x / np.maximum(np.abs(x).max(-2, keepdims=True), self.reach) * self.reach
+        if self.span is not None:
+            x, outside = self.span.project(x)
+        if self.squares:
+            weighted = x * weights[..., None, :]
+            squares = weighted @ x.mT if self.squares == "full" else (weighted * x).sum(-1)
+        return Cells(x, gaps, squares, outside)
+
+
+def choose_kernel(
+    model: Model, rules: Rules, p: int, work: Work, heavy: bool, spanned: bool, sweeps: int | None
+) -> GaussianKernel:
+    """The kernel for a model whose own `rules` these are, widened where it can be shared."""
+    form: Form = "direct" if work.exact or work.gaps else "features"
+    # Several runs share the cost of making the features.
+    most = FEATURE_COLUMNS * (2 if work.runs_each > 2 else 1)
+    form = "bands" if form == "features" and not model.diagonal and p > most else form
+    shared = _companions(p, form, work) if work.sharing and not rules.fixed else ()
+    if model.orientation in shared:
+        # Jacobi's sweeps take long to compile, so one copy serves both kinds of eigenvectors.
+        shared = tuple(o for o in shared if o != "pooled" or p > JACOBI_COLUMNS)
+        rules = rules._replace(orientations=shared, repeats=(sweeps or 1) > 1)
+        if not model.closed_form:
+            rules = rules._replace(eigenvalues=("equal_shape", "equal_volume"), repeats=True)
+        return GaussianKernel(form, rules)
+    # Among other diagonal models, 1I and EI would gain too little for a program of their own.
+    alone = not model.diagonal or work.n_models == 1
+    if model.shares_covariance and alone and work.plain and not heavy and form != "direct":
+        form = "linear"
+    unclipped = model.name in ("EE", "EV", "VV") and not (rules.ratio or spanned)
+    cholesky = unclipped and p >= CHOLESKY_COLUMNS and not work.accelerated
+    return GaussianKernel(form, rules._replace(cholesky=cholesky))
+
+
+def cost_of(orientation: Orientation, form: Form, p: int, gaps: int) -> Cost:
+    direct = form == "direct"
+    if form == "linear":
+        products = p + 1
+    elif orientation == "identity":
+        products = 2 * p * (4 if direct else 1)
+    else:
+        products = p * (p + 40) + 40 * gaps * (p + gaps**2) if direct else (p + 1) * (p + 2) // 2
+    row_cells = 4 * (p + 2 * gaps * (p + 2 * gaps)) if direct else 4 + p * (form == "bands")
+    return Cost(
+        row_seconds=4e-9 + 1e-10 * products,
+        seconds=1e-7 * p**2 * {"common": 1 / 4, "own": 1}.get(orientation, 0),
+        shared_seconds=1e-7 * p**2 * (orientation == "pooled"),
+        row_bytes=8 * row_cells,
+        bytes=8 * p * (10 if orientation == "identity" else 10 + 6 * p),
+    )
+
+
+def _companions(p: int, form: Form, work: Work) -> tuple[Orientation, ...]:
+    """The orientations that share a program, because the general form costs them so little."""
+    cost = cost_of("own", form, p, work.gaps)
+    seconds = 9 * (work.rows * cost.row_seconds + cost.seconds)
+    if seconds < 5e-5:
+        return "identity", "pooled", "own", "common"
+    if seconds < 3e-4 and work.n_models > 1 and p < CHOLESKY_COLUMNS:
+        return "pooled", "own", "common"
+    return ()

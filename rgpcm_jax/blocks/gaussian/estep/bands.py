@@ -1,0 +1,60 @@
+"""The fast E-step for many columns, whose features would outgrow the processor's cache.
+
+With y = [1, x], a log-density is y′Qy and the statistics are Σ z y y′. Both matrices are symmetric,
+so only their upper triangles are worked on, in a few horizontal bands. Each band is one matrix
+product for all the components, and together they take little over half of the full arithmetic.
+"""
+
+from itertools import pairwise
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array
+
+from rgpcm_jax.blocks.gaussian.estep import features
+from rgpcm_jax.blocks.gaussian.estep.normal import Peaks
+from rgpcm_jax.blocks.gaussian.small import dot, positions, take
+from rgpcm_jax.blocks.gaussian.types import Cells, Ellipsoids, Sums
+from rgpcm_jax.em.algebra import einsum
+from rgpcm_jax.em.kernel import Density, Evidence, Shares
+
+BANDS = 8
+
+
+def density(params: Ellipsoids, peaks: Peaks) -> Density:
+    """Its sums are about the origin, with the bands end to end in `first` until `unpack`."""
+    p, packed = params.means.shape[1], features.coefficients(params, peaks)
+    table, upper = positions(p + 1), np.triu(np.ones((p + 1, p + 1), packed.dtype))
+    bands = _bands(p)
+    parts_of_q = [take(packed, table[a:b, a:], axis=1) * upper[None, a:b, a:] for a, b in bands]
+
+    def evidence(cells: Cells) -> Evidence:
+        y = jnp.concatenate([jnp.ones_like(cells.x[:1]), cells.x])
+        terms = [
+            dot(einsum("gij,jn->gin", q, y[a:]).swapaxes(0, 1), y[a:b, None])
+            for q, (a, b) in zip(parts_of_q, bands, strict=True)
+        ]
+        by_row = lax.optimization_barrier(y.T)  # or XLA folds it into the products, and slows them
+
+        def sum_with(z: Shares) -> Array:
+            parts = [
+                einsum("gin,nj->gij", z[:, None] * y[None, a:b], by_row[:, a:]) for a, b in bands
+            ]
+            return jnp.concatenate([part.reshape(len(z), -1) for part in parts], axis=1)
+
+        return features.from_product(params, peaks, sum(terms[1:], terms[0]), sum_with)
+
+    return evidence
+
+
+def unpack(packed: Sums, params: Ellipsoids) -> Sums:
+    """The entries on and above the diagonal are the sums of the features."""
+    p = params.means.shape[1]
+    kept = [np.triu(np.ones((b - a, p + 1 - a), bool)).ravel() for a, b in _bands(p)]
+    first = take(packed.first, np.flatnonzero(np.concatenate(kept)), axis=1)
+    return features.unpack(packed._replace(first=first), params)
+
+
+def _bands(p: int) -> list[tuple[int, int]]:
+    return list(pairwise(np.unique(np.linspace(0, p + 1, BANDS + 1).astype(int)).tolist()))

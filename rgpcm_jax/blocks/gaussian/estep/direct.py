@@ -1,0 +1,72 @@
+"""The plain E-step, on each row's distance from each mean. It is accurate for any data."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from rgpcm_jax.blocks.gaussian.estep import student
+from rgpcm_jax.blocks.gaussian.estep.gaps import Completion, complete, unseen_squares
+from rgpcm_jax.blocks.gaussian.estep.normal import Peaks
+from rgpcm_jax.blocks.gaussian.types import Cells, Ellipsoids, Sums, Tails
+from rgpcm_jax.em.algebra import einsum
+from rgpcm_jax.em.kernel import Evidence, Shares
+
+
+class Measured(NamedTuple):
+    log_joint: Shares
+    residuals: Float[Array, "G p n"]  # x_i − μ_g
+    completion: Completion | None  # how their gaps were filled
+    t: student.Density | None
+
+
+def measure(params: Ellipsoids, peaks: Peaks, cells: Cells) -> Measured:
+    """log π_g φ_gi = log peak_g − ½ ‖diag(d_g)^−½ U_g′ (x_i − μ_g)‖²."""
+    residuals = cells.x[None] - params.means[:, :, None]
+    completion = t = None
+    if cells.gaps is not None:
+        completion = complete(residuals, params, cells.gaps)
+        residuals = completion.residuals
+    widths = jnp.sqrt(params.diagonal)
+    if params.basis is None:
+        whitened = residuals / widths[:, :, None]
+    else:
+        whitened = einsum("gik,gin->gkn", params.basis / widths[:, None, :], residuals)
+    distances, p = (whitened**2).sum(1), len(cells.x)
+    if params.degrees_of_freedom is None:
+        log_joint = peaks[:, None] - 0.5 * distances
+    else:
+        unseen = 0 if cells.gaps is None else (cells.gaps < p).astype(widths.dtype).sum(0)[None]
+        t = student.density(peaks, params.degrees_of_freedom, distances, p - unseen)
+        log_joint = t.log_joint
+    if completion is not None:
+        log_joint = log_joint + completion.log_volume
+    return Measured(log_joint, residuals, completion, t)
+
+
+def evidence(params: Ellipsoids, peaks: Peaks, cells: Cells) -> Evidence:
+    """Its sums are about the current means."""
+    log_joint, residuals, completion, t = measure(params, peaks, cells)
+
+    def sums(z: Shares) -> Sums:
+        weighted = z if t is None else z * t.weights
+        first, second = weighted_sums(weighted, residuals, params.basis is None)
+        if completion is not None and cells.gaps is not None:
+            second = second + unseen_squares(completion, z, cells.gaps)
+        tails = None if t is None else Tails(weighted.sum(1), (z * t.score).sum())
+        return Sums(z.sum(1), first, second, tails)
+
+    def expected(z: Shares) -> Float[Array, "p n"]:
+        return (z[:, None] * (residuals + params.means[:, :, None])).sum(0)
+
+    return Evidence(log_joint, sums, None if completion is None else expected)
+
+
+def weighted_sums(
+    z: Shares, residuals: Float[Array, "G p n"], diagonal: bool
+) -> tuple[Array, Array]:
+    """Σ z d and Σ z d d′ (or its diagonal) over the rows."""
+    weighted = z[:, None, :] * residuals
+    if diagonal:
+        return weighted.sum(2), (weighted * residuals).sum(2)
+    return weighted.sum(2), einsum("gin,gjn->gij", weighted, residuals)

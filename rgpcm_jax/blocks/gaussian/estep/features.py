@@ -1,0 +1,115 @@
+"""The fast E-step: two matrix products with the features f(x) = [1, x, x_i x_j].
+
+A log-density is linear in f(x), and the statistics are Σ z f(x). The features belong to the rows
+alone, so under `vmap` all starts share them and the products become two large ones. The price is
+cancellation for a tight cluster far from the origin, which `health.py` watches for.
+"""
+
+from collections.abc import Callable
+from functools import partial
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from rgpcm_jax.blocks.gaussian.estep import student
+from rgpcm_jax.blocks.gaussian.estep.normal import Peaks
+from rgpcm_jax.blocks.gaussian.small import (
+    UNROLLED_COLUMNS,
+    batch_last,
+    pack,
+    packed_product,
+    positions,
+    take,
+)
+from rgpcm_jax.blocks.gaussian.types import Cells, Ellipsoids, Sums, Tails
+from rgpcm_jax.em.algebra import einsum
+from rgpcm_jax.em.elementary import log_from_one
+from rgpcm_jax.em.kernel import Density, Evidence, Shares
+
+# The second product is quicker on transposed features, until there are too many to copy.
+TRANSPOSED_CELLS = 6000
+
+
+def features(x: Float[Array, "p n"], diagonal: bool) -> Float[Array, "F n"]:
+    """[1, x, x_i x_j for i ≤ j], or only the squares for a diagonal model."""
+    ones = jnp.ones_like(x[:1])
+    if diagonal:
+        return jnp.concatenate([ones, x, x * x])
+    extended = jnp.concatenate([ones, x])
+    i, j = np.triu_indices(len(extended))
+    return take(extended, i) * take(extended, j)
+
+
+def coefficients(params: Ellipsoids, peaks: Peaks) -> Float[Array, "G F"]:
+    """log π φ(x) = log peak − ½ ‖L [1, x]‖² with L = diag(d)^−½ U′ [−μ, I], in terms of f(x).
+
+    For t components the peak is left out, which leaves −½ of the squared distance.
+    """
+    p = params.means.shape[1]
+    peaks = peaks if params.degrees_of_freedom is None else jnp.zeros_like(peaks)
+    if params.basis is None:
+        linear, quadratic = params.means / params.diagonal, -0.5 / params.diagonal
+        constant = peaks - 0.5 * (linear * params.means).sum(1)
+        return jnp.concatenate([constant[:, None], linear, quadratic], axis=1)
+    whitening = params.basis * lax.rsqrt(params.diagonal)[:, None, :]
+    offset = -(params.means[:, :, None] * whitening).sum(1, keepdims=True)
+    root = jnp.concatenate([offset, whitening], axis=1)
+    if p <= UNROLLED_COLUMNS:
+        square = _small_square(root.T).T
+    else:
+        square = pack(einsum("gik,gjk->gij", root, root), axis=1)
+    i, j = np.triu_indices(p + 1)
+    factor = np.where(i == j, -0.5, -1.0).astype(square.dtype)[None]
+    return factor * square + jnp.where((j == 0)[None], peaks[:, None], 0)
+
+
+@batch_last
+def _small_square(root: Float[Array, "p q B"]) -> Float[Array, "F B"]:
+    return packed_product(root, root)
+
+
+def density(params: Ellipsoids, peaks: Peaks) -> Density:
+    """Its sums are about the origin, with all of Σ z u f(x) in `first` until `unpack`."""
+    coefficient = coefficients(params, peaks)
+
+    def evidence(cells: Cells) -> Evidence:
+        f = features(cells.x, params.basis is None)
+        return from_product(params, peaks, einsum("gf,fn->gn", coefficient, f), partial(weigh, f))
+
+    return evidence
+
+
+def from_product(
+    params: Ellipsoids, peaks: Peaks, product: Shares, sum_with: Callable[[Shares], Array]
+) -> Evidence:
+    """From the product of coefficients and features, and sums of which the first is Σ z u."""
+    nu, p = params.degrees_of_freedom, params.means.shape[1]
+    distances = jnp.maximum(-2 * product, 0)
+    t = None if nu is None else student.density(peaks, nu, distances, p, log_from_one)
+
+    def sums(z: Shares) -> Sums:
+        found = sum_with(z if t is None else z * t.weights)
+        if t is None:
+            return Sums(found[:, 0], found, found[:, :0])
+        return Sums(z.sum(1), found, found[:, :0], Tails(found[:, 0], (z * t.score).sum()))
+
+    return Evidence(product if t is None else t.log_joint, sums)
+
+
+def weigh(f: Float[Array, "F n"], z: Float[Array, "G n"]) -> Float[Array, "G F"]:
+    if f.size > TRANSPOSED_CELLS:
+        return einsum("fn,gn->fg", f, z).T
+    # The barrier keeps XLA from folding the transpose into the product, which halves its speed.
+    return einsum("gn,nf->gf", z, lax.optimization_barrier(f.T))
+
+
+def unpack(packed: Sums, params: Ellipsoids) -> Sums:
+    """Name the parts of Σ z u f(x)."""
+    sums, p = packed.first, params.means.shape[1]
+    second = sums[:, 1 + p :]
+    if params.basis is not None:
+        second = take(second, positions(p), axis=1)
+    counts = sums[:, 0] if packed.tails is None else packed.counts
+    return Sums(counts, sums[:, 1 : 1 + p], second, packed.tails)

@@ -1,0 +1,50 @@
+"""The E-step where all components share one covariance Σ = P⁻¹.
+
+log π_g φ_g(x) = log peak_g − ½ μ_g′Pμ_g + μ_g′Px − ½ x′Px. The last term is the same for every
+component, so it leaves the responsibilities alone, and its sum over the rows is −½ tr(PT) with
+T = Σ w x x′. The M-step needs only W = (T − Σ n_g μ_g μ_g′) / n. A row then costs Gp, not Gp².
+"""
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from rgpcm_jax.blocks.gaussian.estep.features import weigh
+from rgpcm_jax.blocks.gaussian.estep.normal import Peaks, precisions
+from rgpcm_jax.blocks.gaussian.types import Cells, Ellipsoids, Moments, Sums
+from rgpcm_jax.em.algebra import einsum
+from rgpcm_jax.em.kernel import Density, Evidence, Shares
+from rgpcm_jax.em.types import Scalar
+
+
+def density(params: Ellipsoids, peaks: Peaks) -> Density:
+    """It leaves out the shared term. Its sums are Σ z [1, x] and T."""
+    means, shared = params.means, _precision(params)
+    slopes = means * shared[None] if shared.ndim == 1 else einsum("gi,ij->gj", means, shared)
+    constant = peaks - 0.5 * (slopes * means).sum(1)
+    coefficient = jnp.concatenate([constant[:, None], slopes], axis=1)
+
+    def evidence(cells: Cells) -> Evidence:
+        f = jnp.concatenate([jnp.ones_like(cells.x[:1]), cells.x])
+
+        def sums(z: Shares) -> Sums:
+            found = weigh(f, z)
+            return Sums(found[:, 0], found[:, 1:], jnp.asarray(cells.squares))
+
+        return Evidence(einsum("gf,fn->gn", coefficient, f), sums)
+
+    return evidence
+
+
+def pooled_moments(sums: Sums, params: Ellipsoids) -> tuple[Moments, Scalar]:
+    """The moments, and the shared term's part of the log-likelihood."""
+    counts, first, squares, _ = sums
+    means = first / jnp.where(counts > 0, counts, 1)[:, None]
+    between = (first * means).sum(0) if squares.ndim == 1 else einsum("gi,gj->ij", first, means)
+    moments = Moments(counts, means, (squares - between)[None] / counts.sum())
+    return moments, -0.5 * (_precision(params) * squares).sum()
+
+
+def _precision(params: Ellipsoids) -> Float[Array, "p *p"]:
+    """P, or its diagonal."""
+    diagonal = params.diagonal[:1]
+    return (1 / diagonal if params.basis is None else precisions(diagonal, params.basis))[0]

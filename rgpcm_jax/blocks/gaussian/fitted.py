@@ -1,0 +1,96 @@
+"""The block once it is fitted: its parameters by their usual names."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from rgpcm_jax.blocks.gaussian.covariances import compose, diagonals
+from rgpcm_jax.blocks.gaussian.models import Model
+from rgpcm_jax.blocks.gaussian.span import Span
+from rgpcm_jax.blocks.gaussian.types import Ellipsoids, Moments
+from rgpcm_jax.constraints import Pair
+from rgpcm_jax.em.block import Fitted
+
+
+@dataclass(frozen=True, eq=False)
+class FittedGaussian(Fitted):
+    params: Ellipsoids[np.ndarray]  # whose basis is the eigenvectors
+    model: Model
+    span: Span | None
+
+    @cached_property
+    def in_full(self) -> Ellipsoids[np.ndarray]:
+        return self.params if self.span is None else self.span.in_full(self.params)
+
+    @property
+    def means(self) -> np.ndarray:
+        return self.params.means if self.span is None else self.span.points(self.params.means)
+
+    @property
+    def eigenvalues(self) -> np.ndarray:
+        return self.params.diagonal if self.span is None else self.span.eigenvalues(self.params)
+
+    @property
+    def axes(self) -> np.ndarray | None:
+        """None for the columns themselves, and of length 1 where shared."""
+        return self.in_full.basis
+
+    @property
+    def degrees_of_freedom(self) -> float | None:
+        nu = self.params.degrees_of_freedom
+        return None if nu is None else float(nu)
+
+    @cached_property
+    def variances(self) -> np.ndarray:
+        """The diagonals of the covariances."""
+        _, values, axes, _, outside = self.params
+        if self.span is None or axes is None or outside is None:
+            return diagonals(values, axes)
+        directions = self.span.directions
+        return diagonals(values, directions @ axes) + outside.variance * (
+            1 - (directions**2).sum(1)
+        )
+
+    def statistics(self, counts: np.ndarray) -> Moments[np.ndarray]:
+        means, values, axes, *_ = self.params
+        return Moments(counts, means, values if axes is None else compose(values, axes))
+
+    def draw(self, labels: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        means, values, axes, nu, _ = self.in_full
+        x = rng.standard_normal((len(labels), means.shape[1]))
+        if nu is not None:
+            x *= np.sqrt(nu / rng.chisquare(nu, (len(labels), 1)))
+        for k in range(len(means)):
+            spread = x[labels == k] * np.sqrt(values[k])
+            x[labels == k] = means[k] + (spread if axes is None else spread @ axes[k % len(axes)].T)
+        return x
+
+    def estimates(self) -> dict[str, np.ndarray]:
+        return {"mean": self.means, "variance": self.variances}
+
+    def members(self) -> dict[str, object]:
+        arrays = {"means": self.means, "eigenvalues": self.eigenvalues, "axes": self.axes}
+        return {"model": self.model.name, "degrees_of_freedom": self.degrees_of_freedom, **arrays}
+
+    def moved(self, shift: np.ndarray, factor: float) -> Self:
+        means, values, axes, nu, outside = self.params
+        outside = outside and outside._replace(variance=outside.variance * factor**2)
+        params = Ellipsoids(means * factor, values * factor**2, axes, nu, outside)
+        if self.span is None:
+            return replace(self, params=params._replace(means=params.means + shift))
+        span = Span(self.span.origin * factor + shift, self.span.directions)
+        return replace(self, block=replace(self.block, span=span), params=params, span=span)  # type: ignore[type-var]
+
+    def rounded_to(self, bounds: Pair, rounding: float) -> Self:
+        """Put on its bound an eigenvalue that only rounding has taken past it."""
+
+        def onto(values: np.ndarray) -> np.ndarray:
+            within = np.clip(values, *bounds)
+            return np.where(np.abs(within - values) <= rounding * within, within, values)
+
+        outside = self.params.outside
+        outside = outside and outside._replace(variance=onto(outside.variance))
+        params = self.params._replace(diagonal=onto(self.params.diagonal), outside=outside)
+        return replace(self, params=params)

@@ -1,0 +1,99 @@
+"""The block inside a program: a form of the E-step, and some rules for the M-step."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Literal, Self
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from rgpcm_jax.blocks.gaussian import moments as arithmetic
+from rgpcm_jax.blocks.gaussian.estep import bands, direct, features, linear
+from rgpcm_jax.blocks.gaussian.estep.normal import log_peaks
+from rgpcm_jax.blocks.gaussian.estep.student import next_degrees
+from rgpcm_jax.blocks.gaussian.health import examine
+from rgpcm_jax.blocks.gaussian.mstep.update import Rules, maximise
+from rgpcm_jax.blocks.gaussian.types import Cells, Ellipsoids, Moments, Sums
+from rgpcm_jax.em.kernel import Density, Evidence, Health, Kernel
+from rgpcm_jax.em.types import Bounds, Choice, Scalar
+
+Form = Literal["direct", "features", "bands", "linear"]
+DENSITIES: dict[Form, Callable[[Ellipsoids, Array], Density]] = {
+    "direct": lambda params, peaks: partial(direct.evidence, params, peaks),
+    "features": features.density,
+    "bands": bands.density,
+    "linear": linear.density,
+}
+
+
+@dataclass(frozen=True)
+class GaussianKernel(Kernel[Ellipsoids, Moments]):
+    form: Form = "direct"
+    rules: Rules = Rules()
+
+    @property
+    def fast(self) -> bool:
+        return self.form != "direct"
+
+    def e_step_only(self) -> Self:
+        return replace(self, rules=Rules())
+
+    def density(self, params: Ellipsoids, log_weights: Array) -> Density:
+        within = DENSITIES[self.form](params, log_peaks(params, log_weights))
+        if params.outside is None:
+            return within
+        variance, directions = params.outside
+
+        def evidence(cells: Cells) -> Evidence:
+            assert cells.outside is not None
+            deviance = directions * jnp.log(2 * jnp.pi * variance) + cells.outside / variance
+            found = within(cells)
+            return found._replace(log_joint=found.log_joint - deviance[None] / 2)
+
+        return evidence
+
+    def statistics(self, sums: Sums, params: Ellipsoids) -> tuple[Moments, Scalar | float]:
+        if self.form == "linear":
+            return linear.pooled_moments(sums, params)
+        if self.form == "direct":
+            return arithmetic.to_moments(sums, params.means), 0.0
+        unpack = bands.unpack if self.form == "bands" else features.unpack
+        return arithmetic.to_moments(unpack(sums, params), None), 0.0
+
+    def update(
+        self,
+        statistics: Moments,
+        previous: Ellipsoids,
+        bounds: Bounds,
+        choice: Choice,
+        trace: Array,
+    ) -> Ellipsoids:
+        return maximise(self.rules, choice, statistics, previous, bounds, trace)
+
+    def health(self, params: Ellipsoids, statistics: Moments, real: Array) -> Health:
+        variances = jnp.diagonal(statistics.scatter, 0, 1, 2) if self.rules.cholesky else None
+        found = examine(params, real, variances)
+        return Health(found.degenerate, found.strained & self.fast, found.imprecise & self.fast)
+
+    def extremes(self, params: Ellipsoids, real: Array, trace: Array) -> Array:
+        least = jnp.where(real[:, None], params.diagonal, jnp.inf).min()
+        least = least if params.outside is None else params.outside.variance
+        ends = jnp.stack([least, jnp.where(real[:, None], params.diagonal, 0).max()])
+        return jnp.where(trace, ends, jnp.nan) if self.rules.cholesky else ends
+
+    def leap(self, params: Ellipsoids, statistics: Moments) -> tuple[Ellipsoids, Scalar] | None:
+        """A step in the degrees of freedom."""
+        nu, tails = params.degrees_of_freedom, statistics.tails
+        if nu is None or tails is None:
+            return None
+        new = next_degrees(nu, tails.score, statistics.counts.sum(), params.means.shape[1])
+        return params._replace(degrees_of_freedom=new), tails.score * (new - nu) / 2
+
+    def extrapolate(self, statistics: Moments, earlier: Moments, momentum: Scalar) -> Moments:
+        """No weight may fall by more than half."""
+        ahead = super().extrapolate(statistics, earlier, momentum)
+        return ahead._replace(counts=jnp.maximum(ahead.counts, statistics.counts / 2))
+
+    def blend(self, running: Moments, batch: Moments, step_size: Scalar) -> Moments:
+        return arithmetic.blend(running, batch, step_size)

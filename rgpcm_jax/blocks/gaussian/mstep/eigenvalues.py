@@ -1,0 +1,61 @@
+"""Eigenvalue rules in closed form: average the variances as the model asks, then clip.
+
+Given the variances v_gk along the current axes, each minimises `objective` within the bounds.
+"""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from rgpcm_jax.blocks.gaussian.mstep.roots import find_root
+from rgpcm_jax.em.algebra import least_variance
+from rgpcm_jax.em.types import Scalar
+
+Variances = Float[Array, "G p"]
+Weights = Float[Array, " G"]
+
+
+def objective(eigenvalues: Variances, variances: Variances, weights: Weights) -> Scalar:
+    """Σ_g π_g Σ_k (log b_gk + v_gk / b_gk), which the M-step minimises."""
+    return (weights[:, None] * (jnp.log(eigenvalues) + variances / eigenvalues)).sum()
+
+
+def pooled(variances: Variances, weights: Weights) -> Variances:
+    """Give every component the weighted mean of the variances along each axis."""
+    return jnp.broadcast_to((weights[:, None] * variances).sum(0), variances.shape)
+
+
+def spherical(variances: Variances) -> Variances:
+    """Give every axis the mean of its component's variances."""
+    return jnp.broadcast_to(variances.mean(1, keepdims=True), variances.shape)
+
+
+AVERAGES: dict[str, Callable[[Variances, Weights], Variances]] = {
+    "equal_sphere": lambda v, weights: spherical(pooled(v, weights)),
+    "sphere": lambda v, weights: spherical(v),
+    "equal": pooled,
+    "free": lambda v, weights: v,
+}
+
+
+def clip_to_ratio(variances: Variances, weights: Weights, ratio: Scalar) -> Variances:
+    """Clip to [m, c·m], with the best m (Fritz, García-Escudero and Mayo-Iscar, 2013).
+
+    The objective's slope in m has the sign of Σ π_g [(m − v_gk)₊ − (v_gk / c − m)₊]. That is
+    linear between the 2Gp points v_gk and v_gk / c, so its root is found exactly.
+    """
+    variances = jnp.maximum(variances, least_variance(variances))
+
+    def balance(log_m: Scalar) -> tuple[Scalar, Scalar]:
+        m = jnp.exp(log_m)
+        below, above = variances < m, variances > ratio * m
+        share = jnp.where(below | above, weights[:, None], 0)
+        target = (share * jnp.where(above, variances / ratio, variances)).sum() / share.sum()
+        # With these entries clipped the root is `target`, which a unit slope steps straight to.
+        return jnp.where(share.sum() > 0, log_m - jnp.log(target), 0), jnp.ones_like(m)
+
+    least, greatest = jnp.log(variances.min()), jnp.log(variances.max() / ratio)
+    ends = jnp.minimum(least, greatest), jnp.maximum(least, greatest)
+    m = jnp.exp(find_root(balance, *ends, (least + greatest) / 2))
+    return jnp.clip(variances, m, ratio * m)

@@ -1,0 +1,110 @@
+"""Orientation rules: the axes D_g, and the variances along them."""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from rgpcm_jax.blocks.gaussian.mstep.eigenvalues import Variances, Weights
+from rgpcm_jax.blocks.gaussian.mstep.rotations import flury, jacobi
+from rgpcm_jax.blocks.gaussian.small import pack
+from rgpcm_jax.em.algebra import einsum
+from rgpcm_jax.em.types import Bounds
+
+Matrices = Float[Array, "G p p"]
+Axes = Float[Array, "#G p p"]
+
+# Up to this many columns, warm-started Jacobi sweeps beat LAPACK.
+JACOBI_COLUMNS = 8
+
+
+def pool(scatter: Matrices, weights: Weights) -> Float[Array, "1 p p"]:
+    """W = Σ π_g S_g."""
+    return (weights[:, None, None] * scatter).sum(0, keepdims=True)
+
+
+def variances_along(scatter: Matrices, axes: Matrices) -> Variances:
+    """diag(D_g′ S_g D_g)."""
+    return (axes * einsum("gij,gjk->gik", scatter, axes)).sum(1)
+
+
+def eigen(scatter: Matrices, previous: Matrices) -> tuple[Variances, Matrices]:
+    """Eigenvalues in rising order, and their eigenvectors, which lie near `previous`."""
+    p = scatter.shape[-1]
+    if p > JACOBI_COLUMNS or p == 1:
+        axes = eigenvectors(scatter)
+        return variances_along(scatter, axes), axes
+    values, axes = jacobi(_orthonormal(previous).transpose(1, 2, 0), scatter.transpose(1, 2, 0))
+    return values.T, axes.transpose(2, 0, 1)
+
+
+def factor(
+    scatter: Matrices, bounds: Bounds, needed: Bool[Array, ""]
+) -> tuple[Variances, Matrices]:
+    """Like `eigen`, but by Cholesky's method unless a bound binds or eigenvalues are `needed`.
+
+    S = L L′ gives S⁻¹ = U diag(L)⁻² U′ with U triangular of determinant 1, which serves the E-step
+    as eigenvectors would. The floor a does not bind if S − aI has a Cholesky factor, nor the
+    ceiling if it is above the trace.
+    """
+    identity = np.eye(scatter.shape[-1], dtype=scatter.dtype)
+    cholesky = partial(lax.linalg.cholesky, symmetrize_input=False)
+
+    def triangular(s: Array) -> tuple[Array, Array]:
+        lower = cholesky(s)
+        pivots = jnp.diagonal(lower)
+        inverse = lax.linalg.triangular_solve(lower, identity, left_side=True, lower=True)
+        return pivots**2, inverse.T * pivots[None]
+
+    def orthogonal(s: Array) -> tuple[Array, Array]:
+        axes = _eigh(s)
+        return variances_along(s[None], axes[None])[0], axes
+
+    @jax.custom_batching.sequential_vmap  # a batched `cond` would run both branches
+    def one(s: Array, floor: Array, hopeful: Array) -> tuple[Array, Array]:
+        free = lax.cond(hopeful, lambda: cholesky(s - floor * identity)[-1, -1] > 0, lambda: False)
+        return lax.cond(free, triangular, orthogonal, s)
+
+    traces = jnp.trace(scatter, axis1=1, axis2=2)
+    hopeful = ~needed & (traces > 0) & (traces <= bounds[1])
+    return lax.map(lambda pair: one(pair[0], bounds[0], pair[1]), (scatter, hopeful))
+
+
+def eigenvectors(scatter: Matrices) -> Matrices:
+    """The library routine, with the eigenvalues rising."""
+    return lax.platform_dependent(scatter, cpu=lambda s: lax.map(_eigh_alone, s), default=_eigh)
+
+
+def rotate_common(
+    scatter: Matrices, axes: Axes, eigenvalues: Variances, weights: Weights
+) -> tuple[Variances, Axes]:
+    """Improve the shared axes by one sweep of Flury's rotations, and give the variances too."""
+    if scatter.shape[-1] == 1:
+        return scatter[:, 0], axes[:1]
+    costs = (weights[:, None] / eigenvalues).T
+    d = _orthonormal(axes[:1])[0]
+    t = einsum("ik,kgj->ijg", d.T, einsum("kgl,lj->kgj", scatter.swapaxes(0, 1), d))  # D′S_gD
+    variances, axes = flury(d[..., None], pack(t)[..., None], costs[..., None])
+    return variances[..., 0].T, axes.transpose(2, 0, 1)
+
+
+def _eigh(scatter: Array) -> Array:
+    # LAPACK takes ten times as long to give up on NaN as to solve a real problem.
+    finite = jnp.where(jnp.isfinite(scatter), scatter, 0)
+    return lax.linalg.eigh(finite, symmetrize_input=False)[0]
+
+
+# Batched LAPACK calls wait on XLA's thread pool from inside it, so that two at once can deadlock.
+# A single matrix never does, and a loop over them is as fast.
+_eigh_alone = jax.custom_batching.sequential_vmap(_eigh)
+
+
+def _orthonormal(axes: Axes) -> Axes:
+    """Undo the drift that rounding gives float32 axes over many rotations (Newton–Schulz)."""
+    if axes.dtype == jnp.float64:
+        return axes
+    gram = einsum("gki,gkj->gij", axes, axes)
+    return 1.5 * axes - 0.5 * einsum("gik,gkj->gij", axes, gram)

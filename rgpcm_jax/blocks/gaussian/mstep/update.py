@@ -1,0 +1,179 @@
+"""One M-step for any model: an orientation rule, then an eigenvalue rule."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+from rgpcm_jax.blocks.gaussian.models import Model, Orientation
+from rgpcm_jax.blocks.gaussian.moments import about
+from rgpcm_jax.blocks.gaussian.mstep import orientation, volumes
+from rgpcm_jax.blocks.gaussian.mstep.eigenvalues import (
+    AVERAGES,
+    Variances,
+    Weights,
+    clip_to_ratio,
+    objective,
+    pooled,
+)
+from rgpcm_jax.blocks.gaussian.types import Ellipsoids, Moments
+from rgpcm_jax.em.algebra import epsilon
+from rgpcm_jax.em.types import Bounds, Choice
+
+Axes = Array | None
+
+
+class Rules(NamedTuple):
+    """The rules that an M-step holds. Models that share them share their compile time too."""
+
+    orientations: tuple[Orientation, ...] = ()
+    eigenvalues: tuple[str, ...] = ()
+    repeats: bool = False  # whether the axes and the eigenvalues may take several turns
+    ratio: bool = False  # the upper bound is then the greatest ratio of two eigenvalues
+    fixed: tuple[str, ...] = ()  # what keeps its previous value
+    cholesky: bool = False  # whether to spare the eigenvectors where no bound binds
+
+    @classmethod
+    def of(cls, model: Model, sweeps: int) -> "Rules":
+        names = tuple(AVERAGES) if model.closed_form else (model.rule,)
+        return cls((model.orientation,), names, sweeps > 1)
+
+    def pick(self, model: Model, sweeps: int) -> tuple[tuple[int, ...], tuple[int, ...]]:
+        """The two parts of a model's `Choice`, in the order of `_Picked`."""
+        pool = model.orientation not in self.orientations
+        axes = self.orientations.index("own" if pool else model.orientation)
+        rule = self.eigenvalues.index(model.rule)
+        return (axes, sweeps, 0 if model.closed_form else rule), (rule, pool)
+
+
+class _Picked(NamedTuple):
+    orientation: Array
+    sweeps: Array
+    solver: Array  # the eigenvalue rule, where that has no closed form
+    average: Array  # ... and where it has
+    pool: Array  # whether "own" stands in for "pooled", with W for every S_g
+
+
+def maximise(
+    rules: Rules,
+    choice: Choice,
+    moments: Moments,
+    previous: Ellipsoids,
+    bounds: Bounds,
+    spectrum: Array,
+) -> Ellipsoids:
+    """The parameters that best fit the moments. Whatever those are, they keep to the bounds.
+
+    Unless the `spectrum` is asked for, `cholesky` rules may give a triangular basis.
+    """
+    picked = _Picked(*jnp.unstack(choice.shared), *jnp.unstack(choice.own))
+    if "means" in rules.fixed:
+        moments = about(moments, previous.means)
+    params, shares = previous._replace(means=moments.means), moments.counts / moments.counts.sum()
+    if "covariances" in rules.fixed:
+        return params
+    if params.outside is not None:  # the rows have no spread there
+        params = params._replace(outside=params.outside._replace(variance=bounds[0]))
+
+    def turn(before: Variances, axes: Axes) -> tuple[Variances, Variances, Axes]:
+        along, axes = _orient(
+            rules, picked, moments.scatter, shares, before, axes, bounds, spectrum
+        )
+        return along, _eigenvalues(rules, picked, along, shares, before, bounds), axes
+
+    if rules.repeats:
+        diagonal, basis = _alternate(turn, previous, shares, picked.sweeps)
+    else:
+        _, diagonal, basis = turn(previous.diagonal, previous.basis)
+    return params._replace(diagonal=diagonal, basis=basis)
+
+
+def _orient(
+    rules: Rules,
+    picked: _Picked,
+    scatter: Array,
+    shares: Weights,
+    eigenvalues: Variances,
+    axes: Axes,
+    bounds: Bounds,
+    spectrum: Array,
+) -> tuple[Variances, Axes]:
+    """The new axes D_g, and the variances along them."""
+    if axes is None:
+        return jnp.broadcast_to(scatter, eigenvalues.shape), None
+
+    def decompose(matrices: Array, free_rule: str) -> tuple[Variances, Array]:
+        if not rules.cholesky:
+            return orientation.eigen(matrices, axes[: len(matrices)])
+        # Any other rule averages the eigenvalues, so it has to know them.
+        needed = spectrum | (picked.average != rules.eigenvalues.index(free_rule))
+        return orientation.factor(matrices, bounds, needed)
+
+    def own() -> tuple[Variances, Array]:
+        if len(rules.orientations) == 1 or "pooled" in rules.orientations:
+            return decompose(scatter, "free")
+        return decompose(jnp.where(picked.pool, orientation.pool(scatter, shares), scatter), "free")
+
+    branches: dict[str, Callable[[], tuple[Variances, Array]]] = {
+        "identity": lambda: (jnp.diagonal(scatter, axis1=1, axis2=2), axes),
+        "pooled": lambda: decompose(orientation.pool(scatter, shares), "equal"),
+        "own": own,
+        "common": lambda: orientation.rotate_common(scatter, axes, eigenvalues, shares),
+    }
+
+    def branch(name: str) -> tuple[Variances, Array]:
+        variances, new = branches[name]()
+        return jnp.broadcast_to(variances, eigenvalues.shape), jnp.broadcast_to(new, axes.shape)
+
+    return lax.switch(picked.orientation, [partial(branch, o) for o in rules.orientations])
+
+
+def _eigenvalues(
+    rules: Rules,
+    picked: _Picked,
+    variances: Variances,
+    shares: Weights,
+    before: Variances,
+    bounds: Bounds,
+) -> Variances:
+    """The best eigenvalues within the bounds, for these variances along the axes."""
+    # Padding borrows the pooled variances, so that it stays finite and sways no rule.
+    variances = jnp.where(shares[:, None] > 0, variances, pooled(variances, shares))
+    if rules.eigenvalues[0] not in AVERAGES:
+        solvers = {
+            "equal_volume": lambda: volumes.equal_volume(variances, shares, bounds),
+            "equal_shape": lambda: volumes.equal_shape(variances, shares, bounds, before),
+        }
+        return lax.switch(picked.solver, [solvers[rule] for rule in rules.eigenvalues])
+    each = (AVERAGES[rule](variances, shares) for rule in rules.eigenvalues)
+    averages = lax.select_n(picked.average, *each)
+    if rules.ratio:
+        return clip_to_ratio(averages, shares, bounds[1])
+    return jnp.clip(averages, bounds[0], bounds[1])
+
+
+class _Turn(NamedTuple):
+    eigenvalues: Variances
+    axes: Axes
+    value: Array
+    gained: Array
+    turns: Array
+
+
+def _alternate(
+    turn: Callable, previous: Ellipsoids, shares: Weights, most: Array
+) -> tuple[Array, Axes]:
+    """Update the axes and the eigenvalues in turn, `most` times or until they settle."""
+
+    def step(last: _Turn) -> _Turn:
+        variances, eigenvalues, axes = turn(last.eigenvalues, last.axes)
+        value = objective(eigenvalues, variances, shares)
+        gained = last.value - value > epsilon(value) ** 0.75
+        return _Turn(eigenvalues, axes, value, gained, last.turns + 1)
+
+    worst = jnp.full((), jnp.inf, shares.dtype)
+    start = _Turn(previous.diagonal, previous.basis, worst, jnp.array(True), jnp.int32(0))
+    return lax.while_loop(lambda last: last.gained & (last.turns < most), step, start)[:2]

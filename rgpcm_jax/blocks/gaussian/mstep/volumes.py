@@ -1,0 +1,131 @@
+"""Eigenvalue rules that separate volume from shape. Both are convex problems in log b."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+from rgpcm_jax.blocks.gaussian.mstep.eigenvalues import Variances, Weights, objective
+from rgpcm_jax.blocks.gaussian.mstep.roots import find_root
+from rgpcm_jax.em.algebra import epsilon, least_variance
+from rgpcm_jax.em.types import Bounds, Scalar
+
+# Only a component that is collapsing needs more, and a batch waits for its slowest member.
+MAX_ALTERNATIONS = 40
+
+
+class _Split(NamedTuple):
+    """How the bisection of `equal_shape` stands."""
+
+    volume: Array  # λ
+    shape: Array  # A
+    log_s: Scalar  # the split to try next
+    least: Scalar  # the bracket around the best log s
+    most: Scalar
+    best: Variances
+    best_value: Scalar
+    go_on: Array
+
+
+def equal_volume(variances: Variances, weights: Weights, bounds: Bounds) -> Variances:
+    """b_gk = clip(v_gk / c_g): each c_g gives the common volume, at which Σ π_g c_g = 1."""
+    log_v, low, high = _in_logs(variances, bounds)
+
+    # A component's log-volume falls with log c_g, linearly between the points where a clip sets in.
+    knots = jnp.concatenate([log_v - low, log_v - high], axis=1)
+    heights = jnp.clip(log_v[:, None, :] - knots[:, :, None], low, high).mean(2)
+
+    def log_divisors(volume: Scalar) -> tuple[Array, Array]:
+        """Each log c_g that gives this log-volume, and how fast it falls as the volume grows."""
+        level = jnp.clip(volume, heights.min(1), heights.max(1))[:, None]
+        left = jnp.where(heights >= level, knots, -jnp.inf).max(1)
+        height = jnp.where(heights >= level, heights, jnp.inf).min(1)
+        middle = (left + jnp.where(knots > left[:, None], knots, jnp.inf).min(1)) / 2
+        inner = log_v - middle[:, None]
+        free = ((low < inner) & (inner < high)).astype(log_v.dtype).mean(1)
+        rate = 1 / jnp.maximum(free, 1 / log_v.shape[1])
+        return left + (height - level[:, 0]) * rate, rate
+
+    def shortfall(volume: Scalar) -> tuple[Scalar, Scalar]:
+        log_c, rate = log_divisors(volume)
+        terms = weights * jnp.exp(log_c)
+        return -jnp.log(terms.sum()), (terms * rate).sum() / terms.sum()
+
+    unbounded = jnp.log((weights * jnp.exp(log_v.mean(1))).sum())
+    log_c, _ = log_divisors(find_root(shortfall, low, high, unbounded))
+    return jnp.clip(jnp.exp(log_v - log_c[:, None]), bounds[0], bounds[1])
+
+
+def equal_shape(
+    variances: Variances, weights: Weights, bounds: Bounds, previous: Variances
+) -> Variances:
+    """b_gk = λ_g A_k, with λ_g in [1, s] and A_k in [a, b/s] for the best split s.
+
+    For a given split, λ and A are updated in turn. The result is convex in log s, so bisection
+    finds the best split. It is needed only while both bounds hold the eigenvalues back.
+    """
+    _, low, high = _in_logs(variances, bounds)
+    variances = jnp.maximum(variances, least_variance(variances))
+    floor, tolerance = jnp.exp(low), epsilon(variances) ** 0.7
+    two_sided = (bounds[0] > 0) & (bounds[1] < jnp.inf)
+
+    def alternate(volume: Array, shape: Array, s: Scalar, ceiling: Scalar) -> tuple[Array, Array]:
+        def step(carry: tuple) -> tuple:
+            _, shape, _, count = carry
+            volume = jnp.clip((variances / shape[None]).mean(1), 1, s)
+            new = jnp.clip(((weights / volume)[:, None] * variances).sum(0), floor, ceiling)
+            return volume, new, (jnp.abs(new - shape) > tolerance * shape).any(), count + 1
+
+        start = volume, jnp.clip(shape, floor, ceiling), True, 0
+        return lax.while_loop(lambda c: c[2] & (c[3] < MAX_ALTERNATIONS), step, start)[:2]
+
+    def try_split(last: _Split) -> _Split:
+        s, ceiling = jnp.exp(last.log_s), jnp.exp(high - last.log_s)
+        volume, shape = alternate(last.volume, last.shape, s, ceiling)
+        found = volume[:, None] * shape[None]
+        value = objective(found, variances, weights)
+        # Only entries held at their upper limit still have a pull upwards.
+        pull = weights[:, None] * (variances / found - 1)
+        on_volume = jnp.where(volume >= s, jnp.maximum(pull.sum(1), 0), 0).sum()
+        on_shape = jnp.where(shape >= ceiling, jnp.maximum(pull.sum(0), 0), 0).sum()
+        widen = on_volume > on_shape
+        least = jnp.where(widen, last.log_s, last.least)
+        most = jnp.where(widen, last.most, last.log_s)
+        held_below = two_sided & ((volume <= 1).any() | (shape <= floor).any())
+        unbalanced = jnp.abs(on_volume - on_shape) > len(shape) * tolerance**0.7
+        return _Split(
+            volume=volume,
+            shape=shape,
+            log_s=(least + most) / 2,
+            least=least,
+            most=most,
+            best=jnp.where(value > last.best_value, last.best, found),
+            best_value=jnp.minimum(value, last.best_value),
+            go_on=held_below & unbalanced & (most - least > tolerance * (1 + most)),
+        )
+
+    # Begin at the previous eigenvalues, so that the result is never worse, and share out their
+    # distance from each bound equally between λ and A.
+    before = jnp.clip(jnp.log(previous), low, high)
+    before = jnp.where(weights[:, None] > 0, before, before[:1])
+    below, above = before.min() - low, high - before.max()
+    log_volume = before.min(1) - before.min() + below / 2
+    log_s = log_volume.max() + above / 2
+    volume, shape = jnp.exp(log_volume), jnp.exp(before[0] - log_volume[0])
+    zero = jnp.zeros_like(log_s)
+    start = _Split(
+        volume, shape, log_s, zero, high - low, previous, zero + jnp.inf, jnp.array(True)
+    )
+    best = lax.while_loop(lambda split: split.go_on, try_split, start).best
+    return jnp.clip(best, bounds[0], bounds[1])
+
+
+def _in_logs(variances: Variances, bounds: Bounds) -> tuple[Variances, Scalar, Scalar]:
+    """Logarithms, with an absent bound replaced by a finite one that the solution cannot reach."""
+    log_v = jnp.log(jnp.maximum(variances, least_variance(variances)))
+    lower, upper = jnp.log(bounds[0]), jnp.log(bounds[1])
+    margin = log_v.max() - log_v.min() + 1
+    low = jnp.maximum(lower, jnp.minimum(log_v.min(), upper) - margin)
+    high = jnp.minimum(upper, jnp.maximum(log_v.max(), lower) + margin)
+    return log_v, low, high

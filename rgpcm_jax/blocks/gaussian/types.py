@@ -1,0 +1,60 @@
+"""The block's own trees of arrays."""
+
+from typing import Generic, NamedTuple
+
+from rgpcm_jax.em.types import A
+
+
+class Outside(NamedTuple, Generic[A]):
+    """The directions that a fit in a span leaves out. All components share them."""
+
+    variance: A
+    directions: A  # how many
+
+
+class Ellipsoids(NamedTuple, Generic[A]):
+    """Components with Σ_g⁻¹ = U_g diag(d_g)⁻¹ U_g′ and |det U_g| = 1.
+
+    So the coordinates U_g′x are independent, with variances d_g. U may be the eigenvectors or a
+    triangular factor. `covariances.principal` gives eigenvalues in either case.
+    """
+
+    means: A  # (G, p)
+    diagonal: A  # (G, p): d
+    basis: A | None = None  # (G, p, p): U; of length 1 where shared, and None for the identity
+    degrees_of_freedom: A | None = None  # ν of t components, for which Σ is the scale matrix
+    outside: Outside[A] | None = None
+
+
+class Tails(NamedTuple, Generic[A]):
+    """What t components add to the statistics. u is a row's weight, which falls with distance."""
+
+    weighted_counts: A  # (G,) Σ z u
+    score: A  # ∂ log L / ∂ν
+
+
+class Sums(NamedTuple, Generic[A]):
+    """Sums over rows. d is a row less some origin."""
+
+    counts: A  # (G,) Σ z
+    first: A  # (G, p) Σ z u d, where u is 1 for a Gaussian
+    second: A  # (G, p, p) Σ z u d d′, or its diagonal
+    tails: Tails[A] | None = None
+
+
+class Moments(NamedTuple, Generic[A]):
+    """Each component's size, mean and covariance S_g: all that the M-step needs."""
+
+    counts: A
+    means: A
+    scatter: A  # (G, p, p) S_g, or its diagonal; W alone after the linear E-step
+    tails: Tails[A] | None = None
+
+
+class Cells(NamedTuple, Generic[A]):
+    """A chunk of the block's columns."""
+
+    x: A  # (p, n)
+    gaps: A | None = None  # (m, n) missing columns; an unused slot j holds p + j
+    squares: A | None = None  # Σ w x x′ or its diagonal, for the linear E-step
+    outside: A | None = None  # (n,) squared distances from the span

@@ -1,0 +1,1 @@
+"""EM for a mixture of any blocks: one start's mathematics, and what a block must offer to it."""

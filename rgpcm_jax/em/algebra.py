@@ -1,0 +1,30 @@
+"""Small numerical tools that both steps use."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool
+
+Tree = TypeVar("Tree")
+
+# Without the highest precision a GPU rounds float32 products to TF32.
+einsum: Callable[..., Array] = partial(jnp.einsum, precision=lax.Precision.HIGHEST)
+
+
+def epsilon(array: Array) -> float:
+    """The rounding unit of the array's type."""
+    return float(jnp.finfo(array.dtype).eps)
+
+
+def least_variance(array: Array) -> float:
+    """A variance that stands for zero, yet whose logarithm and reciprocal are safe to use."""
+    return float(jnp.finfo(array.dtype).tiny) ** 0.5
+
+
+def choose(condition: Bool[Array, ""], if_true: Tree, if_false: Tree) -> Tree:
+    """`jnp.where` over whole trees."""
+    return jax.tree.map(partial(jnp.where, condition), if_true, if_false)

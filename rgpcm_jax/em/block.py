@@ -1,0 +1,167 @@
+"""A block: some columns, and all that depends on their distribution within a component.
+
+Given its component, a row is a product of independent blocks. The rest of the package knows a block
+by three faces: `Kernel` in a program, `Block` while it is being fitted, and `Fitted` afterwards.
+Here arrays are NumPy's, with a first axis for runs unless a method says otherwise.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Hashable, Iterable
+from dataclasses import dataclass, replace
+from typing import Generic, NamedTuple, Self
+
+import jax
+import numpy as np
+
+from rgpcm_jax.em.kernel import Kernel, P, S
+
+Piece = tuple[np.ndarray, np.ndarray]  # some rows (…, n, p), and their memberships (…, G, n)
+# From chunks of values (…, p, n), with NaN in the gaps, and their weights (…, n), to a kernel's
+# cells. Blocks whose encoders are equal share one copy on the device.
+Encoder = Callable[[np.ndarray, np.ndarray], object]
+
+
+class Work(NamedTuple):
+    """What a block may go by in choosing its kernel."""
+
+    rows: int
+    gaps: int = 0  # the most missing cells in one row
+    exact: bool = False  # a fast E-step is ruled out
+    plain: bool = False  # there is no noise, and all runs weigh the rows alike
+    accelerated: bool = False
+    sharing: bool = False  # compiling costs more than running, so models should share programs
+    n_models: int = 1
+    runs_each: int = 1  # of each model and number of components
+
+
+class Cost(NamedTuple):
+    """Rough figures for one component of one run. Seconds are for an iteration on one core."""
+
+    row_seconds: float = 5e-9
+    seconds: float = 0.0
+    shared_seconds: float = 0.0  # for all its components together
+    row_bytes: int = 32
+    bytes: int = 1024  # of its state, with the copies that the host makes
+
+
+class Arrangement(NamedTuple):
+    kernel: Kernel
+    encode: Encoder
+    cost: Cost = Cost()
+    shared: tuple[int, ...] = ()  # the two parts of the kernel's `Choice`
+    own: tuple[int, ...] = ()
+
+
+class Part(NamedTuple, Generic[P, S]):
+    """A block's share of a `State`."""
+
+    params: P
+    statistics: S
+    earlier: S | None
+
+
+class Block(ABC, Generic[P, S]):
+    """A model for some columns, in working units."""
+
+    @abstractmethod
+    def n_parameters(self, g: int) -> int: ...
+
+    @abstractmethod
+    def arrange(self, work: Work) -> Arrangement:
+        """The kernel for this work, and how to feed it."""
+
+    @abstractmethod
+    def first_statistics(self, pieces: Iterable[Piece]) -> S:
+        """Those of one start, or of a stack of starts."""
+
+    @abstractmethod
+    def begin(self, statistics: S, previous: P | None) -> tuple[P, S]:
+        """What the first M-step is given. Without `previous` parameters, any sound ones."""
+
+    @abstractmethod
+    def fitted(self, params: P) -> "Fitted":
+        """One run's parameters as a result, or those of several along a first axis."""
+
+    @property
+    def start_key(self) -> Hashable:
+        """Blocks with the same key take the same first statistics, and share them."""
+        return self
+
+    @property
+    def leaps(self) -> bool:
+        """Whether its kernel has a `leap`."""
+        return False
+
+    def pad(self, part: Part[P, S], kernel: Kernel, g: int) -> Part[P, S]:
+        """Fill up to `g` components with ones of no rows, in the shapes that `kernel` takes."""
+        return jax.tree.map(lambda array: widen(array, g), part)
+
+    def unpad(self, part: Part[P, S], like: Part[P, S]) -> Part[P, S]:
+        return jax.tree.map(lambda a, b: a[:, : b.shape[1]] if b.ndim > 1 else a, part, like)
+
+    def scorer(self, params: P, work: Work, dtype: np.dtype) -> tuple[Arrangement, P]:
+        """How to score rows, however wild, under one run's parameters."""
+        return self.arrange(work), params
+
+    def log_widths(self, params: P) -> np.ndarray | float:
+        """(runs, G): how wide each component is, on the whole."""
+        return 0.0
+
+    def narrowest(self, params: P) -> np.ndarray | float:
+        """(runs, G): the least of what the floor applies to."""
+        return np.inf
+
+
+@dataclass(frozen=True, eq=False)
+class Fitted(ABC, Generic[P, S]):
+    """A block with the parameters of one mixture, in float64."""
+
+    block: Block[P, S]
+    params: P
+
+    @abstractmethod
+    def statistics(self, counts: np.ndarray) -> S:
+        """Those whose M-step gives these parameters back."""
+
+    @abstractmethod
+    def draw(self, labels: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """A row from each label's component. Other labels may get anything."""
+
+    @abstractmethod
+    def estimates(self) -> dict[str, np.ndarray]:
+        """What summaries and intervals show: a (G, columns) array for each kind of parameter."""
+
+    @abstractmethod
+    def members(self) -> dict[str, object]:
+        """What a saved model holds: arrays, and values for its header."""
+
+    def moved(self, shift: np.ndarray, factor: float) -> Self:
+        """The same for the values shift + factor·x."""
+        return self
+
+    def reordered(self, order: np.ndarray) -> Self:
+        def take(array: np.ndarray) -> np.ndarray:
+            return array[order] if np.ndim(array) and len(array) > 1 else array
+
+        return replace(self, params=jax.tree.map(take, self.params))
+
+
+class Specification(NamedTuple):
+    """A mixture is weights, a tuple of blocks, and an optional noise component."""
+
+    blocks: tuple[Block, ...]
+    noise: bool = False
+    fixed_weights: bool = False
+
+    def n_parameters(self, g: int) -> int:
+        weights = (0 if self.fixed_weights else g - 1) + self.noise
+        return weights + sum(block.n_parameters(g) for block in self.blocks)
+
+
+def widen(array: np.ndarray, g: int, fill: np.ndarray | float = 0) -> np.ndarray:
+    """Pad the components, which lie along the second axis if there is one."""
+    if array.ndim == 1 or array.shape[1] == g:
+        return array
+    whole = np.empty((len(array), g, *array.shape[2:]), array.dtype)
+    whole[:, : array.shape[1]], whole[:, array.shape[1] :] = array, fill
+    return whole

@@ -1,0 +1,184 @@
+"""One start's EM iteration: an M-step on statistics, and an E-step that gathers the next ones.
+
+Two things go faster than EM would take them: the statistics, under momentum, and whatever a block
+lets `leap`. Such an accelerated step is kept only if the likelihood does not fall. Otherwise the
+state stays as it was, and the next step is plain EM, which cannot fail.
+"""
+
+from functools import reduce
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from rgpcm_jax.em.algebra import choose
+from rgpcm_jax.em.estep import gather
+from rgpcm_jax.em.kernel import Health, Plan
+from rgpcm_jax.em.types import (
+    Bounds,
+    Components,
+    Control,
+    Rows,
+    Scalar,
+    State,
+    Statistics,
+    Status,
+    Totals,
+)
+
+# A component with less than this share of the data has lost all its rows.
+EMPTY_SHARE = 1e-12
+# The first steps decide which optimum a start climbs, so they are left to plain EM.
+PLAIN_STEPS = 5
+
+Entry = Float[Array, " 3"]  # of the trace: log L, and the first block's `extremes`
+
+
+def step(
+    plan: Plan, state: State, control: Control, bounds: Bounds, chunks: Rows, used: Array | None
+) -> tuple[State, Entry]:
+    """One iteration. A start that has stopped stays as it is."""
+    params = propose(plan, state, control, bounds)
+    totals = gather(plan.kernels, params, chunks, control.view, used)
+    if plan.axis is not None:
+        totals = lax.psum(totals, plan.axis)
+    return conclude(plan, state, control, params, totals)
+
+
+def propose(plan: Plan, state: State, control: Control, bounds: Bounds) -> Components:
+    """The M-step, accelerated if the last ones went well."""
+    params, statistics = state.params, state.statistics
+    if state.streak is not None:
+        leapt = params._replace(blocks=_leaps(plan, params, statistics)[0])
+        params = choose(state.streak > 0, leapt, params)
+        if state.earlier is not None:
+            streak = jnp.maximum(state.streak, 0).astype(state.loglik.dtype)
+            momentum = streak / (streak + 3)  # Nesterov's sequence
+            statistics = _extrapolate(plan, statistics, state.earlier, momentum)
+    # Once a start has stopped, its step is thrown away. Zeros are the quickest to decompose.
+    running = state.status == int(Status.RUNNING)
+    statistics = jax.tree.map(lambda a: jnp.where(running, a, 0), statistics)
+    return maximise(plan, statistics, params, control, bounds, _traces_extremes(state, control))
+
+
+def maximise(
+    plan: Plan,
+    statistics: Statistics,
+    previous: Components,
+    control: Control,
+    bounds: Bounds,
+    trace: Array,
+) -> Components:
+    """π_g = n_g / n, and each block's own update."""
+    counts, noise_weight = statistics.counts, None
+    weights = previous.weights if plan.fixed_weights else counts
+    weights = weights / weights.sum()
+    if statistics.noise_count is not None:
+        noise_weight = statistics.noise_count / (counts.sum() + statistics.noise_count)
+        weights = weights * (1 - noise_weight)
+    parts = zip(plan.kernels, statistics.blocks, previous.blocks, control.choices, strict=True)
+    blocks = tuple(k.update(own, old, bounds, choice, trace) for k, own, old, choice in parts)
+    return Components(weights, noise_weight, blocks)
+
+
+def conclude(
+    plan: Plan, state: State, control: Control, params: Components, totals: Totals
+) -> tuple[State, Entry]:
+    """End an iteration: keep its step or refuse it, and say whether the run has stopped."""
+    statistics, loglik = _statistics(plan, totals, params)
+    counts, n_iter, real = statistics.counts, state.n_iter + 1, params.weights != 0
+    parts = zip(plan.kernels, params.blocks, state.statistics.blocks, strict=True)
+    each = [kernel.health(own, fitted_to, real) for kernel, own, fitted_to in parts]
+    health = Health(*(reduce(jnp.logical_or, signs) for signs in zip(*each, strict=True)))
+    degenerate = health.degenerate | ~jnp.isfinite(loglik)
+    empty = (real & (counts <= EMPTY_SHARE * counts.sum())).any()
+    least_gain = control.tol * (1 + jnp.abs(loglik + control.offset)) + control.slack
+    settled = jnp.abs(loglik - state.loglik) < least_gain
+
+    refused, plain, streak = jnp.array(False), jnp.array(True), state.streak
+    if streak is not None:
+        for promise in _leaps(plan, params, statistics)[1]:  # unless its last leap failed
+            settled &= (promise < least_gain) | (streak < 0)
+        if plan.guarded:
+            plain = streak <= 0  # an accelerated step may gain little because it overshot
+            refused = ~plain & (degenerate | empty | (loglik < state.loglik))
+        early = n_iter < jnp.maximum(control.min_iter, PLAIN_STEPS)
+        streak = jnp.where(refused, -1, jnp.where(settled | early, 0, jnp.maximum(streak, 0) + 1))
+    converged = settled & plain & (n_iter >= control.min_iter)
+    exhausted = n_iter >= control.max_iter
+
+    # A start's first statistics are exact, so a collapse there is real. A run that passes through
+    # a poor condition is usually collapsing too, so that counts only if it stays there.
+    lost = health.imprecise & ~(health.degenerate & (n_iter == 1))
+    stays = health.strained & ~health.degenerate & (converged | exhausted)
+    imprecise = (lost | stays) & ~refused
+    verdicts = (
+        (imprecise, Status.IMPRECISE),
+        (degenerate & ~refused, Status.DEGENERATE),
+        (empty & ~refused, Status.EMPTY),
+        (converged, Status.CONVERGED),
+        (exhausted, Status.MAX_ITER),
+    )
+    status = jnp.full_like(state.status, Status.RUNNING)
+    for holds, verdict in reversed(verdicts):
+        status = jnp.where(holds, int(verdict), status)
+
+    running = state.status == int(Status.RUNNING)
+    counted, earlier = running & ~imprecise, None if state.earlier is None else state.statistics
+    new = State(params, statistics, loglik, totals.min_entropy, n_iter, status, streak, earlier)
+    new = choose(counted & ~refused, new, state)._replace(
+        n_iter=jnp.where(counted, n_iter, state.n_iter),
+        status=jnp.where(running, status, state.status),
+        streak=choose(counted, streak, state.streak),
+    )
+    trace = _traces_extremes(state, control) & ~refused
+    extremes = plan.kernels[0].extremes(new.params.blocks[0], new.params.weights > 0, trace)
+    return new, jnp.concatenate([new.loglik[None], extremes])
+
+
+def minibatch_steps(
+    plan: Plan, state: State, control: Control, bounds: Bounds, step_sizes: Array, batches: Rows
+) -> State:
+    """Stepwise EM (Cappé and Moulines, 2009): an M-step on running statistics, for each batch."""
+
+    def one(state: State, inputs: tuple[Scalar, Rows]) -> tuple[State, None]:
+        (step_size, chunks), old = inputs, state.statistics
+        params = maximise(plan, old, state.params, control, bounds, jnp.array(True))
+        new, _ = _statistics(plan, gather(plan.kernels, params, chunks), params)
+        parts = zip(plan.kernels, old.blocks, new.blocks, strict=True)
+        mixed = Statistics(
+            jax.tree.map(lambda a, b: a + step_size * (b - a), old.noise_count, new.noise_count),
+            tuple(kernel.blend(a, b, step_size) for kernel, a, b in parts),
+        )
+        return state._replace(params=params, statistics=mixed), None
+
+    return lax.scan(one, state, (step_sizes, batches))[0]
+
+
+def _statistics(plan: Plan, totals: Totals, params: Components) -> tuple[Statistics, Scalar]:
+    parts = zip(plan.kernels, totals.blocks, params.blocks, strict=True)
+    blocks, terms = zip(*(kernel.statistics(sums, own) for kernel, sums, own in parts), strict=True)
+    return Statistics(totals.noise_count, blocks), sum(terms, totals.loglik)
+
+
+def _leaps(plan: Plan, params: Components, statistics: Statistics) -> tuple[tuple, list[Scalar]]:
+    """The blocks' parameters after their leaps, and the gains that those promise."""
+    parts = list(zip(plan.kernels, params.blocks, statistics.blocks, strict=True))
+    leaps = [kernel.leap(own, found) or (own, None) for kernel, own, found in parts]
+    return tuple(own for own, _ in leaps), [gain for _, gain in leaps if gain is not None]
+
+
+def _extrapolate(plan: Plan, now: Statistics, earlier: Statistics, momentum: Scalar) -> Statistics:
+    noise = jax.tree.map(
+        lambda a, b: jnp.maximum(a + momentum * (a - b), a / 2),
+        now.noise_count,
+        earlier.noise_count,
+    )
+    parts = zip(plan.kernels, now.blocks, earlier.blocks, strict=True)
+    return Statistics(noise, tuple(kernel.extrapolate(a, b, momentum) for kernel, a, b in parts))
+
+
+def _traces_extremes(state: State, control: Control) -> Array:
+    """Whether the trace needs the next ones: under a schedule, and at 1, 2, 4, 8, ..."""
+    return (state.n_iter < control.min_iter) | (state.n_iter & (state.n_iter + 1) == 0)

@@ -1,0 +1,73 @@
+"""The three sets of units, and the one object that converts between them.
+
+The caller's *original* units become the *fitted* ones under `scale=True` or a transform, and
+results are in those. The engine's *working* units are the fitted ones centred and divided by a
+power of two, which keeps every square within range and loses no digits.
+"""
+
+from dataclasses import dataclass
+from typing import TypeVar
+
+import numpy as np
+
+from rgpcm_jax.em.block import Fitted
+from rgpcm_jax.engine.data import row_blocks
+from rgpcm_jax.problem.power import Power
+
+F = TypeVar("F", bound=Fitted)
+V = TypeVar("V", float, np.ndarray)
+
+
+@dataclass(frozen=True, eq=False)
+class Units:
+    """fitted = (transform(original) − center) / scale = zero + size·working."""
+
+    center: np.ndarray
+    scale: np.ndarray
+    power: Power | None = None
+    zero: np.ndarray | float = 0.0
+    size: float = 1.0
+
+    def transformed(self, x: np.ndarray) -> np.ndarray:
+        return x if self.power is None else self.power.forward(x)
+
+    def to_fitted(self, x: np.ndarray) -> np.ndarray:
+        return (self.transformed(x) - self.center) / self.scale
+
+    def to_original(self, fitted: np.ndarray) -> np.ndarray:
+        y = self.center + self.scale * fitted
+        return y if self.power is None else self.power.inverse(y)
+
+    def original_estimates(self, kind: str, fitted: np.ndarray) -> np.ndarray:
+        return fitted * self.scale**2 if kind == "variance" else self.to_original(fitted)
+
+    def log_jacobian(self, x: np.ndarray, has_gaps: bool) -> np.ndarray:
+        """What turns the log-density of each row, fitted, into that of the original."""
+        logs = np.log(self.scale)
+        found = np.zeros(len(x)) - (~np.isnan(x) @ logs if has_gaps else logs.sum())
+        if self.power is not None:
+            for rows in row_blocks(*x.shape):
+                found[rows] += self.power.log_slopes(x[rows]).sum(1)
+        return found
+
+    def fitted_points(self, working: np.ndarray) -> np.ndarray:
+        return self.zero + self.size * working
+
+    def working_points(self, fitted: np.ndarray) -> np.ndarray:
+        return (fitted - self.zero) / self.size
+
+    def fitted_variances(self, working: V) -> V:
+        return working * self.size**2
+
+    def working_variances(self, fitted: V) -> V:
+        return fitted / self.size**2
+
+    def fitted_block(self, working: F) -> F:
+        return working.moved(np.asarray(self.zero), self.size)
+
+    def working_block(self, fitted: F) -> F:
+        return fitted.moved(-np.asarray(self.zero) / self.size, 1 / self.size)
+
+    def scaled_covariances(self, original: np.ndarray, sign: int = 1) -> np.ndarray:
+        """Matrices in fitted units; or with `sign` −1, back again. Powers are not allowed for."""
+        return original / np.outer(self.scale, self.scale) ** sign

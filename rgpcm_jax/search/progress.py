@@ -1,0 +1,60 @@
+"""A progress bar on standard error, or in a notebook."""
+
+import sys
+import threading
+import time
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    import rich.progress
+
+PATIENCE_SECONDS = 2.0
+
+
+class Progress:
+    """With `show=None`, the bar appears only on long work at a terminal or in a notebook."""
+
+    def __init__(self, show: bool | None) -> None:
+        watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+        self._enabled, self._transient = watched if show is None else show, show is None
+        self._appear_at = time.monotonic() + (0 if show else PATIENCE_SECONDS)
+        self._lock = threading.Lock()
+        self._bar: rich.progress.Progress | None = None
+
+    def close(self) -> None:
+        with self._lock:
+            self._enabled = False
+            if self._bar is not None:
+                self._bar.stop()
+
+    def stage(self, description: str, total: int) -> Callable[[int], None]:
+        """Begin a stage of `total` runs, and give the function that counts them off."""
+        done, task = 0, None
+
+        def advance(count: int) -> None:
+            nonlocal done, task
+            with self._lock:
+                done += count
+                if self._enabled and time.monotonic() >= self._appear_at:
+                    self._bar = self._bar or self._open()
+                    task = self._bar.add_task(description, total=total) if task is None else task
+                    self._bar.update(task, completed=done)
+
+        return advance
+
+    def _open(self) -> "rich.progress.Progress":
+        from rich import progress
+        from rich.console import Console
+
+        columns = "{task.description}", progress.BarColumn(), progress.MofNCompleteColumn()
+        bar = progress.Progress(
+            *columns,
+            progress.TimeElapsedColumn(),
+            console=Console(stderr=True),
+            transient=self._transient,
+            redirect_stdout=False,
+            redirect_stderr=False,
+        )
+        bar.start()
+        return bar

@@ -1,0 +1,1 @@
+"""The machine around a fit: its limits, its files and its terminal."""

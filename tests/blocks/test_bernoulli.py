@@ -1,0 +1,96 @@
+"""A block of yes-or-no columns, which the engine and the race fit as they are."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy.special import logsumexp
+
+from rgpcm_jax.em.block import Arrangement, Block, Fitted, Specification
+from rgpcm_jax.em.kernel import Evidence, Kernel
+from rgpcm_jax.options.checks import checked
+from rgpcm_jax.problem.matrix import as_matrix
+from rgpcm_jax.problem.pose import pose
+from rgpcm_jax.search.candidate import Candidate, leading
+from rgpcm_jax.search.race import open_search, settle
+from rgpcm_jax.starts.generated import Generated
+
+
+class Tally(NamedTuple):
+    counts: np.ndarray
+    yes: np.ndarray
+
+
+@dataclass(frozen=True)
+class BernoulliKernel(Kernel):
+    def density(self, chance, log_weights):
+        def evidence(x):
+            log_joint = log_weights[:, None] + jnp.log(chance) @ x + jnp.log1p(-chance) @ (1 - x)
+            return Evidence(log_joint, lambda z: Tally(z.sum(1), z @ x.T))
+
+        return evidence
+
+    def update(self, tally, previous, bounds, choice, trace):
+        return jnp.clip(tally.yes / jnp.maximum(tally.counts, 1e-9)[:, None], 1e-6, 1 - 1e-6)
+
+
+@dataclass(frozen=True)
+class Bernoulli(Block):
+    """The rows come centred, so that a yes is above 0."""
+
+    first: int
+    last: int
+
+    def n_parameters(self, g):
+        return g * (self.last - self.first)
+
+    def encode(self, x, weights):
+        return (x[..., self.first : self.last, :] > 0).astype(x.dtype)
+
+    def arrange(self, work):
+        return Arrangement(BernoulliKernel(), self.encode)
+
+    def first_statistics(self, pieces):
+        each = [(z.sum(-1), z @ self.encode(x.mT, None).mT) for x, z in pieces]
+        return Tally(*map(sum, zip(*each, strict=True)))
+
+    def begin(self, tally, previous):
+        return np.full_like(tally.yes, 0.5), tally
+
+    def fitted(self, chance):
+        return FittedBernoulli(self, chance)
+
+
+class FittedBernoulli(Fitted):
+    def statistics(self, counts):
+        return Tally(counts, counts[:, None] * self.params)
+
+    def draw(self, labels, rng):
+        return rng.binomial(1, self.params[labels])
+
+    def estimates(self):
+        return {"chance": self.params}
+
+    members = estimates
+
+
+@pytest.mark.parametrize("blocks", [(Bernoulli(0, 12),), (Bernoulli(0, 5), Bernoulli(5, 12))])
+def test_the_race_finds_three_latent_classes(blocks, monkeypatch):
+    monkeypatch.setenv("RGPCM_NO_CACHE", "1")  # kept programs know only the package's own source
+    chances = 0.1 + 0.8 * np.repeat(np.eye(3), 4, axis=1)
+    x = np.random.default_rng(0).binomial(1, chances[np.arange(600) % 3])
+    problem, spec = pose(as_matrix(x), checked()), Specification(blocks)
+    starts = Generated(problem.sample, "auto", None, seed=0)
+    candidates = [Candidate(problem, starts, spec, g, (0, np.inf)) for g in range(1, 8)]
+    with open_search(candidates) as search:
+        settle(search, candidates)
+    (winner,) = leading(candidates, "bic")
+    assert (winner.g, winner.n_parameters, len(winner.endings)) == (3, 38, 32)
+    assert min(len(c.endings) for c in candidates if c.g > 1) < 32
+    found = np.hstack([block.estimates()["chance"] for block in winner.best.fitted(0)])
+    np.testing.assert_allclose(found[np.argsort(found.argmax(1))], chances, atol=0.08)
+    joint = np.log(np.where(x[:, None], found, 1 - found)).sum(2)
+    naive = logsumexp(joint, 1, b=winner.best.state.params.weights).sum()
+    assert winner.best.state.loglik[0] == pytest.approx(naive, rel=1e-10)
