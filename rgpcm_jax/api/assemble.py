@@ -79,8 +79,8 @@ def _fit(candidate: Candidate, training: Training) -> Fit:
     trace = runs.arrays.traces[0]
     trace = np.column_stack([trace[:, 0] + offset, units.fitted_variances(trace[:, 1:])])
     trace[-1, 1:] = gaussian.eigenvalues.min(), gaussian.eigenvalues.max()
-    endings = [candidate.endings[i] for i in range(len(candidate.endings))]
-    recipes = [candidate.starts.recipe(i) for i in range(len(endings))]
+    numbers = sorted(candidate.endings, key=lambda i: (i < 0, abs(i)))
+    endings, recipes = [candidate.endings[i] for i in numbers], list(map(candidate.recipe, numbers))
     frame = None if problem.box is None else problem.box.frame
     if frame is not None:
         frame = np.vstack([units.fitted_points(frame[0]), frame[1:] * units.size])
@@ -102,7 +102,7 @@ def _fit(candidate: Candidate, training: Training) -> Fit:
         starts={
             "init": [recipe.init for recipe in recipes],
             "scaling": [recipe.scaling for recipe in recipes],
-            "regime": [candidate.regime(i) for i in range(len(endings))],
+            "regime": list(map(candidate.regime, numbers)),
             "loglik": np.array([ending.loglik for ending in endings]),
             "n_iter": np.array([len(ending.trace) for ending in endings]),
             "status": [STATUS_NAMES[ending.status] for ending in endings],

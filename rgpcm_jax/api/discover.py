@@ -11,8 +11,8 @@ from rgpcm_jax.api.assemble import gather_results
 from rgpcm_jax.api.prepare import prepare
 from rgpcm_jax.blocks.gaussian.bounds.auto import AutoBounds
 from rgpcm_jax.blocks.gaussian.bounds.resolve import bounds_of_sets
-from rgpcm_jax.blocks.gaussian.models import GPCM
-from rgpcm_jax.fitting.forms import explore_forms, first_entries, splits_of
+from rgpcm_jax.blocks.gaussian.models import RGPCM
+from rgpcm_jax.fitting.forms import FIRST, explore_forms, first_entries, splits_of
 from rgpcm_jax.fitting.grid import key_of
 from rgpcm_jax.inference.consensus import vote
 from rgpcm_jax.inference.one_cluster import split_p_value
@@ -56,10 +56,10 @@ def discover(
     >>> found.best.n_components, found.best.family
     (2, 't')
     """
-    options = replace(options, scale=True, inner_iter=1, family=FAMILIES, transform=(None, "power"))
-    problem, grid = prepare(x, GPCM, check_components(n_components), options)
+    options = replace(options, scale=True, family=FAMILIES, transform=(None, "power"))
+    problem, grid = prepare(x, RGPCM, check_components(n_components), options)
     entries = first_entries(problem, grid.possible(problem))
-    with open_search(entries) as search:
+    with open_search(entries, course=FIRST) as search:
         found = explore_forms(search, entries)
         singles = leading([c for c in found if c.g == 1], "bic")[:1]
         several = [c for c in found if c.g > 1 and c.leaders]

@@ -29,7 +29,7 @@ class Work(NamedTuple):
     exact: bool = False  # a fast E-step is ruled out
     plain: bool = False  # there is no noise, and all runs weigh the rows alike
     accelerated: bool = False
-    sharing: bool = False  # compiling costs more than running, so models should share programs
+    standard: bool = False  # compiling costs more than running, so many tables share a program
     n_models: int = 1
     runs_each: int = 1  # of each model and number of components
 
@@ -91,6 +91,13 @@ class Block(ABC, Generic[P, S]):
     def leaps(self) -> bool:
         """Whether its kernel has a `leap`."""
         return False
+
+    def adopt(self, lender: "Block", statistics: S, g: int, most: int) -> S | None:
+        """Up to `most` starts of `g` components from the statistics of one run, if it can give any.
+
+        The run is of another block of the same columns, or has one component more or less.
+        """
+        return None
 
     def pad(self, part: Part[P, S], kernel: Kernel, g: int) -> Part[P, S]:
         """Fill up to `g` components with ones of no rows, in the shapes that `kernel` takes."""

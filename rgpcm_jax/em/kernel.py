@@ -89,6 +89,7 @@ class Plan(NamedTuple):
     g: int  # with the padding
     chunk_rows: int
     capacity: int | None  # chunks that it has room for; None where rows go through in slabs
+    views: int | None = None  # the same for views of the rows, if that does not follow the data
     fixed_weights: bool = False
     guarded: bool = True  # minibatches let the likelihood fall, so it cannot judge their steps
     axis: str | None = None  # that of the devices, where each holds a part of the rows

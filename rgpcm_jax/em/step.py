@@ -31,6 +31,8 @@ from rgpcm_jax.em.types import (
 EMPTY_SHARE = 1e-12
 # The first steps decide which optimum a start climbs, so they are left to plain EM.
 PLAIN_STEPS = 5
+# A run has no hope of a target that it would not reach in so many steps at its present pace.
+HORIZON = 30
 
 Entry = Float[Array, " 3"]  # of the trace: log L, and the first block's `extremes`
 
@@ -94,6 +96,7 @@ def conclude(
     degenerate = health.degenerate | ~jnp.isfinite(loglik)
     empty = (real & (counts <= EMPTY_SHARE * counts.sum())).any()
     least_gain = control.tol * (1 + jnp.abs(loglik + control.offset)) + control.slack
+    least_gain = jnp.fmax(least_gain, (control.target - loglik) / HORIZON)
     settled = jnp.abs(loglik - state.loglik) < least_gain
 
     refused, plain, streak = jnp.array(False), jnp.array(True), state.streak

@@ -77,6 +77,7 @@ class Control(NamedTuple, Generic[A]):
     tol: A  # it has converged once it gains less than tol·(1 + |log L|) + slack
     slack: A
     offset: A  # added to a log-likelihood, gives it in the caller's units
+    target: A  # it also stops once it has no hope of this log-likelihood
     view: A | None = None  # which weights and values are its own, if there are several
     choices: tuple[Choice[A], ...] = ()
 

@@ -75,7 +75,7 @@ class Engine:
             run(Status.IMPRECISE, lambda _: None)
         for state, control, *_ in (runs.arrays for runs in sets):
             paused = (state.status == Status.MAX_ITER) & (state.n_iter < control.max_iter)
-            state.status[paused] = Status.RUNNING
+            state.status[paused], control.target[:] = Status.RUNNING, -np.inf
         return sets
 
     def _run(self, groups: list["_Group"], watch: Watch) -> None:

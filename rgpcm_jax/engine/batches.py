@@ -43,6 +43,8 @@ def pad(
             for each in arrangements
         )
         control = runs.arrays.control._replace(choices=choices)
+        if plan.views and control.view is None:
+            control = control._replace(view=np.zeros(len(runs), np.int32))
         return Batch(state, control, held(runs.arrays.intervals, length))
 
     batch = join([padded(*member) for member in members])

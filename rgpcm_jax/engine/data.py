@@ -65,9 +65,17 @@ class Data:
         return replace(self, x=np.asarray(self.x[index]), weights=weights, known=known)
 
     def chunks(
-        self, index: Index, count: int, size: int, encoders: tuple[Encoder, ...]
+        self,
+        index: Index,
+        count: int,
+        size: int,
+        encoders: tuple[Encoder, ...],
+        room: int | None = None,
     ) -> Rows[np.ndarray]:
-        """Some rows as `count` chunks of `size`, padded with rows of weight 0."""
+        """Some rows as `count` chunks of `size`, padded with rows of weight 0.
+
+        With `room` for so many views, data that have none are their own first.
+        """
 
         def cut(
             array: np.ndarray, dtype: np.dtype | type = self.dtype, fill: int = 0
@@ -87,10 +95,12 @@ class Data:
         if self.views is not None:
             # Their number is rounded up, so that programs are shared.
             n_views = len(self.views.weights)
-            views = np.resize(np.arange(n_views), 1 << (n_views - 1).bit_length())
+            views = np.resize(np.arange(n_views), room or 1 << (n_views - 1).bit_length())
             weights = self.views.weights[:, index][views].T
             if self.views.values is not None:
                 values = self.views.values[:, index][views].swapaxes(0, 1)
+        elif room:
+            weights = np.broadcast_to(weights[:, None], (len(weights), room))
         x, weights = cut(values), cut(weights)
         cells = tuple(encode(x, weights) for encode in encoders)
         if x.ndim > 3:

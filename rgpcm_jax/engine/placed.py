@@ -36,7 +36,7 @@ class Placed:
         """All the rows, in a program's room for chunks."""
         data, plan, encoders, _ = feed
         assert plan.capacity is not None
-        shape = plan.capacity, plan.chunk_rows, encoders
+        shape = plan.capacity, plan.chunk_rows, encoders, plan.views
         with self._lock:
             if (data, shape) not in self._whole:
                 if data.views is not None:  # each wave of views is used once

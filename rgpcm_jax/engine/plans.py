@@ -1,8 +1,8 @@
 """Choose the program that a run gets, and the shapes that it is compiled for.
 
-Padding wastes arithmetic and a new program costs a compilation, so each choice weighs the two. They
-go by a rough model of cost and never by the clock, which keeps results reproducible. The model sees
-only a class of row counts, so that data of a similar size get the same programs.
+Small work gets a standard program, and the rest a tailored one. Padding wastes arithmetic and a new
+program costs a compilation, so each choice weighs the two. They go by a rough model of cost and
+never by the clock, which keeps results reproducible.
 """
 
 from functools import lru_cache
@@ -12,6 +12,7 @@ from typing import NamedTuple
 from rgpcm_jax.em.block import Arrangement, Cost, Specification, Work
 from rgpcm_jax.em.kernel import Plan
 from rgpcm_jax.engine import devices as hardware
+from rgpcm_jax.engine import standard
 from rgpcm_jax.engine.data import Data
 from rgpcm_jax.engine.memory import device_bytes, run_bytes
 from rgpcm_jax.engine.threads import count_threads
@@ -29,7 +30,9 @@ SIZES = ((512, 64), (2048, 128), (8192, 256))
 # In a chunk of a slab, for narrow and wide rows. A power of two would crowd the cache's sets.
 SLAB_CHUNK_ROWS = 1000, 248
 BATCH_BYTES = 2**28
-MANY_RUNS = 1000
+MANY_RUNS, THOROUGH_RUNS = 1000, 4  # in a whole call, and for each candidate
+# Up to so many rows × columns², a single model would gain too little from a program of its own.
+SMALL_WORK = 2**17
 
 
 class Workload(NamedTuple):
@@ -38,6 +41,7 @@ class Workload(NamedTuple):
     components: tuple[int, ...]
     n_models: int
     runs_each: int  # for each model and number of components
+    rows: int = 0  # of the whole data, of which runs may see a subsample
 
     @property
     def n_cells(self) -> int:
@@ -72,6 +76,19 @@ def make_plan(
 ) -> tuple[Plan, tuple[Arrangement, ...]]:
     """The plan for runs of `g` components, and how each block takes part in it."""
     accelerated = hardware.is_accelerator(devices)
+    if not (accelerated or minibatches) and _is_small(data, workload):
+        work = Work(data.n, data.n_gaps, exact, standard=True)
+        arrangements = tuple(block.arrange(work) for block in spec.blocks)
+        thorough = workload.runs_each >= THOROUGH_RUNS and data.views is None and not exact
+        plan = Plan(
+            kernels=tuple(each.kernel for each in arrangements),
+            g=standard.components(g, data.n, total_cost(arrangements), thorough),
+            chunk_rows=standard.CHUNK_ROWS,
+            capacity=standard.MOST_ROWS // standard.CHUNK_ROWS,
+            views=standard.VIEWS,
+            fixed_weights=spec.fixed_weights,
+        )
+        return plan, arrangements
     chunk_rows, capacity = _rows(data, workload, devices, minibatches)
     work = Work(
         rows=_costed_rows(data, capacity, accelerated),
@@ -79,7 +96,6 @@ def make_plan(
         exact=exact,
         plain=data.views is None and not (spec.noise or minibatches),
         accelerated=accelerated,
-        sharing=capacity is not None and workload.n_runs < MANY_RUNS and not accelerated,
         n_models=workload.n_models,
         runs_each=workload.runs_each,
     )
@@ -109,6 +125,8 @@ def batch_width(
     """How many runs iterate together."""
     accelerated = hardware.is_accelerator(devices)
     sharers = 1 if plan.axis or plan.capacity is None else len(devices)
+    if plan.views:
+        return sharers * standard.batch_width(plan.g, cost)
     room = device_bytes(devices) if accelerated else None
     room = max(1, (room // 4 if room else BATCH_BYTES) // run_bytes(cost, plan.g, plan.chunk_rows))
     if plan.capacity is None:
@@ -127,6 +145,12 @@ def round_up(size: int, bits: int) -> int:
     """The next size with `bits` binary digits after the first, so that near sizes share a shape."""
     step = 1 << max(0, size.bit_length() - 1 - bits)
     return ceil(size / step) * step
+
+
+def _is_small(data: Data, workload: Workload) -> bool:
+    varied = workload.n_models > 1 or data.views is not None
+    few = workload.n_runs < MANY_RUNS and workload.rows <= standard.MOST_ROWS
+    return standard.serves(data) and few and (varied or data.n * data.p**2 <= SMALL_WORK)
 
 
 def _size_class(n: int) -> tuple[int, int]:

@@ -84,27 +84,15 @@ def minibatch_steps(plan: Plan, device: Device) -> Program:
 
 @cache
 def score(kernels: Kernels, device: Device) -> Program:
-    """One mixture's responsibilities, log-densities, and rows with their gaps filled."""
+    """Responsibilities, log-densities, and rows with their gaps filled, under each mixture."""
 
     def score(params: Components, rows: Rows) -> tuple:
         z, found = classifier(kernels, params)(rows)
-        expected = [each.expected and each.expected(z.components).T for each in found]
+        expected = [each.expected and each.expected(z.components) for each in found]
         shares = z.components if z.noise is None else jnp.concatenate([z.components, z.noise[None]])
-        return shares.T, z.log_density, expected
+        return shares, z.log_density, expected
 
-    return Program(("score", kernels), score, (device,))
-
-
-@cache
-def label(kernels: Kernels, device: Device) -> Program:
-    """Each row's most probable component under many mixtures; −1 is noise."""
-
-    def label(params: Components, rows: Rows) -> Array:
-        z, _ = classifier(kernels, params)(rows)
-        best = z.components.argmax(0).astype(jnp.int32)
-        return best if z.noise is None else jnp.where(z.noise > z.components.max(0), -1, best)
-
-    return Program(("label", kernels), jax.vmap(label, (0, None)), (device,))
+    return Program(("score", kernels), jax.vmap(score, (0, None)), (device,))
 
 
 def _over_runs(function: Callable, plan: Plan, control: Control, rest: tuple) -> Callable:

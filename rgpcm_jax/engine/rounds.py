@@ -14,7 +14,6 @@ from rgpcm_jax.em.types import Status
 from rgpcm_jax.engine.batches import Batch
 from rgpcm_jax.engine.data import take
 from rgpcm_jax.engine.devices import Devices, fetch, put
-from rgpcm_jax.engine.plans import COMPILE_SECONDS
 from rgpcm_jax.engine.steppers import Resident, Round
 
 Watch = Callable[[int], None]
@@ -25,6 +24,7 @@ class Stepper(Protocol):
 
     multiple: int  # of which the width must be one
     seconds: float  # estimated, for one iteration of one run
+    patience: float  # the seconds that a narrower program must save
 
     def __call__(self, batch: Batch[np.ndarray], queued: bool) -> Round: ...
 
@@ -44,7 +44,7 @@ def through_queue(
         active, waiting = np.concatenate([active, waiting[:free]]), waiting[free:]
         count = len(active)
         # Narrow the batch once its idle places have cost as much as a new program would.
-        if idle_seconds > COMPILE_SECONDS and 2 * count <= width:
+        if idle_seconds > step.patience and 2 * count <= width:
             width, idle_seconds = -(-count // step.multiple) * step.multiple, 0.0
 
         places = np.resize(active, width)

@@ -4,6 +4,7 @@ Every array here is NumPy's, with one entry for each run along its first axis.
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import jax
@@ -55,12 +56,16 @@ class Runs:
     def state(self) -> State[np.ndarray]:
         return self.arrays.state
 
+    @cached_property
+    def first(self) -> "Runs":
+        return self[:1]
+
     @property
     def counts(self) -> np.ndarray:
         """(runs, G): each component's rows."""
         return self.state.statistics.counts
 
-    @property
+    @cached_property
     def loglik(self) -> np.ndarray:
         """In the caller's units, and −∞ for a run that has failed or not begun."""
         sound = (self.state.status <= Status.MAX_ITER) & (self.state.n_iter > 0)
@@ -107,6 +112,7 @@ def begin(
     number: ArrayLike | None = None,
     view: ArrayLike | None = None,
     momentum: bool = False,
+    target: float = -np.inf,
 ) -> Runs:
     """`intervals` are the bounds, as a pair for all the runs or as (runs, k, 2)."""
     count, dtype = len(start.params.weights), data.dtype
@@ -126,6 +132,7 @@ def begin(
         tol=each(tol),
         slack=each(np.inf),
         offset=each(data.offset),
+        target=each(target - data.offset),
         view=None if view is None else each(view, np.int32),
     )
     traces = np.empty(count, object)

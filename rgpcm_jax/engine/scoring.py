@@ -7,13 +7,16 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from rgpcm_jax.em.block import Specification, Work
+from rgpcm_jax.em.block import Part, Specification, Work, widen
 from rgpcm_jax.em.types import Components
-from rgpcm_jax.engine import programs
-from rgpcm_jax.engine.data import Data, take
+from rgpcm_jax.engine import programs, standard
+from rgpcm_jax.engine.data import Data, join, take
 from rgpcm_jax.engine.devices import computing_on, fetch, has_float64
 from rgpcm_jax.engine.plans import round_up
 from rgpcm_jax.engine.runs import Runs
+
+# So many mixtures are worth a program that scores several at once.
+MANY_MIXTURES, AT_ONCE = 100, 32
 
 
 class Scores(NamedTuple):
@@ -27,34 +30,9 @@ def score(
     spec: Specification, params: Components[np.ndarray], data: Data, device: jax.Device
 ) -> Iterator[Scores]:
     """Score all the rows of `data` under one mixture, whatever their weights."""
-    dtype, g = np.dtype(np.float64 if has_float64(device) else np.float32), len(params.weights)
-    width = 9 if g <= 9 and data.n * data.p < 2**17 else g  # small work shares one program
-    row_cells = width * (data.p + data.n_gaps * (data.p + data.n_gaps))
-    size = 256 if data.n <= 2048 else max(64, min(4096, round_up(2**19 // row_cells + 1, 0)))
-    work = Work(data.n, data.n_gaps, exact=True, sharing=width == 9 and data.n <= 2048)
-    pairs = zip(spec.blocks, params.blocks, strict=True)
-    arrangements, blocks = zip(*(b.scorer(own, work, dtype) for b, own in pairs), strict=True)
-    program = programs.score(tuple(each.kernel.e_step_only() for each in arrangements), device)
-    encoders = tuple(each.encode for each in arrangements)
-
-    def widen(array: np.ndarray) -> np.ndarray:
-        return np.array(
-            np.resize(array, (width, *array.shape[1:])) if np.ndim(array) else array, dtype
-        )
-
-    padded = jax.tree.map(widen, params._replace(blocks=blocks))
-    padded.weights[g:] = 0
-    columns = [*range(g)] + [width] * spec.noise
-    data = replace(data, weights=None, views=None, dtype=np.dtype(float))
-    for first in range(0, data.n, size):
-        rows = slice(first, min(first + size, data.n))
-        with np.errstate(over="ignore"):
-            chunk = take(data.chunks(rows, 1, size, encoders), 0)
-        chunk = jax.tree.map(lambda a: a.astype(dtype) if a.dtype.kind == "f" else a, chunk)
-        with computing_on((device,)):
-            results = fetch(program(padded, chunk), (device,))
-        z, log_density, expected = take(results, slice(rows.stop - first))
-        yield Scores(rows, z[:, columns].astype(float), log_density.astype(float), expected)
+    for rows, (z, log_density, expected) in _scores(spec, take(params, None), data, device):
+        filled = [part[0, -data.p :].T for part in expected if part is not None]
+        yield Scores(rows, z[0].T.astype(float, "C"), log_density[0].astype(float), filled)
 
 
 def responsibilities(runs: Runs, data: Data, device: jax.Device) -> np.ndarray:
@@ -66,19 +44,45 @@ def responsibilities(runs: Runs, data: Data, device: jax.Device) -> np.ndarray:
 def labels_of(
     spec: Specification, params: Components[np.ndarray], data: Data, device: jax.Device
 ) -> np.ndarray:
-    """(runs, n) labels of the fitted rows, under a stack of parameters."""
-    count, g = params.weights.shape
-    size = 256 if data.n <= 2048 else 1024
-    width = max(1, min(32, 2**21 // (size * g * (data.p + data.n_gaps * data.p))))
-    arrangements = [block.arrange(Work(data.n, data.n_gaps, exact=True)) for block in spec.blocks]
-    program = programs.label(tuple(each.kernel.e_step_only() for each in arrangements), device)
-    encoders = tuple(each.encode for each in arrangements)
-    data, labels = replace(data, weights=None, views=None), np.empty((count, data.n), np.int32)
-    for row in range(0, data.n, size):
-        chunk = take(data.chunks(slice(row, row + size), 1, size, encoders), 0)
-        for first in range(0, count, width):
-            some = take(params, np.arange(first, first + width) % count)
-            with computing_on((device,)):
-                found = fetch(program(some, chunk), (device,))
-            labels[first : first + width, row : row + size] = found[: count - first, : data.n - row]
-    return labels
+    """(runs, n) labels under a stack of parameters; −1 is noise."""
+    best = np.hstack([z.argmax(1) for _, (z, *_) in _scores(spec, params, data, device)])
+    return np.where(best == params.weights.shape[1], -1, best)
+
+
+def _scores(
+    spec: Specification, params: Components[np.ndarray], data: Data, device: jax.Device
+) -> Iterator[tuple[slice, tuple]]:
+    """For each chunk, what `programs.score` gives for all the mixtures."""
+    dtype, (count, g) = (
+        np.dtype(np.float64 if has_float64(device) else np.float32),
+        params.weights.shape,
+    )
+    data = replace(data, weights=None, views=None, dtype=np.dtype(float))
+    small = standard.serves(data) and count < MANY_MIXTURES
+    room = max(g, standard.COMPONENTS) if small else g
+    row_cells = room * (data.p + data.n_gaps * (data.p + data.n_gaps))
+    size = (
+        256 if small or data.n <= 2048 else max(64, min(4096, round_up(2**19 // row_cells + 1, 0)))
+    )
+    width = 1 if small else max(1, min(AT_ONCE, count, 2**21 // (size * row_cells)))
+
+    work, pairs = (
+        Work(data.n, data.n_gaps, exact=True, standard=small),
+        zip(spec.blocks, params.blocks, strict=True),
+    )
+    scorers = [(block, *block.scorer(own, work, dtype)) for block, own in pairs]
+    blocks = tuple(b.pad(Part(own, None, None), how.kernel, room).params for b, how, own in scorers)
+    padded = Components(widen(params.weights, room), params.noise_weight, blocks)
+    padded = jax.tree.map(lambda array: np.asarray(array, dtype), padded)
+    program = programs.score(tuple(how.kernel.e_step_only() for _, how, _ in scorers), device)
+    encoders, real = tuple(how.encode for _, how, _ in scorers), [*range(g)] + [room] * spec.noise
+    batches = [take(padded, np.arange(k, k + width) % count) for k in range(0, count, width)]
+    for first in range(0, data.n, size):
+        rows = slice(first, min(first + size, data.n))
+        with np.errstate(over="ignore"):
+            chunk = take(data.chunks(rows, 1, size, encoders), 0)
+        chunk = jax.tree.map(lambda a: a.astype(dtype) if a.dtype.kind == "f" else a, chunk)
+        with computing_on((device,)):
+            found = join(fetch([program(batch, chunk) for batch in batches], (device,)))
+        z, *rest = jax.tree.map(lambda a, n=rows.stop - first: a[:count, ..., :n], found)
+        yield rows, (z[:, real], *rest)

@@ -15,7 +15,7 @@ from rgpcm_jax.engine.batches import Batch
 from rgpcm_jax.engine.data import join, stack
 from rgpcm_jax.engine.devices import SPLIT, WHOLE, fetch, local_device, put
 from rgpcm_jax.engine.placed import SLAB_CELLS, Feed, Placed
-from rgpcm_jax.engine.plans import round_up
+from rgpcm_jax.engine.plans import COMPILE_SECONDS, round_up
 from rgpcm_jax.engine.threads import Threads
 
 SLAB_SECONDS = 0.3  # the longest that Ctrl-C waits
@@ -39,6 +39,7 @@ class Resident:
         devices, plan = placed.devices, feed.plan
         self.multiple, self.spec = (1, WHOLE) if plan.axis else (len(devices), SPLIT)
         self.seconds = feed.seconds / len(devices)
+        self.patience = np.inf if plan.views else COMPILE_SECONDS  # standard programs are few
         steps = int(ROUND_SECONDS / (self.seconds * width))
         steps = SCAN_LENGTH if hardware.is_accelerator(devices) else max(1, steps)
         # A look at the batch costs a little, and so do idle places while other runs wait.
@@ -63,7 +64,7 @@ class Resident:
 class Streamed:
     """Many rows: threads or devices share out each E-step, and the host adds their sums."""
 
-    multiple = 1
+    multiple, patience = 1, COMPILE_SECONDS
 
     def __init__(self, feed: Feed, width: int, placed: Placed, threads: Threads) -> None:
         data, n_devices, self._device = feed.data, len(placed.devices), local_device(placed.devices)

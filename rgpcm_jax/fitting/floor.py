@@ -12,22 +12,22 @@ from rgpcm_jax.em.types import Status
 from rgpcm_jax.fitting.cross_validation import cross_validate
 from rgpcm_jax.search.candidate import Candidate, leading
 from rgpcm_jax.search.moves import Search, restart
-from rgpcm_jax.search.race import settle, slack_of
+from rgpcm_jax.search.race import FULL, Course, settle, slack_of
 
 ROUNDS = 4
 
 
-def fit_all(search: Search, candidates: list[Candidate], effort: float = 1.0) -> list[Candidate]:
+def fit_all(search: Search, candidates: list[Candidate], course: Course = FULL) -> list[Candidate]:
     """Fit the candidates, and any floors that their rows have a say in."""
     if search.options.bounds == "cv":
         cross_validate(search, candidates)
-    settle(search, candidates, effort)
+    settle(search, candidates, course)
     if search.options.bounds != "auto" or "covariances" in search.options.fixed:
         return candidates
-    return open_floors(search, candidates, effort)
+    return open_floors(search, candidates, course)
 
 
-def open_floors(search: Search, candidates: list[Candidate], effort: float) -> list[Candidate]:
+def open_floors(search: Search, candidates: list[Candidate], course: Course) -> list[Candidate]:
     """The candidates, with those replaced that do better under a floor that their rows support."""
     problem = candidates[0].problem
     rule, closed = AutoBounds(problem), set()
@@ -45,12 +45,12 @@ def open_floors(search: Search, candidates: list[Candidate], effort: float) -> l
         if not floors:
             break
         better = {}
-        for old, carried in _carry_on(search, floors, effort).items():
+        for old, carried in _carry_on(search, floors, course).items():
             if new := next((c for c in leading(carried, "bic", 2) if _is_better(c, old)), None):
                 better[old] = new
         closed |= set(floors) - set(better)
         candidates = [better.get(c, c) for c in candidates]
-        settle(search, candidates, effort)
+        settle(search, candidates, course)
     return candidates
 
 
@@ -59,13 +59,13 @@ def check_floor(candidate: Candidate) -> FloorCheck:
 
 
 def _carry_on(
-    search: Search, floors: dict[Candidate, float], effort: float
+    search: Search, floors: dict[Candidate, float], course: Course
 ) -> dict[Candidate, list[Candidate]]:
     """Have each old best run go on under its new floor: as it is, and with its narrowest split.
 
     The old floor may have made two narrow clusters look like one.
     """
-    slack = slack_of(next(iter(floors)), effort) if search.racing else 0.0
+    slack = slack_of(next(iter(floors)), course) if search.racing else 0.0
     runs, carried = {}, {old: list[Candidate]() for old in floors}
     for old, floor in floors.items():
         for statistics in [None, check_floor(old).with_narrowest_split()] if old.g > 2 else [None]:

@@ -1,61 +1,145 @@
-"""The search behind `discover`: all the models as Gaussians, and the best of them in other forms.
+"""The search behind `discover`: a race of Gaussians, and then whatever other form pays.
 
-Which covariance structures suit the data hardly depends on the tails, so t components and powers
-are tried with only the few that lead.
+Common axes, t components and powers each cost more than the race. So each is first tried on a few
+of its results, and gets a short race of its own only if it takes the lead.
 """
 
 from rgpcm_jax.blocks.gaussian.block import Gaussian
 from rgpcm_jax.blocks.gaussian.models import Model, find_model
+from rgpcm_jax.blocks.gaussian.powers import PowerStep
 from rgpcm_jax.em.block import Specification
+from rgpcm_jax.engine.runs import start_from
 from rgpcm_jax.fitting.floor import fit_all
-from rgpcm_jax.fitting.grid import Grid, cell_of, enter, in_family, key_of
-from rgpcm_jax.fitting.powers import fit_with_powers
+from rgpcm_jax.fitting.grid import Cell, Grid, cell_of, enter, key_of
+from rgpcm_jax.fitting.powers import refine, statistics_for
 from rgpcm_jax.problem.pose import Problem
+from rgpcm_jax.problem.sample import some_rows
+from rgpcm_jax.search.borrowing import loan
 from rgpcm_jax.search.candidate import Candidate, leading
 from rgpcm_jax.search.moves import Search
-from rgpcm_jax.search.race import settle
+from rgpcm_jax.search.race import Course, Heat, slack_of
 
 # Fewer rows than this are outliers, and no cluster.
 LEAST_ROWS = 5
-LEADING_MODELS, SWAPPED = 4, 4
-# It runs up to four races, and a vote needs no single best optimum. So each race is narrower.
-FIRST_EFFORT, LATER_EFFORT = 1 / 2, 1 / 4
+# A vote needs many good partitions, and no single best optimum. So these races are short.
+FIRST = Course((Heat(72, 1), Heat(16, 3), Heat(16, borrowed=1), Heat(3, 8)), 4e-5, complete=False)
+LATER = Course((Heat(4, 3), Heat(8, borrowed=1)), 4e-5, complete=False)
+SHORTLIST, POWER_TURNS = 16, 2
+# What powers must gain in BIC beyond their price: a Bayes factor of 150.
+POWER_GAIN = 10.0
 # With one component, every model is one of these. Beside each is the same with a covariance each.
 SINGLE_MODELS = {"1I": "GI", "EI": "VI", "EE": "VV"}
 
 
 def first_entries(problem: Problem, grid: Grid) -> list[Candidate]:
-    """The Gaussian candidates that could win."""
+    """The Gaussian candidates that could win, and the single t clusters."""
     n = problem.data.total_weight
     # A number of clusters that was asked for must be met, however small they are.
     least_rows = min(LEAST_ROWS, n / min(grid.components) / 2)
     cells = [
-        (model, g, "gaussian")
-        for model in grid.models
-        for g in grid.components
+        (model, g, family)
+        for model, g, family in grid.cells
+        if model.orientation != "common" and (family == "gaussian" or g == 1)
         if (g == min(grid.components) or g * least_rows <= n) and _can_win(problem, model, g)
     ]
     return enter(problem, cells, least_rows)
 
 
 def explore_forms(search: Search, entries: list[Candidate]) -> list[Candidate]:
-    problem, gaussian = entries[0].problem, fit_all(search, entries, FIRST_EFFORT)
-    ranked = leading([c for c in gaussian if c.g > 1], "bic", len(gaussian))
-    models = list(dict.fromkeys(cell_of(c)[0] for c in ranked or gaussian))[:LEADING_MODELS]
-    promising = [c for c in gaussian if cell_of(c)[0] in models or c.g == 1]
-    heavy = in_family(promising, "t")
-    settle(search, heavy, LATER_EFFORT)
-    family = next((cell_of(c)[2] for c in leading(gaussian + heavy, "bic")), "gaussian")
-    cells = [(m, g, f) for m, g, f in map(cell_of, promising + heavy) if f == family or g == 1]
-    powered = fit_with_powers(search, problem, cells, gaussian + heavy, LATER_EFFORT)
-    # Skew can pass for heavy tails, or hide them. So the best try the other family too.
-    other = "t" if family == "gaussian" else "gaussian"
-    if swapped := in_family([c for c in leading(powered, "bic", SWAPPED) if c.g > 1], other):
-        settle(search, swapped, LATER_EFFORT)
-    found = gaussian + heavy + powered + swapped
+    found = fit_all(search, entries, FIRST)
+    raw, step = entries[0].problem, PowerStep(entries[0].problem)
+    slack = slack_of(entries[0], FIRST)
+    singles, splits = [c for c in found if c.g == 1 and c.leaders], [c for c in found if c.g > 1]
+    for single in leading(singles, "bic")[:1]:
+        if (better := refine(search, step, single, POWER_TURNS, slack)) is not single:
+            singles += _carry(search, {cell_of(c): c for c in singles}, better.problem)
+    if any(c.leaders for c in splits):
+        splits += _common_axes(search, splits)
+        splits += _heavy_tails(search, splits)
+        guess = next((c.problem for c in leading(singles, "bic")), raw)
+        splits += _powers(search, splits, step, guess)
+    found = [c for c in found if c.g == 1 and not c.leaders] + singles + splits
     # Two versions of one cell may have arisen, and the one with the better BIC stays.
     best = {key_of(c): c for c in sorted(found, key=lambda c: -c.score("bic"))}
     return [c for c in found if best[key_of(c)] is c]
+
+
+def _common_axes(search: Search, splits: list[Candidate]) -> list[Candidate]:
+    """VE, at the numbers of components that lead."""
+    problem, model, ranked = splits[0].problem, find_model("VE"), _shortlist(splits)[:4]
+    cells = {(model, c.g, "gaussian"): c for c in reversed(ranked) if _can_win(problem, model, c.g)}
+    new = _carry(search, cells, problem)
+    search.borrow(new, splits + new, 2, slack_of(splits[0], LATER))
+    return _race(search, new)
+
+
+def _heavy_tails(search: Search, splits: list[Candidate]) -> list[Candidate]:
+    problem = splits[0].problem
+    new = _carry(search, _in_family(_ladder(splits), "t"), problem)
+    if _best(new) >= _best(splits):
+        return new
+    more = _in_family(_shortlist(splits), "t").items()
+    tried = set(map(cell_of, new))
+    return _race(search, new + _carry(search, {k: c for k, c in more if k not in tried}, problem))
+
+
+def _powers(
+    search: Search, splits: list[Candidate], step: PowerStep, guess: Problem
+) -> list[Candidate]:
+    """`guess` has the powers of a single cluster, which may be nearer than none."""
+    slack, probes = slack_of(splits[0], LATER), []
+    if guess.units.power:
+        probes = _carry(search, {cell_of(c): c for c in _ladder(splits)}, guess)
+    leader = refine(search, step, leading(splits + probes, "bic")[0], POWER_TURNS, slack)
+    if leader.score("bic") > _best(splits) - POWER_GAIN:
+        return []
+    family = cell_of(leader)[2]
+    new = _race(
+        search, _carry(search, _in_family(_shortlist(splits + probes), family), leader.problem)
+    )
+    best = leading([leader, *new], "bic")[0]
+    new += [leader] if best is leader else [leader, refine(search, step, best, POWER_TURNS, slack)]
+    # Skew can pass for heavy tails, or hide them. So the best try the other family too.
+    other = _in_family(leading(new, "bic", 3), "t" if family == "gaussian" else "gaussian")
+    return list(dict.fromkeys(probes + new + _carry(search, other, leading(new, "bic")[0].problem)))
+
+
+def _carry(search: Search, cells: dict[Cell, Candidate], problem: Problem) -> list[Candidate]:
+    """Candidates for new cells or columns, each started from the clusters of an old one."""
+    if not cells:
+        return []
+    olds, rows = list(cells.values()), some_rows(problem.data)
+    new = enter(problem, list(cells), olds[0].least_rows)
+    starts = {}
+    for c, old in zip(new, olds, strict=True):
+        found = loan(c, old, 1) if old.problem is problem else None
+        if found:  # its floor may have opened
+            c.bounds, c.strict_floor = old.bounds, old.strict_floor
+        starts[c] = start_from(c.spec, found or statistics_for(c, old.memberships(rows), rows))
+    search.try_starts(starts, slack_of(new[0], LATER))
+    return new
+
+
+def _race(search: Search, candidates: list[Candidate]) -> list[Candidate]:
+    return fit_all(search, candidates, LATER) if candidates else []
+
+
+def _ladder(splits: list[Candidate]) -> list[Candidate]:
+    """The best for each G up to the leader's: a better form needs no more components."""
+    ranked = leading(splits, "bic", len(splits))
+    return list({c.g: c for c in reversed(ranked) if c.g <= ranked[0].g}.values())
+
+
+def _shortlist(splits: list[Candidate]) -> list[Candidate]:
+    return list(dict.fromkeys(leading(splits, "icl", SHORTLIST)[:SHORTLIST] + _ladder(splits)))
+
+
+def _in_family(olds: list[Candidate], family: str) -> dict[Cell, Candidate]:
+    return {(*cell_of(c)[:2], family): c for c in reversed(olds)}
+
+
+def _best(candidates: list[Candidate]) -> float:
+    return min(c.score("bic") for c in candidates)
 
 
 def splits_of(single: Candidate, n: int, p: int) -> list[tuple[Specification, int]]:

@@ -58,11 +58,6 @@ def key_of(candidate: Candidate) -> tuple[str, int, str, str | None]:
     return model.name, g, family, candidate.problem.units.power and "power"
 
 
-def in_family(candidates: list[Candidate], family: str) -> list[Candidate]:
-    """Copies with no runs."""
-    return [c.afresh(*specify(c.problem, [(cell_of(c)[0], family)])) for c in candidates]
-
-
 def check_memory(problem: Problem, grid: Grid) -> None:
     data, options = problem.data, problem.options
     running = kept = 0

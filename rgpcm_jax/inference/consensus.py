@@ -1,10 +1,8 @@
 """Choose among fits that are nearly as good as each other, by the partition they agree on."""
 
-from itertools import combinations
-
 import numpy as np
 
-from rgpcm_jax.inference.partitions import agreement
+from rgpcm_jax.inference.partitions import agreements
 from rgpcm_jax.search.candidate import Candidate, leading
 
 VOTERS = 40
@@ -20,9 +18,7 @@ def vote(candidates: list[Candidate], rows: np.ndarray) -> Candidate:
     voters = leading(candidates, "icl", VOTERS)[:VOTERS]
     data = voters[0].problem.data
     labels = [voter.memberships(rows).argmax(1) for voter in voters]
-    agree, weights = np.eye(len(voters)), data.frequencies(rows)
-    for i, j in combinations(range(len(voters)), 2):
-        agree[i, j] = agree[j, i] = agreement(labels[i], labels[j], weights)
+    agree = agreements(np.array(labels), data.frequencies(rows))
     icl = np.array([voter.score("icl") for voter in voters])
     best = (agree @ np.exp((icl[0] - icl) / (TEMPERATURE * np.sqrt(data.total_weight)))).argmax()
     # Of the fits with that partition, the one with the best ICL describes it best.

@@ -6,11 +6,14 @@ import numpy as np
 
 from rgpcm_jax.engine.plans import Workload
 from rgpcm_jax.inference.resampling import wave_size
-from rgpcm_jax.inference.samples import BoundsRule, Entrant, Stack
+from rgpcm_jax.inference.samples import FEW_SETS, BoundsRule, Entrant, Stack
 from rgpcm_jax.search.candidate import Candidate
 from rgpcm_jax.search.moves import Search
 
 N_SAMPLES, STARTS = 99, 3
+# The test stops once so many samples have gained as much as the rows, since p is then above 0.05
+# whatever the others do; or once so many have not, and none has. That raises its level by 0.002.
+ENOUGH, UNBEATEN = 5, 39
 MOST_ROWS, FEWEST_ROWS = 2000, 10
 GAIN_SLACK = 0.05
 
@@ -36,9 +39,9 @@ def split_p_value(
     entrants = rivals(n, int(varies.sum()))
     costs = np.log(n) * np.array([[spec.n_parameters(g)] for spec, g in entrants])
     split, most = np.array([g > 1 for _, g in entrants]), max(g for _, g in entrants)
-    size = min(128, wave_size(4 * observed.size, entrants * STARTS, problem.data))
-    gains = []
-    with Search(problem, Workload((most,), int((~split).sum()), 2 * STARTS * N_SAMPLES)) as search:
+    size = min(FEW_SETS, wave_size(4 * observed.size, entrants * STARTS, problem.data))
+    gains = np.empty(0)
+    with Search(problem, Workload((most,), len(entrants), STARTS)) as search:
         for first in range(0, 1 + N_SAMPLES, size):
             numbers = range(first, min(first + size, 1 + N_SAMPLES))
             sets = np.array(
@@ -48,6 +51,9 @@ def split_p_value(
             bic = costs - 2 * stack.best_logliks(
                 search, entrants, STARTS, GAIN_SLACK, single.least_rows
             )
-            gains.append(bic[~split].min(0) - bic[split].min(0))
-    gain, *simulated = np.concatenate(gains)
-    return float((1 + np.sum(~(np.array(simulated) < gain))) / (1 + N_SAMPLES))
+            gains = np.append(gains, bic[~split].min(0) - bic[split].min(0))
+            if len(beaten := np.flatnonzero(~(gains[1:] < gains[0]))) >= ENOUGH:
+                return float((1 + ENOUGH) / (2 + beaten[ENOUGH - 1]))
+            if not len(beaten) and len(gains) > UNBEATEN:
+                break
+    return (1 + len(beaten)) / len(gains)

@@ -2,18 +2,29 @@
 
 import numpy as np
 
+from rgpcm_jax.engine.data import row_blocks
+from rgpcm_jax.starts.base import one_hot
+
 
 def overlap(a: np.ndarray, b: np.ndarray, weights: np.ndarray | None, size: int) -> np.ndarray:
     """The rows that have label i in `a` and j in `b`. Noise, −1, comes last."""
     return np.bincount(a % size * size + b % size, weights, size * size).reshape(size, size)
 
 
+def agreements(labels: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
+    """The adjusted Rand index of each pair: 1 for the same partition, and about 0 if unrelated."""
+    (k, n), size = labels.shape, labels.max() + 2
+    weights = np.ones(n) if weights is None else weights
+    tables = np.zeros((k * size, k * size))
+    for rows in row_blocks(n, k * size):
+        members = one_hot(labels[:, rows] + 1, size).reshape(k * size, -1)
+        tables += members * weights[rows] @ members.T
+    both = (tables * (tables - 1)).reshape(k, size, k, size).sum((1, 3))
+    own, total = np.diag(both), weights.sum() * (weights.sum() - 1)
+    chance = np.outer(own, own) / total
+    room = (own[:, None] + own) / 2 - chance
+    return np.divide(both - chance, room, out=np.ones((k, k)), where=room > 1e-12 * total)
+
+
 def agreement(a: np.ndarray, b: np.ndarray, weights: np.ndarray | None = None) -> float:
-    """The adjusted Rand index: 1 for the same partition, and about 0 for unrelated ones."""
-    table = overlap(a, b, weights, max(a.max(), b.max()) + 2).astype(float)
-    both, first, second, total = (
-        (counts * (counts - 1)).sum() for counts in (table, table.sum(1), table.sum(0), table.sum())
-    )
-    chance = first * second / total
-    room = (first + second) / 2 - chance
-    return float((both - chance) / room) if room > 1e-12 * total else 1.0
+    return float(agreements(np.array([a, b]), weights)[0, 1])

@@ -9,12 +9,13 @@ from scipy.optimize import linear_sum_assignment
 from rgpcm_jax.constraints import Pair, Ratio
 from rgpcm_jax.em.block import Fitted, Specification
 from rgpcm_jax.em.types import Components, Statistics
+from rgpcm_jax.engine import standard
 from rgpcm_jax.engine.data import Data, Views, join, take
 from rgpcm_jax.engine.devices import local_device, named_devices
 from rgpcm_jax.engine.memory import run_bytes
 from rgpcm_jax.engine.plans import Workload, round_up, usual_cost
 from rgpcm_jax.engine.runs import Runs, Start, begin, start_from
-from rgpcm_jax.engine.scoring import labels_of
+from rgpcm_jax.engine.scoring import MANY_MIXTURES, labels_of
 from rgpcm_jax.errors import FitError, warn
 from rgpcm_jax.inference.partitions import overlap
 from rgpcm_jax.options.table import Options
@@ -84,7 +85,9 @@ def refit(
 
     def matched(runs: Runs) -> Refits:
         orders, jaccard = np.empty((len(runs), g), int), np.empty((len(runs), g))
-        for i, theirs in enumerate(labels_of(spec, runs.state.params, data, device)):
+        for i, theirs in enumerate(
+            labels_of(spec, runs.state.params, data, device) if runs else ()
+        ):
             both = overlap(labels, theirs, frequencies, g + 1)
             either = both.sum(1)[:, None] + both.sum(0) - both
             share = np.divide(both, either, out=np.zeros_like(both), where=either > 0)[:g, :g]
@@ -101,17 +104,19 @@ def refit(
 
     labels = labels_of(spec, launch(data, 1).state.params, data, device)[0]
     size, parts = min(wave_size(data.n, [(spec, g)], data), round_up(n_samples, 0)), []
+    each = standard.VIEWS if n_samples < MANY_MIXTURES and standard.serves(data) else size
     draws = max(2, round(total))  # a row of weight 3 is three rows, each drawn or not
     with Search(problem, Workload((g,), 1, 2 * n_samples)) as search:
         watch = search.progress.stage("Refitting resamples", n_samples)
         for first in range(0, n_samples, size):
             count = min(size, n_samples - first)
             drawn = rng.multinomial(draws, frequencies / total, count) * (total / draws)
-            runs = launch(replace(data, views=Views(np.resize(drawn, (size, data.n)))), count)
-            (runs,) = search.engine.advance(
-                [runs], REFIT_SLACK * (options.tol is None), watch=watch
-            )
-            parts.append(matched(runs[np.flatnonzero(runs.loglik > -np.inf)]))
+            groups = (drawn[k : k + each] for k in range(0, count, each))
+            views = ((Views(np.resize(group, (each, data.n))), len(group)) for group in groups)
+            sets = [launch(replace(data, views=own), k) for own, k in views]
+            sets = search.engine.advance(sets, REFIT_SLACK * (options.tol is None), watch=watch)
+            sound = (runs[np.flatnonzero(runs.loglik > -np.inf)] for runs in sets)
+            parts += [matched(runs) for runs in sound]
     return join(parts)
 
 

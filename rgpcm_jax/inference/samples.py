@@ -5,12 +5,14 @@ share small, those are worked out for the whole stack together.
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 
+import jax
 import numpy as np
 
 from rgpcm_jax.em.block import Specification
 from rgpcm_jax.em.types import Statistics
-from rgpcm_jax.engine.data import Data, Views, join
+from rgpcm_jax.engine.data import Data, Views, join, stack
 from rgpcm_jax.engine.runs import Runs, begin, start_from
 from rgpcm_jax.options.table import Options
 from rgpcm_jax.problem.pose import Problem
@@ -23,6 +25,8 @@ Entrant = tuple[Specification, int]  # with its number of components
 # From data sets, the same whitened, and some partitions of each, to their bounds as (sets, 2).
 BoundsRule = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
 
+# So few sets are not worth a program of their own. Each goes through the usual ones, as a table.
+FEW_SETS = 20
 RECIPES = (
     Recipe("kmeans", "standardised"),
     Recipe("kmeans", "whitened"),
@@ -71,10 +75,27 @@ class Stack:
         each = np.array([self.rule(self.values, self.whitened, tried) for tried in labels.values()])
         bounds = np.column_stack([each[..., 0].min(0), each[..., 1].max(0)])
         sets, best = [self._runs(spec, g, labels[g], bounds) for spec, g in entrants], []
-        for runs in search.engine.advance(sets, slack):
+        for runs in self._advance(search, sets, slack):
             refused = has_outlier_cluster(runs, least_rows) if least_rows else False
             best.append(np.where(refused, -np.inf, runs.loglik).reshape(-1, len(bounds)).max(0))
         return np.array(best)
+
+    def _advance(self, search: Search, sets: list[Runs], slack: float) -> list[Runs]:
+        count = len(self.values)
+        if count > FEW_SETS:
+            return search.engine.advance(sets, slack)
+        tables = [replace(self.data, x=values, views=None) for values in self.values]
+        alone = [
+            Runs(table, runs.spec, runs[k::count].arrays)
+            for runs in sets
+            for k, table in enumerate(tables)
+        ]
+        done = search.engine.advance(alone, slack)
+        each = [
+            stack([runs.arrays for runs in done[k : k + count]]) for k in range(0, len(done), count)
+        ]
+        whole = jax.tree.map(lambda a: a.swapaxes(0, 1).reshape(-1, *a.shape[2:]), each)
+        return [replace(runs, arrays=arrays) for runs, arrays in zip(sets, whole, strict=True)]
 
     def _labels(self, g: int, n_starts: int) -> np.ndarray:
         """(starts, sets, n)."""
@@ -97,6 +118,6 @@ class Stack:
             np.tile(bounds, (len(labels), 1))[:, None],
             tol=self.options.tolerance,
             max_iter=self.options.max_iter,
-            view=np.tile(np.arange(len(bounds)), len(labels)),
+            view=np.tile(np.arange(len(bounds)), len(labels)) if len(bounds) > FEW_SETS else None,
             momentum=self.options.n_starts is None and self.options.tolerance > 0,
         )

@@ -136,7 +136,7 @@ def run_em(
         min_iter += (intervals[len(opening) - 1] != static).any().astype(jnp.int32)
     limits = min_iter, jnp.int32(max_iter), jnp.asarray(tol, dtype)
     control, plan = (
-        Control(*limits, zero, zero, None, (choice,)),
+        Control(*limits, zero, zero, zero - jnp.inf, None, (choice,)),
         Plan((kernel,), len(z), x.shape[1], 1),
     )
     chunks = jax.tree.map(lambda array: array[None], _rows(x))

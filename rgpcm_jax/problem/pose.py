@@ -1,6 +1,6 @@
 """Check the data once, and settle their units."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -25,6 +25,7 @@ class Problem:
     data: Data
     units: Units
     box: Box | None  # of the noise component, in working units
+    floors: dict[int, float] = field(default_factory=dict, init=False)  # which take long to find
 
     @cached_property
     def sample(self) -> Sample:

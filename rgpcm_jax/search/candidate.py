@@ -1,6 +1,7 @@
 """A candidate: one specification and number of components, with what its starts have found."""
 
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +15,7 @@ from rgpcm_jax.engine.scoring import responsibilities
 from rgpcm_jax.options.criteria import penalty
 from rgpcm_jax.problem.pose import Problem
 from rgpcm_jax.problem.ties import many_rows
-from rgpcm_jax.starts.base import Starts
+from rgpcm_jax.starts.base import Recipe, Starts
 
 # How many of its best runs a candidate keeps, so that they can go on.
 LEADERS = 3
@@ -43,6 +44,7 @@ class Candidate:
     bounds: Pair  # in working units
     cv: np.ndarray | None = None  # floors in fitted units, and their held-out log L
     endings: dict[int, Ending] = field(default_factory=dict)  # by the number of the start
+    met: frozenset[bytes] = frozenset()  # marks of the partitions that it has reached or borrowed
     leaders: Runs | None = None  # the best first
     screened: Runs | None = None  # the leaders on a subsample, until they go on to all the rows
     restarted: bool = False  # whether the leaders' traces began again, without their schedule
@@ -50,16 +52,21 @@ class Candidate:
     strict_floor: float = 0.0  # only a component of many rows may go below it
     least_rows: float = 0.0  # a run with a smaller component counts as having lost it
 
-    @property
+    @cached_property
     def n_parameters(self) -> int:
         power = self.problem.units.power
         return self.spec.n_parameters(self.g) + (0 if power is None else power.n_parameters)
 
     @property
+    def n_drawn(self) -> int:
+        """Its own starts are numbered from 0, and those that it has borrowed from −1 down."""
+        return max(self.endings, default=-1) + 1
+
+    @property
     def best(self) -> Runs:
         """Its best run on all the rows. It must have one."""
         assert self.leaders is not None
-        return self.leaders if len(self.leaders) == 1 else self.leaders[:1]
+        return self.leaders if len(self.leaders) == 1 else self.leaders.first
 
     def score(self, criterion: str) -> float:
         """The criterion of its best run so far, and infinite if there is none."""
@@ -79,6 +86,9 @@ class Candidate:
         subset = data.subset(rows, data.frequencies(rows))
         return responsibilities(self.best, subset, device)[:, : self.g]
 
+    def recipe(self, i: int) -> Recipe:
+        return self.starts.recipe(i) if i >= 0 else Recipe("borrowed")
+
     def regime(self, i: int) -> str:
         options = self.problem.options
         if options.schedule is not None:
@@ -86,7 +96,7 @@ class Candidate:
         # With few iterations, a schedule would use them all up.
         if isinstance(options.bounds, Ratio) or options.max_iter < 2 * Schedule.length:
             return "none"
-        return self.starts.recipe(i).regime
+        return self.recipe(i).regime
 
     def record(self, runs: Runs, margin: float = 0.0) -> None:
         """Note how the runs stand, and keep the best whose likelihoods differ by over `margin`."""
@@ -100,10 +110,6 @@ class Candidate:
             self.screened = _best(self.screened, runs, margin)
         else:
             self.leaders = _best(self.leaders, runs, margin)
-
-    def afresh(self, spec: Specification) -> "Candidate":
-        """A copy with no runs."""
-        return replace(self.continued(), spec=spec, endings={}, restarted=False, finished=False)
 
     def continued(self) -> "Candidate":
         """A copy for the best start to go on in. The other starts count as dropped."""

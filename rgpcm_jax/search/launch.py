@@ -9,7 +9,7 @@ from rgpcm_jax.constraints import Pair, Schedule, opening
 from rgpcm_jax.engine.data import Data, take
 from rgpcm_jax.engine.memory import run_bytes
 from rgpcm_jax.engine.plans import usual_cost
-from rgpcm_jax.engine.runs import Runs, begin
+from rgpcm_jax.engine.runs import Runs, Start, begin
 from rgpcm_jax.problem.pose import Problem
 from rgpcm_jax.search.candidate import Candidate
 
@@ -39,10 +39,15 @@ def launch(
     *,
     view: np.ndarray | None = None,
     momentum: bool = False,
+    target: float = -np.inf,
+    start: Start | None = None,
 ) -> Runs:
-    """A run for each of `starts`, which may repeat, with its own intervals."""
+    """A run for each of `starts`, which may repeat, with its own intervals.
+
+    They are the candidate's own, unless `start` has others.
+    """
     distinct = list(dict.fromkeys(starts))
-    start = candidate.starts.start(candidate.spec, candidate.g, distinct)
+    start = start or candidate.starts.start(candidate.spec, candidate.g, distinct)
     if len(distinct) < len(starts):
         start = take(start, np.searchsorted(distinct, starts))
     lengths = np.array([len(path) for path in intervals])
@@ -62,6 +67,7 @@ def launch(
         number=starts,
         view=view,
         momentum=momentum,
+        target=target,
     )
 
 

@@ -1,4 +1,4 @@
-"""The two moves that every search is made of: try more starts, and finish the best.
+"""The moves that every search is made of: try more starts, borrow some, and finish the best.
 
 On large data, starts are tried on a subsample, and only the few best go on to all the rows.
 """
@@ -10,10 +10,11 @@ import numpy as np
 from rgpcm_jax.em.types import Statistics, Status
 from rgpcm_jax.engine.advance import Engine
 from rgpcm_jax.engine.plans import Workload
-from rgpcm_jax.engine.runs import Runs, begin, start_from
+from rgpcm_jax.engine.runs import Runs, Start, begin, start_from
 from rgpcm_jax.engine.steppers import Minibatches
 from rgpcm_jax.problem.pose import Problem
 from rgpcm_jax.problem.sample import subsample_size
+from rgpcm_jax.search.borrowing import borrowed_starts
 from rgpcm_jax.search.candidate import LEADERS, Candidate
 from rgpcm_jax.search.launch import Order, intervals_of, launch, waves
 from rgpcm_jax.search.progress import Progress
@@ -42,12 +43,37 @@ class Search:
 
     def explore(self, candidates: list[Candidate], n_starts: int, slack: float = 0.0) -> None:
         """Bring each candidate up to `n_starts` starts, or all that it has."""
-        orders = [
-            (c, range(len(c.endings), min(n_starts, c.starts.count(c.g)))) for c in candidates
-        ]
+        wanted = {c: min(n_starts, c.starts.count(c.g)) - len(c.endings) for c in candidates}
+        orders = [(c, range(c.n_drawn, c.n_drawn + more)) for c, more in wanted.items()]
         orders = [(candidate, starts) for candidate, starts in orders if starts]
         if orders:
-            self._try(orders, slack, self._screens(orders[0][0]))
+            self._try(orders, slack, self.screens(orders[0][0]))
+
+    def borrow(
+        self, borrowers: list[Candidate], lenders: list[Candidate], most: int, slack: float
+    ) -> None:
+        """Start each borrower from up to `most` partitions of other candidates with its G."""
+        if borrowers and not self.screens(borrowers[0]):
+            self.try_starts(dict(borrowed_starts(borrowers, lenders, most)), slack)
+
+    def try_starts(self, starts: dict[Candidate, Start], slack: float) -> None:
+        """Run starts that come from other candidates."""
+        options, runs, intervals = self.options, {}, cache(intervals_of)
+        for c, start in starts.items():
+            first, count = min([0, *c.endings]) - 1, len(start.params.weights)
+            paths = [intervals(c.problem, c.regime(first), c.bounds)] * count
+            runs[c] = launch(
+                c,
+                c.problem.data,
+                list(range(first, first - count, -1)),
+                paths,
+                options.tolerance,
+                options.max_iter,
+                momentum=not self.minibatches,
+                target=_target(c),
+                start=start,
+            )
+        self.advance(runs, "Trying the other models' clusters", slack)
 
     def finish(self, candidates: list[Candidate], slack: float = 0.0) -> None:
         """Have each candidate's best run converge on all the rows."""
@@ -57,7 +83,7 @@ class Search:
         while due := {c: runs for c in candidates if (runs := _unfinished(c, slack))}:
             self.advance(due, "Finishing", slack)
         # What collapses on a subsample may hold on all the rows.
-        failed = [c for c in candidates if not (c.leaders or c.least_rows) and self._screens(c)]
+        failed = [c for c in candidates if not (c.leaders or c.least_rows) and self.screens(c)]
         if failed:
             for candidate in failed:
                 candidate.restarted = False
@@ -73,7 +99,7 @@ class Search:
             for candidate, mine in zip(runs, advanced, strict=True):
                 candidate.record(mine)
 
-    def _screens(self, candidate: Candidate) -> bool:
+    def screens(self, candidate: Candidate) -> bool:
         """A caller who asks for a set number of iterations, or one start, gets all the rows."""
         return (
             candidate.starts.drawn
@@ -101,7 +127,10 @@ class Search:
         def runs_of(c: Candidate, starts: range) -> Runs:
             data = c.problem.sample.data if screening else c.problem.data
             paths = [intervals(c.problem, c.regime(i), c.bounds) for i in starts]
-            return launch(c, data, list(starts), paths, tol, max_iter, momentum=momentum)
+            target = _target(c) if slack and not minibatches else -np.inf
+            return launch(
+                c, data, list(starts), paths, tol, max_iter, momentum=momentum, target=target
+            )
 
         stage = "Screening starts" if screening else "Fitting"
         watch = self.progress.stage(stage, sum(len(starts) for _, starts in orders))
@@ -125,6 +154,11 @@ def restart(new: Candidate, runs: Runs, statistics: Statistics[np.ndarray] | Non
         number=runs.arrays.number,
         momentum=state.earlier is not None,
     )
+
+
+def _target(candidate: Candidate) -> float:
+    """A new start is of use only if it can pass the best so far."""
+    return -np.inf if candidate.leaders is None else float(candidate.leaders.loglik[0])
 
 
 def _promote(candidate: Candidate, most: int) -> Runs:

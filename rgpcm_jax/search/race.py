@@ -1,6 +1,7 @@
 """Which starts a search makes: all that were asked for, or those that a race finds worth making."""
 
 from math import ceil
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,46 +10,73 @@ from rgpcm_jax.search.candidate import Candidate, leading, winners
 from rgpcm_jax.search.moves import Search
 from rgpcm_jax.starts.generated import DEFAULT_STARTS
 
-# Starts, and how many of every 72 candidates get them. BIC adds half as many of its own choice.
-HEATS = ((1, 72), (4, 24), (12, 8), (DEFAULT_STARTS, 3))
-# Until it can win, a run stops at this gain in log L for each cell of the data.
-SLACK_PER_CELL = 1e-5
+USUAL_CANDIDATES = 72
+# Where small clusters are refused, most starts fail with too many components, and always will.
+PATIENCE = 4
 
 
-def open_search(candidates: list[Candidate], repeats: int = 1) -> Search:
+class Heat(NamedTuple):
+    places: int  # of every 72 candidates; BIC adds half as many of its own choice
+    drawn: int = 0  # starts that those then have in all
+    borrowed: int = 0  # ... or the most that they take from the others
+
+
+class Course(NamedTuple):
+    """How thorough a race is."""
+
+    heats: tuple[Heat, ...]
+    slack: float  # until it can win, a run stops at this gain in log L for each cell of the data
+    complete: bool  # whether the winners get all their starts
+
+
+FULL = Course(
+    (Heat(72, 1), Heat(72, borrowed=1), Heat(12, 8), Heat(72, borrowed=2), Heat(2, DEFAULT_STARTS)),
+    slack=1e-5,
+    complete=True,
+)
+# Runs on a subsample lend nothing, so there more candidates draw starts of their own.
+SCREENED = FULL._replace(heats=(Heat(72, 1), Heat(24, 4), Heat(8, 12), Heat(3, DEFAULT_STARTS)))
+
+
+def open_search(candidates: list[Candidate], repeats: int = 1, course: Course = SCREENED) -> Search:
     """A search sized for these candidates, which runs each start `repeats` times."""
     first, components = candidates[0], tuple(sorted({c.g for c in candidates}))
     options, runs_each = first.problem.options, repeats * first.starts.count(components[-1])
     default_starts = first.starts.drawn and options.n_starts is None
     racing = default_starts and options.tolerance > 0 and repeats == 1
     if racing:
-        raced = sum(n_starts * min(places, len(candidates)) for n_starts, places in HEATS)
-        runs_each = min(runs_each, max(4, raced // len(candidates)))
-    workload = Workload(components, len({c.spec for c in candidates}), runs_each)
-    return Search(first.problem, workload, racing)
+        raced = sum(heat.drawn * min(heat.places, len(candidates)) for heat in course.heats)
+        runs_each = min(runs_each, max(4, raced // len(candidates)) if course.complete else 3)
+    n_models = len({c.spec for c in candidates})
+    return Search(
+        first.problem, Workload(components, n_models, runs_each, first.problem.data.n), racing
+    )
 
 
-def settle(search: Search, candidates: list[Candidate], effort: float = 1.0) -> None:
-    """Give every candidate its fit, and the winners the full search.
-
-    A race with less `effort` has fewer places in its heats, and pauses its runs sooner.
-    """
+def settle(search: Search, candidates: list[Candidate], course: Course = FULL) -> None:
+    """Give every candidate its fit, and the winners the full search."""
     if search.racing:
-        race(search, candidates, effort)
+        race(
+            search,
+            candidates,
+            SCREENED if course is FULL and search.screens(candidates[0]) else course,
+        )
     else:
         complete(search, [candidate for candidate in candidates if not candidate.finished])
 
 
-def race(search: Search, candidates: list[Candidate], effort: float) -> None:
-    slack, ahead = slack_of(candidates[0], effort), candidates
-    for n_starts, places in HEATS:
-        places = ceil(places * max(1, len(candidates) / HEATS[0][1]) * effort)
-        if len(candidates) > HEATS[-1][1] or n_starts == DEFAULT_STARTS:
-            ahead = contenders(candidates, places)
-            search.explore(ahead, n_starts, slack)
-    complete(search, [c for c in ahead if not c.finished], slack)
+def race(search: Search, candidates: list[Candidate], course: Course) -> None:
+    slack = slack_of(candidates[0], course)
+    for places, drawn, borrowed in course.heats:
+        ahead = contenders(candidates, ceil(places * max(1, len(candidates) / USUAL_CANDIDATES)))
+        if borrowed:
+            search.borrow([c for c in ahead if not c.finished], candidates, borrowed, slack)
+        elif drawn == DEFAULT_STARTS:
+            complete(search, [c for c in ahead if not c.finished], slack)
+        elif len(candidates) > 1 or not course.complete:  # one alone will get them all anyway
+            search.explore(ahead, drawn, slack)
     search.finish([c for c in candidates if not c.finished], slack * (search.options.tol is None))
-    while due := [c for c in winners(candidates) if not c.finished]:
+    while course.complete and (due := [c for c in winners(candidates) if not c.finished]):
         complete(search, due, slack)
 
 
@@ -66,13 +94,11 @@ def contenders(candidates: list[Candidate], places: int) -> list[Candidate]:
     chosen = set(leading(candidates, criterion, places))
     for other in {"icl", "bic"} - {criterion}:
         chosen.update(leading(candidates, other, ceil(places / 2)))
-    # Where small clusters are refused, most starts fail with too many components, and always will.
-    patience = HEATS[1][0] if candidates[0].least_rows and chosen else np.inf
-    failing = [c for c in candidates if c.score("bic") == np.inf and len(c.endings) < patience]
-    chosen.update(failing)
+    patience = PATIENCE if candidates[0].least_rows and chosen else np.inf
+    chosen.update(c for c in candidates if c.score("bic") == np.inf and len(c.endings) < patience)
     return [c for c in candidates if c in chosen]
 
 
-def slack_of(candidate: Candidate, effort: float) -> float:
+def slack_of(candidate: Candidate, course: Course = FULL) -> float:
     data = candidate.problem.data
-    return SLACK_PER_CELL * data.total_weight * data.p / effort
+    return course.slack * data.total_weight * data.p

@@ -40,7 +40,7 @@ CYCLE = (
     Recipe("points", "raw", "lower"),
 )
 DEFAULT_STARTS = 32
-KMEANS_TRIES = 10
+KMEANS_TRIES, RACED_TRIES = 10, 3
 QUICK_ROWS, ROWS_EACH = 1024, 60
 FEW_CELLS = 5000
 REMEMBERED_BYTES = 2**25
@@ -54,7 +54,7 @@ class Generated(Starts):
 
     def __init__(self, sample: Sample, kind: str, n_starts: int | None, seed: int) -> None:
         self.sample, self.kind, self.seed = sample, kind, seed
-        self.n_starts = n_starts or DEFAULT_STARTS
+        self.n_starts, self.raced = n_starts or DEFAULT_STARTS, n_starts is None
         # In a race, drawing on all the rows would take longer than the runs do.
         self.quick = n_starts is None and sample.n > 2 * QUICK_ROWS
         self.rough = n_starts is None and sample.values.size > FEW_CELLS
@@ -102,7 +102,13 @@ class Generated(Starts):
             groups = _around_classes(x, weights, g, known, rng)
         elif kind == "kmeans":
             careful = i < len(OPENING) if self.kind == "auto" else i == 0
-            groups = self._kmeans(x, weights, g, rng, KMEANS_TRIES if careful else 1)
+            groups = self._kmeans(
+                x,
+                weights,
+                g,
+                rng,
+                1 if not careful else RACED_TRIES if self.raced and i else KMEANS_TRIES,
+            )
         else:
             groups = partitions.KINDS[kind](x, weights, g, rng)
         labels = np.full(sample.n, -1)

@@ -9,6 +9,7 @@ from rgpcm_jax.blocks.gaussian.kernel import Form, GaussianKernel
 from rgpcm_jax.blocks.gaussian.models import Model, Orientation
 from rgpcm_jax.blocks.gaussian.mstep.orientation import JACOBI_COLUMNS
 from rgpcm_jax.blocks.gaussian.mstep.update import Rules
+from rgpcm_jax.blocks.gaussian.padding import WIDTHS
 from rgpcm_jax.blocks.gaussian.span import Span
 from rgpcm_jax.blocks.gaussian.types import Cells
 from rgpcm_jax.em.block import Cost, Work
@@ -23,11 +24,14 @@ CHOLESKY_COLUMNS = 16
 class Encode:
     gaps: int = 0
     span: Span | None = None
+    width: int | None = None  # with the blank columns
     squares: Literal["diagonal", "full"] | None = None
     reach: float = np.inf  # a row beyond it is drawn in, or its squared distance would overflow
 
     def __call__(self, x: np.ndarray, weights: np.ndarray) -> Cells[np.ndarray]:
-        p, gaps, squares, outside = x.shape[-2], None, None, None
+        p, gaps, squares, outside = self.width or x.shape[-2], None, None, None
+        if blanks := p - x.shape[-2]:
+            x = np.concatenate([np.zeros((*x.shape[:-2], blanks, x.shape[-1]), x.dtype), x], -2)
         if self.gaps:
             missing, slots = np.isnan(x), min(p, 1 << (self.gaps - 1).bit_length())
             first = np.argsort(~missing, axis=-2, kind="stable")[..., :slots, :]
@@ -53,14 +57,8 @@ def choose_kernel(
     # Several runs share the cost of making the features.
     most = FEATURE_COLUMNS * (2 if work.runs_each > 2 else 1)
     form = "bands" if form == "features" and not model.diagonal and p > most else form
-    shared = _companions(p, form, work) if work.sharing and not rules.fixed else ()
-    if model.orientation in shared:
-        # Jacobi's sweeps take long to compile, so one copy serves both kinds of eigenvectors.
-        shared = tuple(o for o in shared if o != "pooled" or p > JACOBI_COLUMNS)
-        rules = rules._replace(orientations=shared, repeats=(sweeps or 1) > 1)
-        if not model.closed_form:
-            rules = rules._replace(eigenvalues=("equal_shape", "equal_volume"), repeats=True)
-        return GaussianKernel(form, rules)
+    if work.standard:
+        return _standard(model, rules, p, form, heavy, sweeps)
     # Among other diagonal models, 1I and EI would gain too little for a program of their own.
     alone = not model.diagonal or work.n_models == 1
     if model.shares_covariance and alone and work.plain and not heavy and form != "direct":
@@ -68,6 +66,26 @@ def choose_kernel(
     unclipped = model.name in ("EE", "EV", "VV") and not (rules.ratio or spanned)
     cholesky = unclipped and p >= CHOLESKY_COLUMNS and not work.accelerated
     return GaussianKernel(form, rules._replace(cholesky=cholesky))
+
+
+def _standard(
+    model: Model, rules: Rules, p: int, form: Form, heavy: bool, sweeps: int | None
+) -> GaussianKernel:
+    """One kernel for many models and widths. The costly branches are only taken where needed."""
+    maskable = model.closed_form and not rules.ratio
+    width = next(width for width in WIDTHS if width >= p) if maskable else None
+    if model.diagonal and p > JACOBI_COLUMNS and form == "features" and not heavy:
+        return GaussianKernel(form, rules, width)
+    # Jacobi's sweeps take long to compile, so one copy serves both kinds of eigenvectors.
+    pooled: tuple[Orientation, ...] = ("pooled",) if p > JACOBI_COLUMNS else ()
+    rules = rules._replace(
+        orientations=(*pooled, "own", "common", "identity"),
+        repeats=(sweeps or 1) > 1,
+        cholesky=maskable and (width or p) >= CHOLESKY_COLUMNS,
+    )
+    if not model.closed_form:
+        rules = rules._replace(eigenvalues=("equal_shape", "equal_volume"), repeats=True)
+    return GaussianKernel(form, rules, width)
 
 
 def cost_of(orientation: Orientation, form: Form, p: int, gaps: int) -> Cost:
@@ -86,14 +104,3 @@ def cost_of(orientation: Orientation, form: Form, p: int, gaps: int) -> Cost:
         row_bytes=8 * row_cells,
         bytes=8 * p * (10 if orientation == "identity" else 10 + 6 * p),
     )
-
-
-def _companions(p: int, form: Form, work: Work) -> tuple[Orientation, ...]:
-    """The orientations that share a program, because the general form costs them so little."""
-    cost = cost_of("own", form, p, work.gaps)
-    seconds = 9 * (work.rows * cost.row_seconds + cost.seconds)
-    if seconds < 5e-5:
-        return "identity", "pooled", "own", "common"
-    if seconds < 3e-4 and work.n_models > 1 and p < CHOLESKY_COLUMNS:
-        return "pooled", "own", "common"
-    return ()

@@ -7,6 +7,7 @@ from typing import Self
 import jax
 import numpy as np
 
+from rgpcm_jax.blocks.gaussian import padding
 from rgpcm_jax.blocks.gaussian.arrange import Encode, choose_kernel, cost_of
 from rgpcm_jax.blocks.gaussian.covariances import pool, principal
 from rgpcm_jax.blocks.gaussian.estep.student import FIRST_DEGREES
@@ -16,10 +17,12 @@ from rgpcm_jax.blocks.gaussian.kernel import GaussianKernel
 from rgpcm_jax.blocks.gaussian.models import Model, find_model
 from rgpcm_jax.blocks.gaussian.mstep.update import Rules
 from rgpcm_jax.blocks.gaussian.span import Span
+from rgpcm_jax.blocks.gaussian.split import mergers, splits
 from rgpcm_jax.blocks.gaussian.types import Ellipsoids, Moments, Outside, Tails
 from rgpcm_jax.constraints import Ratio
-from rgpcm_jax.em.block import Arrangement, Block, Part, Piece, Work, widen
+from rgpcm_jax.em.block import Arrangement, Block, Part, Piece, Work
 from rgpcm_jax.em.kernel import Kernel
+from rgpcm_jax.engine.data import take
 from rgpcm_jax.options.table import Options
 
 Params = Ellipsoids[np.ndarray]
@@ -70,12 +73,13 @@ class Gaussian(Block):
         sweeps, held = model.sweeps(self.inner_iter), tuple(f for f in self.fixed if f != "weights")
         rules = Rules.of(model, sweeps)._replace(ratio=self.ratio, fixed=held)
         kernel = choose_kernel(model, rules, p, work, self.leaps, bool(self.span), self.inner_iter)
-        encode = Encode(work.gaps, self.span)
+        encode = Encode(work.gaps, self.span, kernel.width)
         if kernel.form == "linear":
             encode = replace(encode, squares="diagonal" if model.diagonal else "full")
         widest = "own" if "own" in kernel.rules.orientations else model.orientation
-        cost = cost_of(widest, kernel.form, p, work.gaps)
-        return Arrangement(kernel, encode, cost, *kernel.rules.pick(model, sweeps))
+        cost = cost_of(widest, kernel.form, kernel.width or p, work.gaps)
+        choice = kernel.rules.pick(model, sweeps, (kernel.width or p) - p)
+        return Arrangement(kernel, encode, cost, *choice)
 
     def first_statistics(self, pieces: Iterable[Piece]) -> Found:
         if (span := self.span) is not None:
@@ -103,45 +107,46 @@ class Gaussian(Block):
             previous = Ellipsoids(means, np.ones_like(means), axes, nu, outside)
         return previous, Moments(counts, means, scatter, tails)
 
+    def adopt(self, lender: Block, statistics: Found, g: int, most: int) -> Found | None:
+        if not isinstance(lender, Gaussian) or lender.span is not self.span:
+            return None
+        if (have := statistics.counts.shape[1]) != g:
+            statistics = (splits if have < g else mergers)(take(statistics, 0), most)
+        counts, means, scatter, _ = statistics
+        if self.running_model.diagonal != (scatter.ndim == 3):
+            full = scatter.ndim == 4
+            scatter = np.diagonal(scatter, 0, 2, 3) if full else scatter[..., None] * np.eye(self.p)
+        return Moments(counts, means, scatter)
+
     def pad(self, part: Part[Params, Found], kernel: Kernel, g: int) -> Part[Params, Found]:
         """A program that several models share has the matrices of the most general."""
         assert isinstance(kernel, GaussianKernel)
-        params, orientations = part.params, kernel.rules.orientations
-        basis, identity = params.basis, np.eye(self.width, dtype=params.means.dtype)
-        if "own" in orientations:
-            basis = np.tile(identity, (len(params.means), 1, 1, 1)) if basis is None else basis
-            basis = widen(basis, g, basis[:, :1])
+        frames = g if "own" in kernel.rules.orientations else int(part.params.basis is not None)
 
         def padded(moments: Found) -> Found:
-            counts, means, scatter, tails = moments
+            found = padding.pad_moments(moments, g, kernel.width or self.width, frames > 0)
             if kernel.form == "linear":
-                scatter = pool(scatter, counts)
-            else:
-                full = basis is not None and scatter.ndim == 3
-                scatter = widen(scatter[..., None] * identity if full else scatter, g)
-            tails = tails and Tails(widen(tails.weighted_counts, g), tails.score)
-            return Moments(widen(counts, g), widen(means, g), scatter, tails)
+                return found._replace(scatter=pool(found.scatter, found.counts))
+            return found
 
-        means, diagonal = widen(params.means, g), widen(params.diagonal, g, 1)
-        params = params._replace(means=means, diagonal=diagonal, basis=basis)
-        return Part(params, padded(part.statistics), part.earlier and padded(part.earlier))
+        moments = (each and padded(each) for each in (part.statistics, part.earlier))
+        return Part(padding.pad_params(part.params, g, kernel.width, frames), *moments)
 
     def unpad(self, part: Part[Params, Found], like: Part[Params, Found]) -> Part[Params, Found]:
-        """W may stand for every S_g."""
-        if like.params.basis is None and part.params.basis is not None:
-            part = part._replace(params=part.params._replace(basis=None))
-            part = jax.tree.map(lambda a: np.diagonal(a, 0, 2, 3) if a.ndim == 4 else a, part)
-        return super().unpad(part, like)
+        basis = None if like.params.basis is None else part.params.basis
+        part = part._replace(params=part.params._replace(basis=basis, blanks=None))
+        return jax.tree.map(padding.unpad, part, like)
 
     def scorer(self, params: Params, work: Work, dtype: np.dtype) -> tuple[Arrangement, Params]:
-        span = self.span
+        span, kernel = self.span, GaussianKernel()
         if span is not None and work.gaps:
-            params, span = span.in_full(params), None
-        if params.basis is None and work.sharing and self.p <= 16:
-            params = params._replace(basis=np.eye(self.p)[None])
-        least = params.diagonal.min() if params.outside is None else params.outside.variance
-        reach = float(np.finfo(dtype).max ** 0.45 * np.sqrt(least))
-        return Arrangement(GaussianKernel(), Encode(work.gaps, span, reach=reach)), params
+            params, span = take(span.in_full(take(params, 0)), None), None
+        if work.standard:
+            width = next(width for width in padding.WIDTHS if width >= self.p)
+            kernel = GaussianKernel("direct", Rules(("own",)), width)
+        least = params.diagonal if params.outside is None else params.outside.variance
+        reach = float(np.finfo(dtype).max ** 0.45 * np.sqrt(least.min()))
+        return Arrangement(kernel, Encode(work.gaps, span, kernel.width, reach=reach)), params
 
     def fitted(self, params: Params) -> FittedGaussian:
         eps = float(np.finfo(params.means.dtype).eps)

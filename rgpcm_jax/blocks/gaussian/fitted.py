@@ -45,7 +45,7 @@ class FittedGaussian(Fitted):
     @cached_property
     def variances(self) -> np.ndarray:
         """The diagonals of the covariances."""
-        _, values, axes, _, outside = self.params
+        _, values, axes, _, outside, _ = self.params
         if self.span is None or axes is None or outside is None:
             return diagonals(values, axes)
         directions = self.span.directions
@@ -58,7 +58,7 @@ class FittedGaussian(Fitted):
         return Moments(counts, means, values if axes is None else compose(values, axes))
 
     def draw(self, labels: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        means, values, axes, nu, _ = self.in_full
+        means, values, axes, nu, *_ = self.in_full
         x = rng.standard_normal((len(labels), means.shape[1]))
         if nu is not None:
             x *= np.sqrt(nu / rng.chisquare(nu, (len(labels), 1)))
@@ -75,7 +75,7 @@ class FittedGaussian(Fitted):
         return {"model": self.model.name, "degrees_of_freedom": self.degrees_of_freedom, **arrays}
 
     def moved(self, shift: np.ndarray, factor: float) -> Self:
-        means, values, axes, nu, outside = self.params
+        means, values, axes, nu, outside, _ = self.params
         outside = outside and outside._replace(variance=outside.variance * factor**2)
         params = Ellipsoids(means * factor, values * factor**2, axes, nu, outside)
         if self.span is None:

@@ -10,7 +10,7 @@ from jaxtyping import Array
 
 from rgpcm_jax.blocks.gaussian import moments as arithmetic
 from rgpcm_jax.blocks.gaussian.estep import bands, direct, features, linear
-from rgpcm_jax.blocks.gaussian.estep.normal import log_peaks
+from rgpcm_jax.blocks.gaussian.estep.normal import blanks_of, columns_of, log_peaks
 from rgpcm_jax.blocks.gaussian.estep.student import next_degrees
 from rgpcm_jax.blocks.gaussian.health import examine
 from rgpcm_jax.blocks.gaussian.mstep.update import Rules, maximise
@@ -31,6 +31,7 @@ DENSITIES: dict[Form, Callable[[Ellipsoids, Array], Density]] = {
 class GaussianKernel(Kernel[Ellipsoids, Moments]):
     form: Form = "direct"
     rules: Rules = Rules()
+    width: int | None = None  # if the columns are padded
 
     @property
     def fast(self) -> bool:
@@ -77,9 +78,10 @@ class GaussianKernel(Kernel[Ellipsoids, Moments]):
         return Health(found.degenerate, found.strained & self.fast, found.imprecise & self.fast)
 
     def extremes(self, params: Ellipsoids, real: Array, trace: Array) -> Array:
-        least = jnp.where(real[:, None], params.diagonal, jnp.inf).min()
+        counted = real[:, None] & (jnp.arange(params.means.shape[1]) >= blanks_of(params))[None]
+        least = jnp.where(counted, params.diagonal, jnp.inf).min()
         least = least if params.outside is None else params.outside.variance
-        ends = jnp.stack([least, jnp.where(real[:, None], params.diagonal, 0).max()])
+        ends = jnp.stack([least, jnp.where(counted, params.diagonal, 0).max()])
         return jnp.where(trace, ends, jnp.nan) if self.rules.cholesky else ends
 
     def leap(self, params: Ellipsoids, statistics: Moments) -> tuple[Ellipsoids, Scalar] | None:
@@ -87,7 +89,7 @@ class GaussianKernel(Kernel[Ellipsoids, Moments]):
         nu, tails = params.degrees_of_freedom, statistics.tails
         if nu is None or tails is None:
             return None
-        new = next_degrees(nu, tails.score, statistics.counts.sum(), params.means.shape[1])
+        new = next_degrees(nu, tails.score, statistics.counts.sum(), columns_of(params))
         return params._replace(degrees_of_freedom=new), tails.score * (new - nu) / 2
 
     def extrapolate(self, statistics: Moments, earlier: Moments, momentum: Scalar) -> Moments:

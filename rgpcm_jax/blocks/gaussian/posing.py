@@ -9,6 +9,7 @@ import numpy as np
 from rgpcm_jax.blocks.gaussian.block import Gaussian
 from rgpcm_jax.blocks.gaussian.fitted import FittedGaussian
 from rgpcm_jax.blocks.gaussian.models import Model
+from rgpcm_jax.blocks.gaussian.padding import WIDTHS
 from rgpcm_jax.blocks.gaussian.span import Span
 from rgpcm_jax.constraints import Parameters
 from rgpcm_jax.em.block import Specification
@@ -35,7 +36,7 @@ def specify(problem: Problem, forms: list[tuple[Model, str]]) -> list[Specificat
 
 def fits_in_span(problem: Problem, model: Model, family: str) -> bool:
     data, options, bounds = problem.data, problem.options, problem.options.bounds
-    if data.n >= data.p or data.n_gaps or options.noise:
+    if data.p <= max(data.n, WIDTHS[-1]) or data.n_gaps or options.noise:
         return False
     floored = bounds[0] > 0 if isinstance(bounds, tuple) else bounds in ("auto", "cv")
     free = not (options.fixed or isinstance(options.init, Parameters))

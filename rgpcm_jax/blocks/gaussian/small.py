@@ -19,15 +19,20 @@ UNROLLED_COLUMNS = 16
 
 
 def batch_last(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Have `vmap` fold its axis into the last axis, which `function` treats as a batch."""
+    """Have `vmap` fold its axis into the last axis, which `function` treats as a batch.
+
+    Scalars, which the whole batch must share, pass as they are.
+    """
     batched = jax.custom_batching.custom_vmap(function)
 
     @batched.def_vmap
     def fold(size: int, mapped: list[bool], *arrays: Array) -> tuple[Any, Any]:
         folded = []
         for array, has_axis in zip(arrays, mapped, strict=True):
-            full = array if has_axis else jnp.broadcast_to(array, (size, *array.shape))
-            folded.append(jnp.moveaxis(full, 0, -2).reshape(*full.shape[1:-1], -1))
+            if array.ndim:
+                full = array if has_axis else jnp.broadcast_to(array, (size, *array.shape))
+                array = jnp.moveaxis(full, 0, -2).reshape(*full.shape[1:-1], -1)
+            folded.append(array)
         results = jax.tree.map(
             lambda result: jnp.moveaxis(result.reshape(*result.shape[:-1], size, -1), -2, 0),
             batched(*folded),

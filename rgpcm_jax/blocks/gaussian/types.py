@@ -24,6 +24,7 @@ class Ellipsoids(NamedTuple, Generic[A]):
     basis: A | None = None  # (G, p, p): U; of length 1 where shared, and None for the identity
     degrees_of_freedom: A | None = None  # ν of t components, for which Σ is the scale matrix
     outside: Outside[A] | None = None
+    blanks: A | None = None  # how many of the first columns are padding: see `padding.py`
 
 
 class Tails(NamedTuple, Generic[A]):

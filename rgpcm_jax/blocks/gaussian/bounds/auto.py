@@ -84,8 +84,10 @@ class AutoBounds:
         return float(max(arithmetic, _rounding_floor(self.sample)))
 
     def _statistical_floor(self, g: int) -> float:
-        data = self.problem.data
-        return self._least_variance(g) * fading(data.total_weight, data.p, g)
+        data, known = self.problem.data, self.problem.floors
+        if g not in known:
+            known[g] = self._least_variance(g) * fading(data.total_weight, data.p, g)
+        return known[g]
 
     def _least_variance(self, g: int) -> float:
         """That of the best k-means partition."""

@@ -28,12 +28,6 @@ class Spread(NamedTuple):
     counts: np.ndarray  # (G,) rows behind them
 
 
-class Narrowness(NamedTuple):
-    component: int
-    variance: float
-    founded: bool  # on many distinct values, so that ties cannot explain it
-
-
 class FloorCheck:
     """Looks at the first of some runs, which were fitted above `floor`."""
 
@@ -54,24 +48,28 @@ class FloorCheck:
         expected = self.floor * (1 - np.sqrt(np.minimum(1, p / spread.counts))) ** 2
         pressed = self.held & (spread.variances < expected[:, None])
         pressed &= (spread.counts >= many_rows(self.problem.data.p))[:, None]
-        found = self._narrowness(pressed)
-        variances = [v for k, v, founded in found if founded and 0 < v < expected[k] / INFLATION]
+        found = ((k, j, self._variance(k, j)) for k, j in np.argwhere(pressed))
+        variances = [
+            v for k, j, v in found if 0 < v < expected[k] / INFLATION and self._founded(k, j)
+        ]
         lower = max(min(variances) / 4, least) if variances else self.floor
         return lower if lower < self.floor / 2 else None
 
     def founded_below(self, floor: float) -> bool:
-        return all(found.founded for found in self._narrowness(self.params.diagonal < floor))
+        return all(self._founded(k, j) for k, j in np.argwhere(self.params.diagonal < floor))
 
     def n_inflated(self) -> int:
         """The components that the floor makes twice as wide as their rows, in some direction."""
-        found = self._narrowness(self.held)
-        return len({k for k, variance, _ in found if variance < self.floor / INFLATION})
+        return len(
+            {k for k, j in np.argwhere(self.held) if self._variance(k, j) < self.floor / INFLATION}
+        )
 
     def with_narrowest_split(self) -> Statistics[np.ndarray]:
         large = self.moments.counts >= many_rows(self.problem.data.p)
         narrowest = int(np.where(large, self._spread.variances.min(1), np.inf).argmin())
-        moments = split_and_merge(self.moments, narrowest)
-        return take(self.statistics._replace(blocks=(moments,)), None)
+        return take(self.statistics, None)._replace(
+            blocks=(split_and_merge(self.moments, narrowest),)
+        )
 
     @cached_property
     def _spread(self) -> Spread:
@@ -93,29 +91,39 @@ class FloorCheck:
         axes = np.broadcast_to(np.eye(shape[1]) if axes is None else axes, (*shape, shape[1]))
         return Spread(np.broadcast_to(variances, shape), axes, counts)
 
-    def _narrowness(self, which: np.ndarray) -> list[Narrowness]:
-        """How narrow the components really are along some of their axes.
-
-        A component that the floor has widened takes in its neighbours' rows. So its variance is
-        also judged from its quartiles, and doubled for the noise in those.
-        """
-        if not which.any():
-            return []
-        sample, spread, found = self.problem.sample, self._spread, []
+    @cached_property
+    def _labels(self) -> np.ndarray:
         device = local_device(self.problem.options.devices)
-        labels = responsibilities(self.runs, sample.data, device).argmax(1)
-        for k, j in np.argwhere(which):
-            axis, variance = spread.axes[k, :, j], spread.variances[k, j]
-            involved = np.abs(axis) >= np.abs(axis).max() / 10
-            mine = (labels == k) & ~np.isnan(sample.values[:, involved]).any(1)
-            rows, weights = sample.values[mine], sample.weights[mine]
-            tied = any(mostly_tied(tally(column, weights)[1]) for column in rows.T[involved])
-            pooled = spread.counts[k] > self.moments.counts[k]
-            if weights.sum() >= MANY_ROWS and not pooled:
-                along = np.nan_to_num(rows) @ axis
-                lower, upper = np.quantile(
-                    along, [0.25, 0.75], weights=weights, method="inverted_cdf"
-                )
-                variance = min(variance, 2 * ((upper - lower) / 1.349) ** 2)
-            found.append(Narrowness(k, variance, not tied and (pooled or len(rows) >= MANY_ROWS)))
-        return found
+        return responsibilities(self.runs, self.problem.sample.data, device).argmax(1)
+
+    def _rows(self, k: int, j: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Component k's rows that have the columns of its axis j, their weights, and those."""
+        sample, sizes = self.problem.sample, np.abs(self._spread.axes[k, :, j])
+        involved = sizes >= sizes.max() / 10
+        mine = (self._labels == k) & ~np.isnan(sample.values[:, involved]).any(1)
+        return sample.values[mine], sample.weights[mine], involved
+
+    def _pooled(self, k: int) -> bool:
+        return self._spread.counts[k] > self.moments.counts[k]
+
+    def _variance(self, k: int, j: int) -> float:
+        """How narrow a component really is along one of its axes.
+
+        One that the floor has widened takes in its neighbours' rows. So its variance is also judged
+        from its quartiles, and doubled for the noise in those.
+        """
+        variance = self._spread.variances[k, j]
+        if self._pooled(k):
+            return variance
+        rows, weights, _ = self._rows(k, j)
+        if weights.sum() < MANY_ROWS:
+            return variance
+        along = np.nan_to_num(rows) @ self._spread.axes[k, :, j]
+        lower, upper = np.quantile(along, [0.25, 0.75], weights=weights, method="inverted_cdf")
+        return min(variance, 2 * ((upper - lower) / 1.349) ** 2)
+
+    def _founded(self, k: int, j: int) -> bool:
+        """Whether that rests on many distinct values, so that ties cannot explain it."""
+        rows, weights, involved = self._rows(k, j)
+        tied = (mostly_tied(tally(column, weights)[1]) for column in rows.T[involved])
+        return (self._pooled(k) or len(rows) >= MANY_ROWS) and not any(tied)

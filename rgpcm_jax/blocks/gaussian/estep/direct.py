@@ -7,7 +7,7 @@ from jaxtyping import Array, Float
 
 from rgpcm_jax.blocks.gaussian.estep import student
 from rgpcm_jax.blocks.gaussian.estep.gaps import Completion, complete, unseen_squares
-from rgpcm_jax.blocks.gaussian.estep.normal import Peaks
+from rgpcm_jax.blocks.gaussian.estep.normal import Peaks, columns_of
 from rgpcm_jax.blocks.gaussian.types import Cells, Ellipsoids, Sums, Tails
 from rgpcm_jax.em.algebra import einsum
 from rgpcm_jax.em.kernel import Evidence, Shares
@@ -37,7 +37,9 @@ def measure(params: Ellipsoids, peaks: Peaks, cells: Cells) -> Measured:
         log_joint = peaks[:, None] - 0.5 * distances
     else:
         unseen = 0 if cells.gaps is None else (cells.gaps < p).astype(widths.dtype).sum(0)[None]
-        t = student.density(peaks, params.degrees_of_freedom, distances, p - unseen)
+        t = student.density(
+            peaks, params.degrees_of_freedom, distances, columns_of(params) - unseen
+        )
         log_joint = t.log_joint
     if completion is not None:
         log_joint = log_joint + completion.log_volume

@@ -14,7 +14,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from rgpcm_jax.blocks.gaussian.estep import student
-from rgpcm_jax.blocks.gaussian.estep.normal import Peaks
+from rgpcm_jax.blocks.gaussian.estep.normal import Peaks, columns_of
 from rgpcm_jax.blocks.gaussian.small import (
     UNROLLED_COLUMNS,
     batch_last,
@@ -85,7 +85,7 @@ def from_product(
     params: Ellipsoids, peaks: Peaks, product: Shares, sum_with: Callable[[Shares], Array]
 ) -> Evidence:
     """From the product of coefficients and features, and sums of which the first is Σ z u."""
-    nu, p = params.degrees_of_freedom, params.means.shape[1]
+    nu, p = params.degrees_of_freedom, columns_of(params)
     distances = jnp.maximum(-2 * product, 0)
     t = None if nu is None else student.density(peaks, nu, distances, p, log_from_one)
 

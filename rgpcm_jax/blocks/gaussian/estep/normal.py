@@ -14,6 +14,15 @@ def log_peaks(params: Ellipsoids, log_weights: Float[Array, " G"]) -> Peaks:
     return log_weights - 0.5 * jnp.log(2 * jnp.pi * params.diagonal).sum(1)
 
 
+def blanks_of(params: Ellipsoids) -> Array | int:
+    return 0 if params.blanks is None else params.blanks
+
+
+def columns_of(params: Ellipsoids) -> Array | int:
+    """The real ones."""
+    return params.means.shape[1] - blanks_of(params)
+
+
 def precisions(diagonal: Float[Array, "G p"], basis: Array) -> Float[Array, "G p p"]:
     """Σ_g⁻¹."""
     scaled = basis / diagonal[:, None, :]

@@ -46,7 +46,7 @@ def density(
     return Density(log_joint, weights, (digamma[0] - digamma[1] + 1 - log_stretch - weights) / 2)
 
 
-def next_degrees(nu: Scalar, score: Scalar, count: Scalar, p: int) -> Scalar:
+def next_degrees(nu: Scalar, score: Scalar, count: Scalar, p: Scalar | int) -> Scalar:
     """A step of Fisher scoring in 1/ν, in which the likelihood is nearly quadratic.
 
     EM's own update would take hundreds of steps to reach a large ν. This one may overshoot, so the

@@ -26,16 +26,16 @@ def pooled(variances: Variances, weights: Weights) -> Variances:
     return jnp.broadcast_to((weights[:, None] * variances).sum(0), variances.shape)
 
 
-def spherical(variances: Variances) -> Variances:
-    """Give every axis the mean of its component's variances."""
-    return jnp.broadcast_to(variances.mean(1, keepdims=True), variances.shape)
+def spherical(variances: Variances, p: Scalar | int) -> Variances:
+    """Give every axis the mean of its component's variances, of which `p` are real."""
+    return jnp.broadcast_to(variances.sum(1, keepdims=True) / p, variances.shape)
 
 
-AVERAGES: dict[str, Callable[[Variances, Weights], Variances]] = {
-    "equal_sphere": lambda v, weights: spherical(pooled(v, weights)),
-    "sphere": lambda v, weights: spherical(v),
-    "equal": pooled,
-    "free": lambda v, weights: v,
+AVERAGES: dict[str, Callable[[Variances, Weights, Scalar | int], Variances]] = {
+    "equal_sphere": lambda v, weights, p: spherical(pooled(v, weights), p),
+    "sphere": lambda v, weights, p: spherical(v, p),
+    "equal": lambda v, weights, p: pooled(v, weights),
+    "free": lambda v, weights, p: v,
 }
 
 

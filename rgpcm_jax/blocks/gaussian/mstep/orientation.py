@@ -31,18 +31,20 @@ def variances_along(scatter: Matrices, axes: Matrices) -> Variances:
     return (axes * einsum("gij,gjk->gik", scatter, axes)).sum(1)
 
 
-def eigen(scatter: Matrices, previous: Matrices) -> tuple[Variances, Matrices]:
+def eigen(scatter: Matrices, previous: Matrices, *blanks: Array) -> tuple[Variances, Matrices]:
     """Eigenvalues in rising order, and their eigenvectors, which lie near `previous`."""
-    p = scatter.shape[-1]
+    p, scatter = scatter.shape[-1], _blanks_first(scatter, *blanks)
     if p > JACOBI_COLUMNS or p == 1:
         axes = eigenvectors(scatter)
         return variances_along(scatter, axes), axes
-    values, axes = jacobi(_orthonormal(previous).transpose(1, 2, 0), scatter.transpose(1, 2, 0))
+    values, axes = jacobi(
+        _orthonormal(previous).transpose(1, 2, 0), scatter.transpose(1, 2, 0), *blanks
+    )
     return values.T, axes.transpose(2, 0, 1)
 
 
 def factor(
-    scatter: Matrices, bounds: Bounds, needed: Bool[Array, ""]
+    scatter: Matrices, bounds: Bounds, needed: Bool[Array, ""], *blanks: Array
 ) -> tuple[Variances, Matrices]:
     """Like `eigen`, but by Cholesky's method unless a bound binds or eigenvalues are `needed`.
 
@@ -53,24 +55,30 @@ def factor(
     identity = np.eye(scatter.shape[-1], dtype=scatter.dtype)
     cholesky = partial(lax.linalg.cholesky, symmetrize_input=False)
 
-    def triangular(s: Array) -> tuple[Array, Array]:
-        lower = cholesky(s)
+    def triangular(s: Array, *blanks: Array) -> tuple[Array, Array]:
+        lower = cholesky(s + _blank_cells(s, *blanks))
         pivots = jnp.diagonal(lower)
         inverse = lax.linalg.triangular_solve(lower, identity, left_side=True, lower=True)
         return pivots**2, inverse.T * pivots[None]
 
-    def orthogonal(s: Array) -> tuple[Array, Array]:
-        axes = _eigh(s)
+    def orthogonal(s: Array, *blanks: Array) -> tuple[Array, Array]:
+        axes = _eigh(_blanks_first(s[None], *blanks)[0])
         return variances_along(s[None], axes[None])[0], axes
 
     @jax.custom_batching.sequential_vmap  # a batched `cond` would run both branches
-    def one(s: Array, floor: Array, hopeful: Array) -> tuple[Array, Array]:
-        free = lax.cond(hopeful, lambda: cholesky(s - floor * identity)[-1, -1] > 0, lambda: False)
-        return lax.cond(free, triangular, orthogonal, s)
+    def one(s: Array, floor: Array, hopeful: Array, *blanks: Array) -> tuple[Array, Array]:
+        def unbound() -> Array:
+            return (
+                cholesky(s + (1 + floor) * _blank_cells(s, *blanks) - floor * identity)[-1, -1] > 0
+            )
+
+        return lax.cond(
+            lax.cond(hopeful, unbound, lambda: False), triangular, orthogonal, s, *blanks
+        )
 
     traces = jnp.trace(scatter, axis1=1, axis2=2)
     hopeful = ~needed & (traces > 0) & (traces <= bounds[1])
-    return lax.map(lambda pair: one(pair[0], bounds[0], pair[1]), (scatter, hopeful))
+    return lax.map(lambda pair: one(pair[0], bounds[0], pair[1], *blanks), (scatter, hopeful))
 
 
 def eigenvectors(scatter: Matrices) -> Matrices:
@@ -79,7 +87,7 @@ def eigenvectors(scatter: Matrices) -> Matrices:
 
 
 def rotate_common(
-    scatter: Matrices, axes: Axes, eigenvalues: Variances, weights: Weights
+    scatter: Matrices, axes: Axes, eigenvalues: Variances, weights: Weights, *blanks: Array
 ) -> tuple[Variances, Axes]:
     """Improve the shared axes by one sweep of Flury's rotations, and give the variances too."""
     if scatter.shape[-1] == 1:
@@ -87,8 +95,21 @@ def rotate_common(
     costs = (weights[:, None] / eigenvalues).T
     d = _orthonormal(axes[:1])[0]
     t = einsum("ik,kgj->ijg", d.T, einsum("kgl,lj->kgj", scatter.swapaxes(0, 1), d))  # D′S_gD
-    variances, axes = flury(d[..., None], pack(t)[..., None], costs[..., None])
+    variances, axes = flury(d[..., None], pack(t)[..., None], costs[..., None], *blanks)
     return variances[..., 0].T, axes.transpose(2, 0, 1)
+
+
+def _blank_cells(like: Array, blanks: Array | int = 0) -> Float[Array, "p p"]:
+    """1 on the diagonal of the blank columns."""
+    return jnp.diag((jnp.arange(like.shape[-1]) < blanks).astype(like.dtype))
+
+
+def _blanks_first(scatter: Matrices, *blanks: Array) -> Matrices:
+    """Give the blank columns eigenvalues below all others, so that their axes stay in front."""
+    if not blanks:
+        return scatter
+    depth = 1 + jnp.abs(jnp.diagonal(scatter, 0, 1, 2)).sum(1)
+    return scatter - depth[:, None, None] * _blank_cells(scatter, *blanks)[None]
 
 
 def _eigh(scatter: Array) -> Array:

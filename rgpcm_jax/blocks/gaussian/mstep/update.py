@@ -19,6 +19,7 @@ from rgpcm_jax.blocks.gaussian.mstep.eigenvalues import (
     objective,
     pooled,
 )
+from rgpcm_jax.blocks.gaussian.padding import BLANK_VARIANCE
 from rgpcm_jax.blocks.gaussian.types import Ellipsoids, Moments
 from rgpcm_jax.em.algebra import epsilon
 from rgpcm_jax.em.types import Bounds, Choice
@@ -41,19 +42,22 @@ class Rules(NamedTuple):
         names = tuple(AVERAGES) if model.closed_form else (model.rule,)
         return cls((model.orientation,), names, sweeps > 1)
 
-    def pick(self, model: Model, sweeps: int) -> tuple[tuple[int, ...], tuple[int, ...]]:
+    def pick(
+        self, model: Model, sweeps: int, blanks: int = 0
+    ) -> tuple[tuple[int, ...], tuple[int, ...]]:
         """The two parts of a model's `Choice`, in the order of `_Picked`."""
         pool = model.orientation not in self.orientations
         axes = self.orientations.index("own" if pool else model.orientation)
         rule = self.eigenvalues.index(model.rule)
-        return (axes, sweeps, 0 if model.closed_form else rule), (rule, pool)
+        return (axes, sweeps, 0 if model.closed_form else rule, blanks), (rule, pool)
 
 
 class _Picked(NamedTuple):
     orientation: Array
     sweeps: Array
     solver: Array  # the eigenvalue rule, where that has no closed form
-    average: Array  # ... and where it has
+    blanks: Array
+    average: Array  # the eigenvalue rule, where it has one
     pool: Array  # whether "own" stands in for "pooled", with W for every S_g
 
 
@@ -79,10 +83,13 @@ def maximise(
         params = params._replace(outside=params.outside._replace(variance=bounds[0]))
 
     def turn(before: Variances, axes: Axes) -> tuple[Variances, Variances, Axes]:
+        blanks = () if previous.blanks is None else (picked.blanks,)
         along, axes = _orient(
-            rules, picked, moments.scatter, shares, before, axes, bounds, spectrum
+            rules, picked, moments.scatter, shares, before, axes, bounds, spectrum, blanks
         )
-        return along, _eigenvalues(rules, picked, along, shares, before, bounds), axes
+        real = jnp.arange(along.shape[1])[None] >= sum(blanks)
+        new = _eigenvalues(rules, picked, jnp.where(real, along, 0), shares, before, bounds)
+        return jnp.where(real, along, 0), jnp.where(real, new, BLANK_VARIANCE), axes
 
     if rules.repeats:
         diagonal, basis = _alternate(turn, previous, shares, picked.sweeps)
@@ -100,6 +107,7 @@ def _orient(
     axes: Axes,
     bounds: Bounds,
     spectrum: Array,
+    blanks: tuple[Array, ...],
 ) -> tuple[Variances, Axes]:
     """The new axes D_g, and the variances along them."""
     if axes is None:
@@ -107,10 +115,10 @@ def _orient(
 
     def decompose(matrices: Array, free_rule: str) -> tuple[Variances, Array]:
         if not rules.cholesky:
-            return orientation.eigen(matrices, axes[: len(matrices)])
+            return orientation.eigen(matrices, axes[: len(matrices)], *blanks)
         # Any other rule averages the eigenvalues, so it has to know them.
         needed = spectrum | (picked.average != rules.eigenvalues.index(free_rule))
-        return orientation.factor(matrices, bounds, needed)
+        return orientation.factor(matrices, bounds, needed, *blanks)
 
     def own() -> tuple[Variances, Array]:
         if len(rules.orientations) == 1 or "pooled" in rules.orientations:
@@ -121,7 +129,7 @@ def _orient(
         "identity": lambda: (jnp.diagonal(scatter, axis1=1, axis2=2), axes),
         "pooled": lambda: decompose(orientation.pool(scatter, shares), "equal"),
         "own": own,
-        "common": lambda: orientation.rotate_common(scatter, axes, eigenvalues, shares),
+        "common": lambda: orientation.rotate_common(scatter, axes, eigenvalues, shares, *blanks),
     }
 
     def branch(name: str) -> tuple[Variances, Array]:
@@ -148,7 +156,8 @@ def _eigenvalues(
             "equal_shape": lambda: volumes.equal_shape(variances, shares, bounds, before),
         }
         return lax.switch(picked.solver, [solvers[rule] for rule in rules.eigenvalues])
-    each = (AVERAGES[rule](variances, shares) for rule in rules.eigenvalues)
+    p = (variances.shape[1] - picked.blanks).astype(variances.dtype)
+    each = (AVERAGES[rule](variances, shares, p) for rule in rules.eigenvalues)
     averages = lax.select_n(picked.average, *each)
     if rules.ratio:
         return clip_to_ratio(averages, shares, bounds[1])

@@ -1,0 +1,59 @@
+"""Blank columns, which let one program serve tables of several widths.
+
+They come first and hold zeros. Each keeps its own axis, also among the first, and the variance
+1/2π, at which it adds nothing to a log-density.
+"""
+
+from math import pi
+
+import numpy as np
+
+from rgpcm_jax.blocks.gaussian.types import Ellipsoids, Moments, Tails
+from rgpcm_jax.em.block import widen
+
+WIDTHS = (4, 8, 12, 16, 20, 24, 32)
+MOST_BLANKS = 7
+BLANK_VARIANCE = 1 / (2 * pi)
+
+
+def pad_params(
+    params: Ellipsoids[np.ndarray], g: int, width: int | None, frames: int
+) -> Ellipsoids[np.ndarray]:
+    """To `g` components and `frames` matrices of axes, and with a `width`, to so many columns."""
+    means, diagonal, basis, nu, outside, _ = params
+    (count, _, p), dtype = means.shape, means.dtype
+    size = width or p
+    if frames:
+        whole = np.empty((count, frames, size, size), dtype)
+        whole[:] = np.eye(size)
+        if basis is not None:  # shared axes are copied for every component
+            whole[:, : frames if basis.shape[1] == 1 else basis.shape[1], -p:, -p:] = basis
+        basis = whole
+    blanks = None if width is None else np.full(count, width - p, dtype)
+    diagonal = _pad(diagonal, g, size, BLANK_VARIANCE)
+    return Ellipsoids(_pad(means, g, size), diagonal, basis, nu, outside, blanks)
+
+
+def pad_moments(moments: Moments[np.ndarray], g: int, size: int, full: bool) -> Moments[np.ndarray]:
+    counts, means, scatter, tails = moments
+    if full and scatter.ndim == 3:
+        scatter = scatter[..., None] * np.eye(means.shape[2], dtype=means.dtype)
+    tails = tails and Tails(widen(tails.weighted_counts, g), tails.score)
+    return Moments(widen(counts, g), _pad(means, g, size), _pad(scatter, g, size), tails)
+
+
+def unpad(array: np.ndarray, like: np.ndarray) -> np.ndarray:
+    """The real components and columns. W may stand for every S_g."""
+    if like.ndim < 3:
+        return array[:, : like.shape[1]] if like.ndim == 2 else array
+    _, g, p, *_ = like.shape
+    if like.ndim == 4:
+        return array[:, :g, -p:, -p:]
+    return (np.diagonal(array, 0, 2, 3) if array.ndim == 4 else array)[:, :g, -p:]
+
+
+def _pad(array: np.ndarray, g: int, size: int, fill: float = 0) -> np.ndarray:
+    count, real, *sides = array.shape
+    whole = np.full((count, g, *[size] * len(sides)), fill, array.dtype)
+    whole[:, :real, *[slice(-side, None) for side in sides]] = array
+    return whole
