@@ -1,4 +1,4 @@
-"""What `predict`, `study` and `reproduce` do."""
+"""What `predict`, `study`, `compile` and `reproduce` do."""
 
 import json
 import sys
@@ -79,6 +79,19 @@ def study(
         print(json.dumps({"n_runs": len(result.runs), "table": result.table.to_dict("records")}))
     else:
         print(result.summary())
+
+
+def compile_ahead(dtype: str) -> None:
+    from rgpcm_jax.api.ahead import compile_standard
+    from rgpcm_jax.engine import store
+
+    if (place := store.place()) is None:
+        raise ValueError(
+            "Compiled programs cannot be kept. Unset RGPCM_NO_CACHE, or set RGPCM_CACHE_DIR to a "
+            "folder that you can write to and other users cannot."
+        )
+    compile_standard(dtype=dtype, progress=True)
+    print(f"The programs are in {place}.")
 
 
 def reproduce(folder: Path, n_starts: int, replicates: int, seed: int) -> None:

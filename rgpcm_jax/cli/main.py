@@ -209,6 +209,20 @@ def reproduce(
         commands.reproduce(output, starts, replicates, seed)
 
 
+@app.command("compile", cls=Command, epilog=_examples("compile"))
+def compile_ahead(
+    dtype: Annotated[str, typer.Option(help=HELP["dtype"], metavar="NAME")] = DEFAULTS["dtype"],
+) -> None:
+    """Compile and keep the programs that default calls need, ahead of time.
+
+    They serve any complete table of up to 32 columns and 8,192 rows. No call depends on this.
+    """
+    with reporting():
+        from rgpcm_jax.cli import commands
+
+        commands.compile_ahead(dtype)
+
+
 def main() -> None:
     # Importing and tracing make many objects and little garbage, and looking for it is slow.
     gc.set_threshold(200_000)

@@ -32,7 +32,7 @@ EMPTY_SHARE = 1e-12
 # The first steps decide which optimum a start climbs, so they are left to plain EM.
 PLAIN_STEPS = 5
 # A run has no hope of a target that it would not reach in so many steps at its present pace.
-HORIZON = 30
+HORIZON = 20
 
 Entry = Float[Array, " 3"]  # of the trace: log L, and the first block's `extremes`
 

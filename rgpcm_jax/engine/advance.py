@@ -16,6 +16,7 @@ from rgpcm_jax.em.types import Status
 from rgpcm_jax.engine import batches, plans, rounds
 from rgpcm_jax.engine import devices as hardware
 from rgpcm_jax.engine.data import take
+from rgpcm_jax.engine.packing import Packing
 from rgpcm_jax.engine.placed import Feed, Placed
 from rgpcm_jax.engine.rounds import Watch
 from rgpcm_jax.engine.runs import Runs
@@ -83,9 +84,17 @@ class Engine:
             self.threads.check()
             watch(count)
 
-        # Costly groups go first, and every group's first part before any second one, so that the
-        # threads compile different programs side by side and end together.
+        # Costly groups go first, so that the threads end together. But each program's first group
+        # goes before any second one, so that they compile different programs side by side.
         groups.sort(key=lambda group: -group.feed.seconds * len(group.traces))
+        firsts = {(group.feed.plan, group.feed.packing): group for group in reversed(groups)}
+        groups.sort(key=lambda group: group not in firsts.values())
+        # Each part ends with idle places, so a group is dealt out only if it would hold up the rest.
+        costs = [group.feed.seconds * len(group.traces) for group in groups]
+        for group, cost in zip(groups, costs, strict=True):
+            group.n_parts = min(
+                group.n_parts, ceil(self.threads.size * cost / sum(costs) - 0.1) or 1
+            )
         parts = [
             (group.feed.plan.capacity is not None, partial(group.run, k, report))
             for k in range(self.threads.size)
@@ -111,7 +120,12 @@ class Engine:
                     runs.data, runs.spec, g, self.workload, self.devices, exact, minibatches
                 )
                 branches = tuple((each.encode, each.shared) for each in arrangements)
-                kind = runs.data, branches, jax.tree.structure((state.earlier, state.statistics))
+                kind = (
+                    runs.data,
+                    branches,
+                    state.earlier is None,
+                    *(b.leaps for b in runs.spec.blocks),
+                )
                 index = np.flatnonzero(due & (runs.arrays.exact == exact))
                 groups[plan, kind].append(Member(runs, index, arrangements))
         return [(plan, members) for (plan, _), members in groups.items()]
@@ -131,15 +145,12 @@ class _Group:
     ) -> None:
         self.engine, self.members, self.minibatches = engine, members, minibatches
         due = [(runs if len(i) == len(runs) else runs[i], each) for runs, i, each in members]
-        self.batch = batches.pad(due, plan, slack, budget)
-        data, count, first = (
-            members[0].runs.data,
-            len(self.batch.intervals),
-            members[0].arrangements,
-        )
-        cost, self.traces = plans.total_cost(first), np.empty(count, object)
+        batch = batches.pad(due, plan, slack, budget)
+        packing, count, (runs, _, first) = Packing.of(batch), len(batch.intervals), members[0]
+        self.tables, data, cost = packing.pack(batch), runs.data, plans.total_cost(first)
+        self.traces: rounds.Traces = [[] for _ in range(count)]
         encoders = tuple(each.encode for each in first)
-        self.feed = Feed(data, plan, encoders, plans.seconds(cost, data.n, plan.g))
+        self.feed = Feed(data, plan, encoders, packing, plans.seconds(cost, data.n, plan.g))
         self.width = plans.batch_width(data, plan, cost, count, engine.workload, engine.devices)
         on_threads = plan.capacity is not None and not hardware.is_accelerator(engine.devices)
         self.n_parts = min(engine.threads.size, ceil(count / self.width)) if on_threads else 1
@@ -156,21 +167,20 @@ class _Group:
             step = Streamed(*arguments, engine.threads)
         else:
             step = Resident(*arguments)
+        work = self.tables, self.traces, mine.tolist()
         if hardware.is_accelerator(engine.devices) and isinstance(step, Resident):
-            traces = rounds.on_device(self.batch, mine, step, self.width, engine.devices, watch)
+            rounds.on_device(*work, step, self.width, watch)
         else:
-            traces = rounds.through_queue(self.batch, mine, step, self.width, watch)
-        for run, trace in zip(mine, traces, strict=True):
-            self.traces[run] = trace
+            rounds.through_queue(*work, step, self.width, watch)
 
     def hand_back(self) -> None:
-        first = 0
+        first, (state, control, _) = 0, self.feed.packing.unpack(self.tables)
         for runs, index, _ in self.members:
             mine = slice(first, first + len(index))
-            new = jax.tree.leaves(batches.unpad(take(self.batch.state, mine), runs))
+            new = jax.tree.leaves(batches.unpad(take(state, mine), runs))
             for whole, part in zip(jax.tree.leaves(runs.state), new, strict=True):
                 whole[index] = part
-            runs.arrays.control.slack[index] = self.batch.control.slack[mine]
+            runs.arrays.control.slack[index] = control.slack[mine]
             for run, trace in zip(index, self.traces[mine], strict=True):
-                runs.arrays.traces[run] = np.concatenate([runs.arrays.traces[run], trace])
+                runs.arrays.traces[run] = np.concatenate([runs.arrays.traces[run], *trace])
             first = mine.stop

@@ -11,6 +11,7 @@ from rgpcm_jax.em.types import Rows
 from rgpcm_jax.engine import devices as hardware
 from rgpcm_jax.engine.data import Data
 from rgpcm_jax.engine.memory import in_own_pages, room_for_rows
+from rgpcm_jax.engine.packing import Packing
 
 SLAB_CELLS = 2**21
 
@@ -21,6 +22,7 @@ class Feed(NamedTuple):
     data: Data
     plan: Plan
     encoders: tuple[Encoder, ...]
+    packing: Packing
     seconds: float  # estimated, for one iteration of one run on one core
 
 
@@ -34,7 +36,7 @@ class Placed:
 
     def whole(self, feed: Feed) -> Rows:
         """All the rows, in a program's room for chunks."""
-        data, plan, encoders, _ = feed
+        data, plan, encoders, *_ = feed
         assert plan.capacity is not None
         shape = plan.capacity, plan.chunk_rows, encoders, plan.views
         with self._lock:

@@ -11,22 +11,22 @@ from rgpcm_jax.em import step as em
 from rgpcm_jax.em.estep import classifier, gather
 from rgpcm_jax.em.kernel import Kernels, Plan
 from rgpcm_jax.em.types import Choice, Components, Control, Rows, State, Status, Totals
+from rgpcm_jax.engine.batches import Batch
 from rgpcm_jax.engine.compiling import Program
 from rgpcm_jax.engine.devices import SPLIT, WHOLE, Devices
+from rgpcm_jax.engine.packing import Packing, Tables
 
 
 @cache
-def iterate(plan: Plan, length: int, devices: Devices) -> Program:
+def iterate(plan: Plan, packing: Packing, length: int, devices: Devices) -> Program:
     """A scan over the next bounds of every run. It rests after `steps`, or once only `least` go on.
 
-    Gives the states, their traces, and how many still run. The devices share out the runs, or the
+    Gives the runs, their traces, and how many still run. The devices share out the runs, or the
     rows if the plan has an axis.
     """
 
-    def iterate(
-        state: State, control: Control, intervals: Array, rows: Rows, sizes: Array
-    ) -> tuple:
-        used, steps, least = sizes
+    def iterate(tables: Tables, rows: Rows, sizes: Array) -> tuple[Tables, Array, Array]:
+        (state, control, intervals), (used, steps, least) = packing.unpack(tables), sizes
         step = _over_runs(em.step, plan, control, (0, None, None))
 
         def running(state: State) -> Array:
@@ -42,12 +42,14 @@ def iterate(plan: Plan, length: int, devices: Devices) -> Program:
         places = jnp.minimum(ahead[:, None] + state.n_iter[None], intervals.shape[1] - 1)
         schedule = intervals.at[jnp.arange(len(intervals), dtype=jnp.int32)[None], places]
         state, traces = lax.scan(next_step, state, (ahead, schedule.get(mode="promise_in_bounds")))
-        return state, traces.swapaxes(0, 1), running(state)[None]
+        return (
+            packing.pack(Batch(state, control, intervals)),
+            traces.swapaxes(0, 1),
+            running(state)[None],
+        )
 
     runs, rows = (WHOLE, SPLIT) if plan.axis else (SPLIT, WHOLE)
-    return Program(
-        ("iterate", plan, length), iterate, devices, (runs, runs, runs, rows, WHOLE), runs
-    )
+    return Program(("iterate", plan, packing, length), iterate, devices, (runs, rows, WHOLE), runs)
 
 
 @cache

@@ -14,6 +14,7 @@ from rgpcm_jax.engine import programs
 from rgpcm_jax.engine.batches import Batch
 from rgpcm_jax.engine.data import join, stack
 from rgpcm_jax.engine.devices import SPLIT, WHOLE, fetch, local_device, put
+from rgpcm_jax.engine.packing import Tables
 from rgpcm_jax.engine.placed import SLAB_CELLS, Feed, Placed
 from rgpcm_jax.engine.plans import COMPILE_SECONDS, round_up
 from rgpcm_jax.engine.threads import Threads
@@ -23,7 +24,7 @@ STEPS_PER_PASS = 100
 SCAN_LENGTH = 25
 ROUND_SECONDS = 0.05
 
-Round = tuple[State[np.ndarray], np.ndarray]  # with the new entries of each run's trace
+Round = tuple[Tables[np.ndarray], np.ndarray]  # with the new entries of each run's trace
 
 
 class Minibatches(NamedTuple):
@@ -45,20 +46,20 @@ class Resident:
         # A look at the batch costs a little, and so do idle places while other runs wait.
         idle = max(1, width // (2 if self.seconds * width < 3e-4 else 8))
         least = width - idle if len(devices) == 1 else 0
-        self._program = programs.iterate(plan, SCAN_LENGTH, devices)
+        self._program = programs.iterate(plan, feed.packing, SCAN_LENGTH, devices)
         assert plan.capacity is not None
         count = plan.capacity // len(devices) if plan.axis else ceil(feed.data.n / plan.chunk_rows)
         sizes = [np.array([count, steps, k], np.int32) for k in (0, least)]
         self._sizes, self._rows = put(sizes, devices, WHOLE), placed.whole(feed)
-        self._devices = devices
+        self.devices = devices
 
     def on_device(
-        self, batch: Batch[A], queued: bool = False
-    ) -> tuple[State, jax.Array, jax.Array]:
-        return self._program(*batch, self._rows, self._sizes[queued])
+        self, tables: Tables[A], queued: bool = False
+    ) -> tuple[Tables, jax.Array, jax.Array]:
+        return self._program(tables, self._rows, self._sizes[queued])
 
-    def __call__(self, batch: Batch[np.ndarray], queued: bool) -> Round:
-        return fetch(self.on_device(batch, queued)[:2], self._devices)
+    def __call__(self, tables: Tables[np.ndarray], queued: bool) -> Round:
+        return fetch(self.on_device(tables, queued)[:2], self.devices)
 
 
 class Streamed:
@@ -77,7 +78,12 @@ class Streamed:
         chunks_each = ceil(data.n / feed.plan.chunk_rows / n_slabs / n_devices)
         self._count = n_devices * round_up(chunks_each, 4)
 
-    def __call__(self, batch: Batch[np.ndarray], queued: bool) -> Round:
+    def __call__(self, tables: Tables[np.ndarray], queued: bool) -> Round:
+        batch = self._feed.packing.unpack(tables)
+        state, entry = self._iterate(batch)
+        return self._feed.packing.pack(batch._replace(state=state)), entry[:, None]
+
+    def _iterate(self, batch: Batch[np.ndarray]) -> tuple[State[np.ndarray], np.ndarray]:
         (state, control, _), (data, plan, *_), alone = batch, self._feed, (self._device,)
         params = programs.m_step(plan, self._device)(state, control, _next_bounds(batch))
         params = fetch(params, alone)
@@ -90,8 +96,7 @@ class Streamed:
             sums = [jax.tree.map(lambda a: a.sum(0, np.float64, keepdims=True), parts)]
         totals = jax.tree.map(lambda a: a[0].astype(data.dtype), sums[0])
         conclude = programs.conclude(plan, self._device)
-        state, entry = fetch(conclude(state, control, params, totals), alone)
-        return state, entry[:, None]
+        return fetch(conclude(state, control, params, totals), alone)
 
     def _gather(self, params: Components, view: np.ndarray | None, first: int) -> Totals:
         devices, rows = self._placed.devices, self._placed.slab(self._feed, first, self._count)
@@ -113,8 +118,8 @@ class Stepwise(Streamed):
         self._steps = max(1, min(STEPS_PER_PASS, feed.data.n // self._size))
         self._rng = np.random.default_rng(seed)
 
-    def __call__(self, batch: Batch[np.ndarray], queued: bool) -> Round:
-        (state, control, _), (data, plan, encoders, _) = batch, self._feed
+    def _iterate(self, batch: Batch[np.ndarray]) -> tuple[State[np.ndarray], np.ndarray]:
+        (state, control, _), (data, plan, encoders, *_) = batch, self._feed
         count = ceil(self._size / plan.chunk_rows)
         draws = np.sort(self._rng.integers(data.n, size=(self._steps, self._size)))
         rows = stack(
@@ -127,7 +132,7 @@ class Stepwise(Streamed):
         sizes = np.asarray(jax.vmap(self._step_size)(counts.ravel()), data.dtype)
         program = programs.minibatch_steps(plan, self._device)
         moved = program(state, control, _next_bounds(batch), sizes.reshape(counts.shape), rows)
-        return super().__call__(batch._replace(state=fetch(moved, (self._device,))), queued)
+        return super()._iterate(batch._replace(state=fetch(moved, (self._device,))))
 
 
 def _next_bounds(batch: Batch[np.ndarray]) -> np.ndarray:

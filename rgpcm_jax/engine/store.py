@@ -39,6 +39,16 @@ def fetch(key: tuple, devices: tuple, compile_it: Callable[[], jax.stages.Compil
     return _read(path, devices) or _write(path, compile_it())
 
 
+def place() -> Path | str | None:
+    """Where programs are kept, by us or by JAX, if they can be."""
+    ours = _folder()
+    return (
+        ours
+        if ours and os.access(ours, os.W_OK)
+        else jax.config.values["jax_compilation_cache_dir"]
+    )
+
+
 def _folder() -> Path | None:
     off = os.environ.get("RGPCM_NO_CACHE", "") not in ("", "0")
     # Whoever has set up JAX's own cache keeps their programs there.
@@ -100,7 +110,10 @@ def _setting() -> str:
     """A digest of the programs' source, the versions, JAX's switches and the processor."""
     digest, engine = hashlib.sha256(), Path(__file__).parent
     kernels = [p for name in ("em", "blocks") for p in sorted((engine.parent / name).rglob("*.py"))]
-    for path in [*kernels, engine / "programs.py", engine / "compiling.py"]:
+    for path in [
+        *kernels,
+        *(engine / f"{name}.py" for name in ("programs", "packing", "compiling")),
+    ]:
         digest.update(path.read_bytes())
     switches = sorted(item for item in os.environ.items() if item[0].startswith(("JAX_", "XLA_")))
     versions = sys.version, jax.__version__, jaxlib.__version__

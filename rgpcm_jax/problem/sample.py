@@ -13,7 +13,7 @@ from rgpcm_jax.engine.data import Data, row_blocks
 # Singular values of standardised columns below this share of the greatest are rounding error. It
 # allows for data that were once held in float32.
 RANK_TOLERANCE = 1e-5
-NEIGHBOURS = 8
+NEIGHBOURS, DONORS = 8, 3
 SUBSAMPLE_ROWS = 4096
 
 
@@ -41,11 +41,7 @@ class Sample:
     def standardised(self) -> np.ndarray:
         """Gaps are filled from neighbouring rows, only so that distances can be measured."""
         values = self.values / np.where(self.sd > 0, self.sd, 1)
-        if self.data.n_gaps:
-            from sklearn.impute import KNNImputer
-
-            values = KNNImputer(n_neighbors=3, keep_empty_features=True).fit_transform(values)
-        return values
+        return _filled(values) if self.data.n_gaps else values
 
     @cached_property
     def raw(self) -> np.ndarray:
@@ -128,6 +124,27 @@ def draw_sample(data: Data, sd: np.ndarray) -> Sample:
     rare = _rare_rows(data, drawn, sd)
     shares = np.append(np.full(size, each), data.frequencies(rare))
     return Sample(_distinct(data, np.append(drawn, rare), shares), sd, each, complete=False)
+
+
+def _filled(x: np.ndarray) -> np.ndarray:
+    """Each gap gets the mean of the nearest rows that have its column.
+
+    scikit-learn has this too, but takes longer to import than a small table does to fit.
+    """
+    seen, filled = ~np.isnan(x) * 1.0, np.nan_to_num(x)
+    zeroed, gappy = filled.copy(), np.flatnonzero(~seen.all(1))
+    for rows in (gappy[block] for block in row_blocks(len(gappy), len(x))):
+        squares = (
+            zeroed[rows] ** 2 @ seen.T - 2 * zeroed[rows] @ zeroed.T + seen[rows] @ zeroed.T**2
+        )
+        shared = seen[rows] @ seen.T
+        distances = np.divide(squares, shared, out=np.full_like(squares, np.inf), where=shared > 0)
+        for j in np.flatnonzero(seen.any(0)):
+            mine, donors = seen[rows, j] == 0, np.flatnonzero(seen[:, j])
+            k, own = min(DONORS, len(donors)), distances[mine][:, donors]
+            means = zeroed[donors[np.argpartition(own, k - 1)[:, :k]], j].mean(1)
+            filled[rows[mine], j] = np.where(own.min(1) < np.inf, means, zeroed[donors, j].mean())
+    return filled
 
 
 def _rare_rows(data: Data, drawn: np.ndarray, sd: np.ndarray) -> np.ndarray:

@@ -104,7 +104,7 @@ def accelerator(monkeypatch):
             if program.name[0] != "iterate":
                 return call(program, *arguments)
             assert all(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(arguments))
-            calls.append(arguments[0].n_iter.shape)
+            calls.append(arguments[0].wholes.shape[:1])
             with jax.transfer_guard("disallow"):
                 return call(program, *arguments)
 

@@ -1,18 +1,17 @@
 """The pooled covariance of rows with gaps, by EM on the host. `estep/gaps.py` has the equations."""
 
 import numpy as np
-from scipy.special import logsumexp
 
 from rgpcm_jax.blocks.gaussian.first_moments import moments_of
 from rgpcm_jax.constraints import Pair
 from rgpcm_jax.problem.sample import Sample
 from rgpcm_jax.starts.base import one_hot
 
-TOLERANCE, MAX_ITER = 1e-9, 200
+MAX_ITER = 200
 
 
-def pooled_with_gaps(sample: Sample, labels: np.ndarray, floor: float) -> Pair:
-    """The extreme eigenvalues of W, from a partition in which −1 is noise."""
+def pooled_with_gaps(sample: Sample, labels: np.ndarray, floor: float, tol: float) -> Pair:
+    """The extreme eigenvalues of W, from a partition in which −1 is noise. `tol` is for each row."""
     x, weights, missing = sample.values, sample.weights, np.isnan(sample.values)
     z, (n, p) = one_hot(labels, labels.max() + 1) * weights, x.shape
     counts, means, scatter, _ = moments_of([(x, z)], False, sample.sd**2)
@@ -35,9 +34,9 @@ def pooled_with_gaps(sample: Sample, labels: np.ndarray, floor: float) -> Pair:
         if ranges is not None and labels.min() < 0:
             share = max(1 - counts.sum() / weights.sum(), 1e-300)
             joint = np.vstack([joint, np.log(share) - ~missing @ ranges])
-        density = logsumexp(joint, axis=0)
+        density = np.logaddexp.reduce(joint)
         z, loglik = (np.exp(joint - density) * weights)[: len(counts)], weights @ density
-        if abs(loglik - last) < TOLERANCE * (1 + abs(loglik)) or not z.any(1).all():
+        if abs(loglik - last) < tol * weights.sum() or not z.any(1).all():
             break
         counts, last = z.sum(1), loglik
         shift = np.einsum("gn,gni->gi", z, d) / counts[:, None]

@@ -19,7 +19,7 @@ def sample_bounds(problem: Problem) -> Pair:
     if data.n_gaps:
         sample = problem.sample
         least, greatest = pooled_with_gaps(
-            sample, np.zeros(sample.n, int), 1e-10 * sample.sd.min() ** 2
+            sample, np.zeros(sample.n, int), 1e-10 * sample.sd.min() ** 2, 1e-9
         )
         return least * total / (total - 1), greatest * total / (total - 1)
     # A running QR factor keeps the digits of small eigenvalues, which squaring would lose.
