@@ -25,9 +25,9 @@ from rgpcm_jax.search.candidate import leading
 from rgpcm_jax.search.race import open_search
 
 OFFERED = ("sample_weight", "known_labels", "missing", "seed", "dtype", "devices", "progress")
-# A Bayes factor of 20,000 for several clusters needs no simulation, nor one of 150 against them.
+# A Bayes factor of 20,000 for several clusters needs no simulation, nor one of 3 against them.
 # The first is higher because the search has had many tries at it.
-CLEAR_GAIN, CLEAR_LOSS = 20.0, 10.0
+CLEAR_GAIN, CLEAR_LOSS = 20.0, 2.0
 LEVEL = 0.05
 
 
@@ -37,8 +37,8 @@ def discover(
 ) -> Discovery:
     """Find the clusters, with no choices to make.
 
-    It standardises the columns, and tries the 14 models with Gaussian and t components, with and
-    without power transforms. Of the fits that lead by ICL, it takes the one whose clusters agree
+    It standardises the columns and races Gaussian models. It then tries t components and power
+    transforms on those that lead. Of the best fits by ICL, it takes the one whose clusters agree
     best with the others'. A close call between one cluster and several is settled by simulation.
     Later releases may improve this rule.
 
@@ -58,6 +58,7 @@ def discover(
     """
     options = replace(options, scale=True, family=FAMILIES, transform=(None, "power"))
     problem, grid = prepare(x, RGPCM, check_components(n_components), options)
+    problem = replace(problem, rough=True)
     entries = first_entries(problem, grid.possible(problem))
     with open_search(entries, course=FIRST) as search:
         found = explore_forms(search, entries)

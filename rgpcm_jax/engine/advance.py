@@ -89,7 +89,7 @@ class Engine:
         groups.sort(key=lambda group: -group.feed.seconds * len(group.traces))
         firsts = {(group.feed.plan, group.feed.packing): group for group in reversed(groups)}
         groups.sort(key=lambda group: group not in firsts.values())
-        # Each part ends with idle places, so a group is dealt out only if it would hold up the rest.
+        # Each part ends with idle places, so only a group that would hold up the rest is split.
         costs = [group.feed.seconds * len(group.traces) for group in groups]
         for group, cost in zip(groups, costs, strict=True):
             group.n_parts = min(

@@ -55,13 +55,14 @@ def explore_forms(search: Search, entries: list[Candidate]) -> list[Candidate]:
             singles += _carry(search, {cell_of(c): c for c in singles}, better.problem)
     if any(c.leaders for c in splits):
         splits += _common_axes(search, splits)
-        splits += _heavy_tails(search, splits)
+        heavy = _carry(search, _in_family(_ladder(splits), "t"), raw)
         guess = next((c.problem for c in leading(singles, "bic")), raw)
-        splits += _powers(search, splits, step, guess)
+        splits += heavy
+        splits += _powers(search, splits, step, guess) or _more_t(search, splits, heavy)
     found = [c for c in found if c.g == 1 and not c.leaders] + singles + splits
     # Two versions of one cell may have arisen, and the one with the better BIC stays.
     best = {key_of(c): c for c in sorted(found, key=lambda c: -c.score("bic"))}
-    return [c for c in found if best[key_of(c)] is c]
+    return [c for c in dict.fromkeys(found) if best[key_of(c)] is c]
 
 
 def _common_axes(search: Search, splits: list[Candidate]) -> list[Candidate]:
@@ -73,14 +74,13 @@ def _common_axes(search: Search, splits: list[Candidate]) -> list[Candidate]:
     return _race(search, new)
 
 
-def _heavy_tails(search: Search, splits: list[Candidate]) -> list[Candidate]:
-    problem = splits[0].problem
-    new = _carry(search, _in_family(_ladder(splits), "t"), problem)
-    if _best(new) >= _best(splits):
-        return new
-    more = _in_family(_shortlist(splits), "t").items()
-    tried = set(map(cell_of, new))
-    return _race(search, new + _carry(search, {k: c for k, c in more if k not in tried}, problem))
+def _more_t(search: Search, splits: list[Candidate], tried: list[Candidate]) -> list[Candidate]:
+    gaussian = [c for c in splits if c not in tried]
+    if _best(tried) >= _best(gaussian):
+        return []
+    cells = _in_family(_shortlist(gaussian), "t")
+    more = {cell: old for cell, old in cells.items() if cell not in map(cell_of, tried)}
+    return _race(search, tried + _carry(search, more, tried[0].problem))
 
 
 def _powers(
@@ -101,7 +101,7 @@ def _powers(
     new += [leader] if best is leader else [leader, refine(search, step, best, POWER_TURNS, slack)]
     # Skew can pass for heavy tails, or hide them. So the best try the other family too.
     other = _in_family(leading(new, "bic", 3), "t" if family == "gaussian" else "gaussian")
-    return list(dict.fromkeys(probes + new + _carry(search, other, leading(new, "bic")[0].problem)))
+    return probes + new + _carry(search, other, leading(new, "bic")[0].problem)
 
 
 def _carry(search: Search, cells: dict[Cell, Candidate], problem: Problem) -> list[Candidate]:

@@ -10,12 +10,12 @@ from rgpcm_jax.inference.samples import FEW_SETS, BoundsRule, Entrant, Stack
 from rgpcm_jax.search.candidate import Candidate
 from rgpcm_jax.search.moves import Search
 
-N_SAMPLES, STARTS = 99, 3
+N_SAMPLES, STARTS = 99, 2
 # The test stops once so many samples have gained as much as the rows, since p is then above 0.05
 # whatever the others do; or once so many have not, and none has. That raises its level by 0.002.
 ENOUGH, UNBEATEN = 5, 39
 MOST_ROWS, FEWEST_ROWS = 2000, 10
-GAIN_SLACK = 0.05
+GAIN_SLACK = 0.1
 
 
 def split_p_value(

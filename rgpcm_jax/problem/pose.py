@@ -25,6 +25,7 @@ class Problem:
     data: Data
     units: Units
     box: Box | None  # of the noise component, in working units
+    rough: bool = False  # whether the bounds need only a digit or two
     floors: dict[int, float] = field(default_factory=dict, init=False)  # which take long to find
 
     @cached_property
@@ -85,7 +86,7 @@ def transformed(raw: Problem, power: Power) -> Problem:
     new = _settle_units(matrix, raw.options, data.weights, data.known, data.n_gaps, True)
     jacobian += raw.columns.observed @ np.log(raw.units.scale / new.units.scale)
     data = replace(new.data, offset=new.data.offset + float(jacobian))
-    return replace(new, data=data, units=replace(new.units, power=power))
+    return replace(new, data=data, units=replace(new.units, power=power), rough=raw.rough)
 
 
 def _settle_units(

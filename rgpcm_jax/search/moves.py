@@ -53,7 +53,7 @@ class Search:
         self, borrowers: list[Candidate], lenders: list[Candidate], most: int, slack: float
     ) -> None:
         """Start each borrower from up to `most` partitions of other candidates with its G."""
-        if borrowers and not self.screens(borrowers[0]):
+        if borrowers and self.lends(borrowers[0]):
             self.try_starts(dict(borrowed_starts(borrowers, lenders, most)), slack)
 
     def try_starts(self, starts: dict[Candidate, Start], slack: float) -> None:
@@ -98,6 +98,11 @@ class Search:
             advanced = self.engine.advance([*runs.values()], slack, budget, self.minibatches, watch)
             for candidate, mine in zip(runs, advanced, strict=True):
                 candidate.record(mine)
+
+    def lends(self, candidate: Candidate) -> bool:
+        """Not from a subsample, nor where the caller has said what the starts are to be."""
+        free = isinstance(self.options.init, str) and self.options.init.lower() == "auto"
+        return free and not self.screens(candidate)
 
     def screens(self, candidate: Candidate) -> bool:
         """A caller who asks for a set number of iterations, or one start, gets all the rows."""

@@ -34,11 +34,11 @@ FULL = Course(
     slack=1e-5,
     complete=True,
 )
-# Runs on a subsample lend nothing, so there more candidates draw starts of their own.
-SCREENED = FULL._replace(heats=(Heat(72, 1), Heat(24, 4), Heat(8, 12), Heat(3, DEFAULT_STARTS)))
+# Where nothing is lent, more candidates draw starts of their own.
+ALONE = FULL._replace(heats=(Heat(72, 1), Heat(24, 4), Heat(8, 12), Heat(3, DEFAULT_STARTS)))
 
 
-def open_search(candidates: list[Candidate], repeats: int = 1, course: Course = SCREENED) -> Search:
+def open_search(candidates: list[Candidate], repeats: int = 1, course: Course = ALONE) -> Search:
     """A search sized for these candidates, which runs each start `repeats` times."""
     first, components = candidates[0], tuple(sorted({c.g for c in candidates}))
     options, runs_each = first.problem.options, repeats * first.starts.count(components[-1])
@@ -59,7 +59,7 @@ def settle(search: Search, candidates: list[Candidate], course: Course = FULL) -
         race(
             search,
             candidates,
-            SCREENED if course is FULL and search.screens(candidates[0]) else course,
+            ALONE if course is FULL and not search.lends(candidates[0]) else course,
         )
     else:
         complete(search, [candidate for candidate in candidates if not candidate.finished])

@@ -121,7 +121,8 @@ class Gaussian(Block):
     def pad(self, part: Part[Params, Found], kernel: Kernel, g: int) -> Part[Params, Found]:
         """A program that several models share has the matrices of the most general."""
         assert isinstance(kernel, GaussianKernel)
-        frames = g if "own" in kernel.rules.orientations else int(part.params.basis is not None)
+        frames = 0 if part.params.basis is None else part.params.basis.shape[1]
+        frames = g if frames > 1 or "own" in kernel.rules.orientations else frames
 
         def padded(moments: Found) -> Found:
             found = padding.pad_moments(moments, g, kernel.width or self.width, frames > 0)
@@ -129,8 +130,8 @@ class Gaussian(Block):
                 return found._replace(scatter=pool(found.scatter, found.counts))
             return found
 
-        moments = (each and padded(each) for each in (part.statistics, part.earlier))
-        return Part(padding.pad_params(part.params, g, kernel.width, frames), *moments)
+        moments = [padded(each) if each else each for each in (part.statistics, part.earlier)]
+        return Part(padding.pad_params(part.params, g, kernel.width, frames), *moments)  # type: ignore[arg-type]
 
     def unpad(self, part: Part[Params, Found], like: Part[Params, Found]) -> Part[Params, Found]:
         basis = None if like.params.basis is None else part.params.basis

@@ -13,7 +13,6 @@ from rgpcm_jax.starts import partitions
 from rgpcm_jax.starts.base import one_hot
 
 TRIES = 3
-GAPS_TOL = 5e-3  # the floor needs only a digit or two
 NOISE_SHARE = 0.1
 REFERENCE_COMPONENTS = range(1, 10)
 
@@ -107,7 +106,8 @@ class AutoBounds:
             # Filled gaps inflate the thinnest direction, so estimate it from the observed cells.
             labels = np.full(sample.n, -1)
             labels[kept] = best
-            return pooled_with_gaps(sample, labels, float(least) / 100, GAPS_TOL)[0]
+            tol = 1e-3 if self.problem.rough else 1e-9
+            return pooled_with_gaps(sample, labels, float(least) / 100, tol)[0]
         return float(least)
 
 

@@ -11,7 +11,7 @@ MAX_ITER = 200
 
 
 def pooled_with_gaps(sample: Sample, labels: np.ndarray, floor: float, tol: float) -> Pair:
-    """The extreme eigenvalues of W, from a partition in which −1 is noise. `tol` is for each row."""
+    """The extreme eigenvalues of W, from a partition in which −1 is noise."""
     x, weights, missing = sample.values, sample.weights, np.isnan(sample.values)
     z, (n, p) = one_hot(labels, labels.max() + 1) * weights, x.shape
     counts, means, scatter, _ = moments_of([(x, z)], False, sample.sd**2)
@@ -36,7 +36,7 @@ def pooled_with_gaps(sample: Sample, labels: np.ndarray, floor: float, tol: floa
             joint = np.vstack([joint, np.log(share) - ~missing @ ranges])
         density = np.logaddexp.reduce(joint)
         z, loglik = (np.exp(joint - density) * weights)[: len(counts)], weights @ density
-        if abs(loglik - last) < tol * weights.sum() or not z.any(1).all():
+        if abs(loglik - last) < tol * (1 + abs(loglik)) or not z.any(1).all():
             break
         counts, last = z.sum(1), loglik
         shift = np.einsum("gn,gni->gi", z, d) / counts[:, None]
