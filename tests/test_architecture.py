@@ -47,8 +47,8 @@ def test_no_field_of_a_block_is_read_outside_it(part):
     trees = types.Ellipsoids, types.Outside, types.Moments, types.Tails, types.Cells
     private = {name for tree in trees for name in tree._fields} - {"counts", "x", "score"}
     private |= {"eigenvalues", "eigenvectors", "covariances", "axes", "span", "gaussian"}
-    if part == "fitting":  # of the caller's `Parameters`, and of a row in the table of models
-        private -= {"means", "covariances", "diagonal"}
+    if part == "fitting":  # of the caller's `Parameters`
+        private -= {"means", "covariances"}
     modules = [module for module in TREES if f"{module}.".startswith(f"{part}.")]
     assert modules
     for module in modules:

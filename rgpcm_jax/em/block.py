@@ -110,13 +110,9 @@ class Block(ABC, Generic[P, S]):
         """How to score rows, however wild, under one run's parameters."""
         return self.arrange(work), params
 
-    def log_widths(self, params: P) -> np.ndarray | float:
-        """(runs, G): how wide each component is, on the whole."""
-        return 0.0
-
-    def narrowest(self, params: P) -> np.ndarray | float:
-        """(runs, G): the least of what the floor applies to."""
-        return np.inf
+    def spreads(self, params: P) -> np.ndarray | None:
+        """(runs, G, k): the variances that the bounds apply to, if there are any."""
+        return None
 
 
 @dataclass(frozen=True, eq=False)

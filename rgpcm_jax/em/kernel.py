@@ -42,8 +42,8 @@ class Kernel(ABC, Generic[P, S]):
         """The E-step."""
 
     @abstractmethod
-    def update(self, statistics: S, previous: P, bounds: Bounds, choice: Choice, trace: Array) -> P:
-        """The M-step. `trace` says whether `extremes` will be asked of the result."""
+    def update(self, statistics: S, previous: P, bounds: Bounds, choice: Choice) -> P:
+        """The M-step."""
 
     def statistics(self, sums: Any, params: P) -> tuple[S, Scalar | float]:
         """From the sums over all rows. The number is any part of log L that `density` left out."""
@@ -58,11 +58,11 @@ class Kernel(ABC, Generic[P, S]):
         """A kernel with the same `density`, so that models can share its programs."""
         return self
 
-    def health(self, params: P, statistics: S, real: Bool[Array, " G"]) -> Health:
-        """Judge the `real` components, which were fitted to `statistics`."""
+    def health(self, params: P, real: Bool[Array, " G"]) -> Health:
+        """Judge the components that are not padding."""
         return Health(*jnp.zeros(3, bool))
 
-    def extremes(self, params: P, real: Bool[Array, " G"], trace: Array) -> Float[Array, " 2"]:
+    def extremes(self, params: P, real: Bool[Array, " G"]) -> Float[Array, " 2"]:
         """The least and greatest of what the bounds apply to, or NaN."""
         return jnp.full(2, jnp.nan, jnp.float32)
 

@@ -61,16 +61,11 @@ def propose(plan: Plan, state: State, control: Control, bounds: Bounds) -> Compo
     # Once a start has stopped, its step is thrown away. Zeros are the quickest to decompose.
     running = state.status == int(Status.RUNNING)
     statistics = jax.tree.map(lambda a: jnp.where(running, a, 0), statistics)
-    return maximise(plan, statistics, params, control, bounds, _traces_extremes(state, control))
+    return maximise(plan, statistics, params, control, bounds)
 
 
 def maximise(
-    plan: Plan,
-    statistics: Statistics,
-    previous: Components,
-    control: Control,
-    bounds: Bounds,
-    trace: Array,
+    plan: Plan, statistics: Statistics, previous: Components, control: Control, bounds: Bounds
 ) -> Components:
     """π_g = n_g / n, and each block's own update."""
     counts, noise_weight = statistics.counts, None
@@ -80,7 +75,7 @@ def maximise(
         noise_weight = statistics.noise_count / (counts.sum() + statistics.noise_count)
         weights = weights * (1 - noise_weight)
     parts = zip(plan.kernels, statistics.blocks, previous.blocks, control.choices, strict=True)
-    blocks = tuple(k.update(own, old, bounds, choice, trace) for k, own, old, choice in parts)
+    blocks = tuple(k.update(own, old, bounds, choice) for k, own, old, choice in parts)
     return Components(weights, noise_weight, blocks)
 
 
@@ -90,8 +85,7 @@ def conclude(
     """End an iteration: keep its step or refuse it, and say whether the run has stopped."""
     statistics, loglik = _statistics(plan, totals, params)
     counts, n_iter, real = statistics.counts, state.n_iter + 1, params.weights != 0
-    parts = zip(plan.kernels, params.blocks, state.statistics.blocks, strict=True)
-    each = [kernel.health(own, fitted_to, real) for kernel, own, fitted_to in parts]
+    each = [k.health(own, real) for k, own in zip(plan.kernels, params.blocks, strict=True)]
     health = Health(*(reduce(jnp.logical_or, signs) for signs in zip(*each, strict=True)))
     degenerate = health.degenerate | ~jnp.isfinite(loglik)
     empty = (real & (counts <= EMPTY_SHARE * counts.sum())).any()
@@ -135,8 +129,7 @@ def conclude(
         status=jnp.where(running, status, state.status),
         streak=choose(counted, streak, state.streak),
     )
-    trace = _traces_extremes(state, control) & ~refused
-    extremes = plan.kernels[0].extremes(new.params.blocks[0], new.params.weights > 0, trace)
+    extremes = plan.kernels[0].extremes(new.params.blocks[0], new.params.weights > 0)
     return new, jnp.concatenate([new.loglik[None], extremes])
 
 
@@ -147,7 +140,7 @@ def minibatch_steps(
 
     def one(state: State, inputs: tuple[Scalar, Rows]) -> tuple[State, None]:
         (step_size, chunks), old = inputs, state.statistics
-        params = maximise(plan, old, state.params, control, bounds, jnp.array(True))
+        params = maximise(plan, old, state.params, control, bounds)
         new, _ = _statistics(plan, gather(plan.kernels, params, chunks), params)
         parts = zip(plan.kernels, old.blocks, new.blocks, strict=True)
         mixed = Statistics(
@@ -180,8 +173,3 @@ def _extrapolate(plan: Plan, now: Statistics, earlier: Statistics, momentum: Sca
     )
     parts = zip(plan.kernels, now.blocks, earlier.blocks, strict=True)
     return Statistics(noise, tuple(kernel.extrapolate(a, b, momentum) for kernel, a, b in parts))
-
-
-def _traces_extremes(state: State, control: Control) -> Array:
-    """Whether the trace needs the next ones: under a schedule, and at 1, 2, 4, 8, ..."""
-    return (state.n_iter < control.min_iter) | (state.n_iter & (state.n_iter + 1) == 0)

@@ -83,7 +83,7 @@ def m_step(
         # The first round only finds eigenvalues for the sweeps to work with.
         old, sweeps = _first_guess(moments, found), sweeps + (found.orientation == "common")
     kernel, choice = _kernel(found, sweeps)
-    new = kernel.update(moments, old, _interval(bounds, x), choice, jnp.array(True))
+    new = kernel.update(moments, old, _interval(bounds, x), choice)
     if heavy or t is not None:
         new = _improve_degrees(new if t is not None else _as_t(new), x, z)
     noise_weight = None if previous is None else previous.noise_weight

@@ -57,7 +57,7 @@ def eigenvalues(
     )
     steps = np.arange(1, len(extremes) + 1)
     low, high = np.nanmin(extremes) / 3, np.nanmax(extremes) * 3
-    known = ~np.isnan(extremes[:, 0])  # wide fits compute eigenvalues only now and then
+    known = ~np.isnan(extremes[:, 0])  # a saved model may have them for only some iterations
     dots = {"color": "black", "marker": "" if known.all() else "."}
     allowed = np.clip(intervals[np.minimum(steps, len(intervals)) - 1], low, high)
     path.fill_between(steps, *allowed.T, color="#e3edf5", label="within bounds")

@@ -121,9 +121,8 @@ class Candidate:
         ended = (runs.loglik > -np.inf) & (runs.state.status != Status.RUNNING)
         if self.strict_floor:
             few = runs.counts < many_rows(self.problem.data.p)
-            for block, params in zip(runs.spec.blocks, runs.state.params.blocks, strict=True):
-                thin = few & (block.narrowest(params) < self.strict_floor)
-                runs = runs.marked(ended & thin.any(1), Status.DEGENERATE)
+            thin = few & (_spreads(runs) < self.strict_floor).any(2)
+            runs = runs.marked(ended & thin.any(1), Status.DEGENERATE)
         if self.least_rows and self.g > 1:
             runs = runs.marked(ended & has_outlier_cluster(runs, self.least_rows), Status.EMPTY)
         return runs
@@ -148,12 +147,18 @@ def winners(candidates: list[Candidate]) -> list[Candidate]:
 
 
 def has_outlier_cluster(runs: Runs, least_rows: float) -> np.ndarray:
-    counts, parts = runs.counts, zip(runs.spec.blocks, runs.state.params.blocks, strict=True)
+    counts = runs.counts
     with np.errstate(all="ignore"):  # a failed run may hold anything
         shares = counts / counts.sum(1, keepdims=True)
-        log_widths = sum(block.log_widths(params) for block, params in parts)
+        log_widths = np.log(_spreads(runs)).mean(2) / 2
         wide = log_widths - (shares * log_widths).sum(1, keepdims=True) > np.log(STRAY_WIDTH)
     return ((counts < least_rows) | (wide & (shares < STRAY_SHARE))).any(1)
+
+
+def _spreads(runs: Runs) -> np.ndarray:
+    pairs = zip(runs.spec.blocks, runs.state.params.blocks, strict=True)
+    found = [own for block, params in pairs if (own := block.spreads(params)) is not None]
+    return np.concatenate(found, 2) if found else np.ones((*runs.counts.shape, 1))
 
 
 def _best(kept: Runs | None, new: Runs, margin: float) -> Runs | None:

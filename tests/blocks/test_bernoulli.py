@@ -32,7 +32,7 @@ class BernoulliKernel(Kernel):
 
         return evidence
 
-    def update(self, tally, previous, bounds, choice, trace):
+    def update(self, tally, previous, bounds, choice):
         return jnp.clip(tally.yes / jnp.maximum(tally.counts, 1e-9)[:, None], 1e-6, 1 - 1e-6)
 
 

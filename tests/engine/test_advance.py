@@ -44,8 +44,8 @@ def assert_within_bounds(model):
     for _ in range(12):
         runs = advance(runs, budget=1)
         (params,) = runs.state.params.blocks
-        basis = np.eye(3) if params.basis is None else params.basis
-        values = 1 / np.linalg.eigvalsh(basis / params.diagonal[..., None, :] @ basis.mT)
+        axes = np.eye(3) if params.axes is None else params.axes
+        values = 1 / np.linalg.eigvalsh(axes / params.eigenvalues[..., None, :] @ axes.mT)
         assert BOUNDS[0] * (1 - 1e-12) <= values.min() <= values.max() <= BOUNDS[1] * (1 + 1e-12)
 
 

@@ -6,7 +6,9 @@ from collections import OrderedDict
 import jax
 import numpy as np
 import pytest
+from typer.testing import CliRunner
 
+from rgpcm_jax.cli.main import app
 from rgpcm_jax.engine import compiling, store
 from tests.support import python
 
@@ -30,6 +32,36 @@ def test_a_new_process_compiles_nothing_for_data_of_a_similar_size(devices, tmp_
     *result, compiled = run(178)
     assert 2 <= int(compiled) <= 3  # to fit and to score, and one try if XLA lacks an option
     assert run(178) == [*result, "0"] if devices == "2" else run(125)[-1] == "0"
+
+
+@pytest.mark.slow
+def test_after_compiling_ahead_new_tables_compile_nothing(tmp_path):
+    """For one of the widths, which the others only repeat."""
+    ahead = """
+from rgpcm_jax.api import ahead
+from rgpcm_jax.cli.main import app
+ahead.WIDTHS = (12,)
+app(["compile"])
+"""
+    calls = """
+import warnings, numpy as np, rgpcm_jax as rg
+from rgpcm_jax.engine import compiling
+from tests.support import blobs
+warnings.simplefilter("ignore")
+compiling.Program._compile = None
+tight = blobs(200, 9, 2, apart=1e5)[0]  # which needs the exact E-step
+for x in (np.exp(blobs(60, 12, 2)[0] / 4), blobs(8, 10)[0], tight):
+    rg.select(x).summary(), rg.discover(x).summary()
+rg.select(blobs(2500, 11)[0], range(2, 7), models=["VI", "EE"]).table
+"""
+    assert f"The programs are in {tmp_path}" in python(ahead, RGPCM_CACHE_DIR=str(tmp_path))
+    assert python(calls, RGPCM_CACHE_DIR=str(tmp_path)) == ""
+
+
+def test_compiling_ahead_needs_a_place(monkeypatch):
+    monkeypatch.setenv("RGPCM_NO_CACHE", "1")
+    result = CliRunner().invoke(app, ["compile"])
+    assert (result.exit_code, "cannot be kept" in result.output) == (2, True)
 
 
 @pytest.fixture

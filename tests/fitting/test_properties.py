@@ -5,10 +5,9 @@ import optax
 import pytest
 
 import rgpcm_jax as rg
-from rgpcm_jax.blocks.gaussian import arrange
 from rgpcm_jax.blocks.gaussian.models import find_model
 from rgpcm_jax.constraints import REGIMES, opening
-from rgpcm_jax.engine import plans
+from rgpcm_jax.engine import plans, standard
 from tests.support import assert_never_falls, assert_same_fit, blobs, naive_loglik
 
 X, LABELS = blobs()
@@ -50,10 +49,23 @@ def test_a_start_alone_and_unpadded_is_as_in_a_padded_batch(model, monkeypatch):
     options = {"model": model, "bounds": (0.5, 2.0), "schedule": "range", "tol": 0, "max_iter": 40}
     together = rg.fit(X, 3, init=STARTS, **options)
     monkeypatch.setattr(plans, "_widths", lambda *_: [3])
-    monkeypatch.setattr(arrange, "_companions", lambda *_: ())
+    monkeypatch.setattr(standard, "MOST_ROWS", 0)
     monkeypatch.setattr(plans, "SIZES", ((120, 120),))
     alone = [rg.fit(X, 3, init=start, **options) for start in STARTS]
     np.testing.assert_allclose([fit.loglik for fit in alone], together.starts.loglik, rtol=1e-7)
+
+
+@pytest.mark.parametrize(("p", "family"), [(1, "t"), (5, "t"), (9, "gaussian"), (25, "gaussian")])
+@pytest.mark.slow
+def test_blank_columns_change_nothing(p, family, monkeypatch):
+    x, labels = blobs(200, p, 2)
+    options = {"init": labels, "family": family, "bounds": (0.5, 3), "tol": 0, "max_iter": 8}
+    padded = rg.select(x, 2, models=["GI", "EV", "VE"], **options)
+    monkeypatch.setattr(standard, "MOST_ROWS", 0)
+    for model in ("GI", "EV", "VE"):
+        plain = rg.fit(x, 2, model=model, **options)
+        assert_same_fit(padded[model, 2], plain, 1e-6)
+        np.testing.assert_allclose(padded[model, 2]._record.trace, plain._record.trace, rtol=1e-6)
 
 
 @pytest.mark.parametrize("model", rg.RGPCM)
@@ -129,7 +141,7 @@ def test_new_settings_need_no_new_program(compilations):
     compilations.clear()
     for g, bounds, regime in ((2, None, "lower"), (4, "sample", "range"), (5, (0.1, 9), "none")):
         rg.fit(
-            x[: 30 + 9 * g],
+            blobs(60 * g, 1 + g % 4)[0],
             g,
             bounds=bounds,
             schedule=regime,

@@ -137,7 +137,7 @@ def test_every_program_lowers_for_cuda_without_a_host_callback(monkeypatch):
     wide[0, 0] = np.nan
     options = {"missing": "em", "noise": True, "bounds": rg.Ratio(9), "dtype": "float32"}
     rg.fit(wide, 2, family="t", batch_size=20, **options, **quick).predict(wide)
-    names = {"iterate", "m_step", "e_step", "conclude", "minibatch_steps", "score", "label"}
+    names = {"iterate", "m_step", "e_step", "conclude", "minibatch_steps", "score"}
     assert {program.name[0] for program in lowered} == names
     for text in lowered.values():
         targets = re.findall(r"custom_call @(\w+)", text)

@@ -1,10 +1,13 @@
 """`discover`."""
 
+from collections import OrderedDict
+
 import numpy as np
 import pytest
 from sklearn.metrics import adjusted_rand_score
 
 import rgpcm_jax as rg
+from rgpcm_jax.engine import compiling
 from tests.support import blobs
 
 X, LABELS = blobs(apart=9)
@@ -47,6 +50,13 @@ def test_a_close_call_is_settled_by_simulation():
     halves = np.arange(120) % 2
     found = rg.discover(NORMAL + [3.2, 0, 0] * halves[:, None], FEW)
     assert (found.best.n_components, found.p_value <= 0.05) == (2, True)
+
+
+def test_wine_has_three_clusters_for_five_programs(compilations, monkeypatch):
+    monkeypatch.setattr(compiling, "_loaded", OrderedDict())
+    x, cultivars = rg.datasets.wine()
+    assert adjusted_rand_score(cultivars, rg.discover(x).best.labels) > 0.85
+    assert len(compilations) <= 5
 
 
 def test_a_few_outliers_are_no_cluster():

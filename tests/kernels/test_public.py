@@ -77,7 +77,7 @@ def test_fast_forms_match_the_direct_one(form, model, p, family):
     params = jax.jit(partial(kernels.m_step, model=model, family=family))(x, Z)
     own = Ellipsoids(*params[1:4], params.degrees_of_freedom)
     x, weights = x.reshape(2, 60, p).mT, weights.reshape(2, 60)
-    cells = Encode(squares="diagonal" if own.basis is None else "full")(x, weights)
+    cells = Encode(squares="diagonal" if own.axes is None else "full")(x, weights)
 
     def found(form):
         kernel = GaussianKernel(form)
@@ -94,16 +94,6 @@ def test_fast_forms_match_the_direct_one(form, model, p, family):
     fast, plain = (jax.tree.leaves(jax.jit(partial(found, f))()) for f in (form, "direct"))
     for a, b in zip(fast, plain, strict=True):
         np.testing.assert_allclose(a, b, rtol=1e-11, atol=1e-10)
-
-
-def test_cholesky_stands_in_for_eigenvectors_only_where_no_bound_binds():
-    roots = np.random.default_rng(0).normal(size=(3, 6, 12))
-    scatter = roots @ roots.mT * np.array([1, 1e-3, 1e3])[:, None, None]
-    values, axes = jax.jit(orientation.factor)(scatter, np.array([0.1, 500]), False)
-    np.testing.assert_allclose(axes / values[:, None] @ axes.mT, np.linalg.inv(scatter), rtol=1e-8)
-    np.testing.assert_allclose(np.log(values).sum(1), np.linalg.slogdet(scatter)[1])
-    np.testing.assert_allclose(values[1:], np.linalg.eigvalsh(scatter[1:]))
-    assert not np.tril(axes[0], -1).any()
 
 
 def test_t_density_and_its_gradient_match_scipy():

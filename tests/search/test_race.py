@@ -6,7 +6,6 @@ import pytest
 from sklearn.metrics import adjusted_rand_score
 
 import rgpcm_jax as rg
-from rgpcm_jax.blocks.gaussian import arrange
 from tests.support import assert_never_falls, assert_same_fit, blobs, naive_loglik
 
 X, LABELS = blobs(apart=6)
@@ -53,18 +52,14 @@ def test_momentum_keeps_to_the_bounds_and_saves_iterations(model):
     assert raced.starts.n_iter.sum() < plain.starts.n_iter.sum()
 
 
-@pytest.mark.parametrize("model", ["EE", "VV"])
-def test_cholesky_factors_change_no_result(model, monkeypatch):
-    x, labels = blobs(400, 16, 2, apart=3)
-    options = {"model": model, "init": labels, "bounds": (0.02, None), "tol": 0, "max_iter": 11}
-    quick = rg.fit(x, 2, **options)
-    monkeypatch.setattr(arrange, "CHOLESKY_COLUMNS", 99)
-    plain = rg.fit(x, 2, **options)
-    assert_same_fit(quick, plain)
-    np.testing.assert_allclose(quick.eigenvalues, plain.eigenvalues, rtol=1e-8)
-    steps, least = quick.plot("eigenvalues").axes[0].lines[1].get_data()
-    assert list(steps) == [1, 2, 4, 8, 11]
-    np.testing.assert_allclose(least, plain._record.trace[steps - 1, 1], rtol=1e-8)
+def test_borrowed_starts_improve_the_losing_cells():
+    x = rg.datasets.crabs()[0]
+    selection = rg.select(x, scale=True, bounds="sample")
+    alone = rg.select(x, scale=True, bounds="sample", init="kmeans", n_starts=1, schedule="none")
+    gains = selection.table.loglik - alone.table.loglik
+    assert gains.min() > -0.5 and (gains > 1).mean() > 0.4
+    assert "borrowed" in set(selection["VI", 8].starts.init)
+    assert set(rg.select(X, init="points")["VI", 8].starts.init) == {"points"}
 
 
 @pytest.mark.filterwarnings("ignore:The covariance of x is singular")

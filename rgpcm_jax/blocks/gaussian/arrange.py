@@ -16,8 +16,6 @@ from rgpcm_jax.em.block import Cost, Work
 
 # Beyond this many columns, a chunk's features outgrow the processor's cache.
 FEATURE_COLUMNS = 64
-# From this many columns on, a Cholesky factor is much cheaper than the eigenvectors.
-CHOLESKY_COLUMNS = 16
 
 
 @dataclass(frozen=True)
@@ -50,7 +48,7 @@ class Encode:
 
 
 def choose_kernel(
-    model: Model, rules: Rules, p: int, work: Work, heavy: bool, spanned: bool, sweeps: int | None
+    model: Model, rules: Rules, p: int, work: Work, heavy: bool, sweeps: int | None
 ) -> GaussianKernel:
     """The kernel for a model whose own `rules` these are, widened where it can be shared."""
     form: Form = "direct" if work.exact or work.gaps else "features"
@@ -63,9 +61,7 @@ def choose_kernel(
     alone = not model.diagonal or work.n_models == 1
     if model.shares_covariance and alone and work.plain and not heavy and form != "direct":
         form = "linear"
-    unclipped = model.name in ("EE", "EV", "VV") and not (rules.ratio or spanned)
-    cholesky = unclipped and p >= CHOLESKY_COLUMNS and not work.accelerated
-    return GaussianKernel(form, rules._replace(cholesky=cholesky))
+    return GaussianKernel(form, rules)
 
 
 def _standard(
@@ -79,9 +75,7 @@ def _standard(
     # Jacobi's sweeps take long to compile, so one copy serves both kinds of eigenvectors.
     pooled: tuple[Orientation, ...] = ("pooled",) if p > JACOBI_COLUMNS else ()
     rules = rules._replace(
-        orientations=(*pooled, "own", "common", "identity"),
-        repeats=(sweeps or 1) > 1,
-        cholesky=maskable and (width or p) >= CHOLESKY_COLUMNS,
+        orientations=(*pooled, "own", "common", "identity"), repeats=(sweeps or 1) > 1
     )
     if not model.closed_form:
         rules = rules._replace(eigenvalues=("equal_shape", "equal_volume"), repeats=True)

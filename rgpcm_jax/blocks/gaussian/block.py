@@ -9,7 +9,7 @@ import numpy as np
 
 from rgpcm_jax.blocks.gaussian import padding
 from rgpcm_jax.blocks.gaussian.arrange import Encode, choose_kernel, cost_of
-from rgpcm_jax.blocks.gaussian.covariances import pool, principal
+from rgpcm_jax.blocks.gaussian.covariances import pool
 from rgpcm_jax.blocks.gaussian.estep.student import FIRST_DEGREES
 from rgpcm_jax.blocks.gaussian.first_moments import moments_of
 from rgpcm_jax.blocks.gaussian.fitted import FittedGaussian
@@ -72,7 +72,7 @@ class Gaussian(Block):
         model, p = self.running_model, self.width
         sweeps, held = model.sweeps(self.inner_iter), tuple(f for f in self.fixed if f != "weights")
         rules = Rules.of(model, sweeps)._replace(ratio=self.ratio, fixed=held)
-        kernel = choose_kernel(model, rules, p, work, self.leaps, bool(self.span), self.inner_iter)
+        kernel = choose_kernel(model, rules, p, work, self.leaps, self.inner_iter)
         encode = Encode(work.gaps, self.span, kernel.width)
         if kernel.form == "linear":
             encode = replace(encode, squares="diagonal" if model.diagonal else "full")
@@ -121,7 +121,7 @@ class Gaussian(Block):
     def pad(self, part: Part[Params, Found], kernel: Kernel, g: int) -> Part[Params, Found]:
         """A program that several models share has the matrices of the most general."""
         assert isinstance(kernel, GaussianKernel)
-        frames = 0 if part.params.basis is None else part.params.basis.shape[1]
+        frames = 0 if part.params.axes is None else part.params.axes.shape[1]
         frames = g if frames > 1 or "own" in kernel.rules.orientations else frames
 
         def padded(moments: Found) -> Found:
@@ -134,8 +134,8 @@ class Gaussian(Block):
         return Part(padding.pad_params(part.params, g, kernel.width, frames), *moments)  # type: ignore[arg-type]
 
     def unpad(self, part: Part[Params, Found], like: Part[Params, Found]) -> Part[Params, Found]:
-        basis = None if like.params.basis is None else part.params.basis
-        part = part._replace(params=part.params._replace(basis=basis, blanks=None))
+        axes = None if like.params.axes is None else part.params.axes
+        part = part._replace(params=part.params._replace(axes=axes, blanks=None))
         return jax.tree.map(padding.unpad, part, like)
 
     def scorer(self, params: Params, work: Work, dtype: np.dtype) -> tuple[Arrangement, Params]:
@@ -145,20 +145,13 @@ class Gaussian(Block):
         if work.standard:
             width = next(width for width in padding.WIDTHS if width >= self.p)
             kernel = GaussianKernel("direct", Rules(("own",)), width)
-        least = params.diagonal if params.outside is None else params.outside.variance
+        least = params.eigenvalues if params.outside is None else params.outside.variance
         reach = float(np.finfo(dtype).max ** 0.45 * np.sqrt(least.min()))
         return Arrangement(kernel, Encode(work.gaps, span, kernel.width, reach=reach)), params
 
     def fitted(self, params: Params) -> FittedGaussian:
-        eps = float(np.finfo(params.means.dtype).eps)
         params = jax.tree.map(lambda array: np.array(array, float), params)
-        if self.running_model.name in ("EE", "VV") and params.basis is not None:
-            values, axes = principal(params.diagonal, params.basis, eps)
-            params = params._replace(diagonal=values, basis=axes)
         return FittedGaussian(self, params, self.model, self.span)
 
-    def log_widths(self, params: Params) -> np.ndarray:
-        return np.log(params.diagonal).mean(2) / 2
-
-    def narrowest(self, params: Params) -> np.ndarray:
-        return self.fitted(params).params.diagonal.min(2)
+    def spreads(self, params: Params) -> np.ndarray:
+        return params.eigenvalues

@@ -16,7 +16,7 @@ from rgpcm_jax.em.block import Fitted
 
 @dataclass(frozen=True, eq=False)
 class FittedGaussian(Fitted):
-    params: Ellipsoids[np.ndarray]  # whose basis is the eigenvectors
+    params: Ellipsoids[np.ndarray]
     model: Model
     span: Span | None
 
@@ -30,12 +30,12 @@ class FittedGaussian(Fitted):
 
     @property
     def eigenvalues(self) -> np.ndarray:
-        return self.params.diagonal if self.span is None else self.span.eigenvalues(self.params)
+        return self.params.eigenvalues if self.span is None else self.span.eigenvalues(self.params)
 
     @property
     def axes(self) -> np.ndarray | None:
         """None for the columns themselves, and of length 1 where shared."""
-        return self.in_full.basis
+        return self.in_full.axes
 
     @property
     def degrees_of_freedom(self) -> float | None:
@@ -92,5 +92,5 @@ class FittedGaussian(Fitted):
 
         outside = self.params.outside
         outside = outside and outside._replace(variance=onto(outside.variance))
-        params = self.params._replace(diagonal=onto(self.params.diagonal), outside=outside)
+        params = self.params._replace(eigenvalues=onto(self.params.eigenvalues), outside=outside)
         return replace(self, params=params)

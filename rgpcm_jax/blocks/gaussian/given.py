@@ -74,7 +74,7 @@ class WithParameters(Starts):
         if self.given.covariances is None or "covariances" not in self.problem.options.fixed:
             return start
         values, axes = np.linalg.eigh([self.given.covariances] * len(numbers))
-        return _with(start, _ellipsoids(start)._replace(diagonal=values, basis=axes))
+        return _with(start, _ellipsoids(start)._replace(eigenvalues=values, axes=axes))
 
 
 class FromFit(Given):
@@ -102,9 +102,9 @@ class FromFit(Given):
         if params.degrees_of_freedom is not None and earlier.degrees_of_freedom is not None:
             params = params._replace(degrees_of_freedom=np.array([earlier.degrees_of_freedom]))
         # Shared axes are found by steps, so going on from the fit's own keeps EM monotone.
-        shared, axes = params.basis is not None and params.basis.shape[1] == 1, _axes(earlier)
+        shared, axes = params.axes is not None and params.axes.shape[1] == 1, _axes(earlier)
         if shared and (axes == axes[:1]).all():
-            params = params._replace(diagonal=earlier.eigenvalues[None], basis=axes[None, :1])
+            params = params._replace(eigenvalues=earlier.eigenvalues[None], axes=axes[None, :1])
         return _with(start, params)
 
 

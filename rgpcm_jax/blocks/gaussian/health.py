@@ -13,22 +13,18 @@ from rgpcm_jax.em.kernel import Health
 FAR = 1e3
 
 
-def examine(
-    params: Ellipsoids, real: Bool[Array, " G"], variances: Float[Array, "#G p"] | None
-) -> Health:
+def examine(params: Ellipsoids, real: Bool[Array, " G"]) -> Health:
     """Judge each component by its own condition and mean, so that a tight cluster survives.
 
     With P = Σ⁻¹, Σ_k Σ_kk P_kk measures the condition of the correlation matrix, and Σ_k μ_k² P_kk
     the mean's size in the component's own widths. Neither depends on the columns' units.
-    `variances` stands in for Σ_kk where the basis may be a triangular factor.
     """
-    values, eps = params.diagonal, epsilon(params.diagonal)
-    if params.basis is None:
+    values, eps = params.eigenvalues, epsilon(params.eigenvalues)
+    if params.axes is None:
         variance, precision = values, 1 / values
     else:
-        axes = jnp.broadcast_to(params.basis, (*values.shape, values.shape[1]))
+        axes = jnp.broadcast_to(params.axes, (*values.shape, values.shape[1]))
         variance, precision = (diagonal.T for diagonal in _diagonals(axes.T, values.T))
-        variance = variance if variances is None else jnp.maximum(variances, 1 / precision)
     condition = (variance * precision).sum(1)
     distance = (params.means**2 * precision).sum(1)
 

@@ -63,26 +63,19 @@ class GaussianKernel(Kernel[Ellipsoids, Moments]):
         return arithmetic.to_moments(unpack(sums, params), None), 0.0
 
     def update(
-        self,
-        statistics: Moments,
-        previous: Ellipsoids,
-        bounds: Bounds,
-        choice: Choice,
-        trace: Array,
+        self, statistics: Moments, previous: Ellipsoids, bounds: Bounds, choice: Choice
     ) -> Ellipsoids:
-        return maximise(self.rules, choice, statistics, previous, bounds, trace)
+        return maximise(self.rules, choice, statistics, previous, bounds)
 
-    def health(self, params: Ellipsoids, statistics: Moments, real: Array) -> Health:
-        variances = jnp.diagonal(statistics.scatter, 0, 1, 2) if self.rules.cholesky else None
-        found = examine(params, real, variances)
+    def health(self, params: Ellipsoids, real: Array) -> Health:
+        found = examine(params, real)
         return Health(found.degenerate, found.strained & self.fast, found.imprecise & self.fast)
 
-    def extremes(self, params: Ellipsoids, real: Array, trace: Array) -> Array:
+    def extremes(self, params: Ellipsoids, real: Array) -> Array:
         counted = real[:, None] & (jnp.arange(params.means.shape[1]) >= blanks_of(params))[None]
-        least = jnp.where(counted, params.diagonal, jnp.inf).min()
+        least = jnp.where(counted, params.eigenvalues, jnp.inf).min()
         least = least if params.outside is None else params.outside.variance
-        ends = jnp.stack([least, jnp.where(counted, params.diagonal, 0).max()])
-        return jnp.where(trace, ends, jnp.nan) if self.rules.cholesky else ends
+        return jnp.stack([least, jnp.where(counted, params.eigenvalues, 0).max()])
 
     def leap(self, params: Ellipsoids, statistics: Moments) -> tuple[Ellipsoids, Scalar] | None:
         """A step in the degrees of freedom."""

@@ -20,18 +20,18 @@ def pad_params(
     params: Ellipsoids[np.ndarray], g: int, width: int | None, frames: int
 ) -> Ellipsoids[np.ndarray]:
     """To `g` components and `frames` matrices of axes, and with a `width`, to so many columns."""
-    means, diagonal, basis, nu, outside, _ = params
+    means, eigenvalues, axes, nu, outside, _ = params
     (count, _, p), dtype = means.shape, means.dtype
     size = width or p
     if frames:
         whole = np.empty((count, frames, size, size), dtype)
         whole[:] = np.eye(size)
-        if basis is not None:  # shared axes are copied for every component
-            whole[:, : frames if basis.shape[1] == 1 else basis.shape[1], -p:, -p:] = basis
-        basis = whole
+        if axes is not None:  # shared axes are copied for every component
+            whole[:, : frames if axes.shape[1] == 1 else axes.shape[1], -p:, -p:] = axes
+        axes = whole
     blanks = None if width is None else np.full(count, width - p, dtype)
-    diagonal = _pad(diagonal, g, size, BLANK_VARIANCE)
-    return Ellipsoids(_pad(means, g, size), diagonal, basis, nu, outside, blanks)
+    eigenvalues = _pad(eigenvalues, g, size, BLANK_VARIANCE)
+    return Ellipsoids(_pad(means, g, size), eigenvalues, axes, nu, outside, blanks)
 
 
 def pad_moments(moments: Moments[np.ndarray], g: int, size: int, full: bool) -> Moments[np.ndarray]:

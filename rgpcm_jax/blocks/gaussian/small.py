@@ -21,7 +21,7 @@ UNROLLED_COLUMNS = 16
 def batch_last(function: Callable[..., Any]) -> Callable[..., Any]:
     """Have `vmap` fold its axis into the last axis, which `function` treats as a batch.
 
-    Scalars, which the whole batch must share, pass as they are.
+    None, and scalars that the whole batch shares, pass as they are.
     """
     batched = jax.custom_batching.custom_vmap(function)
 
@@ -29,7 +29,7 @@ def batch_last(function: Callable[..., Any]) -> Callable[..., Any]:
     def fold(size: int, mapped: list[bool], *arrays: Array) -> tuple[Any, Any]:
         folded = []
         for array, has_axis in zip(arrays, mapped, strict=True):
-            if array.ndim:
+            if array is not None and array.ndim:
                 full = array if has_axis else jnp.broadcast_to(array, (size, *array.shape))
                 array = jnp.moveaxis(full, 0, -2).reshape(*full.shape[1:-1], -1)
             folded.append(array)

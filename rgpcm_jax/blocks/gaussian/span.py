@@ -29,12 +29,12 @@ class Span:
         """Those outside the span come first."""
         assert params.outside is not None
         shape = len(params.means), int(params.outside.directions)
-        return np.hstack([np.full(shape, params.outside.variance), params.diagonal])
+        return np.hstack([np.full(shape, params.outside.variance), params.eigenvalues])
 
     def in_full(self, params: Ellipsoids[np.ndarray]) -> Ellipsoids[np.ndarray]:
         """The same components in all the columns, with matrices of p × p."""
-        assert params.basis is not None
+        assert params.axes is not None
         others = np.linalg.qr(self.directions, "complete")[0][:, self.directions.shape[1] :]
-        others = np.broadcast_to(others, (len(params.basis), *others.shape))
-        axes = np.concatenate([others, self.directions @ params.basis], 2)
+        others = np.broadcast_to(others, (len(params.axes), *others.shape))
+        axes = np.concatenate([others, self.directions @ params.axes], 2)
         return Ellipsoids(self.points(params.means), self.eigenvalues(params), axes)

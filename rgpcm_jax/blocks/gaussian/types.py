@@ -13,15 +13,11 @@ class Outside(NamedTuple, Generic[A]):
 
 
 class Ellipsoids(NamedTuple, Generic[A]):
-    """Components with Σ_g⁻¹ = U_g diag(d_g)⁻¹ U_g′ and |det U_g| = 1.
-
-    So the coordinates U_g′x are independent, with variances d_g. U may be the eigenvectors or a
-    triangular factor. `covariances.principal` gives eigenvalues in either case.
-    """
+    """Components with Σ_g = D_g diag(eigenvalues_g) D_g′."""
 
     means: A  # (G, p)
-    diagonal: A  # (G, p): d
-    basis: A | None = None  # (G, p, p): U; of length 1 where shared, and None for the identity
+    eigenvalues: A  # (G, p)
+    axes: A | None = None  # (G, p, p): D; of length 1 where shared, and None for the identity
     degrees_of_freedom: A | None = None  # ν of t components, for which Σ is the scale matrix
     outside: Outside[A] | None = None
     blanks: A | None = None  # how many of the first columns are padding: see `padding.py`

@@ -37,7 +37,7 @@ class FloorCheck:
         assert isinstance(fitted, FittedGaussian) and isinstance(moments, Moments)
         self.problem, self.runs, self.floor = problem, runs, floor
         self.model, self.params, self.moments = fitted.model, fitted.params, moments
-        self.held = self.params.diagonal <= floor * (1 + 1e-5)
+        self.held = self.params.eigenvalues <= floor * (1 + 1e-5)
 
     def supported_floor(self, least: float) -> float | None:
         """A lower floor, if a well-founded component is held up by more than chance explains."""
@@ -56,7 +56,7 @@ class FloorCheck:
         return lower if lower < self.floor / 2 else None
 
     def founded_below(self, floor: float) -> bool:
-        return all(self._founded(k, j) for k, j in np.argwhere(self.params.diagonal < floor))
+        return all(self._founded(k, j) for k, j in np.argwhere(self.params.eigenvalues < floor))
 
     def n_inflated(self) -> int:
         """The components that the floor makes twice as wide as their rows, in some direction."""
@@ -74,7 +74,11 @@ class FloorCheck:
     @cached_property
     def _spread(self) -> Spread:
         model, counts, scatter = self.model, self.moments.counts, self.moments.scatter.astype(float)
-        fitted, axes, shape = self.params.diagonal, self.params.basis, self.params.diagonal.shape
+        fitted, axes, shape = (
+            self.params.eigenvalues,
+            self.params.axes,
+            self.params.eigenvalues.shape,
+        )
         variances = np.broadcast_to(
             scatter if axes is None else (axes * (scatter @ axes)).sum(1), shape
         )

@@ -21,17 +21,17 @@ class Measured(NamedTuple):
 
 
 def measure(params: Ellipsoids, peaks: Peaks, cells: Cells) -> Measured:
-    """log π_g φ_gi = log peak_g − ½ ‖diag(d_g)^−½ U_g′ (x_i − μ_g)‖²."""
+    """log π_g φ_gi = log peak_g − ½ ‖B_g^−½ D_g′ (x_i − μ_g)‖²."""
     residuals = cells.x[None] - params.means[:, :, None]
     completion = t = None
     if cells.gaps is not None:
         completion = complete(residuals, params, cells.gaps)
         residuals = completion.residuals
-    widths = jnp.sqrt(params.diagonal)
-    if params.basis is None:
+    widths = jnp.sqrt(params.eigenvalues)
+    if params.axes is None:
         whitened = residuals / widths[:, :, None]
     else:
-        whitened = einsum("gik,gin->gkn", params.basis / widths[:, None, :], residuals)
+        whitened = einsum("gik,gin->gkn", params.axes / widths[:, None, :], residuals)
     distances, p = (whitened**2).sum(1), len(cells.x)
     if params.degrees_of_freedom is None:
         log_joint = peaks[:, None] - 0.5 * distances
@@ -52,7 +52,7 @@ def evidence(params: Ellipsoids, peaks: Peaks, cells: Cells) -> Evidence:
 
     def sums(z: Shares) -> Sums:
         weighted = z if t is None else z * t.weights
-        first, second = weighted_sums(weighted, residuals, params.basis is None)
+        first, second = weighted_sums(weighted, residuals, params.axes is None)
         if completion is not None and cells.gaps is not None:
             second = second + unseen_squares(completion, z, cells.gaps)
         tails = None if t is None else Tails(weighted.sum(1), (z * t.score).sum())

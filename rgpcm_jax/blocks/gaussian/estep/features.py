@@ -43,17 +43,17 @@ def features(x: Float[Array, "p n"], diagonal: bool) -> Float[Array, "F n"]:
 
 
 def coefficients(params: Ellipsoids, peaks: Peaks) -> Float[Array, "G F"]:
-    """log π φ(x) = log peak − ½ ‖L [1, x]‖² with L = diag(d)^−½ U′ [−μ, I], in terms of f(x).
+    """log π φ(x) = log peak − ½ ‖L [1, x]‖² with L = B^−½ D′ [−μ, I], in terms of f(x).
 
     For t components the peak is left out, which leaves −½ of the squared distance.
     """
     p = params.means.shape[1]
     peaks = peaks if params.degrees_of_freedom is None else jnp.zeros_like(peaks)
-    if params.basis is None:
-        linear, quadratic = params.means / params.diagonal, -0.5 / params.diagonal
+    if params.axes is None:
+        linear, quadratic = params.means / params.eigenvalues, -0.5 / params.eigenvalues
         constant = peaks - 0.5 * (linear * params.means).sum(1)
         return jnp.concatenate([constant[:, None], linear, quadratic], axis=1)
-    whitening = params.basis * lax.rsqrt(params.diagonal)[:, None, :]
+    whitening = params.axes * lax.rsqrt(params.eigenvalues)[:, None, :]
     offset = -(params.means[:, :, None] * whitening).sum(1, keepdims=True)
     root = jnp.concatenate([offset, whitening], axis=1)
     if p <= UNROLLED_COLUMNS:
@@ -75,7 +75,7 @@ def density(params: Ellipsoids, peaks: Peaks) -> Density:
     coefficient = coefficients(params, peaks)
 
     def evidence(cells: Cells) -> Evidence:
-        f = features(cells.x, params.basis is None)
+        f = features(cells.x, params.axes is None)
         return from_product(params, peaks, einsum("gf,fn->gn", coefficient, f), partial(weigh, f))
 
     return evidence
@@ -109,7 +109,7 @@ def unpack(packed: Sums, params: Ellipsoids) -> Sums:
     """Name the parts of Σ z u f(x)."""
     sums, p = packed.first, params.means.shape[1]
     second = sums[:, 1 + p :]
-    if params.basis is not None:
+    if params.axes is not None:
         second = take(second, positions(p), axis=1)
     counts = sums[:, 0] if packed.tails is None else packed.counts
     return Sums(counts, sums[:, 1 : 1 + p], second, packed.tails)

@@ -36,12 +36,12 @@ def complete(
     slots = (gaps[:, None, :] == jnp.arange(p, dtype=gaps.dtype)[None, :, None]).astype(dtype)
     missing = slots.sum(0)
     residuals = residuals * (1 - missing)[None]
-    if params.basis is None:
-        log_widths = 0.5 * jnp.log(2 * jnp.pi * params.diagonal)
+    if params.axes is None:
+        log_widths = 0.5 * jnp.log(2 * jnp.pi * params.eigenvalues)
         log_volume = einsum("gp,pn->gn", log_widths, missing)
-        return Completion(residuals, log_volume, params.diagonal[:, :, None] * missing[None])
+        return Completion(residuals, log_volume, params.eigenvalues[:, :, None] * missing[None])
 
-    precision = precisions(params.diagonal, params.basis)
+    precision = precisions(params.eigenvalues, params.axes)
     # Unused slots index a block of 2π·I beyond the last column, which adds no volume.
     spare = jnp.diag(jnp.where(jnp.arange(p + m) < p, 0, 2 * jnp.pi)).astype(dtype)
     extended = jnp.pad(precision, ((0, 0), (0, m), (0, m))) + spare[None]

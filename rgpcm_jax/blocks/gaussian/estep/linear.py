@@ -46,5 +46,5 @@ def pooled_moments(sums: Sums, params: Ellipsoids) -> tuple[Moments, Scalar]:
 
 def _precision(params: Ellipsoids) -> Float[Array, "p *p"]:
     """P, or its diagonal."""
-    diagonal = params.diagonal[:1]
-    return (1 / diagonal if params.basis is None else precisions(diagonal, params.basis))[0]
+    values = params.eigenvalues[:1]
+    return (1 / values if params.axes is None else precisions(values, params.axes))[0]

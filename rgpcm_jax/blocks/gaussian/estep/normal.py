@@ -11,7 +11,7 @@ Peaks = Float[Array, " G"]
 
 def log_peaks(params: Ellipsoids, log_weights: Float[Array, " G"]) -> Peaks:
     """log π_g φ(μ_g | μ_g, Σ_g): each component's weighted density at its own mean."""
-    return log_weights - 0.5 * jnp.log(2 * jnp.pi * params.diagonal).sum(1)
+    return log_weights - 0.5 * jnp.log(2 * jnp.pi * params.eigenvalues).sum(1)
 
 
 def blanks_of(params: Ellipsoids) -> Array | int:
@@ -23,7 +23,7 @@ def columns_of(params: Ellipsoids) -> Array | int:
     return params.means.shape[1] - blanks_of(params)
 
 
-def precisions(diagonal: Float[Array, "G p"], basis: Array) -> Float[Array, "G p p"]:
+def precisions(eigenvalues: Float[Array, "G p"], axes: Array) -> Float[Array, "G p p"]:
     """Σ_g⁻¹."""
-    scaled = basis / diagonal[:, None, :]
-    return einsum("gik,gjk->gij", scaled, jnp.broadcast_to(basis, scaled.shape))
+    scaled = axes / eigenvalues[:, None, :]
+    return einsum("gik,gjk->gij", scaled, jnp.broadcast_to(axes, scaled.shape))

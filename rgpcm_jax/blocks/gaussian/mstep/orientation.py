@@ -1,18 +1,14 @@
 """Orientation rules: the axes D_g, and the variances along them."""
 
-from functools import partial
-
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from rgpcm_jax.blocks.gaussian.mstep.eigenvalues import Variances, Weights
 from rgpcm_jax.blocks.gaussian.mstep.rotations import flury, jacobi
 from rgpcm_jax.blocks.gaussian.small import pack
 from rgpcm_jax.em.algebra import einsum
-from rgpcm_jax.em.types import Bounds
 
 Matrices = Float[Array, "G p p"]
 Axes = Float[Array, "#G p p"]
@@ -31,54 +27,18 @@ def variances_along(scatter: Matrices, axes: Matrices) -> Variances:
     return (axes * einsum("gij,gjk->gik", scatter, axes)).sum(1)
 
 
-def eigen(scatter: Matrices, previous: Matrices, *blanks: Array) -> tuple[Variances, Matrices]:
+def eigen(
+    scatter: Matrices, previous: Matrices, blanks: Array | None = None
+) -> tuple[Variances, Matrices]:
     """Eigenvalues in rising order, and their eigenvectors, which lie near `previous`."""
-    p, scatter = scatter.shape[-1], _blanks_first(scatter, *blanks)
+    p, scatter = scatter.shape[-1], _blanks_first(scatter, blanks)
     if p > JACOBI_COLUMNS or p == 1:
         axes = eigenvectors(scatter)
         return variances_along(scatter, axes), axes
     values, axes = jacobi(
-        _orthonormal(previous).transpose(1, 2, 0), scatter.transpose(1, 2, 0), *blanks
+        _orthonormal(previous).transpose(1, 2, 0), scatter.transpose(1, 2, 0), blanks
     )
     return values.T, axes.transpose(2, 0, 1)
-
-
-def factor(
-    scatter: Matrices, bounds: Bounds, needed: Bool[Array, ""], *blanks: Array
-) -> tuple[Variances, Matrices]:
-    """Like `eigen`, but by Cholesky's method unless a bound binds or eigenvalues are `needed`.
-
-    S = L L′ gives S⁻¹ = U diag(L)⁻² U′ with U triangular of determinant 1, which serves the E-step
-    as eigenvectors would. The floor a does not bind if S − aI has a Cholesky factor, nor the
-    ceiling if it is above the trace.
-    """
-    identity = np.eye(scatter.shape[-1], dtype=scatter.dtype)
-    cholesky = partial(lax.linalg.cholesky, symmetrize_input=False)
-
-    def triangular(s: Array, *blanks: Array) -> tuple[Array, Array]:
-        lower = cholesky(s + _blank_cells(s, *blanks))
-        pivots = jnp.diagonal(lower)
-        inverse = lax.linalg.triangular_solve(lower, identity, left_side=True, lower=True)
-        return pivots**2, inverse.T * pivots[None]
-
-    def orthogonal(s: Array, *blanks: Array) -> tuple[Array, Array]:
-        axes = _eigh(_blanks_first(s[None], *blanks)[0])
-        return variances_along(s[None], axes[None])[0], axes
-
-    @jax.custom_batching.sequential_vmap  # a batched `cond` would run both branches
-    def one(s: Array, floor: Array, hopeful: Array, *blanks: Array) -> tuple[Array, Array]:
-        def unbound() -> Array:
-            return (
-                cholesky(s + (1 + floor) * _blank_cells(s, *blanks) - floor * identity)[-1, -1] > 0
-            )
-
-        return lax.cond(
-            lax.cond(hopeful, unbound, lambda: False), triangular, orthogonal, s, *blanks
-        )
-
-    traces = jnp.trace(scatter, axis1=1, axis2=2)
-    hopeful = ~needed & (traces > 0) & (traces <= bounds[1])
-    return lax.map(lambda pair: one(pair[0], bounds[0], pair[1], *blanks), (scatter, hopeful))
 
 
 def eigenvectors(scatter: Matrices) -> Matrices:
@@ -87,7 +47,11 @@ def eigenvectors(scatter: Matrices) -> Matrices:
 
 
 def rotate_common(
-    scatter: Matrices, axes: Axes, eigenvalues: Variances, weights: Weights, *blanks: Array
+    scatter: Matrices,
+    axes: Axes,
+    eigenvalues: Variances,
+    weights: Weights,
+    blanks: Array | None = None,
 ) -> tuple[Variances, Axes]:
     """Improve the shared axes by one sweep of Flury's rotations, and give the variances too."""
     if scatter.shape[-1] == 1:
@@ -95,21 +59,17 @@ def rotate_common(
     costs = (weights[:, None] / eigenvalues).T
     d = _orthonormal(axes[:1])[0]
     t = einsum("ik,kgj->ijg", d.T, einsum("kgl,lj->kgj", scatter.swapaxes(0, 1), d))  # D′S_gD
-    variances, axes = flury(d[..., None], pack(t)[..., None], costs[..., None], *blanks)
+    variances, axes = flury(d[..., None], pack(t)[..., None], costs[..., None], blanks)
     return variances[..., 0].T, axes.transpose(2, 0, 1)
 
 
-def _blank_cells(like: Array, blanks: Array | int = 0) -> Float[Array, "p p"]:
-    """1 on the diagonal of the blank columns."""
-    return jnp.diag((jnp.arange(like.shape[-1]) < blanks).astype(like.dtype))
-
-
-def _blanks_first(scatter: Matrices, *blanks: Array) -> Matrices:
+def _blanks_first(scatter: Matrices, blanks: Array | None) -> Matrices:
     """Give the blank columns eigenvalues below all others, so that their axes stay in front."""
-    if not blanks:
+    if blanks is None:
         return scatter
     depth = 1 + jnp.abs(jnp.diagonal(scatter, 0, 1, 2)).sum(1)
-    return scatter - depth[:, None, None] * _blank_cells(scatter, *blanks)[None]
+    blank = jnp.diag((jnp.arange(scatter.shape[-1]) < blanks).astype(scatter.dtype))
+    return scatter - depth[:, None, None] * blank[None]
 
 
 def _eigh(scatter: Array) -> Array:

@@ -35,13 +35,13 @@ class _Seats(NamedTuple):
 
 @batch_last
 def jacobi(
-    axes: Float[Array, "p p B"], scatter: Float[Array, "p p B"], *blanks: Array
+    axes: Float[Array, "p p B"], scatter: Float[Array, "p p B"], blanks: Array | None = None
 ) -> tuple[Float[Array, "p B"], Float[Array, "p p B"]]:
     """Rotate the axes until they are eigenvectors of S. Gives the eigenvalues, rising, and them.
 
     From the previous EM iteration's axes that takes a few sweeps, and none near convergence.
     """
-    p, eps, seats = len(axes), epsilon(axes), _seats_for(len(axes), *blanks)
+    p, eps, seats = len(axes), epsilon(axes), _seats_for(len(axes), blanks)
     diagonal, (a, b) = positions(p).diagonal(), np.triu_indices(p, 1)
     # The rounding error of T, which is all that a singular matrix can be held to.
     rounding = 16 * eps * dot(axes**2, jnp.diagonal(scatter).T[:, None])
@@ -76,14 +76,14 @@ def flury(
     axes: Float[Array, "p p B"],
     t: Float[Array, "pairs G B"],
     costs: Float[Array, "p G B"],
-    *blanks: Array,
+    blanks: Array | None = None,
 ) -> tuple[Float[Array, "p G B"], Float[Array, "p p B"]]:
     """One sweep that lowers Σ_g Σ_i costs_ig T_g,ii, where costs_ig = π_g / b_gi.
 
     With c_g = costs_ig − costs_jg, the best rotation of axes i and j is by
     θ = ½ atan2(−2 Σ c_g T_g,ij, −Σ c_g (T_g,ii − T_g,jj)). Gives the new T_g,ii and axes.
     """
-    seats = _seats_for(len(axes), *blanks)
+    seats = _seats_for(len(axes), blanks)
     i, j = jnp.asarray(seats.pairs)
 
     def angle(gap: Array, cross: Array, turn: Array) -> Angle:

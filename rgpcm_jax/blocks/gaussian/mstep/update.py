@@ -35,7 +35,6 @@ class Rules(NamedTuple):
     repeats: bool = False  # whether the axes and the eigenvalues may take several turns
     ratio: bool = False  # the upper bound is then the greatest ratio of two eigenvalues
     fixed: tuple[str, ...] = ()  # what keeps its previous value
-    cholesky: bool = False  # whether to spare the eigenvectors where no bound binds
 
     @classmethod
     def of(cls, model: Model, sweeps: int) -> "Rules":
@@ -62,17 +61,9 @@ class _Picked(NamedTuple):
 
 
 def maximise(
-    rules: Rules,
-    choice: Choice,
-    moments: Moments,
-    previous: Ellipsoids,
-    bounds: Bounds,
-    spectrum: Array,
+    rules: Rules, choice: Choice, moments: Moments, previous: Ellipsoids, bounds: Bounds
 ) -> Ellipsoids:
-    """The parameters that best fit the moments. Whatever those are, they keep to the bounds.
-
-    Unless the `spectrum` is asked for, `cholesky` rules may give a triangular basis.
-    """
+    """The parameters that best fit the moments. Whatever those are, they keep to the bounds."""
     picked = _Picked(*jnp.unstack(choice.shared), *jnp.unstack(choice.own))
     if "means" in rules.fixed:
         moments = about(moments, previous.means)
@@ -83,19 +74,17 @@ def maximise(
         params = params._replace(outside=params.outside._replace(variance=bounds[0]))
 
     def turn(before: Variances, axes: Axes) -> tuple[Variances, Variances, Axes]:
-        blanks = () if previous.blanks is None else (picked.blanks,)
-        along, axes = _orient(
-            rules, picked, moments.scatter, shares, before, axes, bounds, spectrum, blanks
-        )
-        real = jnp.arange(along.shape[1])[None] >= sum(blanks)
+        blanks = None if previous.blanks is None else picked.blanks
+        along, axes = _orient(rules, picked, moments.scatter, shares, before, axes, blanks)
+        real = jnp.arange(along.shape[1])[None] >= (0 if blanks is None else blanks)
         new = _eigenvalues(rules, picked, jnp.where(real, along, 0), shares, before, bounds)
         return jnp.where(real, along, 0), jnp.where(real, new, BLANK_VARIANCE), axes
 
     if rules.repeats:
-        diagonal, basis = _alternate(turn, previous, shares, picked.sweeps)
+        eigenvalues, axes = _alternate(turn, previous, shares, picked.sweeps)
     else:
-        _, diagonal, basis = turn(previous.diagonal, previous.basis)
-    return params._replace(diagonal=diagonal, basis=basis)
+        _, eigenvalues, axes = turn(previous.eigenvalues, previous.axes)
+    return params._replace(eigenvalues=eigenvalues, axes=axes)
 
 
 def _orient(
@@ -105,31 +94,25 @@ def _orient(
     shares: Weights,
     eigenvalues: Variances,
     axes: Axes,
-    bounds: Bounds,
-    spectrum: Array,
-    blanks: tuple[Array, ...],
+    blanks: Array | None,
 ) -> tuple[Variances, Axes]:
     """The new axes D_g, and the variances along them."""
     if axes is None:
         return jnp.broadcast_to(scatter, eigenvalues.shape), None
 
-    def decompose(matrices: Array, free_rule: str) -> tuple[Variances, Array]:
-        if not rules.cholesky:
-            return orientation.eigen(matrices, axes[: len(matrices)], *blanks)
-        # Any other rule averages the eigenvalues, so it has to know them.
-        needed = spectrum | (picked.average != rules.eigenvalues.index(free_rule))
-        return orientation.factor(matrices, bounds, needed, *blanks)
+    def decompose(matrices: Array) -> tuple[Variances, Array]:
+        return orientation.eigen(matrices, axes[: len(matrices)], blanks)
 
     def own() -> tuple[Variances, Array]:
         if len(rules.orientations) == 1 or "pooled" in rules.orientations:
-            return decompose(scatter, "free")
-        return decompose(jnp.where(picked.pool, orientation.pool(scatter, shares), scatter), "free")
+            return decompose(scatter)
+        return decompose(jnp.where(picked.pool, orientation.pool(scatter, shares), scatter))
 
     branches: dict[str, Callable[[], tuple[Variances, Array]]] = {
         "identity": lambda: (jnp.diagonal(scatter, axis1=1, axis2=2), axes),
-        "pooled": lambda: decompose(orientation.pool(scatter, shares), "equal"),
+        "pooled": lambda: decompose(orientation.pool(scatter, shares)),
         "own": own,
-        "common": lambda: orientation.rotate_common(scatter, axes, eigenvalues, shares, *blanks),
+        "common": lambda: orientation.rotate_common(scatter, axes, eigenvalues, shares, blanks),
     }
 
     def branch(name: str) -> tuple[Variances, Array]:
@@ -184,5 +167,5 @@ def _alternate(
         return _Turn(eigenvalues, axes, value, gained, last.turns + 1)
 
     worst = jnp.full((), jnp.inf, shares.dtype)
-    start = _Turn(previous.diagonal, previous.basis, worst, jnp.array(True), jnp.int32(0))
+    start = _Turn(previous.eigenvalues, previous.axes, worst, jnp.array(True), jnp.int32(0))
     return lax.while_loop(lambda last: last.gained & (last.turns < most), step, start)[:2]

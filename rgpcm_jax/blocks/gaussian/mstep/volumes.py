@@ -85,10 +85,10 @@ def equal_shape(
         volume, shape = alternate(last.volume, last.shape, s, ceiling)
         found = volume[:, None] * shape[None]
         value = objective(found, variances, weights)
-        # Only entries held at their upper limit still have a pull upwards.
-        pull = weights[:, None] * (variances / found - 1)
-        on_volume = jnp.where(volume >= s, jnp.maximum(pull.sum(1), 0), 0).sum()
-        on_shape = jnp.where(shape >= ceiling, jnp.maximum(pull.sum(0), 0), 0).sum()
+        # Only entries held at their upper limit would still gain from rising.
+        slope = weights[:, None] * (variances / found - 1)
+        on_volume = jnp.where(volume >= s, jnp.maximum(slope.sum(1), 0), 0).sum()
+        on_shape = jnp.where(shape >= ceiling, jnp.maximum(slope.sum(0), 0), 0).sum()
         widen = on_volume > on_shape
         least = jnp.where(widen, last.log_s, last.least)
         most = jnp.where(widen, last.most, last.log_s)
