@@ -23,6 +23,7 @@ lint: $(VENV)/with-lint
 # These two need R with mclust. LABELLED is a folder of CSV files with the class in the last column.
 # Without it, the sets are simulated.
 bench: $(VENV)/with-bench
+	$(BIN)/python -m benchmarks.wait $(LABELLED)
 	$(BIN)/python -m benchmarks.default
 	$(BIN)/python -m benchmarks.small
 	$(BIN)/python -m benchmarks.large

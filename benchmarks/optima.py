@@ -6,20 +6,21 @@ import rgpcm_jax as rg
 from benchmarks.common import show
 from rgpcm_jax.paper.published import bic_constant, published_bic
 
+
+def gains(seed: int) -> np.ndarray:
+    """How much lower our BIC is than the paper's, in each cell."""
+    found = []
+    for name, paper in published_bic().dropna().query("data in ('wine', 'crabs')").groupby("data"):
+        x, components = getattr(rg.datasets, name)()[0], range(1, paper.G.max() + 1)
+        ours = rg.select(x, components, bounds="sample", scale=True, seed=seed).table
+        both = paper.merge(ours, left_on=["model", "G"], right_on=["model", "n_components"])
+        found += list(both.bic_x - (both.bic_y - bic_constant(x)))
+    return np.array(found)
+
+
 if __name__ == "__main__":
-    rows = []
-    for seed in range(5):
-        gains = []
-        for name, paper in (
-            published_bic().dropna().query("data in ('wine', 'crabs')").groupby("data")
-        ):
-            x = getattr(rg.datasets, name)()[0]
-            components = range(1, paper.G.max() + 1)
-            ours = rg.select(x, components, bounds="sample", scale=True, seed=seed).table
-            both = paper.merge(ours, left_on=["model", "G"], right_on=["model", "n_components"])
-            gains += list(both.bic_x - (both.bic_y - bic_constant(x)))
-        matched, beaten = np.sum(np.array(gains) >= -0.1), np.sum(np.array(gains) > 0.1)
-        rows.append(
-            {"seed": seed, "cells": len(gains), "matched or beaten": matched, "beaten": beaten}
-        )
-    show("The paper's BIC cells, with bounds='sample'", rows)
+    rows = [
+        {"seed": seed, "matched or beaten": np.sum(each >= -0.1), "beaten": np.sum(each > 0.1)}
+        for seed, each in enumerate(map(gains, range(5)))
+    ]
+    show("The paper's 165 BIC cells, with bounds='sample'", rows)

@@ -20,8 +20,8 @@ def steps(selection: rg.Selection) -> int:
     return sum(selection[model, g].starts.n_iter.sum() for model, g in fitted.to_numpy())
 
 
-def without_momentum(*arguments: object, **_: object) -> object:
-    return launch.launch(*arguments)
+def without_momentum(*arguments: object, **options: object) -> object:
+    return launch.launch(*arguments, **options | {"momentum": False})
 
 
 if __name__ == "__main__":

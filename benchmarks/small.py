@@ -37,12 +37,14 @@ def first_labels(name: str) -> np.ndarray:
     return np.array([starts.labels(g, i) for g in COMPONENTS for i in range(STARTS)]).T
 
 
-def mclust_runs(name: str) -> dict[str, tuple[float, np.ndarray]]:
+def mclust_runs(
+    name: str, models: tuple[str, ...] = rg.RGPCM
+) -> dict[str, tuple[float, np.ndarray]]:
     """Each model's seconds and log-likelihoods."""
     files = write_csv("x.csv", DATA[name]), write_csv("starts.csv", first_labels(name))
-    lines = output_of([*MCLUST, "em", *files, *(find_model(m).long_name for m in rg.RGPCM)])
+    lines = output_of([*MCLUST, "em", *files, *(find_model(m).long_name for m in models)])
     numbers = [np.array(line.replace("NA", "nan").split(), float) for line in lines.splitlines()]
-    return {model: (row[0], row[1:]) for model, row in zip(rg.RGPCM, numbers, strict=True)}
+    return {model: (row[0], row[1:]) for model, row in zip(models, numbers, strict=True)}
 
 
 def many_starts(peer: dict) -> None:

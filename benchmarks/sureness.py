@@ -45,10 +45,16 @@ def beside_mclust() -> None:
         "999 resamples: our standard errors of the means over mclust's, and its time over ours",
         rows,
     )
-    test = partial(rg.likelihood_ratio_test, standardised(DIABETES), range(1, 4))
-    peer, first, seconds = mclust("lrt", DIABETES, 3, "VVV")[0], timed(test)[0], timed(test, 3)[0]
+    peer, seconds, first = times_of_the_test()
     row = {"mclust s": peer, "ratio": peer / seconds, "compile s": first - seconds}
     show("199 samples for each of G=1..3, on diabetes", [row])
+
+
+def times_of_the_test() -> tuple[float, float, float]:
+    """mclust's, ours once compiled, and ours at first."""
+    test = partial(rg.likelihood_ratio_test, standardised(DIABETES), range(1, 4))
+    first = timed(test)[0]
+    return mclust("lrt", DIABETES, 3, "VVV")[0], timed(test, 3)[0], first
 
 
 def coverage() -> None:

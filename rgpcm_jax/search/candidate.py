@@ -19,6 +19,9 @@ from rgpcm_jax.starts.base import Recipe, Starts
 
 # How many of its best runs a candidate keeps, so that they can go on.
 LEADERS = 3
+# Splitting readily finds a component on a row or two, which only the floor keeps finite. A borrowed
+# start that ends with one has failed.
+LONE_ROWS = 2.5
 # A component holds stray outliers if it has under this share of the rows, and is this many times
 # as wide as the typical row's component.
 STRAY_SHARE, STRAY_WIDTH = 0.05, 3.0
@@ -119,6 +122,8 @@ class Candidate:
     def _vetted(self, runs: Runs) -> Runs:
         """Count as failed the runs that have ended with a component that is not allowed."""
         ended = (runs.loglik > -np.inf) & (runs.state.status != Status.RUNNING)
+        if (borrowed := runs.arrays.number < 0).any():
+            runs = runs.marked(ended & borrowed & (runs.counts < LONE_ROWS).any(1), Status.EMPTY)
         if self.strict_floor:
             few = runs.counts < many_rows(self.problem.data.p)
             thin = few & (_spreads(runs) < self.strict_floor).any(2)

@@ -17,6 +17,7 @@ def open_gaussian(members: Mapping[str, Any]) -> FittedGaussian:
     model, means, values = find_model(members["model"]), members["means"], members["eigenvalues"]
     axes, nu, directions = (members.get(name) for name in ("axes", "degrees_of_freedom", "span"))
     (g, p), fixed = means.shape, tuple(members.get("fixed", ()))
+    nu = None if nu is None else np.array(nu, float)
     params, span, r = Ellipsoids(means, values, axes, nu), None, p
     if directions is not None:  # only pickles hold a span
         span, r = Span(means[0], directions), directions.shape[1]
