@@ -25,10 +25,11 @@ from rgpcm_jax.search.candidate import leading
 from rgpcm_jax.search.race import open_search
 
 OFFERED = ("sample_weight", "known_labels", "missing", "seed", "dtype", "devices", "progress")
-# A Bayes factor of 20,000 for several clusters needs no simulation, nor one of 3 against them.
+# A Bayes factor of 20,000 for several clusters needs no simulation, nor one of 150 against them.
 # The first is higher because the search has had many tries at it.
-CLEAR_GAIN, CLEAR_LOSS = 20.0, 2.0
-LEVEL = 0.05
+CLEAR_GAIN, CLEAR_LOSS = 20.0, 10.0
+# The test must be surer to overrule BIC than to agree with it.
+LEVEL, OVERRULING_LEVEL = 0.05, 0.01
 
 
 @takes_options(without=tuple(name for name in DEFAULTS if name not in OFFERED))
@@ -74,11 +75,12 @@ def discover(
     if singles and split:
         gain = {c: singles[0].score(c) - min(s.score(c) for s in several) for c in ("icl", "bic")}
         if gain["icl"] < CLEAR_GAIN:
+            level = LEVEL if gain["bic"] > 0 else OVERRULING_LEVEL
             if gain["bic"] > -CLEAR_LOSS:
                 rule = partial(bounds_of_sets, AutoBounds(singles[0].problem))
-                p_value = split_p_value(singles[0], partial(splits_of, singles[0]), rule)
+                p_value = split_p_value(singles[0], partial(splits_of, singles[0]), rule, level)
             best = (
-                split if (gain["bic"] > 0 if p_value is None else p_value <= LEVEL) else singles[0]
+                split if (gain["bic"] > 0 if p_value is None else p_value <= level) else singles[0]
             )
     discovery = Discovery(results, key_of(best), key_of(split) if split else None, p_value)
     cautions.about_winner(discovery, found)

@@ -4,6 +4,8 @@ Common axes, t components and powers each cost more than the race. So each is fi
 of its results, and gets a short race of its own only if it takes the lead.
 """
 
+from math import inf
+
 from rgpcm_jax.blocks.gaussian.block import Gaussian
 from rgpcm_jax.blocks.gaussian.models import Model, find_model
 from rgpcm_jax.blocks.gaussian.powers import PowerStep
@@ -53,6 +55,7 @@ def explore_forms(search: Search, entries: list[Candidate]) -> list[Candidate]:
     for single in leading(singles, "bic")[:1]:
         if (better := refine(search, step, single, POWER_TURNS, slack)) is not single:
             singles += _carry(search, {cell_of(c): c for c in singles}, better.problem)
+    splits += _rescue(search, splits)
     if any(c.leaders for c in splits):
         splits += _common_axes(search, splits)
         heavy = _carry(search, _in_family(_ladder(splits), "t"), raw)
@@ -63,6 +66,16 @@ def explore_forms(search: Search, entries: list[Candidate]) -> list[Candidate]:
     # Two versions of one cell may have arisen, and the one with the better BIC stays.
     best = {key_of(c): c for c in sorted(found, key=lambda c: -c.score("bic"))}
     return [c for c in dict.fromkeys(found) if best[key_of(c)] is c]
+
+
+def _rescue(search: Search, splits: list[Candidate]) -> list[Candidate]:
+    """t components, for each G up to the leader's at which Gaussians made a cluster of outliers."""
+    held, most = (
+        {c.g for c in splits if c.leaders},
+        max((c.g for c in _ladder(splits)), default=inf),
+    )
+    lost = [(*cell_of(c)[:2], "t") for c in splits if c.g not in held and c.g < most]
+    return _race(search, enter(splits[0].problem, lost, splits[0].least_rows)) if lost else []
 
 
 def _common_axes(search: Search, splits: list[Candidate]) -> list[Candidate]:

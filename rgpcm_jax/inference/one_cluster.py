@@ -11,15 +11,15 @@ from rgpcm_jax.search.candidate import Candidate
 from rgpcm_jax.search.moves import Search
 
 N_SAMPLES, STARTS = 99, 2
-# The test stops once so many samples have gained as much as the rows, since p is then above 0.05
-# whatever the others do; or once so many have not, and none has. That raises its level by 0.002.
-ENOUGH, UNBEATEN = 5, 39
+# The test stops once p must be above its level, whatever the other samples do. It also stops if
+# none of so many has gained as much as the rows, which adds 0.002 to a level of 0.05.
+UNBEATEN = 39
 MOST_ROWS, FEWEST_ROWS = 2000, 10
 GAIN_SLACK = 0.1
 
 
 def split_p_value(
-    single: Candidate, rivals: Callable[[int, int], list[Entrant]], rule: BoundsRule
+    single: Candidate, rivals: Callable[[int, int], list[Entrant]], rule: BoundsRule, level: float
 ) -> float | None:
     """How often one cluster like `single` gains as much BIC from a split as the rows do.
 
@@ -52,8 +52,8 @@ def split_p_value(
                 search, entrants, STARTS, GAIN_SLACK, single.least_rows
             )
             gains = np.append(gains, bic[~split].min(0) - bic[split].min(0))
-            if len(beaten := np.flatnonzero(~(gains[1:] < gains[0]))) >= ENOUGH:
-                return float((1 + ENOUGH) / (2 + beaten[ENOUGH - 1]))
-            if not len(beaten) and len(gains) > UNBEATEN:
+            reached = 1 + int(np.sum(~(gains[1:] < gains[0])))
+            clear = reached == 1 and len(gains) > UNBEATEN and 1 / len(gains) <= level
+            if clear or reached / (1 + N_SAMPLES) > level:
                 break
-    return (1 + len(beaten)) / len(gains)
+    return reached / len(gains)

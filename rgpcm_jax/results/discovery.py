@@ -72,6 +72,8 @@ class Discovery(Selection):
             else (f"A single cluster gains as much from a split with p = {self.p_value:.2f}.")
         )
         if split is not self.best:
+            if self.p_value is not None and self.p_value <= 0.05:
+                chance += " One cluster has the best BIC, and it takes 0.01 to overrule that."
             return [
                 f"There is no evidence of more than one cluster. "
                 f"{chance or 'One has the best BIC.'} "

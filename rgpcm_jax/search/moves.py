@@ -70,7 +70,7 @@ class Search:
                 options.tolerance,
                 options.max_iter,
                 momentum=not self.minibatches,
-                target=_target(c),
+                target=-np.inf if self.minibatches else _target(c),
                 start=start,
             )
         self.advance(runs, "Trying the other models' clusters", slack)

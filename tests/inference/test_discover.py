@@ -65,6 +65,14 @@ def test_a_few_outliers_are_no_cluster():
     assert adjusted_rand_score(LABELS, found.best.labels[:120]) > 0.95
 
 
+@pytest.mark.parametrize("distance", [30, 100])
+def test_a_gross_outlier_hides_no_clusters(distance):
+    x, labels = blobs(g=2, apart=12)
+    x = np.vstack([x, distance * np.array([1, -1, 1])])
+    for found in (rg.discover(x, FEW), rg.discover(x, 2)):
+        assert adjusted_rand_score(labels, found.best.labels[:120]) > 0.95
+
+
 def test_a_single_number_fixes_the_clusters_and_the_data_options_apply():
     known = np.where(np.arange(120) < 6, 2 - LABELS, -1)
     found = rg.discover(X, 3, known_labels=known, sample_weight=np.arange(120) % 2 + 1)

@@ -140,7 +140,7 @@ class Gaussian(Block):
 
     def scorer(self, params: Params, work: Work, dtype: np.dtype) -> tuple[Arrangement, Params]:
         span, kernel = self.span, GaussianKernel()
-        if span is not None and work.gaps:
+        if span is not None and (work.gaps or work.standard):
             params, span = take(span.in_full(take(params, 0)), None), None
         if work.standard:
             width = next(width for width in padding.WIDTHS if width >= self.p)
