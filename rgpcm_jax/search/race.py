@@ -34,6 +34,9 @@ FULL = Course(
     slack=1e-5,
     complete=True,
 )
+# Beyond so many rows runs cost more and optima are fewer, so only those that lead borrow again.
+FEW_ROWS = 512
+LEAN = FULL._replace(heats=(*FULL.heats[:3], Heat(12, borrowed=2), FULL.heats[-1]))
 # Where nothing is lent, more candidates draw starts of their own.
 ALONE = FULL._replace(heats=(Heat(72, 1), Heat(24, 4), Heat(8, 12), Heat(3, DEFAULT_STARTS)))
 
@@ -55,12 +58,12 @@ def open_search(candidates: list[Candidate], repeats: int = 1, course: Course = 
 
 def settle(search: Search, candidates: list[Candidate], course: Course = FULL) -> None:
     """Give every candidate its fit, and the winners the full search."""
+    if course is FULL and not search.lends(candidates[0]):
+        course = ALONE
+    elif course is FULL and candidates[0].problem.sample.n > FEW_ROWS:
+        course = LEAN
     if search.racing:
-        race(
-            search,
-            candidates,
-            ALONE if course is FULL and not search.lends(candidates[0]) else course,
-        )
+        race(search, candidates, course)
     else:
         complete(search, [candidate for candidate in candidates if not candidate.finished])
 

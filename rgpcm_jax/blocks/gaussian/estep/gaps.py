@@ -21,6 +21,9 @@ from rgpcm_jax.blocks.gaussian.estep.normal import precisions
 from rgpcm_jax.blocks.gaussian.types import Ellipsoids
 from rgpcm_jax.em.algebra import einsum
 
+# Up to so many columns × gaps, a matrix product puts entries in their places sooner than indexing.
+FEW_PLACES = 16
+
 
 class Completion(NamedTuple):
     residuals: Float[Array, "G p n"]  # x − μ_g, with conditional means in the gaps
@@ -33,7 +36,7 @@ def complete(
 ) -> Completion:
     """Fill the gaps of each row under each component."""
     p, m, dtype = residuals.shape[1], len(gaps), residuals.dtype
-    slots = (gaps[:, None, :] == jnp.arange(p, dtype=gaps.dtype)[None, :, None]).astype(dtype)
+    slots = _slots(gaps, p, dtype)
     missing = slots.sum(0)
     residuals = residuals * (1 - missing)[None]
     if params.axes is None:
@@ -59,9 +62,17 @@ def unseen_squares(
     if completion.covariance.ndim == 3:
         return (completion.covariance * z[:, None]).sum(2)
     g, p, _ = completion.residuals.shape
-    squares = jnp.zeros((g, p, p), z.dtype)
-    weighted = completion.covariance * z[:, None, None]
+    squares, weighted = jnp.zeros((g, p, p), z.dtype), completion.covariance * z[:, None, None]
+    if p * len(gaps) <= FEW_PLACES:
+        slots = _slots(gaps, p, z.dtype).swapaxes(1, 2)
+        places = slots[:, None, :, :, None] * slots[None, :, :, None, :]
+        return einsum("gabn,abnij->gij", weighted, places)
     return squares.at[:, gaps[:, None], gaps[None, :]].add(weighted, mode="drop")
+
+
+def _slots(gaps: Int[Array, "m n"], p: int, dtype: jnp.dtype) -> Float[Array, "m p n"]:
+    """1 at each slot's column."""
+    return (gaps[:, None, :] == jnp.arange(p, dtype=gaps.dtype)[None, :, None]).astype(dtype)
 
 
 def _invert(blocks: Float[Array, "G m m n"]) -> tuple[Array, Float[Array, "G n"]]:
