@@ -50,7 +50,8 @@ def _keep_rows(problem: Problem) -> Training:
     x = data.x.copy() if data.x.nbytes <= COPY_BYTES else data.x
     chosen = () if options.devices == tuple(jax.devices()) else options.devices
     # What cannot be pickled, or belongs to the search, is left out.
-    unneeded = dict.fromkeys(("init", "schedule", "step_size", "sample_weight", "known_labels"))
+    per_row = "sample_weight", "survey_weight", "known_labels"
+    unneeded = dict.fromkeys(("init", "schedule", "step_size", *per_row))
     portable = replace(options, devices=DeviceNames(chosen).names, **unneeded)  # type: ignore[arg-type]
     return Training(x, data.weights, data.known, data.n_gaps, portable)
 
@@ -95,6 +96,9 @@ def _fit(candidate: Candidate, training: Training) -> Fit:
         bounds_rule=_rule_name(problem),
         loglik=float(trace[-1, 0]),
         n_observations=problem.data.total_weight,
+        n_sampled=None
+        if options.survey_weight is None
+        else int(np.count_nonzero(problem.data.frequencies())),
         converged=bool(runs.state.status[0] == Status.CONVERGED),
         allows_gaps=options.missing == "em",
         trace=trace,

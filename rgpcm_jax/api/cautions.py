@@ -7,9 +7,14 @@ from rgpcm_jax.errors import warn
 from rgpcm_jax.fitting.floor import check_floor
 from rgpcm_jax.fitting.grid import key_of
 from rgpcm_jax.problem.columns import check_wild_cells
+from rgpcm_jax.problem.copies import overcounting
+from rgpcm_jax.problem.kinds import read_kinds
+from rgpcm_jax.problem.per_row import empty_rows
 from rgpcm_jax.problem.pose import Problem
 from rgpcm_jax.problem.sample import some_rows
 from rgpcm_jax.problem.suspects import suspicions
+from rgpcm_jax.results.discovery import Discovery
+from rgpcm_jax.results.report import count
 from rgpcm_jax.results.selection import Selection
 from rgpcm_jax.search.candidate import Candidate
 
@@ -25,15 +30,24 @@ def about_data(problem: Problem) -> None:
     if weights is not None and weights.sum() < min(FEW_ROWS, np.count_nonzero(weights) / 2):
         warn(
             f"sample_weight sums to {weights.sum():.3g}, but weights are frequencies: the bounds "
-            "and the criteria take that sum for the number of observations. Rescale them."
+            "and the criteria take that sum for the number of observations. Rescale them, or pass "
+            "them as survey_weight."
         )
     counted = (
         matrix.values
         if weights is None or weights.all()
         else matrix.values[some_rows(problem.data)]
     )
-    for message in suspicions(counted, matrix.columns):
+    ordinal = [j for j, kind in enumerate(problem.units.kinds) if kind == "ordinal"]
+    for message in suspicions(counted, matrix.columns, ordinal):
         warn(message)
+    for message in overcounting(matrix.values, options, weights):
+        warn(message)
+    if problem.data.n_gaps == problem.data.p and (empty := empty_rows(matrix, options).sum()):
+        warn(
+            f"x has no value at all in {count(empty, 'row')}. Such a row is left out of the fit, "
+            "the sizes and the entropy, and its label is only that of the largest cluster."
+        )
     if options.bounds in ("auto", "cv") and (cause := singularity(problem)):
         warn(
             f"The covariance of x is singular, because {cause}. The floor of the bounds stands in "
@@ -82,17 +96,28 @@ def about_winner(selection: Selection, candidates: list[Candidate]) -> None:
             f"{best.n_parameters} parameters, and its smallest cluster about {sizes.min():.0f} "
             "rows. Try fewer components."
         )
-    if problem.options.bounds == "auto" and "covariances" not in problem.options.fixed:
-        _about_floor(winner)
+    # Tied rows have no width of their own to compare with.
+    if problem.options.bounds == "auto" and not (
+        "covariances" in problem.options.fixed or problem.ties
+    ):
+        _about_floor(winner, isinstance(selection, Discovery))
 
 
-def _about_floor(winner: Candidate) -> None:
-    check = check_floor(winner)
-    if check.held.any() and not singularity(winner.problem) and (count := check.n_inflated()):
-        floor = winner.problem.units.fitted_variances(winner.bounds[0])
-        warn(
-            f"The automatic floor on the variances ({floor:.3g}) makes "
-            f"{count} of the {winner.g} clusters at least twice as wide as their rows are, in some "
-            "direction. Such a cluster has few rows, or tied values. To allow it, give a lower "
-            "floor in bounds."
+def _about_floor(winner: Candidate, discovered: bool) -> None:
+    problem, check = winner.problem, check_floor(winner)
+    if not (check.held.any() and not singularity(problem) and (inflated := check.n_inflated())):
+        return
+    advice = "Such a cluster has few rows, or tied values. "
+    if read_kinds(problem.matrix, "auto", problem.data.weights):
+        advice = (
+            "It is tied values that are so narrow, and they make no cluster. Pass kinds='auto'."
         )
+    elif discovered:
+        advice += "If it is real, select fits it as it is, given a lower floor in bounds."
+    else:
+        advice += "To allow it, give a lower floor in bounds."
+    warn(
+        f"The automatic floor on the variances ({problem.units.fitted_variances(winner.bounds[0]):.3g}) makes "
+        f"{inflated} of the {winner.g} clusters at least twice as wide as their rows are, in some "
+        f"direction. {advice}"
+    )

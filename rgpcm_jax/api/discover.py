@@ -12,6 +12,7 @@ from rgpcm_jax.api.prepare import prepare
 from rgpcm_jax.blocks.gaussian.bounds.auto import AutoBounds
 from rgpcm_jax.blocks.gaussian.bounds.resolve import bounds_of_sets
 from rgpcm_jax.blocks.gaussian.models import RGPCM
+from rgpcm_jax.fitting.finalists import on_tied_rows
 from rgpcm_jax.fitting.forms import FIRST, explore_forms, first_entries, splits_of
 from rgpcm_jax.fitting.grid import key_of
 from rgpcm_jax.inference.consensus import vote
@@ -19,12 +20,18 @@ from rgpcm_jax.inference.one_cluster import split_p_value
 from rgpcm_jax.options.checks import FAMILIES, check_components
 from rgpcm_jax.options.signature import takes_options
 from rgpcm_jax.options.table import DEFAULTS, Options
+from rgpcm_jax.problem.redraw import stand_in
 from rgpcm_jax.problem.sample import some_rows
+from rgpcm_jax.problem.ties import Ties
 from rgpcm_jax.results.discovery import Discovery
-from rgpcm_jax.search.candidate import leading
+from rgpcm_jax.search.candidate import Candidate, leading
+from rgpcm_jax.search.moves import Search
 from rgpcm_jax.search.race import open_search
 
-OFFERED = ("sample_weight", "known_labels", "missing", "seed", "dtype", "devices", "progress")
+OFFERED = (
+    *("sample_weight", "survey_weight", "kinds", "known_labels", "missing"),
+    *("seed", "dtype", "devices", "progress"),
+)
 # A Bayes factor of 20,000 for several clusters needs no simulation, nor one of 150 against them.
 # The first is higher because the search has had many tries at it.
 CLEAR_GAIN, CLEAR_LOSS = 20.0, 10.0
@@ -32,7 +39,7 @@ CLEAR_GAIN, CLEAR_LOSS = 20.0, 10.0
 LEVEL, OVERRULING_LEVEL = 0.05, 0.01
 
 
-@takes_options(without=tuple(name for name in DEFAULTS if name not in OFFERED))
+@takes_options(without=tuple(name for name in DEFAULTS if name not in OFFERED), kinds="auto")
 def discover(
     x: ArrayLike, n_components: int | Iterable[int] = range(1, 10), *, options: Options
 ) -> Discovery:
@@ -60,28 +67,47 @@ def discover(
     options = replace(options, scale=True, family=FAMILIES, transform=(None, "power"))
     problem, grid = prepare(x, RGPCM, check_components(n_components), options)
     problem = replace(problem, rough=True)
-    entries = first_entries(problem, grid.possible(problem))
+    smooth = replace(stand_in(problem), rough=True) if problem.ties else problem
+    entries = first_entries(smooth, grid.possible(problem))
     with open_search(entries, course=FIRST) as search:
         found = explore_forms(search, entries)
-        singles = leading([c for c in found if c.g == 1], "bic")[:1]
-        several = [c for c in found if c.g > 1 and c.leaders]
-        split = vote(several, some_rows(problem.data)) if several else None
-        for chosen in [*singles, *([split] if split else [])]:
-            search.finish([chosen])
-    results, p_value = gather_results(problem, grid, found), None
-    if split is not None and not split.leaders:  # it lost a cluster in its last iterations
-        split = next(iter(leading(several, "icl")), None)
-    best = split or singles[0]
-    if singles and split:
-        gain = {c: singles[0].score(c) - min(s.score(c) for s in several) for c in ("icl", "bic")}
-        if gain["icl"] < CLEAR_GAIN:
-            level = LEVEL if gain["bic"] > 0 else OVERRULING_LEVEL
-            if gain["bic"] > -CLEAR_LOSS:
-                rule = partial(bounds_of_sets, AutoBounds(singles[0].problem))
-                p_value = split_p_value(singles[0], partial(splits_of, singles[0]), rule, level)
-            best = (
-                split if (gain["bic"] > 0 if p_value is None else p_value <= level) else singles[0]
-            )
+        single, split = _finalists(search, found)
+        best, p_value = split or single, None
+        if single and split:
+            clustered, p_value = _one_or_several(single, found, problem.units.ties)
+            best = split if clustered else single
+        if problem.ties and best:
+            found = on_tied_rows(search, problem, smooth.units, best, [single, split], found)
+    results = gather_results(problem, grid, found)
+    assert best is not None  # or there would be no results
     discovery = Discovery(results, key_of(best), key_of(split) if split else None, p_value)
     cautions.about_winner(discovery, found)
     return discovery
+
+
+def _finalists(search: Search, found: list[Candidate]) -> tuple[Candidate | None, Candidate | None]:
+    """The best single cluster and the best split, converged."""
+    single = next(iter(leading([c for c in found if c.g == 1], "bic")), None)
+    several = [c for c in found if c.g > 1 and c.leaders]
+    split = vote(several, some_rows(several[0].problem.data)) if several else None
+    for chosen in filter(None, [single, split]):
+        search.finish([chosen])
+    if split is not None and not split.leaders:  # it lost a cluster in its last iterations
+        split = next(iter(leading(several, "icl")), None)
+    return single, split
+
+
+def _one_or_several(
+    single: Candidate, found: list[Candidate], ties: Ties | None
+) -> tuple[bool, float | None]:
+    """Whether there are several clusters, and the p-value if the call was close."""
+    gain = {
+        name: single.score(name) - min(c.score(name) for c in found if c.g > 1)
+        for name in ("icl", "bic")
+    }
+    if gain["icl"] >= CLEAR_GAIN or gain["bic"] <= -CLEAR_LOSS:
+        return gain["icl"] >= CLEAR_GAIN, None
+    level = LEVEL if gain["bic"] > 0 else OVERRULING_LEVEL
+    rule = partial(bounds_of_sets, AutoBounds(single.problem))
+    p_value = split_p_value(single, partial(splits_of, single), rule, level, ties)
+    return (gain["bic"] > 0 if p_value is None else p_value <= level), p_value

@@ -69,7 +69,9 @@ def likelihood_ratio_test(
     problem, grid = prepare(x, [model], tested, options, "model")
     if obstacle := problem.obstacle(tested[-1] + 1):
         raise ValueError(f"G={tested[-1]} cannot be tested against one more. {obstacle}")
-    nulls = gather_results(problem, grid, find_fits(problem, grid)).values()
+    # Each is fitted alone, so that its test does not depend on which others are made.
+    fitted = [c for g in tested for c in find_fits(problem, grid._replace(components=[g]))]
+    nulls = gather_results(problem, grid, fitted).values()
     rows = []
     with Search(problem, Workload((*tested, tested[-1] + 1), 1, STARTS * n_samples)) as search:
         watch = search.progress.stage("Fitting simulated samples", len(tested) * n_samples)
@@ -101,7 +103,10 @@ def simulate_statistics(
     data, options, units = problem.data, problem.options, problem.units
     if not isinstance(null, Fit):
         return np.full(1 + n_samples, np.nan)
-    rng, n = np.random.default_rng([options.seed, g]), round(data.total_weight)
+    rng, surveyed = np.random.default_rng([options.seed, g]), options.survey_weight is not None
+    counted = np.flatnonzero(data.frequencies())
+    weights = data.frequencies(counted) if surveyed else np.ones(round(data.total_weight))
+    n = len(weights)
     rule, n_starts = AutoBounds(problem), options.n_starts or STARTS
     stacked = samples.can_stack(options) and rule.rank == data.p and n <= STACKED_ROWS
     (spec,) = specify(problem, [(grid.models[0], options.family[0])])
@@ -111,7 +116,7 @@ def simulate_statistics(
 
     def draw(number: int) -> np.ndarray:
         if number == 0:
-            return np.asarray(data.x, float)
+            return np.asarray(data.x[counted], float)
         x = null._mixture.draw(n, rng)[0]
         if gaps is not None:  # as many are missing, in the same patterns
             x[gaps[rng.choice(data.n, n, p=data.frequencies() / data.total_weight)]] = np.nan
@@ -119,17 +124,20 @@ def simulate_statistics(
 
     def together(numbers: range) -> np.ndarray:
         sets = units.working_points(units.to_fitted(np.array([draw(k) for k in numbers])))
-        stack = samples.Stack(problem, sets, size, partial(bounds_of_sets, rule), rng)
+        stack = samples.Stack(problem, sets, weights, size, partial(bounds_of_sets, rule), rng)
         slack = STATISTIC_SLACK if options.tol is None else 0.0
         fewer, more = stack.best_logliks(search, [(spec, g), (spec, g + 1)], n_starts, slack)
         with np.errstate(invalid="ignore"):
             return more - fewer
 
     def alone(numbers: range) -> np.ndarray:
-        weights = data.weights if numbers[0] == 0 else None
-        same = replace(options, n_starts=n_starts, sample_weight=weights, progress=False)
+        same = replace(options, n_starts=n_starts, sample_weight=None, progress=False)
+        if surveyed:
+            same = replace(same, survey_weight=weights)
+        elif numbers[0] == 0 and data.weights is not None:
+            same = replace(same, sample_weight=data.weights[counted])
         try:
-            own = pose(Matrix(draw(numbers[0]), None), same)
+            own = pose(Matrix(draw(numbers[0]), None), same, None if units.ties is None else units)
             if options.bounds == "auto" and options.transform == (None,):  # one floor for both
                 pairs = np.array(list(AutoBounds(own).pairs([g, g + 1]).values()))
                 pairs = own.units.fitted_variances(pairs)

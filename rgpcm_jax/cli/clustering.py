@@ -137,6 +137,7 @@ def _report(task: Task, data: Dataset, selection: rg.Selection, sections: list[S
         "bounds": [bound if np.isfinite(bound) else None for bound in fit.bounds],
         "n_rows": len(data.x),
         "columns": list(data.x),
+        "kinds": fit.kinds,
         "clusters": _records(fit.clusters.reset_index()),
         "labels": labels.tolist(),
     }

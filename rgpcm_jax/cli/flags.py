@@ -86,6 +86,17 @@ class Columns:
     columns: Annotated[str | None, naming("Use only these, as a,b,c.", metavar="LIST")] = None
     drop: Annotated[str | None, naming("Leave these out, as a,b,c.", metavar="LIST")] = None
     weights: Annotated[str | None, naming("A column of row frequencies.", metavar="NAME")] = None
+    survey_weight: Annotated[
+        str | None, naming("A column of sampling weights, of any scale.", metavar="NAME")
+    ] = None
+    kinds: Annotated[
+        str | None,
+        naming(
+            "What values stand for: auto, continuous, ordinal or censored, or as "
+            "q1=ordinal,dose=censored. discover takes auto unless told.",
+            metavar="LIST",
+        ),
+    ] = None
     missing: Annotated[bool, naming("Fit through missing cells.", "--missing")] = False
 
 

@@ -22,15 +22,9 @@ PLOT_SUFFIXES = (".png", ".svg", ".pdf", ".jpg", ".jpeg")
 
 class Dataset(NamedTuple):
     x: pd.DataFrame
-    weights: np.ndarray | None
     truth: pd.Series | None
-    known: np.ndarray | None
     classes: list  # the known classes, in the order of their components
-    missing: str
-
-    @property
-    def options(self) -> dict[str, object]:
-        return {"sample_weight": self.weights, "known_labels": self.known, "missing": self.missing}
+    options: dict[str, object]  # those that come from the table
 
 
 def open_table(
@@ -62,22 +56,21 @@ def open_table(
 
 
 def load_dataset(table: Table, chosen: Columns, labelled: Classes | None = None) -> Dataset:
-    named = vars(labelled or Classes()) | {"weights": chosen.weights}
+    named = vars(labelled or Classes())
+    named = named | {"weights": chosen.weights, "survey-weight": chosen.survey_weight}
     roles = {role: table.require(name, f"--{role}") for role, name in named.items() if name}
     wanted = _listed(table, chosen.columns, "--columns")
     dropped = _listed(table, chosen.drop, "--drop")
     remedy = None if chosen.missing else "Fill it, or pass --missing to fit through gaps."
     x = columns.features(table, wanted, {*roles.values(), *dropped}, remedy)
-    weights = truth = known = None
+    options: dict[str, object] = {"missing": "em" if chosen.missing else "error"}
+    truth = None
     classes: list = []
-    if "weights" in roles:
-        weights = columns.numbers(table, roles["weights"], "Give every row a weight.")
-        if weights.min() < 0:
-            place = table.place(int(weights.argmin()), roles["weights"])
-            raise ValueError(
-                f"{table.source}: the weight in {place} is negative. Weights are frequencies, 0 or "
-                "more."
-            )
+    for role, option in (("weights", "sample_weight"), ("survey-weight", "survey_weight")):
+        if role in roles:
+            options[option] = _weights(table, roles[role])
+    if chosen.kinds:
+        options["kinds"] = _kinds(table, chosen.kinds)
     if "truth" in roles:
         truth = columns.classes(table, roles["truth"])
     if "known" in roles:
@@ -92,9 +85,28 @@ def load_dataset(table: Table, chosen: Columns, labelled: Classes | None = None)
                 + "."
             )
         codes = {name: k for k, name in enumerate(classes)}
-        known = np.array([codes.get(cell, -1) for cell in cells])
+        options["known_labels"] = np.array([codes.get(cell, -1) for cell in cells])
     show_notes(table.notes)
-    return Dataset(x, weights, truth, known, classes, "em" if chosen.missing else "error")
+    return Dataset(x, truth, classes, options)
+
+
+def _weights(table: Table, name: str) -> np.ndarray:
+    weights = columns.numbers(table, name, "Give every row a weight.")
+    if weights.min() < 0:
+        place = table.place(int(weights.argmin()), name)
+        raise ValueError(
+            f"{table.source}: the weight in {place} is negative. Weights are 0 or more."
+        )
+    return weights
+
+
+def _kinds(table: Table, text: str) -> str | dict[str, str]:
+    if "=" not in text:
+        return text.strip()
+    pairs = [part.rpartition("=") for part in text.split(",")]
+    if not all(name for name, _, _ in pairs):
+        raise ValueError(f"--kinds must look like auto or q1=ordinal,dose=censored, not {text!r}.")
+    return {table.require(name, "--kinds"): kind.strip() for name, _, kind in pairs}
 
 
 def show_notes(notes: list[str]) -> None:

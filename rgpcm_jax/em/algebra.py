@@ -28,3 +28,24 @@ def least_variance(array: Array) -> float:
 def choose(condition: Bool[Array, ""], if_true: Tree, if_false: Tree) -> Tree:
     """`jnp.where` over whole trees."""
     return jax.tree.map(partial(jnp.where, condition), if_true, if_false)
+
+
+def apart(function: Callable[..., Tree], always: Bool[Array, ""], *arguments: object) -> Tree:
+    """`function(*arguments)`, in a branch that is `always` taken, though XLA cannot know that.
+
+    It would otherwise work the result out again for each entry of a larger array that uses it.
+    """
+    traced = jax.jit(function)
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(traced, *arguments))
+    return lax.cond(always, traced, lambda *_: blank, *arguments)
+
+
+@jax.custom_batching.custom_vmap
+def greatest_of_runs(count: Array) -> Array:
+    """Under `vmap`, one count for the whole batch. A loop over it then needs no masks."""
+    return count
+
+
+@greatest_of_runs.def_vmap
+def _greatest(size: int, mapped: list[bool], count: Array) -> tuple[Array, bool]:
+    return greatest_of_runs(count.max(0) if mapped[0] else count), False

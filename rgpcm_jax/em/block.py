@@ -42,6 +42,7 @@ class Cost(NamedTuple):
     shared_seconds: float = 0.0  # for all its components together
     row_bytes: int = 32
     bytes: int = 1024  # of its state, with the copies that the host makes
+    serial: int = 0  # 1 if it takes the components one by one, and gains nothing from a batch
 
 
 class Arrangement(NamedTuple):
@@ -109,6 +110,10 @@ class Block(ABC, Generic[P, S]):
     def scorer(self, params: P, work: Work, dtype: np.dtype) -> tuple[Arrangement, P]:
         """How to score rows, however wild, under one run's parameters."""
         return self.arrange(work), params
+
+    def strays(self, params: P, counts: np.ndarray) -> np.ndarray:
+        """(runs, G): which components only gather the other components' outliers."""
+        return np.zeros(counts.shape, bool)
 
     def spreads(self, params: P) -> np.ndarray | None:
         """(runs, G, k): the variances that the bounds apply to, if there are any."""

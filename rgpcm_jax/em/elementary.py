@@ -20,7 +20,7 @@ def exp_nonpositive(x: Array) -> Array:
     k = lax.round(x * (1 / log(2)), lax.RoundingMethod.TO_NEAREST_EVEN)
     # Adding 2⁵² leaves a whole number in the last bits, from where it shifts into the exponent.
     power = _number(_bits(k + (2.0**MANTISSA_BITS + BIAS)) << MANTISSA_BITS)
-    return power * _polynomial([1 / factorial(j) for j in range(13)], x - k * log(2))
+    return power * polynomial([1 / factorial(j) for j in range(13)], x - k * log(2))
 
 
 def log_from_one(x: Array) -> Array:
@@ -30,10 +30,10 @@ def log_from_one(x: Array) -> Array:
     k = (_bits(x * sqrt(2)) >> MANTISSA_BITS) - BIAS
     m = x * _number((BIAS - k) << MANTISSA_BITS)
     s = (m - 1) / (m + 1)
-    return k.astype(x.dtype) * log(2) + s * _polynomial([2 / j for j in range(1, 21, 2)], s * s)
+    return k.astype(x.dtype) * log(2) + s * polynomial([2 / j for j in range(1, 21, 2)], s * s)
 
 
-def _polynomial(coefficients: list[float], x: Array) -> Array:
+def polynomial(coefficients: list[float], x: Array) -> Array:
     total = coefficients[-1] * x
     for coefficient in coefficients[-2:0:-1]:
         total = (total + coefficient) * x

@@ -101,7 +101,7 @@ def make_plan(
     )
     arrangements = tuple(block.arrange(work) for block in spec.blocks)
     widths = _widths(total_cost(arrangements), work.rows, workload)
-    if accelerated:
+    if accelerated or total_cost(arrangements).serial:
         widths = [max(workload.components)]
     if capacity is None and workload.n_cells == 1:  # on so many rows, no padding is cheap
         widths = [g]
@@ -125,6 +125,8 @@ def batch_width(
     """How many runs iterate together."""
     accelerated = hardware.is_accelerator(devices)
     sharers = 1 if plan.axis or plan.capacity is None else len(devices)
+    if cost.serial and not accelerated:
+        return sharers
     if plan.views:
         return sharers * standard.batch_width(plan.g, cost)
     room = device_bytes(devices) if accelerated else None

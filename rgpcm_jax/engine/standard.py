@@ -22,6 +22,7 @@ def serves(data: Data) -> bool:
 
 def components(g: int, n: int, cost: Cost, thorough: bool) -> int:
     """How many a run is padded to."""
+    thorough = thorough and not cost.serial
     if g <= FEW_COMPONENTS and thorough and n * cost.row_seconds >= COSTLY_SECONDS:
         return FEW_COMPONENTS
     return COMPONENTS if g <= COMPONENTS else 4 * -(-g // 4)

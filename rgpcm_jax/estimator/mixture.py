@@ -78,6 +78,7 @@ class ConstrainedGaussianMixture(DensityMixin, BaseEstimator):
         step_size: Callable | None = DEFAULTS["step_size"],
         noise: bool = DEFAULTS["noise"],
         missing: str = DEFAULTS["missing"],
+        kinds: object = DEFAULTS["kinds"],
         random_state: object = None,
     ) -> None:
         self.n_components, self.model, self.covariance_type = n_components, model, covariance_type
@@ -90,7 +91,8 @@ class ConstrainedGaussianMixture(DensityMixin, BaseEstimator):
         self.dtype, self.devices, self.progress = dtype, devices, progress
         self.verbose, self.verbose_interval = verbose, verbose_interval
         self.batch_size, self.step_size = batch_size, step_size
-        self.noise, self.missing, self.random_state = noise, missing, random_state
+        self.noise, self.missing, self.kinds = noise, missing, kinds
+        self.random_state = random_state
 
     @property
     def transform(self) -> object:
@@ -113,6 +115,7 @@ class ConstrainedGaussianMixture(DensityMixin, BaseEstimator):
         y: object = None,
         sample_weight: ArrayLike | None = None,
         known_labels: ArrayLike | None = None,
+        survey_weight: ArrayLike | None = None,
     ) -> Self:
         """Fit the mixture. `y` is ignored: give partly known classes as `known_labels`."""
         earlier = self._current() if self.warm_start and hasattr(self, "means_") else None
@@ -120,6 +123,7 @@ class ConstrainedGaussianMixture(DensityMixin, BaseEstimator):
         options = {name: value for name, value in self.get_params().items() if name in DEFAULTS}
         options |= {"n_starts": self.n_init, "seed": self._seed()}
         options |= {"sample_weight": sample_weight, "known_labels": known_labels}
+        options["survey_weight"] = survey_weight
         options["init"] = earlier or self._start(values.shape[1])
         g = (
             self.n_components
@@ -136,11 +140,9 @@ class ConstrainedGaussianMixture(DensityMixin, BaseEstimator):
         self._form = self._layout(), self.scale
         self._as_fitted = attributes_of(fit, *self._form)
         self.__dict__.update({name: array.copy() for name, array in self._as_fitted.items()})
-        weights = (
-            np.ones(len(values)) if sample_weight is None else np.asarray(sample_weight, float)
-        )
-        seen = weights @ ~np.isnan(values) if self.missing == "em" else weights.sum()
-        shift = -(seen * np.log(fit.scale)).sum()
+        weights = fit._rows("fit").weights
+        weights = np.ones(len(values)) if weights is None else weights
+        shift = weights @ fit._record.units.log_jacobian(values, self.missing == "em")
         if fit.powers is not None:
             shift = weights @ fit.score_samples(values) - fit.loglik if self.scale else 0.0
         self.lower_bounds_ = ((fit.loglik_trace + shift) / weights.sum()).tolist()

@@ -22,7 +22,11 @@ def fit_all(search: Search, candidates: list[Candidate], course: Course = FULL) 
     if search.options.bounds == "cv":
         cross_validate(search, candidates)
     settle(search, candidates, course)
-    if search.options.bounds != "auto" or "covariances" in search.options.fixed:
+    if (
+        search.options.bounds != "auto"
+        or "covariances" in search.options.fixed
+        or candidates[0].problem.ties
+    ):
         return candidates
     return open_floors(search, candidates, course)
 

@@ -7,6 +7,9 @@ import numpy as np
 from rgpcm_jax.engine.plans import Workload
 from rgpcm_jax.inference.resampling import wave_size
 from rgpcm_jax.inference.samples import FEW_SETS, BoundsRule, Entrant, Stack
+from rgpcm_jax.problem.per_row import effective
+from rgpcm_jax.problem.redraw import redrawn
+from rgpcm_jax.problem.ties import Ties
 from rgpcm_jax.search.candidate import Candidate
 from rgpcm_jax.search.moves import Search
 
@@ -19,35 +22,51 @@ GAIN_SLACK = 0.1
 
 
 def split_p_value(
-    single: Candidate, rivals: Callable[[int, int], list[Entrant]], rule: BoundsRule, level: float
+    single: Candidate,
+    rivals: Callable[[int, int], list[Entrant]],
+    rule: BoundsRule,
+    level: float,
+    ties: Ties | None,
 ) -> float | None:
     """How often one cluster like `single` gains as much BIC from a split as the rows do.
 
     `rivals` gives what to fit to n rows of p columns, whole and split. The test sees the columns
     after their transform, and at most `MOST_ROWS` whole rows. It gives None if there are too few.
+    If the rows were redrawn from `ties`, each simulated set is tied and redrawn too.
     """
     problem, (fitted,) = single.problem, single.best.fitted(0)
     sample, varies = problem.sample, problem.sample.sd > 0
     whole = ~np.isnan(sample.values).any(1)
     weights, rng = sample.weights[whole], np.random.default_rng(problem.options.seed)
-    n = min(MOST_ROWS, round(weights.sum()))
+    surveyed = problem.options.survey_weight is not None
+    frequencies = np.ones(len(weights)) if surveyed else weights
+    n = min(MOST_ROWS, round(frequencies.sum()))
     if min(n, whole.sum()) < FEWEST_ROWS or problem.data.known is not None:
         return None
-    places = (np.arange(n) + 0.5) * weights.sum() / n  # each row as often as its frequency says
-    observed = sample.values[whole][np.searchsorted(weights.cumsum(), places)]
+    places = (np.arange(n) + 0.5) * frequencies.sum() / n  # each row as often as it occurs
+    rows = np.searchsorted(frequencies.cumsum(), places)
+    observed, weights = sample.values[whole][rows], effective((weights / frequencies)[rows])
+
+    def draw() -> np.ndarray:
+        x, units = fitted.draw(np.zeros(n, int), rng), problem.units
+        if not ties:
+            return x
+        x = redrawn(
+            ties.recorded(units.to_original(units.fitted_points(x)), rng), ties, weights, rng
+        )
+        return units.working_points(units.to_fitted(x))
+
     varies &= np.ptp(observed, axis=0) > 0
     entrants = rivals(n, int(varies.sum()))
-    costs = np.log(n) * np.array([[spec.n_parameters(g)] for spec, g in entrants])
+    costs = np.log(weights.sum()) * np.array([[spec.n_parameters(g)] for spec, g in entrants])
     split, most = np.array([g > 1 for _, g in entrants]), max(g for _, g in entrants)
     size = min(FEW_SETS, wave_size(4 * observed.size, entrants * STARTS, problem.data))
     gains = np.empty(0)
     with Search(problem, Workload((most,), len(entrants), STARTS)) as search:
         for first in range(0, 1 + N_SAMPLES, size):
             numbers = range(first, min(first + size, 1 + N_SAMPLES))
-            sets = np.array(
-                [fitted.draw(np.zeros(n, int), rng) if k else observed for k in numbers]
-            )
-            stack = Stack(problem, sets[..., varies], size, rule, rng)
+            sets = np.array([draw() if k else observed for k in numbers])
+            stack = Stack(problem, sets[..., varies], weights, size, rule, rng)
             bic = costs - 2 * stack.best_logliks(
                 search, entrants, STARTS, GAIN_SLACK, single.least_rows
             )

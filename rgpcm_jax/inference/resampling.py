@@ -57,9 +57,9 @@ def refit(
     seed: int,
 ) -> Refits:
     """Refit a mixture to resamples of the rows `x` that it was fitted on, with any powers held."""
-    scale, devices = options.scale or units.power is not None, named_devices(options.devices)
-    options = replace(options, scale=scale, devices=devices, batch_size=None)
-    problem = pose(Matrix(units.transformed(x), None), options)
+    options = replace(options, devices=named_devices(options.devices), batch_size=None)
+    # The blocks have their own ties.
+    problem = pose(Matrix(units.transformed(x), None), options, replace(units, ties=None))
     (weights, noise_weight, blocks), data, units = fit, problem.data, problem.units
     g = len(weights)
     rng, device = np.random.default_rng(seed), local_device(options.devices)
@@ -105,12 +105,16 @@ def refit(
     labels = labels_of(spec, launch(data, 1).state.params, data, device)[0]
     size, parts = min(wave_size(data.n, [(spec, g)], data), round_up(n_samples, 0)), []
     each = standard.VIEWS if n_samples < MANY_MIXTURES and standard.serves(data) else size
-    draws = max(2, round(total))  # a row of weight 3 is three rows, each drawn or not
+    # A row of frequency 3 is three rows, each drawn or not. A survey's row keeps its weight.
+    sampled = frequencies if options.survey_weight is None else np.sign(frequencies)
+    draws = max(2, round(sampled.sum()))
+    worth = frequencies / np.where(sampled > 0, sampled, 1)
     with Search(problem, Workload((g,), 1, 2 * n_samples)) as search:
         watch = search.progress.stage("Refitting resamples", n_samples)
         for first in range(0, n_samples, size):
             count = min(size, n_samples - first)
-            drawn = rng.multinomial(draws, frequencies / total, count) * (total / draws)
+            drawn = rng.multinomial(draws, sampled / sampled.sum(), count) * worth
+            drawn *= total / drawn.sum(1, keepdims=True)
             groups = (drawn[k : k + each] for k in range(0, count, each))
             views = ((Views(np.resize(group, (each, data.n))), len(group)) for group in groups)
             sets = [launch(replace(data, views=own), k) for own, k in views]

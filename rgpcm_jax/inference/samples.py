@@ -45,18 +45,29 @@ def can_stack(options: Options) -> bool:
 
 
 class Stack:
-    """Data sets (sets, n, p) in the problem's working units. A wave has `room` for so many."""
+    """Data sets (sets, n, p) in the problem's working units. A wave has `room` for so many.
+
+    Under survey weights, row i of every set has the same one of `weights`.
+    """
 
     def __init__(
-        self, problem: Problem, x: np.ndarray, room: int, rule: BoundsRule, rng: np.random.Generator
+        self,
+        problem: Problem,
+        x: np.ndarray,
+        weights: np.ndarray,
+        room: int,
+        rule: BoundsRule,
+        rng: np.random.Generator,
     ) -> None:
         self.options, self.rule, self.rng, (_, n, p) = problem.options, rule, rng, x.shape
-        centred = x - x.mean(1, keepdims=True)
-        self.standardised = centred / x.std(1, ddof=1, keepdims=True)
+        centred, sd = x - x.mean(1, keepdims=True), x.std(1, ddof=1, keepdims=True)
+        self.standardised, self.weights = centred / np.where(sd > 0, sd, 1), weights
         self.whitened = np.linalg.qr(self.standardised)[0] * np.sqrt(n)
-        self.values = self.standardised if self.options.scale else centred
-        views = Views(np.ones((room, n)), np.resize(self.values, (room, n, p)))
-        self.data = Data(self.values[0], np.zeros(p), np.ones(p), self.options.dtype, views=views)
+        # A tied value must stay where its interval is.
+        self.values = x if problem.ties else self.standardised if self.options.scale else centred
+        views = Views(np.tile(weights, (room, 1)), np.resize(self.values, (room, n, p)))
+        rows = self.values[0], np.zeros(p), np.ones(p), self.options.dtype
+        self.data = Data(*rows, weights, views=views)
 
     def best_logliks(
         self,
@@ -104,10 +115,10 @@ class Stack:
             return np.zeros((1, count, n), int)
         recipes = (RECIPES[i % len(RECIPES)] for i in range(n_starts))
         draws = ((partitions.KINDS[kind], getattr(self, scaling)) for kind, scaling, _ in recipes)
-        return np.array([draw(x, np.ones(n), g, self.rng) for draw, x in draws])
+        return np.array([draw(x, self.weights, g, self.rng) for draw, x in draws])
 
     def _runs(self, spec: Specification, g: int, labels: np.ndarray, bounds: np.ndarray) -> Runs:
-        pieces = [[(self.values, one_hot(start, g).astype(float))] for start in labels]
+        pieces = [[(self.values, one_hot(start, g) * self.weights)] for start in labels]
         found = join(
             [tuple(block.first_statistics(each) for block in spec.blocks) for each in pieces]
         )

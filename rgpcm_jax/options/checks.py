@@ -1,6 +1,6 @@
 """Check the options that need no data. Each has a function of its own name."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from functools import partial
 from numbers import Integral
 
@@ -14,6 +14,7 @@ from rgpcm_jax.options.criteria import CRITERIA
 from rgpcm_jax.options.table import DEFAULTS, Options
 
 FAMILIES = ("gaussian", "t")
+KINDS = ("continuous", "ordinal", "censored", "auto")
 PARTS = ("weights", "means", "covariances")
 # The cap on sweeps that `inner_iter="converge"` stands for.
 CONVERGE = 1000
@@ -68,7 +69,17 @@ scale, noise = partial(_flag, name="scale"), partial(_flag, name="noise")
 progress = _optional(_flag, "progress")
 n_starts, batch_size = _optional(whole_number, "n_starts"), _optional(whole_number, "batch_size")
 seed = partial(whole_number, name="seed", least=0)
-init = sample_weight = known_labels = _needs_data
+init = sample_weight = survey_weight = known_labels = _needs_data
+
+
+def kinds(value: object) -> str | dict | None:
+    if isinstance(value, Mapping):
+        return {key: choice(kind, f"kinds[{key!r}]", KINDS) for key, kind in value.items()}
+    if value is not None and not isinstance(value, str):
+        raise TypeError(
+            f"kinds must be one kind, or a mapping such as {{'age': 'ordinal'}}, not {value!r}."
+        )
+    return None if value is None else choice(value, "kinds", KINDS)
 
 
 def inner_iter(value: object) -> int | None:
@@ -205,6 +216,10 @@ def step_size(value: object) -> Callable | None:
 
 def _together(options: Options) -> None:
     """Refuse options that do not go with each other."""
+    if options.sample_weight is not None and options.survey_weight is not None:
+        raise ValueError(
+            "Give sample_weight or survey_weight, not both. Repeat the rows that have frequencies."
+        )
     if options.step_size is not None and options.batch_size is None:
         raise ValueError("step_size applies only to minibatches. Give batch_size too.")
     if isinstance(options.bounds, Ratio) and options.scheduled:

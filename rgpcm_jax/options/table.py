@@ -81,6 +81,17 @@ class Options:
     )
     step_size: Callable | None = _option(None, "An optax schedule for the minibatch steps.")
     sample_weight: object = _option(None, "Row frequencies: a weight of 2 equals the row twice.")
+    survey_weight: object = _option(
+        None,
+        "Sampling weights, of any scale. Criteria, intervals and tests then reflect the rows that "
+        "were sampled.",
+    )
+    kinds: "str | dict[str | int, str] | None" = _option(
+        None,
+        'What values stand for: "continuous", "ordinal" for ratings and counts, "censored" for a '
+        'floor or ceiling, or "auto" to read that from them. One for all columns, or a mapping '
+        "from some names or positions.",
+    )
     known_labels: object = _option(None, "Each row's component, or −1 where it is unknown.")
     noise: bool = _option(False, "Add a uniform component for outliers, which get the label −1.")
     missing: str = _option(

@@ -2,6 +2,10 @@
 
 import numpy as np
 
+from rgpcm_jax.engine.data import row_blocks
+from rgpcm_jax.options.table import Options
+from rgpcm_jax.problem.matrix import Matrix
+
 
 def per_row(values: object, name: str, n: int) -> np.ndarray:
     """An argument with one finite number for each row."""
@@ -19,19 +23,53 @@ def per_row(values: object, name: str, n: int) -> np.ndarray:
     return array
 
 
-def check_weights(sample_weight: object, n: int) -> np.ndarray:
-    weights = per_row(sample_weight, "sample_weight", n)
+def row_weights(options: Options, matrix: Matrix, n_gaps: int) -> np.ndarray | None:
+    """How many observations each row counts as. One with nothing in it counts as none."""
+    (n, p), surveyed = matrix.values.shape, options.survey_weight is not None
+    name, given = (
+        ("survey", options.survey_weight) if surveyed else ("sample", options.sample_weight)
+    )
+    weights = None if given is None else _check_weights(given, f"{name}_weight", n)
+    if n_gaps == p and not (empty := empty_rows(matrix, options)).all() and empty.any():
+        weights = np.where(empty, 0.0, 1.0 if weights is None else weights)
+    if weights is None:
+        return None
+    return effective(weights) if surveyed else _check_total(weights)
+
+
+def empty_rows(matrix: Matrix, options: Options) -> np.ndarray:
+    """Those with no value, and no known label."""
+    x, known = matrix.values, options.known_labels
+    empty = np.concatenate([np.isnan(x[rows]).all(1) for rows in row_blocks(*x.shape)])
+    return empty if known is None else empty & (per_row(known, "known_labels", len(x)) < 0)
+
+
+def _check_weights(given: object, name: str, n: int) -> np.ndarray:
+    weights = per_row(given, name, n)
     if weights.min() < 0:
-        raise ValueError(
-            f"sample_weight is negative at row {weights.argmin()}. Weights are frequencies, 0 or "
-            "more."
-        )
+        raise ValueError(f"{name} is negative at row {weights.argmin()}. Weights are 0 or more.")
     if not weights.any():
-        raise ValueError("sample_weight is zero for every row. Give some rows a positive weight.")
+        raise ValueError(f"{name} is zero for every row. Give some rows a positive weight.")
+    return weights
+
+
+def effective(weights: np.ndarray) -> np.ndarray:
+    """Scaled to sum to Kish's (Σw)² / Σw²: so many equal rows would give as precise a mean."""
+    weights = weights / weights.max()
+    weights *= weights.sum() / (weights @ weights)
+    if weights.sum() < 2:
+        raise ValueError(
+            f"survey_weight gives row {weights.argmax()} nearly all of the weight, so that there "
+            "is nothing to cluster. Correct or trim the weights."
+        )
+    return weights
+
+
+def _check_total(weights: np.ndarray) -> np.ndarray:
     if not 1 + 1e-6 < weights.sum() < 1e18:
         raise ValueError(
             f"sample_weight sums to {weights.sum():g}, but weights are frequencies, whose sum is "
-            "the number of observations. Rescale them to sum to that number."
+            "the number of observations. For sampling weights, use survey_weight."
         )
     return weights
 

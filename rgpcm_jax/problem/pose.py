@@ -9,11 +9,13 @@ from rgpcm_jax.engine import memory
 from rgpcm_jax.engine.data import Data, row_blocks
 from rgpcm_jax.options.table import Options
 from rgpcm_jax.problem.columns import Columns, summarise
+from rgpcm_jax.problem.kinds import read_kinds
 from rgpcm_jax.problem.matrix import Matrix, count_gaps
 from rgpcm_jax.problem.noise import Box, smallest_box
-from rgpcm_jax.problem.per_row import check_known, check_weights
+from rgpcm_jax.problem.per_row import check_known, row_weights
 from rgpcm_jax.problem.power import Power
 from rgpcm_jax.problem.sample import Sample, draw_sample
+from rgpcm_jax.problem.ties import Ties
 from rgpcm_jax.problem.units import Units
 
 
@@ -31,6 +33,12 @@ class Problem:
     @cached_property
     def sample(self) -> Sample:
         return draw_sample(self.data, self.columns.sd / self.data.unit)
+
+    @cached_property
+    def ties(self) -> Ties | None:
+        """In working units, if any value stands for an interval."""
+        ties = self.units.fitted_ties
+        return ties and ties.mapped(self.units.working_points)
 
     @property
     def variances(self) -> np.ndarray:
@@ -63,30 +71,62 @@ class Problem:
         return None
 
 
-def pose(matrix: Matrix, options: Options) -> Problem:
+def pose(matrix: Matrix, options: Options, like: Units | None = None) -> Problem:
+    """`like` has the fitted units and the ties, if those are settled already."""
     n = len(matrix.values)
     remedy = "Remove the row, or pass missing='em' to fit through gaps."
     n_gaps = count_gaps(matrix, options.missing == "em", remedy)
     if n == 1:
         raise ValueError("x has only 1 row (1 sample), and a covariance needs at least 2.")
-    weights = None if options.sample_weight is None else check_weights(options.sample_weight, n)
+    weights = row_weights(options, matrix, n_gaps)
     known = None if options.known_labels is None else check_known(options.known_labels, weights, n)
-    return _settle_units(matrix, options, weights, known, n_gaps, options.scale)
+    problem = _settle_units(matrix, options, weights, known, n_gaps, like or options.scale)
+    ties = like.ties if like else options.kinds and read_kinds(matrix, options.kinds, weights)
+    if ties and options.noise:
+        raise ValueError(
+            "noise=True spreads outliers over a box, and an ordinal or censored column has open "
+            "ends. Use family='t' for the outliers, or leave out kinds."
+        )
+    if not isinstance(ties, Ties):
+        return problem
+    units = replace(problem.units, ties=ties)
+    return _in_units(problem, units, problem, units)
 
 
 def transformed(raw: Problem, power: Power) -> Problem:
     """The problem for the transformed, standardised columns. Its likelihoods compare with raw's."""
-    data, jacobian = raw.data, 0.0
+    data = raw.data
+    new = _settle_units(_bent(raw, power), raw.options, data.weights, data.known, data.n_gaps, True)
+    units = replace(new.units, power=power, ties=raw.units.ties)
+    return replace(_in_units(new, units, raw, raw.units), rough=raw.rough)
+
+
+def with_rows_of(tied: Problem, smooth: Problem, reference: Units) -> Problem:
+    """The rows and ties of one problem in the units of another, so that runs can pass between."""
+    power, ties = smooth.units.power, tied.units.ties
+    matrix = tied.matrix if power is None else _bent(tied, power)
+    data = replace(tied.data, x=matrix.values, origin=smooth.data.origin, unit=smooth.data.unit)
+    new = replace(smooth, matrix=matrix, data=data, options=tied.options)
+    return _in_units(new, replace(smooth.units, ties=ties), tied, replace(reference, ties=ties))
+
+
+def _bent(raw: Problem, power: Power) -> Matrix:
+    data = raw.data
     memory.require(8 * data.n * data.p, "A transformed copy of x", "Leave out the transform.")
     values = np.empty((data.n, data.p))
     for rows in row_blocks(data.n, 8 * data.p):
         values[rows] = power.forward(data.x[rows])
-        jacobian += data.frequencies(rows) @ power.log_slopes(data.x[rows]).sum(1)
-    matrix = Matrix(values, raw.matrix.columns)
-    new = _settle_units(matrix, raw.options, data.weights, data.known, data.n_gaps, True)
-    jacobian += raw.columns.observed @ np.log(raw.units.scale / new.units.scale)
-    data = replace(new.data, offset=new.data.offset + float(jacobian))
-    return replace(new, data=data, units=replace(new.units, power=power), rough=raw.rough)
+    return Matrix(values, raw.matrix.columns)
+
+
+def _in_units(problem: Problem, units: Units, raw: Problem, reference: Units) -> Problem:
+    """With the offset that gives its likelihoods in the fitted units of `reference`."""
+    offset = 0.0
+    for rows in row_blocks(raw.data.n, 8 * raw.data.p):
+        x, weights = raw.data.x[rows], raw.data.frequencies(rows)
+        jacobian = units.log_jacobian(x, True) - reference.log_jacobian(x, True)
+        offset += weights @ (jacobian - units.exact(x).sum(1) * np.log(units.size))
+    return replace(problem, units=units, data=replace(problem.data, offset=float(offset)))
 
 
 def _settle_units(
@@ -95,12 +135,14 @@ def _settle_units(
     weights: np.ndarray | None,
     known: np.ndarray | None,
     n_gaps: int,
-    standardise: bool,
+    standardise: bool | Units,  # or the units to keep to
 ) -> Problem:
     columns, p = summarise(matrix, weights, n_gaps > 0), matrix.values.shape[1]
     varies = columns.sd > 0
     center = columns.mean if standardise else np.zeros(p)
     scale = np.where(varies, columns.sd, 1) if standardise else np.ones(p)
+    if isinstance(standardise, Units):
+        center, scale = standardise.center, standardise.scale
     spreads = np.log2(columns.sd[varies] / scale[varies]) if varies.any() else np.zeros(1)
     reach = 450 if options.dtype == np.float64 else 40  # of squares that stay in range
     if np.abs(spreads).max() > 450 or np.ptp(spreads) > min(reach, 300):

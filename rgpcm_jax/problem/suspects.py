@@ -2,6 +2,7 @@
 
 import re
 from collections import defaultdict
+from collections.abc import Container
 
 import numpy as np
 
@@ -19,7 +20,7 @@ _SIZES = [
     32768,
     65535,
 ]
-CODES = np.array([-1, -7, -8, -9, 9, *_SIZES, *(-size for size in _SIZES)], float)
+CODES = np.array([-1, -7, -8, -9, 0, 9, *_SIZES, *(-size for size in _SIZES)], float)
 FILL = 1e30  # from here up are the fill values of NetCDF and of map files
 
 CLASS_WORDS = {"label", "labels", "class", "cluster", "group", "target", "category", "species"}
@@ -45,7 +46,9 @@ KINDS = {
 }
 
 
-def suspicions(values: np.ndarray, columns: tuple[str, ...] | None) -> list[str]:
+def suspicions(
+    values: np.ndarray, columns: tuple[str, ...] | None, ordinal: Container[int] = ()
+) -> list[str]:
     """A warning for each kind of suspect code or column, from a bounded sample of `values`."""
     sample = np.asarray(_rows(values, SAMPLE_CELLS, 2000), float)
     found = defaultdict(list)
@@ -58,14 +61,16 @@ def suspicions(values: np.ndarray, columns: tuple[str, ...] | None) -> list[str]
                 found[_kind(sample[np.isfinite(sample[:, j]), j], words, whole[j])].append(j)
     messages = suspect_codes(values, columns)
     for kind, (one, several, effect) in KINDS.items():
-        if names := [_name(j, columns) for j in found[kind]]:
+        tied = kind in ("two", "few")
+        if names := [_name(j, columns) for j in found[kind] if not (tied and j in ordinal)]:
             subject = f"Column {names[0]} {one}"
             if len(names) > 1:
                 subject = f"Columns {_listed(names)} {several}"
             advice = "Unless it is a measurement, drop it"
             if len(names) > 1:
                 advice = "Unless they are measurements, drop them"
-            messages.append(f"{subject}{effect}. {advice} from x.")
+            remedy = " For ratings or counts, pass kinds='auto'." * tied
+            messages.append(f"{subject}{effect}. {advice} from x.{remedy}")
     return messages
 
 
@@ -107,6 +112,7 @@ def _is_code(values: np.ndarray) -> np.ndarray:
 def _codes_in(column: np.ndarray) -> list[tuple[str, int]]:
     distinct, counts = np.unique(column[np.isfinite(column)], return_counts=True)
     coded = _is_code(distinct)
+    coded[distinct == 0] &= distinct[~coded].min(initial=np.inf) >= 1 and (distinct % 1 != 0).any()
     rest = distinct[~coded]
     if len(rest) < 2 or counts[~coded].sum() < max(5, counts.sum() / 10):
         return []
@@ -114,7 +120,9 @@ def _codes_in(column: np.ndarray) -> list[tuple[str, int]]:
     for code, count in zip(distinct[coded], counts[coded].tolist(), strict=True):
         apart = max(low - code, code - high) / (high - low)
         if code == 9:  # on a scale of 1 to 5
-            suspect = count > 1 and low == 1 and high <= 5 and (rest % 1 == 0).all()
+            suspect = count > 1 and low >= 1 and high <= 5
+        elif code == 0:  # on the same, where it is not just the next step down
+            suspect = count > 1 and low >= 1 and high <= 7 and low > 3 * np.diff(rest).min()
         elif -10 < code < 0:  # in a column that is never negative, and does not just run on to it
             suspect = count > 1 and low >= 0 and (code < -1 or low > 0 or (rest % 1 != 0).any())
         elif code < 0 <= low:

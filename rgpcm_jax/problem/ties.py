@@ -1,8 +1,80 @@
 """Tied values, on which a density can peak without any cluster being there."""
 
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple, Self
+
 import numpy as np
 
 MANY_VALUES, MANY_ROWS = 10, 30
+
+
+class Levels(NamedTuple):
+    """The tied values of one column, rising."""
+
+    value: np.ndarray
+    start: np.ndarray  # any number from `start` to `stop` is read as the value,
+    stop: np.ndarray
+    lower: np.ndarray  # which stands for all from `lower` to `upper`
+    upper: np.ndarray
+    heaping: (
+        np.ndarray
+    )  # the share of that interval's cells that are moved onto it, if it is a heap
+
+    def find(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each number's level, and whether it has one."""
+        level = np.minimum(np.searchsorted(self.stop, x), len(self.stop) - 1)
+        return level, (self.start[level] <= x) & (x <= self.stop[level])
+
+
+@dataclass(frozen=True, eq=False)
+class Ties:
+    """Each column's kind, and the values that stand for intervals. It is false if none does."""
+
+    kinds: tuple[str, ...]
+    table: np.ndarray  # a row for each level: its column, and then the fields of `Levels`
+
+    def __bool__(self) -> bool:
+        return len(self.table) > 0
+
+    def __iter__(self) -> Iterator[tuple[int, Levels]]:
+        return ((j, Levels(*self.table[self.table[:, 0] == j, 1:].T)) for j in self.columns)
+
+    @cached_property
+    def columns(self) -> np.ndarray:
+        return np.unique(self.table[:, 0]).astype(int)
+
+    def intervals(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The ends for each cell of (…, p): open for a gap, and both 0 for an exact cell."""
+        upper = np.where(np.isnan(x), np.inf, np.zeros_like(x))
+        lower = -upper
+        for j, levels in self:
+            level, tied = levels.find(x[..., j])
+            np.copyto(lower[..., j], levels.lower[level], where=tied)
+            np.copyto(upper[..., j], levels.upper[level], where=tied)
+        return lower, upper
+
+    def recorded(self, x: np.ndarray, rng: np.random.Generator | None = None) -> np.ndarray:
+        """Smooth rows (n, p), tied as the real ones are. Heaps need `rng`."""
+        x = x.copy()
+        for j, levels in self:
+            column = x[:, j]
+            for k in np.flatnonzero(levels.heaping) if rng else ():
+                within = (levels.lower[k] < column) & (column <= levels.upper[k])
+                column[within & (rng.random(len(x)) < levels.heaping[k])] = levels.value[k]  # type: ignore[union-attr]
+            level, tied = levels.find(column)
+            np.copyto(column, levels.value[level], where=tied)
+        return x
+
+    def mapped(self, convert: Callable[[np.ndarray], np.ndarray]) -> Self:
+        """In other units. `convert` takes rows, and rises in each column."""
+        table, cell = self.table.copy(), (np.arange(len(self.table)), self.table[:, 0].astype(int))
+        for field in table.T[1:-1]:
+            rows, finite = np.zeros((len(table), len(self.kinds))), np.isfinite(field)
+            rows[cell] = np.where(finite, field, 0)
+            np.copyto(field, convert(rows)[cell], where=finite)
+        return replace(self, table=table)
 
 
 def many_rows(p: int) -> int:

@@ -13,6 +13,7 @@ import numpy as np
 from rgpcm_jax.em.block import Fitted
 from rgpcm_jax.engine.data import row_blocks
 from rgpcm_jax.problem.power import Power
+from rgpcm_jax.problem.ties import Ties
 
 F = TypeVar("F", bound=Fitted)
 V = TypeVar("V", float, np.ndarray)
@@ -27,6 +28,19 @@ class Units:
     power: Power | None = None
     zero: np.ndarray | float = 0.0
     size: float = 1.0
+    ties: Ties | None = None  # in the original units
+
+    @property
+    def kinds(self) -> tuple[str, ...]:
+        return ("continuous",) * len(self.center) if self.ties is None else self.ties.kinds
+
+    @property
+    def fitted_ties(self) -> Ties | None:
+        return self.ties.mapped(self.to_fitted) if self.ties else None
+
+    def exact(self, x: np.ndarray) -> np.ndarray:
+        """Which cells have a density. The others have a probability, which has no units."""
+        return np.equal(*self.ties.intervals(np.asarray(x, float))) if self.ties else ~np.isnan(x)
 
     def transformed(self, x: np.ndarray) -> np.ndarray:
         return x if self.power is None else self.power.forward(x)
@@ -44,10 +58,12 @@ class Units:
     def log_jacobian(self, x: np.ndarray, has_gaps: bool) -> np.ndarray:
         """What turns the log-density of each row, fitted, into that of the original."""
         logs = np.log(self.scale)
-        found = np.zeros(len(x)) - (~np.isnan(x) @ logs if has_gaps else logs.sum())
-        if self.power is not None:
-            for rows in row_blocks(*x.shape):
-                found[rows] += self.power.log_slopes(x[rows]).sum(1)
+        if not (has_gaps or self.power or self.ties):
+            return np.full(len(x), -logs.sum())
+        found = np.empty(len(x))
+        for rows in row_blocks(*x.shape):
+            slopes = 0 if self.power is None else self.power.log_slopes(x[rows])
+            found[rows] = np.where(self.exact(x[rows]), slopes - logs, 0).sum(1)
         return found
 
     def fitted_points(self, working: np.ndarray) -> np.ndarray:

@@ -17,23 +17,57 @@ def answer(record: Record) -> list[Part]:
     scaled = ", standardised" if (units.scale != 1).any() or units.center.any() else ""
     name = model.name if model.name == model.long_name else f"{model.name} ({model.long_name})"
     meaning = "covariances as given" if "covariances" in record.fixed else model.meaning
+    n = record.n_sampled or record.n_observations
     parts: list[Part] = [
-        f"{count(len(record.weights), 'cluster')}{noise} in {count(record.n_observations, 'row')} "
+        f"{count(len(record.weights), 'cluster')}{noise} in {count(n, 'row')} "
         f"of {count(len(units.center), 'column')}{scaled}.",
         f"Model {name}: {meaning}.",
     ]
+    if record.n_sampled:
+        parts.append(
+            f"With their survey weights, they tell as much as {record.n_observations:,.0f} rows."
+        )
+    parts += _kinds(record)
     if nu is not None:
         parts.append(f"The clusters are t, with {nu:.3g} degrees of freedom.")
     if units.power is not None:
         powers, changed = units.power.powers, np.flatnonzero(units.power.powers != 1)
-        listed = ", ".join(f"{names(record)[j]}^{powers[j]:z.2f}" for j in changed[:8])
-        listed += f" and {len(changed) - 8} more" if len(changed) > 8 else ""
+        listed = _listed([f"{names(record)[j]}^{powers[j]:z.2f}" for j in changed])
         parts.append(
             f"Powers (0 is the logarithm): {listed}." if listed else "No power was needed."
         )
     if record.fixed:
         parts.append(f"Held fixed: the {' and the '.join(record.fixed)}.")
     return parts + _clusters(record)
+
+
+def _kinds(record: Record) -> list[str]:
+    """What the columns were taken for, unless all are continuous."""
+    if (ties := record.units.ties) is None:
+        return []
+    found: dict[str, list[str]] = {"ordinal": [], "censored": [], "continuous": []}
+    tied = dict(ties)
+    for j, (name, kind) in enumerate(zip(names(record), ties.kinds, strict=True)):
+        if (levels := tied.get(j)) is not None:
+            heaps = levels.heaping > 0
+            shown = ", ".join(f"{v:g}" for v in levels.value[heaps if heaps.any() else ...][:3])
+            if heaps.any():
+                more = ", ..." * int(heaps.sum() > 3)
+                name += (
+                    f" (heaped at {shown}{more})" if heaps.sum() > 1 else f" ({shown} as no value)"
+                )
+            elif kind == "censored":
+                name += f" (at {shown})"
+        found[kind].append(name)
+    return [
+        " ".join(f"{kind.title()}: {_listed(own)}." for kind, own in found.items() if own),
+        "A tied value stands for an interval, so the means and spreads are those behind the ties.",
+    ]
+
+
+def _listed(items: list[str]) -> str:
+    more = len(items) - MAX_COLUMNS
+    return ", ".join(items[:MAX_COLUMNS]) + (f" and {more} more" if more > 0 else "")
 
 
 def cluster_table(tally: np.ndarray, g: int) -> pd.DataFrame:

@@ -4,6 +4,7 @@ import os
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
+from itertools import count
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -72,6 +73,11 @@ class Fit(Reported):
     def powers(self) -> np.ndarray | None:
         """(p,) under a transform: 1 leaves a column as it is, and 0 is its logarithm."""
         return None if (power := self._record.units.power) is None else power.powers
+
+    @property
+    def kinds(self) -> dict[str | int, str]:
+        """What each column was taken for, by its name or else its position."""
+        return dict(zip(self.columns or count(), self._record.units.kinds, strict=False))
 
     @property
     def classes(self) -> list | None:
@@ -157,13 +163,17 @@ class Fit(Reported):
         return np.concatenate([part.responsibilities for part in parts])
 
     def score_samples(self, x: ArrayLike) -> np.ndarray:
-        """Each row's log-density in the original units, over its observed cells."""
+        """Each row's log-density in the original units, over its observed cells.
+
+        An ordinal or censored cell gives the probability of its interval, and no density.
+        """
         return self._mixture.log_density(*self._check(x))
 
     def impute(self, x: ArrayLike) -> "np.ndarray | pd.DataFrame":
         """A copy of `x` with each gap filled by its conditional mean. A frame gives a frame.
 
-        Under a transform, that mean is taken of the transformed column.
+        Under a transform, that mean is taken of the transformed column. An ordinal or censored
+        column gets the value that the mean would be recorded as.
         """
         values, n_gaps = self._check(x, gaps=True)
         filled = self._mixture.fill(values, n_gaps)
@@ -267,7 +277,8 @@ class Fit(Reported):
         record, (x, weights, known, _, options) = self._record, self._rows("Resampling")
         if options is None:
             raise ValueError("This fit was pickled by an earlier release. Refit it with init=fit.")
-        options = replace(options, sample_weight=weights, known_labels=known)
+        weighing = {"survey_weight" if record.n_sampled else "sample_weight": weights}
+        options = replace(options, known_labels=known, **weighing)  # type: ignore[arg-type]
         fitted = record.weights, record.noise_weight, (for_refits(record.gaussian, options),)
         seed = options.seed if seed is None else seed
         return refit(x, record.units, options, fitted, record.bounds, n_samples, seed)
@@ -296,7 +307,9 @@ class Fit(Reported):
 
     def _weighted(self, member: str) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Blocks of the fitted rows' responsibilities, with their frequencies."""
-        weights = self._rows(member).weights
+        weights, sampled = self._rows(member).weights, self._record.n_sampled
+        if weights is not None and sampled:
+            weights = weights * (sampled / weights.sum())
         for part in self._score_training(member):
             z = part.responsibilities
             yield z, np.ones(len(z)) if weights is None else weights[part.rows]

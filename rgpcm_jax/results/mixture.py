@@ -45,7 +45,7 @@ class Mixture:
             expected, rows = np.hstack(part.expected), filled[part.rows]
             if self.record.box is not None:  # under the noise, a gap is uniform over the box
                 expected = expected + part.responsibilities[:, -1:] * self._corners.mean(0)
-            np.copyto(rows, self.units.to_original(expected), where=np.isnan(rows))
+            np.copyto(rows, self._recorded(expected), where=np.isnan(rows))
         return filled
 
     def draw(self, n: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
@@ -58,7 +58,11 @@ class Mixture:
             x[labels == g] = record.noise_frame[0] + rng.random(noise) @ record.noise_frame[1:]
         elif record.box is not None:
             x[labels == g] = rng.uniform(self._corners[0], self._corners[1], noise)
-        return self.units.to_original(x), np.where(labels == g, -1, labels)
+        return self._recorded(x, rng), np.where(labels == g, -1, labels)
+
+    def _recorded(self, fitted: np.ndarray, rng: np.random.Generator | None = None) -> np.ndarray:
+        x, ties = self.units.to_original(fitted), self.units.ties
+        return ties.recorded(x, rng) if ties else x
 
     @cached_property
     def profile(self) -> tuple[np.ndarray, np.ndarray]:

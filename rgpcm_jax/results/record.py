@@ -12,6 +12,7 @@ from rgpcm_jax.em.block import Fitted, Specification
 from rgpcm_jax.options.criteria import penalty
 from rgpcm_jax.options.table import Options
 from rgpcm_jax.problem.power import Power
+from rgpcm_jax.problem.ties import Ties
 from rgpcm_jax.problem.units import Units
 
 
@@ -33,6 +34,7 @@ class Record:
     bounds_rule: str = "none"
     loglik: float = np.nan
     n_observations: float = np.nan
+    n_sampled: int | None = None  # under survey weights, of which that is the effective number
     converged: bool = False
     # For each iteration: log L, the least eigenvalue and the greatest; and the bounds.
     trace: np.ndarray = field(default_factory=lambda: np.empty((0, 3)))
@@ -65,14 +67,17 @@ class Record:
         found = {name: getattr(self, name) for name in _PLAIN}
         units, power = self.units, self.units.power and np.array(self.units.power)
         found |= {"center": units.center, "scale": units.scale, "power": power}
+        if units.ties is not None:
+            found |= {"kinds": list(units.ties.kinds), "ties": units.ties.table}
         return found | {name: value for b in self.blocks for name, value in b.members().items()}
 
     @classmethod
     def from_members(cls, members: Mapping[str, Any]) -> Self:
         power = None if members.get("power") is None else Power(*members["power"])
-        units = Units(members["center"], members["scale"], power)
+        ties = Ties(tuple(members["kinds"]), members["ties"]) if "kinds" in members else None
+        units = Units(members["center"], members["scale"], power, ties=ties)
         plain = {name: members[name] for name in _PLAIN if name in members}
-        return cls(blocks=(open_gaussian(members),), units=units, **plain)
+        return cls(blocks=(open_gaussian(members, units.fitted_ties),), units=units, **plain)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """The first two releases pickled the members."""

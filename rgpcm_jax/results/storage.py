@@ -5,6 +5,7 @@ import os
 import zipfile
 import zlib
 from pathlib import Path
+from types import NoneType
 from typing import Any
 
 import numpy as np
@@ -14,18 +15,33 @@ from rgpcm_jax.errors import TooLargeError
 from rgpcm_jax.results.record import Record
 from rgpcm_jax.system.files import check_archive, replacing
 
-FORMAT, VERSION, HEADER = "rgpcm-jax model", 2, "header.json"
-# A model with none of these is written as version 1, which the first release opens too.
-SINCE_VERSION_2 = ("degrees_of_freedom", "power", "fixed", "noise_frame")
+FORMAT, VERSION, HEADER = "rgpcm-jax model", 3, "header.json"
+# A model is written in the earliest version that holds it, so that earlier releases open it too.
+SINCE = {
+    "degrees_of_freedom": 2,
+    "power": 2,
+    "fixed": 2,
+    "noise_frame": 2,
+    "ties": 3,
+    "n_sampled": 3,
+}
 
 
 def write(record: Record, path: str | os.PathLike[str]) -> None:
     members = record.members() | {"bounds": np.array(record.bounds)}
-    newer = any(members[name] is not None and np.size(members[name]) for name in SINCE_VERSION_2)
+    used = (
+        name
+        for name in SINCE
+        if not isinstance(members.get(name), NoneType | tuple) or members.get(name)
+    )
+    version = max(map(SINCE.__getitem__, used), default=1)
+    members = {
+        name: value for name, value in members.items() if SINCE.get(name, 1) <= max(version, 2)
+    }
     starts = members["starts"] = dict(record.starts)
     members |= {"start_loglik": starts.pop("loglik"), "start_n_iter": starts.pop("n_iter")}
     arrays = {name: value for name, value in members.items() if isinstance(value, np.ndarray)}
-    content, version = {name: members[name] for name in members if name not in arrays}, 1 + newer
+    content = {name: members[name] for name in members if name not in arrays}
     header = {"format": FORMAT, "format_version": version, "written_by": __version__, **content}
     with replacing(path) as draft, zipfile.ZipFile(draft, "w", zipfile.ZIP_DEFLATED) as archive:
         archive.writestr(HEADER, json.dumps(header, indent=1, allow_nan=False))
@@ -51,6 +67,7 @@ def read(path: str | os.PathLike[str]) -> Record:
             zipfile.BadZipFile,
             zlib.error,
             EOFError,
+            IndexError,
             KeyError,
             OSError,
             RuntimeError,
@@ -102,6 +119,8 @@ def _record(header: dict[str, Any], archive: zipfile.ZipFile) -> Record:
     fitting = all(
         getattr(members.get(name), "shape", shape) == shape for name, shape in shapes.items()
     )
+    if (ties := record.units.ties) is not None:
+        fitting &= len(ties.kinds) == p and all((own.lower < own.upper).all() for _, own in ties)
     if not fitting or (record.box is None) != (record.noise_weight is None):
         raise ValueError("its arrays do not fit together")
     return record

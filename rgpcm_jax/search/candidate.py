@@ -22,9 +22,6 @@ LEADERS = 3
 # Splitting readily finds a component on a row or two, which only the floor keeps finite. A borrowed
 # start that ends with one has failed.
 LONE_ROWS = 2.5
-# A component holds stray outliers if it has under this share of the rows, and is this many times
-# as wide as the typical row's component.
-STRAY_SHARE, STRAY_WIDTH = 0.05, 3.0
 
 
 class Ending(NamedTuple):
@@ -152,12 +149,9 @@ def winners(candidates: list[Candidate]) -> list[Candidate]:
 
 
 def has_outlier_cluster(runs: Runs, least_rows: float) -> np.ndarray:
-    counts = runs.counts
-    with np.errstate(all="ignore"):  # a failed run may hold anything
-        shares = counts / counts.sum(1, keepdims=True)
-        log_widths = np.log(_spreads(runs)).mean(2) / 2
-        wide = log_widths - (shares * log_widths).sum(1, keepdims=True) > np.log(STRAY_WIDTH)
-    return ((counts < least_rows) | (wide & (shares < STRAY_SHARE))).any(1)
+    pairs = zip(runs.spec.blocks, runs.state.params.blocks, strict=True)
+    strays = [block.strays(params, runs.counts) for block, params in pairs]
+    return np.any([runs.counts < least_rows, *strays], (0, 2))
 
 
 def _spreads(runs: Runs) -> np.ndarray:

@@ -11,8 +11,9 @@ from rgpcm_jax.blocks.gaussian.mstep.orientation import JACOBI_COLUMNS
 from rgpcm_jax.blocks.gaussian.mstep.update import Rules
 from rgpcm_jax.blocks.gaussian.padding import WIDTHS
 from rgpcm_jax.blocks.gaussian.span import Span
-from rgpcm_jax.blocks.gaussian.types import Cells
+from rgpcm_jax.blocks.gaussian.types import Cells, Intervals
 from rgpcm_jax.em.block import Cost, Work
+from rgpcm_jax.problem.ties import Ties
 
 # Beyond this many columns, a chunk's features outgrow the processor's cache.
 FEATURE_COLUMNS = 64
@@ -23,14 +24,18 @@ class Encode:
     gaps: int = 0
     span: Span | None = None
     width: int | None = None  # with the blank columns
+    ties: Ties | None = None
     squares: Literal["diagonal", "full"] | None = None
     reach: float = np.inf  # a row beyond it is drawn in, or its squared distance would overflow
 
     def __call__(self, x: np.ndarray, weights: np.ndarray) -> Cells[np.ndarray]:
         p, gaps, squares, outside = self.width or x.shape[-2], None, None, None
+        intervals = None
+        if self.ties is not None:
+            x, intervals = self._intervals(x, self.ties)
         if blanks := p - x.shape[-2]:
             x = np.concatenate([np.zeros((*x.shape[:-2], blanks, x.shape[-1]), x.dtype), x], -2)
-        if self.gaps:
+        if self.gaps and intervals is None:
             missing, slots = np.isnan(x), min(p, 1 << (self.gaps - 1).bit_length())
             first = np.argsort(~missing, axis=-2, kind="stable")[..., :slots, :]
             unused = p + np.arange(slots)[:, None]
@@ -44,14 +49,26 @@ class Encode:
         if self.squares:
             weighted = x * weights[..., None, :]
             squares = weighted @ x.mT if self.squares == "full" else (weighted * x).sum(-1)
-        return Cells(x, gaps, squares, outside)
+        return Cells(x, gaps, squares, outside, intervals)
+
+    def _intervals(self, x: np.ndarray, ties: Ties) -> tuple[np.ndarray, Intervals[np.ndarray]]:
+        """The exact cells, and the others. A padded program has room for every column."""
+        *chunks, p, n = x.shape
+        lower, upper = (end.mT for end in ties.intervals(x.mT))
+        some = np.arange(p) if self.gaps else ties.columns
+        k, count = self.width or len(some), len(some)
+        ends, columns = np.zeros((2, *chunks, k, n), x.dtype), np.zeros((*chunks, k), np.int32)
+        ends[..., :count, :] = lower[..., some, :], upper[..., some, :]
+        columns[..., :count] = some + (self.width or p) - p
+        used = np.full(chunks, count, np.int32)
+        return np.where(lower < upper, 0, x), Intervals(ends[0], ends[1], columns, used)
 
 
 def choose_kernel(
-    model: Model, rules: Rules, p: int, work: Work, heavy: bool, sweeps: int | None
+    model: Model, rules: Rules, p: int, work: Work, heavy: bool, sweeps: int | None, tied: bool
 ) -> GaussianKernel:
     """The kernel for a model whose own `rules` these are, widened where it can be shared."""
-    form: Form = "direct" if work.exact or work.gaps else "features"
+    form: Form = "intervals" if tied else "direct" if work.exact or work.gaps else "features"
     # Several runs share the cost of making the features.
     most = FEATURE_COLUMNS * (2 if work.runs_each > 2 else 1)
     form = "bands" if form == "features" and not model.diagonal and p > most else form
@@ -59,7 +76,13 @@ def choose_kernel(
         return _standard(model, rules, p, form, heavy, sweeps)
     # Among other diagonal models, 1I and EI would gain too little for a program of their own.
     alone = not model.diagonal or work.n_models == 1
-    if model.shares_covariance and alone and work.plain and not heavy and form != "direct":
+    if (
+        model.shares_covariance
+        and alone
+        and work.plain
+        and not heavy
+        and form in ("features", "bands")
+    ):
         form = "linear"
     return GaussianKernel(form, rules)
 
@@ -82,8 +105,10 @@ def _standard(
     return GaussianKernel(form, rules, width)
 
 
-def cost_of(orientation: Orientation, form: Form, p: int, gaps: int) -> Cost:
-    direct = form == "direct"
+def cost_of(orientation: Orientation, form: Form, p: int, gaps: int, hidden: int) -> Cost:
+    """`hidden` counts the columns that have intervals."""
+    direct, gaps = form in ("direct", "intervals"), 0 if hidden else gaps
+    entries = hidden if orientation == "identity" else hidden**2
     if form == "linear":
         products = p + 1
     elif orientation == "identity":
@@ -92,9 +117,10 @@ def cost_of(orientation: Orientation, form: Form, p: int, gaps: int) -> Cost:
         products = p * (p + 40) + 40 * gaps * (p + gaps**2) if direct else (p + 1) * (p + 2) // 2
     row_cells = 4 * (p + 2 * gaps * (p + 2 * gaps)) if direct else 4 + p * (form == "bands")
     return Cost(
-        row_seconds=4e-9 + 1e-10 * products,
+        row_seconds=4e-9 + 1e-10 * products + hidden * (5e-8 + 5e-10 * entries),
         seconds=1e-7 * p**2 * {"common": 1 / 4, "own": 1}.get(orientation, 0),
         shared_seconds=1e-7 * p**2 * (orientation == "pooled"),
-        row_bytes=8 * row_cells,
+        row_bytes=8 * (row_cells + 4 * entries),
         bytes=8 * p * (10 if orientation == "identity" else 10 + 6 * p),
+        serial=int(hidden > 0),
     )

@@ -18,12 +18,14 @@ from rgpcm_jax.blocks.gaussian.models import Model, find_model
 from rgpcm_jax.blocks.gaussian.mstep.update import Rules
 from rgpcm_jax.blocks.gaussian.span import Span
 from rgpcm_jax.blocks.gaussian.split import mergers, splits
+from rgpcm_jax.blocks.gaussian.strays import strays
 from rgpcm_jax.blocks.gaussian.types import Ellipsoids, Moments, Outside, Tails
 from rgpcm_jax.constraints import Ratio
 from rgpcm_jax.em.block import Arrangement, Block, Part, Piece, Work
 from rgpcm_jax.em.kernel import Kernel
 from rgpcm_jax.engine.data import take
 from rgpcm_jax.options.table import Options
+from rgpcm_jax.problem.ties import Ties
 
 Params = Ellipsoids[np.ndarray]
 Found = Moments[np.ndarray]
@@ -41,6 +43,7 @@ class Gaussian(Block):
     ratio: bool = False  # whether the upper bound is the greatest ratio of two eigenvalues
     variances: np.ndarray | None = None  # of the columns, which stand in for a start's gaps
     span: Span | None = None
+    ties: Ties | None = None  # the values that stand for intervals
 
     def under(self, options: Options) -> Self:
         ratio = isinstance(options.bounds, Ratio)
@@ -72,12 +75,13 @@ class Gaussian(Block):
         model, p = self.running_model, self.width
         sweeps, held = model.sweeps(self.inner_iter), tuple(f for f in self.fixed if f != "weights")
         rules = Rules.of(model, sweeps)._replace(ratio=self.ratio, fixed=held)
-        kernel = choose_kernel(model, rules, p, work, self.leaps, self.inner_iter)
-        encode = Encode(work.gaps, self.span, kernel.width)
+        hidden = 0 if self.ties is None else p if work.gaps else len(self.ties.columns)
+        kernel = choose_kernel(model, rules, p, work, self.leaps, self.inner_iter, hidden > 0)
+        encode = Encode(work.gaps, self.span, kernel.width, self.ties)
         if kernel.form == "linear":
             encode = replace(encode, squares="diagonal" if model.diagonal else "full")
         widest = "own" if "own" in kernel.rules.orientations else model.orientation
-        cost = cost_of(widest, kernel.form, kernel.width or p, work.gaps)
+        cost = cost_of(widest, kernel.form, kernel.width or p, work.gaps, hidden)
         choice = kernel.rules.pick(model, sweeps, (kernel.width or p) - p)
         return Arrangement(kernel, encode, cost, *choice)
 
@@ -139,19 +143,23 @@ class Gaussian(Block):
         return jax.tree.map(padding.unpad, part, like)
 
     def scorer(self, params: Params, work: Work, dtype: np.dtype) -> tuple[Arrangement, Params]:
-        span, kernel = self.span, GaussianKernel()
+        span, kernel = self.span, GaussianKernel("direct" if self.ties is None else "intervals")
         if span is not None and (work.gaps or work.standard):
             params, span = take(span.in_full(take(params, 0)), None), None
         if work.standard:
             width = next(width for width in padding.WIDTHS if width >= self.p)
-            kernel = GaussianKernel("direct", Rules(("own",)), width)
+            kernel = GaussianKernel(kernel.form, Rules(("own",)), width)
         least = params.eigenvalues if params.outside is None else params.outside.variance
         reach = float(np.finfo(dtype).max ** 0.45 * np.sqrt(least.min()))
-        return Arrangement(kernel, Encode(work.gaps, span, kernel.width, reach=reach)), params
+        encode = Encode(work.gaps, span, kernel.width, self.ties, reach=reach)
+        return Arrangement(kernel, encode), params
 
     def fitted(self, params: Params) -> FittedGaussian:
         params = jax.tree.map(lambda array: np.array(array, float), params)
         return FittedGaussian(self, params, self.model, self.span)
+
+    def strays(self, params: Params, counts: np.ndarray) -> np.ndarray:
+        return strays(params, counts)
 
     def spreads(self, params: Params) -> np.ndarray:
         return params.eigenvalues

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -79,7 +79,10 @@ class FittedGaussian(Fitted):
         outside = outside and outside._replace(variance=outside.variance * factor**2)
         params = Ellipsoids(means * factor, values * factor**2, axes, nu, outside)
         if self.span is None:
-            return replace(self, params=params._replace(means=params.means + shift))
+            block: Any = self.block
+            if block.ties is not None:
+                block = replace(block, ties=block.ties.mapped(lambda x: shift + factor * x))
+            return replace(self, block=block, params=params._replace(means=params.means + shift))
         span = Span(self.span.origin * factor + shift, self.span.directions)
         return replace(self, block=replace(self.block, span=span), params=params, span=span)  # type: ignore[type-var]
 

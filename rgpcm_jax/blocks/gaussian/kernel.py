@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from rgpcm_jax.blocks.gaussian import moments as arithmetic
-from rgpcm_jax.blocks.gaussian.estep import bands, direct, features, linear
+from rgpcm_jax.blocks.gaussian.estep import bands, direct, features, intervals, linear
 from rgpcm_jax.blocks.gaussian.estep.normal import blanks_of, columns_of, log_peaks
 from rgpcm_jax.blocks.gaussian.estep.student import next_degrees
 from rgpcm_jax.blocks.gaussian.health import examine
@@ -18,9 +18,10 @@ from rgpcm_jax.blocks.gaussian.types import Cells, Ellipsoids, Moments, Sums
 from rgpcm_jax.em.kernel import Density, Evidence, Health, Kernel
 from rgpcm_jax.em.types import Bounds, Choice, Scalar
 
-Form = Literal["direct", "features", "bands", "linear"]
+Form = Literal["direct", "intervals", "features", "bands", "linear"]
 DENSITIES: dict[Form, Callable[[Ellipsoids, Array], Density]] = {
     "direct": lambda params, peaks: partial(direct.evidence, params, peaks),
+    "intervals": intervals.density,
     "features": features.density,
     "bands": bands.density,
     "linear": linear.density,
@@ -35,7 +36,7 @@ class GaussianKernel(Kernel[Ellipsoids, Moments]):
 
     @property
     def fast(self) -> bool:
-        return self.form != "direct"
+        return self.form not in ("direct", "intervals")
 
     def e_step_only(self) -> Self:
         return replace(self, rules=Rules())
@@ -57,7 +58,7 @@ class GaussianKernel(Kernel[Ellipsoids, Moments]):
     def statistics(self, sums: Sums, params: Ellipsoids) -> tuple[Moments, Scalar | float]:
         if self.form == "linear":
             return linear.pooled_moments(sums, params)
-        if self.form == "direct":
+        if not self.fast:
             return arithmetic.to_moments(sums, params.means), 0.0
         unpack = bands.unpack if self.form == "bands" else features.unpack
         return arithmetic.to_moments(unpack(sums, params), None), 0.0

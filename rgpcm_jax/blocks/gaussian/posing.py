@@ -28,15 +28,17 @@ def specify(problem: Problem, forms: list[tuple[Model, str]]) -> list[Specificat
     @cache
     def one(model: Model, family: str) -> Specification:
         within = span() if fits_in_span(problem, model, family) else None
-        block = Gaussian(model, family, p, variances=problem.variances, span=within).under(options)
-        return Specification((block,), options.noise, "weights" in options.fixed)
+        block = Gaussian(
+            model, family, p, variances=problem.variances, span=within, ties=problem.ties
+        )
+        return Specification((block.under(options),), options.noise, "weights" in options.fixed)
 
     return [one(*form) for form in forms]
 
 
 def fits_in_span(problem: Problem, model: Model, family: str) -> bool:
     data, options, bounds = problem.data, problem.options, problem.options.bounds
-    if data.p <= max(data.n, WIDTHS[-1]) or data.n_gaps or options.noise:
+    if data.p <= max(data.n, WIDTHS[-1]) or data.n_gaps or options.noise or problem.ties:
         return False
     floored = bounds[0] > 0 if isinstance(bounds, tuple) else bounds in ("auto", "cv")
     free = not (options.fixed or isinstance(options.init, Parameters))

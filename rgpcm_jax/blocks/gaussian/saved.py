@@ -10,9 +10,10 @@ from rgpcm_jax.blocks.gaussian.fitted import FittedGaussian
 from rgpcm_jax.blocks.gaussian.models import find_model
 from rgpcm_jax.blocks.gaussian.span import Span
 from rgpcm_jax.blocks.gaussian.types import Ellipsoids, Outside
+from rgpcm_jax.problem.ties import Ties
 
 
-def open_gaussian(members: Mapping[str, Any]) -> FittedGaussian:
+def open_gaussian(members: Mapping[str, Any], ties: Ties | None = None) -> FittedGaussian:
     """It is a `ValueError` if they do not fit together."""
     model, means, values = find_model(members["model"]), members["means"], members["eigenvalues"]
     axes, nu, directions = (members.get(name) for name in ("axes", "degrees_of_freedom", "span"))
@@ -23,7 +24,7 @@ def open_gaussian(members: Mapping[str, Any]) -> FittedGaussian:
         span, r = Span(means[0], directions), directions.shape[1]
         outside = Outside(values[0, 0], np.array(p - r))
         params = Ellipsoids((means - means[0]) @ directions, values[:, -r:], axes, nu, outside)
-    block = Gaussian(model, "gaussian" if nu is None else "t", p, fixed, span=span)
+    block = Gaussian(model, "gaussian" if nu is None else "t", p, fixed, span=span, ties=ties)
     shapes = [None] if block.running_model.diagonal else [(1, r, r), (g, r, r)]
     fitting = values.shape == (g, p) and getattr(axes, "shape", None) in shapes
     if not (fitting and (values > 0).all() and (nu is None or nu > 0)):

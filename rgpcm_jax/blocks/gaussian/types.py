@@ -48,6 +48,15 @@ class Moments(NamedTuple, Generic[A]):
     tails: Tails[A] | None = None
 
 
+class Intervals(NamedTuple, Generic[A]):
+    """Where the cells of k columns lie. A gap has open ends, and an exact cell two equal ones."""
+
+    lower: A  # (k, n)
+    upper: A
+    columns: A  # (k,)
+    used: A  # how many of those, from the first on, have any cell that is not exact
+
+
 class Cells(NamedTuple, Generic[A]):
     """A chunk of the block's columns."""
 
@@ -55,3 +64,4 @@ class Cells(NamedTuple, Generic[A]):
     gaps: A | None = None  # (m, n) missing columns; an unused slot j holds p + j
     squares: A | None = None  # Σ w x x′ or its diagonal, for the linear E-step
     outside: A | None = None  # (n,) squared distances from the span
+    intervals: Intervals[A] | None = None  # in place of `gaps`, where there are ties

@@ -81,7 +81,7 @@ class AutoBounds:
         arithmetic = (
             10 * eps**0.75 * (variances.sum() if singular else len(variances) * variances.min())
         )
-        return float(max(arithmetic, _rounding_floor(self.sample)))
+        return float(max(arithmetic, _rounding_floor(self.sample, self.problem.units.kinds)))
 
     def _statistical_floor(self, g: int) -> float:
         data, known = self.problem.data, self.problem.floors
@@ -111,14 +111,16 @@ class AutoBounds:
         return float(least)
 
 
-def _rounding_floor(sample: Sample) -> float:
+def _rounding_floor(sample: Sample, kinds: tuple[str, ...]) -> float:
     """h²/3 for the coarsest rounding step h.
 
     Gaussians of that variance on a grid of step h add up to a density that is flat within 0.3%.
-    Narrower ones would peak on the grid, and so be rewarded for ties alone.
+    Narrower ones would peak on the grid, and so be rewarded for ties alone. An ordinal column
+    has no density to peak.
     """
     varies = sample.sd > 0
     steps = np.array([_rounding_step(column, sample) for column in sample.values.T[varies]])
+    steps[np.array(kinds)[varies] == "ordinal"] = 0
     variances = sample.sd[varies] ** 2
     # One floor serves all columns, so it must not blur away one that is recorded more finely.
     harmless = [h for h in steps if (h**2 / 3 <= variances[steps < h / 2] / 2).all()]

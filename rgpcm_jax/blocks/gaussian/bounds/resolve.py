@@ -21,10 +21,11 @@ def resolve_bounds(problem: Problem, components: list[int]) -> dict[int, Pair]:
 def bounds_of_sets(
     rule: AutoBounds, sets: np.ndarray, whitened: np.ndarray, tried: np.ndarray
 ) -> np.ndarray:
-    """(sets, 2): the same for centred data sets like the problem's, given partitions of each."""
+    """(sets, 2): the same for data sets like the problem's, given partitions of each."""
     bounds, (count, n, p) = rule.problem.options.bounds, sets.shape
     if bounds == "sample":
-        return np.linalg.eigvalsh(sets.mT @ sets / (n - 1))[:, [0, -1]]
+        centred = sets - sets.mean(1, keepdims=True)
+        return np.linalg.eigvalsh(centred.mT @ centred / (n - 1))[:, [0, -1]]
     if bounds != "auto":
         return np.tile(_stated(rule.problem), (count, 1))
     least = thinnest(sets, whitened, np.ones(n), tried, min(p, n - 1))[0]
