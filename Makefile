@@ -34,7 +34,7 @@ bench: $(VENV)/with-bench
 quality: $(VENV)/with-bench
 	$(BIN)/python -m benchmarks.discovery $(LABELLED)
 	$(BIN)/python -m benchmarks.sureness
-	$(MAKE) -j 2 $(addprefix untimed-,race awkward quality no_clusters vote optima gaps)
+	$(MAKE) -j 2 $(addprefix untimed-,race awkward quality no_clusters tied vote optima gaps)
 
 untimed-%:
 	$(BIN)/python -m benchmarks.$* $(LABELLED) > benchmarks/out/$*.txt && cat benchmarks/out/$*.txt

@@ -69,7 +69,7 @@ def about_data(problem: Problem) -> None:
 
 def about_winner(selection: Selection, candidates: list[Candidate]) -> None:
     best = selection.best
-    (winner,) = (c for c in candidates if key_of(c) == best._key)
+    winner = next(c for c in candidates if key_of(c) == best._key)
     problem, g = winner.problem, best.n_components
     if not best.converged and problem.options.tolerance > 0:
         warn(
@@ -116,8 +116,9 @@ def _about_floor(winner: Candidate, discovered: bool) -> None:
         advice += "If it is real, select fits it as it is, given a lower floor in bounds."
     else:
         advice += "To allow it, give a lower floor in bounds."
+    floor = problem.units.fitted_variances(winner.bounds[0])
     warn(
-        f"The automatic floor on the variances ({problem.units.fitted_variances(winner.bounds[0]):.3g}) makes "
+        f"The automatic floor on the variances ({floor:.3g}) makes "
         f"{inflated} of the {winner.g} clusters at least twice as wide as their rows are, in some "
         f"direction. {advice}"
     )

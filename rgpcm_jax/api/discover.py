@@ -15,7 +15,7 @@ from rgpcm_jax.blocks.gaussian.models import RGPCM
 from rgpcm_jax.fitting.finalists import on_tied_rows
 from rgpcm_jax.fitting.forms import FIRST, explore_forms, first_entries, splits_of
 from rgpcm_jax.fitting.grid import key_of
-from rgpcm_jax.inference.consensus import vote
+from rgpcm_jax.inference.consensus import humps, vote
 from rgpcm_jax.inference.one_cluster import split_p_value
 from rgpcm_jax.options.checks import FAMILIES, check_components
 from rgpcm_jax.options.signature import takes_options
@@ -37,6 +37,9 @@ OFFERED = (
 CLEAR_GAIN, CLEAR_LOSS = 20.0, 10.0
 # The test must be surer to overrule BIC than to agree with it.
 LEVEL, OVERRULING_LEVEL = 0.05, 0.01
+# Scales and limits bend a column in ways that no power undoes, and a split gains from that too. So
+# on tied rows, a close call needs the density to dip by this much between two clusters.
+TIED_VALLEY = 0.1
 
 
 @takes_options(without=tuple(name for name in DEFAULTS if name not in OFFERED), kinds="auto")
@@ -74,14 +77,15 @@ def discover(
         single, split = _finalists(search, found)
         best, p_value = split or single, None
         if single and split:
-            clustered, p_value = _one_or_several(single, found, problem.units.ties)
+            clustered, p_value = _one_or_several(single, split, found, problem.units.ties)
             best = split if clustered else single
-        if problem.ties and best:
-            found = on_tied_rows(search, problem, smooth.units, best, [single, split], found)
-    results = gather_results(problem, grid, found)
-    assert best is not None  # or there would be no results
-    discovery = Discovery(results, key_of(best), key_of(split) if split else None, p_value)
-    cautions.about_winner(discovery, found)
+        chosen = [c for c in (best, split, single) if c]
+        fitted = found
+        if problem.ties and chosen:
+            fitted = on_tied_rows(search, problem, smooth.units, chosen, found)
+    results = gather_results(problem, grid, fitted)
+    discovery = Discovery(results, key_of(chosen[0]), key_of(split) if split else None, p_value)
+    cautions.about_winner(discovery, fitted + found)
     return discovery
 
 
@@ -98,7 +102,7 @@ def _finalists(search: Search, found: list[Candidate]) -> tuple[Candidate | None
 
 
 def _one_or_several(
-    single: Candidate, found: list[Candidate], ties: Ties | None
+    single: Candidate, split: Candidate, found: list[Candidate], ties: Ties | None
 ) -> tuple[bool, float | None]:
     """Whether there are several clusters, and the p-value if the call was close."""
     gain = {
@@ -107,6 +111,8 @@ def _one_or_several(
     }
     if gain["icl"] >= CLEAR_GAIN or gain["bic"] <= -CLEAR_LOSS:
         return gain["icl"] >= CLEAR_GAIN, None
+    if ties and not humps(split, TIED_VALLEY).any():
+        return False, None
     level = LEVEL if gain["bic"] > 0 else OVERRULING_LEVEL
     rule = partial(bounds_of_sets, AutoBounds(single.problem))
     p_value = split_p_value(single, partial(splits_of, single), rule, level, ties)

@@ -143,6 +143,10 @@ class Fitted(ABC, Generic[P, S]):
     def members(self) -> dict[str, object]:
         """What a saved model holds: arrays, and values for its header."""
 
+    def valleys(self, weights: np.ndarray) -> np.ndarray:
+        """(G, G): the dip in density between two components, as a share of the lower peak."""
+        return np.ones((len(weights), len(weights)))
+
     def moved(self, shift: np.ndarray, factor: float) -> Self:
         """The same for the values shift + factor·x."""
         return self

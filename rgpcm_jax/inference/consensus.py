@@ -14,13 +14,27 @@ STAND_IN = 0.95
 
 
 def vote(candidates: list[Candidate], rows: np.ndarray) -> Candidate:
-    """The fit whose partition of `rows` agrees best with those of the fits that lead by ICL."""
-    voters = leading(candidates, "icl", VOTERS)[:VOTERS]
-    data = voters[0].problem.data
-    labels = [voter.memberships(rows).argmax(1) for voter in voters]
-    agree = agreements(np.array(labels), data.frequencies(rows))
+    """The fit whose partition of `rows` agrees best with the humps of the fits that lead by ICL."""
+    ranked = leading(candidates, "icl", len(candidates))
+    voters, data = ranked[:VOTERS], ranked[0].problem.data
+    # The humps may be fewer than any voter's components.
+    fewer = {c.g: c for c in reversed(ranked) if c.g < min(voter.g for voter in voters)}
+    standing, k = voters + list(fewer.values()), len(voters)
+    labels = [c.memberships(rows).argmax(1) for c in standing]
+    merged = [humps(voter)[own] for voter, own in zip(voters, labels, strict=False)]
+    agree = agreements(np.array(labels + merged), data.frequencies(rows))[: len(standing)]
     icl = np.array([voter.score("icl") for voter in voters])
-    best = (agree @ np.exp((icl[0] - icl) / (TEMPERATURE * np.sqrt(data.total_weight)))).argmax()
+    weights = np.exp((icl[0] - icl) / (TEMPERATURE * np.sqrt(data.total_weight)))
+    # A voter with a single hump agrees with none. If all are such, their components decide.
+    best = ((agree[:, -k:] + 1e-6 * agree[:, :k]) @ weights).argmax()
     # Of the fits with that partition, the one with the best ICL describes it best.
-    pairs = zip(voters, agree[best], strict=True)
-    return next(c for c, same in pairs if same >= STAND_IN and c.g <= voters[best].g)
+    pairs = zip(standing, agree[best], strict=False)
+    return next(c for c, same in pairs if same >= STAND_IN and c.g <= standing[best].g)
+
+
+def humps(candidate: Candidate, depth: float = 1e-3) -> np.ndarray:
+    """A number for each component, which it shares with those from which no valley parts it."""
+    weights = candidate.best.state.params.weights[0].astype(float)
+    parted = np.any([block.valleys(weights) > depth for block in candidate.best.fitted(0)], 0)
+    joined = ~parted | np.eye(candidate.g, dtype=bool)
+    return np.linalg.matrix_power(joined, candidate.g).argmax(1)

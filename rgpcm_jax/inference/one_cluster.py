@@ -66,7 +66,8 @@ def split_p_value(
         for first in range(0, 1 + N_SAMPLES, size):
             numbers = range(first, min(first + size, 1 + N_SAMPLES))
             sets = np.array([draw() if k else observed for k in numbers])
-            stack = Stack(problem, sets[..., varies], weights, size, rule, rng)
+            sets = _like(observed[:, varies], sets[..., varies], weights)
+            stack = Stack(problem, sets, weights, size, rule, rng)
             bic = costs - 2 * stack.best_logliks(
                 search, entrants, STARTS, GAIN_SLACK, single.least_rows
             )
@@ -76,3 +77,22 @@ def split_p_value(
             if clear or reached / (1 + N_SAMPLES) > level:
                 break
     return reached / len(gains)
+
+
+def _like(observed: np.ndarray, sets: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """The sets, given the very covariance of the observed rows.
+
+    A split of round clusters also gains by imitating correlations, which one population may have.
+    Given the covariance, Gaussian rows depend on no parameter, and so the test is exact for them.
+    """
+    shares = weights / weights.sum()
+
+    def root(x: np.ndarray, power: float) -> np.ndarray:
+        values, axes = np.linalg.eigh(x.mT * shares @ x)
+        values = np.maximum(values, 1e-12 * values[..., -1:])
+        return axes * values[..., None, :] ** power @ axes.mT
+
+    if len(observed) <= 2 * observed.shape[1]:  # then it is mostly noise
+        return sets
+    centred, middle = sets - (shares @ sets)[:, None], shares @ observed
+    return middle + centred @ root(centred, -0.5) @ root(observed - middle, 0.5)

@@ -24,8 +24,8 @@ def overcounting(x: np.ndarray, options: Options, weights: np.ndarray | None) ->
     if np.sum(rare & (repeats > 1)) >= max(FEWEST, SUSPECT_SHARE * len(repeats)):
         messages.append(
             f"{1 - len(repeats) / len(rows):.0%} of the rows of x are exact copies of others, far "
-            "more than chance explains. Copies count as evidence, and so make clusters that are not "
-            "there. Unless each was observed, drop them."
+            "more than chance explains. Copies count as evidence, and so make clusters that are "
+            "not there. Unless each was observed, drop them."
         )
     if options.sample_weight is not None and weights is not None:
         mean, whole = weights[rows].mean(), (weights[rows] % 1 == 0).all()

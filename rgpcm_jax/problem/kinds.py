@@ -15,7 +15,7 @@ FEW_VALUES, TIE_CHANCE = 7, 1 / 12
 SCORE_VALUES = 40
 # A pile matters once it has this share of the rows, or `MANY_ROWS`.
 PILE_SHARE, PILE_ROWS = 0.03, 5
-# Heaps do once they have drawn this share together, and lie a quarter of a standard deviation apart.
+# Heaps do once they draw this share together, and lie a quarter of a standard deviation apart.
 HEAPED_SHARE = 0.2
 # A value is unrelated to the other columns if they explain less than this share of where it occurs.
 UNRELATED = 0.1

@@ -27,7 +27,9 @@ class Discovery(Selection):
     ) -> None:
         super().__init__(entries, "icl")
         fits = {fit._key: fit for fit in self._ranked("icl")}
-        self.best, self._split, self.p_value = fits[best], split and fits[split], p_value
+        # A fit to redrawn rows may fail on the tied ones. ICL then chooses among the rest.
+        self.best, self.p_value = fits.get(best, self.best), p_value
+        self._split = fits.get(split) if split else None
 
     @cached_property
     def stability(self) -> np.ndarray | None:
@@ -74,9 +76,9 @@ class Discovery(Selection):
         if split is not self.best:
             if self.p_value is not None and self.p_value <= 0.05:
                 chance += " One cluster has the best BIC, and it takes 0.01 to overrule that."
+            clear = "One has the best BIC." if self.best.bic <= split.bic else "There is one hump."
             return [
-                f"There is no evidence of more than one cluster. "
-                f"{chance or 'One has the best BIC.'} "
+                f"There is no evidence of more than one cluster. {chance or clear} "
                 f"The best split, into {count(split.n_components, 'cluster')}, is the first "
                 "alternative below."
             ]
@@ -89,7 +91,8 @@ class Discovery(Selection):
                 if chance
                 else clear
             )
+        among = "many fits" if split._record.units.ties else count(len(fits), "fit")
         return [
-            f"{several}Of {count(len(fits), 'fit')}, this is the one whose clusters agree best "
+            f"{several}Of {among}, this is the one whose clusters agree best "
             "with those of the fits that lead by ICL."
         ]

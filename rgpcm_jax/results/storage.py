@@ -5,7 +5,6 @@ import os
 import zipfile
 import zlib
 from pathlib import Path
-from types import NoneType
 from typing import Any
 
 import numpy as np
@@ -29,11 +28,8 @@ SINCE = {
 
 def write(record: Record, path: str | os.PathLike[str]) -> None:
     members = record.members() | {"bounds": np.array(record.bounds)}
-    used = (
-        name
-        for name in SINCE
-        if not isinstance(members.get(name), NoneType | tuple) or members.get(name)
-    )
+    used = [name for name in SINCE if members.get(name) is not None and np.size(members[name])]
+    used += ["ties"] * ("kinds" in members)
     version = max(map(SINCE.__getitem__, used), default=1)
     members = {
         name: value for name, value in members.items() if SINCE.get(name, 1) <= max(version, 2)

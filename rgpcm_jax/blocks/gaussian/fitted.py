@@ -10,6 +10,7 @@ from rgpcm_jax.blocks.gaussian.covariances import compose, diagonals
 from rgpcm_jax.blocks.gaussian.models import Model
 from rgpcm_jax.blocks.gaussian.span import Span
 from rgpcm_jax.blocks.gaussian.types import Ellipsoids, Moments
+from rgpcm_jax.blocks.gaussian.valleys import valleys
 from rgpcm_jax.constraints import Pair
 from rgpcm_jax.em.block import Fitted
 
@@ -69,6 +70,9 @@ class FittedGaussian(Fitted):
 
     def estimates(self) -> dict[str, np.ndarray]:
         return {"mean": self.means, "variance": self.variances}
+
+    def valleys(self, weights: np.ndarray) -> np.ndarray:
+        return valleys(self.params, weights)
 
     def members(self) -> dict[str, object]:
         arrays = {"means": self.means, "eigenvalues": self.eigenvalues, "axes": self.axes}
