@@ -23,8 +23,10 @@ from rgpcm_jax.search.moves import Search
 def compile_standard(**given: object) -> None:
     """Take a few runs of every kind through one iteration. `given` are options."""
     options, rng = checked(**given, bounds=None, init="points"), np.random.default_rng(0)
-    tables = (rng.normal(size=(standard.MOST_ROWS, width)) for width in WIDTHS)
+    tables = [rng.normal(size=(standard.MOST_ROWS, width)) for width in WIDTHS]
     problems = [pose(Matrix(x, None), options) for x in tables]
+    ordinal = replace(options, kinds="ordinal")
+    problems += [pose(Matrix(x[:256].round(), None), ordinal) for x in tables]
     sets = [runs for problem in problems for runs in _every_kind(problem)]
     with Search(problems[0], Workload((standard.COMPONENTS,), 2, THOROUGH_RUNS)) as search:
         watch = search.progress.stage("Compiling", len(sets))
@@ -38,7 +40,8 @@ def _every_kind(problem: Problem) -> Iterator[Runs]:
     cells = [
         (find_model(name), standard.COMPONENTS, f) for name, f in product(("VI", "VV"), FAMILIES)
     ]
-    cells += [(model, standard.FEW_COMPONENTS, f) for model, _, f in cells if f == "gaussian"]
+    if not problem.ties:
+        cells += [(model, standard.FEW_COMPONENTS, f) for model, _, f in cells if f == "gaussian"]
     for candidate in enter(problem, cells):
         runs = launch(
             candidate, problem.data, [0], [np.array([candidate.bounds])], 0, 1, momentum=True

@@ -43,7 +43,7 @@ def about_data(problem: Problem) -> None:
         warn(message)
     for message in overcounting(matrix.values, options, weights):
         warn(message)
-    if problem.data.n_gaps == problem.data.p and (empty := empty_rows(matrix, options).sum()):
+    if problem.data.n_gaps == problem.data.p and (empty := int(empty_rows(matrix, options).sum())):
         warn(
             f"x has no value at all in {count(empty, 'row')}. Such a row is left out of the fit, "
             "the sizes and the entropy, and its label is only that of the largest cluster."

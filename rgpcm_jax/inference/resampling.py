@@ -64,8 +64,9 @@ def refit(
     g = len(weights)
     rng, device = np.random.default_rng(seed), local_device(options.devices)
     frequencies, total = data.frequencies(), data.total_weight
+    blocks = tuple(map(units.working_block, blocks))
     spec = Specification(tuple(b.block for b in blocks), options.noise, "weights" in options.fixed)
-    one = _as_start(spec, (weights, noise_weight, tuple(map(units.working_block, blocks))), total)
+    one = _as_start(spec, (weights, noise_weight, blocks), total)
     interval = units.working_variances(np.array(bounds))
     if isinstance(options.bounds, Ratio):
         interval = np.array([0.0, options.bounds.c])
