@@ -45,7 +45,8 @@ def test_imports_point_one_way_and_make_no_circle():
 def test_no_field_of_a_block_is_read_outside_it(part):
     """`fitting` names the models that it enters. The layers keep the rest from knowing of any."""
     trees = types.Ellipsoids, types.Outside, types.Moments, types.Tails, types.Cells
-    private = {name for tree in trees for name in tree._fields} - {"counts", "x", "score"}
+    private = {name for tree in trees for name in tree._fields}
+    private -= {"counts", "x", "score", "intervals", "n_spared"}  # which mean other things there
     private |= {"eigenvalues", "eigenvectors", "covariances", "axes", "span", "gaussian"}
     if part == "fitting":  # of the caller's `Parameters`
         private -= {"means", "covariances"}

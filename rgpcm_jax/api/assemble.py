@@ -7,12 +7,14 @@ import numpy as np
 
 from rgpcm_jax.blocks.gaussian.bounds.spectrum import singularity
 from rgpcm_jax.blocks.gaussian.fitted import FittedGaussian
-from rgpcm_jax.blocks.gaussian.posing import specify
+from rgpcm_jax.blocks.specify import specify
 from rgpcm_jax.constraints import Ratio
 from rgpcm_jax.em.types import Status
+from rgpcm_jax.engine.data import take
 from rgpcm_jax.engine.devices import DeviceNames
 from rgpcm_jax.errors import FitError
 from rgpcm_jax.fitting.grid import Grid, cell_of, key_of
+from rgpcm_jax.options.criteria import penalty
 from rgpcm_jax.problem.pose import Problem
 from rgpcm_jax.results.fit import Fit
 from rgpcm_jax.results.record import History, Record, Training
@@ -41,7 +43,8 @@ def gather_results(problem: Problem, grid: Grid, found: list[Candidate]) -> dict
                 continue
             empty = not c.leaders and (_statuses(c) == Status.EMPTY).mean() > 0.5
             result = _fit(c, training) if c.leaders else "empty" if empty else "degenerate"
-            entries[key] = Entry(result, c.n_parameters, len(c.endings))
+            used = result.n_parameters if isinstance(result, Fit) else c.n_parameters
+            entries[key] = Entry(result, used, len(c.endings))
     return entries
 
 
@@ -53,33 +56,39 @@ def _keep_rows(problem: Problem) -> Training:
     per_row = "sample_weight", "survey_weight", "known_labels"
     unneeded = dict.fromkeys(("init", "schedule", "step_size", *per_row))
     portable = replace(options, devices=DeviceNames(chosen).names, **unneeded)  # type: ignore[arg-type]
-    return Training(x, data.weights, data.known, data.n_gaps, portable)
+    return Training(x, data.weights, data.known, data.n_gaps, portable, data.codes)
 
 
 def _fit(candidate: Candidate, training: Training) -> Fit:
     problem, runs = candidate.problem, candidate.best
     options, units, offset = problem.options, problem.units, problem.data.offset
-    (working,), weights = runs.fitted(0), runs.state.params.weights[0].astype(float)
-    assert isinstance(working, FittedGaussian)
-    gaussian = units.fitted_block(working)
-    if isinstance(options.bounds, Ratio):
-        intervals = gaussian.eigenvalues.min() * np.array([[1, options.bounds.c]])
-    else:
-        regime = "none" if candidate.restarted else candidate.regime(int(runs.arrays.number[0]))
-        intervals = units.fitted_variances(intervals_of(problem, regime, candidate.bounds))
-    bounds = float(intervals[-1, 0]), float(intervals[-1, 1])
-    if "covariances" not in options.fixed:
-        gaussian = gaussian.rounded_to(bounds, 100 * float(np.finfo(options.dtype).eps))
+    working, weights = runs.fitted(0), runs.state.params.weights[0].astype(float)
+    blocks, (bonus, n_spared) = list(map(units.fitted_block, working)), runs.bonus[:, 0]
+    regime = "none" if candidate.restarted else candidate.regime(int(runs.arrays.number[0]))
+    intervals = units.fitted_variances(intervals_of(problem, regime, candidate.bounds))
+    # What EM climbed is shown as it was, but moved so that it ends at the log-likelihood.
+    trace = runs.arrays.traces[0]
+    trace = np.column_stack([trace[:, 0] + offset - bonus, units.fitted_variances(trace[:, 1:])])
+    if isinstance(gaussian := blocks[0], FittedGaussian):
+        if isinstance(options.bounds, Ratio):
+            intervals = gaussian.eigenvalues.min() * np.array([[1, options.bounds.c]])
+        if "covariances" not in options.fixed:
+            rounding = 100 * float(np.finfo(options.dtype).eps)
+            blocks[0] = gaussian = gaussian.rounded_to(tuple(intervals[-1]), rounding)
+        trace[-1, 1:] = gaussian.eigenvalues.min(), gaussian.eigenvalues.max()
+    relevance = None
+    if options.choose_columns or problem.data.codes is not None:
+        price = penalty(options.criterion, problem.data.total_weight)
+        pairs = zip(working, take(runs.state.statistics.blocks, 0), strict=True)
+        relevance = np.concatenate([block.relevance(found, price) for block, found in pairs])
     # Drawn starts number their components by chance. The largest comes first instead.
     order = np.arange(candidate.g)
     if candidate.starts.drawn and not candidate.starts.numbered and problem.data.known is None:
-        order = np.lexsort((working.means.sum(1), -np.round(weights, 5)))
+        first = working[0].means.sum(1) if isinstance(working[0], FittedGaussian) else order
+        order = np.lexsort((first, -np.round(weights, 5)))
     noise = runs.state.params.noise_weight
     total = weights.sum() + (0 if noise is None else float(noise[0]))  # 1, but for rounding
 
-    trace = runs.arrays.traces[0]
-    trace = np.column_stack([trace[:, 0] + offset, units.fitted_variances(trace[:, 1:])])
-    trace[-1, 1:] = gaussian.eigenvalues.min(), gaussian.eigenvalues.max()
     numbers = sorted(candidate.endings, key=lambda i: (i < 0, abs(i)))
     endings, recipes = [candidate.endings[i] for i in numbers], list(map(candidate.recipe, numbers))
     frame = None if problem.box is None else problem.box.frame
@@ -87,12 +96,15 @@ def _fit(candidate: Candidate, training: Training) -> Fit:
         frame = np.vstack([units.fitted_points(frame[0]), frame[1:] * units.size])
     record = Record(
         weights=weights[order] / total,
-        blocks=(gaussian.reordered(order),),
+        blocks=tuple(block.reordered(order) for block in blocks),
+        categories=problem.matrix.categories,
+        n_spared=round(n_spared),
+        relevance=relevance,
         units=units,
         noise_weight=None if noise is None else float(noise[0]) / total,
         box=np.array([problem.columns.low, problem.columns.high]) if options.noise else None,
         columns=problem.matrix.columns,
-        bounds=bounds,
+        bounds=(float(intervals[-1, 0]), float(intervals[-1, 1])),
         bounds_rule=_rule_name(problem),
         loglik=float(trace[-1, 0]),
         n_observations=problem.data.total_weight,
@@ -107,7 +119,7 @@ def _fit(candidate: Candidate, training: Training) -> Fit:
             "init": [recipe.init for recipe in recipes],
             "scaling": [recipe.scaling for recipe in recipes],
             "regime": list(map(candidate.regime, numbers)),
-            "loglik": np.array([ending.loglik for ending in endings]),
+            "loglik": np.array([ending.loglik for ending in endings]) - bonus,
             "n_iter": np.array([len(ending.trace) for ending in endings]),
             "status": [STATUS_NAMES[ending.status] for ending in endings],
         },
@@ -117,7 +129,7 @@ def _fit(candidate: Candidate, training: Training) -> Fit:
         noise_frame=frame,
     )
     traces = np.fromiter((ending.trace for ending in endings), object, len(endings))
-    return Fit(record, training, History(traces, offset))
+    return Fit(record, training, History(traces, offset - bonus))
 
 
 def _statuses(candidate: Candidate) -> np.ndarray:

@@ -84,7 +84,16 @@ def select(
 
 
 @takes_options(
-    without=("criterion", "family", "transform", "schedule", "fixed", "batch_size", "step_size"),
+    without=(
+        "criterion",
+        "family",
+        "transform",
+        "schedule",
+        "fixed",
+        "batch_size",
+        "step_size",
+        "choose_columns",
+    ),
     n_starts=50,
     init="points",
     bounds=None,
@@ -113,6 +122,8 @@ def convergence_study(
     if isinstance(options.bounds, Ratio):
         raise ValueError("bounds: Ratio takes no schedule, so a study cannot use it. Give a pair.")
     problem, grid = prepare(x, models, check_components(n_components), options)
+    if not problem.data.p:
+        raise ValueError("A study compares bounds on covariances, and x has no numbers.")
     for g in grid.components:
         if obstacle := problem.obstacle(g):
             raise ValueError(obstacle)

@@ -1,11 +1,14 @@
 """The warnings of a call: about the data before it fits, and about the winner after."""
 
+from math import prod
+
 import numpy as np
 
 from rgpcm_jax.blocks.gaussian.bounds.spectrum import singularity
 from rgpcm_jax.errors import warn
-from rgpcm_jax.fitting.floor import check_floor
+from rgpcm_jax.fitting.floor import check_floor, may_yield
 from rgpcm_jax.fitting.grid import key_of
+from rgpcm_jax.problem.categories import Categories
 from rgpcm_jax.problem.columns import check_wild_cells
 from rgpcm_jax.problem.copies import overcounting
 from rgpcm_jax.problem.kinds import read_kinds
@@ -14,6 +17,7 @@ from rgpcm_jax.problem.pose import Problem
 from rgpcm_jax.problem.sample import some_rows
 from rgpcm_jax.problem.suspects import suspicions
 from rgpcm_jax.results.discovery import Discovery
+from rgpcm_jax.results.fit import Fit
 from rgpcm_jax.results.report import count
 from rgpcm_jax.results.selection import Selection
 from rgpcm_jax.search.candidate import Candidate
@@ -23,9 +27,7 @@ FEW_ROWS = 5
 
 
 def about_data(problem: Problem) -> None:
-    options, matrix, sd = problem.options, problem.matrix, problem.columns.sd
-    if None in options.transform:
-        check_wild_cells(matrix, problem.columns, problem.data.weights)
+    options, matrix = problem.options, problem.matrix
     weights = problem.data.weights
     if weights is not None and weights.sum() < min(FEW_ROWS, np.count_nonzero(weights) / 2):
         warn(
@@ -33,21 +35,27 @@ def about_data(problem: Problem) -> None:
             "and the criteria take that sum for the number of observations. Rescale them, or pass "
             "them as survey_weight."
         )
-    counted = (
-        matrix.values
-        if weights is None or weights.all()
-        else matrix.values[some_rows(problem.data)]
-    )
-    ordinal = [j for j, kind in enumerate(problem.units.kinds) if kind == "ordinal"]
-    for message in suspicions(counted, matrix.columns, ordinal):
-        warn(message)
-    for message in overcounting(matrix.values, options, weights):
-        warn(message)
     if problem.data.n_gaps == problem.data.p and (empty := int(empty_rows(matrix, options).sum())):
         warn(
             f"x has no value at all in {count(empty, 'row')}. Such a row is left out of the fit, "
             "the sizes and the entropy, and its label is only that of the largest cluster."
         )
+    if problem.data.p:
+        _about_numbers(problem)
+
+
+def _about_numbers(problem: Problem) -> None:
+    options, matrix, sd = problem.options, problem.matrix, problem.columns.sd
+    weights, counted = problem.data.weights, matrix.values
+    if None in options.transform:
+        check_wild_cells(matrix, problem.columns, weights)
+    if weights is not None and not weights.all():
+        counted = counted[some_rows(problem.data)]
+    ordinal = [j for j, kind in enumerate(problem.units.kinds) if kind == "ordinal"]
+    for message in suspicions(counted, matrix.columns, ordinal):
+        warn(message)
+    for message in overcounting(matrix.values, options, weights):
+        warn(message)
     if options.bounds in ("auto", "cv") and (cause := singularity(problem)):
         warn(
             f"The covariance of x is singular, because {cause}. The floor of the bounds stands in "
@@ -96,11 +104,26 @@ def about_winner(selection: Selection, candidates: list[Candidate]) -> None:
             f"{best.n_parameters} parameters, and its smallest cluster about {sizes.min():.0f} "
             "rows. Try fewer components."
         )
-    # Tied rows have no width of their own to compare with.
-    if problem.options.bounds == "auto" and not (
-        "covariances" in problem.options.fixed or problem.ties
-    ):
+    if may_yield(problem):
         _about_floor(winner, isinstance(selection, Discovery))
+    if (categories := problem.matrix.categories) is not None and g > 1:
+        _about_classes(best, categories)
+
+
+def _about_classes(best: Fit, categories: Categories) -> None:
+    """Latent classes can fit a small table of patterns in many ways that are equally good."""
+    free = prod(categories.sizes) - 1
+    telling = set(best.relevance.index[best.relevance > 0])
+    if not categories.numeric and best.n_parameters > free:
+        warn(
+            f"{best.n_components} classes have {best.n_parameters} parameters, but the table of "
+            f"patterns can identify only {free}. Other classes would fit as well, so use fewer."
+        )
+    elif len(telling) == 2 and telling <= set(map(categories.label, categories.categorical)):
+        warn(
+            f"The clusters rest on {' and '.join(sorted(map(repr, telling)))} alone. Any two "
+            "columns that are related make classes, so check that these do not say the same."
+        )
 
 
 def _about_floor(winner: Candidate, discovered: bool) -> None:

@@ -19,9 +19,10 @@ from rgpcm_jax.inference.consensus import humps, vote
 from rgpcm_jax.inference.one_cluster import split_p_value
 from rgpcm_jax.options.checks import FAMILIES, check_components
 from rgpcm_jax.options.signature import takes_options
-from rgpcm_jax.options.table import DEFAULTS, Options
+from rgpcm_jax.options.table import DEFAULTS, Default, Options
 from rgpcm_jax.problem.redraw import stand_in
 from rgpcm_jax.problem.sample import some_rows
+from rgpcm_jax.problem.sorting import sort_columns
 from rgpcm_jax.problem.ties import Ties
 from rgpcm_jax.results.discovery import Discovery
 from rgpcm_jax.search.candidate import Candidate, leading
@@ -29,7 +30,7 @@ from rgpcm_jax.search.moves import Search
 from rgpcm_jax.search.race import open_search
 
 OFFERED = (
-    *("sample_weight", "survey_weight", "kinds", "known_labels", "missing"),
+    *("sample_weight", "survey_weight", "kinds", "choose_columns", "known_labels", "missing"),
     *("seed", "dtype", "devices", "progress"),
 )
 # A Bayes factor of 20,000 for several clusters needs no simulation, nor one of 150 against them.
@@ -42,7 +43,12 @@ LEVEL, OVERRULING_LEVEL = 0.05, 0.01
 TIED_VALLEY = 0.1
 
 
-@takes_options(without=tuple(name for name in DEFAULTS if name not in OFFERED), kinds="auto")
+@takes_options(
+    without=tuple(name for name in DEFAULTS if name not in OFFERED),
+    kinds="auto",
+    choose_columns=None,
+    missing=Default("error"),
+)
 def discover(
     x: ArrayLike, n_components: int | Iterable[int] = range(1, 10), *, options: Options
 ) -> Discovery:
@@ -51,7 +57,8 @@ def discover(
     It standardises the columns and races Gaussian models. It then tries t components and power
     transforms on those that lead. Of the best fits by ICL, it takes the one whose clusters agree
     best with the others'. A close call between one cluster and several is settled by simulation.
-    Later releases may improve this rule.
+    If there are categorical columns it chooses columns, and fits through gaps, unless it is told
+    otherwise. Later releases may improve this rule.
 
     Args:
         x: Rows to cluster: an array, a list of rows, or a pandas or polars frame.
@@ -68,7 +75,15 @@ def discover(
     (2, 't')
     """
     options = replace(options, scale=True, family=FAMILIES, transform=(None, "power"))
-    problem, grid = prepare(x, RGPCM, check_components(n_components), options)
+    components, lenient = check_components(n_components), isinstance(options.missing, Default)
+    matrix, own = sort_columns(x, replace(options, missing="em") if lenient else options)
+    mixed = matrix.codes is not None
+    options = replace(
+        own,
+        missing=own.missing if mixed else str(options.missing),
+        choose_columns=mixed if own.choose_columns is None else own.choose_columns,
+    )
+    problem, grid = prepare(matrix, RGPCM, components, options)
     problem = replace(problem, rough=True)
     smooth = replace(stand_in(problem), rough=True) if problem.ties else problem
     entries = first_entries(smooth, grid.possible(problem))

@@ -13,7 +13,7 @@ from rgpcm_jax.api.calls import find_fits
 from rgpcm_jax.api.prepare import prepare
 from rgpcm_jax.blocks.gaussian.bounds.auto import AutoBounds
 from rgpcm_jax.blocks.gaussian.bounds.resolve import bounds_of_sets
-from rgpcm_jax.blocks.gaussian.posing import specify
+from rgpcm_jax.blocks.specify import specify
 from rgpcm_jax.constraints import whole_number
 from rgpcm_jax.engine.plans import Workload, round_up
 from rgpcm_jax.errors import FitError, warn
@@ -23,7 +23,6 @@ from rgpcm_jax.inference.resampling import MANY_FAILURES, wave_size
 from rgpcm_jax.options.checks import check_components
 from rgpcm_jax.options.signature import takes_options
 from rgpcm_jax.options.table import Options
-from rgpcm_jax.problem.matrix import Matrix
 from rgpcm_jax.problem.pose import Problem, pose
 from rgpcm_jax.results.fit import Fit
 from rgpcm_jax.search.moves import Search
@@ -33,7 +32,7 @@ STARTS, STACKED_ROWS = 4, 8192
 STATISTIC_SLACK = 5e-3
 
 
-@takes_options(without=("criterion",))
+@takes_options(without=("criterion", "choose_columns"))
 def likelihood_ratio_test(
     x: ArrayLike,
     n_components: int | Iterable[int] = range(1, 6),
@@ -100,7 +99,7 @@ def simulate_statistics(
     watch: Callable[[int], None],
 ) -> np.ndarray:
     """The statistic of the observed rows, and then those of the samples. NaN marks a failure."""
-    data, options, units = problem.data, problem.options, problem.units
+    data, options, units, p = problem.data, problem.options, problem.units, problem.data.p
     if not isinstance(null, Fit):
         return np.full(1 + n_samples, np.nan)
     rng, surveyed = np.random.default_rng([options.seed, g]), options.survey_weight is not None
@@ -108,22 +107,31 @@ def simulate_statistics(
     weights = data.frequencies(counted) if surveyed else np.ones(round(data.total_weight))
     n = len(weights)
     rule, n_starts = AutoBounds(problem), options.n_starts or STARTS
-    stacked = samples.can_stack(options) and rule.rank == data.p and n <= STACKED_ROWS
+    stacked = (
+        samples.can_stack(options) and not data.n_gaps and rule.rank == data.p and n <= STACKED_ROWS
+    )
     (spec,) = specify(problem, [(grid.models[0], options.family[0])])
-    size = wave_size(n * data.p * (g + 2), [(spec, (g + 1) * n_starts)], data) if stacked else 1
+    size = (
+        wave_size(n * (4 * data.width - 3 * p) * (g + 2), [(spec, (g + 1) * n_starts)], data)
+        if stacked
+        else 1
+    )
     size = min(size, round_up(1 + n_samples, 0))
-    gaps = np.isnan(data.x) if data.n_gaps else None
+    codes = np.empty((data.n, 0)) if data.codes is None else data.codes
+    gaps = np.hstack([np.isnan(data.x), codes < 0])
 
     def draw(number: int) -> np.ndarray:
         if number == 0:
-            return np.asarray(data.x[counted], float)
+            return np.hstack([np.asarray(data.x[counted], float), codes[counted]])
         x = null._mixture.draw(n, rng)[0]
-        if gaps is not None:  # as many are missing, in the same patterns
-            x[gaps[rng.choice(data.n, n, p=data.frequencies() / data.total_weight)]] = np.nan
+        if gaps.any():  # as many are missing, in the same patterns
+            lost = gaps[rng.choice(data.n, n, p=data.frequencies() / data.total_weight)]
+            np.copyto(x, np.where(np.arange(data.width) < p, np.nan, -1), where=lost)
         return x
 
     def together(numbers: range) -> np.ndarray:
-        sets = units.working_points(units.to_fitted(np.array([draw(k) for k in numbers])))
+        sets = np.array([draw(k) for k in numbers])
+        sets[..., :p] = units.working_points(units.to_fitted(sets[..., :p]))
         stack = samples.Stack(problem, sets, weights, size, partial(bounds_of_sets, rule), rng)
         slack = STATISTIC_SLACK if options.tol is None else 0.0
         fewer, more = stack.best_logliks(search, [(spec, g), (spec, g + 1)], n_starts, slack)
@@ -131,21 +139,29 @@ def simulate_statistics(
             return more - fewer
 
     def alone(numbers: range) -> np.ndarray:
-        same = replace(options, n_starts=n_starts, sample_weight=None, progress=False)
+        same = replace(options, n_starts=n_starts, sample_weight=None, kinds=None, progress=False)
+        x = draw(numbers[0])
+        matrix = problem.matrix._replace(values=x[:, :p])
+        if data.codes is not None:
+            matrix = matrix._replace(codes=x[:, p:].astype(np.int8))
         if surveyed:
             same = replace(same, survey_weight=weights)
         elif numbers[0] == 0 and data.weights is not None:
             same = replace(same, sample_weight=data.weights[counted])
         try:
-            own = pose(Matrix(draw(numbers[0]), None), same, None if units.ties is None else units)
-            if options.bounds == "auto" and options.transform == (None,):  # one floor for both
+            own = pose(matrix, same, None if units.ties is None else units)
+            if (
+                options.bounds == "auto" and options.transform == (None,) and p
+            ):  # one floor for both
                 pairs = np.array(list(AutoBounds(own).pairs([g, g + 1]).values()))
                 pairs = own.units.fitted_variances(pairs)
                 own = replace(own, options=replace(same, bounds=(pairs[:, 0].min(), pairs.max())))
             fewer, more = (c.leaders for c in find_fits(own, grid._replace(components=[g, g + 1])))
         except (ValueError, FitError):  # the sample left a column unobserved, or the like
             return np.array([np.nan])
-        return more.loglik[:1] - fewer.loglik[:1] if more and fewer else np.array([np.nan])
+        if not (more and fewer):
+            return np.array([np.nan])
+        return (more.loglik - more.bonus[0])[:1] - (fewer.loglik - fewer.bonus[0])[:1]
 
     gains = []
     for first in range(0, 1 + n_samples, size):

@@ -7,20 +7,24 @@ import numpy as np
 from rgpcm_jax.api import cautions
 from rgpcm_jax.blocks.gaussian.given import Earlier
 from rgpcm_jax.blocks.gaussian.models import find_models
+from rgpcm_jax.blocks.gaussian.posing import gaussians_for
 from rgpcm_jax.constraints import Parameters, Ratio
 from rgpcm_jax.fitting.grid import Grid, check_memory
 from rgpcm_jax.options.checks import several
 from rgpcm_jax.options.table import Options
-from rgpcm_jax.problem.matrix import as_matrix
+from rgpcm_jax.problem.matrix import Matrix
 from rgpcm_jax.problem.pose import Problem, pose
+from rgpcm_jax.problem.sorting import sort_columns
 from rgpcm_jax.results.fit import Fit
 
 
 def prepare(
     x: object, models: object, components: list[int], options: Options, argument: str = "models"
 ) -> tuple[Problem, Grid]:
-    matrix = as_matrix(x)
+    matrix, options = sort_columns(x, options) if not isinstance(x, Matrix) else (x, options)
     found = find_models(several(models, argument), matrix.values.shape[1], argument)
+    if not matrix.values.shape[1]:
+        options = _without_numbers(options)
     grid = Grid(found, components, options.family)
     refused = [model.name for model in grid.models if not model.closed_form]
     if refused and isinstance(options.bounds, Ratio):
@@ -30,21 +34,40 @@ def prepare(
         )
     problem = pose(matrix, options)
     check_memory(problem, grid)
+    if options.choose_columns and matrix.codes is None:
+        blocks = gaussians_for(problem, [(model, "gaussian") for model in found if model.diagonal])
+        if not any(block.chooses for block in blocks):
+            raise ValueError(
+                "choose_columns has nothing to choose from. It takes categorical columns, and "
+                "numbers under the models EI and VI, with no Ratio and no fixed means or "
+                "covariances."
+            )
     if isinstance(options.init, Fit) and len(components) == 1:
-        init = _from_fit(options.init, problem, components[0])
+        init = _from_fit(options.init, problem, components[0], x)
         problem = replace(problem, options=replace(options, init=init))
     grid.possible(problem)
     cautions.about_data(problem)
     return problem, grid
 
 
-def _from_fit(fit: Fit, problem: Problem, g: int) -> Earlier | Parameters:
+def _without_numbers(options: Options) -> Options:
+    """Of the options for numbers, only whether there are bounds still matters: for the prior."""
+    if set(options.fixed) - {"weights"}:
+        raise ValueError("fixed holds means or covariances, but x has no numbers. Leave it out.")
+    bounds = options.bounds if options.bounds == (0, np.inf) else "auto"
+    return replace(options, family=("gaussian",), transform=(None,), bounds=bounds, schedule=None)
+
+
+def _from_fit(fit: Fit, problem: Problem, g: int, x: object) -> Earlier | Parameters:
     data, names = problem.data, problem.matrix.columns
     if fit.means.shape != (g, data.p):
         raise ValueError(
             f"init is a fit with {fit.n_components} components and {fit.means.shape[1]} "
             f"columns, but n_components is {g} and x has {data.p} columns."
         )
+    if fit._record.categories is not None:
+        parts = fit._mixture.score(*fit._check(x, gaps=True))
+        return Earlier(np.concatenate([part.responsibilities for part in parts]), None)
     order = list(range(data.p))
     if names and fit.columns and set(names) == set(fit.columns):
         order = [names.index(name) for name in fit.columns]
@@ -55,7 +78,7 @@ def _from_fit(fit: Fit, problem: Problem, g: int) -> Earlier | Parameters:
         return Parameters(
             fit.weights / fit.weights.sum(), means[:, back], covariances[:, back][..., back]
         )
-    parts = fit._mixture.score(data.x if in_order else data.x[:, order], data.n_gaps)
+    parts = fit._mixture.score(Matrix(data.x if in_order else data.x[:, order], None), data.n_gaps)
     z = np.concatenate([part.responsibilities for part in parts])
     untransformed = fit.powers is None and problem.options.transform == (None,)
     if not (in_order and untransformed and np.allclose(old.scale, new.scale, atol=0)):

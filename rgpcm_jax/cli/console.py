@@ -14,7 +14,9 @@ from rgpcm_jax.system.text import printable
 # The library's messages name its arguments, which here are flags.
 FLAGS = (
     (r"\b(scale|noise)=True", r"--\1"),
-    (r"""\b(bounds|dtype|devices|transform)=['"](\w+)['"]""", r"--\1 \2"),
+    (r"""\b(bounds|dtype|devices|transform|kinds|family)=['"](\w+)['"]""", r"--\1 \2"),
+    (r"^kinds\b", "--kinds"),
+    (r"\b(survey|choose|n)_(weight|columns|axes)\b", r"--\1-\2"),
     (r"\bn_components\b", "--components"),
     (r"\bsample_weight\b", "--weights"),
     (r"\bknown_labels\b", "--known"),

@@ -7,12 +7,24 @@ from typing import TypeVar
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Float
 
 Tree = TypeVar("Tree")
 
 # Without the highest precision a GPU rounds float32 products to TF32.
 einsum: Callable[..., Array] = partial(jnp.einsum, precision=lax.Precision.HIGHEST)
+
+
+# A product is quicker on transposed features, until there are too many to copy.
+TRANSPOSED_CELLS = 6000
+
+
+def weigh(f: Float[Array, "F n"], z: Float[Array, "G n"]) -> Float[Array, "G F"]:
+    """Σ_i z_gi f(x_i), for features f."""
+    if f.size > TRANSPOSED_CELLS:
+        return einsum("fn,gn->fg", f, z).T
+    # The barrier keeps XLA from folding the transpose into the product, which halves its speed.
+    return einsum("gn,nf->gf", z, lax.optimization_barrier(f.T))
 
 
 def epsilon(array: Array) -> float:

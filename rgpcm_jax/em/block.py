@@ -15,7 +15,8 @@ import numpy as np
 
 from rgpcm_jax.em.kernel import Kernel, P, S
 
-Piece = tuple[np.ndarray, np.ndarray]  # some rows (…, n, p), and their memberships (…, G, n)
+# Some rows (…, n, p), and their memberships (…, G, n). Numbers come first, and then any codes.
+Piece = tuple[np.ndarray, np.ndarray]
 # From chunks of values (…, p, n), with NaN in the gaps, and their weights (…, n), to a kernel's
 # cells. Blocks whose encoders are equal share one copy on the device.
 Encoder = Callable[[np.ndarray, np.ndarray], object]
@@ -51,6 +52,13 @@ class Arrangement(NamedTuple):
     cost: Cost = Cost()
     shared: tuple[int, ...] = ()  # the two parts of the kernel's `Choice`
     own: tuple[int, ...] = ()
+
+
+class Bonus(NamedTuple):
+    """What EM climbs is log L + `total`: a log-prior, and the price of parameters left unused."""
+
+    total: np.ndarray | float = 0.0
+    n_spared: np.ndarray | float = 0.0
 
 
 class Part(NamedTuple, Generic[P, S]):
@@ -111,6 +119,10 @@ class Block(ABC, Generic[P, S]):
         """How to score rows, however wild, under one run's parameters."""
         return self.arrange(work), params
 
+    def bonus(self, params: P, n: np.ndarray) -> Bonus:
+        """For runs on `n` rows."""
+        return Bonus()
+
     def strays(self, params: P, counts: np.ndarray) -> np.ndarray:
         """(runs, G): which components only gather the other components' outliers."""
         return np.zeros(counts.shape, bool)
@@ -142,6 +154,10 @@ class Fitted(ABC, Generic[P, S]):
     @abstractmethod
     def members(self) -> dict[str, object]:
         """What a saved model holds: arrays, and values for its header."""
+
+    def relevance(self, statistics: S, price: float) -> np.ndarray:
+        """What a criterion with this `price` for a parameter gains from each column's differing."""
+        return np.empty(0)
 
     def valleys(self, weights: np.ndarray) -> np.ndarray:
         """(G, G): the dip in density between two components, as a share of the lower peak."""

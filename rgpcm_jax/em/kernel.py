@@ -46,7 +46,7 @@ class Kernel(ABC, Generic[P, S]):
         """The M-step."""
 
     def statistics(self, sums: Any, params: P) -> tuple[S, Scalar | float]:
-        """From the sums over all rows. The number is any part of log L that `density` left out."""
+        """From the sums over all rows. The number is what `density` left out, and any `Bonus`."""
         return sums, 0.0
 
     @property

@@ -117,7 +117,13 @@ class Engine:
             due, state, g = runs.state.status == status, runs.state, runs.counts.shape[1]
             for exact in set(runs.arrays.exact[due].tolist()):
                 plan, arrangements = plans.make_plan(
-                    runs.data, runs.spec, g, self.workload, self.devices, exact, minibatches
+                    runs.data.patterns,
+                    runs.spec,
+                    g,
+                    self.workload,
+                    self.devices,
+                    exact,
+                    minibatches,
                 )
                 branches = tuple((each.encode, each.shared) for each in arrangements)
                 kind = (
@@ -147,7 +153,7 @@ class _Group:
         due = [(runs if len(i) == len(runs) else runs[i], each) for runs, i, each in members]
         batch = batches.pad(due, plan, slack, budget)
         packing, count, (runs, _, first) = Packing.of(batch), len(batch.intervals), members[0]
-        self.tables, data, cost = packing.pack(batch), runs.data, plans.total_cost(first)
+        self.tables, data, cost = packing.pack(batch), runs.data.patterns, plans.total_cost(first)
         self.traces: rounds.Traces = [[] for _ in range(count)]
         encoders = tuple(each.encode for each in first)
         self.feed = Feed(data, plan, encoders, packing, plans.seconds(cost, data.n, plan.g))

@@ -1,6 +1,7 @@
 """The rows as the engine sees them: centred, near unit size, and cut into padded chunks."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import jax
@@ -17,7 +18,7 @@ class Views(NamedTuple):
     """Versions of the rows, of which each run has one: folds, resamples or simulated samples."""
 
     weights: np.ndarray  # (views, n), in place of the data's own
-    values: np.ndarray | None = None  # (views, n, p) in working units, likewise
+    values: np.ndarray | None = None  # (views, n, width): `cells`, likewise
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +35,7 @@ class Data:
     n_gaps: int = 0  # the most missing cells in one row
     offset: float = 0.0  # added to a log-likelihood, gives it in the caller's units
     views: Views | None = None
+    codes: np.ndarray | None = None  # (n, q): the levels of categorical columns, and −1 for a gap
 
     @property
     def n(self) -> int:
@@ -44,16 +46,26 @@ class Data:
         return self.x.shape[1]
 
     @property
+    def width(self) -> int:
+        """The columns of numbers and of categories."""
+        return self.p + (0 if self.codes is None else self.codes.shape[1])
+
+    @property
     def total_weight(self) -> float:
         return float(self.n if self.weights is None else self.weights.sum())
 
     def values(self, index: Index = slice(None)) -> np.ndarray:
-        """Some rows in float64, with NaN in the gaps."""
+        """Some rows' numbers in float64, with NaN in the gaps."""
         values = np.subtract(self.x[index], self.origin, dtype=np.float64)
         if self.weights is not None:
             values[self.weights[index] == 0] = 0  # however wild, such a row must count for nothing
         values /= self.unit
         return values
+
+    def cells(self, index: Index = slice(None)) -> np.ndarray:
+        """The same, and then their codes."""
+        values = self.values(index)
+        return values if self.codes is None else np.hstack([values, self.codes[index]])
 
     def frequencies(self, index: Index = slice(None)) -> np.ndarray:
         if self.weights is not None:
@@ -61,8 +73,32 @@ class Data:
         return np.ones(len(range(self.n)[index]) if isinstance(index, slice) else len(index))
 
     def subset(self, index: np.ndarray, weights: np.ndarray) -> "Data":
-        known = None if self.known is None else self.known[index]
-        return replace(self, x=np.asarray(self.x[index]), weights=weights, known=known)
+        x, known, codes = take((self.x, self.known, self.codes), index)
+        return replace(self, x=np.asarray(x), weights=weights, known=known, codes=codes)
+
+    def keys(self, index: Index) -> np.ndarray:
+        """One value for each row, equal where the rows and their known labels are."""
+        parts = [np.nan_to_num(self.values(index), nan=np.inf) + 0.0]  # adding 0 turns −0 into 0
+        parts += [
+            own[index].reshape(len(parts[0]), -1)
+            for own in (self.codes, self.known)
+            if own is not None
+        ]
+        whole = np.hstack([np.ascontiguousarray(part).view(np.uint8) for part in parts])
+        return whole.view(f"V{whole.shape[1]}")[:, 0]
+
+    def distinct(self, index: np.ndarray, weights: np.ndarray) -> "Data":
+        """Some rows, with those that repeat merged."""
+        _, first, inverse = np.unique(self.keys(index), return_index=True, return_inverse=True)
+        order = np.argsort(first)  # as they came, so that the order of the columns does not matter
+        return self.subset(index[first[order]], np.bincount(inverse, weights)[order])
+
+    @cached_property
+    def patterns(self) -> "Data":
+        """Rows with the same likelihood. Categories alone often have few distinct ones."""
+        if self.p or self.views is not None:
+            return self
+        return self.distinct(np.arange(self.n), self.frequencies())
 
     def chunks(
         self,
@@ -88,7 +124,7 @@ class Data:
                 by_row[whole, :rest] = array[whole * size :]
             return out
 
-        values, weights, log_noise = self.values(index), self.frequencies(index), None
+        values, weights, log_noise = self.cells(index), self.frequencies(index), None
         if self.log_ranges is not None:
             log_noise = cut(np.isnan(values) @ self.log_ranges - self.log_ranges.sum())
         known = None if self.known is None else cut(self.known[index], np.int32, -1)
@@ -125,5 +161,5 @@ def stack(trees: list[Tree]) -> Tree:
 
 def row_blocks(n: int, width: int) -> list[slice]:
     """Slices of about a million cells, so that a pass over the rows needs little memory."""
-    size = max(1, 2**20 // width)
+    size = max(1, 2**20 // max(width, 1))
     return [slice(start, min(start + size, n)) for start in range(0, n, size)]

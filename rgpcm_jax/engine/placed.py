@@ -61,7 +61,11 @@ class Placed:
         with self._lock:
             self._room -= sum(array.nbytes for array in jax.tree.leaves(rows))
             keep = self._room >= 0
-        if keep and not hardware.is_accelerator(self.devices) and data.n * data.p > 4 * SLAB_CELLS:
+        if (
+            keep
+            and not hardware.is_accelerator(self.devices)
+            and data.n * data.width > 4 * SLAB_CELLS
+        ):
             rows = jax.tree.map(in_own_pages, rows)  # a CPU device uses them in place
         placed = hardware.put(rows, self.devices, hardware.SPLIT)
         if keep:

@@ -169,7 +169,7 @@ def _rows(
     """The rows in a chunk, and the room for chunks."""
     if hardware.is_accelerator(devices):
         size, room = min(8192, round_up(max(32, data.n), 2)), device_bytes(devices)
-        fits = not room or data.n * (data.p + 2) * data.dtype.itemsize < len(devices) * room / 2
+        fits = not room or data.n * (data.width + 2) * data.dtype.itemsize < len(devices) * room / 2
         count = len(devices) * round_up(ceil(data.n / size / len(devices)), 3)
         count = count if data.n > RESIDENT_ROWS else ceil(data.n / size)
         return size, count if fits and not minibatches else None
@@ -178,7 +178,7 @@ def _rows(
     if data.views is not None:  # each view takes memory, so there is little room to spare
         room = round_up(max(data.n, size), 1)
     elif many and room == SIZES[-1][0]:
-        room = max(room, RESIDENT_CELLS // data.p)
+        room = max(room, RESIDENT_CELLS // data.width)
     if minibatches or data.n > (room if many else RESIDENT_ROWS):
         return SLAB_CHUNK_ROWS[data.p > 40 or data.n_gaps > 0], None
     if workload.n_runs >= MANY_RUNS and data.n <= SIZES[0][0]:  # worth a closer fit

@@ -67,9 +67,19 @@ class Runs:
 
     @cached_property
     def loglik(self) -> np.ndarray:
-        """In the caller's units, and −∞ for a run that has failed or not begun."""
+        """In the caller's units and with the `bonus`; −∞ for a run that has failed or not begun."""
         sound = (self.state.status <= Status.MAX_ITER) & (self.state.n_iter > 0)
         return np.where(sound, self.state.loglik.astype(float) + self.data.offset, -np.inf)
+
+    @cached_property
+    def bonus(self) -> np.ndarray:
+        """(2, runs): the fields of `Bonus`, over all the blocks."""
+        found, n = np.zeros((2, len(self))), np.fmax(self.counts.sum(1), 1)
+        for block, params in zip(self.spec.blocks, self.state.params.blocks, strict=True):
+            total, n_spared = block.bonus(params, n)
+            found[0] += total
+            found[1] += n_spared
+        return found
 
     def loose(self, slack: float) -> np.ndarray:
         """Which converged with more slack than this, and have iterations left."""

@@ -60,7 +60,7 @@ def _scores(
     data = replace(data, weights=None, views=None, dtype=np.dtype(float))
     small = standard.serves(data) and count < MANY_MIXTURES
     room = max(g, standard.COMPONENTS) if small else g
-    row_cells = room * (data.p + data.n_gaps * (data.p + data.n_gaps))
+    row_cells = room * (data.width + data.n_gaps * (data.p + data.n_gaps))
     size = (
         256 if small or data.n <= 2048 else max(64, min(4096, round_up(2**19 // row_cells + 1, 0)))
     )

@@ -71,7 +71,7 @@ class Streamed:
         data, n_devices, self._device = feed.data, len(placed.devices), local_device(placed.devices)
         self.seconds = feed.seconds / (threads.size * n_devices)
         self._feed, self._placed, self._threads = feed, placed, threads
-        least = data.n * data.p / SLAB_CELLS / n_devices
+        least = data.n * data.width / SLAB_CELLS / n_devices
         if not hardware.is_accelerator(placed.devices):
             least = max(least, width * feed.seconds / SLAB_SECONDS / n_devices)
         n_slabs = threads.size * ceil(least / threads.size)

@@ -44,7 +44,7 @@ def edited_fit(fit: Fit | None, before: Attributes, now: Attributes, layout: str
     weights, means = np.asarray(now["weights_"], float), np.asarray(now["means_"], float)
     g, p = means.shape
     record = Record(weights, (), Units(np.zeros(p), np.ones(p))) if fit is None else fit._record
-    if fit is not None and fit.powers is not None:
+    if fit is not None and (fit.powers is not None or fit.probabilities is not None):
         return _reordered(fit, before, now)
     forms = [
         name for name in ("precisions_cholesky_", "covariances_", "precisions_") if name in now
@@ -76,9 +76,10 @@ def _reordered(fit: Fit, before: Attributes, now: Attributes) -> Fit:
         np.array_equal(now[name], before[name][order]) or np.array_equal(now[name], before[name])
         for name in NAMES[2:]
     )
-    if not (same.any(1).all() and all(kept)):
+    if not (same.any(1).all() and all(kept) and fit.means.size):
         raise ValueError(
-            "Under a transform, the fitted attributes can be reordered but not changed."
+            "Under a transform or with categories, the fitted attributes can be reordered but not "
+            "changed."
         )
     blocks = tuple(block.reordered(order) for block in record.blocks)
     return Fit(replace(record, weights=np.asarray(now["weights_"], float), blocks=blocks))
@@ -88,7 +89,9 @@ def _spreads(fit: Fit, scale: np.ndarray, layout: str, scaled: bool) -> list[np.
     """Covariances, precisions and their factors."""
     if layout in ("diag", "spherical"):
         variances = fit.eigenvalues * scale**2
-        if layout == "spherical" and not scaled:  # a sphere in scaled units is none in the original
+        if (
+            layout == "spherical" and variances.size and not scaled
+        ):  # a sphere in scaled units is none in the original
             variances = variances[:, 0]
         return [variances, 1 / variances, variances**-0.5]
     g, p = fit.means.shape

@@ -19,7 +19,6 @@ from rgpcm_jax.engine.devices import DeviceNames
 from rgpcm_jax.errors import FitError
 from rgpcm_jax.estimator.attributes import NAMES, attributes_of, edited_fit, full_matrices
 from rgpcm_jax.options.table import DEFAULTS
-from rgpcm_jax.problem.matrix import as_matrix
 from rgpcm_jax.results.fit import Fit
 from rgpcm_jax.results.selection import Selection
 
@@ -79,6 +78,7 @@ class ConstrainedGaussianMixture(DensityMixin, BaseEstimator):
         noise: bool = DEFAULTS["noise"],
         missing: str = DEFAULTS["missing"],
         kinds: object = DEFAULTS["kinds"],
+        choose_columns: bool = DEFAULTS["choose_columns"],
         random_state: object = None,
     ) -> None:
         self.n_components, self.model, self.covariance_type = n_components, model, covariance_type
@@ -92,7 +92,7 @@ class ConstrainedGaussianMixture(DensityMixin, BaseEstimator):
         self.verbose, self.verbose_interval = verbose, verbose_interval
         self.batch_size, self.step_size = batch_size, step_size
         self.noise, self.missing, self.kinds = noise, missing, kinds
-        self.random_state = random_state
+        self.choose_columns, self.random_state = choose_columns, random_state
 
     @property
     def transform(self) -> object:
@@ -130,9 +130,7 @@ class ConstrainedGaussianMixture(DensityMixin, BaseEstimator):
             if earlier is None or not np.iterable(self.n_components)
             else earlier.n_components
         )
-        self.selection_ = self._select(
-            X if hasattr(self, "feature_names_in_") else values, g, options
-        )
+        self.selection_ = self._select(values, g, options)
 
         fit = self.fit_ = self.selection_.best
         self.model_, self.n_components_ = fit.model, fit.n_components
@@ -140,9 +138,9 @@ class ConstrainedGaussianMixture(DensityMixin, BaseEstimator):
         self._form = self._layout(), self.scale
         self._as_fitted = attributes_of(fit, *self._form)
         self.__dict__.update({name: array.copy() for name, array in self._as_fitted.items()})
-        weights = fit._rows("fit").weights
-        weights = np.ones(len(values)) if weights is None else weights
-        shift = weights @ fit._record.units.log_jacobian(values, self.missing == "em")
+        rows = fit._rows("fit")
+        weights = np.ones(len(values)) if rows.weights is None else rows.weights
+        shift = weights @ fit._record.units.log_jacobian(rows.x, self.missing == "em")
         if fit.powers is not None:
             shift = weights @ fit.score_samples(values) - fit.loglik if self.scale else 0.0
         self.lower_bounds_ = ((fit.loglik_trace + shift) / weights.sum()).tolist()
@@ -248,7 +246,7 @@ class ConstrainedGaussianMixture(DensityMixin, BaseEstimator):
         upper = None
         try:
             selection = select(x, n_components, **options)
-            if not floor or selection.best.eigenvalues.min() >= floor:
+            if not floor or (selection.best.eigenvalues >= floor).all():
                 return selection
             upper = max(floor, selection.best.bounds[1]) if isinstance(self.bounds, tuple) else None
         except FitError:
@@ -284,7 +282,7 @@ class ConstrainedGaussianMixture(DensityMixin, BaseEstimator):
             return int(self.random_state)
         return int(check_random_state(self.random_state).randint(2**31 - 1))
 
-    def _validate(self, X: Any, reset: bool = False) -> np.ndarray:
+    def _validate(self, X: Any, reset: bool = False) -> Any:
         """scikit-learn's checks of shape and names. Ours then find and place bad cells."""
         if isinstance(X, np.ma.MaskedArray):
             X = np.ma.filled(X.astype(float), np.nan)
@@ -293,7 +291,6 @@ class ConstrainedGaussianMixture(DensityMixin, BaseEstimator):
             if not reset and names is not None and sorted(map(str, X.columns)) == sorted(names):
                 X = X[list(names)]
             validate_data(self, X, reset=reset, skip_check_array=True)
-            return as_matrix(X).values
-        return validate_data(
-            self, X, reset=reset, dtype=[np.float64, np.float32], ensure_all_finite=False
-        )
+            return X
+        dtype = [np.float64, np.float32] if self.kinds is None else None
+        return validate_data(self, X, reset=reset, dtype=dtype, ensure_all_finite=False)

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from rgpcm_jax.blocks.gaussian.posing import specify
+from rgpcm_jax.blocks.specify import specify
 from rgpcm_jax.fitting.forms import FIRST
 from rgpcm_jax.fitting.grid import cell_of
 from rgpcm_jax.problem.pose import Problem, with_rows_of

@@ -10,6 +10,7 @@ from rgpcm_jax.blocks.gaussian.bounds.auto import AutoBounds
 from rgpcm_jax.blocks.gaussian.bounds.narrowness import FloorCheck
 from rgpcm_jax.em.types import Status
 from rgpcm_jax.fitting.cross_validation import cross_validate
+from rgpcm_jax.problem.pose import Problem
 from rgpcm_jax.search.candidate import Candidate, leading
 from rgpcm_jax.search.moves import Search, restart
 from rgpcm_jax.search.race import FULL, Course, settle, slack_of
@@ -22,13 +23,15 @@ def fit_all(search: Search, candidates: list[Candidate], course: Course = FULL) 
     if search.options.bounds == "cv":
         cross_validate(search, candidates)
     settle(search, candidates, course)
-    if (
-        search.options.bounds != "auto"
-        or "covariances" in search.options.fixed
-        or candidates[0].problem.ties
-    ):
+    if not may_yield(candidates[0].problem):
         return candidates
     return open_floors(search, candidates, course)
+
+
+def may_yield(problem: Problem) -> bool:
+    """Tied rows have no width of their own to compare a floor with."""
+    free = problem.options.bounds == "auto" and "covariances" not in problem.options.fixed
+    return free and problem.data.p > 0 and not problem.ties
 
 
 def open_floors(search: Search, candidates: list[Candidate], course: Course) -> list[Candidate]:
@@ -72,7 +75,8 @@ def _carry_on(
     slack = slack_of(next(iter(floors)), course) if search.racing else 0.0
     runs, carried = {}, {old: list[Candidate]() for old in floors}
     for old, floor in floors.items():
-        for statistics in [None, check_floor(old).with_narrowest_split()] if old.g > 2 else [None]:
+        split = old.g > 2 and len(old.spec.blocks) == 1
+        for statistics in [None, check_floor(old).with_narrowest_split()] if split else [None]:
             new = replace(
                 old.continued(),
                 bounds=(floor, old.bounds[1]),

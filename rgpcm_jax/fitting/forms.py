@@ -9,6 +9,7 @@ from math import inf
 from rgpcm_jax.blocks.gaussian.block import Gaussian
 from rgpcm_jax.blocks.gaussian.models import Model, find_model
 from rgpcm_jax.blocks.gaussian.powers import PowerStep
+from rgpcm_jax.blocks.specify import beside_categories
 from rgpcm_jax.em.block import Specification
 from rgpcm_jax.engine.runs import start_from
 from rgpcm_jax.fitting.floor import fit_all
@@ -49,7 +50,9 @@ def first_entries(problem: Problem, grid: Grid) -> list[Candidate]:
 
 def explore_forms(search: Search, entries: list[Candidate]) -> list[Candidate]:
     found = fit_all(search, entries, FIRST)
-    raw, step = entries[0].problem, PowerStep(entries[0].problem)
+    if not (raw := entries[0].problem).data.p:
+        return found
+    step = PowerStep(raw)
     slack = slack_of(entries[0], FIRST)
     singles, splits = [c for c in found if c.g == 1 and c.leaders], [c for c in found if c.g > 1]
     for single in leading(singles, "bic")[:1]:
@@ -161,14 +164,20 @@ def splits_of(single: Candidate, n: int, p: int) -> list[tuple[Specification, in
     That is one, two or three components with one covariance of each kind for all, and two with a
     covariance each, of the single cluster's kind.
     """
-    model, _, family = cell_of(single)
-    cells = [(name, g) for g in (1, 2, 3) for name in SINGLE_MODELS if n > p or name != "EE"]
-    cells.append((SINGLE_MODELS[model.name], 2))
-    return [(Specification((Gaussian(find_model(name), family, p),)), g) for name, g in cells]
+    (model, _, family), problem = cell_of(single), single.problem
+    names = [name for name in SINGLE_MODELS if n > p or name != "EE"] if p else [model.name]
+    cells = [(name, g) for g in (1, 2, 3) for name in names]
+    cells += [(SINGLE_MODELS[model.name], 2)] if p else []
+    blocks = {
+        name: Gaussian(find_model(name), family, p).under(problem.options) for name, _ in cells
+    }
+    return [(beside_categories(problem, blocks[name]), g) for name, g in cells]
 
 
 def _can_win(problem: Problem, model: Model, g: int) -> bool:
     n, p = problem.data.total_weight, problem.data.p
+    if p == 0:
+        return True
     if g == 1 and model.name not in SINGLE_MODELS:
         return False
     if p == 1:  # the others coincide with these

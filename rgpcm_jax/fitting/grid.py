@@ -5,7 +5,8 @@ from typing import NamedTuple
 from rgpcm_jax.blocks.gaussian.block import Gaussian
 from rgpcm_jax.blocks.gaussian.bounds.resolve import resolve_bounds
 from rgpcm_jax.blocks.gaussian.models import Model
-from rgpcm_jax.blocks.gaussian.posing import fits_in_span, gaussian_of, specify
+from rgpcm_jax.blocks.gaussian.posing import fits_in_span
+from rgpcm_jax.blocks.specify import gaussian_of, specify
 from rgpcm_jax.em.block import Work
 from rgpcm_jax.engine import memory
 from rgpcm_jax.engine.threads import count_threads
@@ -70,9 +71,11 @@ def check_memory(problem: Problem, grid: Grid) -> None:
             running = max(running, memory.run_bytes(cost, g, 256))
             kept += memory.run_bytes(cost, g)
     traces = 2048 * len(grid.cells) * (options.n_starts or DEFAULT_STARTS)
-    sample = 100 * data.p * min(data.n, 2 * subsample_size(data.p))  # its scalings, and an SVD
+    levels = sum(problem.matrix.categories.sizes) if problem.matrix.categories else 0
+    # The sample's scalings, and an SVD.
+    sample = 100 * (data.p + levels) * min(data.n, 2 * subsample_size(data.p))
     memory.require(
         count_threads(options.devices) * running + kept + traces * bool(kept) + sample,
-        f"Fitting {data.p:,} columns with up to {max(grid.components):,} components",
+        f"Fitting {data.width:,} columns with up to {max(grid.components):,} components",
         "Use fewer columns, components or starts, or diagonal models such as VI.",
     )

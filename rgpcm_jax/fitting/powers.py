@@ -12,8 +12,8 @@ import numpy as np
 
 from rgpcm_jax.blocks.gaussian.bounds.resolve import resolve_bounds
 from rgpcm_jax.blocks.gaussian.models import find_model
-from rgpcm_jax.blocks.gaussian.posing import specify
 from rgpcm_jax.blocks.gaussian.powers import PowerStep
+from rgpcm_jax.blocks.specify import specify
 from rgpcm_jax.em.types import Statistics
 from rgpcm_jax.engine.data import take
 from rgpcm_jax.fitting.floor import fit_all

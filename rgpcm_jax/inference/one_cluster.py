@@ -32,9 +32,10 @@ def split_p_value(
 
     `rivals` gives what to fit to n rows of p columns, whole and split. The test sees the columns
     after their transform, and at most `MOST_ROWS` whole rows. It gives None if there are too few.
-    If the rows were redrawn from `ties`, each simulated set is tied and redrawn too.
+    If the rows were redrawn from `ties`, each simulated set is tied and redrawn too. Its
+    categorical columns are the real ones, each shuffled.
     """
-    problem, (fitted,) = single.problem, single.best.fitted(0)
+    problem, fitted = single.problem, single.best.fitted(0)[0]
     sample, varies = problem.sample, problem.sample.sd > 0
     whole = ~np.isnan(sample.values).any(1)
     weights, rng = sample.weights[whole], np.random.default_rng(problem.options.seed)
@@ -47,7 +48,11 @@ def split_p_value(
     rows = np.searchsorted(frequencies.cumsum(), places)
     observed, weights = sample.values[whole][rows], effective((weights / frequencies)[rows])
 
+    codes = sample.data.cells()[whole][rows, problem.data.p :]
+
     def draw() -> np.ndarray:
+        if not problem.data.p:
+            return observed
         x, units = fitted.draw(np.zeros(n, int), rng), problem.units
         if not ties:
             return x
@@ -60,14 +65,19 @@ def split_p_value(
     entrants = rivals(n, int(varies.sum()))
     costs = np.log(weights.sum()) * np.array([[spec.n_parameters(g)] for spec, g in entrants])
     split, most = np.array([g > 1 for _, g in entrants]), max(g for _, g in entrants)
-    size = min(FEW_SETS, wave_size(4 * observed.size, entrants * STARTS, problem.data))
+    size = min(
+        FEW_SETS, wave_size(4 * (observed.size + 4 * codes.size), entrants * STARTS, problem.data)
+    )
     gains = np.empty(0)
     with Search(problem, Workload((most,), len(entrants), STARTS)) as search:
         for first in range(0, 1 + N_SAMPLES, size):
             numbers = range(first, min(first + size, 1 + N_SAMPLES))
             sets = np.array([draw() if k else observed for k in numbers])
             sets = _like(observed[:, varies], sets[..., varies], weights)
-            stack = Stack(problem, sets, weights, size, rule, rng)
+            shuffled = [rng.permuted(codes, axis=0) if k else codes for k in numbers]
+            stack = Stack(
+                problem, np.concatenate([sets, shuffled], axis=2), weights, size, rule, rng
+            )
             bic = costs - 2 * stack.best_logliks(
                 search, entrants, STARTS, GAIN_SLACK, single.least_rows
             )
@@ -92,7 +102,7 @@ def _like(observed: np.ndarray, sets: np.ndarray, weights: np.ndarray) -> np.nda
         values = np.maximum(values, 1e-12 * values[..., -1:])
         return axes * values[..., None, :] ** power @ axes.mT
 
-    if len(observed) <= 2 * observed.shape[1]:  # then it is mostly noise
+    if not 0 < 2 * observed.shape[1] < len(observed):  # then it is mostly noise
         return sets
     centred, middle = sets - (shares @ sets)[:, None], shares @ observed
     return middle + centred @ root(centred, -0.5) @ root(observed - middle, 0.5)

@@ -48,7 +48,7 @@ def wave_size(cells_each: int, runs_each: list[tuple[Specification, int]], data:
 
 
 def refit(
-    x: np.ndarray,
+    matrix: Matrix,
     units: Units,
     options: Options,
     fit: Estimate,
@@ -56,10 +56,11 @@ def refit(
     n_samples: int,
     seed: int,
 ) -> Refits:
-    """Refit a mixture to resamples of the rows `x` that it was fitted on, with any powers held."""
+    """Refit a mixture to resamples of the rows that it was fitted on, with any powers held."""
     options = replace(options, devices=named_devices(options.devices), batch_size=None)
     # The blocks have their own ties.
-    problem = pose(Matrix(units.transformed(x), None), options, replace(units, ties=None))
+    matrix = matrix._replace(values=units.transformed(matrix.values))
+    problem = pose(matrix, options, replace(units, ties=None))
     (weights, noise_weight, blocks), data, units = fit, problem.data, problem.units
     g = len(weights)
     rng, device = np.random.default_rng(seed), local_device(options.devices)

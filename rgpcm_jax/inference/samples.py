@@ -12,10 +12,11 @@ import numpy as np
 
 from rgpcm_jax.em.block import Specification
 from rgpcm_jax.em.types import Statistics
-from rgpcm_jax.engine.data import Data, Views, join, stack
+from rgpcm_jax.engine.data import Data, Views, join, stack, take
 from rgpcm_jax.engine.runs import Runs, begin, start_from
 from rgpcm_jax.options.table import Options
 from rgpcm_jax.problem.pose import Problem
+from rgpcm_jax.problem.sample import indicators
 from rgpcm_jax.search.candidate import has_outlier_cluster
 from rgpcm_jax.search.moves import Search
 from rgpcm_jax.starts import partitions
@@ -37,7 +38,7 @@ RECIPES = (
 
 def can_stack(options: Options) -> bool:
     """Whether the options leave nothing that needs each data set to be looked at alone."""
-    plain = options.sample_weight is None and options.missing == "error" and not options.noise
+    plain = options.sample_weight is None and not options.noise
     usual = options.init == "auto" and options.transform == (None,) and not options.fixed
     return (
         plain and usual and not (options.scheduled or options.batch_size or options.bounds == "cv")
@@ -47,6 +48,7 @@ def can_stack(options: Options) -> bool:
 class Stack:
     """Data sets (sets, n, p) in the problem's working units. A wave has `room` for so many.
 
+    The codes of any categories follow the numbers.
     Under survey weights, row i of every set has the same one of `weights`.
     """
 
@@ -59,15 +61,19 @@ class Stack:
         rule: BoundsRule,
         rng: np.random.Generator,
     ) -> None:
-        self.options, self.rule, self.rng, (_, n, p) = problem.options, rule, rng, x.shape
+        self.options, self.rule, self.rng, (_, n, width) = problem.options, rule, rng, x.shape
+        p = width - problem.data.width + problem.data.p
+        x, codes = x[..., :p], x[..., p:].astype(np.int8)
         centred, sd = x - x.mean(1, keepdims=True), x.std(1, ddof=1, keepdims=True)
         self.standardised, self.weights = centred / np.where(sd > 0, sd, 1), weights
         self.whitened = np.linalg.qr(self.standardised)[0] * np.sqrt(n)
         # A tied value must stay where its interval is.
         self.values = x if problem.ties else self.standardised if self.options.scale else centred
-        views = Views(np.tile(weights, (room, 1)), np.resize(self.values, (room, n, p)))
+        self.cells = np.concatenate([self.values, codes], axis=2)
+        self.codes, self.levels = (codes, indicators(codes)) if codes.size else (None, codes)
+        views = Views(np.tile(weights, (room, 1)), np.resize(self.cells, (room, n, width)))
         rows = self.values[0], np.zeros(p), np.ones(p), self.options.dtype
-        self.data = Data(*rows, weights, views=views)
+        self.data = replace(Data(*rows), weights=weights, views=views, codes=take(self.codes, 0))
 
     def best_logliks(
         self,
@@ -80,7 +86,8 @@ class Stack:
         """(entrants, sets): the best start's log-likelihood, less a constant, or −∞ if all failed.
 
         They share the loosest of their bounds, so that more components can do no worse. With
-        `least_rows`, a run fails if it makes a cluster of outliers.
+        `least_rows`, a run fails if it makes a cluster of outliers. Parameters that a run leaves
+        unused are credited at BIC's price.
         """
         labels = {g: self._labels(g, n_starts) for g in dict.fromkeys(g for _, g in entrants)}
         each = np.array([self.rule(self.values, self.whitened, tried) for tried in labels.values()])
@@ -88,14 +95,19 @@ class Stack:
         sets, best = [self._runs(spec, g, labels[g], bounds) for spec, g in entrants], []
         for runs in self._advance(search, sets, slack):
             refused = has_outlier_cluster(runs, least_rows) if least_rows else False
-            best.append(np.where(refused, -np.inf, runs.loglik).reshape(-1, len(bounds)).max(0))
+            bonus, n_spared = np.nan_to_num(runs.bonus)
+            loglik = runs.loglik - bonus + n_spared * np.log(self.weights.sum()) / 2
+            best.append(np.where(refused, -np.inf, loglik).reshape(-1, len(bounds)).max(0))
         return np.array(best)
 
     def _advance(self, search: Search, sets: list[Runs], slack: float) -> list[Runs]:
         count = len(self.values)
         if count > FEW_SETS:
             return search.engine.advance(sets, slack)
-        tables = [replace(self.data, x=values, views=None) for values in self.values]
+        tables = [
+            replace(self.data, x=values, views=None, codes=take(self.codes, k))
+            for k, values in enumerate(self.values)
+        ]
         alone = [
             Runs(table, runs.spec, runs[k::count].arrays)
             for runs in sets
@@ -115,10 +127,11 @@ class Stack:
             return np.zeros((1, count, n), int)
         recipes = (RECIPES[i % len(RECIPES)] for i in range(n_starts))
         draws = ((partitions.KINDS[kind], getattr(self, scaling)) for kind, scaling, _ in recipes)
-        return np.array([draw(x, self.weights, g, self.rng) for draw, x in draws])
+        joint = ((draw, np.concatenate([x, self.levels], axis=2)) for draw, x in draws)
+        return np.array([draw(x, self.weights, g, self.rng) for draw, x in joint])
 
     def _runs(self, spec: Specification, g: int, labels: np.ndarray, bounds: np.ndarray) -> Runs:
-        pieces = [[(self.values, one_hot(start, g) * self.weights)] for start in labels]
+        pieces = [[(self.cells, one_hot(start, g) * self.weights)] for start in labels]
         found = join(
             [tuple(block.first_statistics(each) for block in spec.blocks) for each in pieces]
         )

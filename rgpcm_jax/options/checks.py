@@ -11,10 +11,10 @@ from numpy.typing import DTypeLike
 from rgpcm_jax.constraints import REGIMES, Ratio, Schedule, is_number, whole_number
 from rgpcm_jax.engine import devices as hardware
 from rgpcm_jax.options.criteria import CRITERIA
-from rgpcm_jax.options.table import DEFAULTS, Options
+from rgpcm_jax.options.table import DEFAULTS, Default, Options
 
 FAMILIES = ("gaussian", "t")
-KINDS = ("continuous", "ordinal", "censored", "auto")
+KINDS = ("continuous", "ordinal", "censored", "categorical", "auto")
 PARTS = ("weights", "means", "covariances")
 # The cap on sweeps that `inner_iter="converge"` stands for.
 CONVERGE = 1000
@@ -64,12 +64,15 @@ def _needs_data(value: object) -> object:
 
 
 criterion = partial(choice, name="criterion", allowed=CRITERIA)
-missing = partial(choice, name="missing", allowed=("error", "em"))
 scale, noise = partial(_flag, name="scale"), partial(_flag, name="noise")
-progress = _optional(_flag, "progress")
+progress, choose_columns = _optional(_flag, "progress"), _optional(_flag, "choose_columns")
 n_starts, batch_size = _optional(whole_number, "n_starts"), _optional(whole_number, "batch_size")
 seed = partial(whole_number, name="seed", least=0)
 init = sample_weight = survey_weight = known_labels = _needs_data
+
+
+def missing(value: object) -> str:
+    return value if isinstance(value, Default) else choice(value, "missing", ("error", "em"))
 
 
 def kinds(value: object) -> str | dict | None:

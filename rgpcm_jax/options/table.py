@@ -14,6 +14,10 @@ if TYPE_CHECKING:
     from rgpcm_jax.constraints import Pair, Ratio, Schedule
 
 
+class Default(str):
+    """A value that the caller has not given, and which a call may therefore change."""
+
+
 def _option(default: object, help: str) -> Any:
     return field(default=default, metadata={"help": help})
 
@@ -89,8 +93,14 @@ class Options:
     kinds: "str | dict[str | int, str] | None" = _option(
         None,
         'What values stand for: "continuous", "ordinal" for ratings and counts, "censored" for a '
-        'floor or ceiling, or "auto" to read that from them. One for all columns, or a mapping '
-        "from some names or positions.",
+        'floor or ceiling, "categorical" for levels without an order, or "auto" to read that from '
+        "them. One for all columns, or a mapping from some names or positions. Text is "
+        "categorical.",
+    )
+    choose_columns: bool | None = _option(
+        False,
+        "Let a column be the same in every cluster, where the criterion prefers that: any "
+        "categorical one, and numbers under EI and VI.",
     )
     known_labels: object = _option(None, "Each row's component, or −1 where it is unknown.")
     noise: bool = _option(False, "Add a uniform component for outliers, which get the label −1.")
@@ -102,6 +112,11 @@ class Options:
     def scheduled(self) -> bool:
         """Whether the caller has asked for bounds that open."""
         return self.schedule is not None and getattr(self.schedule, "regime", "") != "none"
+
+    @property
+    def column_criterion(self) -> str | None:
+        """That by which columns are set aside, if any are. ICL has BIC's price."""
+        return self.criterion.replace("icl", "bic") if self.choose_columns else None
 
     @property
     def tolerance(self) -> float:

@@ -25,7 +25,10 @@ ROUNDING = 1e-5
 
 def read_kinds(matrix: Matrix, kinds: str | Mapping, weights: np.ndarray | None) -> Ties | None:
     """None if every column is continuous."""
-    x, found = matrix.values, _asked(matrix, kinds)
+    x, found = (
+        matrix.values,
+        kinds_asked(matrix.columns, matrix.values.shape[1], kinds, "continuous"),
+    )
     counted = np.arange(len(x)) if weights is None else np.flatnonzero(weights)
     rows = counted
     if len(rows) > LOOKED_AT:
@@ -44,11 +47,13 @@ def read_kinds(matrix: Matrix, kinds: str | Mapping, weights: np.ndarray | None)
     return None if set(found) == {"continuous"} else Ties(tuple(found), np.vstack(tables))
 
 
-def _asked(matrix: Matrix, kinds: str | Mapping) -> list[str]:
-    p, names = matrix.values.shape[1], matrix.columns or ()
-    if isinstance(kinds, str):
-        return [kinds] * p
-    found = ["continuous"] * p
+def kinds_asked(
+    names: tuple[str, ...] | None, p: int, kinds: str | Mapping | None, otherwise: str | None
+) -> list:
+    """One for each column."""
+    if not isinstance(kinds, Mapping):
+        return [kinds or otherwise] * p
+    found, names = [otherwise] * p, names or ()
     for key, kind in kinds.items():
         if str(key) in names:
             found[names.index(str(key))] = kind

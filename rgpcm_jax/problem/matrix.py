@@ -7,11 +7,14 @@ import numpy as np
 import pandas as pd
 
 from rgpcm_jax.engine.data import row_blocks
+from rgpcm_jax.problem.categories import Categories
 
 
 class Matrix(NamedTuple):
     values: np.ndarray  # (n, p). An array of real numbers is never copied.
     columns: tuple[str, ...] | None
+    codes: np.ndarray | None = None  # (n, q) for the categorical columns, with −1 in the gaps
+    categories: Categories | None = None
 
     def name(self, j: int | np.integer) -> str:
         return f"column {j}" if self.columns is None else f"column {self.columns[j]!r}"
@@ -19,14 +22,15 @@ class Matrix(NamedTuple):
 
 def as_matrix(x: Any, wanted: tuple[str, ...] | None = None) -> Matrix:
     """Accept arrays, lists and frames. A frame's columns are matched to `wanted` by name."""
-    if hasattr(x, "toarray"):
-        raise TypeError("x is a sparse matrix, and a mixture needs dense rows. Pass x.toarray().")
     if hasattr(x, "to_frame"):
         x = x.to_frame()
     if hasattr(x, "columns") and hasattr(x, "to_numpy"):
         matrix = _from_frame(x, wanted)
     else:
-        matrix = Matrix(_from_array(x), None)
+        array = as_array(x)
+        if array.dtype.kind not in "fiub" and array.size:
+            array = np.column_stack([numbers_of(c, f"column {j}") for j, c in enumerate(array.T)])
+        matrix = Matrix(array, None)
     n, p = matrix.values.shape
     if n == 0 or p == 0:
         raise ValueError(f"x has no {'rows' if n == 0 else 'columns'}: its shape is {(n, p)}.")
@@ -51,31 +55,43 @@ def count_gaps(matrix: Matrix, allowed: bool, remedy: str) -> int:
     return most
 
 
-def _from_frame(frame: Any, wanted: tuple[str, ...] | None) -> Matrix:
+def frame_names(frame: Any, wanted: tuple[str, ...] | None = None) -> tuple[str, ...] | None:
+    """The names of its columns, if they have any. They must then include the `wanted` ones."""
     labels = list(frame.columns)
-    names = [str(label) for label in labels]
+    names = tuple(map(str, labels))
     if repeated := [name for name, count in Counter(names).items() if count > 1]:
         raise ValueError(f"x has more than one column named {repeated[0]!r}. Rename or drop one.")
-    named = labels != list(range(len(labels)))  # pandas numbers the columns that have no name
-    named |= wanted is not None and set(wanted) <= set(names)
-    if wanted is not None and named:
-        if absent := [name for name in wanted if name not in names]:
-            raise ValueError(
-                f"x lacks the column{'s' * (len(absent) > 1)} {', '.join(map(repr, absent))} "
-                f"that the model was fitted on. It has {', '.join(map(repr, names))}."
-            )
-        labels, names = [labels[names.index(name)] for name in wanted], list(wanted)
+    absent = sorted(set(wanted or ()) - set(names), key=(wanted or ()).index)
+    # pandas numbers the columns that have no name.
+    if labels == list(range(len(labels))) and (wanted is None or absent):
+        return None
+    if absent:
+        raise ValueError(
+            f"x lacks the column{'s' * (len(absent) > 1)} {', '.join(map(repr, absent))} "
+            f"that the model was fitted on. It has {', '.join(map(repr, names))}."
+        )
+    return names
+
+
+def _from_frame(frame: Any, wanted: tuple[str, ...] | None) -> Matrix:
+    labels, names = list(frame.columns), frame_names(frame, wanted)
+    if names and wanted and names != wanted:
+        by_name = dict(zip(names, labels, strict=True))
+        labels, names = [by_name[name] for name in wanted], wanted
     elif isinstance(frame, pd.DataFrame) and all(
         isinstance(kind, np.dtype) and kind.kind in "fiu" for kind in frame.dtypes
     ):
-        return Matrix(frame.to_numpy(), tuple(names) if named else None)
+        return Matrix(frame.to_numpy(), names)
     values = np.empty((len(frame), len(labels)))
     for j, label in enumerate(labels):
-        values[:, j] = _numbers(np.asarray(frame[label].to_numpy()), f"column {label!r}")
-    return Matrix(values, tuple(names) if named else None)
+        values[:, j] = numbers_of(np.asarray(frame[label].to_numpy()), f"column {label!r}")
+    return Matrix(values, names)
 
 
-def _from_array(x: Any) -> np.ndarray:
+def as_array(x: Any) -> np.ndarray:
+    """(rows, columns), of whatever type."""
+    if hasattr(x, "toarray"):
+        raise TypeError("x is a sparse matrix, and a mixture needs dense rows. Pass x.toarray().")
     if isinstance(x, np.ma.MaskedArray):
         x = np.ma.filled(x.astype(float), np.nan)
     try:
@@ -90,13 +106,10 @@ def _from_array(x: Any) -> np.ndarray:
         raise ValueError(f"x must have shape (rows, columns), not {array.shape}.")
     if array.dtype.kind in "US":  # one piece of text turns a whole list into text
         array = np.asarray(x, object)
-    array = array[:, None] if array.ndim == 1 else array
-    if array.dtype.kind in "fiub" or array.size == 0:
-        return array
-    return np.column_stack([_numbers(column, f"column {j}") for j, column in enumerate(array.T)])
+    return array[:, None] if array.ndim == 1 else array
 
 
-def _numbers(column: np.ndarray, name: str) -> np.ndarray:
+def numbers_of(column: np.ndarray, name: str) -> np.ndarray:
     if column.dtype.kind in "fiub":
         return column
     if column.dtype.kind in "cmM":
@@ -110,6 +123,6 @@ def _numbers(column: np.ndarray, name: str) -> np.ndarray:
         except (TypeError, ValueError):
             raise ValueError(
                 f"x has {column[i]!r} at row {i}, {name}, which is not a number. "
-                "Correct it, or leave out columns of text."
+                "Correct it, or name the column in kinds as 'categorical'."
             ) from None
     return numbers

@@ -41,6 +41,8 @@ def empty_rows(matrix: Matrix, options: Options) -> np.ndarray:
     """Those with no value, and no known label."""
     x, known = matrix.values, options.known_labels
     empty = np.concatenate([np.isnan(x[rows]).all(1) for rows in row_blocks(*x.shape)])
+    if matrix.codes is not None:
+        empty &= (matrix.codes < 0).all(1)
     return empty if known is None else empty & (per_row(known, "known_labels", len(x)) < 0)
 
 

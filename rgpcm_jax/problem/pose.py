@@ -64,7 +64,7 @@ class Problem:
         if g > self.data.n:
             return f"n_components is {g}, but x has only {self.data.n} rows. Ask for fewer."
         head = slice(4 * g + 16)  # nearly always enough, which spares drawing the sample
-        if len(np.unique(np.nan_to_num(self.data.values(head)), axis=0)) <= g and self.sample.n < g:
+        if len(np.unique(self.data.keys(head))) <= g and self.sample.n < g:
             return (
                 f"n_components is {g}, but x has only {self.sample.n} distinct rows. Ask for fewer."
             )
@@ -86,6 +86,11 @@ def pose(matrix: Matrix, options: Options, like: Units | None = None) -> Problem
         raise ValueError(
             "noise=True spreads outliers over a box, and an ordinal or censored column has open "
             "ends. Use family='t' for the outliers, or leave out kinds."
+        )
+    if options.noise and matrix.codes is not None:
+        raise ValueError(
+            "noise=True spreads outliers over a box of numbers, and x has categorical columns. "
+            "Use family='t' for the outliers, or drop those columns."
         )
     if not isinstance(ties, Ties):
         return problem
@@ -116,7 +121,7 @@ def _bent(raw: Problem, power: Power) -> Matrix:
     values = np.empty((data.n, data.p))
     for rows in row_blocks(data.n, 8 * data.p):
         values[rows] = power.forward(data.x[rows])
-    return Matrix(values, raw.matrix.columns)
+    return raw.matrix._replace(values=values)
 
 
 def _in_units(problem: Problem, units: Units, raw: Problem, reference: Units) -> Problem:
@@ -153,10 +158,11 @@ def _settle_units(
     size = 2.0 ** round((spreads.min() + spreads.max()) / 2)
 
     data = Data(matrix.values, columns.mean, scale * size, options.dtype, weights, known)
-    data = replace(data, n_gaps=n_gaps, offset=-float(columns.observed.sum() * np.log(size)))
+    offset = -float(columns.observed.sum() * np.log(size))
+    data = replace(data, n_gaps=n_gaps, offset=offset, codes=matrix.codes)
 
     box = None
-    if options.noise:
+    if options.noise and matrix.codes is None:
         if not varies.all():
             raise ValueError(
                 f"noise=True needs a bounding box with volume, but {matrix.name(varies.argmin())} "

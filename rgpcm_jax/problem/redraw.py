@@ -11,7 +11,7 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from rgpcm_jax.engine import memory
-from rgpcm_jax.problem.matrix import Matrix
+from rgpcm_jax.engine.data import take
 from rgpcm_jax.problem.pose import Problem, pose
 from rgpcm_jax.problem.ties import Levels, Ties, tally
 
@@ -36,7 +36,7 @@ def stand_in(tied: Problem) -> Problem:
         sample_weight=None if options.survey_weight is not None or (shares == 1).all() else shares,
         survey_weight=None if options.survey_weight is None else shares,
     )
-    return pose(Matrix(x, tied.matrix.columns), options)
+    return pose(tied.matrix._replace(values=x, codes=take(data.codes, rows)), options)
 
 
 def redrawn(x: np.ndarray, ties: Ties, weights: np.ndarray, rng: np.random.Generator) -> np.ndarray:

@@ -15,6 +15,7 @@ from rgpcm_jax.engine.data import Data, row_blocks
 RANK_TOLERANCE = 1e-5
 NEIGHBOURS, DONORS = 8, 3
 SUBSAMPLE_ROWS = 4096
+LEADING_AXES = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +25,7 @@ class Sample:
     inflation: float = 1.0  # the weight that each row of a subsample stands for
     complete: bool = True  # whether it holds every row
     trees: dict = field(default_factory=dict)  # hierarchies, which serve every G
+    views: dict[str, np.ndarray] = field(default_factory=dict)
 
     @property
     def n(self) -> int:
@@ -53,7 +55,7 @@ class Sample:
         share = self.weights / self.weights.sum()
         centred = self.standardised - share @ self.standardised
         _, widths, axes = np.linalg.svd(centred * np.sqrt(share)[:, None], full_matrices=False)
-        real = widths > max(RANK_TOLERANCE * widths[0], 1e-12)
+        real = widths > max(RANK_TOLERANCE * widths.max(initial=0), 1e-12)
         return centred @ (axes[real].T / widths[real])
 
     @cached_property
@@ -73,6 +75,16 @@ class Sample:
         """Halfway between standardised and whitened: variances shrink to their square roots."""
         loadings = (self.weights * self.whitened.T) @ self.standardised / self.weights.sum()
         return self.whitened * np.linalg.norm(loadings, axis=1) ** 0.5
+
+    def view(self, scaling: str) -> np.ndarray:
+        """The rows as a start measures their distances. Views weigh categories differently."""
+        if self.data.codes is None:
+            return getattr(self, scaling)
+        if scaling not in self.views:
+            numbers = self.whitened if scaling == "whitened" else self.standardised
+            joint = np.hstack([numbers * (scaling != "raw"), indicators(self.data.codes)])
+            self.views[scaling] = _leading(joint, self.weights) if scaling == "sphered" else joint
+        return self.views[scaling]
 
     @cached_property
     def isolation(self) -> np.ndarray:
@@ -96,6 +108,21 @@ class Sample:
         return kept if kept.sum() > g else np.ones(self.n, bool)
 
 
+def indicators(codes: np.ndarray) -> np.ndarray:
+    """Centred indicators (…, n, levels) of codes (…, n, q). A gap lies at the centre."""
+    sizes = codes.reshape(-1, codes.shape[-1]).max(0).astype(int) + 1
+    each = np.repeat(codes, sizes, -1)
+    hot, seen = each == np.concatenate([np.arange(size) for size in sizes]), each >= 0
+    shares = hot.sum(-2, keepdims=True) / np.maximum(seen.sum(-2, keepdims=True), 1)
+    return np.sqrt(2) * (hot - shares) * seen
+
+
+def _leading(x: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """The first principal components, in which columns of noise count for little."""
+    x = x - weights @ x / weights.sum()
+    return x @ np.linalg.eigh(x.T * weights @ x)[1][:, -LEADING_AXES:]
+
+
 def some_rows(data: Data) -> np.ndarray:
     """The rows that count, or `SUBSAMPLE_ROWS` of them at random."""
     counted = np.flatnonzero(data.frequencies())
@@ -106,7 +133,7 @@ def some_rows(data: Data) -> np.ndarray:
 
 def subsample_size(p: int) -> int:
     """Data of up to twice as many rows are used whole."""
-    return max(SUBSAMPLE_ROWS, min(100 * p, 2**23 // p), 2 * p)
+    return max(SUBSAMPLE_ROWS, min(100 * p, 2**23 // max(p, 1)), 2 * p)
 
 
 def draw_sample(data: Data, sd: np.ndarray) -> Sample:
@@ -114,7 +141,7 @@ def draw_sample(data: Data, sd: np.ndarray) -> Sample:
     size, weights = subsample_size(data.p), data.weights
     if (data.n if weights is None else np.count_nonzero(weights)) <= 2 * size:
         index = np.arange(data.n) if weights is None else np.flatnonzero(weights)
-        return Sample(_distinct(data, index, data.frequencies(index)), sd)
+        return Sample(data.distinct(index, data.frequencies(index)), sd)
 
     # One row from each of `size` equal slices of the weight, which also covers sorted data evenly.
     each = data.total_weight / size
@@ -123,7 +150,7 @@ def draw_sample(data: Data, sd: np.ndarray) -> Sample:
     drawn = np.minimum(drawn, data.n - 1)
     rare = _rare_rows(data, drawn, sd)
     shares = np.append(np.full(size, each), data.frequencies(rare))
-    return Sample(_distinct(data, np.append(drawn, rare), shares), sd, each, complete=False)
+    return Sample(data.distinct(np.append(drawn, rare), shares), sd, each, complete=False)
 
 
 def _filled(x: np.ndarray) -> np.ndarray:
@@ -150,8 +177,8 @@ def _filled(x: np.ndarray) -> np.ndarray:
 def _rare_rows(data: Data, drawn: np.ndarray, sd: np.ndarray) -> np.ndarray:
     """Rows that a subsample must not miss.
 
-    They are some of each known class, the extremes of a column whose spread it has not seen, and
-    rare values where there are few.
+    They are some of each known class, the extremes of a column whose spread it has not seen, one of
+    each level, and rare values where there are few.
     """
     rare = [np.empty(0, int)]
     if (unseen := np.nan_to_num(data.values(drawn)).std(0) < sd / 10).any():
@@ -160,22 +187,10 @@ def _rare_rows(data: Data, drawn: np.ndarray, sd: np.ndarray) -> np.ndarray:
     if data.known is not None:
         for label in range(data.known.max() + 1):
             rare.append(np.flatnonzero(data.known == label)[:100])
-    if len(np.unique(_keys(data, drawn))) < 100:
-        for rows in row_blocks(data.n, data.p):
-            rare.append(rows.start + np.unique(_keys(data, rows), return_index=True)[1][:100])
+    for column in () if data.codes is None else data.codes.T:
+        rare.append(np.unique(column, return_index=True)[1])
+    if len(np.unique(data.keys(drawn))) < 100:
+        for rows in row_blocks(data.n, data.width):
+            rare.append(rows.start + np.unique(data.keys(rows), return_index=True)[1][:100])
     index = np.setdiff1d(np.concatenate(rare), drawn)
     return index[data.frequencies(index) > 0]
-
-
-def _keys(data: Data, index: np.ndarray | slice) -> np.ndarray:
-    """One value for each row, equal where the rows and their known labels are."""
-    values = np.nan_to_num(data.values(index), nan=np.inf) + 0.0  # adding 0 turns −0 into 0
-    if data.known is not None:
-        values = np.column_stack([values, data.known[index]])
-    return np.ascontiguousarray(values).view(f"V{8 * values.shape[1]}")[:, 0]
-
-
-def _distinct(data: Data, index: np.ndarray, weights: np.ndarray) -> Data:
-    _, first, inverse = np.unique(_keys(data, index), return_index=True, return_inverse=True)
-    order = np.argsort(first)  # as they came, so that the order of the columns does not matter
-    return data.subset(index[first[order]], np.bincount(inverse, weights)[order])

@@ -53,7 +53,9 @@ class Units:
         return y if self.power is None else self.power.inverse(y)
 
     def original_estimates(self, kind: str, fitted: np.ndarray) -> np.ndarray:
-        return fitted * self.scale**2 if kind == "variance" else self.to_original(fitted)
+        if kind == "mean":
+            return self.to_original(fitted)
+        return fitted * self.scale**2 if kind == "variance" else fitted
 
     def log_jacobian(self, x: np.ndarray, has_gaps: bool) -> np.ndarray:
         """What turns the log-density of each row, fitted, into that of the original."""

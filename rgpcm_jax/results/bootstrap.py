@@ -20,6 +20,7 @@ class Bootstrap(Reported):
     Attributes:
         table: A row for each weight, mean and variance: `parameter`, `component`, `column`,
             `estimate`, `se`, `lower` and `upper`. For t components, a variance is a squared scale.
+            Categorical columns add a `level`, and a row for each probability.
         stability: (G,) each cluster's mean Jaccard overlap with its match in the refits.
         n_samples, n_failed: The resamples, and those left out because their refit failed.
         level: The share of the refits that each interval holds.
@@ -37,16 +38,21 @@ class Bootstrap(Reported):
         if record.noise_weight is not None:
             weights, components = np.append(weights, record.noise_weight), [*components, -1]
             shares = np.column_stack([shares, 1 - shares.sum(1)])
-        names = record.columns or range(len(units.center))
-        rows: list[tuple] = [("weight", k, None) for k in components]
+        numbers = [(name, None) for name in record.labels[: len(units.center)]]
+        levels = [] if record.categories is None else list(record.categories.index)
+        rows: list[tuple] = [("weight", k, None, None) for k in components]
         estimates, samples = [weights], [shares]
         for kind, values in (item for b in record.blocks for item in b.estimates().items()):
-            rows += [(kind, k, name) for k in range(g) for name in names]
+            names = levels if kind == "probability" else numbers
+            rows += [(kind, k, *name) for k in range(g) for name in names]
             estimates.append(units.original_estimates(kind, values))
             samples.append(units.original_estimates(kind, refits.estimates[kind]))
         drawn = np.hstack([a.reshape(len(a), -1) for a in samples])
         lower, upper = np.quantile(drawn, [(1 - level) / 2, (1 + level) / 2], axis=0)
-        table = pd.DataFrame(rows, columns=["parameter", "component", "column"], dtype=object)
+        table = pd.DataFrame(
+            rows, columns=["parameter", "component", "column", "level"], dtype=object
+        )
+        table = table if levels else table.drop(columns="level")
         self.table = table.astype({"parameter": str, "component": int}).assign(
             estimate=np.concatenate([a.ravel() for a in estimates]),
             se=drawn.std(0, ddof=1),
@@ -55,7 +61,7 @@ class Bootstrap(Reported):
         )
 
     def plot(self) -> "Figure":
-        """Draw each cluster's weight and means, with their intervals."""
+        """Draw each cluster's weight, means and probabilities, with their intervals."""
         from rgpcm_jax.plots import intervals
 
         return intervals.draw(self._shown(), f"Estimates with {self.level * 100:g}% intervals")
@@ -66,11 +72,14 @@ class Bootstrap(Reported):
         )
 
     def _shown(self) -> pd.DataFrame:
-        """The weights and the first columns' means, each with a `name`."""
-        means = self.table[self.table.parameter == "mean"]
-        means = means[means.column.isin(means.column.unique()[:MAX_COLUMNS])]
-        shown = pd.concat([self.table[self.table.parameter == "weight"], means])
-        return shown.assign(name=["weight" if c is None else f"mean {c}" for c in shown.column])
+        """The weights, and the first means and probabilities, each with a `name`."""
+        table = self.table.reindex(columns=[*self.table.columns.drop("level", "ignore"), "level"])
+        spelt = {"weight": "weight", "mean": "mean {0}", "probability": "{0} = {1}"}
+        table = table[table.parameter.isin(list(spelt))]
+        parts = zip(table.parameter, table.column, table.level, strict=True)
+        table = table.assign(name=[spelt[kind].format(*rest) for kind, *rest in parts])
+        places = table.groupby("parameter").name.transform(lambda names: pd.factorize(names)[0])
+        return table[places < MAX_COLUMNS]
 
     def _report(self) -> list[Part]:
         shown = self._shown()

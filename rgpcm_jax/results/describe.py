@@ -8,7 +8,7 @@ from rgpcm_jax.results.record import Record
 from rgpcm_jax.results.report import Part, count
 
 SAME_LOGLIK = 0.01
-MAX_COLUMNS = 15
+MAX_COLUMNS, MAX_LEVELS = 15, 4
 
 
 def answer(record: Record) -> list[Part]:
@@ -20,7 +20,7 @@ def answer(record: Record) -> list[Part]:
     n = record.n_sampled or record.n_observations
     parts: list[Part] = [
         f"{count(len(record.weights), 'cluster')}{noise} in {count(n, 'row')} "
-        f"of {count(len(units.center), 'column')}{scaled}.",
+        f"of {count(len(record.labels), 'column')}{scaled}.",
         f"Model {name}: {meaning}.",
     ]
     if record.n_sampled:
@@ -43,11 +43,12 @@ def answer(record: Record) -> list[Part]:
 
 def _kinds(record: Record) -> list[str]:
     """What the columns were taken for, unless all are continuous."""
-    if (ties := record.units.ties) is None:
+    ties, p = record.units.ties, len(record.units.center)
+    if ties is None and record.categories is None:
         return []
     found: dict[str, list[str]] = {"ordinal": [], "censored": [], "continuous": []}
-    tied = dict(ties)
-    for j, (name, kind) in enumerate(zip(names(record), ties.kinds, strict=True)):
+    found["categorical"], tied = list(names(record)[p:]), dict(ties or ())
+    for j, (name, kind) in enumerate(zip(names(record), record.units.kinds, strict=False)):
         if (levels := tied.get(j)) is not None:
             heaps = levels.heaping > 0
             shown = ", ".join(f"{v:g}" for v in levels.value[heaps if heaps.any() else ...][:3])
@@ -59,10 +60,11 @@ def _kinds(record: Record) -> list[str]:
             elif kind == "censored":
                 name += f" (at {shown})"
         found[kind].append(name)
-    return [
-        " ".join(f"{kind.title()}: {_listed(own)}." for kind, own in found.items() if own),
-        "A tied value stands for an interval, so the means and spreads are those behind the ties.",
-    ]
+    meaning = (
+        "A tied value stands for an interval, so the means and spreads are those behind the ties."
+    )
+    listed = " ".join(f"{kind.title()}: {_listed(own)}." for kind, own in found.items() if own)
+    return [listed, meaning] if tied else [listed]
 
 
 def _listed(items: list[str]) -> str:
@@ -97,9 +99,17 @@ def _clusters(record: Record) -> list[Part]:
     table = pd.DataFrame(cells, labels).rename(columns={g: "noise"}).rename_axis(columns="cluster")
     heavy = record.gaussian.degrees_of_freedom is not None
     spread = "the scales of the t" if heavy else "standard deviations"
-    parts: list[Part] = [table, f"In brackets are {spread}. All are in the original units."]
+    parts: list[Part] = [table]
+    parts += [f"In brackets are {spread}. All are in the original units."] * (p > 0)
     if p > len(shown):
         parts.append(f"Of {p} columns, these {len(shown)} set the clusters furthest apart.")
+    if len(levels := telling_levels(record, MAX_COLUMNS)):
+        order = ", the most telling column first" * (g > 1)
+        parts += ["", f"The share of each cluster that has a level{order}:"]
+        parts.append(levels.map("{:.0%}".format).rename_axis(columns="cluster"))
+    if record.n_spared and g > 1:
+        aside = [name for name, same in zip(names(record), _alike(record), strict=True) if same]
+        parts.append(f"The same in every cluster: {_listed(aside)}.")
     if record.entropy is not None and len(table.columns) > 1:
         parts.append(
             f"Entropy {record.entropy:.3f}, where 1 means that every row's cluster is certain."
@@ -120,7 +130,31 @@ def diagnostics(record: Record) -> list[Part]:
 
 
 def names(record: Record) -> tuple[str, ...]:
-    return record.columns or tuple(f"x{j}" for j in range(len(record.units.center)))
+    return tuple(label if isinstance(label, str) else f"x{label}" for label in record.labels)
+
+
+def telling_levels(record: Record, most: int) -> pd.DataFrame:
+    """The probabilities of the levels that differ most, in the `most` relevant columns."""
+    block, categories, p = record.categorical, record.categories, len(record.units.center)
+    if block is None or categories is None:
+        return pd.DataFrame()
+    order, alike = np.argsort(-record.gains[p:], kind="stable"), _alike(record)[p:]
+    levels, columns, rows = list(categories.categorical.values()), block.by_column, {}
+    for j in (order if alike.all() else order[~alike[order]])[:most]:
+        # Of two levels, one says all.
+        apart = np.argsort(-np.ptp(columns[j], axis=0), kind="stable")[:MAX_LEVELS]
+        for k in np.sort(apart) if len(levels[j]) > 2 else [1]:
+            rows[f"{names(record)[p + j]} = {levels[j][k]}"] = columns[j][:, k]
+    return pd.DataFrame(rows).T
+
+
+def _alike(record: Record) -> np.ndarray:
+    """Which columns are the same in every cluster."""
+    columns = [
+        *record.gaussian.means.T,
+        *(record.categorical.by_column if record.categorical else ()),
+    ]
+    return np.array([not np.ptp(column, axis=0).any() for column in columns])
 
 
 def telling_columns(record: Record) -> np.ndarray:
@@ -153,11 +187,16 @@ def _starts(record: Record) -> str:
 
 
 def _bounds(record: Record) -> list[str]:
+    prior = ["A prior of one row in each cluster keeps the probabilities off 0."]
+    prior *= record.categories is not None and record.bounds_rule != "none"
+    if not len(record.units.center):
+        return prior
     if record.bounds_rule == "none" or "covariances" in record.fixed:
-        return ["No bounds on the eigenvalues."]
+        return ["No bounds on the eigenvalues.", *prior]
     (lower, upper), eigenvalues = record.bounds, record.gaussian.eigenvalues
     on = [int(np.isclose(eigenvalues, end, rtol=1e-6, atol=0).sum()) for end in (lower, upper)]
     return [
         f"Eigenvalues were kept within [{lower:.4g}, {upper:.4g}] ({record.bounds_rule}).",
         f"Of {eigenvalues.size}, there are {on[0]} on the lower bound and {on[1]} on the upper.",
+        *prior,
     ]

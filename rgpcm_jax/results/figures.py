@@ -6,9 +6,10 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from rgpcm_jax.blocks.gaussian.covariances import compose
+from rgpcm_jax.engine.data import take
 from rgpcm_jax.plots import clusters, curves, pairs, profiles, uncertainty
 from rgpcm_jax.plots.cloud import MAX_POINTS, Cloud
-from rgpcm_jax.results.describe import names, telling_columns
+from rgpcm_jax.results.describe import names, telling_columns, telling_levels
 from rgpcm_jax.results.mixture import Mixture
 from rgpcm_jax.results.record import History, Training
 from rgpcm_jax.system.text import printable
@@ -19,7 +20,7 @@ class Figures:
         self, mixture: Mixture, rows: Callable[[str], Training], history: History | None
     ) -> None:
         self.mixture, self.record, self.rows, self.history = mixture, mixture.record, rows, history
-        self.names = [printable(name) for name in names(self.record)]
+        self.names = [printable(name) for name in names(self.record)[: len(mixture.units.center)]]
 
     def draw(self, kind: str) -> Figure:
         record = self.record
@@ -36,13 +37,19 @@ class Figures:
         }
         if not isinstance(kind, str) or kind not in kinds:
             raise ValueError(f"kind must be one of {', '.join(map(repr, kinds))}, not {kind!r}.")
+        if not self.names and kind in ("pairs", "eigenvalues"):
+            raise ValueError(f"The plot {kind!r} needs numbers. For categories, draw 'profiles'.")
+        if not self.names and kind == "clusters":
+            kind = "profiles"
         return kinds[kind](f"{record.gaussian.model.name}, G = {len(record.weights)}")
 
     def _cloud(self) -> Cloud:
-        (x, _, known, n_gaps, _), gaussian = self.rows("This plot"), self.record.gaussian
+        rows, gaussian, g = self.rows("This plot"), self.record.gaussian, len(self.record.weights)
+        x, known = rows.x, rows.known
         shown = np.linspace(0, len(x) - 1, min(len(x), MAX_POINTS)).astype(int)
-        filled, g = self.mixture.fill(x[shown], n_gaps), len(self.record.weights)
-        z = np.concatenate([part.responsibilities for part in self.mixture.score(x[shown], n_gaps)])
+        some = take(rows.matrix, shown), rows.n_gaps
+        filled = self.mixture.fill(*some)[:, : x.shape[1]]
+        z = np.concatenate([part.responsibilities for part in self.mixture.score(*some)])
         labels = np.where(z.argmax(1) == g, -1, z.argmax(1))
         axes = np.eye(x.shape[1]) if gaussian.axes is None else gaussian.axes
         return Cloud(
@@ -63,7 +70,9 @@ class Figures:
         means, sds = (array[:, shown] for array in self.mixture.profile)
         if len(shown) < len(self.names):
             title += f". The {len(shown)} of {len(self.names)} columns that differ most"
-        return profiles.draw(self.record.weights, means, sds, [self.names[j] for j in shown], title)
+        levels = telling_levels(self.record, profiles.MAX_CATEGORICAL).rename(index=printable)
+        shown_names = [self.names[j] for j in shown]
+        return profiles.draw(self.record.weights, means, sds, shown_names, levels, title)
 
     def _traces(self, title: str) -> Figure:
         if self.history is None:

@@ -1,11 +1,11 @@
 """One fitted mixture."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from functools import cached_property
-from itertools import count
-from typing import TYPE_CHECKING
+from itertools import chain, repeat
+from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -13,12 +13,13 @@ from numpy.typing import ArrayLike
 from scipy.special import entr
 
 from rgpcm_jax.blocks.gaussian.covariances import compose
-from rgpcm_jax.blocks.gaussian.posing import for_refits
 from rgpcm_jax.constraints import is_number, whole_number
 from rgpcm_jax.engine.memory import require
 from rgpcm_jax.engine.scoring import Scores
 from rgpcm_jax.inference.resampling import Refits, check_refits, refit
-from rgpcm_jax.problem.matrix import as_matrix, count_gaps
+from rgpcm_jax.problem.categories import as_level
+from rgpcm_jax.problem.matrix import Matrix, as_matrix, count_gaps, frame_names
+from rgpcm_jax.problem.sorting import match_columns
 from rgpcm_jax.results import describe, storage
 from rgpcm_jax.results.bootstrap import Bootstrap
 from rgpcm_jax.results.mixture import Mixture
@@ -27,6 +28,9 @@ from rgpcm_jax.results.report import Part, Reported
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+
+Value = TypeVar("Value")
 
 
 class Fit(Reported):
@@ -38,7 +42,7 @@ class Fit(Reported):
     Attributes:
         model, n_components, columns: The covariance structure, G, and the columns' names or None.
         weights, noise_weight: The components' shares. Together they sum to 1.
-        means, eigenvalues: Each (G, p).
+        means, eigenvalues: Each (G, p), for the p columns that are not categorical.
         center, scale: Each (p,): 0 and 1 unless the columns were standardised.
         bounds: The limits that the eigenvalues were kept within.
         loglik, n_parameters, bic, aic: Lower is better for the criteria.
@@ -51,6 +55,8 @@ class Fit(Reported):
         self._record, self._training, self._history = record, training, history
         gaussian, units = record.gaussian, record.units
         self.model, self.columns = gaussian.model.name, record.columns
+        if (categories := record.categories) is not None:
+            self.columns = categories.names and tuple(map(str, self.kinds))
         self.weights, self.noise_weight = record.weights, record.noise_weight or 0.0
         self.means, self.eigenvalues = gaussian.means, gaussian.eigenvalues
         self.center, self.scale, self.bounds = units.center, units.scale, record.bounds
@@ -77,7 +83,23 @@ class Fit(Reported):
     @property
     def kinds(self) -> dict[str | int, str]:
         """What each column was taken for, by its name or else its position."""
-        return dict(zip(self.columns or count(), self._record.units.kinds, strict=False))
+        return self._by_column(chain(self._record.units.kinds, repeat("categorical")))
+
+    @property
+    def probabilities(self) -> pd.DataFrame | None:
+        """Of each `column`'s each `level`, with a column for each component. None without any."""
+        if not ((block := self._record.categorical) and (categories := self._record.categories)):
+            return None
+        return pd.DataFrame(block.estimates()["probability"].T, categories.index)
+
+    @property
+    def relevance(self) -> pd.Series:
+        """How much the criterion gains from letting each column differ between the clusters.
+
+        Each is judged alone, with the memberships held. A column set aside has 0 or less.
+        """
+        found = self._by_column(self._record.gains)
+        return pd.Series(found, name="relevance").rename_axis("column")
 
     @property
     def classes(self) -> list | None:
@@ -165,7 +187,7 @@ class Fit(Reported):
     def score_samples(self, x: ArrayLike) -> np.ndarray:
         """Each row's log-density in the original units, over its observed cells.
 
-        An ordinal or censored cell gives the probability of its interval, and no density.
+        An ordinal, censored or categorical cell gives a probability, and no density.
         """
         return self._mixture.log_density(*self._check(x))
 
@@ -173,22 +195,34 @@ class Fit(Reported):
         """A copy of `x` with each gap filled by its conditional mean. A frame gives a frame.
 
         Under a transform, that mean is taken of the transformed column. An ordinal or censored
-        column gets the value that the mean would be recorded as.
+        column gets the value that the mean would be recorded as, and a categorical one its
+        likeliest level.
         """
-        values, n_gaps = self._check(x, gaps=True)
-        filled = self._mixture.fill(values, n_gaps)
+        (rows, n_gaps), record = self._check(x, gaps=True), self._record
+        filled, gaps = self._mixture.fill(rows, n_gaps), np.isnan(rows.values)
+        if record.categories is not None and rows.codes is not None:
+            filled, gaps = record.categories.frame(filled), np.hstack([gaps, rows.codes < 0])
         if not isinstance(x, pd.DataFrame):
             return filled
-        frame, names = x.copy(), as_matrix(x, self.columns).columns
-        by_name = {str(label): label for label in x.columns}
-        for j in np.flatnonzero(np.isnan(values).any(0)):
-            frame[x.columns[j] if names is None else by_name[names[j]]] = filled[:, j]
+        places = range(gaps.shape[1]) if record.categories is None else record.categories.used
+        if self.columns and (names := frame_names(x, self.columns)):
+            places = [names.index(str(label)) for label in record.labels]
+        frame = x.copy()
+        for j in np.flatnonzero(gaps.any(0)):
+            new = filled[:, j] if record.categories is None else filled[record.labels[j]]
+            frame.isetitem(places[j], _with_gaps_filled(x.iloc[:, places[j]], new, gaps[:, j]))
         return frame
 
-    def sample(self, n: int = 1, *, seed: int = 0) -> tuple[np.ndarray, np.ndarray]:
-        """Draw `n` rows in the original units. Gives the rows and their components."""
+    def sample(
+        self, n: int = 1, *, seed: int = 0
+    ) -> "tuple[np.ndarray | pd.DataFrame, np.ndarray]":
+        """Draw `n` rows in the original units. Gives the rows and their components.
+
+        With categorical columns, the rows are a frame.
+        """
         rng = np.random.default_rng(whole_number(seed, "seed", 0))
-        return self._mixture.draw(whole_number(n, "n"), rng)
+        x, labels = self._mixture.draw(whole_number(n, "n"), rng)
+        return x if (categories := self._record.categories) is None else categories.frame(x), labels
 
     def bootstrap(self, n_samples: int = 999, *, level: float = 0.95, seed: int = 0) -> Bootstrap:
         """Standard errors, percentile intervals and each cluster's stability, from resampled rows.
@@ -274,14 +308,16 @@ class Fit(Reported):
 
     def _refit(self, n_samples: int, seed: int | None = None) -> Refits:
         """To resamples of its rows, with any powers held. The seed is by default the fit's."""
-        record, (x, weights, known, _, options) = self._record, self._rows("Resampling")
+        record, rows = self._record, self._rows("Resampling")
+        weights, known, options = rows.weights, rows.known, rows.options
         if options is None:
             raise ValueError("This fit was pickled by an earlier release. Refit it with init=fit.")
         weighing = {"survey_weight" if record.n_sampled else "sample_weight": weights}
         options = replace(options, known_labels=known, **weighing)  # type: ignore[arg-type]
-        fitted = record.weights, record.noise_weight, (for_refits(record.gaussian, options),)
+        blocks = tuple(block.under(options) for block in record.blocks)  # type: ignore[attr-defined]
+        fitted = record.weights, record.noise_weight, blocks
         seed = options.seed if seed is None else seed
-        return refit(x, record.units, options, fitted, record.bounds, n_samples, seed)
+        return refit(rows.matrix, record.units, options, fitted, record.bounds, n_samples, seed)
 
     def _rows(self, member: str) -> Training:
         if self._training is None:
@@ -291,19 +327,33 @@ class Fit(Reported):
             )
         return self._training
 
-    def _check(self, x: ArrayLike, gaps: bool = False) -> tuple[np.ndarray, int]:
-        matrix, p = as_matrix(x, self.columns), self.means.shape[1]
+    def _by_column(self, values: Iterable[Value]) -> dict[str | int, Value]:
+        """From the blocks' order of the columns to the caller's."""
+        pairs, categories = (
+            list(zip(self._record.labels, values, strict=False)),
+            self._record.categories,
+        )
+        return dict(
+            pairs if categories is None else (pairs[k] for k in np.argsort(categories.used))
+        )
+
+    def _check(self, x: object, gaps: bool = False) -> tuple[Matrix, int]:
+        gaps, p = gaps or self._record.allows_gaps, self.means.shape[1]
+        remedy = "Fill it with impute(x), or fit with missing='em'."
+        if (categories := self._record.categories) is None:
+            matrix = as_matrix(x, self.columns)
+        else:
+            matrix = match_columns(x, categories, None if gaps else remedy)
         if matrix.values.shape[1] != p:
             raise ValueError(
                 f"x has {matrix.values.shape[1]} columns, but the model was fitted on {p}. "
                 f"Give an array of shape (rows, {p})."
             )
-        remedy = "Fill it with impute(x), or fit with missing='em'."
-        return matrix.values, count_gaps(matrix, gaps or self._record.allows_gaps, remedy)
+        return matrix, count_gaps(matrix, gaps, remedy)
 
     def _score_training(self, member: str) -> Iterator[Scores]:
         rows = self._rows(member)
-        return self._mixture.score(rows.x, rows.n_gaps, rows.known)
+        return self._mixture.score(rows.matrix, rows.n_gaps, rows.known)
 
     def _weighted(self, member: str) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Blocks of the fitted rows' responsibilities, with their frequencies."""
@@ -317,6 +367,19 @@ class Fit(Reported):
     def _label(self, part: Scores) -> np.ndarray:
         labels = part.responsibilities.argmax(1)
         return np.where(labels == self.n_components, -1, labels)
+
+
+def _with_gaps_filled(old: pd.Series, new: "np.ndarray | pd.Series", gaps: np.ndarray) -> object:
+    """A categorical column keeps its type, and its own spelling of the levels."""
+    if not isinstance(new.dtype, pd.CategoricalDtype):
+        return np.asarray(new)
+    spelt = {str(as_level(level)): level for level in old.dropna().unique()}
+    levels = [spelt.get(str(level), level) for level in np.asarray(new)[gaps].tolist()]
+    if isinstance(old.dtype, pd.CategoricalDtype):
+        old = old.cat.add_categories(list(set(levels) - set(old.cat.categories)))
+    filled = (old.astype(object) if old.isna().all() else old).copy()
+    filled.iloc[np.flatnonzero(gaps)] = levels
+    return filled.array
 
 
 class NoRowsError(AttributeError, ValueError):

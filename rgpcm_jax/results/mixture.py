@@ -10,6 +10,7 @@ from rgpcm_jax.em.types import Components
 from rgpcm_jax.engine.data import Data
 from rgpcm_jax.engine.devices import local_device, named_devices
 from rgpcm_jax.engine.scoring import Scores, score
+from rgpcm_jax.problem.matrix import Matrix
 from rgpcm_jax.problem.noise import Box
 from rgpcm_jax.results.record import Record
 
@@ -20,45 +21,51 @@ class Mixture:
     def __init__(self, record: Record, devices: tuple[tuple[str, int], ...] = ()) -> None:
         self.record, self.units, self.devices = record, record.units, devices
 
-    def score(
-        self, x: np.ndarray, n_gaps: int, known: np.ndarray | None = None
-    ) -> Iterator[Scores]:
+    def score(self, rows: Matrix, n_gaps: int, known: np.ndarray | None = None) -> Iterator[Scores]:
         """Score rows in the original units. The densities are those of the fitted units."""
         record, units, log_ranges = self.record, self.units, None
         if record.box is not None:
             log_ranges = Box(
                 np.ptp(record.box, axis=0) / units.scale, record.noise_frame
             ).log_ranges
-        rows = units.transformed(x), units.center, units.scale, np.dtype(float)
-        data = Data(*rows, None, known, log_ranges, n_gaps)
+        numbers = units.transformed(rows.values), units.center, units.scale, np.dtype(float)
+        data = Data(*numbers, None, known, log_ranges, n_gaps, codes=rows.codes)
         noise = None if record.noise_weight is None else np.array(record.noise_weight)
         params = Components(record.weights, noise, tuple(block.params for block in record.blocks))
         return score(record.spec, params, data, local_device(named_devices(self.devices)))
 
-    def log_density(self, x: np.ndarray, n_gaps: int) -> np.ndarray:
-        density = np.concatenate([part.log_density for part in self.score(x, n_gaps)])
-        return density + self.units.log_jacobian(x, n_gaps > 0)
+    def log_density(self, rows: Matrix, n_gaps: int) -> np.ndarray:
+        density = np.concatenate([part.log_density for part in self.score(rows, n_gaps)])
+        return density + self.units.log_jacobian(rows.values, n_gaps > 0)
 
-    def fill(self, x: np.ndarray, n_gaps: int) -> np.ndarray:
-        filled = np.array(x, np.float64)
-        for part in self.score(x, n_gaps) if n_gaps else ():
-            expected, rows = np.hstack(part.expected), filled[part.rows]
-            if self.record.box is not None:  # under the noise, a gap is uniform over the box
-                expected = expected + part.responsibilities[:, -1:] * self._corners.mean(0)
-            np.copyto(rows, self._recorded(expected), where=np.isnan(rows))
-        return filled
+    def fill(self, rows: Matrix, n_gaps: int) -> np.ndarray:
+        """The numbers and then any codes, with no gaps."""
+        filled, categorical = np.array(rows.values, np.float64), self.record.categorical
+        codes = np.empty((len(filled), 0)) if rows.codes is None else rows.codes.copy()
+        for part in self.score(rows, n_gaps) if n_gaps or (codes < 0).any() else ():
+            z, numbers, own = part.responsibilities, filled[part.rows], codes[part.rows]
+            if categorical is not None:
+                np.copyto(own, categorical.likeliest(z), "unsafe", own < 0)
+            if n_gaps:
+                expected = np.hstack(part.expected)
+                if self.record.box is not None:  # under the noise, a gap is uniform over the box
+                    expected = expected + z[:, -1:] * self._corners.mean(0)
+                np.copyto(numbers, self._recorded(expected), where=np.isnan(numbers))
+        return np.hstack([filled, codes]) if codes.size else filled
 
     def draw(self, n: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        """Numbers and then any codes, and their components."""
         record, g = self.record, len(self.record.weights)
         shares = np.append(record.weights, record.noise_weight or 0.0)
         labels = rng.choice(g + 1, n, p=shares / shares.sum())
-        x = np.hstack([block.draw(labels, rng) for block in record.blocks])
-        noise = x[labels == g].shape
+        x = np.hstack([block.draw(labels, rng) for block in record.blocks], dtype=float)
+        p, noise = len(self.units.center), x[labels == g].shape
         if record.noise_frame is not None:
             x[labels == g] = record.noise_frame[0] + rng.random(noise) @ record.noise_frame[1:]
         elif record.box is not None:
             x[labels == g] = rng.uniform(self._corners[0], self._corners[1], noise)
-        return self._recorded(x, rng), np.where(labels == g, -1, labels)
+        x[:, :p] = self._recorded(x[:, :p], rng)
+        return x, np.where(labels == g, -1, labels)
 
     def _recorded(self, fitted: np.ndarray, rng: np.random.Generator | None = None) -> np.ndarray:
         x, ties = self.units.to_original(fitted), self.units.ties

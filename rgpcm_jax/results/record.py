@@ -2,15 +2,21 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
-from typing import Any, NamedTuple, Self, cast
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from rgpcm_jax.blocks.categorical.block import open_categorical
+from rgpcm_jax.blocks.categorical.fitted import FittedCategorical
 from rgpcm_jax.blocks.gaussian.fitted import FittedGaussian
 from rgpcm_jax.blocks.gaussian.saved import open_gaussian
+from rgpcm_jax.blocks.gaussian.types import Ellipsoids
+from rgpcm_jax.blocks.specify import ABSENT
 from rgpcm_jax.em.block import Fitted, Specification
 from rgpcm_jax.options.criteria import penalty
 from rgpcm_jax.options.table import Options
+from rgpcm_jax.problem.categories import Categories
+from rgpcm_jax.problem.matrix import Matrix
 from rgpcm_jax.problem.power import Power
 from rgpcm_jax.problem.ties import Ties
 from rgpcm_jax.problem.units import Units
@@ -23,7 +29,10 @@ class Record:
     weights: np.ndarray
     blocks: tuple[Fitted, ...]
     units: Units
-    columns: tuple[str, ...] | None = None
+    columns: tuple[str, ...] | None = None  # of the numbers
+    categories: Categories | None = None
+    n_spared: int = 0  # the parameters that columns set aside do not use
+    relevance: np.ndarray | None = None  # of each column, unless the parameters show it
     noise_weight: float | None = None
     box: np.ndarray | None = None  # the noise component's two corners, in the caller's units
     noise_frame: np.ndarray | None = None  # a corner and the edges, if the noise's box is tilted
@@ -47,7 +56,21 @@ class Record:
 
     @property
     def gaussian(self) -> FittedGaussian:
-        return cast(FittedGaussian, self.blocks[0])
+        """Where there are no numbers, one of no columns."""
+        if isinstance(self.blocks[0], FittedGaussian):
+            return self.blocks[0]
+        return ABSENT.fitted(Ellipsoids(*np.empty((2, len(self.weights), 0))))
+
+    @property
+    def categorical(self) -> FittedCategorical | None:
+        return self.blocks[-1] if isinstance(self.blocks[-1], FittedCategorical) else None
+
+    @property
+    def labels(self) -> list[str | int]:
+        """Each column's name, or else its position: the numbers first, and then the categories."""
+        if self.categories is not None:
+            return list(map(self.categories.label, self.categories.used))
+        return list(self.columns or range(len(self.units.center)))
 
     @property
     def spec(self) -> Specification:
@@ -57,7 +80,16 @@ class Record:
     @property
     def n_parameters(self) -> int:
         power = self.units.power
-        return self.spec.n_parameters(len(self.weights)) + (power.n_parameters if power else 0)
+        used = self.spec.n_parameters(len(self.weights)) - self.n_spared
+        return used + (power.n_parameters if power else 0)
+
+    @property
+    def gains(self) -> np.ndarray:
+        """The relevance of each of `labels`."""
+        if self.relevance is not None:
+            return self.relevance
+        statistics = self.gaussian.statistics(self.weights * self.n_observations)
+        return self.gaussian.relevance(statistics, penalty("bic", self.n_observations))
 
     def criterion(self, name: str) -> float:
         return -2 * self.loglik + self.n_parameters * penalty(name, self.n_observations)
@@ -69,7 +101,10 @@ class Record:
         found |= {"center": units.center, "scale": units.scale, "power": power}
         if units.ties is not None:
             found |= {"kinds": list(units.ties.kinds), "ties": units.ties.table}
-        return found | {name: value for b in self.blocks for name, value in b.members().items()}
+        if self.categories is not None:
+            found |= {"names": self.categories.names, "levels": self.categories.levels}
+        blocks = self.gaussian, *self.blocks
+        return found | {name: value for b in blocks for name, value in b.members().items()}
 
     @classmethod
     def from_members(cls, members: Mapping[str, Any]) -> Self:
@@ -77,14 +112,22 @@ class Record:
         ties = Ties(tuple(members["kinds"]), members["ties"]) if "kinds" in members else None
         units = Units(members["center"], members["scale"], power, ties=ties)
         plain = {name: members[name] for name in _PLAIN if name in members}
-        return cls(blocks=(open_gaussian(members, units.fitted_ties),), units=units, **plain)
+        blocks: list[Fitted] = [open_gaussian(members, units.fitted_ties)] if units.kinds else []
+        if "levels" in members:
+            names, levels = members["names"], members["levels"]
+            levels = tuple(None if own is None else tuple(own) for own in levels)
+            plain["categories"] = Categories(names and tuple(names), levels)
+            blocks.append(open_categorical(members["probabilities"], plain["categories"].sizes))
+        return cls(blocks=tuple(blocks), units=units, **plain)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """The first two releases pickled the members."""
         vars(self).update(state if "blocks" in state else vars(self.from_members(state)))
 
 
-_PLAIN = [entry.name for entry in fields(Record) if entry.name not in ("blocks", "units")]
+_PLAIN = [
+    entry.name for entry in fields(Record) if entry.name not in ("blocks", "units", "categories")
+]
 
 
 class Training(NamedTuple):
@@ -95,6 +138,11 @@ class Training(NamedTuple):
     known: np.ndarray | None
     n_gaps: int
     options: Options | None = None  # of the call, with each device as its platform and number
+    codes: np.ndarray | None = None
+
+    @property
+    def matrix(self) -> Matrix:
+        return Matrix(self.x, None, self.codes)
 
 
 class History(NamedTuple):

@@ -16,20 +16,15 @@ from rgpcm_jax.system.files import check_archive, replacing
 
 FORMAT, VERSION, HEADER = "rgpcm-jax model", 3, "header.json"
 # A model is written in the earliest version that holds it, so that earlier releases open it too.
-SINCE = {
-    "degrees_of_freedom": 2,
-    "power": 2,
-    "fixed": 2,
-    "noise_frame": 2,
-    "ties": 3,
-    "n_sampled": 3,
-}
+SINCE = dict.fromkeys(("degrees_of_freedom", "power", "fixed", "noise_frame"), 2)
+SINCE |= dict.fromkeys(("kinds", "ties", "n_sampled", "levels", "relevance", "n_spared"), 3)
 
 
 def write(record: Record, path: str | os.PathLike[str]) -> None:
     members = record.members() | {"bounds": np.array(record.bounds)}
-    used = [name for name in SINCE if members.get(name) is not None and np.size(members[name])]
-    used += ["ties"] * ("kinds" in members)
+    used = [
+        name for name in SINCE if isinstance(members.get(name), np.ndarray) or members.get(name)
+    ]
     version = max(map(SINCE.__getitem__, used), default=1)
     members = {
         name: value for name, value in members.items() if SINCE.get(name, 1) <= max(version, 2)
@@ -100,13 +95,15 @@ def _record(header: dict[str, Any], archive: zipfile.ZipFile) -> Record:
         "columns": members["columns"] and tuple(members["columns"]),
     }
     record = Record.from_members(members)
-    held = {name for name, value in record.members().items() if value is not None}
+    held = {name for name, value in record.members().items() if value is not None} - {"n_spared"}
     if lacking := held - members.keys():
         raise ValueError(f"it lacks {min(lacking)}")
 
-    g, p = next(iter(record.blocks[0].estimates().values())).shape
+    g, p = len(record.weights), len(record.units.center)
     shapes = {
         "weights": (g,),
+        "means": (g, p),
+        "relevance": (len(record.labels),),
         "center": (p,),
         "scale": (p,),
         "power": (4, p),
@@ -115,6 +112,9 @@ def _record(header: dict[str, Any], archive: zipfile.ZipFile) -> Record:
     fitting = all(
         getattr(members.get(name), "shape", shape) == shape for name, shape in shapes.items()
     )
+    if (categories := record.categories) is not None:
+        fitting &= len(categories.numeric) == p and len(members["probabilities"]) == g
+        fitting &= len(categories.names or categories.levels) == len(categories.levels)
     if (ties := record.units.ties) is not None:
         fitting &= len(ties.kinds) == p and all((own.lower < own.upper).all() for _, own in ties)
     if not fitting or (record.box is None) != (record.noise_weight is None):

@@ -51,16 +51,15 @@ def borrowed_starts(
 
 def loan(borrower: Candidate, lender: Candidate, most: int) -> Statistics[np.ndarray] | None:
     """Up to `most` starts from the lender's best run."""
-    noise, (statistics, *others) = lender.best.state.statistics
-    # Several blocks would each split or merge in their own way.
-    starts = (
-        None
-        if others
-        else borrower.spec.blocks[0].adopt(lender.spec.blocks[0], statistics, borrower.g, most)
-    )
-    if starts is None:
+    noise, found = lender.best.state.statistics
+    if len(found) > 1 and borrower.g != lender.g:  # each block would split or merge in its own way
         return None
-    return Statistics(None if noise is None else noise.repeat(len(starts.counts)), (starts,))
+    parts = zip(borrower.spec.blocks, lender.spec.blocks, found, strict=True)
+    starts: list = [block.adopt(other, own, borrower.g, most) for block, other, own in parts]
+    if any(own is None for own in starts):
+        return None
+    new = Statistics(None, tuple(starts))
+    return new if noise is None else new._replace(noise_count=noise.repeat(len(new.counts)))
 
 
 def _mark(candidate: Candidate) -> bytes:

@@ -54,6 +54,7 @@ class Candidate:
 
     @cached_property
     def n_parameters(self) -> int:
+        """With no column set aside."""
         power = self.problem.units.power
         return self.spec.n_parameters(self.g) + (0 if power is None else power.n_parameters)
 
@@ -78,7 +79,9 @@ class Candidate:
         if runs is self.screened:
             cost += 2 * (self.problem.sample.inflation - 1)
         entropy = float(runs.state.min_entropy[0]) if criterion == "icl" else 0.0
-        return float(-2 * runs.loglik[0] + cost * self.n_parameters + 2 * entropy)
+        bonus, n_spared = runs.bonus[:, 0].tolist()
+        used = self.n_parameters - n_spared
+        return float(-2 * (runs.loglik[0] - bonus) + cost * used + 2 * entropy)
 
     def memberships(self, rows: np.ndarray) -> np.ndarray:
         """(rows, G) responsibilities under its best run."""
@@ -94,7 +97,8 @@ class Candidate:
         if options.schedule is not None:
             return getattr(options.schedule, "regime", "custom")
         # With few iterations, a schedule would use them all up.
-        if isinstance(options.bounds, Ratio) or options.max_iter < 2 * Schedule.length:
+        hurried = options.max_iter < 2 * Schedule.length
+        if isinstance(options.bounds, Ratio) or hurried or not self.problem.data.p:
             return "none"
         return self.recipe(i).regime
 

@@ -21,7 +21,7 @@ Order = tuple[Candidate, range]  # which of its starts
 def intervals_of(problem: Problem, regime: str, bounds: Pair) -> np.ndarray:
     """The bounds of each iteration in working units: a schedule, clipped into the static bounds."""
     schedule, units = problem.options.schedule, problem.units
-    beta = units.fitted_variances(float(problem.variances.mean())) or 1.0
+    beta = units.fitted_variances(float(problem.variances.sum() / max(problem.data.p, 1))) or 1.0
     if schedule is None or getattr(schedule, "regime", "custom") != regime:
         schedule = _usual(regime) * beta
     elif isinstance(schedule, Schedule):

@@ -41,6 +41,10 @@ LEAN = FULL._replace(heats=(*FULL.heats[:3], Heat(12, borrowed=2), FULL.heats[-1
 ALONE = FULL._replace(heats=(Heat(72, 1), Heat(24, 4), Heat(8, 12), Heat(3, DEFAULT_STARTS)))
 
 
+# Categories alone have one model, so each of its few candidates can have all its starts.
+WHOLE = FULL._replace(heats=(Heat(72, DEFAULT_STARTS),))
+
+
 def open_search(candidates: list[Candidate], repeats: int = 1, course: Course = ALONE) -> Search:
     """A search sized for these candidates, which runs each start `repeats` times."""
     first, components = candidates[0], tuple(sorted({c.g for c in candidates}))
@@ -58,9 +62,12 @@ def open_search(candidates: list[Candidate], repeats: int = 1, course: Course = 
 
 def settle(search: Search, candidates: list[Candidate], course: Course = FULL) -> None:
     """Give every candidate its fit, and the winners the full search."""
-    if course is FULL and not search.lends(candidates[0]):
+    problem = candidates[0].problem
+    if course is FULL and not problem.data.p and problem.sample.complete:
+        course = WHOLE
+    elif course is FULL and not search.lends(candidates[0]):
         course = ALONE
-    elif course is FULL and candidates[0].problem.sample.n > FEW_ROWS:
+    elif course is FULL and problem.sample.n > FEW_ROWS:
         course = LEAN
     if search.racing:
         race(search, candidates, course)
@@ -103,5 +110,6 @@ def contenders(candidates: list[Candidate], places: int) -> list[Candidate]:
 
 
 def slack_of(candidate: Candidate, course: Course = FULL) -> float:
+    """A category says far less than a number does, and latent classes converge slowly."""
     data = candidate.problem.data
-    return course.slack * data.total_weight * data.p
+    return course.slack * data.total_weight * (data.p + (data.width - data.p) / 10)

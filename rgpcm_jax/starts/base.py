@@ -53,11 +53,11 @@ def statistics_of(
     """From labels (n,) or responsibilities (n, G). What they leave over is the noise's."""
 
     def pieces() -> Iterator[Piece]:
-        for rows in row_blocks(data.n, data.p + g):
+        for rows in row_blocks(data.n, 4 * data.width - 3 * data.p + g):
             z = one_hot(members[rows], g) if members.ndim == 1 else members[rows, :g].T
             if data.known is not None:
                 z = np.where(data.known[rows] >= 0, one_hot(data.known[rows], g), z)
-            yield data.values(rows), z * data.frequencies(rows)
+            yield data.cells(rows), z * data.frequencies(rows)
 
     found = Statistics(None, tuple(block.first_statistics(pieces()) for block in spec.blocks))
     if not spec.noise:

@@ -57,7 +57,8 @@ class Generated(Starts):
         self.n_starts, self.raced = n_starts or DEFAULT_STARTS, n_starts is None
         # In a race, drawing on all the rows would take longer than the runs do.
         self.quick = n_starts is None and sample.n > 2 * QUICK_ROWS
-        self.rough = n_starts is None and sample.values.size > FEW_CELLS
+        many = sample.n * sample.data.width > FEW_CELLS
+        self.rough = many and (n_starts is None or sample.data.codes is not None)
         self.noise = sample.data.log_ranges is not None
         self._labels: dict[tuple, np.ndarray] = {}
         self._statistics: dict[tuple, Statistics[np.ndarray]] = {}
@@ -91,7 +92,7 @@ class Generated(Starts):
         rng = np.random.default_rng([self.seed, g, i])
         share = NOISE_SHARES[i % len(NOISE_SHARES)]
         kept = sample.inliers(share, g)
-        x, weights = getattr(sample, scaling)[kept], sample.weights[kept]
+        x, weights = sample.view(scaling)[kept], sample.weights[kept]
         known = None if sample.data.known is None else sample.data.known[kept]
 
         if g == 1:

@@ -21,6 +21,7 @@ FEATURE_COLUMNS = 64
 
 @dataclass(frozen=True)
 class Encode:
+    p: int  # the block's columns, which come first
     gaps: int = 0
     span: Span | None = None
     width: int | None = None  # with the blank columns
@@ -29,8 +30,8 @@ class Encode:
     reach: float = np.inf  # a row beyond it is drawn in, or its squared distance would overflow
 
     def __call__(self, x: np.ndarray, weights: np.ndarray) -> Cells[np.ndarray]:
-        p, gaps, squares, outside = self.width or x.shape[-2], None, None, None
-        intervals = None
+        x, p = x[..., : self.p, :], self.width or self.p
+        gaps = squares = outside = intervals = None
         if self.ties is not None:
             x, intervals = self._intervals(x, self.ties)
         if blanks := p - x.shape[-2]:
@@ -80,7 +81,7 @@ def choose_kernel(
         model.shares_covariance
         and alone
         and work.plain
-        and not heavy
+        and not (heavy or rules.criterion)
         and form in ("features", "bands")
     ):
         form = "linear"

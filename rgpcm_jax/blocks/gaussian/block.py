@@ -21,9 +21,10 @@ from rgpcm_jax.blocks.gaussian.split import mergers, splits
 from rgpcm_jax.blocks.gaussian.strays import strays
 from rgpcm_jax.blocks.gaussian.types import Ellipsoids, Moments, Outside, Tails
 from rgpcm_jax.constraints import Ratio
-from rgpcm_jax.em.block import Arrangement, Block, Part, Piece, Work
+from rgpcm_jax.em.block import Arrangement, Block, Bonus, Part, Piece, Work
 from rgpcm_jax.em.kernel import Kernel
 from rgpcm_jax.engine.data import take
+from rgpcm_jax.options.criteria import penalty
 from rgpcm_jax.options.table import Options
 from rgpcm_jax.problem.ties import Ties
 
@@ -44,10 +45,19 @@ class Gaussian(Block):
     variances: np.ndarray | None = None  # of the columns, which stand in for a start's gaps
     span: Span | None = None
     ties: Ties | None = None  # the values that stand for intervals
+    criterion: str | None = None  # which sets columns aside under EI and VI, if any does
 
     def under(self, options: Options) -> Self:
-        ratio = isinstance(options.bounds, Ratio)
-        return replace(self, fixed=options.fixed, inner_iter=options.inner_iter, ratio=ratio)
+        ratio, fixed = isinstance(options.bounds, Ratio), options.fixed
+        free = self.model.closed_form and not (ratio or set(fixed) - {"weights"})
+        criterion = options.column_criterion if free else None
+        return replace(
+            self, fixed=fixed, inner_iter=options.inner_iter, ratio=ratio, criterion=criterion
+        )
+
+    @property
+    def chooses(self) -> bool:
+        return self.criterion is not None and self.model.name in ("EI", "VI")
 
     @property
     def running_model(self) -> Model:
@@ -74,10 +84,11 @@ class Gaussian(Block):
     def arrange(self, work: Work) -> Arrangement:
         model, p = self.running_model, self.width
         sweeps, held = model.sweeps(self.inner_iter), tuple(f for f in self.fixed if f != "weights")
-        rules = Rules.of(model, sweeps)._replace(ratio=self.ratio, fixed=held)
+        rules = Rules.of(model, sweeps)
+        rules = rules._replace(ratio=self.ratio, fixed=held, criterion=self.criterion)
         hidden = 0 if self.ties is None else p if work.gaps else len(self.ties.columns)
         kernel = choose_kernel(model, rules, p, work, self.leaps, self.inner_iter, hidden > 0)
-        encode = Encode(work.gaps, self.span, kernel.width, self.ties)
+        encode = Encode(self.p, work.gaps, self.span, kernel.width, self.ties)
         if kernel.form == "linear":
             encode = replace(encode, squares="diagonal" if model.diagonal else "full")
         widest = "own" if "own" in kernel.rules.orientations else model.orientation
@@ -86,6 +97,7 @@ class Gaussian(Block):
         return Arrangement(kernel, encode, cost, *choice)
 
     def first_statistics(self, pieces: Iterable[Piece]) -> Found:
+        pieces = ((values[..., : self.p], z) for values, z in pieces)
         if (span := self.span) is not None:
             pieces = ((values @ span.directions, z) for values, z in pieces)
         variances = np.ones(self.p) if self.variances is None else self.variances
@@ -109,6 +121,7 @@ class Gaussian(Block):
             nu = np.full(count, FIRST_DEGREES) if self.leaps else None
             outside = Outside(np.ones(count), np.full(count, self.p - p)) if self.span else None
             previous = Ellipsoids(means, np.ones_like(means), axes, nu, outside)
+        previous = previous._replace(n_spared=np.zeros(count) if self.criterion else None)
         return previous, Moments(counts, means, scatter, tails)
 
     def adopt(self, lender: Block, statistics: Found, g: int, most: int) -> Found | None:
@@ -143,6 +156,7 @@ class Gaussian(Block):
         return jax.tree.map(padding.unpad, part, like)
 
     def scorer(self, params: Params, work: Work, dtype: np.dtype) -> tuple[Arrangement, Params]:
+        params = params._replace(n_spared=None)
         span, kernel = self.span, GaussianKernel("direct" if self.ties is None else "intervals")
         if span is not None and (work.gaps or work.standard):
             params, span = take(span.in_full(take(params, 0)), None), None
@@ -151,11 +165,16 @@ class Gaussian(Block):
             kernel = GaussianKernel(kernel.form, Rules(("own",)), width)
         least = params.eigenvalues if params.outside is None else params.outside.variance
         reach = float(np.finfo(dtype).max ** 0.45 * np.sqrt(least.min()))
-        encode = Encode(work.gaps, span, kernel.width, self.ties, reach=reach)
+        encode = Encode(self.p, work.gaps, span, kernel.width, self.ties, reach=reach)
         return Arrangement(kernel, encode), params
 
+    def bonus(self, params: Params, n: np.ndarray) -> Bonus:
+        if self.criterion is None or params.n_spared is None:
+            return Bonus()
+        return Bonus(params.n_spared * penalty(self.criterion, n, np.log) / 2, params.n_spared)
+
     def fitted(self, params: Params) -> FittedGaussian:
-        params = jax.tree.map(lambda array: np.array(array, float), params)
+        params = jax.tree.map(lambda a: np.array(a, float), params._replace(n_spared=None))
         return FittedGaussian(self, params, self.model, self.span)
 
     def strays(self, params: Params, counts: np.ndarray) -> np.ndarray:

@@ -13,6 +13,7 @@ from rgpcm_jax.blocks.gaussian.types import Ellipsoids, Moments
 from rgpcm_jax.blocks.gaussian.valleys import valleys
 from rgpcm_jax.constraints import Pair
 from rgpcm_jax.em.block import Fitted
+from rgpcm_jax.options.table import Options
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +47,7 @@ class FittedGaussian(Fitted):
     @cached_property
     def variances(self) -> np.ndarray:
         """The diagonals of the covariances."""
-        _, values, axes, _, outside, _ = self.params
+        _, values, axes, _, outside, *_ = self.params
         if self.span is None or axes is None or outside is None:
             return diagonals(values, axes)
         directions = self.span.directions
@@ -71,6 +72,19 @@ class FittedGaussian(Fitted):
     def estimates(self) -> dict[str, np.ndarray]:
         return {"mean": self.means, "variance": self.variances}
 
+    def relevance(self, statistics: Moments[np.ndarray], price: float) -> np.ndarray:
+        """Each column is judged alone. The parameters of one set aside do not show its gain."""
+        counts, means, variances = statistics.counts, self.means, self.variances
+        aside, free = np.ptp(means, axis=0) == 0, not self.model.shares_eigenvalues
+        shares = counts / counts.sum()
+        if self.model.name in ("EI", "VI"):
+            within = np.maximum(statistics.scatter, variances.min())
+            means = np.where(aside, statistics.means, means)
+            variances = np.where(aside, within if free else shares @ within, variances)
+        total = shares @ (variances + (means - shares @ means) ** 2)
+        gains = counts @ np.log(total / variances) - price * (len(counts) - 1) * (1 + free)
+        return np.where(aside, np.minimum(gains, 0), gains)
+
     def valleys(self, weights: np.ndarray) -> np.ndarray:
         return valleys(self.params, weights)
 
@@ -79,7 +93,7 @@ class FittedGaussian(Fitted):
         return {"model": self.model.name, "degrees_of_freedom": self.degrees_of_freedom, **arrays}
 
     def moved(self, shift: np.ndarray, factor: float) -> Self:
-        means, values, axes, nu, outside, _ = self.params
+        means, values, axes, nu, outside, *_ = self.params
         outside = outside and outside._replace(variance=outside.variance * factor**2)
         params = Ellipsoids(means * factor, values * factor**2, axes, nu, outside)
         if self.span is None:
@@ -89,6 +103,11 @@ class FittedGaussian(Fitted):
             return replace(self, block=block, params=params._replace(means=params.means + shift))
         span = Span(self.span.origin * factor + shift, self.span.directions)
         return replace(self, block=replace(self.block, span=span), params=params, span=span)  # type: ignore[type-var]
+
+    def under(self, options: Options) -> Self:
+        """Resamples are fitted in all the columns."""
+        block: Any = self.block
+        return replace(block, span=None).under(options).fitted(self.in_full)
 
     def rounded_to(self, bounds: Pair, rounding: float) -> Self:
         """Put on its bound an eigenvalue that only rounding has taken past it."""

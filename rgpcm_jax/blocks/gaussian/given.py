@@ -10,7 +10,7 @@ from rgpcm_jax.blocks.gaussian.types import Ellipsoids, Moments
 from rgpcm_jax.constraints import Parameters
 from rgpcm_jax.em.block import Specification
 from rgpcm_jax.em.types import Statistics
-from rgpcm_jax.engine.data import row_blocks
+from rgpcm_jax.engine.data import row_blocks, take
 from rgpcm_jax.engine.runs import Start
 from rgpcm_jax.problem.pose import Problem
 from rgpcm_jax.starts.base import Recipe, Starts
@@ -53,11 +53,11 @@ class WithParameters(Starts):
 
     def statistics(self, spec: Specification, g: int, i: int) -> Statistics[np.ndarray]:
         given, problem, found = self.given, self.problem, self.source.statistics(spec, g, i)
-        counts, means, scatter, _ = _moments(found)
+        (counts, means, scatter, _), others = _moments(found), found.blocks[1:]
         if self.drawn and given.weights is not None and problem.data.known is None:
             # Drawn groups come in no order, so the largest goes with the largest weight.
             order = np.argsort(counts)[np.argsort(np.argsort(given.weights))]
-            counts, means, scatter = counts[order], means[order], scatter[order]
+            counts, means, scatter, others = take((counts, means, scatter, others), order)
         if given.means is not None:
             scatter, whole = scatter.copy(), problem.variances
             scatter[counts <= STRAY_ROWS] = whole if scatter.ndim == 2 else np.diag(whole)
@@ -65,7 +65,7 @@ class WithParameters(Starts):
         if given.weights is not None:
             counts = given.weights * counts.sum()
         scatter = scatter if given.covariances is None else given.covariances
-        return found._replace(blocks=(Moments(counts, means, scatter),))
+        return found._replace(blocks=(Moments(counts, means, scatter), *others))
 
     def start(self, spec: Specification, g: int, numbers: list[int]) -> Start:
         start = super().start(spec, g, numbers)
@@ -92,12 +92,12 @@ class FromFit(Given):
             return found
         # t components weigh their rows.
         scatter = compose(earlier.eigenvalues, _axes(earlier))
-        return found._replace(blocks=(Moments(moments.counts, earlier.means, scatter),))
+        moments = Moments(moments.counts, earlier.means, scatter)
+        return found._replace(blocks=(moments, *found.blocks[1:]))
 
     def start(self, spec: Specification, g: int, numbers: list[int]) -> Start:
         start, earlier = super().start(spec, g, numbers), self.earlier
-        params = _ellipsoids(start)
-        if earlier is None or params.means.shape[1:] != earlier.means.shape:
+        if earlier is None or (params := _ellipsoids(start)).means.shape[1:] != earlier.means.shape:
             return start
         if params.degrees_of_freedom is not None and earlier.degrees_of_freedom is not None:
             params = params._replace(degrees_of_freedom=np.array([earlier.degrees_of_freedom]))
@@ -109,19 +109,19 @@ class FromFit(Given):
 
 
 def _moments(statistics: Statistics[np.ndarray]) -> Moments[np.ndarray]:
-    (moments,) = statistics.blocks
+    moments = statistics.blocks[0]
     assert isinstance(moments, Moments)
     return moments
 
 
 def _ellipsoids(start: Start) -> Ellipsoids[np.ndarray]:
-    (params,) = start.params.blocks
+    params = start.params.blocks[0]
     assert isinstance(params, Ellipsoids)
     return params
 
 
 def _with(start: Start, params: Ellipsoids[np.ndarray]) -> Start:
-    return start._replace(params=start.params._replace(blocks=(params,)))
+    return start._replace(params=start.params._replace(blocks=(params, *start.params.blocks[1:])))
 
 
 def _axes(gaussian: FittedGaussian) -> np.ndarray:

@@ -17,6 +17,7 @@ from rgpcm_jax.blocks.gaussian.mstep.update import Rules, maximise
 from rgpcm_jax.blocks.gaussian.types import Cells, Ellipsoids, Moments, Sums
 from rgpcm_jax.em.kernel import Density, Evidence, Health, Kernel
 from rgpcm_jax.em.types import Bounds, Choice, Scalar
+from rgpcm_jax.options.criteria import penalty
 
 Form = Literal["direct", "intervals", "features", "bands", "linear"]
 DENSITIES: dict[Form, Callable[[Ellipsoids, Array], Density]] = {
@@ -58,10 +59,13 @@ class GaussianKernel(Kernel[Ellipsoids, Moments]):
     def statistics(self, sums: Sums, params: Ellipsoids) -> tuple[Moments, Scalar | float]:
         if self.form == "linear":
             return linear.pooled_moments(sums, params)
-        if not self.fast:
-            return arithmetic.to_moments(sums, params.means), 0.0
-        unpack = bands.unpack if self.form == "bands" else features.unpack
-        return arithmetic.to_moments(unpack(sums, params), None), 0.0
+        if self.fast:
+            sums = (bands.unpack if self.form == "bands" else features.unpack)(sums, params)
+        moments = arithmetic.to_moments(sums, None if self.fast else params.means)
+        if self.rules.criterion is None or params.n_spared is None:
+            return moments, 0.0
+        price = penalty(self.rules.criterion, moments.counts.sum(), jnp.log)
+        return moments, params.n_spared * price / 2
 
     def update(
         self, statistics: Moments, previous: Ellipsoids, bounds: Bounds, choice: Choice

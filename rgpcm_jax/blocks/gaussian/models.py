@@ -38,6 +38,8 @@ class Model(NamedTuple):
     @property
     def meaning(self) -> str:
         """The code in words."""
+        if self == NO_NUMBERS:
+            return "categories that are independent within a cluster"
         if self.spherical:
             return f"spheres of {'one size' if self.shares_eigenvalues else 'their own sizes'}"
         spreads = {
@@ -90,6 +92,9 @@ MODELS = (
     Model("EVV", "EVV", "own", "equal_volume"),
 )
 
+# With categories alone, all the models are one.
+NO_NUMBERS = Model("LC", "latent classes", "identity", "free")
+
 GPCM = tuple(model.name for model in MODELS)
 RGPCM = tuple(model.name for model in MODELS if model.closed_form)
 STUDY_MODELS = ("EI", "VI", "EE", "EV", "VV", "VE")  # those of the paper's convergence tables
@@ -104,7 +109,7 @@ def find_model(name: object, argument: str = "model") -> Model:
     if not isinstance(name, str):
         raise TypeError(f"{argument} must be a name such as 'VV', not {name!r}.")
     spelt = name.strip().upper()
-    for model in MODELS:
+    for model in (*MODELS, NO_NUMBERS):
         if ONE_COLUMN.get(spelt, spelt) in (model.name, model.long_name):
             return model
     raise ValueError(f"{argument}: unknown model {name!r}. Choose from {', '.join(GPCM)}.")
@@ -113,9 +118,14 @@ def find_model(name: object, argument: str = "model") -> Model:
 def find_models(names: Sequence[object], p: int, argument: str) -> list[Model]:
     """The distinct models, for data of `p` columns."""
     found = list(dict.fromkeys(find_model(name, argument) for name in names))
+    if p and NO_NUMBERS in found:
+        raise ValueError(
+            f"{argument}: 'LC' is the model of categories alone, and x has numbers. Pass "
+            f"kinds='categorical' if they are codes, or choose from {', '.join(GPCM)}."
+        )
     if p > 1 and (short := [name for name in names if str(name).strip().upper() in ONE_COLUMN]):
         raise ValueError(
             f"{argument}: {short[0]!r} is a model of one column, and x has {p}. "
             f"Choose from {', '.join(GPCM)}."
         )
-    return found
+    return found if p else [NO_NUMBERS]

@@ -11,7 +11,7 @@ from rgpcm_jax.em.types import Scalar
 def to_moments(sums: Sums, origin: Float[Array, "G p"] | None) -> Moments:
     """μ_g = origin + Σ z u d / Σ z u, and S_g = Σ z u (x − μ_g)(x − μ_g)′ / Σ z."""
     counts, first, second, tails = sums
-    weighted = _weighted_counts(sums)
+    weighted = weighted_counts(sums)
     shift = first / _nonzero(weighted)[:, None]
     between = _outer(shift, second)
     between = between if tails is None else _each(weighted / _nonzero(counts), between)
@@ -21,7 +21,7 @@ def to_moments(sums: Sums, origin: Float[Array, "G p"] | None) -> Moments:
 
 def about(moments: Moments, means: Float[Array, "G p"]) -> Moments:
     """The moments with each S_g taken about a given mean."""
-    share = _weighted_counts(moments) / _nonzero(moments.counts)
+    share = weighted_counts(moments) / _nonzero(moments.counts)
     extra = _each(share, _outer(moments.means - means, moments.scatter))
     return moments._replace(means=means, scatter=moments.scatter + extra)
 
@@ -32,14 +32,14 @@ def blend(running: Moments, batch: Moments, step_size: Scalar) -> Moments:
     The batch's frequencies must be scaled to the size of the whole data.
     """
     mixed = jax.tree.map(lambda a, b: a + step_size * (b - a), running, batch)
-    reach = step_size * _weighted_counts(batch) / _nonzero(_weighted_counts(mixed))
+    reach = step_size * weighted_counts(batch) / _nonzero(weighted_counts(mixed))
     means = running.means + reach[:, None] * (batch.means - running.means)
     share = step_size * batch.counts / _nonzero(mixed.counts)
     old, new = about(running, means).scatter, about(batch, means).scatter
     return mixed._replace(means=means, scatter=_each(1 - share, old) + _each(share, new))
 
 
-def _weighted_counts(found: Moments | Sums) -> Float[Array, " G"]:
+def weighted_counts(found: Moments | Sums) -> Float[Array, " G"]:
     return found.counts if found.tails is None else found.tails.weighted_counts
 
 

@@ -20,7 +20,7 @@ def pad_params(
     params: Ellipsoids[np.ndarray], g: int, width: int | None, frames: int
 ) -> Ellipsoids[np.ndarray]:
     """To `g` components and `frames` matrices of axes, and with a `width`, to so many columns."""
-    means, eigenvalues, axes, nu, outside, _ = params
+    means, eigenvalues, axes, *_ = params
     (count, _, p), dtype = means.shape, means.dtype
     size = width or p
     if frames:
@@ -30,8 +30,8 @@ def pad_params(
             whole[:, : frames if axes.shape[1] == 1 else axes.shape[1], -p:, -p:] = axes
         axes = whole
     blanks = None if width is None else np.full(count, width - p, dtype)
-    eigenvalues = _pad(eigenvalues, g, size, BLANK_VARIANCE)
-    return Ellipsoids(_pad(means, g, size), eigenvalues, axes, nu, outside, blanks)
+    means, eigenvalues = _pad(means, g, size), _pad(eigenvalues, g, size, BLANK_VARIANCE)
+    return params._replace(means=means, eigenvalues=eigenvalues, axes=axes, blanks=blanks)
 
 
 def pad_moments(moments: Moments[np.ndarray], g: int, size: int, full: bool) -> Moments[np.ndarray]:

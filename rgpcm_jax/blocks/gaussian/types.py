@@ -21,6 +21,7 @@ class Ellipsoids(NamedTuple, Generic[A]):
     degrees_of_freedom: A | None = None  # ν of t components, for which Σ is the scale matrix
     outside: Outside[A] | None = None
     blanks: A | None = None  # how many of the first columns are padding: see `padding.py`
+    n_spared: A | None = None  # the parameters that columns set aside do not use
 
 
 class Tails(NamedTuple, Generic[A]):

@@ -32,8 +32,8 @@ class FloorCheck:
     """Looks at the first of some runs, which were fitted above `floor`."""
 
     def __init__(self, problem: Problem, runs: Runs, floor: float) -> None:
-        (fitted,), self.statistics = runs.fitted(0), take(runs.state.statistics, 0)
-        (moments,) = self.statistics.blocks
+        fitted, self.statistics = runs.fitted(0)[0], take(runs.state.statistics, 0)
+        moments = self.statistics.blocks[0]
         assert isinstance(fitted, FittedGaussian) and isinstance(moments, Moments)
         self.problem, self.runs, self.floor = problem, runs, floor
         self.model, self.params, self.moments = fitted.model, fitted.params, moments

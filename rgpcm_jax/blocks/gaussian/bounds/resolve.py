@@ -11,6 +11,8 @@ from rgpcm_jax.problem.pose import Problem
 def resolve_bounds(problem: Problem, components: list[int]) -> dict[int, Pair]:
     """For each number of components. Cross-validation begins from the automatic ones."""
     bounds = problem.options.bounds
+    if not problem.data.p:
+        return dict.fromkeys(components, (0.0, np.inf))
     if bounds in ("auto", "cv"):
         return AutoBounds(problem).pairs(components)
     return dict.fromkeys(
@@ -23,6 +25,8 @@ def bounds_of_sets(
 ) -> np.ndarray:
     """(sets, 2): the same for data sets like the problem's, given partitions of each."""
     bounds, (count, n, p) = rule.problem.options.bounds, sets.shape
+    if not p:
+        return np.tile([0, np.inf], (count, 1))
     if bounds == "sample":
         centred = sets - sets.mean(1, keepdims=True)
         return np.linalg.eigvalsh(centred.mT @ centred / (n - 1))[:, [0, -1]]

@@ -36,6 +36,8 @@ def singularity(problem: Problem) -> str | None:
     matrix, p = problem.matrix, problem.data.p
     if len(constant := np.flatnonzero(problem.columns.sd == 0)):
         return f"{_listed(problem, constant)} {'is' if len(constant) == 1 else 'are'} constant"
+    if not p:
+        return None
     sample = problem.sample
     if sample.n <= p:
         return f"there are only {sample.n} distinct rows for {p} columns (p >= n)"

@@ -24,12 +24,9 @@ from rgpcm_jax.blocks.gaussian.small import (
     take,
 )
 from rgpcm_jax.blocks.gaussian.types import Cells, Ellipsoids, Sums, Tails
-from rgpcm_jax.em.algebra import einsum
+from rgpcm_jax.em.algebra import einsum, weigh
 from rgpcm_jax.em.elementary import log_from_one
 from rgpcm_jax.em.kernel import Density, Evidence, Shares
-
-# The second product is quicker on transposed features, until there are too many to copy.
-TRANSPOSED_CELLS = 6000
 
 
 def features(x: Float[Array, "p n"], diagonal: bool) -> Float[Array, "F n"]:
@@ -96,13 +93,6 @@ def from_product(
         return Sums(z.sum(1), found, found[:, :0], Tails(found[:, 0], (z * t.score).sum()))
 
     return Evidence(product if t is None else t.log_joint, sums)
-
-
-def weigh(f: Float[Array, "F n"], z: Float[Array, "G n"]) -> Float[Array, "G F"]:
-    if f.size > TRANSPOSED_CELLS:
-        return einsum("fn,gn->fg", f, z).T
-    # The barrier keeps XLA from folding the transpose into the product, which halves its speed.
-    return einsum("gn,nf->gf", z, lax.optimization_barrier(f.T))
 
 
 def unpack(packed: Sums, params: Ellipsoids) -> Sums:

@@ -8,10 +8,9 @@ T = Σ w x x′. The M-step needs only W = (T − Σ n_g μ_g μ_g′) / n. A ro
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from rgpcm_jax.blocks.gaussian.estep.features import weigh
 from rgpcm_jax.blocks.gaussian.estep.normal import Peaks, precisions
 from rgpcm_jax.blocks.gaussian.types import Cells, Ellipsoids, Moments, Sums
-from rgpcm_jax.em.algebra import einsum
+from rgpcm_jax.em.algebra import einsum, weigh
 from rgpcm_jax.em.kernel import Density, Evidence, Shares
 from rgpcm_jax.em.types import Scalar
 

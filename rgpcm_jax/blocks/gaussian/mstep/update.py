@@ -11,6 +11,7 @@ from jaxtyping import Array
 from rgpcm_jax.blocks.gaussian.models import Model, Orientation
 from rgpcm_jax.blocks.gaussian.moments import about
 from rgpcm_jax.blocks.gaussian.mstep import orientation, volumes
+from rgpcm_jax.blocks.gaussian.mstep.choosing import set_aside
 from rgpcm_jax.blocks.gaussian.mstep.eigenvalues import (
     AVERAGES,
     Variances,
@@ -23,6 +24,7 @@ from rgpcm_jax.blocks.gaussian.padding import BLANK_VARIANCE
 from rgpcm_jax.blocks.gaussian.types import Ellipsoids, Moments
 from rgpcm_jax.em.algebra import epsilon
 from rgpcm_jax.em.types import Bounds, Choice
+from rgpcm_jax.options.criteria import penalty
 
 Axes = Array | None
 
@@ -35,6 +37,7 @@ class Rules(NamedTuple):
     repeats: bool = False  # whether the axes and the eigenvalues may take several turns
     ratio: bool = False  # the upper bound is then the greatest ratio of two eigenvalues
     fixed: tuple[str, ...] = ()  # what keeps its previous value
+    criterion: str | None = None  # which sets columns aside, if any does
 
     @classmethod
     def of(cls, model: Model, sweeps: int) -> "Rules":
@@ -67,6 +70,13 @@ def maximise(
     picked = _Picked(*jnp.unstack(choice.shared), *jnp.unstack(choice.own))
     if "means" in rules.fixed:
         moments = about(moments, previous.means)
+    if rules.criterion is not None and "identity" in rules.orientations:
+        free, equal = (picked.average == rules.eigenvalues.index(r) for r in ("free", "equal"))
+        allowed = (picked.orientation == rules.orientations.index("identity")) & (free | equal)
+        allowed &= jnp.arange(moments.means.shape[1]) >= picked.blanks
+        price = penalty(rules.criterion, moments.counts.sum(), jnp.log)
+        moments, n_spared = set_aside(moments, allowed, free, bounds, price)
+        previous = previous._replace(n_spared=n_spared)
     params, shares = previous._replace(means=moments.means), moments.counts / moments.counts.sum()
     if "covariances" in rules.fixed:
         return params

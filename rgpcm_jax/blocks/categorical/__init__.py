@@ -1,0 +1,1 @@
+"""Categorical columns, which are independent within a component: latent class analysis."""

@@ -1,0 +1,114 @@
+"""The block on the host, while it is being fitted."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import jax
+import numpy as np
+
+from rgpcm_jax.blocks.categorical.fitted import FittedCategorical
+from rgpcm_jax.blocks.categorical.kernel import CategoricalKernel, Probabilities, Tallies
+from rgpcm_jax.em.block import Arrangement, Block, Bonus, Cost, Part, Piece, Work
+from rgpcm_jax.em.kernel import Kernel
+from rgpcm_jax.options.criteria import penalty
+from rgpcm_jax.options.table import Options
+
+Params = Probabilities[np.ndarray]
+Found = Tallies[np.ndarray]
+
+PRIOR_ROWS = 1.0
+LEAST_WIDTH = 32  # of a standard program, in levels
+
+
+@dataclass(frozen=True)
+class OneHot:
+    """From the last columns of a chunk, which hold codes, to `width` rows of indicators."""
+
+    sizes: tuple[int, ...]
+    width: int
+
+    def __call__(self, x: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
+        codes = np.fmax(x[..., -len(self.sizes) :, :], -1).astype(np.int8)
+        levels = np.concatenate([np.arange(size, dtype=np.int8) for size in self.sizes])
+        found = np.zeros((*x.shape[:-2], self.width, x.shape[-1]), bool)
+        found[..., : len(levels), :] = np.repeat(codes, self.sizes, -2) == levels[:, None]
+        return found
+
+
+@dataclass(frozen=True)
+class Categorical(Block):
+    sizes: tuple[int, ...]  # each column's number of levels
+    prior: float = 0.0
+    criterion: str | None = None
+
+    def under(self, options: Options) -> Self:
+        prior = 0.0 if options.bounds == (0, np.inf) else PRIOR_ROWS
+        return replace(self, prior=prior, criterion=options.column_criterion)
+
+    @cached_property
+    def columns(self) -> tuple[int, ...]:
+        """That of each level."""
+        return tuple(np.repeat(np.arange(len(self.sizes)), self.sizes).tolist())
+
+    def n_parameters(self, g: int) -> int:
+        return g * (len(self.columns) - len(self.sizes))
+
+    def arrange(self, work: Work) -> Arrangement:
+        """A program has room for twice as many levels as columns, since each has two or more."""
+        count = len(self.columns)
+        width = (
+            max(LEAST_WIDTH, 1 << (count - 1).bit_length()) if work.standard else count + count % 2
+        )
+        cost = Cost(3e-9 + 1e-10 * width, 2e-8 * width, row_bytes=32 + width, bytes=80 * width)
+        kernel = CategoricalKernel(width // 2, self.prior, self.criterion)
+        shared = self.columns + (-1,) * (width - count)
+        return Arrangement(kernel, OneHot(self.sizes, width), cost, shared)
+
+    def first_statistics(self, pieces: Iterable[Piece]) -> Found:
+        """EM never leaves a probability of 0, so every start has the prior's row."""
+        encode = OneHot(self.sizes, len(self.columns))
+        each = [Tallies(z.sum(-1), z @ encode(values.mT).mT) for values, z in pieces]
+        counts, levels = (np.sum(parts, axis=0) for parts in zip(*each, strict=True))
+        overall = levels.sum(-2, keepdims=True) / counts.sum(-1)[..., None, None]
+        return Tallies(counts, levels + (PRIOR_ROWS - self.prior) * overall)
+
+    def begin(self, statistics: Found, previous: Params | None) -> tuple[Params, Found]:
+        none = np.zeros(len(statistics.counts))
+        return previous or Probabilities(np.ones_like(statistics.levels), none, none), statistics
+
+    def adopt(self, lender: Block, statistics: Found, g: int, most: int) -> Found | None:
+        return statistics if statistics.counts.shape[1] == g else None
+
+    def pad(self, part: Part[Params, Found], kernel: Kernel, g: int) -> Part[Params, Found]:
+        assert isinstance(kernel, CategoricalKernel)
+
+        def padded(array: np.ndarray) -> np.ndarray:
+            whole = np.zeros((len(array), g, 2 * kernel.n_columns)[: array.ndim], array.dtype)
+            whole[*map(slice, array.shape)] = array
+            return whole
+
+        return jax.tree.map(padded, part)
+
+    def unpad(self, part: Part[Params, Found], like: Part[Params, Found]) -> Part[Params, Found]:
+        return jax.tree.map(lambda a, b: a[:, *map(slice, b.shape[1:])], part, like)
+
+    def bonus(self, params: Params, n: np.ndarray) -> Bonus:
+        price = penalty(self.criterion, n, np.log) / 2 if self.criterion else 0
+        return Bonus(params.log_prior + price * params.n_spared, params.n_spared)
+
+    def fitted(self, params: Params) -> FittedCategorical:
+        return FittedCategorical(
+            self, jax.tree.map(lambda a: np.array(a, float), params), self.sizes
+        )
+
+
+def open_categorical(probabilities: np.ndarray, sizes: tuple[int, ...]) -> FittedCategorical:
+    """From a saved model. It is a `ValueError` if they do not fit together."""
+    found = Categorical(sizes).fitted(Probabilities(probabilities, np.zeros(()), np.zeros(())))
+    if probabilities.shape[1:] != (sum(sizes),) or probabilities.min() < 0:
+        raise ValueError("its arrays do not fit together")
+    if not np.allclose(found.column_sums(probabilities), 1, atol=1e-3):
+        raise ValueError("its probabilities do not sum to 1")
+    return found

@@ -1,0 +1,98 @@
+"""The block inside a program. The levels of all its columns lie end to end, L in all.
+
+With y_il = 1 where row i has level l, and 0 throughout a column that is missing,
+
+    log f_g(row i) = Σ_l y_il log θ_gl        n_gl = Σ_i z_gi y_il
+
+so the E-step is two matrix products. The M-step is θ_gl = (n_gl + α f_l) / (n_gj + α), where n_gj
+sums over the levels of l's column j, and f_l is l's share of that column in all the rows. That is
+the mode under a prior of α imaginary rows in each component.
+"""
+
+from dataclasses import dataclass
+from typing import Generic, NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from rgpcm_jax.em.algebra import einsum, least_variance, weigh
+from rgpcm_jax.em.kernel import Density, Evidence, Kernel, Shares
+from rgpcm_jax.em.types import A, Bounds, Choice, Scalar
+from rgpcm_jax.options.criteria import penalty
+
+
+class Probabilities(NamedTuple, Generic[A]):
+    values: A  # (G, L) θ
+    log_prior: A  # α Σ f_l log(θ_gl / f_l), which is 0 where all components are alike
+    n_spared: A  # the parameters that columns set aside do not use
+
+
+class Tallies(NamedTuple, Generic[A]):
+    counts: A  # (G,) Σ z
+    levels: A  # (G, L) n_gl
+
+
+@dataclass(frozen=True)
+class CategoricalKernel(Kernel[Probabilities, Tallies]):
+    n_columns: int  # with the padding
+    prior: float  # α
+    criterion: str | None  # which sets columns aside, if any does
+
+    @property
+    def fast(self) -> bool:
+        """Its log-densities are bounded, so no digits are at stake."""
+        return True
+
+    def density(self, params: Probabilities, log_weights: Array) -> Density:
+        coefficients = jnp.concatenate([log_weights[:, None], _log(params.values)], axis=1)
+
+        def evidence(cells: Bool[Array, "L n"]) -> Evidence:
+            y = jnp.concatenate([jnp.ones_like(cells[:1]), cells]).astype(coefficients.dtype)
+
+            def sums(z: Shares) -> Float[Array, "G L+1"]:
+                return weigh(y, z)
+
+            return Evidence(einsum("gl,ln->gn", coefficients, y), sums)
+
+        return evidence
+
+    def statistics(self, sums: Array, params: Probabilities) -> tuple[Tallies, Scalar]:
+        found, bonus = Tallies(sums[:, 0], sums[:, 1:]), params.log_prior
+        if self.criterion is not None:
+            bonus += params.n_spared * penalty(self.criterion, found.counts.sum(), jnp.log) / 2
+        return found, bonus
+
+    def update(
+        self, statistics: Tallies, previous: Probabilities, bounds: Bounds, choice: Choice
+    ) -> Probabilities:
+        """`choice.shared` has each level's column, and −1 for padding."""
+        counts, levels = statistics
+        owner = (choice.shared[:, None] == jnp.arange(self.n_columns)[None]).astype(levels.dtype)
+
+        def column_sums(values: Float[Array, "G L"]) -> Float[Array, "G L"]:
+            return einsum("gq,lq->gl", einsum("gl,lq->gq", values, owner), owner)
+
+        observed = column_sums(levels)
+        overall = (levels.sum(0) / jnp.maximum(observed.sum(0), least_variance(levels)))[None]
+        seen, rows = levels + self.prior * overall, observed + self.prior
+        values = jnp.where(rows > 0, seen / jnp.where(rows > 0, rows, 1), overall)
+        log_ratios, n_spared = _log(values) - _log(overall), jnp.zeros_like(counts[0])
+        if self.criterion is not None:
+            # A column differs between components only if that gains more than its parameters cost.
+            gains = column_sums(2 * (seen * log_ratios).sum(0, keepdims=True))
+            sizes = jnp.maximum(column_sums(jnp.ones_like(overall)), 1)
+            extra = ((counts > 0).sum().astype(counts.dtype) - 1) * (sizes - 1)
+            aside = gains <= extra * penalty(self.criterion, counts.sum(), jnp.log)
+            values, log_ratios = jnp.where(aside, overall, values), jnp.where(aside, 0, log_ratios)
+            n_spared = jnp.where(aside, extra / sizes, 0).sum().round()
+        return Probabilities(values, self.prior * (overall * log_ratios).sum(), n_spared)
+
+    def extrapolate(self, statistics: Tallies, earlier: Tallies, momentum: Scalar) -> Tallies:
+        """No count may fall by more than half."""
+        ahead = super().extrapolate(statistics, earlier, momentum)
+        return Tallies(*(jnp.maximum(a, b / 2) for a, b in zip(ahead, statistics, strict=True)))
+
+
+def _log(probabilities: Array) -> Array:
+    """A probability of 0 must not drown what a row's other columns say."""
+    return jnp.log(jnp.maximum(probabilities, least_variance(probabilities)))

@@ -1,0 +1,76 @@
+"""Which of the caller's columns are categorical, and their levels."""
+
+from dataclasses import dataclass
+from numbers import Real
+
+import numpy as np
+import pandas as pd
+
+Level = str | int | float | bool
+
+
+@dataclass(frozen=True)
+class Categories:
+    """An entry for every column of the caller's table, in its order."""
+
+    names: tuple[str, ...] | None
+    levels: tuple[tuple[Level, ...] | None, ...]  # None for numbers, and none for a column left out
+
+    @property
+    def numeric(self) -> list[int]:
+        return [j for j, own in enumerate(self.levels) if own is None]
+
+    @property
+    def categorical(self) -> dict[int, tuple[Level, ...]]:
+        return {j: own for j, own in enumerate(self.levels) if own}
+
+    @property
+    def sizes(self) -> tuple[int, ...]:
+        return tuple(map(len, self.categorical.values()))
+
+    @property
+    def used(self) -> list[int]:
+        """The columns as the blocks hold them: numbers first."""
+        return [*self.numeric, *self.categorical]
+
+    def label(self, j: int) -> str | int:
+        return j if self.names is None else self.names[j]
+
+    @property
+    def index(self) -> pd.MultiIndex:
+        pairs = [(self.label(j), level) for j, own in self.categorical.items() for level in own]
+        return pd.MultiIndex.from_tuples(pairs, names=["column", "level"])
+
+    def frame(self, cells: np.ndarray) -> pd.DataFrame:
+        """The caller's table, from numbers and codes. Unnamed columns keep their places."""
+        columns: dict[int, object] = dict.fromkeys(() if self.names else range(len(self.levels)))
+        for j, column in zip(self.used, cells.T, strict=True):
+            own = self.levels[j]
+            columns[j] = pd.Categorical.from_codes(column.astype(int), own) if own else column
+        return pd.DataFrame({self.label(j): columns[j] for j in sorted(columns)})
+
+
+def as_level(value: object) -> Level:
+    """What a saved model can hold. Other values go by their text."""
+    if isinstance(value, bool | np.bool_):
+        return bool(value)
+    if isinstance(value, Real) and np.isfinite(number := float(value)):
+        return int(value) if number.is_integer() else number  # type: ignore[call-overload]
+    return str(value)
+
+
+def factorise(column: pd.Series) -> tuple[np.ndarray, list[Level]]:
+    """Codes and the levels that occur: in a category column's own order, or else sorted."""
+    codes, found = pd.factorize(column, sort=isinstance(column.dtype, pd.CategoricalDtype))
+    met = [as_level(value) for value in found]
+    levels = [level for level in {str(own): own for own in met}.values() if str(level).strip()]
+    if not isinstance(column.dtype, pd.CategoricalDtype):
+        levels.sort(key=lambda level: (isinstance(level, str), level))
+    return recode(codes, met, levels), levels
+
+
+def recode(codes: np.ndarray, old: list[Level], new: "list[Level] | tuple") -> np.ndarray:
+    """Codes into other levels, and −1 where those lack one. 1, 1.0 and "1" are the same."""
+    places = {str(level): k for k, level in enumerate(new)}
+    table = [*(places.get(str(level), -1) for level in old), -1]
+    return np.array(table, np.min_scalar_type(-len(new) - 1))[codes]

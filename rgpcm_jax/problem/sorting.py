@@ -1,0 +1,218 @@
+"""Sort a table's columns into numbers and categories, for a fit or to match one."""
+
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from rgpcm_jax.errors import warn
+from rgpcm_jax.options.table import Options
+from rgpcm_jax.problem.categories import Categories, Level, factorise, recode
+from rgpcm_jax.problem.kinds import kinds_asked
+from rgpcm_jax.problem.matrix import Matrix, as_array, as_matrix, frame_names, numbers_of
+from rgpcm_jax.problem.per_row import per_row
+
+MOST_LEVELS = 50
+# Columns are first compared on so many rows. On fewer than the second, they may agree by chance.
+COMPARED_ROWS, FEWEST_ROWS = 500, 20
+
+Coded = tuple[np.ndarray, list[Level]]
+
+
+def sort_columns(x: Any, options: Options) -> tuple[Matrix, Options]:
+    """The table, and the options with `kinds` for its numbers alone."""
+    given = options.kinds
+    asked = set(given.values()) if isinstance(given, Mapping) else {given}
+    if "categorical" not in asked and (given == "continuous" or not _may_hold_text(x, given)):
+        return as_matrix(x), options
+    names, columns = _columns(x)
+    kinds = kinds_asked(names, len(columns), given, None)
+    labels = [f"column {(j if names is None else names[j])!r}" for j in range(len(columns))]
+    coded = _categorical(columns, kinds, labels)
+    numeric = [j for j in range(len(columns)) if j not in coded]
+    if not coded:
+        return as_matrix(x), options
+    coded = _useful(coded, kinds, labels, options)
+    if not (coded or numeric):
+        raise ValueError("x has no column left that could tell clusters apart. Give other columns.")
+    levels = [tuple(coded[j][1]) if j in coded else () for j in range(len(columns))]
+    categories = Categories(
+        names, tuple(None if j in numeric else own for j, own in enumerate(levels))
+    )
+    matrix = _matrix(dict(enumerate(columns)), categories, [codes for codes, _ in coded.values()])
+    own = {
+        name: kinds[j] for j, name in zip(numeric, matrix.columns or (), strict=True) if kinds[j]
+    }
+    return matrix, replace(options, kinds=own or None)  # type: ignore[arg-type]
+
+
+def match_columns(x: Any, categories: Categories, gap_remedy: str | None) -> Matrix:
+    """New rows, read as the fitted ones were. Without a `gap_remedy`, levels may be missing."""
+    (names, columns), width = _columns(x), len(categories.levels)
+    found = dict(enumerate(columns))
+    if names and categories.names:
+        wanted = {j: categories.names[j] for j in categories.used}
+        frame_names(x, tuple(wanted.values()))
+        found = {j: columns[names.index(name)] for j, name in wanted.items()}
+    elif len(columns) != width:
+        raise ValueError(f"x has {len(columns)} columns, but the model was fitted on {width}.")
+    codes, unseen = [], []
+    for j, levels in categories.categorical.items():
+        (own, met), label = factorise(found[j]), f"column {categories.label(j)!r}"
+        if gap_remedy and own.min() < 0:
+            raise ValueError(f"x has a missing value at row {own.argmin()}, {label}. {gap_remedy}")
+        known = set(map(str, levels))
+        unseen += [f"{level!r} in {label}" for level in met if str(level) not in known]
+        codes.append(recode(own, met, levels))
+    if unseen:
+        more = f" and {len(unseen) - 8:,} more" if len(unseen) > 8 else ""
+        warn(
+            f"x has levels that the model has not seen, which are taken as missing: "
+            f"{', '.join(unseen[:8])}{more}."
+        )
+    return _matrix(found, categories, codes)
+
+
+def why_unusable(n_levels: int, n_cells: float) -> str | None:
+    """Why a column is no use as categories, if it is none."""
+    if n_levels > max(4, n_cells / 2):
+        return f"looks like names or free text, with {n_levels:,} different values"
+    if n_levels > MOST_LEVELS:
+        return f"has {n_levels:,} levels, and the limit is {MOST_LEVELS}"
+    return None
+
+
+def _may_hold_text(x: Any, kinds: object) -> bool:
+    if hasattr(x, "to_frame") or hasattr(x, "dtypes"):
+        dtypes = [x.dtype] if hasattr(x, "to_frame") else set(x.dtypes)
+        return not all(getattr(own, "kind", "O") in "fiub" for own in dtypes)
+    return kinds is not None and not hasattr(x, "toarray") and as_array(x).dtype == object
+
+
+def _columns(x: Any) -> tuple[tuple[str, ...] | None, list[pd.Series]]:
+    x = x.to_frame() if hasattr(x, "to_frame") else x
+    if isinstance(x, pd.DataFrame):
+        names, columns = frame_names(x), [column for _, column in x.items()]
+    elif hasattr(x, "columns"):
+        names, columns = frame_names(x), [_from_polars(x[name]) for name in x.columns]
+    else:
+        names, columns = None, [pd.Series(column, copy=False) for column in as_array(x).T]
+    if not (columns and len(columns[0])):
+        as_matrix(x)  # which says what it lacks
+    return names, columns
+
+
+def _from_polars(column: Any) -> pd.Series:
+    values = column.to_numpy()
+    if hasattr(column.dtype, "categories") and hasattr(column.dtype.categories, "to_list"):
+        return pd.Series(pd.Categorical(values, column.dtype.categories.to_list()))
+    return pd.Series(values, copy=False)
+
+
+def _categorical(columns: list[pd.Series], kinds: list, labels: list[str]) -> dict[int, Coded]:
+    """Text, and what was asked for. Beside it, also category columns of numbers, and 0 or 1."""
+    coded, numbered = {}, []
+    for j, (column, kind) in enumerate(zip(columns, kinds, strict=True)):
+        if kind != "categorical" and column.dtype.kind not in "OUS":
+            continue
+        found, declared = factorise(column), isinstance(column.dtype, pd.CategoricalDtype)
+        text = _share_of_text(*found)
+        if kind == "categorical" or (text > (0 if declared else 0.5) and kind in (None, "auto")):
+            coded[j] = found
+        elif text > 0.5:
+            raise ValueError(
+                f"kinds makes {labels[j]} {kind}, but it holds text such as {found[1][-1]!r}. "
+                "Make it categorical, or replace its levels with numbers."
+            )
+        elif declared and kind in (None, "auto"):
+            numbered.append(j)
+    if coded or len(numbered) == len(columns):
+        coded |= {j: factorise(columns[j]) for j in numbered}
+        for j in (j for j, kind in enumerate(kinds) if kind == "auto" and j not in coded):
+            if columns[j].iloc[:1000].nunique() <= 2 and columns[j].nunique() == 2:
+                coded[j] = factorise(columns[j])
+    elif numbered:
+        warn(
+            f"The categories of {labels[numbered[0]]} are numbers, and are taken as such. If they "
+            "are codes, name the column in kinds as 'categorical'."
+        )
+    return dict(sorted(coded.items()))
+
+
+def _share_of_text(codes: np.ndarray, levels: list[Level]) -> float:
+    words = np.ones(len(levels), bool)
+    for k, level in enumerate(levels):
+        with suppress(ValueError):
+            words[k] = float(level) is None
+    return float(words[codes[codes >= 0]].mean()) if levels else 0.0
+
+
+def _useful(
+    coded: dict[int, Coded], kinds: list, labels: list[str], options: Options
+) -> dict[int, Coded]:
+    """Those that could tell clusters apart. A note names each of the others."""
+    n, weights = len(next(iter(coded.values()))[0]), np.ones(1)
+    for name in ("sample_weight", "survey_weight"):
+        if (given := getattr(options, name)) is not None:
+            weights = per_row(given, name, n)
+    counted, kept, notes = np.broadcast_to(weights > 0, n), {}, []
+    for j, (codes, met) in coded.items():
+        seen = codes[counted & (codes >= 0)]
+        levels = [met[k] for k in np.flatnonzero(np.bincount(seen))]
+        why = why_unusable(len(levels), len(seen) if options.sample_weight is None else np.inf)
+        if why and kinds[j] == "categorical":
+            raise ValueError(
+                f"kinds makes {labels[j]} categorical, but it {why}. Merge its levels, or drop it."
+            )
+        if why or len(levels) < 2:
+            notes.append(f"{labels[j]} {why or ('has only one level' if levels else 'is empty')}")
+            continue
+        if options.missing == "error" and codes.min() < 0:
+            raise ValueError(
+                f"x has a missing value at row {codes.argmin()}, {labels[j]}. Remove the row, or "
+                "pass missing='em' to fit through gaps."
+            )
+        kept[j] = recode(codes, met, levels), levels
+    for copy, original in _copies({j: codes[counted] for j, (codes, _) in kept.items()}).items():
+        notes.append(f"{labels[copy]} says the same as {labels[original]}")
+        del kept[copy]
+    if notes:
+        more = f"; and {len(notes) - 8:,} more" if len(notes) > 8 else ""
+        warn(f"Left out of the fit: {'; '.join(notes[:8])}{more}.")
+    return kept
+
+
+def _copies(columns: dict[int, np.ndarray]) -> dict[int, int]:
+    """Columns whose levels pair off with another's. Such a pair would make classes by itself."""
+    order, found = sorted(columns, key=lambda j: np.count_nonzero(columns[j] < 0)), {}
+    if len(order) < 2:
+        return {}
+    step = max(1, len(columns[order[0]]) // COMPARED_ROWS)
+    some = np.column_stack([columns[j][::step] for j in order])
+    for place, j in enumerate(order):
+        alike, own = np.ones(place, bool), some[:, place]
+        for rows in (some[own == level, :place] for level in range(own.max() + 1)):
+            alike &= ((rows == rows.max(0, initial=0)) | (rows < 0)).all(0)
+        for other in (order[k] for k in np.flatnonzero(alike) if order[k] not in found):
+            a, b = columns[j], columns[other]
+            pairs = np.bincount((a * np.int32(MOST_LEVELS) + b)[(a >= 0) & (b >= 0)])
+            first, second = divmod(np.flatnonzero(pairs), MOST_LEVELS)
+            paired = len(first) == len(set(first)) == len(set(second)) == a.max() + 1
+            if paired and pairs.sum() >= FEWEST_ROWS and pairs.sum() - pairs.max() > 2:
+                found[j] = other
+                break
+    return found
+
+
+def _matrix(columns: dict[int, pd.Series], categories: Categories, codes: list) -> Matrix:
+    numeric, n = categories.numeric, len(next(iter(columns.values())))
+    values = np.empty((n, len(numeric)))
+    for k, j in enumerate(numeric):
+        values[:, k] = numbers_of(columns[j].to_numpy(), f"column {categories.label(j)!r}")
+    names = tuple(f"x{j}" if categories.names is None else categories.names[j] for j in numeric)
+    if not codes:
+        return Matrix(values, names)
+    return Matrix(values, names, np.column_stack(codes), categories)
