@@ -34,6 +34,15 @@ def blobs(n=120, p=3, g=3, apart=4.0, seed=0):
     return means[labels] + np.einsum("ni,nij->nj", rng.normal(size=(n, p)), roots[labels]), labels
 
 
+def survey(n=300, q=5, seed=0):
+    """Answers of two latent classes, which take turns."""
+    rng, classes = np.random.default_rng(seed), np.arange(n) % 2
+    shares = np.array([[0.7, 0.2, 0.1], [0.15, 0.25, 0.6]]).cumsum(1)[classes, None]
+    codes = (rng.random((n, q, 1)) > shares).sum(2)
+    words = np.array(["agree", "no view", "reject"])[codes]
+    return pd.DataFrame(words).add_prefix("q"), classes
+
+
 def naive_log_joint(fit, x):
     """log π_g φ_g of each row's observed cells, in fitted units, with a last column for noise."""
     x = (np.asarray(x, float) - fit.center) / fit.scale

@@ -75,6 +75,8 @@ def discover(
     (2, 't')
     """
     options = replace(options, scale=True, family=FAMILIES, transform=(None, "power"))
+    if isinstance(options.kinds, dict):
+        options = replace(options, kinds={...: "auto"} | options.kinds)  # type: ignore[arg-type]
     components, lenient = check_components(n_components), isinstance(options.missing, Default)
     matrix, own = sort_columns(x, replace(options, missing="em") if lenient else options)
     mixed = matrix.codes is not None

@@ -71,7 +71,7 @@ def _run(task: Task, call: Callable[..., Any], options: dict[str, Any]) -> tuple
     if kind == "cv" and options.get("bounds") != "cv":
         raise ValueError("--plot-kind cv needs rgpcm cluster with --bounds cv.")
     table = open_table(task.file, task.reading, output=output, save=keeping.save, plot=keeping.plot)
-    data = load_dataset(table, task.columns, task.classes)
+    data = load_dataset(table, task.columns, task.classes, lenient=call is rg.discover)
     if output:
         most = max(*options["n_components"], len(data.classes))
         check_room(output, table, 1 + most + options.get("noise", False))
@@ -89,7 +89,8 @@ def _run(task: Task, call: Callable[..., Any], options: dict[str, Any]) -> tuple
 
 
 def _test(data: Dataset, fit: rg.Fit, options: dict[str, Any], n_samples: int) -> Section:
-    own = {name: value for name, value in options.items() if name not in ("models", "criterion")}
+    of_selection = "models", "criterion", "choose_columns"
+    own = {name: value for name, value in options.items() if name not in of_selection}
     own |= {
         "model": fit.model,
         "family": fit.family,
@@ -128,7 +129,7 @@ def _report(task: Task, data: Dataset, selection: rg.Selection, sections: list[S
         texts = selection.summary(grid=task.keeping.grid), *(section.text for section in sections)
         print("\n\n".join(text for text in texts if text))
         return
-    names = component_names(fit)
+    names, levels = component_names(fit), fit.probabilities
     numbered = all(isinstance(name, int) for name in names)
     labels = np.array([*names[: fit.n_components], -1])[fit.labels] if numbered else fit.labels
     result = {name: getattr(fit, name) for name in SCORES} | {
@@ -136,8 +137,10 @@ def _report(task: Task, data: Dataset, selection: rg.Selection, sections: list[S
         "criterion": selection.criterion,
         "bounds": [bound if np.isfinite(bound) else None for bound in fit.bounds],
         "n_rows": len(data.x),
-        "columns": list(data.x),
+        "columns": list(fit.kinds),
         "kinds": fit.kinds,
+        "relevance": fit.relevance.to_dict(),
+        "probabilities": None if levels is None else _records(levels.reset_index()),
         "clusters": _records(fit.clusters.reset_index()),
         "labels": labels.tolist(),
     }

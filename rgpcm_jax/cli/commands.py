@@ -15,30 +15,18 @@ from rgpcm_jax.cli.inputs import Dataset, open_table, show_notes
 from rgpcm_jax.cli.outputs import component_names, memberships, save_figure
 from rgpcm_jax.options.checks import choice
 from rgpcm_jax.problem import suspects
-from rgpcm_jax.results.fit import load
+from rgpcm_jax.results.fit import Fit, load
 from rgpcm_jax.system.text import printable
 from rgpcm_jax.tables import columns
+from rgpcm_jax.tables.levels import respelt
 from rgpcm_jax.tables.table import Table
 from rgpcm_jax.tables.write import write_delimited, write_table
 
 
 def predict(model: Path, file: str, reading: Reading, labelling: Labelling) -> None:
     fit, table = load(model), open_table(file, reading, model, output=labelling.output)
-    wanted = None
-    if fit.columns and (table.header is not None or set(fit.columns) <= set(table.cells)):
-        wanted = [table.require(name, "The model's columns") for name in fit.columns]
-    remedy = None if fit.missing == "em" else "Fill it, or fit the model with --missing."
-    x = columns.features(table, wanted, set(), remedy)
-    show_notes(table.notes)
-    if x.shape[1] != len(fit.center):
-        raise ValueError(
-            f"{table.source} has {x.shape[1]} columns of numbers, but the model was fitted on "
-            f"{len(fit.center)}."
-        )
-    values, keep_formulas = x.to_numpy(), labelling.keep_formulas
-    for message in suspects.suspect_codes(values, tuple(x)):  # the library warns only in a fit
-        tell("Warning", message)
-    added = memberships(fit.predict_proba(values), component_names(fit))
+    x, keep_formulas = _new_rows(fit, table), labelling.keep_formulas
+    added = memberships(fit.predict_proba(x), component_names(fit))
     if labelling.output:
         show_notes(write_table(table, added, labelling.output, keep_formulas))
     if labelling.as_json:
@@ -57,6 +45,33 @@ def predict(model: Path, file: str, reading: Reading, labelling: Labelling) -> N
             )
         delimiter = ";" if table.delimiter == ";" else ","
         show_notes(write_delimited(table, added, sys.stdout, delimiter, keep_formulas))
+
+
+def _new_rows(fit: Fit, table: Table) -> pd.DataFrame:
+    """The model's columns, by name where the file has names, and otherwise in their order."""
+    wanted, known = None, fit.probabilities
+    kinds: columns.Kinds = None if known is None else "auto"
+    if fit.columns and (table.header is not None or set(fit.columns) <= set(table.cells)):
+        wanted = [table.require(name, "The model's columns") for name in fit.columns]
+    elif known is not None and table.cells.shape[1] == len(fit.kinds):
+        wanted = list(table.cells)
+    if wanted:
+        kinds = dict(zip(wanted, fit.kinds.values(), strict=True))
+    remedy = None if fit.missing == "em" else "Fill it, or fit the model with --missing."
+    x = columns.features(table, wanted, set(), remedy, kinds)
+    show_notes(table.notes)
+    if x.shape[1] != len(fit.kinds):
+        raise ValueError(
+            f"{table.source} has {x.shape[1]} columns{' of numbers' * (known is None)}, but the "
+            f"model was fitted on {len(fit.kinds)}."
+        )
+    numbers = x.select_dtypes("number")
+    for message in suspects.suspect_codes(numbers.to_numpy(float), tuple(numbers)):
+        tell("Warning", message)  # the library warns only in a fit
+    for (name, column), (label, kind) in zip(x.items(), fit.kinds.items(), strict=True):
+        if known is not None and kind == "categorical":
+            x[name] = respelt(table, column, known.loc[label].index.tolist())
+    return x.set_axis(fit.columns or range(x.shape[1]), axis=1)
 
 
 def study(

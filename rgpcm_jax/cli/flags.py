@@ -92,8 +92,9 @@ class Columns:
     kinds: Annotated[
         str | None,
         naming(
-            "What values stand for: auto, continuous, ordinal or censored, or as "
-            "q1=ordinal,dose=censored. discover takes auto unless told.",
+            "What values stand for: continuous, ordinal, censored or categorical, for all columns "
+            "or as sex=categorical,q1=ordinal. auto reads that from the values, and takes text in "
+            "as categories. Without it, discover reads the kinds of the numbers alone.",
             metavar="LIST",
         ),
     ] = None
@@ -127,6 +128,7 @@ class Choosing:
     fixed: Annotated[
         str | None, model("weights holds the clusters' shares equal.", metavar="PART")
     ] = DEFAULTS["fixed"]
+    choose_columns: Annotated[bool, model(HELP["choose_columns"], "--choose-columns")] = False
     schedule: Annotated[
         str, running("Bounds that open: auto, none, lower, upper or range.", metavar="NAME")
     ] = DEFAULTS["schedule"]

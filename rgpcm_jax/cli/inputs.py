@@ -11,6 +11,7 @@ import pandas as pd
 
 from rgpcm_jax.cli.console import tell
 from rgpcm_jax.cli.flags import Classes, Columns, Reading
+from rgpcm_jax.options.checks import KINDS, choice
 from rgpcm_jax.system.files import check_destination
 from rgpcm_jax.tables import columns
 from rgpcm_jax.tables.read import Hints, read_table
@@ -55,22 +56,31 @@ def open_table(
     return read_table(file, Hints(**vars(reading)))
 
 
-def load_dataset(table: Table, chosen: Columns, labelled: Classes | None = None) -> Dataset:
+def load_dataset(
+    table: Table, chosen: Columns, labelled: Classes | None = None, lenient: bool = False
+) -> Dataset:
+    """Where `lenient`, a table with categories may have gaps without --missing."""
     named = vars(labelled or Classes())
     named = named | {"weights": chosen.weights, "survey-weight": chosen.survey_weight}
     roles = {role: table.require(name, f"--{role}") for role, name in named.items() if name}
     wanted = _listed(table, chosen.columns, "--columns")
     dropped = _listed(table, chosen.drop, "--drop")
     remedy = None if chosen.missing else "Fill it, or pass --missing to fit through gaps."
-    x = columns.features(table, wanted, {*roles.values(), *dropped}, remedy)
-    options: dict[str, object] = {"missing": "em" if chosen.missing else "error"}
+    kinds = _kinds(table, chosen.kinds) if chosen.kinds else None
+    x = columns.features(table, wanted, {*roles.values(), *dropped}, remedy, kinds, lenient)
+    levels = dict.fromkeys(x.select_dtypes("category"), "categorical")
+    if levels:
+        rest: dict = dict.fromkeys(x, kinds) if isinstance(kinds, str) else kinds or {}
+        kinds = rest | levels
+    gaps = chosen.missing or (lenient and levels)
+    options: dict[str, object] = {"missing": "em" if gaps else "error"}
     truth = None
     classes: list = []
     for role, option in (("weights", "sample_weight"), ("survey-weight", "survey_weight")):
         if role in roles:
             options[option] = _weights(table, roles[role])
-    if chosen.kinds:
-        options["kinds"] = _kinds(table, chosen.kinds)
+    if kinds:
+        options["kinds"] = kinds
     if "truth" in roles:
         truth = columns.classes(table, roles["truth"])
     if "known" in roles:
@@ -102,11 +112,11 @@ def _weights(table: Table, name: str) -> np.ndarray:
 
 def _kinds(table: Table, text: str) -> str | dict[str, str]:
     if "=" not in text:
-        return text.strip()
+        return choice(text.strip(), "--kinds", KINDS)
     pairs = [part.rpartition("=") for part in text.split(",")]
     if not all(name for name, _, _ in pairs):
         raise ValueError(f"--kinds must look like auto or q1=ordinal,dose=censored, not {text!r}.")
-    return {table.require(name, "--kinds"): kind.strip() for name, _, kind in pairs}
+    return {table.require(n, "--kinds"): choice(k.strip(), "--kinds", KINDS) for n, _, k in pairs}
 
 
 def show_notes(notes: list[str]) -> None:

@@ -70,7 +70,8 @@ class Stack:
         # A tied value must stay where its interval is.
         self.values = x if problem.ties else self.standardised if self.options.scale else centred
         self.cells = np.concatenate([self.values, codes], axis=2)
-        self.codes, self.levels = (codes, indicators(codes)) if codes.size else (None, codes)
+        self.codes = codes if codes.size else None
+        self.levels = indicators(codes) if codes.size else codes
         views = Views(np.tile(weights, (room, 1)), np.resize(self.cells, (room, n, width)))
         rows = self.values[0], np.zeros(p), np.ones(p), self.options.dtype
         self.data = replace(Data(*rows), weights=weights, views=views, codes=take(self.codes, 0))

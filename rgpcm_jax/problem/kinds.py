@@ -50,11 +50,11 @@ def read_kinds(matrix: Matrix, kinds: str | Mapping, weights: np.ndarray | None)
 def kinds_asked(
     names: tuple[str, ...] | None, p: int, kinds: str | Mapping | None, otherwise: str | None
 ) -> list:
-    """One for each column."""
+    """One for each column. In a mapping, the key `...` stands for all that it does not name."""
     if not isinstance(kinds, Mapping):
         return [kinds or otherwise] * p
-    found, names = [otherwise] * p, names or ()
-    for key, kind in kinds.items():
+    found, names = [kinds.get(..., otherwise)] * p, names or ()
+    for key, kind in (item for item in kinds.items() if item[0] is not ...):
         if str(key) in names:
             found[names.index(str(key))] = kind
         elif isinstance(key, int | np.integer) and -p <= key < p:

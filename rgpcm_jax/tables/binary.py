@@ -92,4 +92,6 @@ def from_statistics_package(content: Content, source: str, kind: str) -> Table:
     for name, letters in about.missing_user_values.items():  # Stata's .a to .z
         frame[name] = frame[name].replace({letter: f".{letter}" for letter in letters})
         codes[name] = Codes(frozenset(f".{letter}" for letter in letters))
-    return replace(from_frame(frame, source), codes=codes)
+    ordered = frozenset(name for name, kind in about.variable_measure.items() if kind == "ordinal")
+    labels = about.variable_value_labels
+    return replace(from_frame(frame, source), codes=codes, labels=labels, ordered=ordered)

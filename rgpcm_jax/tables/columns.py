@@ -1,10 +1,12 @@
-"""Decide which columns to cluster, and read them as numbers or classes."""
+"""Decide which columns to cluster, and read them as numbers, categories or classes."""
 
 import re
 
 import numpy as np
 import pandas as pd
 
+from rgpcm_jax.problem.sorting import why_unusable
+from rgpcm_jax.tables.levels import Levels, is_nominal, read_levels
 from rgpcm_jax.tables.numbers import NO_CODES, Numbers, as_objects, spread, to_numbers
 from rgpcm_jax.tables.spelling import KNOWN_UNIT, LIMIT, is_missing, unit_of
 from rgpcm_jax.tables.table import Table
@@ -22,40 +24,73 @@ SUBJECT_NAME = re.compile(
 )
 # A run of counting numbers shorter than this may well be a measurement.
 COUNTING_ROWS = 8
+AS_TEXT = "Left out as text: {}. To cluster categories too, pass --kinds auto."
+
+Kinds = str | dict[str, str] | None
 
 
 def features(
-    table: Table, wanted: list[str] | None, excluded: set[str], gap_remedy: str | None
+    table: Table,
+    wanted: list[str] | None,
+    excluded: set[str],
+    gap_remedy: str | None,
+    kinds: Kinds = None,
+    lenient: bool = False,
 ) -> pd.DataFrame:
-    """The `wanted` columns, or else all that hold measurements. The others go into the notes.
+    """The `wanted` columns, or else all that can be clustered. The others go into the notes.
 
-    `gap_remedy` is the advice for a missing cell, or None if those are allowed.
+    `gap_remedy` is the advice for a missing cell, or None if those are allowed. Where `lenient`,
+    they are allowed in a table with categories.
     """
-    chosen: dict[str, Numbers] = {}
+    named = kinds if isinstance(kinds, dict) else {}
+    found = {
+        name: _read(table, name, named.get(name) if named else kinds, bool(wanted) or name in named)
+        for name in wanted or table.cells
+        if name not in excluded
+    }
+    if all(isinstance(own, str) for own in found.values()):  # a file with no numbers needs no flag
+        found |= {
+            name: _read(table, name, "auto", False) for name in found if found[name] == AS_TEXT
+        }
+    chosen = {name: own for name, own in found.items() if not isinstance(own, str)}
     left_out: dict[str, list[str]] = {}
-    for name in wanted or table.cells:
-        if name in excluded:
-            continue
-        if not wanted and table.is_text(name):
-            left_out.setdefault(_why_text(table, name), []).append(name)
-            continue
-        found = table.numbers(name)
-        if not wanted and (reason := _why_unfit(table, name, found)):
-            left_out.setdefault(reason, []).append(name)
-        else:
-            _check(table, name, found, gap_remedy, optional=not wanted)
-            chosen[name] = found
+    for name, own in found.items():
+        if isinstance(own, str):
+            left_out.setdefault(own, []).append(name)
     notes = [reason.replace("{}", ", ".join(names), 1) for reason, names in left_out.items()]
     if not chosen:
         raise ValueError(
-            f"{table.source} has no column of numbers left to cluster. Name some with --columns. "
-            + " ".join(notes)
+            f"{table.source} has no column of numbers or categories left to cluster. Name some "
+            f"with --columns. {' '.join(notes)}"
         )
+    mixed = any(isinstance(own, Levels) for own in chosen.values())
+    for name, own in chosen.items():
+        _check(table, name, own, None if lenient and mixed else gap_remedy, optional=not wanted)
     table.notes.extend(notes + _readings(chosen))
-    kinds = table.cells.dtypes[list(chosen)]
-    if not table.codes and all(isinstance(kind, np.dtype) and kind.kind == "f" for kind in kinds):
+    types = table.cells.dtypes[list(chosen)]
+    if not (table.codes or mixed) and all(isinstance(t, np.dtype) and t.kind == "f" for t in types):
         return table.cells[list(chosen)]  # not copied, so that a large array stays on disk
-    return pd.DataFrame({name: found.values for name, found in chosen.items()}, copy=False)
+    return pd.DataFrame({name: own.values for name, own in chosen.items()}, copy=False)
+
+
+def _read(table: Table, name: str, kind: object, asked: bool) -> Numbers | Levels | str:
+    """A column, or else a note on why it is left out, with a place for its name."""
+    if not table.is_text(name):
+        found = table.numbers(name)
+        if not asked and (reason := _why_unfit(table, name, found)):
+            return reason
+        if kind != "categorical" and not (kind == "auto" and is_nominal(table, name)):
+            return found
+    elif kind != "categorical":
+        reason = _why_text(table, name)
+        if reason != AS_TEXT or not (kind == "auto" or (asked and kind is None)):
+            return table.numbers(name) if asked else reason
+    values = (levels := read_levels(table, name)).values
+    if not asked and len(values.categories) < 2:
+        return "Left out for having only one level: {}."
+    if not asked and (why := why_unusable(len(values.categories), values.notna().sum())):
+        return f"Left out because it {why}: {{}}."
+    return levels
 
 
 def numbers(table: Table, name: str, gap_remedy: str) -> np.ndarray:
@@ -100,7 +135,7 @@ def _why_text(table: Table, name: str) -> str:
             f"Left out for having another decimal mark than {table.decimal!r}: {{}}. Use one mark "
             "throughout, and name it with --decimal."
         )
-    return "Left out as text: {}."
+    return AS_TEXT
 
 
 def _why_unfit(table: Table, name: str, found: Numbers) -> str | None:
@@ -111,9 +146,15 @@ def _why_unfit(table: Table, name: str, found: Numbers) -> str | None:
     return None
 
 
-def _readings(chosen: dict[str, Numbers]) -> list[str]:
-    """Notes on the columns that were not bare numbers."""
+def _readings(columns: dict[str, Numbers | Levels]) -> list[str]:
+    """Notes on the columns that were not read just as they stand."""
+    chosen = {name: own for name, own in columns.items() if isinstance(own, Numbers)}
     lists = {
+        "Read spellings that differ in case or spaces as one level": [
+            f"{name} ({', '.join(own.merged[:3])}{', ...' * (len(own.merged) > 3)})"
+            for name, own in columns.items()
+            if isinstance(own, Levels) and own.merged
+        ],
         "Read without their units": [f"{c} ({n.unit})" for c, n in chosen.items() if n.unit],
         "Read numbers such as (5) or 5- as negative": [c for c in chosen if chosen[c].accounting],
         "Read declared codes as missing": [
@@ -124,8 +165,17 @@ def _readings(chosen: dict[str, Numbers]) -> list[str]:
 
 
 def _check(
-    table: Table, name: str, found: Numbers, gap_remedy: str | None, optional: bool = False
+    table: Table, name: str, found: Numbers | Levels, gap_remedy: str | None, optional: bool = False
 ) -> None:
+    if isinstance(found, Numbers):
+        _check_numbers(table, name, found, optional)
+    if gap_remedy and (gaps := pd.isna(found.values)).any():
+        raise ValueError(
+            f"{table.source}: {table.place(int(gaps.argmax()), name)} is missing. {gap_remedy}"
+        )
+
+
+def _check_numbers(table: Table, name: str, found: Numbers, optional: bool) -> None:
     if name in table.doubts:
         raise ValueError(f"{table.source}: {table.doubts[name]}")
     if (wrong := found.bad | np.isinf(found.values)).any():
@@ -139,10 +189,6 @@ def _check(
         raise ValueError(
             f"{table.source}: {table.place(row, name)} holds {cell[:200]!r}, which is {problem}. "
             f"Correct it{instead}. If it means missing, declare it with --missing-codes."
-        )
-    if gap_remedy and (gaps := np.isnan(found.values)).any():
-        raise ValueError(
-            f"{table.source}: {table.place(int(gaps.argmax()), name)} is missing. {gap_remedy}"
         )
 
 

@@ -25,15 +25,16 @@ def find_table(
     count = sample_size(width)
     head, tail = grid.rows(slice(count)), grid.rows(slice(-count, None))
     numeric = _units([cells for _, cells in tail]) or _units([cells for _, cells in head])
-    if not numeric:
+    levels = {} if numeric else _levels([cells for _, cells in dict(head + tail).items()])
+    if not (numeric or levels):
         alone = len(grid.lines) + len(grid.odd) == 1
-        problem = "no rows below its header" if alone else "no column of numbers"
+        problem = "no rows below its header" if alone else "no column of numbers or categories"
         raise ValueError(f"{source} has {problem}. Give a table with a row for each observation.")
     whole = width == 2 and all(re.fullmatch(r"-?\d+", str(c)) for _, cells in tail for c in cells)
     head = sorted(head + [line for line in grid.odd if line[0] < head[-1][0]])
     tail = sorted(tail + [line for line in grid.odd if line[0] > tail[0][0]])
 
-    data = (i for i, (_, cells) in enumerate(head) if _is_data(cells, width, numeric))
+    data = (i for i, (_, cells) in enumerate(head) if _is_data(cells, width, numeric, levels))
     first = next(data, len(head) - 1 if len(grid.lines) > count else 0)
     top = _header_row(head[:first], width, numeric) if has_header is not False else None
     if top is None and (
@@ -85,12 +86,22 @@ def _units(rows: list[list]) -> Units:
     return found
 
 
+def _levels(rows: list[list]) -> dict[int, set]:
+    """The words that recur in each column. With no numbers, they tell the data from the header."""
+    tallies = (Counter(c for c in cells if not blank(c)) for cells in zip(*rows, strict=True))
+    found = ({word for word, count in tally.items() if count > 1} for tally in tallies)
+    return {j: words for j, words in enumerate(found) if words}
+
+
 def _present(cells: list, numeric: Units) -> dict[int, object]:
     """What a row holds in the columns of numbers."""
     return {j: cells[j] for j in numeric if j < len(cells) and not is_missing(cells[j])}
 
 
-def _is_data(cells: list, width: int, numeric: Units) -> bool:
+def _is_data(cells: list, width: int, numeric: Units, levels: dict[int, set]) -> bool:
+    if levels:
+        usual = [cells[j] in levels[j] for j in levels if j < len(cells) and not blank(cells[j])]
+        return len(cells) >= width and 2 * sum(usual) >= max(len(usual), 1)
     present = _present(cells, numeric)
     # 450nm above bare numbers is a name.
     numbers = sum(unit_of(cell) in ("", numeric[j]) for j, cell in present.items())
@@ -148,7 +159,8 @@ def _numbered(lines: list[Line], numeric: Units, source: str) -> bool:
     def values(cells: list) -> np.ndarray:
         return np.array([to_number(cells[j], ".") for j in numeric if j < len(cells)], float)
 
-    top = values(lines[0][1])
+    if not len(top := values(lines[0][1])):
+        return False
     top = top[1:] if np.isnan(top[0]) else top  # a column of row numbers has no number for a name
     steps = np.diff(top)
     if len(top) < 2 or (top % 1 != 0).any() or steps[0] <= 0 or (steps != steps[0]).any():

@@ -2,6 +2,7 @@
 
 import warnings
 import zipfile
+from collections import Counter
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,7 @@ from rgpcm_jax.tables.spelling import unit_of
 
 
 def read_sheet(content: Content, wanted: str | None, source: str, notes: list[str]) -> Grid:
-    """The sheet named, or else the first that is visible and holds a table of numbers."""
+    """The sheet named, or else the first that is visible and holds a table."""
     import openpyxl
 
     with opened(content) as file, warnings.catch_warnings():
@@ -24,7 +25,7 @@ def read_sheet(content: Content, wanted: str | None, source: str, notes: list[st
             book = openpyxl.load_workbook(file, read_only=True, data_only=True)
             pages = {page.title: page for page in book.worksheets}
             heads = {title: _rows(page, sample_size(1)).values() for title, page in pages.items()}
-        tables = {title: _numbers_in(list(rows)) for title, rows in heads.items() if rows}
+        tables = {title: _data_in(list(rows)) for title, rows in heads.items() if rows}
         hidden = {title for title in tables if pages[title].sheet_state != "visible"}
         title = _choose(tables, hidden, wanted, source, notes)
         with reading(source, "an Excel workbook"):
@@ -51,9 +52,14 @@ def _rows(page: Any, count: int | None) -> dict[int, list]:
     return rows
 
 
-def _numbers_in(rows: list[list]) -> int:
-    """How many rows hold a number."""
-    return sum(any(unit_of(cell) is not None for cell in row) for row in rows)
+def _data_in(rows: list[list]) -> int:
+    """How many rows hold a number, or only words that other rows have too."""
+    seen = Counter(word for row in rows for word in set(row))
+    return sum(
+        any(unit_of(cell) is not None for cell in row)
+        or (filled(row) > 1 and all(seen[word] > 1 for word in row[1:]))
+        for row in rows
+    )
 
 
 def _choose(

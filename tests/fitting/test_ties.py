@@ -94,7 +94,7 @@ def test_the_bootstrap_and_the_test_take_ties(fit):
     means = fit.bootstrap(24).table.query("parameter == 'mean'")
     assert ((means.lower < means.estimate) & (means.estimate < means.upper)).all()
     assert means.se.between(0.03, 0.3).all()
-    table = rg.likelihood_ratio_test(RATINGS, [1, 2], model="VI", kinds="ordinal", n_samples=9)
+    table = rg.likelihood_ratio_test(RATINGS, [1, 2], kinds="ordinal", n_samples=9)
     assert table.p_value[0] == 0.1
     assert table.statistic[1] < table.statistic[0] / 10
 

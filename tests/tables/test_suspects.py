@@ -90,4 +90,4 @@ def test_the_command_gives_flags_as_remedies(capsys):
     code, label, binary = capsys.readouterr().err.splitlines()
     assert "--missing-codes" in code
     assert "--truth" in label
-    assert binary.endswith("drop it with --drop.")
+    assert binary.endswith("drop it with --drop. For ratings or counts, pass --kinds auto.")

@@ -1,0 +1,100 @@
+"""Latent classes beside stepmix and poLCA, and `discover` on tables with categories.
+
+    python -m benchmarks.categories [FOLDER]
+
+FOLDER holds CSV files with the class in the last column. POLCA may name an Rscript that has poLCA.
+"""
+
+import os
+import sys
+import warnings
+from functools import partial
+from itertools import product
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from sklearn.metrics import adjusted_rand_score
+
+import rgpcm_jax as rg
+from benchmarks.common import (
+    describe_machine,
+    in_new_process,
+    output_of,
+    show,
+    timed,
+    with_peak_memory,
+    write_csv,
+)
+
+POLCA = [os.environ.get("POLCA", "Rscript"), str(Path(__file__).with_name("polca.R"))]
+STARTS = 10
+
+
+def answers(n: int, q: int, levels: int, g: int, seed: int = 0) -> np.ndarray:
+    rng = np.random.default_rng(seed)
+    cuts, classes = rng.dirichlet(np.ones(levels), (q, g)).cumsum(2), rng.integers(g, size=n)
+    columns = [(rng.random((n, 1)) > own[classes]).sum(1, dtype=np.int8) for own in cuts]
+    return np.column_stack(columns)
+
+
+def our_sweep(x: np.ndarray) -> np.ndarray:
+    found = rg.select(x, kinds="categorical", bounds=None, n_starts=STARTS)
+    return np.array([found["LC", g].loglik for g in range(1, 10)])
+
+
+def stepmix_sweep(x: np.ndarray) -> np.ndarray:
+    from stepmix import StepMix
+
+    quiet = {"progress_bar": 0, "verbose": 0, "random_state": 0}
+    fits = (StepMix(g, measurement="categorical", n_init=STARTS, **quiet) for g in range(1, 10))
+    with warnings.catch_warnings(action="ignore"):
+        return np.array([model.fit(x).score(x) * len(x) for model in fits])
+
+
+def sweeps() -> None:
+    rows = []
+    for n, q, levels in ((300, 6, 2), (1200, 5, 3), (1500, 12, 4)):
+        x = answers(n, q, levels, 3)
+        first = timed(partial(our_sweep, x))[0]
+        (ours, found), theirs = timed(partial(our_sweep, x), 3), timed(partial(stepmix_sweep, x))
+        printed = output_of([*POLCA, write_csv("answers.csv", x + 1), str(STARTS)]).split()
+        seconds, *logliks = map(float, printed[-10:])
+        row = {"table": f"{n} × {q}, {levels} levels", "first s": first, "ours s": ours}
+        row |= {"stepmix": theirs[0] / ours, "poLCA": seconds / ours}
+        row |= {"log L − stepmix": np.mean(found - theirs[1]), "− poLCA": np.mean(found - logliks)}
+        rows.append(row)
+    show(f"G = 1 to 9 from {STARTS} starts each: the peer's time over ours", rows)
+
+
+def million_rows() -> tuple[float, float]:
+    x = answers(1_000_000, 20, 4, 4)
+    return with_peak_memory(lambda: rg.fit(x, 4, kinds="categorical").labels)
+
+
+def independent_columns() -> None:
+    rows = []
+    for k, (n, q, levels) in enumerate(product((100, 300, 1000, 4000), (3, 6, 12, 30), (2, 3, 5))):
+        found = rg.discover(answers(n, q, levels, 1, k), kinds="categorical")
+        rows.append({"rows": n, "sets": 1, "one cluster": found.best.n_components == 1})
+    show("Independent columns", pd.DataFrame(rows).groupby("rows").sum().reset_index())
+
+
+def labelled(folder: Path) -> None:
+    rows = []
+    for path in sorted(folder.glob("*.csv")):
+        table = pd.read_csv(path)
+        seconds, found = timed(partial(rg.discover, table.iloc[:, :-1], missing="em"))
+        ari = adjusted_rand_score(table.iloc[:, -1], found.best.labels)
+        rows.append({"data": path.stem, "G": found.best.n_components, "ARI": ari, "s": seconds})
+    show(f"discover: mean ARI {pd.DataFrame(rows).ARI.mean():.3f}", rows)
+
+
+if __name__ == "__main__":
+    describe_machine()
+    sweeps()
+    seconds, peak = in_new_process("categories", "million_rows()")
+    print(f"\nA million rows of 20 columns: {seconds:.0f} s, and {peak:.2f} GiB beyond the data.")
+    independent_columns()
+    for folder in sys.argv[1:]:
+        labelled(Path(folder))
