@@ -122,9 +122,11 @@ class Search:
         )
         minibatches = None if screening else self.minibatches
         # Under minibatches a likelihood may fall, so that close runs can change places.
-        margin, momentum = 0.0 if minibatches else slack, self.racing and not minibatches
+        margin, first = 0.0 if minibatches else slack, orders[0][0]
+        # Plain EM takes thousands of steps over latent classes.
+        slow = first.problem.data.codes is not None and first.starts.drawn and tol > 0
+        momentum = (self.racing or slow) and not minibatches
         if screening:
-            first = orders[0][0]
             opening = len(intervals(first.problem, first.regime(0), first.bounds))
             tol, max_iter = max(tol, SCREENING_TOL), SCREENING_ITERATIONS + opening - 1
             margin = max(slack, 1e-4 * first.problem.data.total_weight)

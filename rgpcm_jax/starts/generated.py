@@ -39,6 +39,14 @@ CYCLE = (
     Recipe("kmeans", "sphered", "none"),
     Recipe("points", "raw", "lower"),
 )
+# Latent classes have many optima, and random partitions reach the best of them most often.
+LATENT_CLASSES = (
+    Recipe("kmeans", "standardised"),
+    Recipe("partition"),
+    Recipe("kmeans", "sphered"),
+    Recipe("partition"),
+    Recipe("partition"),
+)
 DEFAULT_STARTS = 32
 KMEANS_TRIES, RACED_TRIES = 10, 3
 QUICK_ROWS, ROWS_EACH = 1024, 60
@@ -68,6 +76,8 @@ class Generated(Starts):
         return 1 if g == 1 and not self.noise else self.n_starts
 
     def recipe(self, i: int) -> Recipe:
+        if self.kind == "auto" and not self.sample.data.p:
+            return LATENT_CLASSES[i % len(LATENT_CLASSES)]
         if self.kind == "auto":
             return OPENING[i] if i < len(OPENING) else CYCLE[(i - len(OPENING)) % len(CYCLE)]
         if self.kind == "hierarchical":  # the same rows would give the same tree

@@ -23,7 +23,7 @@ def workspace(tmp_path, monkeypatch):
 
 def write_labelled(writer, path):
     codes = ANSWERS.apply(lambda column: pd.factorize(column, sort=True)[0] + 1.0)
-    labels = dict.fromkeys(ANSWERS, {1: "agree", 2: "none", 3: "reject"})
+    labels = {name: {1: "agree", 2: "none", 3: "reject"} for name in ANSWERS}
     writer(MIXED.assign(**codes), path, variable_value_labels=labels)
 
 
