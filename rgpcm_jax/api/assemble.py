@@ -128,6 +128,8 @@ def _fit(candidate: Candidate, training: Training) -> Fit:
         fixed=options.fixed,
         noise_frame=frame,
     )
+    if problem.source is not None:
+        record, offset = record.in_columns(problem.source), offset + problem.source.loglik
     traces = np.fromiter((ending.trace for ending in endings), object, len(endings))
     return Fit(record, training, History(traces, offset - bonus))
 

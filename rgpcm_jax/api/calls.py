@@ -93,6 +93,7 @@ def select(
         "batch_size",
         "step_size",
         "choose_columns",
+        "n_axes",
     ),
     n_starts=50,
     init="points",

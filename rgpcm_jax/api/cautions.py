@@ -26,7 +26,8 @@ UNEQUAL_SPREADS = 100
 FEW_ROWS = 5
 
 
-def about_data(problem: Problem) -> None:
+def about_data(problem: Problem, singular: bool) -> None:
+    """`singular` says whether a singular covariance would matter. On the leading axes it cannot."""
     options, matrix = problem.options, problem.matrix
     weights = problem.data.weights
     if weights is not None and weights.sum() < min(FEW_ROWS, np.count_nonzero(weights) / 2):
@@ -41,10 +42,10 @@ def about_data(problem: Problem) -> None:
             "the sizes and the entropy, and its label is only that of the largest cluster."
         )
     if problem.data.p:
-        _about_numbers(problem)
+        _about_numbers(problem, singular)
 
 
-def _about_numbers(problem: Problem) -> None:
+def _about_numbers(problem: Problem, singular: bool) -> None:
     options, matrix, sd = problem.options, problem.matrix, problem.columns.sd
     weights, counted = problem.data.weights, matrix.values
     if None in options.transform:
@@ -56,10 +57,11 @@ def _about_numbers(problem: Problem) -> None:
         warn(message)
     for message in overcounting(matrix.values, options, weights):
         warn(message)
-    if options.bounds in ("auto", "cv") and (cause := singularity(problem)):
+    if singular and options.bounds in ("auto", "cv") and (cause := singularity(problem)):
         warn(
             f"The covariance of x is singular, because {cause}. The floor of the bounds stands in "
-            "for the missing spread, so the likelihood depends on it. Consider fewer columns."
+            "for the missing spread, so the likelihood depends on it. Consider fewer columns, or "
+            "n_axes."
         )
     least, most = np.where(sd > 0, sd, np.inf).argmin(), sd.argmax()
     if (

@@ -12,7 +12,7 @@ from rgpcm_jax.api.prepare import prepare
 from rgpcm_jax.blocks.gaussian.bounds.auto import AutoBounds
 from rgpcm_jax.blocks.gaussian.bounds.resolve import bounds_of_sets
 from rgpcm_jax.blocks.gaussian.models import RGPCM
-from rgpcm_jax.fitting.finalists import on_tied_rows
+from rgpcm_jax.fitting.finalists import on_real_rows
 from rgpcm_jax.fitting.forms import FIRST, explore_forms, first_entries, splits_of
 from rgpcm_jax.fitting.grid import key_of
 from rgpcm_jax.inference.consensus import humps, vote
@@ -24,6 +24,7 @@ from rgpcm_jax.problem.redraw import stand_in
 from rgpcm_jax.problem.sample import some_rows
 from rgpcm_jax.problem.sorting import sort_columns
 from rgpcm_jax.problem.ties import Ties
+from rgpcm_jax.problem.wide import obstacle_to_axes, thinned
 from rgpcm_jax.results.discovery import Discovery
 from rgpcm_jax.search.candidate import Candidate, leading
 from rgpcm_jax.search.moves import Search
@@ -31,7 +32,7 @@ from rgpcm_jax.search.race import open_search
 
 OFFERED = (
     *("sample_weight", "survey_weight", "kinds", "choose_columns", "known_labels", "missing"),
-    *("seed", "dtype", "devices", "progress"),
+    *("n_axes", "seed", "dtype", "devices", "progress"),
 )
 # A Bayes factor of 20,000 for several clusters needs no simulation, nor one of 150 against them.
 # The first is higher because the search has had many tries at it.
@@ -41,6 +42,8 @@ LEVEL, OVERRULING_LEVEL = 0.05, 0.01
 # Scales and limits bend a column in ways that no power undoes, and a split gains from that too. So
 # on tied rows, a close call needs the density to dip by this much between two clusters.
 TIED_VALLEY = 0.1
+# With more columns of numbers than this, clusters are sought along the leading axes.
+WIDE_COLUMNS = 50
 
 
 @takes_options(
@@ -58,7 +61,8 @@ def discover(
     transforms on those that lead. Of the best fits by ICL, it takes the one whose clusters agree
     best with the others'. A close call between one cluster and several is settled by simulation.
     If there are categorical columns it chooses columns, and fits through gaps, unless it is told
-    otherwise. Later releases may improve this rule.
+    otherwise. More than 50 columns of numbers are taken on their leading axes. Later releases may
+    improve this rule.
 
     Args:
         x: Rows to cluster: an array, a list of rows, or a pandas or polars frame.
@@ -74,20 +78,23 @@ def discover(
     >>> found.best.n_components, found.best.family
     (2, 't')
     """
-    options = replace(options, scale=True, family=FAMILIES, transform=(None, "power"))
+    options = replace(options, scale=True, family=FAMILIES)
     if isinstance(options.kinds, dict):
         options = replace(options, kinds={...: "auto"} | options.kinds)  # type: ignore[arg-type]
     components, lenient = check_components(n_components), isinstance(options.missing, Default)
     matrix, own = sort_columns(x, replace(options, missing="em") if lenient else options)
     mixed = matrix.codes is not None
+    wide = matrix.values.shape[1] > WIDE_COLUMNS and not obstacle_to_axes(own)
     options = replace(
         own,
+        transform=(None,) if wide or own.n_axes else (None, "power"),
         missing=own.missing if mixed else str(options.missing),
         choose_columns=mixed if own.choose_columns is None else own.choose_columns,
     )
-    problem, grid = prepare(matrix, RGPCM, components, options)
+    problem, grid = prepare(matrix, RGPCM, components, options, wide=wide)
     problem = replace(problem, rough=True)
-    smooth = replace(stand_in(problem), rough=True) if problem.ties else problem
+    smooth = thinned(problem) if problem.source else problem
+    smooth = replace(stand_in(problem), rough=True) if problem.ties else smooth
     entries = first_entries(smooth, grid.possible(problem))
     with open_search(entries, course=FIRST) as search:
         found = explore_forms(search, entries)
@@ -98,8 +105,8 @@ def discover(
             best = split if clustered else single
         chosen = [c for c in (best, split, single) if c]
         fitted = found
-        if problem.ties and chosen:
-            fitted = on_tied_rows(search, problem, smooth.units, chosen, found)
+        if smooth is not problem and chosen:
+            fitted = on_real_rows(search, problem, smooth.units, chosen, found)
     results = gather_results(problem, grid, fitted)
     discovery = Discovery(results, key_of(chosen[0]), key_of(split) if split else None, p_value)
     cautions.about_winner(discovery, fitted + found)

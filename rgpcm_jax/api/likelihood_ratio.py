@@ -123,7 +123,7 @@ def simulate_statistics(
     def draw(number: int) -> np.ndarray:
         if number == 0:
             return np.hstack([np.asarray(data.x[counted], float), codes[counted]])
-        x = null._mixture.draw(n, rng)[0]
+        x = null._mixture.inner.draw(n, rng)[0]
         if gaps.any():  # as many are missing, in the same patterns
             lost = gaps[rng.choice(data.n, n, p=data.frequencies() / data.total_weight)]
             np.copyto(x, np.where(np.arange(data.width) < p, np.nan, -1), where=lost)

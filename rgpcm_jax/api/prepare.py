@@ -15,12 +15,19 @@ from rgpcm_jax.options.table import Options
 from rgpcm_jax.problem.matrix import Matrix
 from rgpcm_jax.problem.pose import Problem, pose
 from rgpcm_jax.problem.sorting import sort_columns
+from rgpcm_jax.problem.wide import on_axes, pose_columns
 from rgpcm_jax.results.fit import Fit
 
 
 def prepare(
-    x: object, models: object, components: list[int], options: Options, argument: str = "models"
+    x: object,
+    models: object,
+    components: list[int],
+    options: Options,
+    argument: str = "models",
+    wide: bool = False,
 ) -> tuple[Problem, Grid]:
+    """A `wide` table is taken on its axes even without `n_axes`."""
     matrix, options = sort_columns(x, options) if not isinstance(x, Matrix) else (x, options)
     found = find_models(several(models, argument), matrix.values.shape[1], argument)
     if not matrix.values.shape[1]:
@@ -32,7 +39,11 @@ def prepare(
             f"bounds: Ratio does not support {', '.join(refused)}. "
             "Use the eight models of RGPCM, or bounds=(lower, upper)."
         )
-    problem = pose(matrix, options)
+    if wide or options.n_axes:
+        columns = pose_columns(matrix, options)
+        problem = on_axes(columns, options)
+    else:
+        columns = problem = pose(matrix, options)
     check_memory(problem, grid)
     if options.choose_columns and matrix.codes is None:
         blocks = gaussians_for(problem, [(model, "gaussian") for model in found if model.diagonal])
@@ -44,9 +55,9 @@ def prepare(
             )
     if isinstance(options.init, Fit) and len(components) == 1:
         init = _from_fit(options.init, problem, components[0], x)
-        problem = replace(problem, options=replace(options, init=init))
+        problem = replace(problem, options=replace(problem.options, init=init))
     grid.possible(problem)
-    cautions.about_data(problem)
+    cautions.about_data(columns, singular=problem is columns)
     return problem, grid
 
 
@@ -60,12 +71,13 @@ def _without_numbers(options: Options) -> Options:
 
 def _from_fit(fit: Fit, problem: Problem, g: int, x: object) -> Earlier | Parameters:
     data, names = problem.data, problem.matrix.columns
-    if fit.means.shape != (g, data.p):
+    p = len((problem.source or problem).units.center)
+    if fit.means.shape != (g, p):
         raise ValueError(
             f"init is a fit with {fit.n_components} components and {fit.means.shape[1]} "
-            f"columns, but n_components is {g} and x has {data.p} columns."
+            f"columns, but n_components is {g} and x has {p} columns."
         )
-    if fit._record.categories is not None:
+    if fit._record.categories is not None or fit.n_axes or problem.source:
         parts = fit._mixture.score(*fit._check(x, gaps=True))
         return Earlier(np.concatenate([part.responsibilities for part in parts]), None)
     order = list(range(data.p))

@@ -20,7 +20,7 @@ from rgpcm_jax.tables.write import check_room, write_table
 FIT_PLOTS = ("clusters", "pairs", "profiles", "uncertainty", "traces", "eigenvalues", "cv")
 SCORES = (
     *("model", "n_components", "loglik", "bic", "icl", "aic", "n_parameters", "converged"),
-    *("sabic", "entropy", "family", "degrees_of_freedom"),
+    *("sabic", "entropy", "family", "degrees_of_freedom", "n_axes"),
 )
 
 
@@ -49,8 +49,6 @@ def discover(task: Task, options: dict[str, Any]) -> None:
 
 
 def cluster(task: Task, options: dict[str, Any], sureness: Sureness) -> None:
-    if sureness.bootstrap and "power" in options["transform"]:
-        raise ValueError("--bootstrap does not support --transform power. Leave one of them out.")
     if sureness.lrt and task.classes.known:
         raise ValueError("--lrt cannot take --known, since simulated rows have no known classes.")
     data, selection = _run(task, rg.select, options)

@@ -42,6 +42,7 @@ Bounds = Annotated[
 Init = Annotated[
     str, running("The starts: auto, kmeans, points, partition or hierarchical.", metavar="KIND")
 ]
+Axes = Annotated[int | None, model(HELP["n_axes"], min=1, metavar="N")]
 Plot = Annotated[Path | None, writing("Write a figure: .png, .svg or .pdf.", metavar="FILE")]
 Json = Annotated[bool, writing("Print one JSON object.", "--json")]
 
@@ -129,6 +130,7 @@ class Choosing:
         str | None, model("weights holds the clusters' shares equal.", metavar="PART")
     ] = DEFAULTS["fixed"]
     choose_columns: Annotated[bool, model(HELP["choose_columns"], "--choose-columns")] = False
+    n_axes: Axes = None
     schedule: Annotated[
         str, running("Bounds that open: auto, none, lower, upper or range.", metavar="NAME")
     ] = DEFAULTS["schedule"]

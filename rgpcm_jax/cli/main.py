@@ -76,6 +76,7 @@ def discover(
     chosen: flags.Columns,
     classes: flags.Classes,
     components: flags.Components = "1-9",
+    n_axes: flags.Axes = None,
     running: flags.Running,
     labelling: flags.Labelling,
     keeping: flags.Keeping,
@@ -85,9 +86,8 @@ def discover(
         from rgpcm_jax.cli import clustering, options
 
         given = options.running(running) | {"n_components": options.components(components)}
-        clustering.discover(
-            clustering.Task(file, reading, chosen, classes, labelling, keeping), given
-        )
+        task = clustering.Task(file, reading, chosen, classes, labelling, keeping)
+        clustering.discover(task, given | {"n_axes": n_axes})
 
 
 @app.command(

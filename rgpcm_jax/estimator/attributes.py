@@ -16,9 +16,24 @@ NAMES = ("weights_", "means_", "covariances_", "precisions_", "precisions_choles
 Attributes = dict[str, np.ndarray]
 
 
+class OnDemand:
+    """Under `n_axes`, the matrices of p × p are made only when they are read."""
+
+    def __init__(self, place: int) -> None:
+        self.place = place
+
+    def __get__(self, model: object, owner: type) -> np.ndarray:
+        fit = getattr(model, "fit_", None)
+        if fit is None or not fit.n_axes:
+            raise AttributeError(f"{NAMES[2 + self.place]} is there only after a fit.")
+        return _spreads(fit, fit.scale[None], "full", True)[self.place]
+
+
 def attributes_of(fit: Fit, layout: str, scaled: bool) -> dict[str, np.ndarray]:
     """In the original units, shaped as `layout` asks."""
     means, scale = fit._mixture.profile[0], fit.scale[None]
+    if fit.n_axes:
+        return {"weights_": fit.weights.copy(), "means_": means.copy()}
     if fit.powers is not None:  # each cluster has the spreads that its transform bends back to
         scale, scaled = fit._mixture.profile[1] / np.sqrt(fit._record.gaussian.variances), True
     arrays = fit.weights.copy(), means.copy(), *_spreads(fit, scale, layout, scaled)
@@ -44,7 +59,7 @@ def edited_fit(fit: Fit | None, before: Attributes, now: Attributes, layout: str
     weights, means = np.asarray(now["weights_"], float), np.asarray(now["means_"], float)
     g, p = means.shape
     record = Record(weights, (), Units(np.zeros(p), np.ones(p))) if fit is None else fit._record
-    if fit is not None and (fit.powers is not None or fit.probabilities is not None):
+    if fit is not None and (fit.powers is not None or fit.probabilities is not None or fit.n_axes):
         return _reordered(fit, before, now)
     forms = [
         name for name in ("precisions_cholesky_", "covariances_", "precisions_") if name in now
@@ -73,13 +88,13 @@ def _reordered(fit: Fit, before: Attributes, now: Attributes) -> Fit:
     same = (np.asarray(now["means_"])[:, None] == before["means_"]).all(2)
     order, record = same.argmax(1), fit._record
     kept = (
-        np.array_equal(now[name], before[name][order]) or np.array_equal(now[name], before[name])
-        for name in NAMES[2:]
+        name in before and any(np.array_equal(now[name], before[name][k]) for k in (order, ...))
+        for name in now.keys() & NAMES[2:]
     )
     if not (same.any(1).all() and all(kept) and fit.means.size):
         raise ValueError(
-            "Under a transform or with categories, the fitted attributes can be reordered but not "
-            "changed."
+            "With a transform, categories or n_axes, the fitted attributes can be reordered but "
+            "not changed."
         )
     blocks = tuple(block.reordered(order) for block in record.blocks)
     return Fit(replace(record, weights=np.asarray(now["weights_"], float), blocks=blocks))

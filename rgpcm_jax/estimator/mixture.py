@@ -17,7 +17,7 @@ from rgpcm_jax.api.calls import select
 from rgpcm_jax.constraints import Parameters, is_number
 from rgpcm_jax.engine.devices import DeviceNames
 from rgpcm_jax.errors import FitError
-from rgpcm_jax.estimator.attributes import NAMES, attributes_of, edited_fit, full_matrices
+from rgpcm_jax.estimator.attributes import NAMES, OnDemand, attributes_of, edited_fit, full_matrices
 from rgpcm_jax.options.table import DEFAULTS
 from rgpcm_jax.results.fit import Fit
 from rgpcm_jax.results.selection import Selection
@@ -43,6 +43,8 @@ class ConstrainedGaussianMixture(DensityMixin, BaseEstimator):
     >>> model.fit(x).covariances_.shape
     (3, 13)
     """
+
+    covariances_, precisions_, precisions_cholesky_ = map(OnDemand, range(3))
 
     def __init__(
         self,
@@ -79,6 +81,7 @@ class ConstrainedGaussianMixture(DensityMixin, BaseEstimator):
         missing: str = DEFAULTS["missing"],
         kinds: object = DEFAULTS["kinds"],
         choose_columns: bool = DEFAULTS["choose_columns"],
+        n_axes: int | None = DEFAULTS["n_axes"],
         random_state: object = None,
     ) -> None:
         self.n_components, self.model, self.covariance_type = n_components, model, covariance_type
@@ -92,7 +95,7 @@ class ConstrainedGaussianMixture(DensityMixin, BaseEstimator):
         self.verbose, self.verbose_interval = verbose, verbose_interval
         self.batch_size, self.step_size = batch_size, step_size
         self.noise, self.missing, self.kinds = noise, missing, kinds
-        self.choose_columns, self.random_state = choose_columns, random_state
+        self.choose_columns, self.n_axes, self.random_state = choose_columns, n_axes, random_state
 
     @property
     def transform(self) -> object:
@@ -137,11 +140,13 @@ class ConstrainedGaussianMixture(DensityMixin, BaseEstimator):
         self.converged_, self.n_iter_ = fit.converged, fit.n_iter
         self._form = self._layout(), self.scale
         self._as_fitted = attributes_of(fit, *self._form)
+        self.__dict__ = {name: value for name, value in vars(self).items() if name not in NAMES}
         self.__dict__.update({name: array.copy() for name, array in self._as_fitted.items()})
         rows = fit._rows("fit")
         weights = np.ones(len(values)) if rows.weights is None else rows.weights
-        shift = weights @ fit._record.units.log_jacobian(rows.x, self.missing == "em")
-        if fit.powers is not None:
+        if fit.powers is None and not fit.n_axes:
+            shift = weights @ fit._record.units.log_jacobian(rows.x, self.missing == "em")
+        else:
             shift = weights @ fit.score_samples(values) - fit.loglik if self.scale else 0.0
         self.lower_bounds_ = ((fit.loglik_trace + shift) / weights.sum()).tolist()
         self.lower_bound_ = self.lower_bounds_[-1]
@@ -259,7 +264,7 @@ class ConstrainedGaussianMixture(DensityMixin, BaseEstimator):
         check_is_fitted(self, "means_")
         now = {name: vars(self)[name] for name in NAMES if name in vars(self)}
         before = getattr(self, "_as_fitted", {})
-        if before and all(np.array_equal(now[name], before[name]) for name in now):
+        if before and all(np.array_equal(now[name], before.get(name, ())) for name in now):
             return self.fit_
         layout = self._form[0] if before else self._layout()
         return edited_fit(getattr(self, "fit_", None), before, now, layout)

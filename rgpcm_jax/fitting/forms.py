@@ -52,11 +52,11 @@ def explore_forms(search: Search, entries: list[Candidate]) -> list[Candidate]:
     found = fit_all(search, entries, FIRST)
     if not (raw := entries[0].problem).data.p:
         return found
-    step = PowerStep(raw)
+    step = PowerStep(raw) if "power" in raw.options.transform else None
     slack = slack_of(entries[0], FIRST)
     singles, splits = [c for c in found if c.g == 1 and c.leaders], [c for c in found if c.g > 1]
     for single in leading(singles, "bic")[:1]:
-        if (better := refine(search, step, single, POWER_TURNS, slack)) is not single:
+        if step and (better := refine(search, step, single, POWER_TURNS, slack)) is not single:
             singles += _carry(search, {cell_of(c): c for c in singles}, better.problem)
     splits += _rescue(search, splits)
     if any(c.leaders for c in splits):
@@ -64,7 +64,7 @@ def explore_forms(search: Search, entries: list[Candidate]) -> list[Candidate]:
         heavy = _carry(search, _in_family(_ladder(splits), "t"), raw)
         guess = next((c.problem for c in leading(singles, "bic")), raw)
         splits += heavy
-        splits += _powers(search, splits, step, guess) or _more_t(search, splits, heavy)
+        splits += (step and _powers(search, splits, step, guess)) or _more_t(search, splits, heavy)
     found = [c for c in found if c.g == 1 and not c.leaders] + singles + splits
     # Two versions of one cell may have arisen, and the one with the better BIC stays.
     best = {key_of(c): c for c in sorted(found, key=lambda c: -c.score("bic"))}

@@ -67,6 +67,7 @@ criterion = partial(choice, name="criterion", allowed=CRITERIA)
 scale, noise = partial(_flag, name="scale"), partial(_flag, name="noise")
 progress, choose_columns = _optional(_flag, "progress"), _optional(_flag, "choose_columns")
 n_starts, batch_size = _optional(whole_number, "n_starts"), _optional(whole_number, "batch_size")
+n_axes = _optional(whole_number, "n_axes")
 seed = partial(whole_number, name="seed", least=0)
 init = sample_weight = survey_weight = known_labels = _needs_data
 

@@ -102,6 +102,11 @@ class Options:
         "Let a column be the same in every cluster, where the criterion prefers that: any "
         "categorical one, and numbers under EI and VI.",
     )
+    n_axes: int | None = _option(
+        None,
+        "For wide tables: clusters differ only along this many leading principal axes, and all "
+        "other directions share one variance.",
+    )
     known_labels: object = _option(None, "Each row's component, or −1 where it is unknown.")
     noise: bool = _option(False, "Add a uniform component for outliers, which get the label −1.")
     missing: str = _option(

@@ -7,7 +7,10 @@ from matplotlib.figure import Figure
 
 from rgpcm_jax.plots.style import GREY, colour, legend, marker, panels, shorten
 
+# More columns than this are drawn as curves.
 MAX_COLUMNS, MAX_CATEGORICAL = 40, 12
+# Columns whose spreads are within this factor of the usual one probably share a unit.
+ALIKE = 10
 # Beyond this many bars, they would hide the lines.
 CROWD = 120
 
@@ -21,7 +24,7 @@ def draw(
     title: str,
 ) -> Figure:
     """`levels` has a row of probabilities for each level that is shown."""
-    sizes = [size for size in (len(names), len(levels)) if size]
+    sizes = [size for size in (min(len(names), MAX_COLUMNS), len(levels)) if size]
     what = ["means ± one standard deviation"] * bool(names) + ["shares of levels"] * bool(
         len(levels)
     )
@@ -33,9 +36,14 @@ def draw(
         shares = weights / weights.sum()
         middle = shares @ means
         unit = np.sqrt(shares @ (sds**2 + (means - middle) ** 2))
-        axes[0].axhline(0, color=GREY, lw=0.6)
-        _lines(axes[0], weights, (means - middle) / unit, sds / unit, list(map(shorten, names)))
-        axes[0].set_ylabel("Standard deviations from the overall mean")
+        wide = len(names) > MAX_COLUMNS
+        if wide and unit.max() < ALIKE * np.median(unit):
+            axes[0].set_ylabel("Original units")
+        else:
+            means, sds = (means - middle) / unit, sds / unit
+            axes[0].axhline(0, color=GREY, lw=0.6)
+            axes[0].set_ylabel("Standard deviations from the overall mean")
+        (_curves if wide else _lines)(axes[0], weights, means, sds, list(map(shorten, names)))
     if len(levels):
         heights = levels.to_numpy().T
         _lines(
@@ -44,6 +52,17 @@ def draw(
         axes[-1].set(ylim=(-0.03, 1.03), ylabel="Share of the cluster")
     legend(figure, axes[0])
     return figure
+
+
+def _curves(
+    ax: Axes, weights: np.ndarray, heights: np.ndarray, reaches: np.ndarray, names: list[str]
+) -> None:
+    places, ticks = np.arange(len(names)), np.linspace(0, len(names) - 1, 9).astype(int)
+    for k, (own, reach) in enumerate(zip(heights, reaches, strict=True)):
+        ax.plot(places, own, color=colour(k), lw=1.2, label=f"{k} ({weights[k]:.0%})")
+        ax.fill_between(places, own - reach, own + reach, color=colour(k), alpha=0.12, lw=0)
+    ax.set_xticks(ticks, [names[j] for j in ticks], parse_math=False)
+    ax.set_xlim(0, len(names) - 1)
 
 
 def _lines(

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,9 +15,19 @@ from rgpcm_jax.problem.matrix import Matrix, count_gaps
 from rgpcm_jax.problem.noise import Box, smallest_box
 from rgpcm_jax.problem.per_row import check_known, row_weights
 from rgpcm_jax.problem.power import Power
+from rgpcm_jax.problem.projection import Projection
 from rgpcm_jax.problem.sample import Sample, draw_sample
 from rgpcm_jax.problem.ties import Ties
 from rgpcm_jax.problem.units import Units
+
+
+class Source(NamedTuple):
+    """The wide columns that a problem's own are the axes of."""
+
+    projection: Projection
+    units: Units
+    columns: tuple[str, ...] | None
+    loglik: float  # of what the axes leave out
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +39,7 @@ class Problem:
     units: Units
     box: Box | None  # of the noise component, in working units
     rough: bool = False  # whether the bounds need only a digit or two
+    source: Source | None = None
     floors: dict[int, float] = field(default_factory=dict, init=False)  # which take long to find
 
     @cached_property

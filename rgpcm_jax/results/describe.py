@@ -8,7 +8,7 @@ from rgpcm_jax.results.record import Record
 from rgpcm_jax.results.report import Part, count
 
 SAME_LOGLIK = 0.01
-MAX_COLUMNS, MAX_LEVELS = 15, 4
+MAX_COLUMNS, WIDE_COLUMNS, MAX_LEVELS = 15, 6, 4
 
 
 def answer(record: Record) -> list[Part]:
@@ -26,6 +26,12 @@ def answer(record: Record) -> list[Part]:
     if record.n_sampled:
         parts.append(
             f"With their survey weights, they tell as much as {record.n_observations:,.0f} rows."
+        )
+    if (axes := record.projection) is not None:
+        parts.append(
+            f"That is on the leading principal axes: {len(axes.names)} of them, which hold "
+            f"{axes.variances.sum() / axes.total:.0%} of the variance. In all other directions the "
+            "clusters are alike."
         )
     parts += _kinds(record)
     if nu is not None:
@@ -92,7 +98,8 @@ def _clusters(record: Record) -> list[Part]:
     else:
         weights = [*record.weights, record.noise_weight]
         rows = {"weight": [f"{weight:.3f}" for weight in weights if weight is not None]}
-    shown, (means, sds) = np.sort(telling_columns(record)[:MAX_COLUMNS]), Mixture(record).profile
+    most = MAX_COLUMNS if record.projection is None else WIDE_COLUMNS
+    shown, (means, sds) = np.sort(telling_columns(record)[:most]), Mixture(record).profile
     labels = [*rows, *(f"mean {names(record)[j]}" for j in shown)]
     blank = [""] * record.spec.noise
     cells = [*rows.values(), *(_with_spread(means[:, j], sds[:, j]) + blank for j in shown)]
@@ -107,7 +114,7 @@ def _clusters(record: Record) -> list[Part]:
         order = ", the most telling column first" * (g > 1)
         parts += ["", f"The share of each cluster that has a level{order}:"]
         parts.append(levels.map("{:.0%}".format).rename_axis(columns="cluster"))
-    if record.n_spared and g > 1:
+    if record.n_spared and g > 1 and _alike(record).any():
         aside = [name for name, same in zip(names(record), _alike(record), strict=True) if same]
         parts.append(f"The same in every cluster: {_listed(aside)}.")
     if record.entropy is not None and len(table.columns) > 1:
@@ -125,7 +132,7 @@ def diagnostics(record: Record) -> list[Part]:
         f"BIC {record.criterion('bic'):.2f}, ICL {record.icl:.2f}.",
         f"{state} {count(len(record.trace), 'iteration')}.",
         _starts(record),
-        *_bounds(record),
+        *_bounds(record.on_axes),
     ]
 
 

@@ -23,7 +23,7 @@ class Figures:
         self.names = [printable(name) for name in names(self.record)[: len(mixture.units.center)]]
 
     def draw(self, kind: str) -> Figure:
-        record = self.record
+        record = self.record.on_axes
         kinds: dict[str, Callable[[str], Figure]] = {
             "clusters": lambda title: clusters.draw(self._cloud(), title),
             "pairs": lambda title: pairs.draw(self._cloud(), telling_columns(record), title),
@@ -44,35 +44,35 @@ class Figures:
         return kinds[kind](f"{record.gaussian.model.name}, G = {len(record.weights)}")
 
     def _cloud(self) -> Cloud:
-        rows, gaussian, g = self.rows("This plot"), self.record.gaussian, len(self.record.weights)
+        """Under `n_axes`, of the scores."""
+        mixture, record, labelled = self.mixture.inner, self.record.on_axes, self.names
+        if (wide := self.record.projection) is not None:
+            shares = zip(wide.names, wide.variances / wide.total, strict=True)
+            labelled = [f"{name} ({share:.0%})" for name, share in shares]
+        rows, gaussian, g = self.rows("This plot"), record.gaussian, len(record.weights)
         x, known = rows.x, rows.known
         shown = np.linspace(0, len(x) - 1, min(len(x), MAX_POINTS)).astype(int)
         some = take(rows.matrix, shown), rows.n_gaps
-        filled = self.mixture.fill(*some)[:, : x.shape[1]]
-        z = np.concatenate([part.responsibilities for part in self.mixture.score(*some)])
+        filled = mixture.fill(*some)[:, : x.shape[1]]
+        z = np.concatenate([part.responsibilities for part in mixture.score(*some)])
         labels = np.where(z.argmax(1) == g, -1, z.argmax(1))
         axes = np.eye(x.shape[1]) if gaussian.axes is None else gaussian.axes
         return Cloud(
             x=filled,
-            fitted=self.record.units.to_fitted(filled),
+            fitted=record.units.to_fitted(filled),
             labels=labels if known is None else np.where(known[shown] < 0, labels, known[shown]),
             uncertainty=1 - z.max(1),
-            names=self.names,
+            names=labelled,
             weights=self.record.weights,
             means=gaussian.means,
             covariances=compose(gaussian.eigenvalues, axes),
             degrees_of_freedom=gaussian.degrees_of_freedom,
-            original=self.record.units.to_original,
+            original=record.units.to_original,
         )
 
     def _profiles(self, title: str) -> Figure:
-        shown = np.sort(telling_columns(self.record)[: profiles.MAX_COLUMNS])
-        means, sds = (array[:, shown] for array in self.mixture.profile)
-        if len(shown) < len(self.names):
-            title += f". The {len(shown)} of {len(self.names)} columns that differ most"
         levels = telling_levels(self.record, profiles.MAX_CATEGORICAL).rename(index=printable)
-        shown_names = [self.names[j] for j in shown]
-        return profiles.draw(self.record.weights, means, sds, shown_names, levels, title)
+        return profiles.draw(self.record.weights, *self.mixture.profile, self.names, levels, title)
 
     def _traces(self, title: str) -> Figure:
         if self.history is None:

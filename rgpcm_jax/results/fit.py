@@ -22,7 +22,7 @@ from rgpcm_jax.problem.matrix import Matrix, as_matrix, count_gaps, frame_names
 from rgpcm_jax.problem.sorting import match_columns
 from rgpcm_jax.results import describe, storage
 from rgpcm_jax.results.bootstrap import Bootstrap
-from rgpcm_jax.results.mixture import Mixture
+from rgpcm_jax.results.mixture import Mixture, WideMixture
 from rgpcm_jax.results.record import History, Record, Training
 from rgpcm_jax.results.report import Part, Reported
 
@@ -60,6 +60,8 @@ class Fit(Reported):
         self.weights, self.noise_weight = record.weights, record.noise_weight or 0.0
         self.means, self.eigenvalues = gaussian.means, gaussian.eigenvalues
         self.center, self.scale, self.bounds = units.center, units.scale, record.bounds
+        if (axes := record.projection) is not None and len(axes.names) < len(units.center):
+            self.bounds = min(record.bounds[0], axes.rest), record.bounds[1]
         self.loglik, self.loglik_trace = record.loglik, record.trace[:, 0]
         self.n_components, self.n_iter = len(record.weights), len(record.trace)
         self.converged, self.n_parameters = record.converged, record.n_parameters
@@ -79,6 +81,11 @@ class Fit(Reported):
     def powers(self) -> np.ndarray | None:
         """(p,) under a transform: 1 leaves a column as it is, and 0 is its logarithm."""
         return None if (power := self._record.units.power) is None else power.powers
+
+    @property
+    def n_axes(self) -> int | None:
+        """The leading principal axes along which the clusters differ, or None for all columns."""
+        return None if (axes := self._record.projection) is None else len(axes.names)
 
     @property
     def kinds(self) -> dict[str | int, str]:
@@ -123,8 +130,9 @@ class Fit(Reported):
     @cached_property
     def eigenvectors(self) -> np.ndarray:
         """(G, p, p), with a column for each of `eigenvalues`."""
-        (g, p), axes = self.means.shape, self._record.gaussian.axes
+        g, p = self.means.shape
         require(32 * g * p * p, "Writing out the axes", "Use `eigenvalues`, or fewer columns.")
+        axes = self._record.gaussian.axes
         return np.broadcast_to(np.eye(p) if axes is None else axes, (g, p, p)).copy()
 
     @cached_property
@@ -227,21 +235,17 @@ class Fit(Reported):
     def bootstrap(self, n_samples: int = 999, *, level: float = 0.95, seed: int = 0) -> Bootstrap:
         """Standard errors, percentile intervals and each cluster's stability, from resampled rows.
 
-        Each resample is refitted from this fit, with its bounds and options.
+        Each resample is refitted from this fit, with its bounds and options. Any powers or axes
+        are held, so the intervals leave out the doubt about those. Under `n_axes`, the means and
+        variances are those along the axes.
         """
         self._rows("bootstrap")
         n_samples, seed = whole_number(n_samples, "n_samples", 2), whole_number(seed, "seed", 0)
         if not is_number(level) or not 0 < level < 1:
             raise ValueError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
-        if self.powers is not None and (self.powers != 1).any():
-            raise ValueError(
-                "bootstrap does not support transform='power': its intervals would leave out the "
-                "doubt about the powers. Transform the columns yourself, or fit without the "
-                "transform."
-            )
         refits = self._refit(n_samples, seed)
         check_refits(refits, n_samples)
-        return Bootstrap(self._record, refits, n_samples, level)
+        return Bootstrap(self._record.on_axes, refits, n_samples, level)
 
     def plot(self, kind: str = "clusters") -> "Figure":
         """Draw a figure.
@@ -273,7 +277,8 @@ class Fit(Reported):
     @cached_property
     def _mixture(self) -> Mixture:
         options = None if self._training is None else self._training.options
-        return Mixture(self._record, () if options is None else options.devices)
+        kind = WideMixture if self.n_axes else Mixture
+        return kind(self._record, () if options is None else options.devices)
 
     @property
     def _counted(self) -> bool:
@@ -308,7 +313,7 @@ class Fit(Reported):
 
     def _refit(self, n_samples: int, seed: int | None = None) -> Refits:
         """To resamples of its rows, with any powers held. The seed is by default the fit's."""
-        record, rows = self._record, self._rows("Resampling")
+        record, rows = self._record.on_axes, self._rows("Resampling")
         weights, known, options = rows.weights, rows.known, rows.options
         if options is None:
             raise ValueError("This fit was pickled by an earlier release. Refit it with init=fit.")
@@ -353,7 +358,7 @@ class Fit(Reported):
 
     def _score_training(self, member: str) -> Iterator[Scores]:
         rows = self._rows(member)
-        return self._mixture.score(rows.matrix, rows.n_gaps, rows.known)
+        return self._mixture.inner.score(rows.matrix, rows.n_gaps, rows.known)
 
     def _weighted(self, member: str) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Blocks of the fitted rows' responsibilities, with their frequencies."""

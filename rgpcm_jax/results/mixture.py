@@ -7,11 +7,12 @@ import numpy as np
 from scipy.special import ndtri
 
 from rgpcm_jax.em.types import Components
-from rgpcm_jax.engine.data import Data
+from rgpcm_jax.engine.data import Data, row_blocks
 from rgpcm_jax.engine.devices import local_device, named_devices
 from rgpcm_jax.engine.scoring import Scores, score
 from rgpcm_jax.problem.matrix import Matrix
 from rgpcm_jax.problem.noise import Box
+from rgpcm_jax.problem.wide import project
 from rgpcm_jax.results.record import Record
 
 QUANTILES = 400
@@ -20,6 +21,11 @@ QUANTILES = 400
 class Mixture:
     def __init__(self, record: Record, devices: tuple[tuple[str, int], ...] = ()) -> None:
         self.record, self.units, self.devices = record, record.units, devices
+
+    @property
+    def inner(self) -> "Mixture":
+        """That of the rows as they were fitted."""
+        return self
 
     def score(self, rows: Matrix, n_gaps: int, known: np.ndarray | None = None) -> Iterator[Scores]:
         """Score rows in the original units. The densities are those of the fitted units."""
@@ -88,3 +94,33 @@ class Mixture:
     def _corners(self) -> np.ndarray:
         """Of the noise's box, in fitted units."""
         return (self.record.box - self.units.center) / self.units.scale
+
+
+class WideMixture(Mixture):
+    """Under `n_axes`: a mixture of the scores, times one Gaussian for all that they leave out."""
+
+    def __init__(self, record: Record, devices: tuple[tuple[str, int], ...] = ()) -> None:
+        super().__init__(record, devices)
+        assert record.projection is not None
+        self.axes = record.projection
+
+    @property
+    def inner(self) -> Mixture:
+        return Mixture(self.record.on_axes, self.devices)
+
+    def score(self, rows: Matrix, n_gaps: int, known: np.ndarray | None = None) -> Iterator[Scores]:
+        scores, log_rest = project(self.axes, self.units, rows.values)
+        for part in self.inner.score(rows._replace(values=scores), 0, known):
+            yield part._replace(log_density=part.log_density + log_rest[part.rows])
+
+    def fill(self, rows: Matrix, n_gaps: int) -> np.ndarray:
+        numbers, origin = np.array(rows.values, np.float64), self.axes.origin
+        for some in row_blocks(len(numbers), len(origin) + len(self.axes.names) ** 2):
+            x = numbers[some]
+            filled = origin + self.axes.filled(self.units.to_fitted(x) - origin)[0]
+            np.copyto(x, self.units.to_original(filled), where=np.isnan(x))
+        return super().fill(rows._replace(values=numbers), 0)
+
+    def draw(self, n: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        (x, labels), k = self.inner.draw(n, rng), len(self.axes.names)
+        return np.hstack([self.units.to_original(self.axes.draw(x[:, :k], rng)), x[:, k:]]), labels

@@ -1,7 +1,8 @@
 """What a `Fit` is made of. Only the `Record` is saved."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
+from functools import cached_property
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -10,6 +11,7 @@ from rgpcm_jax.blocks.categorical.block import open_categorical
 from rgpcm_jax.blocks.categorical.fitted import FittedCategorical
 from rgpcm_jax.blocks.gaussian.fitted import FittedGaussian
 from rgpcm_jax.blocks.gaussian.saved import open_gaussian
+from rgpcm_jax.blocks.gaussian.span import Span
 from rgpcm_jax.blocks.gaussian.types import Ellipsoids
 from rgpcm_jax.blocks.specify import ABSENT
 from rgpcm_jax.em.block import Fitted, Specification
@@ -17,7 +19,9 @@ from rgpcm_jax.options.criteria import penalty
 from rgpcm_jax.options.table import Options
 from rgpcm_jax.problem.categories import Categories
 from rgpcm_jax.problem.matrix import Matrix
+from rgpcm_jax.problem.pose import Source
 from rgpcm_jax.problem.power import Power
+from rgpcm_jax.problem.projection import Projection
 from rgpcm_jax.problem.ties import Ties
 from rgpcm_jax.problem.units import Units
 
@@ -31,6 +35,7 @@ class Record:
     units: Units
     columns: tuple[str, ...] | None = None  # of the numbers
     categories: Categories | None = None
+    projection: Projection | None = None  # under `n_axes`. The box and the bounds are then on those
     n_spared: int = 0  # the parameters that columns set aside do not use
     relevance: np.ndarray | None = None  # of each column, unless the parameters show it
     noise_weight: float | None = None
@@ -91,6 +96,45 @@ class Record:
         statistics = self.gaussian.statistics(self.weights * self.n_observations)
         return self.gaussian.relevance(statistics, penalty("bic", self.n_observations))
 
+    @cached_property
+    def on_axes(self) -> "Record":
+        """The mixture of the scores, which is what was fitted. Without `n_axes`, this one."""
+        if self.projection is None:
+            return self
+        names, categories, k = self.projection.names, self.categories, len(self.projection.names)
+        if categories is not None:
+            others = tuple(str(categories.label(j)) for j in categories.categorical)
+            categories = Categories(names + others, (*[None] * k, *categories.categorical.values()))
+        blocks = self.gaussian.block.fitted(self.gaussian.params._replace(outside=None))
+        return replace(
+            self,
+            blocks=(blocks, *self.blocks[1:]),
+            units=Units(np.zeros(k), np.ones(k)),
+            columns=names,
+            categories=categories,
+            projection=None,
+            relevance=None,
+        )
+
+    def in_columns(self, source: Source) -> "Record":
+        """From a mixture of scores to one of the columns that they came from."""
+        (axes, units, columns, gain), k = source, len(self.units.center)
+        new = replace(
+            self,
+            blocks=(_spanning(self.gaussian, axes), *self.blocks[1:]),
+            units=units,
+            columns=columns,
+            projection=axes,
+            relevance=None,
+            loglik=self.loglik + gain,
+            icl=None if self.icl is None else self.icl - 2 * gain,
+            trace=self.trace + np.array([gain, 0, 0]),
+            starts=self.starts | {"loglik": np.add(self.starts["loglik"], gain)},
+        )
+        if self.relevance is None:
+            return new
+        return replace(new, relevance=np.append(new.gains, self.relevance[k:]))
+
     def criterion(self, name: str) -> float:
         return -2 * self.loglik + self.n_parameters * penalty(name, self.n_observations)
 
@@ -103,7 +147,9 @@ class Record:
             found |= {"kinds": list(units.ties.kinds), "ties": units.ties.table}
         if self.categories is not None:
             found |= {"names": self.categories.names, "levels": self.categories.levels}
-        blocks = self.gaussian, *self.blocks
+        if self.projection is not None:
+            found |= {f"axes_{name}": value for name, value in vars(self.projection).items()}
+        blocks = self.on_axes.gaussian, *self.on_axes.blocks
         return found | {name: value for b in blocks for name, value in b.members().items()}
 
     @classmethod
@@ -113,6 +159,9 @@ class Record:
         units = Units(members["center"], members["scale"], power, ties=ties)
         plain = {name: members[name] for name in _PLAIN if name in members}
         blocks: list[Fitted] = [open_gaussian(members, units.fitted_ties)] if units.kinds else []
+        if "axes_directions" in members:
+            axes = Projection(*(members[f"axes_{entry.name}"] for entry in fields(Projection)))
+            blocks, plain["projection"] = [_spanning(open_gaussian(members), axes)], axes
         if "levels" in members:
             names, levels = members["names"], members["levels"]
             levels = tuple(None if own is None else tuple(own) for own in levels)
@@ -125,13 +174,16 @@ class Record:
         vars(self).update(state if "blocks" in state else vars(self.from_members(state)))
 
 
-_PLAIN = [
-    entry.name for entry in fields(Record) if entry.name not in ("blocks", "units", "categories")
-]
+def _spanning(scores: FittedGaussian, axes: Projection) -> FittedGaussian:
+    return scores.within(Span(axes.origin, axes.directions), axes.rest)
+
+
+_NESTED = "blocks", "units", "categories", "projection"
+_PLAIN = [entry.name for entry in fields(Record) if entry.name not in _NESTED]
 
 
 class Training(NamedTuple):
-    """The rows that were fitted, in the caller's units."""
+    """The rows that were fitted, in the caller's units. Under `n_axes`, their scores."""
 
     x: np.ndarray
     weights: np.ndarray | None

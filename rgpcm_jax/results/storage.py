@@ -18,6 +18,7 @@ FORMAT, VERSION, HEADER = "rgpcm-jax model", 3, "header.json"
 # A model is written in the earliest version that holds it, so that earlier releases open it too.
 SINCE = dict.fromkeys(("degrees_of_freedom", "power", "fixed", "noise_frame"), 2)
 SINCE |= dict.fromkeys(("kinds", "ties", "n_sampled", "levels", "relevance", "n_spared"), 3)
+SINCE |= {"axes_directions": 3}
 
 
 def write(record: Record, path: str | os.PathLike[str]) -> None:
@@ -100,14 +101,17 @@ def _record(header: dict[str, Any], archive: zipfile.ZipFile) -> Record:
         raise ValueError(f"it lacks {min(lacking)}")
 
     g, p = len(record.weights), len(record.units.center)
+    k = len(record.on_axes.units.center)
     shapes = {
+        "axes_origin": (p,),
+        "axes_directions": (p, k),
         "weights": (g,),
-        "means": (g, p),
+        "means": (g, k),
         "relevance": (len(record.labels),),
         "center": (p,),
         "scale": (p,),
         "power": (4, p),
-        "noise_frame": (p + 1, p),
+        "noise_frame": (k + 1, k),
     }
     fitting = all(
         getattr(members.get(name), "shape", shape) == shape for name, shape in shapes.items()

@@ -9,7 +9,7 @@ import numpy as np
 from rgpcm_jax.blocks.gaussian.covariances import compose, diagonals
 from rgpcm_jax.blocks.gaussian.models import Model
 from rgpcm_jax.blocks.gaussian.span import Span
-from rgpcm_jax.blocks.gaussian.types import Ellipsoids, Moments
+from rgpcm_jax.blocks.gaussian.types import Ellipsoids, Moments, Outside
 from rgpcm_jax.blocks.gaussian.valleys import valleys
 from rgpcm_jax.constraints import Pair
 from rgpcm_jax.em.block import Fitted
@@ -48,12 +48,10 @@ class FittedGaussian(Fitted):
     def variances(self) -> np.ndarray:
         """The diagonals of the covariances."""
         _, values, axes, _, outside, *_ = self.params
-        if self.span is None or axes is None or outside is None:
+        if self.span is None or outside is None:
             return diagonals(values, axes)
-        directions = self.span.directions
-        return diagonals(values, directions @ axes) + outside.variance * (
-            1 - (directions**2).sum(1)
-        )
+        left = 1 - (self.span.directions**2).sum(1)
+        return diagonals(values, self.span.turned(axes)) + outside.variance * left
 
     def statistics(self, counts: np.ndarray) -> Moments[np.ndarray]:
         means, values, axes, *_ = self.params
@@ -77,7 +75,7 @@ class FittedGaussian(Fitted):
         counts, means, variances = statistics.counts, self.means, self.variances
         aside, free = np.ptp(means, axis=0) == 0, not self.model.shares_eigenvalues
         shares = counts / counts.sum()
-        if self.model.name in ("EI", "VI"):
+        if self.model.name in ("EI", "VI") and self.span is None:
             within = np.maximum(statistics.scatter, variances.min())
             means = np.where(aside, statistics.means, means)
             variances = np.where(aside, within if free else shares @ within, variances)
@@ -103,6 +101,11 @@ class FittedGaussian(Fitted):
             return replace(self, block=block, params=params._replace(means=params.means + shift))
         span = Span(self.span.origin * factor + shift, self.span.directions)
         return replace(self, block=replace(self.block, span=span), params=params, span=span)  # type: ignore[type-var]
+
+    def within(self, span: Span, variance: float) -> Self:
+        """Its columns are the coordinates of a `span`, and all other directions have `variance`."""
+        outside = Outside(np.array(variance), np.subtract(*span.directions.shape))
+        return replace(self, params=self.params._replace(outside=outside), span=span)
 
     def under(self, options: Options) -> Self:
         """Resamples are fitted in all the columns."""

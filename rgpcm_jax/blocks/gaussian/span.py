@@ -1,6 +1,7 @@
-"""With more columns than rows, a model that can turn its axes is fitted in the rows' span.
+"""Components that differ only within a subspace, outside which all directions share a variance.
 
-That is exact, since every other direction simply gets the floor.
+Under `n_axes` it is that of the leading axes. And with more columns than rows, a model that can
+turn its axes is fitted in the rows' span. That is exact, since the rest simply gets the floor.
 """
 
 from dataclasses import dataclass
@@ -31,10 +32,14 @@ class Span:
         shape = len(params.means), int(params.outside.directions)
         return np.hstack([np.full(shape, params.outside.variance), params.eigenvalues])
 
+    def turned(self, axes: np.ndarray | None) -> np.ndarray:
+        """The components' axes within the span, in all the columns."""
+        return self.directions[None] if axes is None else self.directions @ axes
+
     def in_full(self, params: Ellipsoids[np.ndarray]) -> Ellipsoids[np.ndarray]:
         """The same components in all the columns, with matrices of p × p."""
-        assert params.axes is not None
+        within = self.turned(params.axes)
         others = np.linalg.qr(self.directions, "complete")[0][:, self.directions.shape[1] :]
-        others = np.broadcast_to(others, (len(params.axes), *others.shape))
-        axes = np.concatenate([others, self.directions @ params.axes], 2)
-        return Ellipsoids(self.points(params.means), self.eigenvalues(params), axes)
+        axes = np.concatenate([np.broadcast_to(others, (len(within), *others.shape)), within], 2)
+        means, nu = self.points(params.means), params.degrees_of_freedom
+        return Ellipsoids(means, self.eigenvalues(params), axes, nu)
