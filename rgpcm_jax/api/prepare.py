@@ -40,8 +40,8 @@ def prepare(
             "Use the eight models of RGPCM, or bounds=(lower, upper)."
         )
     if wide or options.n_axes:
-        columns = pose_columns(matrix, options)
-        problem = on_axes(columns, options)
+        columns = pose_columns(matrix, options, keep_shared_unit=wide)
+        problem = on_axes(columns, options, max(components))
     else:
         columns = problem = pose(matrix, options)
     check_memory(problem, grid)

@@ -9,6 +9,8 @@ VOTERS = 40
 # Two fits differ by about 1 in a row's log-density, so the difference of their ICLs has a standard
 # error of about 2√n. A vote loses weight by a factor of e for each two of those.
 TEMPERATURE = 4.0
+# On leading axes, which are often curved, a likelihood says less about the partition.
+AXES_TEMPERATURE = 16.0
 # A fit may stand in for the one that won the vote if their adjusted Rand index is this high.
 STAND_IN = 0.95
 
@@ -24,7 +26,8 @@ def vote(candidates: list[Candidate], rows: np.ndarray) -> Candidate:
     merged = [humps(voter)[own] for voter, own in zip(voters, labels, strict=False)]
     agree = agreements(np.array(labels + merged), data.frequencies(rows))[: len(standing)]
     icl = np.array([voter.score("icl") for voter in voters])
-    weights = np.exp((icl[0] - icl) / (TEMPERATURE * np.sqrt(data.total_weight)))
+    temperature = AXES_TEMPERATURE if ranked[0].problem.source else TEMPERATURE
+    weights = np.exp((icl[0] - icl) / (temperature * np.sqrt(data.total_weight)))
     # A voter with a single hump agrees with none. If all are such, their components decide.
     best = ((agree[:, -k:] + 1e-6 * agree[:, :k]) @ weights).argmax()
     # Of the fits with that partition, the one with the best ICL describes it best.

@@ -16,7 +16,8 @@ from rgpcm_jax.problem.sample import RANK_TOLERANCE
 
 # Up to so many operations, a full SVD. Beyond them, passes of subspace iteration with spare axes.
 EXACT_WORK, PASSES, SPARE_AXES = 4e9, 6, 16
-LEAST_AXES, MOST_AXES = 2, 12
+# Unless it is asked for, an axis needs so many rows.
+LEAST_AXES, ROWS_EACH = 2, 10
 # σ² stays above this share of the last axis's variance, since the axes may hold all there is.
 LEAST_REST = 1e-6
 
@@ -74,13 +75,13 @@ class Projection:
         return replace(self, origin=shift + factor * self.origin, **spreads)
 
 
-def leading_axes(data: Data, observed: np.ndarray, n_axes: int | None) -> Projection:
+def leading_axes(data: Data, observed: np.ndarray, n_axes: int | None, most: int) -> Projection:
     """In working units. `observed` is the share of each column that has values which vary.
 
-    Without `n_axes`, `count_axes` decides. Gaps are filled anew from the axes of each pass.
+    Without `n_axes`, it takes up to `most`. Gaps are filled anew from the axes of each pass.
     """
     exact = data.n * data.p * min(data.n, data.p) <= EXACT_WORK
-    size = min((n_axes or MOST_AXES) + SPARE_AXES, data.p)
+    size = min((n_axes or most) + SPARE_AXES, data.p)
     basis = np.linalg.qr(np.random.default_rng(0).standard_normal((data.p, size)))[0]
     found: Projection | None = None
 
@@ -103,7 +104,7 @@ def leading_axes(data: Data, observed: np.ndarray, n_axes: int | None) -> Projec
             values, turn = (array[..., ::-1] for array in np.linalg.eigh(basis.T @ product))
             directions, basis = basis @ turn, np.linalg.qr(product)[0]
         rank = int(np.sum(values > RANK_TOLERANCE**2 * values[0]))
-        k = n_axes or min(rank, count_axes(values, total, data.total_weight, observed.sum()))
+        k = n_axes or min(rank, count_axes(values[:most], total, data.total_weight, observed.sum()))
         if not 0 < k <= rank:
             raise ValueError(
                 f"n_axes is {k or 1}, but x has only {rank} to give: that is the rank of its "
@@ -123,10 +124,7 @@ def count_axes(values: np.ndarray, total: float, n: float, p: float) -> int:
 
     Noise of variance σ² reaches up to σ² (1 + √(p / n))² (Marchenko and Pastur, 1967).
     """
-    k = np.arange(min(MOST_AXES, len(values), max(LEAST_AXES, int(n / ROWS_EACH))))
+    k = np.arange(min(len(values), max(LEAST_AXES, int(n / ROWS_EACH))))
     noise = (total - values[k].cumsum()) / np.maximum(p - k - 1, 1)
     above = values[k] > noise * (1 + np.sqrt(p / n)) ** 2
     return max(LEAST_AXES, int(above.cumprod().sum()))
-
-
-ROWS_EACH = 10

@@ -13,6 +13,11 @@ from rgpcm_jax.problem.projection import Projected, Projection, leading_axes
 from rgpcm_jax.problem.sample import SUBSAMPLE_ROWS, some_rows
 from rgpcm_jax.problem.units import Units
 
+# G means span G − 1 directions, so there may be an axis for each cluster, and always so many.
+USUAL_AXES = 10
+# Columns are taken to share a unit if none has over so many times the median spread.
+ALIKE = 5
+
 
 def obstacle_to_axes(options: Options) -> str | None:
     """An option that speaks of single columns, which the axes mix."""
@@ -24,19 +29,33 @@ def obstacle_to_axes(options: Options) -> str | None:
     return "transform='power'" if "power" in options.transform else None
 
 
-def pose_columns(matrix: Matrix, options: Options) -> Problem:
-    """The checks and units of the columns themselves."""
+def pose_columns(matrix: Matrix, options: Options, keep_shared_unit: bool) -> Problem:
+    """The checks and units of the columns themselves.
+
+    Scaling a spectrum or an image would raise its quietest columns to the level of its signal.
+    """
     if obstacle := obstacle_to_axes(options):
         raise ValueError(f"n_axes mixes the columns, so it cannot take {obstacle}. Leave one out.")
     if not matrix.values.shape[1]:
         raise ValueError("n_axes needs columns of numbers, and x has none. Leave it out.")
-    return pose(matrix, replace(options, kinds=None, noise=False))
+    options = replace(options, kinds=None, noise=False)
+    problem = pose(matrix, options)
+    spreads = problem.columns.sd[problem.columns.sd > 0]
+    if keep_shared_unit and spreads.size and spreads.max() <= ALIKE * np.median(spreads):
+        one = np.full_like(
+            problem.columns.sd, np.sqrt(np.mean((spreads / spreads.max()) ** 2)) * spreads.max()
+        )
+        units, data = replace(problem.units, scale=one), problem.data
+        return replace(problem, units=units, data=replace(data, unit=one * units.size))
+    return problem
 
 
-def on_axes(wide: Problem, options: Options) -> Problem:
+def on_axes(wide: Problem, options: Options, g: int) -> Problem:
+    """For up to `g` components."""
     data, units, columns = wide.data, wide.units, wide.columns
     observed = (columns.sd > 0) * columns.observed / data.total_weight
-    axes = leading_axes(data, observed, options.n_axes).moved(np.asarray(units.zero), units.size)
+    axes = leading_axes(data, observed, options.n_axes, max(USUAL_AXES, g))
+    axes = axes.moved(np.asarray(units.zero), units.size)
     if isinstance(options.bounds, tuple):
         axes = replace(axes, rest=float(np.clip(axes.rest, *options.bounds)))
     scores, log_rest = project(axes, units, data.x)

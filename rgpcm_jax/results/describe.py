@@ -15,6 +15,8 @@ def answer(record: Record) -> list[Part]:
     model, units, nu = record.gaussian.model, record.units, record.gaussian.degrees_of_freedom
     noise = "" if record.noise_weight is None else " and noise"
     scaled = ", standardised" if (units.scale != 1).any() or units.center.any() else ""
+    if record.projection is not None and not np.ptp(units.scale):
+        scaled = ", on one scale"
     name = model.name if model.name == model.long_name else f"{model.name} ({model.long_name})"
     meaning = "covariances as given" if "covariances" in record.fixed else model.meaning
     n = record.n_sampled or record.n_observations
