@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/pytest -q -n 2 --dist loadfile
 
-.PHONY: demo test test-slow lint bench quality docs notebooks
+.PHONY: demo test test-slow lint gpu-compile bench quality docs notebooks
 
 demo: $(VENV)/with-core
 	$(BIN)/rgpcm discover wine --truth cultivar
@@ -19,6 +19,11 @@ lint: $(VENV)/with-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+# NVIDIA's compiler gets an environment of its own, since JAX would look for a GPU wherever it is.
+gpu-compile:
+	$(MAKE) VENV=$(VENV)-gpu $(VENV)-gpu/with-gpu-compile
+	TF_CPP_MIN_LOG_LEVEL=2 $(VENV)-gpu/bin/python -m benchmarks.gpu $(KINDS)
 
 # These two need R with mclust. LABELLED is a folder of CSV files with the class in the last column.
 # Without it, the sets are simulated.

@@ -223,6 +223,19 @@ def compile_ahead(
         commands.compile_ahead(dtype)
 
 
+@app.command(cls=Command, epilog=_examples("check", "check --json"))
+def check(as_json: flags.Json = False) -> None:
+    """Fit on this machine's devices, and compare with the CPU in float64.
+
+    It takes about a minute, and ends with status 1 if any result disagrees.
+    """
+    with reporting():
+        from rgpcm_jax.cli import check
+
+        if not check.check(as_json):
+            raise typer.Exit(1)
+
+
 def main() -> None:
     # Importing and tracing make many objects and little garbage, and looking for it is slow.
     gc.set_threshold(200_000)

@@ -26,7 +26,7 @@ def classifier(
     def classify(rows: Rows) -> tuple[Posterior, list[Evidence]]:
         found = [density(cells) for density, cells in zip(densities, rows.cells, strict=True)]
         log_joint = sum((evidence.log_joint for evidence in found[1:]), found[0].log_joint)
-        return posterior(log_joint, params, rows, all(kernel.fast for kernel in kernels)), found
+        return posterior(log_joint, params, rows, all(kernel.series for kernel in kernels)), found
 
     return classify
 

@@ -54,6 +54,11 @@ class Kernel(ABC, Generic[P, S]):
         """Whether the E-step gives up digits for speed. `health` must then watch it."""
         return False
 
+    @property
+    def series(self) -> bool:
+        """Whether the posterior may use the series of `elementary.py`, which suit a CPU."""
+        return self.fast
+
     def e_step_only(self) -> Self:
         """A kernel with the same `density`, so that models can share its programs."""
         return self
@@ -92,4 +97,7 @@ class Plan(NamedTuple):
     views: int | None = None  # the same for views of the rows, if that does not follow the data
     fixed_weights: bool = False
     guarded: bool = True  # minibatches let the likelihood fall, so it cannot judge their steps
+    rests: bool = (
+        True  # whether it may skip steps and chunks. An accelerator would wait on each test
+    )
     axis: str | None = None  # that of the devices, where each holds a part of the rows

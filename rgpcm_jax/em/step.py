@@ -55,8 +55,9 @@ def propose(plan: Plan, state: State, control: Control, bounds: Bounds) -> Compo
         leapt = params._replace(blocks=_leaps(plan, params, statistics)[0])
         params = choose(state.streak > 0, leapt, params)
         if state.earlier is not None:
-            streak = jnp.maximum(state.streak, 0).astype(state.loglik.dtype)
-            momentum = streak / (streak + 3)  # Nesterov's sequence
+            # On an accelerator, a division in float64 is a launch of its own.
+            streak = jnp.maximum(state.streak, 0).astype(state.loglik.dtype if plan.rests else "f4")
+            momentum = (streak / (streak + 3)).astype(state.loglik.dtype)  # Nesterov's sequence
             statistics = _extrapolate(plan, statistics, state.earlier, momentum)
     # Once a start has stopped, its step is thrown away. Zeros are the quickest to decompose.
     running = state.status == int(Status.RUNNING)

@@ -19,6 +19,9 @@ CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_multi_thread_eigen": False,  # the engine's own threads fill the cores
     "xla_backend_optimization_level": 1,  # higher levels take longer to compile, and run no faster
 }
+# That pass gives each short sum a launch of its own, into which nothing else can be fused.
+GPU_OPTIONS = {"xla_disable_hlo_passes": "triton-softmax-rewriter"}
+OPTIONS: dict[str, dict] = {"cpu": CPU_OPTIONS, "gpu": GPU_OPTIONS}
 # Each loaded program holds memory mappings, of which a process may have only so many.
 MAX_LOADED = 128
 
@@ -73,7 +76,7 @@ class Program:
                 check_vma=False,
             )
         lowered = jax.jit(function).lower(*arguments)
-        wanted = CPU_OPTIONS if self.devices[0].platform == "cpu" else {}
+        wanted = OPTIONS.get(self.devices[0].platform, {})
         while True:
             options = {k: v for k, v in wanted.items() if k not in _unknown_options}
             try:

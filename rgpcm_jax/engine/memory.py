@@ -11,6 +11,8 @@ from rgpcm_jax.system.limits import free_memory
 
 # The most that a working copy of the rows may take of the host's memory.
 ROW_BYTES = 640 * 2**20
+# For an accelerator's libraries, and the features of a chunk. It is within what batches leave free.
+WORKSPACE_BYTES = 64 * 2**20
 
 
 def run_bytes(cost: Cost, g: int, chunk_rows: int = 0) -> int:
@@ -18,6 +20,11 @@ def run_bytes(cost: Cost, g: int, chunk_rows: int = 0) -> int:
     if not chunk_rows:  # it is padded on its way to a program
         return 2048 + max(g, 6) * cost.bytes
     return g * (2 * cost.bytes + chunk_rows * cost.row_bytes)
+
+
+def batch_bytes(cost: Cost, g: int, chunk_rows: int, width: int) -> int:
+    """What a program needs on an accelerator beyond the rows."""
+    return WORKSPACE_BYTES + width * run_bytes(cost, g, chunk_rows)
 
 
 def device_bytes(devices: Devices) -> int | None:

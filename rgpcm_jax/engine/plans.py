@@ -30,6 +30,8 @@ SIZES = ((512, 64), (2048, 128), (8192, 256))
 # In a chunk of a slab, for narrow and wide rows. A power of two would crowd the cache's sets.
 SLAB_CHUNK_ROWS = 1000, 248
 BATCH_BYTES = 2**28
+# A narrower batch would leave an accelerator idle, and cost a program of its own.
+IDLE_WIDTH = 128
 MANY_RUNS, THOROUGH_RUNS = 1000, 4  # in a whole call, and for each candidate
 # Up to so many rows × columns², a single model would gain too little from a program of its own.
 SMALL_WORK = 2**17
@@ -102,7 +104,9 @@ def make_plan(
     arrangements = tuple(block.arrange(work) for block in spec.blocks)
     widths = _widths(total_cost(arrangements), work.rows, workload)
     if accelerated or total_cost(arrangements).serial:
-        widths = [max(workload.components)]
+        widths = [
+            max(*workload.components, standard.COMPONENTS * (accelerated and workload.n_cells > 1))
+        ]
     if capacity is None and workload.n_cells == 1:  # on so many rows, no padding is cheap
         widths = [g]
     widths = widths[:1] if exact else widths  # few runs come to this, and seldom for long
@@ -114,6 +118,7 @@ def make_plan(
         capacity=capacity,
         fixed_weights=spec.fixed_weights,
         guarded=not minibatches,
+        rests=not accelerated,
         axis=hardware.AXIS if split else None,
     )
     return plan, arrangements
@@ -134,7 +139,8 @@ def batch_width(
     if plan.capacity is None:
         return min(ceil(n_runs / ceil(n_runs / 16)), room)
     if accelerated:
-        return sharers * min(round_up(ceil(n_runs / sharers), 2), room)
+        wanted = ceil(max(n_runs, min(workload.n_runs, IDLE_WIDTH)) / sharers)
+        return sharers * min(round_up(wanted, 0), room)
     each = seconds(cost, _costed_rows(data, plan.capacity, accelerated), plan.g)
     if workload.n_runs >= MANY_RUNS:  # wider batches than these leave the processor's cache
         width = 32 if each < 4e-5 else 16 if each < 4e-4 else 8

@@ -19,7 +19,7 @@ from rgpcm_jax.engine.packing import Packing, Tables
 
 @cache
 def iterate(plan: Plan, packing: Packing, length: int, devices: Devices) -> Program:
-    """A scan over the next bounds of every run. It rests after `steps`, or once only `least` go on.
+    """A scan over the next bounds of every run. It may rest after `steps`, or once `least` go on.
 
     Gives the runs, their traces, and how many still run. The devices share out the runs, or the
     rows if the plan has an axis.
@@ -34,6 +34,8 @@ def iterate(plan: Plan, packing: Packing, length: int, devices: Devices) -> Prog
 
         def next_step(state: State, inputs: tuple[Array, Array]) -> tuple[State, Array]:
             k, bounds = inputs
+            if not plan.rests:
+                return step(state, bounds, rows, None)
             rest = state, jnp.zeros((len(bounds), 3), bounds.dtype)
             go_on = (k < steps) & (running(state) > least)
             return lax.cond(go_on, lambda: step(state, bounds, rows, used), lambda: rest)

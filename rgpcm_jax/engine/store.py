@@ -18,7 +18,6 @@ from pathlib import Path
 
 import jax
 import jaxlib
-import numpy as np
 import platformdirs
 from jax.experimental import serialize_executable
 
@@ -81,7 +80,7 @@ def _private(folder: Path) -> bool:
 def _read(path: Path, devices: tuple) -> Callable | None:
     with suppress(Exception):  # absent or damaged: zlib's checksum tells
         code, in_tree, out_tree = pickle.loads(zlib.decompress(path.read_bytes()))
-        _link_lapack()
+        _link_lapack(devices[0])
         program = serialize_executable.deserialize_and_load(
             code, in_tree, out_tree, backend=devices[0].client, execution_devices=devices
         )
@@ -100,9 +99,10 @@ def _write(path: Path, program: jax.stages.Compiled) -> Callable:
 
 
 @cache
-def _link_lapack() -> None:
-    """JAX links LAPACK when it first lowers a call to it, which a stored program skips."""
-    jax.jit(lambda a: jax.lax.linalg.eigh(a, symmetrize_input=False)).lower(np.eye(2, dtype="f4"))
+def _link_lapack(device: jax.Device) -> None:
+    """JAX links LAPACK on first lowering a call to it for a CPU, which a stored program skips."""
+    matrix = jax.ShapeDtypeStruct((2, 2), "f4", sharding=jax.sharding.SingleDeviceSharding(device))
+    jax.jit(lambda a: jax.lax.linalg.eigh(a, symmetrize_input=False)).lower(matrix)
 
 
 @cache

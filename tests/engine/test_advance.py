@@ -130,6 +130,16 @@ def test_on_an_accelerator_a_study_is_one_batch_that_stays_there(accelerator):
     assert fetched[:-1] == [1] * len(calls)
 
 
+def test_on_an_accelerator_seven_models_share_a_batch(accelerator):
+    models = [name for name in rg.RGPCM if name != "VE"]
+    options = {"models": models, "n_starts": 2, "tol": 0, "max_iter": 20, "choose_columns": True}
+    x = np.column_stack([X, np.random.default_rng(0).normal(size=120)])
+    usual = rg.select(x, [2, 3], **options).table
+    calls, _ = accelerator()
+    np.testing.assert_allclose(rg.select(x, [2, 3], **options).table.bic, usual.bic, rtol=1e-9)
+    assert calls == [(32,)]
+
+
 def test_an_accelerators_memory_sizes_its_batches(accelerator, monkeypatch):
     x = blobs(9000)[0]
     options = {"model": "EE", "n_starts": 5, "tol": 0, "max_iter": 9}

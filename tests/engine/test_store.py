@@ -58,6 +58,25 @@ rg.select(blobs(2500, 11)[0], range(2, 7), models=["VI", "EE"]).table
     assert python(calls, RGPCM_CACHE_DIR=str(tmp_path)) == ""
 
 
+@pytest.mark.slow
+def test_a_kept_program_finds_lapack_where_the_default_device_is_a_gpu(tmp_path):
+    as_on_a_gpu = """
+import jax, numpy as np
+from types import SimpleNamespace
+jit = jax.jit
+def jit_for_a_gpu(function, *arguments, **options):
+    if function.__module__ != "rgpcm_jax.engine.store":
+        return jit(function, *arguments, **options)
+    def lower(a):
+        platform = "cpu" if getattr(a, "sharding", None) else "cuda"
+        return jit(function).trace(a).lower(lowering_platforms=(platform,))
+    return SimpleNamespace(lower=lower)
+jax.jit = jit_for_a_gpu
+"""
+    code, where = CODE.format(rows=178), {"RGPCM_CACHE_DIR": str(tmp_path)}
+    assert python(code, **where).split()[:2] == python(as_on_a_gpu + code, **where).split()[:2]
+
+
 def test_compiling_ahead_needs_a_place(monkeypatch):
     monkeypatch.setenv("RGPCM_NO_CACHE", "1")
     result = CliRunner().invoke(app, ["compile"])

@@ -75,6 +75,13 @@ def choose_kernel(
     form = "bands" if form == "features" and not model.diagonal and p > most else form
     if work.standard:
         return _standard(model, rules, p, form, heavy, sweeps)
+    rules = rules._replace(accelerated=work.accelerated)
+    # One wide batch for seven models, at the price of decomposing matrices that some do not need.
+    simple = model.closed_form and model.orientation != "common"
+    if work.accelerated and form == "features":
+        form = "fused"
+    if work.accelerated and simple and work.n_models > 1 and p <= WIDTHS[-1] and not tied:
+        return GaussianKernel(form, rules._replace(orientations=("own",)))
     # Among other diagonal models, 1I and EI would gain too little for a program of their own.
     alone = not model.diagonal or work.n_models == 1
     if (
@@ -82,7 +89,7 @@ def choose_kernel(
         and alone
         and work.plain
         and not (heavy or rules.criterion)
-        and form in ("features", "bands")
+        and form in ("features", "fused", "bands")
     ):
         form = "linear"
     return GaussianKernel(form, rules)

@@ -13,7 +13,7 @@ from rgpcm_jax.em.kernel import Health
 FAR = 1e3
 
 
-def examine(params: Ellipsoids, real: Bool[Array, " G"]) -> Health:
+def examine(params: Ellipsoids, real: Bool[Array, " G"], fused: bool = False) -> Health:
     """Judge each component by its own condition and mean, so that a tight cluster survives.
 
     With P = Σ⁻¹, Σ_k Σ_kk P_kk measures the condition of the correlation matrix, and Σ_k μ_k² P_kk
@@ -22,6 +22,8 @@ def examine(params: Ellipsoids, real: Bool[Array, " G"]) -> Health:
     values, eps = params.eigenvalues, epsilon(params.eigenvalues)
     if params.axes is None:
         variance, precision = values, 1 / values
+    elif fused:
+        variance, precision = ((params.axes**2 * v[:, None]).sum(2) for v in (values, 1 / values))
     else:
         axes = jnp.broadcast_to(params.axes, (*values.shape, values.shape[1]))
         variance, precision = (diagonal.T for diagonal in _diagonals(axes.T, values.T))

@@ -19,11 +19,12 @@ from rgpcm_jax.em.kernel import Density, Evidence, Health, Kernel
 from rgpcm_jax.em.types import Bounds, Choice, Scalar
 from rgpcm_jax.options.criteria import penalty
 
-Form = Literal["direct", "intervals", "features", "bands", "linear"]
+Form = Literal["direct", "intervals", "features", "fused", "bands", "linear"]
 DENSITIES: dict[Form, Callable[[Ellipsoids, Array], Density]] = {
     "direct": lambda params, peaks: partial(direct.evidence, params, peaks),
     "intervals": intervals.density,
     "features": features.density,
+    "fused": partial(features.density, fused=True),
     "bands": bands.density,
     "linear": linear.density,
 }
@@ -38,6 +39,10 @@ class GaussianKernel(Kernel[Ellipsoids, Moments]):
     @property
     def fast(self) -> bool:
         return self.form not in ("direct", "intervals")
+
+    @property
+    def series(self) -> bool:
+        return self.fast and self.form != "fused"
 
     def e_step_only(self) -> Self:
         return replace(self, rules=Rules())
@@ -73,7 +78,7 @@ class GaussianKernel(Kernel[Ellipsoids, Moments]):
         return maximise(self.rules, choice, statistics, previous, bounds)
 
     def health(self, params: Ellipsoids, real: Array) -> Health:
-        found = examine(params, real)
+        found = examine(params, real, self.rules.accelerated)
         return Health(found.degenerate, found.strained & self.fast, found.imprecise & self.fast)
 
     def extremes(self, params: Ellipsoids, real: Array) -> Array:

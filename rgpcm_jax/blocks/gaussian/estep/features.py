@@ -39,10 +39,11 @@ def features(x: Float[Array, "p n"], diagonal: bool) -> Float[Array, "F n"]:
     return take(extended, i) * take(extended, j)
 
 
-def coefficients(params: Ellipsoids, peaks: Peaks) -> Float[Array, "G F"]:
+def coefficients(params: Ellipsoids, peaks: Peaks, fused: bool = False) -> Float[Array, "G F"]:
     """log π φ(x) = log peak − ½ ‖L [1, x]‖² with L = B^−½ D′ [−μ, I], in terms of f(x).
 
-    For t components the peak is left out, which leaves −½ of the squared distance.
+    For t components the peak is left out, which leaves −½ of the squared distance. A `fused`
+    sum is one launch on an accelerator.
     """
     p = params.means.shape[1]
     peaks = peaks if params.degrees_of_freedom is None else jnp.zeros_like(peaks)
@@ -50,14 +51,18 @@ def coefficients(params: Ellipsoids, peaks: Peaks) -> Float[Array, "G F"]:
         linear, quadratic = params.means / params.eigenvalues, -0.5 / params.eigenvalues
         constant = peaks - 0.5 * (linear * params.means).sum(1)
         return jnp.concatenate([constant[:, None], linear, quadratic], axis=1)
-    whitening = params.axes * lax.rsqrt(params.eigenvalues)[:, None, :]
+    i, j = np.triu_indices(p + 1)
+    whitening = params.axes if fused else params.axes * lax.rsqrt(params.eigenvalues)[:, None, :]
     offset = -(params.means[:, :, None] * whitening).sum(1, keepdims=True)
-    root = jnp.concatenate([offset, whitening], axis=1)
-    if p <= UNROLLED_COLUMNS:
+    root = jnp.concatenate([offset, jnp.broadcast_to(whitening, (len(offset), p, p))], axis=1)
+    if fused:
+        square = pack(
+            (root[:, :, None] * root[:, None] / params.eigenvalues[:, None, None]).sum(3), 1
+        )
+    elif p <= UNROLLED_COLUMNS:
         square = _small_square(root.T).T
     else:
         square = pack(einsum("gik,gjk->gij", root, root), axis=1)
-    i, j = np.triu_indices(p + 1)
     factor = np.where(i == j, -0.5, -1.0).astype(square.dtype)[None]
     return factor * square + jnp.where((j == 0)[None], peaks[:, None], 0)
 
@@ -67,9 +72,9 @@ def _small_square(root: Float[Array, "p q B"]) -> Float[Array, "F B"]:
     return packed_product(root, root)
 
 
-def density(params: Ellipsoids, peaks: Peaks) -> Density:
+def density(params: Ellipsoids, peaks: Peaks, fused: bool = False) -> Density:
     """Its sums are about the origin, with all of Σ z u f(x) in `first` until `unpack`."""
-    coefficient = coefficients(params, peaks)
+    coefficient = coefficients(params, peaks, fused)
 
     def evidence(cells: Cells) -> Evidence:
         f = features(cells.x, params.axes is None)

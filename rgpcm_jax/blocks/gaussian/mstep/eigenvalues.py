@@ -3,8 +3,6 @@
 Given the variances v_gk along the current axes, each minimises `objective` within the bounds.
 """
 
-from collections.abc import Callable
-
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -31,11 +29,12 @@ def spherical(variances: Variances, p: Scalar | int) -> Variances:
     return jnp.broadcast_to(variances.sum(1, keepdims=True) / p, variances.shape)
 
 
-AVERAGES: dict[str, Callable[[Variances, Weights, Scalar | int], Variances]] = {
-    "equal_sphere": lambda v, weights, p: spherical(pooled(v, weights), p),
-    "sphere": lambda v, weights, p: spherical(v, p),
-    "equal": lambda v, weights, p: pooled(v, weights),
-    "free": lambda v, weights, p: v,
+# Whether each rule averages over the components, and whether over the axes.
+AVERAGES = {
+    "equal_sphere": (True, True),
+    "sphere": (False, True),
+    "equal": (True, False),
+    "free": (False, False),
 }
 
 

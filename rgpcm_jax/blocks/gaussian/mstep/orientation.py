@@ -41,9 +41,13 @@ def eigen(
     return values.T, axes.transpose(2, 0, 1)
 
 
-def eigenvectors(scatter: Matrices) -> Matrices:
-    """The library routine, with the eigenvalues rising."""
+def library_eigen(scatter: Matrices) -> tuple[Variances, Matrices]:
+    """With the eigenvalues rising."""
     return lax.platform_dependent(scatter, cpu=lambda s: lax.map(_eigh_alone, s), default=_eigh)
+
+
+def eigenvectors(scatter: Matrices) -> Matrices:
+    return library_eigen(scatter)[1]
 
 
 def rotate_common(
@@ -72,10 +76,11 @@ def _blanks_first(scatter: Matrices, blanks: Array | None) -> Matrices:
     return scatter - depth[:, None, None] * blank[None]
 
 
-def _eigh(scatter: Array) -> Array:
+def _eigh(scatter: Array) -> tuple[Array, Array]:
     # LAPACK takes ten times as long to give up on NaN as to solve a real problem.
     finite = jnp.where(jnp.isfinite(scatter), scatter, 0)
-    return lax.linalg.eigh(finite, symmetrize_input=False)[0]
+    axes, values = lax.linalg.eigh(finite, symmetrize_input=False)
+    return values, axes
 
 
 # Batched LAPACK calls wait on XLA's thread pool from inside it, so that two at once can deadlock.

@@ -19,10 +19,11 @@ from rgpcm_jax.blocks.gaussian.mstep.eigenvalues import (
     clip_to_ratio,
     objective,
     pooled,
+    spherical,
 )
 from rgpcm_jax.blocks.gaussian.padding import BLANK_VARIANCE
 from rgpcm_jax.blocks.gaussian.types import Ellipsoids, Moments
-from rgpcm_jax.em.algebra import epsilon
+from rgpcm_jax.em.algebra import choose, epsilon
 from rgpcm_jax.em.types import Bounds, Choice
 from rgpcm_jax.options.criteria import penalty
 
@@ -39,6 +40,8 @@ class Rules(NamedTuple):
     fixed: tuple[str, ...] = ()  # what keeps its previous value
     criterion: str | None = None  # which sets columns aside, if any does
 
+    accelerated: bool = False  # branches and loops would make the host wait, so masks replace them
+
     @classmethod
     def of(cls, model: Model, sweeps: int) -> "Rules":
         names = tuple(AVERAGES) if model.closed_form else (model.rule,)
@@ -51,7 +54,8 @@ class Rules(NamedTuple):
         pool = model.orientation not in self.orientations
         axes = self.orientations.index("own" if pool else model.orientation)
         rule = self.eigenvalues.index(model.rule)
-        return (axes, sweeps, 0 if model.closed_form else rule, blanks), (rule, pool)
+        own = *AVERAGES.get(model.rule, (False, False)), pool, model.diagonal
+        return (axes, sweeps, 0 if model.closed_form else rule, blanks), own
 
 
 class _Picked(NamedTuple):
@@ -59,8 +63,10 @@ class _Picked(NamedTuple):
     sweeps: Array
     solver: Array  # the eigenvalue rule, where that has no closed form
     blanks: Array
-    average: Array  # the eigenvalue rule, where it has one
+    shared: Array  # where it has one, its row of `AVERAGES`
+    sphere: Array
     pool: Array  # whether "own" stands in for "pooled", with W for every S_g
+    diagonal: Array
 
 
 def maximise(
@@ -70,9 +76,8 @@ def maximise(
     picked = _Picked(*jnp.unstack(choice.shared), *jnp.unstack(choice.own))
     if "means" in rules.fixed:
         moments = about(moments, previous.means)
-    if rules.criterion is not None and "identity" in rules.orientations:
-        free, equal = (picked.average == rules.eigenvalues.index(r) for r in ("free", "equal"))
-        allowed = (picked.orientation == rules.orientations.index("identity")) & (free | equal)
+    if rules.criterion is not None:
+        free, allowed = picked.shared == 0, (picked.diagonal > 0) & (picked.sphere == 0)
         allowed &= jnp.arange(moments.means.shape[1]) >= picked.blanks
         price = penalty(rules.criterion, moments.counts.sum(), jnp.log)
         moments, n_spared = set_aside(moments, allowed, free, bounds, price)
@@ -111,15 +116,22 @@ def _orient(
         return jnp.broadcast_to(scatter, eigenvalues.shape), None
 
     def decompose(matrices: Array) -> tuple[Variances, Array]:
+        if rules.accelerated:
+            return orientation.library_eigen(matrices)
         return orientation.eigen(matrices, axes[: len(matrices)], blanks)
 
     def own() -> tuple[Variances, Array]:
-        if len(rules.orientations) == 1 or "pooled" in rules.orientations:
+        alone = len(rules.orientations) == 1 and not rules.accelerated
+        if alone or "pooled" in rules.orientations:
             return decompose(scatter)
-        return decompose(jnp.where(picked.pool, orientation.pool(scatter, shares), scatter))
+        found = decompose(jnp.where(picked.pool, orientation.pool(scatter, shares), scatter))
+        return choose(picked.diagonal > 0, identity(), found) if rules.accelerated else found
+
+    def identity() -> tuple[Variances, Array]:
+        return jnp.diagonal(scatter, axis1=1, axis2=2), axes
 
     branches: dict[str, Callable[[], tuple[Variances, Array]]] = {
-        "identity": lambda: (jnp.diagonal(scatter, axis1=1, axis2=2), axes),
+        "identity": identity,
         "pooled": lambda: decompose(orientation.pool(scatter, shares)),
         "own": own,
         "common": lambda: orientation.rotate_common(scatter, axes, eigenvalues, shares, blanks),
@@ -142,7 +154,8 @@ def _eigenvalues(
 ) -> Variances:
     """The best eigenvalues within the bounds, for these variances along the axes."""
     # Padding borrows the pooled variances, so that it stays finite and sways no rule.
-    variances = jnp.where(shares[:, None] > 0, variances, pooled(variances, shares))
+    own = (shares[:, None] > 0) & (picked.shared == 0)
+    variances = jnp.where(own, variances, pooled(variances, shares))
     if rules.eigenvalues[0] not in AVERAGES:
         solvers = {
             "equal_volume": lambda: volumes.equal_volume(variances, shares, bounds),
@@ -150,8 +163,7 @@ def _eigenvalues(
         }
         return lax.switch(picked.solver, [solvers[rule] for rule in rules.eigenvalues])
     p = (variances.shape[1] - picked.blanks).astype(variances.dtype)
-    each = (AVERAGES[rule](variances, shares, p) for rule in rules.eigenvalues)
-    averages = lax.select_n(picked.average, *each)
+    averages = jnp.where(picked.sphere > 0, spherical(variances, p), variances)
     if rules.ratio:
         return clip_to_ratio(averages, shares, bounds[1])
     return jnp.clip(averages, bounds[0], bounds[1])
