@@ -129,3 +129,17 @@ def test_a_pickle_holds_devices_and_schedules_but_no_rows():
     assert again.selection_.summary() == model.selection_.summary()
     assert (again.predict(X) == model.fit_.labels).all()
     assert rg.ConstrainedGaussianMixture(devices="cpu").fit(X).converged_
+
+
+@pytest.mark.filterwarnings("error")
+def test_no_iterations_leave_the_start_as_in_scikit_learn():
+    given = {"weights_init": [0.3, 0.7], "means_init": X[:2], "max_iter": 0, "n_components": 2}
+    given["precisions_init"] = np.array([np.eye(3), 400 * np.eye(3)])
+    ours = rg.ConstrainedGaussianMixture(**given).fit(X)
+    for name in ("weights", "means", "precisions"):
+        np.testing.assert_allclose(getattr(ours, f"{name}_"), given[f"{name}_init"], atol=1e-9)
+    theirs = GaussianMixture(max_iter=0).fit(X)
+    assert (ours.n_iter_, ours.lower_bound_) == (theirs.n_iter_, theirs.lower_bound_)
+    assert (ours.converged_, ours.lower_bounds_) == (False, [])
+    drawn = rg.ConstrainedGaussianMixture(3, max_iter=0, warm_start=True).fit(X)
+    np.testing.assert_array_equal(drawn.means_.copy(), drawn.fit(X + 1).means_)

@@ -14,7 +14,6 @@ from rgpcm_jax.problem.copies import overcounting
 from rgpcm_jax.problem.kinds import read_kinds
 from rgpcm_jax.problem.per_row import empty_rows
 from rgpcm_jax.problem.pose import Problem
-from rgpcm_jax.problem.sample import some_rows
 from rgpcm_jax.problem.suspects import suspicions
 from rgpcm_jax.results.discovery import Discovery
 from rgpcm_jax.results.fit import Fit
@@ -51,7 +50,7 @@ def _about_numbers(problem: Problem, singular: bool) -> None:
     if None in options.transform:
         check_wild_cells(matrix, problem.columns, weights)
     if weights is not None and not weights.all():
-        counted = counted[some_rows(problem.data)]
+        counted = counted[problem.some_rows]
     ordinal = [j for j, kind in enumerate(problem.units.kinds) if kind == "ordinal"]
     for message in suspicions(counted, matrix.columns, ordinal):
         warn(message)

@@ -21,7 +21,6 @@ from rgpcm_jax.options.checks import FAMILIES, check_components
 from rgpcm_jax.options.signature import takes_options
 from rgpcm_jax.options.table import DEFAULTS, Default, Options
 from rgpcm_jax.problem.redraw import stand_in
-from rgpcm_jax.problem.sample import some_rows
 from rgpcm_jax.problem.sorting import sort_columns
 from rgpcm_jax.problem.ties import Ties
 from rgpcm_jax.problem.wide import obstacle_to_axes, thinned
@@ -117,7 +116,7 @@ def _finalists(search: Search, found: list[Candidate]) -> tuple[Candidate | None
     """The best single cluster and the best split, converged."""
     single = next(iter(leading([c for c in found if c.g == 1], "bic")), None)
     several = [c for c in found if c.g > 1 and c.leaders]
-    split = vote(several, some_rows(several[0].problem.data)) if several else None
+    split = vote(several, several[0].problem.some_rows) if several else None
     for chosen in filter(None, [single, split]):
         search.finish([chosen])
     if split is not None and not split.leaders:  # it lost a cluster in its last iterations

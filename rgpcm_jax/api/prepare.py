@@ -1,5 +1,6 @@
 """From a public call's arguments to one checked problem. Nothing compiles until that is done."""
 
+import zlib
 from dataclasses import replace
 
 import numpy as np
@@ -55,7 +56,11 @@ def prepare(
             )
     if isinstance(options.init, Fit) and len(components) == 1:
         init = _from_fit(options.init, problem, components[0], x)
-        problem = replace(problem, options=replace(problem.options, init=init))
+        # With the seed alone, minibatches would repeat those that led to that fit.
+        seed = options.seed + (
+            zlib.crc32(options.init.weights.tobytes()) if options.batch_size else 0
+        )
+        problem = replace(problem, options=replace(problem.options, init=init, seed=seed))
     grid.possible(problem)
     cautions.about_data(columns, singular=problem is columns)
     return problem, grid

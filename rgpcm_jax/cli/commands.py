@@ -1,5 +1,6 @@
 """What `predict`, `study`, `compile` and `reproduce` do."""
 
+import io
 import json
 import sys
 from dataclasses import replace
@@ -43,6 +44,8 @@ def predict(model: Path, file: str, reading: Reading, labelling: Labelling) -> N
                 cells=table.cells.astype(object).map(printable, na_action="ignore"),
                 header=table.header and [*map(printable, table.header)],
             )
+        elif isinstance(sys.stdout, io.TextIOWrapper):  # a file or a pipe, as with --output
+            sys.stdout.reconfigure(encoding="utf-8", newline="")
         delimiter = ";" if table.delimiter == ";" else ","
         show_notes(write_delimited(table, added, sys.stdout, delimiter, keep_formulas))
 

@@ -10,16 +10,25 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from rgpcm_jax.system.limits import lacks_inherited_threads
+
 Devices = tuple[jax.Device, ...]
 AXIS = "devices"
 SPLIT, WHOLE = PartitionSpec(AXIS), PartitionSpec()
 
-_first_process = cache(os.getpid)
+
+@cache
+def _owner() -> int | None:
+    """The process that has JAX's threads. Another library may have started them before a fork."""
+    with suppress(RuntimeError):  # JAX has been told to leave the CPU out
+        if jax.devices("cpu") and lacks_inherited_threads("XLA"):
+            return None
+    return os.getpid()
 
 
 def refuse_fork() -> None:
     """A forked child inherits JAX's locks without its threads, and would wait for ever."""
-    if _first_process() != os.getpid():
+    if _owner() != os.getpid():
         raise RuntimeError(
             "This process was forked after JAX had started, and JAX would hang in it. Start "
             "workers with multiprocessing.get_context('spawn'), or use joblib."

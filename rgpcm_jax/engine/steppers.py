@@ -114,13 +114,15 @@ class Stepwise(Streamed):
         self, feed: Feed, width: int, placed: Placed, threads: Threads, minibatches: Minibatches
     ) -> None:
         super().__init__(feed, width, placed, threads)
-        self._size, self._step_size, seed = minibatches
+        self._size, self._step_size, self._seed = minibatches
         self._steps = max(1, min(STEPS_PER_PASS, feed.data.n // self._size))
-        self._rng = np.random.default_rng(seed)
+        self._rng: np.random.Generator | None = None
 
     def _iterate(self, batch: Batch[np.ndarray]) -> tuple[State[np.ndarray], np.ndarray]:
         (state, control, _), (data, plan, encoders, *_) = batch, self._feed
         count = ceil(self._size / plan.chunk_rows)
+        # Runs that were paused go on with new batches.
+        self._rng = self._rng or np.random.default_rng([self._seed, int(state.n_iter.max())])
         draws = np.sort(self._rng.integers(data.n, size=(self._steps, self._size)))
         rows = stack(
             [data.chunks(some, count, ceil(self._size / count), encoders) for some in draws]

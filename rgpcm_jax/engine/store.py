@@ -21,10 +21,14 @@ import jaxlib
 import platformdirs
 from jax.experimental import serialize_executable
 
+from rgpcm_jax.errors import warn
 from rgpcm_jax.system.files import replacing
 
 # Each new width of data adds programs, so the least used go once there are this many.
 MAX_PROGRAMS = 2000
+OTHERS_WRITE = stat.S_IWGRP | stat.S_IWOTH
+
+_reported: dict[Path, object] = {}
 
 
 def fetch(key: tuple, devices: tuple, compile_it: Callable[[], jax.stages.Compiled]) -> Callable:
@@ -58,27 +62,38 @@ def _folder() -> Path | None:
         folder = root.expanduser() / "programs"
         folder.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
         folder.mkdir(mode=0o700, exist_ok=True)
-        if _private(folder.resolve()) and _private(folder.parent.resolve() / folder.name):
+        shared = _shared(folder.resolve()) or _shared(folder.parent.resolve() / folder.name)
+        if shared is None:
             return folder.resolve()
+        if _reported.setdefault(shared, mine := object()) is mine:  # threads come side by side
+            warn(
+                f"Compiled programs are not kept, since another user could change {shared}. So "
+                "each process compiles them again. Run chmod go-w on it, or set RGPCM_CACHE_DIR "
+                "to a folder of your own."
+            )
     return None
 
 
-def _private(folder: Path) -> bool:
-    """Programs are run as they are, so no other user may be able to write or replace the folder."""
-    if not hasattr(os, "getuid"):
-        return True
+def _shared(folder: Path) -> Path | None:
+    """Programs are run as they are. Give any folder through which another user could swap them."""
     for depth, path in enumerate([folder, *folder.parents]):
-        status = path.stat()
+        sticky = depth > 0 and path.stat().st_mode & stat.S_ISVTX
         # Further up, the group is usually the user's own.
-        writers = stat.S_IWOTH | (stat.S_IWGRP if depth < 2 else 0)
-        sticky = depth > 0 and status.st_mode & stat.S_ISVTX
-        if status.st_uid not in (os.getuid(), 0) or (status.st_mode & writers and not sticky):
-            return False
-    return True
+        if not _private(path, 0 if sticky else OTHERS_WRITE if depth < 2 else stat.S_IWOTH):
+            return path
+    return None
+
+
+def _private(path: Path, writers: int = OTHERS_WRITE) -> bool:
+    """Windows has no such modes. Its default folder is within the user's own profile."""
+    status = path.stat()
+    return os.name == "nt" or (status.st_uid in (os.getuid(), 0) and not status.st_mode & writers)
 
 
 def _read(path: Path, devices: tuple) -> Callable | None:
     with suppress(Exception):  # absent or damaged: zlib's checksum tells
+        if not _private(path):
+            path.unlink()
         code, in_tree, out_tree = pickle.loads(zlib.decompress(path.read_bytes()))
         _link_lapack(devices[0])
         program = serialize_executable.deserialize_and_load(
@@ -93,6 +108,7 @@ def _read(path: Path, devices: tuple) -> Callable | None:
 def _write(path: Path, program: jax.stages.Compiled) -> Callable:
     with suppress(Exception), replacing(path) as draft:
         draft.write_bytes(zlib.compress(pickle.dumps(serialize_executable.serialize(program)), 1))
+        draft.chmod(0o644)  # whatever the umask
         for old in sorted(path.parent.glob("*.program"), key=os.path.getmtime)[:-MAX_PROGRAMS]:
             old.unlink()
     return program

@@ -128,6 +128,12 @@ class ConstrainedGaussianMixture(DensityMixin, BaseEstimator):
         options |= {"sample_weight": sample_weight, "known_labels": known_labels}
         options["survey_weight"] = survey_weight
         options["init"] = earlier or self._start(values.shape[1])
+        idle: bool = isinstance(self.max_iter, Integral) and self.max_iter == 0
+        if idle:
+            self.converged_, self.n_iter_ = False, 0
+            if earlier:
+                return self
+            options |= self._start_only()
         g = (
             self.n_components
             if earlier is None or not np.iterable(self.n_components)
@@ -137,7 +143,7 @@ class ConstrainedGaussianMixture(DensityMixin, BaseEstimator):
 
         fit = self.fit_ = self.selection_.best
         self.model_, self.n_components_ = fit.model, fit.n_components
-        self.converged_, self.n_iter_ = fit.converged, fit.n_iter
+        self.converged_, self.n_iter_ = (False, 0) if idle else (fit.converged, fit.n_iter)
         self._form = self._layout(), self.scale
         self._as_fitted = attributes_of(fit, *self._form)
         self.__dict__ = {name: value for name, value in vars(self).items() if name not in NAMES}
@@ -148,8 +154,8 @@ class ConstrainedGaussianMixture(DensityMixin, BaseEstimator):
             shift = weights @ fit._record.units.log_jacobian(rows.x, self.missing == "em")
         else:
             shift = weights @ fit.score_samples(values) - fit.loglik if self.scale else 0.0
-        self.lower_bounds_ = ((fit.loglik_trace + shift) / weights.sum()).tolist()
-        self.lower_bound_ = self.lower_bounds_[-1]
+        self.lower_bounds_ = ((fit.loglik_trace + shift) / weights.sum()).tolist()[: self.n_iter_]
+        self.lower_bound_ = -np.inf if idle else self.lower_bounds_[-1]
         if self.verbose:
             self._recount()
         return self
@@ -240,6 +246,12 @@ class ConstrainedGaussianMixture(DensityMixin, BaseEstimator):
             g = cast(int, self.n_components)
             given[2] = np.linalg.inv(full_matrices(given[2], self._layout(), g, p))
         return Parameters(*given)
+
+    def _start_only(self) -> dict[str, object]:
+        """For `max_iter=0`. Our first iteration makes parameters of the start, and scores them."""
+        given = self.precisions_init is not None and self.bounds == "auto"
+        bounds = None if given else self.bounds
+        return {"max_iter": 1, "tol": 0, "schedule": "none", "bounds": bounds}
 
     def _select(self, x: object, n_components: object, options: dict[str, object]) -> Selection:
         """`reg_covar` becomes the floor, unless the bounds keep every eigenvalue above it."""

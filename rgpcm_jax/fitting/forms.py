@@ -16,7 +16,6 @@ from rgpcm_jax.fitting.floor import fit_all
 from rgpcm_jax.fitting.grid import Cell, Grid, cell_of, enter, key_of
 from rgpcm_jax.fitting.powers import refine, statistics_for
 from rgpcm_jax.problem.pose import Problem
-from rgpcm_jax.problem.sample import some_rows
 from rgpcm_jax.search.borrowing import loan
 from rgpcm_jax.search.candidate import Candidate, leading
 from rgpcm_jax.search.moves import Search
@@ -124,7 +123,7 @@ def _carry(search: Search, cells: dict[Cell, Candidate], problem: Problem) -> li
     """Candidates for new cells or columns, each started from the clusters of an old one."""
     if not cells:
         return []
-    olds, rows = list(cells.values()), some_rows(problem.data)
+    olds, rows = list(cells.values()), problem.some_rows
     new = enter(problem, list(cells), olds[0].least_rows)
     starts = {}
     for c, old in zip(new, olds, strict=True):

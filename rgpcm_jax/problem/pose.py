@@ -16,7 +16,7 @@ from rgpcm_jax.problem.noise import Box, smallest_box
 from rgpcm_jax.problem.per_row import check_known, row_weights
 from rgpcm_jax.problem.power import Power
 from rgpcm_jax.problem.projection import Projection
-from rgpcm_jax.problem.sample import Sample, draw_sample
+from rgpcm_jax.problem.sample import Sample, draw_sample, some_rows
 from rgpcm_jax.problem.ties import Ties
 from rgpcm_jax.problem.units import Units
 
@@ -44,7 +44,11 @@ class Problem:
 
     @cached_property
     def sample(self) -> Sample:
-        return draw_sample(self.data, self.columns.sd / self.data.unit)
+        return draw_sample(self.data, self.columns.sd / self.data.unit, self.options.seed)
+
+    @cached_property
+    def some_rows(self) -> np.ndarray:
+        return some_rows(self.data, self.options.seed)
 
     @cached_property
     def ties(self) -> Ties | None:

@@ -123,12 +123,12 @@ def _leading(x: np.ndarray, weights: np.ndarray) -> np.ndarray:
     return x @ np.linalg.eigh(x.T * weights @ x)[1][:, -LEADING_AXES:]
 
 
-def some_rows(data: Data) -> np.ndarray:
+def some_rows(data: Data, seed: int) -> np.ndarray:
     """The rows that count, or `SUBSAMPLE_ROWS` of them at random."""
     counted = np.flatnonzero(data.frequencies())
     if len(counted) <= SUBSAMPLE_ROWS:
         return counted
-    return np.sort(np.random.default_rng(0).choice(counted, SUBSAMPLE_ROWS, replace=False))
+    return np.sort(np.random.default_rng(seed).choice(counted, SUBSAMPLE_ROWS, replace=False))
 
 
 def subsample_size(p: int) -> int:
@@ -136,8 +136,8 @@ def subsample_size(p: int) -> int:
     return max(SUBSAMPLE_ROWS, min(100 * p, 2**23 // max(p, 1)), 2 * p)
 
 
-def draw_sample(data: Data, sd: np.ndarray) -> Sample:
-    """All the rows, or a fixed random subsample of large data with the same total weight."""
+def draw_sample(data: Data, sd: np.ndarray, seed: int) -> Sample:
+    """All the rows, or a random subsample of large data with the same total weight."""
     size, weights = subsample_size(data.p), data.weights
     if (data.n if weights is None else np.count_nonzero(weights)) <= 2 * size:
         index = np.arange(data.n) if weights is None else np.flatnonzero(weights)
@@ -145,7 +145,7 @@ def draw_sample(data: Data, sd: np.ndarray) -> Sample:
 
     # One row from each of `size` equal slices of the weight, which also covers sorted data evenly.
     each = data.total_weight / size
-    points = (np.arange(size) + np.random.default_rng(0).random(size)) * each
+    points = (np.arange(size) + np.random.default_rng(seed).random(size)) * each
     drawn = points.astype(int) if weights is None else np.searchsorted(weights.cumsum(), points)
     drawn = np.minimum(drawn, data.n - 1)
     rare = _rare_rows(data, drawn, sd)

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from typing import TypeVar
 
 import numpy as np
+from scipy.special import ndtri
 
 from rgpcm_jax.em.block import Fitted
 from rgpcm_jax.engine.data import row_blocks
@@ -17,6 +18,8 @@ from rgpcm_jax.problem.ties import Ties
 
 F = TypeVar("F", bound=Fitted)
 V = TypeVar("V", float, np.ndarray)
+
+QUANTILES = 400
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,10 +55,19 @@ class Units:
         y = self.center + self.scale * fitted
         return y if self.power is None else self.power.inverse(y)
 
-    def original_estimates(self, kind: str, fitted: np.ndarray) -> np.ndarray:
-        if kind == "mean":
-            return self.to_original(fitted)
-        return fitted * self.scale**2 if kind == "variance" else fitted
+    def original_estimates(self, fitted: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+        """Of a block, or a stack of them. Under powers, a normal's quantiles are bent back."""
+        if "mean" not in fitted:
+            return fitted
+        means, variances = fitted["mean"], fitted["variance"]
+        if self.power is None:
+            return fitted | {"mean": self.to_original(means), "variance": variances * self.scale**2}
+        normal = ndtri((np.arange(QUANTILES)[:, None] + 0.5) / QUANTILES)
+        normal, centres, spreads = normal / normal.std(), means.copy(), variances.copy()
+        for k in np.ndindex(means.shape[:-1]):
+            points = self.to_original(means[k] + np.sqrt(variances[k]) * normal)
+            centres[k], spreads[k] = points.mean(0), points.var(0)
+        return fitted | {"mean": centres, "variance": spreads}
 
     def log_jacobian(self, x: np.ndarray, has_gaps: bool) -> np.ndarray:
         """What turns the log-density of each row, fitted, into that of the original."""

@@ -10,7 +10,7 @@ from rgpcm_jax.options.table import Options
 from rgpcm_jax.problem.matrix import Matrix
 from rgpcm_jax.problem.pose import Problem, Source, pose
 from rgpcm_jax.problem.projection import Projected, Projection, leading_axes
-from rgpcm_jax.problem.sample import SUBSAMPLE_ROWS, some_rows
+from rgpcm_jax.problem.sample import SUBSAMPLE_ROWS
 from rgpcm_jax.problem.units import Units
 
 # G means span G − 1 directions, so there may be an axis for each cluster, and always so many.
@@ -79,7 +79,7 @@ def thinned(problem: Problem) -> Problem:
     data, options = problem.data, problem.options
     if data.n <= 2 * SUBSAMPLE_ROWS or data.known is not None:
         return problem
-    rows = some_rows(data)
+    rows = problem.some_rows
     x, codes, weights = take((data.x, data.codes, data.weights), rows)
     weighing = "sample_weight" if options.survey_weight is None else "survey_weight"
     options = replace(options, known_labels=None, **{weighing: weights})  # type: ignore[arg-type]

@@ -42,11 +42,13 @@ class Bootstrap(Reported):
         levels = [] if record.categories is None else list(record.categories.index)
         rows: list[tuple] = [("weight", k, None, None) for k in components]
         estimates, samples = [weights], [shares]
-        for kind, values in (item for b in record.blocks for item in b.estimates().items()):
+        fitted = dict(item for block in record.blocks for item in block.estimates().items())
+        refitted = units.original_estimates(refits.estimates)
+        for kind, values in units.original_estimates(fitted).items():
             names = levels if kind == "probability" else numbers
             rows += [(kind, k, *name) for k in range(g) for name in names]
-            estimates.append(units.original_estimates(kind, values))
-            samples.append(units.original_estimates(kind, refits.estimates[kind]))
+            estimates.append(values)
+            samples.append(refitted[kind])
         drawn = np.hstack([a.reshape(len(a), -1) for a in samples])
         lower, upper = np.quantile(drawn, [(1 - level) / 2, (1 + level) / 2], axis=0)
         table = pd.DataFrame(

@@ -33,7 +33,10 @@ class Discovery(Selection):
 
     @cached_property
     def stability(self) -> np.ndarray | None:
-        """(G,) each cluster's mean Jaccard overlap with its match in refits to resampled rows."""
+        """(G,) each cluster's mean Jaccard overlap with its match in refits to resampled rows.
+
+        It is None if there is only one cluster.
+        """
         rows = self.best._rows("stability")
         if self.best.n_components == 1:
             return None

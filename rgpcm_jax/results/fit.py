@@ -185,12 +185,11 @@ class Fit(Reported):
 
     def predict(self, x: ArrayLike) -> np.ndarray:
         """Each row's most probable component; −1 is noise. A frame is matched by column name."""
-        return np.concatenate([self._label(part) for part in self._mixture.score(*self._check(x))])
+        return np.concatenate([self._label(part) for part in self._assign(x)])
 
     def predict_proba(self, x: ArrayLike) -> np.ndarray:
         """(n, G) probabilities of membership, with one more column for a noise component."""
-        parts = self._mixture.score(*self._check(x))
-        return np.concatenate([part.responsibilities for part in parts])
+        return np.concatenate([part.responsibilities for part in self._assign(x)])
 
     def score_samples(self, x: ArrayLike) -> np.ndarray:
         """Each row's log-density in the original units, over its observed cells.
@@ -355,6 +354,11 @@ class Fit(Reported):
                 f"Give an array of shape (rows, {p})."
             )
         return matrix, count_gaps(matrix, gaps, remedy)
+
+    def _assign(self, x: object) -> Iterator[Scores]:
+        rows, n_gaps = self._check(x)
+        self._mixture.warn_of_far_rows(rows)
+        return self._mixture.score(rows, n_gaps)
 
     def _score_training(self, member: str) -> Iterator[Scores]:
         rows = self._rows(member)

@@ -4,18 +4,22 @@ from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
-from scipy.special import ndtri
+from scipy.special import stdtrit
 
 from rgpcm_jax.em.types import Components
 from rgpcm_jax.engine.data import Data, row_blocks
 from rgpcm_jax.engine.devices import local_device, named_devices
 from rgpcm_jax.engine.scoring import Scores, score
+from rgpcm_jax.errors import warn
 from rgpcm_jax.problem.matrix import Matrix
 from rgpcm_jax.problem.noise import Box
 from rgpcm_jax.problem.wide import project
 from rgpcm_jax.results.record import Record
+from rgpcm_jax.results.report import count
 
-QUANTILES = 400
+# A value is far out at this many standard deviations. Heavy tails must also make it so rare that
+# this many tables like the fitted one would hold one such value.
+FAR_SDS, FAR_TABLES = 10.0, 100
 
 
 class Mixture:
@@ -83,12 +87,27 @@ class Mixture:
 
         A t component's are its centre and its scale, since its variance may be infinite.
         """
-        means, sds = self.record.gaussian.means, np.sqrt(self.record.gaussian.variances)
-        if self.units.power is None:
-            return self.units.to_original(means), sds * self.units.scale
-        normal = ndtri((np.arange(QUANTILES) + 0.5) / QUANTILES)
-        points = self.units.to_original(means + sds * (normal / normal.std())[:, None, None])
-        return points.mean(0), points.std(0)
+        found = self.units.original_estimates(self.record.gaussian.estimates())
+        return found["mean"], np.sqrt(found["variance"])
+
+    def warn_of_far_rows(self, rows: Matrix) -> None:
+        """The widest cluster takes such a row with certainty, unless there is noise to take it."""
+        record, gaussian, x = self.record, self.record.gaussian, rows.values
+        if record.noise_weight is not None:
+            return
+        nu, rarity = gaussian.degrees_of_freedom, 1 / (FAR_TABLES * max(record.n_observations, 1))
+        reach = np.sqrt(gaussian.variances) * np.fmax(FAR_SDS, -stdtrit(nu or np.nan, rarity))
+        ends = np.array([(gaussian.means - reach).min(0), (gaussian.means + reach).max(0)])
+        low, high = self.units.to_original(ends)
+        far = np.concatenate([((x[i] < low) | (x[i] > high)).any(1) for i in row_blocks(*x.shape)])
+        if far.any():
+            row = x[far.argmax()]
+            j = int(((row < low) | (row > high)).argmax())
+            warn(
+                f"x has {count(int(far.sum()), 'row')} far outside every cluster, such as "
+                f"{row[j]:.7g} in column {record.labels[j]!r}. The cluster given to such a row "
+                "means little, however certain. Check the units, and for codes of missing values."
+            )
 
     @property
     def _corners(self) -> np.ndarray:

@@ -167,14 +167,11 @@ class Selection(Reported):
         return pd.DataFrame(columns, ["chosen" if fit is self.best else "" for fit in fits])
 
     def _remarks(self) -> list[Part]:
-        parts: list[Part] = []
-        tried, g = sorted({key[1] for key in self._entries}), self.best.n_components
-        if len(self._wide(self.criterion)) > 1 and g in {tried[0], tried[-1]} - {1}:
-            parts.append(
-                f"Warning: G={g} is at the edge of the range tried ({tried[0]} to {tried[-1]}). "
-                "Try a wider range."
-            )
-        return parts
+        """That the largest G won is a warning of the call."""
+        least, g = min(key[1] for key in self._entries), self.best.n_components
+        if len(self._wide(self.criterion)) > 1 and g == least > 1:
+            return [f"Warning: G={g} is at the lower edge of the range tried. Try a wider range."]
+        return []
 
 
 def _row(key: Key, entry: Entry) -> dict[str, object]:

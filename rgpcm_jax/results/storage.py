@@ -3,7 +3,7 @@
 import json
 import os
 import zipfile
-import zlib
+from math import prod
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +12,7 @@ import numpy as np
 from rgpcm_jax import __version__
 from rgpcm_jax.errors import TooLargeError
 from rgpcm_jax.results.record import Record
+from rgpcm_jax.results.soundness import check_members, check_record
 from rgpcm_jax.system.files import check_archive, replacing
 
 FORMAT, VERSION, HEADER = "rgpcm-jax model", 3, "header.json"
@@ -19,6 +20,8 @@ FORMAT, VERSION, HEADER = "rgpcm-jax model", 3, "header.json"
 SINCE = dict.fromkeys(("degrees_of_freedom", "power", "fixed", "noise_frame"), 2)
 SINCE |= dict.fromkeys(("kinds", "ties", "n_sampled", "levels", "relevance", "n_spared"), 3)
 SINCE |= {"axes_directions": 3}
+# The header may take this many bytes, or this many times the size of the file if that is more.
+HEADER_BYTES, HEADER_GROWTH = 2**23, 100
 
 
 def write(record: Record, path: str | os.PathLike[str]) -> None:
@@ -48,24 +51,13 @@ def read(path: str | os.PathLike[str]) -> Record:
         try:
             archive = zipfile.ZipFile(file)
             check_archive(archive, path)
-            header = json.loads(archive.read(HEADER)) if HEADER in archive.namelist() else {}
+            header = _header(archive, os.fstat(file.fileno()).st_size)
             ours = isinstance(header, dict) and header.get("format") == FORMAT
             if ours and header["format_version"] <= VERSION:
                 return _record(header, archive)
         except TooLargeError:
             raise
-        except (
-            AttributeError,
-            zipfile.BadZipFile,
-            zlib.error,
-            EOFError,
-            IndexError,
-            KeyError,
-            OSError,
-            RuntimeError,
-            TypeError,
-            ValueError,
-        ) as error:
+        except Exception as error:  # zipfile, zlib, JSON and NumPy each fail in their own ways
             if is_zip:
                 raise ValueError(
                     f"{path} is truncated or damaged ({error}). Copy or save the model again."
@@ -81,13 +73,34 @@ def read(path: str | os.PathLike[str]) -> Record:
     )
 
 
+def _header(archive: zipfile.ZipFile, file_size: int) -> Any:
+    if HEADER not in archive.namelist():
+        return {}
+    size, limit = archive.getinfo(HEADER).file_size, max(HEADER_BYTES, HEADER_GROWTH * file_size)
+    if size > limit:
+        raise ValueError(f"its header has {size:,} bytes, and the limit is {limit:,}")
+    with archive.open(HEADER) as member:
+        return json.loads(member.read(size))
+
+
+def _array(archive: zipfile.ZipFile, entry: zipfile.ZipInfo) -> np.ndarray:
+    """NumPy would set aside the memory for any shape that an array claims."""
+    with archive.open(entry) as member:
+        np.lib.format.read_magic(member)
+        shape, _, dtype = np.lib.format.read_array_header_1_0(member)
+        if (
+            dtype.kind not in "fiu"
+            or prod(shape) * dtype.itemsize != entry.file_size - member.tell()
+        ):
+            raise ValueError(f"{entry.filename} does not hold the numbers that it declares")
+        member.seek(0)
+        return np.lib.format.read_array(member, allow_pickle=False)
+
+
 def _record(header: dict[str, Any], archive: zipfile.ZipFile) -> Record:
-    members = dict(header)
-    for name in (name for name in archive.namelist() if name.endswith(".npy")):
-        with archive.open(name) as member:
-            members[name.removesuffix(".npy")] = np.lib.format.read_array(
-                member, allow_pickle=False
-            )
+    arrays = (entry for entry in archive.infolist() if entry.filename.endswith(".npy"))
+    members = header | {a.filename.removesuffix(".npy"): _array(archive, a) for a in arrays}
+    check_members(members)
     starts = members["starts"] | {name: members[f"start_{name}"] for name in ("loglik", "n_iter")}
     members |= {
         "starts": starts | {"status": starts.pop("status")},
@@ -99,28 +112,5 @@ def _record(header: dict[str, Any], archive: zipfile.ZipFile) -> Record:
     held = {name for name, value in record.members().items() if value is not None} - {"n_spared"}
     if lacking := held - members.keys():
         raise ValueError(f"it lacks {min(lacking)}")
-
-    g, p = len(record.weights), len(record.units.center)
-    k = len(record.on_axes.units.center)
-    shapes = {
-        "axes_origin": (p,),
-        "axes_directions": (p, k),
-        "weights": (g,),
-        "means": (g, k),
-        "relevance": (len(record.labels),),
-        "center": (p,),
-        "scale": (p,),
-        "power": (4, p),
-        "noise_frame": (k + 1, k),
-    }
-    fitting = all(
-        getattr(members.get(name), "shape", shape) == shape for name, shape in shapes.items()
-    )
-    if (categories := record.categories) is not None:
-        fitting &= len(categories.numeric) == p and len(members["probabilities"]) == g
-        fitting &= len(categories.names or categories.levels) == len(categories.levels)
-    if (ties := record.units.ties) is not None:
-        fitting &= len(ties.kinds) == p and all((own.lower < own.upper).all() for _, own in ties)
-    if not fitting or (record.box is None) != (record.noise_weight is None):
-        raise ValueError("its arrays do not fit together")
+    check_record(record, members)
     return record

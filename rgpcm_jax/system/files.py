@@ -64,7 +64,10 @@ def check_archive(
     growth: int = 2,
     remedy: str = "Check where the file came from, or use a machine with more memory.",
 ) -> None:
-    """`check_unpacked` for a zip archive, which never gives more than the sizes it declares."""
+    """`check_unpacked` for a zip archive. Only deflate can be held to the sizes it declares."""
+    usual = zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED
+    if any(member.compress_type not in usual for member in archive.infolist()):
+        raise ValueError("it is packed by another method than deflate, the only one that is read")
     check_unpacked(sum(member.file_size for member in archive.infolist()), source, growth, remedy)
 
 

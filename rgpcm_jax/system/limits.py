@@ -2,13 +2,16 @@
 
 import os
 import sys
+import time
 from collections.abc import Iterator
 from contextlib import suppress
 from math import ceil
 from pathlib import Path
 
 CONTROL_GROUPS = Path("/sys/fs/cgroup")
-MEMBERSHIP = Path("/proc/self/cgroup")
+PROCESS = Path("/proc/self")
+MEMBERSHIP = PROCESS / "cgroup"
+FORKED = 0x40  # the kernel's flag for a process that has started no program of its own
 
 
 def count_cores() -> int:
@@ -30,19 +33,36 @@ def free_memory() -> int:
     import psutil
 
     used, room = psutil.Process().memory_info(), [psutil.virtual_memory().available]
-    if (limit := memory_limit()) is not None:
-        # Pages of files, such as a memmap's, are given back when memory runs short.
-        room.append(limit - used.rss + getattr(used, "shared", 0))
+    own = used.rss - getattr(used, "shared", 0)
+    for folder in _groups("memory"):
+        for limit in _numbers(folder, "memory.max") or _numbers(folder, "memory.limit_in_bytes"):
+            room.append(limit - max(own, _held_by_group(folder)))
     if sys.platform == "linux" and (cap := psutil.Process().rlimit(psutil.RLIMIT_AS)[0]) > 0:
         room.append(cap - used.vms)
     return max(min(room), 0)
 
 
-def memory_limit() -> int | None:
-    """The tightest limit in bytes, if there is one."""
-    names = "memory.max", "memory.limit_in_bytes"
-    limits = [n for folder in _groups("memory") for name in names for n in _numbers(folder, name)]
-    return min(limits, default=None)
+def _held_by_group(folder: Path) -> int:
+    """By all its processes. Pages of files, such as a memmap's, are given back at need."""
+    used = _numbers(folder, "memory.current") or _numbers(folder, "memory.usage_in_bytes")
+    with suppress(OSError, ValueError):
+        kinds = dict(map(str.split, (folder / "memory.stat").read_text().splitlines()))
+        spare = "active_file", "inactive_file", "slab_reclaimable"
+        used += [-int(kinds.get(f"total_{name}", kinds.get(name, 0))) for name in spare]
+    return sum(used)
+
+
+def lacks_inherited_threads(mark: str) -> bool:
+    """Whether this is a fork, and has no thread with `mark` in its name. Only Linux tells."""
+    with suppress(OSError, ValueError, IndexError):
+        if not int((PROCESS / "stat").read_text().rpartition(")")[2].split()[6]) & FORKED:
+            return False
+        for _ in range(50):  # a new thread takes a moment to name itself
+            if any(mark in name.read_text() for name in PROCESS.glob("task/*/comm")):
+                return False
+            time.sleep(0.02)
+        return True
+    return False
 
 
 def _groups(controller: str) -> Iterator[Path]:

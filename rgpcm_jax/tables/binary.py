@@ -1,8 +1,7 @@
-"""Files whose columns have names and types already: Parquet, NumPy, SPSS and Stata."""
+"""Files whose columns have names and types already: Parquet and NumPy."""
 
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,10 +10,10 @@ import pyarrow.compute as pc
 
 from rgpcm_jax.system.files import check_unpacked
 from rgpcm_jax.tables.content import TOO_LARGE, Content, opened, reading
-from rgpcm_jax.tables.numbers import Codes
 from rgpcm_jax.tables.table import Table, column_names
 
 GROWTH = 4  # the columns, their values as floats, and the matrix to fit
+INDEX = "Left out as the stored index of a data frame: {}. Name it in --columns to use it."
 
 
 def from_frame(frame: pd.DataFrame, source: str) -> Table:
@@ -42,10 +41,40 @@ def from_parquet(content: Content, source: str) -> Table:
             size += sum(_text_size(column) for batch in packed for column in batch.columns)
             check_unpacked(size, source, GROWTH, TOO_LARGE)
         original = parquet.ParquetFile(file).read()
-        frame = original.to_pandas(types_mapper=pd.ArrowDtype)
+        frame = _legible(original).to_pandas(types_mapper=pd.ArrowDtype)
     plain = isinstance(frame.index, pd.RangeIndex) and frame.index.name is None
     table = from_frame(frame if plain else frame.reset_index(allow_duplicates=True), source)
-    return replace(table, original=original)
+    index = [] if plain else table.cells.columns[: frame.index.nlevels]
+    return replace(table, original=original, aside=dict.fromkeys(index, INDEX))
+
+
+def _legible(table: pa.Table) -> pa.Table:
+    """With text for the columns whose values Python's own types would change."""
+    about = table.schema.pandas_metadata or {"columns": []}
+    types = {column.get("field_name"): column["numpy_type"] for column in about["columns"]}
+    for j, (name, column) in enumerate(zip(table.column_names, table.columns, strict=True)):
+        if str(types.get(name)).startswith(("period[", "interval[")):
+            cells = pd.Series(pd.api.types.pandas_dtype(types[name]).__from_arrow__(column))
+            column = pa.array(cells.astype(str).where(cells.notna()), pa.string())
+        elif column.type == pa.time64("ns"):
+            column = column.cast(pa.string())
+        elif pa.types.is_temporal(column.type) and not _within_calendar(column):
+            zone = " UTC" if getattr(column.type, "tz", None) else ""
+            times = column.combine_chunks().to_numpy(zero_copy_only=False)
+            cells = [None if np.isnat(cell) else str(cell) + zone for cell in times]
+            column = pa.array(cells, pa.string())
+        table = table.set_column(j, name, column)
+    return table
+
+
+def _within_calendar(column: pa.ChunkedArray) -> bool:
+    """Python's years run from 1 to 9999."""
+    counts = column.cast(pa.int32() if column.type.bit_width == 32 else pa.int64())
+    try:
+        pa.array(pc.min_max(counts).as_py().values(), counts.type).cast(column.type).to_pylist()
+    except (OverflowError, ValueError):
+        return False
+    return True
 
 
 def _text_size(column: pa.Array) -> int:
@@ -70,28 +99,3 @@ def from_npy(content: Content, source: str) -> Table:
     return Table(
         source, pd.DataFrame(array, columns=column_names(None, array.shape[1]), copy=False), None
     )
-
-
-def from_statistics_package(content: Content, source: str, kind: str) -> Table:
-    """Cells keep their codes, as --output needs them, and the table knows which mean missing."""
-    import pyreadstat
-
-    read: Any = {"spss": pyreadstat.read_sav, "stata": pyreadstat.read_dta}[kind]
-    with reading(source, "an SPSS file" if kind == "spss" else "a Stata file"):
-        with opened(content) as file:
-            _, about = read(file, metadataonly=True)
-        size = 8 * (about.number_rows or 0) * about.number_columns
-        check_unpacked(size, source, 2 * GROWTH, TOO_LARGE)
-        with opened(content) as file:
-            frame, about = read(file, user_missing=True)
-    codes = {}
-    for name, spans in about.missing_ranges.items():
-        ends = [(span["lo"], span["hi"]) for span in spans]
-        words = frozenset(low for low, _ in ends if isinstance(low, str))
-        codes[name] = Codes(words, () if words else tuple(ends))
-    for name, letters in about.missing_user_values.items():  # Stata's .a to .z
-        frame[name] = frame[name].replace({letter: f".{letter}" for letter in letters})
-        codes[name] = Codes(frozenset(f".{letter}" for letter in letters))
-    ordered = frozenset(name for name, kind in about.variable_measure.items() if kind == "ordinal")
-    labels = about.variable_value_labels
-    return replace(from_frame(frame, source), codes=codes, labels=labels, ordered=ordered)

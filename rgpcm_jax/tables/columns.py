@@ -25,6 +25,7 @@ SUBJECT_NAME = re.compile(
 # A run of counting numbers shorter than this may well be a measurement.
 COUNTING_ROWS = 8
 AS_TEXT = "Left out as text: {}. To cluster categories too, pass --kinds auto."
+CALCULATE = "Open the file in a spreadsheet, and save it again."
 
 Kinds = str | dict[str, str] | None
 
@@ -75,6 +76,8 @@ def features(
 
 def _read(table: Table, name: str, kind: object, asked: bool) -> Numbers | Levels | str:
     """A column, or else a note on why it is left out, with a place for its name."""
+    if not asked and name in table.aside:
+        return table.aside[name]
     if not table.is_text(name):
         found = table.numbers(name)
         if not asked and (reason := _why_unfit(table, name, found)):
@@ -126,6 +129,8 @@ def _why_text(table: Table, name: str) -> str:
             f"Left out as mostly limits such as {limits[0]!r}, which are not measurements: {{}}. "
             "Replace them with numbers to use it."
         )
+    if sum(str(cell).startswith("=") for cell in cells) > len(cells) / 2:
+        return f"Left out as formulas whose results are not stored: {{}}. {CALCULATE}"
     if sum(bool(KNOWN_UNIT.fullmatch(unit_of(cell) or "")) for cell in cells) > len(cells) / 2:
         units = to_numbers(sample, table.decimal).units
         if len(units) > 1:
@@ -181,6 +186,11 @@ def _check_numbers(table: Table, name: str, found: Numbers, optional: bool) -> N
     if (wrong := found.bad | np.isinf(found.values)).any():
         row = int(wrong.argmax())
         cell, problem = str(table.cells[name].iloc[row]), "not a finite number"
+        if cell.startswith("="):
+            raise ValueError(
+                f"{table.source}: {table.place(row, name)} holds the formula {cell[:200]!r}, whose "
+                f"result is not stored. {CALCULATE}"
+            )
         if LIMIT.fullmatch(cell):
             problem = "a limit and not a measurement"
         elif found.bad[row] and unit_of(cell) not in (None, found.unit):

@@ -27,6 +27,10 @@ class Codes(NamedTuple):
         return covered
 
 
+class Letter(str):
+    """One of Stata's missing values .a to .z, among numbers."""
+
+
 class Numbers(NamedTuple):
     values: np.ndarray  # NaN where a cell is missing or bad
     bad: np.ndarray  # the cells that are not numbers in the column's unit
@@ -52,6 +56,11 @@ def as_objects(column: pd.Series) -> list:
     if isinstance(column.dtype, pd.ArrowDtype):
         return column.array.__arrow_array__().to_pylist()
     return column.astype(object).where(column.notna(), None).tolist()
+
+
+def shortest(value: float) -> float:
+    """A number of single precision as it was typed: 0.1, and not 0.10000000149."""
+    return float(str(np.float32(value)))
 
 
 def spread(column: pd.Series, count: int) -> pd.Series:

@@ -1,5 +1,6 @@
 """Open a file of any supported kind."""
 
+import re
 import sys
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
@@ -18,6 +19,7 @@ from rgpcm_jax.tables.grid import lines_to_skip
 from rgpcm_jax.tables.layout import find_table
 from rgpcm_jax.tables.marks import find_decimal
 from rgpcm_jax.tables.numbers import NO_CODES, Codes
+from rgpcm_jax.tables.packages import from_statistics_package
 from rgpcm_jax.tables.spelling import to_number
 from rgpcm_jax.tables.summaries import refuse_summaries
 from rgpcm_jax.tables.table import Table, column_names
@@ -25,6 +27,7 @@ from rgpcm_jax.tables.workbook import read_sheet
 
 BUILT_IN = ("wine", "crabs")
 THREADED_ROWS = 20_000
+RESULTS = "Left out as the results of an earlier clustering: {}. Name one in --columns to use it."
 
 
 class Hints(NamedTuple):
@@ -52,6 +55,7 @@ def read_table(name: str, hints: Hints) -> Table:
             list(pool.map(table.is_text, table.cells))  # which converts the others and keeps them
     if table.lines is not None and not any(0 in span for span in lines_to_skip(hints.skip_rows)):
         refuse_summaries(table)
+    table.aside.update(dict.fromkeys(_results_in(table), RESULTS))
     return table
 
 
@@ -76,7 +80,7 @@ def _open(name: str, hints: Hints) -> Table:
         case "parquet":
             return binary.from_parquet(content, source)
         case "spss" | "stata":
-            return binary.from_statistics_package(content, source, kind)
+            return from_statistics_package(content, source, kind, hints.encoding)
     return _from_rows(content, kind, source, hints)
 
 
@@ -94,6 +98,17 @@ def _from_rows(content: Content, kind: str, source: str, hints: Hints) -> Table:
         (hints.decimal, {}) if hints.decimal else find_decimal(cells, delimiter, notes)
     )
     return Table(source, cells, header, lines, delimiter, decimal, encoding, notes, doubts)
+
+
+def _results_in(table: Table) -> list[str]:
+    """The columns that --output adds: a label, and probabilities that sum to 1."""
+    found = []
+    for label in filter(re.compile("(rgpcm_)*label").fullmatch, table.cells):
+        start = label.removesuffix("label") + "probability_"
+        names = [name for name in table.cells if name.startswith(start)]
+        if np.allclose(sum(table.numbers(name).values for name in names), 1, atol=0.05):
+            found += [label, *names]
+    return found
 
 
 def _declared(table: Table, text: str) -> dict[str, Codes]:

@@ -24,6 +24,7 @@ class Table:
     codes: dict[str, Codes] = field(default_factory=dict)  # declared by the file or the user
     labels: dict[str, dict] = field(default_factory=dict)  # of the values, in SPSS and Stata
     ordered: frozenset[str] = frozenset()  # the columns that SPSS calls ordinal
+    aside: dict[str, str] = field(default_factory=dict)  # why a column is no measurement
     original: pa.Table | None = None  # a Parquet file's columns, with their exact types
     _read: dict[str, Numbers] = field(default_factory=dict, init=False)
 

@@ -7,7 +7,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from rgpcm_jax.tables.numbers import as_objects, as_text, to_numbers
+from rgpcm_jax.tables.numbers import Letter, as_objects, as_text, to_numbers
 from rgpcm_jax.tables.table import Table
 
 # 007, +44 and numbers of 16 digits are names, which a number would not spell the same.
@@ -43,7 +43,7 @@ def arrow_column(column: pd.Series) -> pa.Array | pa.ChunkedArray:
     """A column in its own type, or as text if its cells are of several types."""
     if column.dtype != object:
         return pa.array(column)
-    cells = as_objects(column)
+    cells = [None if isinstance(cell, Letter) else cell for cell in as_objects(column)]
     kinds = {type(cell) for cell in cells} - {type(None)}
     if len(kinds) == 1 or kinds == {int, float}:
         try:

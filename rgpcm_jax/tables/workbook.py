@@ -12,6 +12,7 @@ from rgpcm_jax.system.files import check_archive, check_unpacked
 from rgpcm_jax.tables.content import TEXT_GROWTH, TOO_LARGE, Content, opened, reading
 from rgpcm_jax.tables.grid import Grid, filled, sample_size
 from rgpcm_jax.tables.spelling import unit_of
+from rgpcm_jax.tables.workbook_xml import readable, unescaped
 
 
 def read_sheet(content: Content, wanted: str | None, source: str, notes: list[str]) -> Grid:
@@ -21,8 +22,8 @@ def read_sheet(content: Content, wanted: str | None, source: str, notes: list[st
     with opened(content) as file, warnings.catch_warnings():
         warnings.simplefilter("ignore")  # about styles and the like, which are not read
         with reading(source, "an Excel workbook"):
-            check_archive(zipfile.ZipFile(file), source, TEXT_GROWTH, TOO_LARGE)
-            book = openpyxl.load_workbook(file, read_only=True, data_only=True)
+            check_archive(archive := zipfile.ZipFile(file), source, TEXT_GROWTH, TOO_LARGE)
+            book = openpyxl.load_workbook(readable(archive), read_only=True, data_only=True)
             pages = {page.title: page for page in book.worksheets}
             heads = {title: _rows(page, sample_size(1)).values() for title, page in pages.items()}
         tables = {title: _data_in(list(rows)) for title, rows in heads.items() if rows}
@@ -43,7 +44,7 @@ def _rows(page: Any, count: int | None) -> dict[int, list]:
     page.reset_dimensions()  # which some programs get wrong
     rows = {}
     for number, row in enumerate(page.iter_rows(values_only=True), 1):
-        if filled(cells := list(row)):
+        if filled(cells := list(map(unescaped, row))):
             while cells[-1] is None:
                 cells.pop()
             rows[number] = cells

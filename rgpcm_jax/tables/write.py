@@ -7,13 +7,12 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import TextIO
 
-import numpy as np
 import pandas as pd
 import pyarrow as pa
 
 from rgpcm_jax.system.files import replacing
 from rgpcm_jax.tables import write_excel
-from rgpcm_jax.tables.numbers import as_objects
+from rgpcm_jax.tables.numbers import Letter, as_objects, shortest
 from rgpcm_jax.tables.spelling import is_missing, unit_of
 from rgpcm_jax.tables.table import Table
 from rgpcm_jax.tables.typed import arrow_column, typed_column
@@ -46,7 +45,7 @@ def write_table(
             columns = [typed_column(table, name) for name in table.cells]
             write_excel.write(header, _rows([*columns, *new]), draft)
         elif suffix == ".parquet":
-            _write_parquet(table, added, draft)
+            return _write_parquet(table, added, draft)
         elif suffix == ".html":
             _write_html(header, _rows([*(c for _, c in table.cells.items()), *new]), draft)
         else:
@@ -115,12 +114,12 @@ def _rows(columns: list[pd.Series]) -> Iterator[Sequence[object]]:
 
 def _values(column: pd.Series) -> list:
     cells = as_objects(column)
-    if column.dtype.kind == "f" and column.dtype.itemsize == 4:  # 0.1, and not 0.10000000149
-        return [cell if cell is None else float(str(np.float32(cell))) for cell in cells]
+    if column.dtype.kind == "f" and column.dtype.itemsize == 4:
+        return [cell if cell is None else shortest(cell) for cell in cells]
     return cells
 
 
-def _write_parquet(table: Table, added: pd.DataFrame, path: Path) -> None:
+def _write_parquet(table: Table, added: pd.DataFrame, path: Path) -> list[str]:
     from pyarrow import parquet
 
     whole = table.original
@@ -130,6 +129,10 @@ def _write_parquet(table: Table, added: pd.DataFrame, path: Path) -> None:
         whole = whole.append_column(name, arrow_column(column))
     with path.open("wb") as file:
         parquet.write_table(whole, file)
+    coded = table.cells[list(table.codes)].select_dtypes(object, exclude="string")
+    lettered = [name for name in coded if any(isinstance(cell, Letter) for cell in coded[name])]
+    note = f"Parquet has one missing value, which stands for .a to .z in {', '.join(lettered)}."
+    return [note] if lettered else []
 
 
 def _write_html(header: list[str], rows: Iterator[Sequence[object]], path: Path) -> None:

@@ -14,7 +14,7 @@ from rgpcm_jax.tables.table import Table
 
 ROWS, COLUMNS, CHARACTERS, DIGITS = 2**20 - 1, 2**14, 2**15 - 1, 15
 # A workbook spells control characters as _x001B_, and so has to escape text that looks like that.
-ESCAPED = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]|_(?=x[0-9A-Fa-f]{4}_)")
+ESCAPED = re.compile(r"[\x00-\x08\x0b-\x1f\ufffe\uffff]|_(?=x[0-9A-Fa-f]{4}_)")
 
 
 def check_limits(table: Table, n_added: int) -> None:
@@ -72,6 +72,9 @@ def _is_kept(value: object) -> bool:
     if isinstance(value, datetime.date | datetime.time):
         finer = getattr(value, "microsecond", 0) % 1000 or getattr(value, "nanosecond", 0)
         return not (getattr(value, "tzinfo", None) or finer or getattr(value, "year", 1900) < 1900)
+    if isinstance(value, datetime.timedelta):
+        finer = value.microseconds % 1000 or getattr(value, "nanoseconds", 0)
+        return not finer and 0 <= value.days < 10**4
     return value is None
 
 

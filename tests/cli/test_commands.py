@@ -151,7 +151,7 @@ def test_study():
         ("cluster data.csv -o a.csv --save a.csv", "also --output"),
         ("cluster data.csv -o no/such.csv", "folder does not exist"),
         ("cluster data.csv --truth absent", "no column 'absent'"),
-        ("cluster data.csv --columns a,note", "column 'note' holds '=1+1'"),
+        ("cluster data.csv --columns a,note --kinds continuous", "column 'note' holds"),
         ("cluster data.csv --components 9-1", "--components must"),
         ("cluster data.csv --components 500", "--components is 500"),
         ("cluster data.csv --bounds 1", "--bounds must"),
@@ -206,3 +206,28 @@ def test_help_is_whole_and_ends_with_examples(command):
     text = rgpcm(f"{command} --help").stdout
     assert not any(mark in text for mark in ("<bool>", "…", "... │"))
     assert text.strip().splitlines()[-1].strip().startswith("rgpcm ")
+
+
+@pytest.mark.filterwarnings("always")
+def test_its_own_results_are_left_out_and_the_largest_g_is_told_once():
+    rgpcm(f"cluster data.csv {QUICK} --truth label -o once.csv")
+    rgpcm(f"cluster once.csv {QUICK} -o twice.csv")
+    result = rgpcm("cluster twice.csv --models VI --components 1-2 --starts 4")
+    assert "earlier clustering: rgpcm_label, rgpcm_probability_0, " in result.stderr
+    assert "rgpcm_rgpcm_probability_2. " in result.stderr
+    assert result.output.count("Warning") == 1
+    assert json.loads(rgpcm(f"cluster twice.csv {QUICK} --json").stdout)["columns"] == list("abc")
+
+
+def test_predict_writes_utf8_whatever_the_locale():
+    rgpcm(f"cluster data.csv {QUICK} --save m")
+    TABLE.assign(note="Łódź").to_csv("new.csv", index=False)
+    result = CliRunner(charset="cp1252").invoke(app, ["predict", "m", "new.csv"])
+    assert result.stdout_bytes.decode().count("Łódź") == 120
+
+
+def test_axes_and_a_bootstrap_under_powers():
+    assert json.loads(rgpcm(f"cluster data.csv {QUICK} --n-axes 2 --json").stdout)["n_axes"] == 2
+    np.save("skewed.npy", np.exp(X / 8))
+    result = rgpcm("cluster skewed.npy --models VI --components 3 --transform power --bootstrap 9")
+    assert "percentile intervals" in result.stdout

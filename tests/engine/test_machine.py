@@ -1,5 +1,7 @@
 """Containers, job schedulers, forks and JAX's own switches."""
 
+import sys
+
 import jax
 import numpy as np
 import psutil
@@ -32,6 +34,37 @@ def test_a_nested_limit_counts_and_the_pages_of_a_memmap_do_not(job):
     mapped = np.load(job / "x.npy", mmap_mode="r")
     assert mapped.sum() == 2**24
     assert limits.free_memory() == pytest.approx(2**28, rel=0.1)
+
+
+@pytest.mark.parametrize(
+    ("limit", "usage", "prefix"),
+    [("max", "current", ""), ("limit_in_bytes", "usage_in_bytes", "total_")],
+)
+def test_other_processes_in_the_container_count(job, limit, usage, prefix):
+    (job / f"memory.{limit}").write_text(str(2**36))
+    (job / f"memory.{usage}").write_text(str(2**36 - 2**20))
+    (job / "memory.stat").write_text(f"{prefix}inactive_file {2**21}\n{prefix}anon 5\n")
+    assert limits.free_memory() == 3 * 2**20
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux tells")
+def test_a_fork_is_refused_only_if_the_parent_has_used_jax():
+    code = """
+import multiprocessing, jax
+def work(_):
+    import rgpcm_jax as rg
+    jax.devices()
+    try:
+        return rg.fit([1.0, 2, 3, 7, 8, 9], 2, model="VI").n_components
+    except RuntimeError as error:
+        return "spawn" in str(error)
+for _ in range(2):
+    with multiprocessing.get_context("fork").Pool(1) as pool:
+        print(pool.map_async(work, [0]).get(100), flush=True)
+    jax.numpy.ones(3).sum().block_until_ready()
+"""
+    assert python(code).startswith("[2]\n[True]\n")
 
 
 def test_a_quota_and_the_thread_variable_limit_the_cores(job, monkeypatch):

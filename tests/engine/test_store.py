@@ -1,6 +1,7 @@
 """Compiled programs that are kept on disk."""
 
 import gc
+import os
 from collections import OrderedDict
 
 import jax
@@ -113,14 +114,25 @@ def test_a_damaged_program_is_replaced(fetch, tmp_path):
     ("folder", "mode", "passed_over"),
     [
         ("cache/programs", 0o777, True),
-        ("cache", 0o777, True),
+        ("cache", 0o775, True),
         ("cache", 0o1777, False),
         (".", 0o757, True),
     ],
 )
-def test_a_folder_that_others_can_change_is_passed_over(folder, mode, passed_over, fetch, tmp_path):
+def test_a_shared_folder_is_passed_over(folder, mode, passed_over, fetch, tmp_path, recwarn):
     (tmp_path / folder).chmod(mode)
-    assert fetch() == passed_over
+    assert fetch() == fetch() == passed_over
+    notes = [str(w.message) for w in recwarn if "not kept" in str(w.message)]
+    assert [f"{tmp_path / folder}. " in note for note in notes] == [True] * passed_over
+
+
+def test_a_program_that_others_can_change_is_replaced(fetch, tmp_path):
+    (entry,) = tmp_path.rglob("*.program")
+    entry.chmod(0o664)
+    assert (fetch(), fetch()) == (True, False)
+    if os.getuid() == 0:  # nobody else can give a file away
+        os.chown(entry, 12345, -1)
+        assert (fetch(), fetch()) == (True, False)
 
 
 def test_the_store_can_be_off_or_unwritable(fetch, tmp_path, monkeypatch):

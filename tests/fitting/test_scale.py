@@ -3,6 +3,7 @@
 import _thread
 import os
 import re
+import signal
 import socket
 import threading
 import time
@@ -15,7 +16,11 @@ from sklearn.mixture import GaussianMixture
 
 import rgpcm_jax as rg
 from rgpcm_jax.engine import advance, compiling, placed, steppers
+from rgpcm_jax.engine.data import Data
 from rgpcm_jax.kernels import Status
+from rgpcm_jax.options.checks import checked
+from rgpcm_jax.problem.matrix import as_matrix
+from rgpcm_jax.problem.pose import pose
 from rgpcm_jax.search import launch
 from tests.support import assert_never_falls, assert_same_fit, blobs, python
 
@@ -105,7 +110,30 @@ def test_threads_agree_with_serial_fits():
         )
 
 
-def test_an_interrupt_ends_an_endless_fit_and_its_threads():
+def test_another_seed_draws_another_subsample():
+    first, again, other = (pose(as_matrix(LARGE), checked(seed=seed)) for seed in (1, 1, 2))
+    for rows in (lambda p: p.sample.data.x, lambda p: p.some_rows):
+        assert np.array_equal(rows(first), rows(again))
+        assert not np.array_equal(rows(first), rows(other))
+
+
+def test_resumed_minibatches_go_on(monkeypatch):
+    seen, chunks = [], Data.chunks
+
+    def noting(data, index, *rest):
+        seen.extend([index.tobytes()] if np.shape(index) == (500,) else [])
+        return chunks(data, index, *rest)
+
+    monkeypatch.setattr(Data, "chunks", noting)
+    monkeypatch.setattr("rgpcm_jax.search.moves.FINAL_HEAT", 1)  # so that the best run is paused
+    fit = rg.fit(LARGE, 3, model="VI", batch_size=500, n_starts=2)
+    rg.fit(LARGE, 3, model="VI", batch_size=500, init=fit)
+    assert len(set(seen)) == len(seen) >= 3 * 40
+
+
+def test_an_interrupt_ends_an_endless_fit_and_its_threads(request):
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job has none
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
     threading.Timer(1.5, _thread.interrupt_main).start()
     with pytest.raises(KeyboardInterrupt):
         rg.fit(X, 3, model="VI", tol=0, max_iter=10**9)

@@ -65,12 +65,20 @@ def test_failed_refits_are_counted():
     assert found.n_failed == pytest.approx(200 * np.exp(-2), rel=0.5)
 
 
-def test_t_and_noise_are_resampled_and_powers_are_refused():
+def test_t_and_noise_are_resampled():
     table = rg.fit(X, 3, model="VI", family="t", noise=True, n_starts=2).bootstrap(20).table
     assert list(table.component[:4]) == [0, 1, 2, -1]
     assert np.isfinite(table.se).all()
-    with pytest.raises(ValueError, match="does not support transform"):
-        rg.fit(np.exp(NORMAL), 1, transform="power").bootstrap()
+
+
+def test_under_powers_the_intervals_are_of_means_in_the_original_units():
+    x = 100 * np.exp(NORMAL / 2)
+    fit = rg.fit(x, 1, model="VI", transform="power")
+    table = fit.bootstrap(200).table.set_index("parameter")
+    assert (fit.powers < 0.6).all()
+    np.testing.assert_allclose(table.estimate["mean"], x.mean(0), rtol=0.02)
+    np.testing.assert_allclose(table.se["mean"], x.std(0) / np.sqrt(120), rtol=0.2)
+    np.testing.assert_allclose(table.estimate["variance"], x.var(0), rtol=0.3)
 
 
 def test_the_test_finds_the_number_of_clusters():

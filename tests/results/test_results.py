@@ -94,8 +94,10 @@ def test_summaries_name_columns_and_keep_them_text(selection):
     assert "of 8 starts reached the best" in selection.summary()
 
 
-def test_selection_warns_of_the_edge_and_marks_failed_cells():
-    assert "edge of the range" in rg.select(blobs(apart=12)[0], [1, 2], models="VI").summary()
+def test_selection_warns_once_of_an_edge_and_marks_failed_cells():
+    with pytest.warns(UserWarning, match="the largest number tried"):
+        assert "Warning" not in rg.select(blobs(apart=12)[0], [1, 2], models="VI").summary()
+    assert "edge of the range" in rg.select(blobs(apart=12)[0], [3, 4], models="VI").summary()
     selection = rg.select(X[:12], [1, 5, 13], models="VV", bounds=None)
     assert list(selection.table.status) == ["converged", "degenerate", "skipped"]
     with pytest.raises(KeyError, match="degenerate"):
@@ -209,3 +211,14 @@ def test_a_caution_comes_once(x, options, message):
     with pytest.warns(UserWarning) as caught:
         rg.select(x, **{"n_components": [2, 3, 4], "models": ["EI", "VI"]} | options)
     assert sum(bool(re.search(message, str(w.message))) for w in caught) == 1
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("options", [{}, {"family": "t"}, {"transform": "power"}, {"scale": True}])
+def test_predict_warns_of_rows_far_from_every_cluster(options):
+    x = pd.DataFrame(blobs()[0] + 20, columns=list("abc"))
+    fit = rg.fit(x, 3, model="VI", n_starts=2, **options)
+    fit.predict(x), fit.predict(fit.sample(5000)[0]), fit.score_samples(x - 99)
+    for method in (fit.predict, fit.predict_proba):
+        with pytest.warns(UserWarning, match="1 row far outside .* -99 in column 'b'"):
+            method(x[:2].assign(b=[20, -99]))

@@ -100,6 +100,20 @@ def test_format_version_2_still_opens():
     np.testing.assert_allclose(loaded.score_samples(expected), expected.log_density, rtol=1e-10)
 
 
+@pytest.mark.parametrize(
+    ("name", "kinds"),
+    [
+        ("format_3", {"continuous", "ordinal", "censored", "categorical"}),
+        ("format_3_axes", {"continuous", "categorical"}),
+    ],
+)
+def test_format_version_3_still_opens(name, kinds):
+    loaded, expected = rg.load(DATA / f"{name}.rgpcm"), pd.read_csv(DATA / f"{name}.csv")
+    assert (version_of(DATA / f"{name}.rgpcm"), set(loaded.kinds.values())) == (3, kinds)
+    np.testing.assert_array_equal(loaded.predict(expected), expected.label)
+    np.testing.assert_allclose(loaded.score_samples(expected), expected.log_density, rtol=1e-8)
+
+
 def test_a_model_that_unpacks_beyond_memory_is_refused(fit, tmp_path, monkeypatch):
     fit.save(tmp_path / "m")
     monkeypatch.setattr("rgpcm_jax.system.files.unpacking_limit", lambda _: 100)

@@ -13,7 +13,6 @@ from rgpcm_jax.blocks.gaussian.bounds.spectrum import collinear_columns
 from rgpcm_jax.blocks.gaussian.models import Model
 from rgpcm_jax.problem.pose import Problem
 from rgpcm_jax.problem.power import Power
-from rgpcm_jax.problem.sample import some_rows
 from rgpcm_jax.problem.ties import mostly_tied, tally
 
 LEAST_POWER, MOST_POWER = -2.0, 3.0
@@ -25,7 +24,7 @@ STEP = 1e-4
 class PowerStep:
     def __init__(self, raw: Problem) -> None:
         data, columns, self.raw = raw.data, raw.columns, raw
-        self.rows = some_rows(data)
+        self.rows = raw.some_rows
         self.x, weights = np.asarray(data.x[self.rows], float), data.frequencies(self.rows)
         self.weights = weights * (data.total_weight / weights.sum())
         origin, free = np.zeros(data.p), np.zeros(data.p, bool)
