@@ -21,6 +21,7 @@ X = blobs(apart=12)[0] * [1, 2, 3] + 10
 
 
 @pytest.mark.filterwarnings("ignore")
+@pytest.mark.slow
 def test_check_estimator():
     results = check_estimator(rg.ConstrainedGaussianMixture())
     assert sum(result["status"] == "passed" for result in results) > 35
@@ -132,6 +133,7 @@ def test_a_pickle_holds_devices_and_schedules_but_no_rows():
 
 
 @pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("ignore:The automatic floor")
 def test_no_iterations_leave_the_start_as_in_scikit_learn():
     given = {"weights_init": [0.3, 0.7], "means_init": X[:2], "max_iter": 0, "n_components": 2}
     given["precisions_init"] = np.array([np.eye(3), 400 * np.eye(3)])

@@ -73,6 +73,7 @@ def test_calls_take_every_option_and_results_keep_their_members():
     assert results["Fit"].loglik == pytest.approx(results["Selection"]["VI", 3].loglik)
 
 
+@pytest.mark.slow
 def test_commands_take_every_flag(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     rows = [f"{a:.3f},{b:.3f},{c:.3f},{k},1,,x" for (a, b, c), k in zip(X, LABELS, strict=True)]

@@ -59,9 +59,11 @@ def _legible(table: pa.Table) -> pa.Table:
         elif column.type == pa.time64("ns"):
             column = column.cast(pa.string())
         elif pa.types.is_temporal(column.type) and not _within_calendar(column):
-            zone = " UTC" if getattr(column.type, "tz", None) else ""
+            form = "{} UTC" if getattr(column.type, "tz", None) else "{}"
+            # "5 seconds" alone would be read as a number with a unit.
+            form = "duration {}" if pa.types.is_duration(column.type) else form
             times = column.combine_chunks().to_numpy(zero_copy_only=False)
-            cells = [None if np.isnat(cell) else str(cell) + zone for cell in times]
+            cells = [None if np.isnat(cell) else form.format(str(cell)) for cell in times]
             column = pa.array(cells, pa.string())
         table = table.set_column(j, name, column)
     return table

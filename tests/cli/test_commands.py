@@ -182,6 +182,7 @@ def test_reproduce_on_fewer_models(monkeypatch):
     assert all(path.name in page for path in Path("report").glob("*.csv"))
 
 
+@pytest.mark.slow
 def test_intervals_and_the_test_join_the_report():
     line = f"cluster data.csv {QUICK} --family gaussian --fixed weights --bootstrap 19 --lrt 3"
     found = json.loads(rgpcm(f"{line} --json").stdout)

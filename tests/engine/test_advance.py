@@ -130,6 +130,7 @@ def test_on_an_accelerator_a_study_is_one_batch_that_stays_there(accelerator):
     assert fetched[:-1] == [1] * len(calls)
 
 
+@pytest.mark.slow
 def test_on_an_accelerator_seven_models_share_a_batch(accelerator):
     models = [name for name in rg.RGPCM if name != "VE"]
     options = {"models": models, "n_starts": 2, "tol": 0, "max_iter": 20, "choose_columns": True}

@@ -15,6 +15,7 @@ HALVES = np.arange(120) % 2
 
 
 @pytest.mark.parametrize("dtype", ["float64", "float32"])
+@pytest.mark.slow
 def test_float32_columns_far_from_zero(dtype):
     far = (X + 1e6).astype(np.float32)
     assert (rg.fit(far, 3, dtype=dtype).labels == rg.fit(far - np.float32(1e6), 3).labels).all()

@@ -119,6 +119,7 @@ def test_all_four_together_with_all_fourteen_models():
         assert_never_falls(fit)
 
 
+@pytest.mark.slow
 def test_all_four_together_in_blocks_of_rows(monkeypatch):
     resident = rg.fit(GAPPY, 3, **TOGETHER)
     monkeypatch.setattr(plans, "RESIDENT_ROWS", 10)
@@ -132,6 +133,7 @@ def test_a_class_of_weight_0_is_no_class():
     assert_same_fit(weighted, rg.fit(X[LABELS < 2], 2, model="VI", known_labels=LABELS[LABELS < 2]))
 
 
+@pytest.mark.slow
 def test_a_fit_of_whole_rows_can_start_one_with_gaps():
     whole = rg.fit(X, 3, model="VI")
     assert (

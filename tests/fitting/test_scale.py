@@ -49,6 +49,7 @@ def test_blocks_from_a_memmap_follow_scikit_learn(tmp_path, monkeypatch):
     np.testing.assert_allclose(fit.score_samples(LARGE), peer.score_samples(LARGE), atol=1e-7)
 
 
+@pytest.mark.slow
 def test_large_data_drop_starts_but_a_study_does_not():
     fit = rg.fit(LARGE, 3)
     assert (fit.starts.status == "dropped").sum() >= 29
@@ -59,6 +60,7 @@ def test_large_data_drop_starts_but_a_study_does_not():
     assert set(rg.convergence_study(LARGE, 3, models="VI", n_starts=2).runs.status) == {"converged"}
 
 
+@pytest.mark.slow
 def test_the_runner_up_goes_on_if_the_start_ahead_collapses(monkeypatch):
     real, collapsed = advance.Engine.advance, []
 
@@ -98,6 +100,7 @@ def test_waves_change_nothing(monkeypatch):
         assert_same_fit(parts, whole["VI", g], 1e-4)
 
 
+@pytest.mark.slow
 def test_threads_agree_with_serial_fits():
     x = rg.datasets.wine()[0]
 

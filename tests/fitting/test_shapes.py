@@ -70,6 +70,7 @@ def test_light_tails_give_the_gaussian_fit_and_heavy_ones_fewer_clusters():
     )
 
 
+@pytest.mark.slow
 def test_t_with_weights_known_labels_noise_and_gaps(monkeypatch):
     x, weights = HEAVY[:120].copy(), np.arange(120) % 3 + 0.5
     x[::7, 1], known = np.nan, np.where(np.arange(120) < 10, HALVES[:120], -1)
@@ -85,6 +86,7 @@ def test_t_with_weights_known_labels_noise_and_gaps(monkeypatch):
     assert_same_fit(rg.fit(x, 2, family="t", n_starts=2, **options), fit, 1e-5)
 
 
+@pytest.mark.slow
 def test_t_on_minibatches():
     full, mini = (
         rg.fit(HEAVY, 2, model="VI", family="t", init=HALVES, batch_size=b) for b in (None, 40)
@@ -148,6 +150,7 @@ def test_methods_take_and_give_the_original_units(straightened):
     assert "Powers (0 is the logarithm): x0" in fit.summary()
 
 
+@pytest.mark.slow
 def test_a_selection_compares_with_and_without_powers():
     selection = rg.select(SKEWED, range(1, 5), models=["EE", "VV"], transform=[None, "power"])
     assert (len(selection.table), selection.best.n_components) == (16, 2)

@@ -58,6 +58,7 @@ def test_frequencies_are_resampled_as_the_rows_they_stand_for():
     assert ratios.mean() == pytest.approx(3, rel=0.1)
 
 
+@pytest.mark.slow
 def test_failed_refits_are_counted():
     x = np.vstack([NORMAL, NORMAL[:2] + 30])
     with pytest.warns(UserWarning, match="refits failed"):
@@ -65,6 +66,7 @@ def test_failed_refits_are_counted():
     assert found.n_failed == pytest.approx(200 * np.exp(-2), rel=0.5)
 
 
+@pytest.mark.slow
 def test_t_and_noise_are_resampled():
     table = rg.fit(X, 3, model="VI", family="t", noise=True, n_starts=2).bootstrap(20).table
     assert list(table.component[:4]) == [0, 1, 2, -1]

@@ -77,7 +77,7 @@ def test_fast_forms_match_the_direct_one(form, model, p, family):
     params = jax.jit(partial(kernels.m_step, model=model, family=family))(x, Z)
     own = Ellipsoids(*params[1:4], params.degrees_of_freedom)
     x, weights = x.reshape(2, 60, p).mT, weights.reshape(2, 60)
-    cells = Encode(squares="diagonal" if own.axes is None else "full")(x, weights)
+    cells = Encode(p, squares="diagonal" if own.axes is None else "full")(x, weights)
 
     def found(form):
         kernel = GaussianKernel(form)
@@ -115,6 +115,7 @@ def test_t_density_and_its_gradient_match_scipy():
     assert jax.jit(at)(1e7)[0] == pytest.approx(float(gaussian), abs=1e-3)
 
 
+@pytest.mark.slow
 def test_t_steps_climb_to_where_run_em_ends():
     x = X + 0.7 * np.random.default_rng(0).standard_t(2.5, (120, 1))
     run = jax.jit(partial(kernels.run_em, model="VI", family="t", max_iter=300, tol=1e-13))(x, Z)

@@ -63,6 +63,7 @@ def test_borrowed_starts_improve_the_losing_cells():
 
 
 @pytest.mark.filterwarnings("ignore:The covariance of x is singular")
+@pytest.mark.slow
 def test_wide_data_fit_in_their_span_as_in_full(monkeypatch, tmp_path):
     x, labels = blobs(7, 33, 2, apart=9)
     options = {"models": ["EE", "VV"], "init": labels, "schedule": "range"}

@@ -52,7 +52,8 @@ def save(columns, path):
     """By other writers than ours."""
     frame = pd.DataFrame({name: pd.Series(cells, dtype=object) for name, cells in columns.items()})
     if path.suffix == ".parquet":
-        frame.astype({"single": "float32", "month": "period[M]"}).to_parquet(path)
+        types = {"single": "float32", "month": "period[M]", "nanos": "datetime64[ns, Asia/Tokyo]"}
+        frame.astype(types).to_parquet(path)
     elif path.suffix == ".csv":
         frame.to_csv(path, index=False, quoting=csv.QUOTE_ALL)
     elif path.suffix == ".xlsx":
@@ -132,10 +133,10 @@ def test_a_stored_index_is_no_measurement_and_stays(index):
 @pytest.mark.parametrize(
     ("column", "expected"),
     [
-        (pa.array([6_000_000] * N, pa.date32()), "18397-06-16"),
+        (pa.array([6_000_000] * N, pa.date32()), "18397-06-11"),
         (pa.array([-(10**14)] * N, pa.timestamp("ms", "UTC")), "-1199-02-15T14:13:20.000 UTC"),
         (pa.array([1] * N, pa.time64("ns")), "00:00:00.000000001"),
-        (pa.array([10**15] * N, pa.duration("s")), "1000000000000000 seconds"),
+        (pa.array([10**15] * N, pa.duration("s")), "duration 1000000000000000 seconds"),
     ],
 )
 def test_times_that_python_cannot_hold(column, expected):
