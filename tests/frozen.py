@@ -1,4 +1,4 @@
-"""Calls whose results were recorded at commit b10bc25, in `data/frozen.json`.
+"""Calls whose results are recorded in `data/frozen.json`, most of them since commit b10bc25.
 
 `python -m tests.frozen NAME...` records those named again. That is for a change that means to alter
 a result, and its commit must say why.

@@ -132,8 +132,7 @@ def test_a_pickle_holds_devices_and_schedules_but_no_rows():
     assert rg.ConstrainedGaussianMixture(devices="cpu").fit(X).converged_
 
 
-@pytest.mark.filterwarnings("error")
-@pytest.mark.filterwarnings("ignore:The automatic floor")
+@pytest.mark.filterwarnings("error", "ignore:The automatic floor")
 def test_no_iterations_leave_the_start_as_in_scikit_learn():
     given = {"weights_init": [0.3, 0.7], "means_init": X[:2], "max_iter": 0, "n_components": 2}
     given["precisions_init"] = np.array([np.eye(3), 400 * np.eye(3)])
