@@ -25,8 +25,8 @@ gpu-compile:
 	$(MAKE) VENV=$(VENV)-gpu $(VENV)-gpu/with-gpu-compile
 	TF_CPP_MIN_LOG_LEVEL=2 $(VENV)-gpu/bin/python -m benchmarks.gpu $(KINDS)
 
-# These two need R with mclust. LABELLED is a folder of CSV files with the class in the last column.
-# Without it, the sets are simulated.
+# These two need R with mclust and poLCA. LABELLED, MIXED and WIDE are folders of CSV files with the
+# class in the last column. Without them, the sets are simulated.
 bench: $(VENV)/with-bench
 	$(BIN)/python -m benchmarks.wait $(LABELLED)
 	$(BIN)/python -m benchmarks.default
@@ -34,6 +34,8 @@ bench: $(VENV)/with-bench
 	$(BIN)/python -m benchmarks.large
 	$(BIN)/python -m benchmarks.scale
 	$(BIN)/python -m benchmarks.reader
+	$(BIN)/python -m benchmarks.categories $(MIXED)
+	$(BIN)/python -m benchmarks.wide $(WIDE)
 
 # The first two are timed, and have the machine to themselves.
 quality: $(VENV)/with-bench

@@ -8,6 +8,8 @@ import io
 import re
 import tempfile
 from contextlib import chdir, redirect_stdout
+from dataclasses import is_dataclass
+from enum import Enum
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -18,6 +20,7 @@ import rgpcm_jax as rg
 from rgpcm_jax.options.table import DEFAULTS, HELP
 from rgpcm_jax.results.bootstrap import Bootstrap
 from rgpcm_jax.results.discovery import Discovery
+from rgpcm_jax.results.report import Reported
 
 DOCS = Path(__file__).parent
 SECTIONS = {
@@ -63,11 +66,14 @@ def reference() -> str:
 
 def _entry(member: Any) -> str:
     text = f"\n### `{member.__name__}`\n\n"
-    if not inspect.isclass(member) or hasattr(member, "__dataclass_fields__"):
+    made_by_users = member is rg.ConstrainedGaussianMixture or is_dataclass(member)
+    if not inspect.isclass(member) or made_by_users or issubclass(member, tuple):
         text += f"`{member.__name__}{_arguments(member)}`\n\n"
     text += _prose(member) + "\n"
-    rows = []
-    for name, value in vars(member).items() if inspect.isclass(member) else ():
+    if not inspect.isclass(member) or issubclass(member, Enum):
+        return text
+    rows, inherited = [], vars(Reported) if Reported in member.__bases__ else {}
+    for name, value in (inherited | vars(member)).items():
         method = inspect.isfunction(value)
         if name[0] != "_" and (method or isinstance(value, property | cached_property)):
             shown = name + (_arguments(value) if method else "")
@@ -77,15 +83,7 @@ def _entry(member: Any) -> str:
 
 def _arguments(function: Any) -> str:
     given = [p for p in inspect.signature(function).parameters.values() if p.name != "self"]
-    shown = [
-        p.name
-        if p.default is p.empty or (p.name in DEFAULTS and p.default == DEFAULTS[p.name])
-        else f"{p.name}={p.default!r}"
-        for p in given
-    ]
-    for place in [k for k, p in enumerate(given) if p.kind == p.KEYWORD_ONLY][:1]:
-        shown.insert(place, "*")
-    return f"({', '.join(shown)})"
+    return str(inspect.Signature([p.replace(annotation=p.empty) for p in given]))
 
 
 def _prose(member: Any) -> str:

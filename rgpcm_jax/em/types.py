@@ -96,7 +96,17 @@ class State(NamedTuple, Generic[A]):
 
 
 class Status(IntEnum):
-    """How a start stands."""
+    """How a start stands, as an integer.
+
+    Attributes:
+        RUNNING: 0. It has not stopped yet.
+        CONVERGED: 1. The log-likelihood changed by less than the tolerance.
+        MAX_ITER: 2. It ran out of iterations.
+        DEGENERATE: 3. A covariance is singular to rounding.
+        EMPTY: 4. A component lost all its rows.
+        DROPPED: 5. Another start went on instead. `run_em` never gives it.
+        IMPRECISE: 6. A fast E-step lost too many digits. `run_em` never gives it.
+    """
 
     RUNNING = 0
     CONVERGED = 1
@@ -104,4 +114,4 @@ class Status(IntEnum):
     DEGENERATE = 3
     EMPTY = 4
     DROPPED = 5
-    IMPRECISE = 6  # the fast E-step lost too many digits; go on with the direct one
+    IMPRECISE = 6

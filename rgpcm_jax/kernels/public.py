@@ -28,7 +28,16 @@ Interval = tuple[ArrayLike | None, ArrayLike | None] | Array | None
 
 
 class Run(NamedTuple):
-    """What `run_em` gives. `trace` repeats the last log-likelihood once the run has stopped."""
+    """What `run_em` gives.
+
+    Attributes:
+        params: The last `Params`, or `StudentParams`.
+        loglik: Their log-likelihood.
+        n_iter: The iterations that it took.
+        status: A `Status`, as an integer.
+        trace: (max_iter,) the log-likelihood of each iteration. It repeats the last one once the
+            run has stopped.
+    """
 
     params: AnyParams
     loglik: Scalar
