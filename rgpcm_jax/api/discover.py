@@ -132,8 +132,12 @@ def _one_or_several(
         name: single.score(name) - min(c.score(name) for c in found if c.g > 1)
         for name in ("icl", "bic")
     }
-    if gain["icl"] >= CLEAR_GAIN or gain["bic"] <= -CLEAR_LOSS:
-        return gain["icl"] >= CLEAR_GAIN, None
+    # Round clusters in a row imitate correlations with fewer parameters, and so win by ICL. A gain
+    # is clear only if the split is also nearer to the truth than any single cluster is.
+    nearer = min(c.misfit for c in found if c.g == 1 and c.leaders) - split.misfit
+    clear = min(gain["icl"], nearer) >= CLEAR_GAIN
+    if clear or gain["bic"] <= -CLEAR_LOSS:
+        return clear, None
     if ties and not humps(split, TIED_VALLEY).any():
         return False, None
     level = LEVEL if gain["bic"] > 0 else OVERRULING_LEVEL

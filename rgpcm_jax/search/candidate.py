@@ -83,6 +83,12 @@ class Candidate:
         used = self.n_parameters - n_spared
         return float(-2 * (runs.loglik[0] - bonus) + cost * used + 2 * entropy)
 
+    @property
+    def misfit(self) -> float:
+        """−2 log L of its best run, plus the 1 that each parameter gains from noise alone."""
+        bonus, n_spared = self.best.bonus[:, 0].tolist()
+        return float(-2 * (self.best.loglik[0] - bonus) + self.n_parameters - n_spared)
+
     def memberships(self, rows: np.ndarray) -> np.ndarray:
         """(rows, G) responsibilities under its best run."""
         data, device = self.problem.data, local_device(self.problem.options.devices)

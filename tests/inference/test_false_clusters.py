@@ -29,6 +29,15 @@ def test_one_group_with_ties_is_one_cluster(name):
     assert ("Ordinal: " if name in ("ratings", "scale_means") else "Censored: ") in found.summary()
 
 
+def test_a_common_factor_is_not_a_row_of_clusters():
+    rng = np.random.default_rng(0)
+    x = 0.5 * rng.normal(size=(200, 1)) + rng.normal(size=(200, 12))
+    found = rg.discover(x, range(1, 4))
+    icl = found.table.groupby("n_components").icl.min()
+    assert icl[1] - icl.min() > 20  # the split has a lead that would otherwise settle it
+    assert found.best.n_components == 1
+
+
 @pytest.mark.parametrize("name", ["heaped", pytest.param("zero_column", marks=pytest.mark.slow)])
 def test_two_groups_with_ties_are_two(name):
     best = rg.discover(table(f"two_groups_{name}")).best
