@@ -191,14 +191,16 @@ def _check_numbers(table: Table, name: str, found: Numbers, optional: bool) -> N
                 f"{table.source}: {table.place(row, name)} holds the formula {cell[:200]!r}, whose "
                 f"result is not stored. {CALCULATE}"
             )
+        remedy = "Correct it"
         if LIMIT.fullmatch(cell):
             problem = "a limit and not a measurement"
+            remedy = "Write the limit as a plain number and fit the column as censored (--kinds)"
         elif found.bad[row] and unit_of(cell) not in (None, found.unit):
             problem = f"not in the unit of the other cells ({found.unit or 'none'})"
         instead = ", or leave the column out with --drop" if optional else ""
         raise ValueError(
             f"{table.source}: {table.place(row, name)} holds {cell[:200]!r}, which is {problem}. "
-            f"Correct it{instead}. If it means missing, declare it with --missing-codes."
+            f"{remedy}{instead}. If it means missing, declare it with --missing-codes."
         )
 
 

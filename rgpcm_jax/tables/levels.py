@@ -1,5 +1,6 @@
 """Read a column as categories."""
 
+import unicodedata
 from collections.abc import Iterable
 from typing import NamedTuple
 
@@ -57,7 +58,8 @@ def respelt(table: Table, column: pd.Series, known: Iterable[Level]) -> pd.Serie
 
 
 def fold(level: object) -> str:
-    return " ".join(str(level).split()).casefold()
+    """Unicode has several codes for what looks like one letter, as for an accent or full width."""
+    return " ".join(unicodedata.normalize("NFKC", str(level)).split()).casefold()
 
 
 def _level(table: Table, name: str, cell: object) -> Level | None:

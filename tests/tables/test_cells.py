@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 from rgpcm_jax.tables.columns import classes
+from rgpcm_jax.tables.levels import read_levels
 from tests.tables.support import CLEAN, CSV, DATA, assert_reads, read, table_of
 
 WHOLE = pd.read_csv(DATA / "clean_whole_numbers.csv")
@@ -128,3 +129,10 @@ def test_a_blank_column_is_left_out():
 
 def test_long_class_numbers_stay_apart():
     assert classes(table_of(DATA / "negative_ids.csv"), "id").nunique() == 40
+
+
+def test_spellings_of_one_level_are_merged():
+    cells = ["Café", "Café", "Cafe\u0301", " CAFÉ", "tea", "tea", "\uff54ea"]
+    levels = read_levels(table_of(pd.DataFrame({"drink": cells, "n": range(7)})), "drink")
+    assert list(levels.values) == ["Café"] * 4 + ["tea"] * 3
+    assert len(levels.merged) == 3
