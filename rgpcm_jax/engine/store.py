@@ -18,6 +18,7 @@ from pathlib import Path
 
 import jax
 import jaxlib
+import numpy as np
 import platformdirs
 from jax.experimental import serialize_executable
 
@@ -117,7 +118,7 @@ def _write(path: Path, program: jax.stages.Compiled) -> Callable:
 @cache
 def _link_lapack(device: jax.Device) -> None:
     """JAX links LAPACK on first lowering a call to it for a CPU, which a stored program skips."""
-    matrix = jax.ShapeDtypeStruct((2, 2), "f4", sharding=jax.sharding.SingleDeviceSharding(device))
+    matrix = jax.device_put(np.eye(2, dtype="f4"), device)
     jax.jit(lambda a: jax.lax.linalg.eigh(a, symmetrize_input=False)).lower(matrix)
 
 
