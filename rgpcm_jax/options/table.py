@@ -78,7 +78,8 @@ class Options:
     )
     progress: bool | None = _option(
         None,
-        "Show a progress bar. By default it shows on long work at a terminal or in a notebook.",
+        "Show a progress bar. By default it shows on long work at a terminal, or in a notebook "
+        "with ipywidgets.",
     )
     batch_size: int | None = _option(
         None, "Rows in each step of minibatch EM. The default is full EM."

@@ -4,6 +4,7 @@ import sys
 import threading
 import time
 from collections.abc import Callable
+from importlib.util import find_spec
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
@@ -16,7 +17,9 @@ class Progress:
     """With `show=None`, the bar appears only on long work at a terminal or in a notebook."""
 
     def __init__(self, show: bool | None) -> None:
-        watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+        # Without ipywidgets, rich would put a warning in a notebook in place of the bar.
+        notebook = "ipykernel" in sys.modules and find_spec("ipywidgets") is not None
+        watched = notebook or (sys.stderr is not None and sys.stderr.isatty())
         self._enabled, self._transient = watched if show is None else show, show is None
         self._appear_at = time.monotonic() + (0 if show else PATIENCE_SECONDS)
         self._lock = threading.Lock()

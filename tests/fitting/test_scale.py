@@ -5,6 +5,7 @@ import os
 import re
 import signal
 import socket
+import sys
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -148,6 +149,14 @@ def test_progress_goes_to_standard_error(capsys):
     rg.fit(X, 3, model="VI", progress=True)
     out, err = capsys.readouterr()
     assert (out, "32/32" in err) == ("", True)
+
+
+def test_a_notebook_without_widgets_gets_no_bar(capsys, monkeypatch):
+    monkeypatch.setattr("rgpcm_jax.search.progress.PATIENCE_SECONDS", 0)
+    monkeypatch.setitem(sys.modules, "ipykernel", object())
+    monkeypatch.setitem(sys.modules, "ipywidgets", None)
+    rg.fit(X, 3, model="VI")
+    assert capsys.readouterr().err == ""
 
 
 @pytest.mark.slow
