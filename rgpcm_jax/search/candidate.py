@@ -79,15 +79,12 @@ class Candidate:
         if runs is self.screened:
             cost += 2 * (self.problem.sample.inflation - 1)
         entropy = float(runs.state.min_entropy[0]) if criterion == "icl" else 0.0
-        bonus, n_spared = runs.bonus[:, 0].tolist()
-        used = self.n_parameters - n_spared
-        return float(-2 * (runs.loglik[0] - bonus) + cost * used + 2 * entropy)
+        return self._penalised(runs, cost) + 2 * entropy
 
     @property
     def misfit(self) -> float:
         """−2 log L of its best run, plus the 1 that each parameter gains from noise alone."""
-        bonus, n_spared = self.best.bonus[:, 0].tolist()
-        return float(-2 * (self.best.loglik[0] - bonus) + self.n_parameters - n_spared)
+        return self._penalised(self.best, 1.0)
 
     def memberships(self, rows: np.ndarray) -> np.ndarray:
         """(rows, G) responsibilities under its best run."""
@@ -125,6 +122,11 @@ class Candidate:
         """A copy for the best start to go on in. The other starts count as dropped."""
         endings = {i: ending.dropped() for i, ending in self.endings.items()}
         return replace(self, endings=endings, leaders=None, screened=None, restarted=True)
+
+    def _penalised(self, runs: Runs, cost: float) -> float:
+        """−2 log L of the first run, plus `cost` for each parameter that it uses."""
+        bonus, n_spared = runs.bonus[:, 0].tolist()
+        return float(-2 * (runs.loglik[0] - bonus) + cost * (self.n_parameters - n_spared))
 
     def _vetted(self, runs: Runs) -> Runs:
         """Count as failed the runs that have ended with a component that is not allowed."""
