@@ -17,11 +17,11 @@ from rgpcm_jax.constraints import is_number, whole_number
 from rgpcm_jax.engine.memory import require
 from rgpcm_jax.engine.scoring import Scores
 from rgpcm_jax.inference.resampling import Refits, check_refits, refit
-from rgpcm_jax.problem.categories import as_level
-from rgpcm_jax.problem.matrix import Matrix, as_matrix, count_gaps, frame_names
+from rgpcm_jax.problem.matrix import Matrix, as_matrix, count_gaps
 from rgpcm_jax.problem.sorting import match_columns
 from rgpcm_jax.results import describe, storage
 from rgpcm_jax.results.bootstrap import Bootstrap
+from rgpcm_jax.results.imputed import filled_frame
 from rgpcm_jax.results.mixture import Mixture, WideMixture
 from rgpcm_jax.results.record import History, Record, Training
 from rgpcm_jax.results.report import Part, Reported
@@ -211,14 +211,7 @@ class Fit(Reported):
             filled, gaps = record.categories.frame(filled), np.hstack([gaps, rows.codes < 0])
         if not isinstance(x, pd.DataFrame):
             return filled
-        places = range(gaps.shape[1]) if record.categories is None else record.categories.used
-        if self.columns and (names := frame_names(x, self.columns)):
-            places = [names.index(str(label)) for label in record.labels]
-        frame = x.copy()
-        for j in np.flatnonzero(gaps.any(0)):
-            new = filled[:, j] if record.categories is None else filled[record.labels[j]]
-            frame.isetitem(places[j], _with_gaps_filled(x.iloc[:, places[j]], new, gaps[:, j]))
-        return frame
+        return filled_frame(x, filled, gaps, record, self.columns)
 
     def sample(
         self, n: int = 1, *, seed: int = 0
@@ -376,19 +369,6 @@ class Fit(Reported):
     def _label(self, part: Scores) -> np.ndarray:
         labels = part.responsibilities.argmax(1)
         return np.where(labels == self.n_components, -1, labels)
-
-
-def _with_gaps_filled(old: pd.Series, new: "np.ndarray | pd.Series", gaps: np.ndarray) -> object:
-    """A categorical column keeps its type, and its own spelling of the levels."""
-    if not isinstance(new.dtype, pd.CategoricalDtype):
-        return np.asarray(new)
-    spelt = {str(as_level(level)): level for level in old.dropna().unique()}
-    levels = [spelt.get(str(level), level) for level in np.asarray(new)[gaps].tolist()]
-    if isinstance(old.dtype, pd.CategoricalDtype):
-        old = old.cat.add_categories(list(set(levels) - set(old.cat.categories)))
-    filled = (old.astype(object) if old.isna().all() else old).copy()
-    filled.iloc[np.flatnonzero(gaps)] = levels
-    return filled.array
 
 
 class NoRowsError(AttributeError, ValueError):
