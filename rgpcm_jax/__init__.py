@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from rgpcm_jax.api.calls import convergence_study, fit, select
     from rgpcm_jax.api.discover import discover
     from rgpcm_jax.api.likelihood_ratio import likelihood_ratio_test
+    from rgpcm_jax.api.many import select_many
     from rgpcm_jax.constraints import Parameters, Ratio, Schedule
     from rgpcm_jax.estimator import ConstrainedGaussianMixture
     from rgpcm_jax.results.fit import Fit, load
@@ -42,6 +43,7 @@ __all__ = [
     "likelihood_ratio_test",
     "load",
     "select",
+    "select_many",
 ]
 
 # Names load on first use, so that importing the package costs nothing.
@@ -51,6 +53,7 @@ _HOMES = {
     "api.calls": ("convergence_study", "fit", "select"),
     "api.discover": ("discover",),
     "api.likelihood_ratio": ("likelihood_ratio_test",),
+    "api.many": ("select_many",),
     "results.fit": ("Fit", "load"),
     "results.selection": ("Selection",),
     "results.study": ("Study",),

@@ -17,7 +17,7 @@ del TREES["__init__"]  # it loads its names on first use
 # A package may import only those that come after it.
 LAYERS = [
     *("__main__", "cli", "paper", "estimator", "kernels", "tables", "datasets", "api", "results"),
-    *("plots", "fitting", "blocks", "inference", "search", "starts", "problem", "options"),
+    *("plots", "inference", "search", "blocks", "problem", "options"),
     *("engine", "em", "constraints", "system", "errors"),
 ]
 
@@ -39,16 +39,14 @@ def test_imports_point_one_way_and_make_no_circle():
     TopologicalSorter(graph).prepare()
 
 
-@pytest.mark.parametrize(
-    "part", ["em", "engine", "search", "inference", "fitting", "results.storage"]
-)
+@pytest.mark.parametrize("part", ["em", "engine", "search", "inference", "results.storage"])
 def test_no_field_of_a_block_is_read_outside_it(part):
-    """`fitting` names the models that it enters. The layers keep the rest from knowing of any."""
+    """`search` names the models that it enters. The layers keep the rest from knowing of any."""
     trees = types.Ellipsoids, types.Outside, types.Moments, types.Tails, types.Cells
     private = {name for tree in trees for name in tree._fields}
     private -= {"counts", "x", "score", "intervals", "n_spared"}  # which mean other things there
     private |= {"eigenvalues", "eigenvectors", "covariances", "axes", "span", "gaussian"}
-    if part == "fitting":  # of the caller's `Parameters`
+    if part == "search":  # of the caller's `Parameters`
         private -= {"means", "covariances"}
     modules = [module for module in TREES if f"{module}.".startswith(f"{part}.")]
     assert modules

@@ -1,6 +1,7 @@
-"""Name the search's output: a `Fit` in fitted units for each candidate, or why there is none."""
+"""Name the search's output: a table for each data set, and a `Fit` when one is asked for."""
 
 from dataclasses import replace
+from functools import cached_property, partial
 
 import jax
 import numpy as np
@@ -10,160 +11,240 @@ from rgpcm_jax.blocks.gaussian.fitted import FittedGaussian
 from rgpcm_jax.blocks.specify import specify
 from rgpcm_jax.constraints import Ratio
 from rgpcm_jax.em.types import Status
-from rgpcm_jax.engine.data import take
+from rgpcm_jax.engine.data import groups, objects
 from rgpcm_jax.engine.devices import DeviceNames
-from rgpcm_jax.errors import FitError
-from rgpcm_jax.fitting.grid import Grid, cell_of, key_of
+from rgpcm_jax.engine.scoring import score_runs
 from rgpcm_jax.options.criteria import penalty
 from rgpcm_jax.problem.pose import Problem
-from rgpcm_jax.results.fit import Fit
+from rgpcm_jax.results.fit import Fit, tally
 from rgpcm_jax.results.record import History, Record, Training
-from rgpcm_jax.results.selection import Entry, Key
-from rgpcm_jax.search.candidate import Candidate
-from rgpcm_jax.search.launch import intervals_of
+from rgpcm_jax.results.selection import Fits
+from rgpcm_jax.search.candidates import Grid
+from rgpcm_jax.search.search import Search
 
 STATUS_NAMES = np.array([status.name.lower() for status in Status], object)
-# Smaller data are copied, so that the caller may change them. Larger data are only referred to.
-COPY_BYTES = 2**26
 
 
-def gather_results(problem: Problem, grid: Grid, found: list[Candidate]) -> dict[Key, Entry]:
-    """An entry for each cell of the grid. It is an error if none has a fit."""
-    if not any(candidate.leaders for candidate in found):
-        raise FitError(_explain_failure(problem, found))
-    options, training, entries = problem.options, _keep_rows(problem), {}
-    by_key = {key_of(candidate): candidate for candidate in found}
-    forms = [(model, family) for model in grid.models for family in grid.families]
-    specs = dict(zip(forms, specify(problem, forms), strict=True))
-    for transform in options.transform:
-        for model, g, family in grid.cells:
-            key = model.name, g, family, transform
-            if (c := by_key.get(key)) is None:
-                entries[key] = Entry("skipped", specs[model, family].n_parameters(g), 0)
-                continue
-            empty = not c.leaders and (_statuses(c) == Status.EMPTY).mean() > 0.5
-            result = _fit(c, training) if c.leaders else "empty" if empty else "degenerate"
-            used = result.n_parameters if isinstance(result, Fit) else c.n_parameters
-            entries[key] = Entry(result, used, len(c.endings))
-    return entries
+class Results:
+    """What is kept of a search: some candidates, the best run of each, and a row for each start.
+
+    Without `all_traces`, only the best runs keep theirs.
+    """
+
+    def __init__(self, search: Search, ids: np.ndarray, all_traces: bool = True) -> None:
+        c, starts = search.candidates[ids], search.starts
+        bare = {problem: replace(problem) for problem in set(c.problem)}  # without their samples
+        problems = np.fromiter(map(bare.get, c.problem), object)
+        self.candidates = replace(c, problem=problems, sample=objects(None, len(c)))
+        self.ids, self.starts, self.regimes, self.device = (
+            ids,
+            starts,
+            search.regimes,
+            search.device,
+        )
+        self.fitted, self.all_traces = search.has_fit(ids), all_traces
+        self.runs, self.place = search.best(ids[self.fitted]), np.cumsum(self.fitted) - 1
+        best = partial(search.of_best, ids=ids)
+        self.intervals = search.intervals(ids, best(starts.regime * ~starts.resumed, otherwise=0))
+        self.trace = np.concatenate(search.traces)
+        if not all_traces:
+            self.trace = self.trace[np.isin(self.trace[:, 0], self.runs.id)]
+
+        loglik = best(starts.loglik, otherwise=np.nan) + [
+            p.source.loglik if p.source else 0 for p in c.problem
+        ]
+        used = c.n_parameters - np.rint(best(starts.n_unused, otherwise=0)).astype(int)
+        empty = search.count(ids, starts.status == Status.EMPTY) > search.count(ids) / 2
+        status = best(starts.status, otherwise=Status.DEGENERATE)
+        self.figures = {"loglik": loglik, "n_parameters": used, "n_starts": search.count(ids)}
+        self.figures["status"] = STATUS_NAMES[np.where(empty & ~self.fitted, Status.EMPTY, status)]
+        for name in ("bic", "aic", "sabic"):
+            self.figures[name] = -2 * loglik + used * [penalty(name, n) for n in c.n.tolist()]
+        self.figures["icl"] = self.figures["bic"] + 2 * best(starts.entropy, otherwise=np.nan)
+
+    def fits(self, problem: Problem, grid: Grid, own: np.ndarray) -> Fits:
+        """A row for each cell of the grid, from the candidates in these places."""
+        places = {self.candidates.key(k): k for k in own}
+        keys = [(m.name, g, f, t) for t in problem.options.transform for m, g, f in grid.cells]
+        index = np.array([places.get(key, -1) for key in keys])
+        columns = {name: column[index] for name, column in self.figures.items()}
+        if (skipped := index < 0).any():
+            specs = specify(problem, [(model, family) for model, _, family in grid.cells])
+            sizes = [
+                spec.n_parameters(g) for spec, (_, g, _) in zip(specs, grid.cells, strict=True)
+            ]
+            blank = {
+                "status": "skipped",
+                "n_starts": 0,
+                "n_parameters": np.resize(sizes, len(keys)),
+            }
+            columns = {
+                name: np.where(skipped, blank.get(name, np.nan), own)
+                for name, own in columns.items()
+            }
+        return Fits(keys, columns, lambda k: self.fit(index[k]), lambda: self.tallies[:, index])
+
+    @cached_property
+    def tallies(self) -> np.ndarray:
+        """(2, candidates + 1): the entropy and the rows of the smallest cluster, or NaN."""
+        found, fitted = np.full((2, len(self.ids) + 1), np.nan), np.flatnonzero(self.fitted)
+        for own in groups(self.runs.data):
+            runs, problems = self.runs[own], self.candidates.problem[fitted[own]]
+            data, (disorder, rows) = runs.data[0], np.zeros((2, len(own), runs.g.max()))
+            total = np.array([problem.data.total_weight for problem in problems])
+            for k, some, z, _ in score_runs(runs, data, self.device):
+                weights = (
+                    data.views.weights[runs.view[k].astype(int)]
+                    if data.views
+                    else data.frequencies(some)
+                )
+                sums = tally(z, weights[..., some] if data.views else weights)
+                disorder[k, 0] += sums[0]
+                rows[k] += sums[1][:, : rows.shape[1]]
+            size = runs.g + problems[0].options.noise
+            entropy = 1 - disorder[:, 0] / total / np.log(np.maximum(size, 2)) * (size > 1)
+            least = np.where(np.arange(rows.shape[1]) < runs.g[:, None], rows, np.inf).min(1)
+            found[:, fitted[own]] = (
+                entropy,
+                least * [(_n_sampled(p) or n) / n for p, n in zip(problems, total, strict=True)],
+            )
+        return found
+
+    def fit(self, k: int) -> Fit:
+        c, run, starts = self.candidates, self.place[k], self.starts
+        problem, init, best = c.problem[k], c.init[k], int(self.runs.table[run, 0])
+        options, units, data = problem.options, problem.units, problem.data
+        params, statistics = self.runs.state(run)
+        working = [
+            block.fitted(own) for block, own in zip(c.spec[k].blocks, params.blocks, strict=True)
+        ]
+        blocks, weights = list(map(units.fitted_block, working)), params.weights
+        intervals = units.fitted_variances(self.intervals[0][k, : self.intervals[1][k] + 1])
+        # What EM climbed is shown as it was, but moved so that it ends at the log-likelihood.
+        offset, trace = (
+            data.offset + (starts.loglik[best] - starts.objective[best]),
+            self.trace_of(best),
+        )
+        trace = np.column_stack([trace[:, 0] + offset, units.fitted_variances(trace[:, 1:])])
+        trace[-1, 0] = starts.loglik[best]
+        if isinstance(gaussian := blocks[0], FittedGaussian):
+            if isinstance(options.bounds, Ratio):
+                intervals = gaussian.eigenvalues.min() * np.array([[1, options.bounds.c]])
+            if "covariances" not in options.fixed:
+                rounding = 100 * float(np.finfo(options.dtype).eps)
+                blocks[0] = gaussian = gaussian.rounded_to(tuple(intervals[-1]), rounding)
+            trace[-1, 1:] = gaussian.eigenvalues.min(), gaussian.eigenvalues.max()
+        relevance = None
+        if options.choose_columns or data.codes is not None:
+            price, pairs = (
+                penalty(options.criterion, data.total_weight),
+                zip(working, statistics.blocks, strict=True),
+            )
+            relevance = np.concatenate([block.relevance(found, price) for block, found in pairs])
+        # Drawn starts number their components by chance. The largest comes first instead.
+        order = np.arange(c.g[k])
+        if not init.numbered:
+            first = working[0].means.sum(1) if isinstance(working[0], FittedGaussian) else order
+            order = np.lexsort((first, -np.round(weights, 5)))
+        noise = None if params.noise_weight is None else float(params.noise_weight)
+        total = weights.sum() + (noise or 0)  # 1, but for rounding
+
+        mine = np.flatnonzero(starts.candidate == self.ids[k])
+        mine = mine[np.lexsort((np.abs(starts.number[mine]), starts.number[mine] < 0))]
+        recipes, (loglik, status) = (
+            list(map(init.recipe, starts.number[mine])),
+            starts[mine].endings,
+        )
+        frame = None if problem.box is None else problem.box.frame
+        if frame is not None:
+            frame = np.vstack([units.fitted_points(frame[0]), frame[1:] * units.size])
+        record = Record(
+            weights=weights[order] / total,
+            blocks=tuple(block.reordered(order) for block in blocks),
+            categories=problem.matrix.categories,
+            n_spared=round(starts.n_unused[best]),
+            relevance=relevance,
+            units=units,
+            noise_weight=None if noise is None else noise / total,
+            box=np.array([problem.columns.low, problem.columns.high]) if options.noise else None,
+            columns=problem.matrix.columns,
+            bounds=(float(intervals[-1, 0]), float(intervals[-1, 1])),
+            bounds_rule=_rule_name(problem),
+            loglik=float(trace[-1, 0]),
+            n_observations=data.total_weight,
+            n_sampled=_n_sampled(problem),
+            converged=bool(starts.status[best] == Status.CONVERGED),
+            allows_gaps=options.missing == "em",
+            trace=trace,
+            intervals=intervals,
+            starts={
+                "init": [recipe.init for recipe in recipes],
+                "scaling": [recipe.scaling for recipe in recipes],
+                "regime": [self.regimes[regime] for regime in starts.regime[mine]],
+                "loglik": loglik,
+                "n_iter": starts.n_iter[mine],
+                "status": STATUS_NAMES[status].tolist(),
+            },
+            cv=c.cv[k],
+            fixed=options.fixed,
+            noise_frame=frame,
+        )
+        if problem.source is not None:
+            record, offset = record.in_columns(problem.source), offset + problem.source.loglik
+        history = (
+            History(np.fromiter(map(self.trace_of, mine), object), offset)
+            if self.all_traces
+            else None
+        )
+        return Fit(replace(record, icl=float(self.figures["icl"][k])), _training(problem), history)
+
+    def trace_of(self, start: int) -> np.ndarray:
+        """(iterations, 3), since the start last began."""
+        ids, entries = self._sorted_trace
+        first, last = np.searchsorted(ids, [start, start + 1])
+        return entries[max(first, last - self.starts.n_iter[start]) : last]
+
+    @cached_property
+    def _sorted_trace(self) -> tuple[np.ndarray, np.ndarray]:
+        self.trace = self.trace[np.argsort(self.trace[:, 0].astype(np.int32), kind="stable")]
+        return self.trace[:, 0].astype(int), self.trace[:, 1:]
+
+    def explain_failure(self, problem: Problem, own: np.ndarray) -> str:
+        """Why none of the candidates in these places has a fit."""
+        status = self.starts.status[np.isin(self.starts.candidate, self.ids[own])]
+        name, g, *_ = self.candidates.key(own[0])
+        subject = f"{name} with {g} components" if len(own) == 1 else "every model"
+        degenerate, empty = (status == Status.DEGENERATE).sum(), (status == Status.EMPTY).sum()
+        causes, remedies, options = [], ["ask for fewer components"], problem.options
+        if degenerate:
+            why = f", and {cause}" if (cause := singularity(problem)) else ""
+            causes.append(f"{degenerate} degenerate (a covariance became singular{why})")
+            if options.bounds not in ("auto", "cv"):
+                remedies.insert(0, "use bounds='auto' or a higher floor")
+            else:
+                remedies.insert(
+                    0, "give a higher floor in bounds" if options.scale else "pass scale=True"
+                )
+            remedies += ["use dtype='float64'"] * (options.dtype == np.float32)
+        if empty:
+            causes.append(f"{empty} empty (a component lost all its rows)")
+        advice = ", ".join(remedies) + ", or try other starts."
+        return f"Every start of {subject} failed: {' and '.join(causes)}. {advice[0].upper()}{advice[1:]}"
 
 
-def _keep_rows(problem: Problem) -> Training:
+def _training(problem: Problem) -> Training:
     data, options = problem.data, problem.options
-    x = data.x.copy() if data.x.nbytes <= COPY_BYTES else data.x
     chosen = () if options.devices == tuple(jax.devices()) else options.devices
     # What cannot be pickled, or belongs to the search, is left out.
     per_row = "sample_weight", "survey_weight", "known_labels"
     unneeded = dict.fromkeys(("init", "schedule", "step_size", *per_row))
     portable = replace(options, devices=DeviceNames(chosen).names, **unneeded)  # type: ignore[arg-type]
-    return Training(x, data.weights, data.known, data.n_gaps, portable, data.codes)
+    return Training(data.x, data.weights, data.known, data.n_gaps, portable, data.codes)
 
 
-def _fit(candidate: Candidate, training: Training) -> Fit:
-    problem, runs = candidate.problem, candidate.best
-    options, units, offset = problem.options, problem.units, problem.data.offset
-    working, weights = runs.fitted(0), runs.state.params.weights[0].astype(float)
-    blocks, (bonus, n_spared) = list(map(units.fitted_block, working)), runs.bonus[:, 0]
-    regime = "none" if candidate.restarted else candidate.regime(int(runs.arrays.number[0]))
-    intervals = units.fitted_variances(intervals_of(problem, regime, candidate.bounds))
-    # What EM climbed is shown as it was, but moved so that it ends at the log-likelihood.
-    trace = runs.arrays.traces[0]
-    trace = np.column_stack([trace[:, 0] + offset - bonus, units.fitted_variances(trace[:, 1:])])
-    if isinstance(gaussian := blocks[0], FittedGaussian):
-        if isinstance(options.bounds, Ratio):
-            intervals = gaussian.eigenvalues.min() * np.array([[1, options.bounds.c]])
-        if "covariances" not in options.fixed:
-            rounding = 100 * float(np.finfo(options.dtype).eps)
-            blocks[0] = gaussian = gaussian.rounded_to(tuple(intervals[-1]), rounding)
-        trace[-1, 1:] = gaussian.eigenvalues.min(), gaussian.eigenvalues.max()
-    relevance = None
-    if options.choose_columns or problem.data.codes is not None:
-        price = penalty(options.criterion, problem.data.total_weight)
-        pairs = zip(working, take(runs.state.statistics.blocks, 0), strict=True)
-        relevance = np.concatenate([block.relevance(found, price) for block, found in pairs])
-    # Drawn starts number their components by chance. The largest comes first instead.
-    order = np.arange(candidate.g)
-    if candidate.starts.drawn and not candidate.starts.numbered and problem.data.known is None:
-        first = working[0].means.sum(1) if isinstance(working[0], FittedGaussian) else order
-        order = np.lexsort((first, -np.round(weights, 5)))
-    noise = runs.state.params.noise_weight
-    total = weights.sum() + (0 if noise is None else float(noise[0]))  # 1, but for rounding
-
-    numbers = sorted(candidate.endings, key=lambda i: (i < 0, abs(i)))
-    endings, recipes = [candidate.endings[i] for i in numbers], list(map(candidate.recipe, numbers))
-    frame = None if problem.box is None else problem.box.frame
-    if frame is not None:
-        frame = np.vstack([units.fitted_points(frame[0]), frame[1:] * units.size])
-    record = Record(
-        weights=weights[order] / total,
-        blocks=tuple(block.reordered(order) for block in blocks),
-        categories=problem.matrix.categories,
-        n_spared=round(n_spared),
-        relevance=relevance,
-        units=units,
-        noise_weight=None if noise is None else float(noise[0]) / total,
-        box=np.array([problem.columns.low, problem.columns.high]) if options.noise else None,
-        columns=problem.matrix.columns,
-        bounds=(float(intervals[-1, 0]), float(intervals[-1, 1])),
-        bounds_rule=_rule_name(problem),
-        loglik=float(trace[-1, 0]),
-        n_observations=problem.data.total_weight,
-        n_sampled=None
-        if options.survey_weight is None
-        else int(np.count_nonzero(problem.data.frequencies())),
-        converged=bool(runs.state.status[0] == Status.CONVERGED),
-        allows_gaps=options.missing == "em",
-        trace=trace,
-        intervals=intervals,
-        starts={
-            "init": [recipe.init for recipe in recipes],
-            "scaling": [recipe.scaling for recipe in recipes],
-            "regime": list(map(candidate.regime, numbers)),
-            "loglik": np.array([ending.loglik for ending in endings]) - bonus,
-            "n_iter": np.array([len(ending.trace) for ending in endings]),
-            "status": [STATUS_NAMES[ending.status] for ending in endings],
-        },
-        cv=candidate.cv,
-        icl=candidate.score("icl"),
-        fixed=options.fixed,
-        noise_frame=frame,
-    )
-    if problem.source is not None:
-        record, offset = record.in_columns(problem.source), offset + problem.source.loglik
-    traces = np.fromiter((ending.trace for ending in endings), object, len(endings))
-    return Fit(record, training, History(traces, offset - bonus))
-
-
-def _statuses(candidate: Candidate) -> np.ndarray:
-    return np.array([ending.status for ending in candidate.endings.values()])
-
-
-def _explain_failure(problem: Problem, candidates: list[Candidate]) -> str:
-    status, first = np.concatenate([_statuses(c) for c in candidates]), candidates[0]
-    alone = len(candidates) == 1
-    subject = f"{cell_of(first)[0].name} with {first.g} components" if alone else "every model"
-    degenerate, empty = (status == Status.DEGENERATE).sum(), (status == Status.EMPTY).sum()
-    causes, remedies = [], ["ask for fewer components"]
-    if degenerate:
-        why = singularity(problem)
-        causes.append(
-            f"{degenerate} degenerate (a covariance became singular{f', and {why}' if why else ''})"
-        )
-        if problem.options.bounds in ("auto", "cv"):
-            remedies.insert(
-                0,
-                "pass scale=True" if not problem.options.scale else "give a higher floor in bounds",
-            )
-        else:
-            remedies.insert(0, "use bounds='auto' or a higher floor")
-        if problem.options.dtype == np.float32:
-            remedies.append("use dtype='float64'")
-    if empty:
-        causes.append(f"{empty} empty (a component lost all its rows)")
-    advice = ", ".join(remedies) + ", or try other starts."
-    return (
-        f"Every start of {subject} failed: {' and '.join(causes)}. {advice[0].upper()}{advice[1:]}"
-    )
+def _n_sampled(problem: Problem) -> int | None:
+    surveyed = problem.options.survey_weight is not None
+    return int(np.count_nonzero(problem.data.frequencies())) if surveyed else None
 
 
 def _rule_name(problem: Problem) -> str:

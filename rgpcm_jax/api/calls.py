@@ -7,16 +7,11 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from rgpcm_jax.api import cautions
-from rgpcm_jax.api.assemble import STATUS_NAMES, gather_results
+from rgpcm_jax.api.assemble import STATUS_NAMES, Results
 from rgpcm_jax.api.prepare import prepare
 from rgpcm_jax.blocks.gaussian.models import RGPCM, STUDY_MODELS
 from rgpcm_jax.constraints import REGIMES, Ratio, is_number, whole_number
-from rgpcm_jax.engine.data import join
-from rgpcm_jax.engine.runs import Runs
-from rgpcm_jax.fitting.cross_validation import cross_validate
-from rgpcm_jax.fitting.floor import fit_all
-from rgpcm_jax.fitting.grid import Grid, cell_of, enter
-from rgpcm_jax.fitting.powers import fit_with_powers
+from rgpcm_jax.errors import FitError
 from rgpcm_jax.options.checks import check_components
 from rgpcm_jax.options.signature import takes_options
 from rgpcm_jax.options.table import Options
@@ -25,9 +20,12 @@ from rgpcm_jax.results.fit import Fit
 from rgpcm_jax.results.record import History
 from rgpcm_jax.results.selection import Selection
 from rgpcm_jax.results.study import Study
-from rgpcm_jax.search.candidate import Candidate
-from rgpcm_jax.search.race import open_search
-from rgpcm_jax.search.study import study
+from rgpcm_jax.search.candidates import Grid, candidates_for
+from rgpcm_jax.search.cross_validation import cross_validated
+from rgpcm_jax.search.floor import open_floors
+from rgpcm_jax.search.powers import fit_with_powers
+from rgpcm_jax.search.race import open_search, race
+from rgpcm_jax.search.search import Search
 
 
 @takes_options(without=("criterion",))
@@ -54,7 +52,7 @@ def fit(x: ArrayLike, n_components: int, *, model: str = "VV", options: Options)
     if len(options.family) > 1 or len(options.transform) > 1:
         raise ValueError("fit takes one family and one transform. To compare several, use select.")
     components = [whole_number(n_components, "n_components")]
-    return _select(*prepare(x, [model], components, options, "model")).best
+    return select_on(*prepare(x, [model], components, options, "model")).best
 
 
 @takes_options()
@@ -80,7 +78,7 @@ def select(
     >>> rg.select(x, range(1, 5), models=["VI", "VE"], scale=True).best.model
     'VE'
     """
-    return _select(*prepare(x, models, check_components(n_components), options))
+    return select_on(*prepare(x, models, check_components(n_components), options))
 
 
 @takes_options(
@@ -128,42 +126,46 @@ def convergence_study(
     for g in grid.components:
         if obstacle := problem.obstacle(g):
             raise ValueError(obstacle)
-    candidates = enter(problem, grid.cells)
-    with open_search(candidates, repeats=4) as search:
-        if options.bounds == "cv":
-            cross_validate(search, candidates)
-        runs = join([_study_columns(*each) for each in study(search, candidates)])
-    history = History(runs.pop("trace"), problem.data.offset)
-    order = "model", "n_components", "regime", "start", "loglik", "n_iter", "status"
-    return Study(pd.DataFrame(runs, columns=order), history, float(tie_tol))
-
-
-def _study_columns(candidate: Candidate, runs: Runs) -> dict[str, np.ndarray]:
-    return {
-        "model": np.full(len(runs), cell_of(candidate)[0].name),
-        "n_components": np.full(len(runs), candidate.g),
-        "regime": np.resize(REGIMES, len(runs)),
-        "start": runs.arrays.number,
-        "loglik": np.where(runs.loglik > -np.inf, runs.loglik, np.nan),
-        "n_iter": runs.state.n_iter.astype(int),
-        "status": STATUS_NAMES[runs.state.status],
-        "trace": runs.arrays.traces,
+    c = cross_validated(candidates_for([problem], grid.cells)).changed(screened=False)
+    ids, numbers, regimes = np.indices((len(c), c.n_starts.max(), len(REGIMES))).reshape(3, -1)
+    ids, numbers, regimes = (own[numbers < c.n_starts[ids]] for own in (ids, numbers, regimes))
+    with Search(c, len(REGIMES) * c.n_starts.max(), momentum=False) as search:
+        search.run(ids, numbers, regimes)
+    results, (loglik, status) = Results(search, ids[:0]), search.starts.endings
+    runs = {
+        "model": np.array([model.name for model, *_ in grid.cells])[ids],
+        "n_components": c.g[ids],
+        "regime": np.array(REGIMES)[regimes],
+        "start": numbers,
+        "loglik": loglik,
+        "n_iter": search.starts.n_iter,
+        "status": STATUS_NAMES[status],
     }
+    history = History(
+        np.fromiter(map(results.trace_of, range(len(ids))), object), problem.data.offset
+    )
+    return Study(pd.DataFrame(runs), history, float(tie_tol))
 
 
-def find_fits(problem: Problem, grid: Grid) -> list[Candidate]:
-    transforms, cells = problem.options.transform, grid.possible(problem).cells
-    plain, found = enter(problem, cells), []
-    with open_search(plain) as search:
-        if None in transforms:
-            found += fit_all(search, plain)
-        if "power" in transforms:
-            found += fit_with_powers(search, problem, cells)
-    return found
+def find_fits(search: Search, grid: Grid) -> np.ndarray:
+    """From the search's first candidates, to those that stand for the grid in the end."""
+    ids, problem = np.arange(len(search.candidates)), search.candidates.problem[0]
+    found = [ids[:0]]
+    if None in search.options.transform:
+        race(search, ids)
+        found.append(open_floors(search, ids))
+    if "power" in search.options.transform:
+        found.append(fit_with_powers(search, problem, grid.possible(problem).cells))
+    return np.concatenate(found)
 
 
-def _select(problem: Problem, grid: Grid) -> Selection:
-    found = find_fits(problem, grid)
-    selection = Selection(gather_results(problem, grid, found), problem.options.criterion)
-    cautions.about_winner(selection, found)
+def select_on(problem: Problem, grid: Grid) -> Selection:
+    entries = cross_validated(candidates_for([problem], grid.possible(problem).cells))
+    with open_search(entries) as search:
+        ids = find_fits(search, grid)
+    results, everyone = Results(search, ids), np.arange(len(ids))
+    if not results.fitted.any():
+        raise FitError(results.explain_failure(problem, everyone))
+    selection = Selection(results.fits(problem, grid, everyone), problem.options.criterion)
+    cautions.about_winner(selection, *cautions.floor_checks(search, [(selection, ids)])[0])
     return selection

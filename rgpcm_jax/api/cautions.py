@@ -4,10 +4,9 @@ from math import prod
 
 import numpy as np
 
+from rgpcm_jax.blocks.gaussian.bounds.narrowness import FloorCheck
 from rgpcm_jax.blocks.gaussian.bounds.spectrum import singularity
 from rgpcm_jax.errors import warn
-from rgpcm_jax.fitting.floor import check_floor, may_yield
-from rgpcm_jax.fitting.grid import key_of
 from rgpcm_jax.problem.categories import Categories
 from rgpcm_jax.problem.columns import check_wild_cells
 from rgpcm_jax.problem.copies import overcounting
@@ -19,7 +18,8 @@ from rgpcm_jax.results.discovery import Discovery
 from rgpcm_jax.results.fit import Fit
 from rgpcm_jax.results.report import count
 from rgpcm_jax.results.selection import Selection
-from rgpcm_jax.search.candidate import Candidate
+from rgpcm_jax.search.floor import check_floors, may_yield
+from rgpcm_jax.search.search import Search
 
 UNEQUAL_SPREADS = 100
 FEW_ROWS = 5
@@ -76,17 +76,28 @@ def _about_numbers(problem: Problem, singular: bool) -> None:
         )
 
 
-def about_winner(selection: Selection, candidates: list[Candidate]) -> None:
-    best = selection.best
-    winner = next(c for c in candidates if key_of(c) == best._key)
-    problem, g = winner.problem, best.n_components
+def floor_checks(
+    search: Search, found: list[tuple[Selection, np.ndarray]]
+) -> list[tuple[Problem, FloorCheck | None]]:
+    """For each selection, given its candidates: the winner's problem, and a look at its floor."""
+    c = search.candidates
+    ids = [next(k for k in own if c.key(k) == selection.best._key) for selection, own in found]
+    checks = dict(check_floors(search, np.array([k for k in ids if may_yield(c.problem[k])], int)))
+    return [(c.problem[k], checks.get(k)) for k in ids]
+
+
+def about_winner(
+    selection: Selection, problem: Problem, check: FloorCheck | None, tried: set[int] | None = None
+) -> None:
+    """`tried` has the numbers of components, if those are more than the selection shows."""
+    best, tried = selection.best, tried or {key[1] for key in selection._tried}
+    g = best.n_components
     if not best.converged and problem.options.tolerance > 0:
         warn(
             f"{best.model} with {g} components reached max_iter={best.n_iter} "
             "before it converged. Raise max_iter or tol.",
             convergence=True,
         )
-    tried = {c.g for c in candidates}
     if len(tried) > 1 and g == max(tried) and not problem.obstacle(g + 1):
         warn(
             f"The best fit has {g} components, the largest number tried, so more may fit better. "
@@ -105,8 +116,8 @@ def about_winner(selection: Selection, candidates: list[Candidate]) -> None:
             f"{best.n_parameters} parameters, and its smallest cluster about {sizes.min():.0f} "
             "rows. Try fewer components."
         )
-    if may_yield(problem):
-        _about_floor(winner, isinstance(selection, Discovery))
+    if check is not None:
+        _about_floor(problem, check, g, isinstance(selection, Discovery))
     if (categories := problem.matrix.categories) is not None and g > 1:
         _about_classes(best, categories)
 
@@ -127,9 +138,8 @@ def _about_classes(best: Fit, categories: Categories) -> None:
         )
 
 
-def _about_floor(winner: Candidate, discovered: bool) -> None:
-    problem, check = winner.problem, check_floor(winner)
-    if not (check.held.any() and not singularity(problem) and (inflated := check.n_inflated())):
+def _about_floor(problem: Problem, check: FloorCheck, g: int, discovered: bool) -> None:
+    if not (inflated := check.n_inflated()):
         return
     advice = "Such a cluster has few rows, or tied values. "
     if read_kinds(problem.matrix, "auto", problem.data.weights):
@@ -140,9 +150,9 @@ def _about_floor(winner: Candidate, discovered: bool) -> None:
         advice += "If it is real, select fits it as it is, given a lower floor in bounds."
     else:
         advice += "To allow it, give a lower floor in bounds."
-    floor = problem.units.fitted_variances(winner.bounds[0])
+    floor = problem.units.fitted_variances(check.floor)
     warn(
         f"The automatic floor on the variances ({floor:.3g}) makes "
-        f"{inflated} of the {winner.g} clusters at least twice as wide as their rows are, in some "
+        f"{inflated} of the {g} clusters at least twice as wide as their rows are, in some "
         f"direction. {advice}"
     )

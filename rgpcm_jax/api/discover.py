@@ -2,19 +2,15 @@
 
 from collections.abc import Iterable
 from dataclasses import replace
-from functools import partial
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from rgpcm_jax.api import cautions
-from rgpcm_jax.api.assemble import gather_results
+from rgpcm_jax.api.assemble import Results
 from rgpcm_jax.api.prepare import prepare
-from rgpcm_jax.blocks.gaussian.bounds.auto import AutoBounds
-from rgpcm_jax.blocks.gaussian.bounds.resolve import bounds_of_sets
 from rgpcm_jax.blocks.gaussian.models import RGPCM
-from rgpcm_jax.fitting.finalists import on_real_rows
-from rgpcm_jax.fitting.forms import FIRST, explore_forms, first_entries, splits_of
-from rgpcm_jax.fitting.grid import key_of
+from rgpcm_jax.errors import FitError
 from rgpcm_jax.inference.consensus import humps, vote
 from rgpcm_jax.inference.one_cluster import split_p_value
 from rgpcm_jax.options.checks import FAMILIES, check_components
@@ -25,9 +21,9 @@ from rgpcm_jax.problem.sorting import sort_columns
 from rgpcm_jax.problem.ties import Ties
 from rgpcm_jax.problem.wide import obstacle_to_axes, thinned
 from rgpcm_jax.results.discovery import Discovery
-from rgpcm_jax.search.candidate import Candidate, leading
-from rgpcm_jax.search.moves import Search
+from rgpcm_jax.search.forms import SHORT, explore_forms, first_entries, on_real_rows
 from rgpcm_jax.search.race import open_search
+from rgpcm_jax.search.search import Search
 
 OFFERED = (
     *("sample_weight", "survey_weight", "kinds", "choose_columns", "known_labels", "missing"),
@@ -94,53 +90,53 @@ def discover(
     problem = replace(problem, rough=True)
     smooth = thinned(problem) if problem.source else problem
     smooth = replace(stand_in(problem), rough=True) if problem.ties else smooth
-    entries = first_entries(smooth, grid.possible(problem))
-    with open_search(entries, course=FIRST) as search:
-        found = explore_forms(search, entries)
+    with open_search(first_entries(smooth, grid.possible(problem)), SHORT) as search:
+        fitted = found = explore_forms(search)
         single, split = _finalists(search, found)
-        best, p_value = split or single, None
+        clustered, p_value = bool(split), None
         if single and split:
-            clustered, p_value = _one_or_several(single, split, found, problem.units.ties)
-            best = split if clustered else single
-        chosen = [c for c in (best, split, single) if c]
-        fitted = found
+            clustered, p_value = _one_or_several(search, *single, *split, found, problem.units.ties)
+        chosen = split + single if clustered else single + split
         if smooth is not problem and chosen:
             fitted = on_real_rows(search, problem, smooth.units, chosen, found)
-    results = gather_results(problem, grid, fitted)
-    discovery = Discovery(results, key_of(chosen[0]), key_of(split) if split else None, p_value)
-    cautions.about_winner(discovery, fitted + found)
+    results, everyone, key = Results(search, fitted), np.arange(len(fitted)), search.candidates.key
+    if not results.fitted.any():
+        raise FitError(results.explain_failure(problem, everyone))
+    fits = results.fits(problem, grid, everyone)
+    discovery = Discovery(fits, key(chosen[0]), key(*split) if split else None, p_value)
+    (check,) = cautions.floor_checks(search, [(discovery, fitted)])
+    cautions.about_winner(discovery, *check, set(search.candidates.g[found].tolist()))
     return discovery
 
 
-def _finalists(search: Search, found: list[Candidate]) -> tuple[Candidate | None, Candidate | None]:
-    """The best single cluster and the best split, converged."""
-    single = next(iter(leading([c for c in found if c.g == 1], "bic")), None)
-    several = [c for c in found if c.g > 1 and c.leaders]
-    split = vote(several, several[0].problem.some_rows) if several else None
-    for chosen in filter(None, [single, split]):
-        search.finish([chosen])
-    if split is not None and not split.leaders:  # it lost a cluster in its last iterations
-        split = next(iter(leading(several, "icl")), None)
+def _finalists(search: Search, found: np.ndarray) -> tuple[list[int], list[int]]:
+    """The best single cluster and the best split, converged. Each is in a list, if there is one."""
+    g = search.candidates.g[found]
+    single, several = [*search.leading(found[g == 1], "bic")[:1]], found[g > 1]
+    split = [vote(search, several)] if search.has_fit(several).any() else []
+    search.finish(np.array(single + split, int))
+    if not search.has_fit(np.array(split, int)).all():  # it lost a cluster in its last iterations
+        split = [*search.leading(several, "icl")[:1]]
     return single, split
 
 
 def _one_or_several(
-    single: Candidate, split: Candidate, found: list[Candidate], ties: Ties | None
+    search: Search, single: int, split: int, found: np.ndarray, ties: Ties | None
 ) -> tuple[bool, float | None]:
     """Whether there are several clusters, and the p-value if the call was close."""
+    g, both = search.candidates.g[found], np.array([single, split])
     gain = {
-        name: single.score(name) - min(c.score(name) for c in found if c.g > 1)
+        name: search.score(both, name)[0] - search.score(found[g > 1], name).min()
         for name in ("icl", "bic")
     }
     # Round clusters in a row imitate correlations with fewer parameters, and so win by ICL. A gain
-    # is clear only if the split is also nearer to the truth than any single cluster is.
-    nearer = min(c.misfit for c in found if c.g == 1 and c.leaders) - split.misfit
-    clear = min(gain["icl"], nearer) >= CLEAR_GAIN
+    # is clear only if it holds when each parameter costs just the 1 that it gains from noise.
+    nearer = search.penalised(found[g == 1], 1).min() - search.penalised(both, 1)[1]
+    clear = bool(min(gain["icl"], nearer) >= CLEAR_GAIN)
     if clear or gain["bic"] <= -CLEAR_LOSS:
         return clear, None
-    if ties and not humps(split, TIED_VALLEY).any():
+    if ties and not humps(search, split, TIED_VALLEY).any():
         return False, None
     level = LEVEL if gain["bic"] > 0 else OVERRULING_LEVEL
-    rule = partial(bounds_of_sets, AutoBounds(single.problem))
-    p_value = split_p_value(single, partial(splits_of, single), rule, level, ties)
-    return (gain["bic"] > 0 if p_value is None else p_value <= level), p_value
+    p_value = split_p_value(search, single, level, ties)
+    return (bool(gain["bic"] > 0) if p_value is None else p_value <= level), p_value

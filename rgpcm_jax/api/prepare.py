@@ -10,7 +10,6 @@ from rgpcm_jax.blocks.gaussian.given import Earlier
 from rgpcm_jax.blocks.gaussian.models import find_models
 from rgpcm_jax.blocks.gaussian.posing import gaussians_for
 from rgpcm_jax.constraints import Parameters, Ratio
-from rgpcm_jax.fitting.grid import Grid, check_memory
 from rgpcm_jax.options.checks import several
 from rgpcm_jax.options.table import Options
 from rgpcm_jax.problem.matrix import Matrix
@@ -18,6 +17,10 @@ from rgpcm_jax.problem.pose import Problem, pose
 from rgpcm_jax.problem.sorting import sort_columns
 from rgpcm_jax.problem.wide import on_axes, pose_columns
 from rgpcm_jax.results.fit import Fit
+from rgpcm_jax.search.candidates import Grid, check_memory
+
+# Smaller data are copied, so that the caller may change them. Larger data are only referred to.
+COPY_BYTES = 2**26
 
 
 def prepare(
@@ -44,6 +47,8 @@ def prepare(
         columns = pose_columns(matrix, options, keep_shared_unit=wide)
         problem = on_axes(columns, options, max(components))
     else:
+        if matrix.values.nbytes <= COPY_BYTES:
+            matrix = matrix._replace(values=np.array(matrix.values))
         columns = problem = pose(matrix, options)
     check_memory(problem, grid)
     if options.choose_columns and matrix.codes is None:

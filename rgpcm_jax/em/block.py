@@ -14,6 +14,7 @@ import jax
 import numpy as np
 
 from rgpcm_jax.em.kernel import Kernel, P, S
+from rgpcm_jax.em.types import Components, Statistics
 
 # Some rows (…, n, p), and their memberships (…, G, n). Numbers come first, and then any codes.
 Piece = tuple[np.ndarray, np.ndarray]
@@ -27,7 +28,7 @@ class Work(NamedTuple):
 
     rows: int
     gaps: int = 0  # the most missing cells in one row
-    exact: bool = False  # a fast E-step is ruled out
+    momentum: bool = False  # the runs are not plain EM, so an M-step may be approximate
     plain: bool = False  # there is no noise, and all runs weigh the rows alike
     accelerated: bool = False
     standard: bool = False  # compiling costs more than running, so many tables share a program
@@ -62,11 +63,25 @@ class Bonus(NamedTuple):
 
 
 class Part(NamedTuple, Generic[P, S]):
-    """A block's share of a `State`."""
+    """A block's share of a `Start`."""
 
     params: P
-    statistics: S
-    earlier: S | None
+    statistics: S | None
+
+
+class Start(NamedTuple):
+    """What the next M-step is given. The parameters matter where it iterates, or holds some."""
+
+    params: Components[np.ndarray]
+    statistics: Statistics[np.ndarray]
+
+    @property
+    def parts(self) -> list[Part]:
+        return list(map(Part, self.params.blocks, self.statistics.blocks))
+
+    def with_parts(self, parts: Iterable[tuple]) -> "Start":
+        params, found = zip(*parts, strict=True)
+        return Start(self.params._replace(blocks=params), self.statistics._replace(blocks=found))
 
 
 class Block(ABC, Generic[P, S]):
@@ -101,35 +116,31 @@ class Block(ABC, Generic[P, S]):
         """Whether its kernel has a `leap`."""
         return False
 
-    def adopt(self, lender: "Block", statistics: S, g: int, most: int) -> S | None:
-        """Up to `most` starts of `g` components from the statistics of one run, if it can give any.
-
-        The run is of another block of the same columns, or has one component more or less.
-        """
-        return None
-
     def pad(self, part: Part[P, S], kernel: Kernel, g: int) -> Part[P, S]:
         """Fill up to `g` components with ones of no rows, in the shapes that `kernel` takes."""
         return jax.tree.map(lambda array: widen(array, g), part)
 
-    def unpad(self, part: Part[P, S], like: Part[P, S]) -> Part[P, S]:
-        return jax.tree.map(lambda a, b: a[:, : b.shape[1]] if b.ndim > 1 else a, part, like)
+    def unpad(self, part: Part[P, S]) -> Part[P, S]:
+        """Undo all that `pad` did, except to the number of components."""
+        return part
 
     def scorer(self, params: P, work: Work, dtype: np.dtype) -> tuple[Arrangement, P]:
-        """How to score rows, however wild, under one run's parameters."""
+        """How to score rows, however wild, under these runs' parameters."""
         return self.arrange(work), params
 
     def bonus(self, params: P, n: np.ndarray) -> Bonus:
         """For runs on `n` rows."""
         return Bonus()
 
-    def strays(self, params: P, counts: np.ndarray) -> np.ndarray:
-        """(runs, G): which components only gather the other components' outliers."""
-        return np.zeros(counts.shape, bool)
+    def rows_needed(
+        self, params: P, counts: np.ndarray, floor: np.ndarray, no_outliers: np.ndarray
+    ) -> np.ndarray | float:
+        """(runs, G): the rows that a component of this shape must have to be believed.
 
-    def spreads(self, params: P) -> np.ndarray | None:
-        """(runs, G, k): the variances that the bounds apply to, if there are any."""
-        return None
+        That may depend on whether it is thinner than a `floor`, and on whether the run may spend a
+        component on outliers.
+        """
+        return 0.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -184,6 +195,16 @@ class Specification(NamedTuple):
     def n_parameters(self, g: int) -> int:
         weights = (0 if self.fixed_weights else g - 1) + self.noise
         return weights + sum(block.n_parameters(g) for block in self.blocks)
+
+    def begin(
+        self, statistics: Statistics[np.ndarray], previous: Components[np.ndarray] | None = None
+    ) -> Start:
+        """Runs whose first M-step will be on `statistics`, and go on from `previous` if given."""
+        counts, unknown = statistics.counts, (None,) * len(self.blocks)
+        weights = np.sign(counts) if self.fixed_weights else counts
+        start = Start(previous or Components(weights, statistics.noise_count, unknown), statistics)
+        parts = zip(self.blocks, start.parts, strict=True)
+        return start.with_parts(block.begin(found, old) for block, (old, found) in parts)
 
 
 def widen(array: np.ndarray, g: int, fill: np.ndarray | float = 0) -> np.ndarray:

@@ -46,8 +46,9 @@ def gather(
         pick = partial(lax.dynamic_index_in_dim, keepdims=False, allow_negative_indices=False)
         rows = jax.tree.map(partial(pick, index=k), chunks)
         if view is not None:
-            weights, cells = jax.tree.map(partial(pick, index=view), (rows.weights, rows.versions))
-            rows = rows._replace(cells=cells or rows.cells, weights=weights)
+            weights, own = jax.tree.map(partial(pick, index=view), (rows.weights, rows.versions))
+            cells, log_noise = own or (rows.cells, rows.log_noise)
+            rows = Rows(cells, weights, rows.known, log_noise)
         z, found = classify(rows)
         return Totals(
             loglik=(rows.weights * z.log_density).sum(),

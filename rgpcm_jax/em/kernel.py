@@ -59,6 +59,10 @@ class Kernel(ABC, Generic[P, S]):
         """Whether the posterior may use the series of `elementary.py`, which suit a CPU."""
         return self.fast
 
+    def exact(self) -> Self:
+        """A kernel that takes the same arrays, for a run whose E-step lost too many digits."""
+        return self
+
     def e_step_only(self) -> Self:
         """A kernel with the same `density`, so that models can share its programs."""
         return self
@@ -97,7 +101,5 @@ class Plan(NamedTuple):
     views: int | None = None  # the same for views of the rows, if that does not follow the data
     fixed_weights: bool = False
     guarded: bool = True  # minibatches let the likelihood fall, so it cannot judge their steps
-    rests: bool = (
-        True  # whether it may skip steps and chunks. An accelerator would wait on each test
-    )
+    rests: bool = True  # it may skip finished runs and empty chunks, which a GPU would wait for
     axis: str | None = None  # that of the devices, where each holds a part of the rows

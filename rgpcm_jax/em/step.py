@@ -90,7 +90,7 @@ def conclude(
     health = Health(*(reduce(jnp.logical_or, signs) for signs in zip(*each, strict=True)))
     degenerate = health.degenerate | ~jnp.isfinite(loglik)
     empty = (real & (counts <= EMPTY_SHARE * counts.sum())).any()
-    least_gain = control.tol * (1 + jnp.abs(loglik + control.offset)) + control.slack
+    least_gain = control.tol * (1 + jnp.abs(loglik + control.offset)) + control.atol
     least_gain = jnp.fmax(least_gain, (control.target - loglik) / HORIZON)
     settled = jnp.abs(loglik - state.loglik) < least_gain
 

@@ -59,13 +59,13 @@ class Rows(NamedTuple, Generic[A]):
     weights: A  # frequencies; 0 for padding
     known: A | None = None  # the row's component, or −1
     log_noise: A | None = None  # log-density of the uniform component
-    versions: tuple[object, ...] = ()  # in place of `cells`, where each view has its own
+    versions: tuple = ()  # `cells` and `log_noise`, where each view has its own
 
 
 class Choice(NamedTuple, Generic[A]):
     """Whole numbers that tell a kernel which of its models a run has, with no new program."""
 
-    shared: A  # by the whole batch, since a batched `switch` would run every branch
+    shared: A  # by the whole batch, since a batched loop or `switch` would go every run's way
     own: A
 
 
@@ -74,8 +74,8 @@ class Control(NamedTuple, Generic[A]):
 
     min_iter: A  # the length of its schedule
     max_iter: A
-    tol: A  # it has converged once it gains less than tol·(1 + |log L|) + slack
-    slack: A
+    tol: A  # it has converged once it gains less than tol·(1 + |log L|) + atol
+    atol: A
     offset: A  # added to a log-likelihood, gives it in the caller's units
     target: A  # it also stops once it has no hope of this log-likelihood
     view: A | None = None  # which weights and values are its own, if there are several

@@ -1,27 +1,27 @@
-"""The engine's one verb: advance runs until they stop or their budget is spent."""
+"""The engine's two verbs: begin runs, and advance them until they stop."""
 
 import threading
 from collections import defaultdict
+from collections.abc import Callable
 from contextlib import nullcontext
-from functools import partial
+from dataclasses import replace
+from functools import cache, partial
 from math import ceil
-from typing import NamedTuple
 
-import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
-from rgpcm_jax.em.block import Arrangement
-from rgpcm_jax.em.kernel import Plan
-from rgpcm_jax.em.types import Status
-from rgpcm_jax.engine import batches, plans, rounds
+from rgpcm_jax.em.block import Specification, Start, widen
+from rgpcm_jax.em.types import Choice, Control, State, Status
 from rgpcm_jax.engine import devices as hardware
-from rgpcm_jax.engine.data import take
-from rgpcm_jax.engine.packing import Packing
-from rgpcm_jax.engine.placed import Feed, Placed
-from rgpcm_jax.engine.rounds import Watch
-from rgpcm_jax.engine.runs import Runs
+from rgpcm_jax.engine import plans
+from rgpcm_jax.engine.data import Data, first_components, groups, objects, take
+from rgpcm_jax.engine.placed import Placed
+from rgpcm_jax.engine.runs import CONTROL, STATUS, Batch, Layout, Packing, Runs
 from rgpcm_jax.engine.steppers import Minibatches, Resident, Stepwise, Streamed
 from rgpcm_jax.engine.threads import Threads
+
+Watch = Callable[[int], None]  # is told, from any thread, how many more runs have stopped
 
 GOLDEN_RATIO = (5**0.5 - 1) / 2
 
@@ -29,164 +29,159 @@ GOLDEN_RATIO = (5**0.5 - 1) / 2
 _shared_devices = threading.Lock()
 
 
-class Member(NamedTuple):
-    runs: Runs
-    due: np.ndarray  # which of them
-    arrangements: tuple[Arrangement, ...]
-
-
 class Engine:
     """The threads and the placed rows of one call. `close` it when the call ends."""
 
-    def __init__(self, devices: hardware.Devices, workload: plans.Workload) -> None:
-        self.devices, self.workload = devices, workload
+    def __init__(
+        self,
+        devices: hardware.Devices,
+        workload: plans.Workload,
+        minibatches: Minibatches | None = None,
+    ) -> None:
+        self.devices, self.workload, self.minibatches = devices, workload, minibatches
         self.threads, self.placed = Threads(devices), Placed(devices)
+        self._plans = cache(partial(plans.make_plans, workload=workload, devices=devices))
+        self._layout = cache(Layout)
 
     def close(self) -> None:
         self.threads.close()
 
-    def advance(
+    def begin(
         self,
-        sets: list[Runs],
-        slack: float = 0.0,
-        budget: int | None = None,
-        minibatches: Minibatches | None = None,
-        watch: Watch = lambda _: None,
+        data: Data,
+        spec: Specification,
+        g: np.ndarray,
+        start: Start,
+        intervals: np.ndarray,
+        ids: np.ndarray,
+        control: Control,
+        *,
+        momentum: bool = False,
+        minibatches: bool = False,
     ) -> list[Runs]:
-        """The runs, once each has converged, failed or been paused. Those given do not change.
+        """Runs of `g` components each. A field of `control` may be one number for them all."""
+        choices, parts = self._plans(
+            data.patterns, spec, momentum=momentum, minibatches=minibatches
+        )
+        which, found = np.searchsorted([plan.g for plan in choices], g), []
+        status = np.where((start.statistics.counts > 0).sum(1) == g, Status.RUNNING, Status.EMPTY)
+        for index in (np.flatnonzero(which == k) for k in set(which.tolist())):
+            plan, count = choices[which[index[0]]], len(index)
+            mine = start if count == len(g) else take(first_components(start, plan.g), index)
+            pairs = zip(spec.blocks, mine.parts, plan.kernels, strict=True)
+            params, statistics = mine.with_parts(b.pad(part, k, plan.g) for b, part, k in pairs)
+            params = params._replace(weights=widen(params.weights, plan.g))
 
-        A run that converged with more `slack` goes on, and one is paused after `budget` more
-        iterations. `watch` is told, from any thread, how many more have stopped.
+            def each(value: ArrayLike, kind: type = float, index: np.ndarray = index) -> np.ndarray:
+                return np.full(len(g), value, kind)[index]
+
+            none = each(0, int)
+            streak = none if momentum or any(block.leaps for block in spec.blocks) else None
+            head = each(np.nan), each(0), none, status[index]
+            state = State(params, statistics, *head, streak, statistics if momentum else None)
+            picks = (Choice(*(np.full((count, len(a)), a, int) for a in p[3:])) for p in parts)
+            kinds = int, int, float, float, float, float, int
+            own = Control(*map(each, control, kinds), tuple(picks))  # type: ignore[call-arg]
+            batch = Batch(each(ids), state, own, intervals[index])
+            layout = self._layout(spec, plan, parts, Packing.of(batch))
+            table = layout.packing.pack(batch, np.dtype(float))
+            found.append(Runs(objects(data, count), objects(layout, count), g[index], table))
+        return found
+
+    def advance(
+        self, runs: Runs, budget: int | None = None, watch: Watch = lambda _: None
+    ) -> tuple[Runs, np.ndarray]:
+        """The runs, once each has stopped or had `budget` more iterations, and their trace.
+
+        That has a row for each iteration: the run's id, log L, and the extremes under the bounds.
         """
-        sets = [Runs(r.data, r.spec, jax.tree.map(np.array, r.arrays)) for r in sets]
-        for runs in sets:
-            runs.state.status[runs.loose(slack)] = Status.RUNNING
-        watch(sum(int((runs.state.status != Status.RUNNING).sum()) for runs in sets))
-
-        def run(status: Status, watch: Watch) -> None:
-            grouped = self._group(sets, status, minibatches is not None)
-            groups = [_Group(self, *group, slack, budget, minibatches) for group in grouped]
-            self._run(groups, watch)
-
+        before, runs = runs, replace(runs, layout=runs.layout.copy(), table=runs.table.copy())
+        runs.max_iter[:] = np.minimum(runs.max_iter, runs.n_iter + (budget or 2**30))
+        watch(int((runs.status != Status.RUNNING).sum()))
         with _shared_devices if len(self.devices) > 1 else nullcontext():
-            run(Status.RUNNING, watch)
+            trace = self._run(runs, watch)
             # Where a fast E-step had too few digits, the run goes on with an exact one.
-            for runs in sets:
-                runs.arrays.exact[runs.state.status == Status.IMPRECISE] = True
-            run(Status.IMPRECISE, lambda _: None)
-        for state, control, *_ in (runs.arrays for runs in sets):
-            paused = (state.status == Status.MAX_ITER) & (state.n_iter < control.max_iter)
-            state.status[paused], control.target[:] = Status.RUNNING, -np.inf
-        return sets
+            for k in np.flatnonzero(runs.status == Status.IMPRECISE):
+                runs.layout[k], runs.status[k] = runs.layout[k].exact, Status.RUNNING
+            trace += self._run(runs, lambda _: None)
+        runs.table[:, CONTROL] = before.table[:, CONTROL]
+        runs.status[(runs.status == Status.MAX_ITER) & (runs.n_iter < runs.max_iter)] = (
+            Status.RUNNING
+        )
+        return runs, np.concatenate([np.empty((0, 4)), *trace])
 
-    def _run(self, groups: list["_Group"], watch: Watch) -> None:
+    def _run(self, runs: Runs, watch: Watch) -> list[np.ndarray]:
+        """Deal the running runs into batches, and those among the threads."""
+
         def report(count: int) -> None:
             self.threads.check()
             watch(count)
 
-        # Costly groups go first, so that the threads end together. But each program's first group
+        due, batches = np.flatnonzero(runs.status == Status.RUNNING), defaultdict(list)
+        for index in (due[k] for k in groups(runs.layout[due], runs.data[due])):
+            program, data = runs.layout[index[0]].program, runs.data[index[0]].patterns
+            if plans.one_by_one(data, self.workload, self.devices):
+                for k in (index[k] for k in groups(runs.view[index])):
+                    batches[program, data.members[int(runs.view[k[0]])]].append(k)
+            else:
+                batches[program, data].append(index)
+        work = [self._batch(runs, data, np.concatenate(own)) for (_, data), own in batches.items()]
+        # Costly batches go first, so that the threads end together. But each program's first batch
         # goes before any second one, so that they compile different programs side by side.
-        groups.sort(key=lambda group: -group.feed.seconds * len(group.traces))
-        firsts = {(group.feed.plan, group.feed.packing): group for group in reversed(groups)}
-        groups.sort(key=lambda group: group not in firsts.values())
-        # Each part ends with idle places, so only a group that would hold up the rest is split.
-        costs = [group.feed.seconds * len(group.traces) for group in groups]
-        for group, cost in zip(groups, costs, strict=True):
-            group.n_parts = min(
-                group.n_parts, ceil(self.threads.size * cost / sum(costs) - 0.1) or 1
+        work.sort(key=lambda batch: -batch[0])
+        firsts = {step.layout.plan: step for _, step, _ in reversed(work)}
+        work.sort(key=lambda batch: batch[1] not in firsts.values())
+        total, tasks, trace = sum(batch[0] for batch in work), [], []
+        for seconds, step, index in work:
+            if isinstance(step, Streamed):  # which shares out the rows itself
+                trace += self.threads.lead(partial(_drain, runs.table, index, step, report))
+                continue
+            # Each part ends with idle places, so only a batch that would hold up the rest is split.
+            count = min(
+                ceil(self.threads.size * seconds / total - 0.1), ceil(len(index) / step.width)
             )
-        parts = [
-            (group.feed.plan.capacity is not None, partial(group.run, k, report))
-            for k in range(self.threads.size)
-            for group in groups
-            if k < group.n_parts
-        ]
-        self.threads.run([task for resident, task in parts if resident])
-        for resident, task in parts:
-            if not resident:
-                self.threads.lead(task)
-        for group in groups:
-            group.hand_back()
+            # Steps of the golden ratio deal evenly whatever the pattern of regimes among the runs.
+            parts = (np.arange(len(index)) * GOLDEN_RATIO % 1 * max(count, 1)).astype(int)
+            drain = partial(_drain, runs.table, step=step, watch=report)
+            tasks += [(k, partial(drain, index[parts == k])) for k in range(max(count, 1))]
+        tasks.sort(key=lambda task: task[0])
+        return sum(self.threads.run([task for _, task in tasks]), trace)
 
-    def _group(
-        self, sets: list[Runs], status: Status, minibatches: bool
-    ) -> list[tuple[Plan, list[Member]]]:
-        """Runs can share a batch if they have the same program, and take the same branch of it."""
-        groups = defaultdict(list)
-        for runs in sets:
-            due, state, g = runs.state.status == status, runs.state, runs.counts.shape[1]
-            for exact in set(runs.arrays.exact[due].tolist()):
-                plan, arrangements = plans.make_plan(
-                    runs.data.patterns,
-                    runs.spec,
-                    g,
-                    self.workload,
-                    self.devices,
-                    exact,
-                    minibatches,
-                )
-                branches = tuple((each.encode, each.shared) for each in arrangements)
-                kind = (
-                    runs.data,
-                    branches,
-                    state.earlier is None,
-                    *(b.leaps for b in runs.spec.blocks),
-                )
-                index = np.flatnonzero(due & (runs.arrays.exact == exact))
-                groups[plan, kind].append(Member(runs, index, arrangements))
-        return [(plan, members) for (plan, _), members in groups.items()]
+    def _batch(
+        self, runs: Runs, data: Data, index: np.ndarray
+    ) -> tuple[float, Resident | Streamed, np.ndarray]:
+        """The seconds of one iteration of all these runs, what takes them on, and the runs."""
+        layout: Layout = runs.layout[index[0]]
+        cost = plans.total_cost(layout.arrangements)
+        shape = plans.batch_shape(layout.plan, cost, len(index), self.workload, self.devices)
+        seconds = plans.seconds(cost, data.n, layout.plan.g)
+        kind = Resident if layout.plan.capacity else Streamed
+        if self.minibatches and not layout.plan.guarded:
+            kind = partial(Stepwise, self.minibatches)  # type: ignore[assignment]
+        return (
+            len(index) * seconds,
+            kind(data, layout, shape, seconds, self.placed, self.threads),
+            index,
+        )
 
 
-class _Group:
-    """The runs of one batch, dealt into a part for each thread."""
-
-    def __init__(
-        self,
-        engine: Engine,
-        plan: Plan,
-        members: list[Member],
-        slack: float,
-        budget: int | None,
-        minibatches: Minibatches | None,
-    ) -> None:
-        self.engine, self.members, self.minibatches = engine, members, minibatches
-        due = [(runs if len(i) == len(runs) else runs[i], each) for runs, i, each in members]
-        batch = batches.pad(due, plan, slack, budget)
-        packing, count, (runs, _, first) = Packing.of(batch), len(batch.intervals), members[0]
-        self.tables, data, cost = packing.pack(batch), runs.data.patterns, plans.total_cost(first)
-        self.traces: rounds.Traces = [[] for _ in range(count)]
-        encoders = tuple(each.encode for each in first)
-        self.feed = Feed(data, plan, encoders, packing, plans.seconds(cost, data.n, plan.g))
-        self.width = plans.batch_width(data, plan, cost, count, engine.workload, engine.devices)
-        on_threads = plan.capacity is not None and not hardware.is_accelerator(engine.devices)
-        self.n_parts = min(engine.threads.size, ceil(count / self.width)) if on_threads else 1
-
-    def run(self, part: int, watch: Watch) -> None:
-        # Steps of the golden ratio deal evenly whatever the pattern of regimes among the runs.
-        turns = np.arange(len(self.traces)) * GOLDEN_RATIO % 1
-        mine = np.flatnonzero((turns * self.n_parts).astype(int) == part)
-        engine, arguments = self.engine, (self.feed, self.width, self.engine.placed)
-        step: rounds.Stepper
-        if self.minibatches is not None:
-            step = Stepwise(*arguments, engine.threads, self.minibatches)
-        elif self.feed.plan.capacity is None:
-            step = Streamed(*arguments, engine.threads)
-        else:
-            step = Resident(*arguments)
-        work = self.tables, self.traces, mine.tolist()
-        if hardware.is_accelerator(engine.devices) and isinstance(step, Resident):
-            rounds.on_device(*work, step, self.width, watch)
-        else:
-            rounds.through_queue(*work, step, self.width, watch)
-
-    def hand_back(self) -> None:
-        first, (state, control, _) = 0, self.feed.packing.unpack(self.tables)
-        for runs, index, _ in self.members:
-            mine = slice(first, first + len(index))
-            new = jax.tree.leaves(batches.unpad(take(state, mine), runs))
-            for whole, part in zip(jax.tree.leaves(runs.state), new, strict=True):
-                whole[index] = part
-            runs.arrays.control.slack[index] = control.slack[mine]
-            for run, trace in zip(index, self.traces[mine], strict=True):
-                runs.arrays.traces[run] = np.concatenate([runs.arrays.traces[run], *trace])
-            first = mine.stop
+def _drain(
+    table: np.ndarray, queue: np.ndarray, step: Resident | Streamed, watch: Watch
+) -> list[np.ndarray]:
+    """Take some rows of the table to their end, in place. As runs stop, others get their places."""
+    active, trace, width = queue[:0], [], step.layout.packing.width
+    while len(active) or len(queue):
+        free = step.room - len(active)
+        active, queue = np.append(active, queue[:free]), queue[free:]
+        places, rows = step.places[: len(active)], np.full(step.room, active[0])
+        rows[places] = active
+        with np.errstate(over="ignore"):  # a ceiling beyond float32 is no ceiling
+            batch = table[rows, :width].astype(step.data.dtype, copy=False)
+        batch[step.places[len(active) :], STATUS] = Status.DROPPED
+        batch, entries = step(batch, len(queue) > 0)
+        table[active, :width] = batch[places]
+        trace.append(entries[entries[:, 0] >= 0])
+        running = table[active, STATUS] == Status.RUNNING
+        watch(len(active) - int(running.sum()))
+        active = active[running]
+    return trace

@@ -1,8 +1,9 @@
 """The rows as the engine sees them: centred, near unit size, and cut into padded chunks."""
 
+from collections import defaultdict
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import jax
 import numpy as np
@@ -76,6 +77,16 @@ class Data:
         x, known, codes = take((self.x, self.known, self.codes), index)
         return replace(self, x=np.asarray(x), weights=weights, known=known, codes=codes)
 
+    @cached_property
+    def members(self) -> list["Data"]:
+        """Each view that has values of its own, as plain rows."""
+        assert self.views is not None and self.views.values is not None
+        numbers, codes = np.split(self.views.values, [self.p], axis=2)
+        return [
+            replace(self, x=x, weights=weights, views=None, codes=own if own.size else None)
+            for x, weights, own in zip(numbers, self.views.weights, codes, strict=True)
+        ]
+
     def keys(self, index: Index) -> np.ndarray:
         """One value for each row, equal where the rows and their known labels are."""
         parts = [np.nan_to_num(self.values(index), nan=np.inf) + 0.0]  # adding 0 turns −0 into 0
@@ -125,28 +136,71 @@ class Data:
             return out
 
         values, weights, log_noise = self.cells(index), self.frequencies(index), None
-        if self.log_ranges is not None:
-            log_noise = cut(np.isnan(values) @ self.log_ranges - self.log_ranges.sum())
-        known = None if self.known is None else cut(self.known[index], np.int32, -1)
         if self.views is not None:
-            # Their number is rounded up, so that programs are shared.
-            n_views = len(self.views.weights)
-            views = np.resize(np.arange(n_views), room or 1 << (n_views - 1).bit_length())
+            views = np.resize(np.arange(len(self.views.weights)), room or len(self.views.weights))
             weights = self.views.weights[:, index][views].T
             if self.views.values is not None:
                 values = self.views.values[:, index][views].swapaxes(0, 1)
         elif room:
             weights = np.broadcast_to(weights[:, None], (len(weights), room))
+        if self.log_ranges is not None:
+            log_noise = cut(np.isnan(values) @ self.log_ranges - self.log_ranges.sum())
+        known = None if self.known is None else cut(self.known[index], np.int32, -1)
         x, weights = cut(values), cut(weights)
         cells = tuple(encode(x, weights) for encode in encoders)
         if x.ndim > 3:
-            return Rows((), weights, known, log_noise, versions=cells)
+            return Rows((), weights, known, versions=(cells, log_noise))
         return Rows(cells, weights, known, log_noise)
 
 
-def take(tree: Tree, index: int | Index | list[int] | None) -> Tree:
+@dataclass(frozen=True, eq=False)
+class Columnar:
+    """A table with an array for each field. Indexing it gives a table of some rows."""
+
+    def __len__(self) -> int:
+        return len(next(iter(vars(self).values())))
+
+    def __getitem__(self, index: Index | list[int]) -> Self:
+        return type(self)(*(column[index] for column in vars(self).values()))
+
+    @classmethod
+    def join(cls, parts: list[Self]) -> Self:
+        return cls(*map(np.concatenate, zip(*(vars(part).values() for part in parts), strict=True)))
+
+
+def objects(value: object, n: int) -> np.ndarray:
+    """A column that refers to one object `n` times."""
+    column = np.empty(n, object)
+    column.fill(value)
+    return column
+
+
+def groups(*columns: np.ndarray) -> list[np.ndarray]:
+    """The rows that agree in these columns, in order of appearance."""
+    found = defaultdict(list)
+    for row, key in enumerate(zip(*(column.tolist() for column in columns), strict=True)):
+        found[key].append(row)
+    return [np.array(rows) for rows in found.values()]
+
+
+def ranks(keys: np.ndarray) -> np.ndarray:
+    """For sorted keys, how many equal ones come before each."""
+    return np.arange(len(keys)) - np.searchsorted(keys, keys)
+
+
+def one_hot(labels: np.ndarray, g: int) -> np.ndarray:
+    """(…, G, n) from labels (…, n), of which −1 is in no component."""
+    return labels[..., None, :] == np.arange(g, dtype=labels.dtype)[:, None]
+
+
+def take(tree: Tree, index: int | Index | list[int] | tuple | None) -> Tree:
     """Index the leading axis of every array in a tree."""
     return jax.tree.map(lambda array: array[index], tree)
+
+
+def first_components(tree: Tree, g: int) -> Tree:
+    """Cut off the padding, where the components lie along the second axis."""
+    return jax.tree.map(lambda array: array[:, :g] if array.ndim > 1 else array, tree)
 
 
 def join(trees: list[Tree]) -> Tree:

@@ -11,47 +11,65 @@ from rgpcm_jax.em import step as em
 from rgpcm_jax.em.estep import classifier, gather
 from rgpcm_jax.em.kernel import Kernels, Plan
 from rgpcm_jax.em.types import Choice, Components, Control, Rows, State, Status, Totals
-from rgpcm_jax.engine.batches import Batch
 from rgpcm_jax.engine.compiling import Program
 from rgpcm_jax.engine.devices import SPLIT, WHOLE, Devices
-from rgpcm_jax.engine.packing import Packing, Tables
+from rgpcm_jax.engine.plans import Shape
+from rgpcm_jax.engine.runs import STATUS, Packing
+
+SCANS = 128  # the most in one launch
 
 
 @cache
-def iterate(plan: Plan, packing: Packing, length: int, devices: Devices) -> Program:
-    """A scan over the next bounds of every run. It may rest after `steps`, or once `least` go on.
+def iterate(plan: Plan, packing: Packing, shape: Shape, devices: Devices) -> Program:
+    """Scans over the next bounds of some runs. Gives the runs, their trace, and how many still run.
 
-    Gives the runs, their traces, and how many still run. The devices share out the runs, or the
-    rows if the plan has an axis.
+    An accelerator takes all the runs through one scan. A CPU takes the first few that still run,
+    again and again, until only `least` are left. The devices share out the runs, or the rows if
+    the plan has an axis.
     """
 
-    def iterate(tables: Tables, rows: Rows, sizes: Array) -> tuple[Tables, Array, Array]:
-        (state, control, intervals), (used, steps, least) = packing.unpack(tables), sizes
-        step = _over_runs(em.step, plan, control, (0, None, None))
-
-        def running(state: State) -> Array:
-            return (state.status == int(Status.RUNNING)).sum(dtype=jnp.int32)
-
-        def next_step(state: State, inputs: tuple[Array, Array]) -> tuple[State, Array]:
-            k, bounds = inputs
-            if not plan.rests:
-                return step(state, bounds, rows, None)
-            rest = state, jnp.zeros((len(bounds), 3), bounds.dtype)
-            go_on = (k < steps) & (running(state) > least)
-            return lax.cond(go_on, lambda: step(state, bounds, rows, used), lambda: rest)
-
-        ahead = jnp.arange(length, dtype=jnp.int32)
-        places = jnp.minimum(ahead[:, None] + state.n_iter[None], intervals.shape[1] - 1)
-        schedule = intervals.at[jnp.arange(len(intervals), dtype=jnp.int32)[None], places]
-        state, traces = lax.scan(next_step, state, (ahead, schedule.get(mode="promise_in_bounds")))
-        return (
-            packing.pack(Batch(state, control, intervals)),
-            traces.swapaxes(0, 1),
-            running(state)[None],
+    def scan(table: Array, rows: Rows, used: Array | None) -> tuple[Array, Array]:
+        ids, state, control, intervals = batch = packing.unpack(table)
+        control = control._replace(view=control.view if plan.views else None)
+        step, before = _over_runs(em.step, plan, control, (0, None, None)), state.n_iter[None]
+        ahead = jnp.arange(shape.steps, dtype=jnp.int32)[:, None] + before
+        places = (
+            jnp.arange(len(table), dtype=jnp.int32)[None],
+            jnp.minimum(ahead, intervals.shape[1] - 1),
         )
+        schedule = intervals.at[places].get(mode="promise_in_bounds")
+        state, entries = lax.scan(lambda s, bounds: step(s, bounds, rows, used), state, schedule)
+        ids = jnp.where(ahead < state.n_iter[None], ids[None], -1)
+        entries = jnp.concatenate([ids[..., None], entries], axis=2)
+        return packing.pack(batch._replace(state=state), table.dtype), entries.reshape(-1, 4)
+
+    def running(table: Array) -> Array:
+        return table[:, STATUS] == int(Status.RUNNING)
+
+    def iterate(table: Array, rows: Rows, sizes: Array) -> tuple[Array, Array, Array]:
+        used, scans, least = sizes
+
+        def next_scan(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            table, trace, k = carry
+            first = jnp.argsort(~running(table), stable=True)[: shape.width]
+            place = {"mode": "promise_in_bounds", "unique_indices": True}
+            new, entries = scan(
+                table.at[first].get(**place), rows, used if plan.capacity != 1 else None
+            )
+            return table.at[first].set(new, **place), trace.at[k].set(entries), k + 1
+
+        def go_on(carry: tuple[Array, Array, Array]) -> Array:
+            return (carry[2] < scans) & (running(carry[0]).sum() > least)
+
+        if plan.rests:
+            trace = jnp.full((SCANS, shape.steps * shape.width, 4), -1, table.dtype)
+            table, trace, _ = lax.while_loop(go_on, next_scan, (table, trace, jnp.int32(0)))
+        else:
+            table, trace = scan(table, rows, None)
+        return table, trace.reshape(-1, 4), running(table).sum(dtype=jnp.int32)[None]
 
     runs, rows = (WHOLE, SPLIT) if plan.axis else (SPLIT, WHOLE)
-    return Program(("iterate", plan, packing, length), iterate, devices, (runs, rows, WHOLE), runs)
+    return Program(("iterate", plan, packing, shape), iterate, devices, (runs, rows, WHOLE), runs)
 
 
 @cache
@@ -88,7 +106,7 @@ def minibatch_steps(plan: Plan, device: Device) -> Program:
 
 @cache
 def score(kernels: Kernels, device: Device) -> Program:
-    """Responsibilities, log-densities, and rows with their gaps filled, under each mixture."""
+    """Responsibilities, log-densities, and rows with their gaps filled, for pairs of a mixture and a chunk."""
 
     def score(params: Components, rows: Rows) -> tuple:
         z, found = classifier(kernels, params)(rows)
@@ -96,7 +114,7 @@ def score(kernels: Kernels, device: Device) -> Program:
         shares = z.components if z.noise is None else jnp.concatenate([z.components, z.noise[None]])
         return shares, z.log_density, expected
 
-    return Program(("score", kernels), jax.vmap(score, (0, None)), (device,))
+    return Program(("score", kernels), jax.vmap(score), (device,))
 
 
 def _over_runs(function: Callable, plan: Plan, control: Control, rest: tuple) -> Callable:

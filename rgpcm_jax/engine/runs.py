@@ -1,160 +1,144 @@
-"""Runs of EM as values, which can be advanced, compared, and advanced again.
+"""Runs of EM as the rows of one matrix, which can be advanced, compared, and advanced again.
 
-Every array here is NumPy's, with one entry for each run along its first axis.
+A row begins with the numbers in `HEAD`. Its parameters, statistics and bounds follow, padded to the
+shapes of its program. So a program takes rows as they are, and gives such rows back.
 """
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from math import prod
+from typing import Generic, NamedTuple, Self
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from numpy.typing import ArrayLike
 
-from rgpcm_jax.em.block import Fitted, Specification
-from rgpcm_jax.em.types import Components, Control, State, Statistics, Status
-from rgpcm_jax.engine.data import Data, join, take
+from rgpcm_jax.em.block import Arrangement, Encoder, Specification, Start
+from rgpcm_jax.em.kernel import Plan
+from rgpcm_jax.em.types import A, Control, State, Status
+from rgpcm_jax.engine.data import Columnar, first_components, take
 
-
-class Start(NamedTuple):
-    """What the first M-step is given. The parameters matter where it iterates, or holds some."""
-
-    params: Components[np.ndarray]
-    statistics: Statistics[np.ndarray]
+# `id` is the caller's number for a run. Four fields of `State` follow, and then `Control`.
+HEAD = "id", "loglik", "min_entropy", "n_iter", "status", *Control._fields[:-1]
+STATUS, CONTROL = HEAD.index("status"), slice(HEAD.index("min_iter"), len(HEAD))
 
 
-class Arrays(NamedTuple):
-    state: State[np.ndarray]
-    control: Control[np.ndarray]  # with the slack at which it last stopped
-    intervals: np.ndarray  # (runs, k, 2): bounds for each iteration; the last hold from then on
-    number: np.ndarray  # the caller's, for its start
-    exact: np.ndarray  # whether it needs an exact E-step
-    traces: np.ndarray  # of (iterations, 3) arrays: log L, and the extremes under the bounds
+class Batch(NamedTuple, Generic[A]):
+    """Runs of one shape, as the steps of EM take them."""
+
+    id: A
+    state: State[A]
+    control: Control[A]
+    intervals: A  # (runs, k, 2): the bounds of each iteration; the last hold from then on
+
+    def in_order(self) -> tuple:
+        params, statistics, *head, streak, earlier = self.state
+        return self.id, head, *self.control, params, statistics, streak, earlier, self.intervals
+
+
+class Packing(NamedTuple):
+    """How a `Batch` lies in the rows of a matrix."""
+
+    tree: jax.tree_util.PyTreeDef
+    leaves: tuple[tuple[bool, tuple[int, ...]], ...]  # whether each is whole, and its shape
+
+    @classmethod
+    def of(cls, batch: Batch[np.ndarray]) -> "Packing":
+        leaves, tree = jax.tree.flatten(batch.in_order())
+        return cls(tree, tuple((leaf.dtype.kind == "i", leaf.shape[1:]) for leaf in leaves))
+
+    @property
+    def width(self) -> int:
+        return sum(prod(shape) for _, shape in self.leaves)
+
+    def pack(self, batch: Batch[A], dtype: np.dtype) -> A:
+        module = np if isinstance(batch.intervals, np.ndarray) else jnp
+        leaves = jax.tree.leaves(batch.in_order())
+        return module.concatenate([a.reshape(len(a), -1) for a in leaves], axis=1, dtype=dtype)
+
+    def unpack(self, table: A) -> Batch[A]:
+        leaves, last = [], 0
+        for whole, shape in self.leaves:
+            first, last = last, last + prod(shape)
+            leaf = table[:, first:last].reshape(len(table), *shape)
+            leaves.append(leaf.astype(np.int32) if whole else leaf)
+        ids, head, *control, params, statistics, streak, earlier, intervals = self.tree.unflatten(
+            leaves
+        )
+        state = State(params, statistics, *head, streak, earlier)  # type: ignore[call-arg]
+        return Batch(ids, state, Control(*control), intervals)
 
 
 @dataclass(frozen=True, eq=False)
-class Runs:
-    """Runs of one specification with one number of components, on one set of rows."""
+class Layout:
+    """What the numbers in a run's row mean, and the program that takes them."""
 
-    data: Data
     spec: Specification
-    arrays: Arrays
-
-    def __len__(self) -> int:
-        return len(self.arrays.number)
-
-    def __getitem__(self, index: np.ndarray | slice | list[int]) -> "Runs":
-        return Runs(self.data, self.spec, take(self.arrays, index))
-
-    def __add__(self, other: "Runs") -> "Runs":
-        both = self.arrays, other.arrays
-        length = max(arrays.intervals.shape[1] for arrays in both)
-        alike = [arrays._replace(intervals=held(arrays.intervals, length)) for arrays in both]
-        return Runs(self.data, self.spec, join(alike))
-
-    @property
-    def state(self) -> State[np.ndarray]:
-        return self.arrays.state
+    plan: Plan
+    arrangements: tuple[Arrangement, ...]
+    packing: Packing
 
     @cached_property
-    def first(self) -> "Runs":
-        return self[:1]
-
-    @property
-    def counts(self) -> np.ndarray:
-        """(runs, G): each component's rows."""
-        return self.state.statistics.counts
+    def encoders(self) -> tuple[Encoder, ...]:
+        return tuple(each.encode for each in self.arrangements)
 
     @cached_property
+    def program(self) -> tuple:
+        """Runs can share a batch if they have this in common, and their data."""
+        return self.plan, self.packing, self.encoders, *(each.shared for each in self.arrangements)
+
+    @cached_property
+    def exact(self) -> "Layout":
+        kernels = tuple(kernel.exact() for kernel in self.plan.kernels)
+        return replace(self, plan=self.plan._replace(kernels=kernels))
+
+
+def _column(name: str) -> property:
+    return property(lambda runs: runs.table[:, HEAD.index(name)])
+
+
+@dataclass(frozen=True, eq=False)
+class Runs(Columnar):
+    """Runs of any models, numbers of components and data. The named columns are views."""
+
+    data: np.ndarray  # of `Data`
+    layout: np.ndarray  # of `Layout`
+    g: np.ndarray
+    table: np.ndarray  # in float64, and as wide as the widest layout
+
+    min_entropy, n_iter, status = map(_column, ("min_entropy", "n_iter", "status"))
+    max_iter, atol, target, view = map(_column, ("max_iter", "atol", "target", "view"))
+
+    @classmethod
+    def none(cls) -> Self:
+        return cls(*np.empty((2, 0), object), np.empty(0, int), np.empty((0, len(HEAD))))  # type: ignore[call-arg]
+
+    @classmethod
+    def join(cls, parts: list[Self]) -> Self:
+        if len(parts) == 1:
+            return parts[0]
+        table, last = np.zeros((sum(map(len, parts)), max(p.table.shape[1] for p in parts))), 0
+        for part in parts:
+            table[last : (last := last + len(part)), : part.table.shape[1]] = part.table
+        return replace(super().join([replace(p, table=p.g) for p in parts]), table=table)
+
+    @property
+    def id(self) -> np.ndarray:
+        return self.table[:, 0].astype(int)
+
+    @property
     def loglik(self) -> np.ndarray:
-        """In the caller's units and with the `bonus`; −∞ for a run that has failed or not begun."""
-        sound = (self.state.status <= Status.MAX_ITER) & (self.state.n_iter > 0)
-        return np.where(sound, self.state.loglik.astype(float) + self.data.offset, -np.inf)
+        """In the caller's units and with the `Bonus`; −∞ for a run that has failed or not begun."""
+        sound = (self.status <= Status.MAX_ITER) & (self.n_iter > 0)
+        return np.where(sound, self.table[:, 1] + self.table[:, HEAD.index("offset")], -np.inf)
 
-    @cached_property
-    def bonus(self) -> np.ndarray:
-        """(2, runs): the fields of `Bonus`, over all the blocks."""
-        found, n = np.zeros((2, len(self))), np.fmax(self.counts.sum(1), 1)
-        for block, params in zip(self.spec.blocks, self.state.params.blocks, strict=True):
-            total, n_spared = block.bonus(params, n)
-            found[0] += total
-            found[1] += n_spared
-        return found
+    def states(self, index: np.ndarray | list[int]) -> Start:
+        """Where some runs of one layout stand. Those of fewer components have empty ones."""
+        layout: Layout = self.layout[index[0]]
+        start = Start(*layout.packing.unpack(self.table[index, : layout.packing.width]).state[:2])
+        parts = zip(layout.spec.blocks, start.parts, strict=True)
+        start = start.with_parts(block.unpad(part) for block, part in parts)
+        return first_components(start, self.g[index].max())
 
-    def loose(self, slack: float) -> np.ndarray:
-        """Which converged with more slack than this, and have iterations left."""
-        state, control = self.state, self.arrays.control
-        looser = control.slack > control.slack.dtype.type(slack)
-        return (state.status == Status.CONVERGED) & looser & (state.n_iter < control.max_iter)
-
-    def marked(self, which: np.ndarray, status: Status) -> "Runs":
-        state = self.state._replace(status=np.where(which, np.int32(status), self.state.status))
-        return replace(self, arrays=self.arrays._replace(state=state))
-
-    def fitted(self, index: int | slice) -> tuple[Fitted, ...]:
-        pairs = zip(self.spec.blocks, take(self.state.params.blocks, index), strict=True)
-        return tuple(block.fitted(params) for block, params in pairs)
-
-
-def start_from(
-    spec: Specification,
-    statistics: Statistics[np.ndarray],
-    previous: Components[np.ndarray] | None = None,
-) -> Start:
-    """Runs whose first M-step will be on `statistics`, and go on from `previous` if given."""
-    counts, unknown = statistics.counts, (None,) * len(spec.blocks)
-    weights = np.ones_like(counts) if spec.fixed_weights else counts
-    params = previous or Components(weights, statistics.noise_count, unknown)
-    parts = zip(spec.blocks, statistics.blocks, params.blocks, strict=True)
-    own, found = zip(*(block.begin(*rest) for block, *rest in parts), strict=True)
-    return Start(params._replace(blocks=own), statistics._replace(blocks=found))
-
-
-def begin(
-    data: Data,
-    spec: Specification,
-    start: Start,
-    intervals: np.ndarray,
-    *,
-    tol: float,
-    max_iter: int,
-    min_iter: ArrayLike = 0,
-    number: ArrayLike | None = None,
-    view: ArrayLike | None = None,
-    momentum: bool = False,
-    target: float = -np.inf,
-) -> Runs:
-    """`intervals` are the bounds, as a pair for all the runs or as (runs, k, 2)."""
-    count, dtype = len(start.params.weights), data.dtype
-    params, statistics = jax.tree.map(lambda array: np.asarray(array, dtype), start)
-
-    def each(value: ArrayLike, kind: np.dtype | type = dtype) -> np.ndarray:
-        return np.full(count, value, kind)
-
-    none = each(0, np.int32)
-    status = each(np.where((statistics.counts > 0).all(1), Status.RUNNING, Status.EMPTY), np.int32)
-    streak = none if momentum or any(block.leaps for block in spec.blocks) else None
-    earlier = statistics if momentum else None
-    state = State(params, statistics, each(np.nan), each(0), none, status, streak, earlier)
-    control = Control(
-        min_iter=each(min_iter, np.int32),
-        max_iter=each(max_iter, np.int32),
-        tol=each(tol),
-        slack=each(np.inf),
-        offset=each(data.offset),
-        target=each(target - data.offset),
-        view=None if view is None else each(view, np.int32),
-    )
-    traces = np.empty(count, object)
-    traces.fill(np.empty((0, 3)))
-    with np.errstate(over="ignore"):  # a ceiling beyond float32 is no ceiling
-        intervals = (intervals if intervals.ndim > 1 else np.tile(intervals, (count, 1, 1))).astype(
-            dtype
-        )
-    number = np.arange(count) if number is None else each(number, int)
-    return Runs(data, spec, Arrays(state, control, intervals, number, each(False, bool), traces))
-
-
-def held(intervals: np.ndarray, length: int) -> np.ndarray:
-    """Intervals for `length` iterations, with the last repeated."""
-    return intervals[:, np.minimum(np.arange(length), intervals.shape[1] - 1)]
+    def state(self, k: int) -> Start:
+        return take(self.states([k]), 0)

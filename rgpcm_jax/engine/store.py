@@ -129,7 +129,7 @@ def _setting() -> str:
     kernels = [p for name in ("em", "blocks") for p in sorted((engine.parent / name).rglob("*.py"))]
     for path in [
         *kernels,
-        *(engine / f"{name}.py" for name in ("programs", "packing", "compiling")),
+        *(engine / f"{name}.py" for name in ("programs", "runs", "compiling")),
     ]:
         digest.update(path.read_bytes())
     switches = sorted(item for item in os.environ.items() if item[0].startswith(("JAX_", "XLA_")))

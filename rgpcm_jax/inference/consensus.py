@@ -3,7 +3,7 @@
 import numpy as np
 
 from rgpcm_jax.inference.partitions import agreements
-from rgpcm_jax.search.candidate import Candidate, leading
+from rgpcm_jax.search.search import Search
 
 VOTERS = 40
 # Two fits differ by about 1 in a row's log-density, so the difference of their ICLs has a standard
@@ -15,29 +15,31 @@ AXES_TEMPERATURE = 16.0
 STAND_IN = 0.95
 
 
-def vote(candidates: list[Candidate], rows: np.ndarray) -> Candidate:
-    """The fit whose partition of `rows` agrees best with the humps of the fits that lead by ICL."""
-    ranked = leading(candidates, "icl", len(candidates))
-    voters, data = ranked[:VOTERS], ranked[0].problem.data
+def vote(search: Search, ids: np.ndarray) -> int:
+    """The fit whose partition agrees best with the humps of the fits that lead by ICL."""
+    ranked, g = search.leading(ids, "icl"), search.candidates.g
+    voters, problem = ranked[:VOTERS], search.candidates.problem[ranked[0]]
     # The humps may be fewer than any voter's components.
-    fewer = {c.g: c for c in reversed(ranked) if c.g < min(voter.g for voter in voters)}
-    standing, k = voters + list(fewer.values()), len(voters)
-    labels = [c.memberships(rows).argmax(1) for c in standing]
-    merged = [humps(voter)[own] for voter, own in zip(voters, labels, strict=False)]
-    agree = agreements(np.array(labels + merged), data.frequencies(rows))[: len(standing)]
-    icl = np.array([voter.score("icl") for voter in voters])
-    temperature = AXES_TEMPERATURE if ranked[0].problem.source else TEMPERATURE
-    weights = np.exp((icl[0] - icl) / (temperature * np.sqrt(data.total_weight)))
+    fewer = {g[k]: k for k in ranked[::-1] if g[k] < g[voters].min()}
+    standing, k, rows = np.array([*voters, *fewer.values()]), len(voters), problem.some_rows
+    labels = search.labels(standing, rows)
+    merged = [humps(search, voter)[own] for voter, own in zip(voters, labels, strict=False)]
+    agree = agreements(np.vstack([labels, merged]), problem.data.frequencies(rows))[: len(standing)]
+    icl, temperature = (
+        search.score(voters, "icl"),
+        AXES_TEMPERATURE if problem.source else TEMPERATURE,
+    )
+    weights = np.exp((icl[0] - icl) / (temperature * np.sqrt(problem.data.total_weight)))
     # A voter with a single hump agrees with none. If all are such, their components decide.
     best = ((agree[:, -k:] + 1e-6 * agree[:, :k]) @ weights).argmax()
     # Of the fits with that partition, the one with the best ICL describes it best.
-    pairs = zip(standing, agree[best], strict=False)
-    return next(c for c, same in pairs if same >= STAND_IN and c.g <= standing[best].g)
+    same = (agree[best, : len(standing)] >= STAND_IN) & (g[standing] <= g[standing[best]])
+    return standing[same.argmax()]
 
 
-def humps(candidate: Candidate, depth: float = 1e-3) -> np.ndarray:
+def humps(search: Search, k: int, depth: float = 1e-3) -> np.ndarray:
     """A number for each component, which it shares with those from which no valley parts it."""
-    weights = candidate.best.state.params.weights[0].astype(float)
-    parted = np.any([block.valleys(weights) > depth for block in candidate.best.fitted(0)], 0)
-    joined = ~parted | np.eye(candidate.g, dtype=bool)
-    return np.linalg.matrix_power(joined, candidate.g).argmax(1)
+    weights, blocks = search.mixture(k)
+    parted = np.any([block.valleys(weights) > depth for block in blocks], 0)
+    joined = ~parted | np.eye(len(weights), dtype=bool)
+    return np.linalg.matrix_power(joined, len(weights)).argmax(1)

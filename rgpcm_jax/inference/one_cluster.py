@@ -1,41 +1,35 @@
 """Is there more than one cluster? Compare the best split's gain with those of simulated data."""
 
-from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
-from rgpcm_jax.engine.plans import Workload
-from rgpcm_jax.inference.resampling import wave_size
-from rgpcm_jax.inference.samples import FEW_SETS, BoundsRule, Entrant, Stack
+from rgpcm_jax.blocks.gaussian.models import find_model
+from rgpcm_jax.inference.simulation import Experiment, simulate
 from rgpcm_jax.problem.per_row import effective
+from rgpcm_jax.problem.pose import pose
 from rgpcm_jax.problem.redraw import redrawn
 from rgpcm_jax.problem.ties import Ties
-from rgpcm_jax.search.candidate import Candidate
-from rgpcm_jax.search.moves import Search
+from rgpcm_jax.search.candidates import Cell
+from rgpcm_jax.search.forms import SINGLE_MODELS
+from rgpcm_jax.search.search import Search
 
-N_SAMPLES, STARTS = 99, 2
+N_SAMPLES, AT_ONCE, STARTS = 99, 20, 2
 # The test stops once p must be above its level, whatever the other samples do. It also stops if
 # none of so many has gained as much as the rows, which adds 0.002 to a level of 0.05.
 UNBEATEN = 39
 MOST_ROWS, FEWEST_ROWS = 2000, 10
-GAIN_SLACK = 0.1
+GAIN_TOLERANCE = 0.1
 
 
-def split_p_value(
-    single: Candidate,
-    rivals: Callable[[int, int], list[Entrant]],
-    rule: BoundsRule,
-    level: float,
-    ties: Ties | None,
-) -> float | None:
+def split_p_value(search: Search, single: int, level: float, ties: Ties | None) -> float | None:
     """How often one cluster like `single` gains as much BIC from a split as the rows do.
 
-    `rivals` gives what to fit to n rows of p columns, whole and split. The test sees the columns
-    after their transform, and at most `MOST_ROWS` whole rows. It gives None if there are too few.
-    If the rows were redrawn from `ties`, each simulated set is tied and redrawn too. Its
-    categorical columns are the real ones, each shuffled.
+    The test sees the columns after their transform, and at most `MOST_ROWS` whole rows. It gives
+    None if there are too few. If the rows were redrawn from `ties`, each simulated set is tied and
+    redrawn too. Its categorical columns are the real ones, each shuffled.
     """
-    problem, fitted = single.problem, single.best.fitted(0)[0]
+    problem, fitted = search.candidates.problem[single], search.mixture(single)[1][0]
     sample, varies = problem.sample, problem.sample.sd > 0
     whole = ~np.isnan(sample.values).any(1)
     weights, rng = sample.weights[whole], np.random.default_rng(problem.options.seed)
@@ -48,45 +42,62 @@ def split_p_value(
     rows = np.searchsorted(frequencies.cumsum(), places)
     observed, weights = sample.values[whole][rows], effective((weights / frequencies)[rows])
 
-    codes = sample.data.cells()[whole][rows, problem.data.p :]
+    codes = sample.cells[whole][rows, problem.data.p :]
+    varies &= np.ptp(observed, axis=0) > 0
+    observed = observed[:, varies]
+    matrix = problem.matrix._replace(
+        values=observed, columns=None, codes=codes.astype(np.int8) if codes.size else None
+    )
+    plain = dict.fromkeys(("sample_weight", "kinds", "n_axes")) | {
+        "survey_weight": weights if surveyed else None
+    }
+    own = replace(pose(matrix, replace(problem.options, **plain)), rough=True)  # type: ignore[arg-type]
 
-    def draw() -> np.ndarray:
+    def numbers() -> np.ndarray:
         if not problem.data.p:
             return observed
         x, units = fitted.draw(np.zeros(n, int), rng), problem.units
-        if not ties:
-            return x
-        x = redrawn(
-            ties.recorded(units.to_original(units.fitted_points(x)), rng), ties, weights, rng
-        )
-        return units.working_points(units.to_fitted(x))
+        if ties:
+            x = ties.recorded(units.to_original(units.fitted_points(x)), rng)
+            x = units.working_points(units.to_fitted(redrawn(x, ties, weights, rng)))
+        return x[:, varies]
 
-    varies &= np.ptp(observed, axis=0) > 0
-    entrants = rivals(n, int(varies.sum()))
-    costs = np.log(weights.sum()) * np.array([[spec.n_parameters(g)] for spec, g in entrants])
-    split, most = np.array([g > 1 for _, g in entrants]), max(g for _, g in entrants)
-    size = min(
-        FEW_SETS, wave_size(4 * (observed.size + 4 * codes.size), entrants * STARTS, problem.data)
+    def draw(count: int) -> np.ndarray:
+        sets = _like(
+            observed,
+            np.reshape([numbers() for _ in range(count)], (count, *observed.shape)),
+            weights,
+        )
+        shuffled = rng.permuted(np.broadcast_to(codes, (count, *codes.shape)), axis=1)
+        return np.concatenate([(sets - own.data.origin) / own.data.unit, shuffled], axis=2)
+
+    cells = _rivals(search.candidates.cell(single), *observed.shape)
+    least_rows, split, gains = (
+        search.candidates.least_rows[single],
+        np.array([g > 1 for _, g, _ in cells]),
+        np.empty(0),
     )
-    gains = np.empty(0)
-    with Search(problem, Workload((most,), len(entrants), STARTS)) as search:
-        for first in range(0, 1 + N_SAMPLES, size):
-            numbers = range(first, min(first + size, 1 + N_SAMPLES))
-            sets = np.array([draw() if k else observed for k in numbers])
-            sets = _like(observed[:, varies], sets[..., varies], weights)
-            shuffled = [rng.permuted(codes, axis=0) if k else codes for k in numbers]
-            stack = Stack(
-                problem, np.concatenate([sets, shuffled], axis=2), weights, size, rule, rng
-            )
-            bic = costs - 2 * stack.best_logliks(
-                search, entrants, STARTS, GAIN_SLACK, single.least_rows
-            )
-            gains = np.append(gains, bic[~split].min(0) - bic[split].min(0))
-            reached = 1 + int(np.sum(~(gains[1:] < gains[0])))
-            clear = reached == 1 and len(gains) > UNBEATEN and 1 / len(gains) <= level
-            if clear or reached / (1 + N_SAMPLES) > level:
-                break
+    experiment = Experiment(own, cells, STARTS, GAIN_TOLERANCE, np.log(weights.sum()), least_rows)
+    for bic in simulate(experiment, draw, N_SAMPLES, AT_ONCE):
+        gains = np.append(gains, bic[:, ~split].min(1) - bic[:, split].min(1))
+        reached = 1 + int(np.sum(~(gains[1:] < gains[0])))
+        clear = reached == 1 and len(gains) > UNBEATEN and 1 / len(gains) <= level
+        if clear or reached / (1 + N_SAMPLES) > level:
+            break
     return reached / len(gains)
+
+
+def _rivals(single: Cell, n: int, p: int) -> list[Cell]:
+    """What the test fits to n rows of p columns.
+
+    That is one, two or three components with one covariance of each kind for all, and two with a
+    covariance each, of the single cluster's kind.
+    """
+    model, _, family = single
+    names = [name for name in SINGLE_MODELS if n > p or name != "EE"] if p else [model.name]
+    cells = [(name, g) for g in (1, 2, 3) for name in names]
+    cells += [(SINGLE_MODELS[model.name], 2)] if p else []
+    return [(find_model(name), g, family) for name, g in cells]
 
 
 def _like(observed: np.ndarray, sets: np.ndarray, weights: np.ndarray) -> np.ndarray:

@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from rgpcm_jax.engine.data import row_blocks
-from rgpcm_jax.starts.base import one_hot
+from rgpcm_jax.engine.data import one_hot, row_blocks
 
 
 def overlap(a: np.ndarray, b: np.ndarray, weights: np.ndarray | None, size: int) -> np.ndarray:

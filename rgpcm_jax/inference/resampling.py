@@ -1,36 +1,40 @@
 """The nonparametric bootstrap. A resample is a view of the rows, with its counts for weights."""
 
+from contextlib import closing
 from dataclasses import replace
+from math import ceil
 from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 from rgpcm_jax.constraints import Pair, Ratio
-from rgpcm_jax.em.block import Fitted, Specification
-from rgpcm_jax.em.types import Components, Statistics
-from rgpcm_jax.engine import standard
+from rgpcm_jax.em.block import Fitted, Specification, Start
+from rgpcm_jax.em.types import Components, Control, Statistics
+from rgpcm_jax.engine import plans
+from rgpcm_jax.engine.advance import Engine
 from rgpcm_jax.engine.data import Data, Views, join, take
 from rgpcm_jax.engine.devices import local_device, named_devices
 from rgpcm_jax.engine.memory import run_bytes
-from rgpcm_jax.engine.plans import Workload, round_up, usual_cost
-from rgpcm_jax.engine.runs import Runs, Start, begin, start_from
-from rgpcm_jax.engine.scoring import MANY_MIXTURES, labels_of
+from rgpcm_jax.engine.runs import Runs
+from rgpcm_jax.engine.scoring import labels_of
 from rgpcm_jax.errors import FitError, warn
 from rgpcm_jax.inference.partitions import overlap
 from rgpcm_jax.options.table import Options
 from rgpcm_jax.problem.matrix import Matrix
 from rgpcm_jax.problem.pose import pose
 from rgpcm_jax.problem.units import Units
-from rgpcm_jax.search.launch import WAVE_BYTES
-from rgpcm_jax.search.moves import Search
+from rgpcm_jax.search.progress import Progress
+from rgpcm_jax.search.search import INTERVALS, WAVE_BYTES
 
 Estimate = tuple[np.ndarray, float | None, tuple[Fitted, ...]]  # weights, the noise's, and blocks
 
 MOST_VIEWS = 512
+# Fewer resamples than this go through the standard programs, a few at a time.
+MANY_SAMPLES = 100
 MANY_FAILURES = 0.05
 # A refit stops at this gain in log L, which leaves it far within a standard error of its optimum.
-REFIT_SLACK = 1e-4
+REFIT_TOLERANCE = 1e-4
 
 
 class Refits(NamedTuple):
@@ -39,12 +43,6 @@ class Refits(NamedTuple):
     weights: np.ndarray  # (refits, G)
     estimates: dict[str, np.ndarray]  # each (refits, G, columns)
     jaccard: np.ndarray  # (refits, G): rows in both the cluster and its match, over rows in either
-
-
-def wave_size(cells_each: int, runs_each: list[tuple[Specification, int]], data: Data) -> int:
-    """How many views to hold at once: a power of two, for which they are padded anyway."""
-    each = 32 * cells_each + sum(run_bytes(usual_cost(spec, data), g) for spec, g in runs_each)
-    return min(MOST_VIEWS, 1 << max(0, (WAVE_BYTES // each).bit_length() - 1))
 
 
 def refit(
@@ -71,25 +69,23 @@ def refit(
     interval = units.working_variances(np.array(bounds))
     if isinstance(options.bounds, Ratio):
         interval = np.array([0.0, options.bounds.c])
+    labels = np.empty(0)  # under the fit itself
     named = data.known is not None or bool({"means", "covariances"} & set(options.fixed))
 
-    def launch(rows: Data, count: int) -> Runs:
-        return begin(
-            rows,
-            spec,
-            take(one, np.zeros(count, int)),
-            interval,
-            tol=options.tolerance,
-            max_iter=options.max_iter,
-            view=np.arange(count),
-            momentum=options.tolerance > 0,
+    def begin(engine: Engine, rows: Data, count: int) -> list[Runs]:
+        atol, each = REFIT_TOLERANCE * (options.tol is None), np.arange(count)
+        control = Control(
+            0, min(options.max_iter, 2**30), options.tolerance, atol, 0, -np.inf, each
+        )
+        start, intervals = take(one, 0 * each), np.tile(interval, (count, INTERVALS, 1))
+        momentum = options.tolerance > 0
+        return engine.begin(
+            rows, spec, g + 0 * each, start, intervals, each, control, momentum=momentum
         )
 
     def matched(runs: Runs) -> Refits:
         orders, jaccard = np.empty((len(runs), g), int), np.empty((len(runs), g))
-        for i, theirs in enumerate(
-            labels_of(spec, runs.state.params, data, device) if runs else ()
-        ):
+        for i, theirs in enumerate(labels_of(runs, data, device)):
             both = overlap(labels, theirs, frequencies, g + 1)
             either = both.sum(1)[:, None] + both.sum(0) - both
             share = np.divide(both, either, out=np.zeros_like(both), where=either > 0)[:g, :g]
@@ -97,32 +93,39 @@ def refit(
             gains = np.eye(g) if named else share + 1e-6 * np.eye(g)
             orders[i] = linear_sum_assignment(gains, maximize=True)[1]
             jaccard[i] = share[np.arange(g), orders[i]]
-        fitted, place = (
-            map(units.fitted_block, runs.fitted(slice(None))),
-            (np.c_[: len(runs)], orders),
-        )
+        params, place = runs.states(np.arange(len(runs))).params, (np.c_[: len(runs)], orders)
+        pairs = zip(spec.blocks, params.blocks, strict=True)
+        fitted = (units.fitted_block(block.fitted(own)) for block, own in pairs)
         estimates = {kind: a[place] for block in fitted for kind, a in block.estimates().items()}
-        return Refits(runs.state.params.weights[place].astype(float), estimates, jaccard)
+        return Refits(params.weights[place], estimates, jaccard)
 
-    labels = labels_of(spec, launch(data, 1).state.params, data, device)[0]
-    size, parts = min(wave_size(data.n, [(spec, g)], data), round_up(n_samples, 0)), []
-    each = standard.VIEWS if n_samples < MANY_MIXTURES and standard.serves(data) else size
+    room = WAVE_BYTES // (32 * data.n + run_bytes(plans.usual_cost(spec, data), g))
+    size = min(MOST_VIEWS, 1 << max(0, room.bit_length() - 1), plans.round_up(n_samples, 0))
+    each = plans.VIEWS if n_samples < MANY_SAMPLES and plans.is_small(data) else size
+    workload, parts = plans.Workload((g,), 1, ceil(2 * n_samples / each), 0, each), []
     # A row of frequency 3 is three rows, each drawn or not. A survey's row keeps its weight.
     sampled = frequencies if options.survey_weight is None else np.sign(frequencies)
     draws = max(2, round(sampled.sum()))
     worth = frequencies / np.where(sampled > 0, sampled, 1)
-    with Search(problem, Workload((g,), 1, 2 * n_samples)) as search:
-        watch = search.progress.stage("Refitting resamples", n_samples)
+    with closing(Progress(options.progress)) as progress:
+        watch = progress.stage("Refitting resamples", n_samples)
         for first in range(0, n_samples, size):
-            count = min(size, n_samples - first)
-            drawn = rng.multinomial(draws, sampled / sampled.sum(), count) * worth
+            drawn = (
+                rng.multinomial(draws, sampled / sampled.sum(), min(size, n_samples - first))
+                * worth
+            )
             drawn *= total / drawn.sum(1, keepdims=True)
-            groups = (drawn[k : k + each] for k in range(0, count, each))
-            views = ((Views(np.resize(group, (each, data.n))), len(group)) for group in groups)
-            sets = [launch(replace(data, views=own), k) for own, k in views]
-            sets = search.engine.advance(sets, REFIT_SLACK * (options.tol is None), watch=watch)
-            sound = (runs[np.flatnonzero(runs.loglik > -np.inf)] for runs in sets)
-            parts += [matched(runs) for runs in sound]
+            views = [
+                replace(data, views=Views(drawn[k : k + each])) for k in range(0, len(drawn), each)
+            ]
+            with closing(Engine(options.devices, workload)) as engine:
+                runs = Runs.join(
+                    [r for rows in views for r in begin(engine, rows, len(rows.views.weights))]
+                )  # type: ignore[union-attr]
+                labels = labels if parts else labels_of(runs[:1], data, device)[0]
+                runs, _ = engine.advance(runs, watch=watch)
+            sound = np.flatnonzero(runs.loglik > -np.inf)
+            parts.append(matched(runs[sound]) if len(sound) else take(matched(runs[:1]), sound))
     return join(parts)
 
 
@@ -145,4 +148,4 @@ def _as_start(spec: Specification, fit: Estimate, total: float) -> Start:
     params = Components(weights, noise, tuple(block.params for block in blocks))
     found = tuple(block.statistics(weights * total) for block in blocks)
     statistics = Statistics(None if noise is None else noise * total, found)
-    return start_from(spec, take(statistics, None), take(params, None))
+    return spec.begin(take(statistics, None), take(params, None))

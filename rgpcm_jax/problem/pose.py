@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rgpcm_jax.constraints import Pair
 from rgpcm_jax.engine import memory
 from rgpcm_jax.engine.data import Data, row_blocks
 from rgpcm_jax.options.table import Options
@@ -40,7 +41,7 @@ class Problem:
     box: Box | None  # of the noise component, in working units
     rough: bool = False  # whether the bounds need only a digit or two
     source: Source | None = None
-    floors: dict[int, float] = field(default_factory=dict, init=False)  # which take long to find
+    bounds: dict[int, Pair] = field(default_factory=dict, init=False)  # automatic ones, by G
 
     @cached_property
     def sample(self) -> Sample:

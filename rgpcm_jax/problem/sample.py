@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from rgpcm_jax.engine.data import Data, row_blocks
+from rgpcm_jax.engine.data import Data, Views, row_blocks
 
 # Singular values of standardised columns below this share of the greatest are rounding error. It
 # allows for data that were once held in float32.
@@ -20,6 +20,8 @@ LEADING_AXES = 4
 
 @dataclass(frozen=True, eq=False)
 class Sample:
+    """The rows of one data set, or of a stack of them along a first axis."""
+
     data: Data
     sd: np.ndarray  # of the columns, in working units
     inflation: float = 1.0  # the weight that each row of a subsample stands for
@@ -31,19 +33,31 @@ class Sample:
     def n(self) -> int:
         return self.data.n
 
-    @cached_property
-    def weights(self) -> np.ndarray:
-        return self.data.frequencies()
+    @property
+    def stacked(self) -> bool:
+        return self.data.views is not None
 
     @cached_property
+    def weights(self) -> np.ndarray:
+        return self.data.frequencies() if self.data.views is None else self.data.views.weights
+
+    @cached_property
+    def cells(self) -> np.ndarray:
+        """The numbers, and then any codes."""
+        views = self.data.views
+        return self.data.cells() if views is None or views.values is None else views.values
+
+    @property
     def values(self) -> np.ndarray:
-        return self.data.values()
+        return self.cells[..., : self.data.p]
 
     @cached_property
     def standardised(self) -> np.ndarray:
         """Gaps are filled from neighbouring rows, only so that distances can be measured."""
         values = self.values / np.where(self.sd > 0, self.sd, 1)
-        return _filled(values) if self.data.n_gaps else values
+        return (
+            np.vectorize(_filled, signature="(n,p)->(n,p)")(values) if self.data.n_gaps else values
+        )
 
     @cached_property
     def raw(self) -> np.ndarray:
@@ -52,11 +66,15 @@ class Sample:
     @cached_property
     def whitened(self) -> np.ndarray:
         """Principal components of unit variance. There are as many as the data's rank."""
-        share = self.weights / self.weights.sum()
-        centred = self.standardised - share @ self.standardised
-        _, widths, axes = np.linalg.svd(centred * np.sqrt(share)[:, None], full_matrices=False)
-        real = widths > max(RANK_TOLERANCE * widths.max(initial=0), 1e-12)
-        return centred @ (axes[real].T / widths[real])
+        centred = self.standardised - self._shares @ self.standardised
+        _, widths, axes = np.linalg.svd(centred * np.sqrt(self._shares.mT), full_matrices=False)
+        real = widths > np.maximum(RANK_TOLERANCE * widths[..., :1], 1e-12)
+        whitened = centred @ (axes.mT / np.where(real, widths, np.inf)[..., None, :])
+        return whitened[..., : real.sum(-1).max()]
+
+    @property
+    def _shares(self) -> np.ndarray:
+        return (self.weights / self.weights.sum(-1, keepdims=True))[..., None, :]
 
     @cached_property
     def unfilled(self) -> "Sample":
@@ -73,18 +91,21 @@ class Sample:
     @cached_property
     def sphered(self) -> np.ndarray:
         """Halfway between standardised and whitened: variances shrink to their square roots."""
-        loadings = (self.weights * self.whitened.T) @ self.standardised / self.weights.sum()
-        return self.whitened * np.linalg.norm(loadings, axis=1) ** 0.5
+        loadings = (self._shares * self.whitened.mT) @ self.standardised
+        return self.whitened * np.linalg.norm(loadings, axis=-1)[..., None, :] ** 0.5
 
     def view(self, scaling: str) -> np.ndarray:
-        """The rows as a start measures their distances. Views weigh categories differently."""
-        if self.data.codes is None:
-            return getattr(self, scaling)
-        if scaling not in self.views:
+        """(sets, n, d): the rows as a start measures their distances.
+
+        Views weigh categories differently.
+        """
+        if scaling not in self.views and self.data.codes is not None:
             numbers = self.whitened if scaling == "whitened" else self.standardised
-            joint = np.hstack([numbers * (scaling != "raw"), indicators(self.data.codes)])
-            self.views[scaling] = _leading(joint, self.weights) if scaling == "sphered" else joint
-        return self.views[scaling]
+            levels = indicators(self.cells[..., self.data.p :].astype(np.int8))
+            joint = np.concatenate([numbers * (scaling != "raw"), levels], axis=-1)
+            self.views[scaling] = _leading(joint, self._shares) if scaling == "sphered" else joint
+        x = getattr(self, scaling) if self.data.codes is None else self.views[scaling]
+        return x if self.stacked else x[None]
 
     @cached_property
     def isolation(self) -> np.ndarray:
@@ -99,13 +120,14 @@ class Sample:
         return shares
 
     def inliers(self, share: float, g: int) -> np.ndarray:
-        """All but the most isolated `share` of the data, if there is a noise component."""
-        if self.data.log_ranges is None:
-            return np.ones(self.n, bool)
+        """(sets, n) weights. With a noise component, the most isolated `share` of rows has none."""
+        weights = self.weights.reshape(-1, self.n)
+        if self.data.log_ranges is None or self.stacked:
+            return weights
         kept = self.isolation > share
         if self.data.known is not None:
             kept |= self.data.known >= 0
-        return kept if kept.sum() > g else np.ones(self.n, bool)
+        return weights * kept if kept.sum() > g else weights
 
 
 def indicators(codes: np.ndarray) -> np.ndarray:
@@ -117,10 +139,24 @@ def indicators(codes: np.ndarray) -> np.ndarray:
     return np.sqrt(2) * (hot - shares) * seen
 
 
-def _leading(x: np.ndarray, weights: np.ndarray) -> np.ndarray:
+def _leading(x: np.ndarray, shares: np.ndarray) -> np.ndarray:
     """The first principal components, in which columns of noise count for little."""
-    x = x - weights @ x / weights.sum()
-    return x @ np.linalg.eigh(x.T * weights @ x)[1][:, -LEADING_AXES:]
+    x = x - shares @ x
+    return x @ np.linalg.eigh(x.mT * shares @ x)[1][..., -LEADING_AXES:]
+
+
+def stack_sets(like: Data, sets: list[np.ndarray], frequencies: list[np.ndarray]) -> Sample:
+    """Data sets in working units, with the columns of `like`. Rows of weight 0 fill the shorter."""
+    p, weights = like.p, np.zeros((len(sets), max(map(len, sets))))
+    cells = np.zeros((*weights.shape, like.width)) - (np.arange(like.width) >= p)
+    for k, (rows, own) in enumerate(zip(sets, frequencies, strict=True)):
+        cells[k, : len(rows)], weights[k, : len(rows)] = rows, own
+    shares = (weights / weights.sum(1, keepdims=True))[:, None]
+    x, codes = np.nan_to_num(cells[..., :p]), cells[0, :, p:].astype(np.int8)
+    data = Data(x[0], np.zeros(p), np.ones(p), like.dtype, log_ranges=like.log_ranges)
+    n_gaps, views = int(np.isnan(cells).sum(2).max()), Views(weights, cells)
+    data = replace(data, n_gaps=n_gaps, views=views, codes=codes if codes.size else None)
+    return Sample(data, np.sqrt(shares @ (x - shares @ x) ** 2))
 
 
 def some_rows(data: Data, seed: int) -> np.ndarray:

@@ -1,12 +1,15 @@
 """What `discover` gives: a `Selection` that can say why it chose as it did."""
 
+from collections.abc import Iterator
 from functools import cached_property
+from itertools import chain
 
 import numpy as np
 
 from rgpcm_jax.results.fit import Fit
 from rgpcm_jax.results.report import Part, count
-from rgpcm_jax.results.selection import CONSIDERED, Entry, Key, Selection
+from rgpcm_jax.results.selection import Fits, Selection
+from rgpcm_jax.search.candidates import Key
 
 # Enough to place a stability within about 0.03. Large data need fewer, and each costs more.
 RESAMPLES, LARGE_RESAMPLES, LARGE_ROWS = 48, 8, 20_000
@@ -22,14 +25,12 @@ class Discovery(Selection):
             is None unless the call between one cluster and several was close.
     """
 
-    def __init__(
-        self, entries: dict[Key, Entry], best: Key, split: Key | None, p_value: float | None
-    ) -> None:
-        super().__init__(entries, "icl")
-        fits = {fit._key: fit for fit in self._ranked("icl")}
+    def __init__(self, fits: Fits, best: Key, split: Key | None, p_value: float | None) -> None:
+        super().__init__(fits, "icl")
+        places = {fits.keys[k]: k for k in self._ranked("icl")}
         # A fit to redrawn rows may fail on the tied ones. ICL then chooses among the rest.
-        self.best, self.p_value = fits.get(best, self.best), p_value
-        self._split = fits.get(split) if split else None
+        self.best, self.p_value = fits.fit(places.get(best, self._ranked("icl")[0])), p_value
+        self._split = fits.fit(places[split]) if split in places else None
 
     @cached_property
     def stability(self) -> np.ndarray | None:
@@ -44,8 +45,8 @@ class Discovery(Selection):
         # A refit that failed has kept no cluster.
         return self.best._refit(n_samples).jaccard.sum(0) / n_samples
 
-    def _rivals(self) -> list[Fit]:
-        return [*([self._split] if self._split else []), *self._ranked("icl")[:CONSIDERED]]
+    def _rivals(self) -> Iterator[Fit]:
+        return chain([self._split] if self._split else [], super()._rivals())
 
     def _choice(self) -> list[Part]:
         parts, others = [*self._stability(), "", *self._reasons()], self.alternatives[1:]
@@ -68,7 +69,7 @@ class Discovery(Selection):
 
     def _reasons(self) -> list[Part]:
         fits, split = self._ranked("icl"), self._split
-        singles = [fit for fit in fits if fit.n_components == 1]
+        singles = [k for k in fits if self._fits.keys[k][1] == 1]
         if split is None:
             return ["Only one cluster was tried, or could be fitted. ICL chose its model."]
         chance = (
@@ -87,7 +88,8 @@ class Discovery(Selection):
             ]
         several = ""
         if singles:
-            gain = singles[0].bic - min(fit.bic for fit in fits if fit.n_components > 1)
+            bic = self._fits.figures["bic"]
+            gain = bic[singles[0]] - min(bic[k] for k in fits if k not in singles)
             clear = f"Several clusters fit better than one, by {gain:.0f} in BIC. "
             several = (
                 f"The call between one cluster and several was close. {chance} "

@@ -14,6 +14,7 @@ from scipy.special import entr
 
 from rgpcm_jax.blocks.gaussian.covariances import compose
 from rgpcm_jax.constraints import is_number, whole_number
+from rgpcm_jax.engine.data import one_hot
 from rgpcm_jax.engine.memory import require
 from rgpcm_jax.engine.scoring import Scores
 from rgpcm_jax.inference.resampling import Refits, check_refits, refit
@@ -285,9 +286,8 @@ class Fit(Reported):
         k = self.n_components + self.noise
         disorder, (rows, certainty) = 0.0, np.zeros((2, k))
         for z, weights in self._weighted("entropy"):
-            disorder += weights @ entr(z).sum(1)
-            rows += np.bincount(z.argmax(1), weights, k)
-            certainty += np.bincount(z.argmax(1), weights * z.max(1), k)
+            sums = tally(z.T, weights)
+            disorder, rows, certainty = disorder + sums[0], rows + sums[1], certainty + sums[2]
         entropy = 1 - disorder / (rows.sum() * np.log(k)) if k > 1 else 1.0
         return float(entropy), np.column_stack([rows, certainty / np.where(rows > 0, rows, np.nan)])
 
@@ -369,6 +369,12 @@ class Fit(Reported):
     def _label(self, part: Scores) -> np.ndarray:
         labels = part.responsibilities.argmax(1)
         return np.where(labels == self.n_components, -1, labels)
+
+
+def tally(z: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """From responsibilities (…, G, n): Σ −z log z, and each label's rows and their Σ z."""
+    members = one_hot(z.argmax(-2), z.shape[-2]) * weights[..., None, :]
+    return (entr(z).sum(-2) * weights).sum(-1), members.sum(-1), (members * z).sum(-1)
 
 
 class NoRowsError(AttributeError, ValueError):

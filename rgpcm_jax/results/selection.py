@@ -1,6 +1,7 @@
 """The fits of a grid of models and numbers of components, and the choice among them."""
 
-from functools import cached_property
+from collections.abc import Callable, Iterator
+from functools import cache, cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -12,19 +13,92 @@ from rgpcm_jax.options.criteria import CRITERIA
 from rgpcm_jax.results import describe
 from rgpcm_jax.results.fit import Fit
 from rgpcm_jax.results.report import Part, Reported, as_text
+from rgpcm_jax.search.candidates import Key
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-Key = tuple[str, int, str, str | None]  # model, G, family and transform
 
 SHOWN, ALTERNATIVES, CONSIDERED = 5, 3, 40
 # Partitions with an adjusted Rand index above this count as the same.
 SAME_PARTITION = 0.9
 
 
+COLUMNS = "model n_components loglik n_parameters bic icl aic status family transform sabic entropy smallest n_starts"
+
+
+class Fits:
+    """The figures of each cell of a grid, and its `Fit`, which is built when it is asked for.
+
+    `tallies` gives each cell's entropy and the rows of its smallest cluster, which take the rows.
+    """
+
+    def __init__(
+        self,
+        keys: list[Key],
+        figures: dict[str, np.ndarray],
+        fit: Callable[[int], Fit],
+        tallies: Callable[[], np.ndarray],
+    ) -> None:
+        self.keys, self.figures, self.fit, self.tallies = keys, figures, cache(fit), tallies
+
+    @classmethod
+    def of(
+        cls, keys: list[Key], results: list, n_parameters: list[int], n_starts: list[int]
+    ) -> "Fits":
+        """From each cell's `Fit`, or else its status."""
+
+        def tallies() -> np.ndarray:
+            found = np.full((2, len(keys)), np.nan)
+            for k, fit in enumerate(results):
+                if isinstance(fit, Fit) and fit._counted:
+                    found[:, k] = fit.entropy, fit._tally[1][: fit.n_components, 0].min()
+            return found
+
+        figures = {
+            name: [getattr(fit, name, np.nan) for fit in results] for name in ("loglik", *CRITERIA)
+        }
+        status = [
+            f if isinstance(f, str) else "converged" if f.converged else "max_iter" for f in results
+        ]
+        figures |= {
+            "n_parameters": n_parameters,
+            "n_starts": n_starts,
+            "status": np.array(status, object),
+        }
+        return cls(
+            keys,
+            {name: np.array(own) for name, own in figures.items()},
+            results.__getitem__,
+            tallies,
+        )
+
+    @property
+    def results(self) -> list[Fit | str]:
+        pairs = enumerate(zip(self.figures["loglik"], self.figures["status"], strict=True))
+        return [status if np.isnan(loglik) else self.fit(k) for k, (loglik, status) in pairs]
+
+    def table(self) -> dict[str, np.ndarray]:
+        models, g, families, transforms = np.array(self.keys, object).T
+        named = {
+            "model": models,
+            "n_components": g.astype(int),
+            "family": families,
+            "transform": transforms,
+        }
+        found = (
+            self.figures | named | dict(zip(("entropy", "smallest"), self.tallies(), strict=True))
+        )
+        return {name: found[name] for name in COLUMNS.split()}
+
+    def __reduce__(self) -> tuple:
+        counts = self.figures["n_parameters"], self.figures["n_starts"]
+        return Fits.of, (self.keys, self.results, *counts)
+
+
 class Entry(NamedTuple):
-    result: Fit | str  # or why there is none
+    """A cell, as earlier releases pickled it."""
+
+    result: Fit | str
     n_parameters: int
     n_starts: int
 
@@ -33,13 +107,16 @@ class Selection(Reported):
     """What `select` and `discover` give. `selection["VE", 3]` is the best such fit.
 
     Attributes:
-        best: The `Fit` that was chosen.
         criterion: The name of what ranks the fits.
     """
 
-    def __init__(self, entries: dict[Key, Entry], criterion: str) -> None:
-        self.criterion, self._entries = criterion, entries
-        self.best = self._ranked(criterion)[0]
+    def __init__(self, fits: Fits, criterion: str) -> None:
+        self.criterion, self._fits = criterion, fits
+
+    @cached_property
+    def best(self) -> Fit:
+        """The `Fit` that was chosen."""
+        return self._fits.fit(self._ranked(self.criterion)[0])
 
     @cached_property
     def table(self) -> pd.DataFrame:
@@ -49,17 +126,19 @@ class Selection(Reported):
         where it was not tried. `smallest` counts the rows of the smallest cluster, and `n_starts`
         the starts that the candidate got.
         """
-        return pd.DataFrame([_row(key, entry) for key, entry in self._entries.items()])
+        return pd.DataFrame(self._fits.table())
 
     @cached_property
     def alternatives(self) -> list[Fit]:
         """Up to three fits whose partitions really differ: `best`, and then the next best."""
         chosen, weights = [self.best], self.best._rows("alternatives").weights
         for fit in self._rivals():
+            if len(chosen) == ALTERNATIVES:
+                break
             same = (
                 agreement(fit.labels, other.labels, weights) > SAME_PARTITION for other in chosen
             )
-            if len(chosen) < ALTERNATIVES and not any(same):
+            if not any(same):
                 chosen.append(fit)
         return chosen
 
@@ -68,12 +147,14 @@ class Selection(Reported):
             raise TypeError(
                 f"Give a model and a number of components, as in selection['VE', 3], not {key!r}."
             )
-        cell = find_model(key[0]).name, key[1]
-        if fits := [
-            fit for fit in (self.best, *self._ranked(self.criterion)) if fit._key[:2] == cell
-        ]:
-            return fits[0]
-        status = [entry.result for other, entry in self._entries.items() if other[:2] == cell]
+        cell, keys = (find_model(key[0]).name, key[1]), self._fits.keys
+        if self.best._key[:2] == cell:
+            return self.best
+        if found := [k for k in self._ranked(self.criterion) if keys[k][:2] == cell]:
+            return self._fits.fit(found[0])
+        status = [
+            own for k, own in zip(keys, self._fits.figures["status"], strict=True) if k[:2] == cell
+        ]
         reason = f"has no fit: its status is {status[0]!r}" if status else "was not tried"
         raise KeyError(f"{key[0]} with {key[1]} components {reason}. See selection.table.")
 
@@ -94,46 +175,48 @@ class Selection(Reported):
         return curves.criterion(self._wide(criterion), criterion.upper(), winner)
 
     def __repr__(self) -> str:
-        cells = len(self._entries)
+        cells = len(self._fits.keys)
         return f"Selection({cells} cells, criterion={self.criterion!r}, best={self.best!r})"
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        if "_fits" in state:  # pickled by release 0.1.0
+        if isinstance(state.get("_fits"), dict):  # pickled by release 0.1.0
             fits, counts = state.pop("_fits").items(), state.pop("table").n_parameters
             state["_entries"] = {
                 (*key, "gaussian", None): Entry(fit, count, len(getattr(fit, "starts", ())))
                 for (key, fit), count in zip(fits, counts, strict=True)
             }
+        if entries := state.pop("_entries", None):
+            state["_fits"] = Fits.of([*entries], *map(list, zip(*entries.values(), strict=True)))
         vars(self).update(state)
 
     def _without_rows(self) -> "Selection":
-        entries = {
-            key: entry._replace(result=entry.result._without_rows())
-            if isinstance(entry.result, Fit)
-            else entry
-            for key, entry in self._entries.items()
-        }
-        return Selection(entries, self.criterion)
+        build, (keys, results, *counts) = self._fits.__reduce__()
+        results = [fit._without_rows() if isinstance(fit, Fit) else fit for fit in results]
+        return Selection(build(keys, results, *counts), self.criterion)
 
-    def _ranked(self, criterion: str) -> list[Fit]:
-        """Models that coincide differ only by rounding. The one listed first then wins."""
-        fits = [entry.result for entry in self._entries.values() if isinstance(entry.result, Fit)]
-        least = min(getattr(fit, criterion) for fit in fits)
-        return sorted(
-            fits, key=lambda f: max(getattr(f, criterion), least + 1e-9 * (1 + abs(least)))
-        )
+    def _ranked(self, criterion: str) -> list[int]:
+        """The cells that have a fit. Models that coincide differ only by rounding: the first wins."""
+        values = self._fits.figures[criterion]
+        least = np.fmin.reduce(values)
+        order = np.argsort(np.maximum(values, least + 1e-9 * (1 + abs(least))), kind="stable")
+        return order[: np.count_nonzero(~np.isnan(values))].tolist()
 
-    def _rivals(self) -> list[Fit]:
+    def _rivals(self) -> Iterator[Fit]:
         """The fits that could be alternatives, the best first."""
-        return self._ranked(self.criterion)[:CONSIDERED]
+        return map(self._fits.fit, self._ranked(self.criterion)[:CONSIDERED])
+
+    @property
+    def _tried(self) -> list[Key]:
+        pairs = zip(self._fits.keys, self._fits.figures["status"], strict=True)
+        return [key for key, status in pairs if status != "skipped"]
 
     def _wide(self, criterion: str) -> pd.DataFrame:
         """A row for each G and a column for each model, with the best family and transform."""
-        tried = [key for key, entry in self._entries.items() if entry.result != "skipped"]
-        values: dict[str, dict] = {key[0]: {} for key in tried}
-        for fit in reversed(self._ranked(criterion)):
-            values[fit.model][fit.n_components] = getattr(fit, criterion)
-        rows = pd.Index(sorted({key[1] for key in tried}), name="G")
+        values: dict[str, dict] = {key[0]: {} for key in self._tried}
+        for k in reversed(self._ranked(criterion)):
+            model, g, *_ = self._fits.keys[k]
+            values[model][g] = self._fits.figures[criterion][k]
+        rows = pd.Index(sorted({key[1] for key in self._tried}), name="G")
         return pd.DataFrame(values, rows, dtype=float)
 
     def _report(self) -> list[Part]:
@@ -145,13 +228,12 @@ class Selection(Reported):
         parts: list[Part] = [
             f"Best by {name}: {best.model} with G={best.n_components}, of {len(ranked)} fits. "
             "Lower is better.",
-            self._leaders(ranked[:SHOWN]),
+            self._leaders([*map(self._fits.fit, ranked[:SHOWN])]),
         ]
-        if (by_bic := self._ranked("bic")[0]) is not best:
+        if (by_bic := self._fits.fit(self._ranked("bic")[0])) is not best:
             parts.append(f"BIC prefers {by_bic.model} with G={by_bic.n_components}.")
-        results = [entry.result for entry in self._entries.values() if entry.result != "skipped"]
-        if failed := len(results) - len(ranked):
-            parts.append(f"{failed} of {len(results)} candidates failed from every start.")
+        if failed := len(self._tried) - len(ranked):
+            parts.append(f"{failed} of {len(self._tried)} candidates failed from every start.")
         return parts + self._remarks()
 
     def _leaders(self, fits: list[Fit]) -> pd.DataFrame:
@@ -159,7 +241,7 @@ class Selection(Reported):
             "model": [fit.model for fit in fits],
             "G": [fit.n_components for fit in fits],
         }
-        if len({key[2:] for key in self._entries}) > 1:
+        if len({key[2:] for key in self._fits.keys}) > 1:
             columns["family"] = [fit.family for fit in fits]
             columns["powers"] = [0 if f.powers is None else (f.powers != 1).sum() for f in fits]
         for name in dict.fromkeys([self.criterion, "icl", "bic"]):
@@ -168,27 +250,7 @@ class Selection(Reported):
 
     def _remarks(self) -> list[Part]:
         """That the largest G won is a warning of the call."""
-        least, g = min(key[1] for key in self._entries), self.best.n_components
+        least, g = min(key[1] for key in self._fits.keys), self.best.n_components
         if len(self._wide(self.criterion)) > 1 and g == least > 1:
             return [f"Warning: G={g} is at the lower edge of the range tried. Try a wider range."]
         return []
-
-
-def _row(key: Key, entry: Entry) -> dict[str, object]:
-    fit = entry.result
-    counted = isinstance(fit, Fit) and fit._counted
-    entropy, clusters = fit._tally if counted else (np.nan, np.full((1, 1), np.nan))  # type: ignore[union-attr]
-    return {
-        "model": key[0],
-        "n_components": key[1],
-        "loglik": getattr(fit, "loglik", np.nan),
-        "n_parameters": entry.n_parameters,
-        **{name: getattr(fit, name, np.nan) for name in ("bic", "icl", "aic")},
-        "status": fit if isinstance(fit, str) else "converged" if fit.converged else "max_iter",
-        "family": key[2],
-        "transform": key[3],
-        "sabic": getattr(fit, "sabic", np.nan),
-        "entropy": entropy,
-        "smallest": clusters[: key[1], 0].min(),
-        "n_starts": entry.n_starts,
-    }

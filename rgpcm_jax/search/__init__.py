@@ -1,1 +1,1 @@
-"""Which runs to make of any candidates: the race, and the study. The engine decides how."""
+"""Which runs to make: their starts, the race, and what follows it. The engine decides how."""

@@ -8,14 +8,15 @@ import numpy as np
 import pytest
 from scipy.special import logsumexp
 
+from rgpcm_jax.blocks.gaussian.models import find_model
 from rgpcm_jax.em.block import Arrangement, Block, Fitted, Specification
 from rgpcm_jax.em.kernel import Evidence, Kernel
+from rgpcm_jax.engine.data import objects
 from rgpcm_jax.options.checks import checked
 from rgpcm_jax.problem.matrix import as_matrix
 from rgpcm_jax.problem.pose import pose
-from rgpcm_jax.search.candidate import Candidate, leading
-from rgpcm_jax.search.race import open_search, settle
-from rgpcm_jax.starts.generated import Generated
+from rgpcm_jax.search.candidates import candidates_for
+from rgpcm_jax.search.race import open_search, race
 
 
 class Tally(NamedTuple):
@@ -82,15 +83,18 @@ def test_the_race_finds_three_latent_classes(blocks, monkeypatch):
     chances = 0.1 + 0.8 * np.repeat(np.eye(3), 4, axis=1)
     x = np.random.default_rng(0).binomial(1, chances[np.arange(600) % 3])
     problem, spec = pose(as_matrix(x), checked()), Specification(blocks)
-    starts = Generated(problem.sample, "auto", None, seed=0)
-    candidates = [Candidate(problem, starts, spec, g, (0, np.inf)) for g in range(1, 8)]
+    cells, ids = [(find_model("VI"), g, "gaussian") for g in range(1, 8)], np.arange(7)
+    candidates = candidates_for([problem], cells, bounded=False).changed(
+        spec=objects(spec, 7), n_parameters=[spec.n_parameters(g) for g in ids + 1]
+    )
     with open_search(candidates) as search:
-        settle(search, candidates)
-    (winner,) = leading(candidates, "bic")
-    assert (winner.g, winner.n_parameters, len(winner.endings)) == (3, 38, 32)
-    assert min(len(c.endings) for c in candidates if c.g > 1) < 32
-    found = np.hstack([block.estimates()["chance"] for block in winner.best.fitted(0)])
+        race(search, ids)
+    (winner,) = search.leading(ids, "bic", 1)
+    assert (candidates.g[winner], candidates.n_parameters[winner]) == (3, 38)
+    assert search.count(ids)[1:].min() < search.count(winner) == 32
+    weights, fitted = search.mixture(winner)
+    found = np.hstack([block.estimates()["chance"] for block in fitted])
     np.testing.assert_allclose(found[np.argsort(found.argmax(1))], chances, atol=0.08)
     joint = np.log(np.where(x[:, None], found, 1 - found)).sum(2)
-    naive = logsumexp(joint, 1, b=winner.best.state.params.weights).sum()
-    assert winner.best.state.loglik[0] == pytest.approx(naive, rel=1e-10)
+    naive = logsumexp(joint, 1, b=weights).sum() + problem.data.offset
+    assert search.best([winner]).loglik[0] == pytest.approx(naive, rel=1e-10)

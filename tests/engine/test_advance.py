@@ -13,12 +13,13 @@ from rgpcm_jax.blocks.gaussian.block import Gaussian
 from rgpcm_jax.blocks.gaussian.models import find_model
 from rgpcm_jax.blocks.gaussian.mstep import update
 from rgpcm_jax.em.block import Specification
-from rgpcm_jax.engine import compiling, devices, plans, rounds
+from rgpcm_jax.em.types import Control
+from rgpcm_jax.engine import compiling, devices, plans, steppers
 from rgpcm_jax.engine.advance import Engine
-from rgpcm_jax.engine.data import Data, Views, stack
-from rgpcm_jax.engine.runs import begin, start_from
+from rgpcm_jax.engine.data import Data, Views
+from rgpcm_jax.engine.runs import Runs
 from rgpcm_jax.kernels import Status
-from rgpcm_jax.starts.base import statistics_of
+from rgpcm_jax.search.starts import statistics_of
 from tests.support import assert_same_fit, blobs, python
 
 X, LABELS = blobs()
@@ -26,16 +27,31 @@ BOUNDS = 0.8, 3.0
 DATA = Data(X, np.zeros(3), np.ones(3), np.dtype(float))
 
 
-def runs_of(model, data=DATA, **options):
-    labels = np.random.default_rng(0).integers(3, size=(2, 120))
+def engine():
+    return closing(Engine(tuple(jax.devices()), plans.Workload((3,), 1, 2)))
+
+
+def runs_of(model, data=DATA, view=0, atol=0.0, momentum=False):
+    labels, ids = np.random.default_rng(0).integers(3, size=(2, 120)), np.arange(2)
     spec = Specification((Gaussian(find_model(model), "gaussian", 3),))
-    start = start_from(spec, stack([statistics_of(spec, DATA, each, 3) for each in labels]))
-    return begin(data, spec, start, np.array(BOUNDS), tol=1e-9, max_iter=1000, **options)
+    start, intervals = (
+        spec.begin(statistics_of(spec, DATA, labels, 3, 0 * ids)),
+        np.tile(BOUNDS, (2, 32, 1)),
+    )
+    control = Control(0, 1000, 1e-9, atol, 0, -np.inf, view)
+    with engine() as own:
+        return Runs.join(
+            own.begin(data, spec, 3 + 0 * ids, start, intervals, ids, control, momentum=momentum)
+        )
 
 
-def advance(runs, **stop):
-    with closing(Engine(tuple(jax.devices()), plans.Workload((3,), 1, 2))) as engine:
-        return engine.advance([runs], **stop)[0]
+def traced(runs, budget=None):
+    with engine() as own:
+        return own.advance(runs, budget)
+
+
+def advance(runs, budget=None):
+    return traced(runs, budget)[0]
 
 
 def assert_within_bounds(model):
@@ -43,7 +59,7 @@ def assert_within_bounds(model):
     runs = runs_of(model, momentum=True)
     for _ in range(12):
         runs = advance(runs, budget=1)
-        (params,) = runs.state.params.blocks
+        (params,) = runs.states([0, 1]).params.blocks
         axes = np.eye(3) if params.axes is None else params.axes
         values = 1 / np.linalg.eigvalsh(axes / params.eigenvalues[..., None, :] @ axes.mT)
         assert BOUNDS[0] * (1 - 1e-12) <= values.min() <= values.max() <= BOUNDS[1] * (1 + 1e-12)
@@ -71,18 +87,27 @@ def test_the_checks_of_bounds_fail_when_the_m_step_is_broken(monkeypatch):
 @pytest.mark.parametrize("model", ["EI", "EE", "VE"])
 def test_a_paused_run_ends_as_an_unbroken_one(model, momentum):
     first = runs_of(model, momentum=momentum)
-    whole, paused = advance(first), advance(advance(first, budget=3), budget=7)
-    assert (list(paused.state.n_iter), set(paused.state.status)) == ([10, 10], {Status.RUNNING})
-    assert not first.state.n_iter.any()
-    for a, b in zip(advance(paused).arrays.traces, whole.arrays.traces, strict=True):
-        np.testing.assert_allclose(a, b, rtol=1e-8)
+    (_, whole), (paused, early) = traced(first), traced(first, budget=3)
+    paused, middle = traced(paused, budget=7)
+    assert (list(paused.n_iter), set(paused.status)) == ([10, 10], {Status.RUNNING})
+    assert not first.n_iter.any()
+    parts = np.vstack([early, middle, traced(paused)[1]])
+    for k in range(2):
+        np.testing.assert_allclose(parts[parts[:, 0] == k], whole[whole[:, 0] == k], rtol=1e-8)
 
 
-def test_a_run_that_stopped_with_slack_goes_on():
-    whole, loose = advance(runs_of("VV")), advance(runs_of("VV"), slack=0.01)
-    assert (loose.state.n_iter < whole.state.n_iter).all()
-    assert (advance(loose, slack=0.01).state.n_iter == loose.state.n_iter).all()
+def test_a_run_that_stopped_at_a_loose_tolerance_goes_on():
+    whole, loose = advance(runs_of("VV")), advance(runs_of("VV", atol=0.01))
+    assert (loose.n_iter < whole.n_iter).all()
+    assert (advance(loose).n_iter == loose.n_iter).all()
+    loose.status[:], loose.atol[:] = Status.RUNNING, 0
     np.testing.assert_allclose(advance(loose).loglik, whole.loglik, rtol=1e-12)
+
+
+def test_runs_of_different_models_and_rows_advance_together():
+    parts = [runs_of("VI"), runs_of("VEV", replace(DATA, weights=np.arange(120) % 3.0))]
+    alone = np.concatenate([advance(runs).loglik for runs in parts])
+    np.testing.assert_allclose(advance(Runs.join(parts)).loglik, alone, rtol=1e-12)
 
 
 def test_each_run_has_the_weights_of_its_view():
@@ -98,13 +123,13 @@ def accelerator(monkeypatch):
     """Switches to the accelerator's layout, and gives the lists of calls and of transfers back."""
 
     def switch():
-        calls, fetched, call, fetch = [], [], compiling.Program.__call__, rounds.fetch
+        calls, fetched, call, fetch = [], [], compiling.Program.__call__, steppers.fetch
 
         def guarded(program, *arguments):
             if program.name[0] != "iterate":
                 return call(program, *arguments)
             assert all(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(arguments))
-            calls.append(arguments[0].wholes.shape[:1])
+            calls.append(arguments[0].shape[:1])
             with jax.transfer_guard("disallow"):
                 return call(program, *arguments)
 
@@ -114,7 +139,7 @@ def accelerator(monkeypatch):
 
         monkeypatch.setattr(devices, "is_accelerator", lambda _: True)
         monkeypatch.setattr(compiling.Program, "__call__", guarded)
-        monkeypatch.setattr(rounds, "fetch", counted)
+        monkeypatch.setattr(steppers, "fetch", counted)
         return calls, fetched
 
     return switch

@@ -7,7 +7,7 @@ import pytest
 import rgpcm_jax as rg
 from rgpcm_jax.blocks.gaussian.models import find_model
 from rgpcm_jax.constraints import REGIMES, opening
-from rgpcm_jax.engine import plans, standard
+from rgpcm_jax.engine import plans
 from tests.support import assert_never_falls, assert_same_fit, blobs, naive_loglik
 
 X, LABELS = blobs()
@@ -48,9 +48,8 @@ def test_every_regime(model):
 def test_a_start_alone_and_unpadded_is_as_in_a_padded_batch(model, monkeypatch):
     options = {"model": model, "bounds": (0.5, 2.0), "schedule": "range", "tol": 0, "max_iter": 40}
     together = rg.fit(X, 3, init=STARTS, **options)
-    monkeypatch.setattr(plans, "_widths", lambda *_: [3])
-    monkeypatch.setattr(standard, "MOST_ROWS", 0)
-    monkeypatch.setattr(plans, "SIZES", ((120, 120),))
+    monkeypatch.setattr(plans, "MOST_COLUMNS", 0)
+    monkeypatch.setattr(plans, "_rows", lambda *_: (120, 1))
     alone = [rg.fit(X, 3, init=start, **options) for start in STARTS]
     np.testing.assert_allclose([fit.loglik for fit in alone], together.starts.loglik, rtol=1e-7)
 
@@ -61,7 +60,7 @@ def test_blank_columns_change_nothing(p, family, monkeypatch):
     x, labels = blobs(200, p, 2)
     options = {"init": labels, "family": family, "bounds": (0.5, 3), "tol": 0, "max_iter": 8}
     padded = rg.select(x, 2, models=["GI", "EV", "VE"], **options)
-    monkeypatch.setattr(standard, "MOST_ROWS", 0)
+    monkeypatch.setattr(plans, "MOST_COLUMNS", 0)
     for model in ("GI", "EV", "VE"):
         plain = rg.fit(x, 2, model=model, **options)
         assert_same_fit(padded[model, 2], plain, 1e-6)

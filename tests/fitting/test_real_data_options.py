@@ -122,9 +122,8 @@ def test_all_four_together_with_all_fourteen_models():
 @pytest.mark.slow
 def test_all_four_together_in_blocks_of_rows(monkeypatch):
     resident = rg.fit(GAPPY, 3, **TOGETHER)
-    monkeypatch.setattr(plans, "RESIDENT_ROWS", 10)
-    monkeypatch.setattr("rgpcm_jax.engine.standard.MOST_ROWS", 0)
-    monkeypatch.setattr(plans, "SIZES", ((10, 25),))
+    monkeypatch.setattr(plans, "MOST_ROWS", 10)
+    monkeypatch.setattr(plans, "SLAB_CHUNK_ROWS", (25, 25))
     assert_same_fit(rg.fit(GAPPY, 3, **TOGETHER), resident, 1e-7)
 
 

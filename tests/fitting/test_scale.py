@@ -22,7 +22,7 @@ from rgpcm_jax.kernels import Status
 from rgpcm_jax.options.checks import checked
 from rgpcm_jax.problem.matrix import as_matrix
 from rgpcm_jax.problem.pose import pose
-from rgpcm_jax.search import launch
+from rgpcm_jax.search import search
 from tests.support import assert_never_falls, assert_same_fit, blobs, python
 
 X, LABELS = blobs()
@@ -65,13 +65,13 @@ def test_large_data_drop_starts_but_a_study_does_not():
 def test_the_runner_up_goes_on_if_the_start_ahead_collapses(monkeypatch):
     real, collapsed = advance.Engine.advance, []
 
-    def rigged(engine, sets, slack, budget, *rest):
+    def rigged(engine, runs, budget, watch):
         # The finalists must still have some way to go.
-        (runs,) = real(engine, sets, slack, budget and 1, *rest)
+        runs, trace = real(engine, runs, budget and 1, watch)
         if len(runs) == 1 and not collapsed:
-            runs.state.status[:] = Status.DEGENERATE
-            collapsed.append(runs.arrays.number[0])
-        return [runs]
+            runs.status[:] = Status.DEGENERATE
+            collapsed.append(runs.id[0])
+        return runs, trace
 
     monkeypatch.setattr(advance.Engine, "advance", rigged)
     x = np.random.default_rng(0).random((9000, 3))
@@ -94,7 +94,7 @@ def test_minibatches_reach_full_em_in_fewer_passes():
 
 def test_waves_change_nothing(monkeypatch):
     whole = rg.select(X, [2, 3], models="VI", n_starts=9)
-    monkeypatch.setattr(launch, "WAVE_BYTES", 14_000)
+    monkeypatch.setattr(search, "WAVE_BYTES", 14_000)
     for g in (2, 3):
         parts = rg.fit(X, g, model="VI", n_starts=9)
         np.testing.assert_allclose(parts.starts.loglik, whole["VI", g].starts.loglik)
@@ -129,7 +129,7 @@ def test_resumed_minibatches_go_on(monkeypatch):
         return chunks(data, index, *rest)
 
     monkeypatch.setattr(Data, "chunks", noting)
-    monkeypatch.setattr("rgpcm_jax.search.moves.FINAL_HEAT", 1)  # so that the best run is paused
+    monkeypatch.setattr(search, "FINAL_ROUND", 1)  # so that the best run is paused
     fit = rg.fit(LARGE, 3, model="VI", batch_size=500, n_starts=2)
     rg.fit(LARGE, 3, model="VI", batch_size=500, init=fit)
     assert len(set(seen)) == len(seen) >= 3 * 40

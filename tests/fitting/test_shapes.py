@@ -81,8 +81,7 @@ def test_t_with_weights_known_labels_noise_and_gaps(monkeypatch):
     rows = np.where(known >= 0, joint[np.arange(120), known], logsumexp(joint, 1))
     assert fit.loglik == pytest.approx(weights @ rows)
     assert_never_falls(fit)
-    monkeypatch.setattr(plans, "RESIDENT_ROWS", 10)
-    monkeypatch.setattr("rgpcm_jax.engine.standard.MOST_ROWS", 0)
+    monkeypatch.setattr(plans, "MOST_ROWS", 10)
     assert_same_fit(rg.fit(x, 2, family="t", n_starts=2, **options), fit, 1e-5)
 
 

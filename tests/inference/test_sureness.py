@@ -40,15 +40,15 @@ def test_a_seed_fixes_the_result_whatever_the_waves(monkeypatch):
 
 
 def test_switched_labels_do_not_widen_an_interval(monkeypatch):
-    fit, begin = rg.fit(X, 3, model="VI"), resampling.begin
+    fit, begin = rg.fit(X, 3, model="VI"), resampling.Engine.begin
     usual = fit.bootstrap(30).table
 
-    def switched(data, spec, start, *rest, **options):
-        for array in start.statistics.blocks[0][:3] if len(start.params.weights) > 1 else ():
-            array[::2] = array[::2, ::-1]
-        return begin(data, spec, start, *rest, **options)
+    def switched(engine, data, spec, g, start, *rest, **options):
+        for array in start.statistics.blocks[0][:3]:
+            array[1::2] = array[1::2, ::-1]
+        return begin(engine, data, spec, g, start, *rest, **options)
 
-    monkeypatch.setattr(resampling, "begin", switched)
+    monkeypatch.setattr(resampling.Engine, "begin", switched)
     np.testing.assert_allclose(fit.bootstrap(30).table.se, usual.se, rtol=1e-4)
 
 

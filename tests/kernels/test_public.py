@@ -142,11 +142,13 @@ def test_series_for_exp_and_log_match_numpy():
 
 
 @pytest.mark.parametrize("p", [2, 5, 8, 11])
-def test_eigen_matches_numpy(p):
+def test_jacobis_method_matches_numpy(p):
     roots = np.random.default_rng(p).normal(size=(4, p, p))
     roots[0, :, 1:] = 0  # a singular one
     scatter = roots @ roots.mT
-    values, axes = jax.jit(orientation.eigen)(scatter, np.tile(np.eye(p), (4, 1, 1)))
+    values, axes = jax.jit(partial(orientation.rotated, jacobi=True, converge=True))(
+        scatter, np.tile(np.eye(p), (4, 1, 1))
+    )
     np.testing.assert_allclose(values, np.linalg.eigvalsh(scatter), atol=1e-10)
     np.testing.assert_allclose(axes * values[:, None] @ axes.mT, scatter, atol=1e-7)
 

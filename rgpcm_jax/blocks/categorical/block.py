@@ -78,9 +78,6 @@ class Categorical(Block):
         none = np.zeros(len(statistics.counts))
         return previous or Probabilities(np.ones_like(statistics.levels), none, none), statistics
 
-    def adopt(self, lender: Block, statistics: Found, g: int, most: int) -> Found | None:
-        return statistics if statistics.counts.shape[1] == g else None
-
     def pad(self, part: Part[Params, Found], kernel: Kernel, g: int) -> Part[Params, Found]:
         assert isinstance(kernel, CategoricalKernel)
 
@@ -91,8 +88,8 @@ class Categorical(Block):
 
         return jax.tree.map(padded, part)
 
-    def unpad(self, part: Part[Params, Found], like: Part[Params, Found]) -> Part[Params, Found]:
-        return jax.tree.map(lambda a, b: a[:, *map(slice, b.shape[1:])], part, like)
+    def unpad(self, part: Part[Params, Found]) -> Part[Params, Found]:
+        return jax.tree.map(lambda a: a[..., : len(self.columns)] if a.ndim == 3 else a, part)
 
     def bonus(self, params: Params, n: np.ndarray) -> Bonus:
         price = penalty(self.criterion, n, np.log) / 2 if self.criterion else 0

@@ -6,8 +6,8 @@ from typing import Literal
 import numpy as np
 
 from rgpcm_jax.blocks.gaussian.kernel import Form, GaussianKernel
-from rgpcm_jax.blocks.gaussian.models import Model, Orientation
-from rgpcm_jax.blocks.gaussian.mstep.orientation import JACOBI_COLUMNS
+from rgpcm_jax.blocks.gaussian.models import Model
+from rgpcm_jax.blocks.gaussian.mstep.orientation import FEW_COLUMNS
 from rgpcm_jax.blocks.gaussian.mstep.update import Rules
 from rgpcm_jax.blocks.gaussian.padding import WIDTHS
 from rgpcm_jax.blocks.gaussian.span import Span
@@ -69,19 +69,21 @@ def choose_kernel(
     model: Model, rules: Rules, p: int, work: Work, heavy: bool, sweeps: int | None, tied: bool
 ) -> GaussianKernel:
     """The kernel for a model whose own `rules` these are, widened where it can be shared."""
-    form: Form = "intervals" if tied else "direct" if work.exact or work.gaps else "features"
+    form: Form = "intervals" if tied else "direct" if work.gaps else "features"
     # Several runs share the cost of making the features.
     most = FEATURE_COLUMNS * (2 if work.runs_each > 2 else 1)
     form = "bands" if form == "features" and not model.diagonal and p > most else form
+    rules = rules._replace(one_sweep=work.momentum and p <= WIDTHS[-1] and not model.diagonal)
     if work.standard:
-        return _standard(model, rules, p, form, heavy, sweeps)
-    rules = rules._replace(accelerated=work.accelerated)
+        return _standard(model, rules._replace(one_sweep=work.momentum), p, form, heavy, sweeps)
+    if work.accelerated:
+        rules = rules._replace(accelerated=True, one_sweep=False)
     # One wide batch for seven models, at the price of decomposing matrices that some do not need.
     simple = model.closed_form and model.orientation != "common"
     if work.accelerated and form == "features":
         form = "fused"
     if work.accelerated and simple and work.n_models > 1 and p <= WIDTHS[-1] and not tied:
-        return GaussianKernel(form, rules._replace(orientations=("own",)))
+        return GaussianKernel(form, rules._replace(orientation="any"))
     # Among other diagonal models, 1I and EI would gain too little for a program of their own.
     alone = not model.diagonal or work.n_models == 1
     if (
@@ -92,28 +94,24 @@ def choose_kernel(
         and form in ("features", "fused", "bands")
     ):
         form = "linear"
-    return GaussianKernel(form, rules)
+    return GaussianKernel(form, rules, pooled=form == "linear")
 
 
 def _standard(
     model: Model, rules: Rules, p: int, form: Form, heavy: bool, sweeps: int | None
 ) -> GaussianKernel:
-    """One kernel for many models and widths. The costly branches are only taken where needed."""
+    """One kernel for many models and widths."""
     maskable = model.closed_form and not rules.ratio
     width = next(width for width in WIDTHS if width >= p) if maskable else None
-    if model.diagonal and p > JACOBI_COLUMNS and form == "features" and not heavy:
+    if model.diagonal and p > FEW_COLUMNS and form == "features" and not heavy:
         return GaussianKernel(form, rules, width)
-    # Jacobi's sweeps take long to compile, so one copy serves both kinds of eigenvectors.
-    pooled: tuple[Orientation, ...] = ("pooled",) if p > JACOBI_COLUMNS else ()
-    rules = rules._replace(
-        orientations=(*pooled, "own", "common", "identity"), repeats=(sweeps or 1) > 1
-    )
+    rules = rules._replace(orientation="any", repeats=(sweeps or 1) > 1)
     if not model.closed_form:
         rules = rules._replace(eigenvalues=("equal_shape", "equal_volume"), repeats=True)
     return GaussianKernel(form, rules, width)
 
 
-def cost_of(orientation: Orientation, form: Form, p: int, gaps: int, hidden: int) -> Cost:
+def cost_of(orientation: str | None, form: Form, p: int, gaps: int, hidden: int) -> Cost:
     """`hidden` counts the columns that have intervals."""
     direct, gaps = form in ("direct", "intervals"), 0 if hidden else gaps
     entries = hidden if orientation == "identity" else hidden**2
@@ -126,7 +124,7 @@ def cost_of(orientation: Orientation, form: Form, p: int, gaps: int, hidden: int
     row_cells = 4 * (p + 2 * gaps * (p + 2 * gaps)) if direct else 4 + p * (form == "bands")
     return Cost(
         row_seconds=4e-9 + 1e-10 * products + hidden * (5e-8 + 5e-10 * entries),
-        seconds=1e-7 * p**2 * {"common": 1 / 4, "own": 1}.get(orientation, 0),
+        seconds=1e-7 * p**2 * (orientation in ("common", "own", "any")) / 3,
         shared_seconds=1e-7 * p**2 * (orientation == "pooled"),
         row_bytes=8 * (row_cells + 4 * entries),
         bytes=8 * p * (10 if orientation == "identity" else 10 + 6 * p),

@@ -17,8 +17,7 @@ from rgpcm_jax.blocks.gaussian.kernel import GaussianKernel
 from rgpcm_jax.blocks.gaussian.models import Model, find_model
 from rgpcm_jax.blocks.gaussian.mstep.update import Rules
 from rgpcm_jax.blocks.gaussian.span import Span
-from rgpcm_jax.blocks.gaussian.split import mergers, splits
-from rgpcm_jax.blocks.gaussian.strays import strays
+from rgpcm_jax.blocks.gaussian.strays import rows_of_strays
 from rgpcm_jax.blocks.gaussian.types import Ellipsoids, Moments, Outside, Tails
 from rgpcm_jax.constraints import Ratio
 from rgpcm_jax.em.block import Arrangement, Block, Bonus, Part, Piece, Work
@@ -26,7 +25,7 @@ from rgpcm_jax.em.kernel import Kernel
 from rgpcm_jax.engine.data import take
 from rgpcm_jax.options.criteria import penalty
 from rgpcm_jax.options.table import Options
-from rgpcm_jax.problem.ties import Ties
+from rgpcm_jax.problem.ties import Ties, many_rows
 
 Params = Ellipsoids[np.ndarray]
 Found = Moments[np.ndarray]
@@ -91,8 +90,7 @@ class Gaussian(Block):
         encode = Encode(self.p, work.gaps, self.span, kernel.width, self.ties)
         if kernel.form == "linear":
             encode = replace(encode, squares="diagonal" if model.diagonal else "full")
-        widest = "own" if "own" in kernel.rules.orientations else model.orientation
-        cost = cost_of(widest, kernel.form, kernel.width or p, work.gaps, hidden)
+        cost = cost_of(kernel.rules.orientation, kernel.form, kernel.width or p, work.gaps, hidden)
         choice = kernel.rules.pick(model, sweeps, (kernel.width or p) - p)
         return Arrangement(kernel, encode, cost, *choice)
 
@@ -124,36 +122,23 @@ class Gaussian(Block):
         previous = previous._replace(n_spared=np.zeros(count) if self.criterion else None)
         return previous, Moments(counts, means, scatter, tails)
 
-    def adopt(self, lender: Block, statistics: Found, g: int, most: int) -> Found | None:
-        if not isinstance(lender, Gaussian) or lender.span is not self.span:
-            return None
-        if (have := statistics.counts.shape[1]) != g:
-            statistics = (splits if have < g else mergers)(take(statistics, 0), most)
-        counts, means, scatter, _ = statistics
-        if self.running_model.diagonal != (scatter.ndim == 3):
-            full = scatter.ndim == 4
-            scatter = np.diagonal(scatter, 0, 2, 3) if full else scatter[..., None] * np.eye(self.p)
-        return Moments(counts, means, scatter)
-
     def pad(self, part: Part[Params, Found], kernel: Kernel, g: int) -> Part[Params, Found]:
         """A program that several models share has the matrices of the most general."""
         assert isinstance(kernel, GaussianKernel)
-        frames = 0 if part.params.axes is None else part.params.axes.shape[1]
-        frames = g if frames > 1 or "own" in kernel.rules.orientations else frames
+        params, moments = part
+        frames = 0 if params.axes is None else params.axes.shape[1]
+        frames = g if frames > 1 or kernel.rules.orientation in ("own", "any") else frames
+        if moments is not None:
+            moments = padding.pad_moments(moments, g, kernel.width or self.width, frames > 0)
+            if kernel.pooled:
+                moments = moments._replace(scatter=pool(moments.scatter, moments.counts))
+        return Part(padding.pad_params(params, g, kernel.width, frames), moments)
 
-        def padded(moments: Found) -> Found:
-            found = padding.pad_moments(moments, g, kernel.width or self.width, frames > 0)
-            if kernel.form == "linear":
-                return found._replace(scatter=pool(found.scatter, found.counts))
-            return found
-
-        moments = [padded(each) if each else each for each in (part.statistics, part.earlier)]
-        return Part(padding.pad_params(part.params, g, kernel.width, frames), *moments)  # type: ignore[arg-type]
-
-    def unpad(self, part: Part[Params, Found], like: Part[Params, Found]) -> Part[Params, Found]:
-        axes = None if like.params.axes is None else part.params.axes
-        part = part._replace(params=part.params._replace(axes=axes, blanks=None))
-        return jax.tree.map(padding.unpad, part, like)
+    def unpad(self, part: Part[Params, Found]) -> Part[Params, Found]:
+        (params, moments), model = part, self.running_model
+        assert moments is not None
+        frames = {"identity": 0, "own": params.means.shape[1]}.get(model.orientation, 1)
+        return Part(*padding.unpad(params, moments, self.width, frames))
 
     def scorer(self, params: Params, work: Work, dtype: np.dtype) -> tuple[Arrangement, Params]:
         params = params._replace(n_spared=None)
@@ -162,7 +147,7 @@ class Gaussian(Block):
             params, span = take(span.in_full(take(params, 0)), None), None
         if work.standard:
             width = next(width for width in padding.WIDTHS if width >= self.p)
-            kernel = GaussianKernel(kernel.form, Rules(("own",)), width)
+            kernel = GaussianKernel(kernel.form, Rules("own"), width)
         least = params.eigenvalues if params.outside is None else params.outside.variance
         reach = float(np.finfo(dtype).max ** 0.45 * np.sqrt(least.min()))
         encode = Encode(self.p, work.gaps, span, kernel.width, self.ties, reach=reach)
@@ -177,8 +162,10 @@ class Gaussian(Block):
         params = jax.tree.map(lambda a: np.array(a, float), params._replace(n_spared=None))
         return FittedGaussian(self, params, self.model, self.span)
 
-    def strays(self, params: Params, counts: np.ndarray) -> np.ndarray:
-        return strays(params, counts)
-
-    def spreads(self, params: Params) -> np.ndarray:
-        return params.eigenvalues
+    def rows_needed(
+        self, params: Params, counts: np.ndarray, floor: np.ndarray, no_outliers: np.ndarray
+    ) -> np.ndarray:
+        needed = (params.eigenvalues < floor[:, None, None]).any(2) * many_rows(self.p)
+        if not no_outliers.any():
+            return needed
+        return np.maximum(needed, no_outliers[:, None] * rows_of_strays(params, counts))

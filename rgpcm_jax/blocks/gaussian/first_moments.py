@@ -1,4 +1,4 @@
-"""The moments of a start. Centring each piece in float64 keeps them exact for any data."""
+"""The moments of a start. They are exact for any data."""
 
 from collections.abc import Iterable
 
@@ -7,8 +7,10 @@ import numpy as np
 from rgpcm_jax.blocks.gaussian.types import Moments
 from rgpcm_jax.em.block import Piece
 
-# Beyond this many cells, each component looks only at its own rows.
-FEW_CELLS = 5000
+# Up to this many columns, one matrix product gives the squares of all the components.
+PRODUCT_COLUMNS = 32
+# That product loses digits where a variance is under this share of the mean square.
+CANCELLATION = 1e-3
 TINY = 1e-300
 
 
@@ -37,20 +39,33 @@ def moments_of(
 
 def _summarise(values: np.ndarray, z: np.ndarray, diagonal: bool) -> tuple[np.ndarray, ...]:
     """Σ z, the same over each column's observed cells, the means, and the squares about them."""
-    counts, gaps = z.sum(-1), np.isnan(values)
-    seen, has_gaps = counts[..., None], gaps.any()
-    if has_gaps:
-        values, seen = np.where(gaps, 0, values), z @ ~gaps
-    means = z @ values / np.maximum(seen, TINY)
+    counts, observed, p = z.sum(-1), ~np.isnan(values), values.shape[-1]
+    complete = observed.all()
+    x = values if complete else np.where(observed, values, 0)
+    seen = counts[..., None] if complete else z @ observed
+    means = z @ x / np.maximum(seen, TINY)
 
-    def squares(components: slice, rows: slice | np.ndarray) -> np.ndarray:
-        d = values[..., None, rows, :] - means[..., components, None, :]
-        d *= np.sqrt(z[..., components, rows])[..., None]
-        if has_gaps:
-            d *= ~gaps[..., None, rows, :]
-        return (d * d).sum(-2) if diagonal else d.mT @ d
+    def times(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        return a * b if diagonal else a[..., None] * b[..., None, :]
 
-    if z.ndim > 2 or values.size < FEW_CELLS:
-        return counts, seen, means, squares(slice(None), slice(None))
-    own = [squares(slice(k, k + 1), np.flatnonzero(z[k])) for k in range(len(z))]
-    return counts, seen, means, np.concatenate(own)
+    def total(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        products = times(a, b).reshape(*a.shape[:-1], -1)
+        return (z @ products).reshape(*means.shape, *[p] * (not diagonal))
+
+    if diagonal or p <= min(PRODUCT_COLUMNS, counts.size):
+        squares = total(x, x)
+        raw = (squares if diagonal else np.diagonal(squares, 0, -2, -1)).copy()
+        if complete or diagonal:
+            squares -= times(seen * means, means)
+        else:
+            mixed = total(x, observed) * means[..., None, :]
+            squares += total(observed, observed) * times(means, means) - mixed - mixed.mT
+        inexact = (raw - seen * means**2 < CANCELLATION * raw).any(-1)
+    else:
+        squares, inexact = np.zeros((*means.shape, p)), counts > 0
+    for *start, k in np.argwhere(inexact).tolist():  # about its own mean, on its own rows
+        shares = z[*start, k]
+        rows = *start[: x.ndim - 2], np.flatnonzero(shares)
+        d = (x[rows] - means[*start, k]) * np.sqrt(shares[rows[-1], None]) * observed[rows]
+        squares[*start, k] = (d * d).sum(0) if diagonal else d.T @ d
+    return counts, seen, means, squares

@@ -8,14 +8,10 @@ from rgpcm_jax.blocks.gaussian.covariances import compose
 from rgpcm_jax.blocks.gaussian.fitted import FittedGaussian
 from rgpcm_jax.blocks.gaussian.types import Ellipsoids, Moments
 from rgpcm_jax.constraints import Parameters
-from rgpcm_jax.em.block import Specification
+from rgpcm_jax.em.block import Specification, Start
 from rgpcm_jax.em.types import Statistics
-from rgpcm_jax.engine.data import row_blocks, take
-from rgpcm_jax.engine.runs import Start
+from rgpcm_jax.engine.data import take
 from rgpcm_jax.problem.pose import Problem
-from rgpcm_jax.starts.base import Recipe, Starts
-from rgpcm_jax.starts.given import Given
-from rgpcm_jax.starts.partitions import nearest
 
 # A component that is nearest to no row borrows the whole data's spread, and this many rows.
 STRAY_ROWS = 1.0
@@ -28,6 +24,34 @@ class Stated(NamedTuple):
     means: np.ndarray | None
     covariances: np.ndarray | None
 
+    def begin(
+        self, problem: Problem, drawn: bool, spec: Specification, found: Statistics[np.ndarray]
+    ) -> Start:
+        """Runs from these statistics, with the given parameters in place of theirs."""
+        (counts, means, scatter, _), others = _moments(found), found.blocks[1:]
+        if drawn and self.weights is not None and problem.data.known is None:
+            # Drawn groups come in no order, so the largest goes with the largest weight.
+            order = (
+                np.c_[: len(counts)],
+                np.argsort(counts)[:, np.argsort(np.argsort(self.weights))],
+            )
+            counts, means, scatter, others = take((counts, means, scatter, others), order)
+        if self.means is not None:
+            scatter, whole = scatter.copy(), problem.variances
+            scatter[counts <= STRAY_ROWS] = whole if scatter.ndim == 3 else np.diag(whole)
+            counts, means = np.maximum(counts, STRAY_ROWS), np.array([self.means] * len(counts))
+        if self.weights is not None:
+            counts = self.weights * counts.sum(1, keepdims=True)
+        if self.covariances is not None:
+            scatter = np.array([self.covariances] * len(counts))
+        start = spec.begin(found._replace(blocks=(Moments(counts, means, scatter), *others)))
+        if self.weights is not None:
+            start = start._replace(params=start.params._replace(weights=counts))
+        if self.covariances is None or "covariances" not in problem.options.fixed:
+            return start
+        values, axes = np.linalg.eigh(scatter)
+        return _with(start, _ellipsoids(start)._replace(eigenvalues=values, axes=axes))
+
 
 class Earlier(NamedTuple):
     """An earlier fit, as it applies to these rows."""
@@ -35,75 +59,20 @@ class Earlier(NamedTuple):
     responsibilities: np.ndarray
     gaussian: FittedGaussian | None  # in working units; None if it had other fitted ones
 
-
-class WithParameters(Starts):
-    """`source`'s starts, with the given parameters in place of theirs."""
-
-    def __init__(self, source: Starts, given: Stated, problem: Problem) -> None:
-        self.source, self.given, self.problem = source, given, problem
-        self.drawn = source.drawn
-        self.numbered = given.weights is not None or given.covariances is not None
-
-    def count(self, g: int) -> int:
-        return self.source.count(g)
-
-    def recipe(self, i: int) -> Recipe:
-        recipe = self.source.recipe(i)
-        return recipe if self.given.means is None else recipe._replace(init="parameters")
-
-    def statistics(self, spec: Specification, g: int, i: int) -> Statistics[np.ndarray]:
-        given, problem, found = self.given, self.problem, self.source.statistics(spec, g, i)
-        (counts, means, scatter, _), others = _moments(found), found.blocks[1:]
-        if self.drawn and given.weights is not None and problem.data.known is None:
-            # Drawn groups come in no order, so the largest goes with the largest weight.
-            order = np.argsort(counts)[np.argsort(np.argsort(given.weights))]
-            counts, means, scatter, others = take((counts, means, scatter, others), order)
-        if given.means is not None:
-            scatter, whole = scatter.copy(), problem.variances
-            scatter[counts <= STRAY_ROWS] = whole if scatter.ndim == 2 else np.diag(whole)
-            counts, means = np.maximum(counts, STRAY_ROWS), given.means
-        if given.weights is not None:
-            counts = given.weights * counts.sum()
-        scatter = scatter if given.covariances is None else given.covariances
-        return found._replace(blocks=(Moments(counts, means, scatter), *others))
-
-    def start(self, spec: Specification, g: int, numbers: list[int]) -> Start:
-        start = super().start(spec, g, numbers)
-        if self.given.weights is not None:
-            start = start._replace(params=start.params._replace(weights=start.statistics.counts))
-        if self.given.covariances is None or "covariances" not in self.problem.options.fixed:
-            return start
-        values, axes = np.linalg.eigh([self.given.covariances] * len(numbers))
-        return _with(start, _ellipsoids(start)._replace(eigenvalues=values, axes=axes))
-
-
-class FromFit(Given):
-    """An earlier fit's responsibilities, and those of its parameters that they would lose."""
-
-    def __init__(self, problem: Problem, earlier: Earlier) -> None:
-        self.problem, self.kind, self.members = problem, "fit", [earlier.responsibilities]
-        self.earlier = earlier.gaussian
-
-    def statistics(self, spec: Specification, g: int, i: int) -> Statistics[np.ndarray]:
-        found, earlier = super().statistics(spec, g, i), self.earlier
-        if earlier is None or earlier.degrees_of_freedom is None:
-            return found
-        if (moments := _moments(found)).means.shape != earlier.means.shape:  # it is now in a span
-            return found
-        # t components weigh their rows.
-        scatter = compose(earlier.eigenvalues, _axes(earlier))
-        moments = Moments(moments.counts, earlier.means, scatter)
-        return found._replace(blocks=(moments, *found.blocks[1:]))
-
-    def start(self, spec: Specification, g: int, numbers: list[int]) -> Start:
-        start, earlier = super().start(spec, g, numbers), self.earlier
-        if earlier is None or (params := _ellipsoids(start)).means.shape[1:] != earlier.means.shape:
-            return start
-        if params.degrees_of_freedom is not None and earlier.degrees_of_freedom is not None:
-            params = params._replace(degrees_of_freedom=np.array([earlier.degrees_of_freedom]))
+    def begin(self, spec: Specification, found: Statistics[np.ndarray]) -> Start:
+        """A run from the responsibilities' statistics, with the parameters that those lose."""
+        earlier = self.gaussian
+        if earlier is None or _moments(found).means.shape[1:] != earlier.means.shape:  # in a span
+            return spec.begin(found)
+        nu, axes = earlier.degrees_of_freedom, _axes(earlier)
+        if nu is not None:  # t components weigh their rows
+            own = take((earlier.means, compose(earlier.eigenvalues, axes)), None)
+            found = found._replace(blocks=(Moments(found.counts, *own), *found.blocks[1:]))
+        params = _ellipsoids(start := spec.begin(found))
+        if params.degrees_of_freedom is not None and nu is not None:
+            params = params._replace(degrees_of_freedom=np.array([nu]))
         # Shared axes are found by steps, so going on from the fit's own keeps EM monotone.
-        shared, axes = params.axes is not None and params.axes.shape[1] == 1, _axes(earlier)
-        if shared and (axes == axes[:1]).all():
+        if params.axes is not None and params.axes.shape[1] == 1 and (axes == axes[:1]).all():
             params = params._replace(eigenvalues=earlier.eigenvalues[None], axes=axes[None, :1])
         return _with(start, params)
 
@@ -126,12 +95,6 @@ def _with(start: Start, params: Ellipsoids[np.ndarray]) -> Start:
 
 def _axes(gaussian: FittedGaussian) -> np.ndarray:
     return np.eye(gaussian.means.shape[1])[None] if gaussian.axes is None else gaussian.axes
-
-
-def nearest_means(problem: Problem, means: np.ndarray) -> np.ndarray:
-    data = problem.data
-    blocks = (np.nan_to_num(data.values(rows)) for rows in row_blocks(data.n, data.p))
-    return np.concatenate([nearest(block, means) for block in blocks])
 
 
 def in_working_units(given: Parameters, problem: Problem, g: int) -> Stated:

@@ -42,14 +42,22 @@ def pad_moments(moments: Moments[np.ndarray], g: int, size: int, full: bool) -> 
     return Moments(widen(counts, g), _pad(means, g, size), _pad(scatter, g, size), tails)
 
 
-def unpad(array: np.ndarray, like: np.ndarray) -> np.ndarray:
-    """The real components and columns. W may stand for every S_g."""
-    if like.ndim < 3:
-        return array[:, : like.shape[1]] if like.ndim == 2 else array
-    _, g, p, *_ = like.shape
-    if like.ndim == 4:
-        return array[:, :g, -p:, -p:]
-    return (np.diagonal(array, 0, 2, 3) if array.ndim == 4 else array)[:, :g, -p:]
+def unpad(
+    params: Ellipsoids[np.ndarray], moments: Moments[np.ndarray], p: int, frames: int
+) -> tuple[Ellipsoids[np.ndarray], Moments[np.ndarray]]:
+    """To the `p` real columns, and `frames` matrices of axes. W may stand for every S_g."""
+    means, eigenvalues, axes, *_ = params
+    axes = axes[:, :frames, -p:, -p:] if axes is not None and frames else None
+    scatter = moments.scatter
+    if scatter.ndim == 4:
+        scatter = scatter[..., -p:, :] if frames else np.diagonal(scatter, 0, 2, 3)
+    scatter = np.broadcast_to(scatter[..., -p:], (*moments.counts.shape, *[p] * (scatter.ndim - 2)))
+    return (
+        params._replace(
+            means=means[..., -p:], eigenvalues=eigenvalues[..., -p:], axes=axes, blanks=None
+        ),
+        moments._replace(means=moments.means[..., -p:], scatter=scatter),
+    )
 
 
 def _pad(array: np.ndarray, g: int, size: int, fill: float = 0) -> np.ndarray:

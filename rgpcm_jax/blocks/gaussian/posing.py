@@ -15,6 +15,7 @@ from rgpcm_jax.problem.pose import Problem
 def gaussians_for(problem: Problem, forms: list[tuple[Model, str]]) -> list[Gaussian]:
     """One for each model and family."""
     options, p = problem.options, problem.data.p
+    variances = problem.variances if problem.data.n_gaps else None
 
     @cache
     def span() -> Span:
@@ -23,9 +24,7 @@ def gaussians_for(problem: Problem, forms: list[tuple[Model, str]]) -> list[Gaus
     @cache
     def one(model: Model, family: str) -> Gaussian:
         within = span() if fits_in_span(problem, model, family) else None
-        block = Gaussian(
-            model, family, p, variances=problem.variances, span=within, ties=problem.ties
-        )
+        block = Gaussian(model, family, p, variances=variances, span=within, ties=problem.ties)
         return block.under(options)
 
     return [one(*form) for form in forms]

@@ -5,7 +5,6 @@ batch on their last axis, and a symmetric matrix is packed as its upper triangle
 """
 
 from collections.abc import Callable
-from functools import wraps
 from typing import Any
 
 import jax
@@ -39,7 +38,7 @@ def batch_last(function: Callable[..., Any]) -> Callable[..., Any]:
         )
         return results, jax.tree.map(lambda _: True, results)
 
-    return wraps(function)(batched)
+    return batched
 
 
 def positions(p: int) -> np.ndarray:

@@ -10,15 +10,16 @@ SHARE, WIDTH = 0.05, 3.0
 GROUP_ROWS, GROUP_DISTANCE = 10, 3.0
 
 
-def strays(params: Ellipsoids[np.ndarray], counts: np.ndarray) -> np.ndarray:
-    """(runs, G)."""
+def rows_of_strays(params: Ellipsoids[np.ndarray], counts: np.ndarray) -> np.ndarray:
+    """(runs, G): the rows that a component needs if it is so wide and so placed, or else 0."""
     with np.errstate(all="ignore"):  # a failed run may hold anything
         shares = counts / counts.sum(1, keepdims=True)
         log_widths = np.log(params.eigenvalues).mean(2) / 2
         wide = log_widths - (shares * log_widths).sum(1, keepdims=True) > np.log(WIDTH)
         if not (suspect := wide & (shares < SHARE)).any():
-            return suspect
+            return np.zeros(counts.shape)
         away = params.means - shares[:, None] @ params.means
         squares = (away if params.axes is None else (away[:, :, None] @ params.axes)[:, :, 0]) ** 2
         distance = squares.sum(2) / np.sqrt((squares * params.eigenvalues).sum(2))
-    return suspect & ~((counts >= GROUP_ROWS) & (distance > GROUP_DISTANCE))
+    many = SHARE * counts.sum(1, keepdims=True)
+    return suspect * np.where(distance > GROUP_DISTANCE, np.minimum(GROUP_ROWS, many), many)

@@ -1,20 +1,19 @@
 """The rule behind bounds="auto", in working units. docs/method.md gives its reasons."""
 
-from functools import cached_property
+from collections.abc import Callable
 
 import numpy as np
 
 from rgpcm_jax.blocks.gaussian.bounds.gaps import pooled_with_gaps
-from rgpcm_jax.constraints import Pair
+from rgpcm_jax.engine.data import one_hot
 from rgpcm_jax.problem.pose import Problem
 from rgpcm_jax.problem.sample import RANK_TOLERANCE, Sample
 from rgpcm_jax.problem.ties import tally
-from rgpcm_jax.starts import partitions
-from rgpcm_jax.starts.base import one_hot
 
-TRIES = 3
-NOISE_SHARE = 0.1
 REFERENCE_COMPONENTS = range(1, 10)
+
+# For each of some numbers of groups, k-means labels (tries, sets, n) in which −1 is noise.
+Partitions = Callable[[list[int]], list[np.ndarray]]
 
 
 def fading(n: float, p: int, g: int) -> float:
@@ -22,93 +21,72 @@ def fading(n: float, p: int, g: int) -> float:
     return min(1, 2 * np.sqrt(p * g / n))
 
 
-def thinnest(
-    raw: np.ndarray, whitened: np.ndarray, weights: np.ndarray, tried: np.ndarray, rank: int
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The least positive eigenvalue of W under the best of the partitions `tried`, or 0 if none.
+def automatic(
+    problems: list[Problem], sample: Sample, components: list[int], partitions: Partitions
+) -> np.ndarray:
+    """(problems, components, 2). `sample` holds the rows of them all."""
+    first = problems[0]
+    if new := [g for g in components if g not in first.bounds]:
+        # Along a direction without spread, the floor alone sets the likelihood. It must then be the
+        # same for every G, or it would choose G by itself.
+        singular = first.sample.rank < first.data.p
+        usual = [g for g in REFERENCE_COMPONENTS if g == 1 or 2 * g <= sample.n]
+        tried = usual if singular else new
+        variances = np.array([_least_variance(first, sample, each) for each in partitions(tried)])
+        for problem, own in zip(problems, variances.T, strict=True):
+            n, p, columns = problem.data.total_weight, problem.data.p, problem.columns
+            floors = own * [fading(n, p, g) for g in tried]
+            floors = np.maximum(
+                [floors.min()] * len(new) if singular else floors, least_floor(problem)
+            )
+            # No group of rows has a variance above the square of half the bounding box's diagonal.
+            ceiling = (((columns.high - columns.low) / problem.data.unit / 2) ** 2).sum()
+            problem.bounds.update(
+                (g, (a, max(a, ceiling))) for g, a in zip(new, floors, strict=True)
+            )
+    return np.array([[problem.bounds[g] for g in components] for problem in problems])
 
-    Also gives the rank of that W, and the partition. The rows may be a stack of data sets.
+
+def least_floor(problem: Problem) -> float:
+    """What the rounding of the data, and of the arithmetic, demands."""
+    sample, eps = problem.sample, np.finfo(problem.data.dtype).eps
+    variances = sample.sd[sample.sd > 0] ** 2
+    if not len(variances):
+        return 1e-6
+    # A covariance must stay well enough conditioned to be told from a singular one.
+    size = variances.sum() if sample.rank < len(variances) else len(variances) * variances.min()
+    return float(max(10 * eps**0.75 * size, _rounding_floor(sample, problem.units.kinds)))
+
+
+def _least_variance(problem: Problem, sample: Sample, tried: np.ndarray) -> np.ndarray:
+    """Each set's least positive eigenvalue of W, under the best of the partitions `tried`.
+
     Partitions compare by det W, which depends on no scaling of the columns.
     """
+    weights, rank, g = sample.weights * (tried[0] >= 0), problem.sample.rank, tried.max() + 1
+    if rank == 0:
+        return np.zeros(1)
 
     def residuals(x: np.ndarray, labels: np.ndarray) -> np.ndarray:
-        z = one_hot(labels, tried.max() + 1)
-        means = partitions.centroids(x, weights, labels, z.shape[-2])
-        return (x - z.mT @ means) * np.sqrt(weights / weights.sum())[:, None]
+        z = one_hot(labels, g).astype(float)
+        members = z * weights[:, None]
+        means = members @ x / np.maximum(members.sum(-1, keepdims=True), 1e-300)
+        return (x - z.mT @ means) * np.sqrt(weights / weights.sum(1, keepdims=True))[..., None]
 
-    white = residuals(whitened, tried)
+    white = residuals(sample.whitened, tried)
     spectra = np.maximum(np.linalg.eigvalsh(white.mT @ white), RANK_TOLERANCE**2)
-    best = np.log(spectra).sum(-1).argmin(0)[None, ..., None]
-    labels, spectrum = (np.take_along_axis(array, best, 0)[0] for array in (tried, spectra))
-    ranks = np.minimum(rank, (spectrum > RANK_TOLERANCE**2).sum(-1))
-    widths = np.linalg.svd(residuals(raw, labels), compute_uv=False)
-    least = np.take_along_axis(widths, ranks[..., None] - 1, -1)[..., 0] ** 2
-    return np.where(ranks > 0, least, 0), ranks, labels
-
-
-def ceiling(ranges: np.ndarray) -> np.ndarray:
-    """No group of rows has a variance above the square of half the bounding box's diagonal."""
-    return ((ranges / 2) ** 2).sum(-1)
-
-
-class AutoBounds:
-    def __init__(self, problem: Problem) -> None:
-        self.problem, self.sample = problem, problem.sample
-        self.rank = self.sample.rank
-
-    def pairs(self, components: list[int]) -> dict[int, Pair]:
-        if self.rank == self.problem.data.p:
-            floors = {g: self._statistical_floor(g) for g in components}
-        else:
-            # Along a direction without spread, the floor alone sets the likelihood. It must then be
-            # the same for every G, or it would choose G by itself.
-            usual = [g for g in REFERENCE_COMPONENTS if g == 1 or 2 * g <= self.sample.n]
-            floors = dict.fromkeys(components, min(map(self._statistical_floor, usual)))
-        floors = {g: max(floor, self.least_floor) for g, floor in floors.items()}
-        columns = self.problem.columns
-        most = float(ceiling((columns.high - columns.low) / self.problem.data.unit))
-        return {g: (floor, max(most, floor)) for g, floor in floors.items()}
-
-    @cached_property
-    def least_floor(self) -> float:
-        """What the rounding of the data, and of the arithmetic, demands."""
-        variances = self.sample.sd[self.sample.sd > 0] ** 2
-        if not len(variances):
-            return 1e-6
-        eps = np.finfo(self.problem.data.dtype).eps
-        # A covariance must stay well enough conditioned to be told from a singular one.
-        singular = self.rank < len(variances)
-        arithmetic = (
-            10 * eps**0.75 * (variances.sum() if singular else len(variances) * variances.min())
-        )
-        return float(max(arithmetic, _rounding_floor(self.sample, self.problem.units.kinds)))
-
-    def _statistical_floor(self, g: int) -> float:
-        data, known = self.problem.data, self.problem.floors
-        if g not in known:
-            known[g] = self._least_variance(g) * fading(data.total_weight, data.p, g)
-        return known[g]
-
-    def _least_variance(self, g: int) -> float:
-        """That of the best k-means partition."""
-        sample, rng = self.sample, np.random.default_rng(g)
-        if self.rank == 0:
-            return 0.0
-        kept = sample.inliers(NOISE_SHARE if g > 1 else 0, g)
-        weights = sample.weights[kept]
-        views = [sample.raw, sample.standardised, sample.whitened] if g > 1 else [sample.raw]
-        tried = np.array([partitions.kmeans(view[kept], weights, g, rng, TRIES) for view in views])
-        rows = sample.raw[kept], sample.whitened[kept]
-        least, rank, best = thinnest(*rows, weights, tried, self.rank)
-        if rank == 0:  # every cluster is a single point
-            return self._least_variance(1) / 100 if g > 1 else 0.0
-        if sample.data.n_gaps and rank == sample.data.p:
-            # Filled gaps inflate the thinnest direction, so estimate it from the observed cells.
-            labels = np.full(sample.n, -1)
-            labels[kept] = best
-            tol = 1e-3 if self.problem.rough else 1e-9
-            return pooled_with_gaps(sample, labels, float(least) / 100, tol)[0]
-        return float(least)
+    best = np.log(spectra).sum(-1).argmin(0), np.arange(len(weights))
+    ranks = np.minimum(rank, (spectra[best] > RANK_TOLERANCE**2).sum(-1))
+    least = (
+        np.linalg.svd(residuals(sample.raw, tried[best]), compute_uv=False)[best[1], ranks - 1] ** 2
+    )
+    if g > 1 and not ranks.all():  # every cluster is a single point
+        return np.where(ranks > 0, least, _least_variance(problem, sample, 0 * tried[:1]) / 100)
+    if sample.data.n_gaps and ranks[0] == sample.data.p:
+        # Filled gaps inflate the thinnest direction, so estimate it from the observed cells.
+        tol = 1e-3 if problem.rough else 1e-9
+        least[0] = pooled_with_gaps(sample, tried[best][0], least[0] / 100, tol)[0]
+    return least
 
 
 def _rounding_floor(sample: Sample, kinds: tuple[str, ...]) -> float:

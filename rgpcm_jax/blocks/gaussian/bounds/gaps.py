@@ -4,8 +4,8 @@ import numpy as np
 
 from rgpcm_jax.blocks.gaussian.first_moments import moments_of
 from rgpcm_jax.constraints import Pair
+from rgpcm_jax.engine.data import one_hot
 from rgpcm_jax.problem.sample import Sample
-from rgpcm_jax.starts.base import one_hot
 
 MAX_ITER = 200
 

@@ -1,20 +1,24 @@
 """Orientation rules: the axes D_g, and the variances along them."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from rgpcm_jax.blocks.gaussian.mstep.eigenvalues import Variances, Weights
-from rgpcm_jax.blocks.gaussian.mstep.rotations import flury, jacobi
-from rgpcm_jax.blocks.gaussian.small import pack
-from rgpcm_jax.em.algebra import einsum
+from rgpcm_jax.blocks.gaussian.mstep.rotations import rotate
+from rgpcm_jax.blocks.gaussian.small import batch_last, dot, pack, packed_product
+from rgpcm_jax.em.algebra import einsum, epsilon
 
 Matrices = Float[Array, "G p p"]
 Axes = Float[Array, "#G p p"]
 
 # Up to this many columns, warm-started Jacobi sweeps beat LAPACK.
-JACOBI_COLUMNS = 8
+JACOBI_COLUMNS = 16
+# Up to this many, D′SD is quicker written out than as two matrix products.
+FEW_COLUMNS = 8
 
 
 def pool(scatter: Matrices, weights: Weights) -> Float[Array, "1 p p"]:
@@ -27,20 +31,6 @@ def variances_along(scatter: Matrices, axes: Matrices) -> Variances:
     return (axes * einsum("gij,gjk->gik", scatter, axes)).sum(1)
 
 
-def eigen(
-    scatter: Matrices, previous: Matrices, blanks: Array | None = None
-) -> tuple[Variances, Matrices]:
-    """Eigenvalues in rising order, and their eigenvectors, which lie near `previous`."""
-    p, scatter = scatter.shape[-1], _blanks_first(scatter, blanks)
-    if p > JACOBI_COLUMNS or p == 1:
-        axes = eigenvectors(scatter)
-        return variances_along(scatter, axes), axes
-    values, axes = jacobi(
-        _orthonormal(previous).transpose(1, 2, 0), scatter.transpose(1, 2, 0), blanks
-    )
-    return values.T, axes.transpose(2, 0, 1)
-
-
 def library_eigen(scatter: Matrices) -> tuple[Variances, Matrices]:
     """With the eigenvalues rising."""
     return lax.platform_dependent(scatter, cpu=lambda s: lax.map(_eigh_alone, s), default=_eigh)
@@ -50,21 +40,39 @@ def eigenvectors(scatter: Matrices) -> Matrices:
     return library_eigen(scatter)[1]
 
 
-def rotate_common(
+def rotated(
     scatter: Matrices,
     axes: Axes,
-    eigenvalues: Variances,
-    weights: Weights,
+    costs: Variances | None = None,
+    jacobi: Bool[Array, ""] | None = None,
+    converge: bool = False,
     blanks: Array | None = None,
 ) -> tuple[Variances, Axes]:
-    """Improve the shared axes by one sweep of Flury's rotations, and give the variances too."""
+    """Improve the axes by the sweeps of `rotations.rotate`, and give the variances along them."""
     if scatter.shape[-1] == 1:
-        return scatter[:, 0], axes[:1]
-    costs = (weights[:, None] / eigenvalues).T
-    d = _orthonormal(axes[:1])[0]
-    t = einsum("ik,kgj->ijg", d.T, einsum("kgl,lj->kgj", scatter.swapaxes(0, 1), d))  # D′S_gD
-    variances, axes = flury(d[..., None], pack(t)[..., None], costs[..., None], blanks)
-    return variances[..., 0].T, axes.transpose(2, 0, 1)
+        return scatter[:, 0], axes
+    axes, scatter = _orthonormal(axes), _blanks_first(scatter, None if jacobi is None else blanks)
+    if len(axes) < len(scatter):
+        t = pack(einsum("ik,kgj->ijg", axes[0].T, einsum("gkl,lj->kgj", scatter, axes[0])))
+    elif scatter.shape[-1] > FEW_COLUMNS:
+        t = pack(einsum("gki,gkj->gij", axes, einsum("gkl,glj->gkj", scatter, axes)), 1).T
+    else:
+        t = _small_product(axes.transpose(1, 2, 0), scatter.transpose(1, 2, 0))
+    rounding = None
+    if converge and jacobi is not None:  # of T, which is all that a singular matrix can be held to
+        sizes = (axes**2 * jnp.abs(jnp.diagonal(scatter, 0, 1, 2))[:, :, None]).sum(1)
+        rounding = 16 * epsilon(axes) * sizes.T
+    jacobi = None if jacobi is None else jnp.full(len(axes), jacobi)
+    variances, axes = batch_last(partial(rotate, len(scatter)))(
+        axes.transpose(1, 2, 0), t, None if costs is None else costs.T, jacobi, rounding, blanks
+    )
+    return variances.T, axes.transpose(2, 0, 1)
+
+
+@batch_last
+def _small_product(axes: Float[Array, "p p B"], scatter: Float[Array, "p p B"]) -> Array:
+    """D′SD, packed."""
+    return packed_product(axes, dot(scatter[:, :, None], axes[:, None]))
 
 
 def _blanks_first(scatter: Matrices, blanks: Array | None) -> Matrices:

@@ -5,18 +5,18 @@ Both rotate the axes D together with T = D′SD. The arrays are laid out as `sma
 """
 
 from collections.abc import Callable
-from functools import cache, reduce
+from functools import cache, partial, reduce
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from rgpcm_jax.blocks.gaussian.padding import MOST_BLANKS
-from rgpcm_jax.blocks.gaussian.small import batch_last, dot, packed_product, positions, take
-from rgpcm_jax.em.algebra import epsilon
+from rgpcm_jax.blocks.gaussian.small import positions, take
+from rgpcm_jax.em.algebra import choose, epsilon
 
 MAX_SWEEPS = 15
 
@@ -33,88 +33,96 @@ class _Seats(NamedTuple):
     entries: tuple[np.ndarray, ...]  # the four old entries of T that make each new one
 
 
-@batch_last
-def jacobi(
-    axes: Float[Array, "p p B"], scatter: Float[Array, "p p B"], blanks: Array | None = None
-) -> tuple[Float[Array, "p B"], Float[Array, "p p B"]]:
-    """Rotate the axes until they are eigenvectors of S. Gives the eigenvalues, rising, and them.
-
-    From the previous EM iteration's axes that takes a few sweeps, and none near convergence.
-    """
-    p, eps, seats = len(axes), epsilon(axes), _seats_for(len(axes), blanks)
-    diagonal, (a, b) = positions(p).diagonal(), np.triu_indices(p, 1)
-    # The rounding error of T, which is all that a singular matrix can be held to.
-    rounding = 16 * eps * dot(axes**2, jnp.diagonal(scatter).T[:, None])
-
-    def unsettled(t: Array) -> Array:
-        width = jnp.sqrt(eps**0.55 * jnp.abs(take(t, diagonal)) + jnp.abs(rounding))
-        excess = jnp.abs(take(t, positions(p)[a, b])) - take(width, a) * take(width, b)
-        return reduce(jnp.logical_or, jnp.unstack(excess > 0))
-
-    def sweep(carry: tuple) -> tuple:
-        axes, t, moving, count = carry
-
-        def angle(gap: Array, cross: Array, _: Array) -> Angle:
-            # The smaller of the two rotations that zero T_ij. A settled matrix stays exactly as
-            # it is, so that a start does not depend on the others in its batch.
-            y = jnp.where(gap < 0, -2 * cross, 2 * cross)
-            return jnp.abs(gap), jnp.where(moving[None], y, 0)
-
-        axes, t = _sweep(axes, t, angle, seats)
-        return axes, t, unsettled(t), count + 1
-
-    t = packed_product(axes, dot(scatter[:, :, None], axes[:, None]))
-    start = axes, t, unsettled(t), 0
-    axes, t, *_ = lax.while_loop(lambda c: c[2].any() & (c[3] < MAX_SWEEPS), sweep, start)
-    values = take(t, diagonal)
-    order = _sorting_matrix(values)
-    return dot(values[:, None], order), dot(axes.swapaxes(0, 1)[:, :, None], order[:, None])
+class _Sweep(NamedTuple):
+    axes: Array
+    t: Array
+    moving: Array  # the matrices that Jacobi's method has yet to settle
+    count: Array
 
 
-@batch_last
-def flury(
+def rotate(
+    g: int,
     axes: Float[Array, "p p B"],
-    t: Float[Array, "pairs G B"],
-    costs: Float[Array, "p G B"],
-    blanks: Array | None = None,
-) -> tuple[Float[Array, "p G B"], Float[Array, "p p B"]]:
-    """One sweep that lowers Σ_g Σ_i costs_ig T_g,ii, where costs_ig = π_g / b_gi.
+    t: Float[Array, "pairs B"],
+    costs: Float[Array, "p B"] | None,
+    jacobi: Bool[Array, " B"] | None,
+    rounding: Float[Array, "p B"] | None,
+    blanks: Array | None,
+) -> tuple[Float[Array, "p B"], Float[Array, "p p B"]]:
+    """Turn the axes of each run's `g` components by either method. Gives the new T_ii and axes.
 
-    With c_g = costs_ig − costs_jg, the best rotation of axes i and j is by
-    θ = ½ atan2(−2 Σ c_g T_g,ij, −Σ c_g (T_g,ii − T_g,jj)). Gives the new T_g,ii and axes.
+    Flury's method lowers Σ_g Σ_i costs_ig T_g,ii, where costs_ig = π_g / b_gi, or 0 for a run that
+    does not use it. With c_g = costs_ig − costs_jg, the best rotation of the common axes i and j is
+    by θ = ½ atan2(−2 Σ c_g T_g,ij, −Σ c_g (T_g,ii − T_g,jj)).
+
+    The method of `jacobi` zeroes each T_g,ij, and ends with T_g,ii rising. One sweep of either
+    never lowers the likelihood. Given T's `rounding` error, Jacobi's go on to the eigenvectors.
     """
-    seats = _seats_for(len(axes), blanks)
-    i, j = jnp.asarray(seats.pairs)
+    p, seats = len(axes), _seats_for(len(axes), blanks)
+    diagonal, (a, b) = positions(p).diagonal(), np.triu_indices(p, 1)
 
-    def angle(gap: Array, cross: Array, turn: Array) -> Angle:
-        c = (take(costs, i[turn]) - take(costs, j[turn])).swapaxes(0, 1)
-        return -dot(c, gap.swapaxes(0, 1)), -2 * dot(c, cross.swapaxes(0, 1))
+    def common_angle(gap: Array, cross: Array, turn: Array, costs: Array) -> Angle:
+        i, j = jnp.asarray(seats.pairs)[:, turn]
+        terms = (take(costs, j) - take(costs, i))[None] * jnp.stack([gap, 2 * cross])
+        return jnp.unstack(jnp.repeat(terms.reshape(2, len(gap), -1, g).sum(3), g, axis=2))
 
-    axes, t = _sweep(axes, t, angle, seats)
-    return take(t, positions(len(axes)).diagonal()), axes
+    if jacobi is None:
+        axes, t = _sweep(axes, t, partial(common_angle, costs=costs), seats, seats.rounds)
+        return take(t, diagonal), axes
+
+    def unsettled(t: Array) -> Bool[Array, " B"]:
+        if rounding is None:
+            return jacobi
+        width = jnp.sqrt(epsilon(t) ** 0.55 * jnp.abs(take(t, diagonal)) + rounding)
+        excess = jnp.abs(take(t, positions(p)[a, b])) - take(width, a) * take(width, b)
+        return jacobi & reduce(jnp.logical_or, jnp.unstack(excess > 0))
+
+    def sweep(last: _Sweep) -> _Sweep:
+        def angle(gap: Array, cross: Array, turn: Array) -> Angle:
+            # The smaller of the two rotations that zero T_ij. A settled matrix stays exactly as
+            # it is, so that a run does not depend on the others in its batch.
+            y = jnp.where(gap < 0, -2 * cross, 2 * cross)
+            own = jnp.abs(gap), jnp.where(last.moving[None], y, 0)
+            if costs is None:
+                return own
+            common = common_angle(gap, cross, turn, jnp.where(last.count == 0, costs, 0))
+            return choose(jacobi[None], own, common)
+
+        turning = last.moving.any() | (costs is not None and costs[0].any())  # or all are diagonal
+        axes, t = _sweep(last.axes, last.t, angle, seats, jnp.where(turning, seats.rounds, 0))
+        return _Sweep(axes, t, unsettled(t), last.count + 1)
+
+    def go_on(last: _Sweep) -> Array:
+        return (last.count == 0) | (last.moving.any() & (last.count < MAX_SWEEPS))
+
+    first = _Sweep(axes, t, unsettled(t), jnp.int32(0))
+    axes, t, *_ = sweep(first) if rounding is None else lax.while_loop(go_on, sweep, first)
+    values = take(t, diagonal)
+    order = _rising(jnp.where(jacobi[None], values, 0))
+    along = partial(jnp.take_along_axis, mode="promise_in_bounds")
+    return along(values, order, 0), along(axes, order[None], 1)
 
 
 def _sweep(
-    axes: Array, t: Array, angle: Callable[..., Angle], seats: _Seats
+    axes: Array, t: Array, angle: Callable[..., Angle], seats: _Seats, rounds: Array | int
 ) -> tuple[Array, Array]:
     """Rotate every pair once, disjoint pairs together, by `angle(T_ii − T_jj, T_ij, round)`."""
     (own, other, pair, side), (ii, jj, ij), entries = seats.axes, seats.angles, seats.entries
     side, (a, b) = side.astype(axes.dtype)[:, None], np.triu_indices(len(axes))
 
-    def rotate(turn: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+    def turn(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         axes, t = carry
-        cos, sin = _half_angle(*angle(take(t, ii) - take(t, jj), take(t, ij), turn))
+        cos, sin = _half_angle(*angle(take(t, ii) - take(t, jj), take(t, ij), k))
         cos, sin = jnp.where(side == 0, 1, take(cos, pair)), take(sin, pair) * side
-        axes = cos[None] * take(axes, own, 1) + sin[None] * take(axes, other, 1)
-        if t.ndim > cos.ndim:
-            cos, sin = cos[:, None], sin[:, None]
+        every = slice(None, None, t.shape[1] // axes.shape[2])  # components may share their axes
+        axes = cos[None, :, every] * take(axes, own, 1) + sin[None, :, every] * take(axes, other, 1)
 
         def row(k: int) -> Array:
             return take(cos, b) * take(t, entries[k]) + take(sin, b) * take(t, entries[k + 1])
 
         return axes, take(cos, a) * row(0) + take(sin, a) * row(2)
 
-    return lax.fori_loop(0, seats.rounds, rotate, (axes, t))
+    return lax.fori_loop(0, rounds, turn, (axes, t))
 
 
 def _seats_for(p: int, blanks: Array | None = None) -> _Seats:
@@ -160,10 +168,10 @@ def _half_angle(x: Array, y: Array) -> tuple[Array, Array]:
     return jnp.where(x >= 0, larger, smaller), jnp.where(x >= 0, smaller, larger)
 
 
-def _sorting_matrix(values: Float[Array, "p B"]) -> Float[Array, "p p B"]:
-    """The permutation that sorts the values. Counting ranks is much faster than XLA's sort."""
-    index = np.arange(len(values))
+def _rising(values: Float[Array, "p B"]) -> Array:
+    """The order that sorts the values. Counting ranks is much faster than XLA's sort."""
+    index = np.arange(len(values), dtype=np.int32)[:, None]
     mine, other = values[None], values[:, None]
-    ahead = (other < mine) | ((other == mine) & (index[:, None] < index)[:, :, None])
+    ahead = (other < mine) | ((other == mine) & (index[:, None] < index[None]))
     rank = ahead.astype(values.dtype).sum(0)
-    return (rank[:, None] == index.astype(values.dtype)[None, :, None]).astype(values.dtype)
+    return jnp.where(rank[:, None] == index[None], index[:, None], 0).sum(0, dtype=jnp.int32)

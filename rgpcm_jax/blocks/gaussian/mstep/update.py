@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
@@ -33,40 +33,39 @@ Axes = Array | None
 class Rules(NamedTuple):
     """The rules that an M-step holds. Models that share them share their compile time too."""
 
-    orientations: tuple[Orientation, ...] = ()
+    orientation: Orientation | Literal["any"] | None = None
     eigenvalues: tuple[str, ...] = ()
     repeats: bool = False  # whether the axes and the eigenvalues may take several turns
     ratio: bool = False  # the upper bound is then the greatest ratio of two eigenvalues
     fixed: tuple[str, ...] = ()  # what keeps its previous value
     criterion: str | None = None  # which sets columns aside, if any does
-
+    one_sweep: bool = False  # Jacobi's method takes one sweep, and later iterations do the rest
     accelerated: bool = False  # branches and loops would make the host wait, so masks replace them
 
     @classmethod
     def of(cls, model: Model, sweeps: int) -> "Rules":
         names = tuple(AVERAGES) if model.closed_form else (model.rule,)
-        return cls((model.orientation,), names, sweeps > 1)
+        return cls(model.orientation, names, sweeps > 1)
 
     def pick(
         self, model: Model, sweeps: int, blanks: int = 0
     ) -> tuple[tuple[int, ...], tuple[int, ...]]:
         """The two parts of a model's `Choice`, in the order of `_Picked`."""
-        pool = model.orientation not in self.orientations
-        axes = self.orientations.index("own" if pool else model.orientation)
         rule = self.eigenvalues.index(model.rule)
-        own = *AVERAGES.get(model.rule, (False, False)), pool, model.diagonal
-        return (axes, sweeps, 0 if model.closed_form else rule, blanks), own
+        kind = (model.orientation == name for name in ("pooled", "identity", "common"))
+        own = *AVERAGES.get(model.rule, (False, False)), *kind
+        return (sweeps, 0 if model.closed_form else rule, blanks), own
 
 
 class _Picked(NamedTuple):
-    orientation: Array
     sweeps: Array
     solver: Array  # the eigenvalue rule, where that has no closed form
     blanks: Array
     shared: Array  # where it has one, its row of `AVERAGES`
     sphere: Array
-    pool: Array  # whether "own" stands in for "pooled", with W for every S_g
+    pool: Array  # which kind of axes it has, where one rule stands in for several
     diagonal: Array
+    common: Array
 
 
 def maximise(
@@ -115,33 +114,27 @@ def _orient(
     if axes is None:
         return jnp.broadcast_to(scatter, eigenvalues.shape), None
 
-    def decompose(matrices: Array) -> tuple[Variances, Array]:
-        if rules.accelerated:
-            return orientation.library_eigen(matrices)
-        return orientation.eigen(matrices, axes[: len(matrices)], blanks)
-
-    def own() -> tuple[Variances, Array]:
-        alone = len(rules.orientations) == 1 and not rules.accelerated
-        if alone or "pooled" in rules.orientations:
-            return decompose(scatter)
-        found = decompose(jnp.where(picked.pool, orientation.pool(scatter, shares), scatter))
-        return choose(picked.diagonal > 0, identity(), found) if rules.accelerated else found
-
-    def identity() -> tuple[Variances, Array]:
-        return jnp.diagonal(scatter, axis1=1, axis2=2), axes
-
-    branches: dict[str, Callable[[], tuple[Variances, Array]]] = {
-        "identity": identity,
-        "pooled": lambda: decompose(orientation.pool(scatter, shares)),
-        "own": own,
-        "common": lambda: orientation.rotate_common(scatter, axes, eigenvalues, shares, blanks),
-    }
-
-    def branch(name: str) -> tuple[Variances, Array]:
-        variances, new = branches[name]()
-        return jnp.broadcast_to(variances, eigenvalues.shape), jnp.broadcast_to(new, axes.shape)
-
-    return lax.switch(picked.orientation, [partial(branch, o) for o in rules.orientations])
+    rotated = partial(orientation.rotated, converge=not rules.one_sweep, blanks=blanks)
+    pooled, costs = orientation.pool(scatter, shares), shares[:, None] / eigenvalues
+    if rules.orientation == "common":
+        return rotated(scatter, axes, costs)
+    matrices = pooled if rules.orientation == "pooled" else scatter
+    if rules.orientation == "any":
+        matrices = jnp.where(picked.pool, pooled, scatter)
+    if rules.accelerated:
+        variances, new = orientation.library_eigen(matrices)
+        if rules.orientation == "any":  # which there leaves common axes out
+            unturned = jnp.diagonal(scatter, axis1=1, axis2=2), axes
+            variances, new = choose(picked.diagonal > 0, unturned, (variances, new))
+    elif rules.orientation == "any":
+        jacobi = picked.diagonal + picked.common == 0
+        variances, new = rotated(matrices, axes, jnp.where(picked.common > 0, costs, 0), jacobi)
+    elif rules.one_sweep or scatter.shape[-1] <= orientation.JACOBI_COLUMNS:
+        variances, new = rotated(matrices, axes, jacobi=jnp.array(True))
+    else:
+        new = orientation.eigenvectors(matrices)
+        variances = orientation.variances_along(matrices, new)
+    return jnp.broadcast_to(variances, eigenvalues.shape), new
 
 
 def _eigenvalues(

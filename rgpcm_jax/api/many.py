@@ -1,0 +1,163 @@
+"""`select_many`: the selection of `select`, for many data sets in one batch."""
+
+import re
+from collections import defaultdict
+from collections.abc import Iterable
+from contextlib import closing
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from rgpcm_jax.api import cautions
+from rgpcm_jax.api.assemble import Results
+from rgpcm_jax.api.calls import find_fits
+from rgpcm_jax.api.prepare import prepare
+from rgpcm_jax.blocks.gaussian.models import RGPCM
+from rgpcm_jax.engine.data import groups
+from rgpcm_jax.errors import FitError, collecting_warnings, warn
+from rgpcm_jax.options.checks import check_components, several
+from rgpcm_jax.options.signature import takes_options
+from rgpcm_jax.options.table import Options
+from rgpcm_jax.problem.pose import Problem
+from rgpcm_jax.results.selection import Selection
+from rgpcm_jax.results.selections import Selections
+from rgpcm_jax.search.candidates import Candidates, Grid, candidates_for, sets_at_once, stacks
+from rgpcm_jax.search.cross_validation import cross_validated
+from rgpcm_jax.search.progress import Progress
+from rgpcm_jax.search.race import open_search
+
+
+@takes_options()
+def select_many(
+    tables: Iterable[ArrayLike],
+    n_components: int | Iterable[int] = range(1, 10),
+    *,
+    models: str | Iterable[str] = RGPCM,
+    options: Options,
+) -> Selections:
+    """Make the selection of `select` on each of many data sets, all in one batch.
+
+    Each set gets the answer that `select` would give it, up to the luck of the starts. A set that
+    fails is marked, and does not stop the rest. The options are those of `select`, and apply to
+    each set.
+
+    Args:
+        tables: Tables with the same columns, or an array (sets, rows, columns). Their numbers of
+            rows may differ.
+        n_components: The numbers of components to try.
+        models: The covariance structures to try: `RGPCM`, `GPCM`, or some of their names.
+
+    Returns:
+        A sequence with a `Selection` for each set.
+
+    >>> import rgpcm_jax as rg
+    >>> tables = [rg.datasets.simulate_gaussian(seed)[0] for seed in range(3)]
+    >>> [each.best.n_components for each in rg.select_many(tables, range(1, 4), models="EE")]
+    [2, 2, 2]
+    """
+    sets, components, models = (
+        _listed(tables),
+        check_components(n_components),
+        several(models, "models"),
+    )
+    found: dict[int, Selection | Exception] = {}
+    notes: dict[int, list[str]] = defaultdict(list)
+    wave: dict[int, Problem] = {}
+    with closing(Progress(options.progress)) as progress:
+        watch, quiet = (
+            progress.stage("Fitting data sets", len(sets)),
+            replace(options, progress=False),
+        )
+        for k, x in enumerate(sets):
+            try:
+                with collecting_warnings(notes[k]):
+                    wave[k], grid = prepare(x, models, components, quiet)
+            except (ValueError, TypeError) as error:
+                found[k] = error.with_traceback(None)
+                watch(1)
+            if k in wave:  # each set's powers need a search of their own
+                most = 1 if "power" in options.transform else 256
+                full = len(wave) >= sets_at_once(len(sets), len(grid.cells), wave[k].data, most)
+            if wave and (full or k == len(sets) - 1):
+                found |= _select_together(wave, grid, notes)
+                watch(len(wave))
+                wave = {}
+    failed = {k: own for k, own in sorted(found.items()) if isinstance(own, Exception)}
+    if len(failed) == len(sets) and len(set(map(str, failed.values()))) == 1:
+        raise failed[0]  # the arguments are at fault
+    for k, error in failed.items():
+        notes[k] = [f"There is no fit. {error}"]
+    _warn_once(notes, len(sets))
+    return Selections([found[k] for k in range(len(sets))], options.criterion)
+
+
+def _select_together(
+    wave: dict[int, Problem], grid: Grid, notes: dict[int, list[str]]
+) -> dict[int, Selection | Exception]:
+    found: dict[int, Selection | Exception] = {}
+    parts, numbers = [], np.array([*wave])
+    for index, sample in stacks([*wave.values()], grid):
+        problems = [wave[k] for k in numbers[index]]
+        try:
+            new = cross_validated(
+                candidates_for(problems, grid.possible(problems[0]).cells, sample)
+            )
+            parts.append(replace(new, race=numbers[index][new.race]))
+        except ValueError as error:
+            found |= dict.fromkeys(numbers[index].tolist(), error.with_traceback(None))
+    if not parts:
+        return found
+    with open_search(Candidates.join(parts)) as search:
+        ids = find_fits(search, grid)
+        results, winners = Results(search, ids, all_traces=False), {}
+        alone = len(wave) == 1  # whose candidates with powers are not numbered
+        for own in groups(search.candidates.race[ids] * (not alone)):
+            k = int(numbers[0] if alone else search.candidates.race[ids[own[0]]])
+            if not results.fitted[own].any():
+                found[k] = FitError(results.explain_failure(wave[k], own))
+                continue
+            found[k] = selection = Selection(
+                results.fits(wave[k], grid, own), wave[k].options.criterion
+            )
+            winners[k] = selection, ids[own]
+    for k, check in zip(winners, cautions.floor_checks(search, [*winners.values()]), strict=True):
+        with collecting_warnings(notes[k]):
+            cautions.about_winner(winners[k][0], *check)
+    return found
+
+
+def _listed(tables: Iterable[ArrayLike]) -> list[ArrayLike]:
+    one = (
+        hasattr(tables, "columns")
+        or getattr(tables, "ndim", 3) in (0, 2)
+        or isinstance(tables, str | dict)
+    )
+    if one or not isinstance(tables, Iterable):
+        raise TypeError(
+            "tables must be a sequence of tables, or an array of shape (sets, rows, columns). "
+            "For a single table, use select."
+        )
+    sets = list(tables)
+    if not sets:
+        raise ValueError("tables is empty. Give at least one data set.")
+    widths = {k: x.shape[1] for k, x in enumerate(sets) if getattr(x, "ndim", 0) == 2}  # type: ignore[union-attr]
+    names = {k: sorted(map(str, x.columns)) for k, x in enumerate(sets) if hasattr(x, "columns")}
+    for seen, what in ((widths, "{} columns"), (names, "the columns {}")):
+        first = min(seen, default=0)
+        for k in (k for k, own in seen.items() if own != seen[first]):
+            raise ValueError(
+                f"tables[{first}] has {what.format(seen[first])}, but tables[{k}] has "
+                f"{what.format(seen[k])}. Give every set the same columns."
+            )
+    return sets
+
+
+def _warn_once(notes: dict[int, list[str]], n_sets: int) -> None:
+    """One warning for each kind of note, whatever its figures."""
+    kinds = defaultdict(list)
+    for k, messages in sorted(notes.items()):
+        for message in messages:
+            kinds[re.sub(r"[\d.,]+", "", message)[:16]].append((k, message))
+    for (k, message), *others in kinds.values():
+        warn(f"In {len(others) + 1} of {n_sets} data sets, such as number {k}: {message}")

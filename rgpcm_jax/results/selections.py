@@ -1,0 +1,76 @@
+"""The selections of many data sets."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import overload
+
+import numpy as np
+import pandas as pd
+
+from rgpcm_jax.errors import FitError
+from rgpcm_jax.results.fit import Fit
+from rgpcm_jax.results.report import Part
+from rgpcm_jax.results.selection import Fits, Selection
+
+
+class Selections(Sequence[Selection]):
+    """What `select_many` gives: a `Selection` for each data set.
+
+    Attributes:
+        errors: Why each set that failed did so, by its position. Asking for such a set's `best`
+            raises a `FitError`.
+    """
+
+    def __init__(self, found: list[Selection | Exception], criterion: str) -> None:
+        self.errors = {k: str(own) for k, own in enumerate(found) if isinstance(own, Exception)}
+        like = next(
+            (own._fits.keys for own in found if isinstance(own, Selection)), [("", 0, "", None)]
+        )
+        self._each = [
+            own
+            if isinstance(own, Selection)
+            else _Failed(like, criterion, f"Data set {k} has no fit. {own}")
+            for k, own in enumerate(found)
+        ]
+
+    @cached_property
+    def table(self) -> pd.DataFrame:
+        """The sets' tables, one under another, with each set's position in the column `data`.
+
+        The rows of a set that failed have the status "failed".
+        """
+        each = [own._fits.table() for own in self._each]
+        positions = np.repeat(np.arange(len(each)), [len(own["model"]) for own in each])
+        columns = {name: np.concatenate([own[name] for own in each]) for name in each[0]}
+        return pd.DataFrame({"data": positions, **columns})
+
+    @overload
+    def __getitem__(self, index: int) -> Selection: ...
+    @overload
+    def __getitem__(self, index: slice) -> list[Selection]: ...
+    def __getitem__(self, index: int | slice) -> Selection | list[Selection]:
+        return self._each[index]
+
+    def __len__(self) -> int:
+        return len(self._each)
+
+    def __repr__(self) -> str:
+        return f"Selections({len(self)} data sets, of which {len(self.errors)} failed)"
+
+
+class _Failed(Selection):
+    def __init__(self, keys: list, criterion: str, error: str) -> None:
+        super().__init__(
+            Fits.of(keys, ["failed"] * len(keys), [0] * len(keys), [0] * len(keys)), criterion
+        )
+        self._error = error
+
+    @property
+    def best(self) -> Fit:  # type: ignore[override]
+        raise FitError(self._error)
+
+    def _report(self) -> list[Part]:
+        return [self._error]
+
+    def __repr__(self) -> str:
+        return f"Selection(failed: {self._error})"

@@ -1,0 +1,176 @@
+"""Candidates: a model and a number of components for some data, before any run is made."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+from math import ceil
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from rgpcm_jax.blocks.gaussian.block import Gaussian
+from rgpcm_jax.blocks.gaussian.bounds.resolve import resolve_bounds
+from rgpcm_jax.blocks.gaussian.models import Model
+from rgpcm_jax.blocks.gaussian.posing import fits_in_span
+from rgpcm_jax.blocks.specify import gaussian_of, specify
+from rgpcm_jax.em.block import Work
+from rgpcm_jax.engine import memory
+from rgpcm_jax.engine.data import Columnar, Data, groups, objects
+from rgpcm_jax.engine.plans import round_up
+from rgpcm_jax.engine.threads import count_threads
+from rgpcm_jax.problem.pose import Problem
+from rgpcm_jax.problem.sample import Sample, stack_sets, subsample_size
+from rgpcm_jax.search.init import resolve_init
+from rgpcm_jax.search.starts import DEFAULT_STARTS, tight_partitions
+
+SCREENING_ITERATIONS = 100
+# The most that one search holds of the cells of data sets, and of their candidates.
+STACKED_CELLS, STACKED_CANDIDATES = 2**19, 4096
+
+Cell = tuple[Model, int, str]  # with its number of components and its family
+Key = tuple[str, int, str, str | None]  # a cell by name, and its transform
+
+
+class Grid(NamedTuple):
+    models: list[Model]
+    components: list[int]
+    families: tuple[str, ...]
+
+    @property
+    def cells(self) -> list[Cell]:
+        return [(m, g, f) for f in self.families for m in self.models for g in self.components]
+
+    def possible(self, problem: Problem) -> "Grid":
+        """The part that the data allow. It is an error if there is none."""
+        obstacles = {g: problem.obstacle(g) for g in self.components}
+        if not (possible := [g for g in self.components if obstacles[g] is None]):
+            least = 1 if problem.data.known is None else problem.data.known.max() + 1
+            raise ValueError(obstacles[min(self.components, key=lambda g: abs(g - least))])
+        return self._replace(components=possible)
+
+
+@dataclass(frozen=True, eq=False)
+class Candidates(Columnar):
+    problem: np.ndarray  # of `Problem`
+    sample: np.ndarray  # of `Sample`: the rows that its starts are drawn on
+    data: np.ndarray  # of `Data`: those that its runs end on
+    view: np.ndarray  # its place in those, where they hold several sets or folds
+    init: np.ndarray  # of `Init`
+    spec: np.ndarray  # of `Specification`
+    g: np.ndarray
+    bounds: np.ndarray  # (candidates, 2), in working units
+    n_parameters: np.ndarray  # with no column set aside
+    n_starts: np.ndarray  # the most that it can have
+    screened: np.ndarray  # True if its starts are first tried on a subsample
+    race: np.ndarray  # the number of its data set, within which candidates compete
+    n: np.ndarray  # the rows' total weight
+    cells: np.ndarray  # rows × columns, which is what a race's tolerance is for each of
+    offset: np.ndarray  # added to a log-likelihood, gives it in the caller's units
+    beta: np.ndarray  # the mean variance of the columns, in working units
+    least_rows: np.ndarray  # above 0 if small components, and those of outliers, are refused
+    strict_floor: np.ndarray  # only a component of many rows may go below it
+    cv: np.ndarray  # None, or floors in fitted units and their held-out log L
+
+    def cell(self, k: int) -> Cell:
+        block = gaussian_of(self.spec[k])
+        return block.model, int(self.g[k]), block.family
+
+    def key(self, k: int) -> Key:
+        model, g, family = self.cell(k)
+        return model.name, g, family, self.problem[k].units.power and "power"
+
+    def changed(self, **columns: object) -> Self:
+        """With each of these columns set to an array, or filled with a number."""
+        new = {name: np.full_like(getattr(self, name), value) for name, value in columns.items()}
+        return replace(self, **new)
+
+
+def candidates_for(
+    problems: list[Problem], cells: list[Cell], sample: Sample | None = None, bounded: bool = True
+) -> Candidates:
+    """Each cell for each problem. Several problems must be alike, and stacked in `sample`."""
+    first, components = problems[0], sorted({g for _, g, _ in cells})
+    sample, options, count = sample or first.sample, first.options, len(problems) * len(cells)
+    init, g = resolve_init(first, components), np.array([g for _, g, _ in cells])
+    specs = np.fromiter(specify(first, [(model, family) for model, _, family in cells]), object)
+    bounds = np.tile([0, np.inf], (len(problems), len(components), 1))
+    if bounded:
+        bounds = resolve_bounds(problems, sample, components, partial(tight_partitions, sample))
+    powers = 0 if first.units.power is None else first.units.power.n_parameters
+    sizes = [spec.n_parameters(k) + powers for spec, k in zip(specs, g.tolist(), strict=True)]
+    n_starts = np.where((g == 1) & (init.drawn is not None) & (not options.noise), 1, init.count)
+    # A caller who asks for a set number of iterations, or for one start, gets all the rows.
+    screened = init.drawn is not None and init.count > 1 and not sample.complete
+    screened &= options.tolerance > 0 and options.max_iter >= SCREENING_ITERATIONS
+    own, cell = np.divmod(np.arange(count), len(cells))
+    figures = [(p.data.total_weight, p.data.offset, p.variances.sum()) for p in problems]
+    n, offset, variance = np.array(figures)[own].T
+    return Candidates(
+        problem=np.fromiter(problems, object)[own],
+        sample=objects(sample, count),
+        data=objects(sample.data if sample.stacked else first.data, count),
+        view=own,
+        init=objects(init, count),
+        spec=specs[cell],
+        g=g[cell],
+        bounds=bounds[own, np.searchsorted(components, g)[cell]],
+        n_parameters=np.array(sizes)[cell],
+        n_starts=n_starts[cell],
+        screened=np.full(count, screened),
+        race=own,
+        n=n,
+        # A category says far less than a number does, and latent classes converge slowly.
+        cells=n * (first.data.p + (first.data.width - first.data.p) / 10),
+        offset=offset,
+        beta=np.where(variance > 0, variance / max(first.data.p, 1), 1 / first.units.size**2),
+        least_rows=np.zeros(count),
+        strict_floor=np.zeros(count),
+        cv=objects(None, count),
+    )
+
+
+def stacks(problems: list[Problem], grid: Grid) -> Iterator[tuple[np.ndarray, Sample | None]]:
+    """The positions of problems of like shape, and their rows as one stack if they are several."""
+    kinds = ((_shape(problem), *grid.possible(problem).components) for problem in problems)
+    for index in groups(np.fromiter(kinds, object)):
+        each = [problems[k].sample for k in index]
+        sets = [sample.cells for sample in each], [sample.weights for sample in each]
+        yield index, stack_sets(each[0].data, *sets) if len(each) > 1 else None
+
+
+def sets_at_once(n_sets: int, n_cells: int, like: Data, most: int) -> int:
+    """How many data sets go into one search, so that its memory is bounded and the waves are even."""
+    most = max(1, min(most, STACKED_CELLS // (like.n * like.width), STACKED_CANDIDATES // n_cells))
+    return ceil(n_sets / ceil(n_sets / most))
+
+
+def _shape(problem: Problem) -> object:
+    """What stacked problems share. One that needs a look of its own shares nothing."""
+    data, options, categories = problem.data, problem.options, problem.matrix.categories
+    plain = not (data.n_gaps or options.noise or problem.ties or options.batch_size)
+    plain &= data.known is None and isinstance(options.init, str) and options.bounds != "cv"
+    if not (plain and problem.sample.complete and problem.sample.rank == data.p):
+        return problem
+    return round_up(max(problem.sample.n, 64), 0), data.p, categories and categories.sizes
+
+
+def check_memory(problem: Problem, grid: Grid) -> None:
+    data, options = problem.data, problem.options
+    running = kept = 0
+    for model, g, family in grid.cells:
+        p = data.n if fits_in_span(problem, model, family) else data.p
+        if p < data.p:  # its axes are written out in full when they are asked for
+            running = max(running, 8 * data.p**2)
+        if g <= data.n:
+            cost = Gaussian(model, family, p).arrange(Work(data.n, data.n_gaps)).cost
+            running = max(running, memory.run_bytes(cost, g, 256))
+            kept = max(kept, len(grid.cells) * memory.run_bytes(cost, g))
+    traces = 2048 * len(grid.cells) * (options.n_starts or DEFAULT_STARTS)
+    levels = sum(problem.matrix.categories.sizes) if problem.matrix.categories else 0
+    # The sample's scalings, and an SVD.
+    sample = 100 * (data.p + levels) * min(data.n, 2 * subsample_size(data.p))
+    memory.require(
+        count_threads(options.devices) * running + kept + traces * bool(kept) + sample,
+        f"Fitting {data.width:,} columns with up to {max(grid.components):,} components",
+        "Use fewer columns, components or starts, or diagonal models such as VI.",
+    )

@@ -1,0 +1,231 @@
+"""Starts that the library draws. Start i depends on the rows, the seed, G and i alone."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from rgpcm_jax.em.block import Piece, Specification
+from rgpcm_jax.em.types import Statistics
+from rgpcm_jax.engine.data import Data, groups, join, one_hot, row_blocks
+from rgpcm_jax.problem.sample import Sample
+from rgpcm_jax.search import partitions
+from rgpcm_jax.search.partitions import KMeans, centroids, kmeans, nearest, weighted_order
+
+
+class Recipe(NamedTuple):
+    """How a start is drawn, and the regime that schedule="auto" runs it under."""
+
+    init: str
+    scaling: str = "raw"  # the view of the `Sample` in which distances are measured
+    regime: str = "none"
+    tries: int = 1  # of k-means
+
+
+REGIME_CYCLE = ("none", "range", "lower", "upper")
+TREE_SCALINGS = ("raw", "sphered", "whitened")  # the same rows would give the same tree
+# The default mix opens with the careful starts, and then repeats the varied ones.
+OPENING = (
+    Recipe("kmeans", "standardised", "none"),
+    Recipe("hierarchical", "sphered", "none"),
+    Recipe("kmeans", "whitened", "none"),
+    Recipe("kmeans", "raw", "range"),
+    Recipe("hierarchical", "raw", "none"),
+    Recipe("hierarchical", "whitened", "none"),
+    Recipe("kmeans", "sphered", "lower"),
+    Recipe("hierarchical", "standardised", "lower"),
+)
+# Where those miss the best optimum, whitened and random starts without a floor find it most often.
+CYCLE = (
+    Recipe("kmeans", "whitened", "none"),
+    Recipe("partition", "raw", "upper"),
+    Recipe("kmeans", "standardised", "none"),
+    Recipe("points", "standardised", "range"),
+    Recipe("kmeans", "sphered", "upper"),
+    Recipe("points", "whitened", "upper"),
+    Recipe("kmeans", "whitened", "lower"),
+    Recipe("points", "sphered", "none"),
+    Recipe("kmeans", "raw", "upper"),
+    Recipe("partition", "raw", "none"),
+    Recipe("kmeans", "sphered", "none"),
+    Recipe("points", "raw", "lower"),
+)
+# Latent classes have many optima, and random partitions reach the best of them most often.
+LATENT_CLASSES = (
+    Recipe("kmeans", "standardised"),
+    Recipe("partition"),
+    Recipe("kmeans", "sphered"),
+    Recipe("partition"),
+    Recipe("partition"),
+)
+# For hundreds of simulated data sets, whose starts must cost less than their runs.
+QUICK = (
+    Recipe("kmeans", "standardised"),
+    Recipe("kmeans", "whitened"),
+    Recipe("points", "whitened"),
+    Recipe("points", "standardised"),
+)
+KINDS = ("kmeans", "points", "partition", "hierarchical")
+DEFAULT_STARTS = 32
+KMEANS_TRIES, FEW_TRIES = 10, 3
+TREE_ROWS = 1500
+# In a race on over twice as many rows, drawing on them all would take longer than the runs do.
+QUICK_ROWS, ROWS_EACH = 1024, 60
+NOISE_SHARES = (0.1, 0.03, 0.3)
+# A start that gives the noise component no rows still gives it this share, or it could never grow.
+NOISE_SHARE = 0.05
+
+
+class Drawn(NamedTuple):
+    """Starts of one kind, the "auto" mix, or the "quick" one."""
+
+    kind: str
+    seed: int
+    raced: bool
+    numbers: bool = True  # whether any column is not categorical
+
+    def recipe(self, i: int) -> Recipe:
+        if self.kind == "quick":
+            return QUICK[i % len(QUICK)]
+        if self.kind != "auto":
+            scaling = TREE_SCALINGS[i % 3] if self.kind == "hierarchical" else "raw"
+            return Recipe(self.kind, scaling, REGIME_CYCLE[i % 4], 1 if i else KMEANS_TRIES)
+        found = OPENING[i] if i < len(OPENING) else CYCLE[(i - len(OPENING)) % len(CYCLE)]
+        found = found if self.numbers else LATENT_CLASSES[i % len(LATENT_CLASSES)]
+        tries = FEW_TRIES if self.raced and i else KMEANS_TRIES
+        return found._replace(tries=tries) if i < len(OPENING) else found
+
+    def labels(
+        self, sample: Sample, sets: np.ndarray, g: np.ndarray, numbers: np.ndarray
+    ) -> np.ndarray:
+        """(starts, n) for the rows of these sets of the sample; −1 is noise."""
+        labels, kept = np.zeros((len(g), sample.n), np.int16), np.empty((len(g), sample.n), bool)
+        known, quick = sample.data.known, self.raced and sample.n > 2 * QUICK_ROWS
+        waiting: list[tuple[np.ndarray, np.ndarray, KMeans]] = []
+        for index in groups(g, numbers):
+            k, i = int(g[index[0]]), int(numbers[index[0]])
+            kind, scaling, _, tries = self.recipe(i)
+            weights = sample.inliers(NOISE_SHARES[i % len(NOISE_SHARES)], k)[sets[index]]
+            kept[index] = weights > 0
+            if k == 1:
+                continue
+            x, rng = sample.view(scaling)[sets[index]], np.random.default_rng([self.seed, k, i])
+            if kind == "hierarchical":
+                for place, *own in zip(index, x, weights, strict=True):
+                    labels[place] = self._from_tree(sample, sets[place], *own, k, i, quick)
+            elif kind == "partition":  # in groups of equal number, so that none is empty
+                labels[index] = rng.permutation(sample.n) % k
+            elif kind == "points":
+                chosen = np.c_[: len(x)], weighted_order(weights, rng)[:, :k]
+                labels[index] = nearest(x, x[chosen])
+                labels[index[:, None], chosen[1]] = np.arange(k)
+            elif known is not None and i % 2 == 0:
+                labels[index] = _around_classes(x, weights, k, known, rng)
+            else:
+                request = KMeans(x, weights, k, rng, tries)
+                waiting.append((index, x, _on_some_rows(request) if quick else request))
+        for (index, x, _), centres in zip(waiting, kmeans([w[2] for w in waiting]), strict=True):
+            labels[index] = nearest(x, centres)
+        if known is not None:
+            labels[:] = [
+                _honour(*each, known, sample.weights) for each in zip(labels, g, strict=True)
+            ]
+        return np.where(kept, labels, -1)
+
+    def _from_tree(
+        self,
+        sample: Sample,
+        member: int,
+        x: np.ndarray,
+        weights: np.ndarray,
+        g: int,
+        i: int,
+        quick: bool,
+    ) -> np.ndarray:
+        """Once every scaling has had its turn, trees grow on random halves of the rows."""
+        n = np.count_nonzero(weights)
+        size = max(min(n if self.kind == "auto" or i < 3 else n // 2, TREE_ROWS // (1 + quick)), g)
+        if (key := (member, i, n, size)) not in sample.trees:  # one serves every G
+            rng = np.random.default_rng([self.seed, 0, i]) if size < n else None
+            rows = np.sort(weighted_order(weights, rng)[:size]) if rng else np.flatnonzero(weights)
+            sample.trees[key] = rows, partitions.grow_tree(x[rows])
+        rows, tree = sample.trees[key]
+        inside = partitions.cut_tree(tree, g)
+        if size == len(x):
+            return inside
+        labels = nearest(x, centroids(x[rows], one_hot(inside, g) * weights[rows]))
+        labels[rows] = inside
+        return labels
+
+
+def tight_partitions(sample: Sample, components: list[int]) -> list[np.ndarray]:
+    """For the automatic bounds: (views, sets, n) k-means labels for each G, whatever the seed."""
+    views = [
+        x.reshape(-1, *x.shape[-2:])
+        for x in (sample.raw, sample.standardised, sample.whitened)
+        if x.size
+    ]
+    several, found = [g for g in components if g > 1 and views], {}
+    weights = {g: sample.inliers(NOISE_SHARES[0], g) for g in several}
+    rngs = {g: np.random.default_rng(g) for g in several}
+    centres = iter(
+        kmeans([KMeans(x, weights[g], g, rngs[g], FEW_TRIES) for g in several for x in views])
+    )
+    for g in several:
+        found[g] = np.where(weights[g] > 0, [nearest(x, next(centres)) for x in views], -1)
+    return [found.get(g, np.zeros((1, *sample.inliers(0, 1).shape), int)) for g in components]
+
+
+def _on_some_rows(request: KMeans) -> KMeans:
+    """Rows are drawn by their weight, so only the very heavy ones must keep any of it."""
+    x, weights, g, rng, _ = request
+    size = min(max(QUICK_ROWS, ROWS_EACH * g), np.count_nonzero(weights, axis=1).min())
+    some = np.c_[: len(x)], weighted_order(weights, rng)[:, :size]
+    left = np.maximum(weights[some] * size / weights.sum(1, keepdims=True), 1)
+    return request._replace(x=x[some], weights=left)
+
+
+def _around_classes(
+    x: np.ndarray, weights: np.ndarray, g: int, known: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    """The nearest of the known classes' means, and of new centres for the other components."""
+    means = centroids(x, one_hot(known, g) * weights[:, None])[:, np.unique(known[known >= 0])]
+    draws = rng.random((1, g - means.shape[1], 3))
+    return nearest(x, partitions.spread_seeds(x.mT, weights, means, draws))
+
+
+def _honour(labels: np.ndarray, g: int, known: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Renumber the groups to agree best with the known labels."""
+    from scipy.optimize import linear_sum_assignment
+
+    overlap = one_hot(labels, g) * weights @ one_hot(known, g).T
+    return linear_sum_assignment(overlap, maximize=True)[1][labels]
+
+
+def statistics_of(
+    spec: Specification, data: Data, members: np.ndarray, g: int, sets: np.ndarray
+) -> Statistics[np.ndarray]:
+    """From labels (starts, n) or responsibilities (starts, G, n). What they leave is the noise's.
+
+    Where the data are a stack, each start has the rows of one of its `sets`.
+    """
+    views, width = data.views, g + 4 * data.width + min(data.p, 32) ** 2 // 4
+
+    def pieces(starts: slice) -> Iterator[Piece]:
+        for rows in row_blocks(data.n, width):
+            own = members[starts, ..., rows]
+            z = one_hot(own, g) if own.ndim == 2 else own[:, :g]
+            if data.known is not None:
+                z = np.where(data.known[rows] >= 0, one_hot(data.known[rows], g), z)
+            if views is None or views.values is None:
+                yield data.cells(rows), z * data.frequencies(rows)
+            else:
+                yield views.values[sets[starts], rows], z * views.weights[sets[starts], None, rows]
+
+    some = row_blocks(len(members), data.n * (g if views is None else width))
+    blocks = join([tuple(block.first_statistics(pieces(k)) for block in spec.blocks) for k in some])
+    if not spec.noise:
+        return Statistics(None, blocks)
+    total = data.total_weight if views is None else views.weights.sum(1)[sets]
+    left = total - blocks[0].counts.sum(1)
+    return Statistics(np.where(left > 1e-6 * total, left, NOISE_SHARE * total), blocks)
