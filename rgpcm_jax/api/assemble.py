@@ -82,7 +82,8 @@ class Results:
                 name: np.where(skipped, blank.get(name, np.nan), own)
                 for name, own in columns.items()
             }
-        return Fits(keys, columns, lambda k: self.fit(index[k]), lambda: self.tallies[:, index])
+        rows = _training(problem)  # before any transform
+        return Fits(keys, columns, lambda k: self.fit(index[k], rows), lambda: self.tallies[:, index])
 
     @cached_property
     def tallies(self) -> np.ndarray:
@@ -110,7 +111,7 @@ class Results:
             )
         return found
 
-    def fit(self, k: int) -> Fit:
+    def fit(self, k: int, training: Training) -> Fit:
         c, run, starts = self.candidates, self.place[k], self.starts
         problem, init, best = c.problem[k], c.init[k], int(self.runs.table[run, 0])
         options, units, data = problem.options, problem.units, problem.data
@@ -196,7 +197,7 @@ class Results:
             if self.all_traces
             else None
         )
-        return Fit(replace(record, icl=float(self.figures["icl"][k])), _training(problem), history)
+        return Fit(replace(record, icl=float(self.figures["icl"][k])), training, history)
 
     def trace_of(self, start: int) -> np.ndarray:
         """(iterations, 3), since the start last began."""

@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Iterator
 from contextlib import closing, suppress
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -12,6 +13,7 @@ from rgpcm_jax.api.calls import select_on
 from rgpcm_jax.api.prepare import prepare
 from rgpcm_jax.constraints import whole_number
 from rgpcm_jax.engine.plans import MOST_ROWS
+from rgpcm_jax.engine.threads import side_by_side
 from rgpcm_jax.errors import FitError, collecting_warnings, warn
 from rgpcm_jax.inference.resampling import MANY_FAILURES
 from rgpcm_jax.inference.simulation import Experiment, simulate
@@ -65,23 +67,23 @@ def likelihood_ratio_test(
     problem, grid = prepare(x, [model], tested, options, "model")
     if obstacle := problem.obstacle(tested[-1] + 1):
         raise ValueError(f"G={tested[-1]} cannot be tested against one more. {obstacle}")
-    rows, quiet = [], replace(problem, options=replace(problem.options, progress=False))
+    quiet = replace(problem, options=replace(problem.options, progress=False))
+
+    def test(g: int) -> tuple[int, float, float, int]:
+        """Each G is fitted alone, so that its test does not depend on which others are made."""
+        gains, null = [], _select(quiet, grid._replace(components=[g]))
+        for wave in _gains(quiet, grid, null.best, n_samples) if null else [[np.nan]]:
+            gains += [*wave]
+            watch(len(wave))
+        # G + 1 components can always do as well as G, even where the search did not find how.
+        statistics = np.maximum(np.where(np.isfinite(gains), gains, np.nan), 0)
+        observed, simulated = statistics[0], statistics[1:][~np.isnan(statistics[1:])]
+        p_value = (1 + (simulated >= observed - 1e-8).sum()) / (1 + len(simulated))
+        return g, observed, np.nan if np.isnan(observed) else p_value, n_samples - len(simulated)
+
     with closing(Progress(options.progress)) as progress:
         watch = progress.stage("Fitting simulated samples", len(tested) * (1 + n_samples))
-        for g in tested:  # each is fitted alone, so that its test does not depend on the others
-            gains = []
-            null = _select(quiet, grid._replace(components=[g]))
-            for wave in _gains(quiet, grid, null.best, n_samples) if null else ():
-                gains += [*wave]
-                watch(len(wave))
-            # G + 1 components can always do as well as G, even where the search did not find how.
-            observed, *others = np.maximum(
-                np.where(np.isfinite(gains), gains, np.nan), 0
-            ).tolist() or [np.nan]
-            simulated = np.array(others)[~np.isnan(others)]
-            exceedances = (simulated >= observed - 1e-8).sum()
-            p_value = (1 + exceedances) / (1 + len(simulated)) if np.isfinite(observed) else np.nan
-            rows.append((g, observed, p_value, n_samples - len(simulated)))
+        rows = side_by_side([partial(test, g) for g in tested[::-1]], options.devices)[::-1]
     table = pd.DataFrame(rows, columns=["n_components", "statistic", "p_value", "n_failed"])
     if len(poor := table.n_components[table.n_failed > MANY_FAILURES * n_samples]):
         warn(

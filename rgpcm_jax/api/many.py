@@ -5,6 +5,9 @@ from collections import defaultdict
 from collections.abc import Iterable
 from contextlib import closing
 from dataclasses import replace
+from functools import partial
+from math import prod
+from operator import length_hint
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,6 +18,7 @@ from rgpcm_jax.api.calls import find_fits
 from rgpcm_jax.api.prepare import prepare
 from rgpcm_jax.blocks.gaussian.models import RGPCM
 from rgpcm_jax.engine.data import groups
+from rgpcm_jax.engine.threads import side_by_side
 from rgpcm_jax.errors import FitError, collecting_warnings, warn
 from rgpcm_jax.options.checks import check_components, several
 from rgpcm_jax.options.signature import takes_options
@@ -22,10 +26,13 @@ from rgpcm_jax.options.table import Options
 from rgpcm_jax.problem.pose import Problem
 from rgpcm_jax.results.selection import Selection
 from rgpcm_jax.results.selections import Selections
-from rgpcm_jax.search.candidates import Candidates, Grid, candidates_for, sets_at_once, stacks
+from rgpcm_jax.search.candidates import Candidates, Grid, candidates_for, waves_of_sets, stacks
 from rgpcm_jax.search.cross_validation import cross_validated
 from rgpcm_jax.search.progress import Progress
 from rgpcm_jax.search.race import open_search
+
+
+SETS_AT_ONCE = 128
 
 
 @takes_options()
@@ -56,44 +63,39 @@ def select_many(
     >>> [each.best.n_components for each in rg.select_many(tables, range(1, 4), models="EE")]
     [2, 2, 2]
     """
-    sets, components, models = (
-        _listed(tables),
-        check_components(n_components),
-        several(models, "models"),
-    )
+    sets, components = _listed(tables), check_components(n_components)
+    models, quiet = several(models, "models"), replace(options, progress=False)
     found: dict[int, Selection | Exception] = {}
-    notes: dict[int, list[str]] = defaultdict(list)
-    wave: dict[int, Problem] = {}
-    with closing(Progress(options.progress)) as progress:
-        watch, quiet = (
-            progress.stage("Fitting data sets", len(sets)),
-            replace(options, progress=False),
-        )
-        for k, x in enumerate(sets):
+    notes: list[list[str]] = [[] for _ in sets]
+
+    def select_wave(numbers: np.ndarray) -> None:
+        problems = {}
+        for k in numbers.tolist():
             try:
                 with collecting_warnings(notes[k]):
-                    wave[k], grid = prepare(x, models, components, quiet)
+                    problems[k], grid = prepare(sets[k], models, components, quiet)
             except (ValueError, TypeError) as error:
                 found[k] = error.with_traceback(None)
-                watch(1)
-            if k in wave:  # each set's powers need a search of their own
-                most = 1 if "power" in options.transform else 256
-                full = len(wave) >= sets_at_once(len(sets), len(grid.cells), wave[k].data, most)
-            if wave and (full or k == len(sets) - 1):
-                found |= _select_together(wave, grid, notes)
-                watch(len(wave))
-                wave = {}
+        found.update(_select_together(problems, grid, notes) if problems else {})
+        watch(len(numbers))
+
+    size = max(prod(x.shape) if hasattr(x, "shape") else 10 * length_hint(x) for x in sets)
+    most = 1 if "power" in options.transform else SETS_AT_ONCE  # powers need a search each
+    waves = waves_of_sets(len(sets), len(models) * len(components), size, most)
+    with closing(Progress(options.progress)) as progress:
+        watch = progress.stage("Fitting data sets", len(sets))
+        side_by_side([partial(select_wave, numbers) for numbers in waves], options.devices)
     failed = {k: own for k, own in sorted(found.items()) if isinstance(own, Exception)}
     if len(failed) == len(sets) and len(set(map(str, failed.values()))) == 1:
         raise failed[0]  # the arguments are at fault
-    for k, error in failed.items():
-        notes[k] = [f"There is no fit. {error}"]
-    _warn_once(notes, len(sets))
+    for k, cause in failed.items():
+        notes[k] = [f"There is no fit. {cause}"]
+    _warn_once(notes)
     return Selections([found[k] for k in range(len(sets))], options.criterion)
 
 
 def _select_together(
-    wave: dict[int, Problem], grid: Grid, notes: dict[int, list[str]]
+    wave: dict[int, Problem], grid: Grid, notes: list[list[str]]
 ) -> dict[int, Selection | Exception]:
     found: dict[int, Selection | Exception] = {}
     parts, numbers = [], np.array([*wave])
@@ -153,11 +155,11 @@ def _listed(tables: Iterable[ArrayLike]) -> list[ArrayLike]:
     return sets
 
 
-def _warn_once(notes: dict[int, list[str]], n_sets: int) -> None:
+def _warn_once(notes: list[list[str]]) -> None:
     """One warning for each kind of note, whatever its figures."""
     kinds = defaultdict(list)
-    for k, messages in sorted(notes.items()):
+    for k, messages in enumerate(notes):
         for message in messages:
             kinds[re.sub(r"[\d.,]+", "", message)[:16]].append((k, message))
     for (k, message), *others in kinds.values():
-        warn(f"In {len(others) + 1} of {n_sets} data sets, such as number {k}: {message}")
+        warn(f"In {len(others) + 1} of {len(notes)} data sets, such as number {k}: {message}")

@@ -42,6 +42,14 @@ def choose(condition: Bool[Array, ""], if_true: Tree, if_false: Tree) -> Tree:
     return jax.tree.map(partial(jnp.where, condition), if_true, if_false)
 
 
+def once(tree: Tree) -> Tree:
+    """Have a CPU work these out once, and not again within each loop that uses them.
+
+    That also makes a program smaller, and so quicker to compile and to load.
+    """
+    return lax.optimization_barrier(tree)
+
+
 def apart(function: Callable[..., Tree], always: Bool[Array, ""], *arguments: object) -> Tree:
     """`function(*arguments)`, in a branch that is `always` taken, though XLA cannot know that.
 

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from rgpcm_jax.em.algebra import choose
+from rgpcm_jax.em.algebra import choose, once
 from rgpcm_jax.em.estep import gather
 from rgpcm_jax.em.kernel import Health, Plan
 from rgpcm_jax.em.types import (
@@ -42,6 +42,7 @@ def step(
 ) -> tuple[State, Entry]:
     """One iteration. A start that has stopped stays as it is."""
     params = propose(plan, state, control, bounds)
+    params = once(params) if plan.rests else params
     totals = gather(plan.kernels, params, chunks, control.view, used)
     if plan.axis is not None:
         totals = lax.psum(totals, plan.axis)
@@ -122,10 +123,10 @@ def conclude(
     for holds, verdict in reversed(verdicts):
         status = jnp.where(holds, int(verdict), status)
 
-    running = state.status == int(Status.RUNNING)
-    counted, earlier = running & ~imprecise, None if state.earlier is None else state.statistics
+    running, earlier = state.status == int(Status.RUNNING), state.earlier and state.statistics
+    counted, kept = (once if plan.rests else tuple)((running & ~imprecise, running & ~imprecise & ~refused))
     new = State(params, statistics, loglik, totals.min_entropy, n_iter, status, streak, earlier)
-    new = choose(counted & ~refused, new, state)._replace(
+    new = choose(kept, new, state)._replace(
         n_iter=jnp.where(counted, n_iter, state.n_iter),
         status=jnp.where(running, status, state.status),
         streak=choose(counted, streak, state.streak),

@@ -17,6 +17,10 @@ CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
     "xla_cpu_prefer_vector_width": 512,  # where the processor has it
     "xla_cpu_multi_thread_eigen": False,  # the engine's own threads fill the cores
+    # The first pass would drop the barriers of `algebra.once`. The second hands loops to threads.
+    "xla_disable_hlo_passes": "cse_barrier_expander,cpu-parallel-task-assigner",
+    "xla_llvm_disable_expensive_passes": True,
+    "xla_cpu_parallel_codegen_split_count": 4,
     "xla_backend_optimization_level": 1,  # higher levels take longer to compile, and run no faster
 }
 # That pass gives each short sum a launch of its own, into which nothing else can be fused.

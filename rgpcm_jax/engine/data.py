@@ -188,6 +188,12 @@ def ranks(keys: np.ndarray) -> np.ndarray:
     return np.arange(len(keys)) - np.searchsorted(keys, keys)
 
 
+def greatest(values: np.ndarray) -> np.ndarray:
+    """Labels (…, n) from (…, G, n). This is `argmax`, which is slow along so short an axis."""
+    places = np.arange(values.shape[-2], 0, -1, dtype=np.int16)[:, None]
+    return len(places) - ((values == values.max(-2, keepdims=True)) * places).max(-2)
+
+
 def one_hot(labels: np.ndarray, g: int) -> np.ndarray:
     """(…, G, n) from labels (…, n), of which −1 is in no component."""
     return labels[..., None, :] == np.arange(g, dtype=labels.dtype)[:, None]

@@ -145,10 +145,10 @@ def batch_shape(
         width = min(round_up(ceil(wanted), 0), room)
         return Shape(width, width, 25)
     # Wider batches leave the processor's cache, and their idle places cost more at the end.
-    large = plan.g * cost.bytes > 2**17 or plan.chunk_rows * plan.capacity > MOST_ROWS
-    width = 32 if plan.capacity == 1 and plan.g * cost.bytes < 2**14 else 4 if large else 8
+    size = plan.g * cost.bytes * (1 + plan.chunk_rows * plan.capacity // (2 * MOST_ROWS) * 2**20)
+    width = 4 if size > 2**19 else 8 if size > 2**16 else 32 if plan.capacity == 1 else 16
     width = min(width, room, workload.n_runs if plan.views != VIEWS else width)
-    return Shape(min(room, width * (4 if large else 8)), 1 if cost.serial else width, 2)
+    return Shape(min(room, width * (2 if size > 2**19 else 6)), 1 if cost.serial else width, 2)
 
 
 def round_up(size: int, bits: int) -> int:

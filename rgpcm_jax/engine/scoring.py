@@ -12,7 +12,7 @@ import numpy as np
 from rgpcm_jax.em.block import Part, Specification, Work, widen
 from rgpcm_jax.em.types import Components, Rows
 from rgpcm_jax.engine import plans, programs
-from rgpcm_jax.engine.data import Data, groups, join, take
+from rgpcm_jax.engine.data import Data, greatest, groups, join, take
 from rgpcm_jax.engine.devices import computing_on, fetch, has_float64
 from rgpcm_jax.engine.runs import Runs
 
@@ -56,7 +56,7 @@ def labels_of(runs: Runs, data: Data, device: jax.Device) -> np.ndarray:
     """(runs, n), in which −1 is noise."""
     labels = np.empty((len(runs), data.n), np.int16)
     for index, rows, z, _ in score_runs(runs, data, device):
-        best = z.argmax(1)
+        best = greatest(z)
         labels[index, rows] = np.where(best < runs.g[index, None], best, -1)
     return labels
 

@@ -96,7 +96,8 @@ def _read(path: Path, devices: tuple) -> Callable | None:
         if not _private(path):
             path.unlink()
         code, in_tree, out_tree = pickle.loads(zlib.decompress(path.read_bytes()))
-        _link_lapack(devices[0])
+        if b"lapack" in code:
+            _link_lapack(devices[0])
         program = serialize_executable.deserialize_and_load(
             code, in_tree, out_tree, backend=devices[0].client, execution_devices=devices
         )

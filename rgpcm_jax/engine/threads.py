@@ -3,6 +3,7 @@
 import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import FIRST_EXCEPTION, CancelledError, ThreadPoolExecutor, wait
+from contextlib import closing
 from typing import TypeVar
 
 from rgpcm_jax.engine.devices import Devices, computing_on
@@ -13,6 +14,8 @@ Result = TypeVar("Result")
 # Python's share of a round holds the interpreter lock, so that more threads gain nothing.
 MAX_THREADS = 8
 
+_current = threading.local()  # the `Threads` whose task this thread performs
+
 
 def count_threads(devices: Devices) -> int:
     """Several devices already work side by side, and must get their programs in one order."""
@@ -21,12 +24,18 @@ def count_threads(devices: Devices) -> int:
     return min(count_cores(), MAX_THREADS)
 
 
+def side_by_side(tasks: Sequence[Callable[[], Result]], devices: Devices) -> list[Result]:
+    """Run searches on threads, so that one's work in Python overlaps another's programs."""
+    with closing(Threads(devices)) as threads:
+        return threads.run(tasks)
+
+
 class Threads:
     """Threads for one call. The caller's thread only waits, so Ctrl-C reaches it at once."""
 
     def __init__(self, devices: Devices) -> None:
         self.devices, self.size = devices, count_threads(devices)
-        self._stopped = threading.Event()
+        self._stopped, self._parent = threading.Event(), getattr(_current, "threads", None)
         # One more than `size`, for a task that hands out tasks of its own and waits.
         self._executor = ThreadPoolExecutor(self.size + 1, "rgpcm")
         self._cores = threading.Semaphore(self.size)
@@ -39,6 +48,8 @@ class Threads:
         """End a task whose call has failed or been interrupted."""
         if self._stopped.is_set():
             raise CancelledError
+        if self._parent is not None:
+            self._parent.check()
 
     def run(self, tasks: Sequence[Callable[[], Result]]) -> list[Result]:
         """Run the tasks, `size` at a time."""
@@ -55,6 +66,7 @@ class Threads:
 
     def _perform(self, task: Callable[[], Result]) -> Result:
         self.check()
+        _current.threads = self
         with computing_on(self.devices):
             return task()
 

@@ -12,7 +12,7 @@ import numpy as np
 from rgpcm_jax.engine.data import objects
 from rgpcm_jax.problem.pose import Problem
 from rgpcm_jax.problem.sample import stack_sets
-from rgpcm_jax.search.candidates import Cell, candidates_for, sets_at_once
+from rgpcm_jax.search.candidates import Cell, candidates_for, waves_of_sets
 from rgpcm_jax.search.cross_validation import cross_validated
 from rgpcm_jax.search.search import Search
 
@@ -45,18 +45,15 @@ def simulate(
     drawn = init.drawn._replace(kind=init.drawn.kind.replace("auto", "quick"), raced=False)
     init = replace(init, drawn=drawn, count=n_starts)
     counted = np.flatnonzero(data.frequencies())
-    weights, size = (
-        data.frequencies(counted),
-        sets_at_once(1 + n_samples, len(cells), data, at_once),
-    )
-    for first in range(0, 1 + n_samples, size):
-        sets = draw(min(size, 1 + n_samples - first) - (first == 0))
+    weights = data.frequencies(counted)
+    for wave in waves_of_sets(1 + n_samples, len(cells), data.n * data.width, at_once):
+        sets = draw(np.count_nonzero(wave))
         if options.scale and not problem.ties:  # a tied value must stay where its interval is
             spreads = np.nanstd(sets[..., :p], 1, ddof=1, keepdims=True)
             sets[..., :p] *= np.sqrt(problem.variances) / np.where(spreads > 0, spreads, 1)
         # Under survey weights, row i of every set has the same weight.
         each = [np.ones(sets.shape[1]) if options.survey_weight is None else weights] * len(sets)
-        stack = ([data.cells(counted), *sets], [weights, *each]) if first == 0 else ([*sets], each)
+        stack = ([data.cells(counted), *sets], [weights, *each]) if 0 in wave else ([*sets], each)
         count = len(stack[0])
         entries = candidates_for([problem] * count, cells, stack_sets(data, *stack), bounded=False)
         entries = entries.changed(

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import product
 from math import ceil
 from typing import NamedTuple, Self
 
@@ -16,7 +17,7 @@ from rgpcm_jax.blocks.specify import gaussian_of, specify
 from rgpcm_jax.em.block import Work
 from rgpcm_jax.engine import memory
 from rgpcm_jax.engine.data import Columnar, Data, groups, objects
-from rgpcm_jax.engine.plans import round_up
+from rgpcm_jax.engine.plans import is_small, round_up
 from rgpcm_jax.engine.threads import count_threads
 from rgpcm_jax.problem.pose import Problem
 from rgpcm_jax.problem.sample import Sample, stack_sets, subsample_size
@@ -42,6 +43,8 @@ class Grid(NamedTuple):
 
     def possible(self, problem: Problem) -> "Grid":
         """The part that the data allow. It is an error if there is none."""
+        if problem.data.known is None and problem.obstacle(max(self.components)) is None:
+            return self
         obstacles = {g: problem.obstacle(g) for g in self.components}
         if not (possible := [g for g in self.components if obstacles[g] is None]):
             least = 1 if problem.data.known is None else problem.data.known.max() + 1
@@ -138,10 +141,10 @@ def stacks(problems: list[Problem], grid: Grid) -> Iterator[tuple[np.ndarray, Sa
         yield index, stack_sets(each[0].data, *sets) if len(each) > 1 else None
 
 
-def sets_at_once(n_sets: int, n_cells: int, like: Data, most: int) -> int:
-    """How many data sets go into one search, so that its memory is bounded and the waves are even."""
-    most = max(1, min(most, STACKED_CELLS // (like.n * like.width), STACKED_CANDIDATES // n_cells))
-    return ceil(n_sets / ceil(n_sets / most))
+def waves_of_sets(n_sets: int, n_cells: int, size: int, most: int) -> list[np.ndarray]:
+    """Even parts of some data sets of this `size`, so that a search's memory is bounded."""
+    most = max(1, min(most, STACKED_CELLS // max(size, 1), STACKED_CANDIDATES // n_cells))
+    return np.array_split(np.arange(n_sets), ceil(n_sets / most))
 
 
 def _shape(problem: Problem) -> object:
@@ -155,22 +158,22 @@ def _shape(problem: Problem) -> object:
 
 
 def check_memory(problem: Problem, grid: Grid) -> None:
-    data, options = problem.data, problem.options
+    data, options, g = problem.data, problem.options, min(max(grid.components), problem.data.n)
+    if is_small(data) and g * len(grid.cells) * (options.n_starts or 1) < 2**14:
+        return
     running = kept = 0
-    for model, g, family in grid.cells:
+    for model, family in product(grid.models, grid.families):
         p = data.n if fits_in_span(problem, model, family) else data.p
-        if p < data.p:  # its axes are written out in full when they are asked for
-            running = max(running, 8 * data.p**2)
-        if g <= data.n:
-            cost = Gaussian(model, family, p).arrange(Work(data.n, data.n_gaps)).cost
-            running = max(running, memory.run_bytes(cost, g, 256))
-            kept = max(kept, len(grid.cells) * memory.run_bytes(cost, g))
+        cost = Gaussian(model, family, p).arrange(Work(data.n, data.n_gaps)).cost
+        # In a span, its axes are written out in full when they are asked for.
+        running = max(running, memory.run_bytes(cost, g, 256), 8 * data.p**2 * (p < data.p))
+        kept = max(kept, len(grid.cells) * memory.run_bytes(cost, g))
     traces = 2048 * len(grid.cells) * (options.n_starts or DEFAULT_STARTS)
     levels = sum(problem.matrix.categories.sizes) if problem.matrix.categories else 0
     # The sample's scalings, and an SVD.
     sample = 100 * (data.p + levels) * min(data.n, 2 * subsample_size(data.p))
     memory.require(
-        count_threads(options.devices) * running + kept + traces * bool(kept) + sample,
+        count_threads(options.devices) * running + kept + traces + sample,
         f"Fitting {data.width:,} columns with up to {max(grid.components):,} components",
         "Use fewer columns, components or starts, or diagonal models such as VI.",
     )

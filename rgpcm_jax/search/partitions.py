@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.cluster.hierarchy import ward
 
-from rgpcm_jax.engine.data import one_hot, row_blocks
+from rgpcm_jax.engine.data import greatest, one_hot, row_blocks
 
 LLOYD_STEPS, POWER_STEPS = 30, 3
 TINY = 1e-300
@@ -122,7 +122,7 @@ def _lloyd(
 
 
 def nearest(x: np.ndarray, centres: np.ndarray) -> np.ndarray:
-    return ((centres**2).sum(-1)[..., None, :] - 2 * x @ centres.mT).argmin(-1)
+    return greatest(centres @ x.mT - 0.5 * (centres**2).sum(-1, keepdims=True))
 
 
 def centroids(x: np.ndarray, members: np.ndarray) -> np.ndarray:

@@ -49,8 +49,9 @@ def _summarise(values: np.ndarray, z: np.ndarray, diagonal: bool) -> tuple[np.nd
         return a * b if diagonal else a[..., None] * b[..., None, :]
 
     def total(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-        products = times(a, b).reshape(*a.shape[:-1], -1)
-        return (z @ products).reshape(*means.shape, *[p] * (not diagonal))
+        a, b = np.ascontiguousarray(a.mT), np.ascontiguousarray(b.mT)  # long loops are the quicker
+        products = a * b if diagonal else (a[..., None, :] * b[..., None, :, :]).reshape(*a.shape[:-2], p * p, -1)
+        return (z @ products.mT).reshape(*means.shape, *[p] * (not diagonal))
 
     if diagonal or p <= min(PRODUCT_COLUMNS, counts.size):
         squares = total(x, x)

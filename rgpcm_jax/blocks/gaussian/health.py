@@ -5,7 +5,7 @@ from jaxtyping import Array, Bool, Float
 
 from rgpcm_jax.blocks.gaussian.small import batch_last, dot
 from rgpcm_jax.blocks.gaussian.types import Ellipsoids
-from rgpcm_jax.em.algebra import epsilon, least_variance
+from rgpcm_jax.em.algebra import epsilon, least_variance, once
 from rgpcm_jax.em.kernel import Health
 
 # A mean this many squared widths from the origin costs the fast E-step digits that the direct
@@ -41,4 +41,5 @@ def examine(params: Ellipsoids, real: Bool[Array, " G"], fused: bool = False) ->
 @batch_last
 def _diagonals(axes: Float[Array, "p p B"], values: Float[Array, "p B"]) -> tuple[Array, Array]:
     """Σ_kk and P_kk, from the axes as rows."""
-    return dot(axes**2, values[:, None]), dot(axes**2, (1 / values)[:, None])
+    squares, values = once((axes**2, values))
+    return once((dot(squares, values[:, None]), dot(squares, (1 / values)[:, None])))

@@ -11,7 +11,7 @@ import numpy as np
 from rgpcm_jax.blocks.gaussian.types import Ellipsoids, Moments, Tails
 from rgpcm_jax.em.block import widen
 
-WIDTHS = (4, 8, 12, 16, 20, 24, 32)
+WIDTHS = (4, 6, 8, 10, 13, 16, 20, 25, 32)
 MOST_BLANKS = 7
 BLANK_VARIANCE = 1 / (2 * pi)
 

@@ -13,6 +13,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from rgpcm_jax.em.algebra import once
+
 # Up to this many terms, a sum that is written out beats a matrix product.
 UNROLLED_COLUMNS = 16
 
@@ -72,4 +74,5 @@ def pack(matrices: Array, axis: int = 0) -> Array:
 
 def packed_product(a: Float[Array, "k p ..."], b: Float[Array, "k p ..."]) -> Array:
     """A′B, which must be symmetric, in packed form."""
-    return pack(dot(a[:, :, None], b[:, None]))
+    (i, j), (a, b) = np.triu_indices(a.shape[1]), once((a, b))
+    return once(dot(take(a, i, 1), take(b, j, 1)))

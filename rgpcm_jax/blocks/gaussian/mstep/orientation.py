@@ -4,13 +4,14 @@ from functools import partial
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from rgpcm_jax.blocks.gaussian.mstep.eigenvalues import Variances, Weights
 from rgpcm_jax.blocks.gaussian.mstep.rotations import rotate
-from rgpcm_jax.blocks.gaussian.small import batch_last, dot, pack, packed_product
-from rgpcm_jax.em.algebra import einsum, epsilon
+from rgpcm_jax.blocks.gaussian.small import batch_last, dot, pack, packed_product, take
+from rgpcm_jax.em.algebra import einsum, epsilon, once
 
 Matrices = Float[Array, "G p p"]
 Axes = Float[Array, "#G p p"]
@@ -72,7 +73,8 @@ def rotated(
 @batch_last
 def _small_product(axes: Float[Array, "p p B"], scatter: Float[Array, "p p B"]) -> Array:
     """D′SD, packed."""
-    return packed_product(axes, dot(scatter[:, :, None], axes[:, None]))
+    (i, j), (axes, scatter) = np.indices(axes.shape[:2]).reshape(2, -1), once((axes, scatter))
+    return packed_product(axes, dot(take(scatter, i, 1), take(axes, j, 1)).reshape(axes.shape))
 
 
 def _blanks_first(scatter: Matrices, blanks: Array | None) -> Matrices:

@@ -16,7 +16,7 @@ from jaxtyping import Array, Bool, Float
 
 from rgpcm_jax.blocks.gaussian.padding import MOST_BLANKS
 from rgpcm_jax.blocks.gaussian.small import positions, take
-from rgpcm_jax.em.algebra import choose, epsilon
+from rgpcm_jax.em.algebra import choose, epsilon, once
 
 MAX_SWEEPS = 15
 
@@ -98,7 +98,7 @@ def rotate(
     first = _Sweep(axes, t, unsettled(t), jnp.int32(0))
     axes, t, *_ = sweep(first) if rounding is None else lax.while_loop(go_on, sweep, first)
     values = take(t, diagonal)
-    order = _rising(jnp.where(jacobi[None], values, 0))
+    order = once(_rising(once(jnp.where(jacobi[None], values, 0))))
     along = partial(jnp.take_along_axis, mode="promise_in_bounds")
     return along(values, order, 0), along(axes, order[None], 1)
 
@@ -170,8 +170,7 @@ def _half_angle(x: Array, y: Array) -> tuple[Array, Array]:
 
 def _rising(values: Float[Array, "p B"]) -> Array:
     """The order that sorts the values. Counting ranks is much faster than XLA's sort."""
+    each = list(enumerate(jnp.unstack(values)))
     index = np.arange(len(values), dtype=np.int32)[:, None]
-    mine, other = values[None], values[:, None]
-    ahead = (other < mine) | ((other == mine) & (index[:, None] < index[None]))
-    rank = ahead.astype(values.dtype).sum(0)
-    return jnp.where(rank[:, None] == index[None], index[:, None], 0).sum(0, dtype=jnp.int32)
+    ranks = once(sum(jnp.where(k < index, own[None] <= values, own[None] < values) for k, own in each))
+    return sum(jnp.where(rank[None] == index, k, np.int32(0)) for k, rank in enumerate(jnp.unstack(ranks)))
