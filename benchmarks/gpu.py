@@ -31,8 +31,6 @@ from rgpcm_jax.em.block import Cost
 from rgpcm_jax.em.kernel import Plan
 from rgpcm_jax.engine import devices, memory, plans
 from rgpcm_jax.engine.compiling import OPTIONS, Program
-from rgpcm_jax.engine.data import Data
-from rgpcm_jax.engine.steppers import SCAN_LENGTH
 
 A100 = """
 platform_name: "CUDA" device_description_str: "A100" dnn_version_info { major: 8 minor: 9 }
@@ -94,11 +92,11 @@ class EnoughError(Exception):
 
 def programs_of(call: Callable[[], object], run: bool) -> list[Wanted]:
     """Those that a call asks for in the accelerator's layout."""
-    found, estimates, execute, choose = {}, {}, Program.__call__, plans.batch_width
+    found, estimates, execute, choose = {}, {}, Program.__call__, plans.batch_shape
 
-    def batch_width(data: Data, plan: Plan, cost: Cost, *rest: object) -> int:
+    def batch_shape(plan: Plan, cost: Cost, *rest: object) -> plans.Shape:
         estimates[plan] = partial(memory.batch_bytes, cost, plan.g, plan.chunk_rows)
-        return choose(data, plan, cost, *rest)
+        return choose(plan, cost, *rest)
 
     def noted(program: Program, *arguments: object) -> object:
         shapes = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), arguments)
@@ -113,7 +111,7 @@ def programs_of(call: Callable[[], object], run: bool) -> list[Wanted]:
     with ExitStack() as stack, suppress(EnoughError):
         stack.enter_context(patch.object(devices, "is_accelerator", lambda _: True))
         stack.enter_context(patch.object(plans, "device_bytes", lambda _: A100_BYTES))
-        stack.enter_context(patch.object(plans, "batch_width", batch_width))
+        stack.enter_context(patch.object(plans, "batch_shape", batch_shape))
         stack.enter_context(patch.object(Program, "__call__", noted))
         call()
     return list(found.values())
@@ -133,7 +131,7 @@ def measure(name: str, wanted: Wanted) -> dict:
     start, compiled = perf_counter(), compile_for_a100(wanted)
     seconds, sizes = perf_counter() - start, compiled.memory_analysis()
     scans = wanted.program.name[0] == "iterate"
-    counts = per_iteration(compiled.as_text(), SCAN_LENGTH if scans else None)
+    counts = per_iteration(compiled.as_text(), wanted.program.name[3].steps if scans else None)
     needed = sizes.argument_size_in_bytes + sizes.output_size_in_bytes + sizes.temp_size_in_bytes
     row = {"program": name, "launches": counts["launches"], "waits": counts["waits"]}
     return row | {"seconds": seconds, "MiB": needed / 2**20, "estimate": wanted.estimate / 2**20}

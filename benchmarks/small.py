@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from rgpcm_jax.fitting.starts import resolve_starts
 
 import rgpcm_jax as rg
 from benchmarks.common import (
@@ -22,7 +23,6 @@ from benchmarks.common import (
 )
 from rgpcm_jax.api.prepare import prepare
 from rgpcm_jax.blocks.gaussian.models import STUDY_MODELS, find_model
-from rgpcm_jax.fitting.starts import resolve_starts
 from rgpcm_jax.options.checks import checked
 
 DATA = {"wine": rg.datasets.wine()[0], "crabs": rg.datasets.crabs()[0]}

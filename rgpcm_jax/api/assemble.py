@@ -83,7 +83,9 @@ class Results:
                 for name, own in columns.items()
             }
         rows = _training(problem)  # before any transform
-        return Fits(keys, columns, lambda k: self.fit(index[k], rows), lambda: self.tallies[:, index])
+        return Fits(
+            keys, columns, lambda k: self.fit(index[k], rows), lambda: self.tallies[:, index]
+        )
 
     @cached_property
     def tallies(self) -> np.ndarray:

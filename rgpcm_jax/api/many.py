@@ -26,11 +26,10 @@ from rgpcm_jax.options.table import Options
 from rgpcm_jax.problem.pose import Problem
 from rgpcm_jax.results.selection import Selection
 from rgpcm_jax.results.selections import Selections
-from rgpcm_jax.search.candidates import Candidates, Grid, candidates_for, waves_of_sets, stacks
+from rgpcm_jax.search.candidates import Candidates, Grid, candidates_for, stacks, waves_of_sets
 from rgpcm_jax.search.cross_validation import cross_validated
 from rgpcm_jax.search.progress import Progress
 from rgpcm_jax.search.race import open_search
-
 
 SETS_AT_ONCE = 128
 

@@ -28,6 +28,7 @@ class Work(NamedTuple):
 
     rows: int
     gaps: int = 0  # the most missing cells in one row
+    exact: bool = False  # a fast E-step is ruled out
     momentum: bool = False  # the runs are not plain EM, so an M-step may be approximate
     plain: bool = False  # there is no noise, and all runs weigh the rows alike
     accelerated: bool = False

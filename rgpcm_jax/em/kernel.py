@@ -59,10 +59,6 @@ class Kernel(ABC, Generic[P, S]):
         """Whether the posterior may use the series of `elementary.py`, which suit a CPU."""
         return self.fast
 
-    def exact(self) -> Self:
-        """A kernel that takes the same arrays, for a run whose E-step lost too many digits."""
-        return self
-
     def e_step_only(self) -> Self:
         """A kernel with the same `density`, so that models can share its programs."""
         return self

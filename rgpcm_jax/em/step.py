@@ -124,7 +124,9 @@ def conclude(
         status = jnp.where(holds, int(verdict), status)
 
     running, earlier = state.status == int(Status.RUNNING), state.earlier and state.statistics
-    counted, kept = (once if plan.rests else tuple)((running & ~imprecise, running & ~imprecise & ~refused))
+    counted, kept = (once if plan.rests else tuple)(
+        (running & ~imprecise, running & ~imprecise & ~refused)
+    )
     new = State(params, statistics, loglik, totals.min_entropy, n_iter, status, streak, earlier)
     new = choose(kept, new, state)._replace(
         n_iter=jnp.where(counted, n_iter, state.n_iter),

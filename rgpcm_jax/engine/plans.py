@@ -51,6 +51,14 @@ class Workload(NamedTuple):
         return self.n_cells * self.runs_each * self.n_views
 
 
+class Mode(NamedTuple):
+    """How runs iterate."""
+
+    momentum: bool = False
+    minibatches: bool = False
+    exact: bool = False  # with an E-step that keeps all the digits
+
+
 class Shape(NamedTuple):
     """How a program takes its runs."""
 
@@ -84,36 +92,29 @@ def one_by_one(data: Data, workload: Workload, devices: hardware.Devices) -> boo
 
 
 def make_plans(
-    data: Data,
-    spec: Specification,
-    workload: Workload,
-    devices: hardware.Devices,
-    momentum: bool,
-    minibatches: bool,
+    data: Data, spec: Specification, mode: Mode, workload: Workload, devices: hardware.Devices
 ) -> tuple[list[Plan], tuple[Arrangement, ...]]:
-    """A plan for each number of components that runs are padded to, rising; and the blocks' parts."""
+    """A plan for each number of components that runs are padded to, and each block's part in it."""
     accelerated, top = hardware.is_accelerator(devices), max(workload.components)
+    varied = workload.n_models > 1 or data.views is not None or data.n * data.p**2 <= SMALL_WORK
     if one_by_one(data, workload, devices):
-        data, workload = (
-            data.members[0],
-            workload._replace(n_views=1, n_models=max(2, workload.n_models)),
-        )
+        data, workload = data.members[0], workload._replace(n_views=1)
     n_views = 0 if data.views is None else max(len(data.views.weights), workload.n_views)
-    varied = workload.n_models > 1 or n_views > 0 or data.n * data.p**2 <= SMALL_WORK
-    few = workload.n_runs < MANY_RUNS and workload.rows <= MOST_ROWS and n_views <= VIEWS
-    standard = is_small(data) and varied and few and not (accelerated or minibatches)
-    chunk_rows, capacity = CHUNK_ROWS, MOST_ROWS // CHUNK_ROWS
-    if not standard:
-        chunk_rows, capacity = _rows(data, workload, devices, minibatches)  # type: ignore[assignment]
-    plain = data.views is None and not (spec.noise or minibatches)
-    work = Work(data.n, data.n_gaps, momentum, plain, accelerated, standard, *workload[1:3])
+    # Few runs come to the exact E-step, and seldom for long.
+    few = mode.exact or (varied and workload.n_runs < MANY_RUNS and workload.rows <= MOST_ROWS)
+    standard = is_small(data) and few and n_views <= VIEWS and not (accelerated or mode.minibatches)
+    chunk_rows, capacity = _rows(data, workload, devices, mode.minibatches, standard)
+    plain = data.views is None and not (spec.noise or mode.minibatches)
+    work = Work(
+        data.n, data.n_gaps, mode.exact, mode.momentum, plain, accelerated, standard, *workload[1:3]
+    )
     arrangements = tuple(block.arrange(work) for block in spec.blocks)
     cost = total_cost(arrangements)
     if standard:  # a second program pays where rows are costly, in a search that is thorough
-        thorough = workload.runs_each > 3 and not (n_views or cost.serial)
+        thorough = workload.runs_each > 3 and not (n_views or cost.serial or mode.exact)
         widths = [FEW_COMPONENTS] * (thorough and data.n * cost.row_seconds >= 5e-6)
         widths += [COMPONENTS, *range(12, top + 4, 4)]
-    elif accelerated or cost.serial:
+    elif accelerated or cost.serial or mode.exact:
         widths = [max(top, COMPONENTS * (accelerated and workload.n_cells > 1))]
     else:
         widths = _widths(cost, data.n, workload)
@@ -124,7 +125,7 @@ def make_plans(
         capacity=capacity,
         views=VIEWS if standard else round_up(n_views, 0) if n_views else None,
         fixed_weights=spec.fixed_weights,
-        guarded=not minibatches,
+        guarded=not mode.minibatches,
         rests=not accelerated,
         axis=hardware.AXIS if capacity and len(devices) > 1 and data.n > MOST_ROWS else None,
     )
@@ -146,7 +147,15 @@ def batch_shape(
         return Shape(width, width, 25)
     # Wider batches leave the processor's cache, and their idle places cost more at the end.
     size = plan.g * cost.bytes * (1 + plan.chunk_rows * plan.capacity // (2 * MOST_ROWS) * 2**20)
-    width = 4 if size > 2**19 else 8 if size > 2**16 else 32 if plan.capacity == 1 else 16
+    width = (
+        4
+        if size > 2**19
+        else 8
+        if size > 2**16
+        else 32
+        if plan.capacity == 1 and size < 2**14
+        else 16
+    )
     width = min(width, room, workload.n_runs if plan.views != VIEWS else width)
     return Shape(min(room, width * (2 if size > 2**19 else 6)), 1 if cost.serial else width, 2)
 
@@ -158,9 +167,11 @@ def round_up(size: int, bits: int) -> int:
 
 
 def _rows(
-    data: Data, workload: Workload, devices: hardware.Devices, minibatches: bool
+    data: Data, workload: Workload, devices: hardware.Devices, minibatches: bool, standard: bool
 ) -> tuple[int, int | None]:
     """The rows in a chunk, and the room for chunks."""
+    if standard:
+        return CHUNK_ROWS, MOST_ROWS // CHUNK_ROWS
     if hardware.is_accelerator(devices):
         size, room = min(8192, round_up(max(32, data.n), 2)), device_bytes(devices)
         fits = not room or data.n * (data.width + 2) * data.dtype.itemsize < len(devices) * room / 2
@@ -181,7 +192,7 @@ def _rows(
 
 def _widths(each: Cost, n: int, work: Workload) -> list[int]:
     """The greatest number of components, and each lesser one that is worth a program."""
-    iterations = work.runs_each * work.n_views * TYPICAL_ITERATIONS * ceil(work.n_models / 2)
+    iterations = work.runs_each * work.n_views * TYPICAL_ITERATIONS
 
     def cost(widths: list[int]) -> float:
         padded = (min(width for width in widths if width >= g) for g in work.components)

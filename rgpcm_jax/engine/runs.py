@@ -13,10 +13,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from rgpcm_jax.em.block import Arrangement, Encoder, Specification, Start
+from rgpcm_jax.em.block import Arrangement, Encoder, Specification, Start, widen
 from rgpcm_jax.em.kernel import Plan
-from rgpcm_jax.em.types import A, Control, State, Status
+from rgpcm_jax.em.types import A, Choice, Control, State, Status
 from rgpcm_jax.engine.data import Columnar, first_components, take
+from rgpcm_jax.engine.plans import Mode
 
 # `id` is the caller's number for a run. Four fields of `State` follow, and then `Control`.
 HEAD = "id", "loglik", "min_entropy", "n_iter", "status", *Control._fields[:-1]
@@ -31,9 +32,35 @@ class Batch(NamedTuple, Generic[A]):
     control: Control[A]
     intervals: A  # (runs, k, 2): the bounds of each iteration; the last hold from then on
 
-    def in_order(self) -> tuple:
-        params, statistics, *head, streak, earlier = self.state
-        return self.id, head, *self.control, params, statistics, streak, earlier, self.intervals
+
+def padded(
+    spec: Specification,
+    plan: Plan,
+    parts: tuple[Arrangement, ...],
+    start: Start,
+    intervals: np.ndarray,
+    momentum: bool,
+) -> Batch[np.ndarray]:
+    """Runs in the shapes that a program takes, with zeros for all of `HEAD`."""
+    each = zip(spec.blocks, start.parts, plan.kernels, strict=True)
+    params, statistics = start.with_parts(block.pad(part, k, plan.g) for block, part, k in each)
+    params, count = params._replace(weights=widen(params.weights, plan.g)), len(intervals)
+    real, whole = np.zeros(count), np.zeros(count, int)
+    streak = whole if momentum or any(block.leaps for block in spec.blocks) else None
+    state = State(
+        params, statistics, real, real, whole, whole, streak, statistics if momentum else None
+    )
+    choices = tuple(
+        Choice(*(np.full((count, len(a)), a, int) for a in (p.shared, p.own))) for p in parts
+    )
+    return Batch(
+        real, state, Control(whole, whole, real, real, real, real, whole, choices), intervals
+    )
+
+
+def _in_order(batch: Batch[A]) -> tuple:
+    params, statistics, *head, streak, earlier = batch.state
+    return batch.id, head, *batch.control, params, statistics, streak, earlier, batch.intervals
 
 
 class Packing(NamedTuple):
@@ -44,7 +71,7 @@ class Packing(NamedTuple):
 
     @classmethod
     def of(cls, batch: Batch[np.ndarray]) -> "Packing":
-        leaves, tree = jax.tree.flatten(batch.in_order())
+        leaves, tree = jax.tree.flatten(_in_order(batch))
         return cls(tree, tuple((leaf.dtype.kind == "i", leaf.shape[1:]) for leaf in leaves))
 
     @property
@@ -53,7 +80,7 @@ class Packing(NamedTuple):
 
     def pack(self, batch: Batch[A], dtype: np.dtype) -> A:
         module = np if isinstance(batch.intervals, np.ndarray) else jnp
-        leaves = jax.tree.leaves(batch.in_order())
+        leaves = jax.tree.leaves(_in_order(batch))
         return module.concatenate([a.reshape(len(a), -1) for a in leaves], axis=1, dtype=dtype)
 
     def unpack(self, table: A) -> Batch[A]:
@@ -74,6 +101,7 @@ class Layout:
     """What the numbers in a run's row mean, and the program that takes them."""
 
     spec: Specification
+    mode: Mode
     plan: Plan
     arrangements: tuple[Arrangement, ...]
     packing: Packing
@@ -86,11 +114,6 @@ class Layout:
     def program(self) -> tuple:
         """Runs can share a batch if they have this in common, and their data."""
         return self.plan, self.packing, self.encoders, *(each.shared for each in self.arrangements)
-
-    @cached_property
-    def exact(self) -> "Layout":
-        kernels = tuple(kernel.exact() for kernel in self.plan.kernels)
-        return replace(self, plan=self.plan._replace(kernels=kernels))
 
 
 def _column(name: str) -> property:

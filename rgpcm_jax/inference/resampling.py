@@ -10,7 +10,7 @@ from scipy.optimize import linear_sum_assignment
 
 from rgpcm_jax.constraints import Pair, Ratio
 from rgpcm_jax.em.block import Fitted, Specification, Start
-from rgpcm_jax.em.types import Components, Control, Statistics
+from rgpcm_jax.em.types import Components, Statistics
 from rgpcm_jax.engine import plans
 from rgpcm_jax.engine.advance import Engine
 from rgpcm_jax.engine.data import Data, Views, join, take
@@ -73,14 +73,12 @@ def refit(
     named = data.known is not None or bool({"means", "covariances"} & set(options.fixed))
 
     def begin(engine: Engine, rows: Data, count: int) -> list[Runs]:
-        atol, each = REFIT_TOLERANCE * (options.tol is None), np.arange(count)
-        control = Control(
-            0, min(options.max_iter, 2**30), options.tolerance, atol, 0, -np.inf, each
-        )
+        each, mode = np.arange(count), plans.Mode(momentum=options.tolerance > 0)
         start, intervals = take(one, 0 * each), np.tile(interval, (count, INTERVALS, 1))
-        momentum = options.tolerance > 0
+        limits = {"tol": options.tolerance, "max_iter": min(options.max_iter, 2**30)}
+        limits["atol"] = REFIT_TOLERANCE * (options.tol is None)
         return engine.begin(
-            rows, spec, g + 0 * each, start, intervals, each, control, momentum=momentum
+            rows, spec, mode, g + 0 * each, start, intervals, id=each, view=each, **limits
         )
 
     def matched(runs: Runs) -> Refits:

@@ -16,7 +16,7 @@ from rgpcm_jax.blocks.gaussian.posing import fits_in_span
 from rgpcm_jax.blocks.specify import gaussian_of, specify
 from rgpcm_jax.em.block import Work
 from rgpcm_jax.engine import memory
-from rgpcm_jax.engine.data import Columnar, Data, groups, objects
+from rgpcm_jax.engine.data import Columnar, groups, objects
 from rgpcm_jax.engine.plans import is_small, round_up
 from rgpcm_jax.engine.threads import count_threads
 from rgpcm_jax.problem.pose import Problem

@@ -72,11 +72,15 @@ def race(search: Search, ids: np.ndarray, rules: Race = FULL) -> None:
         return
     size, tolerance = np.bincount(search.candidates.race[ids]).max(), rules.tolerance
     # A smaller grid has relatively more places. Categories alone have few candidates, and many optima.
-    scale = max(share := size / USUAL_CANDIDATES, share**0.5) if search.candidates.data[0].p else size
+    scale = (
+        max(share := size / USUAL_CANDIDATES, share**0.5) if search.candidates.data[0].p else size
+    )
     for places, n_starts, n_warm in (
         rules.rounds[-1:] if size == 1 and rules.complete else rules.rounds
     ):
-        ahead = _contenders(search, ids, ids.size if places >= USUAL_CANDIDATES else ceil(places * scale))
+        ahead = _contenders(
+            search, ids, ids.size if places >= USUAL_CANDIDATES else ceil(places * scale)
+        )
         if n_warm:
             warm_starts(search, ahead, ids, n_warm, tolerance)
         search.draw(ahead, n_starts, tolerance)

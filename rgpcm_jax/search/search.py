@@ -11,12 +11,12 @@ import numpy as np
 
 from rgpcm_jax.constraints import REGIMES, Ratio, Schedule, opening
 from rgpcm_jax.em.block import Start
-from rgpcm_jax.em.types import Control, Status
+from rgpcm_jax.em.types import Status
 from rgpcm_jax.engine.advance import Engine, Watch
 from rgpcm_jax.engine.data import Data, first_components, groups, ranks, take
 from rgpcm_jax.engine.devices import local_device
 from rgpcm_jax.engine.memory import run_bytes
-from rgpcm_jax.engine.plans import Workload, usual_cost
+from rgpcm_jax.engine.plans import Mode, Workload, usual_cost
 from rgpcm_jax.engine.runs import Runs
 from rgpcm_jax.engine.scoring import labels_of, score_runs
 from rgpcm_jax.engine.steppers import Minibatches
@@ -279,14 +279,24 @@ class Search(Standings):
         target = (
             np.where(rival, self.of_best(starts.objective, ids, -np.inf), -np.inf) - c.offset[ids]
         )
-        control = Control(lengths + opening, max_iter, tol, 0, c.offset[ids], target, c.view[ids])
-        kind = {"momentum": self.momentum and not minibatches, "minibatches": minibatches}
         return self.engine.begin(
-            data, c.spec[ids[0]], c.g[ids], start, intervals, new, control, **kind
+            data,
+            c.spec[ids[0]],
+            Mode(self.momentum and not minibatches, minibatches),
+            c.g[ids],
+            start,
+            intervals,
+            id=new,
+            min_iter=lengths + opening,
+            max_iter=max_iter,
+            tol=tol,
+            offset=c.offset[ids],
+            target=target,
+            view=c.view[ids],
         )
 
     def _advance(
-        self, parts: list[Runs], tolerance: float, watch: Watch, budget: int | None = None
+        self, parts: list[Runs], tolerance: float, watch: Watch, budget: int = 2**30
     ) -> None:
         runs, margin = Runs.join(parts), tolerance * self.candidates.cells
         runs.atol[:] = margin[self.starts.candidate[runs.id]]

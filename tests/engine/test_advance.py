@@ -13,7 +13,6 @@ from rgpcm_jax.blocks.gaussian.block import Gaussian
 from rgpcm_jax.blocks.gaussian.models import find_model
 from rgpcm_jax.blocks.gaussian.mstep import update
 from rgpcm_jax.em.block import Specification
-from rgpcm_jax.em.types import Control
 from rgpcm_jax.engine import compiling, devices, plans, steppers
 from rgpcm_jax.engine.advance import Engine
 from rgpcm_jax.engine.data import Data, Views
@@ -38,19 +37,17 @@ def runs_of(model, data=DATA, view=0, atol=0.0, momentum=False):
         spec.begin(statistics_of(spec, DATA, labels, 3, 0 * ids)),
         np.tile(BOUNDS, (2, 32, 1)),
     )
-    control = Control(0, 1000, 1e-9, atol, 0, -np.inf, view)
+    head = {"id": ids, "max_iter": 1000, "tol": 1e-9, "atol": atol, "view": view}
     with engine() as own:
-        return Runs.join(
-            own.begin(data, spec, 3 + 0 * ids, start, intervals, ids, control, momentum=momentum)
-        )
+        return own.begin(data, spec, plans.Mode(momentum), 3 + 0 * ids, start, intervals, **head)[0]
 
 
-def traced(runs, budget=None):
+def traced(runs, budget=1000):
     with engine() as own:
         return own.advance(runs, budget)
 
 
-def advance(runs, budget=None):
+def advance(runs, budget=1000):
     return traced(runs, budget)[0]
 
 

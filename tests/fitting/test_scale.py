@@ -67,7 +67,7 @@ def test_the_runner_up_goes_on_if_the_start_ahead_collapses(monkeypatch):
 
     def rigged(engine, runs, budget, watch):
         # The finalists must still have some way to go.
-        runs, trace = real(engine, runs, budget and 1, watch)
+        runs, trace = real(engine, runs, 1 if budget == search.FINAL_ROUND else budget, watch)
         if len(runs) == 1 and not collapsed:
             runs.status[:] = Status.DEGENERATE
             collapsed.append(runs.id[0])

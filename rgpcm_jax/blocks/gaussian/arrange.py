@@ -69,15 +69,17 @@ def choose_kernel(
     model: Model, rules: Rules, p: int, work: Work, heavy: bool, sweeps: int | None, tied: bool
 ) -> GaussianKernel:
     """The kernel for a model whose own `rules` these are, widened where it can be shared."""
-    form: Form = "intervals" if tied else "direct" if work.gaps else "features"
+    form: Form = "intervals" if tied else "direct" if work.exact or work.gaps else "features"
     # Several runs share the cost of making the features.
     most = FEATURE_COLUMNS * (2 if work.runs_each > 2 else 1)
     form = "bands" if form == "features" and not model.diagonal and p > most else form
-    rules = rules._replace(one_sweep=work.momentum and p <= WIDTHS[-1] and not model.diagonal)
+    one_sweep = work.momentum and p <= WIDTHS[-1] and not work.accelerated
+    rules = rules._replace(one_sweep=one_sweep, accelerated=work.accelerated)
+    if not (model.closed_form or work.accelerated):
+        rules = rules._replace(eigenvalues=("equal_shape", "equal_volume"))
+        rules = rules._replace(repeats=work.standard or model.orientation == "common")
     if work.standard:
-        return _standard(model, rules._replace(one_sweep=work.momentum), p, form, heavy, sweeps)
-    if work.accelerated:
-        rules = rules._replace(accelerated=True, one_sweep=False)
+        return _standard(model, rules, p, form, heavy, sweeps)
     # One wide batch for seven models, at the price of decomposing matrices that some do not need.
     simple = model.closed_form and model.orientation != "common"
     if work.accelerated and form == "features":
@@ -94,7 +96,7 @@ def choose_kernel(
         and form in ("features", "fused", "bands")
     ):
         form = "linear"
-    return GaussianKernel(form, rules, pooled=form == "linear")
+    return GaussianKernel(form, rules)
 
 
 def _standard(
@@ -105,9 +107,7 @@ def _standard(
     width = next(width for width in WIDTHS if width >= p) if maskable else None
     if model.diagonal and p > FEW_COLUMNS and form == "features" and not heavy:
         return GaussianKernel(form, rules, width)
-    rules = rules._replace(orientation="any", repeats=(sweeps or 1) > 1)
-    if not model.closed_form:
-        rules = rules._replace(eigenvalues=("equal_shape", "equal_volume"), repeats=True)
+    rules = rules._replace(orientation="any", repeats=rules.repeats or (sweeps or 1) > 1)
     return GaussianKernel(form, rules, width)
 
 

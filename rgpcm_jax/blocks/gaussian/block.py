@@ -130,7 +130,7 @@ class Gaussian(Block):
         frames = g if frames > 1 or kernel.rules.orientation in ("own", "any") else frames
         if moments is not None:
             moments = padding.pad_moments(moments, g, kernel.width or self.width, frames > 0)
-            if kernel.pooled:
+            if kernel.form == "linear":
                 moments = moments._replace(scatter=pool(moments.scatter, moments.counts))
         return Part(padding.pad_params(params, g, kernel.width, frames), moments)
 

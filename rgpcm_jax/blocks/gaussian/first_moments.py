@@ -50,7 +50,11 @@ def _summarise(values: np.ndarray, z: np.ndarray, diagonal: bool) -> tuple[np.nd
 
     def total(a: np.ndarray, b: np.ndarray) -> np.ndarray:
         a, b = np.ascontiguousarray(a.mT), np.ascontiguousarray(b.mT)  # long loops are the quicker
-        products = a * b if diagonal else (a[..., None, :] * b[..., None, :, :]).reshape(*a.shape[:-2], p * p, -1)
+        products = (
+            a * b
+            if diagonal
+            else (a[..., None, :] * b[..., None, :, :]).reshape(*a.shape[:-2], p * p, -1)
+        )
         return (z @ products.mT).reshape(*means.shape, *[p] * (not diagonal))
 
     if diagonal or p <= min(PRODUCT_COLUMNS, counts.size):

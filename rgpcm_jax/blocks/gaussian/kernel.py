@@ -35,7 +35,6 @@ class GaussianKernel(Kernel[Ellipsoids, Moments]):
     form: Form = "direct"
     rules: Rules = Rules()
     width: int | None = None  # if the columns are padded
-    pooled: bool = False  # its statistics hold W in place of each S_g
 
     @property
     def fast(self) -> bool:
@@ -44,9 +43,6 @@ class GaussianKernel(Kernel[Ellipsoids, Moments]):
     @property
     def series(self) -> bool:
         return self.fast and self.form != "fused"
-
-    def exact(self) -> Self:
-        return replace(self, form="direct") if self.fast else self
 
     def e_step_only(self) -> Self:
         return replace(self, rules=Rules())
@@ -71,11 +67,6 @@ class GaussianKernel(Kernel[Ellipsoids, Moments]):
         if self.fast:
             sums = (bands.unpack if self.form == "bands" else features.unpack)(sums, params)
         moments = arithmetic.to_moments(sums, None if self.fast else params.means)
-        if self.pooled:
-            shares = (
-                jnp.expand_dims(sums.counts, range(1, moments.scatter.ndim)) / sums.counts.sum()
-            )
-            moments = moments._replace(scatter=(shares * moments.scatter).sum(0, keepdims=True))
         if self.rules.criterion is None or params.n_spared is None:
             return moments, 0.0
         price = penalty(self.rules.criterion, moments.counts.sum(), jnp.log)

@@ -172,5 +172,9 @@ def _rising(values: Float[Array, "p B"]) -> Array:
     """The order that sorts the values. Counting ranks is much faster than XLA's sort."""
     each = list(enumerate(jnp.unstack(values)))
     index = np.arange(len(values), dtype=np.int32)[:, None]
-    ranks = once(sum(jnp.where(k < index, own[None] <= values, own[None] < values) for k, own in each))
-    return sum(jnp.where(rank[None] == index, k, np.int32(0)) for k, rank in enumerate(jnp.unstack(ranks)))
+    ranks = once(
+        sum(jnp.where(k < index, own[None] <= values, own[None] < values) for k, own in each)
+    )
+    return sum(
+        jnp.where(rank[None] == index, k, np.int32(0)) for k, rank in enumerate(jnp.unstack(ranks))
+    )
