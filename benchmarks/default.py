@@ -21,9 +21,10 @@ from benchmarks.common import (
     timed,
 )
 
-SIZES = ((150, 4), (1000, 8), (3000, 20), (30_000, 10))
+SIZES = ((180, 5), (1100, 9), (2600, 18), (30_000, 10))
 EMBEDDINGS = ((4000, 20, 7), (50_000, 30, 15))
 CLUSTERS = 4
+MANY_MODELS = ("VVI", "EEE", "VVV")
 
 
 def selection(n: int, p: int, seed: int, repeats: int) -> list[float]:
@@ -48,6 +49,28 @@ def selections() -> None:
         row = {"mclust s": peer, "programs": len(programs), "their MB": size / 1e6}
         row |= {name: f"{peer / seconds:.2f} ({seconds:.2f} s)" for name, seconds in times.items()}
         show(f"rg.select on {n:,} × {p}: mclust's time over ours", [row])
+
+
+def many_selections(repeats: int) -> list[float]:
+    """Seconds to every set's best fit in a first call, and in the best of some more."""
+    select_many, sets = rg.select_many, simulated_sets()
+
+    def work() -> list[rg.Fit]:
+        return [each.best for each in select_many(sets, range(1, 5), models=MANY_MODELS)]
+
+    return [timed(work)[0], timed(work, repeats)[0]]
+
+
+def simulated_sets() -> np.ndarray:
+    return np.array([standardised(mixture_rows(200, 3, 3, seed)) for seed in range(200)])
+
+
+def monte_carlo() -> None:
+    sets = simulated_sets()
+    peer = min(mclust("many", np.vstack(sets), len(sets), 4, *MANY_MODELS)[0] for _ in range(3))
+    first, again = in_new_process("default", "many_selections(3)")
+    row = {"mclust s": peer, "ours s": again, "ratio": peer / again, "compile s": first - again}
+    show("rg.select_many on 200 sets of 200 × 3, with three models and G=1..4", [row])
 
 
 def embeddings() -> None:
@@ -75,6 +98,7 @@ def wide() -> list[float]:
 if __name__ == "__main__":
     describe_machine()
     selections()
+    monte_carlo()
     with tempfile.TemporaryDirectory() as empty:
         os.environ["RGPCM_CACHE_DIR"] = empty
         embeddings()

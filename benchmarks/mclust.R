@@ -3,6 +3,7 @@
 #   Rscript mclust.R default X.csv [G [MODEL]]      Mclust: seconds, log-likelihood and labels
 #   Rscript mclust.R bootstrap X.csv G MODEL        seconds, and the means with their standard errors
 #   Rscript mclust.R lrt X.csv G MODEL              seconds, for the tests up to G against G + 1
+#   Rscript mclust.R many X.csv SETS G MODEL...     seconds, for Mclust on each of SETS equal parts
 # Every task standardises the columns first.
 suppressMessages(library(mclust))
 arguments <- commandArgs(trailingOnly = TRUE)
@@ -18,6 +19,10 @@ if (arguments[1] == "em") {
     seconds <- system.time(logliks <- sapply(starts, run))[["elapsed"]]
     cat(seconds, sprintf("%.6f", logliks), "\n")
   }
+} else if (arguments[1] == "many") {
+  sets <- split(as.data.frame(x), gl(as.integer(arguments[3]), nrow(x) / as.integer(arguments[3])))
+  g <- seq_len(as.integer(arguments[4]))
+  cat(timed(for (set in sets) Mclust(set, g, arguments[-(1:4)], verbose = FALSE)))
 } else if (arguments[1] == "lrt") {
   cat(timed(mclustBootstrapLRT(x, arguments[4], nboot = 199, maxG = as.integer(arguments[3]), verbose = FALSE)))
 } else {

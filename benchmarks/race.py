@@ -12,7 +12,8 @@ from sklearn.metrics import adjusted_rand_score
 import rgpcm_jax as rg
 from benchmarks.common import OUT, describe_machine, show
 from benchmarks.quality import labelled_sets
-from rgpcm_jax.search import launch, moves
+from rgpcm_jax.search import race
+from rgpcm_jax.search.search import Search
 
 
 def steps(selection: rg.Selection) -> int:
@@ -20,8 +21,8 @@ def steps(selection: rg.Selection) -> int:
     return sum(selection[model, g].starts.n_iter.sum() for model, g in fitted.to_numpy())
 
 
-def without_momentum(*arguments: object, **options: object) -> object:
-    return launch.launch(*arguments, **options | {"momentum": False})
+def without_momentum(candidates: object, runs_each: int, momentum: bool) -> Search:
+    return Search(candidates, runs_each, momentum=False)
 
 
 if __name__ == "__main__":
@@ -30,7 +31,7 @@ if __name__ == "__main__":
     for name, x, y in labelled_sets():
         select = partial(rg.select, x, scale=True)
         raced, full = select(), select(n_starts=32)
-        with patch.object(moves, "launch", without_momentum):
+        with patch.object(race, "Search", without_momentum):
             plain = select()
         given = select(len(set(y)), family=["gaussian", "t"])
         rows.append(

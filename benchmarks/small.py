@@ -8,7 +8,6 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from rgpcm_jax.fitting.starts import resolve_starts
 
 import rgpcm_jax as rg
 from benchmarks.common import (
@@ -24,6 +23,7 @@ from benchmarks.common import (
 from rgpcm_jax.api.prepare import prepare
 from rgpcm_jax.blocks.gaussian.models import STUDY_MODELS, find_model
 from rgpcm_jax.options.checks import checked
+from rgpcm_jax.search.init import resolve_init
 
 DATA = {"wine": rg.datasets.wine()[0], "crabs": rg.datasets.crabs()[0]}
 COMPONENTS, STARTS = range(2, 7), 50
@@ -33,8 +33,8 @@ PLAIN = {"init": "points", "n_starts": STARTS, "bounds": None, "schedule": "none
 def first_labels(name: str) -> np.ndarray:
     """The very starts that we draw, as a column of labels for each."""
     problem, _ = prepare(DATA[name], "VV", list(COMPONENTS), checked(**PLAIN))
-    starts = resolve_starts(problem, list(COMPONENTS))
-    return np.array([starts.labels(g, i) for g in COMPONENTS for i in range(STARTS)]).T
+    g, numbers = np.array([(g, i) for g in COMPONENTS for i in range(STARTS)]).T
+    return resolve_init(problem, list(COMPONENTS)).drawn.labels(problem.sample, 0 * g, g, numbers).T
 
 
 def mclust_runs(

@@ -16,6 +16,7 @@ import rgpcm_jax as rg
 from benchmarks.common import OUT, describe_machine, show
 from benchmarks.quality import labelled_sets
 from rgpcm_jax.inference import consensus
+from rgpcm_jax.search.search import Search
 
 SHIPPED = consensus.TEMPERATURE, consensus.VOTERS
 NO_VOTE = consensus.TEMPERATURE, 1  # a single voter is the best fit by ICL
@@ -26,12 +27,13 @@ def scores(x: np.ndarray, y: np.ndarray) -> dict[tuple[float, int], float]:
     """The ARI under each setting, from one search."""
     found = {}
 
-    def every_vote(candidates: list, rows: np.ndarray) -> object:
+    def every_vote(search: Search, ids: np.ndarray) -> int:
+        rows = search.candidates.problem[ids[0]].some_rows
         for scale, voters in SETTINGS:
             with patch.multiple(consensus, TEMPERATURE=scale, VOTERS=voters):
-                labels = consensus.vote(candidates, rows).memberships(rows).argmax(1)
+                labels = search.labels(np.array([consensus.vote(search, ids)]), rows)[0]
             found[scale, voters] = adjusted_rand_score(y[rows], labels)
-        return consensus.vote(candidates, rows)
+        return consensus.vote(search, ids)
 
     with patch("rgpcm_jax.api.discover.vote", every_vote):
         several = rg.discover(x).best.n_components > 1

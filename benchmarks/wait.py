@@ -19,10 +19,8 @@ from benchmarks.common import (
     describe_machine,
     in_new_process,
     mclust,
-    mixture_rows,
     output_of,
     show,
-    standardised,
     timed,
 )
 from benchmarks.quality import labelled_sets
@@ -82,11 +80,6 @@ def one_table() -> Iterator[Row]:
     whole, gappy = (in_new_process("wait", f"first_and_again('iris', {s})") for s in (0, 0.05))
     for call, a, b in zip(("first call", "again"), gappy, whole, strict=True):
         yield f"iris with 5% gaps over none, {call}", a / b, f"{a:.2f} s / {b:.2f} s"
-    for n, p in ((150, 4), (1000, 8)):
-        x = standardised(mixture_rows(n, p, 4))
-        ours = timed(lambda x=x: rg.select(x).best.labels, 5)[0]
-        peer = min(mclust("default", x)[0] for _ in range(3))
-        yield f"select again, {n:,} × {p}", peer / ours, f"{peer:.2f} s / {ours:.2f} s"
 
 
 def many_runs() -> Iterator[Row]:

@@ -4,7 +4,6 @@ import threading
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import nullcontext
-from dataclasses import replace
 from functools import cache, partial
 from math import ceil
 
@@ -76,11 +75,12 @@ class Engine:
     def advance(
         self, runs: Runs, budget: int = 2**30, watch: Watch = lambda _: None
     ) -> tuple[Runs, np.ndarray]:
-        """The runs, once each has stopped or had `budget` more iterations, and their trace.
+        """Take runs on, in place, until each has stopped or had `budget` more iterations.
 
-        That has a row for each iteration: the run's id, log L, and the extremes under the bounds.
+        Gives them and their trace, which has a row for each iteration: the run's id, log L, and
+        the extremes under the bounds.
         """
-        control, runs = runs.table[:, CONTROL], replace(runs, table=runs.table.copy())
+        control = runs.table[:, CONTROL].copy()
         runs.max_iter[:] = np.minimum(runs.max_iter, runs.n_iter + budget)
         watch(int((runs.status != Status.RUNNING).sum()))
         with _shared_devices if len(self.devices) > 1 else nullcontext():

@@ -26,7 +26,7 @@ RESIDENT_CELLS, MANY_CANDIDATES = 2**20, 8
 SLAB_CHUNK_ROWS = 1000, 248
 BATCH_BYTES = 2**28
 # A narrower batch would leave an accelerator idle, and cost a program of its own.
-IDLE_WIDTH = 128
+IDLE_WIDTH = 256
 # So many runs on one table, or so many tables of at most so many rows × columns², pay for a program.
 MANY_RUNS, MANY_SETS, STACKED_WORK = 1000, 32, 2**15
 # Up to so many rows × columns², a single model would gain too little from a program of its own.
@@ -142,20 +142,22 @@ def batch_shape(
         width = min(ceil(n_runs / ceil(n_runs / 16)), room)
         return Shape(width, width, 1)
     if hardware.is_accelerator(devices):
-        wanted = max(n_runs, min(workload.n_runs, IDLE_WIDTH)) / (1 if plan.axis else len(devices))
-        width = min(round_up(ceil(wanted), 0), room)
+        wanted = max(n_runs * (workload.n_runs >= MANY_RUNS), min(workload.n_runs, IDLE_WIDTH))
+        wanted = ceil(wanted / (1 if plan.axis else len(devices)))
+        width = min(round_up(wanted, 0), room)
         return Shape(width, width, 25)
     # Wider batches leave the processor's cache, and their idle places cost more at the end.
-    size = plan.g * cost.bytes * (1 + plan.chunk_rows * plan.capacity // (2 * MOST_ROWS) * 2**20)
-    width = (
-        4
-        if size > 2**19
-        else 8
-        if size > 2**16
-        else 32
-        if plan.capacity == 1 and size < 2**14
-        else 16
-    )
+    size = plan.g * cost.bytes
+    if plan.capacity == 1:  # thousands of runs on few rows
+        width = 32 if size < 2**14 else 16 if size < 2**17 else 4
+    else:
+        width = (
+            4
+            if size > 2**16 or plan.chunk_rows * plan.capacity > MOST_ROWS
+            else 8
+            if size > 2**15
+            else 16
+        )
     width = min(width, room, workload.n_runs if plan.views != VIEWS else width)
     return Shape(min(room, width * (2 if size > 2**19 else 6)), 1 if cost.serial else width, 2)
 

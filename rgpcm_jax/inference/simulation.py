@@ -42,7 +42,7 @@ def simulate(
     # With the loosest bounds of them all, more components can do no worse.
     own = cross_validated(candidates_for([problem], cells))
     bounds, init = (own.bounds[:, 0].min(), own.bounds[:, 1].max()), own.init[0]
-    drawn = init.drawn._replace(kind=init.drawn.kind.replace("auto", "quick"), raced=False)
+    drawn = init.drawn._replace(kind=init.drawn.kind.replace("auto", "quick"), raced=True)
     init = replace(init, drawn=drawn, count=n_starts)
     counted = np.flatnonzero(data.frequencies())
     weights = data.frequencies(counted)

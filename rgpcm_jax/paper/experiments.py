@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 
 from rgpcm_jax import datasets
-from rgpcm_jax.api.calls import select
+from rgpcm_jax.api.many import select_many
 from rgpcm_jax.blocks.gaussian.models import GPCM, RGPCM
 from rgpcm_jax.paper.published import BOUNDED, UNBOUNDED
 from rgpcm_jax.results.agreement import adjusted_rand
@@ -29,42 +29,39 @@ SIMULATED: dict[str, Callable[[int], tuple[pd.DataFrame, pd.Series]]] = {
 SIMULATED_COMPONENTS = range(1, 7)
 
 
-def choose(
-    x: pd.DataFrame, components: range, family: str, n_starts: int | None, **options: Any
-) -> Selection:
-    """Select from our mix of `n_starts`, or with None from the paper's one k-means start."""
-    starts: dict[str, Any] = (
-        {"init": "kmeans", "n_starts": 1, "schedule": "none"}
-        if n_starts is None
-        else {"n_starts": n_starts}
-    )
+def settings(family: str, n_starts: int | None) -> dict[str, Any]:
+    """For our mix of `n_starts`, or with None for the paper's one k-means start."""
     kind = FAMILIES[BOUNDED] | {"family": "t"} if family == OURS else FAMILIES[family]
-    return select(x, components, criterion="bic", progress=False, **kind, **starts, **options)
+    starts = (
+        {"n_starts": n_starts}
+        if n_starts
+        else {"init": "kmeans", "n_starts": 1, "schedule": "none"}
+    )
+    return {"criterion": "bic", "progress": False, **kind, **starts}
 
 
 def simulate(
     name: str, replicates: int, seed: int
 ) -> tuple[pd.DataFrame, dict[str, Selection], pd.Series]:
     """Each family's winner on every replicate, and the first replicate's selections and classes."""
-    rows = []
-    first: dict[str, Selection] = {}
-    data = [SIMULATED[name](seed * replicates + replicate) for replicate in range(replicates)]
-    for replicate, (x, classes) in enumerate(data):
-        for family in [*FAMILIES, OURS] if name == "heavy tails" else FAMILIES:
-            selection = choose(x, SIMULATED_COMPONENTS, family, None, seed=seed)
-            if family in FAMILIES:
-                first.setdefault(family, selection)
-            best = selection.best
+    tables, classes = zip(
+        *(SIMULATED[name](seed * replicates + k) for k in range(replicates)), strict=True
+    )
+    found = {
+        family: select_many(tables, SIMULATED_COMPONENTS, seed=seed, **settings(family, None))
+        for family in ([*FAMILIES, OURS] if name == "heavy tails" else FAMILIES)
+    }
+    rows = [
+        {
+            "data": name,
+            "family": family,
+            "replicate": k,
+            "model": each[k].best.model,
+            "G": each[k].best.n_components,
             # Noise rows belong to no cluster, so they do not count towards the ARI.
-            ari = adjusted_rand(classes.where(classes >= 0), best.labels)
-            rows.append(
-                {
-                    "data": name,
-                    "family": family,
-                    "replicate": replicate,
-                    "model": best.model,
-                    "G": best.n_components,
-                    "ari": ari,
-                }
-            )
-    return pd.DataFrame(rows), first, data[0][1]
+            "ari": adjusted_rand(truth.where(truth >= 0), each[k].best.labels),
+        }
+        for k, truth in enumerate(classes)
+        for family, each in found.items()
+    ]
+    return pd.DataFrame(rows), {family: found[family][0] for family in FAMILIES}, classes[0]

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from rgpcm_jax.api.calls import convergence_study
+from rgpcm_jax.api.calls import convergence_study, select
 from rgpcm_jax.blocks.gaussian.models import STUDY_MODELS
 from rgpcm_jax.constraints import REGIMES
 from rgpcm_jax.paper import experiments, published
@@ -44,7 +44,7 @@ def write_report(
     )
     with warnings.catch_warnings():
         # The settings are the paper's, and the CSV files give each status.
-        warnings.filterwarnings("ignore", ".*reached max_iter|The best fit has|So few rows")
+        warnings.filterwarnings("ignore", ".*(reached max_iter|The best fit has|So few rows)")
         winners = pd.concat([_real_data(page, name, n_starts, seed, step) for name in REAL])
         for name in REAL:
             step(f"{name}: convergence study")
@@ -65,9 +65,8 @@ def _real_data(
     for family in FAMILIES:
         for starts, number in ((ONE_START, None), (MANY_STARTS, n_starts)):
             step(f"{name}: {family} models, {starts}")
-            selections[family, starts] = experiments.choose(
-                x, components, family, number, scale=True, seed=seed
-            )
+            options = experiments.settings(family, number)
+            selections[family, starts] = select(x, components, scale=True, seed=seed, **options)
 
     page.heading(f"{name.capitalize()}, standardised")
     rows = []

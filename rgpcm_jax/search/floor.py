@@ -31,24 +31,25 @@ def may_yield(problem: Problem) -> bool:
 def open_floors(search: Search, ids: np.ndarray, rules: Race = FULL) -> np.ndarray:
     """The candidates, with those replaced that do better under a floor that their rows support."""
     allowed = {problem: may_yield(problem) for problem in set(search.candidates.problem[ids])}
-    ids, tolerance = ids.copy(), rules.tolerance * is_raced(search.candidates)
-    is_open = np.array([allowed[problem] for problem in search.candidates.problem[ids]])
+    may_open = np.array([allowed[own] for own in search.candidates.problem[ids]])
     for _ in range(ROUNDS):
+        c, floors, narrowest = search.candidates, {}, {}
         # One that has not converged has had all its iterations.
         converged = search.of_best(search.starts.status, ids, -1) == Status.CONVERGED
-        better = []
-        for old, check in list(check_floors(search, ids[is_open & converged], pressed=True)):
-            if (floor := check.supported_floor()) < check.floor / 2:
-                floor = max(floor, least_floor(search.candidates.problem[old]))
-            if floor < check.floor / 2:
-                place, new = ids == old, _under(search, old, floor, check, tolerance)
-                ids[place], is_open[place] = new, new != old
-                better += [new] * int(new != old)
+        for k, check in check_floors(search, ids[may_open & converged], pressed=True):
+            if (
+                (floor := check.supported_floor())
+                < check.floor / 2
+                > (least := least_floor(c.problem[k]))
+            ):
+                floors[k], narrowest[k] = max(floor, least), check.narrowest
+        tolerance = rules.tolerance * is_raced(c)
+        better = _under_lower_floors(search, floors, narrowest, tolerance) if floors else {}
         if not better:
             break
-        race(
-            search, ids[np.isin(search.candidates.race[ids], search.candidates.race[better])], rules
-        )
+        may_open &= ~np.isin(ids, [*floors.keys() - better.keys()])
+        ids = np.array([better.get(k, k) for k in ids])
+        race(search, ids[np.isin(search.candidates.race[ids], c.race[[*better]])], rules)
     return ids
 
 
@@ -69,24 +70,32 @@ def check_floors(
             yield own, FloorCheck(spread, k, c.problem[own].sample, partial(labels, index[k]))
 
 
-def _under(search: Search, old: int, floor: float, check: FloorCheck, tolerance: float) -> int:
-    """The better successor under this floor, or else the old candidate.
+def _under_lower_floors(
+    search: Search, floors: dict[int, float], narrowest: dict[int, int], tolerance: float
+) -> dict[int, int]:
+    """A successor for each candidate that does better under its new floor.
 
     The best run goes on as it is, and also with its narrowest component split and two others
     merged, because the old floor may have made two narrow clusters look like one.
     """
-    olds, was = np.array([old]), search.candidates[[old]]
-    strict = was.strict_floor[0] or was.bounds[0, 0] / 2
-    new = was.changed(bounds=(floor, was.bounds[0, 1]), strict_floor=strict)
-    tried = search.carry_over(olds, new, tolerance)
-    if was.g[0] > 2:
-        sample, labels, last = was.sample[0], search.labels(olds), was.g - 1
-        x, weights = sample.view("standardised"), sample.weights.reshape(-1, sample.n)
-        own = x[was.view * sample.stacked], weights[was.view * sample.stacked]
-        labels = np.where(labels == check.narrowest, last, labels - (labels > check.narrowest))
-        labels = split(*own, merge(*own, labels, last, np.zeros(1, int)), last, None)
-        tried = np.append(tried, search.carry_over(olds, new, tolerance, labels))
-    tried = search.leading(tried, "bic")
-    tried = tried[search.score(tried, "bic") < search.score(olds, "bic")]
-    founded = {k for k, own in check_floors(search, tried) if own.founded_below(strict)}
-    return next((k for k in tried if k in founded), old)
+    olds, old = np.array([*floors]), search.candidates[[*floors]]
+    new = old.changed(
+        bounds=np.column_stack([[*floors.values()], old.bounds[:, 1]]),
+        strict_floor=np.where(old.strict_floor > 0, old.strict_floor, old.bounds[:, 0] / 2),
+    )
+    ids, origins = search.carry_over(olds, new, tolerance), olds
+    if len(several := np.flatnonzero(old.g > 2)):
+        members = []
+        for k in several:
+            sample, sets, last = old.sample[k], old.view[[k]], old.g[[k]] - 1
+            labels, spared = search.labels(olds[[k]]), narrowest[olds[k]]
+            labels = np.where(labels == spared, last, labels - (labels > spared))
+            rows = sample.view("standardised")[sets], sample.weights.reshape(-1, sample.n)[sets]
+            members.append(split(*rows, merge(*rows, labels, last, 0 * last), last, None)[0])
+        ids = np.append(ids, search.carry_over(olds[several], new[several], tolerance, members))
+        origins = np.append(olds, olds[several])
+    origin = dict(zip(ids, origins, strict=True))
+    ids = search.leading(ids[search.score(ids, "bic") < search.score(origins, "bic")], "bic")
+    strict = search.candidates.strict_floor
+    founded = {k for k, check in check_floors(search, ids) if check.founded_below(strict[k])}
+    return {origin[k]: k for k in ids[::-1] if k in founded}

@@ -124,4 +124,6 @@ def _from_responsibilities(z: np.ndarray, g: int, n: int, noise: bool) -> np.nda
                 f"init: responsibilities must be at least 0 and sum to 1, but row {row} is "
                 f"{start[row]}."
             )
-    return z.reshape(-1, *z.shape[-2:]).mT
+    z = z.reshape(-1, *z.shape[-2:])
+    hard = np.count_nonzero(z) == z[..., 0].size and (z.max(2) == 1).all()
+    return z.argmax(2).astype(np.int16) if hard else z.mT

@@ -11,7 +11,7 @@ from scipy.cluster.hierarchy import ward
 from rgpcm_jax.engine.data import greatest, one_hot, row_blocks
 
 LLOYD_STEPS, POWER_STEPS = 30, 3
-TINY = 1e-300
+TINY = 1e-30
 
 
 class KMeans(NamedTuple):
@@ -24,46 +24,50 @@ class KMeans(NamedTuple):
     tries: int = 1
 
 
-def kmeans(requests: list[KMeans]) -> list[np.ndarray]:
-    """The (sets, g, d) centres for each request. All runs on as many rows go together."""
-    found: dict[int, np.ndarray] = {}
-    for n in {request.x.shape[1] for request in requests}:
-        alike = sorted(
-            (k for k, r in enumerate(requests) if r.x.shape[1] == n), key=lambda k: requests[k].g
-        )
-        found |= zip(alike, _kmeans([requests[k] for k in alike]), strict=True)
-    return [found[k] for k in range(len(requests))]
+def kmeans(requests: list[KMeans], dtype: type = float) -> list[np.ndarray]:
+    """The (sets, g, d) centres for each request. All the runs go together.
 
+    float32 is quicker, and moves only a row that is all but tied between two centres.
+    """
+    if not requests:
+        return []
+    # Sets are filled up to one shape. With a 1 after each row, one product gives all the distances
+    # and another the groups' sums.
+    n, d = np.max([r.x.shape[1:] for r in requests], axis=0)
+    top, ends = max(r.g for r in requests), np.cumsum([len(r.x) for r in requests])
+    x, weights = np.zeros((ends[-1], d + 1, n), dtype), np.zeros((ends[-1], n), dtype)
+    sizes, each = [np.abs(r.x).max(initial=TINY) for r in requests], []
+    for r, end, size in zip(requests, ends, sizes, strict=True):
+        sets, (_, rows, columns) = np.arange(end - len(r.x), end), r.x.shape
+        x[sets, :columns, :rows], x[sets, d] = r.x.mT / size, 1
+        weights[sets, :rows] = r.weights / r.weights.mean()
+        each.append((np.repeat(sets, r.tries), np.full(len(sets) * r.tries, r.g), *_draws(r, top)))
+    owner, g, first, draws = map(np.concatenate, zip(*each, strict=True))
 
-def _kmeans(requests: list[KMeans]) -> list[np.ndarray]:
-    n, top = requests[0].x.shape[1], requests[-1].g
-    d, sizes = max(r.x.shape[2] for r in requests), [len(r.x) for r in requests]
-    # With a 1 after each row, one product gives all the distances and another the groups' sums.
-    x, firsts, draws = np.zeros((sum(sizes), d + 1, n)), [], []
-    for r, own in zip(requests, np.split(x, np.cumsum(sizes)[:-1]), strict=True):
-        own[:, : r.x.shape[2]], own[:, d] = r.x.mT, 1
-        keys, shares = np.empty((r.tries, n)), np.zeros((r.tries, top - 1, 3))
-        for k in range(r.tries):
-            keys[k], shares[k, : r.g - 1] = r.rng.exponential(size=n), r.rng.random((r.g - 1, 3))
-        firsts.append((keys / np.maximum(r.weights, TINY)[:, None]).argmin(2).ravel())
-        draws.append(np.tile(shares, (len(r.x), 1, 1)))
-    weights, first, drawn = map(np.concatenate, ([r.weights for r in requests], firsts, draws))
-    owner = np.repeat(np.arange(len(x)), np.repeat([r.tries for r in requests], sizes))
-    g = np.repeat([r.g for r in requests], sizes)[owner]
-
-    centres, between = np.zeros((len(g), top, d)), np.empty(len(g))
-    for runs in row_blocks(len(g), 4 * n * max(top, d)):  # so many stay in the processor's cache
+    centres, between, order = np.zeros((len(g), top, d)), np.empty(len(g)), np.argsort(g)
+    for some in row_blocks(len(g), x.itemsize * n * max(top, d)):  # so many stay in the cache
+        runs = order[some]
         rows, own, most = x[owner[runs]], weights[owner[runs]], g[runs].max()
         seeds = rows[np.arange(len(rows)), None, :d, first[runs]]
-        seeds = spread_seeds(rows[:, :d], own, seeds, drawn[runs, : most - 1])
+        seeds = spread_seeds(rows[:, :d], own, seeds, draws[runs, : most - 1])
         centres[runs, :most], between[runs] = _lloyd(rows, own, seeds, g[runs])
-    found, last = [], 0
-    for r in requests:
-        runs = np.arange(last, last := last + len(r.x) * r.tries).reshape(-1, r.tries)
+    found = []
+    for r, end, size in zip(requests, ends, sizes, strict=True):
+        tries = np.searchsorted(owner, np.arange(end - len(r.x), end))[:, None] + np.arange(r.tries)
         # The same partition, numbered otherwise, differs by rounding. The first is taken.
-        best = (between[runs] >= between[runs].max(1, keepdims=True) * (1 - 1e-13)).argmax(1)
-        found.append(centres[runs[:, 0] + best, : r.g, : r.x.shape[2]])
+        best = (between[tries] >= between[tries].max(1, keepdims=True) * (1 - 1e-13)).argmax(1)
+        found.append(size * centres[tries[:, 0] + best, : r.g, : r.x.shape[2]])
     return found
+
+
+def _draws(request: KMeans, top: int) -> tuple[np.ndarray, np.ndarray]:
+    """For each set and try: the row of the first seed, and uniform numbers for the others."""
+    _, weights, g, rng, tries = request
+    keys, draws = np.empty((tries, weights.shape[1])), np.zeros((tries, top - 1, 3))
+    for k in range(tries):
+        keys[k], draws[k, : g - 1] = rng.exponential(size=weights.shape[1]), rng.random((g - 1, 3))
+    first = (keys / np.maximum(weights, TINY)[:, None]).argmin(2)
+    return first.ravel(), np.tile(draws, (len(weights), 1, 1))
 
 
 def spread_seeds(

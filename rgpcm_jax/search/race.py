@@ -16,12 +16,15 @@ from rgpcm_jax.search.warm import warm_starts
 USUAL_CANDIDATES = 72
 # Where small clusters are refused, most starts fail with too many components, and always will.
 PATIENCE = 4
+# Beyond so many rows, runs cost more and optima are fewer.
+FEW_ROWS = 512
 
 
 class Round(NamedTuple):
     places: int  # of every 72 candidates; BIC adds half as many of its own choice
     n_starts: int = 0  # that those then have in all
     n_warm: int = 0  # ... or the most that they take from each kind of neighbour
+    costly_places: int = 0  # if there are fewer beyond `FEW_ROWS`
 
 
 class Race(NamedTuple):
@@ -37,7 +40,7 @@ FULL = Race(
         Round(72, 1),
         Round(72, n_warm=1),
         Round(12, 8),
-        Round(72, n_warm=2),
+        Round(72, n_warm=2, costly_places=12),
         Round(2, DEFAULT_STARTS),
     ),
     tolerance=1e-5,
@@ -75,9 +78,10 @@ def race(search: Search, ids: np.ndarray, rules: Race = FULL) -> None:
     scale = (
         max(share := size / USUAL_CANDIDATES, share**0.5) if search.candidates.data[0].p else size
     )
-    for places, n_starts, n_warm in (
+    for places, n_starts, n_warm, fewer in (
         rules.rounds[-1:] if size == 1 and rules.complete else rules.rounds
     ):
+        places = fewer if fewer and search.candidates.data[ids[0]].n > FEW_ROWS else places
         ahead = _contenders(
             search, ids, ids.size if places >= USUAL_CANDIDATES else ceil(places * scale)
         )

@@ -3,6 +3,7 @@
 On large data, starts are tried on a subsample, and only the few best go on to all the rows.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cache
 from typing import Self
@@ -135,7 +136,7 @@ class Search(Standings):
         olds: np.ndarray,
         new: Candidates,
         tolerance: float,
-        members: np.ndarray | None = None,
+        members: Sequence[np.ndarray] | np.ndarray | None = None,
         rows: np.ndarray | None = None,
     ) -> np.ndarray:
         """Enter a successor to each old candidate, in which its best run goes on. Gives their ids.
@@ -152,7 +153,7 @@ class Search(Standings):
             if members is not None:
                 data = self._rows(ids[k], rows)
                 found = statistics_of(
-                    new.spec[k], data, members[k, None], new.g[k], new.view[k, None]
+                    new.spec[k], data, members[k][None], new.g[k], new.view[k, None]
                 )
                 state = state._replace(statistics=found)
             runs += self._resume(start[None], state)

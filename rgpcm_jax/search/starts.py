@@ -124,7 +124,9 @@ class Drawn(NamedTuple):
             else:
                 request = KMeans(x, weights, k, rng, tries)
                 waiting.append((index, x, _on_some_rows(request) if quick else request))
-        for (index, x, _), centres in zip(waiting, kmeans([w[2] for w in waiting]), strict=True):
+        rough = self.raced or sample.data.codes is not None
+        found = kmeans([request for *_, request in waiting], np.float32 if rough else float)
+        for (index, x, _), centres in zip(waiting, found, strict=True):
             labels[index] = nearest(x, centres)
         if known is not None:
             labels[:] = [

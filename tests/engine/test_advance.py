@@ -44,7 +44,7 @@ def runs_of(model, data=DATA, view=0, atol=0.0, momentum=False):
 
 def traced(runs, budget=1000):
     with engine() as own:
-        return own.advance(runs, budget)
+        return own.advance(runs[np.arange(len(runs))], budget)
 
 
 def advance(runs, budget=1000):
