@@ -27,8 +27,10 @@ SLAB_CHUNK_ROWS = 1000, 248
 BATCH_BYTES = 2**28
 # A narrower batch would leave an accelerator idle, and cost a program of its own.
 IDLE_WIDTH = 256
-# So many runs on one table, or so many tables of at most so many rows × columns², pay for a program.
-MANY_RUNS, MANY_SETS, STACKED_WORK = 1000, 32, 2**15
+# So many runs pay for a program of their own.
+MANY_RUNS = 1000
+# Up to so many rows × columns², a run loses little by not sharing its rows with its batch.
+STACKED_WORK = 2**15
 # Up to so many rows × columns², a single model would gain too little from a program of its own.
 SMALL_WORK = 2**17
 
@@ -88,7 +90,7 @@ def one_by_one(data: Data, workload: Workload, devices: hardware.Devices) -> boo
     """True if the data are a stack of sets that had better each have batches of their own."""
     if data.views is None or data.views.values is None or hardware.is_accelerator(devices):
         return False
-    return workload.n_views <= MANY_SETS or data.n * data.p**2 > STACKED_WORK
+    return workload.n_runs < MANY_RUNS or data.n * data.p**2 > STACKED_WORK
 
 
 def make_plans(
@@ -105,9 +107,11 @@ def make_plans(
     standard = is_small(data) and few and n_views <= VIEWS and not (accelerated or mode.minibatches)
     chunk_rows, capacity = _rows(data, workload, devices, mode.minibatches, standard)
     plain = data.views is None and not (spec.noise or mode.minibatches)
-    work = Work(
-        data.n, data.n_gaps, mode.exact, mode.momentum, plain, accelerated, standard, *workload[1:3]
-    )
+    # On a stack of data sets too, models share their kernels unless each has many runs.
+    stacked = n_views > VIEWS and is_small(data) and not accelerated
+    shared = standard or (stacked and workload.n_runs < MANY_RUNS * workload.n_models)
+    work = Work(data.n, data.n_gaps, mode.exact, mode.momentum, plain, accelerated, shared)
+    work = work._replace(n_models=workload.n_models, runs_each=workload.runs_each)
     arrangements = tuple(block.arrange(work) for block in spec.blocks)
     cost = total_cost(arrangements)
     if standard:  # a second program pays where rows are costly, in a search that is thorough
@@ -147,17 +151,11 @@ def batch_shape(
         width = min(round_up(wanted, 0), room)
         return Shape(width, width, 25)
     # Wider batches leave the processor's cache, and their idle places cost more at the end.
-    size = plan.g * cost.bytes
+    size, rows = plan.g * cost.bytes, plan.chunk_rows * plan.capacity
     if plan.capacity == 1:  # thousands of runs on few rows
         width = 32 if size < 2**14 else 16 if size < 2**17 else 4
     else:
-        width = (
-            4
-            if size > 2**16 or plan.chunk_rows * plan.capacity > MOST_ROWS
-            else 8
-            if size > 2**15
-            else 16
-        )
+        width = 4 if size > 2**16 or rows > MOST_ROWS else 8 if size > 2**15 else 16
     width = min(width, room, workload.n_runs if plan.views != VIEWS else width)
     return Shape(min(room, width * (2 if size > 2**19 else 6)), 1 if cost.serial else width, 2)
 

@@ -25,9 +25,9 @@ def assert_as_select(found, tables, **options):
         assert found[k].best.loglik == found[k].table.loglik[found[k].table.icl.idxmin()]
 
 
-@pytest.mark.parametrize("many_sets", [32, 0], ids=["each in its own batches", "all in one"])
-def test_each_set_gets_the_answer_of_select(many_sets, monkeypatch):
-    monkeypatch.setattr(plans, "MANY_SETS", many_sets)
+@pytest.mark.parametrize("many_runs", [1000, 100], ids=["each in its own batches", "all in one"])
+def test_each_set_gets_the_answer_of_select(many_runs, monkeypatch):
+    monkeypatch.setattr(plans, "MANY_RUNS", many_runs)
     options = GRID | {"models": ["VI", "VV"], "n_starts": 3}
     found = rg.select_many(SETS * [1, 1, 5], **options)
     assert [each.best.n_components for each in found] == [1, 2, 3] * 2
