@@ -21,19 +21,21 @@ from rgpcm_jax.options.table import DEFAULTS, HELP
 from rgpcm_jax.results.bootstrap import Bootstrap
 from rgpcm_jax.results.discovery import Discovery
 from rgpcm_jax.results.report import Reported
+from rgpcm_jax.results.selections import Selections
 
 DOCS = Path(__file__).parent
 SECTIONS = {
     "Calls": (
         rg.discover,
         rg.select,
+        rg.select_many,
         rg.fit,
         rg.likelihood_ratio_test,
         rg.convergence_study,
         rg.load,
     ),
     "Values for options": (rg.Parameters, rg.Ratio, rg.Schedule),
-    "Results": (rg.Fit, rg.Selection, Discovery, Bootstrap, rg.Study),
+    "Results": (rg.Fit, rg.Selection, Selections, Discovery, Bootstrap, rg.Study),
     "The estimator": (rg.ConstrainedGaussianMixture,),
     "Kernels, in `rg.kernels`": tuple(getattr(rg.kernels, name) for name in rg.kernels.__all__),
     "Data sets, in `rg.datasets`": tuple(

@@ -8,6 +8,7 @@ import pickle
 import jax
 import numpy as np
 import optax
+import pandas as pd
 import pytest
 import typer
 from typer.testing import CliRunner
@@ -123,3 +124,13 @@ def test_pickled_results_still_load():
         np.testing.assert_allclose(models[name].score_samples(rows), scores, rtol=1e-9)
     assert found["fit"].bootstrap(9).n_failed == 0
     assert "Stability" in found["discovery"].summary()
+
+
+def test_selections_that_held_every_fit_still_load():
+    found = pickle.loads(gzip.decompress((DATA / "results_2a59207.pickle.gz").read_bytes()))
+    results = found["results"]
+    for name, table in found["tables"].items():
+        pd.testing.assert_frame_equal(results[name].table, pd.DataFrame(table))
+        assert results[name].summary()
+    assert results["selection"]["VI", 3].bootstrap(9).n_failed == 0
+    assert results["mixed"].best is results["mixed"].alternatives[0]

@@ -1,7 +1,7 @@
 """Name the search's output: a table for each data set, and a `Fit` when one is asked for."""
 
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property
 
 import jax
 import numpy as np
@@ -14,6 +14,7 @@ from rgpcm_jax.em.types import Status
 from rgpcm_jax.engine.data import groups, objects
 from rgpcm_jax.engine.devices import DeviceNames
 from rgpcm_jax.engine.scoring import score_runs
+from rgpcm_jax.errors import FitError
 from rgpcm_jax.options.criteria import penalty
 from rgpcm_jax.problem.pose import Problem
 from rgpcm_jax.results.fit import Fit, tally
@@ -36,53 +37,49 @@ class Results:
         bare = {problem: replace(problem) for problem in set(c.problem)}  # without their samples
         problems = np.fromiter(map(bare.get, c.problem), object)
         self.candidates = replace(c, problem=problems, sample=objects(None, len(c)))
-        self.ids, self.starts, self.regimes, self.device = (
+        self.ids, self.starts, self.schedules, self.device = (
             ids,
             starts,
-            search.regimes,
+            search.schedules,
             search.device,
         )
         self.fitted, self.all_traces = search.has_fit(ids), all_traces
-        self.runs, self.place = search.best(ids[self.fitted]), np.cumsum(self.fitted) - 1
-        best = partial(search.of_best, ids=ids)
-        self.intervals = search.intervals(ids, best(starts.regime * ~starts.resumed, otherwise=0))
-        self.trace = np.concatenate(search.traces)
+        self.runs, self.trace = search.best(ids[self.fitted]), np.concatenate(search.traces)
         if not all_traces:
             self.trace = self.trace[np.isin(self.trace[:, 0], self.runs.id)]
 
-        loglik = best(starts.loglik, otherwise=np.nan) + [
-            p.source.loglik if p.source else 0 for p in c.problem
-        ]
-        used = c.n_parameters - np.rint(best(starts.n_unused, otherwise=0)).astype(int)
+        beyond_axes = [problem.source.loglik if problem.source else 0 for problem in c.problem]
+        loglik = search.of_best(starts.loglik, ids, np.nan) + beyond_axes
+        used = c.n_parameters - np.rint(search.of_best(starts.n_unused, ids, 0)).astype(int)
         empty = search.count(ids, starts.status == Status.EMPTY) > search.count(ids) / 2
-        status = best(starts.status, otherwise=Status.DEGENERATE)
-        self.figures = {"loglik": loglik, "n_parameters": used, "n_starts": search.count(ids)}
-        self.figures["status"] = STATUS_NAMES[np.where(empty & ~self.fitted, Status.EMPTY, status)]
+        failure = np.where(empty, Status.EMPTY, Status.DEGENERATE)
+        status = STATUS_NAMES[np.where(self.fitted, search.of_best(starts.status, ids, 0), failure)]
+        figures = {"loglik": loglik, "n_parameters": used, "n_starts": search.count(ids)}
         for name in ("bic", "aic", "sabic"):
-            self.figures[name] = -2 * loglik + used * [penalty(name, n) for n in c.n.tolist()]
-        self.figures["icl"] = self.figures["bic"] + 2 * best(starts.entropy, otherwise=np.nan)
+            figures[name] = -2 * loglik + used * [penalty(name, n) for n in c.n.tolist()]
+        icl = figures["bic"] + 2 * search.of_best(starts.entropy, ids, np.nan)
+        self.figures = figures | {"icl": icl, "status": status}
 
     def fits(self, problem: Problem, grid: Grid, own: np.ndarray) -> Fits:
         """A row for each cell of the grid, from the candidates in these places."""
-        places = {self.candidates.key(k): k for k in own}
+        if not self.fitted[own].any():
+            raise FitError(self._explain_failure(problem, own))
+        places, rows = {self.candidates.key(k): k for k in own}, _training(problem)
         keys = [(m.name, g, f, t) for t in problem.options.transform for m, g, f in grid.cells]
         index = np.array([places.get(key, -1) for key in keys])
         columns = {name: column[index] for name, column in self.figures.items()}
         if (skipped := index < 0).any():
             specs = specify(problem, [(model, family) for model, _, family in grid.cells])
             sizes = [
-                spec.n_parameters(g) for spec, (_, g, _) in zip(specs, grid.cells, strict=True)
+                spec.n_parameters(cell[1]) for spec, cell in zip(specs, grid.cells, strict=True)
             ]
             blank = {
                 "status": "skipped",
                 "n_starts": 0,
-                "n_parameters": np.resize(sizes, len(keys)),
+                "n_parameters": np.resize(sizes, len(keys))[skipped],
             }
-            columns = {
-                name: np.where(skipped, blank.get(name, np.nan), own)
-                for name, own in columns.items()
-            }
-        rows = _training(problem)  # before any transform
+            for name, column in columns.items():
+                column[skipped] = blank.get(name, np.nan)
         return Fits(
             keys, columns, lambda k: self.fit(index[k], rows), lambda: self.tallies[:, index]
         )
@@ -92,40 +89,39 @@ class Results:
         """(2, candidates + 1): the entropy and the rows of the smallest cluster, or NaN."""
         found, fitted = np.full((2, len(self.ids) + 1), np.nan), np.flatnonzero(self.fitted)
         for own in groups(self.runs.data):
-            runs, problems = self.runs[own], self.candidates.problem[fitted[own]]
-            data, (disorder, rows) = runs.data[0], np.zeros((2, len(own), runs.g.max()))
-            total = np.array([problem.data.total_weight for problem in problems])
+            runs, c = self.runs[own], self.candidates[fitted[own]]
+            data, disorder, rows = runs.data[0], np.zeros(len(c)), np.zeros((len(c), c.g.max()))
             for k, some, z, _ in score_runs(runs, data, self.device):
                 weights = (
-                    data.views.weights[runs.view[k].astype(int)]
-                    if data.views
-                    else data.frequencies(some)
+                    data.views.weights[c.view[k], some] if data.views else data.frequencies(some)
                 )
-                sums = tally(z, weights[..., some] if data.views else weights)
-                disorder[k, 0] += sums[0]
-                rows[k] += sums[1][:, : rows.shape[1]]
-            size = runs.g + problems[0].options.noise
-            entropy = 1 - disorder[:, 0] / total / np.log(np.maximum(size, 2)) * (size > 1)
-            least = np.where(np.arange(rows.shape[1]) < runs.g[:, None], rows, np.inf).min(1)
-            found[:, fitted[own]] = (
-                entropy,
-                least * [(_n_sampled(p) or n) / n for p, n in zip(problems, total, strict=True)],
-            )
+                spread, counts, _ = tally(z, weights)
+                disorder[k] += spread
+                rows[k] += counts[:, : c.g.max()]
+            size = c.g + c.problem[0].options.noise
+            found[0, fitted[own]] = 1 - (size > 1) * disorder / c.n / np.log(np.maximum(size, 2))
+            rows[np.arange(c.g.max()) >= c.g[:, None]] = np.inf
+            sampled = [_n_sampled(problem) or n for problem, n in zip(c.problem, c.n, strict=True)]
+            found[1, fitted[own]] = rows.min(1) * (sampled / c.n)
         return found
 
     def fit(self, k: int, training: Training) -> Fit:
-        c, run, starts = self.candidates, self.place[k], self.starts
-        problem, init, best = c.problem[k], c.init[k], int(self.runs.table[run, 0])
+        c, run, starts = self.candidates, int(self.fitted[:k].sum()), self.starts
+        problem, init, best = c.problem[k], c.init[k], self.runs.id[run]
         options, units, data = problem.options, problem.units, problem.data
         params, statistics = self.runs.state(run)
         working = [
             block.fitted(own) for block, own in zip(c.spec[k].blocks, params.blocks, strict=True)
         ]
         blocks, weights = list(map(units.fitted_block, working)), params.weights
-        intervals = units.fitted_variances(self.intervals[0][k, : self.intervals[1][k] + 1])
+        regime = starts.regime[[best]] * ~starts.resumed[best]
+        intervals = self.schedules.intervals(c[[k]], regime)[
+            0, : self.schedules.lengths[regime[0]] + 1
+        ]
+        intervals = units.fitted_variances(intervals)
         # What EM climbed is shown as it was, but moved so that it ends at the log-likelihood.
         offset, trace = (
-            data.offset + (starts.loglik[best] - starts.objective[best]),
+            data.offset + starts.loglik[best] - starts.objective[best],
             self.trace_of(best),
         )
         trace = np.column_stack([trace[:, 0] + offset, units.fitted_variances(trace[:, 1:])])
@@ -183,7 +179,7 @@ class Results:
             starts={
                 "init": [recipe.init for recipe in recipes],
                 "scaling": [recipe.scaling for recipe in recipes],
-                "regime": [self.regimes[regime] for regime in starts.regime[mine]],
+                "regime": [self.schedules.names[own] for own in starts.regime[mine]],
                 "loglik": loglik,
                 "n_iter": starts.n_iter[mine],
                 "status": STATUS_NAMES[status].tolist(),
@@ -201,10 +197,10 @@ class Results:
         )
         return Fit(replace(record, icl=float(self.figures["icl"][k])), training, history)
 
-    def trace_of(self, start: int) -> np.ndarray:
+    def trace_of(self, start: int | np.integer) -> np.ndarray:
         """(iterations, 3), since the start last began."""
         ids, entries = self._sorted_trace
-        first, last = np.searchsorted(ids, [start, start + 1])
+        first, last = np.searchsorted(ids, start + np.arange(2))
         return entries[max(first, last - self.starts.n_iter[start]) : last]
 
     @cached_property
@@ -212,7 +208,7 @@ class Results:
         self.trace = self.trace[np.argsort(self.trace[:, 0].astype(np.int32), kind="stable")]
         return self.trace[:, 0].astype(int), self.trace[:, 1:]
 
-    def explain_failure(self, problem: Problem, own: np.ndarray) -> str:
+    def _explain_failure(self, problem: Problem, own: np.ndarray) -> str:
         """Why none of the candidates in these places has a fit."""
         status = self.starts.status[np.isin(self.starts.candidate, self.ids[own])]
         name, g, *_ = self.candidates.key(own[0])
@@ -232,7 +228,8 @@ class Results:
         if empty:
             causes.append(f"{empty} empty (a component lost all its rows)")
         advice = ", ".join(remedies) + ", or try other starts."
-        return f"Every start of {subject} failed: {' and '.join(causes)}. {advice[0].upper()}{advice[1:]}"
+        cause = f"Every start of {subject} failed: {' and '.join(causes)}."
+        return f"{cause} {advice[0].upper()}{advice[1:]}"
 
 
 def _training(problem: Problem) -> Training:

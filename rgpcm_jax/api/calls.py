@@ -11,7 +11,6 @@ from rgpcm_jax.api.assemble import STATUS_NAMES, Results
 from rgpcm_jax.api.prepare import prepare
 from rgpcm_jax.blocks.gaussian.models import RGPCM, STUDY_MODELS
 from rgpcm_jax.constraints import REGIMES, Ratio, is_number, whole_number
-from rgpcm_jax.errors import FitError
 from rgpcm_jax.options.checks import check_components
 from rgpcm_jax.options.signature import takes_options
 from rgpcm_jax.options.table import Options
@@ -130,7 +129,7 @@ def convergence_study(
     ids, numbers, regimes = np.indices((len(c), c.n_starts.max(), len(REGIMES))).reshape(3, -1)
     ids, numbers, regimes = (own[numbers < c.n_starts[ids]] for own in (ids, numbers, regimes))
     with Search(c, len(REGIMES) * c.n_starts.max(), momentum=False) as search:
-        search.run(ids, numbers, regimes)
+        search.run(ids, numbers, regimes=regimes)
     results, (loglik, status) = Results(search, ids[:0]), search.starts.endings
     runs = {
         "model": np.array([model.name for model, *_ in grid.cells])[ids],
@@ -163,9 +162,7 @@ def select_on(problem: Problem, grid: Grid) -> Selection:
     entries = cross_validated(candidates_for([problem], grid.possible(problem).cells))
     with open_search(entries) as search:
         ids = find_fits(search, grid)
-    results, everyone = Results(search, ids), np.arange(len(ids))
-    if not results.fitted.any():
-        raise FitError(results.explain_failure(problem, everyone))
-    selection = Selection(results.fits(problem, grid, everyone), problem.options.criterion)
+    fits = Results(search, ids).fits(problem, grid, np.arange(len(ids)))
+    selection = Selection(fits, problem.options.criterion)
     cautions.about_winner(selection, *cautions.floor_checks(search, [(selection, ids)])[0])
     return selection

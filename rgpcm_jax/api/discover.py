@@ -10,7 +10,6 @@ from rgpcm_jax.api import cautions
 from rgpcm_jax.api.assemble import Results
 from rgpcm_jax.api.prepare import prepare
 from rgpcm_jax.blocks.gaussian.models import RGPCM
-from rgpcm_jax.errors import FitError
 from rgpcm_jax.inference.consensus import humps, vote
 from rgpcm_jax.inference.one_cluster import split_p_value
 from rgpcm_jax.options.checks import FAMILIES, check_components
@@ -95,15 +94,16 @@ def discover(
         single, split = _finalists(search, found)
         clustered, p_value = bool(split), None
         if single and split:
-            clustered, p_value = _one_or_several(search, *single, *split, found, problem.units.ties)
+            ties = problem.units.ties
+            clustered, p_value = _one_or_several(search, single[0], split[0], found, ties)
         chosen = split + single if clustered else single + split
         if smooth is not problem and chosen:
             fitted = on_real_rows(search, problem, smooth.units, chosen, found)
-    results, everyone, key = Results(search, fitted), np.arange(len(fitted)), search.candidates.key
-    if not results.fitted.any():
-        raise FitError(results.explain_failure(problem, everyone))
-    fits = results.fits(problem, grid, everyone)
-    discovery = Discovery(fits, key(chosen[0]), key(*split) if split else None, p_value)
+    fits, key = (
+        Results(search, fitted).fits(problem, grid, np.arange(len(fitted))),
+        search.candidates.key,
+    )
+    discovery = Discovery(fits, key(chosen[0]), key(split[0]) if split else None, p_value)
     (check,) = cautions.floor_checks(search, [(discovery, fitted)])
     cautions.about_winner(discovery, *check, set(search.candidates.g[found].tolist()))
     return discovery

@@ -111,17 +111,16 @@ def _select_together(
         return found
     with open_search(Candidates.join(parts)) as search:
         ids = find_fits(search, grid)
-        results, winners = Results(search, ids, all_traces=False), {}
-        alone = len(wave) == 1  # whose candidates with powers are not numbered
-        for own in groups(search.candidates.race[ids] * (not alone)):
-            k = int(numbers[0] if alone else search.candidates.race[ids[own[0]]])
-            if not results.fitted[own].any():
-                found[k] = FitError(results.explain_failure(wave[k], own))
-                continue
-            found[k] = selection = Selection(
-                results.fits(wave[k], grid, own), wave[k].options.criterion
-            )
-            winners[k] = selection, ids[own]
+    results, winners = Results(search, ids, all_traces=False), {}
+    # A set with powers is alone, and the candidates that were entered later are not numbered.
+    races = search.candidates.race[ids] if len(wave) > 1 else np.full(len(ids), numbers[0])
+    for own in groups(races):
+        k = int(races[own[0]])
+        try:
+            selection = Selection(results.fits(wave[k], grid, own), search.options.criterion)
+            found[k], winners[k] = selection, (selection, ids[own])
+        except FitError as error:
+            found[k] = error.with_traceback(None)
     for k, check in zip(winners, cautions.floor_checks(search, [*winners.values()]), strict=True):
         with collecting_warnings(notes[k]):
             cautions.about_winner(winners[k][0], *check)

@@ -16,7 +16,7 @@ from rgpcm_jax.engine import devices as hardware
 from rgpcm_jax.engine import plans
 from rgpcm_jax.engine.data import Data, first_components, groups, objects, take
 from rgpcm_jax.engine.placed import Placed
-from rgpcm_jax.engine.runs import CONTROL, HEAD, STATUS, Layout, Packing, Runs, padded
+from rgpcm_jax.engine.runs import CONTROL, HEAD, STATUS, UNLIMITED, Layout, Packing, Runs, padded
 from rgpcm_jax.engine.steppers import Job, Minibatches, Resident, Stepwise, Streamed
 from rgpcm_jax.engine.threads import Threads
 
@@ -35,7 +35,7 @@ class Engine:
         self,
         devices: hardware.Devices,
         workload: plans.Workload,
-        minibatches: Minibatches | None = None,
+        minibatches: Minibatches = (None, None, 0),
     ) -> None:
         self.devices, self.workload, self.minibatches = devices, workload, minibatches
         self.threads, self.placed = Threads(devices), Placed(devices)
@@ -59,7 +59,8 @@ class Engine:
         choices, parts = self._plans(data.patterns, spec, mode)
         status = np.where((start.statistics.counts > 0).sum(1) == g, Status.RUNNING, Status.EMPTY)
         columns, found = np.zeros((len(g), len(HEAD))), []
-        for name, value in ({"loglik": np.nan, "target": -np.inf, "status": status} | head).items():
+        head = {"loglik": np.nan, "target": -np.inf, "status": status, **head}
+        for name, value in head.items():
             columns[:, HEAD.index(name)] = value
         which = np.searchsorted([plan.g for plan in choices], g)
         for index in groups(which):
@@ -73,7 +74,7 @@ class Engine:
         return found
 
     def advance(
-        self, runs: Runs, budget: int = 2**30, watch: Watch = lambda _: None
+        self, runs: Runs, budget: int = UNLIMITED, watch: Watch = lambda _: None
     ) -> tuple[Runs, np.ndarray]:
         """Take runs on, in place, until each has stopped or had `budget` more iterations.
 
@@ -97,7 +98,7 @@ class Engine:
         """Where a fast E-step had too few digits, the run goes on with an exact one."""
         due = np.flatnonzero(runs.status == Status.IMPRECISE)
         order, parts = np.arange(len(runs)), [runs]
-        for k in due:
+        for k in due.tolist():
             layout, data = runs.layout[k], runs.data[k]
             row = runs.table[[k], : layout.packing.width]
             head = dict(zip(HEAD, row.T, strict=False)) | {"status": Status.RUNNING}
@@ -110,21 +111,25 @@ class Engine:
     def _run(self, runs: Runs, watch: Watch) -> list[np.ndarray]:
         """Deal the running runs into batches, and those among the threads."""
 
+        def report(count: int) -> None:
+            self.threads.check()
+            watch(count)
+
         def drain(step: Resident | Streamed, queue: np.ndarray) -> list[np.ndarray]:
-            return _drain(runs.table, queue, step, lambda k: self.threads.check() or watch(k))
+            return _drain(runs.table, queue, step, report)
 
         # Costly batches go first, so that the threads end together.
         batches = sorted(self._batches(runs), key=lambda batch: -batch.seconds * len(batch.runs))
         total, tasks, trace = sum(b.seconds * len(b.runs) for b in batches), [], []
         for batch in batches:
-            if batch.layout.mode.minibatches and self.minibatches:
+            if batch.layout.mode.minibatches:
                 trace += self.threads.lead(
                     partial(drain, Stepwise(batch, self.minibatches), batch.runs)
                 )
             elif batch.layout.plan.capacity is None:  # it shares out the rows itself
                 trace += self.threads.lead(partial(drain, Streamed(batch), batch.runs))
             else:
-                # Each part ends with idle places, so only a batch that would hold up the rest is split.
+                # Each part ends with idle places, so only a batch that would be late is split.
                 share, count = batch.seconds * len(batch.runs) / total, len(batch.runs)
                 n_parts = min(
                     ceil(self.threads.size * share - 0.1) or 1, ceil(count / batch.shape.width)

@@ -184,8 +184,10 @@ def groups(*columns: np.ndarray) -> list[np.ndarray]:
 
 
 def ranks(keys: np.ndarray) -> np.ndarray:
-    """For sorted keys, how many equal ones come before each."""
-    return np.arange(len(keys)) - np.searchsorted(keys, keys)
+    """How many equal keys come before each."""
+    order, found = np.argsort(keys, kind="stable"), np.empty(len(keys), int)
+    found[order] = np.arange(len(keys)) - np.searchsorted(keys[order], keys[order])
+    return found
 
 
 def greatest(values: np.ndarray) -> np.ndarray:

@@ -151,13 +151,12 @@ def batch_shape(
         width = min(round_up(wanted, 0), room)
         return Shape(width, width, 25)
     # Wider batches leave the processor's cache, and their idle places cost more at the end.
-    size, rows = plan.g * cost.bytes, plan.chunk_rows * plan.capacity
-    if plan.capacity == 1:  # thousands of runs on few rows
-        width = 32 if size < 2**14 else 16 if size < 2**17 else 4
-    else:
-        width = 4 if size > 2**16 or rows > MOST_ROWS else 8 if size > 2**15 else 16
+    size, steps = plan.g * cost.bytes, 2
+    width = 4 if size > 2**16 or plan.chunk_rows * plan.capacity > MOST_ROWS else 8
+    if plan.capacity == 1 and size < 2**17:  # thousands of runs on few rows
+        width, steps = 32 if size < 2**14 else 16, 4
     width = min(width, room, workload.n_runs if plan.views != VIEWS else width)
-    return Shape(min(room, width * (2 if size > 2**19 else 6)), 1 if cost.serial else width, 2)
+    return Shape(min(room, width * (2 if size > 2**19 else 8)), 1 if cost.serial else width, steps)
 
 
 def round_up(size: int, bits: int) -> int:

@@ -52,11 +52,10 @@ def iterate(plan: Plan, packing: Packing, shape: Shape, devices: Devices) -> Pro
         def next_scan(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             table, trace, k = carry
             first = jnp.argsort(~running(table), stable=True)[: shape.width]
-            place = {"mode": "promise_in_bounds", "unique_indices": True}
-            new, entries = scan(
-                table.at[first].get(**place), rows, used if plan.capacity != 1 else None
-            )
-            return table.at[first].set(new, **place), trace.at[k].set(entries), k + 1
+            batch = table.at[first].get(mode="promise_in_bounds")
+            batch, entries = scan(batch, rows, None if plan.capacity == 1 else used)
+            table = table.at[first].set(batch, mode="promise_in_bounds", unique_indices=True)
+            return table, trace.at[k].set(entries), k + 1
 
         def go_on(carry: tuple[Array, Array, Array]) -> Array:
             return (carry[2] < scans) & (running(carry[0]).sum() > least)
@@ -106,7 +105,7 @@ def minibatch_steps(plan: Plan, device: Device) -> Program:
 
 @cache
 def score(kernels: Kernels, device: Device) -> Program:
-    """Responsibilities, log-densities, and rows with their gaps filled, for pairs of a mixture and a chunk."""
+    """Responsibilities, log-densities and completed rows, for pairs of a mixture and a chunk."""
 
     def score(params: Components, rows: Rows) -> tuple:
         z, found = classifier(kernels, params)(rows)

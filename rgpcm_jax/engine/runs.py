@@ -22,6 +22,7 @@ from rgpcm_jax.engine.plans import Mode
 # `id` is the caller's number for a run. Four fields of `State` follow, and then `Control`.
 HEAD = "id", "loglik", "min_entropy", "n_iter", "status", *Control._fields[:-1]
 STATUS, CONTROL = HEAD.index("status"), slice(HEAD.index("min_iter"), len(HEAD))
+UNLIMITED = 2**30  # iterations, which a program counts in 32 bits
 
 
 class Batch(NamedTuple, Generic[A]):

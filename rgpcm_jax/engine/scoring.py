@@ -9,10 +9,13 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from rgpcm_jax.em.block import Part, Specification, Work, widen
+from rgpcm_jax.em.algebra import Tree
+from rgpcm_jax.em.block import Encoder, Part, Specification, Work, widen
+from rgpcm_jax.em.kernel import Kernels
 from rgpcm_jax.em.types import Components, Rows
 from rgpcm_jax.engine import plans, programs
-from rgpcm_jax.engine.data import Data, greatest, groups, join, take
+from rgpcm_jax.engine.compiling import Program
+from rgpcm_jax.engine.data import Data, greatest, groups, join, row_blocks, take
 from rgpcm_jax.engine.devices import computing_on, fetch, has_float64
 from rgpcm_jax.engine.runs import Runs
 
@@ -64,64 +67,78 @@ def labels_of(runs: Runs, data: Data, device: jax.Device) -> np.ndarray:
 def _scores(
     mixtures: list[Mixtures], data: Data, view: np.ndarray, device: jax.Device
 ) -> Iterator[tuple]:
-    """A launch takes a few pairs of a mixture and a chunk, so one program serves any numbers."""
-    dtype = np.dtype(np.float64 if has_float64(device) else np.float32)
+    """Some mixtures' numbers, some rows, and what `programs.score` gives for those."""
     stacked = data.views is not None and data.views.values is not None
     data = replace(data, weights=None, views=data.views if stacked else None, dtype=np.dtype(float))
     small = plans.is_small(data) and len(view) < MANY_MIXTURES
-    room = max([plans.COMPONENTS * small, 1, *(params.weights.shape[1] for *_, params in mixtures)])
-    row_cells = room * (data.width + data.n_gaps * (data.p + data.n_gaps))
-    size = max(64, min(4096, plans.round_up(2**19 // row_cells + 1, 0)))
-    size = 256 if small else min(size, plans.round_up(max(data.n, 64), 2 if stacked else 0))
-    width = 4 if small else max(1, min(32, len(view), 2**19 // (size * row_cells)))
-
-    alike, work = defaultdict(list), Work(data.n, data.n_gaps, standard=small)
-    for index, spec, params in mixtures:
-        each = [
-            (b, *b.scorer(own, work, dtype))
-            for b, own in zip(spec.blocks, params.blocks, strict=True)
-        ]
-        blocks = tuple(b.pad(Part(own, None), how.kernel, room).params for b, how, own in each)
-        padded = Components(widen(params.weights, room), params.noise_weight, blocks)
-        leaves, tree = jax.tree.flatten(padded)
-        kernels = tuple(how.kernel.e_step_only() for _, how, _ in each)
-        encoders = tuple(how.encode for _, how, _ in each)
-        alike[kernels, tree, *(leaf.shape[1:] for leaf in leaves)].append((index, padded, encoders))
-
-    def in_dtype(tree: object) -> object:
-        with np.errstate(over="ignore"):
-            return jax.tree.map(
-                lambda a: a.astype(dtype, copy=False) if a.dtype.kind == "f" else a, tree
-            )
-
-    for (kernels, *_), members in alike.items():
-        index, params = in_dtype(join([member[:2] for member in members]))  # type: ignore[misc]
-        program, span = programs.score(kernels, device), size * (16 if small else 1)
+    g = max([plans.COMPONENTS * small, 1, *(own.weights.shape[1] for *_, own in mixtures)])
+    row_cells = g * (data.width + data.n_gaps * (data.p + data.n_gaps))
+    size = max(64, min(4096, plans.round_up(2**19 // row_cells + 1, 0), plans.round_up(data.n, 0)))
+    size, width = (
+        (256, 4) if small else (size, max(1, min(32, len(view), 2**19 // size // row_cells)))
+    )
+    span, work = size * (16 if small else 1), Work(data.n, data.n_gaps, standard=small)
+    for index, params, kernels, encoders in _batches(mixtures, g, work, device):
+        program = programs.score(kernels, device)
         for rows in (slice(first, min(first + span, data.n)) for first in range(0, data.n, span)):
-            n_rows, count = rows.stop - rows.start, ceil((rows.stop - rows.start) / size)
-            chunks = in_dtype(data.chunks(rows, count, size, members[0][2]))
-            for some in np.array_split(
-                np.arange(len(index)), ceil(len(index) * count / 16 / width)
-            ):
-                jobs = np.arange(width * ceil(len(some) * count / width)).reshape(-1, width)
-                pairs = zip(some[jobs // count % len(some)], jobs % count, strict=True)
+            count = ceil((rows.stop - rows.start) / size)
+            chunks = _for_device(data.chunks(rows, count, size, encoders), device)
+            for some in row_blocks(len(index), 2**16 * count // width):  # 16 launches at a time
+                sets = view[index[some]]
                 with computing_on((device,)):
-                    found = [
-                        program(take(params, k), _pick(chunks, c, view[index[k]])) for k, c in pairs
-                    ]
-                    found = join(fetch(found, (device,)))
-
-                def in_order(
-                    a: np.ndarray, k: int = len(some), c: int = count, n: int = n_rows
-                ) -> np.ndarray:
-                    a = np.moveaxis(a[: k * c].reshape(k, c, *a.shape[1:]), 1, -2)
-                    return a.reshape(*a.shape[:-2], -1)[..., :n]
-
-                yield index[some], rows, *jax.tree.map(in_order, found)
+                    found = _apply(program, take(params, some), chunks, sets, width)
+                yield index[some], rows, *take(found, (..., slice(rows.stop - rows.start)))
 
 
-def _pick(chunks: Rows, chunk: np.ndarray, view: np.ndarray) -> Rows:
-    if not chunks.versions:
-        return take(chunks, chunk)
-    weights, (cells, log_noise) = take((chunks.weights, chunks.versions), (chunk, view))
-    return Rows(cells, np.ones_like(weights), None, log_noise)
+def _batches(
+    mixtures: list[Mixtures], g: int, work: Work, device: jax.Device
+) -> Iterator[tuple[np.ndarray, Components[np.ndarray], Kernels, tuple[Encoder, ...]]]:
+    """Pad the mixtures to `g` components, and join those that then share a program."""
+    alike, dtype = defaultdict(list), np.dtype(np.float64 if has_float64(device) else np.float32)
+    for index, spec, params in mixtures:
+        blocks, kernels, encoders = [], [], []
+        for block, own in zip(spec.blocks, params.blocks, strict=True):
+            how, own = block.scorer(own, work, dtype)
+            blocks.append(block.pad(Part(own, None), how.kernel, g).params)
+            kernels.append(how.kernel.e_step_only())
+            encoders.append(how.encode)
+        padded = Components(widen(params.weights, g), params.noise_weight, tuple(blocks))
+        leaves, tree = jax.tree.flatten(padded)
+        alike[tuple(kernels), tree, *(a.shape[1:] for a in leaves)].append(
+            (index, padded, encoders)
+        )
+    for (shared, *_), members in alike.items():
+        index, params = join([member[:2] for member in members])
+        yield index, _for_device(params, device), shared, tuple(members[0][2])
+
+
+def _apply(
+    program: Program,
+    params: Components[np.ndarray],
+    chunks: Rows[np.ndarray],
+    sets: np.ndarray,
+    width: int,
+) -> tuple:
+    """A launch takes `width` pairs of a mixture and a chunk, so one program serves any numbers."""
+    count, n_chunks, found = len(sets), len(chunks.weights), []
+    for pairs in np.arange(width * ceil(count * n_chunks / width)).reshape(-1, width):
+        mixture, chunk = pairs // n_chunks % count, pairs % n_chunks
+        if chunks.versions:
+            weights, (cells, noise) = take(
+                (chunks.weights, chunks.versions), (chunk, sets[mixture])
+            )
+            found.append(program(take(params, mixture), Rows(cells, weights * 0 + 1, None, noise)))
+        else:
+            found.append(program(take(params, mixture), take(chunks, chunk)))
+
+    def end_to_end(a: np.ndarray) -> np.ndarray:
+        a = np.moveaxis(a[: count * n_chunks].reshape(count, n_chunks, *a.shape[1:]), 1, -2)
+        return a.reshape(*a.shape[:-2], -1)
+
+    return jax.tree.map(end_to_end, join(fetch(found, program.devices)))
+
+
+def _for_device(tree: Tree, device: jax.Device) -> Tree:
+    dtype = np.float64 if has_float64(device) else np.float32
+    with np.errstate(over="ignore"):
+        return jax.tree.map(lambda a: np.asarray(a, dtype) if a.dtype.kind == "f" else a, tree)

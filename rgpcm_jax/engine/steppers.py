@@ -26,11 +26,7 @@ LAUNCH_SECONDS = 0.3  # the longest that Ctrl-C waits
 COMPILE_SECONDS = 1.0
 STEPS_PER_PASS = 100
 
-
-class Minibatches(NamedTuple):
-    size: int
-    step_size: Callable
-    seed: int
+Minibatches = tuple[int | None, Callable | None, int]  # their size, step sizes and seed
 
 
 class Job(NamedTuple):
@@ -142,8 +138,11 @@ class Stepwise(Streamed):
     """
 
     def __init__(self, job: Job, minibatches: Minibatches) -> None:
+        import optax
+
         super().__init__(job)
-        self._size, self._step_size, self._seed = minibatches
+        size, step_size, self._seed = minibatches
+        self._size, self._step_size = size or 1, step_size or optax.exponential_decay(0.5, 100, 0.5)
         self._steps = max(1, min(STEPS_PER_PASS, job.data.n // self._size))
         self._rng: np.random.Generator | None = None
 

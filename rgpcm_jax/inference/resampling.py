@@ -13,7 +13,7 @@ from rgpcm_jax.em.block import Fitted, Specification, Start
 from rgpcm_jax.em.types import Components, Statistics
 from rgpcm_jax.engine import plans
 from rgpcm_jax.engine.advance import Engine
-from rgpcm_jax.engine.data import Data, Views, join, take
+from rgpcm_jax.engine.data import Views, join, take
 from rgpcm_jax.engine.devices import local_device, named_devices
 from rgpcm_jax.engine.memory import run_bytes
 from rgpcm_jax.engine.runs import Runs
@@ -25,7 +25,8 @@ from rgpcm_jax.problem.matrix import Matrix
 from rgpcm_jax.problem.pose import pose
 from rgpcm_jax.problem.units import Units
 from rgpcm_jax.search.progress import Progress
-from rgpcm_jax.search.search import INTERVALS, WAVE_BYTES
+from rgpcm_jax.search.schedules import INTERVALS
+from rgpcm_jax.search.search import WAVE_BYTES
 
 Estimate = tuple[np.ndarray, float | None, tuple[Fitted, ...]]  # weights, the noise's, and blocks
 
@@ -72,10 +73,11 @@ def refit(
     labels = np.empty(0)  # under the fit itself
     named = data.known is not None or bool({"means", "covariances"} & set(options.fixed))
 
-    def begin(engine: Engine, rows: Data, count: int) -> list[Runs]:
-        each, mode = np.arange(count), plans.Mode(momentum=options.tolerance > 0)
-        start, intervals = take(one, 0 * each), np.tile(interval, (count, INTERVALS, 1))
-        limits = {"tol": options.tolerance, "max_iter": min(options.max_iter, 2**30)}
+    def begin(engine: Engine, weights: np.ndarray) -> list[Runs]:
+        rows = replace(data, views=Views(weights))
+        each, mode = np.arange(len(weights)), plans.Mode(momentum=options.tolerance > 0)
+        start, intervals = take(one, 0 * each), np.tile(interval, (len(each), INTERVALS, 1))
+        limits = {"tol": options.tolerance, "max_iter": options.max_iter}
         limits["atol"] = REFIT_TOLERANCE * (options.tol is None)
         return engine.begin(
             rows, spec, mode, g + 0 * each, start, intervals, id=each, view=each, **limits
@@ -100,7 +102,7 @@ def refit(
     room = WAVE_BYTES // (32 * data.n + run_bytes(plans.usual_cost(spec, data), g))
     size = min(MOST_VIEWS, 1 << max(0, room.bit_length() - 1), plans.round_up(n_samples, 0))
     each = plans.VIEWS if n_samples < MANY_SAMPLES and plans.is_small(data) else size
-    workload, parts = plans.Workload((g,), 1, ceil(2 * n_samples / each), 0, each), []
+    workload, parts = plans.Workload((g,), 1, ceil(2 * n_samples / each), 0, each), list[Refits]()
     # A row of frequency 3 is three rows, each drawn or not. A survey's row keeps its weight.
     sampled = frequencies if options.survey_weight is None else np.sign(frequencies)
     draws = max(2, round(sampled.sum()))
@@ -113,13 +115,9 @@ def refit(
                 * worth
             )
             drawn *= total / drawn.sum(1, keepdims=True)
-            views = [
-                replace(data, views=Views(drawn[k : k + each])) for k in range(0, len(drawn), each)
-            ]
             with closing(Engine(options.devices, workload)) as engine:
-                runs = Runs.join(
-                    [r for rows in views for r in begin(engine, rows, len(rows.views.weights))]
-                )  # type: ignore[union-attr]
+                views = np.split(drawn, np.arange(each, len(drawn), each))
+                runs = Runs.join([part for own in views for part in begin(engine, own)])
                 labels = labels if parts else labels_of(runs[:1], data, device)[0]
                 runs, _ = engine.advance(runs, watch=watch)
             sound = np.flatnonzero(runs.loglik > -np.inf)

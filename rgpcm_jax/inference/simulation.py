@@ -37,34 +37,29 @@ def simulate(
     """
     problem, cells, n_starts, tolerance, price, least_rows = experiment
     data, options, p = problem.data, problem.options, problem.data.p
-    problem = replace(problem, options=replace(options, progress=False, batch_size=None))
-    problem.bounds.update(experiment.problem.bounds)
+    observed = cross_validated(candidates_for([problem], cells))
     # With the loosest bounds of them all, more components can do no worse.
-    own = cross_validated(candidates_for([problem], cells))
-    bounds, init = (own.bounds[:, 0].min(), own.bounds[:, 1].max()), own.init[0]
+    bounds, init = (observed.bounds[:, 0].min(), observed.bounds[:, 1].max()), observed.init[0]
     drawn = init.drawn._replace(kind=init.drawn.kind.replace("auto", "quick"), raced=True)
-    init = replace(init, drawn=drawn, count=n_starts)
+    problem = replace(problem, options=replace(options, progress=False, batch_size=None))
     counted = np.flatnonzero(data.frequencies())
-    weights = data.frequencies(counted)
+    real, momentum = data.frequencies(counted), options.n_starts is None and options.tolerance > 0
     for wave in waves_of_sets(1 + n_samples, len(cells), data.n * data.width, at_once):
-        sets = draw(np.count_nonzero(wave))
+        sets = draw(len(wave) - int(0 in wave))
         if options.scale and not problem.ties:  # a tied value must stay where its interval is
             spreads = np.nanstd(sets[..., :p], 1, ddof=1, keepdims=True)
             sets[..., :p] *= np.sqrt(problem.variances) / np.where(spreads > 0, spreads, 1)
         # Under survey weights, row i of every set has the same weight.
-        each = [np.ones(sets.shape[1]) if options.survey_weight is None else weights] * len(sets)
-        stack = ([data.cells(counted), *sets], [weights, *each]) if 0 in wave else ([*sets], each)
-        count = len(stack[0])
-        entries = candidates_for([problem] * count, cells, stack_sets(data, *stack), bounded=False)
-        entries = entries.changed(
-            init=objects(init, len(entries)),
-            n_starts=np.where(entries.n_starts > 1, n_starts, 1),
+        weights = [np.ones(sets.shape[1]) if options.survey_weight is None else real] * len(sets)
+        first = int(0 in wave)
+        stack = stack_sets(data, [data.cells(counted)] * first + [*sets], [real] * first + weights)
+        c = candidates_for([problem] * len(wave), cells, stack, bounded=False)
+        c = c.changed(
+            init=objects(replace(init, drawn=drawn), len(c)),
+            n_starts=np.where(c.n_starts > 1, n_starts, 1),
             bounds=bounds,
             least_rows=least_rows,
         )
-        ids = np.arange(len(entries))
-        with Search(
-            entries, n_starts, options.n_starts is None and options.tolerance > 0
-        ) as search:
-            search.draw(ids, n_starts, tolerance / entries.cells[0])
-            yield search.penalised(ids, price).reshape(count, -1)
+        with Search(c, n_starts, momentum) as search:
+            search.draw(np.arange(len(c)), n_starts, tolerance / c.cells[0])
+        yield search.penalised(np.arange(len(c)), price).reshape(len(wave), -1)

@@ -122,7 +122,7 @@ class Sample:
     def inliers(self, share: float, g: int) -> np.ndarray:
         """(sets, n) weights. With a noise component, the most isolated `share` of rows has none."""
         weights = self.weights.reshape(-1, self.n)
-        if self.data.log_ranges is None or self.stacked:
+        if self.data.log_ranges is None or self.stacked or not share:
             return weights
         kept = self.isolation > share
         if self.data.known is not None:

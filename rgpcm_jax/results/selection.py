@@ -23,7 +23,10 @@ SHOWN, ALTERNATIVES, CONSIDERED = 5, 3, 40
 SAME_PARTITION = 0.9
 
 
-COLUMNS = "model n_components loglik n_parameters bic icl aic status family transform sabic entropy smallest n_starts"
+COLUMNS = (
+    *("model", "n_components", "loglik", "n_parameters", "bic", "icl", "aic", "status", "family"),
+    *("transform", "sabic", "entropy", "smallest", "n_starts"),
+)
 
 
 class Fits:
@@ -54,7 +57,7 @@ class Fits:
                     found[:, k] = fit.entropy, fit._tally[1][: fit.n_components, 0].min()
             return found
 
-        figures = {
+        figures: dict[str, Any] = {
             name: [getattr(fit, name, np.nan) for fit in results] for name in ("loglik", *CRITERIA)
         }
         status = [
@@ -88,7 +91,7 @@ class Fits:
         found = (
             self.figures | named | dict(zip(("entropy", "smallest"), self.tallies(), strict=True))
         )
-        return {name: found[name] for name in COLUMNS.split()}
+        return {name: found[name] for name in COLUMNS}
 
     def __reduce__(self) -> tuple:
         counts = self.figures["n_parameters"], self.figures["n_starts"]
@@ -195,7 +198,7 @@ class Selection(Reported):
         return Selection(build(keys, results, *counts), self.criterion)
 
     def _ranked(self, criterion: str) -> list[int]:
-        """The cells that have a fit. Models that coincide differ only by rounding: the first wins."""
+        """The cells that have a fit. Of models that coincide but for rounding, the first wins."""
         values = self._fits.figures[criterion]
         least = np.fmin.reduce(values)
         order = np.argsort(np.maximum(values, least + 1e-9 * (1 + abs(least))), kind="stable")

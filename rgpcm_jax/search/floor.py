@@ -67,7 +67,7 @@ def check_floors(
         spread = spread_of(block, part, c.bounds[ids[index], 0])
         for k in np.flatnonzero(spread.pressed.any((1, 2)) | (not pressed)):
             own = ids[index[k]]
-            yield own, FloorCheck(spread, k, c.problem[own].sample, partial(labels, index[k]))
+            yield own, FloorCheck(spread, int(k), c.problem[own].sample, partial(labels, index[k]))
 
 
 def _under_lower_floors(
@@ -90,7 +90,7 @@ def _under_lower_floors(
             sample, sets, last = old.sample[k], old.view[[k]], old.g[[k]] - 1
             labels, spared = search.labels(olds[[k]]), narrowest[olds[k]]
             labels = np.where(labels == spared, last, labels - (labels > spared))
-            rows = sample.view("standardised")[sets], sample.weights.reshape(-1, sample.n)[sets]
+            rows = sample.view("standardised")[sets], sample.inliers(0, 1)[sets]
             members.append(split(*rows, merge(*rows, labels, last, 0 * last), last, None)[0])
         ids = np.append(ids, search.carry_over(olds[several], new[several], tolerance, members))
         origins = np.append(olds, olds[several])

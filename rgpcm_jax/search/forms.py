@@ -4,6 +4,8 @@ Common axes, t components and powers each cost more than the race. So each is fi
 of its results, and gets a short race of its own only if it takes the lead.
 """
 
+from functools import partial
+
 import numpy as np
 
 from rgpcm_jax.blocks.gaussian.block import Gaussian
@@ -15,7 +17,7 @@ from rgpcm_jax.search.candidates import Candidates, Cell, Grid, candidates_for
 from rgpcm_jax.search.floor import open_floors
 from rgpcm_jax.search.powers import best_versions, refine
 from rgpcm_jax.search.race import Race, Round, race
-from rgpcm_jax.search.search import Search
+from rgpcm_jax.search.search import Memberships, Search
 from rgpcm_jax.search.warm import warm_starts
 
 Ids = np.ndarray
@@ -70,7 +72,7 @@ def explore_forms(search: Search) -> Ids:
         splits = np.append(splits, _common_axes(search, splits, raw))
         heavy = _carry(search, _as(search, _ladder(search, splits), "t"), raw)
         guess = next(iter(search.candidates.problem[search.leading(singles, "bic")]), raw)
-        more = _powers(search, np.append(splits, heavy), step, guess) if step else []
+        more = _powers(search, np.append(splits, heavy), step, guess) if step else heavy[:0]
         splits = np.concatenate(
             [splits, heavy, more if len(more) else _more_t(search, splits, heavy, raw)]
         )
@@ -160,9 +162,11 @@ def _carry(search: Search, cells: dict[Cell, int], problem: Problem) -> Ids:
     if not cells:
         return np.empty(0, int)
     ids, rows = _enter(search, cells, problem), problem.some_rows
-    search.warm_start(
-        ids, search.responsibilities(np.array([*cells.values()]), rows), SHORT.tolerance, rows
+    z, data = (
+        search.responsibilities(np.array([*cells.values()]), rows),
+        search.rows_of(ids[0], rows),
     )
+    search.warm_start(ids, partial(Memberships, data, z), SHORT.tolerance)
     search.finish(ids, SHORT.tolerance)
     return ids
 

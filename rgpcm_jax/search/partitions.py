@@ -160,7 +160,7 @@ def cut_tree(parents: np.ndarray, g: int) -> np.ndarray:
 def split(
     x: np.ndarray, weights: np.ndarray, labels: np.ndarray, g: np.ndarray, rank: np.ndarray | None
 ) -> np.ndarray:
-    """Halve one of `g` groups across its longest axis: the last, or that of this `rank` in spread."""
+    """Halve one of `g` groups across its longest axis: that of this `rank`, or else the last."""
     each, members = np.arange(len(labels)), one_hot(labels, g.max()) * weights[:, None]
     means = centroids(x, members)
     variances = members @ x**2 - members.sum(2, keepdims=True) * means**2

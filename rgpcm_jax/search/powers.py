@@ -78,7 +78,7 @@ def refine(
             lower = bent.units.working_variances(problem.units.fitted_variances(old.bounds[0, 0]))
         kept = {name: getattr(old, name) for name in ("least_rows", "strict_floor", "cv")}
         new = new.changed(bounds=(min(lower, upper), upper), **kept)
-        ids = search.carry_over(olds, new, tolerance, z, step.rows)
+        ids = search.carry_over(olds, new, tolerance, [*z], step.rows)
         if not search.score(ids, "bic") < search.score(olds, "bic"):
             break
         k = ids[0]

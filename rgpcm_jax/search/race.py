@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rgpcm_jax.engine.data import Data
 from rgpcm_jax.search.candidates import Candidates
 from rgpcm_jax.search.search import Search
 from rgpcm_jax.search.starts import DEFAULT_STARTS
@@ -28,43 +29,32 @@ class Round(NamedTuple):
 
 
 class Race(NamedTuple):
+    """How thorough a race is."""
+
     rounds: tuple[Round, ...]
-    tolerance: (
-        float  # until it can win, a run pauses at this gain in log L for each cell of the data
-    )
-    complete: bool  # whether the winners get all their starts, and converge
+    tolerance: float  # at which runs pause until they can win
+    complete: bool  # True if the winners get all their starts, and converge
 
 
 FULL = Race(
-    (
-        Round(72, 1),
-        Round(72, n_warm=1),
-        Round(12, 8),
-        Round(72, n_warm=2, costly_places=12),
-        Round(2, DEFAULT_STARTS),
-    ),
+    (Round(72, 1), Round(72, 0, 1), Round(12, 8), Round(72, 0, 2, 12), Round(2, DEFAULT_STARTS)),
     tolerance=1e-5,
     complete=True,
 )
 
 
-def open_search(candidates: Candidates, rules: Race = FULL) -> Search:
-    options, drawn = candidates.problem[0].options, candidates.init[0].drawn is not None
-    raced, runs_each = is_raced(candidates), candidates.init[0].count
-    if raced and len(candidates) > 1:
-        runs_each = min(
-            runs_each, sum(each.n_warm + 1 for each in rules.rounds) if rules.complete else 3
-        )
+def open_search(c: Candidates, rules: Race = FULL) -> Search:
+    runs_each, tolerance = c.init[0].count, c.problem[0].options.tolerance
+    if is_raced(c) and len(c) > 1:
+        runs_each = 8 if rules.complete else 3
     # Plain EM takes thousands of steps over latent classes.
-    slow = drawn and candidates.data[0].codes is not None and options.tolerance > 0
-    return Search(candidates, runs_each, momentum=raced or slow)
+    slow = c.init[0].drawn is not None and c.data[0].codes is not None and tolerance > 0
+    return Search(c, runs_each, momentum=is_raced(c) or slow)
 
 
-def is_raced(candidates: Candidates) -> bool:
-    options = candidates.problem[0].options
-    return (
-        candidates.init[0].drawn is not None and options.n_starts is None and options.tolerance > 0
-    )
+def is_raced(c: Candidates) -> bool:
+    options = c.problem[0].options
+    return c.init[0].drawn is not None and options.n_starts is None and options.tolerance > 0
 
 
 def race(search: Search, ids: np.ndarray, rules: Race = FULL) -> None:
@@ -73,23 +63,14 @@ def race(search: Search, ids: np.ndarray, rules: Race = FULL) -> None:
         search.draw(ids, search.candidates.n_starts.max())
         search.finish(ids)
         return
-    size, tolerance = np.bincount(search.candidates.race[ids]).max(), rules.tolerance
-    # A smaller grid has relatively more places. Categories alone have few candidates, and many optima.
-    scale = (
-        max(share := size / USUAL_CANDIDATES, share**0.5) if search.candidates.data[0].p else size
-    )
-    for places, n_starts, n_warm, fewer in (
-        rules.rounds[-1:] if size == 1 and rules.complete else rules.rounds
-    ):
-        places = fewer if fewer and search.candidates.data[ids[0]].n > FEW_ROWS else places
-        ahead = _contenders(
-            search, ids, ids.size if places >= USUAL_CANDIDATES else ceil(places * scale)
-        )
-        if n_warm:
-            warm_starts(search, ahead, ids, n_warm, tolerance)
-        search.draw(ahead, n_starts, tolerance)
+    size, data = np.bincount(search.candidates.race[ids]).max(), search.candidates.data[ids[0]]
+    alone, done, tolerance = size == 1 and rules.complete, ids[:0], rules.tolerance
+    for each in rules.rounds[-1:] if alone else rules.rounds:
+        ahead = _contenders(search, ids, _places(each, size, data))
+        if each.n_warm:
+            warm_starts(search, ahead, ids, each.n_warm, tolerance)
+        search.draw(ahead, each.n_starts, tolerance)
     search.finish(ids, tolerance if search.options.tol is None else 0.0)
-    done = ids[:0]
     while rules.complete and len(due := np.setdiff1d(winners(search, ids), done)):
         search.draw(due, DEFAULT_STARTS, tolerance)
         search.finish(due)
@@ -102,16 +83,19 @@ def winners(search: Search, ids: np.ndarray) -> np.ndarray:
     return np.concatenate([search.leading(ids, name, 1) for name in criteria])
 
 
+def _places(each: Round, size: int, data: Data) -> int:
+    """For a grid of this size. A smaller one has relatively more."""
+    places = each.costly_places if each.costly_places and data.n > FEW_ROWS else each.places
+    share = size / USUAL_CANDIDATES
+    # Categories alone have few candidates and many optima, so all stay in.
+    return ceil(places * max(share, share**0.5)) if data.p else size
+
+
 def _contenders(search: Search, ids: np.ndarray, places: int) -> np.ndarray:
     """Those that lead, and those that have no sound run yet."""
     criterion = search.options.criterion
-    chosen = [search.leading(ids, criterion, places)]
-    chosen += [
-        search.leading(ids, other, ceil(places / 2)) for other in {"icl", "bic"} - {criterion}
-    ]
-    patient = (
-        (search.count(ids) < PATIENCE)
-        | (search.candidates.least_rows[ids] == 0)
-        | (not len(chosen[0]))
-    )
-    return ids[np.isin(ids, np.concatenate(chosen)) | (patient & ~search.has_fit(ids))]
+    chosen = search.leading(ids, criterion, places)
+    for other in {"icl", "bic"} - {criterion}:
+        chosen = np.append(chosen, search.leading(ids, other, ceil(places / 2)))
+    hopeless = (search.count(ids) >= PATIENCE) & (search.candidates.least_rows[ids] > 0)
+    return ids[np.isin(ids, chosen) | ~(search.has_fit(ids) | (hopeless & (len(chosen) > 0)))]

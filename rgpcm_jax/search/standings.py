@@ -1,13 +1,15 @@
 """What a search has found so far: a row for each start, and the best runs of each candidate."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from rgpcm_jax.em.block import Fitted
+from rgpcm_jax.em.block import Fitted, Start
 from rgpcm_jax.em.types import Status
-from rgpcm_jax.engine.data import Columnar, groups, ranks
+from rgpcm_jax.engine.data import Columnar, Data, groups, ranks
+from rgpcm_jax.engine.devices import local_device
 from rgpcm_jax.engine.runs import Runs
+from rgpcm_jax.engine.scoring import labels_of, score_runs
 from rgpcm_jax.options.criteria import penalty
 from rgpcm_jax.search.candidates import Candidates
 
@@ -48,19 +50,33 @@ class Standings:
 
     def __init__(self, candidates: Candidates) -> None:
         self.candidates, self.leaders = candidates, Runs.none()
+        self.options = candidates.problem[0].options
+        self.device, self._best = local_device(self.options.devices), np.full(len(candidates), -1)
         self.starts = _new_starts(*np.empty((4, 0), int))
         self.traces = [np.empty((0, 4))]  # as `Engine.advance` gives them
-        self._best = np.full(len(candidates), -1)
 
     def enter(self, new: Candidates) -> np.ndarray:
+        """Add candidates, and give their ids."""
         self.candidates = Candidates.join([self.candidates, new])
         self._best = np.append(self._best, np.full(len(new), -1))
         return np.arange(len(self.candidates) - len(new), len(self.candidates))
 
-    def add_starts(self, *columns: np.ndarray) -> np.ndarray:
+    def succeed(self, olds: np.ndarray, new: Candidates) -> tuple[np.ndarray, np.ndarray]:
+        """Enter a successor to each candidate, with copies of its starts that count as dropped.
+
+        Gives their ids, and those of the best starts' copies.
+        """
+        ids, (pair, row) = self.enter(new), np.nonzero(olds[:, None] == self.starts.candidate)
+        copies, first = replace(self.starts[row], candidate=ids[pair]), len(self.starts)
+        copies.status[copies.objective > -np.inf] = Status.DROPPED
+        self.starts = Starts.join([self.starts, copies])
+        return ids, first + np.flatnonzero(row == self.leaders.id[self._best[olds[pair]]])
+
+    def add_starts(self, *columns: np.ndarray | int) -> np.ndarray:
         """From their first four columns. Gives their ids."""
-        self.starts = Starts.join([self.starts, _new_starts(*columns)])
-        return np.arange(len(self.starts) - len(columns[0]), len(self.starts))
+        first = len(self.starts)
+        self.starts = Starts.join([self.starts, _new_starts(*np.broadcast_arrays(*columns))])
+        return np.arange(first, len(self.starts))
 
     def count(self, ids: np.ndarray, among: np.ndarray | slice = slice(None)) -> np.ndarray:
         """The starts that each candidate has had."""
@@ -79,6 +95,31 @@ class Standings:
         pairs = zip(self.candidates.spec[k].blocks, params.blocks, strict=True)
         return params.weights, [block.fitted(own) for block, own in pairs]
 
+    def rows_of(self, k: int, rows: np.ndarray | None) -> Data:
+        """Some of a candidate's rows with the weight of them all, or by default its sample."""
+        if rows is None:
+            return self.candidates.sample[k].data
+        data = self.candidates.problem[k].data
+        weights = data.frequencies(rows)
+        return data.subset(rows, weights * (data.total_weight / weights.sum()))
+
+    def labels(self, ids: np.ndarray, rows: np.ndarray | None = None) -> np.ndarray:
+        """(ids, rows) under each candidate's best run."""
+        parts = groups(self.candidates.sample[ids])
+        each = ((self.best(ids[k]), self.rows_of(ids[k[0]], rows)) for k in parts)
+        found = np.concatenate([labels_of(runs, data, self.device) for runs, data in each])
+        return found[np.argsort(np.concatenate(parts))]
+
+    def responsibilities(self, ids: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """(ids, G, rows), with zeros beyond each candidate's components."""
+        g = self.candidates.g[ids]
+        found = np.zeros((len(ids), g.max(), len(rows)))
+        for own in groups(self.candidates.sample[ids]):
+            runs, data, most = self.best(ids[own]), self.rows_of(ids[own[0]], rows), g[own].max()
+            for index, some, z, _ in score_runs(runs, data, self.device):
+                found[own[index], :most, some] = z[:, :most]
+        return found
+
     def of_best(self, column: np.ndarray, ids: np.ndarray, otherwise: float) -> np.ndarray:
         """A column of `starts`, for each candidate's best run."""
         return np.append(column[self.leaders.id], otherwise)[self._best[ids]]
@@ -92,9 +133,7 @@ class Standings:
         price = np.full(np.shape(ids), penalty(criterion, self.candidates.n[ids], np.log))
         # Each row of a subsample counts many times, and so does its noise.
         if (screened := self.of_best(self.starts.screened, ids, False)).any():
-            price += screened * [
-                2 * (sample.inflation - 1) for sample in self.candidates.sample[ids]
-            ]
+            price += 2 * screened * [own.inflation - 1 for own in self.candidates.sample[ids]]
         entropy = self.of_best(self.starts.entropy, ids, 0) if criterion == "icl" else 0
         return self.penalised(ids, price) + 2 * entropy
 
@@ -109,54 +148,59 @@ class Standings:
         ids, scores, race = ids[order], scores[order], race[order]
         place = np.cumsum(np.abs(np.diff(scores, prepend=np.inf)) > 1e-9 * np.abs(scores))
         place -= place[np.searchsorted(race, race)]
-        return ids[(ties := np.lexsort((order, place, race)))[place[ties] < places]]
+        order = np.lexsort((order, place, race))
+        return ids[order[place[order] < places]]
 
-    def record(self, runs: Runs, margin: np.ndarray) -> None:
-        """Note how the runs stand, and keep the best that differ by over their candidate's `margin`."""
+    def record(self, runs: Runs, trace: np.ndarray, margin: np.ndarray) -> None:
+        """Note how the runs stand, and keep the best few that differ by over a `margin`."""
         starts, new = self.starts, runs.id
         for index in groups(runs.layout):
-            self._inspect(runs, index)
-        starts.status[new], starts.n_iter[new] = runs.status, runs.n_iter
-        starts.objective[new], starts.entropy[new] = runs.loglik, runs.min_entropy
-        starts.loglik[new] += runs.loglik
-
+            self._note(runs, index)
+        self.traces.append(trace)
         old = np.flatnonzero(~np.isin(self.leaders.id, new))
         ids = np.append(self.leaders.id[old], new)
-        # Runs on a subsample and on all the rows do not compete.
-        field, value = 2 * starts.candidate[ids] + starts.screened[ids], starts.objective[ids]
+        owner, value = starts.candidate[ids], starts.objective[ids]
+        field = 2 * owner + starts.screened[ids]  # a subsample's runs do not meet those on all rows
         order = np.lexsort((-value, field))
         order = order[value[order] > -np.inf]
-        apart = -np.diff(value[order], prepend=np.inf) > margin[starts.candidate[ids[order]]]
-        order = order[apart | (ranks(field[order]) == 0)]
+        distinct = -np.diff(value[order], prepend=np.inf) > margin[owner[order]]
+        order = order[distinct | (ranks(field[order]) == 0)]
         order = order[ranks(field[order]) < LEADERS]
-        kept = np.sort(order)
-        self.leaders = Runs.join(
-            [self.leaders[old[kept[kept < len(old)]]], runs[kept[kept >= len(old)] - len(old)]]
-        )
-        self._best[:] = -1
-        self._best[starts.candidate[ids[order]][::-1]] = np.searchsorted(kept, order)[::-1]
+        stay, enter = np.split(kept := np.sort(order), [np.count_nonzero(order < len(old))])
+        self.leaders = Runs.join([self.leaders[old[stay]], runs[enter - len(old)]])
+        best, self._best[:] = order[ranks(owner[order]) == 0], -1
+        self._best[owner[best]] = np.searchsorted(kept, best)
 
-    def _inspect(self, runs: Runs, index: np.ndarray) -> None:
-        """For runs of one layout. One that has ended with too small a component has failed."""
-        starts, ids, blocks = self.starts, runs.id[index], runs.layout[index[0]].spec.blocks
-        (params, statistics), mine = runs.states(index), starts.candidate[ids]
-        counts, g = np.nan_to_num(statistics.counts), runs.g[index]
-        least, floor = (
-            self.candidates.least_rows[mine] * (g > 1),
-            self.candidates.strict_floor[mine],
+    def _note(self, runs: Runs, index: np.ndarray) -> None:
+        """For runs of one layout."""
+        starts, ids, state = self.starts, runs.id[index], runs.states(index)
+        c, counts = self.candidates[starts.candidate[ids]], np.nan_to_num(state.statistics.counts)
+        ended = np.isin(runs.status[index], (Status.CONVERGED, Status.MAX_ITER))
+        runs.status[index[ended & _has_too_small(c, state, starts.number[ids] < 0)]] = Status.EMPTY
+        n, pairs = (
+            np.fmax(counts.sum(1), 1),
+            zip(c.spec[0].blocks, state.params.blocks, strict=True),
         )
-        needed = np.maximum(least, WARM_START_ROWS * (starts.number[ids] < 0))[:, None]
-        n, starts.loglik[ids], starts.n_unused[ids] = np.fmax(counts.sum(1), 1), 0, 0
-        for block, own in zip(blocks, params.blocks, strict=True):
-            needed = np.maximum(needed, block.rows_needed(own, counts, floor, least > 0))
-            bonus = np.nan_to_num(block.bonus(own, n))
-            starts.loglik[ids] -= bonus[0]
-            starts.n_unused[ids] += bonus[1]
-        too_small = ((counts < needed) & (np.arange(counts.shape[1]) < g[:, None])).any(1)
-        ended = (runs.status[index] == Status.CONVERGED) | (runs.status[index] == Status.MAX_ITER)
-        runs.status[index[too_small & ended]] = Status.EMPTY
+        bonus = np.zeros((2, len(n)))
+        for block, own in pairs:
+            bonus += np.nan_to_num(block.bonus(own, n)).reshape(2, -1)
+        starts.status[ids], starts.n_iter[ids] = runs.status[index], runs.n_iter[index]
+        starts.objective[ids], starts.entropy[ids] = runs.loglik[index], runs.min_entropy[index]
+        starts.loglik[ids], starts.n_unused[ids] = starts.objective[ids] - bonus[0], bonus[1]
         percent = np.rint(-100 * np.sort(-counts) / n[:, None]).astype(int)
         starts.signature[ids] = percent @ 101 ** np.arange(counts.shape[1])
+
+
+def _has_too_small(c: Candidates, state: Start, warm: np.ndarray) -> np.ndarray:
+    """The one rule for a cluster that is too small: it has fewer rows than it needs to be believed.
+
+    That is the most that its candidate, its kind of start and each of its blocks ask for.
+    """
+    counts, least = state.statistics.counts, c.least_rows * (c.g > 1)
+    needed = np.maximum(least, WARM_START_ROWS * warm)[:, None]
+    for block, params in zip(c.spec[0].blocks, state.params.blocks, strict=True):
+        needed = np.maximum(needed, block.rows_needed(params, counts, c.strict_floor, least > 0))
+    return ((counts < needed) & (np.arange(counts.shape[1]) < c.g[:, None])).any(1)
 
 
 def _new_starts(*given: np.ndarray) -> Starts:

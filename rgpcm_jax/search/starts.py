@@ -111,8 +111,8 @@ class Drawn(NamedTuple):
                 continue
             x, rng = sample.view(scaling)[sets[index]], np.random.default_rng([self.seed, k, i])
             if kind == "hierarchical":
-                for place, *own in zip(index, x, weights, strict=True):
-                    labels[place] = self._from_tree(sample, sets[place], *own, k, i, quick)
+                for place, rows, own in zip(index, x, weights, strict=True):
+                    labels[place] = self._from_tree(sample, sets[place], rows, own, k, i, quick)
             elif kind == "partition":  # in groups of equal number, so that none is empty
                 labels[index] = rng.permutation(sample.n) % k
             elif kind == "points":
@@ -145,7 +145,7 @@ class Drawn(NamedTuple):
         quick: bool,
     ) -> np.ndarray:
         """Once every scaling has had its turn, trees grow on random halves of the rows."""
-        n = np.count_nonzero(weights)
+        n = int(np.count_nonzero(weights))
         size = max(min(n if self.kind == "auto" or i < 3 else n // 2, TREE_ROWS // (1 + quick)), g)
         if (key := (member, i, n, size)) not in sample.trees:  # one serves every G
             rng = np.random.default_rng([self.seed, 0, i]) if size < n else None

@@ -7,79 +7,73 @@ components, and the same model with one more or one less.
 
 import numpy as np
 
-from rgpcm_jax.engine.data import groups, ranks, row_blocks
+from rgpcm_jax.engine.data import ranks, row_blocks
 from rgpcm_jax.problem.sample import Sample
 from rgpcm_jax.search.partitions import merge, split
-from rgpcm_jax.search.search import Search
+from rgpcm_jax.search.search import Memberships, Search
 
-# Multiplies a candidate's id, so that adding a partition's signature gives a key for the pair.
-STRIDE = 2**61 - 1
+# A candidate's id times this, plus a partition's signature, is a hash of the pair.
+STRIDE = 0x1E37_79B9_7F4A_7C15
 
 
 def warm_starts(
     search: Search, ids: np.ndarray, others: np.ndarray, most: int, tolerance: float
 ) -> None:
     """Give each candidate up to `most` starts from each kind of neighbour, and none twice."""
-    c, starts, init = search.candidates, search.starts, search.options.init
+    c, init = search.candidates, search.options.init
     if not (isinstance(init, str) and init.lower() == "auto"):  # the caller has chosen the starts
         return
-    ids, others = ids[(c.g[ids] > 1) & (c.n_starts[ids] > 1)], search.leading(others, "bic")
-    target, source = np.nonzero(c.race[ids, None] == c.race[others])
-    target, source = ids[target], others[source]
+    target, source = _new_neighbours(search, ids[(c.g[ids] > 1) & (c.n_starts[ids] > 1)], others)
+    # It takes the partitions of the best few models, and the best few splits and mergers.
     step = c.g[target] - c.g[source]
-    near = (step == 0) | ((np.abs(step) == 1) & (c.spec[target] == c.spec[source]))
-    signature = search.of_best(starts.signature, source, 0)
-    tried = (
-        starts.candidate * STRIDE + starts.source,
-        ids * STRIDE + search.of_best(starts.signature, ids, 0),
+    ways = np.where(
+        step == 0, ranks(2 * target + (step == 0)) < most, np.minimum(most, c.g[source])
     )
-    keys = target * STRIDE + signature
-    pairs = np.flatnonzero(
-        near & (c.sample[target] == c.sample[source]) & ~np.isin(keys, np.concatenate(tried))
-    )
-    pairs = np.sort(pairs[np.unique(keys[pairs], return_index=True)[1]])
-    same, other = pairs[step[pairs] == 0], pairs[step[pairs] != 0]
-    same = same[
-        ranks(
-            np.searchsorted(
-                np.flatnonzero(np.diff(target[same])) + 1, np.arange(len(same)), "right"
-            )
-        )
-        < most
-    ]
-    # A fit of g components can be split in g ways, and one of more merged in at least as many.
-    other, rank = np.repeat(other, most), np.tile(np.arange(most), len(other))
-    possible = rank < c.g[source[other]]
-    pairs, rank = np.append(same, other[possible]), np.append(0 * same, rank[possible])
-    if not len(pairs):
-        return
-    _, some, which = np.unique((3 * source[pairs] + step[pairs]) * most + rank, True, True)
-    origin, change = source[pairs[some]], step[pairs[some]]
-    members = np.empty((len(some), max(sample.n for sample in set(c.sample[origin]))), np.int16)
-    for k in groups(c.sample[origin]):
-        sample, (distinct, place) = (
-            c.sample[origin[k[0]]],
-            np.unique(origin[k], return_inverse=True),
-        )
-        labels = search.labels(distinct)[place]
-        members[k, : sample.n] = regrouped(
-            sample, c.view[origin[k]], labels, c.g[origin[k]], change[k], rank[some[k]]
-        )
-    search.warm_start(target[pairs], members, tolerance, None, which, signature[pairs])
+    pair = np.repeat(np.arange(len(ways)), ways)
+    target, source, step, rank = target[pair], source[pair], step[pair], ranks(pair)
+
+    def memberships(k: np.ndarray) -> Memberships:
+        _, some, which = np.unique((3 * source[k] + step[k]) * most + rank[k], True, True)
+        own, sample = source[k[some]], c.sample[source[k[0]]]
+        fits, place = np.unique(own, return_inverse=True)
+        labels = search.labels(fits)[place]
+        _regroup(labels, sample, c.view[own], c.g[own], step[k[some]], rank[k[some]])
+        return Memberships(sample.data, labels, which)
+
+    if len(target):
+        signatures = search.of_best(search.starts.signature, source, 0)
+        search.warm_start(target, memberships, tolerance, signatures)
 
 
-def regrouped(
+def _new_neighbours(
+    search: Search, ids: np.ndarray, others: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Pairs of a candidate and a neighbour whose partition is new to it, the best by BIC first."""
+    c, starts, others = search.candidates, search.starts, search.leading(others, "bic")
+    rows, columns = np.nonzero(c.race[ids, None] == c.race[others])
+    target, source = ids[rows], others[columns]
+    apart = np.abs(c.g[target] - c.g[source])
+    near = (apart == 0) | ((apart == 1) & (c.spec[target] == c.spec[source]))
+    keys = target * STRIDE + search.of_best(starts.signature, source, 0)
+    own = ids * STRIDE + search.of_best(starts.signature, ids, 0)
+    new = np.flatnonzero(
+        near & ~np.isin(keys, np.append(own, starts.candidate * STRIDE + starts.source))
+    )
+    new = np.sort(new[np.unique(keys[new], return_index=True)[1]])
+    return target[new], source[new]
+
+
+def _regroup(
+    labels: np.ndarray,
     sample: Sample,
     sets: np.ndarray,
-    labels: np.ndarray,
     g: np.ndarray,
     step: np.ndarray,
     rank: np.ndarray,
-) -> np.ndarray:
-    """Labels of the sample with a group more where `step` is 1, or one less where it is −1."""
-    x, weights = sample.view("standardised"), sample.weights.reshape(-1, sample.n)
+) -> None:
+    """Give the labels one group more where `step` is 1, and one less where it is −1."""
+    x, weights = sample.view("standardised"), sample.inliers(0, 1)
     for change, index in ((split, np.flatnonzero(step > 0)), (merge, np.flatnonzero(step < 0))):
         for k in (index[some] for some in row_blocks(len(index), 4 * sample.n * g.max())):
             own = sets[k] if sample.stacked else slice(None)
             labels[k] = change(x[own], weights[own], labels[k], g[k], rank[k])
-    return labels

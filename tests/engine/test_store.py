@@ -41,7 +41,7 @@ def test_after_compiling_ahead_new_tables_compile_nothing(tmp_path):
     ahead = """
 from rgpcm_jax.api import ahead
 from rgpcm_jax.cli.main import app
-ahead.WIDTHS = (12,)
+ahead.WIDTHS = (13,)
 app(["compile"])
 """
     calls = """
@@ -50,8 +50,8 @@ from rgpcm_jax.engine import compiling
 from tests.support import blobs
 warnings.simplefilter("ignore")
 compiling.Program._compile = None
-tight = blobs(200, 9, 2, apart=1e5)[0]  # which needs the exact E-step
-for x in (np.exp(blobs(60, 12, 2)[0] / 4), blobs(8, 10)[0], tight):
+tight = blobs(200, 13, 2, apart=1e5)[0]  # which needs the exact E-step
+for x in (np.exp(blobs(60, 12, 2)[0] / 4), blobs(8, 11)[0], tight):
     rg.select(x).summary(), rg.discover(x).summary()
 rg.select(blobs(2500, 11)[0], range(2, 7), models=["VI", "EE"]).table
 """

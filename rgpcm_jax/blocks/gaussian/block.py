@@ -165,7 +165,7 @@ class Gaussian(Block):
     def rows_needed(
         self, params: Params, counts: np.ndarray, floor: np.ndarray, no_outliers: np.ndarray
     ) -> np.ndarray:
-        needed = (params.eigenvalues < floor[:, None, None]).any(2) * many_rows(self.p)
+        needed = np.where((params.eigenvalues < floor[:, None, None]).any(2), many_rows(self.p), 0)
         if not no_outliers.any():
             return needed
         return np.maximum(needed, no_outliers[:, None] * rows_of_strays(params, counts))

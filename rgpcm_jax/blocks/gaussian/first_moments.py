@@ -70,7 +70,7 @@ def _summarise(values: np.ndarray, z: np.ndarray, diagonal: bool) -> tuple[np.nd
         squares, inexact = np.zeros((*means.shape, p)), counts > 0
     for *start, k in np.argwhere(inexact).tolist():  # about its own mean, on its own rows
         shares = z[*start, k]
-        rows = *start[: x.ndim - 2], np.flatnonzero(shares)
+        rows: tuple = (*start[: x.ndim - 2], np.flatnonzero(shares))
         d = (x[rows] - means[*start, k]) * np.sqrt(shares[rows[-1], None])
         d = d if complete else d * observed[rows]
         squares[*start, k] = (d * d).sum(0) if diagonal else d.T @ d

@@ -37,7 +37,7 @@ class _Sweep(NamedTuple):
     axes: Array
     t: Array
     moving: Array  # the matrices that Jacobi's method has yet to settle
-    count: Array
+    done: Array  # sweeps
 
 
 def rotate(
@@ -64,9 +64,11 @@ def rotate(
     def common_angle(gap: Array, cross: Array, turn: Array, costs: Array) -> Angle:
         i, j = jnp.asarray(seats.pairs)[:, turn]
         terms = (take(costs, j) - take(costs, i))[None] * jnp.stack([gap, 2 * cross])
-        return jnp.unstack(jnp.repeat(terms.reshape(2, len(gap), -1, g).sum(3), g, axis=2))
+        x, y = jnp.repeat(terms.reshape(2, len(gap), -1, g).sum(3), g, axis=2)
+        return x, y
 
     if jacobi is None:
+        assert costs is not None
         axes, t = _sweep(axes, t, partial(common_angle, costs=costs), seats, seats.rounds)
         return take(t, diagonal), axes
 
@@ -85,15 +87,15 @@ def rotate(
             own = jnp.abs(gap), jnp.where(last.moving[None], y, 0)
             if costs is None:
                 return own
-            common = common_angle(gap, cross, turn, jnp.where(last.count == 0, costs, 0))
+            common = common_angle(gap, cross, turn, jnp.where(last.done == 0, costs, 0))
             return choose(jacobi[None], own, common)
 
         turning = last.moving.any() | (costs is not None and costs[0].any())  # or all are diagonal
         axes, t = _sweep(last.axes, last.t, angle, seats, jnp.where(turning, seats.rounds, 0))
-        return _Sweep(axes, t, unsettled(t), last.count + 1)
+        return _Sweep(axes, t, unsettled(t), last.done + 1)
 
     def go_on(last: _Sweep) -> Array:
-        return (last.count == 0) | (last.moving.any() & (last.count < MAX_SWEEPS))
+        return (last.done == 0) | (last.moving.any() & (last.done < MAX_SWEEPS))
 
     first = _Sweep(axes, t, unsettled(t), jnp.int32(0))
     axes, t, *_ = sweep(first) if rounding is None else lax.while_loop(go_on, sweep, first)
@@ -175,6 +177,7 @@ def _rising(values: Float[Array, "p B"]) -> Array:
     ranks = once(
         sum(jnp.where(k < index, own[None] <= values, own[None] < values) for k, own in each)
     )
-    return sum(
+    places = [
         jnp.where(rank[None] == index, k, np.int32(0)) for k, rank in enumerate(jnp.unstack(ranks))
-    )
+    ]
+    return sum(places[1:], places[0])
