@@ -20,7 +20,7 @@ from rgpcm_jax.search.search import Search
 def compile_standard(**given: object) -> None:
     """Take a run of every kind through one iteration. `given` are options."""
     options, rng = checked(**given), np.random.default_rng(0)
-    quick = replace(options, bounds=(0, np.inf), init="points", max_iter=1, progress=False)
+    quick = replace(options, bounds=(0, np.inf), init="partition", max_iter=1, progress=False)
     tables = [rng.normal(size=(plans.MOST_ROWS, width)) for width in WIDTHS]
     problems = [pose(Matrix(x, None), quick) for x in tables]
     problems += [

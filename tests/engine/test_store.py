@@ -37,11 +37,11 @@ def test_a_new_process_compiles_nothing_for_data_of_a_similar_size(devices, tmp_
 
 @pytest.mark.slow
 def test_after_compiling_ahead_new_tables_compile_nothing(tmp_path):
-    """For one of the widths, which the others only repeat."""
+    """For two of the widths, which the others only repeat."""
     ahead = """
 from rgpcm_jax.api import ahead
 from rgpcm_jax.cli.main import app
-ahead.WIDTHS = (13,)
+ahead.WIDTHS = (4, 14)
 app(["compile"])
 """
     calls = """

@@ -11,8 +11,8 @@ import numpy as np
 from rgpcm_jax.blocks.gaussian.types import Ellipsoids, Moments, Tails
 from rgpcm_jax.em.block import widen
 
-WIDTHS = (4, 6, 8, 10, 13, 16, 20, 25, 32)
-MOST_BLANKS = 7
+WIDTHS = (4, 6, 10, 14, 20, 26, 32)
+MOST_BLANKS = 5
 BLANK_VARIANCE = 1 / (2 * pi)
 
 
