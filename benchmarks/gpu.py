@@ -46,7 +46,7 @@ gpu_device_info {
 A100_BYTES = 60 * 2**30  # what JAX takes of it
 COUNTS = Path(__file__).with_name("gpu_counts.json")
 SIMPLE = ("1I", "GI", "EI", "VI", "EE", "EV", "VV")
-MOST_LAUNCHES, MOST_PROGRAMS = 30, 12
+MOST_LAUNCHES, MOST_PROGRAMS = 30, 6
 
 WINE = rg.datasets.wine()[0]
 X = mixture_rows(500, 4, 3)

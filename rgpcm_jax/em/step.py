@@ -60,9 +60,9 @@ def propose(plan: Plan, state: State, control: Control, bounds: Bounds) -> Compo
             streak = jnp.maximum(state.streak, 0).astype(state.loglik.dtype if plan.rests else "f4")
             momentum = (streak / (streak + 3)).astype(state.loglik.dtype)  # Nesterov's sequence
             statistics = _extrapolate(plan, statistics, state.earlier, momentum)
-    if plan.rests:  # a stopped run's step is thrown away, and zeros are the quickest to decompose
-        running = state.status == int(Status.RUNNING)
-        statistics = jax.tree.map(lambda a: jnp.where(running, a, 0), statistics)
+    # Once a start has stopped, its step is thrown away. Zeros are the quickest to decompose.
+    running = state.status == int(Status.RUNNING)
+    statistics = jax.tree.map(lambda a: jnp.where(running, a, 0), statistics)
     return maximise(plan, statistics, params, control, bounds)
 
 

@@ -84,7 +84,8 @@ def choose_kernel(
     simple = model.closed_form and model.orientation != "common"
     if work.accelerated and form == "features":
         form = "fused"
-    if work.accelerated and simple and work.n_models > 1 and p <= WIDTHS[-1] and not tied:
+    joins = work.n_models > 1 or model.orientation == "own"  # which decomposes every matrix anyway
+    if work.accelerated and simple and joins and p <= WIDTHS[-1] and not tied:
         return GaussianKernel(form, rules._replace(orientation="any"))
     # Among other diagonal models, 1I and EI would gain too little for a program of their own.
     alone = not model.diagonal or work.n_models == 1
