@@ -156,6 +156,7 @@ def batch_shape(
     if plan.capacity == 1 and size < 2**17:  # thousands of runs on few rows
         width, steps = 32 if size < 2**14 else 16, 4
     width = min(width, room, workload.n_runs if plan.views != VIEWS else width)
+    room = max(1, BATCH_BYTES // run_bytes(cost, plan.g, 0))  # runs that wait hold no rows
     return Shape(min(room, width * (2 if size > 2**19 else 8)), 1 if cost.serial else width, steps)
 
 
