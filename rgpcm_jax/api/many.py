@@ -145,11 +145,12 @@ def _listed(tables: Iterable[ArrayLike]) -> list[ArrayLike]:
     names = {k: sorted(map(str, x.columns)) for k, x in enumerate(sets) if hasattr(x, "columns")}
     for seen, what in ((widths, "{} columns"), (names, "the columns {}")):
         first = min(seen, default=0)
-        for k in (k for k, own in seen.items() if own != seen[first]):
-            raise ValueError(
-                f"tables[{first}] has {what.format(seen[first])}, but tables[{k}] has "
-                f"{what.format(seen[k])}. Give every set the same columns."
-            )
+        for k, own in seen.items():
+            if own != seen[first]:
+                raise ValueError(
+                    f"tables[{first}] has {what.format(seen[first])}, but tables[{k}] has "
+                    f"{what.format(own)}. Give every set the same columns."
+                )
     return sets
 
 

@@ -45,13 +45,13 @@ def simulate(
     counted = np.flatnonzero(data.frequencies())
     real, momentum = data.frequencies(counted), options.n_starts is None and options.tolerance > 0
     for wave in waves_of_sets(1 + n_samples, len(cells), data.n * data.width, at_once):
-        sets = draw(len(wave) - int(0 in wave))
+        first = int(0 in wave)
+        sets = draw(len(wave) - first)
         if options.scale and not problem.ties:  # a tied value must stay where its interval is
             spreads = np.nanstd(sets[..., :p], 1, ddof=1, keepdims=True)
             sets[..., :p] *= np.sqrt(problem.variances) / np.where(spreads > 0, spreads, 1)
         # Under survey weights, row i of every set has the same weight.
         weights = [np.ones(sets.shape[1]) if options.survey_weight is None else real] * len(sets)
-        first = int(0 in wave)
         stack = stack_sets(data, [data.cells(counted)] * first + [*sets], [real] * first + weights)
         c = candidates_for([problem] * len(wave), cells, stack, bounded=False)
         c = c.changed(
