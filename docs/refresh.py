@@ -34,7 +34,7 @@ SECTIONS = {
         rg.convergence_study,
         rg.load,
     ),
-    "Values for options": (rg.Parameters, rg.Ratio, rg.Schedule),
+    "Values for options": (rg.Parameters, rg.Ratio, rg.Schedule, rg.Model, rg.Distribution),
     "Results": (rg.Fit, rg.Selection, Selections, Discovery, Bootstrap, rg.Study),
     "The estimator": (rg.ConstrainedGaussianMixture,),
     "Kernels, in `rg.kernels`": tuple(getattr(rg.kernels, name) for name in rg.kernels.__all__),

@@ -7,7 +7,7 @@ clusters that you name, and `fit` fits one of them.
 from importlib import import_module
 from typing import TYPE_CHECKING
 
-from rgpcm_jax.blocks.gaussian.models import GPCM, RGPCM
+from rgpcm_jax.blocks.gaussian.models import GPCM, RGPCM, Model
 from rgpcm_jax.errors import FitError
 
 if TYPE_CHECKING:
@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from rgpcm_jax.api.likelihood_ratio import likelihood_ratio_test
     from rgpcm_jax.api.many import select_many
     from rgpcm_jax.constraints import Parameters, Ratio, Schedule
+    from rgpcm_jax.distributions import Distribution
     from rgpcm_jax.estimator import ConstrainedGaussianMixture
     from rgpcm_jax.results.fit import Fit, load
     from rgpcm_jax.results.selection import Selection
@@ -28,8 +29,10 @@ __all__ = [
     "GPCM",
     "RGPCM",
     "ConstrainedGaussianMixture",
+    "Distribution",
     "Fit",
     "FitError",
+    "Model",
     "Parameters",
     "Ratio",
     "Schedule",
@@ -49,6 +52,7 @@ __all__ = [
 # Names load on first use, so that importing the package costs nothing.
 _HOMES = {
     "constraints": ("Parameters", "Ratio", "Schedule"),
+    "distributions": ("Distribution",),
     "estimator": ("ConstrainedGaussianMixture",),
     "api.calls": ("convergence_study", "fit", "select"),
     "api.discover": ("discover",),

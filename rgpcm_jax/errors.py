@@ -19,6 +19,10 @@ class TooLargeError(MemoryError, ValueError):
     """The work was refused because it would not fit in memory."""
 
 
+class MissingFunctionsError(ValueError):
+    """A saved model is sound, but `load` was not given the `Distribution` that it needs."""
+
+
 @contextmanager
 def collecting_warnings(messages: list[str]) -> Iterator[None]:
     """Add the package's warnings in this thread to a list, and do not issue them."""

@@ -18,7 +18,7 @@ del TREES["__init__"]  # it loads its names on first use
 LAYERS = [
     *("__main__", "cli", "paper", "estimator", "kernels", "tables", "datasets", "api", "results"),
     *("plots", "inference", "search", "blocks", "problem", "options"),
-    *("engine", "em", "constraints", "system", "errors"),
+    *("engine", "em", "distributions", "constraints", "system", "errors"),
 ]
 
 

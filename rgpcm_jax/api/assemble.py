@@ -225,6 +225,9 @@ class Results:
                     0, "give a higher floor in bounds" if options.scale else "pass scale=True"
                 )
             remedies += ["use dtype='float64'"] * (options.dtype == np.float32)
+        categories = problem.matrix.categories
+        for name in dict.fromkeys(categories.assigned.values() if categories else ()):
+            remedies += [f"keep estimate and log_density of {name!r} finite on few rows"]
         if empty:
             causes.append(f"{empty} empty (a component lost all its rows)")
         advice = ", ".join(remedies) + ", or try other starts."

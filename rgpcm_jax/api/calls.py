@@ -1,6 +1,6 @@
 """`fit`, `select` and `convergence_study`."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 import pandas as pd
@@ -9,9 +9,9 @@ from numpy.typing import ArrayLike
 from rgpcm_jax.api import cautions
 from rgpcm_jax.api.assemble import STATUS_NAMES, Results
 from rgpcm_jax.api.prepare import prepare
-from rgpcm_jax.blocks.gaussian.models import RGPCM, STUDY_MODELS
+from rgpcm_jax.blocks.gaussian.models import RGPCM, STUDY_MODELS, Model
 from rgpcm_jax.constraints import REGIMES, Ratio, is_number, whole_number
-from rgpcm_jax.options.checks import check_components
+from rgpcm_jax.options.checks import check_components, check_schedules
 from rgpcm_jax.options.signature import takes_options
 from rgpcm_jax.options.table import Options
 from rgpcm_jax.problem.pose import Problem
@@ -24,11 +24,12 @@ from rgpcm_jax.search.cross_validation import cross_validated
 from rgpcm_jax.search.floor import open_floors
 from rgpcm_jax.search.powers import fit_with_powers
 from rgpcm_jax.search.race import open_search, race
+from rgpcm_jax.search.schedules import Schedules
 from rgpcm_jax.search.search import Search
 
 
 @takes_options(without=("criterion",))
-def fit(x: ArrayLike, n_components: int, *, model: str = "VV", options: Options) -> Fit:
+def fit(x: ArrayLike, n_components: int, *, model: str | Model = "VV", options: Options) -> Fit:
     """Fit one mixture from many starts, and give the best.
 
     With `scale=True` or a transform, the parameters and bounds are those of the standardised
@@ -37,7 +38,7 @@ def fit(x: ArrayLike, n_components: int, *, model: str = "VV", options: Options)
     Args:
         x: Rows to cluster: an array, a list of rows, or a pandas or polars frame.
         n_components: The number of components, G.
-        model: The covariance structure, one of `GPCM`.
+        model: The covariance structure: one of `GPCM`, or a `Model`.
         {options}
 
     Raises:
@@ -59,7 +60,7 @@ def select(
     x: ArrayLike,
     n_components: int | Iterable[int] = range(1, 10),
     *,
-    models: str | Iterable[str] = RGPCM,
+    models: str | Model | Iterable[str | Model] = RGPCM,
     options: Options,
 ) -> Selection:
     """Fit every model with every number of components, and choose by a criterion.
@@ -69,7 +70,7 @@ def select(
     Args:
         x: Rows to cluster: an array, a list of rows, or a pandas or polars frame.
         n_components: The numbers of components to try.
-        models: The covariance structures to try: `RGPCM`, `GPCM`, or some of their names.
+        models: The covariance structures to try: `RGPCM`, `GPCM`, or names and `Model`s.
         {options}
 
     >>> import rgpcm_jax as rg
@@ -83,7 +84,6 @@ def select(
 @takes_options(
     without=(
         "criterion",
-        "family",
         "transform",
         "schedule",
         "fixed",
@@ -100,15 +100,17 @@ def convergence_study(
     x: ArrayLike,
     n_components: int | Iterable[int] = range(2, 7),
     *,
-    models: str | Iterable[str] = STUDY_MODELS,
+    models: str | Model | Iterable[str | Model] = STUDY_MODELS,
+    schedules: Mapping[str, object] | None = None,
     tie_tol: float = 0.01,
     options: Options,
 ) -> Study:
-    """Run the four regimes from the same starts, and count how often each is best or degenerate.
+    """Run several schedules from the same starts, and count how often each is best or degenerate.
 
-    A regime is best on a start if its log-likelihood is within `tie_tol` of the best of the four.
-    The other options are those of `fit`, which repeats any run: start i of a study is start i of
-    `fit` with the same `init`, `n_starts`, `seed` and `bounds`, and that regime as its `schedule`.
+    `schedules` maps a name to anything that `fit` takes as its `schedule`, and is by default the
+    paper's four regimes. One is best on a start if its log-likelihood is within `tie_tol` of the
+    best. The other options are those of `fit`, which repeats any run: start i of a study is start i
+    of `fit` with the same `init`, `n_starts`, `seed` and `bounds`, and that `schedule`.
 
     >>> import rgpcm_jax as rg
     >>> x, _ = rg.datasets.crabs()
@@ -119,6 +121,11 @@ def convergence_study(
         raise ValueError(f"tie_tol must be a number of at least 0, not {tie_tol!r}.")
     if isinstance(options.bounds, Ratio):
         raise ValueError("bounds: Ratio takes no schedule, so a study cannot use it. Give a pair.")
+    if len(options.family) > 1:
+        raise ValueError("A study takes one family. Make a study for each.")
+    named = check_schedules(
+        dict(zip(REGIMES, REGIMES, strict=True)) if schedules is None else schedules
+    )
     problem, grid = prepare(x, models, check_components(n_components), options)
     if not problem.data.p:
         raise ValueError("A study compares bounds on covariances, and x has no numbers.")
@@ -126,15 +133,16 @@ def convergence_study(
         if obstacle := problem.obstacle(g):
             raise ValueError(obstacle)
     c = cross_validated(candidates_for([problem], grid.cells)).changed(screened=False)
-    ids, numbers, regimes = np.indices((len(c), c.n_starts.max(), len(REGIMES))).reshape(3, -1)
+    ids, numbers, regimes = np.indices((len(c), c.n_starts.max(), len(named))).reshape(3, -1)
     ids, numbers, regimes = (own[numbers < c.n_starts[ids]] for own in (ids, numbers, regimes))
-    with Search(c, len(REGIMES) * c.n_starts.max(), momentum=False) as search:
-        search.run(ids, numbers, regimes=regimes)
+    with Search(c, len(named) * c.n_starts.max(), momentum=False) as search:
+        search.schedules = Schedules(options, named)
+        search.run(ids, numbers, regimes=1 + regimes)
     results, (loglik, status) = Results(search, ids[:0]), search.starts.endings
     runs = {
         "model": np.array([model.name for model, *_ in grid.cells])[ids],
         "n_components": c.g[ids],
-        "regime": np.array(REGIMES)[regimes],
+        "regime": np.array([*named])[regimes],
         "start": numbers,
         "loglik": loglik,
         "n_iter": search.starts.n_iter,

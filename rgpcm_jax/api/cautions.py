@@ -118,7 +118,7 @@ def about_winner(
         )
     if check is not None:
         _about_floor(problem, check, g, isinstance(selection, Discovery))
-    if (categories := problem.matrix.categories) is not None and g > 1:
+    if (categories := problem.matrix.categories) is not None and categories.sizes and g > 1:
         _about_classes(best, categories)
 
 
@@ -126,7 +126,7 @@ def _about_classes(best: Fit, categories: Categories) -> None:
     """Latent classes can fit a small table of patterns in many ways that are equally good."""
     free = prod(categories.sizes) - 1
     telling = set(best.relevance.index[best.relevance > 0])
-    if not categories.numeric and best.n_parameters > free:
+    if categories.used == [*categories.categorical] and best.n_parameters > free:
         warn(
             f"{best.n_components} classes have {best.n_parameters} parameters, but the table of "
             f"patterns can identify only {free}. Other classes would fit as well, so use fewer."

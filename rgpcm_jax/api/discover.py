@@ -77,7 +77,7 @@ def discover(
         options = replace(options, kinds={...: "auto"} | options.kinds)  # type: ignore[arg-type]
     components, lenient = check_components(n_components), isinstance(options.missing, Default)
     matrix, own = sort_columns(x, replace(options, missing="em") if lenient else options)
-    mixed = matrix.codes is not None
+    mixed = bool(matrix.categories and matrix.categories.sizes)
     wide = matrix.values.shape[1] > WIDE_COLUMNS and not obstacle_to_axes(own)
     options = replace(
         own,

@@ -11,7 +11,9 @@ from numpy.typing import ArrayLike
 
 from rgpcm_jax.api.calls import select_on
 from rgpcm_jax.api.prepare import prepare
+from rgpcm_jax.blocks.gaussian.models import Model
 from rgpcm_jax.constraints import whole_number
+from rgpcm_jax.engine.data import is_missing
 from rgpcm_jax.engine.plans import MOST_ROWS
 from rgpcm_jax.engine.threads import side_by_side
 from rgpcm_jax.errors import FitError, collecting_warnings, warn
@@ -36,7 +38,7 @@ def likelihood_ratio_test(
     x: ArrayLike,
     n_components: int | Iterable[int] = range(1, 6),
     *,
-    model: str = "VV",
+    model: str | Model = "VV",
     n_samples: int = 199,
     options: Options,
 ) -> pd.DataFrame:
@@ -103,13 +105,13 @@ def _gains(problem: Problem, grid: Grid, null: Fit, n_samples: int) -> Iterator[
         grid._replace(components=[g, g + 1]),
     )
     codes = np.empty((data.n, 0)) if data.codes is None else data.codes
-    missing, n_starts = np.hstack([np.isnan(data.x), codes < 0]), options.n_starts or STARTS
+    missing, n_starts = np.hstack([np.isnan(data.x), is_missing(codes)]), options.n_starts or STARTS
 
     def draw(count: int) -> np.ndarray:
         x = null._mixture.inner.draw(count * n, rng)[0]
         if missing.any():  # as many are missing, in the same patterns
             lost = missing[rng.choice(data.n, len(x), p=data.frequencies() / data.total_weight)]
-            np.copyto(x, np.where(np.arange(data.width) < p, np.nan, -1), where=lost)
+            x[lost] = np.nan
         return x
 
     def in_working_units(count: int) -> np.ndarray:
@@ -134,7 +136,7 @@ def _gains(problem: Problem, grid: Grid, null: Fit, n_samples: int) -> Iterator[
             if k:
                 x = draw(1)
                 matrix = problem.matrix._replace(
-                    values=x[:, :p], codes=x[:, p:].astype(np.int8) if codes.size else None
+                    values=x[:, :p], codes=x[:, p:] if codes.size else None
                 )
                 own = pose(matrix, same, None if units.ties is None else units)
             found = _select(own, grid)

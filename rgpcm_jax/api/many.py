@@ -16,7 +16,7 @@ from rgpcm_jax.api import cautions
 from rgpcm_jax.api.assemble import Results
 from rgpcm_jax.api.calls import find_fits
 from rgpcm_jax.api.prepare import prepare
-from rgpcm_jax.blocks.gaussian.models import RGPCM
+from rgpcm_jax.blocks.gaussian.models import RGPCM, Model
 from rgpcm_jax.engine.data import groups
 from rgpcm_jax.engine.threads import side_by_side
 from rgpcm_jax.errors import FitError, collecting_warnings, warn
@@ -39,7 +39,7 @@ def select_many(
     tables: Iterable[ArrayLike],
     n_components: int | Iterable[int] = range(1, 10),
     *,
-    models: str | Iterable[str] = RGPCM,
+    models: str | Model | Iterable[str | Model] = RGPCM,
     options: Options,
 ) -> Selections:
     """Make the selection of `select` on each of many data sets, all in one batch.
@@ -52,7 +52,7 @@ def select_many(
         tables: Tables with the same columns, or an array (sets, rows, columns). Their numbers of
             rows may differ.
         n_components: The numbers of components to try.
-        models: The covariance structures to try: `RGPCM`, `GPCM`, or some of their names.
+        models: The covariance structures to try: `RGPCM`, `GPCM`, or names and `Model`s.
 
     Returns:
         A sequence with a `Selection` for each set.

@@ -6,10 +6,13 @@ from dataclasses import replace
 import numpy as np
 
 from rgpcm_jax.api import cautions
-from rgpcm_jax.blocks.gaussian.given import Earlier
+from rgpcm_jax.blocks.gaussian.given import Earlier, from_params
 from rgpcm_jax.blocks.gaussian.models import find_models
+from rgpcm_jax.blocks.gaussian.params import AnyParams
 from rgpcm_jax.blocks.gaussian.posing import gaussians_for
+from rgpcm_jax.blocks.specify import with_distributions_tried
 from rgpcm_jax.constraints import Parameters, Ratio
+from rgpcm_jax.engine.traced import held
 from rgpcm_jax.options.checks import several
 from rgpcm_jax.options.table import Options
 from rgpcm_jax.problem.matrix import Matrix
@@ -34,6 +37,7 @@ def prepare(
     """A `wide` table is taken on its axes even without `n_axes`."""
     matrix, options = sort_columns(x, options) if not isinstance(x, Matrix) else (x, options)
     found = find_models(several(models, argument), matrix.values.shape[1], argument)
+    found = [model if model.built_in else held(model) for model in found]
     if not matrix.values.shape[1]:
         options = _without_numbers(options)
     grid = Grid(found, components, options.family)
@@ -50,8 +54,9 @@ def prepare(
         if matrix.values.nbytes <= COPY_BYTES:
             matrix = matrix._replace(values=np.array(matrix.values))
         columns = problem = pose(matrix, options)
+    singular, problem = problem is columns, with_distributions_tried(problem)
     check_memory(problem, grid)
-    if options.choose_columns and matrix.codes is None:
+    if options.choose_columns and not problem.data.n_categorical:
         blocks = gaussians_for(problem, [(model, "gaussian") for model in found if model.diagonal])
         if not any(block.chooses for block in blocks):
             raise ValueError(
@@ -66,8 +71,11 @@ def prepare(
             zlib.crc32(options.init.weights.tobytes()) if options.batch_size else 0
         )
         problem = replace(problem, options=replace(problem.options, init=init, seed=seed))
+    if isinstance(options.init, AnyParams) and len(components) == 1:
+        init = from_params(options.init, problem, components[0])
+        problem = replace(problem, options=replace(problem.options, init=init))
     grid.possible(problem)
-    cautions.about_data(columns, singular=problem is columns)
+    cautions.about_data(columns, singular)
     return problem, grid
 
 

@@ -93,9 +93,9 @@ class Columns:
     kinds: Annotated[
         str | None,
         naming(
-            "What values stand for: continuous, ordinal, censored or categorical, for all columns "
-            "or as sex=categorical,q1=ordinal. auto reads that from the values, and takes text in "
-            "as categories. Without it, discover reads the kinds of the numbers alone.",
+            "What values stand for: continuous, ordinal, censored, categorical or poisson, for all "
+            "columns or as sex=categorical,q1=ordinal. auto reads that from the values, and takes "
+            "text in as categories. Without it, discover reads the kinds of the numbers alone.",
             metavar="LIST",
         ),
     ] = None

@@ -167,6 +167,9 @@ def study(
         ),
     ] = 50,
     init: flags.Init = "points",
+    family: Annotated[
+        str, flags.model("gaussian, or t for heavy tails.", metavar="NAME")
+    ] = "gaussian",
     tie_tol: Annotated[
         float, flags.running("Log-likelihoods this close are a tie.", metavar="X")
     ] = 0.01,
@@ -189,6 +192,7 @@ def study(
 
         given = options.grid(components, models, bounds) | options.running(running)
         given |= options.fitting(fitting) | {"n_starts": starts, "init": init, "tie_tol": tie_tol}
+        given["family"] = family
         table = inputs.open_table(file, reading, output=output, plot=plot)
         commands.study(inputs.load_dataset(table, chosen), given, output, plot, plot_kind, as_json)
 

@@ -8,7 +8,7 @@ Here arrays are NumPy's, with a first axis for runs unless a method says otherwi
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Iterable
 from dataclasses import dataclass, replace
-from typing import Generic, NamedTuple, Self
+from typing import Any, Generic, NamedTuple, Self
 
 import jax
 import numpy as np
@@ -35,6 +35,8 @@ class Work(NamedTuple):
     standard: bool = False  # compiling costs more than running, so many tables share a program
     n_models: int = 1
     runs_each: int = 1  # of each model and number of components
+    components: tuple[int, ...] = ()  # the numbers of them that runs may have
+    dtype: np.dtype = np.dtype(float)
 
 
 class Cost(NamedTuple):
@@ -54,6 +56,7 @@ class Arrangement(NamedTuple):
     cost: Cost = Cost()
     shared: tuple[int, ...] = ()  # the two parts of the kernel's `Choice`
     own: tuple[int, ...] = ()
+    leaps: bool = False  # True if the kernel has a `leap`
 
 
 class Bonus(NamedTuple):
@@ -112,10 +115,9 @@ class Block(ABC, Generic[P, S]):
         """Blocks with the same key take the same first statistics, and share them."""
         return self
 
-    @property
-    def leaps(self) -> bool:
-        """Whether its kernel has a `leap`."""
-        return False
+    def under(self, options: Any) -> Self:
+        """As a call with these `Options` fits it."""
+        return self
 
     def pad(self, part: Part[P, S], kernel: Kernel, g: int) -> Part[P, S]:
         """Fill up to `g` components with ones of no rows, in the shapes that `kernel` takes."""
@@ -128,6 +130,9 @@ class Block(ABC, Generic[P, S]):
     def scorer(self, params: P, work: Work, dtype: np.dtype) -> tuple[Arrangement, P]:
         """How to score rows, however wild, under these runs' parameters."""
         return self.arrange(work), params
+
+    def check(self, params: P) -> None:
+        """Raise a `ValueError` if a user's function has given these runs what it must not."""
 
     def bonus(self, params: P, n: np.ndarray) -> Bonus:
         """For runs on `n` rows."""
@@ -166,6 +171,10 @@ class Fitted(ABC, Generic[P, S]):
     @abstractmethod
     def members(self) -> dict[str, object]:
         """What a saved model holds: arrays, and values for its header."""
+
+    def expected(self, responsibilities: np.ndarray) -> np.ndarray:
+        """What a missing cell of each row is filled with, unless the kernel's `Evidence` says."""
+        raise NotImplementedError
 
     def relevance(self, statistics: S, price: float) -> np.ndarray:
         """What a criterion with this `price` for a parameter gains from each column's differing."""

@@ -76,8 +76,13 @@ class Kernel(ABC, Generic[P, S]):
         return None
 
     def extrapolate(self, statistics: S, earlier: S, momentum: Scalar) -> S:
-        """Carry on along EM's last step."""
-        return jax.tree.map(lambda a, b: a + momentum * (a - b), statistics, earlier)
+        """Carry on along EM's last step. No sum may go more than halfway to 0."""
+
+        def ahead(now: Array, before: Array) -> Array:
+            new = now + momentum * (now - before)
+            return jnp.where(now >= 0, jnp.maximum(new, now / 2), jnp.minimum(new, now / 2))
+
+        return jax.tree.map(ahead, statistics, earlier)
 
     def blend(self, running: S, batch: S, step_size: Scalar) -> S:
         """Stepwise EM: (1 − η)·running + η·batch."""

@@ -6,9 +6,19 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import numpy as np
 
 from rgpcm_jax.engine import store
-from rgpcm_jax.engine.devices import SPLIT, Devices, mesh, put
+from rgpcm_jax.engine.devices import (
+    SPLIT,
+    Devices,
+    computing_on,
+    default_devices,
+    has_float64,
+    local_device,
+    mesh,
+    put,
+)
 
 CPU_OPTIONS: dict[str, Any] = {
     # The older code generator compiles these programs 40% sooner, and they run about as fast.
@@ -28,6 +38,7 @@ GPU_OPTIONS = {"xla_disable_hlo_passes": "triton-softmax-rewriter"}
 OPTIONS: dict[str, dict] = {"cpu": CPU_OPTIONS, "gpu": GPU_OPTIONS}
 # Each loaded program holds memory mappings, of which a process may have only so many.
 MAX_LOADED = 128
+ROWS_AT_ONCE = 1024
 
 _loaded: OrderedDict[tuple, Callable] = OrderedDict()
 _loading: dict[tuple, threading.Lock] = {}
@@ -89,3 +100,24 @@ class Program:
                 if not (unknown := {name for name in options if name in str(error)}):
                     raise
                 _unknown_options.update(unknown)
+
+
+def host_dtype() -> np.dtype:
+    """That in which `over_rows` computes."""
+    return np.dtype(float if has_float64(local_device(default_devices())) else np.float32)
+
+
+def over_rows(name: tuple, function: Callable, *rows: object, shared: tuple = ()) -> Any:
+    """`function(*shared, *rows)` for the host, with one program for any number of rows.
+
+    The rows lie along the first axis here, and along the last for `function`.
+    """
+    devices, n = (local_device(default_devices()),), len(jax.tree.leaves(rows)[0])
+    program, dtype, found = Program(name, function, devices), host_dtype(), []
+    with computing_on(devices):
+        for first in range(0, n, ROWS_AT_ONCE):
+            index = np.arange(first, first + ROWS_AT_ONCE) % n
+            given = *shared, *jax.tree.map(lambda a, k=index: np.moveaxis(a[k], 0, -1), rows)
+            given = jax.tree.map(lambda a: a.astype(dtype) if a.dtype.kind == "f" else a, given)
+            found.append(program(*given))
+    return jax.tree.map(lambda *parts: np.moveaxis(np.concatenate(parts, -1), -1, 0)[:n], *found)

@@ -7,6 +7,7 @@ from typing import NamedTuple, Self
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
 from rgpcm_jax.em.algebra import Tree
 from rgpcm_jax.em.block import Encoder
@@ -36,7 +37,10 @@ class Data:
     n_gaps: int = 0  # the most missing cells in one row
     offset: float = 0.0  # added to a log-likelihood, gives it in the caller's units
     views: Views | None = None
-    codes: np.ndarray | None = None  # (n, q): the levels of categorical columns, and −1 for a gap
+    # (n, q): the other columns, which keep their units. Any of a `Distribution` come first, and
+    # then the codes of the levels. A missing cell is NaN, or −1 in an array of integers.
+    codes: np.ndarray | None = None
+    n_categorical: int = 0
 
     @property
     def n(self) -> int:
@@ -66,7 +70,15 @@ class Data:
     def cells(self, index: Index = slice(None)) -> np.ndarray:
         """The same, and then their codes."""
         values = self.values(index)
-        return values if self.codes is None else np.hstack([values, self.codes[index]])
+        if self.codes is None:
+            return values
+        unused = is_missing(self.codes[index]) | (self.frequencies(index) == 0)[:, None]
+        return np.hstack([values, np.where(unused, np.nan, self.codes[index])])
+
+    @property
+    def blank(self) -> np.ndarray:
+        """The cells of a row that is only padding."""
+        return np.where(np.arange(self.width) < self.p, 0, np.nan)
 
     def frequencies(self, index: Index = slice(None)) -> np.ndarray:
         if self.weights is not None:
@@ -125,7 +137,7 @@ class Data:
         """
 
         def cut(
-            array: np.ndarray, dtype: np.dtype | type = self.dtype, fill: int = 0
+            array: np.ndarray, dtype: np.dtype | type = self.dtype, fill: ArrayLike = 0
         ) -> np.ndarray:
             out = np.empty((count, *array.shape[1:], size), dtype)
             by_row, (whole, rest) = np.moveaxis(out, -1, 1), divmod(len(array), size)
@@ -146,7 +158,7 @@ class Data:
         if self.log_ranges is not None:
             log_noise = cut(np.isnan(values) @ self.log_ranges - self.log_ranges.sum())
         known = None if self.known is None else cut(self.known[index], np.int32, -1)
-        x, weights = cut(values), cut(weights)
+        x, weights = cut(values, fill=self.blank), cut(weights)
         cells = tuple(encode(x, weights) for encode in encoders)
         if x.ndim > 3:
             return Rows((), weights, known, versions=(cells, log_noise))
@@ -166,6 +178,10 @@ class Columnar:
     @classmethod
     def join(cls, parts: list[Self]) -> Self:
         return cls(*map(np.concatenate, zip(*(vars(part).values() for part in parts), strict=True)))
+
+
+def is_missing(codes: np.ndarray) -> np.ndarray:
+    return np.isnan(codes) if codes.dtype.kind == "f" else codes < 0
 
 
 def objects(value: object, n: int) -> np.ndarray:

@@ -110,8 +110,8 @@ def make_plans(
     # On a stack of data sets too, models share their kernels unless each has many runs.
     stacked = n_views > VIEWS and is_small(data) and not accelerated
     shared = standard or (stacked and workload.n_runs < MANY_RUNS * workload.n_models)
-    work = Work(data.n, data.n_gaps, mode.exact, mode.momentum, plain, accelerated, shared)
-    work = work._replace(n_models=workload.n_models, runs_each=workload.runs_each)
+    runs = workload.n_models, workload.runs_each, workload.components, data.dtype
+    work = Work(data.n, data.n_gaps, mode.exact, mode.momentum, plain, accelerated, shared, *runs)
     arrangements = tuple(block.arrange(work) for block in spec.blocks)
     cost = total_cost(arrangements)
     if standard:  # a second program pays where rows are costly, in a search that is thorough

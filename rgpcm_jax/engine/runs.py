@@ -47,7 +47,7 @@ def padded(
     params, statistics = start.with_parts(block.pad(part, k, plan.g) for block, part, k in each)
     params, count = params._replace(weights=widen(params.weights, plan.g)), len(intervals)
     real, whole = np.zeros(count), np.zeros(count, int)
-    streak = whole if momentum or any(block.leaps for block in spec.blocks) else None
+    streak = whole if momentum or any(part.leaps for part in parts) else None
     state = State(
         params, statistics, real, real, whole, whole, streak, statistics if momentum else None
     )

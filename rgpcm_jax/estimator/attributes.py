@@ -31,11 +31,12 @@ class OnDemand:
 
 def attributes_of(fit: Fit, layout: str, scaled: bool) -> dict[str, np.ndarray]:
     """In the original units, shaped as `layout` asks."""
-    means, scale = fit._mixture.profile[0], fit.scale[None]
+    scale = fit.scale[None]
+    means, sds = (own[:, : scale.size] for own in fit._mixture.profile)
     if fit.n_axes:
         return {"weights_": fit.weights.copy(), "means_": means.copy()}
     if fit.powers is not None:  # each cluster has the spreads that its transform bends back to
-        scale, scaled = fit._mixture.profile[1] / np.sqrt(fit._record.gaussian.variances), True
+        scale, scaled = sds / np.sqrt(fit._record.gaussian.variances), True
     arrays = fit.weights.copy(), means.copy(), *_spreads(fit, scale, layout, scaled)
     return dict(zip(NAMES, arrays, strict=True))
 
@@ -59,7 +60,7 @@ def edited_fit(fit: Fit | None, before: Attributes, now: Attributes, layout: str
     weights, means = np.asarray(now["weights_"], float), np.asarray(now["means_"], float)
     g, p = means.shape
     record = Record(weights, (), Units(np.zeros(p), np.ones(p))) if fit is None else fit._record
-    if fit is not None and (fit.powers is not None or fit.probabilities is not None or fit.n_axes):
+    if fit is not None and (fit.powers is not None or record.categories or fit.n_axes):
         return _reordered(fit, before, now)
     forms = [
         name for name in ("precisions_cholesky_", "covariances_", "precisions_") if name in now

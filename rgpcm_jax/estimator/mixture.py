@@ -14,6 +14,7 @@ from sklearn.utils import Tags, check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from rgpcm_jax.api.calls import select
+from rgpcm_jax.blocks.gaussian.models import Model
 from rgpcm_jax.constraints import Parameters, is_number
 from rgpcm_jax.engine.devices import DeviceNames
 from rgpcm_jax.errors import FitError
@@ -49,7 +50,7 @@ class ConstrainedGaussianMixture(DensityMixin, BaseEstimator):
     def __init__(
         self,
         n_components: int | Iterable[int] = 1,
-        model: str | Iterable[str] = "VV",
+        model: str | Model | Iterable[str | Model] = "VV",
         *,
         covariance_type: str | None = None,
         criterion: str = DEFAULTS["criterion"],

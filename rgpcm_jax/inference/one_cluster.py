@@ -46,7 +46,7 @@ def split_p_value(search: Search, single: int, level: float, ties: Ties | None) 
     varies &= np.ptp(observed, axis=0) > 0
     observed = observed[:, varies]
     matrix = problem.matrix._replace(
-        values=observed, columns=None, codes=codes.astype(np.int8) if codes.size else None
+        values=observed, columns=None, codes=codes if codes.size else None
     )
     plain = dict.fromkeys(("sample_weight", "kinds", "n_axes")) | {
         "survey_weight": weights if surveyed else None

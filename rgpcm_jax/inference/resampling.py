@@ -42,7 +42,7 @@ class Refits(NamedTuple):
     """The refits that succeeded, in fitted units, with their components matched to the fit's."""
 
     weights: np.ndarray  # (refits, G)
-    estimates: dict[str, np.ndarray]  # each (refits, G, columns)
+    estimates: list[dict[str, np.ndarray]]  # for each block, arrays of (refits, G, …)
     jaccard: np.ndarray  # (refits, G): rows in both the cluster and its match, over rows in either
 
 
@@ -65,7 +65,9 @@ def refit(
     rng, device = np.random.default_rng(seed), local_device(options.devices)
     frequencies, total = data.frequencies(), data.total_weight
     blocks = tuple(map(units.working_block, blocks))
-    spec = Specification(tuple(b.block for b in blocks), options.noise, "weights" in options.fixed)
+    spec = Specification(
+        tuple(b.block.under(options) for b in blocks), options.noise, "weights" in options.fixed
+    )
     one = _as_start(spec, (weights, noise_weight, blocks), total)
     interval = units.working_variances(np.array(bounds))
     if isinstance(options.bounds, Ratio):
@@ -96,7 +98,7 @@ def refit(
         params, place = runs.states(np.arange(len(runs))).params, (np.c_[: len(runs)], orders)
         pairs = zip(spec.blocks, params.blocks, strict=True)
         fitted = (units.fitted_block(block.fitted(own)) for block, own in pairs)
-        estimates = {kind: a[place] for block in fitted for kind, a in block.estimates().items()}
+        estimates = [take(block.estimates(), place) for block in fitted]
         return Refits(params.weights[place], estimates, jaccard)
 
     room = WAVE_BYTES // (32 * data.n + run_bytes(plans.usual_cost(spec, data), g))

@@ -14,17 +14,16 @@ from rgpcm_jax.blocks.gaussian.kernel import GaussianKernel
 from rgpcm_jax.blocks.gaussian.models import Model, find_model
 from rgpcm_jax.blocks.gaussian.moments import to_moments
 from rgpcm_jax.blocks.gaussian.mstep import orientation
-from rgpcm_jax.blocks.gaussian.mstep.update import Rules
+from rgpcm_jax.blocks.gaussian.params import AnyParams, as_params
 from rgpcm_jax.blocks.gaussian.types import Cells, Ellipsoids, Moments, Sums, Tails
+from rgpcm_jax.constraints import Ratio
+from rgpcm_jax.em.algebra import choose, einsum
 from rgpcm_jax.em.estep import classifier
 from rgpcm_jax.em.kernel import Plan, Shares
 from rgpcm_jax.em.step import step
-from rgpcm_jax.em.types import Choice, Components, Control, Rows, Scalar, State, Statistics, Status
-from rgpcm_jax.kernels.types import Params, StudentParams
+from rgpcm_jax.em.types import Components, Control, Rows, Scalar, State, Statistics, Status
+from rgpcm_jax.kernels.arguments import Interval, by_column, by_component, interval, kernel_for
 from rgpcm_jax.options import checks
-
-AnyParams = Params | StudentParams
-Interval = tuple[ArrayLike | None, ArrayLike | None] | Array | None
 
 
 class Run(NamedTuple):
@@ -46,32 +45,42 @@ class Run(NamedTuple):
     trace: Float[Array, " max_iter"]
 
 
-def e_step(x: ArrayLike, params: AnyParams) -> tuple[Float[Array, "n G"], Scalar]:
+def e_step(
+    x: ArrayLike, params: AnyParams, *, volume: ArrayLike | None = None
+) -> tuple[Float[Array, "n G"], Scalar]:
     """Responsibilities z_ig = π_g φ(x_i | μ_g, Σ_g) / Σ_h π_h φ(x_i | μ_h, Σ_h), and log L.
 
-    With `StudentParams`, φ is the density of a t distribution.
+    With `StudentParams`, φ is the density of a t distribution. With a `noise_weight`, a last column
+    is that of a component of density 1 / `volume`. The volume is by default that of the box around
+    `x`, as in `fit`, so give it for rows that were not fitted.
     """
-    components = Components(params.weights, None, (_ellipsoids(params),))
-    z, _ = classifier((GaussianKernel(),), components)(_rows(_columns(x)))
-    return z.components.T, z.log_density.sum()
+    x, noise_weight = by_column(x), params.noise_weight
+    rows = _rows(x)
+    if noise_weight is not None:
+        log_volume = _log_volume(x) if volume is None else jnp.log(volume)
+        rows = rows._replace(log_noise=-log_volume * rows.weights)
+    components = Components(jnp.asarray(params.weights), noise_weight, (_ellipsoids(params),))
+    z, _ = classifier((GaussianKernel(),), components)(rows)
+    shares = z.components if z.noise is None else jnp.vstack([z.components, z.noise])
+    return shares.T, z.log_density.sum()
 
 
-def log_likelihood(x: ArrayLike, params: AnyParams) -> Scalar:
-    """Σ_i log Σ_g π_g φ(x_i | μ_g, Σ_g), differentiable in both arguments.
+def log_likelihood(x: ArrayLike, params: AnyParams, *, volume: ArrayLike | None = None) -> Scalar:
+    """Σ_i log Σ_g π_g φ(x_i | μ_g, Σ_g), as `e_step` gives it.
 
-    >>> import jax.numpy as jnp
+    >>> from rgpcm_jax.kernels import Params
     >>> standard = Params(jnp.ones(1), jnp.zeros((1, 1)), jnp.ones((1, 1)))
     >>> round(float(log_likelihood(jnp.zeros((1, 1)), standard)), 4)
     -0.9189
     """
-    return e_step(x, params)[1]
+    return e_step(x, params, volume=volume)[1]
 
 
 def m_step(
     x: ArrayLike,
     responsibilities: ArrayLike,
     *,
-    model: str = "VV",
+    model: str | Model = "VV",
     bounds: Interval = None,
     previous: AnyParams | None = None,
     inner_iter: int | Literal["converge"] | None = None,
@@ -79,31 +88,45 @@ def m_step(
 ) -> AnyParams:
     """The parameters of `model` that best fit the responsibilities, with eigenvalues in `bounds`.
 
+    `bounds` is (lower, upper) or a `Ratio`. An end may be an array that broadcasts against the
+    eigenvalues (G, p), so that one of shape (G, 1) gives each component its own.
+
     VE, EVE and VEE improve their axes by `inner_iter` sweeps. Pass the last result as `previous`
     to carry the axes on, which keeps EM monotone. t components take their rows' weights from
-    `previous` too. `model`, `inner_iter` and `family` are static.
+    `previous` too. If it has a `noise_weight`, the new one is the share that the components leave.
+    `model`, `inner_iter`, `family` and a `Ratio` are static.
     """
-    found, x, heavy = find_model(model), _columns(x), checks.find_family(family) == "t"
-    z, sweeps = _responsibilities(responsibilities, x), found.sweeps(checks.inner_iter(inner_iter))
-    old = None if previous is None else _ellipsoids(previous)
+    found, x, heavy = find_model(model), by_column(x), checks.find_family(family) == "t"
+    z, sweeps = by_component(responsibilities, x), found.sweeps(checks.inner_iter(inner_iter))
+    old, noise_weight = None if previous is None else _ellipsoids(previous), None
+    if previous is not None and previous.noise_weight is not None:
+        z = z[: len(previous.weights)]
+        noise_weight = jnp.maximum(1 - z.sum() / x.shape[1], 0)
+    if old is not None and old.means.shape != (len(z), len(x)):
+        raise ValueError(
+            f"previous has means of shape {old.means.shape}, but there are {len(z)} components "
+            f"and {len(x)} columns."
+        )
     t = None if old is None or old.degrees_of_freedom is None else _t_density(old, x)
     moments = _moments(x, z, found, None if t is None else t.weights)
-    if old is None:
+    frames = {"columns": 0, "own": len(z)}.get(found.orientation, 1)
+    if old is None or (0 if old.axes is None else len(old.axes)) != frames:
         # The first round only finds eigenvalues for the sweeps to work with.
-        old, sweeps = _first_guess(moments, found), sweeps + (found.orientation == "common")
-    kernel, choice = _kernel(found, sweeps)
-    new = kernel.update(moments, old, _interval(bounds, x), choice)
+        nu, sweeps = old and old.degrees_of_freedom, sweeps + (found.orientation == "common")
+        old = _first_guess(moments, found)._replace(degrees_of_freedom=nu)
+    kernel, choice = kernel_for(found, len(z), sweeps, isinstance(bounds, Ratio))
+    new = kernel.update(moments, old, interval(bounds, found, len(z), x), choice)
     if heavy or t is not None:
         new = _improve_degrees(new if t is not None else _as_t(new), x, z)
-    noise_weight = None if previous is None else previous.noise_weight
-    return _public(moments.counts / moments.counts.sum(), new)._replace(noise_weight=noise_weight)
+    weights = moments.counts / (moments.counts.sum() if noise_weight is None else x.shape[1])
+    return as_params(weights, new, noise_weight)
 
 
 def run_em(
     x: ArrayLike,
     responsibilities: ArrayLike,
     *,
-    model: str = "VV",
+    model: str | Model = "VV",
     bounds: Interval = None,
     schedule: ArrayLike | None = None,
     max_iter: int = 100,
@@ -113,8 +136,9 @@ def run_em(
 ) -> Run:
     """EM from one start, as a `lax.scan` of `max_iter` steps; `vmap` it for many.
 
-    `schedule` is a (k, 2) array of nested bounds for the first k iterations. `model`, `max_iter`,
-    `inner_iter` and `family` are static.
+    `bounds` are as in `m_step`, and `schedule` is a (k, 2) array of bounds for the first k
+    iterations. Derivatives follow the iterations that were made, so give `tol=0` for a smooth
+    function. `model`, `max_iter`, `inner_iter` and `family` are static.
 
     >>> import jax, jax.numpy as jnp
     >>> x = jnp.array([[0.0], [0.2], [0.4], [5.0], [5.2], [5.4]])
@@ -123,23 +147,26 @@ def run_em(
     >>> [round(float(mean), 2) for mean in run.params.means[:, 0]]
     [0.2, 5.2]
     """
-    found, x, heavy = find_model(model), _columns(x), checks.find_family(family) == "t"
-    z = _responsibilities(responsibilities, x)
+    found, x, heavy = find_model(model), by_column(x), checks.find_family(family) == "t"
+    z, ratio = by_component(responsibilities, x), isinstance(bounds, Ratio)
     moments = _moments(x, z, found, jnp.ones_like(z) if heavy else None)
-    kernel, choice = _kernel(found, found.sweeps(checks.inner_iter(inner_iter)))
-    static, dtype = _interval(bounds, x), x.dtype
+    kernel, choice = kernel_for(found, len(z), found.sweeps(checks.inner_iter(inner_iter)), ratio)
+    static, dtype = interval(bounds, found, len(z), x), x.dtype
+    if schedule is not None and (ratio or jnp.asarray(schedule).shape[1:] != (2,)):
+        raise ValueError("schedule must be an array of shape (k, 2), and a Ratio takes none.")
     opening = jnp.zeros((0, 2), dtype) if schedule is None else jnp.asarray(schedule, dtype)
-    rest = jnp.tile(static[None], (max_iter, 1))
-    intervals = jnp.concatenate([jnp.clip(opening, static[0], static[1]), rest])[:max_iter]
+    opening = jnp.clip(jnp.expand_dims(opening, range(2, 1 + static.ndim)), *static[:, None, None])
+    rest = jnp.broadcast_to(static, (max_iter, *static.shape))
+    intervals = jnp.concatenate([opening, rest])[:max_iter]
 
     status = jnp.where((moments.counts > 0).all(), int(Status.RUNNING), int(Status.EMPTY))
     zero, none = jnp.zeros((), dtype), jnp.int32(0)
     guess, streak = _first_guess(moments, found), none if heavy else None
-    params = Components(
+    first = Components(
         moments.counts / moments.counts.sum(), None, (_as_t(guess) if heavy else guess,)
     )
     statistics = Statistics(None, (moments,))
-    state = State(params, statistics, zero + jnp.nan, zero, none, status.astype(jnp.int32), streak)
+    state = State(first, statistics, zero + jnp.nan, zero, none, status.astype(jnp.int32), streak)
     min_iter = jnp.int32(len(opening))
     if 0 < len(opening) < max_iter:  # converge only after an iteration under the final bounds
         min_iter += (intervals[len(opening) - 1] != static).any().astype(jnp.int32)
@@ -149,51 +176,42 @@ def run_em(
         Plan((kernel,), len(z), x.shape[1], 1),
     )
     chunks = jax.tree.map(lambda array: array[None], _rows(x))
-    state, records = lax.scan(
-        lambda s, b: step(plan, s, control, b, chunks, None), state, intervals
-    )
 
+    def iterate(last: State, bounds: Array) -> tuple[State, Scalar]:
+        # A NaN would spoil a gradient even if unused, so a run that has stopped takes a sound step.
+        running = jnp.int32(Status.RUNNING)
+        sound = choose(last.status <= int(Status.MAX_ITER), last, state)._replace(status=running)
+        new = choose(
+            last.status == running, step(plan, sound, control, bounds, chunks, None)[0], last
+        )
+        return new, new.loglik
+
+    state, logliks = lax.scan(jax.checkpoint(iterate, prevent_cse=False), state, intervals)
     succeeded = state.status <= int(Status.MAX_ITER)
     loglik = jnp.where(succeeded, state.loglik, -jnp.inf)  # so that argmax never picks a failure
-    trace = jnp.where(jnp.arange(max_iter, dtype=jnp.int32) < state.n_iter, records[:, 0], loglik)
-    (last,) = state.params.blocks
-    return Run(_public(state.params.weights, last), loglik, state.n_iter, state.status, trace)
-
-
-def _columns(x: ArrayLike) -> Float[Array, "p n"]:
-    x = jnp.asarray(x)
-    if x.ndim != 2:
-        raise ValueError(f"x must have shape (rows, columns), not {x.shape}.")
-    return (x if jnp.issubdtype(x.dtype, jnp.floating) else x.astype(float)).T
+    trace = jnp.where(jnp.arange(max_iter, dtype=jnp.int32) < state.n_iter, logliks, loglik)
+    params = as_params(state.params.weights, state.params.blocks[0], None)
+    return Run(params, loglik, state.n_iter, state.status, trace)
 
 
 def _rows(x: Float[Array, "p n"]) -> Rows:
     return Rows((Cells(x),), jnp.ones(x.shape[1], x.dtype))
 
 
-def _responsibilities(given: ArrayLike, x: Float[Array, "p n"]) -> Shares:
-    z = jnp.asarray(given, x.dtype).T
-    if z.ndim != 2 or z.shape[1] != x.shape[1]:
-        raise ValueError(
-            f"responsibilities must have shape ({x.shape[1]}, components), not {z.T.shape}."
-        )
-    return z
+def _log_volume(x: Float[Array, "p n"]) -> Scalar:
+    """Of the smaller of the boxes along the columns and along the principal axes."""
+    centred, upright = x - x.mean(1, keepdims=True), jnp.ptp(x, 1)
+    axes = orientation.eigenvectors(einsum("in,jn->ij", centred, centred)[None])[0]
+    tilted = jnp.ptp(einsum("ik,in->kn", axes, centred), 1)
+    sound = (tilted > 1e-5 * (upright[:, None] * jnp.abs(axes)).sum(0)).all()  # or it is flat
+    return jnp.minimum(
+        *(jnp.log(own).sum() for own in (upright, jnp.where(sound, tilted, upright)))
+    )
 
 
 def _ellipsoids(params: AnyParams) -> Ellipsoids:
-    nu = None if params.degrees_of_freedom is None else jnp.asarray(params.degrees_of_freedom)
-    return Ellipsoids(params.means, params.eigenvalues, params.eigenvectors, nu)
-
-
-def _public(weights: Array, params: Ellipsoids) -> AnyParams:
-    plain, nu = Params(weights, *params[:3]), params.degrees_of_freedom
-    return plain if nu is None else StudentParams(*plain, nu)
-
-
-def _kernel(model: Model, sweeps: int) -> tuple[GaussianKernel, Choice]:
-    rules = Rules.of(model, sweeps)
-    shared, own = (jnp.array(part, jnp.int32) for part in rules.pick(model, sweeps))
-    return GaussianKernel("direct", rules), Choice(shared, own)
+    parts = params.means, params.eigenvalues, params.eigenvectors, params.degrees_of_freedom
+    return Ellipsoids(*jax.tree.map(jnp.asarray, parts))
 
 
 def _moments(x: Array, z: Shares, model: Model, row_weights: Array | None) -> Moments:
@@ -236,9 +254,3 @@ def _improve_degrees(params: Ellipsoids, x: Array, z: Shares) -> Ellipsoids:
     new = _t_density(params._replace(degrees_of_freedom=nu), x)
     better = (z * (new.log_joint - old.log_joint)).sum() >= 0
     return params._replace(degrees_of_freedom=jnp.where(better, nu, before))
-
-
-def _interval(bounds: Interval, like: Array) -> Array:
-    lower, upper = (None, None) if bounds is None else bounds
-    ends = 0.0 if lower is None else lower, jnp.inf if upper is None else upper
-    return jnp.stack([jnp.asarray(end, like.dtype) for end in ends])

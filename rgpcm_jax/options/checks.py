@@ -9,12 +9,14 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from rgpcm_jax.constraints import REGIMES, Ratio, Schedule, is_number, whole_number
+from rgpcm_jax.distributions import BUILT_IN, Distribution
 from rgpcm_jax.engine import devices as hardware
+from rgpcm_jax.engine.traced import held
 from rgpcm_jax.options.criteria import CRITERIA
 from rgpcm_jax.options.table import DEFAULTS, Default, Options
 
 FAMILIES = ("gaussian", "t")
-KINDS = ("continuous", "ordinal", "censored", "categorical", "auto")
+KINDS = ("continuous", "ordinal", "censored", "categorical", *BUILT_IN, "auto")
 PARTS = ("weights", "means", "covariances")
 # The cap on sweeps that `inner_iter="converge"` stands for.
 CONVERGE = 1000
@@ -76,14 +78,26 @@ def missing(value: object) -> str:
     return value if isinstance(value, Default) else choice(value, "missing", ("error", "em"))
 
 
-def kinds(value: object) -> str | dict | None:
+def kinds(value: object) -> str | Distribution | dict | None:
+    distributions: dict[str, tuple[Distribution, Distribution]] = {}
+
+    def one(kind: object, name: str) -> str | Distribution:
+        if not isinstance(kind, Distribution):
+            kind = BUILT_IN.get(spelt := choice(kind, name, KINDS))
+            if kind is None:
+                return spelt
+        first, copy = distributions.setdefault(kind.name, (kind, held(kind)))
+        if first is not kind or kind.name.lower() in set(KINDS) - set(BUILT_IN):
+            raise ValueError(f"{name}: another kind has the name {kind.name!r}. Rename yours.")
+        return copy
+
     if isinstance(value, Mapping):
-        return {key: choice(kind, f"kinds[{key!r}]", KINDS) for key, kind in value.items()}
-    if value is not None and not isinstance(value, str):
+        return {key: one(kind, f"kinds[{key!r}]") for key, kind in value.items()}
+    if not isinstance(value, str | Distribution | None):
         raise TypeError(
             f"kinds must be one kind, or a mapping such as {{'age': 'ordinal'}}, not {value!r}."
         )
-    return None if value is None else choice(value, "kinds", KINDS)
+    return None if value is None else one(value, "kinds")
 
 
 def inner_iter(value: object) -> int | None:
@@ -180,12 +194,23 @@ def schedule(value: object) -> Schedule | np.ndarray | None:
         raise ValueError(
             "schedule: every row (a, b) needs 0 <= a <= b, with a finite and b positive."
         )
-    if (narrower := (lower[1:] > lower[:-1]) | (upper[1:] < upper[:-1])).any():
-        raise ValueError(
-            f"schedule: the intervals must be nested, but row {narrower.argmax() + 1} does not "
-            "contain the row before it. Let a only fall and b only rise."
-        )
     return intervals
+
+
+def check_schedules(named: object) -> dict[str, Schedule | np.ndarray | None]:
+    if not (isinstance(named, Mapping) and named and all(isinstance(key, str) for key in named)):
+        raise TypeError(
+            f"schedules must map names to schedules, as in {{'plain': 'none'}}, not {named!r}."
+        )
+    found = {}
+    for name, value in named.items():
+        try:
+            found[name] = schedule(value)
+        except ValueError as error:
+            raise ValueError(f"schedules[{name!r}]: {error}") from None
+        if found[name] is None:
+            raise ValueError(f"schedules[{name!r}] is 'auto', which mixes regimes. Name one.")
+    return found
 
 
 def devices(value: object) -> hardware.Devices:

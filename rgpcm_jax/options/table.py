@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     import numpy as np
 
     from rgpcm_jax.constraints import Pair, Ratio, Schedule
+    from rgpcm_jax.distributions import Distribution
 
 
 class Default(str):
@@ -47,7 +48,8 @@ class Options:
     init: object = _option(
         "auto",
         'A kind of start: "auto", "kmeans", "points", "partition" or "hierarchical". Or your own '
-        "labels (n,), responsibilities (n, G) or (starts, n, G), `Parameters`, or earlier `Fit`.",
+        "labels (n,), responsibilities (n, G) or (starts, n, G), `Parameters`, an earlier `Fit`, "
+        "or `kernels.Params` in fitted units.",
     )
     fixed: tuple[str, ...] = _option(
         None,
@@ -91,12 +93,12 @@ class Options:
         "Sampling weights, of any scale. Criteria, intervals and tests then reflect the rows that "
         "were sampled.",
     )
-    kinds: "str | dict[str | int, str] | None" = _option(
+    kinds: "str | Distribution | dict[str | int, str | Distribution] | None" = _option(
         None,
         'What values stand for: "continuous", "ordinal" for ratings and counts, "censored" for a '
-        'floor or ceiling, "categorical" for levels without an order, or "auto" to read that from '
-        "them. One for all columns, or a mapping from some names or positions. Text is "
-        "categorical.",
+        'floor or ceiling, "categorical" for levels without an order, "poisson" for independent '
+        'counts, a `Distribution`, or "auto" to read that from them. One for all columns, or a '
+        "mapping from some names or positions. Text is categorical.",
     )
     choose_columns: bool | None = _option(
         False,

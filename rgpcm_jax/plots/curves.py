@@ -39,7 +39,8 @@ def traces(logliks: list[np.ndarray], regimes: list[str], title: str) -> Figure:
         lines = [np.column_stack([np.arange(1, len(trace) + 1), trace]) for trace in mine]
         ax.add_collection(LineCollection(lines, colors=colour(k), lw=0.8, alpha=0.5))
         ax.scatter([len(trace) for trace in mine], [trace[-1] for trace in mine], s=9, c=colour(k))
-        ax.set(title=regime, xlabel="Iteration")
+        ax.set_title(regime, parse_math=False)
+        ax.set_xlabel("Iteration")
     if any(map(len, finite)):
         axes[0].set_xscale("log")
         axes[0].xaxis.set_major_formatter("{x:g}")

@@ -4,19 +4,22 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from rgpcm_jax.constraints import REGIMES
-from rgpcm_jax.plots.style import panels
+from rgpcm_jax.plots.style import panels, shorten
 
 
 def draw(table: pd.DataFrame, column: str, title: str) -> Figure:
-    models = table.model.unique()
-    size = max(5.5, 1 + 1.9 * len(models)), 1.7 + 0.36 * table.n_components.nunique()
+    models, regimes = table.model.unique(), list(table.regime.unique())
+    slant = 45 * (max(map(len, regimes)) > 6)
+    size = (
+        max(5.5, 1 + (0.3 + 0.4 * len(regimes)) * len(models)),
+        1.7 + slant / 90 + 0.36 * table.n_components.nunique(),
+    )
     figure, axes = panels(len(models), title, size, sharey=True)
     for ax, model in zip(axes, models, strict=True):
         wide = table[table.model == model].pivot(
             index="n_components", columns="regime", values=column
         )
-        shares = wide[list(REGIMES)].to_numpy()
+        shares = wide[regimes].to_numpy()
         ax.imshow(shares, cmap="Blues", vmin=0, vmax=1, aspect="auto")
         for (i, j), share in np.ndenumerate(shares):
             ax.text(
@@ -28,8 +31,9 @@ def draw(table: pd.DataFrame, column: str, title: str) -> Figure:
                 size=8,
                 color="white" if share > 0.6 else "black",
             )
-        ax.set_xticks(range(len(REGIMES)), REGIMES, size=8)
+        look = {"size": 8, "rotation": slant, "ha": "right" if slant else "center"}
+        ax.set_xticks(range(len(regimes)), map(shorten, regimes), parse_math=False, **look)
         ax.set_yticks(range(len(wide)), wide.index)
-        ax.set_title(model)
+        ax.set_title(model, parse_math=False)
     axes[0].set_ylabel("Components, G")
     return figure

@@ -35,7 +35,7 @@ def draw(
         # Columns have different units, so each is shown on the scale of the whole mixture.
         shares = weights / weights.sum()
         middle = shares @ means
-        unit = np.sqrt(shares @ (sds**2 + (means - middle) ** 2))
+        unit = np.sqrt(shares @ (sds**2 + (means - middle) ** 2)).clip(1e-300)
         wide = len(names) > MAX_COLUMNS
         if wide and unit.max() < ALIKE * np.median(unit):
             axes[0].set_ylabel("Original units")

@@ -1,12 +1,24 @@
-"""Which of the caller's columns are categorical, and their levels."""
+"""Which of the caller's columns are not Gaussian: their levels, or their distributions."""
 
 from dataclasses import dataclass
 from numbers import Real
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from rgpcm_jax.distributions import Distribution
+
 Level = str | int | float | bool
+
+
+class Assignment(NamedTuple):
+    """The columns that have one distribution."""
+
+    distribution: Distribution
+    columns: tuple[int, ...]
+    independent: bool = False  # True if it is a product over the columns
+    whole: bool = False  # True if all the fitted values were whole numbers
 
 
 @dataclass(frozen=True)
@@ -14,7 +26,8 @@ class Categories:
     """An entry for every column of the caller's table, in its order."""
 
     names: tuple[str, ...] | None
-    levels: tuple[tuple[Level, ...] | None, ...]  # None for numbers, and none for a column left out
+    levels: tuple[tuple[Level, ...] | None, ...]  # None if Gaussian, and else any that it has
+    assignments: tuple[Assignment, ...] = ()
 
     @property
     def numeric(self) -> list[int]:
@@ -25,13 +38,18 @@ class Categories:
         return {j: own for j, own in enumerate(self.levels) if own}
 
     @property
+    def assigned(self) -> dict[int, str]:
+        """The name of the distribution of each column that has one."""
+        return {j: own.distribution.name for own in self.assignments for j in own.columns}
+
+    @property
     def sizes(self) -> tuple[int, ...]:
         return tuple(map(len, self.categorical.values()))
 
     @property
     def used(self) -> list[int]:
-        """The columns as the blocks hold them: numbers first."""
-        return [*self.numeric, *self.categorical]
+        """The columns as the blocks hold them: Gaussian first, and categorical last."""
+        return [*self.numeric, *self.assigned, *self.categorical]
 
     def label(self, j: int) -> str | int:
         return j if self.names is None else self.names[j]

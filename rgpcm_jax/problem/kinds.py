@@ -23,7 +23,7 @@ UNRELATED = 0.1
 ROUNDING = 1e-5
 
 
-def read_kinds(matrix: Matrix, kinds: str | Mapping, weights: np.ndarray | None) -> Ties | None:
+def read_kinds(matrix: Matrix, kinds: object, weights: np.ndarray | None) -> Ties | None:
     """None if every column is continuous."""
     x, found = (
         matrix.values,
@@ -48,7 +48,7 @@ def read_kinds(matrix: Matrix, kinds: str | Mapping, weights: np.ndarray | None)
 
 
 def kinds_asked(
-    names: tuple[str, ...] | None, p: int, kinds: str | Mapping | None, otherwise: str | None
+    names: tuple[str, ...] | None, p: int, kinds: object, otherwise: str | None
 ) -> list:
     """One for each column. In a mapping, the key `...` stands for all that it does not name."""
     if not isinstance(kinds, Mapping):

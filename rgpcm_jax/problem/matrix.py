@@ -13,7 +13,7 @@ from rgpcm_jax.problem.categories import Categories
 class Matrix(NamedTuple):
     values: np.ndarray  # (n, p). An array of real numbers is never copied.
     columns: tuple[str, ...] | None
-    codes: np.ndarray | None = None  # (n, q) for the categorical columns, with −1 in the gaps
+    codes: np.ndarray | None = None  # (n, q): the other columns, as in `Data`
     categories: Categories | None = None
 
     def name(self, j: int | np.integer) -> str:

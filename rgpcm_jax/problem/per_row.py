@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from rgpcm_jax.engine.data import row_blocks
+from rgpcm_jax.engine.data import is_missing, row_blocks
 from rgpcm_jax.options.table import Options
 from rgpcm_jax.problem.matrix import Matrix
 
@@ -42,7 +42,7 @@ def empty_rows(matrix: Matrix, options: Options) -> np.ndarray:
     x, known = matrix.values, options.known_labels
     empty = np.concatenate([np.isnan(x[rows]).all(1) for rows in row_blocks(*x.shape)])
     if matrix.codes is not None:
-        empty &= (matrix.codes < 0).all(1)
+        empty &= is_missing(matrix.codes).all(1)
     return empty if known is None else empty & (per_row(known, "known_labels", len(x)) < 0)
 
 

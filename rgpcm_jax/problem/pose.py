@@ -106,8 +106,8 @@ def pose(matrix: Matrix, options: Options, like: Units | None = None) -> Problem
         )
     if options.noise and matrix.codes is not None:
         raise ValueError(
-            "noise=True spreads outliers over a box of numbers, and x has categorical columns. "
-            "Use family='t' for the outliers, or drop those columns."
+            "noise=True spreads outliers over a box of numbers, and x has categorical columns, or "
+            "those of a distribution. Use family='t' for the outliers, or drop those columns."
         )
     if not isinstance(ties, Ties):
         return problem
@@ -176,7 +176,8 @@ def _settle_units(
 
     data = Data(matrix.values, columns.mean, scale * size, options.dtype, weights, known)
     offset = -float(columns.observed.sum() * np.log(size))
-    data = replace(data, n_gaps=n_gaps, offset=offset, codes=matrix.codes)
+    q = len(matrix.categories.sizes) if matrix.categories else 0
+    data = replace(data, n_gaps=n_gaps, offset=offset, codes=matrix.codes, n_categorical=q)
 
     box = None
     if options.noise and matrix.codes is None:

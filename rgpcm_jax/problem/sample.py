@@ -101,8 +101,10 @@ class Sample:
         """
         if scaling not in self.views and self.data.codes is not None:
             numbers = self.whitened if scaling == "whitened" else self.standardised
-            levels = indicators(self.cells[..., self.data.p :].astype(np.int8))
-            joint = np.concatenate([numbers * (scaling != "raw"), levels], axis=-1)
+            cut = self.data.width - self.data.n_categorical
+            others = _z_scores(self.cells[..., self.data.p : cut], self._shares)
+            levels = indicators(np.fmax(self.cells[..., cut:], -1).astype(np.int8))
+            joint = np.concatenate([numbers * (scaling != "raw"), others, levels], axis=-1)
             self.views[scaling] = _leading(joint, self._shares) if scaling == "sphered" else joint
         x = getattr(self, scaling) if self.data.codes is None else self.views[scaling]
         return x if self.stacked else x[None]
@@ -132,11 +134,19 @@ class Sample:
 
 def indicators(codes: np.ndarray) -> np.ndarray:
     """Centred indicators (…, n, levels) of codes (…, n, q). A gap lies at the centre."""
+    if not codes.size:
+        return codes
     sizes = codes.reshape(-1, codes.shape[-1]).max(0).astype(int) + 1
     each = np.repeat(codes, sizes, -1)
     hot, seen = each == np.concatenate([np.arange(size) for size in sizes]), each >= 0
     shares = hot.sum(-2, keepdims=True) / np.maximum(seen.sum(-2, keepdims=True), 1)
     return np.sqrt(2) * (hot - shares) * seen
+
+
+def _z_scores(x: np.ndarray, shares: np.ndarray) -> np.ndarray:
+    """Standardised columns, in which a missing cell lies at the mean."""
+    centred = np.nan_to_num(x - shares @ np.nan_to_num(x) / (shares @ ~np.isnan(x)).clip(1e-300))
+    return centred / np.sqrt(shares @ centred**2).clip(1e-300)
 
 
 def _leading(x: np.ndarray, shares: np.ndarray) -> np.ndarray:
@@ -148,14 +158,15 @@ def _leading(x: np.ndarray, shares: np.ndarray) -> np.ndarray:
 def stack_sets(like: Data, sets: list[np.ndarray], frequencies: list[np.ndarray]) -> Sample:
     """Data sets in working units, with the columns of `like`. Rows of weight 0 fill the shorter."""
     p, weights = like.p, np.zeros((len(sets), max(map(len, sets))))
-    cells = np.zeros((*weights.shape, like.width)) - (np.arange(like.width) >= p)
+    cells = np.tile(like.blank, (*weights.shape, 1))
     for k, (rows, own) in enumerate(zip(sets, frequencies, strict=True)):
         cells[k, : len(rows)], weights[k, : len(rows)] = rows, own
     shares = (weights / weights.sum(1, keepdims=True))[:, None]
-    x, codes = np.nan_to_num(cells[..., :p]), cells[0, :, p:].astype(np.int8)
+    x, codes = np.nan_to_num(cells[..., :p]), cells[0, :, p:]
     data = Data(x[0], np.zeros(p), np.ones(p), like.dtype, log_ranges=like.log_ranges)
-    n_gaps, views = int(np.isnan(cells).sum(2).max()), Views(weights, cells)
+    n_gaps, views = int(np.isnan(cells[..., :p]).sum(2).max()), Views(weights, cells)
     data = replace(data, n_gaps=n_gaps, views=views, codes=codes if codes.size else None)
+    data = replace(data, n_categorical=like.n_categorical)
     return Sample(data, np.sqrt(shares @ (x - shares @ x) ** 2))
 
 
@@ -223,7 +234,7 @@ def _rare_rows(data: Data, drawn: np.ndarray, sd: np.ndarray) -> np.ndarray:
     if data.known is not None:
         for label in range(data.known.max() + 1):
             rare.append(np.flatnonzero(data.known == label)[:100])
-    for column in () if data.codes is None else data.codes.T:
+    for column in () if data.codes is None else data.codes.T[::-1][: data.n_categorical]:
         rare.append(np.unique(column, return_index=True)[1])
     if len(np.unique(data.keys(drawn))) < 100:
         for rows in row_blocks(data.n, data.width):

@@ -8,11 +8,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from rgpcm_jax.distributions import Distribution
 from rgpcm_jax.errors import warn
 from rgpcm_jax.options.table import Options
-from rgpcm_jax.problem.categories import Categories, Level, factorise, recode
+from rgpcm_jax.problem.categories import Assignment, Categories, Level, factorise, recode
 from rgpcm_jax.problem.kinds import kinds_asked
-from rgpcm_jax.problem.matrix import Matrix, as_array, as_matrix, frame_names, numbers_of
+from rgpcm_jax.problem.matrix import (
+    Matrix,
+    as_array,
+    as_matrix,
+    count_gaps,
+    frame_names,
+    numbers_of,
+)
 from rgpcm_jax.problem.per_row import per_row
 
 MOST_LEVELS = 50
@@ -26,23 +34,33 @@ def sort_columns(x: Any, options: Options) -> tuple[Matrix, Options]:
     """The table, and the options with `kinds` for its numbers alone."""
     given = options.kinds
     asked = set(given.values()) if isinstance(given, Mapping) else {given}
-    if "categorical" not in asked and (given == "continuous" or not _may_hold_text(x, given)):
+    plain = all(isinstance(kind, str | None) and kind != "categorical" for kind in asked)
+    if plain and (given == "continuous" or not _may_hold_text(x, given)):
         return as_matrix(x), options
     names, columns = _columns(x)
     kinds = kinds_asked(names, len(columns), given, None)
     labels = [f"column {(j if names is None else names[j])!r}" for j in range(len(columns))]
     coded = _categorical(columns, kinds, labels)
-    numeric = [j for j in range(len(columns)) if j not in coded]
-    if not coded:
+    assignments = tuple(
+        Assignment(kind, tuple(j for j, own in enumerate(kinds) if own is kind))
+        for kind in dict.fromkeys(kinds)
+        if isinstance(kind, Distribution)
+    )
+    numeric = [j for j, own in enumerate(kinds) if j not in coded and isinstance(own, str | None)]
+    if not (coded or assignments):
         return as_matrix(x), options
-    coded = _useful(coded, kinds, labels, options)
-    if not (coded or numeric):
+    coded = coded and _useful(coded, kinds, labels, options)
+    if not (coded or numeric or assignments):
         raise ValueError("x has no column left that could tell clusters apart. Give other columns.")
     levels = [tuple(coded[j][1]) if j in coded else () for j in range(len(columns))]
     categories = Categories(
-        names, tuple(None if j in numeric else own for j, own in enumerate(levels))
+        names, tuple(None if j in numeric else own for j, own in enumerate(levels)), assignments
     )
-    matrix = _matrix(dict(enumerate(columns)), categories, [codes for codes, _ in coded.values()])
+    remedy = "Remove the row, or pass missing='em' to fit through gaps."
+    remedy = remedy * (options.missing == "error")
+    matrix = _matrix(
+        dict(enumerate(columns)), categories, [own for own, _ in coded.values()], remedy
+    )
     own = {
         name: kinds[j] for j, name in zip(numeric, matrix.columns or (), strict=True) if kinds[j]
     }
@@ -73,7 +91,7 @@ def match_columns(x: Any, categories: Categories, gap_remedy: str | None) -> Mat
             f"x has levels that the model has not seen, which are taken as missing: "
             f"{', '.join(unseen[:8])}{more}."
         )
-    return _matrix(found, categories, codes)
+    return _matrix(found, categories, codes, gap_remedy)
 
 
 def why_unusable(n_levels: int, n_cells: float) -> str | None:
@@ -124,8 +142,8 @@ def _categorical(columns: list[pd.Series], kinds: list, labels: list[str]) -> di
             coded[j] = found
         elif text > 0.5:
             raise ValueError(
-                f"kinds makes {labels[j]} {kind}, but it holds text such as {found[1][-1]!r}. "
-                "Make it categorical, or replace its levels with numbers."
+                f"kinds makes {labels[j]} {getattr(kind, 'name', kind)}, but it holds text such as "
+                f"{found[1][-1]!r}. Make it categorical, or replace its levels with numbers."
             )
         elif declared and kind in (None, "auto"):
             numbered.append(j)
@@ -207,12 +225,18 @@ def _copies(columns: dict[int, np.ndarray]) -> dict[int, int]:
     return found
 
 
-def _matrix(columns: dict[int, pd.Series], categories: Categories, codes: list) -> Matrix:
-    numeric, n = categories.numeric, len(next(iter(columns.values())))
-    values = np.empty((n, len(numeric)))
-    for k, j in enumerate(numeric):
-        values[:, k] = numbers_of(columns[j].to_numpy(), f"column {categories.label(j)!r}")
-    names = tuple(f"x{j}" if categories.names is None else categories.names[j] for j in numeric)
-    if not codes:
-        return Matrix(values, names)
-    return Matrix(values, names, np.column_stack(codes), categories)
+def _matrix(
+    columns: dict[int, pd.Series], categories: Categories, codes: list, gap_remedy: str | None
+) -> Matrix:
+    def numbers(chosen: list[int]) -> Matrix:
+        values = np.empty((len(next(iter(columns.values()))), len(chosen)))
+        for k, j in enumerate(chosen):
+            values[:, k] = numbers_of(columns[j].to_numpy(), f"column {categories.label(j)!r}")
+        names = categories.names
+        return Matrix(values, tuple(f"x{j}" if names is None else names[j] for j in chosen))
+
+    matrix = numbers(categories.numeric)
+    if categories.assignments:
+        count_gaps(others := numbers([*categories.assigned]), not gap_remedy, gap_remedy or "")
+        codes = [others.values, *(np.where(own < 0, np.nan, own) for own in codes)]
+    return matrix._replace(codes=np.column_stack(codes), categories=categories) if codes else matrix

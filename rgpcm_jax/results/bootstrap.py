@@ -20,14 +20,15 @@ class Bootstrap(Reported):
     Attributes:
         table: A row for each weight, mean and variance: `parameter`, `component`, `column`,
             `estimate`, `se`, `lower` and `upper`. For t components, a variance is a squared scale.
-            Categorical columns add a `level`, and a row for each probability.
+            Categorical columns add a `level`, and a row for each probability. A `Distribution`
+            adds one for each of its parameters.
         stability: (G,) each cluster's mean Jaccard overlap with its match in the refits.
         n_samples, n_failed: The resamples, and those left out because their refit failed.
         level: The share of the refits that each interval holds.
     """
 
     def __init__(self, record: Record, refits: Refits, n_samples: int, level: float) -> None:
-        g, units = len(record.weights), record.units
+        g = len(record.weights)
         self.n_samples, self.n_failed, self.level = (
             n_samples,
             n_samples - len(refits.weights),
@@ -38,23 +39,25 @@ class Bootstrap(Reported):
         if record.noise_weight is not None:
             weights, components = np.append(weights, record.noise_weight), [*components, -1]
             shares = np.column_stack([shares, 1 - shares.sum(1)])
-        numbers = [(name, None) for name in record.labels[: len(units.center)]]
-        levels = [] if record.categories is None else list(record.categories.index)
         rows: list[tuple] = [("weight", k, None, None) for k in components]
         estimates, samples = [weights], [shares]
-        fitted = dict(item for block in record.blocks for item in block.estimates().items())
-        refitted = units.original_estimates(refits.estimates)
-        for kind, values in units.original_estimates(fitted).items():
-            names = levels if kind == "probability" else numbers
-            rows += [(kind, k, *name) for k in range(g) for name in names]
-            estimates.append(values)
-            samples.append(refitted[kind])
+        blocks = zip(
+            _columns(record), record.estimates(), record.estimates(refits.estimates), strict=True
+        )
+        for columns, fitted, refitted in blocks:
+            for kind, values in fitted.items():
+                shape = values.shape[1:]  # a distribution's may have any, and then go by position
+                places = [(k[0] if len(k) == 1 else k or None, None) for k in np.ndindex(shape)]
+                names = columns if shape == (len(columns),) else places
+                rows += [(kind, k, *name) for k in range(g) for name in names]
+                estimates.append(values)
+                samples.append(refitted[kind])
         drawn = np.hstack([a.reshape(len(a), -1) for a in samples])
         lower, upper = np.quantile(drawn, [(1 - level) / 2, (1 + level) / 2], axis=0)
         table = pd.DataFrame(
             rows, columns=["parameter", "component", "column", "level"], dtype=object
         )
-        table = table if levels else table.drop(columns="level")
+        table = table if record.categorical else table.drop(columns="level")
         self.table = table.astype({"parameter": str, "component": int}).assign(
             estimate=np.concatenate([a.ravel() for a in estimates]),
             se=drawn.std(0, ddof=1),
@@ -76,10 +79,14 @@ class Bootstrap(Reported):
     def _shown(self) -> pd.DataFrame:
         """The weights, and the first means and probabilities, each with a `name`."""
         table = self.table.reindex(columns=[*self.table.columns.drop("level", "ignore"), "level"])
-        spelt = {"weight": "weight", "mean": "mean {0}", "probability": "{0} = {1}"}
-        table = table[table.parameter.isin(list(spelt))]
-        parts = zip(table.parameter, table.column, table.level, strict=True)
-        table = table.assign(name=[spelt[kind].format(*rest) for kind, *rest in parts])
+        table = table[table.parameter != "variance"]
+        names = (
+            f"{column} = {level}"
+            if pd.notna(level)
+            else f"{kind} {'' if pd.isna(column) else column}".strip()
+            for kind, column, level in zip(table.parameter, table.column, table.level, strict=True)
+        )
+        table = table.assign(name=list(names))
         places = table.groupby("parameter").name.transform(lambda names: pd.factorize(names)[0])
         return table[places < MAX_COLUMNS]
 
@@ -96,6 +103,16 @@ class Bootstrap(Reported):
             "Stability is the share of its rows that a cluster keeps in a refit (their Jaccard "
             "overlap). The table has the standard errors, the variances, and every column.",
         ]
+
+
+def _columns(record: Record) -> list[list[tuple]]:
+    """For each block, its columns with any levels."""
+    labels, found = iter(record.labels), []
+    for p in (len(record.units.center), *(own.block.p for own in record.distributions)):
+        found += [[(next(labels), None) for _ in range(p)]] * bool(p)
+    return found + (
+        [list(record.categories.index)] if record.categories and record.categorical else []
+    )
 
 
 def _interval(estimate: float, se: float, lower: float, upper: float) -> str:

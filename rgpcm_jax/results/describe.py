@@ -55,7 +55,9 @@ def _kinds(record: Record) -> list[str]:
     if ties is None and record.categories is None:
         return []
     found: dict[str, list[str]] = {"ordinal": [], "censored": [], "continuous": []}
-    found["categorical"], tied = list(names(record)[p:]), dict(ties or ())
+    tied = dict(ties or ())
+    for name, kind in zip(names(record)[p:], record.kinds[p:], strict=True):
+        found.setdefault(kind, []).append(name)
     for j, (name, kind) in enumerate(zip(names(record), record.units.kinds, strict=False)):
         if (levels := tied.get(j)) is not None:
             heaps = levels.heaping > 0
@@ -101,7 +103,14 @@ def _clusters(record: Record) -> list[Part]:
         weights = [*record.weights, record.noise_weight]
         rows = {"weight": [f"{weight:.3f}" for weight in weights if weight is not None]}
     most = MAX_COLUMNS if record.projection is None else WIDE_COLUMNS
-    shown, (means, sds) = np.sort(telling_columns(record)[:most]), Mixture(record).profile
+    means, sds = Mixture(record).profile
+    others, p = np.arange(p, means.shape[1]), means.shape[1]
+    shown = np.sort(
+        np.append(
+            telling_columns(record)[:most],
+            others[np.argsort(-record.gains[others])][:most] if len(others) else others,
+        )
+    )
     labels = [*rows, *(f"mean {names(record)[j]}" for j in shown)]
     blank = [""] * record.spec.noise
     cells = [*rows.values(), *(_with_spread(means[:, j], sds[:, j]) + blank for j in shown)]
@@ -144,9 +153,10 @@ def names(record: Record) -> tuple[str, ...]:
 
 def telling_levels(record: Record, most: int) -> pd.DataFrame:
     """The probabilities of the levels that differ most, in the `most` relevant columns."""
-    block, categories, p = record.categorical, record.categories, len(record.units.center)
+    block, categories = record.categorical, record.categories
     if block is None or categories is None:
         return pd.DataFrame()
+    p = len(record.labels) - len(categories.sizes)
     order, alike = np.argsort(-record.gains[p:], kind="stable"), _alike(record)[p:]
     levels, columns, rows = list(categories.categorical.values()), block.by_column, {}
     for j in (order if alike.all() else order[~alike[order]])[:most]:
@@ -161,6 +171,7 @@ def _alike(record: Record) -> np.ndarray:
     """Which columns are the same in every cluster."""
     columns = [
         *record.gaussian.means.T,
+        *(column for block in record.distributions for column in block.moments[0].T),
         *(record.categorical.by_column if record.categorical else ()),
     ]
     return np.array([not np.ptp(column, axis=0).any() for column in columns])
@@ -175,7 +186,7 @@ def telling_columns(record: Record) -> np.ndarray:
 
 def _with_spread(means: np.ndarray, sds: np.ndarray) -> list[str]:
     """With as many decimals as give the narrowest cluster's spread two digits."""
-    decimals = max(0, 1 - int(np.floor(np.log10(max(sds.min(), 1e-300)))))
+    decimals = max(0, 1 - int(np.floor(np.log10(min(sds[sds > 0], default=1)))))
     if decimals > 6 or max(np.abs(means).max(), sds.max()) >= 1e9:
         return [f"{mean:.4g} ({sd:.2g})" for mean, sd in zip(means, sds, strict=True)]
     return [f"{m:z.{decimals}f} ({sd:.{decimals}f})" for m, sd in zip(means, sds, strict=True)]
@@ -197,15 +208,16 @@ def _starts(record: Record) -> str:
 
 def _bounds(record: Record) -> list[str]:
     prior = ["A prior of one row in each cluster keeps the probabilities off 0."]
-    prior *= record.categories is not None and record.bounds_rule != "none"
+    prior *= record.categorical is not None and record.bounds_rule != "none"
     if not len(record.units.center):
         return prior
     if record.bounds_rule == "none" or "covariances" in record.fixed:
         return ["No bounds on the eigenvalues.", *prior]
     (lower, upper), eigenvalues = record.bounds, record.gaussian.eigenvalues
     on = [int(np.isclose(eigenvalues, end, rtol=1e-6, atol=0).sum()) for end in (lower, upper)]
+    kept = "Eigenvalues were kept within" if record.gaussian.model.built_in else "The bounds were"
     return [
-        f"Eigenvalues were kept within [{lower:.4g}, {upper:.4g}] ({record.bounds_rule}).",
+        f"{kept} [{lower:.4g}, {upper:.4g}] ({record.bounds_rule}).",
         f"Of {eigenvalues.size}, there are {on[0]} on the lower bound and {on[1]} on the upper.",
         *prior,
     ]

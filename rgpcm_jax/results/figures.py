@@ -20,7 +20,7 @@ class Figures:
         self, mixture: Mixture, rows: Callable[[str], Training], history: History | None
     ) -> None:
         self.mixture, self.record, self.rows, self.history = mixture, mixture.record, rows, history
-        self.names = [printable(name) for name in names(self.record)[: len(mixture.units.center)]]
+        self.names = [printable(name) for name in names(self.record)[: mixture.profile[0].shape[1]]]
 
     def draw(self, kind: str) -> Figure:
         record = self.record.on_axes
@@ -37,15 +37,16 @@ class Figures:
         }
         if not isinstance(kind, str) or kind not in kinds:
             raise ValueError(f"kind must be one of {', '.join(map(repr, kinds))}, not {kind!r}.")
-        if not self.names and kind in ("pairs", "eigenvalues"):
-            raise ValueError(f"The plot {kind!r} needs numbers. For categories, draw 'profiles'.")
-        if not self.names and kind == "clusters":
+        if not len(record.units.center) and kind in ("pairs", "eigenvalues"):
+            raise ValueError(f"The plot {kind!r} needs Gaussian columns. Draw 'profiles'.")
+        if not len(record.units.center) and kind == "clusters":
             kind = "profiles"
         return kinds[kind](f"{record.gaussian.model.name}, G = {len(record.weights)}")
 
     def _cloud(self) -> Cloud:
         """Under `n_axes`, of the scores."""
         mixture, record, labelled = self.mixture.inner, self.record.on_axes, self.names
+        labelled = labelled[: len(record.units.center)]
         if (wide := self.record.projection) is not None:
             shares = zip(wide.names, wide.variances / wide.total, strict=True)
             labelled = [f"{name} ({share:.0%})" for name, share in shares]

@@ -4,17 +4,19 @@ import os
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from functools import cached_property
-from itertools import chain, repeat
 from typing import TYPE_CHECKING, TypeVar
 
+import jax
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 from scipy.special import entr
 
 from rgpcm_jax.blocks.gaussian.covariances import compose
+from rgpcm_jax.blocks.gaussian.params import AnyParams, as_params
 from rgpcm_jax.constraints import is_number, whole_number
-from rgpcm_jax.engine.data import one_hot
+from rgpcm_jax.distributions import Distribution
+from rgpcm_jax.engine.data import is_missing, one_hot
 from rgpcm_jax.engine.memory import require
 from rgpcm_jax.engine.scoring import Scores
 from rgpcm_jax.inference.resampling import Refits, check_refits, refit
@@ -43,7 +45,7 @@ class Fit(Reported):
     Attributes:
         model, n_components, columns: The covariance structure, G, and the columns' names or None.
         weights, noise_weight: The components' shares. Together they sum to 1.
-        means, eigenvalues: Each (G, p), for the p columns that are not categorical.
+        means, eigenvalues: Each (G, p), for the p Gaussian or t columns.
         center, scale: Each (p,): 0 and 1 unless the columns were standardised.
         bounds: The limits that the eigenvalues were kept within.
         loglik, n_parameters, bic, aic: Lower is better for the criteria.
@@ -91,7 +93,7 @@ class Fit(Reported):
     @property
     def kinds(self) -> dict[str | int, str]:
         """What each column was taken for, by its name or else its position."""
-        return self._by_column(chain(self._record.units.kinds, repeat("categorical")))
+        return self._by_column(self._record.kinds)
 
     @property
     def probabilities(self) -> pd.DataFrame | None:
@@ -99,6 +101,28 @@ class Fit(Reported):
         if not ((block := self._record.categorical) and (categories := self._record.categories)):
             return None
         return pd.DataFrame(block.estimates()["probability"].T, categories.index)
+
+    @property
+    def estimates(self) -> dict[str, np.ndarray]:
+        """The parameters of every kind of column in the original units, with the components first.
+
+        Numbers have a "mean" and a "variance", categories a "probability" for each level, and a
+        `Distribution` its own. If one of those names is taken, the distribution's goes before it.
+        """
+        return {
+            name: own.copy() for block in self._record.estimates() for name, own in block.items()
+        }
+
+    @property
+    def params(self) -> AnyParams:
+        """For the kernels and for `init`: the `Params` or `StudentParams`, in fitted units."""
+        record = self._record
+        if record.categories is not None:
+            raise UnavailableError(
+                "params needs a fit of Gaussian or t columns alone. See estimates."
+            )
+        block = jax.tree.map(np.copy, record.gaussian.in_full)
+        return as_params(self.weights.copy(), block, record.noise_weight)
 
     @property
     def relevance(self) -> pd.Series:
@@ -209,9 +233,12 @@ class Fit(Reported):
         (rows, n_gaps), record = self._check(x, gaps=True), self._record
         filled, gaps = self._mixture.fill(rows, n_gaps), np.isnan(rows.values)
         if record.categories is not None and rows.codes is not None:
-            filled, gaps = record.categories.frame(filled), np.hstack([gaps, rows.codes < 0])
+            filled, gaps = (
+                record.categories.frame(filled),
+                np.hstack([gaps, is_missing(rows.codes)]),
+            )
         if not isinstance(x, pd.DataFrame):
-            return filled
+            return filled if record.categorical else np.asarray(filled)
         return filled_frame(x, filled, gaps, record, self.columns)
 
     def sample(
@@ -223,7 +250,8 @@ class Fit(Reported):
         """
         rng = np.random.default_rng(whole_number(seed, "seed", 0))
         x, labels = self._mixture.draw(whole_number(n, "n"), rng)
-        return x if (categories := self._record.categories) is None else categories.frame(x), labels
+        x = x if (categories := self._record.categories) is None else categories.frame(x)
+        return x if self._record.categorical else np.asarray(x), labels
 
     def bootstrap(self, n_samples: int = 999, *, level: float = 0.95, seed: int = 0) -> Bootstrap:
         """Standard errors, percentile intervals and each cluster's stability, from resampled rows.
@@ -311,14 +339,16 @@ class Fit(Reported):
             raise ValueError("This fit was pickled by an earlier release. Refit it with init=fit.")
         weighing = {"survey_weight" if record.n_sampled else "sample_weight": weights}
         options = replace(options, known_labels=known, **weighing)  # type: ignore[arg-type]
-        blocks = tuple(block.under(options) for block in record.blocks)  # type: ignore[attr-defined]
+        blocks = record.blocks
+        if len(record.units.center):
+            blocks = record.gaussian.in_all_columns(), *blocks[1:]
         fitted = record.weights, record.noise_weight, blocks
         seed = options.seed if seed is None else seed
         return refit(rows.matrix, record.units, options, fitted, record.bounds, n_samples, seed)
 
     def _rows(self, member: str) -> Training:
         if self._training is None:
-            raise NoRowsError(
+            raise UnavailableError(
                 f"{member} needs the rows that were fitted, and a saved model holds none. "
                 "Call predict(x) or predict_proba(x) on your data, or fit them with init=model."
             )
@@ -377,10 +407,17 @@ def tally(z: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray, n
     return (entr(z).sum(-2) * weights).sum(-1), members.sum(-1), (members * z).sum(-1)
 
 
-class NoRowsError(AttributeError, ValueError):
-    """A loaded model was asked for something that needs the rows it was fitted on."""
+class UnavailableError(AttributeError, ValueError):
+    """A fit was asked for what it does not have, such as the rows of a loaded model."""
 
 
-def load(path: str | os.PathLike[str]) -> Fit:
-    """Open a model written by `Fit.save`. No code in the file is run."""
-    return Fit(storage.read(path))
+def load(path: str | os.PathLike[str], *, distributions: Iterable[Distribution] = ()) -> Fit:
+    """Open a model written by `Fit.save`. No code in the file is run.
+
+    So a fit of your own `Distribution` needs that again in `distributions`. A fit of a `Model`
+    opens without it.
+    """
+    given = list(distributions) if isinstance(distributions, Iterable) else [distributions]
+    if not all(isinstance(own, Distribution) for own in given):
+        raise TypeError(f"distributions must be a list of Distribution objects, not {given!r}.")
+    return Fit(storage.read(path, given))

@@ -6,8 +6,9 @@ from functools import cached_property
 import numpy as np
 from scipy.special import stdtrit
 
+from rgpcm_jax.em.posterior import LOG_ZERO
 from rgpcm_jax.em.types import Components
-from rgpcm_jax.engine.data import Data, row_blocks
+from rgpcm_jax.engine.data import Data, is_missing, row_blocks
 from rgpcm_jax.engine.devices import local_device, named_devices
 from rgpcm_jax.engine.scoring import Scores, score
 from rgpcm_jax.errors import warn
@@ -46,16 +47,23 @@ class Mixture:
 
     def log_density(self, rows: Matrix, n_gaps: int) -> np.ndarray:
         density = np.concatenate([part.log_density for part in self.score(rows, n_gaps)])
+        if self.record.distributions:
+            density[density < LOG_ZERO / 2] = -np.inf
         return density + self.units.log_jacobian(rows.values, n_gaps > 0)
 
     def fill(self, rows: Matrix, n_gaps: int) -> np.ndarray:
         """The numbers and then any codes, with no gaps."""
-        filled, categorical = np.array(rows.values, np.float64), self.record.categorical
+        filled, others = (
+            np.array(rows.values, np.float64),
+            self.record.blocks[bool(rows.values.size) :],
+        )
         codes = np.empty((len(filled), 0)) if rows.codes is None else rows.codes.copy()
-        for part in self.score(rows, n_gaps) if n_gaps or (codes < 0).any() else ():
+        for part in self.score(rows, n_gaps) if n_gaps or is_missing(codes).any() else ():
             z, numbers, own = part.responsibilities, filled[part.rows], codes[part.rows]
-            if categorical is not None:
-                np.copyto(own, categorical.likeliest(z), "unsafe", own < 0)
+            if others:
+                np.copyto(
+                    own, np.hstack([b.expected(z) for b in others]), "unsafe", is_missing(own)
+                )
             if n_gaps:
                 expected = np.hstack(part.expected)
                 if self.record.box is not None:  # under the noise, a gap is uniform over the box
@@ -88,11 +96,21 @@ class Mixture:
         A t component's are its centre and its scale, since its variance may be infinite.
         """
         found = self.units.original_estimates(self.record.gaussian.estimates())
-        return found["mean"], np.sqrt(found["variance"])
+        each = [(found["mean"], found["variance"]), *(b.moments for b in self.record.distributions)]
+        means, variances = map(np.hstack, zip(*each, strict=True))
+        return means, np.sqrt(variances)
 
     def warn_of_far_rows(self, rows: Matrix) -> None:
         """The widest cluster takes such a row with certainty, unless there is noise to take it."""
         record, gaussian, x = self.record, self.record.gaussian, rows.values
+        if record.distributions:
+            n_gaps = int(np.isnan(x).sum(1).max())
+            if (impossible := ~np.isfinite(self.log_density(rows, n_gaps))).any():
+                warn(
+                    f"x has {count(int(impossible.sum()), 'row')} that no cluster could give, such "
+                    f"as row {impossible.argmax()}. The cluster given to such a row means nothing. "
+                    "Check that its values suit the distribution."
+                )
         if record.noise_weight is not None:
             return
         nu, rarity = gaussian.degrees_of_freedom, 1 / (FAR_TABLES * max(record.n_observations, 1))

@@ -1,23 +1,26 @@
 """What a `Fit` is made of. Only the `Record` is saved."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from rgpcm_jax.blocks.categorical.block import open_categorical
 from rgpcm_jax.blocks.categorical.fitted import FittedCategorical
+from rgpcm_jax.blocks.distribution.block import FittedDistribution
 from rgpcm_jax.blocks.gaussian.fitted import FittedGaussian
 from rgpcm_jax.blocks.gaussian.saved import open_gaussian
 from rgpcm_jax.blocks.gaussian.span import Span
 from rgpcm_jax.blocks.gaussian.types import Ellipsoids
-from rgpcm_jax.blocks.specify import ABSENT
+from rgpcm_jax.blocks.specify import ABSENT, open_others
+from rgpcm_jax.distributions import BUILT_IN, Distribution
 from rgpcm_jax.em.block import Fitted, Specification
+from rgpcm_jax.engine.traced import held
+from rgpcm_jax.errors import MissingFunctionsError
 from rgpcm_jax.options.criteria import penalty
 from rgpcm_jax.options.table import Options
-from rgpcm_jax.problem.categories import Categories
+from rgpcm_jax.problem.categories import Assignment, Categories
 from rgpcm_jax.problem.matrix import Matrix
 from rgpcm_jax.problem.pose import Source
 from rgpcm_jax.problem.power import Power
@@ -71,11 +74,35 @@ class Record:
         return self.blocks[-1] if isinstance(self.blocks[-1], FittedCategorical) else None
 
     @property
+    def distributions(self) -> list[FittedDistribution]:
+        return [block for block in self.blocks if isinstance(block, FittedDistribution)]
+
+    def estimates(self, each: list[dict[str, np.ndarray]] | None = None) -> list[dict]:
+        """Each block's in the original units, under names that no other has.
+
+        `each` has other values for them, in fitted units.
+        """
+        found = each or [block.estimates() for block in self.blocks]
+        if len(self.units.center):
+            found = [self.units.original_estimates(found[0]), *found[1:]]
+        names = [name for own in found for name in own]
+        for k, block in enumerate(self.distributions, bool(len(self.units.center))):
+            prefix = f"{block.block.assignment.distribution.name}_"
+            found[k] = {prefix * (names.count(n) > 1) + n: own for n, own in found[k].items()}
+        return found
+
+    @property
     def labels(self) -> list[str | int]:
-        """Each column's name, or else its position: the numbers first, and then the categories."""
+        """Each column's name, or else its position: in the order of the blocks."""
         if self.categories is not None:
             return list(map(self.categories.label, self.categories.used))
         return list(self.columns or range(len(self.units.center)))
+
+    @property
+    def kinds(self) -> list[str]:
+        """That of each of `labels`."""
+        others = self.categories or Categories(None, ())
+        return [*self.units.kinds, *others.assigned.values(), *["categorical"] * len(others.sizes)]
 
     @property
     def spec(self) -> Specification:
@@ -103,8 +130,16 @@ class Record:
             return self
         names, categories, k = self.projection.names, self.categories, len(self.projection.names)
         if categories is not None:
-            others = tuple(str(categories.label(j)) for j in categories.categorical)
-            categories = Categories(names + others, (*[None] * k, *categories.categorical.values()))
+            others = categories.used[len(categories.numeric) :]
+            assignments = tuple(
+                own._replace(columns=tuple(k + others.index(j) for j in own.columns))
+                for own in categories.assignments
+            )
+            categories = Categories(
+                (*names, *(str(categories.label(j)) for j in others)),
+                (*[None] * k, *(categories.levels[j] for j in others)),
+                assignments,
+            )
         blocks = self.gaussian.block.fitted(self.gaussian.params._replace(outside=None))
         return replace(
             self,
@@ -147,13 +182,17 @@ class Record:
             found |= {"kinds": list(units.ties.kinds), "ties": units.ties.table}
         if self.categories is not None:
             found |= {"names": self.categories.names, "levels": self.categories.levels}
+            found["distributions"] = [
+                (own.distribution.name, own.distribution.built_in, *own[1:])
+                for own in self.categories.assignments
+            ]
         if self.projection is not None:
             found |= {f"axes_{name}": value for name, value in vars(self.projection).items()}
         blocks = self.on_axes.gaussian, *self.on_axes.blocks
         return found | {name: value for b in blocks for name, value in b.members().items()}
 
     @classmethod
-    def from_members(cls, members: Mapping[str, Any]) -> Self:
+    def from_members(cls, members: Mapping[str, Any], given: Iterable[Distribution] = ()) -> Self:
         power = None if members.get("power") is None else Power(*members["power"])
         ties = Ties(tuple(members["kinds"]), members["ties"]) if "kinds" in members else None
         units = Units(members["center"], members["scale"], power, ties=ties)
@@ -165,13 +204,27 @@ class Record:
         if "levels" in members:
             names, levels = members["names"], members["levels"]
             levels = tuple(None if own is None else tuple(own) for own in levels)
-            plain["categories"] = Categories(names and tuple(names), levels)
-            blocks.append(open_categorical(members["probabilities"], plain["categories"].sizes))
+            assignments = tuple(
+                Assignment(_distribution(name, built_in, given), tuple(columns), *map(bool, rest))
+                for name, built_in, columns, *rest in members.get("distributions") or ()
+            )
+            plain["categories"] = Categories(names and tuple(names), levels, assignments)
+            blocks += open_others(plain["categories"], members)
         return cls(blocks=tuple(blocks), units=units, **plain)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """The first two releases pickled the members."""
         vars(self).update(state if "blocks" in state else vars(self.from_members(state)))
+
+
+def _distribution(name: str, built_in: bool, given: Iterable[Distribution]) -> Distribution:
+    found = BUILT_IN.get(name) if built_in else {own.name: own for own in given}.get(name)
+    if found is None:
+        raise MissingFunctionsError(
+            f"was fitted with the Distribution {name!r}, and a saved model holds no code. Open it "
+            "in Python with load(path, distributions=[...]), and give a Distribution of that name."
+        )
+    return held(found)
 
 
 def _spanning(scores: FittedGaussian, axes: Projection) -> FittedGaussian:

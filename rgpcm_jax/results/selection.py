@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from rgpcm_jax.blocks.gaussian.models import find_model
+from rgpcm_jax.blocks.gaussian.models import Model, name_of
 from rgpcm_jax.inference.partitions import agreement
 from rgpcm_jax.options.criteria import CRITERIA
 from rgpcm_jax.results import describe
@@ -145,12 +145,12 @@ class Selection(Reported):
                 chosen.append(fit)
         return chosen
 
-    def __getitem__(self, key: tuple[str, int]) -> Fit:
+    def __getitem__(self, key: tuple[str | Model, int]) -> Fit:
         if not isinstance(key, tuple) or len(key) != 2:
             raise TypeError(
                 f"Give a model and a number of components, as in selection['VE', 3], not {key!r}."
             )
-        cell, keys = (find_model(key[0]).name, key[1]), self._fits.keys
+        cell, keys = (name_of(key[0]), key[1]), self._fits.keys
         if self.best._key[:2] == cell:
             return self.best
         if found := [k for k in self._ranked(self.criterion) if keys[k][:2] == cell]:
@@ -159,7 +159,7 @@ class Selection(Reported):
             own for k, own in zip(keys, self._fits.figures["status"], strict=True) if k[:2] == cell
         ]
         reason = f"has no fit: its status is {status[0]!r}" if status else "was not tried"
-        raise KeyError(f"{key[0]} with {key[1]} components {reason}. See selection.table.")
+        raise KeyError(f"{cell[0]} with {key[1]} components {reason}. See selection.table.")
 
     def summary(self, grid: bool = False) -> str:
         """A readable account of the result. `grid` adds the criterion of every model and G."""

@@ -11,9 +11,9 @@ Members = Mapping[str, Any]
 
 # What the members of the header may be. Those that a model does not use are null or absent.
 TYPES: dict[str, type | tuple[type, ...]] = {
-    **dict.fromkeys(("model", "bounds_rule"), str),
+    **dict.fromkeys(("model", "bounds_rule", "orientation"), str),
     **dict.fromkeys(("converged", "allows_gaps"), bool),
-    **dict.fromkeys(("n_spared", "n_sampled"), int),
+    **dict.fromkeys(("n_spared", "n_sampled", "n_covariance_parameters"), int),
     **dict.fromkeys(("columns", "names", "levels", "kinds", "classes", "fixed"), list),
     **dict.fromkeys(("loglik", "n_observations", "icl", "entropy", "noise_weight"), (int, float)),
     **dict.fromkeys(("degrees_of_freedom", "axes_rest", "axes_total"), (int, float)),
@@ -69,7 +69,10 @@ def check_record(record: Record, members: Members) -> None:
     fitting = all(np.shape(members[name]) == shapes[name] for name in given)
     fitting &= all(np.shape(values) == (n_starts,) for values in record.starts.values())
     if (categories := record.categories) is not None:
-        fitting &= len(categories.numeric) == p and len(members["probabilities"]) == g
+        fitting &= len(categories.numeric) == p
+        fitting &= not categories.sizes or len(members["probabilities"]) == g
+        assigned = [j for own in categories.assignments for j in own.columns]
+        fitting &= len(assigned) == sum(categories.levels[j] == () for j in categories.assigned)
         fitting &= len(categories.names or categories.levels) == len(categories.levels)
         levels = (level for own in categories.categorical.values() for level in own)
         fitting &= all(isinstance(level, str | int | float) for level in levels)

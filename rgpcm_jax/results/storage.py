@@ -10,16 +10,17 @@ from typing import Any
 import numpy as np
 
 from rgpcm_jax import __version__
-from rgpcm_jax.errors import TooLargeError
+from rgpcm_jax.distributions import Distribution
+from rgpcm_jax.errors import MissingFunctionsError, TooLargeError
 from rgpcm_jax.results.record import Record
 from rgpcm_jax.results.soundness import check_members, check_record
 from rgpcm_jax.system.files import check_archive, replacing
 
-FORMAT, VERSION, HEADER = "rgpcm-jax model", 3, "header.json"
+FORMAT, VERSION, HEADER = "rgpcm-jax model", 4, "header.json"
 # A model is written in the earliest version that holds it, so that earlier releases open it too.
 SINCE = dict.fromkeys(("degrees_of_freedom", "power", "fixed", "noise_frame"), 2)
 SINCE |= dict.fromkeys(("kinds", "ties", "n_sampled", "levels", "relevance", "n_spared"), 3)
-SINCE |= {"axes_directions": 3}
+SINCE |= {"axes_directions": 3, "orientation": 4, "distributions": 4}
 # The header may take this many bytes, or this many times the size of the file if that is more.
 HEADER_BYTES, HEADER_GROWTH = 2**23, 100
 
@@ -45,7 +46,7 @@ def write(record: Record, path: str | os.PathLike[str]) -> None:
                 np.save(member, array, allow_pickle=False)
 
 
-def read(path: str | os.PathLike[str]) -> Record:
+def read(path: str | os.PathLike[str], distributions: list[Distribution]) -> Record:
     with Path(path).open("rb") as file:
         is_zip = file.read(2) == b"PK"
         try:
@@ -54,9 +55,11 @@ def read(path: str | os.PathLike[str]) -> Record:
             header = _header(archive, os.fstat(file.fileno()).st_size)
             ours = isinstance(header, dict) and header.get("format") == FORMAT
             if ours and header["format_version"] <= VERSION:
-                return _record(header, archive)
+                return _record(header, archive, distributions)
         except TooLargeError:
             raise
+        except MissingFunctionsError as error:
+            raise ValueError(f"{path} {error}") from None
         except Exception as error:  # zipfile, zlib, JSON and NumPy each fail in their own ways
             if is_zip:
                 raise ValueError(
@@ -97,7 +100,7 @@ def _array(archive: zipfile.ZipFile, entry: zipfile.ZipInfo) -> np.ndarray:
         return np.lib.format.read_array(member, allow_pickle=False)
 
 
-def _record(header: dict[str, Any], archive: zipfile.ZipFile) -> Record:
+def _record(header: dict[str, Any], archive: zipfile.ZipFile, given: list[Distribution]) -> Record:
     arrays = (entry for entry in archive.infolist() if entry.filename.endswith(".npy"))
     members = header | {a.filename.removesuffix(".npy"): _array(archive, a) for a in arrays}
     check_members(members)
@@ -108,9 +111,9 @@ def _record(header: dict[str, Any], archive: zipfile.ZipFile) -> Record:
         "bounds": tuple(map(float, members["bounds"])),
         "columns": members["columns"] and tuple(members["columns"]),
     }
-    record = Record.from_members(members)
-    held = {name for name, value in record.members().items() if value is not None} - {"n_spared"}
-    if lacking := held - members.keys():
+    record = Record.from_members(members, given)
+    held = {name for name, value in record.members().items() if value is not None}
+    if lacking := held - members.keys() - {"n_spared", "distributions"}:
         raise ValueError(f"it lacks {min(lacking)}")
     check_record(record, members)
     return record

@@ -5,8 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from rgpcm_jax.blocks.gaussian.models import find_model
-from rgpcm_jax.constraints import REGIMES
+from rgpcm_jax.blocks.gaussian.models import Model, name_of
 from rgpcm_jax.results.record import History
 from rgpcm_jax.results.report import Part, Reported
 
@@ -20,7 +19,7 @@ class Study(Reported):
     """What `convergence_study` gives: `runs`, a row for each, and the shares in `table`.
 
     Every share is out of all the starts, with a binomial standard error. A start on which all
-    four regimes fail counts as best for none of them.
+    the regimes fail counts as best for none of them.
 
     Attributes:
         runs: `model`, `n_components`, `regime`, `start`, `loglik`, `n_iter` and `status`.
@@ -41,7 +40,11 @@ class Study(Reported):
         self.table = table.reset_index()
 
     def plot(
-        self, kind: str = "best", *, model: str | None = None, n_components: int | None = None
+        self,
+        kind: str = "best",
+        *,
+        model: str | Model | None = None,
+        n_components: int | None = None,
     ) -> "Figure":
         """Draw a heat map of the shares "best" or "degenerate", or one cell's "traces".
 
@@ -56,7 +59,7 @@ class Study(Reported):
         if kind != "traces":
             raise ValueError(f"kind must be 'best', 'degenerate' or 'traces', not {kind!r}.")
         runs = self.runs
-        name = runs.model.iloc[-1] if model is None else find_model(model).name
+        name = runs.model.iloc[-1] if model is None else name_of(model)
         g = runs.n_components.iloc[-1] if n_components is None else n_components
         mine = np.flatnonzero((runs.model == name) & (runs.n_components == g))
         if not len(mine):
@@ -71,13 +74,13 @@ class Study(Reported):
     def _report(self) -> list[Part]:
         shares = ["share_best", "share_degenerate"]
         wide = self.table.pivot_table(shares, CELL, "regime", sort=False)
-        wide = wide.reindex(columns=pd.MultiIndex.from_product([shares, REGIMES]))
+        wide = wide.reindex(columns=pd.MultiIndex.from_product([shares, self.runs.regime.unique()]))
         wide.loc[("mean", ""), :] = wide.mean()
         failed = int(self.runs.groupby([*CELL, "start"]).loglik.count().eq(0).sum())
         return [
             f"Convergence study of {len(self.runs):,} runs. A regime is best on a start if its "
-            f"log-likelihood is within {self.tie_tol:g} of the best of the four.",
-            f"All four failed on {failed} starts, which count as best for none. "
+            f"log-likelihood is within {self.tie_tol:g} of the best.",
+            f"All the regimes failed on {failed} starts, which count as best for none. "
             f"Standard errors are at most {self.table.se_best.max():.2f}.",
             wide.map("{:.2f}".format).rename_axis(index=["model", "G"]),
         ]

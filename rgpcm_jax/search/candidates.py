@@ -123,7 +123,7 @@ def candidates_for(
         race=own,
         n=n,
         # A category says far less than a number does, and latent classes converge slowly.
-        cells=n * (first.data.p + (first.data.width - first.data.p) / 10),
+        cells=n * (first.data.width - 0.9 * first.data.n_categorical),
         offset=offset,
         beta=np.where(variance > 0, variance / max(first.data.p, 1), 1 / first.units.size**2),
         least_rows=np.zeros(count),
@@ -134,7 +134,10 @@ def candidates_for(
 
 def stacks(problems: list[Problem], grid: Grid) -> Iterator[tuple[np.ndarray, Sample | None]]:
     """The positions of problems of like shape, and their rows as one stack if they are several."""
-    kinds = ((_shape(problem), *grid.possible(problem).components) for problem in problems)
+    custom = not all(model.built_in for model in grid.models)  # whose runs must know their unit
+    kinds = (
+        (_shape(own), custom and own.units.size, *grid.possible(own).components) for own in problems
+    )
     for index in groups(np.fromiter(kinds, object)):
         each = [problems[k].sample for k in index]
         sets = [sample.cells for sample in each], [sample.weights for sample in each]
@@ -154,7 +157,8 @@ def _shape(problem: Problem) -> object:
     plain &= data.known is None and isinstance(options.init, str) and options.bounds != "cv"
     if not (plain and problem.sample.complete and problem.sample.rank == data.p):
         return problem
-    return round_up(max(problem.sample.n, 64), 0), data.p, categories and categories.sizes
+    others = categories and (categories.sizes, categories.assignments)
+    return round_up(max(problem.sample.n, 64), 0), data.p, others
 
 
 def check_memory(problem: Problem, grid: Grid) -> None:

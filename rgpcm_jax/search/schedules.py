@@ -1,5 +1,7 @@
 """The bounds of each run's iterations: a schedule, clipped into the static bounds."""
 
+from typing import Any
+
 import numpy as np
 
 from rgpcm_jax.constraints import REGIMES, Ratio, Schedule, opening
@@ -14,11 +16,15 @@ INTERVALS = 32
 class Schedules:
     """Those of one call. A run's regime is a place among them, and place 0 is no schedule."""
 
-    def __init__(self, options: Options) -> None:
+    def __init__(self, options: Options, named: dict[str, Any] | None = None) -> None:
+        """Without `named` ones, they are the caller's `schedule`, or else the four regimes."""
         self._options, given = options, options.schedule
-        each = [*map(Schedule, REGIMES)] if given is None else [Schedule("none"), given]
-        paths = [opening(own, 1.0) if isinstance(own, Schedule) else own for own in each]  # type: ignore[union-attr]
-        self.names = [getattr(own, "regime", "custom") for own in each]
+        if named is None and given is None:
+            named = {regime: Schedule(regime) for regime in REGIMES[1:]}
+        named = named or {getattr(given, "regime", "custom"): given}
+        self.names, each = ["none", *named], [Schedule("none"), *named.values()]
+        paths = [opening(own, 1.0) if isinstance(own, Schedule) else own for own in each]
+        self._in_fitted_units = np.array([bool(getattr(own, "beta", True)) for own in each])
         self.lengths = np.array([len(path) for path in paths])
         room = INTERVALS * (self.lengths.max() // INTERVALS + 1)
         self._paths = np.tile([0, np.inf], (len(paths), room, 1))
@@ -37,8 +43,8 @@ class Schedules:
 
     def intervals(self, c: Candidates, regimes: np.ndarray) -> np.ndarray:
         """(runs, k, 2) in working units. The last are the static bounds."""
-        given, scale = self._options.schedule, c.beta
-        if given is not None and getattr(given, "beta", True):  # then it is in fitted units
-            scale = np.array([problem.units.working_variances(1.0) for problem in c.problem])
+        scale = c.beta
+        if (fitted := self._in_fitted_units[regimes]).any():
+            scale = np.where(fitted, [own.units.working_variances(1.0) for own in c.problem], scale)
         lower, upper = c.bounds.T[..., None, None]
         return np.clip(self._paths[regimes] * scale[:, None, None], lower, upper)

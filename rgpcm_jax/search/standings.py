@@ -183,6 +183,7 @@ class Standings:
         )
         bonus = np.zeros((2, len(n)))
         for block, own in pairs:
+            block.check(own)
             bonus += np.nan_to_num(block.bonus(own, n)).reshape(2, -1)
         starts.status[ids], starts.n_iter[ids] = runs.status[index], runs.n_iter[index]
         starts.objective[ids], starts.entropy[ids] = runs.loglik[index], runs.min_entropy[index]

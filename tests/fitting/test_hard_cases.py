@@ -181,7 +181,7 @@ def spoilt(value):
         ({"init": np.zeros(7)}, r"init must be.*shape \(7,\)"),
         ({"init": np.ones((120, 3))}, "init: responsibilities.*row 0"),
         ({"init": np.arange(120) % 5}, "init has 5 different labels"),
-        ({"schedule": [[1, 2], [1.5, 3]]}, "schedule: the intervals must be nested"),
+        ({"schedule": [[1, 2], [3.5, 3]]}, "schedule: every row"),
         ({"sample_weight": -np.ones(120)}, "sample_weight is negative"),
         ({"sample_weight": np.zeros(120)}, "sample_weight is zero"),
         ({"known_labels": np.full(120, 3)}, "known_labels names component 3"),

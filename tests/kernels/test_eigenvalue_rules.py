@@ -70,7 +70,7 @@ def test_equal_volume_matches_slsqp():
 def test_equal_shape_matches_slsqp():
     update = jax.jit(volumes.equal_shape)
     for v, weights, bounds in problems():
-        log_b = np.log(update(v, weights, bounds, np.ones((G, P))))
+        log_b = np.log(update(v, weights, bounds, np.ones((G, P)), 1e-8))
         assert within(bounds)(log_b).min() > -1e-12
         assert np.ptp(log_b - log_b[0], axis=1).max() < 1e-9
         best = solve(v, weights, lambda t: t[:G, None] + t[G:], G + P, within(bounds))

@@ -41,12 +41,29 @@ def test_steps_match_numpy_and_scipy():
     assert loglik == pytest.approx(np.log(joint.sum(1)).sum(), rel=1e-10)
 
 
-def test_gradient_matches_finite_differences():
-    params, step = jax.jit(kernels.m_step)(X, Z), np.zeros((3, 3))
-    step[1, 2] = 1e-6
-    at = jax.jit(lambda means: kernels.log_likelihood(X, params._replace(means=means)))
-    slope = (at(params.means + step) - at(params.means - step)) / 2e-6
-    assert jax.grad(at)(params.means)[1, 2] == pytest.approx(float(slope), rel=1e-4)
+def test_steps_with_noise_reach_the_fit():
+    x = np.vstack([X, np.random.default_rng(0).uniform(-9, 12, (12, 3))])
+    fit = rg.fit(x, 3, model="VI", noise=True, bounds=None, tol=1e-13)
+    z, loglik = jax.jit(kernels.e_step)(x, fit.params)
+    np.testing.assert_allclose(z, fit.responsibilities, atol=1e-9)
+    assert loglik == pytest.approx(fit.loglik)
+    new = jax.jit(partial(kernels.m_step, model="VI"))(x, z, previous=fit.params)
+    for a, b in zip(jax.tree.leaves(new), jax.tree.leaves(fit.params), strict=True):
+        np.testing.assert_allclose(a, b, atol=1e-4)
+
+
+def test_m_step_takes_a_ratio_other_axes_and_bounds_for_each_component():
+    diagonal, plain = (jax.jit(partial(kernels.m_step, model=m))(X, Z) for m in ("VI", "VV"))
+    ratio = jax.jit(partial(kernels.m_step, bounds=rg.Ratio(2)))(X, Z, previous=diagonal)
+    assert ratio.eigenvalues.max() / ratio.eigenvalues.min() == pytest.approx(2)
+    back = jax.jit(partial(kernels.m_step, model="VI"))(X, Z, previous=plain)
+    np.testing.assert_allclose(back.eigenvalues, diagonal.eigenvalues)
+    floors = np.array([[0.1], [1.0], [2.0]])
+    run = jax.jit(partial(kernels.run_em, max_iter=1))(X, Z, bounds=(floors, 2.5))
+    np.testing.assert_allclose(run.params.eigenvalues, np.clip(plain.eigenvalues, floors, 2.5))
+    for model, bounds in (("EE", (floors, None)), ("VEV", rg.Ratio(2)), ("VV", "auto")):
+        with pytest.raises(ValueError, match="bounds"):
+            kernels.m_step(X, Z, model=model, bounds=bounds)
 
 
 @pytest.mark.parametrize("model", ["VI", "VE"])

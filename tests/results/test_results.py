@@ -120,6 +120,24 @@ def test_a_studys_runs_repeat_through_fit(study):
             np.testing.assert_allclose(fit.starts.loglik, runs.loglik, rtol=1e-8)
 
 
+def test_a_study_of_any_schedules_repeats_through_fit():
+    pulse = [[0.1, 9], [2, 2], [0.5, 4], [3, 3]]  # in fitted units, and not nested
+    schedules = {"pulse $": pulse, "short": rg.Schedule("range", 5), "plain": None}
+    x, options = 3 * X, {"n_starts": 6, "family": "t", "init": "points", "bounds": None}
+    study = rg.convergence_study(x, 4, models="VI", schedules=schedules, **options)
+    assert list(study.table.regime) == list(schedules)
+    for name, runs in study.runs.groupby("regime"):
+        fit = rg.fit(x, 4, model="VI", schedule=schedules[name], **options)
+        np.testing.assert_allclose(fit.starts.loglik, runs.loglik, rtol=1e-8)
+    pulsed = rg.fit(x, 4, model="VI", schedule=pulse, **options | {"max_iter": 4, "tol": 0})
+    assert (pulsed.eigenvalues == 3).all()
+    assert [t.get_text() for t in study.plot().axes[0].get_xticklabels()] == list(schedules)
+    assert [ax.get_title() for ax in study.plot("traces").axes] == list(schedules)
+    assert "short" in study.summary()
+    with pytest.raises(ValueError, match=r"schedules\['odd'\]"):
+        rg.convergence_study(x, schedules={"odd": "sideways"})
+
+
 def test_a_studys_shares(study):
     assert len(study.runs) == 2 * 2 * 4 * 10
     assert study.table.share_degenerate.max() > 0

@@ -1,14 +1,12 @@
 """The block once it is fitted."""
 
-from dataclasses import dataclass, replace
-from typing import Any, Self
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.special import rel_entr
 
 from rgpcm_jax.blocks.categorical.kernel import Probabilities, Tallies
 from rgpcm_jax.em.block import Fitted
-from rgpcm_jax.options.table import Options
 
 # Two Gaussians make one hump until their overlap, Bhattacharyya's ∫√(f g), falls to this.
 ONE_HUMP = np.exp(-1 / 2)
@@ -27,10 +25,6 @@ class FittedCategorical(Fitted):
     def column_sums(self, values: np.ndarray) -> np.ndarray:
         return np.add.reduceat(values, np.cumsum((0, *self.sizes[:-1])), axis=-1)
 
-    def under(self, options: Options) -> Self:
-        block: Any = self.block
-        return replace(self, block=block.under(options))
-
     def statistics(self, counts: np.ndarray) -> Tallies[np.ndarray]:
         return Tallies(counts, counts[:, None] * self.params.values)
 
@@ -39,7 +33,8 @@ class FittedCategorical(Fitted):
         cuts = (own.cumsum(1)[labels, :-1] for own in self.by_column)
         return np.column_stack([(rng.random((len(labels), 1)) >= own).sum(1) for own in cuts])
 
-    def likeliest(self, responsibilities: np.ndarray) -> np.ndarray:
+    def expected(self, responsibilities: np.ndarray) -> np.ndarray:
+        """The likeliest levels."""
         return np.column_stack([(responsibilities @ own).argmax(1) for own in self.by_column])
 
     def estimates(self) -> dict[str, np.ndarray]:

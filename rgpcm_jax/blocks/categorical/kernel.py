@@ -87,11 +87,6 @@ class CategoricalKernel(Kernel[Probabilities, Tallies]):
             n_spared = jnp.where(aside, extra / sizes, 0).sum().round()
         return Probabilities(values, self.prior * (overall * log_ratios).sum(), n_spared)
 
-    def extrapolate(self, statistics: Tallies, earlier: Tallies, momentum: Scalar) -> Tallies:
-        """No count may fall by more than half."""
-        ahead = super().extrapolate(statistics, earlier, momentum)
-        return Tallies(*(jnp.maximum(a, b / 2) for a, b in zip(ahead, statistics, strict=True)))
-
 
 def _log(probabilities: Array) -> Array:
     """A probability of 0 must not drown what a row's other columns say."""

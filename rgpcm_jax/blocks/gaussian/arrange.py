@@ -75,6 +75,8 @@ def choose_kernel(
     form = "bands" if form == "features" and not model.diagonal and p > most else form
     one_sweep = work.momentum and p <= WIDTHS[-1] and not work.accelerated
     rules = rules._replace(one_sweep=one_sweep, accelerated=work.accelerated)
+    if model.rule is None:  # it shares with no other model, and sees no blank columns
+        return GaussianKernel("fused" if work.accelerated and form == "features" else form, rules)
     if not (model.closed_form or work.accelerated):
         rules = rules._replace(eigenvalues=("equal_shape", "equal_volume"))
         rules = rules._replace(repeats=work.standard or model.orientation == "common")
@@ -115,10 +117,10 @@ def _standard(
 def cost_of(orientation: str | None, form: Form, p: int, gaps: int, hidden: int) -> Cost:
     """`hidden` counts the columns that have intervals."""
     direct, gaps = form in ("direct", "intervals"), 0 if hidden else gaps
-    entries = hidden if orientation == "identity" else hidden**2
+    entries = hidden if orientation == "columns" else hidden**2
     if form == "linear":
         products = p + 1
-    elif orientation == "identity":
+    elif orientation == "columns":
         products = 2 * p * (4 if direct else 1)
     else:
         products = p * (p + 40) + 40 * gaps * (p + gaps**2) if direct else (p + 1) * (p + 2) // 2
@@ -128,6 +130,6 @@ def cost_of(orientation: str | None, form: Form, p: int, gaps: int, hidden: int)
         seconds=1e-7 * p**2 * (orientation in ("common", "own", "any")) / 3,
         shared_seconds=1e-7 * p**2 * (orientation == "pooled"),
         row_bytes=8 * (row_cells + 4 * entries),
-        bytes=8 * p * (10 if orientation == "identity" else 10 + 6 * p),
+        bytes=8 * p * (10 if orientation == "columns" else 10 + 6 * p),
         serial=int(hidden > 0),
     )

@@ -15,6 +15,7 @@ from rgpcm_jax.blocks.gaussian.first_moments import moments_of
 from rgpcm_jax.blocks.gaussian.fitted import FittedGaussian
 from rgpcm_jax.blocks.gaussian.kernel import GaussianKernel
 from rgpcm_jax.blocks.gaussian.models import Model, find_model
+from rgpcm_jax.blocks.gaussian.mstep.custom import check_values, traced_rule
 from rgpcm_jax.blocks.gaussian.mstep.update import Rules
 from rgpcm_jax.blocks.gaussian.span import Span
 from rgpcm_jax.blocks.gaussian.strays import rows_of_strays
@@ -23,6 +24,7 @@ from rgpcm_jax.constraints import Ratio
 from rgpcm_jax.em.block import Arrangement, Block, Bonus, Part, Piece, Work
 from rgpcm_jax.em.kernel import Kernel
 from rgpcm_jax.engine.data import take
+from rgpcm_jax.engine.traced import UserFunction
 from rgpcm_jax.options.criteria import penalty
 from rgpcm_jax.options.table import Options
 from rgpcm_jax.problem.ties import Ties, many_rows
@@ -45,6 +47,7 @@ class Gaussian(Block):
     span: Span | None = None
     ties: Ties | None = None  # the values that stand for intervals
     criterion: str | None = None  # which sets columns aside under EI and VI, if any does
+    size: float = 1.0  # of its unit, in fitted units
 
     def under(self, options: Options) -> Self:
         ratio, fixed = isinstance(options.bounds, Ratio), options.fixed
@@ -73,26 +76,29 @@ class Gaussian(Block):
         return self.running_model.diagonal, self.span
 
     @property
-    def leaps(self) -> bool:
+    def heavy(self) -> bool:
         return self.family == "t"
 
     def n_parameters(self, g: int) -> int:
         counts = {"means": g * self.p, "covariances": self.model.n_parameters(g, self.p)}
-        return sum(n for part, n in counts.items() if part not in self.fixed) + (self.family == "t")
+        return sum(n for part, n in counts.items() if part not in self.fixed) + self.heavy
 
     def arrange(self, work: Work) -> Arrangement:
         model, p = self.running_model, self.width
         sweeps, held = model.sweeps(self.inner_iter), tuple(f for f in self.fixed if f != "weights")
         rules = Rules.of(model, sweeps)
         rules = rules._replace(ratio=self.ratio, fixed=held, criterion=self.criterion)
+        if isinstance(rule := model.eigenvalues, UserFunction):
+            rules = rules._replace(custom=traced_rule(rule, work.components, p, work.dtype))
         hidden = 0 if self.ties is None else p if work.gaps else len(self.ties.columns)
-        kernel = choose_kernel(model, rules, p, work, self.leaps, self.inner_iter, hidden > 0)
+        kernel = choose_kernel(model, rules, p, work, self.heavy, self.inner_iter, hidden > 0)
         encode = Encode(self.p, work.gaps, self.span, kernel.width, self.ties)
         if kernel.form == "linear":
             encode = replace(encode, squares="diagonal" if model.diagonal else "full")
         cost = cost_of(kernel.rules.orientation, kernel.form, kernel.width or p, work.gaps, hidden)
-        choice = kernel.rules.pick(model, sweeps, (kernel.width or p) - p)
-        return Arrangement(kernel, encode, cost, *choice)
+        shared, own = kernel.rules.pick(model, sweeps, (kernel.width or p) - p)
+        own += (round(np.log2(self.size)),) * bool(rules.custom)
+        return Arrangement(kernel, encode, cost, shared, own, self.heavy)
 
     def first_statistics(self, pieces: Iterable[Piece]) -> Found:
         pieces = ((values[..., : self.p], z) for values, z in pieces)
@@ -107,7 +113,7 @@ class Gaussian(Block):
         if model.diagonal and scatter.ndim == 4:
             scatter = np.diagonal(scatter, axis1=2, axis2=3)
         (count, g, p), axes = means.shape, None
-        if self.leaps and tails is None:
+        if self.heavy and tails is None:
             tails = Tails(counts, np.zeros(count))
         if previous is None:
             if model.orientation == "common":
@@ -116,7 +122,7 @@ class Gaussian(Block):
                 axes = np.broadcast_to(
                     np.eye(p), (count, g if model.orientation == "own" else 1, p, p)
                 )
-            nu = np.full(count, FIRST_DEGREES) if self.leaps else None
+            nu = np.full(count, FIRST_DEGREES) if self.heavy else None
             outside = Outside(np.ones(count), np.full(count, self.p - p)) if self.span else None
             previous = Ellipsoids(means, np.ones_like(means), axes, nu, outside)
         previous = previous._replace(n_spared=np.zeros(count) if self.criterion else None)
@@ -137,7 +143,7 @@ class Gaussian(Block):
     def unpad(self, part: Part[Params, Found]) -> Part[Params, Found]:
         (params, moments), model = part, self.running_model
         assert moments is not None
-        frames = {"identity": 0, "own": params.means.shape[1]}.get(model.orientation, 1)
+        frames = {"columns": 0, "own": params.means.shape[1]}.get(model.orientation, 1)
         return Part(*padding.unpad(params, moments, self.width, frames))
 
     def scorer(self, params: Params, work: Work, dtype: np.dtype) -> tuple[Arrangement, Params]:
@@ -152,6 +158,10 @@ class Gaussian(Block):
         reach = float(np.finfo(dtype).max ** 0.45 * np.sqrt(least.min()))
         encode = Encode(self.p, work.gaps, span, kernel.width, self.ties, reach=reach)
         return Arrangement(kernel, encode), params
+
+    def check(self, params: Params) -> None:
+        if isinstance(rule := self.running_model.eigenvalues, UserFunction):
+            check_values(params.eigenvalues * self.size**2, rule.label)
 
     def bonus(self, params: Params, n: np.ndarray) -> Bonus:
         if self.criterion is None or params.n_spared is None:

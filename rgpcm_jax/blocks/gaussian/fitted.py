@@ -13,7 +13,6 @@ from rgpcm_jax.blocks.gaussian.types import Ellipsoids, Moments, Outside
 from rgpcm_jax.blocks.gaussian.valleys import valleys
 from rgpcm_jax.constraints import Pair
 from rgpcm_jax.em.block import Fitted
-from rgpcm_jax.options.table import Options
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,30 +86,33 @@ class FittedGaussian(Fitted):
         return valleys(self.params, weights)
 
     def members(self) -> dict[str, object]:
-        arrays = {"means": self.means, "eigenvalues": self.eigenvalues, "axes": self.axes}
-        return {"model": self.model.name, "degrees_of_freedom": self.degrees_of_freedom, **arrays}
+        found: dict[str, object] = {"means": self.means, "eigenvalues": self.eigenvalues}
+        found |= {"axes": self.axes, "degrees_of_freedom": self.degrees_of_freedom}
+        if not (model := self.model).built_in:
+            count = model.n_parameters(*self.means.shape)
+            found |= {"orientation": model.orientation, "n_covariance_parameters": count}
+        return {"model": model.name, **found}
 
     def moved(self, shift: np.ndarray, factor: float) -> Self:
         means, values, axes, nu, outside, *_ = self.params
         outside = outside and outside._replace(variance=outside.variance * factor**2)
         params = Ellipsoids(means * factor, values * factor**2, axes, nu, outside)
+        block: Any = self.block
+        ties = block.ties and block.ties.mapped(lambda x: shift + factor * x)
+        block = replace(block, ties=ties, size=block.size / factor)
         if self.span is None:
-            block: Any = self.block
-            if block.ties is not None:
-                block = replace(block, ties=block.ties.mapped(lambda x: shift + factor * x))
             return replace(self, block=block, params=params._replace(means=params.means + shift))
         span = Span(self.span.origin * factor + shift, self.span.directions)
-        return replace(self, block=replace(self.block, span=span), params=params, span=span)  # type: ignore[type-var]
+        return replace(self, block=replace(block, span=span), params=params, span=span)
 
     def within(self, span: Span, variance: float) -> Self:
         """Its columns are the coordinates of a `span`, and all other directions have `variance`."""
         outside = Outside(np.array(variance), np.subtract(*span.directions.shape))
         return replace(self, params=self.params._replace(outside=outside), span=span)
 
-    def under(self, options: Options) -> Self:
-        """Resamples are fitted in all the columns."""
+    def in_all_columns(self) -> "FittedGaussian":
         block: Any = self.block
-        return replace(block, span=None).under(options).fitted(self.in_full)
+        return replace(block, span=None).fitted(self.in_full)
 
     def rounded_to(self, bounds: Pair, rounding: float) -> Self:
         """Put on its bound an eigenvalue that only rounding has taken past it."""

@@ -4,13 +4,18 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rgpcm_jax.blocks.gaussian.block import Gaussian
 from rgpcm_jax.blocks.gaussian.covariances import compose
 from rgpcm_jax.blocks.gaussian.fitted import FittedGaussian
+from rgpcm_jax.blocks.gaussian.models import find_model
+from rgpcm_jax.blocks.gaussian.params import AnyParams
 from rgpcm_jax.blocks.gaussian.types import Ellipsoids, Moments
 from rgpcm_jax.constraints import Parameters
 from rgpcm_jax.em.block import Specification, Start
-from rgpcm_jax.em.types import Statistics
+from rgpcm_jax.em.types import Components, Statistics
 from rgpcm_jax.engine.data import take
+from rgpcm_jax.engine.devices import local_device
+from rgpcm_jax.engine.scoring import score
 from rgpcm_jax.problem.pose import Problem
 
 # A component that is nearest to no row borrows the whole data's spread, and this many rows.
@@ -119,6 +124,38 @@ def in_working_units(given: Parameters, problem: Problem, g: int) -> Stated:
     if covariances is not None:
         covariances = units.working_variances(units.scaled_covariances(_full(covariances, g, p)))
     return Stated(weights, means, covariances)
+
+
+def from_params(params: AnyParams, problem: Problem, g: int) -> Earlier | Parameters:
+    """They are in fitted units. A run goes on from them as from a fit, unless some are held."""
+    options, units, p = problem.options, problem.units, problem.data.p
+    if problem.source or "power" in options.transform:
+        raise ValueError(
+            "init gives Params, whose units a transform or n_axes would change. Pass the Fit."
+        )
+    named = params._asdict() | {"degrees_of_freedom": params.degrees_of_freedom}
+    weights, means, values, axes, noise, nu = (_numbers(named[name], name) for name in named)
+    assert not (weights is None or means is None or values is None)
+    shapes = [own.shape for own in (weights, means, values)]
+    fitting = axes is None or axes.shape in ((1, p, p), (g, p, p))
+    if not (fitting and shapes == [(g,), (g, p), (g, p)] and min(weights.min(), values.min()) > 0):
+        raise ValueError(
+            f"init: Params need positive weights ({g},), means and positive eigenvalues of shape "
+            f"({g}, {p}), and any eigenvectors ({g} or 1, {p}, {p}). The first three have {shapes}."
+        )
+    if axes is not None:  # which may have been rounded to float32
+        axes = np.matmul(*np.linalg.svd(axes)[::2])
+    if options.fixed:
+        covariances = compose(values, np.eye(p) if axes is None else axes)
+        covariances = units.scaled_covariances(covariances, -1)
+        return Parameters(weights / weights.sum(), units.to_original(means), covariances)
+    model = find_model("VI" if axes is None else "VV")
+    block = Gaussian(model, "gaussian" if nu is None else "t", p, ties=units.fitted_ties)
+    own = units.working_block(block.fitted(Ellipsoids(means, values, axes, nu)))
+    noise = noise if options.noise else None
+    spec, mixture = Specification((own.block,), noise is not None), (weights, noise, (own.params,))
+    parts = score(spec, Components(*mixture), problem.data, local_device(options.devices))
+    return Earlier(np.concatenate([part.responsibilities for part in parts]), own)
 
 
 def _numbers(values: object, name: str) -> np.ndarray | None:

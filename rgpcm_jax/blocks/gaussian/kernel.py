@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Literal, Self
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
@@ -96,8 +97,8 @@ class GaussianKernel(Kernel[Ellipsoids, Moments]):
         return params._replace(degrees_of_freedom=new), tails.score * (new - nu) / 2
 
     def extrapolate(self, statistics: Moments, earlier: Moments, momentum: Scalar) -> Moments:
-        """No weight may fall by more than half."""
-        ahead = super().extrapolate(statistics, earlier, momentum)
+        """No weight may fall by more than half. A mean may cross 0."""
+        ahead = jax.tree.map(lambda a, b: a + momentum * (a - b), statistics, earlier)
         return ahead._replace(counts=jnp.maximum(ahead.counts, statistics.counts / 2))
 
     def blend(self, running: Moments, batch: Moments, step_size: Scalar) -> Moments:

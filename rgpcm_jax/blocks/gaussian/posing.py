@@ -1,5 +1,6 @@
 """The block for a problem's columns."""
 
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -25,7 +26,7 @@ def gaussians_for(problem: Problem, forms: list[tuple[Model, str]]) -> list[Gaus
     def one(model: Model, family: str) -> Gaussian:
         within = span() if fits_in_span(problem, model, family) else None
         block = Gaussian(model, family, p, variances=variances, span=within, ties=problem.ties)
-        return block.under(options)
+        return replace(block, size=problem.units.size).under(options)
 
     return [one(*form) for form in forms]
 

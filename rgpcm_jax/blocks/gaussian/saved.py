@@ -7,7 +7,7 @@ import numpy as np
 
 from rgpcm_jax.blocks.gaussian.block import Gaussian
 from rgpcm_jax.blocks.gaussian.fitted import FittedGaussian
-from rgpcm_jax.blocks.gaussian.models import find_model
+from rgpcm_jax.blocks.gaussian.models import Model, find_model
 from rgpcm_jax.blocks.gaussian.span import Span
 from rgpcm_jax.blocks.gaussian.types import Ellipsoids, Outside
 from rgpcm_jax.problem.ties import Ties
@@ -15,7 +15,7 @@ from rgpcm_jax.problem.ties import Ties
 
 def open_gaussian(members: Mapping[str, Any], ties: Ties | None = None) -> FittedGaussian:
     """It is a `ValueError` if they do not fit together."""
-    model, means, values = find_model(members["model"]), members["means"], members["eigenvalues"]
+    model, means, values = _model(members), members["means"], members["eigenvalues"]
     axes, nu, directions = (members.get(name) for name in ("axes", "degrees_of_freedom", "span"))
     (g, p), fixed = means.shape, tuple(members.get("fixed", ()))
     nu = None if nu is None else np.array(nu, float)
@@ -30,3 +30,14 @@ def open_gaussian(members: Mapping[str, Any], ties: Ties | None = None) -> Fitte
     if not (fitting and (values > 0).all() and (nu is None or nu > 0)):
         raise ValueError("its arrays do not fit together")
     return FittedGaussian(block, params, model, span)
+
+
+def _model(members: Mapping[str, Any]) -> Model:
+    """A user's rule is not saved, since it takes no part in predicting."""
+    if "orientation" not in members:
+        return find_model(members["model"])
+    axes, count = members["orientation"], members["n_covariance_parameters"]
+    saved = Model(
+        members["model"], orientation=axes, eigenvalues="free", n_parameters=lambda *_: count
+    )
+    return find_model(saved)

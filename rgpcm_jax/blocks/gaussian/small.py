@@ -5,6 +5,7 @@ batch on their last axis, and a symmetric matrix is packed as its upper triangle
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -40,7 +41,10 @@ def batch_last(function: Callable[..., Any]) -> Callable[..., Any]:
         )
         return results, jax.tree.map(lambda _: True, results)
 
-    return batched
+    # JAX cannot transpose a `custom_vmap`, so derivatives are those of the function itself.
+    differentiable = jax.custom_jvp(lambda *arrays: batched(*arrays))
+    differentiable.defjvp(partial(jax.jvp, function))
+    return differentiable
 
 
 def positions(p: int) -> np.ndarray:

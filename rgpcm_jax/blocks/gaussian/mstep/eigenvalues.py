@@ -4,6 +4,7 @@ Given the variances v_gk along the current axes, each minimises `objective` with
 """
 
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Float
 
 from rgpcm_jax.blocks.gaussian.mstep.roots import find_root
@@ -46,15 +47,20 @@ def clip_to_ratio(variances: Variances, weights: Weights, ratio: Scalar) -> Vari
     """
     variances = jnp.maximum(variances, least_variance(variances))
 
-    def balance(log_m: Scalar) -> tuple[Scalar, Scalar]:
-        m = jnp.exp(log_m)
+    def target(m: Scalar) -> Scalar:
+        """The root, if the entries that `m` clips were those clipped."""
         below, above = variances < m, variances > ratio * m
         share = jnp.where(below | above, weights[:, None], 0)
-        target = (share * jnp.where(above, variances / ratio, variances)).sum() / share.sum()
-        # With these entries clipped the root is `target`, which a unit slope steps straight to.
-        return jnp.where(share.sum() > 0, log_m - jnp.log(target), 0), jnp.ones_like(m)
+        total = (share * jnp.where(above, variances / ratio, variances)).sum()
+        return jnp.where(share.any(), total / jnp.where(share.any(), share.sum(), 1), m)
+
+    def balance(log_m: Scalar) -> tuple[Scalar, Scalar]:
+        """A unit slope steps straight to the target."""
+        return log_m - jnp.log(target(jnp.exp(log_m))), jnp.ones_like(log_m)
 
     least, greatest = jnp.log(variances.min()), jnp.log(variances.max() / ratio)
     ends = jnp.minimum(least, greatest), jnp.maximum(least, greatest)
-    m = jnp.exp(find_root(balance, *ends, (least + greatest) / 2))
-    return jnp.clip(variances, m, ratio * m)
+    # The search only settles which entries are clipped, so a derivative need not follow it.
+    m = lax.stop_gradient(jnp.exp(find_root(balance, *ends, (least + greatest) / 2)))
+    m = target(m)
+    return jnp.where(variances < m, m, jnp.where(variances > ratio * m, ratio * m, variances))

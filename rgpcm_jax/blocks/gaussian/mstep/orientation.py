@@ -1,5 +1,6 @@
 """Orientation rules: the axes D_g, and the variances along them."""
 
+from collections.abc import Callable
 from functools import partial
 
 import jax
@@ -15,6 +16,7 @@ from rgpcm_jax.em.algebra import einsum, epsilon, once
 
 Matrices = Float[Array, "G p p"]
 Axes = Float[Array, "#G p p"]
+Eigen = tuple[Variances, Matrices]
 
 # Up to this many columns, warm-started Jacobi sweeps beat LAPACK.
 JACOBI_COLUMNS = 16
@@ -32,9 +34,30 @@ def variances_along(scatter: Matrices, axes: Matrices) -> Variances:
     return (axes * einsum("gij,gjk->gik", scatter, axes)).sum(1)
 
 
-def library_eigen(scatter: Matrices) -> tuple[Variances, Matrices]:
+def eigen(solve: Callable[..., Eigen], scatter: Matrices, *hints: Array) -> Eigen:
+    """Give `solve` the derivative of S = D Λ D′: dΛ = diag T and dD = D (T_ij / (λ_j − λ_i)).
+
+    Here T = D′ dS D. Axes whose eigenvalues are equal to rounding do not turn into each other. That
+    keeps the derivative finite, and is exact where both eigenvalues are clipped to a bound.
+    """
+    solver = jax.custom_jvp(lambda *arrays: solve(*arrays))  # which hides its keywords from JAX
+
+    @solver.defjvp
+    def derivative(arrays: tuple, changes: tuple) -> tuple[Eigen, Eigen]:
+        values, axes = solver(*arrays)
+        t = einsum("gki,gkl,glj->gij", axes, (changes[0] + changes[0].mT) / 2, axes)
+        gaps = values[:, None, :] - values[:, :, None]
+        apart = jnp.abs(gaps) > 100 * epsilon(values) * jnp.abs(values).max(1)[:, None, None]
+        turns = t * (apart / jnp.where(apart, gaps, 1))
+        return (values, axes), (jnp.diagonal(t, 0, 1, 2), einsum("gik,gkj->gij", axes, turns))
+
+    return solver(scatter, *hints)
+
+
+def library_eigen(scatter: Matrices) -> Eigen:
     """With the eigenvalues rising."""
-    return lax.platform_dependent(scatter, cpu=lambda s: lax.map(_eigh_alone, s), default=_eigh)
+    solvers = {"cpu": lambda s: lax.map(_eigh_alone, s), "default": _eigh}
+    return eigen(partial(lax.platform_dependent, **solvers), scatter)
 
 
 def eigenvectors(scatter: Matrices) -> Matrices:
@@ -45,7 +68,7 @@ def rotated(
     scatter: Matrices,
     axes: Axes,
     costs: Variances | None = None,
-    jacobi: Bool[Array, ""] | None = None,
+    jacobi: Bool[Array, ""] | bool | None = None,
     converge: bool = False,
     blanks: Array | None = None,
 ) -> tuple[Variances, Axes]:

@@ -163,7 +163,7 @@ def _seats(width: int, blanks: int) -> _Seats:
 def _half_angle(x: Array, y: Array) -> tuple[Array, Array]:
     """Cosine and sine of ½ atan2(y, x), up to a common sign, without trigonometry."""
     size = jnp.abs(x) + jnp.abs(y)
-    x, y = jnp.where(size > 0, x / size, 1), jnp.where(size > 0, y / size, 0)
+    x, y = (jnp.where(size > 0, a, b) / jnp.where(size > 0, size, 1) for a, b in ((x, 1), (y, 0)))
     tangent = y / (jnp.sqrt(x * x + y * y) + jnp.abs(x))
     larger = 1 / jnp.sqrt(1 + tangent * tangent)
     smaller = larger * tangent

@@ -2,16 +2,18 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from rgpcm_jax.blocks.gaussian.models import Model, Orientation
+from rgpcm_jax.blocks.gaussian.models import Model
 from rgpcm_jax.blocks.gaussian.moments import about
 from rgpcm_jax.blocks.gaussian.mstep import orientation, volumes
 from rgpcm_jax.blocks.gaussian.mstep.choosing import set_aside
+from rgpcm_jax.blocks.gaussian.mstep.custom import ByComponents, apply_rule
 from rgpcm_jax.blocks.gaussian.mstep.eigenvalues import (
     AVERAGES,
     Variances,
@@ -33,7 +35,7 @@ Axes = Array | None
 class Rules(NamedTuple):
     """The rules that an M-step holds. Models that share them share their compile time too."""
 
-    orientation: Orientation | Literal["any"] | None = None
+    orientation: str | None = None  # a model's, or "any"
     eigenvalues: tuple[str, ...] = ()
     repeats: bool = False  # whether the axes and the eigenvalues may take several turns
     ratio: bool = False  # the upper bound is then the greatest ratio of two eigenvalues
@@ -41,19 +43,22 @@ class Rules(NamedTuple):
     criterion: str | None = None  # which sets columns aside, if any does
     one_sweep: bool = False  # Jacobi's method takes one sweep, and later iterations do the rest
     accelerated: bool = False  # branches and loops would make the host wait, so masks replace them
+    custom: ByComponents = ()  # a user's rule, in place of `eigenvalues`
+    turns: int | None = None  # a set number of repeats, which `grad` can follow
+    precise: bool = False  # solvers keep the digits that finite differences need
 
     @classmethod
     def of(cls, model: Model, sweeps: int) -> "Rules":
-        names = tuple(AVERAGES) if model.closed_form else (model.rule,)
+        names = tuple(AVERAGES) if model.closed_form else (model.rule or "custom",)
         return cls(model.orientation, names, sweeps > 1)
 
     def pick(
         self, model: Model, sweeps: int, blanks: int = 0
     ) -> tuple[tuple[int, ...], tuple[int, ...]]:
         """The two parts of a model's `Choice`, in the order of `_Picked`."""
-        rule = self.eigenvalues.index(model.rule)
-        kind = (model.orientation == name for name in ("pooled", "identity", "common"))
-        own = *AVERAGES.get(model.rule, (False, False)), *kind
+        rule = self.eigenvalues.index(model.rule or "custom")
+        kind = (model.orientation == name for name in ("pooled", "columns", "common"))
+        own = *AVERAGES.get(model.rule or "", (False, False)), *kind
         return (sweeps, 0 if model.closed_form else rule, blanks), own
 
 
@@ -66,6 +71,7 @@ class _Picked(NamedTuple):
     pool: Array  # which kind of axes it has, where one rule stands in for several
     diagonal: Array
     common: Array
+    log_size: Array | int = 0  # for a user's rule: log₂ of the working unit, in fitted units
 
 
 def maximise(
@@ -95,7 +101,7 @@ def maximise(
         return jnp.where(real, along, 0), jnp.where(real, new, BLANK_VARIANCE), axes
 
     if rules.repeats:
-        eigenvalues, axes = _alternate(turn, previous, shares, picked.sweeps)
+        eigenvalues, axes = _alternate(turn, previous, shares, picked.sweeps, rules.turns)
     else:
         _, eigenvalues, axes = turn(previous.eigenvalues, previous.axes)
     return params._replace(eigenvalues=eigenvalues, axes=axes)
@@ -130,7 +136,7 @@ def _orient(
         jacobi = picked.diagonal + picked.common == 0
         variances, new = rotated(matrices, axes, jnp.where(picked.common > 0, costs, 0), jacobi)
     elif rules.one_sweep or scatter.shape[-1] <= orientation.JACOBI_COLUMNS:
-        variances, new = rotated(matrices, axes, jacobi=jnp.array(True))
+        variances, new = orientation.eigen(partial(rotated, jacobi=True), matrices, axes)
     else:
         new = orientation.eigenvectors(matrices)
         variances = orientation.variances_along(matrices, new)
@@ -149,10 +155,17 @@ def _eigenvalues(
     # Padding borrows the pooled variances, so that it stays finite and sways no rule.
     own = (shares[:, None] > 0) & (picked.shared == 0)
     variances = jnp.where(own, variances, pooled(variances, shares))
+    if rules.custom:  # which sees the greatest first
+        unit = jnp.ldexp(jnp.ones_like(shares[0]), 2 * picked.log_size)
+        order = -1 if rules.orientation == "own" else 1
+        return apply_rule(rules.custom, variances[:, ::order], shares, bounds, unit)[:, ::order]
     if rules.eigenvalues[0] not in AVERAGES:
+        precision = epsilon(variances) ** (0.8 if rules.precise else 0.49)
         solvers = {
             "equal_volume": lambda: volumes.equal_volume(variances, shares, bounds),
-            "equal_shape": lambda: volumes.equal_shape(variances, shares, bounds, before),
+            "equal_shape": lambda: volumes.equal_shape(
+                variances, shares, bounds, before, precision
+            ),
         }
         return lax.switch(picked.solver, [solvers[rule] for rule in rules.eigenvalues])
     p = (variances.shape[1] - picked.blanks).astype(variances.dtype)
@@ -171,7 +184,7 @@ class _Turn(NamedTuple):
 
 
 def _alternate(
-    turn: Callable, previous: Ellipsoids, shares: Weights, most: Array
+    turn: Callable, previous: Ellipsoids, shares: Weights, most: Array, turns: int | None
 ) -> tuple[Array, Axes]:
     """Update the axes and the eigenvalues in turn, `most` times or until they settle."""
 
@@ -183,4 +196,7 @@ def _alternate(
 
     worst = jnp.full((), jnp.inf, shares.dtype)
     start = _Turn(previous.eigenvalues, previous.axes, worst, jnp.array(True), jnp.int32(0))
-    return lax.while_loop(lambda last: last.gained & (last.turns < most), step, start)[:2]
+    if turns is None:
+        return lax.while_loop(lambda last: last.gained & (last.turns < most), step, start)[:2]
+    masked = jax.checkpoint(lambda _, last: choose(last.gained, step(last), last))
+    return lax.fori_loop(0, turns, masked, start)[:2]

@@ -1,14 +1,17 @@
 """Eigenvalue rules that separate volume from shape. Both are convex problems in log b."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array
 
 from rgpcm_jax.blocks.gaussian.mstep.eigenvalues import Variances, Weights, objective
 from rgpcm_jax.blocks.gaussian.mstep.roots import find_root
-from rgpcm_jax.em.algebra import epsilon, least_variance
+from rgpcm_jax.em.algebra import einsum, epsilon, least_variance
 from rgpcm_jax.em.types import Bounds, Scalar
 
 # Only a component that is collapsing needs more, and a batch waits for its slowest member.
@@ -28,6 +31,43 @@ class _Split(NamedTuple):
     go_on: Array
 
 
+def _implicit(across_axes: Callable[[np.ndarray], np.ndarray]) -> Callable:
+    """Give a rule the derivative of its optimum, which its loops would hide.
+
+    The rule asks that K u = 0 for u = log b, where K centres over the components and applies
+    `across_axes` of the averaging matrix. That and the active bounds leave a subspace, within which
+    the objective's slope π_g (1 − v_gk / b_gk) stays 0.
+    """
+
+    def decorate(rule: Callable[..., Variances]) -> Callable[..., Variances]:
+        solver = jax.custom_jvp(rule)
+
+        @solver.defjvp
+        def derivative(given: tuple, changes: tuple) -> tuple[Variances, Variances]:
+            b, (v, weights, bounds), (dv, d_weights, d_bounds) = (
+                solver(*given),
+                given[:3],
+                changes[:3],
+            )
+            (g, p), shares, small = b.shape, weights[:, None], epsilon(b) ** 0.6
+            k = np.kron(np.eye(g) - 1 / g, across_axes(np.full((p, p), 1 / p))).astype(b.dtype)
+            active = (jnp.abs(bounds[None] / b.reshape(-1, 1) - 1) < small).astype(b.dtype)
+            inverse = jnp.linalg.pinv(held := k + jnp.diag(active.sum(1)), small, hermitian=True)
+            fixed = einsum("ij,jk->ik", inverse, held)  # the projection off that subspace
+            free = jnp.eye(g * p, dtype=b.dtype) - fixed
+            pushed = einsum("ij,je,e->i", inverse, active / b.reshape(-1, 1), d_bounds)
+            curvature = (shares * v / b).ravel()
+            pull = (shares * dv / b - d_weights[:, None] * (1 - v / b)).ravel() - curvature * pushed
+            system = einsum("ij,j,jk->ik", free, curvature + epsilon(b), free) + fixed
+            du = pushed + einsum("ij,j->i", jnp.linalg.solve(system, free), pull)
+            return b, b * du.reshape(g, p)
+
+        return solver
+
+    return decorate
+
+
+@_implicit(lambda mean: mean)
 def equal_volume(variances: Variances, weights: Weights, bounds: Bounds) -> Variances:
     """b_gk = clip(v_gk / c_g): each c_g gives the common volume, at which Σ π_g c_g = 1."""
     log_v, low, high = _in_logs(variances, bounds)
@@ -57,17 +97,18 @@ def equal_volume(variances: Variances, weights: Weights, bounds: Bounds) -> Vari
     return jnp.clip(jnp.exp(log_v - log_c[:, None]), bounds[0], bounds[1])
 
 
+@_implicit(lambda mean: np.eye(len(mean)) - mean)
 def equal_shape(
-    variances: Variances, weights: Weights, bounds: Bounds, previous: Variances
+    variances: Variances, weights: Weights, bounds: Bounds, previous: Variances, precision: float
 ) -> Variances:
     """b_gk = λ_g A_k, with λ_g in [1, s] and A_k in [a, b/s] for the best split s.
 
     For a given split, λ and A are updated in turn. The result is convex in log s, so bisection
-    finds the best split. It is needed only while both bounds hold the eigenvalues back.
+    finds the best split, to this `precision`. It is needed only while both bounds are active.
     """
     _, low, high = _in_logs(variances, bounds)
     variances = jnp.maximum(variances, least_variance(variances))
-    floor, tolerance = jnp.exp(low), epsilon(variances) ** 0.7
+    floor, tolerance = jnp.exp(low), jnp.minimum(epsilon(variances) ** 0.7, precision)
     two_sided = (bounds[0] > 0) & (bounds[1] < jnp.inf)
 
     def alternate(volume: Array, shape: Array, s: Scalar, ceiling: Scalar) -> tuple[Array, Array]:
@@ -93,14 +134,14 @@ def equal_shape(
         least = jnp.where(widen, last.log_s, last.least)
         most = jnp.where(widen, last.most, last.log_s)
         held_below = two_sided & ((volume <= 1).any() | (shape <= floor).any())
-        unbalanced = jnp.abs(on_volume - on_shape) > len(shape) * tolerance**0.7
+        unbalanced = jnp.abs(on_volume - on_shape) > len(shape) * precision
         return _Split(
             volume=volume,
             shape=shape,
             log_s=(least + most) / 2,
             least=least,
             most=most,
-            best=jnp.where(value > last.best_value, last.best, found),
+            best=jnp.where(value > last.best_value + 32 * epsilon(value), last.best, found),
             best_value=jnp.minimum(value, last.best_value),
             go_on=held_below & unbalanced & (most - least > tolerance * (1 + most)),
         )

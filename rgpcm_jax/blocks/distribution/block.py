@@ -1,0 +1,138 @@
+"""The block on the host: while it is being fitted, and afterwards."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+
+from rgpcm_jax.blocks.distribution.kernel import DistributionKernel, Estimates, Sums, kernel_of
+from rgpcm_jax.em.block import Arrangement, Block, Cost, Fitted, Piece, Work
+from rgpcm_jax.engine.compiling import host_dtype, over_rows
+from rgpcm_jax.engine.traced import shapes_of
+from rgpcm_jax.errors import MissingFunctionsError
+from rgpcm_jax.problem.categories import Assignment
+
+Params = Estimates[np.ndarray]
+Found = Sums[np.ndarray]
+
+
+@dataclass(frozen=True)
+class DistributionBlock(Block):
+    assignment: Assignment
+    first: int  # its place among a row's cells, counted back from the last
+
+    @property
+    def p(self) -> int:
+        return len(self.assignment.columns)
+
+    def kernel(self, dtype: np.dtype) -> DistributionKernel:
+        return kernel_of(self.assignment.distribution, self.p, self.assignment.independent, dtype)
+
+    def n_parameters(self, g: int) -> int:
+        return g * self.assignment.distribution.n_parameters(self.p)
+
+    def __call__(self, x: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
+        """Its own columns of some cells (…, width, n). As an encoder it equals its copies."""
+        return x[..., x.shape[-2] - self.first :, :][..., : self.p, :]
+
+    def arrange(self, work: Work) -> Arrangement:
+        cost = Cost(3e-9 * (1 + self.p), row_bytes=32 + 16 * self.p, bytes=256 * self.p)
+        return Arrangement(self.kernel(work.dtype), self, cost)
+
+    def first_statistics(self, pieces: Iterable[Piece]) -> Found:
+        """Each component also gets one average row, since EM never leaves a rate of 0."""
+        kernel, each = self.kernel(host_dtype()), []
+        for cells, z in pieces:
+            rows = self(cells.mT).mT
+            f = over_rows(("features", kernel), kernel.features, rows.reshape(-1, self.p))
+            totals = z @ f.reshape(*rows.shape[:-1], -1)
+            each.append((z.sum(-1), totals.reshape(*totals.shape[:-1], *f.shape[1:])))
+        counts, totals = (np.sum(parts, axis=0) for parts in zip(*each, strict=True))
+        average = totals.sum(1, keepdims=True) / counts.sum(1)[:, None, None, None]
+        return Sums(counts, totals + average * (counts > 0)[..., None, None])
+
+    def begin(self, statistics: Found, previous: Params | None) -> tuple[Params, Found]:
+        like = kernel_of(self.assignment.distribution, self.p, False, host_dtype()).estimate.result
+        values = {name: np.ones(statistics.counts.shape + own.shape) for name, own in like.items()}
+        return Estimates(values, np.zeros_like(statistics.totals)), statistics
+
+    def fitted(self, params: Params) -> "FittedDistribution":
+        return FittedDistribution(self, jax.tree.map(lambda a: np.array(a, float), params))
+
+
+@dataclass(frozen=True, eq=False)
+class FittedDistribution(Fitted):
+    block: DistributionBlock
+    params: Params
+
+    @property
+    def moments(self) -> tuple[np.ndarray, np.ndarray]:
+        """(G, p) each: the means and the variances of the observed cells."""
+        means, k = self.params.means, self.block.p // self.params.means.shape[1]
+        first, second = (means[..., 1 + j : 1 + j + k] / means[..., :1] for j in (0, k))
+        return first.reshape(len(means), -1), (second - first**2).clip(0).reshape(len(means), -1)
+
+    def statistics(self, counts: np.ndarray) -> Found:
+        return Sums(counts, counts[:, None, None] * self.params.means)
+
+    def expected(self, responsibilities: np.ndarray) -> np.ndarray:
+        means = responsibilities @ self.moments[0]
+        return means.round() if self.block.assignment.whole else means
+
+    def draw(self, labels: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        distribution, p = self.block.assignment.distribution, self.block.p
+        if distribution.sample is None:
+            raise ValueError(
+                f"Rows cannot be drawn from {distribution.name!r}. Give the Distribution a "
+                "function sample(params, key), and fit it again."
+            )
+        sample: Any = distribution.sample
+        like = kernel_of(distribution, p, False, host_dtype()).estimate.result
+        trace = sample.trace(like, jax.eval_shape(jax.random.key, 0))
+        if getattr(trace.result, "shape", None) != (p,):
+            raise ValueError(
+                f"{sample.label} gave the shape {shapes_of(trace.result)}. Expected a row, ({p},)."
+            )
+
+        def draw(values: dict, seeds: jax.Array) -> jax.Array:
+            return jax.vmap(trace, -1, -1)(values, jax.vmap(jax.random.wrap_key_data, 1)(seeds))
+
+        values = {name: own[labels] for name, own in self.params.values.items()}
+        seeds = rng.integers(2**32, size=(len(labels), 2), dtype=np.uint32)
+        return over_rows(("draw", trace), draw, values, seeds)
+
+    def estimates(self) -> dict[str, np.ndarray]:
+        return dict(self.params.values)
+
+    def members(self) -> dict[str, object]:
+        prefix, values = f"distribution{self.block.first}", self.params.values
+        arrays = {f"{prefix}_{k}": values[name] for k, name in enumerate(sorted(values))}
+        return {f"{prefix}_names": sorted(values), f"{prefix}_means": self.params.means, **arrays}
+
+    def relevance(self, statistics: Found, price: float) -> np.ndarray:
+        """A density need not split by column, so this goes by the means, as for a Gaussian."""
+        (means, variances), counts = self.moments, statistics.counts
+        shares, g = counts / counts.sum(), len(counts)
+        between, within = shares @ (means - shares @ means) ** 2, shares @ variances
+        gains = counts.sum() * np.log1p(between / np.maximum(within, 1e-12 * between + 1e-300))
+        return gains - price * self.block.n_parameters(g - 1) / self.block.p
+
+
+def open_distribution(block: DistributionBlock, members: Mapping[str, Any]) -> FittedDistribution:
+    """From a saved model. It is a `ValueError` if they do not fit together."""
+    prefix, g = f"distribution{block.first}", len(members["weights"])
+    values = {name: members[f"{prefix}_{k}"] for k, name in enumerate(members[f"{prefix}_names"])}
+    found = FittedDistribution(block, Estimates(values, members[f"{prefix}_means"]))
+    sound = all(np.isfinite(own).all() and len(own) == g for own in jax.tree.leaves(found.params))
+    if not (sound and found.moments[0].shape == (g, block.p)):
+        raise ValueError("its arrays do not fit together")
+    distribution = block.assignment.distribution
+    like = kernel_of(distribution, block.p, False, host_dtype()).estimate.result
+    if (saved := shapes_of({k: own[0] for k, own in values.items()})) != shapes_of(like):
+        raise MissingFunctionsError(
+            f"has the parameters {saved} for {distribution.name!r}, but the Distribution of that "
+            f"name gives {shapes_of(like)}. Pass the one that was fitted."
+        )
+    return found

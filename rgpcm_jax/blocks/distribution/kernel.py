@@ -1,0 +1,139 @@
+"""The block inside a program. With T the distribution's statistics,
+
+    θ_g = estimate(Σ_i z_gi T(x_i) / Σ_i z_gi)
+
+Where the columns are independent, the functions are applied to each alone, so that a row may lack
+some. The sums of 1, x and x² over each column's observed cells go along, for summaries.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from math import prod
+from typing import Generic, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from rgpcm_jax.distributions import Distribution
+from rgpcm_jax.em.algebra import weigh
+from rgpcm_jax.em.kernel import Density, Evidence, Kernel, Shares
+from rgpcm_jax.em.posterior import LOG_ZERO
+from rgpcm_jax.em.types import A, Bounds, Choice
+from rgpcm_jax.engine.traced import Trace, shapes_of
+
+
+class Estimates(NamedTuple, Generic[A]):
+    values: dict[str, A]  # θ, each with the components first
+    means: A  # (G, groups, 1 + F): the sums, over the counts; 0 for padding
+
+
+class Sums(NamedTuple, Generic[A]):
+    counts: A  # (G,) Σ z
+    totals: A  # (G, groups, 1 + F): for each column, or for all together, Σ z [1, x, x², T(x)]
+
+
+@dataclass(frozen=True)
+class DistributionKernel(Kernel[Estimates, Sums]):
+    summed: Trace
+    estimate: Trace
+    log_density: Trace
+    column_axes: tuple[tuple[str, int], ...] | None  # of each parameter, if columns are independent
+
+    def features(self, cells: Float[Array, "p n"]) -> Float[Array, "groups F n"]:
+        """0 wherever a cell is missing."""
+
+        def one(row: Array) -> Array:
+            parts = jnp.ones_like(row[:1]), row, row**2, *jax.tree.leaves(self.summed(row))
+            found = jnp.concatenate([part.ravel() for part in parts])
+            return jnp.where(jnp.isnan(row).any(), 0, found)
+
+        return jax.vmap(jax.vmap(one, 1, 1))(self._grouped(cells))
+
+    def density(self, params: Estimates, log_weights: Array) -> Density:
+        values = {name: own[:, None] for name, own in params.values.items()}
+        for name, axis in self.column_axes or ():
+            values[name] = jnp.swapaxes(values[name], 1, 2 + axis)
+
+        def one(values: dict[str, Array], row: Array) -> Array:
+            found = self.log_density(values, row)
+            return jnp.where(jnp.isnan(row).any(), 0, jnp.maximum(found, LOG_ZERO))
+
+        def evidence(cells: Float[Array, "p n"]) -> Evidence:
+            each = jax.vmap(jax.vmap(jax.vmap(one, (None, 1))), (0, None))
+            logs, f = each(values, self._grouped(cells)).sum(1), self.features(cells)
+
+            def sums(z: Shares) -> Sums:
+                return Sums(z.sum(1), weigh(f.reshape(-1, f.shape[2]), z).reshape(-1, *f.shape[:2]))
+
+            real = params.means[:, :, 0].any(1)[:, None]
+            return Evidence(log_weights[:, None] + jnp.where(real, logs, 0), sums)
+
+        return evidence
+
+    def update(
+        self, statistics: Sums, previous: object, bounds: Bounds | None, choice: Choice | None
+    ) -> Estimates:
+        """A component that has no cell in a column borrows a trace of all the others'."""
+        counts, totals = statistics
+        totals = jnp.where(totals[..., :1] > 0, totals, 1e-10 * totals.sum(0)[None] / counts.sum())
+        shapes, tree = jax.tree.flatten(self.summed.result)
+        ends = np.cumsum([0, *(prod(own.shape) for own in shapes)])
+
+        def one(total: Array) -> dict[str, Array]:
+            parts = jnp.split(total[len(total) - ends[-1] :] / total[0], ends[1:-1])
+            mean = [part.reshape(own.shape) for part, own in zip(parts, shapes, strict=True)]
+            return self.estimate(jax.tree.unflatten(tree, mean))
+
+        values = jax.vmap(jax.vmap(one))(totals)
+        for name, axis in self.column_axes or ():
+            values[name] = jnp.swapaxes(values[name], 1, 2 + axis)
+        means = jnp.where(counts[:, None, None] > 0, totals / counts[:, None, None], 0)
+        return Estimates({name: own[:, 0] for name, own in values.items()}, means)
+
+    def _grouped(self, cells: Float[Array, "p n"]) -> Float[Array, "groups k n"]:
+        return cells[None] if self.column_axes is None else cells[:, None]
+
+
+def kernel_of(
+    distribution: Distribution, p: int, by_column: bool, dtype: np.dtype
+) -> DistributionKernel:
+    """It is a `ValueError` if a function gives the wrong shape, or cannot take a single column."""
+    whole = _traces(distribution, p, dtype)
+    if not by_column or p == 1:
+        return DistributionKernel(*whole, None)
+    single, axes = _traces(distribution, 1, dtype), []
+    for name, own in whole[1].result.items():
+        alone = getattr(single[1].result.get(name), "shape", None)
+        (axis,) = (
+            k for k, n in enumerate(own.shape) if n == p and _with_one(own.shape, k) == alone
+        )
+        axes.append((name, axis))
+    return DistributionKernel(*single, tuple(axes))
+
+
+def _with_one(shape: tuple[int, ...], axis: int) -> tuple[int, ...]:
+    return *shape[:axis], 1, *shape[axis + 1 :]
+
+
+def _traces(distribution: Distribution, p: int, dtype: np.dtype) -> tuple[Trace, Trace, Trace]:
+    def traced(role: str, like: tuple, right: Callable[[object], bool], expected: str) -> Trace:
+        function = getattr(distribution, role)
+        if not right((found := function.trace(*like)).result):
+            raise ValueError(
+                f"{function.label} gave the shape {shapes_of(found.result)} for {p} columns. "
+                f"Expected {expected}."
+            )
+        return found
+
+    def named(result: object) -> bool:
+        each = result.items() if isinstance(result, dict) else ()
+        return bool(each) and all(isinstance(k, str) and hasattr(v, "shape") for k, v in each)
+
+    row = jax.ShapeDtypeStruct((p,), dtype)
+    summed = traced("statistics", (row,), lambda found: bool(jax.tree.leaves(found)), "an array")
+    estimate = traced("estimate", (summed.result,), named, "a dict of arrays, by their names")
+    arguments, number = (estimate.result, row), "one number: the sum over the columns"
+    log_density = traced("log_density", arguments, lambda r: getattr(r, "shape", 0) == (), number)
+    return summed, estimate, log_density

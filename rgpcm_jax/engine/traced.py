@@ -1,0 +1,110 @@
+"""A user's functions, each held as it stood when a call first used it.
+
+Two closures can share a name and a source. So a program is keyed by what was traced, with all its
+constants, and it runs that very trace.
+"""
+
+import hashlib
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
+from numbers import Real
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Literal, jaxpr_as_fun
+
+Owner = TypeVar("Owner")
+
+
+@dataclass(frozen=True)
+class Trace:
+    """A function for arguments of one shape and type. Equal traces compute the same."""
+
+    digest: str
+    jaxpr: ClosedJaxpr = field(compare=False, repr=False)
+    result: Any = field(compare=False, repr=False)  # the tree of its shapes
+
+    def __call__(self, *arguments: object) -> Any:
+        leaves = jaxpr_as_fun(self.jaxpr)(*jax.tree.leaves(arguments))
+        return jax.tree.unflatten(jax.tree.structure(self.result), leaves)
+
+
+class UserFunction:
+    """`label` names the function in errors."""
+
+    def __init__(self, function: Callable, label: str) -> None:
+        self.function, self.label = function, label
+        self._counts: dict[tuple, int] = {}
+        self._traces: dict[str, Trace] = {}
+
+    def __call__(self, *sizes: int) -> int:
+        """For a function that counts parameters."""
+        if sizes not in self._counts:
+            count = self.function(*sizes)
+            count = np.asarray(count).item() if np.shape(count) == () else count
+            if not (isinstance(count, Real) and float(count) >= 0 and count % 1 == 0):
+                raise ValueError(
+                    f"{self.label} gave {count!r} for {sizes}. Expected a whole number, 0 or more."
+                )
+            self._counts[sizes] = int(float(count))
+        return self._counts[sizes]
+
+    def trace(self, *like: object) -> Trace:
+        """For trees of `jax.ShapeDtypeStruct`. Floats in the result get the arguments' type."""
+        if (key := str(like)) not in self._traces:
+            dtype = jax.tree.leaves(like)[0].dtype
+
+            def function(*arguments: object) -> object:  # a new one, which JAX has not cached
+                found = self.function(*arguments)
+                return jax.tree.map(lambda leaf: jax.numpy.asarray(leaf, dtype), found)
+
+            try:
+                with jax.enable_x64(dtype == np.float64), jax.numpy_rank_promotion("allow"):
+                    jaxpr, result = jax.make_jaxpr(function, return_shape=True)(*like)
+            except Exception as error:
+                raise ValueError(
+                    f"{self.label} failed on arguments of shape {shapes_of(like)}. Expected a "
+                    f"pure function in jax.numpy. {type(error).__name__}: {error}"
+                ) from error
+            digest = hashlib.sha256(f"{jaxpr} {result}".encode())
+            for constant in _constants(jaxpr):
+                digest.update(constant)
+            self._traces[key] = Trace(digest.hexdigest(), jaxpr, result)
+        return self._traces[key]
+
+    def __getstate__(self) -> dict[str, object]:
+        return vars(self) | {"_traces": {}}
+
+
+def held(owner: Owner) -> Owner:
+    """A copy of a `Model` or a `Distribution` for one call, with each function a `UserFunction`."""
+    functions = {}
+    for role, function in vars(owner).items():
+        function = function.function if isinstance(function, UserFunction) else function
+        if callable(function):
+            name = getattr(function, "__name__", "<lambda>")
+            own = "" if name in ("<lambda>", role) else f" ({name})"
+            label = f"The function {role}{own} of {vars(owner)['name']!r}"
+            functions[role] = UserFunction(function, label)
+    return replace(owner, **functions)  # type: ignore[type-var]
+
+
+def shapes_of(tree: object) -> str:
+    return str(jax.tree.map(np.shape, tree))
+
+
+def _constants(part: Any) -> Iterator[bytes]:
+    """The text of a jaxpr leaves out its arrays, and those of the jaxprs within it."""
+    values = list(getattr(part, "consts", ()))
+    inner = list(part) if isinstance(part, tuple | list) else []
+    for equation in getattr(part, "eqns", ()):
+        values += [own.val for own in equation.invars if isinstance(own, Literal)]
+        inner += equation.params.values()
+    for value in values:
+        is_key = isinstance(value, jax.Array) and jax.dtypes.issubdtype(
+            value.dtype, jax.dtypes.prng_key
+        )
+        yield np.asarray(jax.random.key_data(value) if is_key else value).tobytes()
+    for own in inner:
+        yield from _constants(own)
