@@ -225,6 +225,9 @@ class Results:
                     0, "give a higher floor in bounds" if options.scale else "pass scale=True"
                 )
             remedies += ["use dtype='float64'"] * (options.dtype == np.float32)
+        for model in {self.candidates.cell(k)[0] for k in own}:
+            check = f"check that the function eigenvalues of {model.name!r} gives positive numbers"
+            remedies += [check] * (not model.built_in)
         categories = problem.matrix.categories
         for name in dict.fromkeys(categories.assigned.values() if categories else ()):
             remedies += [f"keep estimate and log_density of {name!r} finite on few rows"]

@@ -177,13 +177,16 @@ def run_em(
     )
     chunks = jax.tree.map(lambda array: array[None], _rows(x))
 
+    # A NaN would spoil a gradient even if unused, so a run that has stopped steps from spheres.
+    spheres = jax.tree.map(jnp.ones_like, moments)
+    if not found.diagonal:
+        spheres = spheres._replace(scatter=spheres.scatter * jnp.eye(len(x), dtype=dtype)[None])
+    idle = state._replace(statistics=Statistics(None, (spheres,)), status=none)
+
     def iterate(last: State, bounds: Array) -> tuple[State, Scalar]:
-        # A NaN would spoil a gradient even if unused, so a run that has stopped takes a sound step.
-        running = jnp.int32(Status.RUNNING)
-        sound = choose(last.status <= int(Status.MAX_ITER), last, state)._replace(status=running)
-        new = choose(
-            last.status == running, step(plan, sound, control, bounds, chunks, None)[0], last
-        )
+        running = last.status == int(Status.RUNNING)
+        new, _ = step(plan, choose(running, last, idle), control, bounds, chunks, None)
+        new = choose(running, new, last)
         return new, new.loglik
 
     state, logliks = lax.scan(jax.checkpoint(iterate, prevent_cse=False), state, intervals)

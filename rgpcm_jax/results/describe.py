@@ -19,6 +19,8 @@ def answer(record: Record) -> list[Part]:
         scaled = ", on one scale"
     name = model.name if model.name == model.long_name else f"{model.name} ({model.long_name})"
     meaning = "covariances as given" if "covariances" in record.fixed else model.meaning
+    if record.distributions and not len(units.center):
+        meaning = "each cluster has its own parameters for these columns"
     n = record.n_sampled or record.n_observations
     parts: list[Part] = [
         f"{count(len(record.weights), 'cluster')}{noise} in {count(n, 'row')} "

@@ -108,7 +108,8 @@ def test_a_fit_goes_to_optax_and_back(options):
     assert -climb(free)[0] > fit.loglik + 1
     moved = kernels.constrain(free)
     assert (
-        rg.fit(rows, 3, init=moved, bounds=(1e-3, None), **options).loglik_trace[0] > -climb(free)[0] - 1e-6
+        rg.fit(rows, 3, init=moved, bounds=(1e-3, None), **options).loglik_trace[0]
+        > -climb(free)[0] - 1e-6
     )
     held = rg.fit(rows, 3, init=moved, fixed="means", **options)
     np.testing.assert_allclose(held.means, moved.means)

@@ -101,15 +101,16 @@ def test_format_version_2_still_opens():
 
 
 @pytest.mark.parametrize(
-    ("name", "kinds"),
+    ("name", "version", "kinds"),
     [
-        ("format_3", {"continuous", "ordinal", "censored", "categorical"}),
-        ("format_3_axes", {"continuous", "categorical"}),
+        ("format_3", 3, {"continuous", "ordinal", "censored", "categorical"}),
+        ("format_3_axes", 3, {"continuous", "categorical"}),
+        ("format_4", 4, {"continuous", "poisson", "categorical"}),  # and a user's Model
     ],
 )
-def test_format_version_3_still_opens(name, kinds):
+def test_later_formats_still_open(name, version, kinds):
     loaded, expected = rg.load(DATA / f"{name}.rgpcm"), pd.read_csv(DATA / f"{name}.csv")
-    assert (version_of(DATA / f"{name}.rgpcm"), set(loaded.kinds.values())) == (3, kinds)
+    assert (version_of(DATA / f"{name}.rgpcm"), set(loaded.kinds.values())) == (version, kinds)
     np.testing.assert_array_equal(loaded.predict(expected), expected.label)
     np.testing.assert_allclose(loaded.score_samples(expected), expected.log_density, rtol=1e-8)
 

@@ -104,7 +104,7 @@ class Model(Portable):
     def meaning(self) -> str:
         """The code in words."""
         if self is NO_NUMBERS:
-            return "columns that have no covariances within a cluster"
+            return "categories that are independent within a cluster"
         axes = ORIENTATIONS.get(self.orientation, "shared axes")
         if not (self.built_in and self.rule):
             return f"eigenvalues by a rule of your own, {axes}"
