@@ -1,45 +1,62 @@
-"""Compile, ahead of time, the programs that default calls need on complete tables."""
+"""Compile, ahead of time, the programs that default calls need on small tables."""
 
+from collections.abc import Iterator
 from contextlib import closing
 from dataclasses import replace
+from itertools import product
 
 import numpy as np
 
+from rgpcm_jax.blocks.categorical.block import LEAST_WIDTH
 from rgpcm_jax.blocks.gaussian.models import find_model
 from rgpcm_jax.blocks.gaussian.padding import WIDTHS
 from rgpcm_jax.em.types import Status
 from rgpcm_jax.engine import plans
 from rgpcm_jax.options.checks import FAMILIES, checked
+from rgpcm_jax.options.table import Options
 from rgpcm_jax.problem.matrix import Matrix
-from rgpcm_jax.problem.pose import pose
-from rgpcm_jax.search.candidates import candidates_for
+from rgpcm_jax.problem.pose import Problem, pose
+from rgpcm_jax.search.candidates import Cell, candidates_for
 from rgpcm_jax.search.progress import Progress
 from rgpcm_jax.search.search import Search
+
+LEVELS = (LEAST_WIDTH, 2 * LEAST_WIDTH, 4 * LEAST_WIDTH)  # of categories alone
 
 
 def compile_standard(**given: object) -> None:
     """Take a run of every kind through one iteration. `given` are options."""
-    options, rng = checked(**given), np.random.default_rng(0)
-    quick = replace(options, bounds=(0, np.inf), init="partition", max_iter=1, progress=False)
-    tables = [rng.normal(size=(plans.MOST_ROWS, width)) for width in WIDTHS]
-    problems = [pose(Matrix(x, None), quick) for x in tables]
-    problems += [
-        pose(Matrix(x[:256].round(), None), replace(quick, kinds="ordinal")) for x in tables
-    ]
-    cells = [(find_model(name), plans.COMPONENTS, f) for name in ("VI", "VV") for f in FAMILIES]
-    # `select` has a program for few components. t components, which it does not try, have none.
-    few = [
-        (model, plans.FEW_COMPONENTS, family) for model, _, family in cells if family == "gaussian"
-    ]
+    options = checked(**given)
+    kinds = list(_kinds_of_run(replace(options, init="partition", max_iter=1, progress=False)))
     with closing(Progress(options.progress)) as progress:
-        watch = progress.stage("Compiling", len(problems))
-        for problem in problems:
-            with Search(
-                candidates_for([problem], cells + few * (not problem.ties)), 8, True
-            ) as search:
+        watch = progress.stage("Compiling", len(kinds))
+        for problem, cells, runs_each in kinds:
+            with Search(candidates_for([problem], cells, bounded=False), runs_each, True) as search:
                 ids = np.arange(len(search.candidates))
                 search.draw(ids, 1)
                 search.labels(ids[search.has_fit(ids)], np.arange(2))
-                search.leaders.status[:] = Status.IMPRECISE  # which sends them to the exact E-step
-                search.engine.advance(search.leaders)
+                if problem.data.codes is None:  # this sends them to the exact E-step
+                    search.leaders.status[:] = Status.IMPRECISE
+                    search.engine.advance(search.leaders)
             watch(1)
+
+
+def _kinds_of_run(options: Options) -> Iterator[tuple[Problem, list[Cell], int]]:
+    """A problem, its cells, and the runs that each gets: 8 in `select`, and 3 in `discover`."""
+    rng, many, few = np.random.default_rng(0), plans.COMPONENTS, plans.FEW_COMPONENTS
+
+    def problem(n: int, p: int, q: int, **own: object) -> Problem:
+        x, codes = rng.normal(size=(n, p)), rng.integers(2, size=(n, q), dtype=np.int8)
+        matrix = Matrix(x.round() if own.get("kinds") else x, None, codes if q else None)
+        return pose(matrix, replace(options, **own))  # type: ignore[arg-type]
+
+    cells = [(find_model(name), many, family) for name in ("VI", "VV") for family in FAMILIES]
+    # `select` has a program for few components. t components, which it does not try, have none.
+    fewer = [(model, few, family) for model, _, family in cells if family == "gaussian"]
+    for p in WIDTHS:
+        yield problem(plans.MOST_ROWS, p, 0), cells + fewer, 8
+        yield problem(256, p, 1, choose_columns=True), cells, 3
+        for q in (0, 1):  # `discover` has the same programs for tied and for missing cells
+            yield problem(256, p, q, kinds="ordinal", choose_columns=bool(q)), cells, 3
+    classes = [(find_model("LC"), g, "gaussian") for g in (few, many)]
+    for levels, choosing in product(LEVELS, (False, True)):
+        yield problem(plans.MOST_ROWS, 0, levels // 2, choose_columns=choosing), classes, 8

@@ -9,7 +9,7 @@ from rgpcm_jax.blocks.gaussian.bounds.spectrum import singularity
 from rgpcm_jax.errors import warn
 from rgpcm_jax.problem.categories import Categories
 from rgpcm_jax.problem.columns import check_wild_cells
-from rgpcm_jax.problem.copies import overcounting
+from rgpcm_jax.problem.copies import bands, overcounting
 from rgpcm_jax.problem.kinds import read_kinds
 from rgpcm_jax.problem.per_row import empty_rows
 from rgpcm_jax.problem.pose import Problem
@@ -54,7 +54,7 @@ def _about_numbers(problem: Problem, singular: bool) -> None:
     ordinal = [j for j, kind in enumerate(problem.units.kinds) if kind == "ordinal"]
     for message in suspicions(counted, matrix.columns, ordinal):
         warn(message)
-    for message in overcounting(matrix.values, options, weights):
+    for message in overcounting(matrix.values, options, weights) + bands(matrix, ordinal):
         warn(message)
     if singular and options.bounds in ("auto", "cv") and (cause := singularity(problem)):
         warn(
@@ -98,7 +98,12 @@ def about_winner(
             "before it converged. Raise max_iter or tol.",
             convergence=True,
         )
-    if len(tried) > 1 and g == max(tried) and not problem.obstacle(g + 1):
+    if empty := best._empty_clusters:
+        warn(
+            f"No row is most probably in cluster {' or '.join(map(str, empty))}, so the labels have "
+            f"only {g - len(empty)} of the {g} components. Try fewer components."
+        )
+    elif len(tried) > 1 and g == max(tried) and not problem.obstacle(g + 1):
         warn(
             f"The best fit has {g} components, the largest number tried, so more may fit better. "
             "Widen n_components."

@@ -59,20 +59,29 @@ def open_table(
 def load_dataset(
     table: Table, chosen: Columns, labelled: Classes | None = None, lenient: bool = False
 ) -> Dataset:
-    """Where `lenient`, a table with categories may have gaps without --missing."""
+    """Where `lenient`, cells may be missing without --missing."""
     named = vars(labelled or Classes())
     named = named | {"weights": chosen.weights, "survey-weight": chosen.survey_weight}
     roles = {role: table.require(name, f"--{role}") for role, name in named.items() if name}
     wanted = _listed(table, chosen.columns, "--columns")
     dropped = _listed(table, chosen.drop, "--drop")
-    remedy = None if chosen.missing else "Fill it, or pass --missing to fit through gaps."
+    remedy = (
+        None if chosen.missing or lenient else "Fill it, or pass --missing to fit through gaps."
+    )
     kinds = _kinds(table, chosen.kinds) if chosen.kinds else None
-    x = columns.features(table, wanted, {*roles.values(), *dropped}, remedy, kinds, lenient)
+    x = columns.features(table, wanted, {*roles.values(), *dropped}, remedy, kinds)
     levels = dict.fromkeys(x.select_dtypes("category"), "categorical")
     if levels:
         rest: dict = dict.fromkeys(x, kinds) if isinstance(kinds, str) else kinds or {}
         kinds = rest | levels
-    gaps = chosen.missing or (lenient and levels)
+    lacking = x.isna().sum().loc[lambda n: n > 0] if lenient and not chosen.missing else {}
+    if len(lacking):
+        listed = ", ".join(f"{name} ({n:,})" for name, n in list(lacking.items())[:8])
+        table.notes.append(
+            f"Fitted through missing cells, which are taken as missing at random: {listed}"
+            f"{', ...' * (len(lacking) > 8)}."
+        )
+    gaps = chosen.missing or len(lacking) or (lenient and levels)
     options: dict[str, object] = {"missing": "em" if gaps else "error"}
     truth = None
     classes: list = []

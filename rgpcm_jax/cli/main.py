@@ -219,7 +219,8 @@ def compile_ahead(
 ) -> None:
     """Compile and keep the programs that default calls need, ahead of time.
 
-    They serve any complete table of up to 32 columns and 8,192 rows. No call depends on this.
+    They serve tables of up to 8,192 rows and 32 columns of numbers. For discover, those may have
+    missing cells, and categories with 32 levels in all. No call depends on this.
     """
     with reporting():
         from rgpcm_jax.cli import commands

@@ -180,10 +180,6 @@ class Fitted(ABC, Generic[P, S]):
         """What a criterion with this `price` for a parameter gains from each column's differing."""
         return np.empty(0)
 
-    def valleys(self, weights: np.ndarray) -> np.ndarray:
-        """(G, G): the dip in density between two components, as a share of the lower peak."""
-        return np.ones((len(weights), len(weights)))
-
     def moved(self, shift: np.ndarray, factor: float) -> Self:
         """The same for the values shift + factor·x."""
         return self

@@ -8,8 +8,6 @@ from rgpcm_jax.blocks.gaussian.models import find_model
 from rgpcm_jax.inference.simulation import Experiment, simulate
 from rgpcm_jax.problem.per_row import effective
 from rgpcm_jax.problem.pose import pose
-from rgpcm_jax.problem.redraw import redrawn
-from rgpcm_jax.problem.ties import Ties
 from rgpcm_jax.search.candidates import Cell
 from rgpcm_jax.search.forms import SINGLE_MODELS
 from rgpcm_jax.search.search import Search
@@ -22,27 +20,25 @@ MOST_ROWS, FEWEST_ROWS = 2000, 10
 GAIN_TOLERANCE = 0.1
 
 
-def split_p_value(search: Search, single: int, level: float, ties: Ties | None) -> float | None:
+def split_p_value(search: Search, single: int, level: float) -> float | None:
     """How often one cluster like `single` gains as much BIC from a split as the rows do.
 
-    The test sees the columns after their transform, and at most `MOST_ROWS` whole rows. It gives
-    None if there are too few. If the rows were redrawn from `ties`, each simulated set is tied and
-    redrawn too. Its categorical columns are the real ones, each shuffled.
+    The test sees the columns after their transform, and at most `MOST_ROWS` rows. It gives None if
+    there are too few. The categorical columns of a simulated set are the real ones, each shuffled.
     """
     problem, fitted = search.candidates.problem[single], search.mixture(single)[1][0]
     sample, varies = problem.sample, problem.sample.sd > 0
-    whole = ~np.isnan(sample.values).any(1)
-    weights, rng = sample.weights[whole], np.random.default_rng(problem.options.seed)
+    weights, rng = sample.weights, np.random.default_rng(problem.options.seed)
     surveyed = problem.options.survey_weight is not None
     frequencies = np.ones(len(weights)) if surveyed else weights
     n = min(MOST_ROWS, round(frequencies.sum()))
-    if min(n, whole.sum()) < FEWEST_ROWS or problem.data.known is not None:
+    if min(n, sample.n) < FEWEST_ROWS or problem.data.known is not None:
         return None
     places = (np.arange(n) + 0.5) * frequencies.sum() / n  # each row as often as it occurs
     rows = np.searchsorted(frequencies.cumsum(), places)
-    observed, weights = sample.values[whole][rows], effective((weights / frequencies)[rows])
+    observed, weights = sample.values[rows], effective((weights / frequencies)[rows])
 
-    codes = sample.cells[whole][rows, problem.data.p :]
+    codes = sample.cells[rows, problem.data.p :]
     varies &= np.ptp(observed, axis=0) > 0
     observed = observed[:, varies]
     matrix = problem.matrix._replace(
@@ -53,21 +49,9 @@ def split_p_value(search: Search, single: int, level: float, ties: Ties | None) 
     }
     own = replace(pose(matrix, replace(problem.options, **plain)), rough=True)  # type: ignore[arg-type]
 
-    def numbers() -> np.ndarray:
-        if not problem.data.p:
-            return observed
-        x, units = fitted.draw(np.zeros(n, int), rng), problem.units
-        if ties:
-            x = ties.recorded(units.to_original(units.fitted_points(x)), rng)
-            x = units.working_points(units.to_fitted(redrawn(x, ties, weights, rng)))
-        return x[:, varies]
-
     def draw(count: int) -> np.ndarray:
-        sets = _like(
-            observed,
-            np.reshape([numbers() for _ in range(count)], (count, *observed.shape)),
-            weights,
-        )
+        x = fitted.draw(np.zeros(count * n, int), rng)[:, : len(varies)][:, varies]
+        sets = _like(observed, x.reshape(count, *observed.shape), weights)
         shuffled = rng.permuted(np.broadcast_to(codes, (count, *codes.shape)), axis=1)
         return np.concatenate([(sets - own.data.origin) / own.data.unit, shuffled], axis=2)
 

@@ -12,7 +12,7 @@ def overlap(a: np.ndarray, b: np.ndarray, weights: np.ndarray | None, size: int)
 
 def agreements(labels: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
     """The adjusted Rand index of each pair: 1 for the same partition, and about 0 if unrelated."""
-    (k, n), size = labels.shape, labels.max() + 2
+    (k, n), size = labels.shape, int(labels.max()) + 2
     weights = np.ones(n) if weights is None else weights
     tables = np.zeros((k * size, k * size))
     for rows in row_blocks(n, k * size):

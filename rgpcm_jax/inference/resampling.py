@@ -9,7 +9,7 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 from rgpcm_jax.constraints import Pair, Ratio
-from rgpcm_jax.em.block import Fitted, Specification, Start
+from rgpcm_jax.em.block import Fitted, Specification, Start, Work
 from rgpcm_jax.em.types import Components, Statistics
 from rgpcm_jax.engine import plans
 from rgpcm_jax.engine.advance import Engine
@@ -36,6 +36,9 @@ MANY_SAMPLES = 100
 MANY_FAILURES = 0.05
 # A refit stops at this gain in log L, which leaves it far within a standard error of its optimum.
 REFIT_TOLERANCE = 1e-4
+# For refits that nobody asked for: seconds of one core by the engine's rough model, and the least
+# that is of use, in resamples and in rows for each cluster.
+BUDGET_SECONDS, FEWEST_SAMPLES, FEWEST_ROWS = 2.0, 8, 50
 
 
 class Refits(NamedTuple):
@@ -125,6 +128,17 @@ def refit(
             sound = np.flatnonzero(runs.loglik > -np.inf)
             parts.append(matched(runs[sound]) if len(sound) else take(matched(runs[:1]), sound))
     return join(parts)
+
+
+def affordable(spec: Specification, g: int, n: int, n_gaps: int, n_samples: int) -> tuple[int, int]:
+    """The resamples and the rows that fit in the budget. Resamples are given up first."""
+    work = Work(min(n, plans.MOST_ROWS), n_gaps)
+    cost = plans.total_cost(tuple(block.arrange(work) for block in spec.blocks))
+    rows = BUDGET_SECONDS / (plans.TYPICAL_ITERATIONS * g * cost.row_seconds)
+    n_samples = int(
+        np.clip(rows // n // FEWEST_SAMPLES * FEWEST_SAMPLES, FEWEST_SAMPLES, n_samples)
+    )
+    return n_samples, min(n, max(FEWEST_ROWS * g, int(round(rows / n_samples, -2))))
 
 
 def check_refits(refits: Refits, n_samples: int) -> None:

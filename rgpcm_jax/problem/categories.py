@@ -28,6 +28,7 @@ class Categories:
     names: tuple[str, ...] | None
     levels: tuple[tuple[Level, ...] | None, ...]  # None if Gaussian, and else any that it has
     assignments: tuple[Assignment, ...] = ()
+    binary: tuple[int, ...] = ()  # columns of two numbers, which are fitted as categories
 
     @property
     def numeric(self) -> list[int]:
@@ -59,10 +60,15 @@ class Categories:
         pairs = [(self.label(j), level) for j, own in self.categorical.items() for level in own]
         return pd.MultiIndex.from_tuples(pairs, names=["column", "level"])
 
+    @property
+    def has_text(self) -> bool:
+        """False if every column can be given as a number."""
+        return any(j not in self.binary for j in self.categorical)
+
     def frame(self, cells: np.ndarray) -> pd.DataFrame:
         """The caller's table, from numbers and codes. Unnamed columns keep their places."""
         columns: dict[int, object] = dict.fromkeys(() if self.names else range(len(self.levels)))
-        for j, column in zip(self.used, cells.T, strict=True):
+        for j, column in zip(self.used, cells.T, strict=False):
             own = self.levels[j]
             columns[j] = pd.Categorical.from_codes(column.astype(int), own) if own else column
         return pd.DataFrame({self.label(j): columns[j] for j in sorted(columns)})

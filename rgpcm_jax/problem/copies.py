@@ -1,13 +1,17 @@
-"""Notice rows that are counted more often than they were observed."""
+"""Notice rows that are counted more often than they were observed, and columns that repeat one."""
 
 import numpy as np
 
+from rgpcm_jax.engine.data import is_missing
 from rgpcm_jax.options.table import Options
+from rgpcm_jax.problem.matrix import Matrix
 
 LOOKED_AT, FINEST_COLUMNS = 10_000, 4
 # The chance below which a row's twin is no accident, and the share of such rows that is suspect.
 UNLIKELY, SUSPECT_SHARE, FEWEST = 0.05, 0.2, 5
 LARGE_WEIGHT = 10
+# Bands are sought in so many rows and columns, and need so many rows outside the largest band.
+BAND_ROWS, BAND_COLUMNS, FEWEST_BANDED = 1000, 50, 10
 
 
 def overcounting(x: np.ndarray, options: Options, weights: np.ndarray | None) -> list[str]:
@@ -36,6 +40,32 @@ def overcounting(x: np.ndarray, options: Options, weights: np.ndarray | None) ->
                 "many clusters."
             )
     return messages
+
+
+def bands(matrix: Matrix, ordinal: list[int]) -> list[str]:
+    """A warning for each column of levels that only cuts a column of numbers into ranges."""
+    step, categories = 1 + len(matrix.values) // BAND_ROWS, matrix.categories
+    x, levels = matrix.values[::step, :BAND_COLUMNS].astype(float), {}
+    if categories is not None and matrix.codes is not None:
+        codes = matrix.codes[::step, len(categories.assigned) :]
+        names = (f"column {categories.label(j)!r}" for j in categories.categorical)
+        levels = dict(zip(names, np.where(is_missing(codes), np.nan, codes).T, strict=False))
+    levels |= {matrix.name(j): x[:, j] for j in ordinal if j < BAND_COLUMNS}
+    orders, messages = np.argsort(x, axis=0).T if levels else [], []
+    for j, order in enumerate(orders):
+        order = order[~np.isnan(x[order, j])]
+        n_values = np.count_nonzero(np.diff(x[order, j])) + 1
+        for name, column in levels.items():
+            seen = column[order][~np.isnan(column[order])]
+            if 2 * (runs := np.count_nonzero(np.diff(seen)) + 1) > n_values:
+                continue
+            counts = np.unique(seen, return_counts=True)[1]
+            if len(counts) == runs and counts.sum() - counts.max() >= FEWEST_BANDED:
+                messages.append(
+                    f"The levels of {name} are ranges of {matrix.name(j)}. Such a pair makes a "
+                    "cluster of each range, so drop one of the two."
+                )
+    return messages[:3]
 
 
 def _tally(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

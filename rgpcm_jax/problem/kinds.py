@@ -161,7 +161,7 @@ class _Column:
             return on_grid if regular and on_grid.mean() < 0.6 else peaks
         for k in sorted({0, self.k - 1, int(self.counts.argmax())}, key=lambda k: -self.counts[k]):
             inside = standing[k] and self.counts[k] >= MANY_ROWS and 0 < k < self.k - 1
-            if (inside or self._apart(k)) and self._unrelated(k):
+            if (inside or self._apart(k)) and (self.values[k] == 0 or self._unrelated(k)):
                 heaps[k] = True
                 break
         return heaps
@@ -179,7 +179,7 @@ class _Column:
         return bool(near > 2 * far)
 
     def _unrelated(self, k: int) -> bool:
-        """Rows that share a value and differ from the rest elsewhere are a group, so it counts."""
+        """If rows with a value differ from the rest elsewhere, it is a point on the scale."""
         others = np.delete(self.x, self.j, 1)[:, : self.n // 10]
         design = np.column_stack([np.ones(len(others)), np.nan_to_num(others)])
         on = (self.x[:, self.j] == self.values[k]).astype(float)

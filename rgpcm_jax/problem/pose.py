@@ -97,8 +97,10 @@ def pose(matrix: Matrix, options: Options, like: Units | None = None) -> Problem
         raise ValueError("x has only 1 row (1 sample), and a covariance needs at least 2.")
     weights = row_weights(options, matrix, n_gaps)
     known = None if options.known_labels is None else check_known(options.known_labels, weights, n)
-    problem = _settle_units(matrix, options, weights, known, n_gaps, like or options.scale)
     ties = like.ties if like else options.kinds and read_kinds(matrix, options.kinds, weights)
+    if isinstance(ties, Ties) and not like:
+        matrix = matrix._replace(codes=ties.with_hurdles(matrix.values, matrix.codes))
+    problem = _settle_units(matrix, options, weights, known, n_gaps, like or options.scale)
     if ties and options.noise:
         raise ValueError(
             "noise=True spreads outliers over a box, and an ordinal or censored column has open "
@@ -176,7 +178,8 @@ def _settle_units(
 
     data = Data(matrix.values, columns.mean, scale * size, options.dtype, weights, known)
     offset = -float(columns.observed.sum() * np.log(size))
-    q = len(matrix.categories.sizes) if matrix.categories else 0
+    q = 0 if matrix.codes is None else matrix.codes.shape[1]
+    q -= len(matrix.categories.assigned) if matrix.categories else 0
     data = replace(data, n_gaps=n_gaps, offset=offset, codes=matrix.codes, n_categorical=q)
 
     box = None

@@ -1,8 +1,9 @@
-"""Smooth stand-ins for tied rows: each tied cell is drawn anew from its interval.
+"""Imputed data, on which `discover` searches: some of the rows, with every cell an exact number.
 
-The draws come from a Gaussian copula with the columns' own margins, so they keep whatever humps and
-skew a column has, and add none. The search of `discover` runs on them, since intervals cost many
-times as much as exact cells. They only find the starts: what it reports is fitted to the real rows.
+Intervals and missing cells cost many times as much as exact ones. So a tied cell is drawn from its
+interval: a censored one given the other columns, under a Gaussian copula with their own margins,
+and a rating by itself, since one population's correlations would blur the classes. A missing cell
+is copied from the nearest row that has it. What `discover` reports is fitted to the real rows.
 """
 
 from dataclasses import replace
@@ -10,70 +11,102 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from rgpcm_jax.engine import memory
-from rgpcm_jax.engine.data import take
+from rgpcm_jax.engine.data import row_blocks, take
 from rgpcm_jax.problem.pose import Problem, pose
+from rgpcm_jax.problem.sample import SUBSAMPLE_ROWS
 from rgpcm_jax.problem.ties import Levels, Ties, tally
 
 SWEEPS, MOST_KNOTS = 8, 200
-MOST_COPIES = 4096
 
 
-def stand_in(tied: Problem) -> Problem:
-    """A row of frequency 3 is drawn three times, or it would be a tie of its own."""
-    data, options, ties = tied.data, tied.options, tied.units.ties
-    assert ties is not None
-    memory.require(64 * data.n * data.p, "Redrawing the tied cells", "Pass kinds=None.")
-    weights = data.frequencies()
-    copies = np.sign(weights) if options.survey_weight is not None else weights
-    copies = np.ceil(copies * min(1, max(data.n, MOST_COPIES) / copies.sum())).astype(int)
-    rows, shares = np.repeat(np.arange(data.n), copies), np.repeat(weights / copies.clip(1), copies)
-    x = redrawn(np.asarray(data.x[rows], float), ties, shares, np.random.default_rng(options.seed))
+def imputed(real: Problem) -> tuple[Problem, np.ndarray]:
+    """Those, and the real row behind each. Exact numbers stay, unless they are wide and long."""
+    data, options, surveyed = real.data, real.options, real.options.survey_weight is not None
+    if not (real.ties or data.n_gaps or (real.source and data.n > 2 * SUBSAMPLE_ROWS)):
+        return real, np.arange(data.n)
+    rows = real.some_rows
+    if data.known is not None:
+        rows = np.union1d(rows, np.unique(data.known, return_index=True)[1])
+    # A row of frequency 3 is drawn three times, or it would be a tie of its own.
+    weights = data.frequencies(rows)
+    copies = np.sign(weights) if surveyed else weights
+    copies = np.ceil(copies * min(1, SUBSAMPLE_ROWS / copies.sum())).astype(int)
+    rows, shares = np.repeat(rows, copies), np.repeat(weights / copies.clip(1), copies)
+    x, rng = np.asarray(data.x[rows], float), np.random.default_rng(options.seed)
+    if real.ties or data.n_gaps:
+        x = redrawn(x, real.units.ties or Ties.none(data.p), shares, rng)
     options = replace(
         options,
         kinds=None,
-        known_labels=None if data.known is None else data.known[rows],
-        sample_weight=None if options.survey_weight is not None or (shares == 1).all() else shares,
-        survey_weight=None if options.survey_weight is None else shares,
+        known_labels=take(data.known, rows),
+        sample_weight=None if surveyed or (shares == 1).all() else shares,
+        survey_weight=shares if surveyed else None,
     )
-    return pose(tied.matrix._replace(values=x, codes=take(data.codes, rows)), options)
+    found = pose(real.matrix._replace(values=x, codes=take(data.codes, rows)), options)
+    return replace(found, source=real.source, rough=real.rough), rows
 
 
 def redrawn(x: np.ndarray, ties: Ties, weights: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """Gaps stay gaps."""
-    (n, p), levels = x.shape, dict(ties)
-    lower, upper = (end.T.copy() for end in ties.intervals(x))
-    hidden, scores = lower < upper, np.empty((p, n))
-    margins = [_margin(x[:, j], weights, levels.get(j)) for j in range(p)]
-    for j, (values, knots) in enumerate(margins):
-        lower[j], upper[j], scores[j] = (
-            _line(a, values, knots) for a in (lower[j], upper[j], x[:, j])
-        )
-    scores[hidden], precision = 0, np.eye(p)
-    for _ in range(SWEEPS):  # of Gibbs sampling, with the correlations estimated between them
+    levels, (lower, upper) = dict(ties), (end.T.copy() for end in ties.intervals(x))
+    hidden, missing, margins = lower < upper, np.isinf(lower) & np.isinf(upper), []
+    # Below a positive floor lie only positive values, so such a column is drawn by its logarithm.
+    logged = [kind == "censored" and np.nanmin(x[:, j]) > 0 for j, kind in enumerate(ties.kinds)]
+    for j, column in enumerate(x.T):
+        margins.append(_margin(column, weights, levels.get(j), logged[j]))
+        for end in (lower, upper):
+            own = np.where(hidden[j], end[j], column)
+            with np.errstate(divide="ignore"):
+                end[j] = _line(np.log(own.clip(0)) if logged[j] else own, *margins[j])
+    scores = normal_scores(lower, upper, weights, rng, SWEEPS)[0]
+    for j in np.flatnonzero(np.array(ties.kinds) == "ordinal"):
+        scores[j] = _truncated_normal(lower[j], upper[j], rng)
+    _copy_from_neighbours(scores, missing, rng)
+    drawn = np.array([_line(scores[j], knots, values) for j, (values, knots) in enumerate(margins)])
+    drawn[logged] = np.exp(drawn[logged])
+    return np.where(hidden.T, drawn.T, x)
+
+
+def _copy_from_neighbours(
+    scores: np.ndarray, missing: np.ndarray, rng: np.random.Generator
+) -> None:
+    """In place, and a column at a time, so that all of a row's new cells come from one cluster."""
+    x = np.vstack([scores, rng.normal(0, 0.1, scores.shape[1])])  # noise parts rows that are alike
+    known = np.vstack([~missing, np.ones(x.shape[1], bool)])
+    for j in np.argsort(missing.sum(1)):
+        donors, lacking = np.flatnonzero(known[j]), np.flatnonzero(missing[j])
+        features = np.vstack([x[:, donors], x[:, donors] ** 2])
+        for rows in (lacking[some] for some in row_blocks(len(lacking), len(donors))):
+            distances = np.vstack([-2 * x[:, rows], 0 * x[:, rows] + 1]) * np.tile(
+                known[:, rows], (2, 1)
+            )
+            x[j, rows] = x[j, donors[(distances.T @ features).argmin(1)]]
+        known[j] = True
+    scores[:] = x[:-1]
+
+
+def normal_scores(
+    lower: np.ndarray, upper: np.ndarray, weights: np.ndarray, rng: np.random.Generator, sweeps: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Scores (p, n) within these ends by Gibbs sampling, and their correlations, found meanwhile."""
+    hidden, p = lower < upper, len(lower)
+    scores, each = np.where(hidden, 0, lower), [np.eye(p)]
+    for _ in range(sweeps):
+        precision = np.linalg.inv(each[-1])
         for j in np.flatnonzero(hidden.any(1)).tolist():
             mine, sd = hidden[j], precision[j, j] ** -0.5
             mean = (scores[j] - precision[j] @ scores / precision[j, j])[mine]
             ends = (lower[j, mine] - mean) / sd, (upper[j, mine] - mean) / sd
             scores[j, mine] = mean + sd * _truncated_normal(*ends, rng)
-        # p imaginary rows keep the matrix regular.
-        precision = np.linalg.inv(
-            (scores * weights @ scores.T + p * np.eye(p)) / (weights.sum() + p)
-        )
-    smooth = x.copy()
-    for j in levels:
-        values, knots = margins[j]
-        np.copyto(
-            smooth[:, j], _line(scores[j], knots, values), where=hidden[j] & ~np.isnan(x[:, j])
-        )
-    return smooth
+        squares = scores * weights @ scores.T + p / 8 * np.eye(p)  # imaginary rows keep it regular
+        each.append(squares / np.sqrt(np.outer(np.diag(squares), np.diag(squares))))
+    return scores, np.mean(each[1 + sweeps // 2 :], 0)
 
 
 def _margin(
-    column: np.ndarray, weights: np.ndarray, levels: Levels | None
+    column: np.ndarray, weights: np.ndarray, levels: Levels | None, logged: bool
 ) -> tuple[np.ndarray, np.ndarray]:
     """Some values, and the normal scores of the shares of the rows that lie below them."""
-    values, counts = tally(column[weights > 0], weights[weights > 0])
+    values, counts = tally(column, weights)
     for k in np.flatnonzero(levels.heaping) if levels else ():
         assert levels is not None
         within, heap = (
@@ -86,6 +119,7 @@ def _margin(
             values, counts = values[~heap], counts[~heap]
         elif counts[within].any():
             counts[within] *= total / counts[within].sum()
+    values = np.log(values) if logged else values
     if len(values) < 2:
         return np.append(values, 0)[0] + np.array([-1e-9, 1e-9]), np.array([-1.0, 1.0])
     cuts = (values[1:] + values[:-1]) / 2

@@ -12,6 +12,7 @@ from rgpcm_jax.distributions import Distribution
 from rgpcm_jax.errors import warn
 from rgpcm_jax.options.table import Options
 from rgpcm_jax.problem.categories import Assignment, Categories, Level, factorise, recode
+from rgpcm_jax.problem.dates import are_dates
 from rgpcm_jax.problem.kinds import kinds_asked
 from rgpcm_jax.problem.matrix import (
     Matrix,
@@ -67,6 +68,29 @@ def sort_columns(x: Any, options: Options) -> tuple[Matrix, Options]:
     return matrix, replace(options, kinds=own or None)  # type: ignore[arg-type]
 
 
+def with_binary_as_categories(
+    matrix: Matrix, options: Options, most: int
+) -> tuple[Matrix, Options]:
+    """So that 0 and 1 are fitted as "no" and "yes" are, if at most `most` numbers are then left."""
+    x, p = matrix.values, matrix.values.shape[1]
+    kinds, head = kinds_asked(matrix.columns, p, options.kinds, None), x[:100].astype(float)
+    inside = (head > np.fmin.reduce(head)) & (head < np.fmax.reduce(head))
+    binary = [
+        j
+        for j in np.flatnonzero(~inside.any(0)).tolist()
+        if kinds[j] in ("auto", "ordinal") and pd.Series(x[:, j]).nunique() == 2
+    ]
+    if matrix.categories or not binary or p - len(binary) > most:
+        return matrix, options
+    count_gaps(matrix, True, "")
+    frame, names = pd.DataFrame(x, columns=matrix.columns, dtype=float), matrix.columns or range(p)
+    asked = {names[j]: "categorical" if j in binary else kinds[j] for j in range(p)}
+    matrix, options = sort_columns(frame, replace(options, kinds=asked))
+    assert matrix.categories is not None
+    kept = tuple(matrix.categories.categorical)
+    return matrix._replace(categories=replace(matrix.categories, binary=kept)), options
+
+
 def match_columns(x: Any, categories: Categories, gap_remedy: str | None) -> Matrix:
     """New rows, read as the fitted ones were. Without a `gap_remedy`, levels may be missing."""
     (names, columns), width = _columns(x), len(categories.levels)
@@ -79,7 +103,10 @@ def match_columns(x: Any, categories: Categories, gap_remedy: str | None) -> Mat
         raise ValueError(f"x has {len(columns)} columns, but the model was fitted on {width}.")
     codes, unseen = [], []
     for j, levels in categories.categorical.items():
-        (own, met), label = factorise(found[j]), f"column {categories.label(j)!r}"
+        column, label = found[j], f"column {categories.label(j)!r}"
+        if j in categories.binary:
+            column = pd.Series(numbers_of(column.to_numpy(), label), dtype=float)
+        own, met = factorise(column)
         if gap_remedy and own.min() < 0:
             raise ValueError(f"x has a missing value at row {own.argmin()}, {label}. {gap_remedy}")
         known = set(map(str, levels))
@@ -134,7 +161,7 @@ def _categorical(columns: list[pd.Series], kinds: list, labels: list[str]) -> di
     """Text, and what was asked for. Beside it, also category columns of numbers, and 0 or 1."""
     coded, numbered = {}, []
     for j, (column, kind) in enumerate(zip(columns, kinds, strict=True)):
-        if kind != "categorical" and column.dtype.kind not in "OUS":
+        if kind != "categorical" and column.dtype.kind not in "OUS" + "M" * (kind == "auto"):
             continue
         found, declared = factorise(column), isinstance(column.dtype, pd.CategoricalDtype)
         text = _share_of_text(*found)
@@ -185,6 +212,8 @@ def _useful(
             raise ValueError(
                 f"kinds makes {labels[j]} categorical, but it {why}. Merge its levels, or drop it."
             )
+        if why and are_dates(pd.Series(levels)):
+            why = "holds dates, which can be fitted once you turn them into days"
         if why or len(levels) < 2:
             notes.append(f"{labels[j]} {why or ('has only one level' if levels else 'is empty')}")
             continue

@@ -35,6 +35,10 @@ class Ties:
     kinds: tuple[str, ...]
     table: np.ndarray  # a row for each level: its column, and then the fields of `Levels`
 
+    @classmethod
+    def none(cls, p: int) -> Self:
+        return cls(("continuous",) * p, np.empty((0, 1 + len(Levels._fields))))
+
     def __bool__(self) -> bool:
         return len(self.table) > 0
 
@@ -44,6 +48,25 @@ class Ties:
     @cached_property
     def columns(self) -> np.ndarray:
         return np.unique(self.table[:, 0]).astype(int)
+
+    @cached_property
+    def hurdles(self) -> np.ndarray:
+        """The rows of the table whose value stands apart from its column, as zeros often do.
+
+        Such a cell has no place on the column's scale. Each component has its own share of them.
+        """
+        levels = Levels(*self.table[:, 1:].T)
+        return self.table[np.isinf(levels.lower) & np.isinf(levels.upper) & (levels.heaping > 0)]
+
+    def with_hurdles(self, x: np.ndarray, codes: np.ndarray | None) -> np.ndarray | None:
+        """The codes, and then a column for each hurdle, which is 1 where `x` has its value."""
+        if not len(self.hurdles):
+            return codes
+        cells, levels = x[:, self.hurdles[:, 0].astype(int)], Levels(*self.hurdles[:, 1:].T)
+        at = (levels.start <= cells) & (cells <= levels.stop)
+        codes = np.empty((len(x), 0), np.int8) if codes is None else codes
+        missing = np.nan if codes.dtype.kind == "f" else -1
+        return np.hstack([codes, np.where(np.isnan(cells), missing, at).astype(codes.dtype)])
 
     def intervals(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The ends for each cell of (…, p): open for a gap, and both 0 for an exact cell."""
@@ -55,14 +78,20 @@ class Ties:
             np.copyto(upper[..., j], levels.upper[level], where=tied)
         return lower, upper
 
-    def recorded(self, x: np.ndarray, rng: np.random.Generator | None = None) -> np.ndarray:
-        """Smooth rows (n, p), tied as the real ones are. Heaps need `rng`."""
-        x = x.copy()
+    def recorded(
+        self, x: np.ndarray, rng: np.random.Generator | None = None, at: np.ndarray | None = None
+    ) -> np.ndarray:
+        """Smooth rows (n, p), tied as the real ones are. Heaps need `rng`, and hurdles `at`."""
+        x, hurdles = (
+            x.copy(),
+            dict(zip(self.hurdles[:, 0], () if at is None else at.T, strict=False)),
+        )
         for j, levels in self:
             column = x[:, j]
             for k in np.flatnonzero(levels.heaping) if rng else ():
                 within = (levels.lower[k] < column) & (column <= levels.upper[k])
-                column[within & (rng.random(len(x)) < levels.heaping[k])] = levels.value[k]  # type: ignore[union-attr]
+                moved = hurdles.get(j, rng.random(len(x)) < levels.heaping[k]) > 0  # type: ignore[union-attr]
+                column[within & moved] = levels.value[k]
             level, tied = levels.find(column)
             np.copyto(column, levels.value[level], where=tied)
         return x

@@ -5,12 +5,11 @@ from dataclasses import replace
 import numpy as np
 
 from rgpcm_jax.constraints import Parameters
-from rgpcm_jax.engine.data import join, row_blocks, take
+from rgpcm_jax.engine.data import join, row_blocks
 from rgpcm_jax.options.table import Options
 from rgpcm_jax.problem.matrix import Matrix
 from rgpcm_jax.problem.pose import Problem, Source, pose
 from rgpcm_jax.problem.projection import Projected, Projection, leading_axes
-from rgpcm_jax.problem.sample import SUBSAMPLE_ROWS
 from rgpcm_jax.problem.units import Units
 
 # G means span G − 1 directions, so there may be an axis for each cluster, and always so many.
@@ -72,16 +71,3 @@ def project(axes: Projection, units: Units, x: np.ndarray) -> Projected:
     """Rows in the original units, a block at a time."""
     blocks = row_blocks(len(x), x.shape[1] + len(axes.variances) ** 2)
     return join([axes.project(units.to_fitted(x[rows])) for rows in blocks])
-
-
-def thinned(problem: Problem) -> Problem:
-    """On some of the rows, if they are many. Each keeps its weight."""
-    data, options = problem.data, problem.options
-    if data.n <= 2 * SUBSAMPLE_ROWS or data.known is not None:
-        return problem
-    rows = problem.some_rows
-    x, codes, weights = take((data.x, data.codes, data.weights), rows)
-    weighing = "sample_weight" if options.survey_weight is None else "survey_weight"
-    options = replace(options, known_labels=None, **{weighing: weights})  # type: ignore[arg-type]
-    some = pose(problem.matrix._replace(values=x, codes=codes), options)
-    return replace(some, source=problem.source, rough=problem.rough)

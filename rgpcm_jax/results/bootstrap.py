@@ -57,7 +57,7 @@ class Bootstrap(Reported):
         table = pd.DataFrame(
             rows, columns=["parameter", "component", "column", "level"], dtype=object
         )
-        table = table if record.categorical else table.drop(columns="level")
+        table = table if table.level.notna().any() else table.drop(columns="level")
         self.table = table.astype({"parameter": str, "component": int}).assign(
             estimate=np.concatenate([a.ravel() for a in estimates]),
             se=drawn.std(0, ddof=1),
@@ -110,9 +110,9 @@ def _columns(record: Record) -> list[list[tuple]]:
     labels, found = iter(record.labels), []
     for p in (len(record.units.center), *(own.block.p for own in record.distributions)):
         found += [[(next(labels), None) for _ in range(p)]] * bool(p)
-    return found + (
-        [list(record.categories.index)] if record.categories and record.categorical else []
-    )
+    levels = [*record.categories.index] if record.categories and record.categorical else []
+    levels += [(record.labels[j], own) for j, value in record.hurdles for own in ("other", value)]
+    return found + [levels] * bool(levels)
 
 
 def _interval(estimate: float, se: float, lower: float, upper: float) -> str:

@@ -67,7 +67,9 @@ def _kinds(record: Record) -> list[str]:
             if heaps.any():
                 more = ", ..." * int(heaps.sum() > 3)
                 name += (
-                    f" (heaped at {shown}{more})" if heaps.sum() > 1 else f" ({shown} as no value)"
+                    f" (heaped at {shown}{more})"
+                    if heaps.sum() > 1
+                    else f" (apart from its {shown}s)"
                 )
             elif kind == "censored":
                 name += f" (at {shown})"
@@ -114,8 +116,10 @@ def _clusters(record: Record) -> list[Part]:
         )
     )
     labels = [*rows, *(f"mean {names(record)[j]}" for j in shown)]
+    labels += [f"share of {value:g} in {names(record)[j]}" for j, value in record.hurdles]
     blank = [""] * record.spec.noise
     cells = [*rows.values(), *(_with_spread(means[:, j], sds[:, j]) + blank for j in shown)]
+    cells += [[f"{share:.0%}" for share in own] for own in record.hurdles.values()]
     table = pd.DataFrame(cells, labels).rename(columns={g: "noise"}).rename_axis(columns="cluster")
     heavy = record.gaussian.degrees_of_freedom is not None
     spread = "the scales of the t" if heavy else "standard deviations"
@@ -176,7 +180,10 @@ def _alike(record: Record) -> np.ndarray:
         *(column for block in record.distributions for column in block.moments[0].T),
         *(record.categorical.by_column if record.categorical else ()),
     ]
-    return np.array([not np.ptp(column, axis=0).any() for column in columns])
+    alike = np.array([not np.ptp(column, axis=0).any() for column in columns])
+    for (j, _), shares in record.hurdles.items():
+        alike[j] &= not np.ptp(shares)
+    return alike
 
 
 def telling_columns(record: Record) -> np.ndarray:

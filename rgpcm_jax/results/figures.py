@@ -37,9 +37,9 @@ class Figures:
         }
         if not isinstance(kind, str) or kind not in kinds:
             raise ValueError(f"kind must be one of {', '.join(map(repr, kinds))}, not {kind!r}.")
-        if not len(record.units.center) and kind in ("pairs", "eigenvalues"):
+        if not record.numbers[1].center.size and kind in ("pairs", "eigenvalues"):
             raise ValueError(f"The plot {kind!r} needs Gaussian columns. Draw 'profiles'.")
-        if not len(record.units.center) and kind == "clusters":
+        if not len(record.units.center) and kind in ("clusters", "pairs", "eigenvalues"):
             kind = "profiles"
         return kinds[kind](f"{record.gaussian.model.name}, G = {len(record.weights)}")
 

@@ -56,7 +56,7 @@ class Fit(Reported):
         self, record: Record, training: Training | None = None, history: History | None = None
     ) -> None:
         self._record, self._training, self._history = record, training, history
-        gaussian, units = record.gaussian, record.units
+        gaussian, units = record.numbers
         self.model, self.columns = gaussian.model.name, record.columns
         if (categories := record.categories) is not None:
             self.columns = categories.names and tuple(map(str, self.kinds))
@@ -83,7 +83,7 @@ class Fit(Reported):
     @property
     def powers(self) -> np.ndarray | None:
         """(p,) under a transform: 1 leaves a column as it is, and 0 is its logarithm."""
-        return None if (power := self._record.units.power) is None else power.powers
+        return None if (power := self._record.numbers[1].power) is None else power.powers
 
     @property
     def n_axes(self) -> int | None:
@@ -157,7 +157,7 @@ class Fit(Reported):
         """(G, p, p), with a column for each of `eigenvalues`."""
         g, p = self.means.shape
         require(32 * g * p * p, "Writing out the axes", "Use `eigenvalues`, or fewer columns.")
-        axes = self._record.gaussian.axes
+        axes = self._record.numbers[0].axes
         return np.broadcast_to(np.eye(p) if axes is None else axes, (g, p, p)).copy()
 
     @cached_property
@@ -232,13 +232,11 @@ class Fit(Reported):
         """
         (rows, n_gaps), record = self._check(x, gaps=True), self._record
         filled, gaps = self._mixture.fill(rows, n_gaps), np.isnan(rows.values)
-        if record.categories is not None and rows.codes is not None:
-            filled, gaps = (
-                record.categories.frame(filled),
-                np.hstack([gaps, is_missing(rows.codes)]),
-            )
+        if rows.codes is not None:
+            gaps = np.hstack([gaps, is_missing(rows.codes)])[:, : len(record.labels)]
         if not isinstance(x, pd.DataFrame):
-            return filled if record.categorical else np.asarray(filled)
+            return self._as_given(filled)
+        filled = filled if record.categories is None else record.categories.frame(filled)
         return filled_frame(x, filled, gaps, record, self.columns)
 
     def sample(
@@ -250,8 +248,7 @@ class Fit(Reported):
         """
         rng = np.random.default_rng(whole_number(seed, "seed", 0))
         x, labels = self._mixture.draw(whole_number(n, "n"), rng)
-        x = x if (categories := self._record.categories) is None else categories.frame(x)
-        return x if self._record.categorical else np.asarray(x), labels
+        return self._as_given(x), labels
 
     def bootstrap(self, n_samples: int = 999, *, level: float = 0.95, seed: int = 0) -> Bootstrap:
         """Standard errors, percentile intervals and each cluster's stability, from resampled rows.
@@ -319,6 +316,13 @@ class Fit(Reported):
         entropy = 1 - disorder / (rows.sum() * np.log(k)) if k > 1 else 1.0
         return float(entropy), np.column_stack([rows, certainty / np.where(rows > 0, rows, np.nan)])
 
+    @property
+    def _empty_clusters(self) -> list[int]:
+        """Those that are no row's most probable. Each adds at least its own size to ICL's entropy."""
+        if (self.icl - self.bic) / 2 < 0.99 * self.weights.min() * self._record.n_observations:
+            return []
+        return np.flatnonzero(self._tally[1][: self.n_components, 0] == 0).tolist()
+
     def _completed(self) -> Record:
         """The record, with what takes the rows to work out."""
         entropy, clusters = self._tally if self._counted else (None, None)
@@ -331,9 +335,10 @@ class Fit(Reported):
         record = self._completed()
         return [*describe.answer(record), *describe.diagnostics(record)]
 
-    def _refit(self, n_samples: int, seed: int | None = None) -> Refits:
-        """To resamples of its rows, with any powers held. The seed is by default the fit's."""
+    def _refit(self, n_samples: int, seed: int | None = None, n_rows: int | None = None) -> Refits:
+        """To resamples of its rows or of some, with any powers held. The seed defaults to its own."""
         record, rows = self._record.on_axes, self._rows("Resampling")
+        rows = rows if n_rows is None else rows.some(n_rows)
         weights, known, options = rows.weights, rows.known, rows.options
         if options is None:
             raise ValueError("This fit was pickled by an earlier release. Refit it with init=fit.")
@@ -354,6 +359,16 @@ class Fit(Reported):
             )
         return self._training
 
+    def _as_given(self, cells: np.ndarray) -> "np.ndarray | pd.DataFrame":
+        """From numbers and codes to the caller's columns: a frame, if any of those holds text."""
+        if (categories := self._record.categories) is None:
+            return cells[:, : len(self._record.labels)]
+        return (
+            categories.frame(cells)
+            if categories.has_text
+            else categories.frame(cells).to_numpy(float)
+        )
+
     def _by_column(self, values: Iterable[Value]) -> dict[str | int, Value]:
         """From the blocks' order of the columns to the caller's."""
         pairs, categories = (
@@ -365,7 +380,7 @@ class Fit(Reported):
         )
 
     def _check(self, x: object, gaps: bool = False) -> tuple[Matrix, int]:
-        gaps, p = gaps or self._record.allows_gaps, self.means.shape[1]
+        gaps, p = gaps or self._record.allows_gaps, len(self._record.units.center)
         remedy = "Fill it with impute(x), or fit with missing='em'."
         if (categories := self._record.categories) is None:
             matrix = as_matrix(x, self.columns)
@@ -376,6 +391,8 @@ class Fit(Reported):
                 f"x has {matrix.values.shape[1]} columns, but the model was fitted on {p}. "
                 f"Give an array of shape (rows, {p})."
             )
+        if self._record.hurdles and (ties := self._record.units.ties):
+            matrix = matrix._replace(codes=ties.with_hurdles(matrix.values, matrix.codes))
         return matrix, count_gaps(matrix, gaps, remedy)
 
     def _assign(self, x: object) -> Iterator[Scores]:

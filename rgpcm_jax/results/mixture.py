@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy.special import stdtrit
@@ -82,12 +83,12 @@ class Mixture:
             x[labels == g] = record.noise_frame[0] + rng.random(noise) @ record.noise_frame[1:]
         elif record.box is not None:
             x[labels == g] = rng.uniform(self._corners[0], self._corners[1], noise)
-        x[:, :p] = self._recorded(x[:, :p], rng)
+        x[:, :p] = self._recorded(x[:, :p], rng, x[:, len(record.labels) :])
         return x, np.where(labels == g, -1, labels)
 
-    def _recorded(self, fitted: np.ndarray, rng: np.random.Generator | None = None) -> np.ndarray:
+    def _recorded(self, fitted: np.ndarray, *chance: Any) -> np.ndarray:
         x, ties = self.units.to_original(fitted), self.units.ties
-        return ties.recorded(x, rng) if ties else x
+        return ties.recorded(x, *chance) if ties else x
 
     @cached_property
     def profile(self) -> tuple[np.ndarray, np.ndarray]:

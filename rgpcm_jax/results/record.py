@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Any, NamedTuple, Self
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from rgpcm_jax.blocks.categorical.fitted import FittedCategorical
 from rgpcm_jax.blocks.distribution.block import FittedDistribution
@@ -16,6 +17,7 @@ from rgpcm_jax.blocks.gaussian.types import Ellipsoids
 from rgpcm_jax.blocks.specify import ABSENT, open_others
 from rgpcm_jax.distributions import BUILT_IN, Distribution
 from rgpcm_jax.em.block import Fitted, Specification
+from rgpcm_jax.engine.data import take
 from rgpcm_jax.engine.traced import held
 from rgpcm_jax.errors import MissingFunctionsError
 from rgpcm_jax.options.criteria import penalty
@@ -71,7 +73,49 @@ class Record:
 
     @property
     def categorical(self) -> FittedCategorical | None:
-        return self.blocks[-1] if isinstance(self.blocks[-1], FittedCategorical) else None
+        """That of the caller's categorical columns."""
+        block, sizes = self.blocks[-1], self.categories.sizes if self.categories else ()
+        if not (sizes and isinstance(block, FittedCategorical)):
+            return None
+        params = block.params._replace(values=block.params.values[:, : sum(sizes)])
+        return replace(block, params=params, sizes=sizes)
+
+    @property
+    def hurdles(self) -> dict[tuple[int, float], np.ndarray]:
+        """For each hurdle's column and value, the components' shares of it."""
+        block, ties, categories = self.blocks[-1], self.units.ties, self.categories
+        if ties is None or not isinstance(block, FittedCategorical):
+            return {}
+        shares = block.by_column[len(categories.sizes) if categories else 0 :]
+        return {
+            (int(j), v): own[:, 1] for (j, v, *_), own in zip(ties.hurdles, shares, strict=False)
+        }
+
+    @cached_property
+    def numbers(self) -> tuple[FittedGaussian, Units]:
+        """What `Fit` shows: with any binary columns of numbers, each by its mean and variance."""
+        categories, block, units = self.categories, self.categorical, self.units
+        if not (categories and categories.binary and block):
+            return self.gaussian, units
+        (low, high), (means, values, axes, nu, *_) = (
+            np.array([categories.levels[j] for j in categories.binary], float).T,
+            self.gaussian.params,
+        )
+        shares, order = block.params.values[:, 1::2], np.argsort(categories.used)
+
+        def joined(numbers: np.ndarray, others: np.ndarray | float) -> np.ndarray:
+            return np.hstack([numbers, others + np.zeros((*numbers.shape[:-1], len(low)))])[
+                ..., order
+            ]
+
+        if axes is not None:
+            axes = np.array([block_diag(own, np.eye(len(low)))[order][:, order] for own in axes])
+        means, values = joined(means, shares), joined(values, shares * (1 - shares))
+        power = units.power and Power(*(joined(own, 1) for own in units.power))
+        return (
+            replace(self.gaussian, params=Ellipsoids(means, values, axes, nu)),
+            Units(joined(units.center, low), joined(units.scale, high - low), power),
+        )
 
     @property
     def distributions(self) -> list[FittedDistribution]:
@@ -102,7 +146,8 @@ class Record:
     def kinds(self) -> list[str]:
         """That of each of `labels`."""
         others = self.categories or Categories(None, ())
-        return [*self.units.kinds, *others.assigned.values(), *["categorical"] * len(others.sizes)]
+        levels = ["ordinal" if j in others.binary else "categorical" for j in others.categorical]
+        return [*self.units.kinds, *others.assigned.values(), *levels]
 
     @property
     def spec(self) -> Specification:
@@ -118,8 +163,9 @@ class Record:
     @property
     def gains(self) -> np.ndarray:
         """The relevance of each of `labels`."""
-        if self.relevance is not None:
-            return self.relevance
+        if self.relevance is not None:  # a hurdle's comes last, and counts towards its column
+            own, hurdles = np.split(self.relevance, [len(self.labels)])
+            return own + np.bincount([j for j, _ in self.hurdles], hurdles, len(own))
         statistics = self.gaussian.statistics(self.weights * self.n_observations)
         return self.gaussian.relevance(statistics, penalty("bic", self.n_observations))
 
@@ -180,8 +226,10 @@ class Record:
         found |= {"center": units.center, "scale": units.scale, "power": power}
         if units.ties is not None:
             found |= {"kinds": list(units.ties.kinds), "ties": units.ties.table}
+            found["n_hurdles"] = len(self.hurdles)
         if self.categories is not None:
             found |= {"names": self.categories.names, "levels": self.categories.levels}
+            found["binary"] = self.categories.binary
             found["distributions"] = [
                 (own.distribution.name, own.distribution.built_in, *own[1:])
                 for own in self.categories.assignments
@@ -208,8 +256,9 @@ class Record:
                 Assignment(_distribution(name, built_in, given), tuple(columns), *map(bool, rest))
                 for name, built_in, columns, *rest in members.get("distributions") or ()
             )
-            plain["categories"] = Categories(names and tuple(names), levels, assignments)
-            blocks += open_others(plain["categories"], members)
+            binary = tuple(members.get("binary") or ())
+            plain["categories"] = Categories(names and tuple(names), levels, assignments, binary)
+        blocks += open_others(plain.get("categories"), members)
         return cls(blocks=tuple(blocks), units=units, **plain)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -248,6 +297,15 @@ class Training(NamedTuple):
     @property
     def matrix(self) -> Matrix:
         return Matrix(self.x, None, self.codes)
+
+    def some(self, n: int) -> "Training":
+        """So many of them at random, and one that has each column."""
+        if n >= len(self.x):
+            return self
+        rows = np.random.default_rng(0).choice(len(self.x), n, replace=False)
+        rows = np.union1d(rows, np.isnan(self.x).argmin(0) if self.n_gaps else rows)
+        x, weights, known, codes = take((self.x, self.weights, self.known, self.codes), rows)
+        return self._replace(x=x, weights=weights, known=known, codes=codes)
 
 
 class History(NamedTuple):

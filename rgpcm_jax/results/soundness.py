@@ -13,7 +13,7 @@ Members = Mapping[str, Any]
 TYPES: dict[str, type | tuple[type, ...]] = {
     **dict.fromkeys(("model", "bounds_rule", "orientation"), str),
     **dict.fromkeys(("converged", "allows_gaps"), bool),
-    **dict.fromkeys(("n_spared", "n_sampled", "n_covariance_parameters"), int),
+    **dict.fromkeys(("n_spared", "n_sampled", "n_covariance_parameters", "n_hurdles"), int),
     **dict.fromkeys(("columns", "names", "levels", "kinds", "classes", "fixed"), list),
     **dict.fromkeys(("loglik", "n_observations", "icl", "entropy", "noise_weight"), (int, float)),
     **dict.fromkeys(("degrees_of_freedom", "axes_rest", "axes_total"), (int, float)),
@@ -55,7 +55,8 @@ def check_record(record: Record, members: Members) -> None:
         "axes_variances": (k,),
         "weights": (g,),
         "means": (g, k),
-        "relevance": (len(record.labels),),
+        "relevance": (len(record.labels) + len(record.hurdles),),
+        "probabilities": (g, *np.shape(members.get("probabilities"))[1:]),
         "power": (4, p),
         "box": (2, k),
         "noise_frame": (k + 1, k),
@@ -70,7 +71,7 @@ def check_record(record: Record, members: Members) -> None:
     fitting &= all(np.shape(values) == (n_starts,) for values in record.starts.values())
     if (categories := record.categories) is not None:
         fitting &= len(categories.numeric) == p
-        fitting &= not categories.sizes or len(members["probabilities"]) == g
+        fitting &= categories.binary in ((), tuple(categories.categorical))
         assigned = [j for own in categories.assignments for j in own.columns]
         fitting &= len(assigned) == sum(categories.levels[j] == () for j in categories.assigned)
         fitting &= len(categories.names or categories.levels) == len(categories.levels)

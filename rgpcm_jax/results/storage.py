@@ -20,7 +20,10 @@ FORMAT, VERSION, HEADER = "rgpcm-jax model", 4, "header.json"
 # A model is written in the earliest version that holds it, so that earlier releases open it too.
 SINCE = dict.fromkeys(("degrees_of_freedom", "power", "fixed", "noise_frame"), 2)
 SINCE |= dict.fromkeys(("kinds", "ties", "n_sampled", "levels", "relevance", "n_spared"), 3)
-SINCE |= {"axes_directions": 3, "orientation": 4, "distributions": 4}
+SINCE |= {
+    "axes_directions": 3,
+}
+SINCE |= dict.fromkeys(("orientation", "distributions", "n_hurdles", "binary"), 4)
 # The header may take this many bytes, or this many times the size of the file if that is more.
 HEADER_BYTES, HEADER_GROWTH = 2**23, 100
 
@@ -113,7 +116,7 @@ def _record(header: dict[str, Any], archive: zipfile.ZipFile, given: list[Distri
     }
     record = Record.from_members(members, given)
     held = {name for name, value in record.members().items() if value is not None}
-    if lacking := held - members.keys() - {"n_spared", "distributions"}:
+    if lacking := held - members.keys() - {"n_spared", "distributions", "n_hurdles", "binary"}:
         raise ValueError(f"it lacks {min(lacking)}")
     check_record(record, members)
     return record

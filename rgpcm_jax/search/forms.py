@@ -1,7 +1,7 @@
 """The search behind `discover`: a race of Gaussians, and then whatever other form pays.
 
-Common axes, t components and powers each cost more than the race. So each is first tried on a few
-of its results, and gets a short race of its own only if it takes the lead.
+Common axes, t components and powers each cost more than the race. So each is tried only on the fits
+that lead, from their clusters.
 """
 
 from functools import partial
@@ -26,7 +26,6 @@ Ids = np.ndarray
 LEAST_ROWS = 5
 # A vote needs many good partitions, and no single best optimum. So these races are short.
 SHORT = Race((Round(72, 1), Round(16, 3), Round(16, n_warm=1), Round(3, 8)), 4e-5, complete=False)
-LATER = SHORT._replace(rounds=(Round(4, 3), Round(8, n_warm=1)))
 SHORTLIST, POWER_TURNS = 16, 2
 # What powers must gain in BIC beyond their price: a Bayes factor of 150.
 POWER_GAIN = 10.0
@@ -52,30 +51,19 @@ def first_entries(problem: Problem, grid: Grid) -> Candidates:
 
 def explore_forms(search: Search) -> Ids:
     """From the search's first entries. Gives the best version of every cell that was tried."""
-    found, raw = (
-        _race(search, np.arange(len(search.candidates)), SHORT),
-        search.candidates.problem[0],
-    )
+    raw, found = search.candidates.problem[0], _race(search, np.arange(len(search.candidates)))
     if not raw.data.p:
         return found
-    step = PowerStep(raw) if "power" in raw.options.transform else None
-    singles, splits = found[search.candidates.g[found] == 1], found[search.candidates.g[found] > 1]
-    for single in search.leading(singles, "bic")[:1]:
-        if (
-            step
-            and (better := refine(search, step, single, POWER_TURNS, SHORT.tolerance)) != single
-        ):
-            cells = _as(search, search.leading(singles, "bic"))
-            singles = np.append(singles, _carry(search, cells, search.candidates.problem[better]))
-    splits = np.append(splits, _rescue(search, splits, raw))
+    g = search.candidates.g
+    singles, splits = found[g[found] == 1], found[g[found] > 1]
+    splits = np.append(splits, _despite_outliers(search, splits, raw))
     if search.has_fit(splits).any():
         splits = np.append(splits, _common_axes(search, splits, raw))
-        heavy = _carry(search, _as(search, _ladder(search, splits), "t"), raw)
-        guess = next(iter(search.candidates.problem[search.leading(singles, "bic")]), raw)
-        more = _powers(search, np.append(splits, heavy), step, guess) if step else heavy[:0]
-        splits = np.concatenate(
-            [splits, heavy, more if len(more) else _more_t(search, splits, heavy, raw)]
-        )
+        splits = np.append(splits, _carry(search, _as(search, _ladder(search, splits), "t"), raw))
+    if "power" in raw.options.transform:
+        step = PowerStep(raw)
+        singles = np.append(singles, _powers(search, singles, step, 0.0))
+        splits = np.append(splits, _powers(search, splits, step, POWER_GAIN))
     return best_versions(search, [*singles, *splits])
 
 
@@ -101,12 +89,17 @@ def on_real_rows(
     return ids
 
 
-def _rescue(search: Search, splits: Ids, raw: Problem) -> Ids:
+def best_diagonal_split(search: Search, found: Ids) -> list[int]:
+    cells = ((k, search.candidates.cell(k)) for k in search.leading(found, "icl"))
+    return [k for k, (model, g, _) in cells if model.diagonal and g > 1][:1]
+
+
+def _despite_outliers(search: Search, splits: Ids, raw: Problem) -> Ids:
     """t components, for each G up to the leader's at which Gaussians made a cluster of outliers."""
     g, ladder = search.candidates.g, _ladder(search, splits)
     lost = splits[~np.isin(g[splits], g[splits[search.has_fit(splits)]])]
     lost = lost[g[lost] < g[ladder].max()] if len(ladder) else lost
-    return _race(search, _enter(search, _as(search, lost, "t"), raw), LATER) if len(lost) else lost
+    return _race(search, _enter(search, _as(search, lost, "t"), raw)) if len(lost) else lost
 
 
 def _common_axes(search: Search, splits: Ids, raw: Problem) -> Ids:
@@ -115,35 +108,18 @@ def _common_axes(search: Search, splits: Ids, raw: Problem) -> Ids:
     ranked = [k for k in _shortlist(search, splits)[:4] if _can_win(raw, model, g[k])]
     new = _carry(search, {(model, g[k], "gaussian"): k for k in ranked[::-1]}, raw)
     warm_starts(search, new, np.append(splits, new), 2, SHORT.tolerance)
-    return _race(search, new, LATER)
+    search.finish(new, SHORT.tolerance)
+    return new
 
 
-def _more_t(search: Search, gaussian: Ids, tried: Ids, raw: Problem) -> Ids:
-    if search.score(tried, "bic").min() >= search.score(gaussian, "bic").min():
-        return tried[:0]
-    cells, done = _as(search, _shortlist(search, gaussian), "t"), _as(search, tried)
-    more = _carry(search, {cell: old for cell, old in cells.items() if cell not in done}, raw)
-    return _race(search, np.append(tried, more), LATER)
-
-
-def _powers(search: Search, splits: Ids, step: PowerStep, guess: Problem) -> Ids:
-    """`guess` has the powers of a single cluster, which may be nearer than none."""
-    probes = _carry(
-        search, _as(search, _ladder(search, splits)) if guess.units.power else {}, guess
-    )
-    both = np.append(splits, probes)
-    leader = refine(search, step, search.leading(both, "bic")[0], POWER_TURNS, SHORT.tolerance)
-    if search.score(np.array([leader]), "bic") > search.score(splits, "bic").min() - POWER_GAIN:
-        return splits[:0]
-    family, bent = search.candidates.cell(leader)[2], search.candidates.problem[leader]
-    new = _carry(search, _as(search, _shortlist(search, both), family), bent)
-    new = np.append(leader, _race(search, new, LATER))
-    if (best := search.leading(new, "bic")[0]) != leader:
-        new = np.append(new, refine(search, step, best, POWER_TURNS, SHORT.tolerance))
-    # Skew can pass for heavy tails, or hide them. So the best try the other family too.
-    ahead = search.leading(new, "bic", 3)
-    other = _as(search, ahead, "t" if family == "gaussian" else "gaussian")
-    return np.concatenate([probes, new, _carry(search, other, search.candidates.problem[ahead[0]])])
+def _powers(search: Search, ids: Ids, step: PowerStep, least_gain: float) -> Ids:
+    """The leader with powers of its own, and then the shortlist with the same, if those gain."""
+    leader = search.leading(ids, "bic")[:1]
+    better = np.array([refine(search, step, k, POWER_TURNS, SHORT.tolerance) for k in leader], int)
+    if not (search.score(better, "bic") < search.score(leader, "bic") - least_gain).any():
+        return ids[:0]
+    cells = _as(search, _shortlist(search, ids))
+    return np.append(better, _carry(search, cells, search.candidates.problem[better[0]]))
 
 
 def _enter(search: Search, cells: dict[Cell, int], problem: Problem) -> Ids:
@@ -171,10 +147,9 @@ def _carry(search: Search, cells: dict[Cell, int], problem: Problem) -> Ids:
     return ids
 
 
-def _race(search: Search, ids: Ids, rules: Race) -> Ids:
-    if len(ids):
-        race(search, ids, rules)
-    return open_floors(search, ids, rules) if len(ids) else ids
+def _race(search: Search, ids: Ids) -> Ids:
+    race(search, ids, SHORT)
+    return open_floors(search, ids, SHORT)
 
 
 def _ladder(search: Search, splits: Ids) -> Ids:

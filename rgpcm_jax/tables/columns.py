@@ -5,6 +5,7 @@ import re
 import numpy as np
 import pandas as pd
 
+from rgpcm_jax.problem.dates import ORIGIN, are_dates, as_days
 from rgpcm_jax.problem.sorting import why_unusable
 from rgpcm_jax.tables.levels import Levels, is_nominal, read_levels
 from rgpcm_jax.tables.numbers import NO_CODES, Numbers, as_objects, spread, to_numbers
@@ -25,6 +26,7 @@ SUBJECT_NAME = re.compile(
 # A run of counting numbers shorter than this may well be a measurement.
 COUNTING_ROWS = 8
 AS_TEXT = "Left out as text: {}. To cluster categories too, pass --kinds auto."
+AS_DATES = "Left out as dates: {}. Named in --columns, they count as days."
 CALCULATE = "Open the file in a spreadsheet, and save it again."
 
 Kinds = str | dict[str, str] | None
@@ -36,12 +38,10 @@ def features(
     excluded: set[str],
     gap_remedy: str | None,
     kinds: Kinds = None,
-    lenient: bool = False,
 ) -> pd.DataFrame:
     """The `wanted` columns, or else all that can be clustered. The others go into the notes.
 
-    `gap_remedy` is the advice for a missing cell, or None if those are allowed. Where `lenient`,
-    they are allowed in a table with categories.
+    `gap_remedy` is the advice for a missing cell, or None if those are allowed.
     """
     named = kinds if isinstance(kinds, dict) else {}
     found = {
@@ -66,7 +66,7 @@ def features(
         )
     mixed = any(isinstance(own, Levels) for own in chosen.values())
     for name, own in chosen.items():
-        _check(table, name, own, None if lenient and mixed else gap_remedy, optional=not wanted)
+        _check(table, name, own, gap_remedy, optional=not wanted)
     table.notes.extend(notes + _readings(chosen))
     types = table.cells.dtypes[list(chosen)]
     if not (table.codes or mixed) and all(isinstance(t, np.dtype) and t.kind == "f" for t in types):
@@ -84,6 +84,8 @@ def _read(table: Table, name: str, kind: object, asked: bool) -> Numbers | Level
             return reason
         if kind != "categorical" and not (kind == "auto" and is_nominal(table, name)):
             return found
+    elif kind != "categorical" and are_dates(table.cells[name]):
+        return _days(table, name) if asked else AS_DATES
     elif kind != "categorical":
         reason = _why_text(table, name)
         if reason != AS_TEXT or not (kind == "auto" or (asked and kind is None)):
@@ -94,6 +96,15 @@ def _read(table: Table, name: str, kind: object, asked: bool) -> Numbers | Level
     if not asked and (why := why_unusable(len(values.categories), values.notna().sum())):
         return f"Left out because it {why}: {{}}."
     return levels
+
+
+def _days(table: Table, name: str) -> Numbers:
+    try:
+        days = as_days(table.cells[name])
+    except ValueError as error:
+        raise ValueError(f"{table.source}: in column {name!r}, {error}") from None
+    table.notes.append(f"Read the dates in {name} as days since {ORIGIN:%Y-%m-%d}.")
+    return Numbers(days, np.isnan(days) & table.numbers(name).bad)
 
 
 def numbers(table: Table, name: str, gap_remedy: str) -> np.ndarray:

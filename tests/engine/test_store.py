@@ -37,22 +37,27 @@ def test_a_new_process_compiles_nothing_for_data_of_a_similar_size(devices, tmp_
 
 @pytest.mark.slow
 def test_after_compiling_ahead_new_tables_compile_nothing(tmp_path):
-    """For two of the widths, which the others only repeat."""
+    """For one of the widths, which the others only repeat."""
     ahead = """
 from rgpcm_jax.api import ahead
 from rgpcm_jax.cli.main import app
-ahead.WIDTHS = (4, 14)
+ahead.WIDTHS, ahead.LEVELS = (14,), (32,)
 app(["compile"])
 """
     calls = """
 import warnings, numpy as np, rgpcm_jax as rg
 from rgpcm_jax.engine import compiling
-from tests.support import blobs
+from tests.support import blobs, survey
 warnings.simplefilter("ignore")
 compiling.Program._compile = None
 tight = blobs(200, 13, 2, apart=1e5)[0]  # which needs the exact E-step
 for x in (np.exp(blobs(60, 12, 2)[0] / 4), blobs(8, 11)[0], tight):
     rg.select(x).summary(), rg.discover(x).summary()
+x, answers = blobs(300, 11, 2, apart=9)[0], survey()[0]
+x[::7, 1] = np.nan
+for table in (x, answers, answers.assign(**{f"x{j}": own for j, own in enumerate(x.T)})):
+    rg.discover(table).summary()
+rg.select(answers).summary()
 rg.select(blobs(2500, 11)[0], range(2, 7), models=["VI", "EE"]).table
 """
     assert f"The programs are in {tmp_path}" in python(ahead, RGPCM_CACHE_DIR=str(tmp_path))

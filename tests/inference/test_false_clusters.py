@@ -5,12 +5,9 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
-from scipy.stats import norm
 from sklearn.metrics import adjusted_rand_score
 
 import rgpcm_jax as rg
-from rgpcm_jax.blocks.gaussian.types import Ellipsoids
-from rgpcm_jax.blocks.gaussian.valleys import valleys
 from tests.support import DATA, assert_same_fit, blobs
 
 ONE = blobs(300, g=1)[0]
@@ -69,14 +66,6 @@ def test_a_weak_common_factor_is_no_split():
     rngs = map(np.random.default_rng, range(6))
     sets = (rng.normal(size=(500, 4)) + 0.45 * rng.normal(size=(500, 1)) for rng in rngs)
     assert sum(rg.discover(x, [1, 2]).best.n_components > 1 for x in sets) <= 1
-
-
-def test_the_depth_of_a_valley_is_that_of_the_density():
-    params = Ellipsoids(np.array([[0.0], [1.9], [5.9]]), np.ones((3, 1)))
-    found, line = valleys(params, np.full(3, 1 / 3)), np.linspace(0, 4, 401)
-    density = norm.pdf(line) + norm.pdf(line - 4)
-    assert found[0, 1] == found[1, 0] == 0
-    assert found[1, 2] == pytest.approx(1 - density.min() / density.max(), abs=1e-3)
 
 
 def test_survey_weights_have_no_scale_and_make_no_clusters():

@@ -8,9 +8,6 @@ from scipy.special import rel_entr
 from rgpcm_jax.blocks.categorical.kernel import Probabilities, Tallies
 from rgpcm_jax.em.block import Fitted
 
-# Two Gaussians make one hump until their overlap, Bhattacharyya's ∫√(f g), falls to this.
-ONE_HUMP = np.exp(-1 / 2)
-
 
 @dataclass(frozen=True, eq=False)
 class FittedCategorical(Fitted):
@@ -52,8 +49,3 @@ class FittedCategorical(Fitted):
         gains -= price * (len(levels) - 1) * (np.array(self.sizes) - 1)
         aside = self.column_sums(np.ptp(self.params.values, axis=0)) == 0
         return np.where(aside, np.minimum(gains, 0), gains)
-
-    def valleys(self, weights: np.ndarray) -> np.ndarray:
-        """Levels have no order, and so no valley. The components' overlap stands in for one."""
-        roots = np.sqrt(self.params.values)
-        return np.maximum(1 - self.column_sums(roots[:, None] * roots).prod(2) / ONE_HUMP, 0)

@@ -81,7 +81,9 @@ def choose_kernel(
         rules = rules._replace(eigenvalues=("equal_shape", "equal_volume"))
         rules = rules._replace(repeats=work.standard or model.orientation == "common")
     if work.standard:
-        return _standard(model, rules, p, form, heavy, sweeps)
+        # A short race gains less from a program for the diagonal models than compiling it costs.
+        alone = not heavy and (work.runs_each > 3 or work.n_models == 1)
+        return _standard(model, rules, p, form, alone, sweeps)
     # One wide batch for seven models, at the price of decomposing matrices that some do not need.
     simple = model.closed_form and model.orientation != "common"
     if work.accelerated and form == "features":
@@ -103,12 +105,12 @@ def choose_kernel(
 
 
 def _standard(
-    model: Model, rules: Rules, p: int, form: Form, heavy: bool, sweeps: int | None
+    model: Model, rules: Rules, p: int, form: Form, alone: bool, sweeps: int | None
 ) -> GaussianKernel:
-    """One kernel for many models and widths."""
+    """One kernel for many models and widths, unless diagonal ones may be `alone`."""
     maskable = model.closed_form and not rules.ratio
     width = next(width for width in WIDTHS if width >= p) if maskable else None
-    if model.diagonal and p > FEW_COLUMNS and form == "features" and not heavy:
+    if model.diagonal and p > FEW_COLUMNS and form == "features" and alone:
         return GaussianKernel(form, rules, width)
     rules = rules._replace(orientation="any", repeats=rules.repeats or (sweeps or 1) > 1)
     return GaussianKernel(form, rules, width)

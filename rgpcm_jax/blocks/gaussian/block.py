@@ -148,7 +148,8 @@ class Gaussian(Block):
 
     def scorer(self, params: Params, work: Work, dtype: np.dtype) -> tuple[Arrangement, Params]:
         params = params._replace(n_spared=None)
-        span, kernel = self.span, GaussianKernel("direct" if self.ties is None else "intervals")
+        span, ties = self.span, self.ties if self.ties or work.gaps else None
+        kernel = GaussianKernel("direct" if ties is None else "intervals")
         if span is not None and (work.gaps or work.standard):
             params, span = take(span.in_full(take(params, 0)), None), None
         if work.standard:
@@ -156,7 +157,7 @@ class Gaussian(Block):
             kernel = GaussianKernel(kernel.form, Rules("own"), width)
         least = params.eigenvalues if params.outside is None else params.outside.variance
         reach = float(np.finfo(dtype).max ** 0.45 * np.sqrt(least.min()))
-        encode = Encode(self.p, work.gaps, span, kernel.width, self.ties, reach=reach)
+        encode = Encode(self.p, work.gaps, span, kernel.width, ties, reach=reach)
         return Arrangement(kernel, encode), params
 
     def check(self, params: Params) -> None:

@@ -10,7 +10,6 @@ from rgpcm_jax.blocks.gaussian.covariances import compose, diagonals
 from rgpcm_jax.blocks.gaussian.models import Model
 from rgpcm_jax.blocks.gaussian.span import Span
 from rgpcm_jax.blocks.gaussian.types import Ellipsoids, Moments, Outside
-from rgpcm_jax.blocks.gaussian.valleys import valleys
 from rgpcm_jax.constraints import Pair
 from rgpcm_jax.em.block import Fitted
 
@@ -81,9 +80,6 @@ class FittedGaussian(Fitted):
         total = shares @ (variances + (means - shares @ means) ** 2)
         gains = counts @ np.log(total / variances) - price * (len(counts) - 1) * (1 + free)
         return np.where(aside, np.minimum(gains, 0), gains)
-
-    def valleys(self, weights: np.ndarray) -> np.ndarray:
-        return valleys(self.params, weights)
 
     def members(self) -> dict[str, object]:
         found: dict[str, object] = {"means": self.means, "eigenvalues": self.eigenvalues}

@@ -10,13 +10,18 @@ from rgpcm_jax.blocks.gaussian.models import Model
 from rgpcm_jax.blocks.gaussian.padding import WIDTHS
 from rgpcm_jax.blocks.gaussian.span import Span
 from rgpcm_jax.constraints import Parameters
+from rgpcm_jax.engine.plans import is_small
 from rgpcm_jax.problem.pose import Problem
+from rgpcm_jax.problem.ties import Ties
 
 
 def gaussians_for(problem: Problem, forms: list[tuple[Model, str]]) -> list[Gaussian]:
     """One for each model and family."""
     options, p = problem.options, problem.data.p
     variances = problem.variances if problem.data.n_gaps else None
+    # For a few runs, one program for any number of missing cells is better than a quicker one.
+    few = problem.rough and problem.data.n_gaps and is_small(problem.data)
+    ties = Ties.none(p) if few and not problem.ties else problem.ties
 
     @cache
     def span() -> Span:
@@ -25,7 +30,7 @@ def gaussians_for(problem: Problem, forms: list[tuple[Model, str]]) -> list[Gaus
     @cache
     def one(model: Model, family: str) -> Gaussian:
         within = span() if fits_in_span(problem, model, family) else None
-        block = Gaussian(model, family, p, variances=variances, span=within, ties=problem.ties)
+        block = Gaussian(model, family, p, variances=variances, span=within, ties=ties)
         return replace(block, size=problem.units.size).under(options)
 
     return [one(*form) for form in forms]

@@ -66,7 +66,7 @@ def truncated(lower: Array, upper: Array, nu: Array | None) -> Truncated:
 def _log_mass(low: Array, high: Array) -> Array:
     """log (Φ(h) − Φ(l)) for l ≤ −|h|, which stays finite however far out they lie."""
     below, within = (
-        _scaled_tail(-low) * exp_nonpositive((high**2 - low**2) / 2),
+        _scaled_tail(-low) * exp_nonpositive((high - low) * (high + low) / 2),
         _scaled_tail(abs(high)),
     )
     across = 1 - exp_nonpositive(-(high**2) / 2) * (within + below)

@@ -1,0 +1,186 @@
+"""Could fewer clusters, or one population, do as well if the columns were correlated?
+
+Classes of independent items imitate a correlated population, and it imitates them. So both are
+described in one way, and compared on the real cells. Behind each column lies a normal score, which
+is cut at thresholds that give the column's own shares of its levels, and the scores have common
+factors. That is a Gaussian copula. Clusters have thresholds of their own, and share the factors.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import log_ndtr, logsumexp, ndtri
+
+from rgpcm_jax.engine.data import one_hot
+from rgpcm_jax.problem.pose import Problem
+from rgpcm_jax.problem.redraw import normal_scores
+from rgpcm_jax.search.search import Search
+
+# The comparison sees so many rows, and columns: fewer on axes, where only the verdict rests on it.
+MOST_ROWS, MOST_COLUMNS, WIDE_COLUMNS = 2000, 40, 20
+# A column of more values than this is taken as normal, after its power.
+MOST_LEVELS = 12
+# No model is exact, so with enough rows another cluster always pays. It must pay on so many.
+TRUSTED_ROWS = 500
+SWEEPS, FACTOR_STEPS, MOST_FACTORS, LEAST_UNIQUENESS = 20, 100, 6, 0.02
+
+
+class Copula(NamedTuple):
+    deviance: float  # −2 log L
+    n_parameters: float
+    entropy: float  # −Σ log of each row's greatest responsibility
+
+
+class Cells(NamedTuple):
+    """The real rows behind those that are searched."""
+
+    real: Problem
+    x: np.ndarray  # the caller's numbers, also where `real` has their axes
+    rows: np.ndarray
+
+    @property
+    def tied(self) -> bool:
+        return bool(self.real.ties)
+
+    @property
+    def coarse(self) -> bool:
+        """True if a normal is a poor model of some column: it has few values, or no power."""
+        ties, categories = self.real.ties or (), self.real.matrix.categories
+        few = any(
+            len(own.value) <= MOST_LEVELS and self.real.units.kinds[j] == "ordinal"
+            for j, own in ties
+        )
+        return few or bool(self.real.source or (categories and categories.sizes))
+
+
+def compare_copulas(
+    search: Search, ranked: np.ndarray, cells: Cells
+) -> tuple[np.ndarray, float, bool]:
+    """Of the first fit of each G up to the leader's, the one whose clusters have the best copula.
+
+    It also gives the greatest gain in AIC over one population, and whether any gain covers ICL's
+    charge for rows whose cluster is in doubt. On leading axes, the leader stays.
+    """
+    g, problem = search.candidates.g[ranked], search.candidates.problem[ranked[0]]
+    sizes = np.unique([g.min(), g[0]] if problem.source else g[g <= g[0]])
+    ids = ranked[[(g == size).argmax() for size in sizes[::-1]]]
+    some = problem.some_rows[:: 1 + len(problem.some_rows) // MOST_ROWS]
+    labels, weights = search.labels(ids, some), problem.data.frequencies(some)
+    x = _columns(np.asarray(cells.x[cells.rows[some]], float), problem, some, labels[0])
+    discrete = [_count_values(column) <= MOST_LEVELS for column in x.T]
+    found = [fit_copula(x, discrete, weights, own) for own in (0 * some, *labels)]
+    deviance, n_parameters, entropy = np.array(found).T
+    aic, trusted = deviance + 2 * n_parameters, min(1, TRUSTED_ROWS / weights.sum())
+    best = 0 if problem.source else (trusted * deviance + 2 * n_parameters)[1:].argmin()
+    return ids[[best]], aic[0] - aic[1:].min(), bool(aic[0] > (aic + 2 * entropy)[1:].min())
+
+
+def _columns(x: np.ndarray, problem: Problem, rows: np.ndarray, labels: np.ndarray) -> np.ndarray:
+    """From the real numbers of some rows of the `problem`. Axes have no powers, so theirs are cut."""
+    if not problem.source:
+        many = np.array([_count_values(column) > MOST_LEVELS for column in x.T], bool)
+        x = np.where(many & ~np.isnan(x), problem.data.values(rows), x)
+    x = np.hstack([x, problem.data.cells(rows)[:, problem.data.p :]])
+    x = x[:, _most_telling(x, labels, WIDE_COLUMNS if problem.source else MOST_COLUMNS)]
+    for column in (own for own in x.T if problem.source and _count_values(own) > 4):
+        quartiles = np.nanquantile(column, [0.25, 0.5, 0.75])
+        column[:] = np.where(np.isnan(column), np.nan, np.searchsorted(quartiles, column))
+    return x
+
+
+def _count_values(column: np.ndarray) -> int:
+    return len(np.unique(column[~np.isnan(column)]))
+
+
+def _most_telling(x: np.ndarray, labels: np.ndarray, most: int) -> np.ndarray:
+    """The columns that vary, or the `most` of them in which the clusters' means differ most."""
+    varying = np.flatnonzero(np.fmax.reduce(x) > np.fmin.reduce(x))
+    x, members = x[:, varying], one_hot(labels, labels.max() + 1)
+    sums = members @ np.nan_to_num((x - np.nanmean(x, 0)) / np.nanstd(x, 0))
+    between = (sums**2 / members.sum(1, keepdims=True).clip(1)).sum(0)
+    return varying[np.sort(np.argsort(-between)[:most])]
+
+
+def fit_copula(
+    x: np.ndarray, discrete: list[bool], weights: np.ndarray, labels: np.ndarray
+) -> Copula:
+    """For these clusters, with the number of factors that BIC prefers."""
+    members = one_hot(labels, labels.max() + 1) * weights
+    members, p = members[members.any(1)], x.shape[1]
+    each = (_margin(column, members, own) for column, own in zip(x.T, discrete, strict=True))
+    lower, upper, log_scales, sizes = map(np.array, zip(*each, strict=True))
+    own, rng = np.s_[:, members.argmax(0), np.arange(len(x))], np.random.default_rng(0)
+    correlations = normal_scores(lower[own], upper[own], weights, rng, SWEEPS)[1]
+    constant, found = log_scales.sum(0) + np.log(members.sum(1) / weights.sum())[:, None], {}
+    for k in range(min(MOST_FACTORS, p // 2) + 1):
+        joint = _log_density(lower, upper, _loadings(correlations, k)) + constant
+        density = logsumexp(joint, 0)
+        count = len(members) * (1 + sizes.sum()) + min(p * k - k * (k - 1) / 2, p * (p - 1) / 2)
+        deviance = -2 * weights @ density
+        bic = deviance + count * np.log(weights.sum())
+        found[bic] = Copula(deviance, count, weights @ (density - joint.max(0)))
+        if bic > min(found):
+            break
+    return found[min(found)]
+
+
+def _margin(column: np.ndarray, members: np.ndarray, discrete: bool) -> tuple:
+    """(G, n) each: the ends of the scores' intervals, and log |dz/dx|. Then the parameters."""
+    seen = ~np.isnan(column)
+    members = members * seen
+    members += members.sum(0) / members.sum()  # one more row keeps every level possible
+    shares, column = (
+        members / members.sum(1, keepdims=True),
+        np.where(seen, column, column[seen][0]),
+    )
+    if discrete:
+        values, codes = np.unique(column, return_inverse=True)
+        below = (shares @ one_hot(codes, len(values)).T).cumsum(1)[:, :-1]
+        cuts = ndtri(np.pad(below.clip(1e-12, 1 - 1e-12), [(0, 0), (1, 1)], constant_values=(0, 1)))
+        lower, upper, scale, size = cuts[:, codes], cuts[:, codes + 1], 0 * shares, len(values) - 1
+    else:
+        centred = column - (shares @ column)[:, None]
+        sd = np.sqrt((shares * centred**2).sum(1, keepdims=True))
+        lower, upper, scale, size = centred / sd, centred / sd, -np.log(sd) * seen, 2
+    return np.where(seen, lower, -np.inf), np.where(seen, upper, np.inf), scale, size
+
+
+def _loadings(correlations: np.ndarray, k: int) -> np.ndarray:
+    """(p, k), by the EM of factor analysis."""
+    values, axes = (own[..., ::-1][..., :k] for own in np.linalg.eigh(correlations))
+    loadings = 0.9 * axes * np.sqrt(values)
+    for _ in range(FACTOR_STEPS * bool(k)):
+        scaled = loadings / np.maximum(1 - (loadings**2).sum(1), LEAST_UNIQUENESS)[:, None]
+        spread = np.linalg.inv(np.eye(k) + scaled.T @ loadings)
+        cross = correlations @ scaled @ spread
+        loadings = cross @ np.linalg.inv(spread + spread @ scaled.T @ cross)
+    return loadings / np.sqrt(np.maximum((loadings**2).sum(1) / (1 - LEAST_UNIQUENESS), 1))[:, None]
+
+
+def _log_density(lower: np.ndarray, upper: np.ndarray, loadings: np.ndarray) -> np.ndarray:
+    """Of scores (p, …). After each column, the factors are taken to be normal again."""
+    shape, k = lower.shape[1:], loadings.shape[1]
+    mean, spread, total = np.zeros((*shape, k)), np.tile(np.eye(k), (*shape, 1, 1)), np.zeros(shape)
+    for low, high, loading in zip(lower, upper, loadings, strict=True):
+        gain = np.tensordot(spread, loading, 1)
+        sd, middle = np.sqrt(1 + (gain - loading) @ loading), mean @ loading
+        log_mass, shift, variance = _truncated((low - middle) / sd, (high - middle) / sd)
+        total += log_mass - np.log(sd) * (low == high)
+        gain /= sd[..., None]
+        mean += gain * shift[..., None]
+        spread -= ((1 - variance)[..., None] * gain)[..., None] * gain[..., None, :]
+    return total
+
+
+def _truncated(lower: np.ndarray, upper: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """A standard normal's log-probability, mean and variance. At a point, its log-density."""
+    exact, sign = lower == upper, np.where(lower > -upper, -1, 1)  # the lower tail keeps its digits
+    ends = np.array(
+        [np.minimum(sign * lower, sign * upper), np.maximum(sign * lower, sign * upper)]
+    )
+    (low, high), logs = (ends := ends.clip(-1e4, 1e4)), log_ndtr(ends)
+    heights = -(ends**2 + np.log(2 * np.pi)) / 2
+    log_mass = logs[1] + np.log1p(-np.exp(np.minimum(logs[0] - logs[1], -1e-12)))
+    a, b = np.exp(heights - log_mass)
+    variance = (1 + low * a - high * b - (a - b) ** 2).clip(0, 1) * ~exact
+    return np.where(exact, heights[0], log_mass), np.where(exact, lower, sign * (a - b)), variance

@@ -1,0 +1,79 @@
+"""How `discover` chooses among its fits, and the reason that it gives."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from rgpcm_jax.inference.consensus import vote
+from rgpcm_jax.inference.one_cluster import split_p_value
+from rgpcm_jax.inference.population import Cells, compare_copulas
+from rgpcm_jax.search.search import Search
+
+# A Bayes factor of 20,000 for several clusters needs no test, nor one of 150 against them. The
+# first is higher because the search has had many tries at it.
+CLEAR_GAIN, CLEAR_LOSS = 20.0, 10.0
+# The test must be surer to overrule BIC than to agree with it.
+LEVEL, OVERRULING_LEVEL = 0.05, 0.01
+
+ONE = "There is no evidence of more than one cluster."
+CORRELATED = f"{ONE} The rows are best described as one correlated population"
+
+
+class Choice(NamedTuple):
+    single: np.ndarray  # the best fit of one cluster, in an array that is empty if there is none
+    split: np.ndarray  # the same of several
+    several: bool
+    reason: str
+    p_value: float | None = None
+
+
+def choose(search: Search, found: np.ndarray, cells: Cells) -> Choice:
+    singles, splits = (found[(search.candidates.g[found] > 1) == several] for several in (0, 1))
+    single, ranked = search.leading(singles, "bic")[:1], vote(search, splits)
+    search.finish(np.append(single, ranked[:1]))
+    single, ranked = single[search.has_fit(single)], ranked[search.has_fit(ranked)]
+    split = ranked[:1]
+
+    def verdict(several: bool, reason: str, p_value: float | None = None) -> Choice:
+        return Choice(single, split, several, reason, p_value)
+
+    if not len(split):
+        return verdict(False, "Only one cluster was asked for, or could be fitted.")
+    bic, clear = _lead(search, singles, ranked)
+    if bic <= -CLEAR_LOSS:
+        return verdict(False, f"{ONE} One cluster beats every split by {-bic:.0f} in BIC.")
+    if cells.coarse or (cells.tied and not clear):
+        split, aic, distinct = compare_copulas(search, ranked, cells)
+        if len(single) and aic <= -CLEAR_LOSS:
+            return verdict(False, f"{CORRELATED}, which beats every split by {-aic:.0f} in AIC.")
+        if cells.tied and not clear and not distinct:
+            return verdict(
+                False, f"{CORRELATED}. No split has distinct enough clusters to beat it."
+            )
+        if cells.tied and not clear:
+            return verdict(True, f"Several clusters beat one population by {aic:.0f} in AIC.")
+    if not len(single):
+        return verdict(True, "A single cluster was not asked for, or could not be fitted.")
+    level = LEVEL if bic > 0 else OVERRULING_LEVEL
+    if clear or (p := split_p_value(search, single[0], level)) is None:
+        better = f"Several clusters fit better than one, by {bic:.0f} in BIC."
+        return verdict(bic > 0, better if bic > 0 else f"{ONE} One cluster has the best BIC.")
+    chance = f"A single cluster gains as much from a split with p = {p:.2f}"
+    if p <= level:
+        return verdict(True, f"The call between one cluster and several was close. {chance}.", p)
+    needed = f", and it takes {level} to overrule BIC" * (p <= LEVEL)
+    return verdict(False, f"{ONE} {chance}{needed}.", p)
+
+
+def _lead(search: Search, singles: np.ndarray, ranked: np.ndarray) -> tuple[float, bool]:
+    """What the splits gain over one cluster in BIC, and whether their lead is clear.
+
+    Round clusters in a row imitate correlations with fewer parameters. So a lead in ICL is clear
+    only if it also holds when a parameter costs no more than the 1 that it would gain from noise.
+    """
+    bic, icl = (
+        search.score(singles, name).min(initial=np.inf) - search.score(ranked, name).min()
+        for name in ("bic", "icl")
+    )
+    cheaply = search.penalised(singles, 1).min(initial=np.inf) - search.penalised(ranked[0], 1)
+    return float(bic), bool(min(icl, cheaply) >= CLEAR_GAIN)

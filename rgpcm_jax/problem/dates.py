@@ -1,0 +1,36 @@
+"""Know a column of dates, and count it in days."""
+
+import re
+from datetime import date
+
+import numpy as np
+import pandas as pd
+
+ORIGIN = pd.Timestamp("2020-01-01")
+_TIME = r"([ T]\d{1,2}:\d\d[\d:.]*( ?[AP]M)?(Z| ?[+-]\d\d:?\d\d)?)?"
+DATE = re.compile(
+    r"(\d{4}[-/.]\d\d?[-/.]\d\d?|(?P<a>\d\d?)(?P<mark>[-/.])(?P<b>\d\d?)(?P=mark)(\d{4}|(?<!\.)\d\d)"
+    rf"|\d\d?[- ][A-Z]{{3,9}}[- ]\d{{2,4}}|[A-Z]{{3,9}}\.? \d\d?,? \d{{4}}){_TIME}",
+    re.IGNORECASE,
+)
+
+
+def are_dates(column: pd.Series) -> bool:
+    """True if most of its first cells that are not blank are dates."""
+    cells = [cell for cell in column.dropna().iloc[:200].tolist() if str(cell).strip()]
+    dates = (isinstance(cell, date) or DATE.fullmatch(str(cell).strip()) for cell in cells)
+    return 2 * sum(map(bool, dates)) > len(cells)
+
+
+def as_days(column: pd.Series) -> np.ndarray:
+    """Since `ORIGIN`, and NaN for what is no date. It is a `ValueError` if they read two ways."""
+    codes, cells = pd.factorize(column)
+    texts = [str(cell).strip() for cell in cells]
+    parts = [found for text in texts if (found := DATE.fullmatch(text)) and found["a"]]
+    day_first = any(int(own["a"]) > 12 or own["mark"] == "." for own in parts)
+    month_first = any(int(own["b"]) > 12 for own in parts)
+    if day_first == month_first and (odd := [own[0] for own in parts if own["a"] != own["b"]]):
+        raise ValueError(f"{odd[0]!r} may have its day or its month first. Write it as yyyy-mm-dd.")
+    dates = [text if DATE.fullmatch(text) else None for text in texts]
+    times = pd.to_datetime(dates, errors="coerce", format="mixed", dayfirst=day_first, utc=True)
+    return np.append((times.tz_localize(None) - ORIGIN) / pd.Timedelta(days=1), np.nan)[codes]
