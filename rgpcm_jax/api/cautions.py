@@ -100,8 +100,8 @@ def about_winner(
         )
     if empty := best._empty_clusters:
         warn(
-            f"No row is most probably in cluster {' or '.join(map(str, empty))}, so the labels have "
-            f"only {g - len(empty)} of the {g} components. Try fewer components."
+            f"No row is most probably in cluster {' or '.join(map(str, empty))}, so the labels "
+            f"have only {g - len(empty)} of the {g} components. Try fewer components."
         )
     elif len(tried) > 1 and g == max(tried) and not problem.obstacle(g + 1):
         warn(

@@ -86,8 +86,10 @@ def discover(
         chosen = chosen if choice.several else [*choice.single, *classes, *choice.split]
         if smooth is not problem and chosen:
             fitted = on_real_rows(search, problem, smooth.units, chosen, found)
+            chosen[0] = fitted[0]
     fits = Results(search, fitted).fits(problem, grid, np.arange(len(fitted)))
-    discovery = Discovery(fits, list(map(search.candidates.key, chosen)), choice)
+    first = chosen[:1] if choice.several else chosen
+    discovery = Discovery(fits, list(map(search.candidates.key, first)), choice)
     (check,) = cautions.floor_checks(search, [(discovery, fitted)])
     cautions.about_winner(discovery, *check, set(search.candidates.g[found].tolist()))
     return discovery

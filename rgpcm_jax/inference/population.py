@@ -53,13 +53,11 @@ class Cells(NamedTuple):
         return few or bool(self.real.source or (categories and categories.sizes))
 
 
-def compare_copulas(
-    search: Search, ranked: np.ndarray, cells: Cells
-) -> tuple[np.ndarray, float, bool]:
+def compare_copulas(search: Search, ranked: np.ndarray, cells: Cells) -> tuple[np.ndarray, float]:
     """Of the first fit of each G up to the leader's, the one whose clusters have the best copula.
 
-    It also gives the greatest gain in AIC over one population, and whether any gain covers ICL's
-    charge for rows whose cluster is in doubt. On leading axes, the leader stays.
+    That goes by AIC, with ICL's charge for rows whose cluster is in doubt. On leading axes, the
+    leader stays. It also gives the greatest gain in AIC over one population.
     """
     g, problem = search.candidates.g[ranked], search.candidates.problem[ranked[0]]
     sizes = np.unique([g.min(), g[0]] if problem.source else g[g <= g[0]])
@@ -71,12 +69,13 @@ def compare_copulas(
     found = [fit_copula(x, discrete, weights, own) for own in (0 * some, *labels)]
     deviance, n_parameters, entropy = np.array(found).T
     aic, trusted = deviance + 2 * n_parameters, min(1, TRUSTED_ROWS / weights.sum())
-    best = 0 if problem.source else (trusted * deviance + 2 * n_parameters)[1:].argmin()
-    return ids[[best]], aic[0] - aic[1:].min(), bool(aic[0] > (aic + 2 * entropy)[1:].min())
+    scores = trusted * (deviance + 2 * entropy) + 2 * n_parameters
+    best = 0 if problem.source else scores[1:].argmin()
+    return ids[[best]], aic[0] - aic[1:].min()
 
 
 def _columns(x: np.ndarray, problem: Problem, rows: np.ndarray, labels: np.ndarray) -> np.ndarray:
-    """From the real numbers of some rows of the `problem`. Axes have no powers, so theirs are cut."""
+    """From the real numbers of these rows. A wide table has no powers, so its columns are cut."""
     if not problem.source:
         many = np.array([_count_values(column) > MOST_LEVELS for column in x.T], bool)
         x = np.where(many & ~np.isnan(x), problem.data.values(rows), x)
@@ -104,7 +103,7 @@ def _most_telling(x: np.ndarray, labels: np.ndarray, most: int) -> np.ndarray:
 def fit_copula(
     x: np.ndarray, discrete: list[bool], weights: np.ndarray, labels: np.ndarray
 ) -> Copula:
-    """For these clusters, with the number of factors that BIC prefers."""
+    """For these clusters, with the number of factors that AIC prefers."""
     members = one_hot(labels, labels.max() + 1) * weights
     members, p = members[members.any(1)], x.shape[1]
     each = (_margin(column, members, own) for column, own in zip(x.T, discrete, strict=True))
@@ -117,9 +116,8 @@ def fit_copula(
         density = logsumexp(joint, 0)
         count = len(members) * (1 + sizes.sum()) + min(p * k - k * (k - 1) / 2, p * (p - 1) / 2)
         deviance = -2 * weights @ density
-        bic = deviance + count * np.log(weights.sum())
-        found[bic] = Copula(deviance, count, weights @ (density - joint.max(0)))
-        if bic > min(found):
+        found[deviance + 2 * count] = Copula(deviance, count, weights @ (density - joint.max(0)))
+        if deviance + 2 * count > min(found):
             break
     return found[min(found)]
 

@@ -36,9 +36,9 @@ MANY_SAMPLES = 100
 MANY_FAILURES = 0.05
 # A refit stops at this gain in log L, which leaves it far within a standard error of its optimum.
 REFIT_TOLERANCE = 1e-4
-# For refits that nobody asked for: seconds of one core by the engine's rough model, and the least
-# that is of use, in resamples and in rows for each cluster.
-BUDGET_SECONDS, FEWEST_SAMPLES, FEWEST_ROWS = 2.0, 8, 50
+# For refits that nobody asked for: seconds of one core by the engine's rough model, the iterations
+# of each, and the least that is of use, in resamples and in rows for each cluster.
+BUDGET_SECONDS, BUDGET_ITERATIONS, FEWEST_SAMPLES, FEWEST_ROWS = 1.0, 30, 8, 50
 
 
 class Refits(NamedTuple):
@@ -134,7 +134,7 @@ def affordable(spec: Specification, g: int, n: int, n_gaps: int, n_samples: int)
     """The resamples and the rows that fit in the budget. Resamples are given up first."""
     work = Work(min(n, plans.MOST_ROWS), n_gaps)
     cost = plans.total_cost(tuple(block.arrange(work) for block in spec.blocks))
-    rows = BUDGET_SECONDS / (plans.TYPICAL_ITERATIONS * g * cost.row_seconds)
+    rows = BUDGET_SECONDS / (BUDGET_ITERATIONS * g * cost.row_seconds)
     n_samples = int(
         np.clip(rows // n // FEWEST_SAMPLES * FEWEST_SAMPLES, FEWEST_SAMPLES, n_samples)
     )

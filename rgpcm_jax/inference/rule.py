@@ -39,14 +39,15 @@ def choose(search: Search, found: np.ndarray, cells: Cells) -> Choice:
 
     if not len(split):
         return verdict(False, "Only one cluster was asked for, or could be fitted.")
-    bic, clear = _lead(search, singles, ranked)
+    bic, icl, clear = _lead(search, singles, ranked)
     if bic <= -CLEAR_LOSS:
         return verdict(False, f"{ONE} One cluster beats every split by {-bic:.0f} in BIC.")
+    aic = np.inf
     if cells.coarse or (cells.tied and not clear):
-        split, aic, distinct = compare_copulas(search, ranked, cells)
+        split, aic = compare_copulas(search, ranked, cells)
         if len(single) and aic <= -CLEAR_LOSS:
             return verdict(False, f"{CORRELATED}, which beats every split by {-aic:.0f} in AIC.")
-        if cells.tied and not clear and not distinct:
+        if cells.tied and not clear and (aic < CLEAR_LOSS or icl < 0):
             return verdict(
                 False, f"{CORRELATED}. No split has distinct enough clusters to beat it."
             )
@@ -54,19 +55,23 @@ def choose(search: Search, found: np.ndarray, cells: Cells) -> Choice:
             return verdict(True, f"Several clusters beat one population by {aic:.0f} in AIC.")
     if not len(single):
         return verdict(True, "A single cluster was not asked for, or could not be fitted.")
+    doubt = " But one correlated population would fit about as well." * bool(aic < CLEAR_LOSS)
     level = LEVEL if bic > 0 else OVERRULING_LEVEL
     if clear or (p := split_p_value(search, single[0], level)) is None:
-        better = f"Several clusters fit better than one, by {bic:.0f} in BIC."
-        return verdict(bic > 0, better if bic > 0 else f"{ONE} One cluster has the best BIC.")
+        if bic <= 0:
+            return verdict(False, f"{ONE} One cluster has the best BIC.")
+        return verdict(True, f"Several clusters fit better than one, by {bic:.0f} in BIC.{doubt}")
     chance = f"A single cluster gains as much from a split with p = {p:.2f}"
     if p <= level:
-        return verdict(True, f"The call between one cluster and several was close. {chance}.", p)
+        return verdict(
+            True, f"The call between one cluster and several was close. {chance}.{doubt}", p
+        )
     needed = f", and it takes {level} to overrule BIC" * (p <= LEVEL)
     return verdict(False, f"{ONE} {chance}{needed}.", p)
 
 
-def _lead(search: Search, singles: np.ndarray, ranked: np.ndarray) -> tuple[float, bool]:
-    """What the splits gain over one cluster in BIC, and whether their lead is clear.
+def _lead(search: Search, singles: np.ndarray, ranked: np.ndarray) -> tuple[float, float, bool]:
+    """What the splits gain over one cluster in BIC and in ICL, and whether their lead is clear.
 
     Round clusters in a row imitate correlations with fewer parameters. So a lead in ICL is clear
     only if it also holds when a parameter costs no more than the 1 that it would gain from noise.
@@ -76,4 +81,4 @@ def _lead(search: Search, singles: np.ndarray, ranked: np.ndarray) -> tuple[floa
         for name in ("bic", "icl")
     )
     cheaply = search.penalised(singles, 1).min(initial=np.inf) - search.penalised(ranked[0], 1)
-    return float(bic), bool(min(icl, cheaply) >= CLEAR_GAIN)
+    return float(bic), float(icl), bool(min(icl, cheaply) >= CLEAR_GAIN)

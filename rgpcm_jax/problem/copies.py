@@ -51,9 +51,9 @@ def bands(matrix: Matrix, ordinal: list[int]) -> list[str]:
         names = (f"column {categories.label(j)!r}" for j in categories.categorical)
         levels = dict(zip(names, np.where(is_missing(codes), np.nan, codes).T, strict=False))
     levels |= {matrix.name(j): x[:, j] for j in ordinal if j < BAND_COLUMNS}
-    orders, messages = np.argsort(x, axis=0).T if levels else [], []
-    for j, order in enumerate(orders):
-        order = order[~np.isnan(x[order, j])]
+    messages = []
+    for j in range(x.shape[1] * bool(levels)):
+        order = np.argsort(x[:, j])[: np.count_nonzero(~np.isnan(x[:, j]))]
         n_values = np.count_nonzero(np.diff(x[order, j])) + 1
         for name, column in levels.items():
             seen = column[order][~np.isnan(column[order])]

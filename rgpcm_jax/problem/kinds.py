@@ -161,7 +161,10 @@ class _Column:
             return on_grid if regular and on_grid.mean() < 0.6 else peaks
         for k in sorted({0, self.k - 1, int(self.counts.argmax())}, key=lambda k: -self.counts[k]):
             inside = standing[k] and self.counts[k] >= MANY_ROWS and 0 < k < self.k - 1
-            if (inside or self._apart(k)) and (self.values[k] == 0 or self._unrelated(k)):
+            amount = (
+                self.values[k] == 0 and self.k > SCORE_VALUES
+            )  # whose zeros may tell groups apart
+            if (inside or self._apart(k)) and (amount or self._unrelated(k)):
                 heaps[k] = True
                 break
         return heaps

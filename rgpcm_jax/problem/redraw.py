@@ -58,7 +58,7 @@ def redrawn(x: np.ndarray, ties: Ties, weights: np.ndarray, rng: np.random.Gener
             with np.errstate(divide="ignore"):
                 end[j] = _line(np.log(own.clip(0)) if logged[j] else own, *margins[j])
     scores = normal_scores(lower, upper, weights, rng, SWEEPS)[0]
-    for j in np.flatnonzero(np.array(ties.kinds) == "ordinal"):
+    for j in np.flatnonzero(np.array(ties.kinds) == "ordinal").tolist():
         scores[j] = _truncated_normal(lower[j], upper[j], rng)
     _copy_from_neighbours(scores, missing, rng)
     drawn = np.array([_line(scores[j], knots, values) for j, (values, knots) in enumerate(margins)])
@@ -87,7 +87,7 @@ def _copy_from_neighbours(
 def normal_scores(
     lower: np.ndarray, upper: np.ndarray, weights: np.ndarray, rng: np.random.Generator, sweeps: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Scores (p, n) within these ends by Gibbs sampling, and their correlations, found meanwhile."""
+    """Scores (p, n) within these ends, by Gibbs sampling, and an estimate of their correlations."""
     hidden, p = lower < upper, len(lower)
     scores, each = np.where(hidden, 0, lower), [np.eye(p)]
     for _ in range(sweeps):

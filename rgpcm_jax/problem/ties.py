@@ -90,7 +90,7 @@ class Ties:
             column = x[:, j]
             for k in np.flatnonzero(levels.heaping) if rng else ():
                 within = (levels.lower[k] < column) & (column <= levels.upper[k])
-                moved = hurdles.get(j, rng.random(len(x)) < levels.heaping[k]) > 0  # type: ignore[union-attr]
+                moved = hurdles[j] > 0 if j in hurdles else rng.random(len(x)) < levels.heaping[k]  # type: ignore[union-attr]
                 column[within & moved] = levels.value[k]
             level, tied = levels.find(column)
             np.copyto(column, levels.value[level], where=tied)

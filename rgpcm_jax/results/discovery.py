@@ -52,7 +52,7 @@ class Discovery(Selection):
             return None
         n_samples, n_rows = self._resampling
         # A refit that failed has kept no cluster.
-        return self.best._refit(n_samples, n_rows=n_rows).jaccard.sum(0) / n_samples
+        return self.best._refit(n_samples, budget=n_rows).jaccard.sum(0) / n_samples
 
     @cached_property
     def _resampling(self) -> tuple[int, int]:

@@ -19,7 +19,7 @@ from rgpcm_jax.distributions import Distribution
 from rgpcm_jax.engine.data import is_missing, one_hot
 from rgpcm_jax.engine.memory import require
 from rgpcm_jax.engine.scoring import Scores
-from rgpcm_jax.inference.resampling import Refits, check_refits, refit
+from rgpcm_jax.inference.resampling import BUDGET_ITERATIONS, Refits, check_refits, refit
 from rgpcm_jax.problem.matrix import Matrix, as_matrix, count_gaps
 from rgpcm_jax.problem.sorting import match_columns
 from rgpcm_jax.results import describe, storage
@@ -318,7 +318,7 @@ class Fit(Reported):
 
     @property
     def _empty_clusters(self) -> list[int]:
-        """Those that are no row's most probable. Each adds at least its own size to ICL's entropy."""
+        """Those that are no row's most probable. Each would add its size to ICL's entropy."""
         if (self.icl - self.bic) / 2 < 0.99 * self.weights.min() * self._record.n_observations:
             return []
         return np.flatnonzero(self._tally[1][: self.n_components, 0] == 0).tolist()
@@ -335,15 +335,16 @@ class Fit(Reported):
         record = self._completed()
         return [*describe.answer(record), *describe.diagnostics(record)]
 
-    def _refit(self, n_samples: int, seed: int | None = None, n_rows: int | None = None) -> Refits:
-        """To resamples of its rows or of some, with any powers held. The seed defaults to its own."""
+    def _refit(self, n_samples: int, seed: int | None = None, budget: int | None = None) -> Refits:
+        """To resamples of its rows, with any powers held. A `budget` of rows limits the work."""
         record, rows = self._record.on_axes, self._rows("Resampling")
-        rows = rows if n_rows is None else rows.some(n_rows)
+        rows = rows if budget is None else rows.some(budget)
         weights, known, options = rows.weights, rows.known, rows.options
         if options is None:
             raise ValueError("This fit was pickled by an earlier release. Refit it with init=fit.")
         weighing = {"survey_weight" if record.n_sampled else "sample_weight": weights}
         options = replace(options, known_labels=known, **weighing)  # type: ignore[arg-type]
+        options = options if budget is None else replace(options, max_iter=BUDGET_ITERATIONS)
         blocks = record.blocks
         if len(record.units.center):
             blocks = record.gaussian.in_all_columns(), *blocks[1:]

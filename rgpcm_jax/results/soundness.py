@@ -56,7 +56,7 @@ def check_record(record: Record, members: Members) -> None:
         "weights": (g,),
         "means": (g, k),
         "relevance": (len(record.labels) + len(record.hurdles),),
-        "probabilities": (g, *np.shape(members.get("probabilities"))[1:]),
+        "probabilities": (g, *np.shape(members.get("probabilities", ()))[1:]),
         "power": (4, p),
         "box": (2, k),
         "noise_frame": (k + 1, k),

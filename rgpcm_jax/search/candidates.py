@@ -98,9 +98,7 @@ def candidates_for(
     specs = np.fromiter(specify(first, [(model, family) for model, _, family in cells]), object)
     bounds = np.tile([0, np.inf], (len(problems), len(components), 1))
     if bounded:
-        bounds = resolve_bounds(
-            problems, sample, components, partial(tight_partitions, sample, first.rough)
-        )
+        bounds = resolve_bounds(problems, sample, components, partial(tight_partitions, sample))
     powers = 0 if first.units.power is None else first.units.power.n_parameters
     sizes = [spec.n_parameters(k) + powers for spec, k in zip(specs, g.tolist(), strict=True)]
     n_starts = np.where((g == 1) & (init.drawn is not None) & (not options.noise), 1, init.count)

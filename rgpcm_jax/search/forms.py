@@ -26,6 +26,7 @@ Ids = np.ndarray
 LEAST_ROWS = 5
 # A vote needs many good partitions, and no single best optimum. So these races are short.
 SHORT = Race((Round(72, 1), Round(16, 3), Round(16, n_warm=1), Round(3, 8)), 4e-5, complete=False)
+LATER = SHORT._replace(rounds=(Round(4, 3), Round(8, n_warm=1)))
 SHORTLIST, POWER_TURNS = 16, 2
 # What powers must gain in BIC beyond their price: a Bayes factor of 150.
 POWER_GAIN = 10.0
@@ -63,6 +64,10 @@ def explore_forms(search: Search) -> Ids:
     if "power" in raw.options.transform:
         step = PowerStep(raw)
         singles = np.append(singles, _powers(search, singles, step, 0.0))
+        # Under strong skew, the powers of one cluster are a better first guess than none.
+        for guess in search.candidates.problem[search.leading(singles, "bic")[:1]]:
+            cells = _as(search, _ladder(search, splits)) if guess.units.power else {}
+            splits = np.append(splits, _carry(search, cells, guess))
         splits = np.append(splits, _powers(search, splits, step, POWER_GAIN))
     return best_versions(search, [*singles, *splits])
 
@@ -70,10 +75,11 @@ def explore_forms(search: Search) -> Ids:
 def on_real_rows(
     search: Search, real: Problem, reference: Units, chosen: list[int], found: Ids
 ) -> Ids:
-    """Carry fits that were found on redrawn rows, or on some rows, over to the real ones.
+    """Carry fits that were found on imputed data over to the real rows, the winner first.
 
-    They are the `chosen`, the winner first, and the best of each G next to the winner's. Their
-    likelihoods are in the fitted units of `reference`.
+    They are the `chosen`, and the best of each G next to the first one's. Imputing can add a
+    cluster, so a split into one less wins if it now has the better ICL. Their likelihoods are in
+    the fitted units of `reference`.
     """
     c = search.candidates
     best = {c.g[k]: k for k in [*search.leading(found, "icl")[::-1], *chosen[::-1]]}
@@ -85,6 +91,9 @@ def on_real_rows(
     ids = search.carry_over(
         olds, Candidates.join(new).changed(bounds=c.bounds[olds]), RIVAL_TOLERANCE
     )
+    search.finish(ids[:1], SHORT.tolerance)
+    g, icl = search.candidates.g[ids], search.score(ids, "icl")
+    ids = ids[np.argsort(~((g > 1) & (g < g[0]) & (icl < icl[0])), kind="stable")]
     search.finish(ids[:1], SHORT.tolerance)
     return ids
 
@@ -103,23 +112,29 @@ def _despite_outliers(search: Search, splits: Ids, raw: Problem) -> Ids:
 
 
 def _common_axes(search: Search, splits: Ids, raw: Problem) -> Ids:
-    """VE, at the numbers of components that lead."""
+    """VE, at each number of components up to the leader's."""
     model, g = find_model("VE"), search.candidates.g.tolist()
-    ranked = [k for k in _shortlist(search, splits)[:4] if _can_win(raw, model, g[k])]
-    new = _carry(search, {(model, g[k], "gaussian"): k for k in ranked[::-1]}, raw)
+    ranked = [k for k in _ladder(search, splits) if _can_win(raw, model, g[k])]
+    new = _carry(search, {(model, g[k], "gaussian"): k for k in ranked}, raw)
     warm_starts(search, new, np.append(splits, new), 2, SHORT.tolerance)
     search.finish(new, SHORT.tolerance)
     return new
 
 
 def _powers(search: Search, ids: Ids, step: PowerStep, least_gain: float) -> Ids:
-    """The leader with powers of its own, and then the shortlist with the same, if those gain."""
+    """The leader with powers of its own. If those gain, the shortlist races under them."""
     leader = search.leading(ids, "bic")[:1]
     better = np.array([refine(search, step, k, POWER_TURNS, SHORT.tolerance) for k in leader], int)
-    if not (search.score(better, "bic") < search.score(leader, "bic") - least_gain).any():
+    plain = ids[[own.units.power is None for own in search.candidates.problem[ids]]]
+    if not (
+        search.score(better, "bic") < search.score(plain, "bic").min(initial=np.inf) - least_gain
+    ).any():
         return ids[:0]
-    cells = _as(search, _shortlist(search, ids))
-    return np.append(better, _carry(search, cells, search.candidates.problem[better[0]]))
+    new = _carry(search, _as(search, _shortlist(search, ids)), search.candidates.problem[better[0]])
+    race(search, new, LATER)
+    new = np.append(better, new)
+    best = search.leading(new, "bic")[0]
+    return np.append(new, refine(search, step, best, POWER_TURNS, SHORT.tolerance))
 
 
 def _enter(search: Search, cells: dict[Cell, int], problem: Problem) -> Ids:

@@ -160,7 +160,7 @@ class Drawn(NamedTuple):
         return labels
 
 
-def tight_partitions(sample: Sample, rough: bool, components: list[int]) -> list[np.ndarray]:
+def tight_partitions(sample: Sample, components: list[int]) -> list[np.ndarray]:
     """For the automatic bounds: (views, sets, n) k-means labels for each G, whatever the seed."""
     views = [
         x.reshape(-1, *x.shape[-2:])
@@ -169,10 +169,9 @@ def tight_partitions(sample: Sample, rough: bool, components: list[int]) -> list
     ]
     several, found = [g for g in components if g > 1 and views], {}
     weights = {g: sample.inliers(NOISE_SHARES[0], g) for g in several}
-    tries = 1 if rough else FEW_TRIES
     rngs = {g: np.random.default_rng(g) for g in several}
     centres = iter(
-        kmeans([KMeans(x, weights[g], g, rngs[g], tries) for g in several for x in views])
+        kmeans([KMeans(x, weights[g], g, rngs[g], FEW_TRIES) for g in several for x in views])
     )
     for g in several:
         found[g] = np.where(weights[g] > 0, [nearest(x, next(centres)) for x in views], -1)
