@@ -29,6 +29,7 @@ gpu-compile:
 # class in the last column. Without them, the sets are simulated.
 bench: $(VENV)/with-bench
 	$(BIN)/python -m benchmarks.wait $(LABELLED)
+	$(BIN)/python -m benchmarks.surveys
 	$(BIN)/python -m benchmarks.default
 	$(BIN)/python -m benchmarks.small
 	$(BIN)/python -m benchmarks.large

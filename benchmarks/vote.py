@@ -27,15 +27,15 @@ def scores(x: np.ndarray, y: np.ndarray) -> dict[tuple[float, int], float]:
     """The ARI under each setting, from one search."""
     found = {}
 
-    def every_vote(search: Search, ids: np.ndarray) -> int:
+    def every_vote(search: Search, ids: np.ndarray) -> np.ndarray:
         rows = search.candidates.problem[ids[0]].some_rows
         for scale, voters in SETTINGS:
             with patch.multiple(consensus, TEMPERATURE=scale, VOTERS=voters):
-                labels = search.labels(np.array([consensus.vote(search, ids)]), rows)[0]
+                labels = search.labels(consensus.vote(search, ids)[:1], rows)[0]
             found[scale, voters] = adjusted_rand_score(y[rows], labels)
         return consensus.vote(search, ids)
 
-    with patch("rgpcm_jax.api.discover.vote", every_vote):
+    with patch("rgpcm_jax.inference.rule.vote", every_vote):
         several = rg.discover(x).best.n_components > 1
     # The call between one cluster and several does not depend on the vote.
     return found if several else dict.fromkeys(SETTINGS, 0.0)

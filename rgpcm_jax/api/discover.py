@@ -112,9 +112,12 @@ def _prepare(x: object, components: list[int], options: Options) -> tuple[Proble
     options, mixed = problem.options, problem.data.n_categorical > 0
     if options.choose_columns is None:
         options = replace(options, choose_columns=mixed)
-    if isinstance(asked, Default) and not matrix.categories and count_gaps(matrix, True, ""):
-        warn(
-            "x has missing values. Each row is fitted by the cells that it has, which assumes that "
-            "they are missing at random. Pass missing='em' to say that you know."
-        )
+    if isinstance(asked, Default) and not matrix.categories:
+        if count_gaps(matrix, True, ""):
+            warn(
+                "x has missing values. Each row is fitted by the cells that it has, which assumes "
+                "that they are missing at random. Pass missing='em' to say that you know."
+            )
+        else:  # so that a missing cell in new rows is still an error
+            options = replace(options, missing="error")
     return replace(problem, options=options, rough=True), grid, matrix

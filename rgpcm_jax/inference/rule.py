@@ -28,6 +28,7 @@ class Choice(NamedTuple):
 
 
 def choose(search: Search, found: np.ndarray, cells: Cells) -> Choice:
+    """The vote picks a split, the copula may thin it, and then it must beat one cluster."""
     singles, splits = (found[(search.candidates.g[found] > 1) == several] for several in (0, 1))
     single, ranked = search.leading(singles, "bic")[:1], vote(search, splits)
     search.finish(np.append(single, ranked[:1]))
@@ -48,9 +49,7 @@ def choose(search: Search, found: np.ndarray, cells: Cells) -> Choice:
         if len(single) and aic <= -CLEAR_LOSS:
             return verdict(False, f"{CORRELATED}, which beats every split by {-aic:.0f} in AIC.")
         if cells.tied and not clear and (aic < CLEAR_LOSS or icl < 0):
-            return verdict(
-                False, f"{CORRELATED}. No split has distinct enough clusters to beat it."
-            )
+            return verdict(False, f"{CORRELATED}. No split is distinct enough to beat it.")
         if cells.tied and not clear:
             return verdict(True, f"Several clusters beat one population by {aic:.0f} in AIC.")
     if not len(single):
@@ -63,9 +62,7 @@ def choose(search: Search, found: np.ndarray, cells: Cells) -> Choice:
         return verdict(True, f"Several clusters fit better than one, by {bic:.0f} in BIC.{doubt}")
     chance = f"A single cluster gains as much from a split with p = {p:.2f}"
     if p <= level:
-        return verdict(
-            True, f"The call between one cluster and several was close. {chance}.{doubt}", p
-        )
+        return verdict(True, f"The call was close. {chance}.{doubt}", p)
     needed = f", and it takes {level} to overrule BIC" * (p <= LEVEL)
     return verdict(False, f"{ONE} {chance}{needed}.", p)
 

@@ -31,14 +31,13 @@ def as_days(column: pd.Series) -> np.ndarray:
     month_first = any(int(own["b"]) > 12 for own in parts)
     if day_first == month_first and (odd := [own[0] for own in parts if own["a"] != own["b"]]):
         raise ValueError(f"{odd[0]!r} may have its day or its month first. Write it as yyyy-mm-dd.")
-    dates = [  # the month goes first, since pandas's `dayfirst` would also turn ISO dates
-        own
-        and (
-            f"{own['b']}/{own['a']}/{own[0][own.end('b') + 1 :]}"
-            if own["a"] and day_first
-            else own[0]
-        )
-        for own in map(DATE.fullmatch, texts)
-    ]
-    times = pd.to_datetime(dates, errors="coerce", format="mixed", utc=True)
+
+    def plain(text: str) -> str | None:
+        """With the month first, since pandas's `dayfirst` would turn ISO dates too."""
+        found = DATE.fullmatch(text)
+        if found and found["a"] and day_first:
+            return f"{found['b']}/{found['a']}/{text[found.end('b') + 1 :]}"
+        return text if found else None
+
+    times = pd.to_datetime(list(map(plain, texts)), errors="coerce", format="mixed", utc=True)
     return np.append((times.tz_localize(None) - ORIGIN) / pd.Timedelta(days=1), np.nan)[codes]

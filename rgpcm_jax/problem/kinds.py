@@ -161,9 +161,8 @@ class _Column:
             return on_grid if regular and on_grid.mean() < 0.6 else peaks
         for k in sorted({0, self.k - 1, int(self.counts.argmax())}, key=lambda k: -self.counts[k]):
             inside = standing[k] and self.counts[k] >= MANY_ROWS and 0 < k < self.k - 1
-            amount = (
-                self.values[k] == 0 and self.k > SCORE_VALUES
-            )  # whose zeros may tell groups apart
+            # The zeros of an amount are a hurdle even where they go with the other columns.
+            amount = self.values[k] == 0 and self.k > SCORE_VALUES
             if (inside or self._apart(k)) and (amount or self._unrelated(k)):
                 heaps[k] = True
                 break
