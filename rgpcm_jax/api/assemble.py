@@ -245,7 +245,8 @@ def _training(problem: Problem) -> Training:
     per_row = "sample_weight", "survey_weight", "known_labels"
     unneeded = dict.fromkeys(("init", "schedule", "step_size", *per_row))
     portable = replace(options, devices=DeviceNames(chosen).names, **unneeded)  # type: ignore[arg-type]
-    return Training(data.x, data.weights, data.known, data.n_gaps, portable, data.codes)
+    rows = data.x, data.weights, data.known, data.n_gaps
+    return Training(*rows, portable, data.codes, problem.matrix.index)
 
 
 def _n_sampled(problem: Problem) -> int | None:

@@ -21,9 +21,7 @@ from rgpcm_jax.results.selection import Selection
 from rgpcm_jax.results.study import Study
 from rgpcm_jax.search.candidates import Grid, candidates_for
 from rgpcm_jax.search.cross_validation import cross_validated
-from rgpcm_jax.search.floor import open_floors
-from rgpcm_jax.search.powers import fit_with_powers
-from rgpcm_jax.search.race import open_search, race
+from rgpcm_jax.search.grid import search_grid
 from rgpcm_jax.search.schedules import Schedules
 from rgpcm_jax.search.search import Search
 
@@ -154,22 +152,8 @@ def convergence_study(
     return Study(pd.DataFrame(runs), history, float(tie_tol))
 
 
-def find_fits(search: Search, grid: Grid) -> np.ndarray:
-    """From the search's first candidates, to those that stand for the grid in the end."""
-    ids, problem = np.arange(len(search.candidates)), search.candidates.problem[0]
-    found = [ids[:0]]
-    if None in search.options.transform:
-        race(search, ids)
-        found.append(open_floors(search, ids))
-    if "power" in search.options.transform:
-        found.append(fit_with_powers(search, problem, grid.possible(problem).cells))
-    return np.concatenate(found)
-
-
 def select_on(problem: Problem, grid: Grid) -> Selection:
-    entries = cross_validated(candidates_for([problem], grid.possible(problem).cells))
-    with open_search(entries) as search:
-        ids = find_fits(search, grid)
+    search, ids = search_grid(problem, grid)
     fits = Results(search, ids).fits(problem, grid, np.arange(len(ids)))
     selection = Selection(fits, problem.options.criterion)
     cautions.about_winner(selection, *cautions.floor_checks(search, [(selection, ids)])[0])

@@ -131,12 +131,14 @@ def _about_classes(best: Fit, categories: Categories) -> None:
     """Latent classes can fit a small table of patterns in many ways that are equally good."""
     free = prod(categories.sizes) - 1
     telling = set(best.relevance.index[best.relevance > 0])
-    if categories.used == [*categories.categorical] and best.n_parameters > free:
+    paired = len(telling) == 2 and telling <= set(map(categories.label, categories.categorical))
+    if not best._record.identified and (best.n_parameters > free or not paired):
+        limit = f"only {free}" if best.n_parameters > free else "fewer"
         warn(
             f"{best.n_components} classes have {best.n_parameters} parameters, but the table of "
-            f"patterns can identify only {free}. Other classes would fit as well, so use fewer."
+            f"patterns can identify {limit}. Other classes would fit as well, so use fewer."
         )
-    elif len(telling) == 2 and telling <= set(map(categories.label, categories.categorical)):
+    elif paired:
         warn(
             f"The clusters rest on {' and '.join(sorted(map(repr, telling)))} alone. Any two "
             "columns that are related make classes, so check that these do not say the same."

@@ -14,7 +14,6 @@ from numpy.typing import ArrayLike
 
 from rgpcm_jax.api import cautions
 from rgpcm_jax.api.assemble import Results
-from rgpcm_jax.api.calls import find_fits
 from rgpcm_jax.api.prepare import prepare
 from rgpcm_jax.blocks.gaussian.models import RGPCM, Model
 from rgpcm_jax.engine.data import groups
@@ -28,6 +27,7 @@ from rgpcm_jax.results.selection import Selection
 from rgpcm_jax.results.selections import Selections
 from rgpcm_jax.search.candidates import Candidates, Grid, candidates_for, stacks, waves_of_sets
 from rgpcm_jax.search.cross_validation import cross_validated
+from rgpcm_jax.search.grid import find_fits
 from rgpcm_jax.search.progress import Progress
 from rgpcm_jax.search.race import open_search
 

@@ -1,16 +1,17 @@
 """What `cluster` and `discover` do: fit, write what was asked for, and report."""
 
 import json
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 import rgpcm_jax as rg
+from rgpcm_jax.cli.console import tell
 from rgpcm_jax.cli.flags import Classes, Columns, Keeping, Labelling, Reading, Sureness
 from rgpcm_jax.cli.inputs import Dataset, load_dataset, open_table, show_notes
-from rgpcm_jax.cli.outputs import component_names, memberships, save_figure
+from rgpcm_jax.cli.outputs import memberships, save_figure
 from rgpcm_jax.options.checks import choice
 from rgpcm_jax.options.criteria import CRITERIA
 from rgpcm_jax.results.agreement import adjusted_rand, classification_table
@@ -77,7 +78,7 @@ def _run(task: Task, call: Callable[..., Any], options: dict[str, Any]) -> tuple
     fit = selection.best
     fit.classes = data.classes
     if output:
-        added = memberships(fit.responsibilities, component_names(fit))
+        added = memberships(fit.responsibilities, fit._record.names)
         show_notes(write_table(table, added, output, task.labelling.keep_formulas))
     if keeping.save:
         fit.save(keeping.save)
@@ -112,8 +113,18 @@ def _test(data: Dataset, fit: rg.Fit, options: dict[str, Any], n_samples: int) -
     return Section(as_text(parts), {"likelihood_ratio_test": _records(table)})
 
 
+def _relations(fit: rg.Fit, data: Dataset) -> Iterator[Section]:
+    for role, columns in data.related.items():
+        if fit.n_components + fit.noise == 1:
+            tell("Warning", f"There is only one cluster, so --{role} has nothing to relate.")
+            continue
+        found = (fit.regress if role == "covariates" else fit.compare)(columns)
+        members = {"table": _records(found.table), "tests": _records(found.tests)}
+        yield Section(found.summary(), {role: members | {"notes": found.notes}})
+
+
 def _report(task: Task, data: Dataset, selection: rg.Selection, sections: list[Section]) -> None:
-    fit = selection.best
+    fit, sections = selection.best, [*sections, *_relations(selection.best, data)]
     if data.truth is not None:
         ari = adjusted_rand(data.truth, fit.labels)
         table = classification_table(data.truth, fit.labels)
@@ -127,7 +138,7 @@ def _report(task: Task, data: Dataset, selection: rg.Selection, sections: list[S
         texts = selection.summary(grid=task.keeping.grid), *(section.text for section in sections)
         print("\n\n".join(text for text in texts if text))
         return
-    names, levels = component_names(fit), fit.probabilities
+    names, levels = fit._record.names, fit.probabilities
     numbered = all(isinstance(name, int) for name in names)
     labels = np.array([*names[: fit.n_components], -1])[fit.labels] if numbered else fit.labels
     result = {name: getattr(fit, name) for name in SCORES} | {
@@ -148,5 +159,7 @@ def _report(task: Task, data: Dataset, selection: rg.Selection, sections: list[S
 
 
 def _records(table: pd.DataFrame) -> list[dict]:
-    """JSON has null, and no NaN."""
-    return table.astype(object).where(table.notna(), None).to_dict("records")
+    """JSON has null, and no NaN or infinity."""
+    return (
+        table.astype(object).where(table.notna() & ~table.isin([np.inf]), None).to_dict("records")
+    )

@@ -13,7 +13,7 @@ import pandas as pd
 from rgpcm_jax.cli.console import tell
 from rgpcm_jax.cli.flags import Labelling, Reading
 from rgpcm_jax.cli.inputs import Dataset, open_table, show_notes
-from rgpcm_jax.cli.outputs import component_names, memberships, save_figure
+from rgpcm_jax.cli.outputs import memberships, save_figure
 from rgpcm_jax.options.checks import choice
 from rgpcm_jax.problem import suspects
 from rgpcm_jax.results.fit import Fit, load
@@ -27,7 +27,7 @@ from rgpcm_jax.tables.write import write_delimited, write_table
 def predict(model: Path, file: str, reading: Reading, labelling: Labelling) -> None:
     fit, table = load(model), open_table(file, reading, model, output=labelling.output)
     x, keep_formulas = _new_rows(fit, table), labelling.keep_formulas
-    added = memberships(fit.predict_proba(x), component_names(fit))
+    added = memberships(fit.predict_proba(x), fit._record.names)
     if labelling.output:
         show_notes(write_table(table, added, labelling.output, keep_formulas))
     if labelling.as_json:

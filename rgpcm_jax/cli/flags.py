@@ -113,6 +113,16 @@ class Classes:
     known: Annotated[
         str | None, naming("A column of known classes, blank or -1 where unknown.", metavar="NAME")
     ] = None
+    covariates: Annotated[
+        str | None,
+        naming(
+            "Columns that may predict the cluster, and are left out of the fit.", metavar="LIST"
+        ),
+    ] = None
+    outcomes: Annotated[
+        str | None,
+        naming("Columns to compare between the clusters, left out of the fit.", metavar="LIST"),
+    ] = None
 
 
 @dataclass(frozen=True)

@@ -26,6 +26,7 @@ class Dataset(NamedTuple):
     truth: pd.Series | None
     classes: list  # the known classes, in the order of their components
     options: dict[str, object]  # those that come from the table
+    related: dict[str, pd.DataFrame]  # the covariates and the outcomes, if there are any
 
 
 def open_table(
@@ -60,8 +61,9 @@ def load_dataset(
     table: Table, chosen: Columns, labelled: Classes | None = None, lenient: bool = False
 ) -> Dataset:
     """Where `lenient`, cells may be missing without --missing."""
-    named = vars(labelled or Classes())
-    named = named | {"weights": chosen.weights, "survey-weight": chosen.survey_weight}
+    labelled = labelled or Classes()
+    named = {"truth": labelled.truth, "known": labelled.known}
+    named |= {"weights": chosen.weights, "survey-weight": chosen.survey_weight}
     roles = {role: table.require(name, f"--{role}") for role, name in named.items() if name}
     wanted = _listed(table, chosen.columns, "--columns")
     dropped = _listed(table, chosen.drop, "--drop")
@@ -69,7 +71,15 @@ def load_dataset(
         None if chosen.missing or lenient else "Fill it, or pass --missing to fit through gaps."
     )
     kinds = _kinds(table, chosen.kinds) if chosen.kinds else None
-    x = columns.features(table, wanted, {*roles.values(), *dropped}, remedy, kinds)
+    related = {
+        role: _related(table, _listed(table, text, f"--{role}"), kinds)
+        for role, text in {"covariates": labelled.covariates, "outcomes": labelled.outcomes}.items()
+        if text
+    }
+    apart = {name for own in related.values() for name in own}
+    if isinstance(kinds, dict):
+        kinds = {name: kind for name, kind in kinds.items() if name not in apart} or None
+    x = columns.features(table, wanted, {*roles.values(), *dropped, *apart}, remedy, kinds)
     levels = dict.fromkeys(x.select_dtypes("category"), "categorical")
     if levels:
         rest: dict = dict.fromkeys(x, kinds) if isinstance(kinds, str) else kinds or {}
@@ -106,7 +116,13 @@ def load_dataset(
         codes = {name: k for k, name in enumerate(classes)}
         options["known_labels"] = np.array([codes.get(cell, -1) for cell in cells])
     show_notes(table.notes)
-    return Dataset(x, truth, classes, options)
+    return Dataset(x, truth, classes, options, related)
+
+
+def _related(table: Table, names: list[str], kinds: columns.Kinds) -> pd.DataFrame:
+    """A kind for all the columns is meant for those that are clustered."""
+    named = dict.fromkeys(names, "auto") | (kinds if isinstance(kinds, dict) else {})
+    return columns.features(table, names, set(), None, named)
 
 
 def _weights(table: Table, name: str) -> np.ndarray:

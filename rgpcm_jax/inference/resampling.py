@@ -1,10 +1,15 @@
-"""The nonparametric bootstrap. A resample is a view of the rows, with its counts for weights."""
+"""Refit a mixture from itself: to resamples of its rows, or to rows that were drawn from it.
 
+A resample is a view of the rows, with its counts for weights.
+"""
+
+from collections.abc import Callable, Iterator
 from contextlib import closing
 from dataclasses import replace
 from math import ceil
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
@@ -13,26 +18,22 @@ from rgpcm_jax.em.block import Fitted, Specification, Start, Work
 from rgpcm_jax.em.types import Components, Statistics
 from rgpcm_jax.engine import plans
 from rgpcm_jax.engine.advance import Engine
-from rgpcm_jax.engine.data import Views, join, take
-from rgpcm_jax.engine.devices import local_device, named_devices
+from rgpcm_jax.engine.data import Data, Views, greatest, groups, row_blocks, stack, take
+from rgpcm_jax.engine.devices import local_device
 from rgpcm_jax.engine.memory import run_bytes
 from rgpcm_jax.engine.runs import Runs
-from rgpcm_jax.engine.scoring import labels_of
+from rgpcm_jax.engine.scoring import score_runs
 from rgpcm_jax.errors import FitError, warn
 from rgpcm_jax.inference.partitions import overlap
-from rgpcm_jax.options.table import Options
-from rgpcm_jax.problem.matrix import Matrix
-from rgpcm_jax.problem.pose import pose
-from rgpcm_jax.problem.units import Units
+from rgpcm_jax.problem.pose import Problem
 from rgpcm_jax.search.progress import Progress
 from rgpcm_jax.search.schedules import INTERVALS
 from rgpcm_jax.search.search import WAVE_BYTES
-
-Estimate = tuple[np.ndarray, float | None, tuple[Fitted, ...]]  # weights, the noise's, and blocks
+from rgpcm_jax.system.streams import stream
 
 MOST_VIEWS = 512
 # Fewer resamples than this go through the standard programs, a few at a time.
-MANY_SAMPLES = 100
+MANY_SAMPLES = 256
 MANY_FAILURES = 0.05
 # A refit stops at this gain in log L, which leaves it far within a standard error of its optimum.
 REFIT_TOLERANCE = 1e-4
@@ -41,123 +42,157 @@ REFIT_TOLERANCE = 1e-4
 BUDGET_SECONDS, BUDGET_ITERATIONS, FEWEST_SAMPLES, FEWEST_ROWS = 1.0, 30, 8, 50
 
 
-class Refits(NamedTuple):
-    """The refits that succeeded, in fitted units, with their components matched to the fit's."""
+class Estimate(NamedTuple):
+    """The mixture that refits start from, in fitted units."""
 
-    weights: np.ndarray  # (refits, G)
-    estimates: list[dict[str, np.ndarray]]  # for each block, arrays of (refits, G, …)
+    weights: np.ndarray
+    noise_weight: float | None
+    blocks: tuple[Fitted, ...]
+    bounds: Pair
+
+
+class Refit(NamedTuple):
+    """One refit, in fitted units. Any noise is a last component of the first two."""
+
+    weights: np.ndarray  # (G,)
+    responsibilities: np.ndarray  # (G, n), of the rows that it was fitted to
+    estimates: list[dict[str, np.ndarray]]  # for each block, arrays of (G, …)
+
+    def reordered(self, order: np.ndarray) -> "Refit":
+        every = np.append(order, np.arange(len(order), len(self.weights)))
+        return Refit(self.weights[every], self.responsibilities[every], take(self.estimates, order))
+
+
+class Refits(NamedTuple):
+    """The refits to resamples that succeeded, with their components matched to the fit's."""
+
+    weights: np.ndarray  # (refits, G), and any noise
+    estimates: list[dict[str, np.ndarray]]
     jaccard: np.ndarray  # (refits, G): rows in both the cluster and its match, over rows in either
 
 
-def refit(
-    matrix: Matrix,
-    units: Units,
-    options: Options,
-    fit: Estimate,
-    bounds: Pair,
-    n_samples: int,
-    seed: int,
-) -> Refits:
-    """Refit a mixture to resamples of the rows that it was fitted on, with any powers held."""
-    options = replace(options, devices=named_devices(options.devices), batch_size=None)
-    # The blocks have their own ties.
-    matrix = matrix._replace(values=units.transformed(matrix.values))
-    problem = pose(matrix, options, replace(units, ties=None))
-    (weights, noise_weight, blocks), data, units = fit, problem.data, problem.units
-    g = len(weights)
-    rng, device = np.random.default_rng(seed), local_device(options.devices)
-    frequencies, total = data.frequencies(), data.total_weight
-    blocks = tuple(map(units.working_block, blocks))
+def refits(
+    problem: Problem, fit: Estimate, draw: Callable[[int], Data], n_samples: int
+) -> Iterator[tuple[Refit, Data, int]]:
+    """Each refit that succeeds, with its data and its view of those. `draw` gives so many views."""
+    data, units, options, g = problem.data, problem.units, problem.options, len(fit.weights)
+    blocks = tuple(map(units.working_block, fit.blocks))
     spec = Specification(
         tuple(b.block.under(options) for b in blocks), options.noise, "weights" in options.fixed
     )
-    one = _as_start(spec, (weights, noise_weight, blocks), total)
-    interval = units.working_variances(np.array(bounds))
+    one = _as_start(spec, fit._replace(blocks=blocks), data.total_weight)
+    interval = units.working_variances(np.array(fit.bounds))
     if isinstance(options.bounds, Ratio):
         interval = np.array([0.0, options.bounds.c])
-    labels = np.empty(0)  # under the fit itself
-    named = data.known is not None or bool({"means", "covariances"} & set(options.fixed))
 
-    def begin(engine: Engine, weights: np.ndarray) -> list[Runs]:
-        rows = replace(data, views=Views(weights))
-        each, mode = np.arange(len(weights)), plans.Mode(momentum=options.tolerance > 0)
-        start, intervals = take(one, 0 * each), np.tile(interval, (len(each), INTERVALS, 1))
+    def begin(engine: Engine, rows: Data, count: int) -> list[Runs]:
+        each, mode = np.arange(count), plans.Mode(momentum=options.tolerance > 0)
+        start, intervals = take(one, 0 * each), np.tile(interval, (count, INTERVALS, 1))
         limits = {"tol": options.tolerance, "max_iter": options.max_iter}
         limits["atol"] = REFIT_TOLERANCE * (options.tol is None)
         return engine.begin(
             rows, spec, mode, g + 0 * each, start, intervals, id=each, view=each, **limits
         )
 
-    def matched(runs: Runs) -> Refits:
-        orders, jaccard = np.empty((len(runs), g), int), np.empty((len(runs), g))
-        for i, theirs in enumerate(labels_of(runs, data, device)):
-            both = overlap(labels, theirs, frequencies, g + 1)
-            either = both.sum(1)[:, None] + both.sum(0) - both
-            share = np.divide(both, either, out=np.zeros_like(both), where=either > 0)[:g, :g]
-            # Where the overlaps do not decide, a component keeps its number.
-            gains = np.eye(g) if named else share + 1e-6 * np.eye(g)
-            orders[i] = linear_sum_assignment(gains, maximize=True)[1]
-            jaccard[i] = share[np.arange(g), orders[i]]
-        params, place = runs.states(np.arange(len(runs))).params, (np.c_[: len(runs)], orders)
-        pairs = zip(spec.blocks, params.blocks, strict=True)
-        fitted = (units.fitted_block(block.fitted(own)) for block, own in pairs)
-        estimates = [take(block.estimates(), place) for block in fitted]
-        return Refits(params.weights[place], estimates, jaccard)
-
     room = WAVE_BYTES // (32 * data.n + run_bytes(plans.usual_cost(spec, data), g))
     size = min(MOST_VIEWS, 1 << max(0, room.bit_length() - 1), plans.round_up(n_samples, 0))
     each = plans.VIEWS if n_samples < MANY_SAMPLES and plans.is_small(data) else size
-    workload, parts = plans.Workload((g,), 1, ceil(2 * n_samples / each), 0, each), list[Refits]()
+    workload = plans.Workload((g,), 1, ceil(2 * n_samples / each), 0, each)
+    with closing(Progress(options.progress)) as progress:
+        watch = progress.stage("Refitting samples", n_samples)
+        for first in range(0, n_samples, size):
+            last = min(first + size, n_samples)
+            counts = [min(each, last - k) for k in range(first, last, each)]
+            with closing(Engine(options.devices, workload)) as engine:
+                runs = Runs.join([part for k in counts for part in begin(engine, draw(k), k)])
+                runs, _ = engine.advance(runs, watch=watch)
+            yield from _scored(runs[np.flatnonzero(runs.loglik > -np.inf)], problem, spec, g)
+
+
+def _scored(
+    runs: Runs, problem: Problem, spec: Specification, g: int
+) -> Iterator[tuple[Refit, Data, int]]:
+    device, real = local_device(problem.options.devices), [*range(g)] + [-1] * spec.noise
+    # Resamples share their rows, but a stack of simulated sets has its own.
+    rows = np.fromiter((problem.data if d.views.values is None else d for d in runs.data), object)
+    for alike in (runs[own] for own in groups(rows)):
+        data = problem.data if alike.data[0].views.values is None else alike.data[0]
+        for some in (alike[own] for own in row_blocks(len(alike), data.n * g // 4)):
+            z = np.empty((len(some), len(real), data.n))
+            for index, part, found, _ in score_runs(some, data, device):
+                z[index, :, part] = found[:, real]
+            params = some.states(np.arange(len(some))).params
+            pairs = zip(spec.blocks, params.blocks, strict=True)
+            fitted = [problem.units.fitted_block(b.fitted(own)).estimates() for b, own in pairs]
+            weights = np.column_stack(jax.tree.leaves((params.weights, params.noise_weight)))
+            for k in range(len(some)):
+                yield Refit(weights[k], z[k], take(fitted, k)), some.data[k], int(some.view[k])
+
+
+def resample(
+    problem: Problem, fit: Estimate, labels: np.ndarray, n_samples: int, seed: int
+) -> Iterator[tuple[Refit, np.ndarray]]:
+    """Refits to resamples, matched to the fit's `labels`, with each cluster's Jaccard overlap."""
+    data, options, g = problem.data, problem.options, len(fit.weights)
+    frequencies, rng = data.frequencies(), stream(seed, "resampling")
+    named = data.known is not None or bool({"means", "covariances"} & set(options.fixed))
     # A row of frequency 3 is three rows, each drawn or not. A survey's row keeps its weight.
     sampled = frequencies if options.survey_weight is None else np.sign(frequencies)
-    draws = max(2, round(sampled.sum()))
     worth = frequencies / np.where(sampled > 0, sampled, 1)
-    with closing(Progress(options.progress)) as progress:
-        watch = progress.stage("Refitting resamples", n_samples)
-        for first in range(0, n_samples, size):
-            drawn = (
-                rng.multinomial(draws, sampled / sampled.sum(), min(size, n_samples - first))
-                * worth
-            )
-            drawn *= total / drawn.sum(1, keepdims=True)
-            with closing(Engine(options.devices, workload)) as engine:
-                views = np.split(drawn, np.arange(each, len(drawn), each))
-                runs = Runs.join([part for own in views for part in begin(engine, own)])
-                labels = labels if parts else labels_of(runs[:1], data, device)[0]
-                runs, _ = engine.advance(runs, watch=watch)
-            sound = np.flatnonzero(runs.loglik > -np.inf)
-            parts.append(matched(runs[sound]) if len(sound) else take(matched(runs[:1]), sound))
-    return join(parts)
+
+    def draw(count: int) -> Data:
+        drawn = worth * rng.multinomial(
+            max(2, round(sampled.sum())), sampled / sampled.sum(), count
+        )
+        return replace(data, views=Views(drawn * data.total_weight / drawn.sum(1, keepdims=True)))
+
+    for refit, *_ in refits(problem, fit, draw, n_samples):
+        both = overlap(labels, greatest(refit.responsibilities), frequencies, g + 1)
+        either = both.sum(1)[:, None] + both.sum(0) - both
+        share = np.divide(both, either, out=np.zeros_like(both), where=either > 0)[:g, :g]
+        # Where the overlaps do not decide, a component keeps its number.
+        gains = np.eye(g) if named else share + 1e-6 * np.eye(g)
+        order = linear_sum_assignment(gains, maximize=True)[1]
+        yield refit.reordered(order), share[np.arange(g), order]
 
 
-def affordable(spec: Specification, g: int, n: int, n_gaps: int, n_samples: int) -> tuple[int, int]:
-    """The resamples and the rows that fit in the budget. Resamples are given up first."""
+def collect(found: Iterator[tuple[Refit, np.ndarray]], n_samples: int) -> Refits:
+    each = [Refits(refit.weights, refit.estimates, jaccard) for refit, jaccard in found]
+    check_refits(len(each), n_samples)
+    return stack(each)
+
+
+def affordable_rows(spec: Specification, g: int, n: int, n_gaps: int) -> float:
+    """The rows of all the refits together that fit in the budget."""
     work = Work(min(n, plans.MOST_ROWS), n_gaps)
     cost = plans.total_cost(tuple(block.arrange(work) for block in spec.blocks))
-    rows = BUDGET_SECONDS / (BUDGET_ITERATIONS * g * cost.row_seconds)
+    return BUDGET_SECONDS / (BUDGET_ITERATIONS * g * cost.row_seconds)
+
+
+def affordable(rows: float, g: int, n: int, n_samples: int) -> tuple[int, int]:
+    """The resamples, and the rows of each, within so many `rows`. Resamples are given up first."""
     n_samples = int(
         np.clip(rows // n // FEWEST_SAMPLES * FEWEST_SAMPLES, FEWEST_SAMPLES, n_samples)
     )
     return n_samples, min(n, max(FEWEST_ROWS * g, int(round(rows / n_samples, -2))))
 
 
-def check_refits(refits: Refits, n_samples: int) -> None:
-    failed = n_samples - len(refits.weights)
+def check_refits(n_sound: int, n_samples: int) -> None:
+    failed = n_samples - n_sound
     cause = f"{failed} of {n_samples} refits failed, because a cluster collapsed or lost its rows."
-    if failed > n_samples - 2:
+    if n_sound < min(2, n_samples):
         raise FitError(f"{cause} Use bounds='auto', or fewer components.")
     if failed > MANY_FAILURES * n_samples:
         warn(
-            f"{cause} The intervals leave them out, and may be too narrow. "
+            f"{cause} They are left out, so the result may look surer than it is. "
             "Use fewer components, or bounds."
         )
 
 
 def _as_start(spec: Specification, fit: Estimate, total: float) -> Start:
     """A run whose first M-step gives these parameters back."""
-    weights, noise_weight, blocks = fit
-    noise = None if noise_weight is None else np.array(noise_weight)
-    params = Components(weights, noise, tuple(block.params for block in blocks))
-    found = tuple(block.statistics(weights * total) for block in blocks)
+    noise = None if fit.noise_weight is None else np.array(fit.noise_weight)
+    params = Components(fit.weights, noise, tuple(block.params for block in fit.blocks))
+    found = tuple(block.statistics(fit.weights * total) for block in fit.blocks)
     statistics = Statistics(None if noise is None else noise * total, found)
     return spec.begin(take(statistics, None), take(params, None))

@@ -9,12 +9,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rgpcm_jax.engine.data import objects
+from rgpcm_jax.engine.data import Data, is_missing, objects
 from rgpcm_jax.problem.pose import Problem
 from rgpcm_jax.problem.sample import stack_sets
+from rgpcm_jax.problem.units import Units
 from rgpcm_jax.search.candidates import Cell, candidates_for, waves_of_sets
 from rgpcm_jax.search.cross_validation import cross_validated
 from rgpcm_jax.search.search import Search
+
+# So many rows from a fitted mixture: the numbers in the original units, and then any codes.
+Draw = Callable[[int, np.random.Generator], np.ndarray]
 
 
 class Experiment(NamedTuple):
@@ -26,6 +30,19 @@ class Experiment(NamedTuple):
     tolerance: float  # a run stops at this gain in log L
     price: float = 0.0  # of a parameter
     least_rows: float = 0.0
+
+
+def as_observed(x: np.ndarray, data: Data, rng: np.random.Generator) -> np.ndarray:
+    """Simulated rows, with as many cells missing as the real ones have, in the same patterns."""
+    codes = np.empty((data.n, 0)) if data.codes is None else data.codes
+    if (missing := np.hstack([np.isnan(data.x), is_missing(codes)])).any():
+        x[missing[rng.choice(data.n, len(x), p=data.frequencies() / data.total_weight)]] = np.nan
+    return x
+
+
+def in_working_units(x: np.ndarray, units: Units) -> np.ndarray:
+    p = len(units.center)
+    return np.hstack([units.working_points(units.to_fitted(x[:, :p])), x[:, p:]])
 
 
 def simulate(

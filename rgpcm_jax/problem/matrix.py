@@ -15,6 +15,7 @@ class Matrix(NamedTuple):
     columns: tuple[str, ...] | None
     codes: np.ndarray | None = None  # (n, q): the other columns, as in `Data`
     categories: Categories | None = None
+    index: pd.Index | None = None  # type: ignore[assignment]
 
     def name(self, j: int | np.integer) -> str:
         return f"column {j}" if self.columns is None else f"column {self.columns[j]!r}"

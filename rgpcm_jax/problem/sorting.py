@@ -33,12 +33,18 @@ Coded = tuple[np.ndarray, list[Level]]
 
 def sort_columns(x: Any, options: Options) -> tuple[Matrix, Options]:
     """The table, and the options with `kinds` for its numbers alone."""
+    matrix, options = _sort(x, options)
+    index = x.index if isinstance(x, pd.DataFrame | pd.Series) else None
+    return matrix._replace(index=index), options
+
+
+def _sort(x: Any, options: Options) -> tuple[Matrix, Options]:
     given = options.kinds
     asked = set(given.values()) if isinstance(given, Mapping) else {given}
     plain = all(isinstance(kind, str | None) and kind != "categorical" for kind in asked)
     if plain and (given == "continuous" or not _may_hold_text(x, given)):
         return as_matrix(x), options
-    names, columns = _columns(x)
+    names, columns = columns_of(x)
     kinds = kinds_asked(names, len(columns), given, None)
     labels = [f"column {(j if names is None else names[j])!r}" for j in range(len(columns))]
     coded = _categorical(columns, kinds, labels)
@@ -85,15 +91,15 @@ def with_binary_as_categories(
     count_gaps(matrix, True, "")
     frame, names = pd.DataFrame(x, columns=matrix.columns, dtype=float), matrix.columns or range(p)
     asked = {names[j]: "categorical" if j in binary else kinds[j] for j in range(p)}
-    matrix, options = sort_columns(frame, replace(options, kinds=asked))
-    assert matrix.categories is not None
-    kept = tuple(matrix.categories.categorical)
-    return matrix._replace(categories=replace(matrix.categories, binary=kept)), options
+    new, options = _sort(frame, replace(options, kinds=asked))
+    assert new.categories is not None
+    categories = replace(new.categories, binary=tuple(new.categories.categorical))
+    return new._replace(categories=categories, index=matrix.index), options
 
 
 def match_columns(x: Any, categories: Categories, gap_remedy: str | None) -> Matrix:
     """New rows, read as the fitted ones were. Without a `gap_remedy`, levels may be missing."""
-    (names, columns), width = _columns(x), len(categories.levels)
+    (names, columns), width = columns_of(x), len(categories.levels)
     found = dict(enumerate(columns))
     if names and categories.names:
         wanted = {j: categories.names[j] for j in categories.used}
@@ -137,7 +143,7 @@ def _may_hold_text(x: Any, kinds: object) -> bool:
     return kinds is not None and not hasattr(x, "toarray") and as_array(x).dtype == object
 
 
-def _columns(x: Any) -> tuple[tuple[str, ...] | None, list[pd.Series]]:
+def columns_of(x: Any, argument: str = "x") -> tuple[tuple[str, ...] | None, list[pd.Series]]:
     x = x.to_frame() if hasattr(x, "to_frame") else x
     if isinstance(x, pd.DataFrame):
         names, columns = frame_names(x), [column for _, column in x.items()]
@@ -146,7 +152,7 @@ def _columns(x: Any) -> tuple[tuple[str, ...] | None, list[pd.Series]]:
     else:
         names, columns = None, [pd.Series(column, copy=False) for column in as_array(x).T]
     if not (columns and len(columns[0])):
-        as_matrix(x)  # which says what it lacks
+        raise ValueError(f"{argument} has no {'rows' if columns else 'columns'}.")
     return names, columns
 
 

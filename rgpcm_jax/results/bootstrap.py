@@ -8,7 +8,7 @@ import pandas as pd
 from rgpcm_jax.inference.resampling import Refits
 from rgpcm_jax.results.describe import MAX_COLUMNS
 from rgpcm_jax.results.record import Record
-from rgpcm_jax.results.report import Part, Reported, count
+from rgpcm_jax.results.report import Part, Reported, count, interval
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -35,12 +35,10 @@ class Bootstrap(Reported):
             level,
         )
         self.stability = refits.jaccard.mean(0)
-        weights, shares, components = record.weights, refits.weights, list(range(g))
-        if record.noise_weight is not None:
-            weights, components = np.append(weights, record.noise_weight), [*components, -1]
-            shares = np.column_stack([shares, 1 - shares.sum(1)])
+        weights, components = np.append(record.weights, record.noise_weight or []), record.keys
+        self._titles = dict(zip(components, record.titles, strict=True))
         rows: list[tuple] = [("weight", k, None, None) for k in components]
-        estimates, samples = [weights], [shares]
+        estimates, samples = [weights], [refits.weights]
         blocks = zip(
             _columns(record), record.estimates(), record.estimates(refits.estimates), strict=True
         )
@@ -49,7 +47,7 @@ class Bootstrap(Reported):
                 shape = values.shape[1:]  # a distribution's may have any, and then go by position
                 places = [(k[0] if len(k) == 1 else k or None, None) for k in np.ndindex(shape)]
                 names = columns if shape == (len(columns),) else places
-                rows += [(kind, k, *name) for k in range(g) for name in names]
+                rows += [(kind, k, *name) for k in components[:g] for name in names]
                 estimates.append(values)
                 samples.append(refitted[kind])
         drawn = np.hstack([a.reshape(len(a), -1) for a in samples])
@@ -58,7 +56,8 @@ class Bootstrap(Reported):
             rows, columns=["parameter", "component", "column", "level"], dtype=object
         )
         table = table if table.level.notna().any() else table.drop(columns="level")
-        self.table = table.astype({"parameter": str, "component": int}).assign(
+        self.table = table.astype({"parameter": str}).assign(
+            component=table.component.infer_objects(),
             estimate=np.concatenate([a.ravel() for a in estimates]),
             se=drawn.std(0, ddof=1),
             lower=lower,
@@ -69,7 +68,9 @@ class Bootstrap(Reported):
         """Draw each cluster's weight, means and probabilities, with their intervals."""
         from rgpcm_jax.plots import intervals
 
-        return intervals.draw(self._shown(), f"Estimates with {self.level * 100:g}% intervals")
+        return intervals.draw(
+            self._shown(), self._titles, f"Estimates with {self.level * 100:g}% intervals"
+        )
 
     def __repr__(self) -> str:
         return (
@@ -92,14 +93,14 @@ class Bootstrap(Reported):
 
     def _report(self) -> list[Part]:
         shown = self._shown()
-        shown["text"] = list(map(_interval, shown.estimate, shown.se, shown.lower, shown.upper))
+        shown["text"] = list(map(interval, shown.estimate, shown.se, shown.lower, shown.upper))
         wide = shown.pivot_table("text", "name", "component", "first", sort=False).fillna("")
-        wide.loc["stability"] = [f"{self.stability[k]:.2f}" if k >= 0 else "" for k in wide]
+        wide.loc["stability"] = [*map("{:.2f}".format, self.stability), ""][: wide.shape[1]]
         failed = f" {self.n_failed} failed, and are left out." if self.n_failed else ""
         return [
             f"Estimates with {self.level * 100:g}% percentile intervals, from "
             f"{count(self.n_samples, 'resample')} of the rows.{failed}",
-            wide.rename(columns={-1: "noise"}).rename_axis(index=None, columns="cluster"),
+            wide.rename(columns=self._titles).rename_axis(index=None, columns="cluster"),
             "Stability is the share of its rows that a cluster keeps in a refit (their Jaccard "
             "overlap). The table has the standard errors, the variances, and every column.",
         ]
@@ -113,10 +114,3 @@ def _columns(record: Record) -> list[list[tuple]]:
     levels = [*record.categories.index] if record.categories and record.categorical else []
     levels += [(record.labels[j], own) for j, value in record.hurdles for own in ("other", value)]
     return found + [levels] * bool(levels)
-
-
-def _interval(estimate: float, se: float, lower: float, upper: float) -> str:
-    """With as many decimals as give the standard error two digits."""
-    decimals = 1 - int(np.floor(np.log10(se))) if se > 1e-9 * abs(estimate) else 3
-    style = f"z.{max(0, decimals)}f" if decimals <= 6 and abs(estimate) < 1e9 else ".4g"
-    return f"{estimate:{style}} [{lower:{style}}, {upper:{style}}]"

@@ -138,7 +138,19 @@ def _clusters(record: Record) -> list[Part]:
         parts.append(
             f"Entropy {record.entropy:.3f}, where 1 means that every row's cluster is certain."
         )
-    return parts
+    return parts + dependence(record)
+
+
+def dependence(record: Record) -> list[str]:
+    if record.dependent is None or not (n := len(record.dependent)):
+        return []
+    columns = names(record.on_axes)
+    worst = "; ".join(f"{columns[a]} and {columns[b]}" for a, b in record.dependent[:3])
+    return [
+        f"The model takes some columns as independent within a cluster, but {count(n, 'pair')} "
+        f"{'is' if n == 1 else 'are'} far from independent{', most of all' * (n > 3)}: {worst}. "
+        "Such dependence can make extra clusters. See dependence()."
+    ]
 
 
 def diagnostics(record: Record) -> list[Part]:

@@ -6,7 +6,7 @@ from itertools import chain
 
 import numpy as np
 
-from rgpcm_jax.inference.resampling import affordable
+from rgpcm_jax.inference.resampling import BUDGET_ITERATIONS, affordable
 from rgpcm_jax.inference.rule import Choice
 from rgpcm_jax.results.fit import Fit
 from rgpcm_jax.results.report import Part, count
@@ -47,20 +47,25 @@ class Discovery(Selection):
 
         It is None if there is only one cluster. Costly fits get fewer resamples and rows.
         """
-        self.best._rows("stability")
+        rows = self.best._fitted("stability")
         if self.best.n_components == 1:
             return None
         n_samples, n_rows = self._resampling
+        found = rows.at(rows.training.some(n_rows)).resampled(n_samples, max_iter=BUDGET_ITERATIONS)
         # A refit that failed has kept no cluster.
-        return self.best._refit(n_samples, budget=n_rows).jaccard.sum(0) / n_samples
+        return sum((own for _, own in found), np.zeros(self.best.n_components)) / n_samples
 
     @cached_property
     def _resampling(self) -> tuple[int, int]:
-        record, rows = self.best._record.on_axes, self.best._rows("stability")
-        return affordable(record.spec, len(record.weights), len(rows.x), rows.n_gaps, RESAMPLES)
+        rows = self.best._fitted("stability")
+        return affordable(rows.budget, self.best.n_components, rows.n, RESAMPLES)
 
     def _rivals(self) -> Iterator[Fit]:
         return chain(self._finalists, super()._rivals())
+
+    def _disagreement(self) -> list[Part]:
+        """Its rule is neither criterion alone."""
+        return []
 
     def _choice(self) -> list[Part]:
         reasons, others = [self._reason], self.alternatives[1:]

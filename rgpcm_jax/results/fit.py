@@ -4,7 +4,8 @@ import os
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from functools import cached_property
-from typing import TYPE_CHECKING, TypeVar
+from numbers import Integral
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import jax
 import numpy as np
@@ -19,15 +20,17 @@ from rgpcm_jax.distributions import Distribution
 from rgpcm_jax.engine.data import is_missing, one_hot
 from rgpcm_jax.engine.memory import require
 from rgpcm_jax.engine.scoring import Scores
-from rgpcm_jax.inference.resampling import BUDGET_ITERATIONS, Refits, check_refits, refit
+from rgpcm_jax.inference.resampling import collect
 from rgpcm_jax.problem.matrix import Matrix, as_matrix, count_gaps
 from rgpcm_jax.problem.sorting import match_columns
-from rgpcm_jax.results import describe, storage
+from rgpcm_jax.results import checks, describe, storage
 from rgpcm_jax.results.bootstrap import Bootstrap
 from rgpcm_jax.results.imputed import filled_frame
 from rgpcm_jax.results.mixture import Mixture, WideMixture
 from rgpcm_jax.results.record import History, Record, Training
+from rgpcm_jax.results.relations import Comparison, Regression
 from rgpcm_jax.results.report import Part, Reported
+from rgpcm_jax.results.rows import FittedRows
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -200,13 +203,12 @@ class Fit(Reported):
     @cached_property
     def labels(self) -> np.ndarray:
         """Each fitted row's most probable component; −1 is noise."""
-        return np.concatenate([self._label(part) for part in self._score_training("labels")])
+        return np.concatenate([self._label(part) for part in self._fitted("labels").scores()])
 
     @cached_property
     def responsibilities(self) -> np.ndarray:
         """(n, G) probabilities of membership for the fitted rows, and a last column for noise."""
-        parts = self._score_training("responsibilities")
-        return np.concatenate([part.responsibilities for part in parts])
+        return self._fitted("responsibilities").responsibilities
 
     def predict(self, x: ArrayLike) -> np.ndarray:
         """Each row's most probable component; −1 is noise. A frame is matched by column name."""
@@ -257,13 +259,40 @@ class Fit(Reported):
         are held, so the intervals leave out the doubt about those. Under `n_axes`, the means and
         variances are those along the axes.
         """
-        self._rows("bootstrap")
+        rows = self._fitted("bootstrap")
         n_samples, seed = whole_number(n_samples, "n_samples", 2), whole_number(seed, "seed", 0)
         if not is_number(level) or not 0 < level < 1:
             raise ValueError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
-        refits = self._refit(n_samples, seed)
-        check_refits(refits, n_samples)
-        return Bootstrap(self._record.on_axes, refits, n_samples, level)
+        refits = collect(rows.resampled(n_samples, seed), n_samples)
+        return Bootstrap(rows.record, refits, n_samples, level)
+
+    def regress(self, covariates: ArrayLike, *, reference: int | str = 0) -> Regression:
+        """How covariates predict the class, against the `reference` class: a number or a name.
+
+        `covariates` is a frame with a row for each fitted row, of numbers or categories. The
+        classes stay as they are, and the standard errors allow for the doubt about them.
+        """
+        rows = self._fitted("regress")
+        found = rows.variables(covariates, "covariates")
+        return Regression(rows, found, self.entropy, self._place(reference, "reference"))
+
+    def compare(self, outcomes: ArrayLike) -> Comparison:
+        """Each class's mean or shares of other columns, and tests of whether those differ.
+
+        `outcomes` is a frame with a row for each fitted row, of numbers or categories.
+        """
+        rows = self._fitted("compare")
+        return Comparison(rows, rows.variables(outcomes, "outcomes"), self.entropy)
+
+    def dependence(self, n_samples: int = 199, *, seed: int = 0) -> pd.DataFrame:
+        """A row for each pair of columns that the model takes as independent within a class.
+
+        It has `first`, `second`, `residual` and `p_value`. The residual of two categorical columns
+        is their χ² over its degrees of freedom, and otherwise a correlation. The p-value comes from
+        `n_samples` sets that are drawn from the fit and refitted.
+        """
+        n_samples, seed = whole_number(n_samples, "n_samples", 0), whole_number(seed, "seed", 0)
+        return checks.dependence(self._fitted("dependence"), n_samples, seed)
 
     def plot(self, kind: str = "clusters") -> "Figure":
         """Draw a figure.
@@ -323,34 +352,38 @@ class Fit(Reported):
             return []
         return np.flatnonzero(self._tally[1][: self.n_components, 0] == 0).tolist()
 
-    def _completed(self) -> Record:
+    def _completed(self, described: bool = True) -> Record:
         """The record, with what takes the rows to work out."""
         entropy, clusters = self._tally if self._counted else (None, None)
-        return replace(self._record, icl=self.icl, entropy=entropy, clusters=clusters)
+        more = self._described if described and self._training is not None else {}
+        return replace(self._record, icl=self.icl, entropy=entropy, clusters=clusters, **more)
 
-    def _without_rows(self) -> "Fit":
-        return Fit(self._completed(), None, self._history)
+    @cached_property
+    def _described(self) -> dict[str, Any]:
+        return {"dependent": checks.dependent_pairs(self._fitted("summary"))}
+
+    def _without_rows(self, described: bool = True) -> "Fit":
+        return Fit(self._completed(described), None, self._history)
 
     def _report(self) -> list[Part]:
         record = self._completed()
         return [*describe.answer(record), *describe.diagnostics(record)]
 
-    def _refit(self, n_samples: int, seed: int | None = None, budget: int | None = None) -> Refits:
-        """To resamples of its rows, with any powers held. A `budget` of rows limits the work."""
-        record, rows = self._record.on_axes, self._rows("Resampling")
-        rows = rows if budget is None else rows.some(budget)
-        weights, known, options = rows.weights, rows.known, rows.options
-        if options is None:
-            raise ValueError("This fit was pickled by an earlier release. Refit it with init=fit.")
-        weighing = {"survey_weight" if record.n_sampled else "sample_weight": weights}
-        options = replace(options, known_labels=known, **weighing)  # type: ignore[arg-type]
-        options = options if budget is None else replace(options, max_iter=BUDGET_ITERATIONS)
-        blocks = record.blocks
-        if len(record.units.center):
-            blocks = record.gaussian.in_all_columns(), *blocks[1:]
-        fitted = record.weights, record.noise_weight, blocks
-        seed = options.seed if seed is None else seed
-        return refit(rows.matrix, record.units, options, fitted, record.bounds, n_samples, seed)
+    def _place(self, component: object, argument: str) -> int:
+        """From a component's name or number."""
+        names = self._record.titles[: self.n_components]
+        if isinstance(component, str) and component in names:
+            return names.index(component)
+        if isinstance(component, Integral) and 0 <= int(component) < len(names):
+            return int(component)
+        raise ValueError(
+            f"{argument} takes a component's number, from 0 to {len(names) - 1}"
+            f"{', or its name' * bool(self.classes)}, and not {component!r}."
+        )
+
+    def _fitted(self, member: str) -> FittedRows:
+        mixture = Mixture(self._record.on_axes, self._mixture.devices)
+        return FittedRows(mixture, self._rows(member))
 
     def _rows(self, member: str) -> Training:
         if self._training is None:
@@ -401,18 +434,10 @@ class Fit(Reported):
         self._mixture.warn_of_far_rows(rows)
         return self._mixture.score(rows, n_gaps)
 
-    def _score_training(self, member: str) -> Iterator[Scores]:
-        rows = self._rows(member)
-        return self._mixture.inner.score(rows.matrix, rows.n_gaps, rows.known)
-
     def _weighted(self, member: str) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Blocks of the fitted rows' responsibilities, with their frequencies."""
-        weights, sampled = self._rows(member).weights, self._record.n_sampled
-        if weights is not None and sampled:
-            weights = weights * (sampled / weights.sum())
-        for part in self._score_training(member):
-            z = part.responsibilities
-            yield z, np.ones(len(z)) if weights is None else weights[part.rows]
+        counts = (rows := self._fitted(member)).counts
+        return ((part.responsibilities, counts[part.rows]) for part in rows.scores())
 
     def _label(self, part: Scores) -> np.ndarray:
         labels = part.responsibilities.argmax(1)

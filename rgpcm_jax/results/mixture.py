@@ -72,11 +72,17 @@ class Mixture:
                 np.copyto(numbers, self._recorded(expected), where=np.isnan(numbers))
         return np.hstack([filled, codes]) if codes.size else filled
 
-    def draw(self, n: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-        """Numbers and then any codes, and their components."""
+    def rows(self, n: int, rng: np.random.Generator) -> np.ndarray:
+        return self.draw(n, rng)[0]
+
+    def draw(
+        self, n: int, rng: np.random.Generator, known: np.ndarray | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Numbers and then any codes, and their components, of which some may be `known`."""
         record, g = self.record, len(self.record.weights)
         shares = np.append(record.weights, record.noise_weight or 0.0)
         labels = rng.choice(g + 1, n, p=shares / shares.sum())
+        labels = labels if known is None else np.where(known < 0, labels, known)
         x = np.hstack([block.draw(labels, rng) for block in record.blocks], dtype=float)
         p, noise = len(self.units.center), x[labels == g].shape
         if record.noise_frame is not None:
@@ -159,6 +165,8 @@ class WideMixture(Mixture):
             np.copyto(x, self.units.to_original(filled), where=np.isnan(x))
         return super().fill(rows._replace(values=numbers), 0)
 
-    def draw(self, n: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-        (x, labels), k = self.inner.draw(n, rng), len(self.axes.names)
+    def draw(
+        self, n: int, rng: np.random.Generator, known: np.ndarray | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        (x, labels), k = self.inner.draw(n, rng, known), len(self.axes.names)
         return np.hstack([self.units.to_original(self.axes.draw(x[:, :k], rng)), x[:, k:]]), labels

@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Any, NamedTuple, Self
 
 import numpy as np
+import pandas as pd
 from scipy.linalg import block_diag
 
 from rgpcm_jax.blocks.categorical.fitted import FittedCategorical
@@ -20,6 +21,7 @@ from rgpcm_jax.em.block import Fitted, Specification
 from rgpcm_jax.engine.data import take
 from rgpcm_jax.engine.traced import held
 from rgpcm_jax.errors import MissingFunctionsError
+from rgpcm_jax.inference.patterns import is_identified
 from rgpcm_jax.options.criteria import penalty
 from rgpcm_jax.options.table import Options
 from rgpcm_jax.problem.categories import Assignment, Categories
@@ -29,6 +31,7 @@ from rgpcm_jax.problem.power import Power
 from rgpcm_jax.problem.projection import Projection
 from rgpcm_jax.problem.ties import Ties
 from rgpcm_jax.problem.units import Units
+from rgpcm_jax.system.streams import stream
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +51,8 @@ class Record:
     noise_frame: np.ndarray | None = None  # a corner and the edges, if the noise's box is tilted
     fixed: tuple[str, ...] = ()
     allows_gaps: bool = False
-    classes: list | None = None  # names that the command gives the first components
+    classes: list | None = None  # names for the first components
+    named: bool = False  # True if data frames also go by those, which earlier releases did not
     bounds: tuple[float, float] = (0.0, np.inf)
     bounds_rule: str = "none"
     loglik: float = np.nan
@@ -63,6 +67,7 @@ class Record:
     icl: float | None = None
     entropy: float | None = None  # these two are set when needed, since they take the rows
     clusters: np.ndarray | None = None  # for each label: its rows, and their mean probability
+    dependent: np.ndarray | None = None  # (pairs, 2) columns that are far from independent
 
     @property
     def gaussian(self) -> FittedGaussian:
@@ -148,6 +153,40 @@ class Record:
         others = self.categories or Categories(None, ())
         levels = ["ordinal" if j in others.binary else "categorical" for j in others.categorical]
         return [*self.units.kinds, *others.assigned.values(), *levels]
+
+    @property
+    def names(self) -> list:
+        """Each component's name or number, and then −1 for any noise."""
+        classes = self.classes or []
+        extra = range(len(self.weights) - len(classes))
+        if all(isinstance(name, int) for name in classes):
+            names = classes + [max(classes, default=-1) + 1 + k for k in extra]
+        else:
+            names = classes + [f"new {k + 1}" for k in extra]
+        return names[: len(self.weights)] + [-1] * (self.noise_weight is not None)
+
+    @property
+    def keys(self) -> list:
+        """What stands for each component in a data frame."""
+        return self.names if self.named else replace(self, classes=None).names
+
+    @property
+    def titles(self) -> list[str]:
+        """What stands for each component in a summary or a figure."""
+        return ["noise" if name == -1 else str(name) for name in self.names]
+
+    @property
+    def level_shares(self) -> list[np.ndarray]:
+        """The (G, levels) probabilities of each of the caller's categorical columns."""
+        return self.categorical.by_column if self.categorical else []
+
+    @property
+    def identified(self) -> bool:
+        """False if other latent classes would fit as well, however many rows there were."""
+        sizes = tuple(own.shape[1] for own in self.level_shares if np.ptp(own, axis=0).any())
+        if len(self.level_shares) < len(self.labels) or self.fixed:
+            return True
+        return is_identified(sizes, len(self.weights))
 
     @property
     def spec(self) -> Specification:
@@ -293,19 +332,24 @@ class Training(NamedTuple):
     n_gaps: int
     options: Options | None = None  # of the call, with each device as its platform and number
     codes: np.ndarray | None = None
+    frame_index: pd.Index | None = None
 
     @property
     def matrix(self) -> Matrix:
         return Matrix(self.x, None, self.codes)
 
-    def some(self, n: int) -> "Training":
-        """So many of them at random, and one that has each column."""
+    def some(self, n: int) -> np.ndarray:
+        """The places of so many rows at random, and of one that has each column."""
         if n >= len(self.x):
+            return np.arange(len(self.x))
+        rows = stream(0, "some rows").choice(len(self.x), n, replace=False)
+        return np.union1d(rows, np.isnan(self.x).argmin(0) if self.n_gaps else rows)
+
+    def at(self, rows: np.ndarray) -> "Training":
+        if len(rows) == len(self.x):
             return self
-        rows = np.random.default_rng(0).choice(len(self.x), n, replace=False)
-        rows = np.union1d(rows, np.isnan(self.x).argmin(0) if self.n_gaps else rows)
         x, weights, known, codes = take((self.x, self.weights, self.known, self.codes), rows)
-        return self._replace(x=x, weights=weights, known=known, codes=codes)
+        return self._replace(x=x, weights=weights, known=known, codes=codes, frame_index=None)
 
 
 class History(NamedTuple):

@@ -4,6 +4,7 @@ import textwrap
 from html import escape
 from typing import TypeAlias
 
+import numpy as np
 import pandas as pd
 
 from rgpcm_jax.system.text import printable
@@ -49,6 +50,17 @@ def as_text(parts: list[Part]) -> str:
 
 def count(n: float, noun: str) -> str:
     return f"{n:,.10g} {noun}{'s' * (n != 1)}"
+
+
+def interval(estimate: float, se: float, lower: float, upper: float) -> str:
+    """With as many decimals as give the standard error two digits."""
+    decimals = 1 - int(np.floor(np.log10(se))) if se > 1e-9 * abs(estimate) else 3
+    style = f"z.{max(0, decimals)}f" if decimals <= 6 and abs(estimate) < 1e9 else ".4g"
+    return f"{estimate:{style}} [{lower:{style}}, {upper:{style}}]"
+
+
+def p_text(p: float) -> str:
+    return "-" if np.isnan(p) else "<0.001" if p < 0.001 else f"{p:.3f}"
 
 
 def _wrapped(sentence: str) -> list[str]:

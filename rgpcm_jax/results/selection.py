@@ -2,15 +2,17 @@
 
 from collections.abc import Callable, Iterator
 from functools import cache, cached_property
+from numbers import Integral
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from rgpcm_jax.blocks.gaussian.models import Model, name_of
+from rgpcm_jax.constraints import whole_number
 from rgpcm_jax.inference.partitions import agreement
 from rgpcm_jax.options.criteria import CRITERIA
-from rgpcm_jax.results import describe
+from rgpcm_jax.results import checks, describe
 from rgpcm_jax.results.fit import Fit
 from rgpcm_jax.results.report import Part, Reported, as_text
 from rgpcm_jax.search.candidates import Key
@@ -22,7 +24,7 @@ SHOWN, ALTERNATIVES, CONSIDERED = 5, 3, 40
 # Partitions with an adjusted Rand index above this count as the same.
 SAME_PARTITION = 0.9
 
-
+ENUMERATED = "n_components", "model", "loglik", "n_parameters", "aic", "bic", "sabic"
 COLUMNS = (
     *("model", "n_components", "loglik", "n_parameters", "bic", "icl", "aic", "status", "family"),
     *("transform", "sabic", "entropy", "smallest", "n_starts"),
@@ -107,7 +109,7 @@ class Entry(NamedTuple):
 
 
 class Selection(Reported):
-    """What `select` and `discover` give. `selection["VE", 3]` is the best such fit.
+    """What `select` and `discover` give. `selection[3]` or `["VE", 3]` is the best such fit.
 
     Attributes:
         criterion: The name of what ranks the fits.
@@ -145,21 +147,49 @@ class Selection(Reported):
                 chosen.append(fit)
         return chosen
 
-    def __getitem__(self, key: tuple[str | Model, int]) -> Fit:
-        if not isinstance(key, tuple) or len(key) != 2:
+    def enumeration(self, n_samples: int = 0) -> pd.DataFrame:
+        """A row for each number of classes, of its best fit: the table that papers print.
+
+        It has `n_components`, `model`, `loglik`, `n_parameters`, `aic`, `bic`, `sabic`, `caic`,
+        `icl`, `entropy`, `smallest_share`, and `identified`, which is False where other classes
+        would fit as well. Categories alone add `g2`, `chi2` and `df`, of their complete rows. With
+        `n_samples`, `p_value` is the likelihood-ratio test of each row against one class fewer.
+        """
+        n_samples, rows = whole_number(n_samples, "n_samples", 0), []
+        have = {self._fits.keys[k][:2] for k in self._ranked(self.criterion)}
+        for fit in (self[g] for g in sorted({g for _, g in have})):
+            record, g = fit._record, fit.n_components
+            row = {name: getattr(fit, name) for name in ENUMERATED}
+            row |= {"caic": fit.bic + fit.n_parameters, "icl": fit.icl, "entropy": fit.entropy}
+            row |= {"smallest_share": fit.weights.min(), "identified": record.identified}
+            if fit._training is not None:
+                row |= checks.against_patterns(record, fit._fitted("enumeration"))
+            if n_samples:
+                row["p_value"] = np.nan
+            if n_samples and any(own == g - 1 for _, own in have):
+                null = self[fit.model, g - 1] if (fit.model, g - 1) in have else self[g - 1]
+                row["p_value"] = checks.p_value_of_one_more(null._fitted("The test"), n_samples)
+            rows.append(row)
+        return pd.DataFrame(rows)
+
+    def __getitem__(self, key: int | tuple[str | Model, int]) -> Fit:
+        whole = isinstance(key, Integral) and not isinstance(key, bool)
+        if not (whole or (isinstance(key, tuple) and len(key) == 2)):
             raise TypeError(
-                f"Give a model and a number of components, as in selection['VE', 3], not {key!r}."
+                "Give a number of components, as in selection[3], or a model and a number, as in "
+                f"selection['VE', 3], not {key!r}."
             )
-        cell, keys = (name_of(key[0]), key[1]), self._fits.keys
-        if self.best._key[:2] == cell:
+        model, g = (name_of(key[0]), key[1]) if isinstance(key, tuple) else (None, key)
+        meant = [own[1] == g and model in (None, own[0]) for own in self._fits.keys]
+        if self.best.n_components == g and model in (None, self.best.model):
             return self.best
-        if found := [k for k in self._ranked(self.criterion) if keys[k][:2] == cell]:
+        if found := [k for k in self._ranked(self.criterion) if meant[k]]:
             return self._fits.fit(found[0])
-        status = [
-            own for k, own in zip(keys, self._fits.figures["status"], strict=True) if k[:2] == cell
-        ]
-        reason = f"has no fit: its status is {status[0]!r}" if status else "was not tried"
-        raise KeyError(f"{cell[0]} with {key[1]} components {reason}. See selection.table.")
+        status = self._fits.figures["status"][meant]
+        reason = f"has no fit: its status is {status[0]!r}" if len(status) else "was not tried"
+        raise KeyError(f"{model or 'A mixture'} with {g} components {reason}. See selection.table.")
+
+    __iter__ = None  # or else Python would count up from selection[0]
 
     def summary(self, grid: bool = False) -> str:
         """A readable account of the result. `grid` adds the criterion of every model and G."""
@@ -194,7 +224,7 @@ class Selection(Reported):
 
     def _without_rows(self) -> "Selection":
         build, (keys, results, *counts) = self._fits.__reduce__()
-        results = [fit._without_rows() if isinstance(fit, Fit) else fit for fit in results]
+        results = [f._without_rows(f is self.best) if isinstance(f, Fit) else f for f in results]
         return Selection(build(keys, results, *counts), self.criterion)
 
     def _ranked(self, criterion: str) -> list[int]:
@@ -224,7 +254,20 @@ class Selection(Reported):
 
     def _report(self) -> list[Part]:
         record = self.best._completed()
-        return [*describe.answer(record), "", *self._choice(), *describe.diagnostics(record)]
+        parts, place = describe.answer(record), 0 if record.level_shares else 2
+        parts[place:place] = self._disagreement()
+        return [*parts, "", *self._choice(), *describe.diagnostics(record)]
+
+    def _disagreement(self) -> list[Part]:
+        bic, icl = (self._fits.keys[self._ranked(name)[0]][1] for name in ("bic", "icl"))
+        other = icl if self.best.n_components == bic else bic
+        return [
+            f"BIC and ICL disagree on the number of clusters: BIC prefers {bic}, and ICL {icl}. "
+            "ICL charges for overlap, while a latent class analysis usually goes by BIC. This is "
+            f"the choice of {self.criterion.upper()}. For the other, take selection[{other}], "
+            f"or pass criterion='{'icl' if other == icl else 'bic'}'.",
+            "",
+        ] * (bic != icl)
 
     def _choice(self) -> list[Part]:
         best, name, ranked = self.best, self.criterion.upper(), self._ranked(self.criterion)

@@ -12,7 +12,7 @@ Members = Mapping[str, Any]
 # What the members of the header may be. Those that a model does not use are null or absent.
 TYPES: dict[str, type | tuple[type, ...]] = {
     **dict.fromkeys(("model", "bounds_rule", "orientation"), str),
-    **dict.fromkeys(("converged", "allows_gaps"), bool),
+    **dict.fromkeys(("converged", "allows_gaps", "named"), bool),
     **dict.fromkeys(("n_spared", "n_sampled", "n_covariance_parameters", "n_hurdles"), int),
     **dict.fromkeys(("columns", "names", "levels", "kinds", "classes", "fixed"), list),
     **dict.fromkeys(("loglik", "n_observations", "icl", "entropy", "noise_weight"), (int, float)),
@@ -80,6 +80,9 @@ def check_record(record: Record, members: Members) -> None:
     if (ties := record.units.ties) is not None:
         fitting &= len(ties.kinds) == p and all(0 <= j < p for j in ties.columns)
         fitting &= all((own.lower < own.upper).all() for _, own in ties)
+    if (pairs := record.dependent) is not None:
+        fitting &= isinstance(pairs, np.ndarray) and pairs.shape[1:] == (2,)
+        fitting &= set(np.ravel(pairs)) <= set(range(len(record.on_axes.labels)))
     if (power := record.units.power) is not None:
         bent = power.only(power.powers != 1)
         fitting &= bool(((bent.origin < bent.low) & (bent.low <= bent.high)).all())

@@ -24,6 +24,7 @@ SINCE |= {
     "axes_directions": 3,
 }
 SINCE |= dict.fromkeys(("orientation", "distributions", "n_hurdles", "binary"), 4)
+OPTIONAL = {"n_spared", "distributions", "n_hurdles", "binary", "named"}
 # The header may take this many bytes, or this many times the size of the file if that is more.
 HEADER_BYTES, HEADER_GROWTH = 2**23, 100
 
@@ -116,7 +117,7 @@ def _record(header: dict[str, Any], archive: zipfile.ZipFile, given: list[Distri
     }
     record = Record.from_members(members, given)
     held = {name for name, value in record.members().items() if value is not None}
-    if lacking := held - members.keys() - {"n_spared", "distributions", "n_hurdles", "binary"}:
+    if lacking := held - members.keys() - OPTIONAL:
         raise ValueError(f"it lacks {min(lacking)}")
     check_record(record, members)
     return record

@@ -1,0 +1,113 @@
+"""Covariates, outcomes and bivariate residuals: beside stepmix, and how often they hold the truth.
+
+python -m benchmarks.relations [REPLICATES]
+"""
+
+import sys
+import warnings
+from itertools import product
+
+import numpy as np
+import pandas as pd
+from scipy.optimize import linear_sum_assignment
+from scipy.special import softmax
+
+import rgpcm_jax as rg
+from benchmarks.common import OUT, describe_machine, show, timed
+
+# Three classes answer six items, after Vermunt (2010). These chances give entropies of 0.5 to 0.9.
+CHANCES, PATTERNS = (0.76, 0.825, 0.905), np.array([[1] * 6, [1] * 3 + [0] * 3, [0] * 6])
+SLOPES, MEANS = np.array([0, 0.5, -1.0]), np.array([0, 0.5, 1.0])
+
+
+def simulate(n: int, chance: float, rng: np.random.Generator) -> tuple[np.ndarray, pd.DataFrame]:
+    """`cause` and `result` are related to the class. `idle` and `unmoved` are not."""
+    others = pd.DataFrame(rng.normal(size=(n, 4)), columns=["cause", "idle", "result", "unmoved"])
+    shares = softmax(np.outer(others.cause, SLOPES), axis=1)
+    classes = (rng.random((n, 1)) > shares.cumsum(1)).sum(1)
+    items = rng.random((n, 6)) < np.where(PATTERNS, chance, 1 - chance)[classes]
+    return items * 1, others.assign(result=others.result + MEANS[classes])
+
+
+def true_classes(probabilities: np.ndarray) -> np.ndarray:
+    """For each fitted class, from its (G, items) chances of a 1."""
+    return linear_sum_assignment(((probabilities[:, None] - PATTERNS) ** 2).sum(2))[1]
+
+
+def replicate(n: int, chance: float, seed: int) -> dict[str, float]:
+    items, others = simulate(n, chance, np.random.default_rng([n, seed]))
+    fit = rg.fit(items, 3, kinds="categorical", seed=seed)
+    true = true_classes(fit.probabilities.to_numpy()[1::2].T)
+    logit = fit.regress(others[["cause", "idle"]], reference=int(true.argmin()))
+    means = fit.compare(others[["result", "unmoved"]])
+    found = {"entropy": fit.entropy}
+    for name, own, truth in (("slope", logit.table[2:4], SLOPES), ("mean", means.table[:3], MEANS)):
+        wanted = truth[true[own.component]]
+        found[f"{name} covered"] = np.mean((own.lower <= wanted) & (wanted <= own.upper))
+    found["covariate rejected"] = logit.tests.p_value[1] < 0.05
+    found["outcome rejected"] = means.tests.p_value[4] < 0.05
+    if seed % 8 == 0:  # each set has 15 pairs
+        found["residual rejected"] = np.mean(fit.dependence(99).p_value <= 0.05)
+    return found
+
+
+def coverage(replicates: int) -> None:
+    rows = []
+    for chance, n in product(CHANCES, (500, 2000)):
+        found = pd.DataFrame([replicate(n, chance, seed) for seed in range(replicates)])
+        rows.append({"chance": chance, "rows": n, **found.mean()})
+        pd.DataFrame(rows).to_csv(OUT / "relations.csv", index=False)
+    show(f"95% intervals, and tests at 5% of no effect, over {replicates} sets", rows)
+
+
+def beside_stepmix(n_samples: int = 200) -> None:
+    from stepmix import StepMix
+
+    items, others = simulate(2000, CHANCES[1], np.random.default_rng(0))
+    shared = {"n_components": 3, "measurement": "binary", "random_state": 0, "progress_bar": 0}
+    newton = {"method": "newton-raphson", "intercept": True}
+    peers = {
+        "cause": StepMix(structural="covariate", structural_params=newton, n_steps=2, **shared),
+        "result": StepMix(structural="gaussian_unit", n_steps=3, correction="BCH", **shared),
+    }
+    rows = []
+    for name, peer in peers.items():
+
+        def ours(name: str = name) -> pd.DataFrame:
+            fit = rg.fit(items, 3, kinds="categorical", bounds=None)
+            fit = fit.relabel(true_classes(fit.probabilities.to_numpy()[1::2].T).argsort())
+            return (
+                fit.regress(others[name]).table[2:]
+                if name == "cause"
+                else fit.compare(others[name]).table
+            )
+
+        def theirs(peer: StepMix = peer, y: pd.DataFrame = others[[name]]) -> pd.DataFrame:
+            return peer.fit(items, y).bootstrap(items, y, n_samples, progress_bar=False)[0]
+
+        (first, _), (seconds, table), (slow, drawn) = timed(ours), timed(ours, 3), timed(theirs)
+        fitted = peer.get_parameters()
+        order = true_classes(fitted["measurement"]["pis"]).argsort()
+        estimates = next(iter(fitted["structural"].values()))[order, -1]
+        drawn = drawn.loc["structural"].query(f"variable == '{name}'")
+        drawn = drawn.pivot_table("value", "rep", "class_no").to_numpy()[:, order]
+        if name == "cause":
+            estimates, drawn = estimates[1:] - estimates[0], drawn[:, 1:] - drawn[:, :1]
+        rows.append(
+            {
+                "column": name,
+                "greatest difference": np.abs(table.estimate - estimates).max(),
+                "se over stepmix's": (table.se / drawn.std(0, ddof=1)).round(2).tolist(),
+                "stepmix s": slow,
+                "ratio": slow / seconds,
+                "compiling s": first - seconds,
+            }
+        )
+    show(f"The fit, estimates and standard errors, beside {n_samples} resamples of stepmix", rows)
+
+
+if __name__ == "__main__":
+    describe_machine()
+    warnings.simplefilter("ignore")
+    beside_stepmix()
+    coverage(int(sys.argv[1]) if len(sys.argv) > 1 else 400)

@@ -1,0 +1,89 @@
+"""Bivariate residuals: how far two columns are from independent within the classes.
+
+For two categorical columns, that is Pearson's χ² of their table against the fitted one, over its
+degrees of freedom. For two numbers it is their correlation within the classes, and for one of each
+the correlation ratio.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import block_diag
+from scipy.special import rel_entr
+from scipy.stats import chi2
+
+# Two columns are far from independent if their correlation, or Cramér's V, is over the first, and
+# if chance would give so much to any pair less often than the second.
+NOTABLE, LEVEL = 0.1, 0.01
+
+
+class Residuals(NamedTuple):
+    """A (columns, columns) array each, with the numbers first. Only the upper triangle is meant."""
+
+    residual: np.ndarray
+    statistic: np.ndarray  # which does not grow with the rows if the columns are independent
+    deviance: np.ndarray  # the same, but safe in a sparse table
+    n: np.ndarray  # the rows that have both
+    sizes: np.ndarray  # (columns,): 1 for a number, and otherwise the levels less one
+
+    def notable(self, pairs: np.ndarray) -> np.ndarray:
+        """Those of these pairs that are far from independent, the farthest first.
+
+        Fitting takes up some of each residual, so the χ² distribution errs on the safe side.
+        """
+        sizes, deviance = self.sizes[pairs], self.deviance[*pairs.T]
+        effect = np.sqrt(deviance.clip(0) / self.n[*pairs.T].clip(1e-300) / sizes.min(1))
+        far = (effect > NOTABLE) & (chi2.sf(deviance, sizes.prod(1)) * len(pairs) < LEVEL)
+        return pairs[far][np.argsort(-effect[far].round(6), kind="stable")]
+
+
+def residuals(
+    cells: np.ndarray, weights: np.ndarray, z: np.ndarray, shares: np.ndarray, levels: list
+) -> Residuals:
+    """`cells` has numbers and then codes, with NaN where missing, and `z` is (G, n).
+
+    `levels` has the (G, levels) probabilities of each categorical column.
+    """
+    p, seen = cells.shape[1] - len(levels), ~np.isnan(cells)
+    counts = np.array([own.shape[1] for own in levels], int)
+    theta, owner = (
+        np.hstack([shares[:, None][:, :0], *levels]),
+        np.repeat(np.r_[: len(levels)], counts),
+    )
+    y = cells[:, p + owner] == np.arange(len(owner)) - (counts.cumsum() - counts)[owner]
+    n, by_column = seen.T * weights @ seen, np.eye(len(levels))[owner]
+    products, squares, mixed = np.zeros((p, p)), np.zeros((p, p)), np.zeros((p, len(owner)))
+    for own, fitted in zip(z * weights, theta, strict=True):
+        scores = _standardised(cells[:, :p], own)
+        products += scores.T * own @ scores
+        squares += scores.T**2 * own @ seen[:, :p]
+        mixed += scores.T * own @ (y - fitted * seen[:, p + owner])
+    correlation = products / np.sqrt(squares * squares.T).clip(1e-300)
+
+    joint = theta.T * shares @ theta
+    within = (np.diag(shares @ theta) - joint) * (owner[:, None] == owner)
+    inverse = block_diag(*map(_inverse, (within[own][:, own] for own in by_column.T > 0)), [[]])
+    ratio = np.sqrt((mixed @ inverse[: len(owner)] * mixed @ by_column).clip(0))
+    ratio /= n[:p, p:].clip(1e-300)
+
+    observed, expected = y.T * weights @ y, (joint * n[p + owner][:, p + owner]).clip(1e-300)
+    pearson = by_column.T @ ((observed - expected) ** 2 / expected) @ by_column
+    sizes = np.append(np.ones(p, int), counts - 1)
+    residual = np.block([[correlation, ratio], [ratio.T, pearson / np.outer(*[sizes[p:]] * 2)]])
+    statistic, deviance = n * residual**2, n * residual**2
+    statistic[p:, p:] = pearson
+    deviance[p:, p:] = 2 * by_column.T @ rel_entr(observed, expected) @ by_column
+    return Residuals(residual, statistic, deviance, n, sizes)
+
+
+def _standardised(x: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Within one class. A missing cell is 0, and so is a column that does not vary there."""
+    seen, x = ~np.isnan(x), np.nan_to_num(x)
+    total = (weights @ seen).clip(1e-300)
+    centred = (x - weights @ x / total) * seen
+    sd = np.sqrt(weights @ centred**2 / total)
+    return centred / np.where(sd > 1e-9 * np.abs(x).max(0, initial=0), sd, np.inf)
+
+
+def _inverse(covariance: np.ndarray) -> np.ndarray:
+    return np.linalg.pinv(covariance, 1e-9, hermitian=True)

@@ -1,0 +1,75 @@
+"""The parametric bootstrap test of G components against G + 1 (McLachlan, 1987)."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from rgpcm_jax.engine.advance import Watch
+from rgpcm_jax.engine.plans import MOST_ROWS
+from rgpcm_jax.errors import collecting_warnings
+from rgpcm_jax.inference.simulation import Draw, Experiment, as_observed, in_working_units, simulate
+from rgpcm_jax.problem.pose import Problem, pose
+from rgpcm_jax.search.candidates import Cell, Grid
+from rgpcm_jax.search.grid import search_grid
+from rgpcm_jax.system.streams import stream
+
+STARTS = 4
+# A statistic is only ranked among the others, and needs no more digits than this.
+STATISTIC_TOLERANCE = 5e-3
+
+
+def against_one_more(
+    problem: Problem, cell: Cell, draw: Draw, n_samples: int, watch: Watch
+) -> tuple[float, float, int]:
+    """The statistic, its p-value and the samples that failed. `draw` is from the fit of `cell`."""
+    (model, g, family), gains = cell, list[float]()
+    for wave in _gains(problem, Grid([model], [g, g + 1], (family,)), draw, n_samples):
+        gains += [*wave]
+        watch(len(wave))
+    # G + 1 components can always do as well as G, even where the search did not find how.
+    statistics = np.maximum(np.where(np.isfinite(gains), gains, np.nan), 0)
+    observed, simulated = statistics[0], statistics[1:][~np.isnan(statistics[1:])]
+    p_value = (1 + (simulated >= observed - 1e-8).sum()) / (1 + len(simulated))
+    return observed, np.nan if np.isnan(observed) else p_value, n_samples - len(simulated)
+
+
+def _gains(problem: Problem, grid: Grid, draw: Draw, n_samples: int) -> Iterator[np.ndarray]:
+    """In waves, twice the gain in log L of the observed rows, and then those of the samples."""
+    data, units, p = problem.data, problem.units, problem.data.p
+    options, rng = problem.options, stream(problem.options.seed, f"test {grid.components[0]}")
+    counted, surveyed = np.flatnonzero(data.frequencies()), options.survey_weight is not None
+    n, n_starts = len(counted) if surveyed else round(data.total_weight), options.n_starts or STARTS
+
+    def sets(count: int) -> np.ndarray:
+        x = as_observed(draw(count * n, rng), data, rng)
+        return in_working_units(x, units).reshape(count, n, data.width)
+
+    if options.transform == (None,) and max(n, len(counted)) <= MOST_ROWS:
+        tolerance = STATISTIC_TOLERANCE * (options.tol is None)
+        experiment = Experiment(problem, grid.cells, n_starts, tolerance)
+        for deviances in simulate(experiment, sets, n_samples, 256):
+            with np.errstate(invalid="ignore"):
+                yield deviances[:, 0] - deviances[:, 1]
+        return
+    # Each set needs powers of its own, or a subsample to try its starts on.
+    yield _gain(replace(problem, options=replace(options, n_starts=n_starts)), grid)
+    same = replace(options, n_starts=n_starts, sample_weight=None, kinds=None)
+    same = replace(same, survey_weight=data.frequencies(counted) if surveyed else None)
+    for _ in range(n_samples):
+        x, gain = as_observed(draw(n, rng), data, rng), np.array([np.nan])
+        matrix = problem.matrix._replace(
+            values=x[:, :p], codes=x[:, p:] if p < x.shape[1] else None
+        )
+        with suppress(ValueError):  # the sample left a column unobserved, or the like
+            gain = _gain(pose(matrix, same, None if units.ties is None else units), grid)
+        yield gain
+
+
+def _gain(problem: Problem, grid: Grid) -> np.ndarray:
+    with collecting_warnings([]):
+        search, ids = search_grid(problem, grid)
+    loglik = search.of_best(search.starts.loglik, ids, np.nan)
+    found = dict(zip(search.candidates.g[ids].tolist(), loglik, strict=True))
+    return 2 * np.diff([found.get(g, np.nan) for g in grid.components])

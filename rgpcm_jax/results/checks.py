@@ -1,0 +1,118 @@
+"""Checks of a fit against its rows: dependence within classes, and the number of classes."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from math import prod
+
+import numpy as np
+import pandas as pd
+
+from rgpcm_jax.blocks.specify import gaussian_of
+from rgpcm_jax.engine.data import Data, is_missing, one_hot
+from rgpcm_jax.engine.memory import require
+from rgpcm_jax.engine.plans import MOST_ROWS
+from rgpcm_jax.inference.dependence import Residuals, residuals
+from rgpcm_jax.inference.likelihood_ratio import against_one_more
+from rgpcm_jax.inference.patterns import absolute_fit
+from rgpcm_jax.inference.resampling import check_refits, refits
+from rgpcm_jax.inference.simulation import as_observed, in_working_units
+from rgpcm_jax.problem.sample import stack_sets
+from rgpcm_jax.results.record import Record
+from rgpcm_jax.results.rows import FittedRows
+from rgpcm_jax.system.streams import stream
+
+# A summary looks for dependence among at most so many columns.
+MOST_COLUMNS = 500
+
+
+def independent_pairs(record: Record) -> np.ndarray:
+    """(pairs, 2): the columns that the model takes as independent, as places in `labels`."""
+    block, p = np.arange(len(record.labels)), len(record.units.center)
+    block[: p * (record.gaussian.axes is not None)] = 0
+    for own in (fitted.block for fitted in record.distributions):
+        block[p : p + own.p * (not own.assignment.independent)], p = p, p + own.p
+    return np.argwhere(np.triu(block[:, None] != block))
+
+
+def observed_residuals(rows: FittedRows) -> Residuals:
+    record, x, codes = rows.record, rows.training.x, rows.training.codes
+    cells = np.asarray(record.units.transformed(x), float)
+    if codes is not None:
+        others = np.where(is_missing(codes) & (codes.dtype.kind != "f"), np.nan, codes)
+        cells = np.hstack([cells, others])[:, : len(record.labels)]
+    cells = np.where(rows.weights[:, None] > 0, cells, np.nan)
+    z = rows.responsibilities.T[: len(record.weights)]
+    return residuals(cells, rows.weights, z, record.weights, record.level_shares)
+
+
+def dependent_pairs(rows: FittedRows) -> np.ndarray | None:
+    """Those that are far from independent, with no simulation."""
+    if len(rows.record.labels) > MOST_COLUMNS or not len(pairs := independent_pairs(rows.record)):
+        return None
+    return observed_residuals(rows.at(rows.training.some(MOST_ROWS))).notable(pairs)
+
+
+def dependence(rows: FittedRows, n_samples: int, seed: int) -> pd.DataFrame:
+    labels = np.array(rows.record.labels, object)
+    require(200 * len(labels) ** 2, "A residual for each pair of columns", "Use fewer columns.")
+    pairs, found = independent_pairs(rows.record), observed_residuals(rows)
+    observed, p_value = found.statistic[*pairs.T], np.full(len(pairs), np.nan)
+    if n_samples and len(pairs):
+        beyond, n_sound = np.zeros(len(pairs)), 0
+        for simulated in _simulated_residuals(rows, n_samples, seed):
+            beyond += simulated.statistic[*pairs.T] >= observed - 1e-8
+            n_sound += 1
+        check_refits(n_sound, n_samples)
+        p_value = (1 + beyond) / (1 + n_sound)
+    first, second = labels[pairs.T]
+    return pd.DataFrame(
+        {"first": first, "second": second, "residual": found.residual[*pairs.T], "p_value": p_value}
+    )
+
+
+def _simulated_residuals(rows: FittedRows, n_samples: int, seed: int) -> Iterator[Residuals]:
+    """Of sets that are drawn from the fit and refitted. Their statistics hardly depend on n."""
+    record, rng = rows.record, stream(seed, "dependence")
+    rows = rows.at(rows.training.some(MOST_ROWS))
+    problem, g, width = rows.problem(), len(record.weights), len(record.labels)
+    data, like = problem.data, np.flatnonzero(rows.weights)
+    if not rows.surveyed and rows.training.weights is not None:
+        n = min(MOST_ROWS, round(data.total_weight))
+        like = rng.choice(data.n, n, p=rows.weights / data.total_weight)
+    weights = rows.weights[like] if rows.surveyed else np.ones(len(like))
+    known = None if data.known is None else data.known[like]
+
+    def draw(count: int) -> Data:
+        x = rows.draw(count * len(like), rng, None if known is None else np.tile(known, count))
+        sets = np.split(in_working_units(as_observed(x, data, rng), problem.units), count)
+        return replace(stack_sets(data, sets, [weights] * count).data, known=known)
+
+    sized = replace(problem, data=data.subset(like, weights))
+    for refit, stack, view in refits(sized, rows.estimate, draw, n_samples):
+        z, cuts = refit.responsibilities[:g], np.cumsum([a.shape[1] for a in record.level_shares])
+        z = z if known is None else np.where(known < 0, z, one_hot(known, g))
+        levels = np.split(refit.estimates[-1]["probability"], cuts, 1)[:-1] if len(cuts) else []
+        assert stack.views is not None and stack.views.values is not None
+        yield residuals(stack.views.values[view, :, :width], weights, z, refit.weights[:g], levels)
+
+
+def against_patterns(record: Record, rows: FittedRows) -> dict[str, float]:
+    """`g2`, `chi2` and `df`, if all the columns are categorical."""
+    if len(record.level_shares) < len(record.labels) or rows.training.codes is None:
+        return {}
+    g2, chi2 = absolute_fit(rows.training.codes, rows.weights, record.weights, record.level_shares)
+    df = min(prod(own.shape[1] for own in record.level_shares), 10**300) - 1 - record.n_parameters
+    return {"g2": g2, "chi2": chi2, "df": df if df < 2**53 else float(df)}
+
+
+def p_value_of_one_more(rows: FittedRows, n_samples: int) -> float:
+    """The likelihood-ratio test's p-value, with any powers or axes held."""
+    record, problem = rows.record, rows.problem(progress=False)
+    if rows.training.known is not None or set(record.fixed) - {"weights"}:
+        raise ValueError(
+            "The test cannot take known_labels or fixed parameters of your own, because simulated "
+            "rows would have none. Leave out n_samples."
+        )
+    block = gaussian_of(record.spec)
+    cell = block.model, len(record.weights), block.family
+    return against_one_more(problem, cell, rows.draw, n_samples, lambda _: None)[1]

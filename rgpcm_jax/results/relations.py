@@ -1,0 +1,292 @@
+"""What `Fit.regress` and `Fit.compare` give: how the classes relate to other columns."""
+
+from itertools import combinations
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtr, ndtri
+
+from rgpcm_jax.errors import warn
+from rgpcm_jax.inference.covariates import SecondStep
+from rgpcm_jax.inference.outcomes import class_means, classification_shares, wald_test
+from rgpcm_jax.inference.resampling import check_refits
+from rgpcm_jax.problem.variables import Variable
+from rgpcm_jax.results.report import Part, Reported, count, interval, p_text
+from rgpcm_jax.results.rows import FittedRows
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+REACH = ndtri(0.975)
+# The first step is refitted so often. A costly one gets fewer rows, but at least the second number.
+RESAMPLES, FEWEST_ROWS = 200, 2000
+# Below this entropy both estimators are biased in small samples (Bakk and Kuha, 2018).
+BLURRED = 0.6
+TEST = ["statistic", "df", "p_value"]
+
+
+class Relation(Reported):
+    """Estimates for each class, with a row of `table` for each."""
+
+    table: pd.DataFrame
+    tests: pd.DataFrame
+
+    def __init__(self, rows: FittedRows, found: list[Variable], entropy: float, role: str) -> None:
+        record, self.notes = rows.record, list[str]()
+        if len(record.keys) < 2:
+            raise ValueError(f"A fit of one class has no classes to relate {role} to. Fit more.")
+        self._titles = dict(zip(record.keys, record.titles, strict=True))
+        if entropy < BLURRED:
+            self._note(
+                f"The classes are blurred, with an entropy of {entropy:.2f}. Below {BLURRED}, the "
+                "estimates can be biased and their intervals too narrow, unless the rows are many."
+            )
+        if fitted := [
+            own.name for own in found if isinstance(own.name, str) and own.name in record.labels
+        ]:
+            self._note(
+                f"The classes were fitted to {', '.join(map(repr, fitted))}, so they are related "
+                f"to that by construction. Give {role} that took no part in the fit."
+            )
+
+    def _note(self, message: str) -> None:
+        self.notes.append(message)
+        warn(message)
+
+    def _complete(self, rows: FittedRows, found: list[Variable]) -> np.ndarray:
+        """The rows that count, and have all of these variables."""
+        missing = np.isnan([own.values for own in found]) & (rows.weights > 0)
+        kept, lost = ~missing.any(0) & (rows.weights > 0), missing.any(0)
+        names = " or ".join(repr(own.name) for own in found if np.isnan(own.values[lost]).any())
+        if not kept.any():
+            raise ValueError(f"Every row lacks {names}. Leave out a column that is mostly missing.")
+        if n := float(lost.sum() if rows.surveyed else rows.weights[lost].sum()):
+            self._note(f"Left out of this step for a missing {names}: {count(n, 'row')}.")
+        return kept
+
+    def _set_table(
+        self, keys: list[tuple], role: str, estimate: np.ndarray, se: np.ndarray
+    ) -> None:
+        table = pd.DataFrame(keys, columns=[role, "level", "component"], dtype=object)
+        self.table = table.assign(
+            component=table.component.infer_objects(),
+            estimate=estimate,
+            se=se,
+            lower=estimate - REACH * se,
+            upper=estimate + REACH * se,
+        )
+
+    def _shown(self) -> pd.DataFrame:
+        pairs = self.table.iloc[:, :2].itertuples(index=False)
+        names = [str(name) if level is None else f"{name} = {level}" for name, level in pairs]
+        return self.table.assign(name=names)
+
+    def _wide(self, cells: list[str]) -> pd.DataFrame:
+        wide = self._shown().assign(text=cells)
+        wide = wide.pivot_table("text", "name", "component", "first", sort=False)
+        return wide.rename(columns=self._titles).rename_axis(index=None, columns="class")
+
+    @staticmethod
+    def _tested(tests: pd.DataFrame, names: list[str]) -> pd.DataFrame:
+        statistic = tests.statistic.map("{:.2f}".format).replace("nan", "-")
+        shown = {"Wald": statistic, "df": tests.df, "p": tests.p_value.map(p_text)}
+        return pd.DataFrame(shown).set_axis(names)
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({len(self.table)} estimates, {len(self.tests)} tests)"
+
+
+class Regression(Relation):
+    """How covariates predict the class: a multinomial logit, by the two-step estimator.
+
+    Attributes:
+        table: A row for the intercept and each covariate or level, in each class but the
+            reference: `covariate`, `level`, `component`, `estimate`, `se`, the 95% interval from
+            `lower` to `upper`, `odds_ratio` and `p_value`. A first level is the baseline.
+        tests: For each `covariate`, the Wald test of no effect: `statistic`, `df` and `p_value`.
+        notes: The rows that were left out, and any reason for doubt.
+    """
+
+    def __init__(
+        self, rows: FittedRows, found: list[Variable], entropy: float, reference: int
+    ) -> None:
+        super().__init__(rows, found, entropy, "covariates")
+        record, kept = rows.record, self._complete(rows, found)
+        order = [reference, *(k for k in range(len(record.keys)) if k != reference)]
+        terms, design, back = _design(found, kept, rows.weights)
+        shares = np.append(record.weights, record.noise_weight or [])
+        densities = (rows.responsibilities / shares).T[order]
+        step = SecondStep(densities, design, rows.weights * kept)
+        beta, each_class = step.solve(), np.eye(len(order) - 1)
+        variance, ranges = _variance(rows, step, beta, order), np.ptp(design[kept], axis=0)
+        # A slope is judged over its covariate's range, and the intercept by its own size.
+        scales = np.append(1 / np.abs(back[0]).max(), ranges[1:] / np.diag(back)[1:])
+        endless = step.endless(beta, np.kron(each_class, scales[:, None] * back))
+        back = np.kron(each_class, back)
+        beta, variance = back @ beta, back @ variance @ back.T
+        variance[endless], variance[:, endless] = np.nan, np.nan
+
+        keys = [(*term, record.keys[k]) for k in order[1:] for term in terms]
+        self._set_table(keys, "covariate", beta, np.sqrt(np.diag(variance)))
+        with np.errstate(over="ignore"):
+            self.table["odds_ratio"] = np.exp(beta)
+        self.table["p_value"] = 2 * ndtr(-np.abs(beta / self.table.se))
+        place = np.arange(len(keys)) % len(terms)
+        each = {v.name: (self.table.covariate == v.name).to_numpy() & (place > 0) for v in found}
+        tests = [(name, *wald_test(beta[k], variance[k][:, k])) for name, k in each.items()]
+        self.tests = pd.DataFrame(tests, columns=["covariate", *TEST])
+        self.table = self.table.iloc[np.argsort(place, kind="stable")].reset_index(drop=True)
+        self._reference, self._slopes = record.titles[reference], np.sort(place) > 0
+        if endless.any():
+            names = " and ".join(repr(name) for name, k in each.items() if endless[k].any())
+            self._note(
+                f"Some classes are separated by {names or 'the rows that were left out'}: a class "
+                "has no rows at some level, or beyond some value. Those effects have no finite "
+                "estimate, and get no standard error. Merge levels, or leave the covariate out."
+            )
+
+    def plot(self) -> "Figure":
+        """Draw each covariate's log odds ratios, with their intervals."""
+        from rgpcm_jax.plots import intervals
+
+        title = f"Log odds ratios against class {self._reference}, with 95% intervals"
+        return intervals.draw(self._shown()[self._slopes], self._titles, title, null=0)
+
+    def _report(self) -> list[Part]:
+        t = self.table
+        with np.errstate(over="ignore"):
+            ends = np.exp(t[["estimate", "lower", "upper"]]).itertuples(index=False)
+        odds = ["-" if np.isnan(e[1]) else "{:#.3g} [{:#.3g}, {:#.3g}]".format(*e) for e in ends]
+        pairs = zip(t.estimate, t.se, strict=True)
+        return [
+            f"The log odds of each class against class {self._reference}, with standard errors. "
+            "These are two-step estimates, which allow for the doubt about the classes.",
+            self._wide(
+                ["not finite" if np.isnan(se) else f"{b:.3g} ({se:.2g})" for b, se in pairs]
+            ),
+            "Odds ratios with 95% intervals, for one unit of a number or against the first level:",
+            self._wide(odds).iloc[1:],
+            "Tests that a covariate has no effect on any class:",
+            self._tested(self.tests, list(map(str, self.tests.covariate))),
+            *self.notes,
+        ]
+
+
+def _design(
+    found: list[Variable], kept: np.ndarray, weights: np.ndarray
+) -> tuple[list[tuple], np.ndarray, np.ndarray]:
+    """The terms, their standardised columns, and the map back to their own coefficients."""
+    terms, columns = [("intercept", None)], [np.ones((kept.sum(), 1))]
+    for variable in found:
+        values, levels = variable.dummies(kept)
+        if not np.ptp(values, axis=0).any():
+            raise ValueError(f"covariates: {variable.name!r} has only one value. Leave it out.")
+        terms += [(variable.name, level) for level in levels[bool(variable.levels) :]]  # type: ignore[misc]
+        columns.append(values[:, bool(variable.levels) :])
+    x, design = np.hstack(columns), np.zeros((len(kept), len(terms)))
+    means = np.append(0, np.average(x, 0, weights[kept])[1:])
+    sds = np.sqrt(np.average((x - means) ** 2, 0, weights[kept]))
+    design[kept] = (x - means) / sds
+    left = np.abs(np.diag(np.linalg.qr(design, "r"))) / np.linalg.norm(design, axis=0)[: len(kept)]
+    if (idle := np.append(left, 0)[: len(terms)] < 1e-6).any():
+        name, level = terms[idle.argmax()]
+        raise ValueError(
+            f"covariates: {name!r}{'' if level is None else f' at level {level!r}'} is collinear "
+            "with the columns before it, so their effects cannot be told apart. Leave one out."
+        )
+    back = np.diag(1 / sds)
+    back[0] -= means / sds
+    return terms, design, back
+
+
+def _variance(rows: FittedRows, step: SecondStep, beta: np.ndarray, order: list[int]) -> np.ndarray:
+    """The second step's, plus what the first step's doubt adds to it."""
+    some = rows.training.some(max(FEWEST_ROWS, int(4 * rows.budget / RESAMPLES)))
+    design, weights = step.design[some], step.weights[some]
+    each = [
+        SecondStep((own.responsibilities / own.weights[:, None])[order], design, weights).near(beta)
+        for own, _ in rows.at(some).resampled(RESAMPLES)
+    ]
+    check_refits(len(each), RESAMPLES)
+    first = np.cov(np.transpose(each)) * rows.weights[some].sum() / rows.weights.sum()
+    return step.variance(beta, rows.surveyed) + first
+
+
+class Comparison(Relation):
+    """Each class's mean or shares of outcomes, by the BCH method.
+
+    Attributes:
+        table: A row for each outcome or level in each class: `outcome`, `level`, `component`,
+            `estimate`, `se`, and the 95% interval from `lower` to `upper`.
+        tests: Wald tests that classes are alike: `outcome`, `first`, `second`, `statistic`, `df`
+            and `p_value`. The two classes are None in the test of all. Pairs are not corrected for
+            their number.
+        notes: The rows that were left out, and any reason for doubt.
+    """
+
+    def __init__(self, rows: FittedRows, found: list[Variable], entropy: float) -> None:
+        super().__init__(rows, found, entropy, "outcomes")
+        classes, z = rows.record.keys, rows.responsibilities
+        shares, keys, each, tests = classification_shares(z, rows.weights), [], [], []
+        if np.linalg.cond(shares) > 1e3:
+            raise ValueError(
+                "The classes are too blurred to compare: hardly any row is most probably in class "
+                f"{rows.record.titles[np.diag(shares).argmin()]}. Fit fewer classes."
+            )
+        memberships = np.linalg.inv(shares)[z.argmax(1)]
+        for variable in found:
+            kept = self._complete(rows, [variable])
+            y, levels = variable.dummies(kept)
+            if not np.ptp(y, axis=0).any():
+                raise ValueError(f"outcomes: {variable.name!r} has only one value. Leave it out.")
+            means, variance = class_means(y, memberships[kept], rows.weights[kept], rows.surveyed)
+            keys += [(variable.name, level, k) for level in levels for k in classes]
+            each.append([means.T.ravel(), np.diag(variance).reshape(means.shape).T.ravel()])
+            tests += [(variable.name, *own) for own in _contrasts(means, variance, classes)]
+            if np.isnan(means).any() or (variable.levels and means.min() < -1e-3):
+                self._note(
+                    f"Some class has too few sure rows for {variable.name!r}, so its estimate is "
+                    "missing, or is a share below 0. Read such a share as near 0."
+                )
+        estimates, variances = np.hstack(each)
+        self._set_table(keys, "outcome", estimates, np.sqrt(variances))
+        self.tests = pd.DataFrame(
+            tests, columns=["outcome", "first", "second", *TEST], dtype=object
+        )
+        self.tests = self.tests.astype(dict(zip(TEST, (float, int, float), strict=True)))
+
+    def plot(self) -> "Figure":
+        """Draw each class's means and shares, with their intervals."""
+        from rgpcm_jax.plots import intervals
+
+        return intervals.draw(self._shown(), self._titles, "Outcomes, with 95% intervals")
+
+    def _report(self) -> list[Part]:
+        t, title = self.table, self._titles
+        names = [
+            f"{name}: " + ("all" if a is None else f"{title[a]} and {title[b]}")
+            for name, a, b in self.tests.iloc[:, :3].itertuples(index=False)
+        ]
+        shown = self.tests["first"].isna().to_numpy() | (len(title) > 2)
+        return [
+            "Each class's mean or share, with a 95% interval. These are BCH estimates, which allow "
+            "for rows that are given the wrong class.",
+            self._wide(list(map(interval, t.estimate, t.se, t.lower, t.upper))),
+            "Tests that the classes are alike" + ", overall and in pairs" * (len(title) > 2) + ":",
+            self._tested(self.tests, names)[shown],
+            *self.notes,
+        ]
+
+
+def _contrasts(means: np.ndarray, variance: np.ndarray, classes: list) -> list[tuple]:
+    """The test of all the classes, and then of each pair. Shares sum to 1, so one is left out."""
+    (g, k), one = means.shape, np.eye(len(classes))
+    pairs = {(classes[a], classes[b]): one[[a]] - one[[b]] for a, b in combinations(range(g), 2)}
+    found = []
+    for pair, contrast in ({(None, None): one[1:] - one[0]} | pairs).items():
+        used = np.repeat(contrast.any(0), k)
+        both = np.kron(contrast, np.eye(k)[k > 1 :])[:, used]
+        spread = both @ variance[used][:, used] @ both.T
+        found.append((*pair, *wald_test(both @ means.ravel()[used], spread)))
+    return found

@@ -1,0 +1,92 @@
+"""A mixture together with the rows that it was fitted to: scoring them, and fitting them again."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from rgpcm_jax.engine.devices import named_devices
+from rgpcm_jax.engine.scoring import Scores
+from rgpcm_jax.inference.resampling import Estimate, Refit, affordable_rows, resample
+from rgpcm_jax.problem.pose import Problem, pose
+from rgpcm_jax.problem.variables import Variable, as_table, check_rows, read_variables
+from rgpcm_jax.results.mixture import Mixture
+from rgpcm_jax.results.record import Training
+
+
+class FittedRows:
+    """Under `n_axes`, the mixture is that of the scores."""
+
+    def __init__(self, mixture: Mixture, training: Training) -> None:
+        self.mixture, self.record, self.training = mixture, mixture.record, training
+        self.n, self.surveyed = len(training.x), bool(self.record.n_sampled)
+
+    def at(self, rows: np.ndarray) -> "FittedRows":
+        return self if len(rows) == self.n else FittedRows(self.mixture, self.training.at(rows))
+
+    def scores(self) -> Iterator[Scores]:
+        rows = self.training
+        return self.mixture.score(rows.matrix, rows.n_gaps, rows.known)
+
+    @cached_property
+    def responsibilities(self) -> np.ndarray:
+        return np.concatenate([part.responsibilities for part in self.scores()])
+
+    @property
+    def weights(self) -> np.ndarray:
+        """Frequencies, or survey weights that sum to the effective number of rows."""
+        return np.ones(self.n) if self.training.weights is None else self.training.weights
+
+    @property
+    def counts(self) -> np.ndarray:
+        """The same, but survey weights sum to the rows that were sampled."""
+        return self.weights * (self.record.n_sampled / self.weights.sum() if self.surveyed else 1)
+
+    def variables(self, x: object, argument: str) -> list[Variable]:
+        """Other columns of these rows."""
+        found = read_variables(x, argument)
+        check_rows(as_table(x), argument, self.n, self.training.frame_index)
+        return found
+
+    def problem(self, **changes: Any) -> Problem:
+        """The rows as they were fitted, with any powers applied and held."""
+        rows, units = self.training, self.record.units
+        if rows.options is None:
+            raise ValueError("This fit was pickled by an earlier release. Refit it with init=fit.")
+        changes |= {"survey_weight" if self.surveyed else "sample_weight": rows.weights}
+        changes |= {"known_labels": rows.known, "init": "auto", "transform": (None,)}
+        changes |= {"devices": named_devices(rows.options.devices), "batch_size": None}
+        matrix = rows.matrix._replace(
+            values=units.transformed(rows.x), categories=self.record.categories
+        )
+        ties = units.ties and units.ties.mapped(units.transformed)
+        return pose(matrix, replace(rows.options, **changes), replace(units, power=None, ties=ties))
+
+    def draw(self, n: int, rng: np.random.Generator, known: np.ndarray | None = None) -> np.ndarray:
+        """Rows from the mixture, in the units of `problem`."""
+        x, p = self.mixture.draw(n, rng, known)[0], len(self.record.units.center)
+        x[:, :p] = self.record.units.transformed(x[:, :p])
+        return x
+
+    @property
+    def estimate(self) -> Estimate:
+        record, blocks = self.record, self.record.blocks
+        if len(record.units.center):
+            blocks = record.gaussian.in_all_columns(), *blocks[1:]
+        return Estimate(record.weights, record.noise_weight, blocks, record.bounds)
+
+    @property
+    def budget(self) -> float:
+        """The rows that can be refitted, all told, in a second or so."""
+        g = len(self.record.weights)
+        return affordable_rows(self.record.spec, g, self.n, self.training.n_gaps)
+
+    def resampled(
+        self, n_samples: int, seed: int | None = None, **changes: Any
+    ) -> Iterator[tuple[Refit, np.ndarray]]:
+        """Refits to resamples of the rows, with their clusters' overlaps with this one's."""
+        problem, labels = self.problem(**changes), self.responsibilities.argmax(1)
+        seed = problem.options.seed if seed is None else seed
+        return resample(problem, self.estimate, labels, n_samples, seed)
