@@ -7,8 +7,18 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from pathlib import Path
+from typing import NamedTuple
 
-_collector: ContextVar[list[str] | None] = ContextVar("collector", default=None)
+
+class Log(NamedTuple):
+    """A call as it was written, and its warnings, which its results keep for their reports."""
+
+    call: str
+    warnings: list[str]
+    quiet: bool = False  # True if the warnings are only kept, and not issued
+
+
+_logs: ContextVar[tuple[Log, ...]] = ContextVar("logs", default=())
 
 
 class FitError(RuntimeError):
@@ -24,13 +34,17 @@ class MissingFunctionsError(ValueError):
 
 
 @contextmanager
-def collecting_warnings(messages: list[str]) -> Iterator[None]:
-    """Add the package's warnings in this thread to a list, and do not issue them."""
-    token = _collector.set(messages)
+def collecting_warnings(messages: list[str], call: str = "", quiet: bool = True) -> Iterator[None]:
+    """Add the package's warnings in this thread to a list."""
+    token = _logs.set((Log(call, messages, quiet), *_logs.get()))
     try:
         yield
     finally:
-        _collector.reset(token)
+        _logs.reset(token)
+
+
+def current_log() -> Log:
+    return (*_logs.get(), Log("", []))[0]
 
 
 def warn(message: str, convergence: bool = False) -> None:
@@ -38,9 +52,10 @@ def warn(message: str, convergence: bool = False) -> None:
 
     For users of scikit-learn, one about `convergence` is also its `ConvergenceWarning`.
     """
-    if (messages := _collector.get()) is not None:
-        messages.append(message)
-        return
+    for log in _logs.get():
+        log.warnings.append(message)
+        if log.quiet:
+            return
     peer = sys.modules.get("sklearn.exceptions") if convergence else None
     package = str(Path(__file__).parent)
     frame, level = inspect.currentframe(), 1

@@ -246,7 +246,8 @@ def _training(problem: Problem) -> Training:
     unneeded = dict.fromkeys(("init", "schedule", "step_size", *per_row))
     portable = replace(options, devices=DeviceNames(chosen).names, **unneeded)  # type: ignore[arg-type]
     rows = data.x, data.weights, data.known, data.n_gaps
-    return Training(*rows, portable, data.codes, problem.matrix.index)
+    wide = problem.source and problem.source.values
+    return Training(*rows, portable, data.codes, problem.matrix.index, wide, problem.log)
 
 
 def _n_sampled(problem: Problem) -> int | None:

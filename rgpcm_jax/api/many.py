@@ -18,7 +18,7 @@ from rgpcm_jax.api.prepare import prepare
 from rgpcm_jax.blocks.gaussian.models import RGPCM, Model
 from rgpcm_jax.engine.data import groups
 from rgpcm_jax.engine.threads import side_by_side
-from rgpcm_jax.errors import FitError, collecting_warnings, warn
+from rgpcm_jax.errors import FitError, collecting_warnings, current_log, warn
 from rgpcm_jax.options.checks import check_components, several
 from rgpcm_jax.options.signature import takes_options
 from rgpcm_jax.options.table import Options
@@ -65,13 +65,13 @@ def select_many(
     sets, components = _listed(tables), check_components(n_components)
     models, quiet = several(models, "models"), replace(options, progress=False)
     found: dict[int, Selection | Exception] = {}
-    notes: list[list[str]] = [[] for _ in sets]
+    notes, call = [list[str]() for _ in sets], current_log().call
 
     def select_wave(numbers: np.ndarray) -> None:
         problems = {}
         for k in numbers.tolist():
             try:
-                with collecting_warnings(notes[k]):
+                with collecting_warnings(notes[k], call):
                     problems[k], grid = prepare(sets[k], models, components, quiet)
             except (ValueError, TypeError) as error:
                 found[k] = error.with_traceback(None)

@@ -47,12 +47,12 @@ def prepare(
             f"bounds: Ratio does not support {', '.join(refused)}. "
             "Use the eight models of RGPCM, or bounds=(lower, upper)."
         )
+    if matrix.values.nbytes <= COPY_BYTES:
+        matrix = matrix._replace(values=np.array(matrix.values))
     if wide or options.n_axes:
         columns = pose_columns(matrix, options, keep_shared_unit=wide)
         problem = on_axes(columns, options, max(components))
     else:
-        if matrix.values.nbytes <= COPY_BYTES:
-            matrix = matrix._replace(values=np.array(matrix.values))
         columns = problem = pose(matrix, options)
     singular, problem = problem is columns, with_distributions_tried(problem)
     check_memory(problem, grid)

@@ -1,6 +1,8 @@
 """What `cluster` and `discover` do: fit, write what was asked for, and report."""
 
 import json
+import re
+import shlex
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -8,13 +10,14 @@ import numpy as np
 import pandas as pd
 
 import rgpcm_jax as rg
-from rgpcm_jax.cli.console import tell
+from rgpcm_jax.cli.console import COMMAND_LINE, tell, with_flags
 from rgpcm_jax.cli.flags import Classes, Columns, Keeping, Labelling, Reading, Sureness
 from rgpcm_jax.cli.inputs import Dataset, load_dataset, open_table, show_notes
-from rgpcm_jax.cli.outputs import memberships, save_figure
+from rgpcm_jax.cli.outputs import against_truth, memberships, save_figure
+from rgpcm_jax.errors import Log
 from rgpcm_jax.options.checks import choice
 from rgpcm_jax.options.criteria import CRITERIA
-from rgpcm_jax.results.agreement import adjusted_rand, classification_table
+from rgpcm_jax.results.document import Section
 from rgpcm_jax.results.report import Part, as_text
 from rgpcm_jax.tables.write import check_room, write_table
 
@@ -34,10 +37,10 @@ class Task(NamedTuple):
     keeping: Keeping
 
 
-class Section(NamedTuple):
-    """An addition to the report, as text and as members of the JSON object."""
+class Addition(NamedTuple):
+    """More for the summary and the report, and members of the JSON object."""
 
-    text: str
+    section: Section | None
     members: dict[str, Any]
 
 
@@ -46,7 +49,7 @@ def discover(task: Task, options: dict[str, Any]) -> None:
     others = [{name: getattr(fit, name) for name in SCORES} for fit in found.alternatives]
     stability = None if found.stability is None else found.stability.tolist()
     members = {"alternatives": others, "stability": stability, "p_value": found.p_value}
-    _report(task, data, found, [Section("", members)])
+    _report(task, data, found, [Addition(None, members)])
 
 
 def cluster(task: Task, options: dict[str, Any], sureness: Sureness) -> None:
@@ -58,7 +61,7 @@ def cluster(task: Task, options: dict[str, Any], sureness: Sureness) -> None:
         found = selection.best.bootstrap(sureness.bootstrap, seed=options["seed"])
         members = {"table": _records(found.table), "stability": found.stability.tolist()}
         members |= {"n_samples": found.n_samples, "n_failed": found.n_failed, "level": found.level}
-        sections.append(Section(found.summary(), {"bootstrap": members}))
+        sections.append(Addition(Section("Intervals", found._report()), {"bootstrap": members}))
     if sureness.lrt:
         sections.append(_test(data, selection.best, options, sureness.lrt))
     _report(task, data, selection, sections)
@@ -69,14 +72,23 @@ def _run(task: Task, call: Callable[..., Any], options: dict[str, Any]) -> tuple
     kind = choice(keeping.plot_kind, "--plot-kind", (*FIT_PLOTS, *CRITERIA))
     if kind == "cv" and options.get("bounds") != "cv":
         raise ValueError("--plot-kind cv needs rgpcm cluster with --bounds cv.")
-    table = open_table(task.file, task.reading, output=output, save=keeping.save, plot=keeping.plot)
+    table = open_table(
+        task.file,
+        task.reading,
+        output=output,
+        save=keeping.save,
+        plot=keeping.plot,
+        report=keeping.report,
+    )
     data = load_dataset(table, task.columns, task.classes, lenient=call is rg.discover)
     if output:
         most = max(*options["n_components"], len(data.classes))
         check_room(output, table, 1 + most + options.get("noise", False))
     selection = call(data.x, **data.options, **options)
     fit = selection.best
-    fit.classes = data.classes
+    fit.classes, rows = data.classes, fit._rows("fit")
+    notes = [*data.notes, *map(with_flags, rows.log.warnings)]
+    fit._training = rows._replace(log=Log(shlex.join(COMMAND_LINE), notes))
     if output:
         added = memberships(fit.responsibilities, fit._record.names)
         show_notes(write_table(table, added, output, task.labelling.keep_formulas))
@@ -87,7 +99,7 @@ def _run(task: Task, call: Callable[..., Any], options: dict[str, Any]) -> tuple
     return data, selection
 
 
-def _test(data: Dataset, fit: rg.Fit, options: dict[str, Any], n_samples: int) -> Section:
+def _test(data: Dataset, fit: rg.Fit, options: dict[str, Any], n_samples: int) -> Addition:
     of_selection = "models", "criterion", "choose_columns"
     own = {name: value for name, value in options.items() if name not in of_selection}
     own |= {
@@ -110,33 +122,37 @@ def _test(data: Dataset, fit: rg.Fit, options: dict[str, Any], n_samples: int) -
         "simulated samples each. A small p speaks for the larger number.",
         shown,
     ]
-    return Section(as_text(parts), {"likelihood_ratio_test": _records(table)})
+    return Addition(Section("Tests", parts), {"likelihood_ratio_test": _records(table)})
 
 
-def _relations(fit: rg.Fit, data: Dataset) -> Iterator[Section]:
+def _relations(fit: rg.Fit, data: Dataset) -> Iterator[Addition]:
     for role, columns in data.related.items():
         if fit.n_components + fit.noise == 1:
             tell("Warning", f"There is only one cluster, so --{role} has nothing to relate.")
             continue
         found = (fit.regress if role == "covariates" else fit.compare)(columns)
         members = {"table": _records(found.table), "tests": _records(found.tests)}
-        yield Section(found.summary(), {role: members | {"notes": found.notes}})
+        section = Section(role.title(), found._report(), found.plot)
+        yield Addition(section, {role: members | {"notes": found.notes}})
 
 
-def _report(task: Task, data: Dataset, selection: rg.Selection, sections: list[Section]) -> None:
-    fit, sections = selection.best, [*sections, *_relations(selection.best, data)]
+def _report(task: Task, data: Dataset, selection: rg.Selection, more: list[Addition]) -> None:
+    fit, more = selection.best, [*more, *_relations(selection.best, data)]
     if data.truth is not None:
-        ari = adjusted_rand(data.truth, fit.labels)
-        table = classification_table(data.truth, fit.labels)
-        parts: list[Part] = [
-            f"ARI against {data.truth.name}: {ari:.3f}. This adjusted Rand index is 1 for the same "
-            "partition, and about 0 for an unrelated one.",
-            table.rename_axis(columns="cluster"),
-        ]
-        sections = [*sections, Section(as_text(parts), {"ari": ari})]
+        labels = fit.labels % len(titles := fit._record.titles)
+        parts, members = against_truth(data.truth, labels, titles)
+        more.append(Addition(Section("Agreement with the true classes", parts), members))
+    sections = [own.section for own in more if own.section is not None]
+    if task.keeping.report:
+        selection._write_report(task.keeping.report, sections)
     if not task.labelling.as_json:
-        texts = selection.summary(grid=task.keeping.grid), *(section.text for section in sections)
-        print("\n\n".join(text for text in texts if text))
+        summary = re.sub(
+            r"take\sselection.*?criterion='(\w+)'",
+            r"pass --criterion \1",
+            selection.summary(task.keeping.grid),
+            flags=re.DOTALL,
+        )
+        print(summary, *(as_text(own.parts) for own in sections), sep="\n\n")
         return
     names, levels = fit._record.names, fit.probabilities
     numbered = all(isinstance(name, int) for name in names)
@@ -151,10 +167,11 @@ def _report(task: Task, data: Dataset, selection: rg.Selection, sections: list[S
         "relevance": fit.relevance.to_dict(),
         "probabilities": None if levels is None else _records(levels.reset_index()),
         "clusters": _records(fit.clusters.reset_index()),
+        "profile": _records(fit.profile()),
         "labels": labels.tolist(),
     }
-    for section in sections:
-        result |= section.members
+    for own in more:
+        result |= own.members
     print(json.dumps(result | ({} if numbered else {"classes": names})))
 
 

@@ -11,11 +11,13 @@ from contextlib import contextmanager
 from rgpcm_jax.errors import FitError, TooLargeError
 from rgpcm_jax.system.text import printable
 
+COMMAND_LINE: list[str] = []  # as it was given, for the methods of a report
+
 # The library's messages name its arguments, which here are flags.
 FLAGS = (
     (r"\b(scale|noise)=True", r"--\1"),
     (r"""\b(bounds|dtype|devices|transform|kinds|family)=['"](\w+)['"]""", r"--\1 \2"),
-    (r"^kinds\b", "--kinds"),
+    (r"^(kinds|order|names|covariates|outcomes)\b", r"--\1"),
     (r"\b(survey|choose|n)_(weight|columns|axes)\b", r"--\1-\2"),
     (r"\bn_components\b", "--components"),
     (r"\bsample_weight\b", "--weights"),
@@ -31,11 +33,16 @@ FLAGS = (
 )
 
 
-def tell(kind: str, message: object) -> None:
-    text = " ".join(str(message).splitlines())
-    for pattern, flag in FLAGS if kind != "Note" else ():
+def with_flags(text: str) -> str:
+    for pattern, flag in FLAGS:
         # A column may have an argument's name, and is then in quotes.
         text = re.sub(rf"(?<!'){pattern}", flag, text)
+    return text
+
+
+def tell(kind: str, message: object) -> None:
+    text = " ".join(str(message).splitlines())
+    text = text if kind == "Note" else with_flags(text)
     print(f"{kind}: {printable(text)}", file=sys.stderr)
 
 

@@ -44,6 +44,11 @@ Init = Annotated[
 ]
 Axes = Annotated[int | None, model(HELP["n_axes"], min=1, metavar="N")]
 Plot = Annotated[Path | None, writing("Write a figure: .png, .svg or .pdf.", metavar="FILE")]
+Report = Annotated[Path | None, writing("Write a report to hand on: .html.", metavar="FILE")]
+Truth = Annotated[
+    str | None, naming("A column of true classes, to compare with the labels.", metavar="NAME")
+]
+SavedModel = Annotated[Path, Argument(help="A model written by --save or Fit.save.")]
 Json = Annotated[bool, writing("Print one JSON object.", "--json")]
 
 
@@ -104,12 +109,7 @@ class Columns:
 
 @dataclass(frozen=True)
 class Classes:
-    truth: Annotated[
-        str | None,
-        naming(
-            "A column of true classes: left out of the fit, and compared with it.", metavar="NAME"
-        ),
-    ] = None
+    truth: Truth = None
     known: Annotated[
         str | None, naming("A column of known classes, blank or -1 where unknown.", metavar="NAME")
     ] = None
@@ -214,6 +214,7 @@ class Keeping:
     save: Annotated[Path | None, writing("Write the model, for rgpcm predict.", metavar="FILE")] = (
         None
     )
+    report: Report = None
     plot: Plot = None
     plot_kind: Annotated[
         str,

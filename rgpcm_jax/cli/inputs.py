@@ -3,6 +3,7 @@
 import os
 import sys
 from contextlib import suppress
+from itertools import chain
 from pathlib import Path
 from typing import NamedTuple
 
@@ -12,6 +13,7 @@ import pandas as pd
 from rgpcm_jax.cli.console import tell
 from rgpcm_jax.cli.flags import Classes, Columns, Reading
 from rgpcm_jax.options.checks import KINDS, choice
+from rgpcm_jax.results.report import listed
 from rgpcm_jax.system.files import check_destination
 from rgpcm_jax.tables import columns
 from rgpcm_jax.tables.read import Hints, read_table
@@ -27,34 +29,37 @@ class Dataset(NamedTuple):
     classes: list  # the known classes, in the order of their components
     options: dict[str, object]  # those that come from the table
     related: dict[str, pd.DataFrame]  # the covariates and the outcomes, if there are any
+    notes: list[str]
 
 
 def open_table(
-    file: str,
-    reading: Reading,
-    model: Path | None = None,
-    *,
-    output: Path | None = None,
-    save: Path | None = None,
-    plot: Path | None = None,
+    file: str, reading: Reading, model: Path | None = None, **results: Path | None
 ) -> Table:
-    """Read the file, once sure that no result would overwrite an input or another result."""
-    taken = [("an input", Path(path)) for path in (file, model) if path]
-    for flag, path in (("--output", output), ("--save", save), ("--plot", plot)):
+    """Read the file, once sure of the places for the `results`."""
+    check_destinations([Path(path) for path in (file, model) if path], **results)
+    return read_table(file, Hints(**vars(reading)))
+
+
+def check_destinations(inputs: list[Path], **results: Path | None) -> None:
+    """That no result would overwrite an input or another result."""
+    taken = [("an input", path) for path in inputs]
+    for flag, path in results.items():
         if path is None:
             continue
         target = check_destination(path)
         for role, used in taken:
             if _same_file(target, used):
                 raise ValueError(
-                    f"{flag} would overwrite {path}, which is {role}. Choose another name."
+                    f"--{flag} would overwrite {path}, which is {role}. Choose another name."
                 )
-        taken.append((f"also {flag}", target))
+        taken.append((f"also --{flag}", target))
+    output, plot, report = map(results.get, ("output", "plot", "report"))
+    if report and report.suffix.lower() not in (".html", ".htm"):
+        raise ValueError("--report needs a name that ends in .html.")
     if plot and plot.suffix.lower() not in PLOT_SUFFIXES:
         raise ValueError(f"--plot needs a name that ends in one of {', '.join(PLOT_SUFFIXES)}.")
     if output:
         check_suffix(output)
-    return read_table(file, Hints(**vars(reading)))
 
 
 def load_dataset(
@@ -86,10 +91,9 @@ def load_dataset(
         kinds = rest | levels
     lacking = x.isna().sum().loc[lambda n: n > 0] if lenient and not chosen.missing else {}
     if len(lacking):
-        listed = ", ".join(f"{name} ({n:,})" for name, n in list(lacking.items())[:8])
+        counts = listed((f"{name} ({n:,})" for name, n in lacking.items()), 8)
         table.notes.append(
-            f"Fitted through missing cells, which are taken as missing at random: {listed}"
-            f"{', ...' * (len(lacking) > 8)}."
+            f"Fitted through missing cells, which are taken as missing at random: {counts}."
         )
     gaps = chosen.missing or len(lacking) or (lenient and levels)
     options: dict[str, object] = {"missing": "em" if gaps else "error"}
@@ -116,7 +120,17 @@ def load_dataset(
         codes = {name: k for k, name in enumerate(classes)}
         options["known_labels"] = np.array([codes.get(cell, -1) for cell in cells])
     show_notes(table.notes)
-    return Dataset(x, truth, classes, options, related)
+    asked = {f"--{role}": [name] for role, name in roles.items()} | {"--drop": dropped}
+    asked |= {f"--{role}": list(own) for role, own in related.items()}
+    others = [
+        name for name in table.cells if wanted and name not in {*wanted, *chain(*asked.values())}
+    ]
+    notes = [
+        f"Left out by {flag}: {listed(own, 40)}."
+        for flag, own in (asked | {"--columns": others}).items()
+        if own
+    ]
+    return Dataset(x, truth, classes, options, related, table.notes + notes)
 
 
 def _related(table: Table, names: list[str], kinds: columns.Kinds) -> pd.DataFrame:

@@ -10,7 +10,7 @@ from typer.core import TyperCommand, TyperGroup
 from rgpcm_jax import __version__
 from rgpcm_jax.blocks.gaussian.models import STUDY_MODELS
 from rgpcm_jax.cli import flags
-from rgpcm_jax.cli.console import reporting
+from rgpcm_jax.cli.console import COMMAND_LINE, reporting
 from rgpcm_jax.options.table import DEFAULTS, HELP
 
 STUDY_DEFAULT = ",".join(STUDY_MODELS)
@@ -29,7 +29,10 @@ class _Tidy:
 class Command(_Tidy, TyperCommand): ...
 
 
-class Group(_Tidy, TyperGroup): ...
+class Group(_Tidy, TyperGroup):
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        COMMAND_LINE[:] = "rgpcm", *args
+        return super().parse_args(ctx, args)
 
 
 app = typer.Typer(
@@ -132,19 +135,51 @@ def cluster(
 @app.command(cls=Command, epilog=_examples("predict model.rgpcm new.csv --output labelled.csv"))
 @flags.grouped
 def predict(
-    model: Annotated[Path, typer.Argument(help="A model written by --save or Fit.save.")],
+    *,
+    model: flags.SavedModel,
     file: flags.File,
     reading: flags.Reading,
+    truth: flags.Truth = None,
     labelling: flags.Labelling,
+    log_density: Annotated[
+        bool, flags.writing("Add each row's log-density under the model.", "--log-density")
+    ] = False,
 ) -> None:
     """Label new rows with a saved model.
 
     It prints CSV unless --output or --json is given.
     """
     with reporting():
-        from rgpcm_jax.cli import commands
+        from rgpcm_jax.cli import saved
 
-        commands.predict(model, file, reading, labelling)
+        saved.predict(model, file, reading, labelling, truth, log_density)
+
+
+@app.command(
+    cls=Command,
+    epilog=_examples(
+        "show model.rgpcm --report report.html",
+        "show model.rgpcm --order 2,0,1 --names new,loyal,lapsed --save named.rgpcm",
+    ),
+)
+def show(
+    model: flags.SavedModel,
+    order: Annotated[
+        str | None, flags.model("The clusters in their new order, as 2,0,1.", metavar="LIST")
+    ] = None,
+    names: Annotated[
+        str | None, flags.model("A name for each cluster, in the new order.", metavar="LIST")
+    ] = None,
+    save: Annotated[
+        Path | None, flags.writing("Write the model with that order and names.", metavar="FILE")
+    ] = None,
+    report: flags.Report = None,
+) -> None:
+    """Print the summary of a saved model, and reorder or name its clusters."""
+    with reporting():
+        from rgpcm_jax.cli import saved
+
+        saved.show(model, order, names, save, report)
 
 
 @app.command(

@@ -7,6 +7,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from rgpcm_jax.results.agreement import adjusted_rand, classification_table
+from rgpcm_jax.results.report import Part
 from rgpcm_jax.system.files import replacing
 
 if TYPE_CHECKING:
@@ -18,6 +20,25 @@ def memberships(probabilities: np.ndarray, names: list) -> pd.DataFrame:
     table = pd.DataFrame(probabilities.round(10), columns=titles)
     table.insert(0, "label", pd.Series(names).to_numpy()[probabilities.argmax(1)])
     return table
+
+
+def against_truth(
+    truth: pd.Series, labels: np.ndarray, titles: list[str]
+) -> tuple[list[Part], dict]:
+    """Parts of a summary, and members of the JSON object."""
+    if truth.isna().all():
+        raise ValueError(f"--truth: column {truth.name!r} is empty. Name one that has the classes.")
+    ari, table = adjusted_rand(truth, labels), classification_table(truth, labels)
+    table = table.rename(index=str, columns=titles.__getitem__).rename_axis(columns="cluster")
+    text = (
+        f"ARI against {truth.name}: {ari:.3f}. This adjusted Rand index is 1 for the same "
+        "partition, and about 0 for an unrelated one."
+    )
+    members = {"ari": ari, "confusion": table.to_dict("index")}
+    if set(table.index) <= set(titles) and not all(map(str.isdecimal, titles)):
+        members["accuracy"] = sum(table.loc[k].get(k, 0) for k in table.index) / truth.count()
+        text += f" The label is the true class in {members['accuracy']:.1%} of the rows."
+    return [text, table], members
 
 
 def save_figure(draw: Callable[[], "Figure"], path: Path) -> None:

@@ -51,6 +51,17 @@ def several(values: object, name: str) -> list:
     return values
 
 
+def check_names(names: object, g: int) -> list[str]:
+    found = [str(name) for name in several(names, "names")]
+    if isinstance(names, Mapping | set) or len(found) != g or len(set(found)) < g:
+        raise ValueError(
+            f"names must list {g} different names, one for each component, not {names!r}."
+        )
+    if taken := [name for name in found if name.strip() in ("", "all", "noise")]:
+        raise ValueError(f"names has {taken[0]!r}, which the tables use already. Choose another.")
+    return found
+
+
 def _flag(value: object, name: str) -> bool:
     if not isinstance(value, bool | np.bool_):
         raise TypeError(f"{name} must be True or False, not {value!r}.")

@@ -3,13 +3,17 @@
 import inspect
 import textwrap
 from collections.abc import Callable
+from dataclasses import is_dataclass
 from functools import wraps
+from numbers import Number
 from typing import TypeVar
 
+from rgpcm_jax.errors import collecting_warnings
 from rgpcm_jax.options.checks import checked
 from rgpcm_jax.options.table import DEFAULTS, HELP
 
 Result = TypeVar("Result")
+MOST_ITEMS = 14
 
 
 def takes_options(
@@ -29,9 +33,11 @@ def takes_options(
 
         @wraps(function)
         def public(*arguments: object, **named: object) -> Result:
-            signature.bind(*arguments, **named)
+            _, *rest = signature.bind(*arguments, **named).arguments.items()
+            call = ", ".join(["x", *(f"{name}={_brief(value)}" for name, value in rest)])
             given = {name: named.pop(name, default) for name, default in offered.items()}
-            return function(*arguments, options=checked(**given), **named)
+            with collecting_warnings([], f"rg.{function.__name__}({call})", quiet=False):
+                return function(*arguments, options=checked(**given), **named)
 
         public.__signature__ = signature  # type: ignore[attr-defined]
         lines = (
@@ -43,3 +49,11 @@ def takes_options(
         return public
 
     return decorate
+
+
+def _brief(value: object) -> str:
+    """An argument as it was written, unless it holds something for each row."""
+    if isinstance(value, str | Number | range | None):
+        return repr(value) if isinstance(value, str) else str(value)
+    few = isinstance(value, list | tuple | dict) and len(value) <= MOST_ITEMS
+    return text if (few or is_dataclass(value)) and len(text := repr(value)) < 200 else "..."

@@ -13,21 +13,39 @@ from rgpcm_jax.blocks.gaussian.models import STUDY_MODELS
 from rgpcm_jax.constraints import REGIMES
 from rgpcm_jax.paper import experiments, published
 from rgpcm_jax.paper.experiments import FAMILIES, MANY_STARTS, ONE_START, REAL, SIMULATED
-from rgpcm_jax.paper.page import Page
 from rgpcm_jax.paper.published import BOUNDED, WINNERS
 from rgpcm_jax.results.agreement import adjusted_rand, classification_table
 from rgpcm_jax.results.fit import Fit
+from rgpcm_jax.results.page import Page
 from rgpcm_jax.results.selection import Selection
+from rgpcm_jax.system.files import check_destination, replacing
 
 PAPER = "Constrained Optimization for a Subset of the Gaussian Parsimonious Clustering Models"
 SIMULATION_TABLES = {"heavy tails": "simulation1", "Gaussian with noise": "simulation2"}
+
+
+class PaperPage(Page):
+    """A page in a folder, with a CSV file beside it for each table."""
+
+    def __init__(self, title: str, folder: Path) -> None:
+        super().__init__(title)
+        if folder.exists() and not folder.is_dir():
+            raise ValueError(f"--output must be a folder, but {folder} is a file.")
+        folder.mkdir(parents=True, exist_ok=True)
+        self.path, self.files = folder / "index.html", dict[str, pd.DataFrame]()
+        check_destination(self.path)
+
+    def data(self, name: str, table: pd.DataFrame) -> None:
+        name = name.lower().replace(" ", "_") + ".csv"
+        self.files[name] = table
+        self.parts.append(f'<p><a href="{name}">{name}</a></p>')
 
 
 def write_report(
     folder: Path, n_starts: int, replicates: int, seed: int, announce: Callable[[str], None]
 ) -> tuple[Path, pd.DataFrame]:
     """Gives the page's path, and the table of winners on wine and crabs."""
-    page = Page("The rGPCM paper, reproduced", folder)
+    page = PaperPage("The rGPCM paper, reproduced", folder)
     steps, total = count(1), (2 * len(FAMILIES) + 1) * len(REAL) + len(SIMULATED)
 
     def step(text: str) -> None:
@@ -52,12 +70,15 @@ def write_report(
         for name in SIMULATED:
             step(f"simulation: {name}, {replicates} replicates")
             _simulation(page, name, replicates, seed)
-    page.write()
+    for name, table in page.files.items():
+        with replacing(folder / name) as draft:
+            table.to_csv(draft, index=False, lineterminator="\n")
+    page.write(page.path)
     return page.path, winners
 
 
 def _real_data(
-    page: Page, name: str, n_starts: int, seed: int, step: Callable[[str], None]
+    page: PaperPage, name: str, n_starts: int, seed: int, step: Callable[[str], None]
 ) -> pd.DataFrame:
     load, components = REAL[name]
     x, classes = load()
@@ -105,7 +126,7 @@ def _real_data(
 
 
 def _bic_tables(
-    page: Page,
+    page: PaperPage,
     name: str,
     x: pd.DataFrame,
     selections: dict[tuple[str, str], Selection],
@@ -139,7 +160,7 @@ def _bic_tables(
 
 
 def _classifications(
-    page: Page, name: str, classes: pd.Series, fits: dict[tuple[str, str], Fit]
+    page: PaperPage, name: str, classes: pd.Series, fits: dict[tuple[str, str], Fit]
 ) -> None:
     page.heading("Classification tables", 3)
     parts = []
@@ -156,7 +177,7 @@ def _classifications(
     page.data(f"{name} classification", pd.concat(parts))
 
 
-def _convergence(page: Page, name: str, n_starts: int, seed: int) -> None:
+def _convergence(page: PaperPage, name: str, n_starts: int, seed: int) -> None:
     study = convergence_study(
         REAL[name][0]()[0],
         models=STUDY_MODELS,
@@ -189,7 +210,7 @@ def _convergence(page: Page, name: str, n_starts: int, seed: int) -> None:
     page.figure(study.plot("degenerate"))
 
 
-def _simulation(page: Page, name: str, replicates: int, seed: int) -> None:
+def _simulation(page: PaperPage, name: str, replicates: int, seed: int) -> None:
     winners, first, classes = experiments.simulate(name, replicates, seed)
     generator = SIMULATED[name]
     page.heading(f"Simulation: {name}")

@@ -46,7 +46,7 @@ def scatter(ax: Axes, cloud: Cloud, points: np.ndarray, outlines: np.ndarray, si
         ax.scatter(x, y, s=size, c=colour(k), marker=marker(k), alpha=0.7, lw=0, label=str(k))
     if (cloud.labels < 0).any():
         x, y = points[cloud.labels < 0].T
-        ax.scatter(x, y, s=size + 6, c=GREY, marker="x", lw=1, label="noise")
+        ax.scatter(x, y, s=size + 6, c=GREY, marker="x", lw=1, label="-1")
     for k, outline in enumerate(outlines):
         ax.plot(*outline.T, color=colour(k), lw=1.2)
     # A heavy tail's ellipse must not shrink the rows to a dot.

@@ -8,33 +8,40 @@ from matplotlib.figure import Figure
 from scipy import linalg
 
 from rgpcm_jax.plots.cloud import COVERAGE, Cloud, densities, scatter
-from rgpcm_jax.plots.style import GREY, colour, legend, panels, shorten
+from rgpcm_jax.plots.style import GREY, Canvas, colour
+from rgpcm_jax.system.text import shortened
 
 NAMED_COLUMNS = 3
 
 
-def draw(cloud: Cloud, title: str) -> Figure:
-    p, names = len(cloud.names), cloud.names
-    figure, (left, right) = panels(2, title, (10.5, 4.6), sharex=True, sharey=p > 1)
+def draw(cloud: Cloud, canvas: Canvas) -> Figure:
+    """On the caller's axes, only the clusters are drawn."""
+    p, names, points = len(cloud.names), shortened(cloud.names, 48), cloud.x
+    shared = {"sharex": True, "sharey": p > 1}
+    figure, (left, *others) = canvas.panels(1 if canvas.ax else 2, "", (10.5, 4.6), **shared)
+    size = 16 if len(points) < 1000 else 5
     if p == 1:
         densities(left, cloud, 0)
-        colours = [colour(k) for k in cloud.labels]
-        right.scatter(cloud.x[:, 0], cloud.uncertainty, s=12, c=colours)
-        left.set_ylabel("Density")
-        right.set_ylabel("Uncertainty: 1 − greatest probability")
+        names.append("Density")
     elif p == 2:
-        _draw_plane(figure, left, right, cloud, cloud.x, cloud.outlines(0, 1))
+        scatter(left, cloud, points, outlines := cloud.outlines(0, 1), size)
     else:
         plane = _separating_plane(cloud.weights, cloud.means, cloud.covariances)
         origin = cloud.fitted.mean(0) @ plane
-        points, ellipses = cloud.fitted @ plane - origin, cloud.ellipses(plane) - origin
-        _draw_plane(figure, left, right, cloud, points, ellipses)
+        points, outlines = cloud.fitted @ plane - origin, cloud.ellipses(plane) - origin
+        scatter(left, cloud, points, outlines, size)
         names = [_made_of(direction, cloud) for direction in plane.T]
-    for ax in (left, right):
+    for right in others:
+        if p == 1:
+            right.scatter(points, cloud.uncertainty, s=12, c=[colour(k) for k in cloud.labels])
+            right.set_ylabel("Uncertainty: 1 − greatest probability")
+        else:
+            _uncertainty(figure, right, cloud, points, outlines, size)
+            left.set_title(f"Clusters, with {COVERAGE:.0%} ellipses", fontsize="medium")
+    for ax in (left, *others):
         ax.set_xlabel(names[0], parse_math=False)
-    if p > 1:
-        left.set_ylabel(names[1], parse_math=False)
-    legend(figure, left, "left")
+    left.set_ylabel(names[1], parse_math=False)
+    canvas.legend(figure, left, "left")
     return figure
 
 
@@ -56,15 +63,14 @@ def _made_of(direction: np.ndarray, cloud: Cloud) -> str:
     loadings = direction * cloud.fitted.std(0)
     loadings /= np.linalg.norm(loadings) or 1
     order = np.argsort(-np.abs(loadings))[:NAMED_COLUMNS]
-    terms = [f"{loadings[j]:+.2f} {shorten(cloud.names[j])}".replace(" ", "\xa0") for j in order]
+    names = shortened(cloud.names, 20)
+    terms = [f"{loadings[j]:+.2f} {names[j]}".replace(" ", "\xa0") for j in order]
     return textwrap.fill(" ".join(terms + ["..."] * (len(order) < len(loadings))), 48)
 
 
-def _draw_plane(
-    figure: Figure, left: Axes, right: Axes, cloud: Cloud, points: np.ndarray, outlines: np.ndarray
+def _uncertainty(
+    figure: Figure, right: Axes, cloud: Cloud, points: np.ndarray, outlines: np.ndarray, size: float
 ) -> None:
-    size = 16 if len(points) < 1000 else 5
-    scatter(left, cloud, points, outlines, size)
     for outline in outlines:
         right.plot(*outline.T, color=GREY, lw=0.7)
     order = np.argsort(cloud.uncertainty)
@@ -80,5 +86,4 @@ def _draw_plane(
         lw=0.3,
     )
     figure.colorbar(dots, ax=right, label="1 − greatest probability")
-    left.set_title(f"Clusters, with {COVERAGE:.0%} ellipses", fontsize="medium")
     right.set_title("Uncertainty", fontsize="medium")

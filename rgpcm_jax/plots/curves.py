@@ -7,12 +7,15 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from rgpcm_jax.constraints import REGIMES
-from rgpcm_jax.plots.style import GREY, colour, marker, panels
+from rgpcm_jax.plots.style import GREY, Canvas, colour, marker
+from rgpcm_jax.system.text import shortened
 
 
-def criterion(wide: pd.DataFrame, name: str, winner: tuple[str, int, float]) -> Figure:
+def criterion(
+    wide: pd.DataFrame, name: str, winner: tuple[str, int, float], canvas: Canvas
+) -> Figure:
     """`wide` has a row for each G and a column for each model."""
-    figure, (ax,) = panels(1, f"{name} by model (lower is better)")
+    figure, (ax,) = canvas.panels(1, f"{name} by model (lower is better)")
     for k, model in enumerate(wide):
         ax.plot(wide[model], color=colour(k), marker=marker(k), ms=4, lw=1.2, label=model)
     model, g, value = winner
@@ -20,16 +23,16 @@ def criterion(wide: pd.DataFrame, name: str, winner: tuple[str, int, float]) -> 
     ax.scatter(g, value, label=f"chosen: {model}, G = {g}", **ring)
     ax.set(xlabel="Components, G", ylabel=name)
     ax.xaxis.set_major_locator(MaxNLocator(12, integer=True, min_n_ticks=1))
-    figure.legend(loc="outside right center", frameon=False)
+    (canvas.ax or figure).legend(loc="best" if canvas.ax else "outside right center", frameon=False)
     return figure
 
 
-def traces(logliks: list[np.ndarray], regimes: list[str], title: str) -> Figure:
+def traces(logliks: list[np.ndarray], regimes: list[str], canvas: Canvas) -> Figure:
     """A panel for each regime, and a line for each start that ends in a dot."""
     present = [r for r in dict.fromkeys([*REGIMES, *regimes]) if r in regimes]
     size = (max(6.5, 2.9 * len(present)), 3.8)
-    figure, axes = panels(
-        len(present), f"Log-likelihood of each start: {title}", size, sharex=True, sharey=True
+    figure, axes = canvas.panels(
+        len(present), "Log-likelihood of each start", size, sharex=True, sharey=True
     )
     finite = [trace[np.isfinite(trace)] for trace in logliks]
     for k, (ax, regime) in enumerate(zip(axes, present, strict=True)):
@@ -50,11 +53,11 @@ def traces(logliks: list[np.ndarray], regimes: list[str], title: str) -> Figure:
 
 
 def eigenvalues(
-    extremes: np.ndarray, intervals: np.ndarray, final: np.ndarray, title: str
+    extremes: np.ndarray, intervals: np.ndarray, final: np.ndarray, canvas: Canvas
 ) -> Figure:
     """The least and greatest eigenvalue within the opening bounds, and then all the final ones."""
-    figure, (path, end) = panels(
-        2, f"Eigenvalues and their bounds: {title}", (9, 4), sharey=True, width_ratios=[2, 1]
+    figure, (path, end) = canvas.panels(
+        2, "Eigenvalues and their bounds", (9, 4), sharey=True, width_ratios=[2, 1]
     )
     steps = np.arange(1, len(extremes) + 1)
     low, high = np.nanmin(extremes) / 3, np.nanmax(extremes) * 3
@@ -72,13 +75,15 @@ def eigenvalues(
             k + np.linspace(-0.2, 0.2, len(values) + 2)[1:-1], np.sort(values), s=14, c=colour(k)
         )
     end.set(xlabel="Component, at the end", xlim=(-0.5, len(final) - 0.5))
-    for ax in (path, end):
-        ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    end.set_xticks(
+        range(len(final)), shortened(canvas.clusters[: len(final)], 12), parse_math=False
+    )
+    path.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     return figure
 
 
-def held_out(candidates: np.ndarray, chosen: float, title: str) -> Figure:
-    figure, (ax,) = panels(1, f"Cross-validation of the lower bound: {title}")
+def held_out(candidates: np.ndarray, chosen: float, canvas: Canvas) -> Figure:
+    figure, (ax,) = canvas.panels(1, "Cross-validation of the lower bound")
     ax.plot(*candidates.T, color=colour(0), marker="o")
     ax.axvline(chosen, color=GREY, ls="--", label=f"chosen: {chosen:.3g}")
     ax.set(xlabel="Lower bound", ylabel="Held-out log-likelihood", xscale="log")

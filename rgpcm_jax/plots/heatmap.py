@@ -4,17 +4,18 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from rgpcm_jax.plots.style import panels, shorten
+from rgpcm_jax.plots.style import Canvas
+from rgpcm_jax.system.text import shortened
 
 
-def draw(table: pd.DataFrame, column: str, title: str) -> Figure:
+def draw(table: pd.DataFrame, column: str, title: str, canvas: Canvas) -> Figure:
     models, regimes = table.model.unique(), list(table.regime.unique())
     slant = 45 * (max(map(len, regimes)) > 6)
     size = (
         max(5.5, 1 + (0.3 + 0.4 * len(regimes)) * len(models)),
         1.7 + slant / 90 + 0.36 * table.n_components.nunique(),
     )
-    figure, axes = panels(len(models), title, size, sharey=True)
+    figure, axes = canvas.panels(len(models), title, size, sharey=True)
     for ax, model in zip(axes, models, strict=True):
         wide = table[table.model == model].pivot(
             index="n_components", columns="regime", values=column
@@ -32,7 +33,7 @@ def draw(table: pd.DataFrame, column: str, title: str) -> Figure:
                 color="white" if share > 0.6 else "black",
             )
         look = {"size": 8, "rotation": slant, "ha": "right" if slant else "center"}
-        ax.set_xticks(range(len(regimes)), map(shorten, regimes), parse_math=False, **look)
+        ax.set_xticks(range(len(regimes)), shortened(regimes, 20), parse_math=False, **look)
         ax.set_yticks(range(len(wide)), wide.index)
         ax.set_title(model, parse_math=False)
     axes[0].set_ylabel("Components, G")

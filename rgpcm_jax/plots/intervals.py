@@ -1,35 +1,33 @@
-"""Estimates with their bootstrap intervals: a panel for each parameter, a mark for each cluster."""
-
-from math import ceil
+"""Estimates with their intervals: a panel for each parameter, and a mark for each cluster."""
 
 import pandas as pd
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from rgpcm_jax.plots.style import GREY, colour, panels, shorten
-from rgpcm_jax.system.text import printable
-
-ACROSS = 4
+from rgpcm_jax.plots.style import GREY, Canvas, colour, grid, wrapped
+from rgpcm_jax.system.text import shortened
 
 
-def draw(table: pd.DataFrame, clusters: dict, title: str, null: float | None = None) -> Figure:
-    """`clusters` has a title for each component. A line marks the value `null`."""
-    groups = table.groupby("name", sort=False)
-    across, down = min(ACROSS, len(groups)), ceil(len(groups) / ACROSS)
-    size = 1 + 2.4 * across, 0.6 + down * (0.9 + 0.2 * table.component.nunique())
+def draw(
+    table: pd.DataFrame, clusters: dict, title: str, ax: Axes | None, null: float | None = None
+) -> Figure:
+    """`clusters` has a name for each component. A line marks the value `null`."""
+    groups, names = table.groupby("name", sort=False), wrapped([*table.name.unique()])
+    across, down, some = grid(len(groups))
+    height = 0.7 + 0.2 * (table.component.nunique() + max(name.count("\n") + 1 for name in names))
+    size = max(5, 1 + 2.6 * across), 0.6 + down * height
+    figure, axes = Canvas(ax=ax).panels(across, title + some, size, down)
     tints = {key: colour(-1 if key == -1 else k) for k, key in enumerate(clusters)}
-    figure, axes = panels(across, title, size, down)
-    for ax, (name, rows) in zip(axes, groups, strict=False):
-        colours, places = [tints[k] for k in rows.component], range(len(rows))
+    ticks = dict(zip(clusters, shortened(clusters.values(), 20), strict=True))
+    for k, (panel, name, (_, rows)) in enumerate(zip(axes, names, groups, strict=False)):
+        colours, places = [tints[key] for key in rows.component], range(len(rows))
+        panel.hlines(places, rows.lower, rows.upper, colors=colours, lw=2)
+        panel.scatter(rows.estimate.where(rows.se.notna()), places, c=colours, s=22)
         if null is not None:
-            ax.axvline(null, color=GREY, lw=0.6)
-        ax.hlines(places, rows.lower, rows.upper, colors=colours, lw=2)
-        ax.scatter(rows.estimate, places, c=colours, s=22)
-        ax.set_yticks(
-            places, [shorten(printable(clusters[k])) for k in rows.component], parse_math=False
-        )
-        ax.set_ylim(len(rows) - 0.5, -0.5)
-        ax.set_title(shorten(printable(name), 26), fontsize="medium", parse_math=False)
-    for ax in axes[len(groups) :]:
-        ax.remove()
-    figure.supylabel("Cluster", fontsize="medium")
+            panel.axvline(null, color=GREY, lw=0.6)
+        panel.set_yticks(places, [ticks[key] for key in rows.component], parse_math=False)
+        panel.set(ylim=(len(rows) - 0.5, -0.5), ylabel="" if k % across else "Cluster")
+        (panel.set_xlabel if ax else panel.set_title)(name, fontsize="medium", parse_math=False)
+    for panel in axes[len(groups) :]:
+        panel.remove()
     return figure

@@ -4,20 +4,20 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from rgpcm_jax.plots.cloud import COVERAGE, Cloud, densities, scatter
-from rgpcm_jax.plots.style import legend, panels, shorten
+from rgpcm_jax.plots.style import Canvas, wrapped
 
 MAX_COLUMNS = 5
 
 
-def draw(cloud: Cloud, ranked: np.ndarray, title: str) -> Figure:
+def draw(cloud: Cloud, ranked: np.ndarray, canvas: Canvas) -> Figure:
     """Of many columns, the first of `ranked` are shown."""
     shown = np.sort(ranked[:MAX_COLUMNS])
     count, side = len(shown), max(4.6, 1.9 * len(shown))
-    title += f", with {COVERAGE:.0%} ellipses" if count > 1 else ""
+    title, names = f"Pairs, with {COVERAGE:.0%} ellipses" * (count > 1), wrapped(cloud.names, 20, 2)
     if count < len(ranked):
         title += f". The {count} of {len(ranked)} columns that differ most"
-    figure, axes = panels(count, title, (side + 1.2, side), count, sharex="col")
-    axes = axes.reshape(count, count)
+    figure, axes = canvas.panels(count, title, (side + 1.2, side), count, sharex="col")
+    axes = np.reshape(axes, (count, count))
     for (row, column), ax in np.ndenumerate(axes):
         i, j = shown[row], shown[column]
         ax.tick_params(labelsize=8, labelleft=column == 0 and row > 0)
@@ -30,7 +30,7 @@ def draw(cloud: Cloud, ranked: np.ndarray, title: str) -> Figure:
             size = 9 if len(cloud.x) < 1000 else 3
             scatter(ax, cloud, cloud.x[:, [j, i]], cloud.outlines(j, i), size)
     for k, j in enumerate(shown):
-        axes[-1, k].set_xlabel(shorten(cloud.names[j]), parse_math=False)
-        axes[k, 0].set_ylabel(shorten(cloud.names[j]) if k else "Density", parse_math=False)
-    legend(figure, axes[-1, 0])
+        axes[-1, k].set_xlabel(names[j], parse_math=False)
+        axes[k, 0].set_ylabel(names[j] if k else "Density", parse_math=False)
+    canvas.legend(figure, axes[-1, 0])
     return figure

@@ -1,80 +1,100 @@
-"""Each cluster's means across the columns, with their spread, and its shares of the levels."""
+"""Each cluster's means across the columns, and a panel of bars for each category or rating."""
+
+from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import PercentFormatter
 
-from rgpcm_jax.plots.style import GREY, colour, legend, marker, panels, shorten
+from rgpcm_jax.plots.style import GREY, MOST_PANELS, Canvas, colour, grid, marker, wrapped
+from rgpcm_jax.system.text import shortened
 
 # More columns than this are drawn as curves.
-MAX_COLUMNS, MAX_CATEGORICAL = 40, 12
+MAX_COLUMNS = 40
 # Columns whose spreads are within this factor of the usual one probably share a unit.
 ALIKE = 10
 # Beyond this many bars, they would hide the lines.
 CROWD = 120
 
 
+class Means(NamedTuple):
+    names: list[str]
+    means: np.ndarray  # (G + 1, p), with those of all rows last
+    sds: np.ndarray
+    source: str
+
+
+class Item(NamedTuple):
+    name: str
+    levels: tuple
+    shares: np.ndarray  # (levels, G)
+    source: str
+
+
 def draw(
-    weights: np.ndarray,
-    means: np.ndarray,
-    sds: np.ndarray,
-    names: list[str],
-    levels: pd.DataFrame,
-    title: str,
+    weights: np.ndarray, numbers: Means, items: list[Item], canvas: Canvas, most: int = MOST_PANELS
 ) -> Figure:
-    """`levels` has a row of probabilities for each level that is shown."""
-    sizes = [size for size in (min(len(names), MAX_COLUMNS), len(levels)) if size]
-    what = ["means ± one standard deviation"] * bool(names) + ["shares of levels"] * bool(
-        len(levels)
-    )
-    title = f"{', and '.join(what).capitalize()}: {title}"
-    size = max(7.5, 1 + 1.5 * len(sizes) + 0.3 * sum(sizes)), 4.8
-    figure, axes = panels(len(sizes), title, size, width_ratios=[2 + own for own in sizes])
-    if names:
-        # Columns have different units, so each is shown on the scale of the whole mixture.
-        shares = weights / weights.sum()
-        middle = shares @ means
-        unit = np.sqrt(shares @ (sds**2 + (means - middle) ** 2)).clip(1e-300)
-        wide = len(names) > MAX_COLUMNS
-        if wide and unit.max() < ALIKE * np.median(unit):
-            axes[0].set_ylabel("Original units")
-        else:
-            means, sds = (means - middle) / unit, sds / unit
-            axes[0].axhline(0, color=GREY, lw=0.6)
-            axes[0].set_ylabel("Standard deviations from the overall mean")
-        (_curves if wide else _lines)(axes[0], weights, means, sds, list(map(shorten, names)))
-    if len(levels):
-        heights = levels.to_numpy().T
-        _lines(
-            axes[-1], weights, heights, 0 * heights, [shorten(name, 30) for name in levels.index]
-        )
-        axes[-1].set(ylim=(-0.03, 1.03), ylabel="Share of the cluster")
-    legend(figure, axes[0])
+    (across, down, some), p, g = grid(len(items), most), len(numbers.names), len(weights)
+    rows = [items[:most][k * across :][:across] for k in range(down)]
+    heights = [3.8] * bool(p) + [
+        1.1 + max(len(own.levels) for own in row) * max(0.3, 0.08 + 0.075 * g) for row in rows
+    ]
+    what = [f"{numbers.source} ± one standard deviation"] * bool(p) + ["levels"] * bool(items)
+    size = max(7.5, 2 + 0.3 * min(p, MAX_COLUMNS), 1.5 + 3 * across), 0.6 + sum(heights)
+    title, layout = ", and ".join(what).capitalize() + some, {"height_ratios": heights}
+    figure, axes = canvas.panels(max(across, 1), title, size, len(heights), **layout)
+    if p and across > 1:  # the means take a whole row
+        whole = figure.add_subplot(axes[0].get_gridspec()[0, :])
+        whole.spines[["top", "right"]].set_visible(False)
+        for ax in axes[:across]:
+            ax.remove()
+        axes = [whole, *axes[across:]]
+    if p:
+        _means(axes[0], numbers)
+    names = wrapped([own.name for own in items]) if items else []
+    for ax, own, name in zip(axes[bool(p) :], items[:most], names, strict=False):
+        _bars(ax, own)
+        (ax.set_ylabel if canvas.ax else ax.set_title)(name, fontsize="medium", parse_math=False)
+    for ax in axes[bool(p) + len(items[:most]) :]:
+        ax.remove()
+    canvas.legend(figure, axes[0], "right", weights)
     return figure
 
 
-def _curves(
-    ax: Axes, weights: np.ndarray, heights: np.ndarray, reaches: np.ndarray, names: list[str]
-) -> None:
-    places, ticks = np.arange(len(names)), np.linspace(0, len(names) - 1, 9).astype(int)
-    for k, (own, reach) in enumerate(zip(heights, reaches, strict=True)):
-        ax.plot(places, own, color=colour(k), lw=1.2, label=f"{k} ({weights[k]:.0%})")
-        ax.fill_between(places, own - reach, own + reach, color=colour(k), alpha=0.12, lw=0)
-    ax.set_xticks(ticks, [names[j] for j in ticks], parse_math=False)
-    ax.set_xlim(0, len(names) - 1)
+def _means(ax: Axes, numbers: Means) -> None:
+    """Columns have different units, so each is shown on the scale of all the rows."""
+    (names, means, sds, _), places = numbers, np.arange(len(numbers.names))
+    unit, wide, g = np.fmax(sds[-1], 1e-300), len(names) > MAX_COLUMNS, len(means) - 1
+    if wide and unit.max() < ALIKE * np.median(unit):
+        ax.set_ylabel("Original units")
+    else:
+        means, sds = (means - means[-1]) / unit, sds / unit
+        ax.axhline(0, color=GREY, lw=0.6)
+        ax.set_ylabel("Standard deviations from\nthe overall mean")
+    for k, (own, reach) in enumerate(zip(means[:-1], sds[:-1], strict=True)):
+        at = places + 0.5 * (k + 0.5 - g / 2) / g * (not wide)
+        ax.plot(at, own, color=colour(k), marker="" if wide else marker(k), ms=5, lw=1.2, label=k)
+        if wide:
+            ax.fill_between(at, own - reach, own + reach, color=colour(k), alpha=0.12, lw=0)
+        else:
+            alpha = 0.5 if g * len(names) <= CROWD else 0.2
+            ax.vlines(at, own - reach, own + reach, color=colour(k), alpha=alpha)
+    ticks, names = (
+        np.linspace(0, places[-1], 9).astype(int) if wide else places,
+        shortened(names, 26),
+    )
+    slanted = len(ticks) > 4 or max(map(len, names)) > 20
+    slant: dict = {"rotation": 35, "ha": "right", "rotation_mode": "anchor"} if slanted else {}
+    ax.set_xticks(ticks, [names[j] for j in ticks], parse_math=False, **slant)
+    ax.set_xlim(-0.5, len(names) - 0.5)
 
 
-def _lines(
-    ax: Axes, weights: np.ndarray, heights: np.ndarray, reaches: np.ndarray, names: list[str]
-) -> None:
-    g, p = heights.shape
-    for k, (own, reach) in enumerate(zip(heights, reaches, strict=True)):
-        places, label = np.arange(p) + 0.5 * (k + 0.5 - g / 2) / g, f"{k} ({weights[k]:.0%})"
-        ax.plot(places, own, color=colour(k), marker=marker(k), ms=5, lw=1.2, label=label)
-        alpha = 0.5 if g * p <= CROWD else 0.2
-        ax.vlines(places, own - reach, own + reach, color=colour(k), alpha=alpha)
-    slanted = p > 4 or max(map(len, names)) > 20
-    slant: dict = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"} if slanted else {}
-    ax.set_xticks(range(p), names, parse_math=False, **slant)
-    ax.set_xlim(-0.5, p - 0.5)
+def _bars(ax: Axes, item: Item) -> None:
+    places, g = np.arange(len(item.levels)), item.shares.shape[1]
+    for k, own in enumerate(item.shares.T):
+        ax.barh(places + 0.8 * (k + 0.5 - g / 2) / g, own, 0.8 / g, color=colour(k), label=k)
+    ax.set_yticks(places, shortened(item.levels, 22), parse_math=False, fontsize="small")
+    ax.set(xlim=(0, 1), ylim=(len(places) - 0.5, -0.5), xticks=[0, 0.5, 1])
+    ax.set_xlabel(item.source, fontsize="small")
+    ax.xaxis.set_major_formatter(PercentFormatter(1))

@@ -9,6 +9,7 @@ import numpy as np
 from rgpcm_jax.constraints import Pair
 from rgpcm_jax.engine import memory
 from rgpcm_jax.engine.data import Data, row_blocks
+from rgpcm_jax.errors import Log, current_log
 from rgpcm_jax.options.table import Options
 from rgpcm_jax.problem.columns import Columns, summarise
 from rgpcm_jax.problem.kinds import read_kinds
@@ -29,6 +30,7 @@ class Source(NamedTuple):
     units: Units
     columns: tuple[str, ...] | None
     loglik: float  # of what the axes leave out
+    values: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +43,7 @@ class Problem:
     box: Box | None  # of the noise component, in working units
     rough: bool = False  # whether the bounds need only a digit or two
     source: Source | None = None
+    log: Log = field(default_factory=current_log)
     bounds: dict[int, Pair] = field(default_factory=dict, init=False)  # automatic ones, by G
 
     @cached_property

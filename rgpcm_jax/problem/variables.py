@@ -1,6 +1,6 @@
 """Columns that took no part in the fit: covariates, outcomes, and others to describe."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Container, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -28,12 +28,15 @@ def as_table(x: Any) -> Any:
     return pd.DataFrame(x) if isinstance(x, Mapping) else x
 
 
-def read_variables(x: Any, argument: str, skipped: list[str] | None = None) -> list[Variable]:
+def read_variables(
+    x: Any, argument: str, skipped: list[str] | None = None, categorical: Container = ()
+) -> list[Variable]:
     """Text, booleans and categories have levels. What cannot be read is an error, or `skipped`."""
     (names, columns), found = columns_of(as_table(x), argument), []
     labels: Sequence[str | int] = names or range(len(columns))
     for name, column in zip(labels, columns, strict=True):
-        if isinstance(own := _read(name, column.infer_objects()), Variable):
+        column = column.astype("category") if name in categorical else column.infer_objects()
+        if isinstance(own := _read(name, column), Variable):
             found.append(own)
         elif skipped is None:
             raise ValueError(f"{argument}: column {name!r} {own}. Recode it, or leave it out.")

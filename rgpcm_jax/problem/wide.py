@@ -59,7 +59,9 @@ def on_axes(wide: Problem, options: Options, g: int) -> Problem:
         axes = replace(axes, rest=float(np.clip(axes.rest, *options.bounds)))
     scores, log_rest = project(axes, units, data.x)
     weights = data.frequencies()
-    source = Source(axes, units, wide.matrix.columns, float(weights @ np.nan_to_num(log_rest)))
+    source = Source(
+        axes, units, wide.matrix.columns, float(weights @ np.nan_to_num(log_rest)), data.x
+    )
     weighing = "sample_weight" if options.survey_weight is None else "survey_weight"
     options = replace(options, scale=False, kinds=None, **{weighing: data.weights})  # type: ignore[arg-type]
     return replace(

@@ -6,12 +6,18 @@ import numpy as np
 import pandas as pd
 
 from rgpcm_jax.inference.resampling import Refits
-from rgpcm_jax.results.describe import MAX_COLUMNS
+from rgpcm_jax.results.clusters import MAX_COLUMNS
 from rgpcm_jax.results.record import Record
 from rgpcm_jax.results.report import Part, Reported, count, interval
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+
+LATENT = (
+    "A latent mean is that of an underlying score, and need not be a value that could be seen: a "
+    "rating of 3 is read as any score from 2.5 to 3.5, and a value on a floor as any below it."
+)
 
 
 class Bootstrap(Reported):
@@ -37,6 +43,7 @@ class Bootstrap(Reported):
         self.stability = refits.jaccard.mean(0)
         weights, components = np.append(record.weights, record.noise_weight or []), record.keys
         self._titles = dict(zip(components, record.titles, strict=True))
+        self._latent = set(record.latent)
         rows: list[tuple] = [("weight", k, None, None) for k in components]
         estimates, samples = [weights], [refits.weights]
         blocks = zip(
@@ -64,13 +71,17 @@ class Bootstrap(Reported):
             upper=upper,
         )
 
-    def plot(self) -> "Figure":
+    def plot(self, *, ax: "Axes | None" = None) -> "Figure":
         """Draw each cluster's weight, means and probabilities, with their intervals."""
         from rgpcm_jax.plots import intervals
 
-        return intervals.draw(
-            self._shown(), self._titles, f"Estimates with {self.level * 100:g}% intervals"
-        )
+        title = f"Estimates with {self.level * 100:g}% intervals"
+        return intervals.draw(self._shown(), self._titles, title, ax)
+
+    def __setstate__(self, state: dict) -> None:
+        """Earlier releases pickled no names."""
+        titles = {k: "noise" if k == -1 else str(k) for k in state["table"].component}
+        vars(self).update({"_titles": titles, "_latent": set()} | state)
 
     def __repr__(self) -> str:
         return (
@@ -78,21 +89,22 @@ class Bootstrap(Reported):
         )
 
     def _shown(self) -> pd.DataFrame:
-        """The weights, and the first means and probabilities, each with a `name`."""
+        """All but the variances, each with a `name`."""
         table = self.table.reindex(columns=[*self.table.columns.drop("level", "ignore"), "level"])
         table = table[table.parameter != "variance"]
+        kinds = np.where(table.column.isin(self._latent), "latent ", "") + table.parameter
         names = (
             f"{column} = {level}"
             if pd.notna(level)
             else f"{kind} {'' if pd.isna(column) else column}".strip()
-            for kind, column, level in zip(table.parameter, table.column, table.level, strict=True)
+            for kind, column, level in zip(kinds, table.column, table.level, strict=True)
         )
-        table = table.assign(name=list(names))
-        places = table.groupby("parameter").name.transform(lambda names: pd.factorize(names)[0])
-        return table[places < MAX_COLUMNS]
+        return table.assign(name=list(names))
 
     def _report(self) -> list[Part]:
-        shown = self._shown()
+        every = self._shown()
+        places = every.groupby("parameter").name.transform(lambda names: pd.factorize(names)[0])
+        shown = every[places < MAX_COLUMNS].copy()
         shown["text"] = list(map(interval, shown.estimate, shown.se, shown.lower, shown.upper))
         wide = shown.pivot_table("text", "name", "component", "first", sort=False).fillna("")
         wide.loc["stability"] = [*map("{:.2f}".format, self.stability), ""][: wide.shape[1]]
@@ -103,6 +115,7 @@ class Bootstrap(Reported):
             wide.rename(columns=self._titles).rename_axis(index=None, columns="cluster"),
             "Stability is the share of its rows that a cluster keeps in a refit (their Jaccard "
             "overlap). The table has the standard errors, the variances, and every column.",
+            *[LATENT] * bool(self._latent),
         ]
 
 

@@ -3,15 +3,19 @@
 import numpy as np
 import pandas as pd
 
-from rgpcm_jax.results.mixture import Mixture
+from rgpcm_jax.results import clusters
 from rgpcm_jax.results.record import Record
-from rgpcm_jax.results.report import Part, count
+from rgpcm_jax.results.report import Part, count, listed
+from rgpcm_jax.system.text import shortened
 
 SAME_LOGLIK = 0.01
-MAX_COLUMNS, WIDE_COLUMNS, MAX_LEVELS = 15, 6, 4
 
 
 def answer(record: Record) -> list[Part]:
+    return [*what_was_fitted(record), *clusters.summary(record), *certainty(record)]
+
+
+def what_was_fitted(record: Record) -> list[str]:
     model, units, nu = record.gaussian.model, record.units, record.gaussian.degrees_of_freedom
     noise = "" if record.noise_weight is None else " and noise"
     scaled = ", standardised" if (units.scale != 1).any() or units.center.any() else ""
@@ -22,7 +26,7 @@ def answer(record: Record) -> list[Part]:
     if record.distributions and not len(units.center):
         meaning = "each cluster has its own parameters for these columns"
     n = record.n_sampled or record.n_observations
-    parts: list[Part] = [
+    parts = [
         f"{count(len(record.weights), 'cluster')}{noise} in {count(n, 'row')} "
         f"of {count(len(record.labels), 'column')}{scaled}.",
         f"Model {name}: {meaning}.",
@@ -42,13 +46,11 @@ def answer(record: Record) -> list[Part]:
         parts.append(f"The clusters are t, with {nu:.3g} degrees of freedom.")
     if units.power is not None:
         powers, changed = units.power.powers, np.flatnonzero(units.power.powers != 1)
-        listed = _listed([f"{names(record)[j]}^{powers[j]:z.2f}" for j in changed])
-        parts.append(
-            f"Powers (0 is the logarithm): {listed}." if listed else "No power was needed."
-        )
+        used = listed(f"{names(record)[j]}^{powers[j]:z.2f}" for j in changed)
+        parts.append(f"Powers (0 is the logarithm): {used}." if used else "No power was needed.")
     if record.fixed:
         parts.append(f"Held fixed: the {' and the '.join(record.fixed)}.")
-    return parts + _clusters(record)
+    return parts
 
 
 def _kinds(record: Record) -> list[str]:
@@ -57,10 +59,10 @@ def _kinds(record: Record) -> list[str]:
     if ties is None and record.categories is None:
         return []
     found: dict[str, list[str]] = {"ordinal": [], "censored": [], "continuous": []}
-    tied = dict(ties or ())
-    for name, kind in zip(names(record)[p:], record.kinds[p:], strict=True):
+    tied, short = dict(ties or ()), shortened(names(record), 36)
+    for name, kind in zip(short[p:], record.kinds[p:], strict=True):
         found.setdefault(kind, []).append(name)
-    for j, (name, kind) in enumerate(zip(names(record), record.units.kinds, strict=False)):
+    for j, (name, kind) in enumerate(zip(short, record.units.kinds, strict=False)):
         if (levels := tied.get(j)) is not None:
             heaps = levels.heaping > 0
             shown = ", ".join(f"{v:g}" for v in levels.value[heaps if heaps.any() else ...][:3])
@@ -74,77 +76,20 @@ def _kinds(record: Record) -> list[str]:
             elif kind == "censored":
                 name += f" (at {shown})"
         found[kind].append(name)
-    meaning = (
-        "A tied value stands for an interval, so the means and spreads are those behind the ties."
-    )
-    listed = " ".join(f"{kind.title()}: {_listed(own)}." for kind, own in found.items() if own)
-    return [listed, meaning] if tied else [listed]
+    return [" ".join(f"{kind.title()}: {listed(own)}." for kind, own in found.items() if own)]
 
 
-def _listed(items: list[str]) -> str:
-    more = len(items) - MAX_COLUMNS
-    return ", ".join(items[:MAX_COLUMNS]) + (f" and {more} more" if more > 0 else "")
-
-
-def cluster_table(tally: np.ndarray, g: int) -> pd.DataFrame:
-    rows, probability = tally.T
-    rows = rows.astype(int) if (rows % 1 == 0).all() else rows
-    columns = {"rows": rows, "share": rows / rows.sum(), "mean_probability": probability}
-    return pd.DataFrame(columns, pd.Index([*range(g), -1][: len(rows)], name="cluster"))
-
-
-def _clusters(record: Record) -> list[Part]:
-    """A column for each cluster."""
-    g, p = len(record.weights), len(record.units.center)
-    if record.clusters is not None:
-        sizes = cluster_table(record.clusters, g)
-        rows = {
-            "rows": [f"{n:,.10g}" for n in sizes.rows.round(1)],
-            "share": [f"{share:.1%}" for share in sizes.share],
-            "mean probability": [f"{z:.3f}" if z > 0 else "-" for z in sizes.mean_probability],
-        }
-    else:
-        weights = [*record.weights, record.noise_weight]
-        rows = {"weight": [f"{weight:.3f}" for weight in weights if weight is not None]}
-    most = MAX_COLUMNS if record.projection is None else WIDE_COLUMNS
-    means, sds = Mixture(record).profile
-    others, p = np.arange(p, means.shape[1]), means.shape[1]
-    shown = np.sort(
-        np.append(
-            telling_columns(record)[:most],
-            others[np.argsort(-record.gains[others])][:most] if len(others) else others,
-        )
-    )
-    labels = [*rows, *(f"mean {names(record)[j]}" for j in shown)]
-    labels += [f"share of {value:g} in {names(record)[j]}" for j, value in record.hurdles]
-    blank = [""] * record.spec.noise
-    cells = [*rows.values(), *(_with_spread(means[:, j], sds[:, j]) + blank for j in shown)]
-    cells += [[f"{share:.0%}" for share in own] for own in record.hurdles.values()]
-    table = pd.DataFrame(cells, labels).rename(columns={g: "noise"}).rename_axis(columns="cluster")
-    heavy = record.gaussian.degrees_of_freedom is not None
-    spread = "the scales of the t" if heavy else "standard deviations"
-    parts: list[Part] = [table]
-    parts += [f"In brackets are {spread}. All are in the original units."] * (p > 0)
-    if p > len(shown):
-        parts.append(f"Of {p} columns, these {len(shown)} set the clusters furthest apart.")
-    if len(levels := telling_levels(record, MAX_COLUMNS)):
-        order = ", the most telling column first" * (g > 1)
-        parts += ["", f"The share of each cluster that has a level{order}:"]
-        parts.append(levels.map("{:.0%}".format).rename_axis(columns="cluster"))
-    if record.n_spared and g > 1 and _alike(record).any():
-        aside = [name for name, same in zip(names(record), _alike(record), strict=True) if same]
-        parts.append(f"The same in every cluster: {_listed(aside)}.")
-    if record.entropy is not None and len(table.columns) > 1:
-        parts.append(
-            f"Entropy {record.entropy:.3f}, where 1 means that every row's cluster is certain."
-        )
-    return parts + dependence(record)
+def certainty(record: Record) -> list[str]:
+    if record.entropy is None or len(record.titles) == 1:
+        return dependence(record)
+    entropy = f"Entropy {record.entropy:.3f}, where 1 means that every row's cluster is certain."
+    return [entropy, *dependence(record)]
 
 
 def dependence(record: Record) -> list[str]:
     if record.dependent is None or not (n := len(record.dependent)):
         return []
-    columns = names(record.on_axes)
+    columns = shortened(names(record.on_axes), 50)
     worst = "; ".join(f"{columns[a]} and {columns[b]}" for a, b in record.dependent[:3])
     return [
         f"The model takes some columns as independent within a cluster, but {count(n, 'pair')} "
@@ -166,36 +111,7 @@ def diagnostics(record: Record) -> list[Part]:
 
 
 def names(record: Record) -> tuple[str, ...]:
-    return tuple(label if isinstance(label, str) else f"x{label}" for label in record.labels)
-
-
-def telling_levels(record: Record, most: int) -> pd.DataFrame:
-    """The probabilities of the levels that differ most, in the `most` relevant columns."""
-    block, categories = record.categorical, record.categories
-    if block is None or categories is None:
-        return pd.DataFrame()
-    p = len(record.labels) - len(categories.sizes)
-    order, alike = np.argsort(-record.gains[p:], kind="stable"), _alike(record)[p:]
-    levels, columns, rows = list(categories.categorical.values()), block.by_column, {}
-    for j in (order if alike.all() else order[~alike[order]])[:most]:
-        # Of two levels, one says all.
-        apart = np.argsort(-np.ptp(columns[j], axis=0), kind="stable")[:MAX_LEVELS]
-        for k in np.sort(apart) if len(levels[j]) > 2 else [1]:
-            rows[f"{names(record)[p + j]} = {levels[j][k]}"] = columns[j][:, k]
-    return pd.DataFrame(rows).T
-
-
-def _alike(record: Record) -> np.ndarray:
-    """Which columns are the same in every cluster."""
-    columns = [
-        *record.gaussian.means.T,
-        *(column for block in record.distributions for column in block.moments[0].T),
-        *(record.categorical.by_column if record.categorical else ()),
-    ]
-    alike = np.array([not np.ptp(column, axis=0).any() for column in columns])
-    for (j, _), shares in record.hurdles.items():
-        alike[j] &= not np.ptp(shares)
-    return alike
+    return tuple(map(clusters.name_of, record.labels))
 
 
 def telling_columns(record: Record) -> np.ndarray:
@@ -203,14 +119,6 @@ def telling_columns(record: Record) -> np.ndarray:
     shares, means = record.weights / record.weights.sum(), record.gaussian.means
     between = shares @ (means - shares @ means) ** 2
     return np.argsort(-(between / (shares @ record.gaussian.variances)).round(9), kind="stable")
-
-
-def _with_spread(means: np.ndarray, sds: np.ndarray) -> list[str]:
-    """With as many decimals as give the narrowest cluster's spread two digits."""
-    decimals = max(0, 1 - int(np.floor(np.log10(min(sds[sds > 0], default=1)))))
-    if decimals > 6 or max(np.abs(means).max(), sds.max()) >= 1e9:
-        return [f"{mean:.4g} ({sd:.2g})" for mean, sd in zip(means, sds, strict=True)]
-    return [f"{m:z.{decimals}f} ({sd:.{decimals}f})" for m, sd in zip(means, sds, strict=True)]
 
 
 def _starts(record: Record) -> str:

@@ -3,15 +3,18 @@
 from collections.abc import Callable
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from rgpcm_jax.blocks.gaussian.covariances import compose
 from rgpcm_jax.engine.data import take
 from rgpcm_jax.plots import clusters, curves, pairs, profiles, uncertainty
 from rgpcm_jax.plots.cloud import MAX_POINTS, Cloud
-from rgpcm_jax.results.describe import names, telling_columns, telling_levels
+from rgpcm_jax.plots.style import MOST_PANELS, Canvas
+from rgpcm_jax.results.clusters import implied, name_of, ranked
+from rgpcm_jax.results.describe import names, telling_columns
 from rgpcm_jax.results.mixture import Mixture
-from rgpcm_jax.results.record import History, Training
+from rgpcm_jax.results.record import History, Record, Training
 from rgpcm_jax.system.text import printable
 
 
@@ -22,16 +25,17 @@ class Figures:
         self.mixture, self.record, self.rows, self.history = mixture, mixture.record, rows, history
         self.names = [printable(name) for name in names(self.record)[: mixture.profile[0].shape[1]]]
 
-    def draw(self, kind: str) -> Figure:
+    def draw(self, kind: str, ax: Axes | None, described: Callable[[], Record]) -> Figure:
+        """`described` gives the record with its profile."""
         record = self.record.on_axes
-        kinds: dict[str, Callable[[str], Figure]] = {
-            "clusters": lambda title: clusters.draw(self._cloud(), title),
-            "pairs": lambda title: pairs.draw(self._cloud(), telling_columns(record), title),
-            "profiles": self._profiles,
-            "uncertainty": lambda title: uncertainty.draw(self._cloud(), title),
+        kinds: dict[str, Callable[[Canvas], Figure]] = {
+            "clusters": lambda canvas: clusters.draw(self._cloud(), canvas),
+            "pairs": lambda canvas: pairs.draw(self._cloud(), telling_columns(record), canvas),
+            "profiles": lambda canvas: draw_profiles(described(), canvas),
+            "uncertainty": lambda canvas: uncertainty.draw(self._cloud(), canvas),
             "traces": self._traces,
-            "eigenvalues": lambda title: curves.eigenvalues(
-                record.trace[:, 1:], record.intervals, record.gaussian.eigenvalues, title
+            "eigenvalues": lambda canvas: curves.eigenvalues(
+                record.trace[:, 1:], record.intervals, record.gaussian.eigenvalues, canvas
             ),
             "cv": self._held_out,
         }
@@ -41,7 +45,7 @@ class Figures:
             raise ValueError(f"The plot {kind!r} needs Gaussian columns. Draw 'profiles'.")
         if not len(record.units.center) and kind in ("clusters", "pairs", "eigenvalues"):
             kind = "profiles"
-        return kinds[kind](f"{record.gaussian.model.name}, G = {len(record.weights)}")
+        return kinds[kind](canvas_of(self.record, ax))
 
     def _cloud(self) -> Cloud:
         """Under `n_axes`, of the scores."""
@@ -71,20 +75,46 @@ class Figures:
             original=record.units.to_original,
         )
 
-    def _profiles(self, title: str) -> Figure:
-        levels = telling_levels(self.record, profiles.MAX_CATEGORICAL).rename(index=printable)
-        return profiles.draw(self.record.weights, *self.mixture.profile, self.names, levels, title)
-
-    def _traces(self, title: str) -> Figure:
+    def _traces(self, canvas: Canvas) -> Figure:
         if self.history is None:
-            return curves.traces([self.record.trace[:, 0]], ["best start"], title)
+            return curves.traces([self.record.trace[:, 0]], ["best start"], canvas)
         starts = self.record.starts
         shown = np.flatnonzero(np.array(starts["status"]) != "dropped")
         return curves.traces(
-            self.history.logliks(shown), [starts["regime"][i] for i in shown], title
+            self.history.logliks(shown), [starts["regime"][i] for i in shown], canvas
         )
 
-    def _held_out(self, title: str) -> Figure:
+    def _held_out(self, canvas: Canvas) -> Figure:
         if self.record.cv is None:
             raise ValueError("There is no held-out likelihood to plot. Fit with bounds='cv'.")
-        return curves.held_out(self.record.cv, self.record.bounds[0], title)
+        return curves.held_out(self.record.cv, self.record.bounds[0], canvas)
+
+
+def canvas_of(record: Record, ax: Axes | None = None) -> Canvas:
+    subject = f"{record.gaussian.model.name}, G = {len(record.weights)}"
+    return Canvas(subject, tuple(record.titles), ax)
+
+
+def draw_profiles(record: Record, canvas: Canvas, most: int = MOST_PANELS) -> Figure:
+    """Numbers and ratings as they are observed, and categories by the model's probabilities."""
+    g, fitted = len(record.weights), {own.name: own for own in implied(record)}
+    numbers = [own for own in record.profile or fitted.values() if not own.levels]
+    latent = [] if record.profile else record.latent
+    labels = ["latent " * (own.name in latent) + name_of(own.name) for own in numbers]
+    values = np.reshape([own.values[:2, [*range(g), -1]] for own in numbers], (-1, 2, g + 1))
+    source = "observed means" if record.profile else "the model's means"
+    items = [own for own in ranked(record) if own.levels]
+    if len(items) <= most:  # in their own order, unless some must be left out
+        items.sort(key=lambda own: record.labels.index(own.name))
+    items = [fitted[own.name] if fitted[own.name].levels else own for own in items]
+    bars = [
+        profiles.Item(
+            name_of(own.name),
+            own.levels,
+            own.shares[:, :g],
+            "Observed share" if own.is_number else "Probability in the model",
+        )
+        for own in items
+    ]
+    means = profiles.Means(labels, values[:, 0].T, values[:, 1].T, source)
+    return profiles.draw(record.weights, means, bars, canvas, most)

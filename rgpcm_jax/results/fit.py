@@ -1,9 +1,10 @@
 """One fitted mixture."""
 
 import os
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from numbers import Integral
 from typing import TYPE_CHECKING, Any, TypeVar
 
@@ -20,19 +21,26 @@ from rgpcm_jax.distributions import Distribution
 from rgpcm_jax.engine.data import is_missing, one_hot
 from rgpcm_jax.engine.memory import require
 from rgpcm_jax.engine.scoring import Scores
+from rgpcm_jax.errors import collecting_warnings
 from rgpcm_jax.inference.resampling import collect
+from rgpcm_jax.options.checks import check_names, several
 from rgpcm_jax.problem.matrix import Matrix, as_matrix, count_gaps
 from rgpcm_jax.problem.sorting import match_columns
-from rgpcm_jax.results import checks, describe, storage
+from rgpcm_jax.problem.variables import as_table
+from rgpcm_jax.results import checks, clusters, describe, document, storage
 from rgpcm_jax.results.bootstrap import Bootstrap
 from rgpcm_jax.results.imputed import filled_frame
 from rgpcm_jax.results.mixture import Mixture, WideMixture
+from rgpcm_jax.results.profile import Observed, as_frame
 from rgpcm_jax.results.record import History, Record, Training
 from rgpcm_jax.results.relations import Comparison, Regression
 from rgpcm_jax.results.report import Part, Reported
-from rgpcm_jax.results.rows import FittedRows
+from rgpcm_jax.results.rows import FittedRows, observe_columns
+from rgpcm_jax.results.stability import Stability
+from rgpcm_jax.system.files import check_destination
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 
@@ -48,7 +56,8 @@ class Fit(Reported):
     Attributes:
         model, n_components, columns: The covariance structure, G, and the columns' names or None.
         weights, noise_weight: The components' shares. Together they sum to 1.
-        means, eigenvalues: Each (G, p), for the p Gaussian or t columns.
+        means, eigenvalues: Each (G, p), for the p Gaussian or t columns. Those of an ordinal or
+            censored column are of its latent scores. `profile` has what is observed.
         center, scale: Each (p,): 0 and 1 unless the columns were standardised.
         bounds: The limits that the eigenvalues were kept within.
         loglik, n_parameters, bic, aic: Lower is better for the criteria.
@@ -103,7 +112,7 @@ class Fit(Reported):
         """Of each `column`'s each `level`, with a column for each component. None without any."""
         if not ((block := self._record.categorical) and (categories := self._record.categories)):
             return None
-        return pd.DataFrame(block.estimates()["probability"].T, categories.index)
+        return pd.DataFrame(block.estimates()["probability"].T, categories.index, self._record.keys)
 
     @property
     def estimates(self) -> dict[str, np.ndarray]:
@@ -138,7 +147,7 @@ class Fit(Reported):
 
     @property
     def classes(self) -> list | None:
-        """Names for the first components, which are saved and which the command uses as labels."""
+        """Names for the first components, which summaries, plots and files use. See `relabel`."""
         return self._record.classes
 
     @classes.setter
@@ -198,12 +207,13 @@ class Fit(Reported):
     @property
     def clusters(self) -> pd.DataFrame:
         """Each cluster's `rows`, their `share`, and their `mean_probability` of being in it."""
-        return describe.cluster_table(self._tally[1], self.n_components)
+        return clusters.cluster_table(self._tally[1], self._record.keys)
 
     @cached_property
     def labels(self) -> np.ndarray:
         """Each fitted row's most probable component; −1 is noise."""
-        return np.concatenate([self._label(part) for part in self._fitted("labels").scores()])
+        labels = self._fitted("labels").labels
+        return np.where(labels == self.n_components, -1, labels)
 
     @cached_property
     def responsibilities(self) -> np.ndarray:
@@ -294,19 +304,68 @@ class Fit(Reported):
         n_samples, seed = whole_number(n_samples, "n_samples", 0), whole_number(seed, "seed", 0)
         return checks.dependence(self._fitted("dependence"), n_samples, seed)
 
-    def plot(self, kind: str = "clusters") -> "Figure":
-        """Draw a figure.
+    def profile(self, x: ArrayLike | None = None) -> pd.DataFrame:
+        """What is observed in the rows of each cluster, and in "all" rows.
 
-        Of the rows: "clusters", "pairs" or "uncertainty". Of the means: "profiles". Of the search:
-        "traces", "eigenvalues" or "cv".
+        The table has `column`, `level`, `statistic`, `component` and `value`. The statistics are
+        "mean", "sd", "median", the shares of "zeros" and of "missing" cells, and a level's "share".
+        `x` has other columns for the fitted rows, or else new rows with the fitted columns.
+        """
+        record = self._record
+        if x is None:
+            found = record.profile or self._profile(self._rows("This model's profile"))
+        elif self._training is not None and not self._are_new(x := as_table(x)):
+            found = self._fitted("profile").observe(x, record)
+        else:
+            labels = self.predict(x) % len(record.keys)
+            found = observe_columns(x, labels, np.ones(len(labels)), record)
+        return as_frame(found, record.keys)
+
+    def relabel(
+        self, order: Sequence[int | str] | None = None, names: Sequence[str] | None = None
+    ) -> "Fit":
+        """A new `Fit`, whose component i was `order[i]`, and is called `names[i]`.
+
+        Names take the place of the numbers in tables, plots, reports and files. `labels` and
+        `predict` still give numbers.
+        """
+        g, rows = self.n_components, self._training
+        given = range(g) if order is None else several(order, "order")
+        places = np.array([self._place(own, "order") for own in given])
+        if sorted(places) != [*range(g)]:
+            raise ValueError(f"order must have each of the {g} components once, not {list(given)}.")
+        record = self._record.reordered(places)
+        if names is not None:
+            record = replace(record, classes=check_names(names, g), named=True)
+        if rows is not None and rows.known is not None:
+            rows = rows._replace(known=np.append(places.argsort(), -1).astype("i4")[rows.known])
+        return Fit(record, rows, self._history)
+
+    def plot(self, kind: str = "clusters", *, ax: "Axes | None" = None) -> "Figure":
+        """Draw a figure. One of a single panel can go on your own `ax`, as can "clusters".
+
+        Of the rows: "clusters", "pairs" or "uncertainty". Of the means and levels: "profiles". Of
+        the search: "traces", "eigenvalues" or "cv".
         """
         from rgpcm_jax.results.figures import Figures
 
-        return Figures(self._mixture, self._rows, self._history).draw(kind)
+        mixture = type(self._mixture)(self._record, self._mixture.devices)
+        return Figures(mixture, self._rows, self._history).draw(kind, ax, self._completed)
+
+    def report(
+        self,
+        path: str | os.PathLike[str],
+        *,
+        covariates: ArrayLike | None = None,
+        outcomes: ArrayLike | None = None,
+    ) -> None:
+        """Write one HTML file to hand on, with the results of any `regress` and `compare`."""
+        check_destination(path)
+        self._write_report(path, self._relations(covariates, outcomes))
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the parameters and diagnostics, and no row of data, to one file for `load`."""
-        storage.write(self._completed(), path)
+        """Write the parameters, profile and diagnostics, and no row, to one file for `load`."""
+        storage.write(self._without_rows()._record, path)
 
     def __repr__(self) -> str:
         return (
@@ -355,15 +414,70 @@ class Fit(Reported):
     def _completed(self, described: bool = True) -> Record:
         """The record, with what takes the rows to work out."""
         entropy, clusters = self._tally if self._counted else (None, None)
-        more = self._described if described and self._training is not None else {}
+        rows, more = self._training, {}
+        if described and rows is not None:
+            more = dict(self._described)
+            if rows.log is not None and rows.options is not None:
+                more |= {"call": rows.log.call, "seed": rows.options.seed}
+                more["notes"] = [*dict.fromkeys(rows.log.warnings)]
         return replace(self._record, icl=self.icl, entropy=entropy, clusters=clusters, **more)
 
     @cached_property
     def _described(self) -> dict[str, Any]:
-        return {"dependent": checks.dependent_pairs(self._fitted("summary"))}
+        rows = self._fitted("summary")
+        found: dict[str, Any] = {"dependent": checks.dependent_pairs(rows), "profile": None}
+        with suppress(UnavailableError):
+            found["profile"] = self._profile(rows.training)
+        return found
+
+    def _profile(self, rows: Training) -> tuple[Observed, ...]:
+        if self.n_axes and rows.wide is None:
+            raise UnavailableError("This fit was pickled with no profile. Call profile(x).")
+        return self._fitted("profile").profile(self._record)
+
+    def _are_new(self, x: Any) -> bool:
+        """True if `x` has the fitted columns, and the model labels it unlike the fitted rows."""
+        rows, named = self._rows("profile"), self.columns and hasattr(x, "columns")
+        if not (
+            set(self.columns or ()) <= set(map(str, x.columns))
+            if named
+            else np.shape(x)[1:] == (len(self.kinds),)
+        ):
+            return False
+        with suppress(ValueError), collecting_warnings([]):
+            labels, free = self.predict(x), True if rows.known is None else rows.known < 0
+            return len(labels) != len(rows.x) or bool(((labels != self.labels) & free).any())
+        return False
 
     def _without_rows(self, described: bool = True) -> "Fit":
-        return Fit(self._completed(described), None, self._history)
+        record, rows = self._completed(described), self._training
+        if described and rows is not None and record.profile:
+            matrix = rows.matrix._replace(values=rows.x if rows.wide is None else rows.wide)
+            densities = self._mixture.filled_log_density(matrix, count_gaps(matrix, True, ""))
+            least = float(densities[self._fitted("save").weights > 0].min())
+            record = replace(record, least_log_density=least if np.isfinite(least) else None)
+        return Fit(record, None, self._history)
+
+    @cached_property
+    def _stability(self) -> Stability:
+        return Stability(self._fitted("stability"))
+
+    def _relations(self, covariates: Any, outcomes: Any) -> list[document.Section]:
+        steps = ("Covariates", self.regress, covariates), ("Outcomes", self.compare, outcomes)
+        found = [(title, relate(x)) for title, relate, x in steps if x is not None]
+        return [document.Section(title, own._report(), own.plot) for title, own in found]
+
+    def _write_report(
+        self, path: str | os.PathLike[str], more: list[document.Section], doubts: Iterable[str] = ()
+    ) -> None:
+        record, rows, figure = self._completed(), self._training, None
+        sure: list[Part] = [*describe.certainty(record)]
+        if rows is not None and rows.options is not None:
+            sure += ["", *self._stability.described(record.titles)]
+            doubts = [*doubts, *self._stability.doubts(record.titles)]
+            figure = partial(self.plot, "clusters" if len(record.units.center) else "uncertainty")
+        first = [document.Section("How sure it is", sure, figure)] * any(sure)
+        document.write(path, record, list(doubts), first + more)
 
     def _report(self) -> list[Part]:
         record = self._completed()

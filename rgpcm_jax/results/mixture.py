@@ -52,6 +52,13 @@ class Mixture:
             density[density < LOG_ZERO / 2] = -np.inf
         return density + self.units.log_jacobian(rows.values, n_gaps > 0)
 
+    def filled_log_density(self, rows: Matrix, n_gaps: int) -> np.ndarray:
+        """With any missing cells filled, so that all rows compare."""
+        if n_gaps or (rows.codes is not None and is_missing(rows.codes).any()):
+            values, codes = np.split(self.fill(rows, n_gaps), [rows.values.shape[1]], axis=1)
+            rows = rows._replace(values=values, codes=codes if codes.size else None)
+        return self.log_density(rows, 0)
+
     def fill(self, rows: Matrix, n_gaps: int) -> np.ndarray:
         """The numbers and then any codes, with no gaps."""
         filled, others = (

@@ -20,7 +20,7 @@ from rgpcm_jax.distributions import BUILT_IN, Distribution
 from rgpcm_jax.em.block import Fitted, Specification
 from rgpcm_jax.engine.data import take
 from rgpcm_jax.engine.traced import held
-from rgpcm_jax.errors import MissingFunctionsError
+from rgpcm_jax.errors import Log, MissingFunctionsError
 from rgpcm_jax.inference.patterns import is_identified
 from rgpcm_jax.options.criteria import penalty
 from rgpcm_jax.options.table import Options
@@ -31,6 +31,7 @@ from rgpcm_jax.problem.power import Power
 from rgpcm_jax.problem.projection import Projection
 from rgpcm_jax.problem.ties import Ties
 from rgpcm_jax.problem.units import Units
+from rgpcm_jax.results.profile import Observed, open_profile
 from rgpcm_jax.system.streams import stream
 
 
@@ -68,6 +69,11 @@ class Record:
     entropy: float | None = None  # these two are set when needed, since they take the rows
     clusters: np.ndarray | None = None  # for each label: its rows, and their mean probability
     dependent: np.ndarray | None = None  # (pairs, 2) columns that are far from independent
+    profile: tuple[Observed, ...] | None = None  # for each of `labels`
+    least_log_density: float | None = None  # of a fitted row, with any missing cells filled
+    call: str = ""
+    seed: int | None = None
+    notes: list[str] = field(default_factory=list)  # the call's warnings
 
     @property
     def gaussian(self) -> FittedGaussian:
@@ -176,6 +182,11 @@ class Record:
         return ["noise" if name == -1 else str(name) for name in self.names]
 
     @property
+    def latent(self) -> list[str | int]:
+        """The columns whose parameters are those of scores behind the values that are seen."""
+        return [self.labels[j] for j in (self.units.ties.columns if self.units.ties else ())]
+
+    @property
     def level_shares(self) -> list[np.ndarray]:
         """The (G, levels) probabilities of each of the caller's categorical columns."""
         return self.categorical.by_column if self.categorical else []
@@ -238,7 +249,7 @@ class Record:
 
     def in_columns(self, source: Source) -> "Record":
         """From a mixture of scores to one of the columns that they came from."""
-        (axes, units, columns, gain), k = source, len(self.units.center)
+        (axes, units, columns, gain, _), k = source, len(self.units.center)
         new = replace(
             self,
             blocks=(_spanning(self.gaussian, axes), *self.blocks[1:]),
@@ -254,6 +265,22 @@ class Record:
         if self.relevance is None:
             return new
         return replace(new, relevance=np.append(new.gains, self.relevance[k:]))
+
+    def reordered(self, order: np.ndarray) -> "Record":
+        """Its component i is this one's `order[i]`."""
+
+        def moved(values: np.ndarray) -> np.ndarray:
+            return np.concatenate([values[order], values[len(order) :]])
+
+        profile = (own._replace(values=moved(own.values.T).T) for own in self.profile or ())
+        return replace(
+            self,
+            weights=self.weights[order],
+            blocks=tuple(block.reordered(order) for block in self.blocks),
+            classes=self.classes and [self.names[k] for k in order],
+            clusters=None if self.clusters is None else moved(self.clusters),
+            profile=tuple(profile) or None,
+        )
 
     def criterion(self, name: str) -> float:
         return -2 * self.loglik + self.n_parameters * penalty(name, self.n_observations)
@@ -275,6 +302,9 @@ class Record:
             ]
         if self.projection is not None:
             found |= {f"axes_{name}": value for name, value in vars(self.projection).items()}
+        if self.profile is not None:
+            found["profile_columns"] = [own[:2] for own in self.profile]
+            found["profile"] = np.vstack([own.values for own in self.profile])
         blocks = self.on_axes.gaussian, *self.on_axes.blocks
         return found | {name: value for b in blocks for name, value in b.members().items()}
 
@@ -297,12 +327,16 @@ class Record:
             )
             binary = tuple(members.get("binary") or ())
             plain["categories"] = Categories(names and tuple(names), levels, assignments, binary)
+        if members.get("profile") is not None:
+            size = len(members["weights"]) + (members["noise_weight"] is not None)
+            plain["profile"] = open_profile(members["profile_columns"], members["profile"], size)
         blocks += open_others(plain.get("categories"), members)
         return cls(blocks=tuple(blocks), units=units, **plain)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """The first two releases pickled the members."""
         vars(self).update(state if "blocks" in state else vars(self.from_members(state)))
+        vars(self).setdefault("notes", [])
 
 
 def _distribution(name: str, built_in: bool, given: Iterable[Distribution]) -> Distribution:
@@ -319,7 +353,7 @@ def _spanning(scores: FittedGaussian, axes: Projection) -> FittedGaussian:
     return scores.within(Span(axes.origin, axes.directions), axes.rest)
 
 
-_NESTED = "blocks", "units", "categories", "projection"
+_NESTED = "blocks", "units", "categories", "projection", "profile"
 _PLAIN = [entry.name for entry in fields(Record) if entry.name not in _NESTED]
 
 
@@ -333,6 +367,8 @@ class Training(NamedTuple):
     options: Options | None = None  # of the call, with each device as its platform and number
     codes: np.ndarray | None = None
     frame_index: pd.Index | None = None
+    wide: np.ndarray | None = None  # under `n_axes`, the numbers themselves
+    log: Log | None = None
 
     @property
     def matrix(self) -> Matrix:

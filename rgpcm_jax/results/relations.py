@@ -16,6 +16,7 @@ from rgpcm_jax.results.report import Part, Reported, count, interval, p_text
 from rgpcm_jax.results.rows import FittedRows
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 REACH = ndtri(0.975)
@@ -146,12 +147,12 @@ class Regression(Relation):
                 "estimate, and get no standard error. Merge levels, or leave the covariate out."
             )
 
-    def plot(self) -> "Figure":
+    def plot(self, *, ax: "Axes | None" = None) -> "Figure":
         """Draw each covariate's log odds ratios, with their intervals."""
         from rgpcm_jax.plots import intervals
 
         title = f"Log odds ratios against class {self._reference}, with 95% intervals"
-        return intervals.draw(self._shown()[self._slopes], self._titles, title, null=0)
+        return intervals.draw(self._shown()[self._slopes], self._titles, title, ax, null=0)
 
     def _report(self) -> list[Part]:
         t = self.table
@@ -256,11 +257,11 @@ class Comparison(Relation):
         )
         self.tests = self.tests.astype(dict(zip(TEST, (float, int, float), strict=True)))
 
-    def plot(self) -> "Figure":
+    def plot(self, *, ax: "Axes | None" = None) -> "Figure":
         """Draw each class's means and shares, with their intervals."""
         from rgpcm_jax.plots import intervals
 
-        return intervals.draw(self._shown(), self._titles, "Outcomes, with 95% intervals")
+        return intervals.draw(self._shown(), self._titles, "Outcomes, with 95% intervals", ax)
 
     def _report(self) -> list[Part]:
         t, title = self.table, self._titles

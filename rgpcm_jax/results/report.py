@@ -1,16 +1,17 @@
 """Summaries: sentences and tables, shown as text within 80 columns or in a notebook."""
 
 import textwrap
+from collections.abc import Iterable
 from html import escape
 from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from rgpcm_jax.system.text import printable
+from rgpcm_jax.system.text import printable, shortened
 
 Part: TypeAlias = str | pd.DataFrame  # a sentence, "" for a gap, or a table of text
-WIDTH, LABEL_WIDTH = 80, 28
+WIDTH, NAME_WIDTH, LEVEL_WIDTH = 80, 32, 20
 
 
 class Text(str):
@@ -52,6 +53,11 @@ def count(n: float, noun: str) -> str:
     return f"{n:,.10g} {noun}{'s' * (n != 1)}"
 
 
+def listed(items: Iterable[str], most: int = 15) -> str:
+    names = shortened(items, 80)
+    return ", ".join(names[:most]) + f" and {len(names) - most} more" * (len(names) > most)
+
+
 def interval(estimate: float, se: float, lower: float, upper: float) -> str:
     """With as many decimals as give the standard error two digits."""
     decimals = 1 - int(np.floor(np.log10(se))) if se > 1e-9 * abs(estimate) else 3
@@ -69,7 +75,7 @@ def _wrapped(sentence: str) -> list[str]:
 
 def _table(table: pd.DataFrame) -> list[str]:
     """Columns that do not fit go into a further block below."""
-    table = table.rename(index=_label)
+    table = table.set_axis(_labels(table.index)).set_axis(_labels(table.columns), axis=1)
     lines: list[str] = []
     while table.shape[1]:
         width = table.shape[1]
@@ -80,6 +86,10 @@ def _table(table: pd.DataFrame) -> list[str]:
     return lines
 
 
-def _label(name: object) -> str:
-    text, half = printable(name), LABEL_WIDTH // 2
-    return text if len(text) <= LABEL_WIDTH else f"{text[: half + 1]}...{text[4 - half :]}"
+def _labels(index: pd.Index) -> pd.Index:
+    """Of "question = answer", each side is shortened by itself."""
+    if isinstance(index, pd.MultiIndex) or not len(index):
+        return index.map(lambda parts: tuple(map(printable, parts)))
+    names, signs, levels = zip(*(str(label).partition(" = ") for label in index), strict=True)
+    parts = zip(shortened(names, NAME_WIDTH), signs, shortened(levels, LEVEL_WIDTH), strict=True)
+    return pd.Index(list(map("".join, parts)), name=index.name)

@@ -3,17 +3,21 @@
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
+from itertools import repeat
 from typing import Any
 
 import numpy as np
 
+from rgpcm_jax.engine.data import is_missing
 from rgpcm_jax.engine.devices import named_devices
 from rgpcm_jax.engine.scoring import Scores
+from rgpcm_jax.errors import warn
 from rgpcm_jax.inference.resampling import Estimate, Refit, affordable_rows, resample
 from rgpcm_jax.problem.pose import Problem, pose
 from rgpcm_jax.problem.variables import Variable, as_table, check_rows, read_variables
 from rgpcm_jax.results.mixture import Mixture
-from rgpcm_jax.results.record import Training
+from rgpcm_jax.results.profile import Observed, observe
+from rgpcm_jax.results.record import Record, Training
 
 
 class FittedRows:
@@ -44,11 +48,35 @@ class FittedRows:
         """The same, but survey weights sum to the rows that were sampled."""
         return self.weights * (self.record.n_sampled / self.weights.sum() if self.surveyed else 1)
 
+    @cached_property
+    def labels(self) -> np.ndarray:
+        """Any noise has the last."""
+        return np.concatenate([part.responsibilities.argmax(1) for part in self.scores()])
+
     def variables(self, x: object, argument: str) -> list[Variable]:
         """Other columns of these rows."""
         found = read_variables(x, argument)
         check_rows(as_table(x), argument, self.n, self.training.frame_index)
         return found
+
+    def profile(self, record: Record) -> tuple[Observed, ...]:
+        """Of the fitted columns. Under `n_axes`, `record` is that of the columns themselves."""
+        rows, categories = self.training, record.categories
+        columns = [*(rows.x if rows.wide is None else rows.wide).T]
+        columns += [] if rows.codes is None else [*rows.codes.T]
+        levels = [categories.levels[j] or () for j in categories.used] if categories else repeat(())
+        found, weights = [], self.counts
+        for name, kind, x, own in zip(record.labels, record.kinds, columns, levels, strict=False):
+            x = np.where(is_missing(x), np.nan, x) if own else x
+            if own and kind == "ordinal":  # two numbers, which were fitted as categories
+                x, own = np.interp(x, [0, 1], np.array(own, float)), ()
+            variable, size = Variable(name, x, own), len(record.keys)
+            found.append(observe(variable, self.labels, weights, size, kind == "ordinal"))
+        return tuple(found)
+
+    def observe(self, x: object, record: Record) -> tuple[Observed, ...]:
+        check_rows(x, "x", self.n, self.training.frame_index)
+        return observe_columns(x, self.labels, self.counts, record)
 
     def problem(self, **changes: Any) -> Problem:
         """The rows as they were fitted, with any powers applied and held."""
@@ -87,6 +115,20 @@ class FittedRows:
         self, n_samples: int, seed: int | None = None, **changes: Any
     ) -> Iterator[tuple[Refit, np.ndarray]]:
         """Refits to resamples of the rows, with their clusters' overlaps with this one's."""
-        problem, labels = self.problem(**changes), self.responsibilities.argmax(1)
+        problem, labels = self.problem(**changes), self.labels
         seed = problem.options.seed if seed is None else seed
         return resample(problem, self.estimate, labels, n_samples, seed)
+
+
+def observe_columns(
+    x: object, labels: np.ndarray, weights: np.ndarray, record: Record
+) -> tuple[Observed, ...]:
+    """Of any table. Columns that were fitted are read as they were then."""
+    kinds, skipped = dict(zip(record.labels, record.kinds, strict=True)), list[str]()
+    named = {
+        name for name, kind in kinds.items() if kind == "categorical" and isinstance(name, str)
+    }
+    found, size = read_variables(x, "x", skipped, named), len(record.keys)
+    if skipped:
+        warn(f"Left out of the profile: {'; '.join(skipped[:8])}{'; ...' * (len(skipped) > 8)}.")
+    return tuple(observe(v, labels, weights, size, kinds.get(v.name) == "ordinal") for v in found)

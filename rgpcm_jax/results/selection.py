@@ -1,5 +1,6 @@
 """The fits of a grid of models and numbers of components, and the choice among them."""
 
+import os
 from collections.abc import Callable, Iterator
 from functools import cache, cached_property
 from numbers import Integral
@@ -7,23 +8,35 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from rgpcm_jax.blocks.gaussian.models import Model, name_of
 from rgpcm_jax.constraints import whole_number
 from rgpcm_jax.inference.partitions import agreement
 from rgpcm_jax.options.criteria import CRITERIA
 from rgpcm_jax.results import checks, describe
+from rgpcm_jax.results.document import Section
 from rgpcm_jax.results.fit import Fit
 from rgpcm_jax.results.report import Part, Reported, as_text
 from rgpcm_jax.search.candidates import Key
+from rgpcm_jax.system.files import check_destination
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 SHOWN, ALTERNATIVES, CONSIDERED = 5, 3, 40
 # Partitions with an adjusted Rand index above this count as the same.
 SAME_PARTITION = 0.9
 
+ENUMERATION = (
+    "This is the best fit for each number of clusters. Each criterion weighs the log-likelihood "
+    "against the parameters, and lower is better. ICL also charges for overlap."
+)
+HEADINGS = {"loglik": "log L", "n_parameters": "parameters", "smallest_share": "smallest share"}
+HEADINGS |= {"g2": "G²", "chi2": "χ²"} | {
+    own: own for own in ("model", "entropy", "identified", "df")
+}
 ENUMERATED = "n_components", "model", "loglik", "n_parameters", "aic", "bic", "sabic"
 COLUMNS = (
     *("model", "n_components", "loglik", "n_parameters", "bic", "icl", "aic", "status", "family"),
@@ -197,15 +210,43 @@ class Selection(Reported):
         caption = f"{self.criterion.upper()} of every model and G. A dash marks one with no fit."
         return as_text(self._report() + (["", caption, shown] if grid else []))
 
-    def plot(self, criterion: str | None = None) -> "Figure":
+    def plot(self, criterion: str | None = None, *, ax: "Axes | None" = None) -> "Figure":
         """Draw the criterion that chose, or another, against G. The winner is marked."""
         from rgpcm_jax.plots import curves
+        from rgpcm_jax.plots.style import Canvas
 
         criterion, best = self.criterion if criterion is None else criterion, self.best
         if criterion not in CRITERIA:
             raise ValueError(f"criterion must be one of {', '.join(CRITERIA)}, not {criterion!r}.")
         winner = best.model, best.n_components, getattr(best, criterion)
-        return curves.criterion(self._wide(criterion), criterion.upper(), winner)
+        return curves.criterion(self._wide(criterion), criterion.upper(), winner, Canvas(ax=ax))
+
+    def report(
+        self,
+        path: str | os.PathLike[str],
+        *,
+        covariates: ArrayLike | None = None,
+        outcomes: ArrayLike | None = None,
+    ) -> None:
+        """Write the report of `best`, with the alternatives and the enumeration."""
+        check_destination(path)
+        self._write_report(path, self.best._relations(covariates, outcomes))
+
+    def _write_report(self, path: str | os.PathLike[str], more: list[Section]) -> None:
+        table = self.enumeration().set_index("n_components").rename_axis("clusters")
+        for name in table.select_dtypes(float):
+            style = "{:.3f}" if name in ("entropy", "smallest_share") else "{:.1f}"
+            table[name] = table[name].map((style if name != "df" else "{:.3g}").format, "ignore")
+        table["identified"] = np.where(table.identified, "yes", "no")
+        parts = self._choice() if self.best._training is not None else []
+        parts += [
+            "",
+            ENUMERATION,
+            table.rename(columns=lambda name: HEADINGS.get(name, name.upper())),
+        ]
+        figure = self.plot if len(table) > 1 else None
+        more = [Section("Alternatives and enumeration", parts, figure), *more]
+        self.best._write_report(path, more, self._doubts())
 
     def __repr__(self) -> str:
         cells = len(self._fits.keys)
@@ -256,9 +297,15 @@ class Selection(Reported):
         record = self.best._completed()
         parts, place = describe.answer(record), 0 if record.level_shares else 2
         parts[place:place] = self._disagreement()
-        return [*parts, "", *self._choice(), *describe.diagnostics(record)]
+        return [*parts, "", *self._sureness(), *self._choice(), *describe.diagnostics(record)]
 
-    def _disagreement(self) -> list[Part]:
+    def _sureness(self) -> list[Part]:
+        return []
+
+    def _doubts(self) -> list[str]:
+        return [text.partition(" For the other")[0] for text in self._disagreement()]
+
+    def _disagreement(self) -> list[str]:
         bic, icl = (self._fits.keys[self._ranked(name)[0]][1] for name in ("bic", "icl"))
         other = icl if self.best.n_components == bic else bic
         return [

@@ -11,14 +11,19 @@ Members = Mapping[str, Any]
 
 # What the members of the header may be. Those that a model does not use are null or absent.
 TYPES: dict[str, type | tuple[type, ...]] = {
-    **dict.fromkeys(("model", "bounds_rule", "orientation"), str),
+    **dict.fromkeys(("model", "bounds_rule", "orientation", "call"), str),
     **dict.fromkeys(("converged", "allows_gaps", "named"), bool),
-    **dict.fromkeys(("n_spared", "n_sampled", "n_covariance_parameters", "n_hurdles"), int),
-    **dict.fromkeys(("columns", "names", "levels", "kinds", "classes", "fixed"), list),
+    **dict.fromkeys(("n_spared", "n_sampled", "n_covariance_parameters", "n_hurdles", "seed"), int),
+    **dict.fromkeys(("columns", "names", "levels", "kinds", "classes", "fixed", "notes"), list),
     **dict.fromkeys(("loglik", "n_observations", "icl", "entropy", "noise_weight"), (int, float)),
-    **dict.fromkeys(("degrees_of_freedom", "axes_rest", "axes_total"), (int, float)),
+    **dict.fromkeys(
+        ("degrees_of_freedom", "axes_rest", "axes_total", "least_log_density"), (int, float)
+    ),
 }
-NEVER_NULL = "bounds_rule", "loglik", "n_observations", "n_spared", "icl", "axes_rest", "axes_total"
+NEVER_NULL = (
+    *("bounds_rule", "loglik", "n_observations", "n_spared", "icl", "axes_rest", "axes_total"),
+    *("call", "notes"),
+)
 POSITIVE = (
     *("scale", "eigenvalues", "n_observations", "n_sampled", "degrees_of_freedom"),
     *("axes_variances", "axes_rest", "axes_total"),
@@ -36,7 +41,7 @@ def check_members(members: Members) -> None:
     wrong += [name for name in TYPES if name in given and not isinstance(given[name], TYPES[name])]
     wrong += [name for name in FINITE if not np.isfinite(given.get(name, 0)).all()]
     wrong += [name for name in POSITIVE if not np.greater(given.get(name, 1), 0).all()]
-    for name in ("columns", "names", "kinds", "fixed"):
+    for name in ("columns", "names", "kinds", "fixed", "notes"):
         wrong += [name] * (not all(isinstance(word, str) for word in given.get(name, ())))
     shares = np.append(given["weights"], given.get("noise_weight", 0))
     wrong += ["weights"] * (not (shares.min() >= 0 and abs(shares.sum() - 1) < 1e-3))
@@ -80,6 +85,8 @@ def check_record(record: Record, members: Members) -> None:
     if (ties := record.units.ties) is not None:
         fitting &= len(ties.kinds) == p and all(0 <= j < p for j in ties.columns)
         fitting &= all((own.lower < own.upper).all() for _, own in ties)
+    fitting &= record.profile is None or [own.name for own in record.profile] == record.labels
+    fitting &= all(isinstance(name, str | int | float) for name in record.classes or ())
     if (pairs := record.dependent) is not None:
         fitting &= isinstance(pairs, np.ndarray) and pairs.shape[1:] == (2,)
         fitting &= set(np.ravel(pairs)) <= set(range(len(record.on_axes.labels)))

@@ -24,7 +24,7 @@ SINCE |= {
     "axes_directions": 3,
 }
 SINCE |= dict.fromkeys(("orientation", "distributions", "n_hurdles", "binary"), 4)
-OPTIONAL = {"n_spared", "distributions", "n_hurdles", "binary", "named"}
+OPTIONAL = {"n_spared", "distributions", "n_hurdles", "binary", "named", "call", "notes"}
 # The header may take this many bytes, or this many times the size of the file if that is more.
 HEADER_BYTES, HEADER_GROWTH = 2**23, 100
 

@@ -10,6 +10,7 @@ from rgpcm_jax.results.record import History
 from rgpcm_jax.results.report import Part, Reported
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 CELL = ["model", "n_components"]
@@ -45,16 +46,21 @@ class Study(Reported):
         *,
         model: str | Model | None = None,
         n_components: int | None = None,
+        ax: "Axes | None" = None,
     ) -> "Figure":
         """Draw a heat map of the shares "best" or "degenerate", or one cell's "traces".
 
         The traces are by default those of the last model and number of components.
         """
         from rgpcm_jax.plots import curves, heatmap
+        from rgpcm_jax.plots.style import Canvas
 
         if kind in ("best", "degenerate"):
             return heatmap.draw(
-                self.table, f"share_{kind}", f"Share of starts on which a regime is {kind}"
+                self.table,
+                f"share_{kind}",
+                f"Share of starts on which a regime is {kind}",
+                Canvas(ax=ax),
             )
         if kind != "traces":
             raise ValueError(f"kind must be 'best', 'degenerate' or 'traces', not {kind!r}.")
@@ -65,7 +71,7 @@ class Study(Reported):
         if not len(mine):
             raise ValueError(f"The study has no runs of {name} with {g} components. See its table.")
         return curves.traces(
-            self._history.logliks(mine), list(runs.regime[mine]), f"{name}, G = {g}"
+            self._history.logliks(mine), list(runs.regime[mine]), Canvas(f"{name}, G = {g}", ax=ax)
         )
 
     def __repr__(self) -> str:

@@ -1,0 +1,140 @@
+"""What `predict` and `show` do with a saved model."""
+
+import csv
+import io
+import json
+import sys
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from rgpcm_jax.cli.console import tell
+from rgpcm_jax.cli.flags import Labelling, Reading
+from rgpcm_jax.cli.inputs import check_destinations, open_table, show_notes
+from rgpcm_jax.cli.outputs import against_truth, memberships
+from rgpcm_jax.errors import collecting_warnings
+from rgpcm_jax.problem import suspects
+from rgpcm_jax.results.fit import Fit, load
+from rgpcm_jax.results.report import as_text, count
+from rgpcm_jax.system.text import printable
+from rgpcm_jax.tables import columns
+from rgpcm_jax.tables.levels import respelt
+from rgpcm_jax.tables.table import Table
+from rgpcm_jax.tables.write import write_delimited, write_table
+
+# An older model has no record of its least likely row, and so many are drawn to stand in for those.
+MOST_DRAWS = 100_000
+
+
+def show(
+    model: Path, order: str | None, names: str | None, save: Path | None, report: Path | None
+) -> None:
+    check_destinations([], save=save, report=report)  # a model may be saved over itself
+    check_destinations([model], report=report)
+    fit, places = load(model), _items(order)
+    fit = fit.relabel(places and [int(k) if k.isdecimal() else k for k in places], _items(names))  # type: ignore[arg-type]
+    if save:
+        fit.save(save)
+    elif order or names:
+        tell(
+            "Note", "The saved model is as it was. Pass --save to keep this order and these names."
+        )
+    if report:
+        fit.report(report)
+    print(fit.summary())
+
+
+def _items(text: str | None) -> list[str] | None:
+    """As in a CSV file, an item in double quotes may hold a comma."""
+    rows = csv.reader([text or ""], skipinitialspace=True)
+    return None if text is None else [item.strip() for item in next(rows, [])]
+
+
+def predict(
+    model: Path,
+    file: str,
+    reading: Reading,
+    labelling: Labelling,
+    truth: str | None,
+    log_density: bool,
+) -> None:
+    fit, table = load(model), open_table(file, reading, model, output=labelling.output)
+    truth = truth and table.require(truth, "--truth")
+    x, keep_formulas = _new_rows(fit, table, {truth} if truth else set()), labelling.keep_formulas
+    z = fit.predict_proba(x)
+    added = memberships(z, fit._record.names)
+    members = {"n_rows": len(x), "labels": added.label.tolist()}
+    members["probabilities"] = added.iloc[:, 1:].to_numpy().tolist() if labelling.as_json else None
+    with collecting_warnings([]):  # those have been given
+        members["n_unlike"] = _count_unlike(fit, x)
+        if log_density:
+            added["log_density"] = densities = fit.score_samples(x)
+            members["log_density"] = np.where(np.isfinite(densities), densities, None).tolist()  # type: ignore[call-overload]
+    if labelling.output:
+        show_notes(write_table(table, added, labelling.output, keep_formulas))
+    if truth:
+        parts, found = against_truth(columns.classes(table, truth), z.argmax(1), fit._record.titles)
+        members |= found
+        if not labelling.as_json:  # standard output may be taken by the rows
+            print(as_text(parts), file=sys.stdout if labelling.output else sys.stderr)
+    if labelling.as_json:
+        print(json.dumps(members))
+    elif not labelling.output:
+        if sys.stdout.isatty():
+            table = replace(
+                table,
+                cells=table.cells.astype(object).map(printable, na_action="ignore"),
+                header=table.header and [*map(printable, table.header)],
+            )
+            added = added.assign(label=added.label.map(printable)).rename(columns=printable)
+        elif isinstance(sys.stdout, io.TextIOWrapper):  # a file or a pipe, as with --output
+            sys.stdout.reconfigure(encoding="utf-8", newline="")
+        delimiter = ";" if table.delimiter == ";" else ","
+        show_notes(write_delimited(table, added, sys.stdout, delimiter, keep_formulas))
+
+
+def _count_unlike(fit: Fit, x: pd.DataFrame) -> int | None:
+    """The rows that are less likely under the model than any that was fitted."""
+    least, n = fit._record.least_log_density, fit._record.n_observations
+    if least is None and not fit._record.distributions:
+        least = fit.score_samples(fit.sample(min(MOST_DRAWS, max(1000, round(n))))[0]).min()
+    if least is None:
+        return None
+    unlike = fit._mixture.filled_log_density(*fit._check(x)) < least - 1e-6 * (1 + abs(least))
+    if unlike.any():
+        tell(
+            "Note",
+            f"{unlike.sum():,} of {count(len(x), 'row')} {'is' if unlike.sum() == 1 else 'are'} "
+            f"unlike any that were fitted, such as row {unlike.argmax() + 1}: the model gives them "
+            "a lower density. Their labels mean little. --log-density shows each row's.",
+        )
+    return int(unlike.sum())
+
+
+def _new_rows(fit: Fit, table: Table, truth: set[str]) -> pd.DataFrame:
+    """The model's columns, by name where the file has names, and otherwise in their order."""
+    wanted, known = None, fit.probabilities
+    kinds: columns.Kinds = None if known is None else "auto"
+    if fit.columns and (table.header is not None or set(fit.columns) <= set(table.cells)):
+        wanted = [table.require(name, "The model's columns") for name in fit.columns]
+    elif known is not None and table.cells.shape[1] - len(truth) == len(fit.kinds):
+        wanted = [name for name in table.cells if name not in truth]
+    if wanted:
+        kinds = dict(zip(wanted, fit.kinds.values(), strict=True))
+    remedy = None if fit.missing == "em" else "Fill it, or fit the model with --missing."
+    x = columns.features(table, wanted, set() if wanted else truth, remedy, kinds)
+    show_notes(table.notes)
+    if x.shape[1] != len(fit.kinds):
+        raise ValueError(
+            f"{table.source} has {x.shape[1]} columns{' of numbers' * (known is None)}, but the "
+            f"model was fitted on {len(fit.kinds)}."
+        )
+    numbers = x.select_dtypes("number")
+    for message in suspects.suspect_codes(numbers.to_numpy(float), tuple(numbers)):
+        tell("Warning", message)  # the library warns only in a fit
+    for (name, column), (label, kind) in zip(x.items(), fit.kinds.items(), strict=True):
+        if known is not None and kind == "categorical":
+            x[name] = respelt(table, column, known.loc[label].index.tolist())
+    return x.set_axis(fit.columns or range(x.shape[1]), axis=1)

@@ -1,0 +1,180 @@
+"""What each cluster is: tables of its profile, and a line in words."""
+
+import numpy as np
+import pandas as pd
+
+from rgpcm_jax.problem.categories import Categories
+from rgpcm_jax.results.mixture import Mixture
+from rgpcm_jax.results.profile import STATISTICS, Observed
+from rgpcm_jax.results.record import Record
+from rgpcm_jax.results.report import Part, listed
+from rgpcm_jax.system.text import shortened
+
+MAX_COLUMNS, WIDE_COLUMNS, MAX_LEVELS = 15, 6, 4
+# A cluster is described by up to so many columns, in which it is so many deviations from all rows.
+MAX_TRAITS, LEAST_DIFFERENCE = 3, 0.3
+# A summary shows the zeros of a column that has so many.
+MANY_ZEROS = 0.05
+
+
+def name_of(label: str | int) -> str:
+    return label if isinstance(label, str) else f"x{label}"
+
+
+def implied(record: Record) -> list[Observed]:
+    """The model's own means, spreads and probabilities, in the form of a profile."""
+    (means, sds), shares = Mixture(record).profile, record.weights / record.weights.sum()
+
+    def every(values: np.ndarray, overall: np.ndarray) -> np.ndarray:
+        return np.vstack([values, *[np.nan * overall] * record.spec.noise, overall]).T
+
+    middle, size = shares @ means, len(record.titles) + 1
+    values = np.full((len(record.labels), len(STATISTICS), size), np.nan)
+    values[: len(middle), 0] = every(means, middle)
+    values[: len(middle), 1] = every(sds, np.sqrt(shares @ (sds**2 + (means - middle) ** 2)))
+    levels = [*(record.categories or Categories(None, ())).categorical.values()]
+    levels = [()] * len(middle) + levels
+    tails = [np.empty((0, size))] * len(middle) + [
+        every(p, shares @ p) for p in record.level_shares
+    ]
+    parts = zip(record.labels, levels, values, tails, strict=True)
+    return [Observed(name, own, np.vstack(arrays)) for name, own, *arrays in parts]
+
+
+def ranked(record: Record) -> list[Observed]:
+    """The columns that most set the clusters apart come first. Older models have no profile."""
+    sizes = np.append(record.weights, record.noise_weight or [])
+    sizes = sizes if record.clusters is None else record.clusters[:, 0]
+    return sorted(record.profile or implied(record), key=lambda own: -own.separation(sizes))
+
+
+def cluster_table(tally: np.ndarray, keys: list) -> pd.DataFrame:
+    rows, probability = tally.T
+    rows = rows.astype(int) if (rows % 1 == 0).all() else rows
+    columns = {"rows": rows, "share": rows / rows.sum(), "mean_probability": probability}
+    return pd.DataFrame(columns, pd.Index(keys, name="cluster"))
+
+
+def sizes(record: Record) -> dict[str, list[str]]:
+    if record.clusters is None:
+        weights = np.append(record.weights, record.noise_weight or [])
+        return {"weight": [f"{weight:.3f}" for weight in (*weights, 1)]}
+    rows, sure = record.clusters.T
+    rows, sure = np.append(rows, rows.sum()), np.append(sure, np.nansum(rows * sure) / rows.sum())
+    return {
+        "rows": [f"{n:,.10g}" for n in rows.round(1)],
+        "share": [f"{share:.1%}" for share in rows / rows[-1]],
+        "mean probability": [f"{z:.3f}" if z > 0 else "-" for z in sure],
+    }
+
+
+def table(record: Record, rows: dict, corner: str | None = "cluster") -> pd.DataFrame:
+    """From rows of text, with a cell for each cluster and one for all."""
+    found = pd.DataFrame([*rows.values()], pd.Index([*rows]), [*record.titles, "all"])
+    return found.rename_axis(columns=corner).iloc[:, : 1 if len(record.titles) == 1 else None]
+
+
+def summary(record: Record) -> list[Part]:
+    columns, g = ranked(record), len(record.titles)
+    numbers = [own for own in columns if own.is_number]
+    shown, rows = (
+        numbers[: MAX_COLUMNS if record.projection is None else WIDE_COLUMNS],
+        sizes(record),
+    )
+    for own in shown:
+        name, (means, sds) = name_of(own.name), (figures(own, name) for name in ("mean", "sd"))
+        latent = "latent " * (record.profile is None and own.name in record.latent)
+        cells = [
+            mean if sd == "-" else f"{mean} ({sd})" for mean, sd in zip(means, sds, strict=True)
+        ]
+        rows[f"{latent}mean {name}"] = cells
+        if own("zeros")[-1] > MANY_ZEROS and not own.levels:
+            rows[f"{name} = 0"] = percentages(own("zeros"))
+    parts: list[Part] = [table(record, rows)]
+    if shown:
+        source = "observed in the rows of each cluster" if record.profile else "the model's"
+        spread = (
+            "standard deviations"
+            if record.profile or not record.gaussian.degrees_of_freedom
+            else "the scales of the t"
+        )
+        some = f", {len(shown)} of {len(numbers)}" * (len(shown) < len(numbers))
+        order = f" The columns that differ most come first{some}." * (g > 1 or bool(some))
+        parts.append(f"The means are {source}, with {spread} in brackets.{order}")
+    if levels := _telling_levels(record, [own for own in columns if not own.is_number]):
+        what = (
+            "The share of each cluster's rows that has" if record.profile else "The probability of"
+        )
+        order = ", the most telling column first" * (g > 1)
+        parts += ["", f"{what} a level{order}:", table(record, levels)]
+    if record.n_spared and g > 1 and (aside := alike(record)):
+        parts.append(f"The same in every cluster: {listed(map(name_of, aside))}.")
+    return parts + (["", *in_words(record, columns), ""] if record.profile and g > 1 else [])
+
+
+def _telling_levels(record: Record, columns: list[Observed]) -> dict[str, list[str]]:
+    rows, aside = {}, alike(record)
+    for own in ([own for own in columns if own.name not in aside] or columns)[:MAX_COLUMNS]:
+        apart = np.argsort(-np.ptp(np.nan_to_num(own.shares), axis=1), kind="stable")[:MAX_LEVELS]
+        for k in np.sort(apart) if len(own.levels) > 2 else [1]:  # of two levels, one says all
+            rows[f"{name_of(own.name)} = {own.levels[k]}"] = percentages(own.shares[k])
+    return rows
+
+
+def alike(record: Record) -> list[str | int]:
+    """The columns that the model takes to be the same in every cluster."""
+    differ = {record.labels[j] for (j, _), shares in record.hurdles.items() if np.ptp(shares)}
+    columns = [
+        *record.gaussian.means.T,
+        *(column for block in record.distributions for column in block.moments[0].T),
+        *record.level_shares,
+    ]
+    pairs = zip(record.labels, columns, strict=True)
+    return [name for name, own in pairs if not (np.ptp(own, axis=0).any() or name in differ)]
+
+
+def in_words(record: Record, columns: list[Observed], width: int = 50) -> list[str]:
+    """For each cluster, the columns in which it is farthest from the whole table."""
+    names, lines = shortened((name_of(own.name) for own in columns), width), []
+    differences, shares = [own.differences for own in columns], sizes(record).get("share")
+    for own in differences:
+        own[0] = np.abs(own[0])  # a low mean is a trait, but a rare level is not
+    for k, title in enumerate(record.titles):
+        strengths = np.array([own[:, k].max() for own in differences]).round(9)
+        traits = [
+            _trait(columns[j], names[j], k, int(differences[j][:, k].argmax()))
+            for j in np.argsort(-strengths, kind="stable")[:MAX_TRAITS]
+            if strengths[j] > LEAST_DIFFERENCE
+        ]
+        name = f"Cluster {title}" if title.isdecimal() else title
+        name += f" ({shares[k]})" if shares else ""
+        lines.append(f"{name}: {'; '.join(traits) or 'no column is far from that of all rows'}.")
+    return lines
+
+
+def _trait(own: Observed, name: str, k: int, entry: int) -> str:
+    """`entry` is a row of the column's `differences`."""
+    if entry == 0 or (
+        own.is_number and len(own.levels) > 2 and abs(own.differences[0, k]) > LEAST_DIFFERENCE
+    ):
+        means = figures(own, "mean")
+        side = "high" if own("mean")[k] > own("mean")[-1] else "low"
+        return f"{side} {name} ({means[k]} against {means[-1]} overall)"
+    level, shares = (
+        (0, own("zeros")) if entry == 1 else (own.levels[entry - 2], own.shares[entry - 2])
+    )
+    return f"{name} is more often {level} ({shares[k]:.0%} against {shares[-1]:.0%} overall)"
+
+
+def figures(own: Observed, statistic: str) -> list[str]:
+    """With as many decimals as give the narrowest cluster's spread two digits."""
+    sds, values = np.nan_to_num(own("sd")), own(statistic)
+    least = max(min(sds[sds > 0], default=1), sds[-1] / 100 * bool(sds[-1]))
+    decimals = max(0, 1 - int(np.floor(np.log10(least)))) if np.isfinite(least) else 0
+    plain = decimals <= 6 and np.nan_to_num(np.abs(own.values[:3])).max() < 1e9
+    style = f"z.{decimals}f" if plain else ".2g" if statistic == "sd" else ".4g"
+    return ["-" if np.isnan(value) else f"{value:{style}}" for value in values]
+
+
+def percentages(shares: np.ndarray) -> list[str]:
+    return ["-" if np.isnan(share) else f"{share:.0%}" for share in shares]
