@@ -152,7 +152,7 @@ class Results:
         mine = mine[np.lexsort((np.abs(starts.number[mine]), starts.number[mine] < 0))]
         recipes, (loglik, status) = (
             list(map(init.recipe, starts.number[mine])),
-            starts[mine].endings,
+            starts[mine].endings(mine == best),
         )
         frame = None if problem.box is None else problem.box.frame
         if frame is not None:
@@ -161,6 +161,7 @@ class Results:
             weights=weights[order] / total,
             blocks=tuple(block.reordered(order) for block in blocks),
             categories=problem.matrix.categories,
+            scales=problem.matrix.scales,
             n_spared=round(starts.n_unused[best]),
             relevance=relevance,
             units=units,

@@ -136,7 +136,7 @@ def convergence_study(
     with Search(c, len(named) * c.n_starts.max(), momentum=False) as search:
         search.schedules = Schedules(options, named)
         search.run(ids, numbers, regimes=1 + regimes)
-    results, (loglik, status) = Results(search, ids[:0]), search.starts.endings
+    results, (loglik, status) = Results(search, ids[:0]), search.starts.endings()
     runs = {
         "model": np.array([model.name for model, *_ in grid.cells])[ids],
         "n_components": c.g[ids],

@@ -1,18 +1,21 @@
 """The warnings of a call: about the data before it fits, and about the winner after."""
 
+from dataclasses import replace
 from math import prod
 
 import numpy as np
 
 from rgpcm_jax.blocks.gaussian.bounds.narrowness import FloorCheck
 from rgpcm_jax.blocks.gaussian.bounds.spectrum import singularity
+from rgpcm_jax.engine.data import take
 from rgpcm_jax.errors import warn
 from rgpcm_jax.problem.categories import Categories
 from rgpcm_jax.problem.columns import check_wild_cells
 from rgpcm_jax.problem.copies import bands, overcounting
 from rgpcm_jax.problem.kinds import read_kinds
-from rgpcm_jax.problem.per_row import empty_rows
+from rgpcm_jax.problem.per_row import empty_rows, observations
 from rgpcm_jax.problem.pose import Problem
+from rgpcm_jax.problem.sample import SUBSAMPLE_ROWS
 from rgpcm_jax.problem.suspects import suspicions
 from rgpcm_jax.results.discovery import Discovery
 from rgpcm_jax.results.fit import Fit
@@ -20,6 +23,7 @@ from rgpcm_jax.results.report import count
 from rgpcm_jax.results.selection import Selection
 from rgpcm_jax.search.floor import check_floors, may_yield
 from rgpcm_jax.search.search import Search
+from rgpcm_jax.system.streams import stream
 
 UNEQUAL_SPREADS = 100
 FEW_ROWS = 5
@@ -46,15 +50,16 @@ def about_data(problem: Problem, singular: bool) -> None:
 
 def _about_numbers(problem: Problem, singular: bool) -> None:
     options, matrix, sd = problem.options, problem.matrix, problem.columns.sd
-    weights, counted = problem.data.weights, matrix.values
+    weights, observed = problem.data.weights, matrix
     if None in options.transform:
         check_wild_cells(matrix, problem.columns, weights)
-    if weights is not None and not weights.all():
-        counted = counted[problem.some_rows]
+    if weights is not None:
+        rows = observations(options, weights, len(weights), SUBSAMPLE_ROWS, stream(0, "warnings"))
+        observed = matrix._replace(values=matrix.values[rows], codes=take(matrix.codes, rows))
     ordinal = [j for j, kind in enumerate(problem.units.kinds) if kind == "ordinal"]
-    for message in suspicions(counted, matrix.columns, ordinal):
+    for message in suspicions(observed.values, matrix.columns, ordinal):
         warn(message)
-    for message in overcounting(matrix.values, options, weights) + bands(matrix, ordinal):
+    for message in overcounting(matrix.values, options, weights) + bands(observed, ordinal):
         warn(message)
     if singular and options.bounds in ("auto", "cv") and (cause := singularity(problem)):
         warn(
@@ -149,7 +154,7 @@ def _about_floor(problem: Problem, check: FloorCheck, g: int, discovered: bool) 
     if not (inflated := check.n_inflated()):
         return
     advice = "Such a cluster has few rows, or tied values. "
-    if read_kinds(problem.matrix, "auto", problem.data.weights):
+    if read_kinds(problem.matrix, replace(problem.options, kinds="auto"), problem.data.weights):
         advice = (
             "It is tied values that are so narrow, and they make no cluster. Pass kinds='auto'."
         )

@@ -19,7 +19,7 @@ from rgpcm_jax.options.table import DEFAULTS, Default, Options
 from rgpcm_jax.problem.matrix import Matrix, count_gaps
 from rgpcm_jax.problem.pose import Problem
 from rgpcm_jax.problem.redraw import imputed
-from rgpcm_jax.problem.sorting import sort_columns, with_binary_as_categories
+from rgpcm_jax.problem.sorting import NOTHING_VARIES, sort_columns, with_binary_as_categories
 from rgpcm_jax.problem.wide import obstacle_to_axes
 from rgpcm_jax.results.discovery import Discovery
 from rgpcm_jax.search.candidates import Grid
@@ -59,7 +59,8 @@ def discover(
 
     It fits through missing cells unless you give `missing="error"`, and chooses columns if any are
     categorical. Numbers with two values are fitted as categories, and keep their place in `means`.
-    More than 50 columns of numbers are taken on their leading axes.
+    Words on a common scale, such as "Strongly agree", are ratings. More than 50 columns of numbers
+    are taken on their leading axes.
 
     Args:
         x: Rows to cluster: an array, a list of rows, or a pandas or polars frame.
@@ -101,7 +102,7 @@ def _prepare(x: object, components: list[int], options: Options) -> tuple[Proble
     if isinstance(options.kinds, dict):
         options = replace(options, kinds={...: "auto"} | options.kinds)  # type: ignore[arg-type]
     options = replace(options, missing="em" if isinstance(asked, Default) else asked)
-    matrix, options = sort_columns(x, options)
+    matrix, options = sort_columns(x, options, guess=True)
     if not options.n_axes:
         matrix, options = with_binary_as_categories(matrix, options, WIDE_COLUMNS)
     wide = matrix.values.shape[1] > WIDE_COLUMNS and not obstacle_to_axes(options)
@@ -109,6 +110,8 @@ def _prepare(x: object, components: list[int], options: Options) -> tuple[Proble
     problem, grid = prepare(
         matrix, RGPCM, components, replace(options, transform=powers), wide=wide
     )
+    if not (problem.columns.sd.any() or problem.data.codes is not None or problem.source):
+        raise ValueError(NOTHING_VARIES)
     options, mixed = problem.options, problem.data.n_categorical > 0
     if options.choose_columns is None:
         options = replace(options, choose_columns=mixed)

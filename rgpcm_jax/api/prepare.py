@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from rgpcm_jax.api import cautions
+from rgpcm_jax.blocks.gaussian.covariances import compose
 from rgpcm_jax.blocks.gaussian.given import Earlier, from_params
 from rgpcm_jax.blocks.gaussian.models import find_models
 from rgpcm_jax.blocks.gaussian.params import AnyParams
@@ -15,7 +16,7 @@ from rgpcm_jax.constraints import Parameters, Ratio
 from rgpcm_jax.engine.traced import held
 from rgpcm_jax.options.checks import several
 from rgpcm_jax.options.table import Options
-from rgpcm_jax.problem.matrix import Matrix
+from rgpcm_jax.problem.matrix import Matrix, count_gaps
 from rgpcm_jax.problem.pose import Problem, pose
 from rgpcm_jax.problem.sorting import sort_columns
 from rgpcm_jax.problem.wide import on_axes, pose_columns
@@ -65,7 +66,7 @@ def prepare(
                 "covariances."
             )
     if isinstance(options.init, Fit) and len(components) == 1:
-        init = _from_fit(options.init, problem, components[0], x)
+        init: object = _from_fit(options.init, problem, components[0], x)
         # With the seed alone, minibatches would repeat those that led to that fit.
         seed = options.seed + (
             zlib.crc32(options.init.weights.tobytes()) if options.batch_size else 0
@@ -87,30 +88,65 @@ def _without_numbers(options: Options) -> Options:
     return replace(options, family=("gaussian",), transform=(None,), bounds=bounds, schedule=None)
 
 
-def _from_fit(fit: Fit, problem: Problem, g: int, x: object) -> Earlier | Parameters:
-    data, names = problem.data, problem.matrix.columns
-    p = len((problem.source or problem).units.center)
-    if fit.means.shape != (g, p):
+def _from_fit(fit: Fit, problem: Problem, g: int, x: object) -> Earlier:
+    p, old, new = len((problem.source or problem).units.center), fit._record.units, problem.units
+    if fit.n_components != g or p not in (fit.means.shape[1], len(old.center)):
         raise ValueError(
             f"init is a fit with {fit.n_components} components and {fit.means.shape[1]} "
             f"columns, but n_components is {g} and x has {p} columns."
         )
-    if fit._record.categories is not None or fit.n_axes or problem.source:
-        parts = fit._mixture.score(*fit._check(x, gaps=True))
-        return Earlier(np.concatenate([part.responsibilities for part in parts]), None)
-    order = list(range(data.p))
-    if names and fit.columns and set(names) == set(fit.columns):
-        order = [names.index(name) for name in fit.columns]
-    in_order, old, new = order == sorted(order), fit._record.units, problem.units
-    if problem.options.fixed and fit.powers is None:
-        back, covariances = np.argsort(order), old.scaled_covariances(fit.covariances, -1)
-        means = old.to_original(fit.means)
-        return Parameters(
-            fit.weights / fit.weights.sum(), means[:, back], covariances[:, back][..., back]
-        )
-    parts = fit._mixture.score(Matrix(data.x if in_order else data.x[:, order], None), data.n_gaps)
+    names, own = (problem.source or problem.matrix).columns, fit._record.columns
+    own = own if p == len(old.center) else fit.columns
+    order = np.arange(p)
+    if names and own and set(names) == set(own):
+        order = np.array([names.index(name) for name in own])
+    plain = not (fit._record.categories or fit._record.hurdles or fit.n_axes or problem.source)
+    rows = (
+        Matrix(problem.data.x[:, order if (np.diff(order) < 0).any() else slice(None)], None)
+        if plain
+        else fit._check(x, gaps=True)[0]
+    )
+    parts = fit._mixture.score(rows, count_gaps(rows, True, ""))
     z = np.concatenate([part.responsibilities for part in parts])
+    if problem.options.fixed:
+        return Earlier(z, None, _held(fit, problem, order.argsort()))
     untransformed = fit.powers is None and problem.options.transform == (None,)
-    if not (in_order and untransformed and np.allclose(old.scale, new.scale, atol=0)):
+    same = plain and untransformed and (np.diff(order) > 0).all()
+    if not (same and np.allclose(old.scale, new.scale, atol=0)):
         return Earlier(z, None)
     return Earlier(z, new.working_block(fit._record.gaussian.moved(new.to_fitted(old.center), 1)))
+
+
+def _held(fit: Fit, problem: Problem, order: np.ndarray) -> Parameters:
+    """The fit's parameters, in the problem's own columns or on its axes."""
+    weights, fixed = fit.weights / fit.weights.sum(), set(problem.options.fixed)
+    if fixed == {"weights"}:
+        return Parameters(weights)
+    if fit.powers is not None:
+        raise ValueError(
+            "fixed cannot hold the means or covariances of a fit with a transform, since new "
+            "powers would change them. Hold only the weights."
+        )
+    (gaussian, units), axes = (fit._record.gaussian, fit._record.units), fit._record.projection
+    if len(order) > len(units.center):
+        gaussian, units = fit._record.numbers
+    means = units.to_original(gaussian.means)[:, order]
+    if problem.source is None:
+        turned = np.eye(len(order)) if gaussian.axes is None else gaussian.axes
+        covariances = units.scaled_covariances(compose(gaussian.eigenvalues, turned), -1)
+        return Parameters(weights, means, covariances[:, order][..., order])
+    new = problem.source.projection
+    alike = axes is not None and axes.directions.shape == new.directions.shape
+    if not (
+        axes
+        and alike
+        and np.allclose(axes.directions[order], new.directions, atol=1e-6)
+        and np.allclose(axes.origin[order], new.origin)
+    ):
+        raise ValueError(
+            "fixed cannot hold the means or covariances of a fit with other axes than these rows "
+            "have. Hold only the weights, or leave out n_axes."
+        )
+    scores = fit._record.on_axes.gaussian
+    turned = np.eye(len(new.names)) if scores.axes is None else scores.axes
+    return Parameters(weights, scores.means, compose(scores.eigenvalues, turned))

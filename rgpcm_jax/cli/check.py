@@ -38,6 +38,8 @@ def problems() -> dict[str, Callable[..., rg.Fit]]:
         "t": partial(fit, few * np.sqrt(9 / rng.chisquare(9, (1000, 1))), family="t"),
         "gaps": partial(fit, gaps, missing="em", n_starts=10),
         "ordinal": partial(fit, few.round(), kinds="ordinal", n_starts=4),
+        "ordinal, missing": partial(fit, gaps.round(), kinds="ordinal", missing="em", n_starts=4),
+        "censored": partial(fit, np.maximum(few, 0), kinds="censored", n_starts=4),
         "categories": partial(fit, few.round(), kinds="categorical"),
     }
 

@@ -85,6 +85,9 @@ class Reading:
         str | None,
         reading("Values that mean missing, as -999,ND, or age=99 for one column.", metavar="LIST"),
     ] = None
+    not_missing: Annotated[
+        str | None, reading("Levels that only look missing, as NA for Namibia.", metavar="LIST")
+    ] = None
 
 
 @dataclass(frozen=True)

@@ -16,7 +16,9 @@ from rgpcm_jax.options.checks import KINDS, choice
 from rgpcm_jax.results.report import listed
 from rgpcm_jax.system.files import check_destination
 from rgpcm_jax.tables import columns
+from rgpcm_jax.tables.levels import is_rating
 from rgpcm_jax.tables.read import Hints, read_table
+from rgpcm_jax.tables.surveys import with_ticks
 from rgpcm_jax.tables.table import Table
 from rgpcm_jax.tables.write import check_suffix
 
@@ -65,30 +67,51 @@ def check_destinations(inputs: list[Path], **results: Path | None) -> None:
 def load_dataset(
     table: Table, chosen: Columns, labelled: Classes | None = None, lenient: bool = False
 ) -> Dataset:
-    """Where `lenient`, cells may be missing without --missing."""
+    """Where `lenient`, cells may be missing without --missing, and all answers are taken in."""
     labelled = labelled or Classes()
     named = {"truth": labelled.truth, "known": labelled.known}
     named |= {"weights": chosen.weights, "survey-weight": chosen.survey_weight}
     roles = {role: table.require(name, f"--{role}") for role, name in named.items() if name}
-    wanted = _listed(table, chosen.columns, "--columns")
-    dropped = _listed(table, chosen.drop, "--drop")
+    whole, (table, boxes) = table, with_ticks(table)
+
+    def listed_in(text: str | None, flag: str) -> list[str]:
+        """A question stands for its boxes."""
+        return [own for name in _listed(whole, text, flag) for own in boxes.get(name, [name])]
+
+    wanted, dropped = listed_in(chosen.columns, "--columns"), listed_in(chosen.drop, "--drop")
     remedy = (
         None if chosen.missing or lenient else "Fill it, or pass --missing to fit through gaps."
     )
-    kinds = _kinds(table, chosen.kinds) if chosen.kinds else None
+    kinds = _kinds(whole, chosen.kinds) if chosen.kinds else None
     related = {
-        role: _related(table, _listed(table, text, f"--{role}"), kinds)
+        role: _related(table, listed_in(text, f"--{role}"), kinds)
         for role, text in {"covariates": labelled.covariates, "outcomes": labelled.outcomes}.items()
         if text
     }
     apart = {name for own in related.values() for name in own}
     if isinstance(kinds, dict):
-        kinds = {name: kind for name, kind in kinds.items() if name not in apart} or None
-    x = columns.features(table, wanted, {*roles.values(), *dropped, *apart}, remedy, kinds)
-    levels = dict.fromkeys(x.select_dtypes("category"), "categorical")
-    if levels:
-        rest: dict = dict.fromkeys(x, kinds) if isinstance(kinds, str) else kinds or {}
-        kinds = rest | levels
+        kinds = {name: kind for name, kind in kinds.items() if name not in {*apart, *boxes}} or None
+    rated = [name for name in table.cells if lenient and is_rating(table, name)]
+    ticked = (own for name, own in boxes.items() if lenient or not whole.is_text(name))
+    excluded, answers = {*roles.values(), *dropped, *apart}, {*rated, *chain(*ticked)}
+    excluded |= {own for name in roles.values() for own in boxes.get(name, ())}
+    x = columns.features(table, wanted, excluded, remedy, kinds, answers)
+    if not any(column.nunique() > 1 for _, column in x.items()) and len(x) > 1:
+        raise ValueError(
+            f"{table.source} has only constant columns to cluster: {listed(x)}. Name others with "
+            f"--columns, or pass --kinds auto to take in text. {' '.join(table.notes)}"
+        )
+    _note_ticks(table, whole, boxes, {*x, *apart})
+    levels = [*x.select_dtypes("category")]
+    if levels or x.attrs.get("censored"):
+        given: dict = dict.fromkeys(x, kinds) if isinstance(kinds, str) else kinds or {}
+        kinds = dict(given)
+        for name in x.attrs.get("censored", ()):
+            kinds[name] = "censored" if given.get(name, "auto") == "auto" else given[name]
+        for name in levels:
+            rating = given.get(name) == "ordinal" and name not in {*chain(*boxes.values())}
+            guessed = name in rated and given.get(name) != "categorical"
+            kinds[name] = "ordinal" if rating else "auto" if guessed else "categorical"
     lacking = x.isna().sum().loc[lambda n: n > 0] if lenient and not chosen.missing else {}
     if len(lacking):
         counts = listed((f"{name} ({n:,})" for name, n in lacking.items()), 8)
@@ -101,13 +124,13 @@ def load_dataset(
     classes: list = []
     for role, option in (("weights", "sample_weight"), ("survey-weight", "survey_weight")):
         if role in roles:
-            options[option] = _weights(table, roles[role])
+            options[option] = _weights(whole, roles[role])
     if kinds:
         options["kinds"] = kinds
     if "truth" in roles:
-        truth = columns.classes(table, roles["truth"])
+        truth = columns.classes(whole, roles["truth"])
     if "known" in roles:
-        cells = [None if c in (-1, "-1") else c for c in columns.classes(table, roles["known"])]
+        cells = [None if c in (-1, "-1") else c for c in columns.classes(whole, roles["known"])]
         classes = sorted(set(cells) - {None})
         if classes[:1] == [0] and classes[-1] < len(cells):  # already numbered as components are
             classes = list(range(classes[-1] + 1))
@@ -131,6 +154,19 @@ def load_dataset(
         if own
     ]
     return Dataset(x, truth, classes, options, related, table.notes + notes)
+
+
+def _note_ticks(table: Table, whole: Table, boxes: dict[str, list[str]], used: set[str]) -> None:
+    for several, note in (
+        (False, "Read a blank as not ticked: {}."),
+        (True, "Read as several answers in one cell, with a box for each answer: {}."),
+    ):
+        names = [
+            n
+            for n, own in boxes.items()
+            if (n in whole.separators) == several and (several or used & {*own})
+        ]
+        table.notes.extend([note.format(listed(names))] * bool(names))
 
 
 def _related(table: Table, names: list[str], kinds: columns.Kinds) -> pd.DataFrame:

@@ -21,6 +21,7 @@ from rgpcm_jax.results.report import as_text, count
 from rgpcm_jax.system.text import printable
 from rgpcm_jax.tables import columns
 from rgpcm_jax.tables.levels import respelt
+from rgpcm_jax.tables.surveys import TICKS, with_boxes
 from rgpcm_jax.tables.table import Table
 from rgpcm_jax.tables.write import write_delimited, write_table
 
@@ -115,8 +116,16 @@ def _count_unlike(fit: Fit, x: pd.DataFrame) -> int | None:
 
 def _new_rows(fit: Fit, table: Table, truth: set[str]) -> pd.DataFrame:
     """The model's columns, by name where the file has names, and otherwise in their order."""
-    wanted, known = None, fit.probabilities
-    kinds: columns.Kinds = None if known is None else "auto"
+    wanted, known, worded = None, fit.probabilities, fit._record.scales
+    if known is not None:
+        words = frozenset(own for own in known.index.unique("level") if isinstance(own, str))
+        boxes = [
+            str(name)
+            for name, own in known.groupby("column")
+            if {*own.index.unique("level")} == {*TICKS}
+        ]
+        table = with_boxes(replace(table, kept=table.kept | words), boxes)
+    kinds: columns.Kinds = None if known is None and not worded else "auto"
     if fit.columns and (table.header is not None or set(fit.columns) <= set(table.cells)):
         wanted = [table.require(name, "The model's columns") for name in fit.columns]
     elif known is not None and table.cells.shape[1] - len(truth) == len(fit.kinds):

@@ -14,6 +14,8 @@ import zlib
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
+from importlib.resources import files
+from importlib.resources.abc import Traversable
 from pathlib import Path
 
 import jax
@@ -22,11 +24,17 @@ import numpy as np
 import platformdirs
 from jax.experimental import serialize_executable
 
+from rgpcm_jax import __version__
 from rgpcm_jax.errors import warn
 from rgpcm_jax.system.files import replacing
 
 # Each new width of data adds programs, so the least used go once there are this many.
 MAX_PROGRAMS = 2000
+# All the code that is traced into a program. A user's functions are in the program's own key.
+SOURCES = (
+    *("em", "blocks", "options/criteria.py"),
+    *("engine/programs.py", "engine/runs.py", "engine/compiling.py", "engine/traced.py"),
+)
 OTHERS_WRITE = stat.S_IWGRP | stat.S_IWOTH
 
 _reported: dict[Path, object] = {}
@@ -126,23 +134,29 @@ def _link_lapack(device: jax.Device) -> None:
 @cache
 def _setting() -> str:
     """A digest of the programs' source, the versions, JAX's switches and the processor."""
-    digest, engine = hashlib.sha256(), Path(__file__).parent
-    kernels = [p for name in ("em", "blocks") for p in sorted((engine.parent / name).rglob("*.py"))]
-    for path in [
-        *kernels,
-        *(engine / f"{name}.py" for name in ("programs", "runs", "compiling")),
-    ]:
-        digest.update(path.read_bytes())
+    digest = hashlib.sha256()
+    for name in SOURCES:
+        for source in _sources(files("rgpcm_jax").joinpath(*name.split("/"))):
+            digest.update(source)
     switches = sorted(item for item in os.environ.items() if item[0].startswith(("JAX_", "XLA_")))
-    versions = sys.version, jax.__version__, jaxlib.__version__
+    versions = __version__, sys.version, jax.__version__, jaxlib.__version__
     digest.update(repr((versions, switches, _processor())).encode())
     return digest.hexdigest()
 
 
+def _sources(place: Traversable) -> list[bytes]:
+    """The package may be in a zip file."""
+    if not place.is_dir():
+        return [place.read_bytes()] if place.name.endswith(".py") and place.is_file() else []
+    return [text for own in sorted(place.iterdir(), key=str) for text in _sources(own)]
+
+
 def _processor() -> str:
-    """Its instruction sets, or else the host: unlike machines may share a home folder."""
+    """Its instruction sets, since unlike machines may share a home folder."""
     with suppress(OSError), Path("/proc/cpuinfo").open() as lines:
         for line in lines:
             if line.startswith(("flags", "Features")):
                 return line
-    return f"{platform.node()} {platform.machine()}"
+    return repr(
+        (platform.machine(), platform.processor(), np.show_config("dicts").get("SIMD Extensions"))
+    )

@@ -9,8 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import block_diag
-from scipy.special import rel_entr
-from scipy.stats import chi2
+from scipy.special import chdtrc, rel_entr
 
 # Two columns are far from independent if their correlation, or Cramér's V, is over the first, and
 # if chance would give so much to any pair less often than the second.
@@ -33,7 +32,7 @@ class Residuals(NamedTuple):
         """
         sizes, deviance = self.sizes[pairs], self.deviance[*pairs.T]
         effect = np.sqrt(deviance.clip(0) / self.n[*pairs.T].clip(1e-300) / sizes.min(1))
-        far = (effect > NOTABLE) & (chi2.sf(deviance, sizes.prod(1)) * len(pairs) < LEVEL)
+        far = (effect > NOTABLE) & (chdtrc(sizes.prod(1), deviance.clip(0)) * len(pairs) < LEVEL)
         return pairs[far][np.argsort(-effect[far].round(6), kind="stable")]
 
 

@@ -9,7 +9,14 @@ import numpy as np
 from rgpcm_jax.engine.advance import Watch
 from rgpcm_jax.engine.plans import MOST_ROWS
 from rgpcm_jax.errors import collecting_warnings
-from rgpcm_jax.inference.simulation import Draw, Experiment, as_observed, in_working_units, simulate
+from rgpcm_jax.inference.simulation import (
+    Draw,
+    Experiment,
+    as_observed,
+    in_working_units,
+    simulate,
+    weights_follow_values,
+)
 from rgpcm_jax.problem.pose import Problem, pose
 from rgpcm_jax.search.candidates import Cell, Grid
 from rgpcm_jax.search.grid import search_grid
@@ -24,6 +31,12 @@ def against_one_more(
     problem: Problem, cell: Cell, draw: Draw, n_samples: int, watch: Watch
 ) -> tuple[float, float, int]:
     """The statistic, its p-value and the samples that failed. `draw` is from the fit of `cell`."""
+    if weights_follow_values(problem):
+        raise ValueError(
+            "The likelihood-ratio test cannot take a survey_weight that depends on the values of "
+            "x, as this one does. Simulated rows would lack that design effect, and the test would "
+            "find too many components. Go by BIC, or test without the weights."
+        )
     (model, g, family), gains = cell, list[float]()
     for wave in _gains(problem, Grid([model], [g, g + 1], (family,)), draw, n_samples):
         gains += [*wave]

@@ -11,6 +11,7 @@ from rgpcm_jax.problem.pose import pose
 from rgpcm_jax.search.candidates import Cell
 from rgpcm_jax.search.forms import SINGLE_MODELS
 from rgpcm_jax.search.search import Search
+from rgpcm_jax.system.streams import stream
 
 N_SAMPLES, AT_ONCE, STARTS = 99, 20, 2
 # The test stops once p must be above its level, whatever the other samples do. It also stops if
@@ -28,7 +29,7 @@ def split_p_value(search: Search, single: int, level: float) -> float | None:
     """
     problem, fitted = search.candidates.problem[single], search.mixture(single)[1][0]
     sample, varies = problem.sample, problem.sample.sd > 0
-    weights, rng = sample.weights, np.random.default_rng(problem.options.seed)
+    weights, rng = sample.weights, stream(problem.options.seed, "one cluster")
     surveyed = problem.options.survey_weight is not None
     frequencies = np.ones(len(weights)) if surveyed else weights
     n = min(MOST_ROWS, round(frequencies.sum()))

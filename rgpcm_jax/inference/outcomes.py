@@ -5,7 +5,7 @@ in class t with the weight (D⁻¹)_st, which may be negative, and that undoes t
 """
 
 import numpy as np
-from scipy.stats import chi2
+from scipy.special import chdtrc
 
 from rgpcm_jax.engine.data import one_hot
 
@@ -34,4 +34,4 @@ def wald_test(estimates: np.ndarray, variance: np.ndarray) -> tuple[float, int, 
     sd = np.sqrt(np.diag(variance).clip(1e-300))
     values, axes = np.linalg.eigh(variance / np.outer(sd, sd))
     statistic = float(((estimates / sd @ axes) ** 2 / values.clip(1e-12)).sum())
-    return statistic, len(estimates), float(chi2.sf(statistic, len(estimates)))
+    return statistic, len(estimates), float(chdtrc(len(estimates), statistic))

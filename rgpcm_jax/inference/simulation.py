@@ -11,7 +11,7 @@ import numpy as np
 
 from rgpcm_jax.engine.data import Data, is_missing, objects
 from rgpcm_jax.problem.pose import Problem
-from rgpcm_jax.problem.sample import stack_sets
+from rgpcm_jax.problem.sample import indicators, stack_sets
 from rgpcm_jax.problem.units import Units
 from rgpcm_jax.search.candidates import Cell, candidates_for, waves_of_sets
 from rgpcm_jax.search.cross_validation import cross_validated
@@ -19,6 +19,8 @@ from rgpcm_jax.search.search import Search
 
 # So many rows from a fitted mixture: the numbers in the original units, and then any codes.
 Draw = Callable[[int, np.random.Generator], np.ndarray]
+# Weights follow the values if those explain this share of their ranks, at this level of the F test.
+NOTABLE_SHARE, LEVEL = 0.03, 0.002
 
 
 class Experiment(NamedTuple):
@@ -38,6 +40,25 @@ def as_observed(x: np.ndarray, data: Data, rng: np.random.Generator) -> np.ndarr
     if (missing := np.hstack([np.isnan(data.x), is_missing(codes)])).any():
         x[missing[rng.choice(data.n, len(x), p=data.frequencies() / data.total_weight)]] = np.nan
     return x
+
+
+def weights_follow_values(problem: Problem) -> bool:
+    """True if survey weights are related to the values, as those of simulated rows are not."""
+    from scipy.stats import beta, rankdata  # which is slow to import
+
+    rows = problem.some_rows
+    if problem.options.survey_weight is None or not np.ptp(
+        weights := problem.data.frequencies(rows)
+    ):
+        return False
+    cells, cut = problem.data.cells(rows), problem.data.width - problem.data.n_categorical
+    ranks = np.nan_to_num(rankdata(cells[:, :cut], axis=0, nan_policy="omit") / len(rows) - 0.5)
+    levels = indicators(np.fmax(cells[:, cut:], -1).astype(np.int8))
+    design = np.hstack([np.ones((len(rows), 1)), ranks, ranks**2, levels])[:, : len(rows) // 2]
+    fitted, _, rank, _ = np.linalg.lstsq(design, scores := rankdata(weights))
+    explained, (k, rest) = (design @ fitted).var() / scores.var(), (rank - 1, len(rows) - rank)
+    notable = 1 - (1 - explained) * (k + rest) / rest > NOTABLE_SHARE
+    return bool(notable and beta.sf(explained, k / 2, rest / 2) < LEVEL)
 
 
 def in_working_units(x: np.ndarray, units: Units) -> np.ndarray:

@@ -40,7 +40,9 @@ def draw(
     heights = [3.8] * bool(p) + [
         1.1 + max(len(own.levels) for own in row) * max(0.3, 0.08 + 0.075 * g) for row in rows
     ]
-    what = [f"{numbers.source} ± one standard deviation"] * bool(p) + ["levels"] * bool(items)
+    what = [f"{numbers.source} ± one standard deviation"] * bool(p) + [
+        "the levels in each cluster"
+    ] * bool(items)
     size = max(7.5, 2 + 0.3 * min(p, MAX_COLUMNS), 1.5 + 3 * across), 0.6 + sum(heights)
     title, layout = ", and ".join(what).capitalize() + some, {"height_ratios": heights}
     figure, axes = canvas.panels(max(across, 1), title, size, len(heights), **layout)

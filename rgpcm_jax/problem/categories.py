@@ -1,5 +1,6 @@
 """Which of the caller's columns are not Gaussian: their levels, or their distributions."""
 
+import unicodedata
 from dataclasses import dataclass
 from numbers import Real
 from typing import NamedTuple
@@ -83,9 +84,24 @@ def as_level(value: object) -> Level:
     return str(value)
 
 
+def is_dictionary(column: pd.Series) -> bool:
+    """True if it has Arrow's type for categories."""
+    return hasattr(getattr(column.dtype, "pyarrow_dtype", None), "index_type")
+
+
+def fold(level: object) -> str:
+    """Unicode has several codes for what looks like one letter, as for an accent or full width."""
+    return " ".join(unicodedata.normalize("NFKC", str(level)).split()).casefold()
+
+
 def factorise(column: pd.Series) -> tuple[np.ndarray, list[Level]]:
     """Codes and the levels that occur: in a category column's own order, or else sorted."""
-    codes, found = pd.factorize(column, sort=isinstance(column.dtype, pd.CategoricalDtype))
+    try:
+        codes, found = pd.factorize(column, sort=isinstance(column.dtype, pd.CategoricalDtype))
+    except (TypeError, NotImplementedError):
+        raise ValueError(
+            f"Column {column.name!r} holds lists or the like. Drop it, or make a column of each."
+        ) from None
     met = [as_level(value) for value in found]
     levels = [level for level in {str(own): own for own in met}.values() if str(level).strip()]
     if not isinstance(column.dtype, pd.CategoricalDtype):

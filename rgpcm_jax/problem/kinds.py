@@ -5,7 +5,9 @@ from collections.abc import Mapping
 import numpy as np
 from scipy.special import ndtri
 
+from rgpcm_jax.options.table import Options
 from rgpcm_jax.problem.matrix import Matrix
+from rgpcm_jax.problem.per_row import n_copies, observations
 from rgpcm_jax.problem.ties import MANY_ROWS, Levels, Ties
 
 LOOKED_AT = 10_000  # rows
@@ -23,23 +25,22 @@ UNRELATED = 0.1
 ROUNDING = 1e-5
 
 
-def read_kinds(matrix: Matrix, kinds: object, weights: np.ndarray | None) -> Ties | None:
+def read_kinds(matrix: Matrix, options: Options, weights: np.ndarray | None) -> Ties | None:
     """None if every column is continuous."""
-    x, found = (
-        matrix.values,
-        kinds_asked(matrix.columns, matrix.values.shape[1], kinds, "continuous"),
+    (n, p), x = matrix.values.shape, matrix.values
+    found = kinds_asked(matrix.columns, p, options.kinds, "continuous")
+    rows = observations(options, weights, n, LOOKED_AT, np.random.default_rng(0))
+    some, tables = np.asarray(x[rows], float), [np.empty((0, 1 + len(Levels._fields)))]
+    # Twice is enough to show that a value is tied.
+    counted = np.arange(n).repeat(
+        1 if weights is None else n_copies(options, weights).clip(0, 2).astype(int)
     )
-    counted = np.arange(len(x)) if weights is None else np.flatnonzero(weights)
-    rows = counted
-    if len(rows) > LOOKED_AT:
-        rows = np.random.default_rng(0).choice(rows, LOOKED_AT, replace=False)
-    some, tables = np.asarray(x[np.sort(rows)], float), [np.empty((0, 1 + len(Levels._fields)))]
     for j, kind in enumerate(found):
         if kind == "continuous":
             continue
         column, guessed = _Column(some, j), kind == "auto"
         if guessed:
-            found[j] = kind = column.kind(len(x) if weights is None else weights.sum())
+            found[j] = kind = column.kind(len(rows))
         if kind != "continuous":
             whole = np.asarray(x[counted, j], float)
             levels = column.levels(whole[~np.isnan(whole)], kind, guessed)

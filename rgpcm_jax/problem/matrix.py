@@ -16,16 +16,24 @@ class Matrix(NamedTuple):
     codes: np.ndarray | None = None  # (n, q): the other columns, as in `Data`
     categories: Categories | None = None
     index: pd.Index | None = None  # type: ignore[assignment]
+    scales: dict[str | int, tuple] | None = None  # the levels of any worded ratings, rising
 
     def name(self, j: int | np.integer) -> str:
         return f"column {j}" if self.columns is None else f"column {self.columns[j]!r}"
 
 
+def as_frame(x: Any) -> Any:
+    """A frame for a series or a pyarrow table, and anything else as it is."""
+    if hasattr(x, "column_names") and hasattr(x, "to_pandas"):
+        return x.to_pandas(
+            types_mapper=lambda own: pd.ArrowDtype(own) if hasattr(own, "index_type") else None
+        )
+    return x.to_frame() if hasattr(x, "to_frame") and not hasattr(x, "columns") else x
+
+
 def as_matrix(x: Any, wanted: tuple[str, ...] | None = None) -> Matrix:
     """Accept arrays, lists and frames. A frame's columns are matched to `wanted` by name."""
-    if hasattr(x, "to_frame"):
-        x = x.to_frame()
-    if hasattr(x, "columns") and hasattr(x, "to_numpy"):
+    if hasattr(x := as_frame(x), "columns") and hasattr(x, "to_numpy"):
         matrix = _from_frame(x, wanted)
     else:
         array = as_array(x)

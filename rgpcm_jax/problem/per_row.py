@@ -37,6 +37,21 @@ def row_weights(options: Options, matrix: Matrix, n_gaps: int) -> np.ndarray | N
     return effective(weights) if surveyed else _check_total(weights)
 
 
+def observations(
+    options: Options, weights: np.ndarray | None, n: int, most: int, rng: np.random.Generator
+) -> np.ndarray:
+    """The rows, each as often as it was observed, or `most` of those at random."""
+    copies = None if weights is None else n_copies(options, weights).cumsum()
+    total = n if copies is None else int(copies[-1])
+    places = np.arange(total) if total <= most else np.sort(rng.choice(total, most, replace=False))
+    return places if copies is None else np.searchsorted(copies, places, "right")
+
+
+def n_copies(options: Options, weights: np.ndarray) -> np.ndarray:
+    """A row of frequency 3 was observed three times, and a survey's row once."""
+    return np.ceil(weights) if options.survey_weight is None else np.sign(weights)
+
+
 def empty_rows(matrix: Matrix, options: Options) -> np.ndarray:
     """Those with no value, and no known label."""
     x, known = matrix.values, options.known_labels

@@ -100,7 +100,7 @@ def pose(matrix: Matrix, options: Options, like: Units | None = None) -> Problem
         raise ValueError("x has only 1 row (1 sample), and a covariance needs at least 2.")
     weights = row_weights(options, matrix, n_gaps)
     known = None if options.known_labels is None else check_known(options.known_labels, weights, n)
-    ties = like.ties if like else options.kinds and read_kinds(matrix, options.kinds, weights)
+    ties = like.ties if like else options.kinds and read_kinds(matrix, options, weights)
     if isinstance(ties, Ties) and not like:
         matrix = matrix._replace(codes=ties.with_hurdles(matrix.values, matrix.codes))
     problem = _settle_units(matrix, options, weights, known, n_gaps, like or options.scale)

@@ -20,11 +20,13 @@ EXACT_WORK, PASSES, SPARE_AXES = 4e9, 6, 16
 LEAST_AXES, ROWS_EACH = 2, 10
 # σ² stays above this share of the last axis's variance, since the axes may hold all there is.
 LEAST_REST = 1e-6
+TRACY_WIDOM = 2.02  # its 99th percentile
 
 
 class Projected(NamedTuple):
     scores: np.ndarray  # (n, k)
     log_rest: np.ndarray  # (n,) the log-density of what the axes leave out
+    squares: np.ndarray  # (n,) of the distance from the axes, over σ²
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +38,7 @@ class Projection:
     variances: np.ndarray  # (k,) Λ
     rest: float  # σ²
     total: float  # the variance of all the columns
+    reach: float | None = None  # the greatest of the fitted rows' `squares`
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -46,7 +49,8 @@ class Projection:
         scores = x @ self.directions
         with np.errstate(over="ignore"):
             squares = ((x - scores @ self.directions.T) ** 2).sum(1) / self.rest
-        return Projected(scores, log_gaps - ((p - k) * np.log(2 * np.pi * self.rest) + squares) / 2)
+        log_rest = log_gaps - ((p - k) * np.log(2 * np.pi * self.rest) + squares) / 2
+        return Projected(scores, log_rest, squares)
 
     def filled(self, centred: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Rows with conditional means in their gaps, and what integrating those out adds to log f.
@@ -122,9 +126,11 @@ def leading_axes(data: Data, observed: np.ndarray, n_axes: int | None, most: int
 def count_axes(values: np.ndarray, total: float, n: float, p: float) -> int:
     """How many of these variances stand above those that noise would give, within limits.
 
-    Noise of variance σ² reaches up to σ² (1 + √(p / n))² (Marchenko and Pastur, 1967).
+    Noise of variance σ² reaches up to σ² (1 + √(p / n))² (Marchenko and Pastur, 1967), give or take
+    a term of Tracy and Widom's. Each axis takes a row's share of the noise with it.
     """
     k = np.arange(min(len(values), max(LEAST_AXES, int(n / ROWS_EACH))))
-    noise = (total - values[k].cumsum()) / np.maximum(p - k - 1, 1)
-    above = values[k] > noise * (1 + np.sqrt(p / n)) ** 2
+    rows, columns = np.maximum(n - k - 2, 1), np.maximum(p - k - 1, 1)
+    noise, edge = (total - values[k].cumsum()) / (rows * columns), np.sqrt(rows) + np.sqrt(columns)
+    above = values[k] > noise * edge * (edge + TRACY_WIDOM * np.cbrt(rows**-0.5 + columns**-0.5))
     return max(LEAST_AXES, int(above.cumprod().sum()))

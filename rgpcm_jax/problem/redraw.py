@@ -12,9 +12,11 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from rgpcm_jax.engine.data import row_blocks, take
+from rgpcm_jax.problem.per_row import n_copies, observations
 from rgpcm_jax.problem.pose import Problem, pose
 from rgpcm_jax.problem.sample import SUBSAMPLE_ROWS
 from rgpcm_jax.problem.ties import Levels, Ties, tally
+from rgpcm_jax.system.streams import stream
 
 SWEEPS, MOST_KNOTS = 8, 200
 
@@ -24,15 +26,13 @@ def imputed(real: Problem) -> tuple[Problem, np.ndarray]:
     data, options, surveyed = real.data, real.options, real.options.survey_weight is not None
     if not (real.ties or data.n_gaps or (real.source and data.n > 2 * SUBSAMPLE_ROWS)):
         return real, np.arange(data.n)
-    rows = real.some_rows
-    if data.known is not None:
-        rows = np.union1d(rows, np.unique(data.known, return_index=True)[1])
     # A row of frequency 3 is drawn three times, or it would be a tie of its own.
-    weights = data.frequencies(rows)
-    copies = np.sign(weights) if surveyed else weights
-    copies = np.ceil(copies * min(1, SUBSAMPLE_ROWS / copies.sum())).astype(int)
-    rows, shares = np.repeat(rows, copies), np.repeat(weights / copies.clip(1), copies)
-    x, rng = np.asarray(data.x[rows], float), np.random.default_rng(options.seed)
+    rng = stream(options.seed, "imputing")
+    rows = observations(options, data.weights, data.n, SUBSAMPLE_ROWS, rng)
+    if data.known is not None:
+        rows = np.append(rows, np.setdiff1d(np.unique(data.known, return_index=True)[1], rows))
+    weights, x = data.frequencies(rows), np.asarray(data.x[rows], float)
+    shares = weights / n_copies(options, weights).clip(1)
     if real.ties or data.n_gaps:
         x = redrawn(x, real.units.ties or Ties.none(data.p), shares, rng)
     options = replace(

@@ -7,35 +7,77 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 from rgpcm_jax.distributions import Distribution
 from rgpcm_jax.errors import warn
 from rgpcm_jax.options.table import Options
-from rgpcm_jax.problem.categories import Assignment, Categories, Level, factorise, recode
+from rgpcm_jax.problem.categories import (
+    Assignment,
+    Categories,
+    Level,
+    factorise,
+    is_dictionary,
+    recode,
+)
 from rgpcm_jax.problem.dates import are_dates
 from rgpcm_jax.problem.kinds import kinds_asked
 from rgpcm_jax.problem.matrix import (
     Matrix,
     as_array,
+    as_frame,
     as_matrix,
     count_gaps,
     frame_names,
     numbers_of,
 )
-from rgpcm_jax.problem.per_row import per_row
+from rgpcm_jax.problem.per_row import n_copies, per_row
+from rgpcm_jax.problem.scales import Scales, as_ratings, find_scales
 
 MOST_LEVELS = 50
 # Columns are first compared on so many rows. On fewer than the second, they may agree by chance.
 COMPARED_ROWS, FEWEST_ROWS = 500, 20
 
+NOTHING_VARIES = (
+    "x has no column left that could tell clusters apart. Give other columns, or fill the missing "
+    "cells if they mean that a box was not ticked."
+)
+
 Coded = tuple[np.ndarray, list[Level]]
 
 
-def sort_columns(x: Any, options: Options) -> tuple[Matrix, Options]:
-    """The table, and the options with `kinds` for its numbers alone."""
-    matrix, options = _sort(x, options)
-    index = x.index if isinstance(x, pd.DataFrame | pd.Series) else None
-    return matrix._replace(index=index), options
+def sort_columns(x: Any, options: Options, guess: bool = False) -> tuple[Matrix, Options]:
+    """The table, and the options with `kinds` for its numbers alone.
+
+    With `guess`, a column whose kind is "auto" is ordinal if its words are those of a common scale.
+    """
+    x, scales = as_frame(x), dict[str | int, tuple]()
+    if options.kinds is not None and _may_hold_text(x, options.kinds):
+        names, columns = columns_of(x)
+        kinds = kinds_asked(names, len(columns), options.kinds, None)
+        named: dict = dict(zip(names or range(len(columns)), columns, strict=True))
+        scales = find_scales(named, kinds, guess)
+    if scales:
+        pairs = zip(named, kinds, strict=True)
+        asked = {name: "ordinal" if name in scales else kind for name, kind in pairs}
+        options = replace(options, kinds={name: kind for name, kind in asked.items() if kind})
+    matrix, options = _sort(with_ratings(x, scales), options)
+    index = x.index if isinstance(x, pd.DataFrame) else None
+    return matrix._replace(index=index, scales=scales or None), options
+
+
+def with_ratings(x: Any, scales: Scales | None) -> Any:
+    """The table, with each worded rating as its place on its scale."""
+    if not scales:
+        return x
+    names, columns = columns_of(x)
+    frame = pd.concat(
+        [own.reset_index(drop=True) for own in columns], axis=1, keys=names or range(len(columns))
+    )
+    for name, levels in scales.items():
+        if name in frame:
+            frame[name] = as_ratings(frame[name], levels, name)
+    return frame
 
 
 def _sort(x: Any, options: Options) -> tuple[Matrix, Options]:
@@ -58,7 +100,7 @@ def _sort(x: Any, options: Options) -> tuple[Matrix, Options]:
         return as_matrix(x), options
     coded = coded and _useful(coded, kinds, labels, options)
     if not (coded or numeric or assignments):
-        raise ValueError("x has no column left that could tell clusters apart. Give other columns.")
+        raise ValueError(NOTHING_VARIES)
     levels = [tuple(coded[j][1]) if j in coded else () for j in range(len(columns))]
     categories = Categories(
         names, tuple(None if j in numeric else own for j, own in enumerate(levels)), assignments
@@ -94,7 +136,7 @@ def with_binary_as_categories(
     new, options = _sort(frame, replace(options, kinds=asked))
     assert new.categories is not None
     categories = replace(new.categories, binary=tuple(new.categories.categorical))
-    return new._replace(categories=categories, index=matrix.index), options
+    return new._replace(categories=categories, index=matrix.index, scales=matrix.scales), options
 
 
 def match_columns(x: Any, categories: Categories, gap_remedy: str | None) -> Matrix:
@@ -137,15 +179,13 @@ def why_unusable(n_levels: int, n_cells: float) -> str | None:
 
 
 def _may_hold_text(x: Any, kinds: object) -> bool:
-    if hasattr(x, "to_frame") or hasattr(x, "dtypes"):
-        dtypes = [x.dtype] if hasattr(x, "to_frame") else set(x.dtypes)
-        return not all(getattr(own, "kind", "O") in "fiub" for own in dtypes)
+    if hasattr(x, "dtypes"):
+        return not all(getattr(own, "kind", "O") in "fiub" for own in set(x.dtypes))
     return kinds is not None and not hasattr(x, "toarray") and as_array(x).dtype == object
 
 
 def columns_of(x: Any, argument: str = "x") -> tuple[tuple[str, ...] | None, list[pd.Series]]:
-    x = x.to_frame() if hasattr(x, "to_frame") else x
-    if isinstance(x, pd.DataFrame):
+    if isinstance(x := as_frame(x), pd.DataFrame):
         names, columns = frame_names(x), [column for _, column in x.items()]
     elif hasattr(x, "columns"):
         names, columns = frame_names(x), [_from_polars(x[name]) for name in x.columns]
@@ -157,10 +197,16 @@ def columns_of(x: Any, argument: str = "x") -> tuple[tuple[str, ...] | None, lis
 
 
 def _from_polars(column: Any) -> pd.Series:
-    values = column.to_numpy()
+    """Its categories come as an Arrow dictionary, as they may in pandas."""
     if hasattr(column.dtype, "categories") and hasattr(column.dtype.categories, "to_list"):
-        return pd.Series(pd.Categorical(values, column.dtype.categories.to_list()))
-    return pd.Series(values, copy=False)
+        return pd.Series(pd.Categorical(column.to_numpy(), column.dtype.categories.to_list(), True))
+    if type(column.dtype).__name__ == "Categorical":
+        return pd.Series(
+            pd.arrays.ArrowExtensionArray(
+                pa.array(column.to_list(), pa.string()).dictionary_encode()
+            )
+        )
+    return pd.Series(column.to_numpy(), copy=False)
 
 
 def _categorical(columns: list[pd.Series], kinds: list, labels: list[str]) -> dict[int, Coded]:
@@ -170,13 +216,14 @@ def _categorical(columns: list[pd.Series], kinds: list, labels: list[str]) -> di
         if kind != "categorical" and column.dtype.kind not in "OUS" + "M" * (kind == "auto"):
             continue
         found, declared = factorise(column), isinstance(column.dtype, pd.CategoricalDtype)
-        text = _share_of_text(*found)
+        text = 1 if is_dictionary(column) and kind in (None, "auto") else _share_of_text(*found)
         if kind == "categorical" or (text > (0 if declared else 0.5) and kind in (None, "auto")):
             coded[j] = found
         elif text > 0.5:
             raise ValueError(
                 f"kinds makes {labels[j]} {getattr(kind, 'name', kind)}, but it holds text such as "
-                f"{found[1][-1]!r}. Make it categorical, or replace its levels with numbers."
+                f"{found[1][-1]!r}. Make it categorical, or give it as numbers or as an "
+                "ordered Categorical."
             )
         elif declared and kind in (None, "auto"):
             numbered.append(j)
@@ -229,7 +276,9 @@ def _useful(
                 "pass missing='em' to fit through gaps."
             )
         kept[j] = recode(codes, met, levels), levels
-    for copy, original in _copies({j: codes[counted] for j, (codes, _) in kept.items()}).items():
+    # So many copies of a row settle all that is asked of the counts.
+    times = np.broadcast_to(n_copies(options, weights).clip(0, FEWEST_ROWS).astype(int), n)
+    for copy, original in _copies({j: own.repeat(times) for j, (own, _) in kept.items()}).items():
         notes.append(f"{labels[copy]} says the same as {labels[original]}")
         del kept[copy]
     if notes:
@@ -274,4 +323,8 @@ def _matrix(
     if categories.assignments:
         count_gaps(others := numbers([*categories.assigned]), not gap_remedy, gap_remedy or "")
         codes = [others.values, *(np.where(own < 0, np.nan, own) for own in codes)]
-    return matrix._replace(codes=np.column_stack(codes), categories=categories) if codes else matrix
+    if codes or categories.names is None:  # without names, only `categories` shows what is left out
+        return matrix._replace(
+            codes=np.column_stack(codes) if codes else None, categories=categories
+        )
+    return matrix

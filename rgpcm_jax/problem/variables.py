@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from rgpcm_jax.problem.categories import Level, factorise
+from rgpcm_jax.problem.matrix import as_frame
 from rgpcm_jax.problem.sorting import columns_of, why_unusable
 
 
@@ -25,7 +26,7 @@ class Variable(NamedTuple):
 
 
 def as_table(x: Any) -> Any:
-    return pd.DataFrame(x) if isinstance(x, Mapping) else x
+    return pd.DataFrame(x) if isinstance(x, Mapping) else as_frame(x)
 
 
 def read_variables(

@@ -57,8 +57,8 @@ def on_axes(wide: Problem, options: Options, g: int) -> Problem:
     axes = axes.moved(np.asarray(units.zero), units.size)
     if isinstance(options.bounds, tuple):
         axes = replace(axes, rest=float(np.clip(axes.rest, *options.bounds)))
-    scores, log_rest = project(axes, units, data.x)
-    weights = data.frequencies()
+    (scores, log_rest, squares), weights = project(axes, units, data.x), data.frequencies()
+    axes = replace(axes, reach=float(squares[weights > 0].max()))
     source = Source(
         axes, units, wide.matrix.columns, float(weights @ np.nan_to_num(log_rest)), data.x
     )

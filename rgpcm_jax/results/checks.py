@@ -11,11 +11,12 @@ from rgpcm_jax.blocks.specify import gaussian_of
 from rgpcm_jax.engine.data import Data, is_missing, one_hot
 from rgpcm_jax.engine.memory import require
 from rgpcm_jax.engine.plans import MOST_ROWS
+from rgpcm_jax.errors import warn
 from rgpcm_jax.inference.dependence import Residuals, residuals
 from rgpcm_jax.inference.likelihood_ratio import against_one_more
 from rgpcm_jax.inference.patterns import absolute_fit
 from rgpcm_jax.inference.resampling import check_refits, refits
-from rgpcm_jax.inference.simulation import as_observed, in_working_units
+from rgpcm_jax.inference.simulation import as_observed, in_working_units, weights_follow_values
 from rgpcm_jax.problem.sample import stack_sets
 from rgpcm_jax.results.record import Record
 from rgpcm_jax.results.rows import FittedRows
@@ -75,6 +76,10 @@ def _simulated_residuals(rows: FittedRows, n_samples: int, seed: int) -> Iterato
     record, rng = rows.record, stream(seed, "dependence")
     rows = rows.at(rows.training.some(MOST_ROWS))
     problem, g, width = rows.problem(), len(record.weights), len(record.labels)
+    if weights_follow_values(problem):
+        warn(
+            "survey_weight depends on the values of x, so the simulated p-values may be too small."
+        )
     data, like = problem.data, np.flatnonzero(rows.weights)
     if not rows.surveyed and rows.training.weights is not None:
         n = min(MOST_ROWS, round(data.total_weight))

@@ -87,9 +87,9 @@ def summary(record: Record) -> list[Part]:
         cells = [
             mean if sd == "-" else f"{mean} ({sd})" for mean, sd in zip(means, sds, strict=True)
         ]
-        rows[f"{latent}mean {name}"] = cells
+        rows[f"{latent}mean {name}"] = [*cells[:-1], means[-1]]
         if own("zeros")[-1] > MANY_ZEROS and not own.levels:
-            rows[f"{name} = 0"] = percentages(own("zeros"))
+            rows[f"share of 0 in {name}"] = percentages(own("zeros"))
     parts: list[Part] = [table(record, rows)]
     if shown:
         source = "observed in the rows of each cluster" if record.profile else "the model's"
@@ -116,7 +116,7 @@ def _telling_levels(record: Record, columns: list[Observed]) -> dict[str, list[s
     rows, aside = {}, alike(record)
     for own in ([own for own in columns if own.name not in aside] or columns)[:MAX_COLUMNS]:
         apart = np.argsort(-np.ptp(np.nan_to_num(own.shares), axis=1), kind="stable")[:MAX_LEVELS]
-        for k in np.sort(apart) if len(own.levels) > 2 else [1]:  # of two levels, one says all
+        for k in np.sort(apart) if len(own.levels) != 2 else [1]:  # of two levels, one says all
             rows[f"{name_of(own.name)} = {own.levels[k]}"] = percentages(own.shares[k])
     return rows
 
@@ -163,7 +163,7 @@ def _trait(own: Observed, name: str, k: int, entry: int) -> str:
     level, shares = (
         (0, own("zeros")) if entry == 1 else (own.levels[entry - 2], own.shares[entry - 2])
     )
-    return f"{name} is more often {level} ({shares[k]:.0%} against {shares[-1]:.0%} overall)"
+    return f"{name} is more often {level!r} ({shares[k]:.0%} against {shares[-1]:.0%} overall)"
 
 
 def figures(own: Observed, statistic: str) -> list[str]:

@@ -76,7 +76,13 @@ def _kinds(record: Record) -> list[str]:
             elif kind == "censored":
                 name += f" (at {shown})"
         found[kind].append(name)
-    return [" ".join(f"{kind.title()}: {listed(own)}." for kind, own in found.items() if own)]
+    return [
+        " ".join(f"{kind.title()}: {listed(own)}." for kind, own in found.items() if own),
+        *(
+            f"Words count as: {', '.join(f'{k} {own}' for k, own in enumerate(levels, 1))}."
+            for levels in dict.fromkeys((record.scales or {}).values())
+        ),
+    ]
 
 
 def certainty(record: Record) -> list[str]:
@@ -104,9 +110,20 @@ def diagnostics(record: Record) -> list[Part]:
         "",
         f"Log-likelihood {record.loglik:.2f} with {count(record.n_parameters, 'parameter')}. "
         f"BIC {record.criterion('bic'):.2f}, ICL {record.icl:.2f}.",
+        *_unscaling(record),
         f"{state} {count(len(record.trace), 'iteration')}.",
         _starts(record),
         *_bounds(record.on_axes),
+    ]
+
+
+def _unscaling(record: Record) -> list[str]:
+    if not record.unscaling:
+        return []
+    return [
+        "These figures are of the standardised columns. In the original units, which score_samples "
+        f"and mclust use, add {record.unscaling:.2f} to the log-likelihood and "
+        f"{-2 * record.unscaling:.2f} to each criterion."
     ]
 
 

@@ -38,8 +38,9 @@ def write(
     page = Page(finding.partition(" of ")[0])
     left_out = [note for note in record.notes if note.startswith("Left out")]
     notes = [note for note in record.notes if note not in left_out]
-    pointer = f"Read the {count(len(notes), 'warning')} or note{'s' * (len(notes) > 1)} below."
-    page.add([*_finding(record, columns), *doubts, pointer * bool(notes)])
+    page.add(
+        [*_finding(record, columns), *doubts, "See the warnings and notes below." * bool(notes)]
+    )
     if len(record.titles) > 1:
         page.items(clusters.in_words(record, columns, 200))
     page.figure(draw_profiles(record, canvas_of(record)._replace(subject=""), MOST_PANELS))

@@ -117,4 +117,5 @@ def draw_profiles(record: Record, canvas: Canvas, most: int = MOST_PANELS) -> Fi
         for own in items
     ]
     means = profiles.Means(labels, values[:, 0].T, values[:, 1].T, source)
-    return profiles.draw(record.weights, means, bars, canvas, most)
+    sizes = record.weights if record.clusters is None else record.clusters[:, 0]
+    return profiles.draw(sizes[:g] / sizes.sum(), means, bars, canvas, most)

@@ -18,20 +18,20 @@ from rgpcm_jax.blocks.gaussian.covariances import compose
 from rgpcm_jax.blocks.gaussian.params import AnyParams, as_params
 from rgpcm_jax.constraints import is_number, whole_number
 from rgpcm_jax.distributions import Distribution
-from rgpcm_jax.engine.data import is_missing, one_hot
+from rgpcm_jax.engine.data import one_hot
 from rgpcm_jax.engine.memory import require
 from rgpcm_jax.engine.scoring import Scores
 from rgpcm_jax.errors import collecting_warnings
 from rgpcm_jax.inference.resampling import collect
 from rgpcm_jax.options.checks import check_names, several
-from rgpcm_jax.problem.matrix import Matrix, as_matrix, count_gaps
-from rgpcm_jax.problem.sorting import match_columns
+from rgpcm_jax.problem.matrix import Matrix, as_frame, as_matrix, count_gaps
+from rgpcm_jax.problem.sorting import match_columns, with_ratings
 from rgpcm_jax.problem.variables import as_table
 from rgpcm_jax.results import checks, clusters, describe, document, storage
 from rgpcm_jax.results.bootstrap import Bootstrap
-from rgpcm_jax.results.imputed import filled_frame
+from rgpcm_jax.results.imputed import as_given, filled_in
 from rgpcm_jax.results.mixture import Mixture, WideMixture
-from rgpcm_jax.results.profile import Observed, as_frame
+from rgpcm_jax.results.profile import Observed, as_long_table
 from rgpcm_jax.results.record import History, Record, Training
 from rgpcm_jax.results.relations import Comparison, Regression
 from rgpcm_jax.results.report import Part, Reported
@@ -60,7 +60,8 @@ class Fit(Reported):
             censored column are of its latent scores. `profile` has what is observed.
         center, scale: Each (p,): 0 and 1 unless the columns were standardised.
         bounds: The limits that the eigenvalues were kept within.
-        loglik, n_parameters, bic, aic: Lower is better for the criteria.
+        loglik, n_parameters, bic, aic: Lower is better for the criteria. With `scale=True` they are
+            of the standardised columns, and the summary gives the constant that converts them.
         loglik_trace, n_iter, converged: How the winning start went. An iteration is an E-step.
     """
 
@@ -129,7 +130,7 @@ class Fit(Reported):
     def params(self) -> AnyParams:
         """For the kernels and for `init`: the `Params` or `StudentParams`, in fitted units."""
         record = self._record
-        if record.categories is not None:
+        if len(record.labels) > len(record.units.center):
             raise UnavailableError(
                 "params needs a fit of Gaussian or t columns alone. See estimates."
             )
@@ -242,14 +243,7 @@ class Fit(Reported):
         column gets the value that the mean would be recorded as, and a categorical one its
         likeliest level.
         """
-        (rows, n_gaps), record = self._check(x, gaps=True), self._record
-        filled, gaps = self._mixture.fill(rows, n_gaps), np.isnan(rows.values)
-        if rows.codes is not None:
-            gaps = np.hstack([gaps, is_missing(rows.codes)])[:, : len(record.labels)]
-        if not isinstance(x, pd.DataFrame):
-            return self._as_given(filled)
-        filled = filled if record.categories is None else record.categories.frame(filled)
-        return filled_frame(x, filled, gaps, record, self.columns)
+        return filled_in(x, self._mixture.fill(*self._check(x, gaps=True)), self._record)
 
     def sample(
         self, n: int = 1, *, seed: int = 0
@@ -260,7 +254,7 @@ class Fit(Reported):
         """
         rng = np.random.default_rng(whole_number(seed, "seed", 0))
         x, labels = self._mixture.draw(whole_number(n, "n"), rng)
-        return self._as_given(x), labels
+        return as_given(x, self._record), labels
 
     def bootstrap(self, n_samples: int = 999, *, level: float = 0.95, seed: int = 0) -> Bootstrap:
         """Standard errors, percentile intervals and each cluster's stability, from resampled rows.
@@ -319,7 +313,7 @@ class Fit(Reported):
         else:
             labels = self.predict(x) % len(record.keys)
             found = observe_columns(x, labels, np.ones(len(labels)), record)
-        return as_frame(found, record.keys)
+        return as_long_table(found, record.keys)
 
     def relabel(
         self, order: Sequence[int | str] | None = None, names: Sequence[str] | None = None
@@ -428,6 +422,7 @@ class Fit(Reported):
         found: dict[str, Any] = {"dependent": checks.dependent_pairs(rows), "profile": None}
         with suppress(UnavailableError):
             found["profile"] = self._profile(rows.training)
+            found["unscaling"] = rows.unscaling(self._record)
         return found
 
     def _profile(self, rows: Training) -> tuple[Observed, ...]:
@@ -452,7 +447,7 @@ class Fit(Reported):
     def _without_rows(self, described: bool = True) -> "Fit":
         record, rows = self._completed(described), self._training
         if described and rows is not None and record.profile:
-            matrix = rows.matrix._replace(values=rows.x if rows.wide is None else rows.wide)
+            matrix = rows.matrix._replace(values=rows.numbers)
             densities = self._mixture.filled_log_density(matrix, count_gaps(matrix, True, ""))
             least = float(densities[self._fitted("save").weights > 0].min())
             record = replace(record, least_log_density=least if np.isfinite(least) else None)
@@ -507,16 +502,6 @@ class Fit(Reported):
             )
         return self._training
 
-    def _as_given(self, cells: np.ndarray) -> "np.ndarray | pd.DataFrame":
-        """From numbers and codes to the caller's columns: a frame, if any of those holds text."""
-        if (categories := self._record.categories) is None:
-            return cells[:, : len(self._record.labels)]
-        return (
-            categories.frame(cells)
-            if categories.has_text
-            else categories.frame(cells).to_numpy(float)
-        )
-
     def _by_column(self, values: Iterable[Value]) -> dict[str | int, Value]:
         """From the blocks' order of the columns to the caller's."""
         pairs, categories = (
@@ -529,6 +514,7 @@ class Fit(Reported):
 
     def _check(self, x: object, gaps: bool = False) -> tuple[Matrix, int]:
         gaps, p = gaps or self._record.allows_gaps, len(self._record.units.center)
+        x = with_ratings(as_frame(x), self._record.scales)
         remedy = "Fill it with impute(x), or fit with missing='em'."
         if (categories := self._record.categories) is None:
             matrix = as_matrix(x, self.columns)

@@ -1,39 +1,70 @@
-"""Write imputed values into a copy of the caller's frame."""
+"""Give rows back as the caller has them: drawn ones, and theirs with the missing cells filled."""
+
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from rgpcm_jax.problem.categories import as_level
-from rgpcm_jax.problem.matrix import frame_names
+from rgpcm_jax.problem.categories import Categories, as_level, factorise, is_dictionary
+from rgpcm_jax.problem.matrix import as_frame
+from rgpcm_jax.problem.sorting import columns_of
 from rgpcm_jax.results.record import Record
 
 
-def filled_frame(
-    x: pd.DataFrame,
-    filled: "np.ndarray | pd.DataFrame",
-    gaps: np.ndarray,
-    record: Record,
-    columns: tuple[str, ...] | None,
-) -> pd.DataFrame:
-    """`gaps` has the blocks' order of the columns. `filled` is a frame if any is categorical."""
-    places = range(gaps.shape[1]) if record.categories is None else record.categories.used
-    if columns and (names := frame_names(x, columns)):
-        places = [names.index(str(label)) for label in record.labels]
-    frame = x.copy()
-    for j in np.flatnonzero(gaps.any(0)):
-        new = filled[:, j] if record.categories is None else filled[record.labels[j]]
-        frame.isetitem(places[j], _with_gaps_filled(x.iloc[:, places[j]], new, gaps[:, j]))
+def as_given(cells: np.ndarray, record: Record) -> "np.ndarray | pd.DataFrame":
+    """From numbers and codes to the caller's columns: a frame, if any of those holds text."""
+    if record.categories is None and not record.scales:
+        return cells[:, : len(record.labels)]
+    frame = _frame(cells, record)
+    return (
+        frame
+        if record.scales or (record.categories and record.categories.has_text)
+        else frame.to_numpy(float)
+    )
+
+
+def _frame(cells: np.ndarray, record: Record) -> pd.DataFrame:
+    plain = Categories(record.columns, (None,) * len(record.labels))
+    frame = (record.categories or plain).frame(cells)
+    for name, levels in (record.scales or {}).items():
+        frame[name] = pd.Categorical.from_codes(frame[name].round().astype(int) - 1, levels, True)
     return frame
 
 
-def _with_gaps_filled(old: pd.Series, new: "np.ndarray | pd.Series", gaps: np.ndarray) -> object:
+def filled_in(x: Any, cells: np.ndarray, record: Record) -> "np.ndarray | pd.DataFrame":
+    """A copy of `x`, in which only the missing cells are those of `cells`."""
+    if record.categories is None and not (record.scales or hasattr(as_frame(x), "columns")):
+        return cells[:, : len(record.labels)]
+    (names, columns), new = columns_of(x), _frame(cells, record)
+    frame = (
+        x.copy()
+        if isinstance(x, pd.DataFrame)
+        else pd.concat(columns, axis=1, keys=names or range(len(columns)))
+    )
+    places = record.categories.used if record.categories else range(len(record.labels))
+    for label, place in zip(record.labels, places, strict=True):
+        place = names.index(str(label)) if names and str(label) in names else place
+        old = columns[place]
+        missing = old.isna().to_numpy() if old.dtype.kind in "fiub" else factorise(old)[0] < 0
+        if missing.any():
+            frame.isetitem(place, _filled(old, new[label], missing))
+    words = any(own.dtype.kind not in "fiub" for own in columns)
+    text = (
+        record.scales
+        or (record.categories and record.categories.has_text)
+        or (words and len(columns) > len(places))
+    )
+    return frame if isinstance(x, pd.DataFrame) or text else frame.to_numpy(float)
+
+
+def _filled(old: pd.Series, new: pd.Series, missing: np.ndarray) -> object:
     """A categorical column keeps its type, and its own spelling of the levels."""
     if not isinstance(new.dtype, pd.CategoricalDtype):
         return np.asarray(new)
     spelt = {str(as_level(level)): level for level in old.dropna().unique()}
-    levels = [spelt.get(str(level), level) for level in np.asarray(new)[gaps].tolist()]
+    levels = [spelt.get(str(level), level) for level in np.asarray(new)[missing].tolist()]
     if isinstance(old.dtype, pd.CategoricalDtype):
         old = old.cat.add_categories(list(set(levels) - set(old.cat.categories)))
-    filled = (old.astype(object) if old.isna().all() else old).copy()
-    filled.iloc[np.flatnonzero(gaps)] = levels
+    filled = (old.astype(object) if old.isna().all() or is_dictionary(old) else old).copy()
+    filled.iloc[np.flatnonzero(missing)] = levels
     return filled.array

@@ -160,9 +160,22 @@ class WideMixture(Mixture):
         return Mixture(self.record.on_axes, self.devices)
 
     def score(self, rows: Matrix, n_gaps: int, known: np.ndarray | None = None) -> Iterator[Scores]:
-        scores, log_rest = project(self.axes, self.units, rows.values)
+        scores, log_rest, _ = project(self.axes, self.units, rows.values)
         for part in self.inner.score(rows._replace(values=scores), 0, known):
             yield part._replace(log_density=part.log_density + log_rest[part.rows])
+
+    def warn_of_far_rows(self, rows: Matrix) -> None:
+        """Neither the clusters nor the noise see what lies off the axes."""
+        super().warn_of_far_rows(rows)
+        (p, k), n = self.axes.directions.shape, self.record.n_observations
+        # The axes lie nearer to the rows that they came from than they will to new ones.
+        usual = (self.axes.reach or 4 * (p - k)) * (1.1 + 3 * (k + 1) / n)
+        if (far := project(self.axes, self.units, rows.values).squares > usual + FAR_SDS**2).any():
+            warn(
+                f"x has {count(int(far.sum()), 'row')} far outside the fitted axes, such as row "
+                f"{far.argmax()}. Labels go by the axes alone, so the cluster given to such a row "
+                "means little, however certain. Check its values."
+            )
 
     def fill(self, rows: Matrix, n_gaps: int) -> np.ndarray:
         numbers, origin = np.array(rows.values, np.float64), self.axes.origin

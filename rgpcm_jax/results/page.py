@@ -33,9 +33,11 @@ img { max-width: 100% }
 table { border-collapse: collapse; font-size: 14px; font-variant-numeric: tabular-nums }
 caption { text-align: left; font-weight: bold }
 th, td { padding: 3px 10px; text-align: right; vertical-align: top;
-  border-bottom: 1px solid #e4e4e4 }
+  border-top: 1px solid #ddd }
+.again > * { border-top: none }
+.again > :first-child { color: #b5b5b5 }
 td { white-space: nowrap }
-thead th { border-bottom: 1px solid #555 }
+thead th { border-top: none; border-bottom: 1px solid #555 }
 tbody th { text-align: left; font-weight: normal; max-width: 22rem }
 @media print {
   body { font-size: 11pt; margin: 0; max-width: none }
@@ -91,10 +93,14 @@ class Page:
             )
             corner[-1:] = [corner[-1] or columns.names[k] or ""] if depth else []
             head.append(_headers([*corner[:depth], *columns.get_level_values(k)]))
-        for label, row in zip(shown.index, shown.itertuples(index=False), strict=True):
+        firsts = shown.index.get_level_values(0)
+        for k, (label, row) in enumerate(zip(shown.index, shown.itertuples(False), strict=True)):
             cells = "".join(f"<td>{_cell(value)}</td>" for value in row)
-            body.append(_headers((label if depth > 1 else [label])[:depth]) + cells)
-        head_rows, body_rows = ("".join(f"<tr>{row}</tr>\n" for row in own) for own in (head, body))
+            again = ' class="again"' * bool(depth > 1 and k and firsts[k] == firsts[k - 1])
+            body.append(
+                f"<tr{again}>{_headers((label if depth > 1 else [label])[:depth])}{cells}</tr>"
+            )
+        head_rows, body_rows = "".join(f"<tr>{row}</tr>" for row in head), "\n".join(body)
         title = f"<caption>{_text(caption)}</caption>" * bool(caption)
         self.parts.append(
             f'<div class="table"><table>{title}<thead>{head_rows}</thead>'

@@ -6,11 +6,14 @@ import numpy as np
 import pandas as pd
 
 from rgpcm_jax.problem.categories import Level, as_level
+from rgpcm_jax.problem.ties import tally
 from rgpcm_jax.problem.variables import Variable
 
 STATISTICS = "mean", "sd", "median", "zeros", "missing"
-# A rating of up to so many values also has the share of each. A median rests on so many rows.
-MOST_RATINGS, MEDIAN_ROWS = 11, 2**20
+# A rating also has the share of each value. So many values are a rating, or up to the second number
+# if none is as rare as those in the tail of a count.
+FEW_VALUES, MOST_VALUES, RARE = 7, 11, 0.003
+MEDIAN_ROWS = 2**20
 
 
 class Observed(NamedTuple):
@@ -65,7 +68,8 @@ def observe(
         variances = np.append(mean((x - means[labels]) ** 2)[:-1], mean((x - means[-1]) ** 2)[-1])
         sds = np.sqrt(variances * total / np.where(total > 1, total - 1, np.nan))
         found[:-1] = means, sds, _medians(x[some], labels[some], weights[some], size), mean(x == 0)
-        if rating and len(values := np.unique(x)) <= MOST_RATINGS:
+        values, counts = tally(x, weights) if rating else (x[:0], x[:0])
+        if len(values) <= (FEW_VALUES if (counts < RARE * total[-1]).any() else MOST_VALUES):
             codes, levels = values, tuple(map(as_level, values))
     return Observed(name, levels, np.vstack([found, *(mean(x == code) for code in codes)]))
 
@@ -86,7 +90,7 @@ def _medians(x: np.ndarray, labels: np.ndarray, weights: np.ndarray, size: int) 
     return found
 
 
-def as_frame(profile: tuple[Observed, ...], components: list) -> pd.DataFrame:
+def as_long_table(profile: tuple[Observed, ...], components: list) -> pd.DataFrame:
     rows = []
     for own in profile:
         keys = [*((None, name) for name in STATISTICS), *((level, "share") for level in own.levels)]

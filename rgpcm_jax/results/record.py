@@ -44,6 +44,7 @@ class Record:
     units: Units
     columns: tuple[str, ...] | None = None  # of the numbers
     categories: Categories | None = None
+    scales: dict[str | int, tuple] | None = None  # the levels of worded ratings, which count from 1
     projection: Projection | None = None  # under `n_axes`. The box and the bounds are then on those
     n_spared: int = 0  # the parameters that columns set aside do not use
     relevance: np.ndarray | None = None  # of each column, unless the parameters show it
@@ -71,6 +72,7 @@ class Record:
     dependent: np.ndarray | None = None  # (pairs, 2) columns that are far from independent
     profile: tuple[Observed, ...] | None = None  # for each of `labels`
     least_log_density: float | None = None  # of a fitted row, with any missing cells filled
+    unscaling: float | None = None  # added to log L, gives it in the original units
     call: str = ""
     seed: int | None = None
     notes: list[str] = field(default_factory=list)  # the call's warnings
@@ -302,6 +304,7 @@ class Record:
             ]
         if self.projection is not None:
             found |= {f"axes_{name}": value for name, value in vars(self.projection).items()}
+        found["scales"] = self.scales and [*self.scales.items()]
         if self.profile is not None:
             found["profile_columns"] = [own[:2] for own in self.profile]
             found["profile"] = np.vstack([own.values for own in self.profile])
@@ -316,7 +319,9 @@ class Record:
         plain = {name: members[name] for name in _PLAIN if name in members}
         blocks: list[Fitted] = [open_gaussian(members, units.fitted_ties)] if units.kinds else []
         if "axes_directions" in members:
-            axes = Projection(*(members[f"axes_{entry.name}"] for entry in fields(Projection)))
+            axes = Projection(
+                **{name[5:]: own for name, own in members.items() if name[:5] == "axes_"}
+            )
             blocks, plain["projection"] = [_spanning(open_gaussian(members), axes)], axes
         if "levels" in members:
             names, levels = members["names"], members["levels"]
@@ -330,6 +335,7 @@ class Record:
         if members.get("profile") is not None:
             size = len(members["weights"]) + (members["noise_weight"] is not None)
             plain["profile"] = open_profile(members["profile_columns"], members["profile"], size)
+        plain["scales"] = {name: tuple(own) for name, own in members.get("scales") or ()} or None
         blocks += open_others(plain.get("categories"), members)
         return cls(blocks=tuple(blocks), units=units, **plain)
 
@@ -353,7 +359,7 @@ def _spanning(scores: FittedGaussian, axes: Projection) -> FittedGaussian:
     return scores.within(Span(axes.origin, axes.directions), axes.rest)
 
 
-_NESTED = "blocks", "units", "categories", "projection", "profile"
+_NESTED = "blocks", "units", "categories", "projection", "profile", "scales"
 _PLAIN = [entry.name for entry in fields(Record) if entry.name not in _NESTED]
 
 
@@ -373,6 +379,10 @@ class Training(NamedTuple):
     @property
     def matrix(self) -> Matrix:
         return Matrix(self.x, None, self.codes)
+
+    @property
+    def numbers(self) -> np.ndarray:
+        return self.x if self.wide is None else self.wide
 
     def some(self, n: int) -> np.ndarray:
         """The places of so many rows at random, and of one that has each column."""

@@ -1,6 +1,6 @@
 """A mixture together with the rows that it was fitted to: scoring them, and fitting them again."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from functools import cached_property
 from itertools import repeat
@@ -14,6 +14,7 @@ from rgpcm_jax.engine.scoring import Scores
 from rgpcm_jax.errors import warn
 from rgpcm_jax.inference.resampling import Estimate, Refit, affordable_rows, resample
 from rgpcm_jax.problem.pose import Problem, pose
+from rgpcm_jax.problem.sorting import with_ratings
 from rgpcm_jax.problem.variables import Variable, as_table, check_rows, read_variables
 from rgpcm_jax.results.mixture import Mixture
 from rgpcm_jax.results.profile import Observed, observe
@@ -62,7 +63,7 @@ class FittedRows:
     def profile(self, record: Record) -> tuple[Observed, ...]:
         """Of the fitted columns. Under `n_axes`, `record` is that of the columns themselves."""
         rows, categories = self.training, record.categories
-        columns = [*(rows.x if rows.wide is None else rows.wide).T]
+        columns = [*rows.numbers.T]
         columns += [] if rows.codes is None else [*rows.codes.T]
         levels = [categories.levels[j] or () for j in categories.used] if categories else repeat(())
         found, weights = [], self.counts
@@ -72,7 +73,23 @@ class FittedRows:
                 x, own = np.interp(x, [0, 1], np.array(own, float)), ()
             variable, size = Variable(name, x, own), len(record.keys)
             found.append(observe(variable, self.labels, weights, size, kind == "ordinal"))
-        return tuple(found)
+        return _in_words(found, record)
+
+    def unscaling(self, record: Record) -> float | None:
+        """What turns the log-likelihood of standardised columns into that of the original ones."""
+        rows, units = self.training, record.units
+        if (
+            rows.options is None
+            or (units.scale == 1).all()
+            or (units.power and not rows.options.scale)
+        ):
+            return None
+        counted = self.weights > 0
+        found = self.weights[counted] @ units.log_jacobian(rows.numbers, True)[counted]
+        if units.power is not None:  # its likelihood is that of the columns before their powers
+            densities = np.concatenate([part.log_density for part in self.scores()])
+            found += self.weights[counted] @ densities[counted] - record.loglik
+        return float(found)
 
     def observe(self, x: object, record: Record) -> tuple[Observed, ...]:
         check_rows(x, "x", self.n, self.training.frame_index)
@@ -128,7 +145,22 @@ def observe_columns(
     named = {
         name for name, kind in kinds.items() if kind == "categorical" and isinstance(name, str)
     }
-    found, size = read_variables(x, "x", skipped, named), len(record.keys)
+    found, size = (
+        read_variables(with_ratings(x, record.scales), "x", skipped, named),
+        len(record.keys),
+    )
     if skipped:
         warn(f"Left out of the profile: {'; '.join(skipped[:8])}{'; ...' * (len(skipped) > 8)}.")
-    return tuple(observe(v, labels, weights, size, kinds.get(v.name) == "ordinal") for v in found)
+    each = (observe(v, labels, weights, size, kinds.get(v.name) == "ordinal") for v in found)
+    return _in_words(each, record)
+
+
+def _in_words(profile: Iterable[Observed], record: Record) -> tuple[Observed, ...]:
+    """A worded rating's levels are shown as they were given."""
+    scales = record.scales or {}
+    return tuple(
+        own._replace(levels=tuple(scales[own.name][int(k) - 1] for k in own.levels))
+        if own.name in scales
+        else own
+        for own in profile
+    )

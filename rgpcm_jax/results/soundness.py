@@ -17,7 +17,15 @@ TYPES: dict[str, type | tuple[type, ...]] = {
     **dict.fromkeys(("columns", "names", "levels", "kinds", "classes", "fixed", "notes"), list),
     **dict.fromkeys(("loglik", "n_observations", "icl", "entropy", "noise_weight"), (int, float)),
     **dict.fromkeys(
-        ("degrees_of_freedom", "axes_rest", "axes_total", "least_log_density"), (int, float)
+        (
+            "degrees_of_freedom",
+            "axes_rest",
+            "axes_total",
+            "least_log_density",
+            "unscaling",
+            "axes_reach",
+        ),
+        (int, float),
     ),
 }
 NEVER_NULL = (
@@ -87,6 +95,7 @@ def check_record(record: Record, members: Members) -> None:
         fitting &= all((own.lower < own.upper).all() for _, own in ties)
     fitting &= record.profile is None or [own.name for own in record.profile] == record.labels
     fitting &= all(isinstance(name, str | int | float) for name in record.classes or ())
+    fitting &= set(record.scales or ()) <= set(record.labels)
     if (pairs := record.dependent) is not None:
         fitting &= isinstance(pairs, np.ndarray) and pairs.shape[1:] == (2,)
         fitting &= set(np.ravel(pairs)) <= set(range(len(record.on_axes.labels)))

@@ -23,7 +23,7 @@ SINCE |= dict.fromkeys(("kinds", "ties", "n_sampled", "levels", "relevance", "n_
 SINCE |= {
     "axes_directions": 3,
 }
-SINCE |= dict.fromkeys(("orientation", "distributions", "n_hurdles", "binary"), 4)
+SINCE |= dict.fromkeys(("orientation", "distributions", "n_hurdles", "binary", "scales"), 4)
 OPTIONAL = {"n_spared", "distributions", "n_hurdles", "binary", "named", "call", "notes"}
 # The header may take this many bytes, or this many times the size of the file if that is more.
 HEADER_BYTES, HEADER_GROWTH = 2**23, 100

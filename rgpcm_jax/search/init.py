@@ -37,7 +37,7 @@ class Init:
 
 def resolve_init(problem: Problem, components: list[int]) -> Init:
     init, fixed, data = problem.options.init, problem.options.fixed, problem.data
-    given = init if isinstance(init, Parameters) else Parameters()
+    given = init if isinstance(init, Parameters) else getattr(init, "held", Parameters())
     has_values = any(value is not None for value in vars(given).values())
     if len(components) > 1 and (has_values or not isinstance(init, str | Parameters)):
         raise ValueError(
@@ -57,8 +57,11 @@ def resolve_init(problem: Problem, components: list[int]) -> Init:
         )
     if not has_values:
         return _source(problem, "auto" if init is given else init, components[0])
-    stated, init = in_working_units(given, problem, components[0]), "auto"
-    if stated.means is not None:
+    stated, init = (
+        in_working_units(given, problem, components[0]),
+        "auto" if init is given else init,
+    )
+    if stated.means is not None and not isinstance(init, Earlier):
         blocks = (np.nan_to_num(data.values(rows)) for rows in row_blocks(data.n, data.p))
         init = np.concatenate([nearest(block, stated.means) for block in blocks])
     source = _source(problem, init, components[0])

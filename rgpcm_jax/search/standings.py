@@ -17,6 +17,7 @@ from rgpcm_jax.search.candidates import Candidates
 LEADERS = 3
 # Splitting readily finds a component on a row or two, which only the floor keeps finite.
 WARM_START_ROWS = 2.5
+NEGLIGIBLE_GAIN = 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +30,7 @@ class Starts(Columnar):
     source: np.ndarray  # the `signature` of the partition that a warm start came from
     resumed: np.ndarray  # True if its trace began again, without the schedule
     screened: np.ndarray  # True while it runs on a subsample
+    climbing: np.ndarray  # True if the race stopped it while it was still gaining
     status: np.ndarray
     n_iter: np.ndarray
     objective: np.ndarray  # what EM climbs: log L with any log-prior, or −∞ after a failure
@@ -37,10 +39,10 @@ class Starts(Columnar):
     n_unused: np.ndarray  # the parameters of columns set aside
     signature: np.ndarray  # equal for partitions whose components have nearly the same sizes
 
-    @property
-    def endings(self) -> tuple[np.ndarray, np.ndarray]:
+    def endings(self, winner: np.ndarray | bool = False) -> tuple[np.ndarray, np.ndarray]:
         """log L or NaN, and the status. A start that was left unfinished counts as dropped."""
         left = (self.screened & (self.status <= Status.MAX_ITER)) | (self.status == Status.RUNNING)
+        left |= self.climbing & (self.status == Status.CONVERGED) & np.logical_not(winner)
         status = np.where(left, Status.DROPPED, self.status)
         return np.where(status <= Status.MAX_ITER, self.loglik, np.nan), status
 
@@ -157,6 +159,13 @@ class Standings:
         for index in groups(runs.layout):
             self._note(runs, index)
         self.traces.append(trace)
+        order = trace[np.argsort(trace[:, 0], kind="stable"), :2]
+        steps = order[1:, 0] == order[:-1, 0]
+        gains = np.zeros(len(starts))
+        with np.errstate(invalid="ignore"):  # of repeated ids, the last is kept
+            gains[order[1:, 0][steps].astype(int)] = np.diff(order[:, 1])[steps]
+            least = self.options.tolerance * (1 + np.abs(runs.loglik))
+            starts.climbing[new] = gains[new] > np.fmax(least, NEGLIGIBLE_GAIN)
         old = np.flatnonzero(~np.isin(self.leaders.id, new))
         ids = np.append(self.leaders.id[old], new)
         owner, value = starts.candidate[ids], starts.objective[ids]
@@ -205,5 +214,5 @@ def _has_too_small(c: Candidates, state: Start, warm: np.ndarray) -> np.ndarray:
 
 
 def _new_starts(*given: np.ndarray) -> Starts:
-    kinds = bool, bool, int, int, float, float, float, float, int
+    kinds = bool, bool, bool, int, int, float, float, float, float, int
     return Starts(*given, *(np.zeros(len(given[0]), kind) for kind in kinds))

@@ -10,17 +10,30 @@ import pyarrow.compute as pc
 
 from rgpcm_jax.system.files import check_unpacked
 from rgpcm_jax.tables.content import TOO_LARGE, Content, opened, reading
+from rgpcm_jax.tables.surveys import separator
 from rgpcm_jax.tables.table import Table, column_names
 
 GROWTH = 4  # the columns, their values as floats, and the matrix to fit
 INDEX = "Left out as the stored index of a data frame: {}. Name it in --columns to use it."
+NESTED = "Left out for holding lists or records: {}. Make a column of each part to use it."
 
 
 def from_frame(frame: pd.DataFrame, source: str) -> Table:
     header = [str(name) for name in frame.columns]
     if frame.empty:
         raise ValueError(f"{source} has no rows. Give a table with a row for each observation.")
-    return Table(source, frame.set_axis(column_names(header, len(header)), axis=1), header)
+    cells = frame.set_axis(column_names(header, len(header)), axis=1)
+    types = {name: getattr(own, "pyarrow_dtype", pa.null()) for name, own in cells.dtypes.items()}
+    aside = {name: NESTED for name, own in types.items() if pa.types.is_nested(own)}
+    marks = {name: separator(column) for name, column in cells.items() if name not in aside}
+    return Table(
+        source,
+        cells,
+        header,
+        nominal=frozenset(name for name, own in types.items() if pa.types.is_dictionary(own)),
+        separators={name: mark for name, mark in marks.items() if mark},
+        aside=aside,
+    )
 
 
 def from_parquet(content: Content, source: str) -> Table:
@@ -45,7 +58,7 @@ def from_parquet(content: Content, source: str) -> Table:
     plain = isinstance(frame.index, pd.RangeIndex) and frame.index.name is None
     table = from_frame(frame if plain else frame.reset_index(allow_duplicates=True), source)
     index = [] if plain else table.cells.columns[: frame.index.nlevels]
-    return replace(table, original=original, aside=dict.fromkeys(index, INDEX))
+    return replace(table, original=original, aside=table.aside | dict.fromkeys(index, INDEX))
 
 
 def _legible(table: pa.Table) -> pa.Table:

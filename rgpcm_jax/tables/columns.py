@@ -1,13 +1,16 @@
 """Decide which columns to cluster, and read them as numbers, categories or classes."""
 
 import re
+from collections.abc import Container
 
 import numpy as np
 import pandas as pd
 
 from rgpcm_jax.problem.dates import ORIGIN, are_dates, as_days
 from rgpcm_jax.problem.sorting import why_unusable
-from rgpcm_jax.tables.levels import Levels, is_nominal, read_levels
+from rgpcm_jax.tables.binary import NESTED
+from rgpcm_jax.tables.levels import Levels, is_nominal, is_rating, read_levels
+from rgpcm_jax.tables.limits import with_limits
 from rgpcm_jax.tables.numbers import NO_CODES, Numbers, as_objects, spread, to_numbers
 from rgpcm_jax.tables.spelling import KNOWN_UNIT, LIMIT, is_missing, unit_of
 from rgpcm_jax.tables.table import Table
@@ -38,21 +41,28 @@ def features(
     excluded: set[str],
     gap_remedy: str | None,
     kinds: Kinds = None,
+    answers: Container[str] = (),
 ) -> pd.DataFrame:
     """The `wanted` columns, or else all that can be clustered. The others go into the notes.
 
-    `gap_remedy` is the advice for a missing cell, or None if those are allowed.
+    `gap_remedy` is the advice for a missing cell, or None if those are allowed. The `answers`
+    are taken in even if they are text. The frame's `attrs` name the columns that are "censored".
     """
     named = kinds if isinstance(kinds, dict) else {}
     found = {
-        name: _read(table, name, named.get(name) if named else kinds, bool(wanted) or name in named)
+        name: _read(
+            table,
+            name,
+            (named.get(name) if named else kinds) or ("auto" if name in answers else None),
+            bool(wanted) or name in named,
+        )
         for name in wanted or table.cells
         if name not in excluded
     }
-    if all(isinstance(own, str) for own in found.values()):  # a file with no numbers needs no flag
-        found |= {
-            name: _read(table, name, "auto", False) for name in found if found[name] == AS_TEXT
-        }
+    # A file with no numbers needs no flag.
+    if all(isinstance(own, str) or name in answers for name, own in found.items()):
+        texts = (name for name, own in found.items() if isinstance(own, str) and own == AS_TEXT)
+        found |= {name: _read(table, name, "auto", False) for name in [*texts]}
     chosen = {name: own for name, own in found.items() if not isinstance(own, str)}
     left_out: dict[str, list[str]] = {}
     for name, own in found.items():
@@ -71,24 +81,34 @@ def features(
     types = table.cells.dtypes[list(chosen)]
     if not (table.codes or mixed) and all(isinstance(t, np.dtype) and t.kind == "f" for t in types):
         return table.cells[list(chosen)]  # not copied, so that a large array stays on disk
-    return pd.DataFrame({name: own.values for name, own in chosen.items()}, copy=False)
+    x = pd.DataFrame({name: own.values for name, own in chosen.items()}, copy=False)
+    x.attrs["censored"] = [name for name, own in chosen.items() if getattr(own, "limits", ())]
+    return x
 
 
 def _read(table: Table, name: str, kind: object, asked: bool) -> Numbers | Levels | str:
     """A column, or else a note on why it is left out, with a place for its name."""
+    if table.aside.get(name) == NESTED and asked:
+        raise ValueError(f"{table.source}: {NESTED.format(name)}")
     if not asked and name in table.aside:
         return table.aside[name]
-    if not table.is_text(name):
-        found = table.numbers(name)
+    if not table.is_text(name) or (kind != "categorical" and _is_censored(table, name)):
+        found = with_limits(table, name, table.numbers(name))
         if not asked and (reason := _why_unfit(table, name, found)):
             return reason
         if kind != "categorical" and not (kind == "auto" and is_nominal(table, name)):
+            if kind is None and is_nominal(table, name):
+                table.notes.append(
+                    f"The file declares {name} to be categories, but it is fitted as numbers. "
+                    "Pass --kinds auto to take it as categories."
+                )
             return found
     elif kind != "categorical" and are_dates(table.cells[name]):
         return _days(table, name) if asked else AS_DATES
     elif kind != "categorical":
         reason = _why_text(table, name)
-        if reason != AS_TEXT or not (kind == "auto" or (asked and kind is None)):
+        rating = kind == "ordinal" and (asked or is_rating(table, name))
+        if reason != AS_TEXT or not (kind == "auto" or rating or (asked and kind is None)):
             return table.numbers(name) if asked else reason
     values = (levels := read_levels(table, name)).values
     if not asked and len(values.categories) < 2:
@@ -96,6 +116,13 @@ def _read(table: Table, name: str, kind: object, asked: bool) -> Numbers | Level
     if not asked and (why := why_unusable(len(values.categories), values.notna().sum())):
         return f"Left out because it {why}: {{}}."
     return levels
+
+
+def _is_censored(table: Table, name: str) -> bool:
+    """True if a column that is mostly not numbers has only limits beside them."""
+    if not any(LIMIT.fullmatch(str(cell)) for cell in as_objects(spread(table.cells[name], 50))):
+        return False
+    return not with_limits(table, name, table.numbers(name)).bad.any()
 
 
 def _days(table: Table, name: str) -> Numbers:
@@ -171,6 +198,14 @@ def _readings(columns: dict[str, Numbers | Levels]) -> list[str]:
             for name, own in columns.items()
             if isinstance(own, Levels) and own.merged
         ],
+        "Read as missing, unless you name the level in --not-missing": [
+            f"{name} ({', '.join(own.missing)})"
+            for name, own in columns.items()
+            if isinstance(own, Levels) and own.missing
+        ],
+        "Read as censored at a limit, with all the values beyond it": [
+            f"{name} ({', '.join(own.limits)})" for name, own in chosen.items() if own.limits
+        ],
         "Read without their units": [f"{c} ({n.unit})" for c, n in chosen.items() if n.unit],
         "Read numbers such as (5) or 5- as negative": [c for c in chosen if chosen[c].accounting],
         "Read declared codes as missing": [
@@ -186,6 +221,8 @@ def _check(
     if isinstance(found, Numbers):
         _check_numbers(table, name, found, optional)
     if gap_remedy and (gaps := pd.isna(found.values)).any():
+        if isinstance(found, Levels) and found.missing:
+            gap_remedy += f" If {found.missing[0]} is a level, name it in --not-missing."
         raise ValueError(
             f"{table.source}: {table.place(int(gaps.argmax()), name)} is missing. {gap_remedy}"
         )
@@ -204,8 +241,8 @@ def _check_numbers(table: Table, name: str, found: Numbers, optional: bool) -> N
             )
         remedy = "Correct it"
         if LIMIT.fullmatch(cell):
-            problem = "a limit and not a measurement"
-            remedy = "Write the limit as a plain number and fit the column as censored (--kinds)"
+            problem = "a limit that cannot be read"
+            remedy = "Write it as <0.6 is, in the unit of the other cells"
         elif found.bad[row] and unit_of(cell) not in (None, found.unit):
             problem = f"not in the unit of the other cells ({found.unit or 'none'})"
         instead = ", or leave the column out with --drop" if optional else ""

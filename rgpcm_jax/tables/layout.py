@@ -25,7 +25,10 @@ def find_table(
     count = sample_size(width)
     head, tail = grid.rows(slice(count)), grid.rows(slice(-count, None))
     numeric = _units([cells for _, cells in tail]) or _units([cells for _, cells in head])
-    levels = {} if numeric else _levels([cells for _, cells in dict(head + tail).items()])
+    words = {
+        j: own for j, own in _levels([*dict(head + tail).values()]).items() if j not in numeric
+    }
+    levels = {} if numeric else words
     if not (numeric or levels):
         alone = len(grid.lines) + len(grid.odd) == 1
         problem = "no rows below its header" if alone else "no column of numbers or categories"
@@ -50,8 +53,17 @@ def find_table(
 
     skipped = [number for number, _ in head[: first if top is None else top]]
     start = head[first][0] if top is None else head[top][0] + 1
+    for k in [] if top is None else [top - 1, top]:
+        if 0 <= k < len(head) - 1 and (names := _joined(head[k], head[k + 1], k + 1 < first)):
+            notes.append(f"Read the names from two rows: lines {head[k][0]} and {head[k + 1][0]}.")
+            header, top, start = names, k + 1, head[k + 1][0] + 1
+            skipped = [number for number in skipped if number != head[k][0]]
+            break
     for number, cells in [] if top is None else head[top + 1 : first]:
-        if not _is_second_header(cells, numeric):
+        if not (
+            _is_second_header(cells, numeric)
+            or (len(head) > 20 and _is_unlike(cells, words, numeric))
+        ):
             break
         notes.append(
             f"Skipped as units or a second header: line {number}. If it holds the names, pass "
@@ -123,6 +135,34 @@ def _is_second_header(cells: list, numeric: Units) -> bool:
     ruled = all(blank(cell) or re.fullmatch(r"[-–—=_:+\s]+", str(cell)) for cell in cells)
     says_so = any(str(cell).strip().lower() in ("unit", "units") for cell in cells)
     return _is_units(cells, numeric) or len(set(texts)) > 1 or ruled or says_so
+
+
+def _is_unlike(cells: list, words: dict[int, set], numeric: Units) -> bool:
+    """True if no cell is like its column's, as in the rows of questions and of ids in Qualtrics."""
+    own = {j: cells[j] for j in words if j < len(cells) and not blank(cells[j])}
+    if any(cell in words[j] for j, cell in own.items()) or len({*own.values()}) < max(
+        2, len(words)
+    ):
+        return False
+    return all(unit_of(cell) is None for cell in _present(cells, numeric).values())
+
+
+def _joined(upper: Line, lower: Line, above_data: bool) -> list[str] | None:
+    """Names from a row of questions and one of their parts, if neither names every column."""
+    pairs = [
+        ["" if blank(c) else str(c).strip() for c in own]
+        for own in zip(upper[1], lower[1], strict=False)
+    ]
+    whole = [not part or part.endswith("Response") for _, part in pairs]
+    spans = any(part and not name for name, part in pairs[1:]) and all(map(any, pairs))
+    lone = sum(own and bool(name) for own, (name, _) in zip(whole, pairs, strict=True))
+    marked = any(part in ("Response", "Open-Ended Response") for _, part in pairs)
+    if lower[0] > upper[0] + 1 or not (marked or (spans and lone > 1 and above_data)):
+        return None
+    questions = pd.Series([name or None for name, _ in pairs]).ffill().fillna("")
+    return [
+        q if own else f"{q} - {p[1]}" for q, p, own in zip(questions, pairs, whole, strict=True)
+    ]
 
 
 def _header_row(above: list[Line], width: int, numeric: Units) -> int | None:

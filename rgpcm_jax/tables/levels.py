@@ -1,13 +1,15 @@
 """Read a column as categories."""
 
-import unicodedata
+import re
 from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from rgpcm_jax.problem.categories import Level, as_level
+from rgpcm_jax.problem.categories import Level, as_level, fold
+from rgpcm_jax.problem.scales import common_scale
+from rgpcm_jax.problem.sorting import why_unusable
 from rgpcm_jax.tables.numbers import NO_CODES
 from rgpcm_jax.tables.spelling import is_missing, to_number
 from rgpcm_jax.tables.table import Table
@@ -19,6 +21,7 @@ ANSWERS = ("none", "nil")
 class Levels(NamedTuple):
     values: pd.Categorical
     merged: list[str]  # spellings that were read as another
+    missing: list[str]  # words that were read as missing
 
 
 def read_levels(table: Table, name: str) -> Levels:
@@ -32,18 +35,38 @@ def read_levels(table: Table, name: str) -> Levels:
         if isinstance(read[k], str) and first != k:
             merged.append(f"{cells[k]!r} as {read[first]!r}")
     order = sorted(usual, key=lambda key: (isinstance(own := read[usual[key]], str), own))
+    if len(order) > 2 and (scale := common_scale(order)):
+        order.sort(key=lambda key: scale[1].get(key, np.inf))  # type: ignore[union-attr]
     levels = [labels.get(level, level) for level in (read[usual[key]] for key in order)]
     places = {key: k for k, key in enumerate(order)}
     new = [-1 if own is None else places[fold(labels.get(own, own))] for own in read]
-    return Levels(pd.Categorical.from_codes(np.array([*new, -1])[codes], levels), merged)
+    declared = table.codes.get(name, NO_CODES).words
+    lost = {str(c).strip() for c, own in zip(cells, read, strict=True) if own is None}
+    missing = sorted(word for word in lost - declared if re.search(r"[^\W\d]", word))
+    return Levels(pd.Categorical.from_codes(np.array([*new, -1])[codes], levels), merged, missing)
 
 
 def is_nominal(table: Table, name: str) -> bool:
-    """Whether all the numbers have value labels, and the file does not call them ordered."""
-    if name not in table.labels:
+    """True if the file calls its few numbers categories, or labels all and gives them no order."""
+    if name not in table.labels and name not in table.nominal:
         return False
     values = set(pd.Series(table.numbers(name).values).dropna().unique().tolist())
-    return values <= set(table.labels[name]) and (name not in table.ordered or len(values) == 2)
+    if name in table.nominal and not why_unusable(len(values), len(table.cells)):
+        return all(float(value).is_integer() for value in values)
+    return values <= set(table.labels.get(name, ())) and (
+        name not in table.ordered or len(values) == 2
+    )
+
+
+def is_rating(table: Table, name: str) -> bool:
+    """True if its words are those of a common scale."""
+    if (
+        name in table.aside
+        or not table.is_text(name)
+        or table.cells[name].iloc[:200].nunique() > 30
+    ):
+        return False
+    return common_scale(read_levels(table, name).values.categories) is not None
 
 
 def respelt(table: Table, column: pd.Series, known: Iterable[Level]) -> pd.Series:
@@ -54,19 +77,31 @@ def respelt(table: Table, column: pd.Series, known: Iterable[Level]) -> pd.Serie
     for code, label in table.labels.get(str(column.name), {}).items():
         spelling.setdefault(fold(label), spelling.get(fold(code), label))
     exact = set(known)
-    return column.map(lambda own: own if own in exact else spelling.get(fold(own), own), "ignore")
 
+    def as_known(level: Level) -> Level:
+        """Earlier releases knew 1.10 as 1.1, and merged the codes that share a label."""
+        number, bare = to_number(level, table.decimal), re.sub(r" \(-?\d+\)$", "", str(level))
+        forms = (level, bare if number is None else as_level(number))
+        return (
+            level
+            if level in exact
+            else next((spelling[fold(f)] for f in forms if fold(f) in spelling), level)
+        )
 
-def fold(level: object) -> str:
-    """Unicode has several codes for what looks like one letter, as for an accent or full width."""
-    return " ".join(unicodedata.normalize("NFKC", str(level)).split()).casefold()
+    return column.map(as_known, "ignore")
 
 
 def _level(table: Table, name: str, cell: object) -> Level | None:
     codes, text = table.codes.get(name, NO_CODES), str(cell).strip()
+    if text in table.kept:
+        return text
     if text in codes.words or (is_missing(cell) and text.lower() not in ANSWERS):
         return None
     number = to_number(cell, table.decimal)
     if number is None or not abs(number) < 2**53:
         return text
-    return None if codes.cover(np.array([number]))[0] else as_level(number)
+    if codes.cover(np.array([number]))[0]:
+        return None
+    # As codes, 1.10 is not 1.1, and 01 is not 1. But many programs write 1 as 1.0.
+    padded = isinstance(cell, str) and re.fullmatch(r"0\d+|\d+[.,]\d*[1-9]0+", text)
+    return text if padded else as_level(number)

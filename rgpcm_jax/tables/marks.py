@@ -71,7 +71,7 @@ def _evidence(cells: list) -> Evidence:
     for cell in cells:
         if type(cell) is int:  # a spreadsheet took 954 as a number, and left 1.408 as text
             found.whole.append(str(cell))
-        if not isinstance(cell, str) or unit_of(cell) is None:
+        if not isinstance(cell, str) or unit_of(cell := cell.lstrip("<>≤≥=")) is None:
             continue
         if PLAIN.fullmatch(cell):
             if not (mark := cell.strip("-0123456789")):

@@ -38,6 +38,7 @@ class Numbers(NamedTuple):
     units: tuple[str, ...] = ()  # all that were seen
     accounting: bool = False  # whether any negative was written as (5) or 5-
     coded: int = 0  # how many cells hold a declared code
+    limits: tuple[str, ...] = ()  # such as "<0.6", at which it is censored
 
 
 NO_CODES = Codes()

@@ -2,6 +2,7 @@
 
 import codecs
 import re
+from collections import Counter
 from collections.abc import Callable
 from dataclasses import replace
 from datetime import date, datetime, time, timedelta
@@ -11,6 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from rgpcm_jax.problem.categories import as_level, fold
 from rgpcm_jax.system.files import check_unpacked
 from rgpcm_jax.tables.binary import GROWTH, from_frame
 from rgpcm_jax.tables.content import TOO_LARGE, Content, opened, reading
@@ -71,9 +73,18 @@ def from_statistics_package(
                 codes[name] = Codes(frozenset(map(str, times[codes[name].cover(raw.to_numpy())])))
         elif stored == "float":
             frame[name] = _each(raw, shortest) if name in codes else raw.astype(np.float32)
-    ordered = frozenset(name for name, kind in about.variable_measure.items() if kind == "ordinal")
-    labels = about.variable_value_labels
-    return replace(from_frame(frame, source), codes=codes, labels=labels, ordered=ordered)
+    ordered, nominal = (
+        frozenset(name for name, own in about.variable_measure.items() if own == measure)
+        for measure in ("ordinal", "nominal")
+    )
+    table = replace(from_frame(frame, source), codes=codes, ordered=ordered, nominal=nominal)
+    for name, labels in about.variable_value_labels.items():
+        uses = Counter(map(fold, labels.values()))
+        table.labels[name] = {
+            code: label if uses[fold(label)] == 1 else f"{label} ({as_level(code)})"
+            for code, label in labels.items()
+        }
+    return table
 
 
 def _as_times(column: pd.Series, shown: str) -> pd.Series | None:

@@ -22,6 +22,7 @@ from rgpcm_jax.tables.numbers import NO_CODES, Codes
 from rgpcm_jax.tables.packages import from_statistics_package
 from rgpcm_jax.tables.spelling import to_number
 from rgpcm_jax.tables.summaries import refuse_summaries
+from rgpcm_jax.tables.surveys import bookkeeping, separator
 from rgpcm_jax.tables.table import Table, column_names
 from rgpcm_jax.tables.workbook import read_sheet
 
@@ -39,6 +40,7 @@ class Hints(NamedTuple):
     sheet: str | None = None
     skip_rows: str | None = None
     missing_codes: str | None = None
+    not_missing: str | None = None
 
 
 def read_table(name: str, hints: Hints) -> Table:
@@ -50,12 +52,15 @@ def read_table(name: str, hints: Hints) -> Table:
         raise ValueError(f"--skip-rows is for text and Excel files, and {table.source} is neither.")
     if hints.missing_codes:
         table = replace(table, codes=_declared(table, hints.missing_codes))
+    if hints.not_missing:
+        table = replace(table, kept=frozenset(map(str.strip, hints.not_missing.split(","))))
     if table.delimiter and len(table.cells) > THREADED_ROWS:
         with ThreadPoolExecutor(min(4, pa.cpu_count())) as pool:
             list(pool.map(table.is_text, table.cells))  # which converts the others and keeps them
     if table.lines is not None and not any(0 in span for span in lines_to_skip(hints.skip_rows)):
         refuse_summaries(table)
     table.aside.update(dict.fromkeys(_results_in(table), RESULTS))
+    table.aside.update(bookkeeping([*table.cells]))
     return table
 
 
@@ -94,10 +99,14 @@ def _from_rows(content: Content, kind: str, source: str, hints: Hints) -> Table:
         grid, delimiter = delimited.split(content, source, hints.decimal, skipped)
     header, (cells, lines, _) = find_table(grid, hints.header, source, notes)
     cells.index, cells.columns = pd.RangeIndex(len(cells)), column_names(header, cells.shape[1])
+    marks = {name: mark for name, column in cells.items() if (mark := separator(column))}
+    numbers = cells.drop(columns=[*marks]) if len(marks) < cells.shape[1] else cells[:0]
     decimal, doubts = (
-        (hints.decimal, {}) if hints.decimal else find_decimal(cells, delimiter, notes)
+        (hints.decimal, {}) if hints.decimal else find_decimal(numbers, delimiter, notes)
     )
-    return Table(source, cells, header, lines, delimiter, decimal, encoding, notes, doubts)
+    return Table(
+        source, cells, header, lines, delimiter, decimal, encoding, notes, doubts, separators=marks
+    )
 
 
 def _results_in(table: Table) -> list[str]:

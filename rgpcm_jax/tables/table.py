@@ -24,6 +24,9 @@ class Table:
     codes: dict[str, Codes] = field(default_factory=dict)  # declared by the file or the user
     labels: dict[str, dict] = field(default_factory=dict)  # of the values, in SPSS and Stata
     ordered: frozenset[str] = frozenset()  # the columns that SPSS calls ordinal
+    nominal: frozenset[str] = frozenset()  # ... and those that the file calls categories
+    separators: dict[str, str] = field(default_factory=dict)  # where a cell holds several answers
+    kept: frozenset[str] = frozenset()  # words such as NA that are levels, and not missing
     aside: dict[str, str] = field(default_factory=dict)  # why a column is no measurement
     original: pa.Table | None = None  # a Parquet file's columns, with their exact types
     _read: dict[str, Numbers] = field(default_factory=dict, init=False)
@@ -39,8 +42,8 @@ class Table:
     def is_text(self, name: str) -> bool:
         """Whether most cells are not numbers. A sample settles the clear cases."""
         column = self.cells[name]
-        if column.dtype.kind in "fiu":
-            return False
+        if column.dtype.kind in "fiu" or name in self.separators:
+            return name in self.separators
         if len(column) > 2000 and name not in self._read and unit_of(column.iloc[0]) != "":
             sample = to_numbers(spread(column, 500), self.decimal, self.codes.get(name, NO_CODES))
             if sample.bad.mean() > 0.75:

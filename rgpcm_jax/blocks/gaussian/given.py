@@ -33,6 +33,10 @@ class Stated(NamedTuple):
         self, problem: Problem, drawn: bool, spec: Specification, found: Statistics[np.ndarray]
     ) -> Start:
         """Runs from these statistics, with the given parameters in place of theirs."""
+        if not problem.data.p:
+            start = spec.begin(found)
+            weights = np.array([self.weights] * len(found.counts))
+            return start._replace(params=start.params._replace(weights=weights))
         (counts, means, scatter, _), others = _moments(found), found.blocks[1:]
         if drawn and self.weights is not None and problem.data.known is None:
             # Drawn groups come in no order, so the largest goes with the largest weight.
@@ -63,6 +67,7 @@ class Earlier(NamedTuple):
 
     responsibilities: np.ndarray
     gaussian: FittedGaussian | None  # in working units; None if it had other fitted ones
+    held: Parameters = Parameters()  # for `fixed`
 
     def begin(self, spec: Specification, found: Statistics[np.ndarray]) -> Start:
         """A run from the responsibilities' statistics, with the parameters that those lose."""

@@ -1,0 +1,125 @@
+"""The habits of survey tools: their bookkeeping, ticked boxes, and several answers in one cell."""
+
+import re
+from collections import Counter
+from dataclasses import replace
+from itertools import chain, pairwise
+
+import numpy as np
+import pandas as pd
+
+from rgpcm_jax.tables.grid import blank
+from rgpcm_jax.tables.numbers import as_objects, spread
+from rgpcm_jax.tables.spelling import to_number
+from rgpcm_jax.tables.table import Table
+
+# For each tool: a name that marks its exports, and the other names that it adds to the answers.
+TOOLS = {
+    "Qualtrics": (
+        r"ResponseId|LocationL(at|ong)itude|Duration[ _(]*in_? ?seconds\W?_?|DistributionChannel",
+        r"(Start|End|Recorded)Date|Status|IPAddress|Progress|Finished|Recipient\w+|UserLanguage"
+        r"|External(Data)?Reference|Q_[A-Z]\w+"
+        r"|.*_((First|Last) Click|Page Submit|Click Count|DO(_.*)?)",
+    ),
+    "SurveyMonkey": (
+        r"Collector[ _]?ID",
+        r"Respondent[ _]?ID|(Start|End) Date|(IP|Email) Address|(First|Last) Name|Custom Data.*",
+    ),
+    "REDCap": (r"redcap_\w+|(record|study)_id", r"\w+_(complete|timestamp)"),
+    "LimeSurvey": (r"submitdate|lastpage", r"startlanguage|seed|startdate|datestamp|\w+Time"),
+}
+BOOKKEEPING = "Left out as the bookkeeping of %s: {}. Name one in --columns to use it."
+TICKS = "not ticked", "ticked"
+MOST_ANSWERS, FEWEST_CELLS = 30, 5
+
+
+def bookkeeping(names: list[str]) -> dict[str, str]:
+    """The columns that a tool added, each with a note."""
+    for tool, (marks, others) in TOOLS.items():
+        found = [name for name in names if re.fullmatch(f"{marks}|{others}", name)]
+        if len(found) > 1 and any(re.fullmatch(marks, name) for name in found):
+            return dict.fromkeys(found, BOOKKEEPING % tool)
+    return {}
+
+
+def separator(column: pd.Series) -> str | None:
+    """What parts the answers in a cell, if any has several: as in "Beans;Kale" or "1,3"."""
+    if column.dtype.kind not in "OU":
+        return None
+    cells = [str(cell).strip() for cell in as_objects(spread(column, 1000)) if not blank(cell)]
+    for mark in (mark for mark in ";|," if mark in "".join(cells)):
+        lists = Counter(tuple(_answers(cell, mark)) for cell in cells)
+        uses, several = Counter(chain(*lists)), [own for own in lists if len(own) > 1]
+        if sum(map(lists.get, several)) < FEWEST_CELLS or len({*map(len, lists)}) < 2:  # type: ignore[arg-type]
+            continue
+        shared = len(uses) < len(lists) and 2 * sum(n > 1 for n in uses.values()) > len(uses)
+        if any(to_number(answer, ".") is not None for answer in uses):
+            # Unlike the decimals of 2,5 and 7,1, codes rise, and are of several kinds.
+            shared &= all(re.fullmatch(r"[1-9]\d?", answer) for answer in uses) and (
+                all(int(a) < int(b) for own in several for a, b in pairwise(own))
+                and len({own[-1] for own in several}) > 1
+            )
+        if shared and len(uses) <= MOST_ANSWERS:
+            return mark
+    return None
+
+
+def with_ticks(table: Table) -> tuple[Table, dict[str, list[str]]]:
+    """The table with a column of `TICKS` for each box, and the boxes of each question."""
+    lone = [name for name in table.cells if name not in table.aside and _is_box(table, name)]
+    lone = lone if len(lone) > 1 else [name for name in lone if 1 in table.numbers(name).values]
+    boxes = {name: {name: _ticks(~_blanks(table.cells[name]))} for name in lone}
+    for name, mark in table.separators.items():
+        cells = {str(cell) for cell in as_objects(table.cells[name]) if not blank(cell)}
+        answers = sorted({answer for cell in cells for answer in _answers(cell, mark)})
+        boxes[name] = {f"{name} [{own}]": _choice(table.cells[name], own, mark) for own in answers}
+    if not boxes:
+        return table, {}
+    columns = (boxes.get(name, {name: column}) for name, column in table.cells.items())
+    cells = pd.DataFrame({name: own for each in columns for name, own in each.items()})
+    return replace(table, cells=cells), {name: [*own] for name, own in boxes.items()}
+
+
+def with_boxes(table: Table, names: list[str]) -> Table:
+    """With the boxes that a model has, which a few new rows may not show to be such."""
+    found = {}
+    for name in names:
+        if name in table.cells:
+            column = table.cells[name]
+            unticked = column.astype(str).str.strip().isin([TICKS[0]]).to_numpy(bool)
+            found[name] = _ticks(~(_blanks(column) | unticked))
+        elif question := next((own for own in table.cells if name.startswith(f"{own} [")), None):
+            column = table.cells[question]
+            text = "".join(map(str, as_objects(column)))
+            answer = name[len(question) + 2 : -1]
+            mark = next((mark for mark in ";|," if mark in text and mark not in answer), ";")
+            found[name] = _choice(column, answer, table.separators.get(question, mark))
+    return replace(table, cells=table.cells.assign(**found)) if found else table
+
+
+def _answers(cell: str, mark: str) -> list[str]:
+    return [answer.strip() for answer in cell.split(mark) if answer.strip()]
+
+
+def _choice(column: pd.Series, answer: str, mark: str) -> np.ndarray:
+    codes, cells = pd.factorize(column)
+    texts = (f"{cell:g}" if isinstance(cell, float) else str(cell) for cell in cells)
+    return _ticks(np.array([*(answer in _answers(text, mark) for text in texts), False])[codes])
+
+
+def _ticks(ticked: np.ndarray) -> np.ndarray:
+    return np.array(TICKS, object)[ticked.astype(int)]
+
+
+def _blanks(column: pd.Series) -> np.ndarray:
+    codes, cells = pd.factorize(column)
+    return np.array([*map(blank, cells), True])[codes]
+
+
+def _is_box(table: Table, name: str) -> bool:
+    """True if all its cells are blank or have one value, and several are of each sort."""
+    column = table.cells[name]
+    if column.iloc[:30].nunique() > 2:  # which settles most columns at once
+        return False
+    blanks = _blanks(column)
+    return 1 < blanks.sum() < len(column) - 1 and column[~blanks].nunique() == 1
