@@ -38,12 +38,13 @@ bench: $(VENV)/with-bench
 	$(BIN)/python -m benchmarks.categories $(MIXED)
 	$(BIN)/python -m benchmarks.wide $(WIDE)
 
-# The first three are timed, and have the machine to themselves.
+# The first four are timed, and have the machine to themselves.
 quality: $(VENV)/with-bench
 	$(BIN)/python -m benchmarks.discovery $(LABELLED)
 	$(BIN)/python -m benchmarks.sureness
+	$(BIN)/python -m benchmarks.relations
 	$(BIN)/python -m benchmarks.extending $(LABELLED)
-	$(MAKE) -j 2 $(addprefix untimed-,race awkward quality no_clusters tied vote optima gaps)
+	$(MAKE) -j 2 $(addprefix untimed-,race awkward quality no_clusters tied optima gaps)
 
 untimed-%:
 	$(BIN)/python -m benchmarks.$* $(LABELLED) > benchmarks/out/$*.txt && cat benchmarks/out/$*.txt

@@ -20,6 +20,7 @@ import rgpcm_jax as rg
 from rgpcm_jax.options.table import DEFAULTS, HELP
 from rgpcm_jax.results.bootstrap import Bootstrap
 from rgpcm_jax.results.discovery import Discovery
+from rgpcm_jax.results.relations import Comparison, Regression
 from rgpcm_jax.results.report import Reported
 from rgpcm_jax.results.selections import Selections
 
@@ -35,7 +36,16 @@ SECTIONS = {
         rg.load,
     ),
     "Values for options": (rg.Parameters, rg.Ratio, rg.Schedule, rg.Model, rg.Distribution),
-    "Results": (rg.Fit, rg.Selection, Selections, Discovery, Bootstrap, rg.Study),
+    "Results": (
+        rg.Fit,
+        rg.Selection,
+        Selections,
+        Discovery,
+        Bootstrap,
+        Regression,
+        Comparison,
+        rg.Study,
+    ),
     "The estimator": (rg.ConstrainedGaussianMixture,),
     "Kernels, in `rg.kernels`": tuple(getattr(rg.kernels, name) for name in rg.kernels.__all__),
     "Data sets, in `rg.datasets`": tuple(

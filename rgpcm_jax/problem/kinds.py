@@ -30,7 +30,7 @@ def read_kinds(matrix: Matrix, options: Options, weights: np.ndarray | None) -> 
     (n, p), x = matrix.values.shape, matrix.values
     found = kinds_asked(matrix.columns, p, options.kinds, "continuous")
     rows = observations(options, weights, n, LOOKED_AT, np.random.default_rng(0))
-    some, tables = np.asarray(x[rows], float), [np.empty((0, 1 + len(Levels._fields)))]
+    some, tables = np.asarray(x[rows], float), dict[tuple, np.ndarray]()
     # Twice is enough to show that a value is tied.
     counted = np.arange(n).repeat(
         1 if weights is None else n_copies(options, weights).clip(0, 2).astype(int)
@@ -44,8 +44,15 @@ def read_kinds(matrix: Matrix, options: Options, weights: np.ndarray | None) -> 
         if kind != "continuous":
             whole = np.asarray(x[counted, j], float)
             levels = column.levels(whole[~np.isnan(whole)], kind, guessed)
-            tables.append(np.column_stack([np.full(len(levels.value), j), *levels]))
-    return None if set(found) == {"continuous"} else Ties(tuple(found), np.vstack(tables))
+            # Correlated intervals are taken in turn. The finest go first, wherever they stand.
+            key = (
+                column.counts @ column.counts / max(column.n, 1) ** 2,
+                column.values @ column.counts,
+                j,
+            )
+            tables[key] = np.column_stack([np.full(len(levels.value), j), *levels])
+    table = np.vstack([Ties.none(p).table, *(tables[key] for key in sorted(tables))])
+    return None if set(found) == {"continuous"} else Ties(tuple(found), table)
 
 
 def kinds_asked(

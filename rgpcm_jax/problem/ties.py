@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import NamedTuple, Self
 
 import numpy as np
+import pandas as pd
 
 MANY_VALUES, MANY_ROWS = 10, 30
 
@@ -47,7 +48,8 @@ class Ties:
 
     @cached_property
     def columns(self) -> np.ndarray:
-        return np.unique(self.table[:, 0]).astype(int)
+        """In the order in which the E-step takes their intervals."""
+        return pd.unique(self.table[:, 0]).astype(int)
 
     @cached_property
     def hurdles(self) -> np.ndarray:

@@ -170,9 +170,13 @@ def tight_partitions(sample: Sample, components: list[int]) -> list[np.ndarray]:
     several, found = [g for g in components if g > 1 and views], {}
     weights = {g: sample.inliers(NOISE_SHARES[0], g) for g in several}
     rngs = {g: np.random.default_rng(g) for g in several}
-    centres = iter(
-        kmeans([KMeans(x, weights[g], g, rngs[g], FEW_TRIES) for g in several for x in views])
+    # Seeds are drawn by a row's place, so the rows take an order of their own.
+    keys = np.where(sample.weights > 0, np.arctan(sample.standardised + 0.5).sum(-1), np.inf)
+    order = np.c_[: keys.size // sample.n], keys.reshape(-1, sample.n).argsort(1, kind="stable")
+    requests = (
+        KMeans(x[order], weights[g][order], g, rngs[g], FEW_TRIES) for g in several for x in views
     )
+    centres = iter(kmeans([*requests]))
     for g in several:
         found[g] = np.where(weights[g] > 0, [nearest(x, next(centres)) for x in views], -1)
     return [found.get(g, np.zeros((1, *sample.inliers(0, 1).shape), int)) for g in components]

@@ -1,7 +1,9 @@
 """Compiled programs that are kept on disk."""
 
+import ast
 import gc
 import os
+import shutil
 from collections import OrderedDict
 
 import jax
@@ -11,7 +13,8 @@ from typer.testing import CliRunner
 
 from rgpcm_jax.cli.main import app
 from rgpcm_jax.engine import compiling, store
-from tests.support import python
+from tests.support import ROOT, python
+from tests.test_architecture import TREES, imports
 
 # Thirteen columns, so that the stored program calls LAPACK.
 CODE = """
@@ -160,3 +163,45 @@ def test_programs_beyond_the_limit_are_really_freed(monkeypatch):
         assert np.asarray(double(np.ones(size, np.float32))).sum() == 2 * size
     gc.collect()
     assert len(device.client.live_executables()) <= before + 2
+
+
+KEY = "from rgpcm_jax.engine import store; print(store._setting(), store.__file__)"
+
+
+def test_a_change_of_code_renews_the_programs_and_nothing_else_does(tmp_path):
+    package = shutil.copytree(ROOT / "rgpcm_jax", tmp_path / "rgpcm_jax")
+
+    def key(place=tmp_path, before=""):
+        found, file = python(
+            f"import sys; sys.path.insert(0, {str(place)!r}); {before}{KEY}"
+        ).split()
+        assert file.startswith(str(place))
+        return found
+
+    keys = [key()]
+    zipped = shutil.make_archive(tmp_path / "zipped", "zip", tmp_path, "rgpcm_jax")
+    with (package / "cli" / "main.py").open("a") as file:
+        file.write("\n")
+    assert key(zipped) == key(before="import platform; platform.node = lambda: 'cafe'; ") == keys[0]
+    for name in ("options/criteria.py", "blocks/categorical/kernel.py", "__init__.py"):
+        with (package / name).open("a") as file:
+            file.write("\n__version__ = '9'\n")
+        keys.append(key())
+    assert len(set(keys)) == 4
+
+
+def test_the_key_covers_the_code_that_the_programs_import():
+    """What is not in it only checks arguments or prepares rows, on the host."""
+    covered = tuple(name.removesuffix(".py").replace("/", ".") for name in store.SOURCES)
+    traced = [name for name, tree in TREES.items() if "jnp" in ast.dump(tree)]
+    others = {name for module in traced if module.startswith(covered) for name in imports(module)}
+    assert {name for name in others if not name.startswith(covered)} <= {
+        *(
+            "constraints",
+            "distributions",
+            "errors",
+            "engine.data",
+            "engine.store",
+            "engine.devices",
+        ),
+    }

@@ -118,9 +118,7 @@ def test_the_test_and_discover_count_the_classes():
     assert found.best.n_components == 2
     assert "q0 = agree" in found.summary()
     assert "The same in every cluster: coin." in found.summary()
-    assert "q0 = agree" in [
-        t.get_text() for t in found.best.plot("profiles").axes[0].get_xticklabels()
-    ]
+    assert found.best.plot("profiles").axes[0].get_title() == "q0"
     shuffled = pd.DataFrame(np.random.default_rng(0).permuted(ANSWERS.to_numpy(), axis=0))
     assert rg.discover(shuffled).best.n_components == 1
 

@@ -56,7 +56,7 @@ class Encode:
         """The exact cells, and the others. A padded program has room for every column."""
         *chunks, p, n = x.shape
         lower, upper = (end.mT for end in ties.intervals(x.mT))
-        some = np.arange(p) if self.gaps else ties.columns
+        some = np.append(ties.columns, np.setdiff1d(np.arange(p * bool(self.gaps)), ties.columns))
         k, count = self.width or len(some), len(some)
         ends, columns = np.zeros((2, *chunks, k, n), x.dtype), np.zeros((*chunks, k), np.int32)
         ends[..., :count, :] = lower[..., some, :], upper[..., some, :]
