@@ -87,7 +87,7 @@ def _run(task: Task, call: Callable[..., Any], options: dict[str, Any]) -> tuple
     selection = call(data.x, **data.options, **options)
     fit = selection.best
     fit.classes, rows = data.classes, fit._rows("fit")
-    notes = [*data.notes, *map(with_flags, rows.log.warnings)]
+    notes = [*data.notes, *(own[0].upper() + own[1:] for own in map(with_flags, rows.log.warnings))]
     fit._training = rows._replace(log=Log(shlex.join(COMMAND_LINE), notes))
     if output:
         added = memberships(fit.responsibilities, fit._record.names)

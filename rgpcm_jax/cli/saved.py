@@ -97,19 +97,21 @@ def predict(
 
 
 def _count_unlike(fit: Fit, x: pd.DataFrame) -> int | None:
-    """The rows that are less likely under the model than any that was fitted."""
+    """The rows that are less likely than any that was fitted, or that have a new level."""
     least, n = fit._record.least_log_density, fit._record.n_observations
     if least is None and not fit._record.distributions:
         least = fit.score_samples(fit.sample(min(MOST_DRAWS, max(1000, round(n))))[0]).min()
     if least is None:
         return None
     unlike = fit._mixture.filled_log_density(*fit._check(x)) < least - 1e-6 * (1 + abs(least))
+    for name, own in () if fit.probabilities is None else fit.probabilities.groupby("column"):
+        unlike |= (x[name].notna() & ~x[name].isin(own.index.unique("level"))).to_numpy()
     if unlike.any():
         tell(
             "Note",
             f"{unlike.sum():,} of {count(len(x), 'row')} {'is' if unlike.sum() == 1 else 'are'} "
-            f"unlike any that were fitted, such as row {unlike.argmax() + 1}: the model gives them "
-            "a lower density. Their labels mean little. --log-density shows each row's.",
+            f"unlike any that were fitted, such as row {unlike.argmax() + 1}: they have a lower "
+            "density under the model, or a new level. --log-density writes each row's.",
         )
     return int(unlike.sum())
 

@@ -72,9 +72,18 @@ def common_scale(levels: Iterable[Level]) -> tuple[int, dict[Level, int]] | None
             found[level] = next((i for i, s in enumerate(steps) if re.fullmatch(s, words)), -1)
             if found[level] < 0:
                 break
-        else:
-            return k, found
+        else:  # any numbers in the labels must rise with the scale, or they would mislead
+            return (
+                (k, found)
+                if (np.diff(_numbers(sorted(found, key=found.__getitem__))) > 0).all()
+                else None
+            )
     return None
+
+
+def _numbers(levels: Iterable[Level]) -> list[int]:
+    """Those with which some labels begin."""
+    return [int(found[0]) for level in levels if (found := re.match(r"\d+", str(level)))]
 
 
 def find_scales(columns: dict[str | int, pd.Series], kinds: list, guess: bool) -> Scales:
@@ -93,8 +102,8 @@ def find_scales(columns: dict[str | int, pd.Series], kinds: list, guess: bool) -
         elif common := common_scale(levels):
             names[common[0]].append((name, kind))
             steps[common[0]] |= common[1]
-        elif kind == "ordinal" and all(numbers := [re.match(r"\d+", str(own)) for own in levels]):
-            scales[name] = tuple(levels[k] for k in np.argsort([int(own[0]) for own in numbers]))  # type: ignore[index]
+        elif kind == "ordinal" and len(_numbers(levels)) == len(levels):
+            scales[name] = tuple(levels[k] for k in np.argsort(_numbers(levels)))
     for k, found in steps.items():  # the items of one scale share its numbers
         words = tuple({fold(own): own for own in sorted(found, key=found.get)}.values())  # type: ignore[arg-type]
         scales |= {name: words for name, kind in names[k] if kind == "ordinal" or len(words) > 2}

@@ -159,7 +159,7 @@ def _trait(own: Observed, name: str, k: int, entry: int) -> str:
     ):
         means = figures(own, "mean")
         side = "high" if own("mean")[k] > own("mean")[-1] else "low"
-        return f"{side} {name} ({means[k]} against {means[-1]} overall)"
+        return f"{name} is {side} ({means[k]} against {means[-1]} overall)"
     level, shares = (
         (0, own("zeros")) if entry == 1 else (own.levels[entry - 2], own.shares[entry - 2])
     )

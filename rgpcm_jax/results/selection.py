@@ -239,11 +239,8 @@ class Selection(Reported):
             table[name] = table[name].map((style if name != "df" else "{:.3g}").format, "ignore")
         table["identified"] = np.where(table.identified, "yes", "no")
         parts = self._choice() if self.best._training is not None else []
-        parts += [
-            "",
-            ENUMERATION,
-            table.rename(columns=lambda name: HEADINGS.get(name, name.upper())),
-        ]
+        table = table.rename(columns=lambda name: HEADINGS.get(name, name.upper()))
+        parts += ["", ENUMERATION, table.loc[:, :"ICL"], table.loc[:, "entropy":]]
         figure = self.plot if len(table) > 1 else None
         more = [Section("Alternatives and enumeration", parts, figure), *more]
         self.best._write_report(path, more, self._doubts())

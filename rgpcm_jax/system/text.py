@@ -31,5 +31,8 @@ def shortened(names: Iterable[object], width: int) -> list[str]:
 def _cut(text: str, differs: int, width: int) -> str:
     start = max(text.rfind(" ", 0, differs) + 1, differs - width // 3) * (differs > width - 10)
     if start and len(text) > width:
-        text = f"...{text[min(start, len(text) - width + 3) :]}"
+        earliest = (
+            text.find(" ", len(text) - width + 2) + 1 or start
+        )  # a word that lets the end show
+        text = f"...{text[min(start, earliest) :]}"
     return text if len(text) <= width else f"{text[: width - 3]}..."

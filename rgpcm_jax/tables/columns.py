@@ -241,8 +241,8 @@ def _check_numbers(table: Table, name: str, found: Numbers, optional: bool) -> N
             )
         remedy = "Correct it"
         if LIMIT.fullmatch(cell):
-            problem = "a limit that cannot be read"
-            remedy = "Write it as <0.6 is, in the unit of the other cells"
+            problem = "a limit that the column cannot be censored at"
+            remedy = "Write it as <0.6 is, in the column's unit and beyond its other values"
         elif found.bad[row] and unit_of(cell) not in (None, found.unit):
             problem = f"not in the unit of the other cells ({found.unit or 'none'})"
         instead = ", or leave the column out with --drop" if optional else ""

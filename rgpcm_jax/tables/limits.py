@@ -23,12 +23,14 @@ def with_limits(table: Table, name: str, found: Numbers) -> Numbers:
         }
         if len(own := np.array([limits[str(cell)] for cell in cells])) and not np.isnan(own).all():
             read, ends[side] = np.fmin(read, own), np.nanmax(own) if side == "<" else np.nanmin(own)
-    if not ends or ends.get("<", -np.inf) >= ends.get(">", np.inf):
+    low, high = ends.get("<", -np.inf), ends.get(">", np.inf)
+    # A stray limit must not wipe out the measurements of the other rows.
+    if not ends or np.sum((found.values < low) | (found.values > high)) > np.isfinite(read).sum():
         return found
     values, bad = found.values.copy(), found.bad.copy()
     values[rows], bad[rows] = read, np.isnan(read)
     return found._replace(
-        values=values.clip(ends.get("<", -np.inf), ends.get(">", np.inf)),
+        values=values.clip(low, high),
         bad=bad,
         limits=tuple(f"{side}{end:g}" for side, end in ends.items()),
     )

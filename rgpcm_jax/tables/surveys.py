@@ -8,6 +8,7 @@ from itertools import chain, pairwise
 import numpy as np
 import pandas as pd
 
+from rgpcm_jax.problem.categories import as_level, fold
 from rgpcm_jax.tables.grid import blank
 from rgpcm_jax.tables.numbers import as_objects, spread
 from rgpcm_jax.tables.spelling import to_number
@@ -30,6 +31,7 @@ TOOLS = {
 }
 BOOKKEEPING = "Left out as the bookkeeping of %s: {}. Name one in --columns to use it."
 TICKS = "not ticked", "ticked"
+UNTICKED = "", "0", "0.0", "no", "false", "unchecked", TICKS[0]
 MOST_ANSWERS, FEWEST_CELLS = 30, 5
 
 
@@ -68,10 +70,11 @@ def with_ticks(table: Table) -> tuple[Table, dict[str, list[str]]]:
     """The table with a column of `TICKS` for each box, and the boxes of each question."""
     lone = [name for name in table.cells if name not in table.aside and _is_box(table, name)]
     lone = lone if len(lone) > 1 else [name for name in lone if 1 in table.numbers(name).values]
-    boxes = {name: {name: _ticks(~_blanks(table.cells[name]))} for name in lone}
+    boxes = {name: {name: _box(table.cells[name])} for name in lone}
     for name, mark in table.separators.items():
         cells = {str(cell) for cell in as_objects(table.cells[name]) if not blank(cell)}
-        answers = sorted({answer for cell in cells for answer in _answers(cell, mark)})
+        spelt = sorted({answer for cell in cells for answer in _answers(cell, mark)})
+        answers = {fold(answer): answer for answer in spelt}.values()
         boxes[name] = {f"{name} [{own}]": _choice(table.cells[name], own, mark) for own in answers}
     if not boxes:
         return table, {}
@@ -82,18 +85,15 @@ def with_ticks(table: Table) -> tuple[Table, dict[str, list[str]]]:
 
 def with_boxes(table: Table, names: list[str]) -> Table:
     """With the boxes that a model has, which a few new rows may not show to be such."""
-    found = {}
+    found, spelt = {}, {fold(name): name for name in table.cells}
     for name in names:
-        if name in table.cells:
-            column = table.cells[name]
-            unticked = column.astype(str).str.strip().isin([TICKS[0]]).to_numpy(bool)
-            found[name] = _ticks(~(_blanks(column) | unticked))
-        elif question := next((own for own in table.cells if name.startswith(f"{own} [")), None):
-            column = table.cells[question]
+        if fold(name) in spelt:
+            found[spelt[fold(name)]] = _box(table.cells[spelt[fold(name)]])
+        elif start := next((own for own in spelt if fold(name).startswith(f"{own} [")), None):
+            column, answer = table.cells[spelt[start]], fold(name)[len(start) + 2 : -1]
             text = "".join(map(str, as_objects(column)))
-            answer = name[len(question) + 2 : -1]
             mark = next((mark for mark in ";|," if mark in text and mark not in answer), ";")
-            found[name] = _choice(column, answer, table.separators.get(question, mark))
+            found[name] = _choice(column, answer, table.separators.get(spelt[start], mark))
     return replace(table, cells=table.cells.assign(**found)) if found else table
 
 
@@ -103,8 +103,17 @@ def _answers(cell: str, mark: str) -> list[str]:
 
 def _choice(column: pd.Series, answer: str, mark: str) -> np.ndarray:
     codes, cells = pd.factorize(column)
-    texts = (f"{cell:g}" if isinstance(cell, float) else str(cell) for cell in cells)
-    return _ticks(np.array([*(answer in _answers(text, mark) for text in texts), False])[codes])
+    texts = (fold(as_level(cell)) for cell in cells)
+    return _ticks(
+        np.array([*(fold(answer) in _answers(text, mark) for text in texts), False])[codes]
+    )
+
+
+def _box(column: pd.Series) -> np.ndarray:
+    codes, cells = pd.factorize(column)
+    return _ticks(
+        np.array([*(fold(as_level(cell)) not in UNTICKED for cell in cells), False])[codes]
+    )
 
 
 def _ticks(ticked: np.ndarray) -> np.ndarray:
@@ -122,4 +131,8 @@ def _is_box(table: Table, name: str) -> bool:
     if column.iloc[:30].nunique() > 2:  # which settles most columns at once
         return False
     blanks = _blanks(column)
-    return 1 < blanks.sum() < len(column) - 1 and column[~blanks].nunique() == 1
+    return (
+        1 < blanks.sum() < len(column) - 1
+        and column[~blanks].nunique() == 1
+        and TICKS[1] in _box(column)
+    )

@@ -106,6 +106,7 @@ def test_the_common_scales(scale):
     steps = common_scale(sorted(scale.split("|")))[1]
     assert sorted(steps, key=steps.get) == scale.split("|") and len({*steps.values()}) == len(steps)
     assert common_scale([*steps, "Banana"]) is None
+    assert common_scale(["1 Agree", "2 Neutral", "3 Disagree"]) is None
 
 
 def test_limits_are_censored_there(tmp_path):

@@ -203,5 +203,7 @@ def test_the_key_covers_the_code_that_the_programs_import():
             "engine.data",
             "engine.store",
             "engine.devices",
+            "engine.plans",
+            "system.portable",
         ),
     }

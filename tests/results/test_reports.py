@@ -111,7 +111,7 @@ def test_the_summary_shows_what_is_observed_and_calls_the_rest_latent():
     assert "-" not in re.search("mean spend.*", summary)[0]
     assert summary.index("mean spend") < summary.index("mean noise")
     assert len(re.findall(r"Cluster \d \(\d", summary)) == 3
-    assert re.search("high (spend|rating)", summary) and "high noise" not in summary
+    assert re.search(r"(spend|rating)\sis\shigh", summary) and "noise is" not in summary
     intervals = fit.bootstrap(8).summary()
     assert "latent mean spend" in intervals and "latent mean noise" not in intervals
     older = rg.load(DATA / "format_3.rgpcm")

@@ -91,7 +91,8 @@ def test_columns_left_out_say_why(cells, note):
 @pytest.mark.parametrize(
     ("cell", "usual", "message"),
     [
-        ("<0.01", "0.5", "a limit"),
+        ("<1", "0.5", "a limit"),
+        ("<LOD", "0.5", "a limit"),
         ("900 g", "2 kg", r"unit of the other cells \(kg\)"),
         ("0.28", "28%", r"unit of the other cells \(%\)"),
         ("5%", "0.05", r"unit of the other cells \(none\)"),

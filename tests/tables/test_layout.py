@@ -71,7 +71,7 @@ def test_two_header_rows():
         read(CSV, skip_rows="5-2")
 
 
-@pytest.mark.parametrize("row", ["ND,ND,ND", "<1,<5,<0.1"])
+@pytest.mark.parametrize("row", ["ND,ND,ND", "<LOD,<LOD,<LOQ"])
 def test_a_failed_observation_is_not_a_row_of_units(row):
     with pytest.raises(ValueError, match=r"line 2\), column 'fat'"):
         read(f"{HEADER}\n{row}\n{BODY}")
