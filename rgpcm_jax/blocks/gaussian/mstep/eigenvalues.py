@@ -3,8 +3,10 @@
 Given the variances v_gk along the current axes, each minimises `objective` within the bounds.
 """
 
+from functools import partial
+
+import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Float
 
 from rgpcm_jax.blocks.gaussian.mstep.roots import find_root
@@ -46,21 +48,31 @@ def clip_to_ratio(variances: Variances, weights: Weights, ratio: Scalar) -> Vari
     linear between the 2Gp points v_gk and v_gk / c, so its root is found exactly.
     """
     variances = jnp.maximum(variances, least_variance(variances))
+    m = _best_floor(variances, weights, ratio)
+    return jnp.where(variances < m, m, jnp.where(variances > ratio * m, ratio * m, variances))
 
-    def target(m: Scalar) -> Scalar:
-        """The root, if the entries that `m` clips were those clipped."""
-        below, above = variances < m, variances > ratio * m
-        share = jnp.where(below | above, weights[:, None], 0)
-        total = (share * jnp.where(above, variances / ratio, variances)).sum()
-        return jnp.where(share.any(), total / jnp.where(share.any(), share.sum(), 1), m)
 
+def _root_given(m: Scalar, variances: Variances, weights: Weights, ratio: Scalar) -> Scalar:
+    """Return the best floor, supposing that it clips the same entries as `m` does."""
+    below, above = variances < m, variances > ratio * m
+    share = jnp.where(below | above, weights[:, None], 0)
+    total = (share * jnp.where(above, variances / ratio, variances)).sum()
+    return jnp.where(share.sum() > 0, total / jnp.where(share.sum() > 0, share.sum(), 1), m)
+
+
+@jax.custom_jvp
+def _best_floor(variances: Variances, weights: Weights, ratio: Scalar) -> Scalar:
     def balance(log_m: Scalar) -> tuple[Scalar, Scalar]:
-        """A unit slope steps straight to the target."""
-        return log_m - jnp.log(target(jnp.exp(log_m))), jnp.ones_like(log_m)
+        """A unit slope steps straight to the root for these clipped entries."""
+        root = _root_given(jnp.exp(log_m), variances, weights, ratio)
+        return log_m - jnp.log(root), jnp.ones_like(log_m)
 
     least, greatest = jnp.log(variances.min()), jnp.log(variances.max() / ratio)
     ends = jnp.minimum(least, greatest), jnp.maximum(least, greatest)
-    # The search only settles which entries are clipped, so a derivative need not follow it.
-    m = lax.stop_gradient(jnp.exp(find_root(balance, *ends, (least + greatest) / 2)))
-    m = target(m)
-    return jnp.where(variances < m, m, jnp.where(variances > ratio * m, ratio * m, variances))
+    return jnp.exp(find_root(balance, *ends, (least + greatest) / 2))
+
+
+@_best_floor.defjvp
+def _floor_derivative(given: tuple, changes: tuple) -> tuple[Scalar, Scalar]:
+    """The search only settles which entries are clipped, so a derivative need not follow it."""
+    return jax.jvp(partial(_root_given, _best_floor(*given)), given, changes)
