@@ -11,16 +11,16 @@ if __name__ == "__main__":
     x, cultivar = rg.datasets.wine()
     rows = []
     for seed in range(5):
-        gappy = x.mask(np.random.default_rng(seed).random(x.shape) < 0.1)
+        incomplete = x.mask(np.random.default_rng(seed).random(x.shape) < 0.1)
         ways = {
-            "missing='em'": gappy,
-            "mean imputation": gappy.fillna(gappy.mean()),
-            "dropping rows": gappy.dropna(),
+            "missing='em'": incomplete,
+            "mean imputation": incomplete.fillna(incomplete.mean()),
+            "dropping rows": incomplete.dropna(),
         }
         for way, data in ways.items():
             best = rg.select(data, 3, scale=True, missing="em").best
             # Each model labels all the wines, so that the three are scored on the same rows.
-            labels = best.predict(gappy) if way == "dropping rows" else best.labels
+            labels = best.predict(incomplete) if way == "dropping rows" else best.labels
             rows.append({"way": way, "ARI": adjusted_rand_score(cultivar, labels)})
     table = pd.DataFrame(rows).groupby("way", sort=False).ARI.agg(["mean", "sem"])
     show("ARI of the ICL winner at G=3, over five patterns of gaps", table.reset_index())

@@ -29,7 +29,7 @@ from benchmarks.common import mixture_rows, show
 from benchmarks.hlo import per_iteration
 from rgpcm_jax.em.block import Cost
 from rgpcm_jax.em.kernel import Plan
-from rgpcm_jax.engine import devices, memory, plans
+from rgpcm_jax.engine import hardware, plans
 from rgpcm_jax.engine.compiling import OPTIONS, Program
 
 A100 = """
@@ -95,21 +95,21 @@ def programs_of(call: Callable[[], object], run: bool) -> list[Wanted]:
     found, estimates, execute, choose = {}, {}, Program.__call__, plans.batch_shape
 
     def batch_shape(plan: Plan, cost: Cost, *rest: object) -> plans.Shape:
-        estimates[plan] = partial(memory.batch_bytes, cost, plan.g, plan.chunk_rows)
+        estimates[plan] = partial(hardware.batch_bytes, cost, plan.g, plan.chunk_rows)
         return choose(plan, cost, *rest)
 
     def noted(program: Program, *arguments: object) -> object:
         shapes = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), arguments)
         estimate, width = estimates.get(program.name[1]), len(jax.tree.leaves(arguments)[0])
         rows = sum(a.nbytes for a in jax.tree.leaves(arguments[1:]))
-        needed = rows + (estimate(width) if estimate else memory.WORKSPACE_BYTES)
+        needed = rows + (estimate(width) if estimate else hardware.WORKSPACE_BYTES)
         found[program.name, str(shapes)] = Wanted(program, shapes, needed)
         if not run:
             raise EnoughError
         return execute(program, *arguments)
 
     with ExitStack() as stack, suppress(EnoughError):
-        stack.enter_context(patch.object(devices, "is_accelerator", lambda _: True))
+        stack.enter_context(patch.object(hardware, "is_accelerator", lambda _: True))
         stack.enter_context(patch.object(plans, "device_bytes", lambda _: A100_BYTES))
         stack.enter_context(patch.object(plans, "batch_shape", batch_shape))
         stack.enter_context(patch.object(Program, "__call__", noted))

@@ -28,7 +28,7 @@ Labelled = tuple[str, np.ndarray, np.ndarray]
 
 
 def simulated(seed: int) -> Iterator[Labelled]:
-    """Ellipsoids of random shape and orientation, the closest two `apart` from each other."""
+    """GaussianParams of random shape and orientation, the closest two `apart` from each other."""
     for i, (apart, p, g, kind) in enumerate(itertools.product((4, 7), (2, 5, 10), (3, 6), KINDS)):
         if (i + i // 4 + i // 8 + i // 24) % 2:  # half of the grid, with every level equally often
             continue

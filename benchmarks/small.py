@@ -20,10 +20,10 @@ from benchmarks.common import (
     timed,
     write_csv,
 )
-from rgpcm_jax.api.prepare import prepare
-from rgpcm_jax.blocks.gaussian.models import STUDY_MODELS, find_model
-from rgpcm_jax.options.checks import checked
-from rgpcm_jax.search.init import resolve_init
+from rgpcm_jax.api.calls import prepare
+from rgpcm_jax.blocks.models import STUDY_MODELS, find_model
+from rgpcm_jax.data.checks import checked
+from rgpcm_jax.search.starts import resolve_init
 
 DATA = {"wine": rg.datasets.wine()[0], "crabs": rg.datasets.crabs()[0]}
 COMPONENTS, STARTS = range(2, 7), 50

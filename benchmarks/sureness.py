@@ -11,7 +11,7 @@ from scipy.spatial.distance import cdist
 import rgpcm_jax as rg
 from benchmarks.common import describe_machine, mclust, show, standardised, timed
 
-DIABETES = pd.read_csv(Path(__file__).parents[1] / "tests" / "data" / "diabetes.csv").iloc[:, :-1]
+DIABETES = pd.read_csv(Path(__file__).parents[1] / "tests" / "files" / "diabetes.csv").iloc[:, :-1]
 SETS = 200
 WEIGHTS, MEANS = np.array([0.6, 0.4]), np.array([[0.0, 0.0], [3.5, 2.0]])
 ROOTS = np.array([[[1, 0.5], [0, 0.8]], [[0.7, -0.3], [0, 1.2]]])

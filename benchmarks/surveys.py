@@ -20,7 +20,7 @@ import rgpcm_jax as rg
 from benchmarks.common import describe_machine, mclust, show, write_csv
 from benchmarks.tied_sets import TYINGS, latent
 
-CUSTOMERS = Path(__file__).parents[1] / "tests" / "data" / "hard" / "customers.csv"
+CUSTOMERS = Path(__file__).parents[1] / "tests" / "files" / "hard" / "customers.csv"
 Simulated = tuple[str, int, np.ndarray]  # its kind, its number of groups, and its rows
 
 

@@ -26,7 +26,7 @@ from benchmarks.common import (
 from benchmarks.quality import labelled_sets
 
 Row = tuple[str, float, str]  # the work, its figure, and what that rests on
-IRIS = pd.read_csv(Path(__file__).parents[1] / "tests" / "data" / "iris.csv").iloc[:, :-1]
+IRIS = pd.read_csv(Path(__file__).parents[1] / "tests" / "files" / "iris.csv").iloc[:, :-1]
 
 
 def labels_of(x: np.ndarray, **options: str) -> np.ndarray:
@@ -77,8 +77,8 @@ def one_table() -> Iterator[Row]:
         count,
         f"first {first:.1f} s, again {again:.1f} s, mclust {peer:.1f} s",
     )
-    whole, gappy = (in_new_process("wait", f"first_and_again('iris', {s})") for s in (0, 0.05))
-    for call, a, b in zip(("first call", "again"), gappy, whole, strict=True):
+    whole, incomplete = (in_new_process("wait", f"first_and_again('iris', {s})") for s in (0, 0.05))
+    for call, a, b in zip(("first call", "again"), incomplete, whole, strict=True):
         yield f"iris with 5% gaps over none, {call}", a / b, f"{a:.2f} s / {b:.2f} s"
 
 

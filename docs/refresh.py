@@ -17,12 +17,12 @@ from typing import Any
 import matplotlib
 
 import rgpcm_jax as rg
-from rgpcm_jax.options.table import DEFAULTS, HELP
+from rgpcm_jax.data.options import DEFAULTS, HELP
 from rgpcm_jax.results.bootstrap import Bootstrap
 from rgpcm_jax.results.discovery import Discovery
 from rgpcm_jax.results.relations import Comparison, Regression
-from rgpcm_jax.results.report import Reported
 from rgpcm_jax.results.selections import Selections
+from rgpcm_jax.results.summary import Reported
 
 DOCS = Path(__file__).parent
 SECTIONS = {

@@ -7,18 +7,19 @@ clusters that you name, and `fit` fits one of them.
 from importlib import import_module
 from typing import TYPE_CHECKING
 
-from rgpcm_jax.blocks.gaussian.models import GPCM, RGPCM, Model
+from rgpcm_jax.blocks.models import GPCM, RGPCM, Model
 from rgpcm_jax.errors import FitError
+from rgpcm_jax.pickles import add_former_modules
 
 if TYPE_CHECKING:
     from rgpcm_jax import datasets, kernels
     from rgpcm_jax.api.calls import convergence_study, fit, select
     from rgpcm_jax.api.discover import discover
+    from rgpcm_jax.api.estimator import ConstrainedGaussianMixture
     from rgpcm_jax.api.likelihood_ratio import likelihood_ratio_test
     from rgpcm_jax.api.many import select_many
-    from rgpcm_jax.constraints import Parameters, Ratio, Schedule
-    from rgpcm_jax.distributions import Distribution
-    from rgpcm_jax.estimator import ConstrainedGaussianMixture
+    from rgpcm_jax.data.constraints import Parameters, Ratio, Schedule
+    from rgpcm_jax.data.distributions import Distribution
     from rgpcm_jax.results.fit import Fit, load
     from rgpcm_jax.results.selection import Selection
     from rgpcm_jax.results.study import Study
@@ -49,11 +50,13 @@ __all__ = [
     "select_many",
 ]
 
+add_former_modules()
+
 # Names load on first use, so that importing the package costs nothing.
 _HOMES = {
-    "constraints": ("Parameters", "Ratio", "Schedule"),
-    "distributions": ("Distribution",),
-    "estimator": ("ConstrainedGaussianMixture",),
+    "data.constraints": ("Parameters", "Ratio", "Schedule"),
+    "data.distributions": ("Distribution",),
+    "api.estimator": ("ConstrainedGaussianMixture",),
     "api.calls": ("convergence_study", "fit", "select"),
     "api.discover": ("discover",),
     "api.likelihood_ratio": ("likelihood_ratio_test",),
@@ -69,7 +72,7 @@ def __getattr__(name: str) -> object:
         return import_module(f"{__name__}.{name}")
     for home, names in _HOMES.items():
         if name in names:
-            return getattr(import_module(f"{__name__}.{home}"), name)
+            return globals().setdefault(name, getattr(import_module(f"{__name__}.{home}"), name))
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 

@@ -62,3 +62,7 @@ def warn(message: str, convergence: bool = False) -> None:
     while frame is not None and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, peer.ConvergenceWarning if peer else UserWarning, stacklevel=level)
+
+
+class UnavailableError(AttributeError, ValueError):
+    """A fit was asked for what it does not have, such as the rows of a loaded model."""

@@ -14,7 +14,7 @@ from scipy.stats import multivariate_normal
 import rgpcm_jax as rg
 
 ROOT = Path(__file__).parent.parent
-DATA = ROOT / "tests" / "data"
+DATA = ROOT / "tests" / "files"
 
 
 @cache

@@ -1,4 +1,4 @@
-"""Imports point one way, and only a block reads its own fields."""
+"""Imports point one way, and only the blocks know a concrete block."""
 
 import ast
 from graphlib import TopologicalSorter
@@ -14,16 +14,16 @@ TREES = {
     for path in PACKAGE.rglob("*.py")
 }
 del TREES["__init__"]  # it loads its names on first use
-# A package may import only those that come after it.
+# A folder may import only those that come after it.
 LAYERS = [
-    *("__main__", "cli", "paper", "estimator", "kernels", "tables", "datasets", "api", "results"),
-    *("plots", "inference", "search", "blocks", "problem", "options"),
-    *("engine", "em", "distributions", "constraints", "system", "errors"),
+    *("__main__", "cli", "paper", "tables", "datasets", "kernels", "api", "results", "inference"),
+    *("search", "blocks", "data", "engine", "em", "pickles", "errors"),
 ]
+BLOCKS = tuple(f"blocks.{path.parent.name}." for path in PACKAGE.glob("blocks/*/__init__.py"))
 
 
 def imports(module):
-    """Those inside functions and for type checkers too."""
+    """Those inside functions and for type checkers count too."""
     for node in ast.walk(TREES[module]):
         if isinstance(node, ast.ImportFrom) and node.module.startswith("rgpcm_jax."):
             source = node.module.removeprefix("rgpcm_jax.")
@@ -39,12 +39,18 @@ def test_imports_point_one_way_and_make_no_circle():
     TopologicalSorter(graph).prepare()
 
 
-@pytest.mark.parametrize("part", ["em", "engine", "search", "inference", "results.storage"])
+def test_only_the_blocks_import_a_concrete_block():
+    """The one exception is `kernels.py`, which is the public face of the Gaussian block."""
+    users = {module for module in TREES if any(s.startswith(BLOCKS) for s in imports(module))}
+    assert len(BLOCKS) == 3
+    assert {module for module in users if not module.startswith("blocks.")} == {"kernels"}
+
+
+@pytest.mark.parametrize("part", ["em", "engine", "search", "inference"])
 def test_no_field_of_a_block_is_read_outside_it(part):
-    """`search` names the models that it enters. The layers keep the rest from knowing of any."""
-    trees = types.Ellipsoids, types.Outside, types.Moments, types.Tails, types.Cells
+    trees = types.GaussianParams, types.Outside, types.Moments, types.Tails, types.Cells
     private = {name for tree in trees for name in tree._fields}
-    private -= {"counts", "x", "score", "intervals", "n_spared"}  # which mean other things there
+    private -= {"counts", "x", "score", "n_unused"}  # which mean other things there
     private |= {"eigenvalues", "eigenvectors", "covariances", "axes", "span", "gaussian"}
     if part == "search":  # of the caller's `Parameters`
         private -= {"means", "covariances"}
@@ -53,3 +59,12 @@ def test_no_field_of_a_block_is_read_outside_it(part):
     for module in modules:
         read = {node.attr for node in ast.walk(TREES[module]) if isinstance(node, ast.Attribute)}
         assert not read & private, module
+
+
+def test_the_tests_mirror_the_folders():
+    folders = [
+        {path.parent.name for path in own.glob("*/__init__.py")}
+        for own in (PACKAGE, ROOT / "tests")
+    ]
+    assert folders[1] <= folders[0]
+    assert len(folders[0]) <= 12

@@ -7,20 +7,16 @@ from itertools import product
 
 import numpy as np
 
-from rgpcm_jax.blocks.categorical.block import LEAST_WIDTH
-from rgpcm_jax.blocks.gaussian.models import find_model
-from rgpcm_jax.blocks.gaussian.padding import WIDTHS
+from rgpcm_jax.blocks.models import find_model
+from rgpcm_jax.blocks.specify import STANDARD_COLUMNS, STANDARD_LEVELS
+from rgpcm_jax.data.checks import FAMILIES, checked
+from rgpcm_jax.data.matrix import Matrix
+from rgpcm_jax.data.options import Options
+from rgpcm_jax.data.problem import Problem, preprocess
 from rgpcm_jax.em.types import Status
 from rgpcm_jax.engine import plans
-from rgpcm_jax.options.checks import FAMILIES, checked
-from rgpcm_jax.options.table import Options
-from rgpcm_jax.problem.matrix import Matrix
-from rgpcm_jax.problem.pose import Problem, pose
 from rgpcm_jax.search.candidates import Cell, candidates_for
-from rgpcm_jax.search.progress import Progress
-from rgpcm_jax.search.search import Search
-
-LEVELS = (LEAST_WIDTH, 2 * LEAST_WIDTH, 4 * LEAST_WIDTH)  # of categories alone
+from rgpcm_jax.search.search import Progress, Search
 
 
 def compile_standard(**given: object) -> None:
@@ -47,16 +43,16 @@ def _kinds_of_run(options: Options) -> Iterator[tuple[Problem, list[Cell], int]]
     def problem(n: int, p: int, q: int, **own: object) -> Problem:
         x, codes = rng.normal(size=(n, p)), rng.integers(2, size=(n, q), dtype=np.int8)
         matrix = Matrix(x.round() if own.get("kinds") else x, None, codes if q else None)
-        return pose(matrix, replace(options, **own))  # type: ignore[arg-type]
+        return preprocess(matrix, replace(options, **own))  # type: ignore[arg-type]
 
     cells = [(find_model(name), many, family) for name in ("VI", "VV") for family in FAMILIES]
     # `select` has a program for few components. t components, which it does not try, have none.
     fewer = [(model, few, family) for model, _, family in cells if family == "gaussian"]
-    for p in WIDTHS:
+    for p in STANDARD_COLUMNS:
         yield problem(plans.MOST_ROWS, p, 0), cells + fewer, 8
         yield problem(256, p, 1, choose_columns=True), cells, 3
         for q in (0, 1):  # `discover` has the same programs for tied and for missing cells
             yield problem(256, p, q, kinds="ordinal", choose_columns=bool(q)), cells, 3
     classes = [(find_model("LC"), g, "gaussian") for g in (few, many)]
-    for levels, choosing in product(LEVELS, (False, True)):
+    for levels, choosing in product(STANDARD_LEVELS, (False, True)):
         yield problem(plans.MOST_ROWS, 0, levels // 2, choose_columns=choosing), classes, 8

@@ -6,19 +6,19 @@ from functools import cached_property
 import jax
 import numpy as np
 
-from rgpcm_jax.blocks.gaussian.bounds.spectrum import singularity
-from rgpcm_jax.blocks.gaussian.fitted import FittedGaussian
+from rgpcm_jax.blocks.bounds import singularity
 from rgpcm_jax.blocks.specify import specify
-from rgpcm_jax.constraints import Ratio
+from rgpcm_jax.data.constraints import Ratio
+from rgpcm_jax.data.problem import Problem
+from rgpcm_jax.em.block import penalty
 from rgpcm_jax.em.types import Status
 from rgpcm_jax.engine.data import groups, objects
-from rgpcm_jax.engine.devices import DeviceNames
+from rgpcm_jax.engine.hardware import DeviceNames
 from rgpcm_jax.engine.scoring import score_runs
 from rgpcm_jax.errors import FitError
-from rgpcm_jax.options.criteria import penalty
-from rgpcm_jax.problem.pose import Problem
-from rgpcm_jax.results.fit import Fit, tally
+from rgpcm_jax.results.fit import Fit
 from rgpcm_jax.results.record import History, Record, Training
+from rgpcm_jax.results.rows import sums_by_label
 from rgpcm_jax.results.selection import Fits
 from rgpcm_jax.search.candidates import Grid
 from rgpcm_jax.search.search import Search
@@ -95,7 +95,7 @@ class Results:
                 weights = (
                     data.views.weights[c.view[k], some] if data.views else data.frequencies(some)
                 )
-                spread, counts, _ = tally(z, weights)
+                spread, counts, _ = sums_by_label(z, weights)
                 disorder[k] += spread
                 rows[k] += counts[:, : c.g.max()]
             size = c.g + c.problem[0].options.noise
@@ -115,10 +115,10 @@ class Results:
         ]
         blocks, weights = list(map(units.fitted_block, working)), params.weights
         regime = starts.regime[[best]] * ~starts.resumed[best]
-        intervals = self.schedules.intervals(c[[k]], regime)[
+        step_bounds = self.schedules.step_bounds(c[[k]], regime)[
             0, : self.schedules.lengths[regime[0]] + 1
         ]
-        intervals = units.fitted_variances(intervals)
+        step_bounds = units.fitted_variances(step_bounds)
         # What EM climbed is shown as it was, but moved so that it ends at the log-likelihood.
         offset, trace = (
             data.offset + starts.loglik[best] - starts.objective[best],
@@ -126,12 +126,13 @@ class Results:
         )
         trace = np.column_stack([trace[:, 0] + offset, units.fitted_variances(trace[:, 1:])])
         trace[-1, 0] = starts.loglik[best]
-        if isinstance(gaussian := blocks[0], FittedGaussian):
+        if data.p:
+            gaussian = blocks[0]
             if isinstance(options.bounds, Ratio):
-                intervals = gaussian.eigenvalues.min() * np.array([[1, options.bounds.c]])
+                step_bounds = gaussian.eigenvalues.min() * np.array([[1, options.bounds.c]])
             if "covariances" not in options.fixed:
                 rounding = 100 * float(np.finfo(options.dtype).eps)
-                blocks[0] = gaussian = gaussian.rounded_to(tuple(intervals[-1]), rounding)
+                blocks[0] = gaussian = gaussian.rounded_to(tuple(step_bounds[-1]), rounding)
             trace[-1, 1:] = gaussian.eigenvalues.min(), gaussian.eigenvalues.max()
         relevance = None
         if options.choose_columns or data.codes is not None:
@@ -143,7 +144,7 @@ class Results:
         # Drawn starts number their components by chance. The largest comes first instead.
         order = np.arange(c.g[k])
         if not init.numbered:
-            first = working[0].means.sum(1) if isinstance(working[0], FittedGaussian) else order
+            first = working[0].means.sum(1) if data.p else order
             order = np.lexsort((first, -np.round(weights, 5)))
         noise = None if params.noise_weight is None else float(params.noise_weight)
         total = weights.sum() + (noise or 0)  # 1, but for rounding
@@ -162,21 +163,21 @@ class Results:
             blocks=tuple(block.reordered(order) for block in blocks),
             categories=problem.matrix.categories,
             scales=problem.matrix.scales,
-            n_spared=round(starts.n_unused[best]),
+            n_unused=round(starts.n_unused[best]),
             relevance=relevance,
             units=units,
             noise_weight=None if noise is None else noise / total,
             box=np.array([problem.columns.low, problem.columns.high]) if options.noise else None,
             columns=problem.matrix.columns,
-            bounds=(float(intervals[-1, 0]), float(intervals[-1, 1])),
+            bounds=(float(step_bounds[-1, 0]), float(step_bounds[-1, 1])),
             bounds_rule=_rule_name(problem),
             loglik=float(trace[-1, 0]),
             n_observations=data.total_weight,
             n_sampled=_n_sampled(problem),
             converged=bool(starts.status[best] == Status.CONVERGED),
-            allows_gaps=options.missing == "em",
+            allows_missing=options.missing == "em",
             trace=trace,
-            intervals=intervals,
+            step_bounds=step_bounds,
             starts={
                 "init": [recipe.init for recipe in recipes],
                 "scaling": [recipe.scaling for recipe in recipes],
@@ -246,7 +247,7 @@ def _training(problem: Problem) -> Training:
     per_row = "sample_weight", "survey_weight", "known_labels"
     unneeded = dict.fromkeys(("init", "schedule", "step_size", *per_row))
     portable = replace(options, devices=DeviceNames(chosen).names, **unneeded)  # type: ignore[arg-type]
-    rows = data.x, data.weights, data.known, data.n_gaps
+    rows = data.x, data.weights, data.known, data.max_missing
     wide = problem.source and problem.source.values
     return Training(*rows, portable, data.codes, problem.matrix.index, wide, problem.log)
 

@@ -1,6 +1,8 @@
-"""`fit`, `select` and `convergence_study`."""
+"""`fit`, `select` and `convergence_study`, and the checks with which every public call begins."""
 
+import zlib
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -8,22 +10,26 @@ from numpy.typing import ArrayLike
 
 from rgpcm_jax.api import cautions
 from rgpcm_jax.api.assemble import STATUS_NAMES, Results
-from rgpcm_jax.api.prepare import prepare
-from rgpcm_jax.blocks.gaussian.models import RGPCM, STUDY_MODELS, Model
-from rgpcm_jax.constraints import REGIMES, Ratio, is_number, whole_number
-from rgpcm_jax.options.checks import check_components, check_schedules
-from rgpcm_jax.options.signature import takes_options
-from rgpcm_jax.options.table import Options
-from rgpcm_jax.problem.pose import Problem
+from rgpcm_jax.api.from_fit import start_from_fit
+from rgpcm_jax.blocks.given import AnyParams, from_params
+from rgpcm_jax.blocks.models import RGPCM, STUDY_MODELS, Model, find_models
+from rgpcm_jax.blocks.specify import can_choose_columns, with_distributions_tried
+from rgpcm_jax.data.checks import check_components, check_schedules, several, takes_options
+from rgpcm_jax.data.constraints import REGIMES, Ratio, is_number, whole_number
+from rgpcm_jax.data.matrix import Matrix
+from rgpcm_jax.data.options import Options
+from rgpcm_jax.data.problem import Problem, preprocess
+from rgpcm_jax.data.sorting import sort_columns
+from rgpcm_jax.data.wide import on_axes, preprocess_columns
+from rgpcm_jax.engine.traced import held
 from rgpcm_jax.results.fit import Fit
 from rgpcm_jax.results.record import History
 from rgpcm_jax.results.selection import Selection
 from rgpcm_jax.results.study import Study
-from rgpcm_jax.search.candidates import Grid, candidates_for
-from rgpcm_jax.search.cross_validation import cross_validated
-from rgpcm_jax.search.grid import search_grid
-from rgpcm_jax.search.schedules import Schedules
+from rgpcm_jax.search.candidates import Grid, Schedules, candidates_for, check_memory
+from rgpcm_jax.search.floor import cross_validated
 from rgpcm_jax.search.search import Search
+from rgpcm_jax.search.select import search_grid
 
 
 @takes_options(without=("criterion",))
@@ -158,3 +164,65 @@ def select_on(problem: Problem, grid: Grid) -> Selection:
     selection = Selection(fits, problem.options.criterion)
     cautions.about_winner(selection, *cautions.floor_checks(search, [(selection, ids)])[0])
     return selection
+
+
+# Smaller data are copied, so that the caller may change them. Larger data are only referred to.
+COPY_BYTES = 2**26
+
+
+def prepare(
+    x: object,
+    models: object,
+    components: list[int],
+    options: Options,
+    argument: str = "models",
+    wide: bool = False,
+) -> tuple[Problem, Grid]:
+    """A `wide` table is taken on its axes even without `n_axes`."""
+    matrix, options = sort_columns(x, options) if not isinstance(x, Matrix) else (x, options)
+    found = find_models(several(models, argument), matrix.values.shape[1], argument)
+    found = [model if model.built_in else held(model) for model in found]
+    if not matrix.values.shape[1]:
+        options = _without_numbers(options)
+    grid = Grid(found, components, options.family)
+    refused = [model.name for model in grid.models if not model.closed_form]
+    if refused and isinstance(options.bounds, Ratio):
+        raise ValueError(
+            f"bounds: Ratio does not support {', '.join(refused)}. "
+            "Use the eight models of RGPCM, or bounds=(lower, upper)."
+        )
+    if matrix.values.nbytes <= COPY_BYTES:
+        matrix = matrix._replace(values=np.array(matrix.values))
+    if wide or options.n_axes:
+        columns = preprocess_columns(matrix, options, keep_shared_unit=wide)
+        problem = on_axes(columns, options, max(components))
+    else:
+        columns = problem = preprocess(matrix, options)
+    singular, problem = problem is columns, with_distributions_tried(problem)
+    check_memory(problem, grid)
+    if options.choose_columns and not can_choose_columns(problem, found):
+        raise ValueError(
+            "choose_columns has nothing to choose from. It takes categorical columns, and numbers "
+            "under the models EI and VI, with no Ratio and no fixed means or covariances."
+        )
+    if isinstance(options.init, Fit) and len(components) == 1:
+        init: object = start_from_fit(options.init, problem, components[0], x)
+        # With the seed alone, minibatches would repeat those that led to that fit.
+        seed = options.seed + (
+            zlib.crc32(options.init.weights.tobytes()) if options.batch_size else 0
+        )
+        problem = replace(problem, options=replace(problem.options, init=init, seed=seed))
+    if isinstance(options.init, AnyParams) and len(components) == 1:
+        init = from_params(options.init, problem, components[0])
+        problem = replace(problem, options=replace(problem.options, init=init))
+    grid.possible(problem)
+    cautions.about_data(columns, singular)
+    return problem, grid
+
+
+def _without_numbers(options: Options) -> Options:
+    """Of the options for numbers, only whether there are bounds still matters: for the prior."""
+    if set(options.fixed) - {"weights"}:
+        raise ValueError("fixed holds means or covariances, but x has no numbers. Leave it out.")
+    bounds = options.bounds if options.bounds == (0, np.inf) else "auto"
+    return replace(options, family=("gaussian",), transform=(None,), bounds=bounds, schedule=None)

@@ -5,25 +5,22 @@ from math import prod
 
 import numpy as np
 
-from rgpcm_jax.blocks.gaussian.bounds.narrowness import FloorCheck
-from rgpcm_jax.blocks.gaussian.bounds.spectrum import singularity
-from rgpcm_jax.engine.data import take
+from rgpcm_jax.blocks.bounds import singularity
+from rgpcm_jax.blocks.floor import FloorCheck
+from rgpcm_jax.data.categories import Categories
+from rgpcm_jax.data.kinds import read_kinds
+from rgpcm_jax.data.matrix import empty_rows, observations
+from rgpcm_jax.data.problem import Problem
+from rgpcm_jax.data.sample import SUBSAMPLE_ROWS
+from rgpcm_jax.data.suspects import bands, check_wild_cells, overcounting, suspicions
+from rgpcm_jax.engine.data import stream, take
 from rgpcm_jax.errors import warn
-from rgpcm_jax.problem.categories import Categories
-from rgpcm_jax.problem.columns import check_wild_cells
-from rgpcm_jax.problem.copies import bands, overcounting
-from rgpcm_jax.problem.kinds import read_kinds
-from rgpcm_jax.problem.per_row import empty_rows, observations
-from rgpcm_jax.problem.pose import Problem
-from rgpcm_jax.problem.sample import SUBSAMPLE_ROWS
-from rgpcm_jax.problem.suspects import suspicions
 from rgpcm_jax.results.discovery import Discovery
 from rgpcm_jax.results.fit import Fit
-from rgpcm_jax.results.report import count
 from rgpcm_jax.results.selection import Selection
+from rgpcm_jax.results.summary import count
 from rgpcm_jax.search.floor import check_floors, may_yield
 from rgpcm_jax.search.search import Search
-from rgpcm_jax.system.streams import stream
 
 UNEQUAL_SPREADS = 100
 FEW_ROWS = 5
@@ -39,7 +36,9 @@ def about_data(problem: Problem, singular: bool) -> None:
             "and the criteria take that sum for the number of observations. Rescale them, or pass "
             "them as survey_weight."
         )
-    if problem.data.n_gaps == problem.data.p and (empty := int(empty_rows(matrix, options).sum())):
+    if problem.data.max_missing == problem.data.p and (
+        empty := int(empty_rows(matrix, options).sum())
+    ):
         warn(
             f"x has no value at all in {count(empty, 'row')}. Such a row is left out of the fit, "
             "the sizes and the entropy, and its label is only that of the largest cluster."

@@ -8,22 +8,21 @@ from numpy.typing import ArrayLike
 
 from rgpcm_jax.api import cautions
 from rgpcm_jax.api.assemble import Results
-from rgpcm_jax.api.prepare import prepare
-from rgpcm_jax.blocks.gaussian.models import RGPCM
+from rgpcm_jax.api.calls import prepare
+from rgpcm_jax.blocks.models import RGPCM
+from rgpcm_jax.data.checks import FAMILIES, check_components, takes_options
+from rgpcm_jax.data.imputation import imputed
+from rgpcm_jax.data.matrix import Matrix, count_missing
+from rgpcm_jax.data.options import DEFAULTS, Default, Options
+from rgpcm_jax.data.problem import Problem
+from rgpcm_jax.data.sorting import NOTHING_VARIES, sort_columns, with_binary_as_categories
+from rgpcm_jax.data.wide import obstacle_to_axes
 from rgpcm_jax.errors import warn
 from rgpcm_jax.inference.population import Cells
 from rgpcm_jax.inference.rule import choose
-from rgpcm_jax.options.checks import FAMILIES, check_components
-from rgpcm_jax.options.signature import takes_options
-from rgpcm_jax.options.table import DEFAULTS, Default, Options
-from rgpcm_jax.problem.matrix import Matrix, count_gaps
-from rgpcm_jax.problem.pose import Problem
-from rgpcm_jax.problem.redraw import imputed
-from rgpcm_jax.problem.sorting import NOTHING_VARIES, sort_columns, with_binary_as_categories
-from rgpcm_jax.problem.wide import obstacle_to_axes
 from rgpcm_jax.results.discovery import Discovery
 from rgpcm_jax.search.candidates import Grid
-from rgpcm_jax.search.forms import (
+from rgpcm_jax.search.discover import (
     SHORT,
     best_diagonal_split,
     explore_forms,
@@ -116,7 +115,7 @@ def _prepare(x: object, components: list[int], options: Options) -> tuple[Proble
     if options.choose_columns is None:
         options = replace(options, choose_columns=mixed)
     if isinstance(asked, Default) and not matrix.categories:
-        if count_gaps(matrix, True, ""):
+        if count_missing(matrix, True, ""):
             warn(
                 "x has missing values. Each row is fitted by the cells that it has, which assumes "
                 "that they are missing at random. Pass missing='em' to say that you know."

@@ -9,18 +9,16 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from rgpcm_jax.api.calls import select_on
-from rgpcm_jax.api.prepare import prepare
-from rgpcm_jax.blocks.gaussian.models import Model
-from rgpcm_jax.constraints import whole_number
-from rgpcm_jax.engine.threads import side_by_side
+from rgpcm_jax.api.calls import prepare, select_on
+from rgpcm_jax.blocks.models import Model
+from rgpcm_jax.data.checks import check_components, takes_options
+from rgpcm_jax.data.constraints import whole_number
+from rgpcm_jax.data.options import Options
+from rgpcm_jax.engine.hardware import side_by_side
 from rgpcm_jax.errors import FitError, collecting_warnings, warn
 from rgpcm_jax.inference.likelihood_ratio import against_one_more
 from rgpcm_jax.inference.resampling import MANY_FAILURES
-from rgpcm_jax.options.checks import check_components
-from rgpcm_jax.options.signature import takes_options
-from rgpcm_jax.options.table import Options
-from rgpcm_jax.search.progress import Progress
+from rgpcm_jax.search.search import Progress
 
 
 @takes_options(without=("criterion", "choose_columns"))

@@ -14,22 +14,21 @@ from numpy.typing import ArrayLike
 
 from rgpcm_jax.api import cautions
 from rgpcm_jax.api.assemble import Results
-from rgpcm_jax.api.prepare import prepare
-from rgpcm_jax.blocks.gaussian.models import RGPCM, Model
+from rgpcm_jax.api.calls import prepare
+from rgpcm_jax.blocks.models import RGPCM, Model
+from rgpcm_jax.data.checks import check_components, several, takes_options
+from rgpcm_jax.data.options import Options
+from rgpcm_jax.data.problem import Problem
 from rgpcm_jax.engine.data import groups
-from rgpcm_jax.engine.threads import side_by_side
+from rgpcm_jax.engine.hardware import side_by_side
 from rgpcm_jax.errors import FitError, collecting_warnings, current_log, warn
-from rgpcm_jax.options.checks import check_components, several
-from rgpcm_jax.options.signature import takes_options
-from rgpcm_jax.options.table import Options
-from rgpcm_jax.problem.pose import Problem
 from rgpcm_jax.results.selection import Selection
 from rgpcm_jax.results.selections import Selections
 from rgpcm_jax.search.candidates import Candidates, Grid, candidates_for, stacks, waves_of_sets
-from rgpcm_jax.search.cross_validation import cross_validated
-from rgpcm_jax.search.grid import find_fits
-from rgpcm_jax.search.progress import Progress
+from rgpcm_jax.search.floor import cross_validated
 from rgpcm_jax.search.race import open_search
+from rgpcm_jax.search.search import Progress
+from rgpcm_jax.search.select import find_fits
 
 SETS_AT_ONCE = 128
 

@@ -1,45 +1,38 @@
 """The blocks for a table's columns: Gaussian, then those of each distribution, then categorical."""
 
-from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from functools import cache
 
 import numpy as np
 
-from rgpcm_jax.blocks.categorical.block import Categorical, open_categorical
-from rgpcm_jax.blocks.distribution.block import DistributionBlock, open_distribution
-from rgpcm_jax.blocks.distribution.trial import tried
+from rgpcm_jax.blocks.categorical.block import LEAST_WIDTH, Categorical
+from rgpcm_jax.blocks.distribution.block import DistributionBlock, tried
 from rgpcm_jax.blocks.gaussian.block import Gaussian
-from rgpcm_jax.blocks.gaussian.models import NO_NUMBERS, Model
-from rgpcm_jax.blocks.gaussian.posing import gaussians_for
-from rgpcm_jax.em.block import Block, Fitted, Specification
-from rgpcm_jax.problem.categories import Categories
-from rgpcm_jax.problem.pose import Problem
+from rgpcm_jax.blocks.gaussian.span import Span
+from rgpcm_jax.blocks.gaussian.types import WIDTHS
+from rgpcm_jax.blocks.models import NO_NUMBERS, Model
+from rgpcm_jax.data.categories import Categories
+from rgpcm_jax.data.constraints import Parameters
+from rgpcm_jax.data.problem import Problem
+from rgpcm_jax.data.ties import Ties
+from rgpcm_jax.em.block import Block, Cost, Specification, Work
+from rgpcm_jax.engine.plans import is_small
 
+# The standard programs have room for these numbers of Gaussian columns, and of levels.
+STANDARD_COLUMNS, STANDARD_LEVELS = WIDTHS, (LEAST_WIDTH, 2 * LEAST_WIDTH, 4 * LEAST_WIDTH)
 ABSENT = Gaussian(NO_NUMBERS, "gaussian", 0)
 
 
 def specify(problem: Problem, forms: list[tuple[Model, str]]) -> list[Specification]:
     """A mixture for each model and family."""
     options, categories = problem.options, problem.matrix.categories
-    others: list[Block] = [*_distribution_blocks(categories, problem.data.n_categorical)]
+    others: list[Block] = [*distribution_blocks(categories, problem.data.n_categorical)]
     if count := problem.data.n_categorical:
-        others.append(Categorical(_sizes(categories, count)).under(options))
+        others.append(Categorical(level_counts(categories, count)).under(options))
     return [
         Specification((*[own] * bool(own.p), *others), options.noise, "weights" in options.fixed)
         for own in gaussians_for(problem, forms)
     ]
-
-
-def open_others(categories: Categories | None, members: Mapping[str, Any]) -> list[Fitted]:
-    """The blocks of a saved model that are not Gaussian."""
-    count = members.get("n_hurdles", 0) + (len(categories.sizes) if categories else 0)
-    found: list[Fitted] = [
-        open_distribution(b, members) for b in _distribution_blocks(categories, count)
-    ]
-    if count:
-        found.append(open_categorical(members["probabilities"], _sizes(categories, count)))
-    return found
 
 
 def with_distributions_tried(problem: Problem) -> Problem:
@@ -47,7 +40,7 @@ def with_distributions_tried(problem: Problem) -> Problem:
     if categories is None or codes is None or not categories.assignments:
         return problem
     rows, found = np.flatnonzero(problem.data.frequencies()), []
-    for block in _distribution_blocks(categories, problem.data.n_categorical):
+    for block in distribution_blocks(categories, problem.data.n_categorical):
         names = list(map(categories.label, block.assignment.columns))
         found.append(tried(block.assignment, block(codes[rows].T).T, rows, names))
     categories = replace(categories, assignments=tuple(found))
@@ -59,15 +52,58 @@ def gaussian_of(spec: Specification) -> Gaussian:
     return spec.blocks[0] if isinstance(spec.blocks[0], Gaussian) else ABSENT
 
 
-def _sizes(categories: Categories | None, count: int) -> tuple[int, ...]:
+def level_counts(categories: Categories | None, count: int) -> tuple[int, ...]:
     """Of the caller's categorical columns, and then of those that mark the hurdles."""
     sizes = categories.sizes if categories else ()
     return sizes + (2,) * (count - len(sizes))
 
 
-def _distribution_blocks(categories: Categories | None, n_after: int) -> list[DistributionBlock]:
+def distribution_blocks(categories: Categories | None, n_after: int) -> list[DistributionBlock]:
     columns = [*categories.assigned] if categories else []
     return [
         DistributionBlock(own, n_after + len(columns) - columns.index(own.columns[0]))
         for own in (categories.assignments if categories else ())
     ]
+
+
+def gaussians_for(problem: Problem, forms: list[tuple[Model, str]]) -> list[Gaussian]:
+    """One for each model and family."""
+    options, p = problem.options, problem.data.p
+    variances = problem.variances if problem.data.max_missing else None
+    # For a few runs, one program for any number of missing cells is better than a quicker one.
+    few = problem.rough and problem.data.max_missing and is_small(problem.data)
+    ties = Ties.none(p) if few and not problem.ties else problem.ties
+
+    @cache
+    def span() -> Span:
+        return Span(np.zeros(p), np.linalg.qr(problem.sample.values.T)[0])
+
+    @cache
+    def one(model: Model, family: str) -> Gaussian:
+        within = span() if fits_in_span(problem, model, family) else None
+        block = Gaussian(model, family, p, variances=variances, span=within, ties=ties)
+        return replace(block, size=problem.units.size).under(options)
+
+    return [one(*form) for form in forms]
+
+
+def can_choose_columns(problem: Problem, models: list[Model]) -> bool:
+    """True if some block can let a column be the same in every component."""
+    blocks = gaussians_for(problem, [(model, "gaussian") for model in models if model.diagonal])
+    return problem.data.n_categorical > 0 or any(block.chooses for block in blocks)
+
+
+def gaussian_cost(problem: Problem, model: Model, family: str) -> tuple[Cost, int]:
+    """Estimate the cost of the Gaussian block, and give the number of columns that it works in."""
+    data = problem.data
+    p = data.n if fits_in_span(problem, model, family) else data.p
+    return Gaussian(model, family, p).arrange(Work(data.n, data.max_missing)).cost, p
+
+
+def fits_in_span(problem: Problem, model: Model, family: str) -> bool:
+    data, options, bounds = problem.data, problem.options, problem.options.bounds
+    if data.p <= max(data.n, WIDTHS[-1]) or data.max_missing or options.noise or problem.ties:
+        return False
+    floored = bounds[0] > 0 if isinstance(bounds, tuple) else bounds in ("auto", "cv")
+    free = not (options.fixed or isinstance(options.init, Parameters))
+    return floored and free and family == "gaussian" and model.closed_form and not model.diagonal

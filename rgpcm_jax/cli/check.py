@@ -15,8 +15,8 @@ import numpy as np
 import pandas as pd
 
 import rgpcm_jax as rg
-from rgpcm_jax.engine.devices import has_float64
-from rgpcm_jax.inference.partitions import agreement
+from rgpcm_jax.engine.hardware import has_float64
+from rgpcm_jax.inference.agreement import agreement
 
 # The greatest difference in log L for each row, and the least adjusted Rand index, that agree.
 TOLERANCES = {"float64": (1e-6, 0.999), "float32": (2e-3, 0.99)}

@@ -14,11 +14,11 @@ from rgpcm_jax.cli.console import COMMAND_LINE, tell, with_flags
 from rgpcm_jax.cli.flags import Classes, Columns, Keeping, Labelling, Reading, Sureness
 from rgpcm_jax.cli.inputs import Dataset, load_dataset, open_table, show_notes
 from rgpcm_jax.cli.outputs import against_truth, memberships, save_figure
+from rgpcm_jax.data.checks import choice
+from rgpcm_jax.data.options import CRITERIA
 from rgpcm_jax.errors import Log
-from rgpcm_jax.options.checks import choice
-from rgpcm_jax.options.criteria import CRITERIA
-from rgpcm_jax.results.document import Section
-from rgpcm_jax.results.report import Part, as_text
+from rgpcm_jax.results.html_report import Section
+from rgpcm_jax.results.summary import Part, as_text
 from rgpcm_jax.tables.write import check_room, write_table
 
 FIT_PLOTS = ("clusters", "pairs", "profiles", "uncertainty", "traces", "eigenvalues", "cv")

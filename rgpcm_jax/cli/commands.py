@@ -10,7 +10,7 @@ import pandas as pd
 
 from rgpcm_jax.cli.inputs import Dataset
 from rgpcm_jax.cli.outputs import save_figure
-from rgpcm_jax.options.checks import choice
+from rgpcm_jax.data.checks import choice
 from rgpcm_jax.tables.table import Table
 from rgpcm_jax.tables.write import write_table
 

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from rgpcm_jax.errors import FitError, TooLargeError
-from rgpcm_jax.system.text import printable
+from rgpcm_jax.results.text import printable
 
 COMMAND_LINE: list[str] = []  # as it was given, for the methods of a report
 

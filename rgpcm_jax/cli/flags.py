@@ -9,7 +9,7 @@ from typing import Annotated, Any
 
 from typer import Argument, Option
 
-from rgpcm_jax.options.table import DEFAULTS, HELP
+from rgpcm_jax.data.options import DEFAULTS, HELP
 
 
 def _panel(title: str) -> Callable[..., object]:

@@ -12,9 +12,9 @@ import pandas as pd
 
 from rgpcm_jax.cli.console import tell
 from rgpcm_jax.cli.flags import Classes, Columns, Reading
-from rgpcm_jax.options.checks import KINDS, choice
-from rgpcm_jax.results.report import listed
-from rgpcm_jax.system.files import check_destination
+from rgpcm_jax.data.checks import KINDS, choice
+from rgpcm_jax.engine.files import check_destination
+from rgpcm_jax.results.summary import listed
 from rgpcm_jax.tables import columns
 from rgpcm_jax.tables.levels import is_rating
 from rgpcm_jax.tables.read import Hints, read_table

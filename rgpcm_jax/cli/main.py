@@ -8,10 +8,10 @@ import typer
 from typer.core import TyperCommand, TyperGroup
 
 from rgpcm_jax import __version__
-from rgpcm_jax.blocks.gaussian.models import STUDY_MODELS
+from rgpcm_jax.blocks.models import STUDY_MODELS
 from rgpcm_jax.cli import flags
 from rgpcm_jax.cli.console import COMMAND_LINE, reporting
-from rgpcm_jax.options.table import DEFAULTS, HELP
+from rgpcm_jax.data.options import DEFAULTS, HELP
 
 STUDY_DEFAULT = ",".join(STUDY_MODELS)
 

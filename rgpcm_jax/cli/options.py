@@ -2,10 +2,10 @@
 
 import re
 
-from rgpcm_jax.blocks.gaussian.models import GPCM, RGPCM
+from rgpcm_jax.blocks.models import GPCM, RGPCM
 from rgpcm_jax.cli.flags import Choosing, Fitting, Running
-from rgpcm_jax.constraints import Ratio
-from rgpcm_jax.engine.devices import default_devices
+from rgpcm_jax.data.constraints import Ratio
+from rgpcm_jax.engine.hardware import default_devices
 
 
 def running(flags: Running) -> dict[str, object]:

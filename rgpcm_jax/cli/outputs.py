@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from rgpcm_jax.results.agreement import adjusted_rand, classification_table
-from rgpcm_jax.results.report import Part
-from rgpcm_jax.system.files import replacing
+from rgpcm_jax.engine.files import replacing
+from rgpcm_jax.inference.agreement import adjusted_rand, classification_table
+from rgpcm_jax.results.summary import Part
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -14,11 +14,11 @@ from rgpcm_jax.cli.console import tell
 from rgpcm_jax.cli.flags import Labelling, Reading
 from rgpcm_jax.cli.inputs import check_destinations, open_table, show_notes
 from rgpcm_jax.cli.outputs import against_truth, memberships
+from rgpcm_jax.data import suspects
 from rgpcm_jax.errors import collecting_warnings
-from rgpcm_jax.problem import suspects
 from rgpcm_jax.results.fit import Fit, load
-from rgpcm_jax.results.report import as_text, count
-from rgpcm_jax.system.text import printable
+from rgpcm_jax.results.summary import as_text, count
+from rgpcm_jax.results.text import printable
 from rgpcm_jax.tables import columns
 from rgpcm_jax.tables.levels import respelt
 from rgpcm_jax.tables.surveys import TICKS, with_boxes
@@ -103,7 +103,9 @@ def _count_unlike(fit: Fit, x: pd.DataFrame) -> int | None:
         least = fit.score_samples(fit.sample(min(MOST_DRAWS, max(1000, round(n))))[0]).min()
     if least is None:
         return None
-    unlike = fit._mixture.filled_log_density(*fit._check(x)) < least - 1e-6 * (1 + abs(least))
+    unlike = fit._mixture.filled_log_density(*fit._mixture.read(x)) < least - 1e-6 * (
+        1 + abs(least)
+    )
     for name, own in () if fit.probabilities is None else fit.probabilities.groupby("column"):
         unlike |= (x[name].notna() & ~x[name].isin(own.index.unique("level"))).to_numpy()
     if unlike.any():

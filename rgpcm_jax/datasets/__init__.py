@@ -1,6 +1,82 @@
-"""The paper's two data sets, and generators for its two simulations. Each gives (x, classes)."""
+"""The paper's two data sets, and generators for its two simulations. Each gives (x, classes).
 
-from rgpcm_jax.datasets.real import crabs, wine
-from rgpcm_jax.datasets.simulated import simulate_gaussian, simulate_heavy_tails
+The paper gives no means or covariances for its simulations, so those are our own choice.
+"""
+
+from importlib.resources import files
+
+import numpy as np
+import pandas as pd
+
+from rgpcm_jax.data.constraints import whole_number
 
 __all__ = ["crabs", "simulate_gaussian", "simulate_heavy_tails", "wine"]
+
+ROWS = 100
+NOISE_ROWS = 10
+DEGREES_OF_FREEDOM = 5
+
+
+def wine() -> tuple[pd.DataFrame, pd.Series]:
+    """13 chemical measurements of 178 Italian wines, and their three cultivars.
+
+    From Forina et al. (1986), as in R's gclus. UCI Machine Learning Repository, Aeberhard and
+    Forina, DOI 10.24432/C5PC7J, CC BY 4.0. scikit-learn's copy differs in two cells.
+
+    >>> wine()[0].shape
+    (178, 13)
+    """
+    return _read("wine")
+
+
+def crabs() -> tuple[pd.DataFrame, pd.Series]:
+    """Five body measurements of 200 crabs, and their four groups of colour and sex.
+
+    From Campbell and Mahon (1974), as in R's MASS.
+    """
+    return _read("crabs")
+
+
+def simulate_heavy_tails(seed: int = 0) -> tuple[pd.DataFrame, pd.Series]:
+    """Two EV clusters of 100 rows in 4 columns, from t distributions with 5 degrees of freedom.
+
+    The centres are 0 and (5, 5, 5, 5). Both scale matrices have the eigenvalues 4, 2, 1 and 0.5:
+    the first along the columns, the second along the columns of a 4×4 Hadamard matrix.
+    """
+    rng = np.random.default_rng(whole_number(seed, "seed", 0))
+    hadamard = np.kron([[1, 1], [1, -1]], [[1, 1], [1, -1]]) / 2
+    groups = []
+    for centre, axes in ((0, np.eye(4)), (5, hadamard)):
+        normal = rng.standard_normal((ROWS, 4)) * np.sqrt([4, 2, 1, 0.5]) @ axes.T
+        stretch = np.sqrt(DEGREES_OF_FREEDOM / rng.chisquare(DEGREES_OF_FREEDOM, (ROWS, 1)))
+        groups.append(centre + stretch * normal)
+    return _labelled(groups)
+
+
+def simulate_gaussian(seed: int = 0, *, noise: bool = False) -> tuple[pd.DataFrame, pd.Series]:
+    """Two Gaussian EE clusters of 100 rows in 3 columns.
+
+    The means are 0 and (5, 5, 0), and the covariance is 0.5^|i−j|. `noise` adds 10 rows of class
+    −1 to the same clusters, uniform on the box that reaches 5 beyond the means in each column.
+    """
+    rng = np.random.default_rng(whole_number(seed, "seed", 0))
+    means = np.array([[0, 0, 0], [5, 5, 0]])
+    root = np.linalg.cholesky(0.5 ** np.abs(np.subtract.outer(range(3), range(3))))
+    groups = [mean + rng.standard_normal((ROWS, 3)) @ root.T for mean in means]
+    if noise:
+        groups.append(rng.uniform(means[0] - 5, means[1] + 5, (NOISE_ROWS, 3)))
+    return _labelled(groups)
+
+
+def _labelled(groups: list[np.ndarray]) -> tuple[pd.DataFrame, pd.Series]:
+    x = np.vstack(groups)
+    classes = np.repeat([0, 1, -1][: len(groups)], [len(group) for group in groups])
+    return pd.DataFrame(x, columns=[f"x{j + 1}" for j in range(x.shape[1])]), pd.Series(
+        classes, name="class"
+    )
+
+
+def _read(name: str) -> tuple[pd.DataFrame, pd.Series]:
+    with (files(__package__) / f"{name}.csv").open("rb") as file:
+        table = pd.read_csv(file)
+    return table.iloc[:, :-1].astype(float), table.iloc[:, -1]

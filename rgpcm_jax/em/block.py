@@ -8,7 +8,8 @@ Here arrays are NumPy's, with a first axis for runs unless a method says otherwi
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Iterable
 from dataclasses import dataclass, replace
-from typing import Any, Generic, NamedTuple, Self
+from math import log
+from typing import Any, Generic, NamedTuple, Self, TypeVar
 
 import jax
 import numpy as np
@@ -27,7 +28,7 @@ class Work(NamedTuple):
     """What a block may go by in choosing its kernel."""
 
     rows: int
-    gaps: int = 0  # the most missing cells in one row
+    max_missing: int = 0  # the most missing cells in one row
     exact: bool = False  # a fast E-step is ruled out
     momentum: bool = False  # the runs are not plain EM, so an M-step may be approximate
     plain: bool = False  # there is no noise, and all runs weigh the rows alike
@@ -56,14 +57,14 @@ class Arrangement(NamedTuple):
     cost: Cost = Cost()
     shared: tuple[int, ...] = ()  # the two parts of the kernel's `Choice`
     own: tuple[int, ...] = ()
-    leaps: bool = False  # True if the kernel has a `leap`
+    has_ecme_step: bool = False  # True if the kernel has a `ecme_step`
 
 
-class Bonus(NamedTuple):
+class LogPrior(NamedTuple):
     """What EM climbs is log L + `total`: a log-prior, and the price of parameters left unused."""
 
     total: np.ndarray | float = 0.0
-    n_spared: np.ndarray | float = 0.0
+    n_unused: np.ndarray | float = 0.0
 
 
 class Part(NamedTuple, Generic[P, S]):
@@ -134,9 +135,9 @@ class Block(ABC, Generic[P, S]):
     def check(self, params: P) -> None:
         """Raise a `ValueError` if a user's function has given these runs what it must not."""
 
-    def bonus(self, params: P, n: np.ndarray) -> Bonus:
+    def log_prior(self, params: P, n: np.ndarray) -> LogPrior:
         """For runs on `n` rows."""
-        return Bonus()
+        return LogPrior()
 
     def rows_needed(
         self, params: P, counts: np.ndarray, floor: np.ndarray, no_outliers: np.ndarray
@@ -220,3 +221,11 @@ def widen(array: np.ndarray, g: int, fill: np.ndarray | float = 0) -> np.ndarray
     whole = np.empty((len(array), g, *array.shape[2:]), array.dtype)
     whole[:, : array.shape[1]], whole[:, array.shape[1] :] = array, fill
     return whole
+
+
+Number = TypeVar("Number")
+
+
+def penalty(criterion: str, n: Number, log: Callable = log) -> Number:
+    """What a parameter costs on `n` rows. ICL has BIC's, and adds the entropy of the labels."""
+    return 2.0 if criterion == "aic" else log((n + 2) / 24 if criterion == "sabic" else n)  # type: ignore[operator, return-value]

@@ -30,7 +30,7 @@ Density = Callable[[Any], Evidence]
 
 class Health(NamedTuple):
     degenerate: Bool[Array, ""]  # some component has collapsed
-    strained: Bool[Array, ""]  # a fast E-step is short of digits, which may pass
+    losing_digits: Bool[Array, ""]  # a fast E-step is short of digits, which may pass
     imprecise: Bool[Array, ""]  # ... and will not
 
 
@@ -46,7 +46,7 @@ class Kernel(ABC, Generic[P, S]):
         """The M-step."""
 
     def statistics(self, sums: Any, params: P) -> tuple[S, Scalar | float]:
-        """From the sums over all rows. The number is what `density` left out, and any `Bonus`."""
+        """From the sums over all rows. The number is what `density` left out, and any `LogPrior`."""
         return sums, 0.0
 
     @property
@@ -71,7 +71,7 @@ class Kernel(ABC, Generic[P, S]):
         """The least and greatest of what the bounds apply to, or NaN."""
         return jnp.full(2, jnp.nan, jnp.float32)
 
-    def leap(self, params: P, statistics: S) -> tuple[P, Scalar] | None:
+    def ecme_step(self, params: P, statistics: S) -> tuple[P, Scalar] | None:
         """A step that EM would be slow to take, and the gain in log L that it promises."""
         return None
 
@@ -102,5 +102,7 @@ class Plan(NamedTuple):
     views: int | None = None  # the same for views of the rows, if that does not follow the data
     fixed_weights: bool = False
     guarded: bool = True  # minibatches let the likelihood fall, so it cannot judge their steps
-    rests: bool = True  # it may skip finished runs and empty chunks, which a GPU would wait for
+    skips_idle: bool = (
+        True  # it may skip finished runs and empty chunks, which a GPU would wait for
+    )
     axis: str | None = None  # that of the devices, where each holds a part of the rows

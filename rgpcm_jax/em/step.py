@@ -1,7 +1,7 @@
 """One start's EM iteration: an M-step on statistics, and an E-step that gathers the next ones.
 
 Two things go faster than EM would take them: the statistics, under momentum, and whatever a block
-lets `leap`. Such an accelerated step is kept only if the likelihood does not fall. Otherwise the
+lets `ecme_step`. Such an accelerated step is kept only if the likelihood does not fall. Otherwise the
 state stays as it was, and the next step is plain EM, which cannot fail.
 """
 
@@ -42,7 +42,7 @@ def step(
 ) -> tuple[State, Entry]:
     """One iteration. A start that has stopped stays as it is."""
     params = propose(plan, state, control, bounds)
-    params = once(params) if plan.rests else params
+    params = once(params) if plan.skips_idle else params
     totals = gather(plan.kernels, params, chunks, control.view, used)
     if plan.axis is not None:
         totals = lax.psum(totals, plan.axis)
@@ -53,11 +53,13 @@ def propose(plan: Plan, state: State, control: Control, bounds: Bounds) -> Compo
     """The M-step, accelerated if the last ones went well."""
     params, statistics = state.params, state.statistics
     if state.streak is not None:
-        leapt = params._replace(blocks=_leaps(plan, params, statistics)[0])
-        params = choose(state.streak > 0, leapt, params)
+        stepped = params._replace(blocks=_ecme_steps(plan, params, statistics)[0])
+        params = choose(state.streak > 0, stepped, params)
         if state.earlier is not None:
             # On an accelerator, a division in float64 is a launch of its own.
-            streak = jnp.maximum(state.streak, 0).astype(state.loglik.dtype if plan.rests else "f4")
+            streak = jnp.maximum(state.streak, 0).astype(
+                state.loglik.dtype if plan.skips_idle else "f4"
+            )
             momentum = (streak / (streak + 3)).astype(state.loglik.dtype)  # Nesterov's sequence
             statistics = _extrapolate(plan, statistics, state.earlier, momentum)
     # Once a start has stopped, its step is thrown away. Zeros are the quickest to decompose.
@@ -97,7 +99,7 @@ def conclude(
 
     refused, plain, streak = jnp.array(False), jnp.array(True), state.streak
     if streak is not None:
-        for promise in _leaps(plan, params, statistics)[1]:  # unless its last leap failed
+        for promise in _ecme_steps(plan, params, statistics)[1]:  # unless its last leap failed
             settled &= (promise < least_gain) | (streak < 0)
         if plan.guarded:
             plain = streak <= 0  # an accelerated step may gain little because it overshot
@@ -110,7 +112,7 @@ def conclude(
     # A start's first statistics are exact, so a collapse there is real. A run that passes through
     # a poor condition is usually collapsing too, so that counts only if it stays there.
     lost = health.imprecise & ~(health.degenerate & (n_iter == 1))
-    stays = health.strained & ~health.degenerate & (converged | exhausted)
+    stays = health.losing_digits & ~health.degenerate & (converged | exhausted)
     imprecise = (lost | stays) & ~refused
     verdicts = (
         (imprecise, Status.IMPRECISE),
@@ -124,7 +126,7 @@ def conclude(
         status = jnp.where(holds, int(verdict), status)
 
     running, earlier = state.status == int(Status.RUNNING), state.earlier and state.statistics
-    counted, kept = (once if plan.rests else tuple)(
+    counted, kept = (once if plan.skips_idle else tuple)(
         (running & ~imprecise, running & ~imprecise & ~refused)
     )
     new = State(params, statistics, loglik, totals.min_entropy, n_iter, status, streak, earlier)
@@ -162,10 +164,12 @@ def _statistics(plan: Plan, totals: Totals, params: Components) -> tuple[Statist
     return Statistics(totals.noise_count, blocks), sum(terms, totals.loglik)
 
 
-def _leaps(plan: Plan, params: Components, statistics: Statistics) -> tuple[tuple, list[Scalar]]:
+def _ecme_steps(
+    plan: Plan, params: Components, statistics: Statistics
+) -> tuple[tuple, list[Scalar]]:
     """The blocks' parameters after their leaps, and the gains that those promise."""
     parts = list(zip(plan.kernels, params.blocks, statistics.blocks, strict=True))
-    leaps = [kernel.leap(own, found) or (own, None) for kernel, own, found in parts]
+    leaps = [kernel.ecme_step(own, found) or (own, None) for kernel, own, found in parts]
     return tuple(own for own, _ in leaps), [gain for _, gain in leaps if gain is not None]
 
 

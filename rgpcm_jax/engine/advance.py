@@ -12,13 +12,13 @@ from numpy.typing import ArrayLike
 
 from rgpcm_jax.em.block import Specification, Start
 from rgpcm_jax.em.types import Status
-from rgpcm_jax.engine import devices as hardware
-from rgpcm_jax.engine import plans
+from rgpcm_jax.engine import hardware, plans
 from rgpcm_jax.engine.data import Data, first_components, groups, objects, take
-from rgpcm_jax.engine.placed import Placed
+from rgpcm_jax.engine.hardware import (
+    Threads,
+)
 from rgpcm_jax.engine.runs import CONTROL, HEAD, STATUS, UNLIMITED, Layout, Packing, Runs, padded
-from rgpcm_jax.engine.steppers import Job, Minibatches, Resident, Stepwise, Streamed
-from rgpcm_jax.engine.threads import Threads
+from rgpcm_jax.engine.steppers import Job, Minibatches, Placed, Resident, Stepwise, Streamed
 
 Watch = Callable[[int], None]  # is told, from any thread, how many more runs have stopped
 
@@ -52,7 +52,7 @@ class Engine:
         mode: plans.Mode,
         g: np.ndarray,
         start: Start,
-        intervals: np.ndarray,
+        step_bounds: np.ndarray,
         **head: ArrayLike,
     ) -> list[Runs]:
         """Runs of `g` components each. `head` has columns of `HEAD`, or one number for all."""
@@ -66,7 +66,7 @@ class Engine:
         for index in groups(which):
             plan, count = choices[which[index[0]]], len(index)
             own = start if count == len(g) else take(first_components(start, plan.g), index)
-            batch = padded(spec, plan, parts, own, intervals[index], mode.momentum)
+            batch = padded(spec, plan, parts, own, step_bounds[index], mode.momentum)
             layout = self._layout(spec, mode, plan, parts, Packing.of(batch))
             table = layout.packing.pack(batch, np.dtype(float))
             table[:, : len(HEAD)] = columns[index]
@@ -103,8 +103,8 @@ class Engine:
             row = runs.table[[k], : layout.packing.width]
             head = dict(zip(HEAD, row.T, strict=False)) | {"status": Status.RUNNING}
             start, mode = runs.states([k]), layout.mode._replace(exact=True)
-            intervals = layout.packing.unpack(row).intervals
-            parts += self.begin(data, layout.spec, mode, runs.g[[k]], start, intervals, **head)
+            step_bounds = layout.packing.unpack(row).step_bounds
+            parts += self.begin(data, layout.spec, mode, runs.g[[k]], start, step_bounds, **head)
         order[due] = len(runs) + np.arange(len(due))
         return Runs.join(parts)[order]
 

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from rgpcm_jax.engine import store
-from rgpcm_jax.engine.devices import (
+from rgpcm_jax.engine.hardware import (
     SPLIT,
     Devices,
     computing_on,

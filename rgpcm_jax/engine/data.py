@@ -1,5 +1,6 @@
 """The rows as the engine sees them: centred, near unit size, and cut into padded chunks."""
 
+import zlib
 from collections import defaultdict
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -34,7 +35,7 @@ class Data:
     weights: np.ndarray | None = None
     known: np.ndarray | None = None
     log_ranges: np.ndarray | None = None  # sides of the noise component's box
-    n_gaps: int = 0  # the most missing cells in one row
+    max_missing: int = 0  # the most missing cells in one row
     offset: float = 0.0  # added to a log-likelihood, gives it in the caller's units
     views: Views | None = None
     # (n, q): the other columns, which keep their units. Any of a `Distribution` come first, and
@@ -241,3 +242,9 @@ def row_blocks(n: int, width: int) -> list[slice]:
     """Slices of about a million cells, so that a pass over the rows needs little memory."""
     size = max(1, 2**20 // max(width, 1))
     return [slice(start, min(start + size, n)) for start in range(0, n, size)]
+
+
+def stream(seed: int, purpose: str) -> np.random.Generator:
+    """Rows simulated with `default_rng(seed)` must not be resampled by the very same numbers."""
+    key = zlib.crc32(purpose.encode())
+    return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(key,)))

@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 from rgpcm_jax.em.block import Arrangement, Cost, Specification, Work
 from rgpcm_jax.em.kernel import Plan
-from rgpcm_jax.engine import devices as hardware
+from rgpcm_jax.engine import hardware
 from rgpcm_jax.engine.data import Data
-from rgpcm_jax.engine.memory import device_bytes, run_bytes
+from rgpcm_jax.engine.hardware import device_bytes, run_bytes
 
 # The standard programs' room: rows, columns, rows in a chunk, and views of the weights.
 MOST_ROWS, MOST_COLUMNS, CHUNK_ROWS, VIEWS = 8192, 32, 64, 8
@@ -79,7 +79,7 @@ def total_cost(arrangements: tuple[Arrangement, ...]) -> Cost:
 
 
 def usual_cost(spec: Specification, data: Data) -> Cost:
-    return total_cost(tuple(block.arrange(Work(data.n, data.n_gaps)) for block in spec.blocks))
+    return total_cost(tuple(block.arrange(Work(data.n, data.max_missing)) for block in spec.blocks))
 
 
 def is_small(data: Data) -> bool:
@@ -111,7 +111,9 @@ def make_plans(
     stacked = n_views > VIEWS and is_small(data) and not accelerated
     shared = standard or (stacked and workload.n_runs < MANY_RUNS * workload.n_models)
     runs = workload.n_models, workload.runs_each, workload.components, data.dtype
-    work = Work(data.n, data.n_gaps, mode.exact, mode.momentum, plain, accelerated, shared, *runs)
+    work = Work(
+        data.n, data.max_missing, mode.exact, mode.momentum, plain, accelerated, shared, *runs
+    )
     arrangements = tuple(block.arrange(work) for block in spec.blocks)
     cost = total_cost(arrangements)
     if standard:  # a second program pays where rows are costly, in a search that is thorough
@@ -130,7 +132,7 @@ def make_plans(
         views=VIEWS if standard else round_up(n_views, 0) if n_views else None,
         fixed_weights=spec.fixed_weights,
         guarded=not mode.minibatches,
-        rests=not accelerated,
+        skips_idle=not accelerated,
         axis=hardware.AXIS if capacity and len(devices) > 1 and data.n > MOST_ROWS else None,
     )
     return [plan._replace(g=g) for g in widths], arrangements
@@ -181,7 +183,7 @@ def _rows(
     many = workload.n_cells >= MANY_CANDIDATES and len(devices) == 1 and data.views is None
     room = max(MOST_ROWS, many * RESIDENT_CELLS // data.width)
     if minibatches or data.n > room:
-        return SLAB_CHUNK_ROWS[data.p > 40 or data.n_gaps > 0], None
+        return SLAB_CHUNK_ROWS[data.p > 40 or data.max_missing > 0], None
     if workload.n_runs >= MANY_RUNS and data.n <= 512:  # worth a closer fit
         return round_up(max(32, data.n), 3), 1
     if data.views is not None:  # each view takes memory, so there is little room to spare

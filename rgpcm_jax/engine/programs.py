@@ -12,7 +12,7 @@ from rgpcm_jax.em.estep import classifier, gather
 from rgpcm_jax.em.kernel import Kernels, Plan
 from rgpcm_jax.em.types import Choice, Components, Control, Rows, State, Status, Totals
 from rgpcm_jax.engine.compiling import Program
-from rgpcm_jax.engine.devices import SPLIT, WHOLE, Devices
+from rgpcm_jax.engine.hardware import SPLIT, WHOLE, Devices
 from rgpcm_jax.engine.plans import Shape
 from rgpcm_jax.engine.runs import STATUS, Packing
 
@@ -29,15 +29,15 @@ def iterate(plan: Plan, packing: Packing, shape: Shape, devices: Devices) -> Pro
     """
 
     def scan(table: Array, rows: Rows, used: Array | None) -> tuple[Array, Array]:
-        ids, state, control, intervals = batch = packing.unpack(table)
+        ids, state, control, step_bounds = batch = packing.unpack(table)
         control = control._replace(view=control.view if plan.views else None)
         step, before = _over_runs(em.step, plan, control, (0, None, None)), state.n_iter[None]
         ahead = jnp.arange(shape.steps, dtype=jnp.int32)[:, None] + before
         places = (
             jnp.arange(len(table), dtype=jnp.int32)[None],
-            jnp.minimum(ahead, intervals.shape[1] - 1),
+            jnp.minimum(ahead, step_bounds.shape[1] - 1),
         )
-        schedule = intervals.at[places].get(mode="promise_in_bounds")
+        schedule = step_bounds.at[places].get(mode="promise_in_bounds")
         state, entries = lax.scan(lambda s, bounds: step(s, bounds, rows, used), state, schedule)
         ids = jnp.where(ahead < state.n_iter[None], ids[None], -1)
         entries = jnp.concatenate([ids[..., None], entries], axis=2)
@@ -60,7 +60,7 @@ def iterate(plan: Plan, packing: Packing, shape: Shape, devices: Devices) -> Pro
         def go_on(carry: tuple[Array, Array, Array]) -> Array:
             return (carry[2] < scans) & (running(carry[0]).sum() > least)
 
-        if plan.rests:
+        if plan.skips_idle:
             trace = jnp.full((SCANS, shape.steps * shape.width, 4), -1, table.dtype)
             table, trace, _ = lax.while_loop(go_on, next_scan, (table, trace, jnp.int32(0)))
         else:

@@ -31,7 +31,7 @@ class Batch(NamedTuple, Generic[A]):
     id: A
     state: State[A]
     control: Control[A]
-    intervals: A  # (runs, k, 2): the bounds of each iteration; the last hold from then on
+    step_bounds: A  # (runs, k, 2): the bounds of each iteration; the last hold from then on
 
 
 def padded(
@@ -39,15 +39,15 @@ def padded(
     plan: Plan,
     parts: tuple[Arrangement, ...],
     start: Start,
-    intervals: np.ndarray,
+    step_bounds: np.ndarray,
     momentum: bool,
 ) -> Batch[np.ndarray]:
     """Runs in the shapes that a program takes, with zeros for all of `HEAD`."""
     each = zip(spec.blocks, start.parts, plan.kernels, strict=True)
     params, statistics = start.with_parts(block.pad(part, k, plan.g) for block, part, k in each)
-    params, count = params._replace(weights=widen(params.weights, plan.g)), len(intervals)
+    params, count = params._replace(weights=widen(params.weights, plan.g)), len(step_bounds)
     real, whole = np.zeros(count), np.zeros(count, int)
-    streak = whole if momentum or any(part.leaps for part in parts) else None
+    streak = whole if momentum or any(part.has_ecme_step for part in parts) else None
     state = State(
         params, statistics, real, real, whole, whole, streak, statistics if momentum else None
     )
@@ -55,13 +55,13 @@ def padded(
         Choice(*(np.full((count, len(a)), a, int) for a in (p.shared, p.own))) for p in parts
     )
     return Batch(
-        real, state, Control(whole, whole, real, real, real, real, whole, choices), intervals
+        real, state, Control(whole, whole, real, real, real, real, whole, choices), step_bounds
     )
 
 
 def _in_order(batch: Batch[A]) -> tuple:
     params, statistics, *head, streak, earlier = batch.state
-    return batch.id, head, *batch.control, params, statistics, streak, earlier, batch.intervals
+    return batch.id, head, *batch.control, params, statistics, streak, earlier, batch.step_bounds
 
 
 class Packing(NamedTuple):
@@ -80,7 +80,7 @@ class Packing(NamedTuple):
         return sum(prod(shape) for _, shape in self.leaves)
 
     def pack(self, batch: Batch[A], dtype: np.dtype) -> A:
-        module = np if isinstance(batch.intervals, np.ndarray) else jnp
+        module = np if isinstance(batch.step_bounds, np.ndarray) else jnp
         leaves = jax.tree.leaves(_in_order(batch))
         return module.concatenate([a.reshape(len(a), -1) for a in leaves], axis=1, dtype=dtype)
 
@@ -90,11 +90,11 @@ class Packing(NamedTuple):
             first, last = last, last + prod(shape)
             leaf = table[:, first:last].reshape(len(table), *shape)
             leaves.append(leaf.astype(np.int32) if whole else leaf)
-        ids, head, *control, params, statistics, streak, earlier, intervals = self.tree.unflatten(
+        ids, head, *control, params, statistics, streak, earlier, step_bounds = self.tree.unflatten(
             leaves
         )
         state = State(params, statistics, *head, streak, earlier)  # type: ignore[call-arg]
-        return Batch(ids, state, Control(*control), intervals)
+        return Batch(ids, state, Control(*control), step_bounds)
 
 
 @dataclass(frozen=True, eq=False)
@@ -152,7 +152,7 @@ class Runs(Columnar):
 
     @property
     def loglik(self) -> np.ndarray:
-        """In the caller's units and with the `Bonus`; −∞ for a run that has failed or not begun."""
+        """In the caller's units and with the `LogPrior`; −∞ for a run that has failed or not begun."""
         sound = (self.status <= Status.MAX_ITER) & (self.n_iter > 0)
         return np.where(sound, self.table[:, 1] + self.table[:, HEAD.index("offset")], -np.inf)
 

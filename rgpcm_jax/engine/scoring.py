@@ -16,7 +16,7 @@ from rgpcm_jax.em.types import Components, Rows
 from rgpcm_jax.engine import plans, programs
 from rgpcm_jax.engine.compiling import Program
 from rgpcm_jax.engine.data import Data, greatest, groups, join, row_blocks, take
-from rgpcm_jax.engine.devices import computing_on, fetch, has_float64
+from rgpcm_jax.engine.hardware import computing_on, fetch, has_float64
 from rgpcm_jax.engine.runs import Runs
 
 # So many mixtures are worth a program of their own.
@@ -72,12 +72,12 @@ def _scores(
     data = replace(data, weights=None, views=data.views if stacked else None, dtype=np.dtype(float))
     small = plans.is_small(data) and len(view) < MANY_MIXTURES
     g = max([plans.COMPONENTS * small, 1, *(own.weights.shape[1] for *_, own in mixtures)])
-    row_cells = g * (data.width + data.n_gaps * (data.p + data.n_gaps))
+    row_cells = g * (data.width + data.max_missing * (data.p + data.max_missing))
     size = max(64, min(4096, plans.round_up(2**19 // row_cells + 1, 0), plans.round_up(data.n, 0)))
     size, width = (
         (256, 4) if small else (size, max(1, min(32, len(view), 2**19 // size // row_cells)))
     )
-    span, work = size * (16 if small else 1), Work(data.n, data.n_gaps, standard=small)
+    span, work = size * (16 if small else 1), Work(data.n, data.max_missing, standard=small)
     for index, params, kernels, encoders in _batches(mixtures, g, work, device):
         program = programs.score(kernels, device)
         for rows in (slice(first, min(first + span, data.n)) for first in range(0, data.n, span)):

@@ -1,9 +1,10 @@
-"""Three ways to take a batch of runs some way on: resident rows, slabs of rows, and minibatches.
+"""Three ways to advance a batch of runs: on resident rows, on slabs of rows, and on minibatches.
 
 Each takes a matrix with a row for each of its `places`, of which the runs fill the first. It gives
 the new matrix, and entries for the trace in which an id of −1 marks those to ignore.
 """
 
+import threading
 from collections.abc import Callable
 from functools import partial
 from math import ceil
@@ -12,15 +13,71 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from rgpcm_jax.em.types import Components, Control, State, Status, Totals
-from rgpcm_jax.engine import devices as hardware
-from rgpcm_jax.engine import programs
+from rgpcm_jax.em.types import Components, Control, Rows, State, Status, Totals
+from rgpcm_jax.engine import hardware, programs
 from rgpcm_jax.engine.data import Data, join, stack
-from rgpcm_jax.engine.devices import WHOLE, fetch, local_device, put
-from rgpcm_jax.engine.placed import SLAB_CELLS, Placed
+from rgpcm_jax.engine.hardware import (
+    WHOLE,
+    Threads,
+    fetch,
+    in_own_pages,
+    local_device,
+    put,
+    room_for_rows,
+)
 from rgpcm_jax.engine.plans import Shape, round_up
 from rgpcm_jax.engine.runs import Layout
-from rgpcm_jax.engine.threads import Threads
+
+SLAB_CELLS = 2**21
+
+
+class Placed:
+    """Holds the rows that have been encoded and put on the devices, while there is room."""
+
+    def __init__(self, devices: hardware.Devices) -> None:
+        self.devices, self._lock = devices, threading.Lock()
+        self._whole: dict[tuple, Rows] = {}
+        self._slabs: dict[int, Rows] = {}
+        self._series: tuple = ()
+        self._room = 0
+
+    def whole(self, data: Data, layout: Layout) -> Rows:
+        """All the rows, in a program's room for chunks."""
+        plan = layout.plan
+        assert plan.capacity is not None
+        shape = plan.capacity, plan.chunk_rows, layout.encoders, plan.views
+        with self._lock:
+            if (data, shape) not in self._whole:
+                spec = hardware.SPLIT if plan.axis else hardware.WHOLE
+                rows = data.chunks(slice(None), *shape)
+                self._whole[data, shape] = hardware.put(rows, self.devices, spec)
+            return self._whole[data, shape]
+
+    def slab(self, data: Data, layout: Layout, first: int, count: int) -> Rows:
+        """`count` chunks from row `first` on, shared out among the devices."""
+        shape = count, layout.plan.chunk_rows, layout.encoders, layout.plan.views
+        with self._lock:
+            if (data, shape) != self._series:  # there may be no room for two copies
+                self._slabs = {}
+                self._series, self._room = (data, shape), room_for_rows(self.devices)
+            if first in self._slabs:
+                return self._slabs[first]
+        rows = data.chunks(slice(first, first + count * layout.plan.chunk_rows), *shape)
+        with self._lock:
+            self._room -= sum(array.nbytes for array in jax.tree.leaves(rows))
+            keep = self._room >= 0
+        if (
+            keep
+            and not hardware.is_accelerator(self.devices)
+            and data.n * data.width > 4 * SLAB_CELLS
+        ):
+            rows = jax.tree.map(in_own_pages, rows)  # a CPU device uses them in place
+        placed = hardware.put(rows, self.devices, hardware.SPLIT)
+        if keep:
+            with self._lock:
+                self._slabs[first] = placed
+        return placed
+
 
 LAUNCH_SECONDS = 0.3  # the longest that Ctrl-C waits
 COMPILE_SECONDS = 1.0
@@ -63,7 +120,7 @@ class Resident:
     def __call__(self, table: np.ndarray, queued: bool) -> tuple[np.ndarray, np.ndarray]:
         job, sizes = self.job, self._sizes[int(queued)]
         devices, rows = job.placed.devices, job.placed.whole(job.data, job.layout)
-        if job.layout.plan.rests:
+        if job.layout.plan.skips_idle:
             return fetch(self._program(table, rows, sizes)[:2], devices)
         # On an accelerator the runs stay to their end, and only a count of them comes back.
         table, sizes = put(table, devices, self._program.results), put(sizes, devices, WHOLE)
@@ -92,9 +149,11 @@ class Streamed:
 
     def __call__(self, table: np.ndarray, queued: bool) -> tuple[np.ndarray, np.ndarray]:
         job = self.job
-        ids, old, control, intervals = batch = job.layout.packing.unpack(table)
+        ids, old, control, step_bounds = batch = job.layout.packing.unpack(table)
         control = control._replace(view=control.view if job.layout.plan.views else None)
-        bounds = intervals[np.arange(len(table)), np.minimum(old.n_iter, intervals.shape[1] - 1)]
+        bounds = step_bounds[
+            np.arange(len(table)), np.minimum(old.n_iter, step_bounds.shape[1] - 1)
+        ]
         state, entries = self._iterate(old, control, bounds)
         # Narrow the batch once its idle places have cost as much as a new program would.
         self._idle_seconds += (old.status != Status.RUNNING).sum() * job.seconds / job.threads.size

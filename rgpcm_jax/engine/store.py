@@ -25,14 +25,14 @@ import platformdirs
 from jax.experimental import serialize_executable
 
 from rgpcm_jax import __version__
+from rgpcm_jax.engine.files import replacing
 from rgpcm_jax.errors import warn
-from rgpcm_jax.system.files import replacing
 
 # Each new width of data adds programs, so the least used go once there are this many.
 MAX_PROGRAMS = 2000
 # All the code that is traced into a program. A user's functions are in the program's own key.
 SOURCES = (
-    *("em", "blocks", "options/criteria.py"),
+    *("em", "blocks"),
     *("engine/programs.py", "engine/runs.py", "engine/compiling.py", "engine/traced.py"),
 )
 OTHERS_WRITE = stat.S_IWGRP | stat.S_IWOTH

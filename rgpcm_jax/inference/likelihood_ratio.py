@@ -6,7 +6,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from rgpcm_jax.data.problem import Problem, preprocess
 from rgpcm_jax.engine.advance import Watch
+from rgpcm_jax.engine.data import stream
 from rgpcm_jax.engine.plans import MOST_ROWS
 from rgpcm_jax.errors import collecting_warnings
 from rgpcm_jax.inference.simulation import (
@@ -17,10 +19,8 @@ from rgpcm_jax.inference.simulation import (
     simulate,
     weights_follow_values,
 )
-from rgpcm_jax.problem.pose import Problem, pose
 from rgpcm_jax.search.candidates import Cell, Grid
-from rgpcm_jax.search.grid import search_grid
-from rgpcm_jax.system.streams import stream
+from rgpcm_jax.search.select import search_grid
 
 STARTS = 4
 # A statistic is only ranked among the others, and needs no more digits than this.
@@ -76,7 +76,7 @@ def _gains(problem: Problem, grid: Grid, draw: Draw, n_samples: int) -> Iterator
             values=x[:, :p], codes=x[:, p:] if p < x.shape[1] else None
         )
         with suppress(ValueError):  # the sample left a column unobserved, or the like
-            gain = _gain(pose(matrix, same, None if units.ties is None else units), grid)
+            gain = _gain(preprocess(matrix, same, None if units.ties is None else units), grid)
         yield gain
 
 

@@ -4,14 +4,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from rgpcm_jax.blocks.gaussian.models import find_model
+from rgpcm_jax.blocks.models import find_model
+from rgpcm_jax.data.matrix import effective
+from rgpcm_jax.data.problem import preprocess
+from rgpcm_jax.engine.data import stream
 from rgpcm_jax.inference.simulation import Experiment, simulate
-from rgpcm_jax.problem.per_row import effective
-from rgpcm_jax.problem.pose import pose
 from rgpcm_jax.search.candidates import Cell
-from rgpcm_jax.search.forms import SINGLE_MODELS
+from rgpcm_jax.search.discover import SINGLE_MODELS
 from rgpcm_jax.search.search import Search
-from rgpcm_jax.system.streams import stream
 
 N_SAMPLES, AT_ONCE, STARTS = 99, 20, 2
 # The test stops once p must be above its level, whatever the other samples do. It also stops if
@@ -48,7 +48,7 @@ def split_p_value(search: Search, single: int, level: float) -> float | None:
     plain = dict.fromkeys(("sample_weight", "kinds", "n_axes")) | {
         "survey_weight": weights if surveyed else None
     }
-    own = replace(pose(matrix, replace(problem.options, **plain)), rough=True)  # type: ignore[arg-type]
+    own = replace(preprocess(matrix, replace(problem.options, **plain)), rough=True)  # type: ignore[arg-type]
 
     def draw(count: int) -> np.ndarray:
         x = fitted.draw(np.zeros(count * n, int), rng)[:, : len(varies)][:, varies]

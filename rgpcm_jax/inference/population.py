@@ -11,9 +11,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import log_ndtr, logsumexp, ndtri
 
+from rgpcm_jax.data.imputation import normal_scores
+from rgpcm_jax.data.problem import Problem
 from rgpcm_jax.engine.data import one_hot
-from rgpcm_jax.problem.pose import Problem
-from rgpcm_jax.problem.redraw import normal_scores
 from rgpcm_jax.search.search import Search
 
 # The comparison sees so many rows, and columns: fewer on axes, where only the verdict rests on it.

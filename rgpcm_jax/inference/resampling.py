@@ -13,23 +13,20 @@ import jax
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
-from rgpcm_jax.constraints import Pair, Ratio
+from rgpcm_jax.data.constraints import Pair, Ratio
+from rgpcm_jax.data.problem import Problem
 from rgpcm_jax.em.block import Fitted, Specification, Start, Work
 from rgpcm_jax.em.types import Components, Statistics
 from rgpcm_jax.engine import plans
 from rgpcm_jax.engine.advance import Engine
-from rgpcm_jax.engine.data import Data, Views, greatest, groups, row_blocks, stack, take
-from rgpcm_jax.engine.devices import local_device
-from rgpcm_jax.engine.memory import run_bytes
+from rgpcm_jax.engine.data import Data, Views, greatest, groups, row_blocks, stack, stream, take
+from rgpcm_jax.engine.hardware import local_device, run_bytes
 from rgpcm_jax.engine.runs import Runs
 from rgpcm_jax.engine.scoring import score_runs
 from rgpcm_jax.errors import FitError, warn
-from rgpcm_jax.inference.partitions import overlap
-from rgpcm_jax.problem.pose import Problem
-from rgpcm_jax.search.progress import Progress
-from rgpcm_jax.search.schedules import INTERVALS
-from rgpcm_jax.search.search import WAVE_BYTES
-from rgpcm_jax.system.streams import stream
+from rgpcm_jax.inference.agreement import overlap
+from rgpcm_jax.search.candidates import SCHEDULE_ROOM
+from rgpcm_jax.search.search import WAVE_BYTES, Progress
 
 MOST_VIEWS = 512
 # Fewer resamples than this go through the standard programs, a few at a time.
@@ -83,15 +80,15 @@ def refits(
     one = _as_start(spec, fit._replace(blocks=blocks), data.total_weight)
     interval = units.working_variances(np.array(fit.bounds))
     if isinstance(options.bounds, Ratio):
-        interval = np.array([0.0, options.bounds.c])
+        interval = np.array([0, np.inf])
 
     def begin(engine: Engine, rows: Data, count: int) -> list[Runs]:
         each, mode = np.arange(count), plans.Mode(momentum=options.tolerance > 0)
-        start, intervals = take(one, 0 * each), np.tile(interval, (count, INTERVALS, 1))
+        start, step_bounds = take(one, 0 * each), np.tile(interval, (count, SCHEDULE_ROOM, 1))
         limits = {"tol": options.tolerance, "max_iter": options.max_iter}
         limits["atol"] = REFIT_TOLERANCE * (options.tol is None)
         return engine.begin(
-            rows, spec, mode, g + 0 * each, start, intervals, id=each, view=each, **limits
+            rows, spec, mode, g + 0 * each, start, step_bounds, id=each, view=each, **limits
         )
 
     room = WAVE_BYTES // (32 * data.n + run_bytes(plans.usual_cost(spec, data), g))
@@ -162,9 +159,9 @@ def collect(found: Iterator[tuple[Refit, np.ndarray]], n_samples: int) -> Refits
     return stack(each)
 
 
-def affordable_rows(spec: Specification, g: int, n: int, n_gaps: int) -> float:
+def affordable_rows(spec: Specification, g: int, n: int, max_missing: int) -> float:
     """The rows of all the refits together that fit in the budget."""
-    work = Work(min(n, plans.MOST_ROWS), n_gaps)
+    work = Work(min(n, plans.MOST_ROWS), max_missing)
     cost = plans.total_cost(tuple(block.arrange(work) for block in spec.blocks))
     return BUDGET_SECONDS / (BUDGET_ITERATIONS * g * cost.row_seconds)
 

@@ -9,12 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rgpcm_jax.data.problem import Problem
+from rgpcm_jax.data.sample import indicators, stack_sets
+from rgpcm_jax.data.units import Units
 from rgpcm_jax.engine.data import Data, is_missing, objects
-from rgpcm_jax.problem.pose import Problem
-from rgpcm_jax.problem.sample import indicators, stack_sets
-from rgpcm_jax.problem.units import Units
 from rgpcm_jax.search.candidates import Cell, candidates_for, waves_of_sets
-from rgpcm_jax.search.cross_validation import cross_validated
+from rgpcm_jax.search.floor import cross_validated
 from rgpcm_jax.search.search import Search
 
 # So many rows from a fitted mixture: the numbers in the original units, and then any codes.

@@ -9,16 +9,16 @@ from pathlib import Path
 import pandas as pd
 
 from rgpcm_jax.api.calls import convergence_study, select
-from rgpcm_jax.blocks.gaussian.models import STUDY_MODELS
-from rgpcm_jax.constraints import REGIMES
+from rgpcm_jax.blocks.models import STUDY_MODELS
+from rgpcm_jax.data.constraints import REGIMES
+from rgpcm_jax.engine.files import check_destination, replacing
+from rgpcm_jax.inference.agreement import adjusted_rand, classification_table
 from rgpcm_jax.paper import experiments, published
 from rgpcm_jax.paper.experiments import FAMILIES, MANY_STARTS, ONE_START, REAL, SIMULATED
 from rgpcm_jax.paper.published import BOUNDED, WINNERS
-from rgpcm_jax.results.agreement import adjusted_rand, classification_table
 from rgpcm_jax.results.fit import Fit
 from rgpcm_jax.results.page import Page
 from rgpcm_jax.results.selection import Selection
-from rgpcm_jax.system.files import check_destination, replacing
 
 PAPER = "Constrained Optimization for a Subset of the Gaussian Parsimonious Clustering Models"
 SIMULATION_TABLES = {"heavy tails": "simulation1", "Gaussian with noise": "simulation2"}

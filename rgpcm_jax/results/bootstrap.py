@@ -8,11 +8,12 @@ import pandas as pd
 from rgpcm_jax.inference.resampling import Refits
 from rgpcm_jax.results.clusters import MAX_COLUMNS
 from rgpcm_jax.results.record import Record
-from rgpcm_jax.results.report import Part, Reported, count, interval
+from rgpcm_jax.results.summary import Part, Reported, count, interval
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+
 
 LATENT = (
     "A latent mean is that of an underlying score, and need not be a value that could be seen: a "
@@ -73,7 +74,7 @@ class Bootstrap(Reported):
 
     def plot(self, *, ax: "Axes | None" = None) -> "Figure":
         """Draw each cluster's weight, means and probabilities, with their intervals."""
-        from rgpcm_jax.plots import intervals
+        from rgpcm_jax.results.plots import intervals
 
         title = f"Estimates with {self.level * 100:g}% intervals"
         return intervals.draw(self._shown(), self._titles, title, ax)

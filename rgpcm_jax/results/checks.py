@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 
 from rgpcm_jax.blocks.specify import gaussian_of
-from rgpcm_jax.engine.data import Data, is_missing, one_hot
-from rgpcm_jax.engine.memory import require
+from rgpcm_jax.data.sample import stack_sets
+from rgpcm_jax.engine.data import Data, is_missing, one_hot, stream
+from rgpcm_jax.engine.hardware import require
 from rgpcm_jax.engine.plans import MOST_ROWS
 from rgpcm_jax.errors import warn
 from rgpcm_jax.inference.dependence import Residuals, residuals
@@ -17,10 +18,8 @@ from rgpcm_jax.inference.likelihood_ratio import against_one_more
 from rgpcm_jax.inference.patterns import absolute_fit
 from rgpcm_jax.inference.resampling import check_refits, refits
 from rgpcm_jax.inference.simulation import as_observed, in_working_units, weights_follow_values
-from rgpcm_jax.problem.sample import stack_sets
 from rgpcm_jax.results.record import Record
 from rgpcm_jax.results.rows import FittedRows
-from rgpcm_jax.system.streams import stream
 
 # A summary looks for dependence among at most so many columns.
 MOST_COLUMNS = 500

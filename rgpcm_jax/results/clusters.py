@@ -3,12 +3,12 @@
 import numpy as np
 import pandas as pd
 
-from rgpcm_jax.problem.categories import Categories
+from rgpcm_jax.data.categories import Categories
 from rgpcm_jax.results.mixture import Mixture
 from rgpcm_jax.results.profile import STATISTICS, Observed
 from rgpcm_jax.results.record import Record
-from rgpcm_jax.results.report import Part, listed
-from rgpcm_jax.system.text import shortened
+from rgpcm_jax.results.summary import Part, listed
+from rgpcm_jax.results.text import shortened
 
 MAX_COLUMNS, WIDE_COLUMNS, MAX_LEVELS = 15, 6, 4
 # A cluster is described by up to so many columns, in which it is so many deviations from all rows.
@@ -107,7 +107,7 @@ def summary(record: Record) -> list[Part]:
         )
         order = ", the most telling column first" * (g > 1)
         parts += ["", f"{what} a level{order}:", table(record, levels)]
-    if record.n_spared and g > 1 and (aside := alike(record)):
+    if record.n_unused and g > 1 and (aside := alike(record)):
         parts.append(f"The same in every cluster: {listed(map(name_of, aside))}.")
     return parts + (["", *in_words(record, columns), ""] if record.profile and g > 1 else [])
 

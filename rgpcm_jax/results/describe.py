@@ -5,8 +5,8 @@ import pandas as pd
 
 from rgpcm_jax.results import clusters
 from rgpcm_jax.results.record import Record
-from rgpcm_jax.results.report import Part, count, listed
-from rgpcm_jax.system.text import shortened
+from rgpcm_jax.results.summary import Part, count, listed
+from rgpcm_jax.results.text import shortened
 
 SAME_LOGLIK = 0.01
 

@@ -8,8 +8,8 @@ import numpy as np
 
 from rgpcm_jax.inference.rule import Choice
 from rgpcm_jax.results.fit import Fit
-from rgpcm_jax.results.report import Part, count
 from rgpcm_jax.results.selection import Fits, Selection
+from rgpcm_jax.results.summary import Part, count
 from rgpcm_jax.search.candidates import Key
 
 

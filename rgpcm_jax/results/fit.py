@@ -8,36 +8,30 @@ from functools import cached_property, partial
 from numbers import Integral
 from typing import TYPE_CHECKING, Any, TypeVar
 
-import jax
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from scipy.special import entr
 
-from rgpcm_jax.blocks.gaussian.covariances import compose
-from rgpcm_jax.blocks.gaussian.params import AnyParams, as_params
-from rgpcm_jax.constraints import is_number, whole_number
-from rgpcm_jax.distributions import Distribution
-from rgpcm_jax.engine.data import one_hot
-from rgpcm_jax.engine.memory import require
+from rgpcm_jax.blocks.fitted import AnyParams
+from rgpcm_jax.data.checks import check_names, several
+from rgpcm_jax.data.constraints import is_number, whole_number
+from rgpcm_jax.data.distributions import Distribution
+from rgpcm_jax.data.matrix import count_missing
+from rgpcm_jax.data.variables import as_table
+from rgpcm_jax.engine.files import check_destination
+from rgpcm_jax.engine.hardware import require
 from rgpcm_jax.engine.scoring import Scores
-from rgpcm_jax.errors import collecting_warnings
+from rgpcm_jax.errors import UnavailableError, collecting_warnings
 from rgpcm_jax.inference.resampling import collect
-from rgpcm_jax.options.checks import check_names, several
-from rgpcm_jax.problem.matrix import Matrix, as_frame, as_matrix, count_gaps
-from rgpcm_jax.problem.sorting import match_columns, with_ratings
-from rgpcm_jax.problem.variables import as_table
-from rgpcm_jax.results import checks, clusters, describe, document, storage
+from rgpcm_jax.results import checks, clusters, describe, html_report, storage
 from rgpcm_jax.results.bootstrap import Bootstrap
 from rgpcm_jax.results.imputed import as_given, filled_in
 from rgpcm_jax.results.mixture import Mixture, WideMixture
 from rgpcm_jax.results.profile import Observed, as_long_table
 from rgpcm_jax.results.record import History, Record, Training
 from rgpcm_jax.results.relations import Comparison, Regression
-from rgpcm_jax.results.report import Part, Reported
-from rgpcm_jax.results.rows import FittedRows, observe_columns
-from rgpcm_jax.results.stability import Stability
-from rgpcm_jax.system.files import check_destination
+from rgpcm_jax.results.rows import FittedRows, Stability, observe_columns
+from rgpcm_jax.results.summary import Part, Reported
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -134,8 +128,7 @@ class Fit(Reported):
             raise UnavailableError(
                 "params needs a fit of Gaussian or t columns alone. See estimates."
             )
-        block = jax.tree.map(np.copy, record.gaussian.in_full)
-        return as_params(self.weights.copy(), block, record.noise_weight)
+        return record.params
 
     @property
     def relevance(self) -> pd.Series:
@@ -163,7 +156,7 @@ class Fit(Reported):
     @property
     def missing(self) -> str:
         """As it was fitted: "em" if the methods accept rows with gaps, and otherwise "error"."""
-        return "em" if self._record.allows_gaps else "error"
+        return "em" if self._record.allows_missing else "error"
 
     @cached_property
     def eigenvectors(self) -> np.ndarray:
@@ -176,7 +169,7 @@ class Fit(Reported):
     @cached_property
     def covariances(self) -> np.ndarray:
         """(G, p, p). For t components these are the scale matrices."""
-        product = compose(self.eigenvalues, self.eigenvectors)
+        product = self.eigenvectors * self.eigenvalues[:, None] @ self.eigenvectors.mT
         return (product + product.mT) / 2
 
     @cached_property
@@ -189,7 +182,8 @@ class Fit(Reported):
         """BIC − 2 Σ log of each row's greatest responsibility."""
         if self._record.icl is not None:
             return self._record.icl
-        certainty = sum(weights @ np.log(z.max(1)) for z, weights in self._weighted("icl"))
+        rows = self._fitted("icl")
+        certainty = rows.counts @ np.log(rows.responsibilities.max(1))
         return float(self.bic - 2 * certainty)
 
     @property
@@ -234,7 +228,7 @@ class Fit(Reported):
 
         An ordinal, censored or categorical cell gives a probability, and no density.
         """
-        return self._mixture.log_density(*self._check(x))
+        return self._mixture.log_density(*self._mixture.read(x))
 
     def impute(self, x: ArrayLike) -> "np.ndarray | pd.DataFrame":
         """A copy of `x` with each gap filled by its conditional mean. A frame gives a frame.
@@ -243,7 +237,9 @@ class Fit(Reported):
         column gets the value that the mean would be recorded as, and a categorical one its
         likeliest level.
         """
-        return filled_in(x, self._mixture.fill(*self._check(x, gaps=True)), self._record)
+        return filled_in(
+            x, self._mixture.fill(*self._mixture.read(x, allow_missing=True)), self._record
+        )
 
     def sample(
         self, n: int = 1, *, seed: int = 0
@@ -341,7 +337,7 @@ class Fit(Reported):
         Of the rows: "clusters", "pairs" or "uncertainty". Of the means and levels: "profiles". Of
         the search: "traces", "eigenvalues" or "cv".
         """
-        from rgpcm_jax.results.figures import Figures
+        from rgpcm_jax.results.plots.figures import Figures
 
         mixture = type(self._mixture)(self._record, self._mixture.devices)
         return Figures(mixture, self._rows, self._history).draw(kind, ax, self._completed)
@@ -390,13 +386,7 @@ class Fit(Reported):
         record = self._record
         if record.entropy is not None and record.clusters is not None:
             return record.entropy, record.clusters
-        k = self.n_components + self.noise
-        disorder, (rows, certainty) = 0.0, np.zeros((2, k))
-        for z, weights in self._weighted("entropy"):
-            sums = tally(z.T, weights)
-            disorder, rows, certainty = disorder + sums[0], rows + sums[1], certainty + sums[2]
-        entropy = 1 - disorder / (rows.sum() * np.log(k)) if k > 1 else 1.0
-        return float(entropy), np.column_stack([rows, certainty / np.where(rows > 0, rows, np.nan)])
+        return self._fitted("entropy").tally()
 
     @property
     def _empty_clusters(self) -> list[int]:
@@ -448,7 +438,7 @@ class Fit(Reported):
         record, rows = self._completed(described), self._training
         if described and rows is not None and record.profile:
             matrix = rows.matrix._replace(values=rows.numbers)
-            densities = self._mixture.filled_log_density(matrix, count_gaps(matrix, True, ""))
+            densities = self._mixture.filled_log_density(matrix, count_missing(matrix, True, ""))
             least = float(densities[self._fitted("save").weights > 0].min())
             record = replace(record, least_log_density=least if np.isfinite(least) else None)
         return Fit(record, None, self._history)
@@ -457,13 +447,16 @@ class Fit(Reported):
     def _stability(self) -> Stability:
         return Stability(self._fitted("stability"))
 
-    def _relations(self, covariates: Any, outcomes: Any) -> list[document.Section]:
+    def _relations(self, covariates: Any, outcomes: Any) -> list[html_report.Section]:
         steps = ("Covariates", self.regress, covariates), ("Outcomes", self.compare, outcomes)
         found = [(title, relate(x)) for title, relate, x in steps if x is not None]
-        return [document.Section(title, own._report(), own.plot) for title, own in found]
+        return [html_report.Section(title, own._report(), own.plot) for title, own in found]
 
     def _write_report(
-        self, path: str | os.PathLike[str], more: list[document.Section], doubts: Iterable[str] = ()
+        self,
+        path: str | os.PathLike[str],
+        more: list[html_report.Section],
+        doubts: Iterable[str] = (),
     ) -> None:
         record, rows, figure = self._completed(), self._training, None
         sure: list[Part] = [*describe.certainty(record)]
@@ -471,8 +464,8 @@ class Fit(Reported):
             sure += ["", *self._stability.described(record.titles)]
             doubts = [*doubts, *self._stability.doubts(record.titles)]
             figure = partial(self.plot, "clusters" if len(record.units.center) else "uncertainty")
-        first = [document.Section("How sure it is", sure, figure)] * any(sure)
-        document.write(path, record, list(doubts), first + more)
+        first = [html_report.Section("How sure it is", sure, figure)] * any(sure)
+        html_report.write(path, record, list(doubts), first + more)
 
     def _report(self) -> list[Part]:
         record = self._completed()
@@ -512,46 +505,14 @@ class Fit(Reported):
             pairs if categories is None else (pairs[k] for k in np.argsort(categories.used))
         )
 
-    def _check(self, x: object, gaps: bool = False) -> tuple[Matrix, int]:
-        gaps, p = gaps or self._record.allows_gaps, len(self._record.units.center)
-        x = with_ratings(as_frame(x), self._record.scales)
-        remedy = "Fill it with impute(x), or fit with missing='em'."
-        if (categories := self._record.categories) is None:
-            matrix = as_matrix(x, self.columns)
-        else:
-            matrix = match_columns(x, categories, None if gaps else remedy)
-        if matrix.values.shape[1] != p:
-            raise ValueError(
-                f"x has {matrix.values.shape[1]} columns, but the model was fitted on {p}. "
-                f"Give an array of shape (rows, {p})."
-            )
-        if self._record.hurdles and (ties := self._record.units.ties):
-            matrix = matrix._replace(codes=ties.with_hurdles(matrix.values, matrix.codes))
-        return matrix, count_gaps(matrix, gaps, remedy)
-
     def _assign(self, x: object) -> Iterator[Scores]:
-        rows, n_gaps = self._check(x)
+        rows, max_missing = self._mixture.read(x)
         self._mixture.warn_of_far_rows(rows)
-        return self._mixture.score(rows, n_gaps)
-
-    def _weighted(self, member: str) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """Blocks of the fitted rows' responsibilities, with their frequencies."""
-        counts = (rows := self._fitted(member)).counts
-        return ((part.responsibilities, counts[part.rows]) for part in rows.scores())
+        return self._mixture.score(rows, max_missing)
 
     def _label(self, part: Scores) -> np.ndarray:
         labels = part.responsibilities.argmax(1)
         return np.where(labels == self.n_components, -1, labels)
-
-
-def tally(z: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """From responsibilities (…, G, n): Σ −z log z, and each label's rows and their Σ z."""
-    members = one_hot(z.argmax(-2), z.shape[-2]) * weights[..., None, :]
-    return (entr(z).sum(-2) * weights).sum(-1), members.sum(-1), (members * z).sum(-1)
-
-
-class UnavailableError(AttributeError, ValueError):
-    """A fit was asked for what it does not have, such as the rows of a loaded model."""
 
 
 def load(path: str | os.PathLike[str], *, distributions: Iterable[Distribution] = ()) -> Fit:

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from rgpcm_jax.problem.categories import Categories, as_level, factorise, is_dictionary
-from rgpcm_jax.problem.matrix import as_frame
-from rgpcm_jax.problem.sorting import columns_of
+from rgpcm_jax.data.categories import Categories, as_level, factorise, is_dictionary
+from rgpcm_jax.data.matrix import as_frame
+from rgpcm_jax.data.sorting import columns_of
 from rgpcm_jax.results.record import Record
 
 

@@ -7,17 +7,18 @@ from typing import Any
 import numpy as np
 from scipy.special import stdtrit
 
-from rgpcm_jax.em.posterior import LOG_ZERO
+from rgpcm_jax.data.matrix import Matrix, as_frame, as_matrix, count_missing
+from rgpcm_jax.data.problem import Box
+from rgpcm_jax.data.sorting import match_columns, with_ratings
+from rgpcm_jax.data.wide import project
+from rgpcm_jax.em.estep import LOG_ZERO
 from rgpcm_jax.em.types import Components
 from rgpcm_jax.engine.data import Data, is_missing, row_blocks
-from rgpcm_jax.engine.devices import local_device, named_devices
+from rgpcm_jax.engine.hardware import local_device, named_devices
 from rgpcm_jax.engine.scoring import Scores, score
 from rgpcm_jax.errors import warn
-from rgpcm_jax.problem.matrix import Matrix
-from rgpcm_jax.problem.noise import Box
-from rgpcm_jax.problem.wide import project
 from rgpcm_jax.results.record import Record
-from rgpcm_jax.results.report import count
+from rgpcm_jax.results.summary import count
 
 # A value is far out at this many standard deviations. Heavy tails must also make it so rare that
 # this many tables like the fitted one would hold one such value.
@@ -33,7 +34,30 @@ class Mixture:
         """That of the rows as they were fitted."""
         return self
 
-    def score(self, rows: Matrix, n_gaps: int, known: np.ndarray | None = None) -> Iterator[Scores]:
+    def read(self, x: object, allow_missing: bool = False) -> tuple[Matrix, int]:
+        """Read new rows as the fitted ones were read, and count the most missing cells in one."""
+        allow_missing, p = (
+            allow_missing or self.record.allows_missing,
+            len(self.units.center),
+        )
+        x = with_ratings(as_frame(x), self.record.scales)
+        remedy = "Fill it with impute(x), or fit with missing='em'."
+        if (categories := self.record.categories) is None:
+            matrix = as_matrix(x, self.record.columns)
+        else:
+            matrix = match_columns(x, categories, None if allow_missing else remedy)
+        if matrix.values.shape[1] != p:
+            raise ValueError(
+                f"x has {matrix.values.shape[1]} columns, but the model was fitted on {p}. "
+                f"Give an array of shape (rows, {p})."
+            )
+        if self.record.hurdles and (ties := self.units.ties):
+            matrix = matrix._replace(codes=ties.with_hurdles(matrix.values, matrix.codes))
+        return matrix, count_missing(matrix, allow_missing, remedy)
+
+    def score(
+        self, rows: Matrix, max_missing: int, known: np.ndarray | None = None
+    ) -> Iterator[Scores]:
         """Score rows in the original units. The densities are those of the fitted units."""
         record, units, log_ranges = self.record, self.units, None
         if record.box is not None:
@@ -41,38 +65,38 @@ class Mixture:
                 np.ptp(record.box, axis=0) / units.scale, record.noise_frame
             ).log_ranges
         numbers = units.transformed(rows.values), units.center, units.scale, np.dtype(float)
-        data = Data(*numbers, None, known, log_ranges, n_gaps, codes=rows.codes)
+        data = Data(*numbers, None, known, log_ranges, max_missing, codes=rows.codes)
         noise = None if record.noise_weight is None else np.array(record.noise_weight)
         params = Components(record.weights, noise, tuple(block.params for block in record.blocks))
         return score(record.spec, params, data, local_device(named_devices(self.devices)))
 
-    def log_density(self, rows: Matrix, n_gaps: int) -> np.ndarray:
-        density = np.concatenate([part.log_density for part in self.score(rows, n_gaps)])
+    def log_density(self, rows: Matrix, max_missing: int) -> np.ndarray:
+        density = np.concatenate([part.log_density for part in self.score(rows, max_missing)])
         if self.record.distributions:
             density[density < LOG_ZERO / 2] = -np.inf
-        return density + self.units.log_jacobian(rows.values, n_gaps > 0)
+        return density + self.units.log_jacobian(rows.values, max_missing > 0)
 
-    def filled_log_density(self, rows: Matrix, n_gaps: int) -> np.ndarray:
+    def filled_log_density(self, rows: Matrix, max_missing: int) -> np.ndarray:
         """With any missing cells filled, so that all rows compare."""
-        if n_gaps or (rows.codes is not None and is_missing(rows.codes).any()):
-            values, codes = np.split(self.fill(rows, n_gaps), [rows.values.shape[1]], axis=1)
+        if max_missing or (rows.codes is not None and is_missing(rows.codes).any()):
+            values, codes = np.split(self.fill(rows, max_missing), [rows.values.shape[1]], axis=1)
             rows = rows._replace(values=values, codes=codes if codes.size else None)
         return self.log_density(rows, 0)
 
-    def fill(self, rows: Matrix, n_gaps: int) -> np.ndarray:
+    def fill(self, rows: Matrix, max_missing: int) -> np.ndarray:
         """The numbers and then any codes, with no gaps."""
         filled, others = (
             np.array(rows.values, np.float64),
             self.record.blocks[bool(rows.values.size) :],
         )
         codes = np.empty((len(filled), 0)) if rows.codes is None else rows.codes.copy()
-        for part in self.score(rows, n_gaps) if n_gaps or is_missing(codes).any() else ():
+        for part in self.score(rows, max_missing) if max_missing or is_missing(codes).any() else ():
             z, numbers, own = part.responsibilities, filled[part.rows], codes[part.rows]
             if others:
                 np.copyto(
                     own, np.hstack([b.expected(z) for b in others]), "unsafe", is_missing(own)
                 )
-            if n_gaps:
+            if max_missing:
                 expected = np.hstack(part.expected)
                 if self.record.box is not None:  # under the noise, a gap is uniform over the box
                     expected = expected + z[:, -1:] * self._corners.mean(0)
@@ -118,8 +142,8 @@ class Mixture:
         """The widest cluster takes such a row with certainty, unless there is noise to take it."""
         record, gaussian, x = self.record, self.record.gaussian, rows.values
         if record.distributions:
-            n_gaps = int(np.isnan(x).sum(1).max())
-            if (impossible := ~np.isfinite(self.log_density(rows, n_gaps))).any():
+            max_missing = int(np.isnan(x).sum(1).max())
+            if (impossible := ~np.isfinite(self.log_density(rows, max_missing))).any():
                 warn(
                     f"x has {count(int(impossible.sum()), 'row')} that no cluster could give, such "
                     f"as row {impossible.argmax()}. The cluster given to such a row means nothing. "
@@ -159,7 +183,9 @@ class WideMixture(Mixture):
     def inner(self) -> Mixture:
         return Mixture(self.record.on_axes, self.devices)
 
-    def score(self, rows: Matrix, n_gaps: int, known: np.ndarray | None = None) -> Iterator[Scores]:
+    def score(
+        self, rows: Matrix, max_missing: int, known: np.ndarray | None = None
+    ) -> Iterator[Scores]:
         scores, log_rest, _ = project(self.axes, self.units, rows.values)
         for part in self.inner.score(rows._replace(values=scores), 0, known):
             yield part._replace(log_density=part.log_density + log_rest[part.rows])
@@ -177,7 +203,7 @@ class WideMixture(Mixture):
                 "means little, however certain. Check its values."
             )
 
-    def fill(self, rows: Matrix, n_gaps: int) -> np.ndarray:
+    def fill(self, rows: Matrix, max_missing: int) -> np.ndarray:
         numbers, origin = np.array(rows.values, np.float64), self.axes.origin
         for some in row_blocks(len(numbers), len(origin) + len(self.axes.names) ** 2):
             x = numbers[some]

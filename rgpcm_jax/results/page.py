@@ -11,9 +11,9 @@ import matplotlib.pyplot as plt
 import pandas as pd
 from matplotlib.figure import Figure
 
-from rgpcm_jax.results.report import Part
-from rgpcm_jax.system.files import replacing
-from rgpcm_jax.system.text import printable
+from rgpcm_jax.engine.files import replacing
+from rgpcm_jax.results.summary import Part
+from rgpcm_jax.results.text import printable
 
 HEAD = """<!doctype html>
 <html lang="en"><head><meta charset="utf-8">

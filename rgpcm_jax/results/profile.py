@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from rgpcm_jax.problem.categories import Level, as_level
-from rgpcm_jax.problem.ties import tally
-from rgpcm_jax.problem.variables import Variable
+from rgpcm_jax.data.categories import Level, as_level
+from rgpcm_jax.data.sample import tally
+from rgpcm_jax.data.variables import Variable
 
 STATISTICS = "mean", "sd", "median", "zeros", "missing"
 # A rating also has the share of each value. So many values are a rating, or up to the second number

@@ -7,52 +7,35 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
-from scipy.linalg import block_diag
 
-from rgpcm_jax.blocks.categorical.fitted import FittedCategorical
-from rgpcm_jax.blocks.distribution.block import FittedDistribution
-from rgpcm_jax.blocks.gaussian.fitted import FittedGaussian
-from rgpcm_jax.blocks.gaussian.saved import open_gaussian
-from rgpcm_jax.blocks.gaussian.span import Span
-from rgpcm_jax.blocks.gaussian.types import Ellipsoids
-from rgpcm_jax.blocks.specify import ABSENT, open_others
-from rgpcm_jax.distributions import BUILT_IN, Distribution
-from rgpcm_jax.em.block import Fitted, Specification
-from rgpcm_jax.engine.data import take
+from rgpcm_jax.blocks.fitted import FittedBlocks, open_blocks
+from rgpcm_jax.data.categories import Assignment, Categories
+from rgpcm_jax.data.distributions import BUILT_IN, Distribution
+from rgpcm_jax.data.matrix import Matrix
+from rgpcm_jax.data.options import Options
+from rgpcm_jax.data.problem import Source
+from rgpcm_jax.data.projection import Projection
+from rgpcm_jax.data.ties import Ties
+from rgpcm_jax.data.units import Power, Units
+from rgpcm_jax.em.block import penalty
+from rgpcm_jax.engine.data import stream, take
 from rgpcm_jax.engine.traced import held
 from rgpcm_jax.errors import Log, MissingFunctionsError
 from rgpcm_jax.inference.patterns import is_identified
-from rgpcm_jax.options.criteria import penalty
-from rgpcm_jax.options.table import Options
-from rgpcm_jax.problem.categories import Assignment, Categories
-from rgpcm_jax.problem.matrix import Matrix
-from rgpcm_jax.problem.pose import Source
-from rgpcm_jax.problem.power import Power
-from rgpcm_jax.problem.projection import Projection
-from rgpcm_jax.problem.ties import Ties
-from rgpcm_jax.problem.units import Units
 from rgpcm_jax.results.profile import Observed, open_profile
-from rgpcm_jax.system.streams import stream
 
 
 @dataclass(frozen=True, eq=False)
-class Record:
+class Record(FittedBlocks):
     """Parameters and diagnostics in fitted units. docs/architecture.md describes each field."""
 
-    weights: np.ndarray
-    blocks: tuple[Fitted, ...]
-    units: Units
-    columns: tuple[str, ...] | None = None  # of the numbers
-    categories: Categories | None = None
     scales: dict[str | int, tuple] | None = None  # the levels of worded ratings, which count from 1
     projection: Projection | None = None  # under `n_axes`. The box and the bounds are then on those
-    n_spared: int = 0  # the parameters that columns set aside do not use
+    n_unused: int = 0  # the parameters that columns set aside do not use
     relevance: np.ndarray | None = None  # of each column, unless the parameters show it
-    noise_weight: float | None = None
     box: np.ndarray | None = None  # the noise component's two corners, in the caller's units
     noise_frame: np.ndarray | None = None  # a corner and the edges, if the noise's box is tilted
-    fixed: tuple[str, ...] = ()
-    allows_gaps: bool = False
+    allows_missing: bool = False
     classes: list | None = None  # names for the first components
     named: bool = False  # True if data frames also go by those, which earlier releases did not
     bounds: tuple[float, float] = (0.0, np.inf)
@@ -63,7 +46,7 @@ class Record:
     converged: bool = False
     # For each iteration: log L, the least eigenvalue and the greatest; and the bounds.
     trace: np.ndarray = field(default_factory=lambda: np.empty((0, 3)))
-    intervals: np.ndarray = field(default_factory=lambda: np.empty((0, 2)))
+    step_bounds: np.ndarray = field(default_factory=lambda: np.empty((0, 2)))
     starts: dict[str, list | np.ndarray] = field(default_factory=dict)
     cv: np.ndarray | None = None  # for each candidate: the floor and the held-out log L
     icl: float | None = None
@@ -76,91 +59,6 @@ class Record:
     call: str = ""
     seed: int | None = None
     notes: list[str] = field(default_factory=list)  # the call's warnings
-
-    @property
-    def gaussian(self) -> FittedGaussian:
-        """Where there are no numbers, one of no columns."""
-        if isinstance(self.blocks[0], FittedGaussian):
-            return self.blocks[0]
-        return ABSENT.fitted(Ellipsoids(*np.empty((2, len(self.weights), 0))))
-
-    @property
-    def categorical(self) -> FittedCategorical | None:
-        """That of the caller's categorical columns."""
-        block, sizes = self.blocks[-1], self.categories.sizes if self.categories else ()
-        if not (sizes and isinstance(block, FittedCategorical)):
-            return None
-        params = block.params._replace(values=block.params.values[:, : sum(sizes)])
-        return replace(block, params=params, sizes=sizes)
-
-    @property
-    def hurdles(self) -> dict[tuple[int, float], np.ndarray]:
-        """For each hurdle's column and value, the components' shares of it."""
-        block, ties, categories = self.blocks[-1], self.units.ties, self.categories
-        if ties is None or not isinstance(block, FittedCategorical):
-            return {}
-        shares = block.by_column[len(categories.sizes) if categories else 0 :]
-        return {
-            (int(j), v): own[:, 1] for (j, v, *_), own in zip(ties.hurdles, shares, strict=False)
-        }
-
-    @cached_property
-    def numbers(self) -> tuple[FittedGaussian, Units]:
-        """What `Fit` shows: with any binary columns of numbers, each by its mean and variance."""
-        categories, block, units = self.categories, self.categorical, self.units
-        if not (categories and categories.binary and block):
-            return self.gaussian, units
-        (low, high), (means, values, axes, nu, *_) = (
-            np.array([categories.levels[j] for j in categories.binary], float).T,
-            self.gaussian.params,
-        )
-        shares, order = block.params.values[:, 1::2], np.argsort(categories.used)
-
-        def joined(numbers: np.ndarray, others: np.ndarray | float) -> np.ndarray:
-            return np.hstack([numbers, others + np.zeros((*numbers.shape[:-1], len(low)))])[
-                ..., order
-            ]
-
-        if axes is not None:
-            axes = np.array([block_diag(own, np.eye(len(low)))[order][:, order] for own in axes])
-        means, values = joined(means, shares), joined(values, shares * (1 - shares))
-        power = units.power and Power(*(joined(own, 1) for own in units.power))
-        return (
-            replace(self.gaussian, params=Ellipsoids(means, values, axes, nu)),
-            Units(joined(units.center, low), joined(units.scale, high - low), power),
-        )
-
-    @property
-    def distributions(self) -> list[FittedDistribution]:
-        return [block for block in self.blocks if isinstance(block, FittedDistribution)]
-
-    def estimates(self, each: list[dict[str, np.ndarray]] | None = None) -> list[dict]:
-        """Each block's in the original units, under names that no other has.
-
-        `each` has other values for them, in fitted units.
-        """
-        found = each or [block.estimates() for block in self.blocks]
-        if len(self.units.center):
-            found = [self.units.original_estimates(found[0]), *found[1:]]
-        names = [name for own in found for name in own]
-        for k, block in enumerate(self.distributions, bool(len(self.units.center))):
-            prefix = f"{block.block.assignment.distribution.name}_"
-            found[k] = {prefix * (names.count(n) > 1) + n: own for n, own in found[k].items()}
-        return found
-
-    @property
-    def labels(self) -> list[str | int]:
-        """Each column's name, or else its position: in the order of the blocks."""
-        if self.categories is not None:
-            return list(map(self.categories.label, self.categories.used))
-        return list(self.columns or range(len(self.units.center)))
-
-    @property
-    def kinds(self) -> list[str]:
-        """That of each of `labels`."""
-        others = self.categories or Categories(None, ())
-        levels = ["ordinal" if j in others.binary else "categorical" for j in others.categorical]
-        return [*self.units.kinds, *others.assigned.values(), *levels]
 
     @property
     def names(self) -> list:
@@ -184,16 +82,6 @@ class Record:
         return ["noise" if name == -1 else str(name) for name in self.names]
 
     @property
-    def latent(self) -> list[str | int]:
-        """The columns whose parameters are those of scores behind the values that are seen."""
-        return [self.labels[j] for j in (self.units.ties.columns if self.units.ties else ())]
-
-    @property
-    def level_shares(self) -> list[np.ndarray]:
-        """The (G, levels) probabilities of each of the caller's categorical columns."""
-        return self.categorical.by_column if self.categorical else []
-
-    @property
     def identified(self) -> bool:
         """False if other latent classes would fit as well, however many rows there were."""
         sizes = tuple(own.shape[1] for own in self.level_shares if np.ptp(own, axis=0).any())
@@ -202,14 +90,9 @@ class Record:
         return is_identified(sizes, len(self.weights))
 
     @property
-    def spec(self) -> Specification:
-        blocks = tuple(fitted.block for fitted in self.blocks)
-        return Specification(blocks, self.noise_weight is not None, "weights" in self.fixed)
-
-    @property
     def n_parameters(self) -> int:
         power = self.units.power
-        used = self.spec.n_parameters(len(self.weights)) - self.n_spared
+        used = self.spec.n_parameters(len(self.weights)) - self.n_unused
         return used + (power.n_parameters if power else 0)
 
     @property
@@ -254,7 +137,7 @@ class Record:
         (axes, units, columns, gain, _), k = source, len(self.units.center)
         new = replace(
             self,
-            blocks=(_spanning(self.gaussian, axes), *self.blocks[1:]),
+            blocks=(self.gaussian.within(axes), *self.blocks[1:]),
             units=units,
             columns=columns,
             projection=axes,
@@ -289,7 +172,7 @@ class Record:
 
     def members(self) -> dict[str, Any]:
         """Everything by name, as arrays and as values that JSON can hold."""
-        found = {name: getattr(self, name) for name in _PLAIN}
+        found = {saved: getattr(self, name) for saved, name in _PLAIN.items()}
         units, power = self.units, self.units.power and np.array(self.units.power)
         found |= {"center": units.center, "scale": units.scale, "power": power}
         if units.ties is not None:
@@ -316,13 +199,10 @@ class Record:
         power = None if members.get("power") is None else Power(*members["power"])
         ties = Ties(tuple(members["kinds"]), members["ties"]) if "kinds" in members else None
         units = Units(members["center"], members["scale"], power, ties=ties)
-        plain = {name: members[name] for name in _PLAIN if name in members}
-        blocks: list[Fitted] = [open_gaussian(members, units.fitted_ties)] if units.kinds else []
+        plain = {name: members[saved] for saved, name in _PLAIN.items() if saved in members}
         if "axes_directions" in members:
-            axes = Projection(
-                **{name[5:]: own for name, own in members.items() if name[:5] == "axes_"}
-            )
-            blocks, plain["projection"] = [_spanning(open_gaussian(members), axes)], axes
+            saved = {name[5:]: own for name, own in members.items() if name[:5] == "axes_"}
+            plain["projection"] = Projection(**saved)
         if "levels" in members:
             names, levels = members["names"], members["levels"]
             levels = tuple(None if own is None else tuple(own) for own in levels)
@@ -336,12 +216,13 @@ class Record:
             size = len(members["weights"]) + (members["noise_weight"] is not None)
             plain["profile"] = open_profile(members["profile_columns"], members["profile"], size)
         plain["scales"] = {name: tuple(own) for name, own in members.get("scales") or ()} or None
-        blocks += open_others(plain.get("categories"), members)
-        return cls(blocks=tuple(blocks), units=units, **plain)
+        blocks = open_blocks(members, units, plain.get("categories"), plain.get("projection"))
+        return cls(blocks=blocks, units=units, **plain)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """The first two releases pickled the members."""
-        vars(self).update(state if "blocks" in state else vars(self.from_members(state)))
+        state = state if "blocks" in state else vars(self.from_members(state))
+        vars(self).update({_PLAIN.get(name, name): value for name, value in state.items()})
         vars(self).setdefault("notes", [])
 
 
@@ -355,12 +236,10 @@ def _distribution(name: str, built_in: bool, given: Iterable[Distribution]) -> D
     return held(found)
 
 
-def _spanning(scores: FittedGaussian, axes: Projection) -> FittedGaussian:
-    return scores.within(Span(axes.origin, axes.directions), axes.rest)
-
-
 _NESTED = "blocks", "units", "categories", "projection", "profile", "scales"
-_PLAIN = [entry.name for entry in fields(Record) if entry.name not in _NESTED]
+# Files and pickles keep the names under which these fields were first released.
+_SAVED_AS = {"n_unused": "n_spared", "allows_missing": "allows_gaps", "step_bounds": "intervals"}
+_PLAIN = {_SAVED_AS.get(f.name, f.name): f.name for f in fields(Record) if f.name not in _NESTED}
 
 
 class Training(NamedTuple):
@@ -369,7 +248,7 @@ class Training(NamedTuple):
     x: np.ndarray
     weights: np.ndarray | None
     known: np.ndarray | None
-    n_gaps: int
+    max_missing: int
     options: Options | None = None  # of the call, with each device as its platform and number
     codes: np.ndarray | None = None
     frame_index: pd.Index | None = None
@@ -389,7 +268,7 @@ class Training(NamedTuple):
         if n >= len(self.x):
             return np.arange(len(self.x))
         rows = stream(0, "some rows").choice(len(self.x), n, replace=False)
-        return np.union1d(rows, np.isnan(self.x).argmin(0) if self.n_gaps else rows)
+        return np.union1d(rows, np.isnan(self.x).argmin(0) if self.max_missing else rows)
 
     def at(self, rows: np.ndarray) -> "Training":
         if len(rows) == len(self.x):

@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr, ndtri
 
+from rgpcm_jax.data.variables import Variable
 from rgpcm_jax.errors import warn
 from rgpcm_jax.inference.covariates import SecondStep
 from rgpcm_jax.inference.outcomes import class_means, classification_shares, wald_test
 from rgpcm_jax.inference.resampling import check_refits
-from rgpcm_jax.problem.variables import Variable
-from rgpcm_jax.results.report import Part, Reported, count, interval, p_text
 from rgpcm_jax.results.rows import FittedRows
+from rgpcm_jax.results.summary import Part, Reported, count, interval, p_text
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -149,7 +149,7 @@ class Regression(Relation):
 
     def plot(self, *, ax: "Axes | None" = None) -> "Figure":
         """Draw each covariate's log odds ratios, with their intervals."""
-        from rgpcm_jax.plots import intervals
+        from rgpcm_jax.results.plots import intervals
 
         title = f"Log odds ratios against class {self._reference}, with 95% intervals"
         return intervals.draw(self._shown()[self._slopes], self._titles, title, ax, null=0)
@@ -259,7 +259,7 @@ class Comparison(Relation):
 
     def plot(self, *, ax: "Axes | None" = None) -> "Figure":
         """Draw each class's means and shares, with their intervals."""
-        from rgpcm_jax.plots import intervals
+        from rgpcm_jax.results.plots import intervals
 
         return intervals.draw(self._shown(), self._titles, "Outcomes, with 95% intervals", ax)
 

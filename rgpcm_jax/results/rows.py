@@ -7,15 +7,23 @@ from itertools import repeat
 from typing import Any
 
 import numpy as np
+from scipy.special import entr
 
-from rgpcm_jax.engine.data import is_missing
-from rgpcm_jax.engine.devices import named_devices
+from rgpcm_jax.data.problem import Problem, preprocess
+from rgpcm_jax.data.sorting import with_ratings
+from rgpcm_jax.data.variables import Variable, as_table, check_rows, read_variables
+from rgpcm_jax.engine.data import is_missing, one_hot
+from rgpcm_jax.engine.hardware import named_devices
 from rgpcm_jax.engine.scoring import Scores
 from rgpcm_jax.errors import warn
-from rgpcm_jax.inference.resampling import Estimate, Refit, affordable_rows, resample
-from rgpcm_jax.problem.pose import Problem, pose
-from rgpcm_jax.problem.sorting import with_ratings
-from rgpcm_jax.problem.variables import Variable, as_table, check_rows, read_variables
+from rgpcm_jax.inference.resampling import (
+    BUDGET_ITERATIONS,
+    Estimate,
+    Refit,
+    affordable,
+    affordable_rows,
+    resample,
+)
 from rgpcm_jax.results.mixture import Mixture
 from rgpcm_jax.results.profile import Observed, observe
 from rgpcm_jax.results.record import Record, Training
@@ -33,7 +41,7 @@ class FittedRows:
 
     def scores(self) -> Iterator[Scores]:
         rows = self.training
-        return self.mixture.score(rows.matrix, rows.n_gaps, rows.known)
+        return self.mixture.score(rows.matrix, rows.max_missing, rows.known)
 
     @cached_property
     def responsibilities(self) -> np.ndarray:
@@ -44,7 +52,7 @@ class FittedRows:
         """Frequencies, or survey weights that sum to the effective number of rows."""
         return np.ones(self.n) if self.training.weights is None else self.training.weights
 
-    @property
+    @cached_property
     def counts(self) -> np.ndarray:
         """The same, but survey weights sum to the rows that were sampled."""
         return self.weights * (self.record.n_sampled / self.weights.sum() if self.surveyed else 1)
@@ -53,6 +61,15 @@ class FittedRows:
     def labels(self) -> np.ndarray:
         """Any noise has the last."""
         return np.concatenate([part.responsibilities.argmax(1) for part in self.scores()])
+
+    def tally(self) -> tuple[float, np.ndarray]:
+        """Give the entropy, and each cluster's rows with their mean probability of being in it."""
+        each = (
+            sums_by_label(part.responsibilities.T, self.counts[part.rows]) for part in self.scores()
+        )
+        disorder, rows, certainty = (np.sum(own, 0) for own in zip(*each, strict=True))
+        entropy = 1 - disorder / (rows.sum() * np.log(len(rows))) if len(rows) > 1 else 1.0
+        return float(entropy), np.column_stack([rows, certainty / np.where(rows > 0, rows, np.nan)])
 
     def variables(self, x: object, argument: str) -> list[Variable]:
         """Other columns of these rows."""
@@ -107,7 +124,9 @@ class FittedRows:
             values=units.transformed(rows.x), categories=self.record.categories
         )
         ties = units.ties and units.ties.mapped(units.transformed)
-        return pose(matrix, replace(rows.options, **changes), replace(units, power=None, ties=ties))
+        return preprocess(
+            matrix, replace(rows.options, **changes), replace(units, power=None, ties=ties)
+        )
 
     def draw(self, n: int, rng: np.random.Generator, known: np.ndarray | None = None) -> np.ndarray:
         """Rows from the mixture, in the units of `problem`."""
@@ -126,7 +145,7 @@ class FittedRows:
     def budget(self) -> float:
         """The rows that can be refitted, all told, in a second or so."""
         g = len(self.record.weights)
-        return affordable_rows(self.record.spec, g, self.n, self.training.n_gaps)
+        return affordable_rows(self.record.spec, g, self.n, self.training.max_missing)
 
     def resampled(
         self, n_samples: int, seed: int | None = None, **changes: Any
@@ -164,3 +183,45 @@ def _in_words(profile: Iterable[Observed], record: Record) -> tuple[Observed, ..
         else own
         for own in profile
     )
+
+
+RESAMPLES = 48  # enough to place a stability within about 0.03
+# Below this, a cluster dissolves or changes too much to be read on its own (Hennig, 2007).
+STABLE = 0.75
+
+
+class Stability:
+    def __init__(self, rows: FittedRows) -> None:
+        self.n, g = rows.n, len(rows.record.weights)
+        self.n_samples, self.n_rows = affordable(rows.budget, g, rows.n, RESAMPLES)
+        self.shares: np.ndarray | None = None
+        if g > 1:
+            some = rows.at(rows.training.some(self.n_rows))
+            found = some.resampled(self.n_samples, max_iter=BUDGET_ITERATIONS)
+            # A refit that failed has kept no cluster.
+            self.shares = sum((own for _, own in found), np.zeros(g)) / self.n_samples
+
+    def described(self, titles: list[str]) -> list[str]:
+        if self.shares is None:
+            return []
+        text = (
+            f"Stability: {', '.join(f'{share:.2f}' for share in self.shares)}. This is the "
+            "share of its rows that each cluster keeps when the rows are resampled and refitted."
+        )
+        if self.n_samples < RESAMPLES or self.n_rows < self.n:
+            text += f" To save time, it rests on {self.n_samples} resamples and not {RESAMPLES}"
+            text += f", of {self.n_rows:,} of the rows." if self.n_rows < self.n else "."
+        return [" ".join([text, *self.doubts(titles)])]
+
+    def doubts(self, titles: list[str]) -> list[str]:
+        pairs = zip(titles, () if self.shares is None else self.shares, strict=False)
+        names = ", ".join(title for title, share in pairs if share < STABLE)
+        return [f"Do not rely on a cluster with a stability below {STABLE}: here {names}."] * bool(
+            names
+        )
+
+
+def sums_by_label(z: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """From responsibilities (…, G, n): Σ −z log z, and each label's rows and their Σ z."""
+    members = one_hot(z.argmax(-2), z.shape[-2]) * weights[..., None, :]
+    return (entr(z).sum(-2) * weights).sum(-1), members.sum(-1), (members * z).sum(-1)

@@ -10,16 +10,16 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from rgpcm_jax.blocks.gaussian.models import Model, name_of
-from rgpcm_jax.constraints import whole_number
-from rgpcm_jax.inference.partitions import agreement
-from rgpcm_jax.options.criteria import CRITERIA
+from rgpcm_jax.blocks.models import Model, name_of
+from rgpcm_jax.data.constraints import whole_number
+from rgpcm_jax.data.options import CRITERIA
+from rgpcm_jax.engine.files import check_destination
+from rgpcm_jax.inference.agreement import agreement
 from rgpcm_jax.results import checks, describe
-from rgpcm_jax.results.document import Section
 from rgpcm_jax.results.fit import Fit
-from rgpcm_jax.results.report import Part, Reported, as_text
+from rgpcm_jax.results.html_report import Section
+from rgpcm_jax.results.summary import Part, Reported, as_text
 from rgpcm_jax.search.candidates import Key
-from rgpcm_jax.system.files import check_destination
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -212,8 +212,8 @@ class Selection(Reported):
 
     def plot(self, criterion: str | None = None, *, ax: "Axes | None" = None) -> "Figure":
         """Draw the criterion that chose, or another, against G. The winner is marked."""
-        from rgpcm_jax.plots import curves
-        from rgpcm_jax.plots.style import Canvas
+        from rgpcm_jax.results.plots import curves
+        from rgpcm_jax.results.plots.style import Canvas
 
         criterion, best = self.criterion if criterion is None else criterion, self.best
         if criterion not in CRITERIA:

@@ -9,8 +9,8 @@ import pandas as pd
 
 from rgpcm_jax.errors import FitError
 from rgpcm_jax.results.fit import Fit
-from rgpcm_jax.results.report import Part
 from rgpcm_jax.results.selection import Fits, Selection
+from rgpcm_jax.results.summary import Part
 
 
 class Selections(Sequence[Selection]):

@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from rgpcm_jax.blocks.gaussian.models import Model, name_of
+from rgpcm_jax.blocks.models import Model, name_of
 from rgpcm_jax.results.record import History
-from rgpcm_jax.results.report import Part, Reported
+from rgpcm_jax.results.summary import Part, Reported
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -52,8 +52,8 @@ class Study(Reported):
 
         The traces are by default those of the last model and number of components.
         """
-        from rgpcm_jax.plots import curves, heatmap
-        from rgpcm_jax.plots.style import Canvas
+        from rgpcm_jax.results.plots import curves, heatmap
+        from rgpcm_jax.results.plots.style import Canvas
 
         if kind in ("best", "degenerate"):
             return heatmap.draw(

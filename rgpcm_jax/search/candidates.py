@@ -5,24 +5,22 @@ from dataclasses import dataclass, replace
 from functools import partial
 from itertools import product
 from math import ceil
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from rgpcm_jax.blocks.gaussian.block import Gaussian
-from rgpcm_jax.blocks.gaussian.bounds.resolve import resolve_bounds
-from rgpcm_jax.blocks.gaussian.models import Model
-from rgpcm_jax.blocks.gaussian.posing import fits_in_span
-from rgpcm_jax.blocks.specify import gaussian_of, specify
-from rgpcm_jax.em.block import Work
-from rgpcm_jax.engine import memory
+from rgpcm_jax.blocks.bounds import resolve_bounds
+from rgpcm_jax.blocks.models import Model
+from rgpcm_jax.blocks.specify import gaussian_cost, gaussian_of, specify
+from rgpcm_jax.data.constraints import REGIMES, Ratio, Schedule, opening
+from rgpcm_jax.data.options import Options
+from rgpcm_jax.data.problem import Problem
+from rgpcm_jax.data.sample import Sample, stack_sets, subsample_size
+from rgpcm_jax.engine import hardware
 from rgpcm_jax.engine.data import Columnar, groups, objects
+from rgpcm_jax.engine.hardware import count_threads
 from rgpcm_jax.engine.plans import is_small, round_up
-from rgpcm_jax.engine.threads import count_threads
-from rgpcm_jax.problem.pose import Problem
-from rgpcm_jax.problem.sample import Sample, stack_sets, subsample_size
-from rgpcm_jax.search.init import resolve_init
-from rgpcm_jax.search.starts import DEFAULT_STARTS, tight_partitions
+from rgpcm_jax.search.starts import DEFAULT_STARTS, resolve_init, tight_partitions
 
 SCREENING_ITERATIONS = 100
 # The most that one search holds of the cells of data sets, and of their candidates.
@@ -153,7 +151,7 @@ def waves_of_sets(n_sets: int, n_cells: int, size: int, most: int) -> list[np.nd
 def _shape(problem: Problem) -> object:
     """What stacked problems share. One that needs a look of its own shares nothing."""
     data, options, categories = problem.data, problem.options, problem.matrix.categories
-    plain = not (data.n_gaps or options.noise or problem.ties or options.batch_size)
+    plain = not (data.max_missing or options.noise or problem.ties or options.batch_size)
     plain &= data.known is None and isinstance(options.init, str) and options.bounds != "cv"
     if not (plain and problem.sample.complete and problem.sample.rank == data.p):
         return problem
@@ -167,17 +165,57 @@ def check_memory(problem: Problem, grid: Grid) -> None:
         return
     running = kept = 0
     for model, family in product(grid.models, grid.families):
-        p = data.n if fits_in_span(problem, model, family) else data.p
-        cost = Gaussian(model, family, p).arrange(Work(data.n, data.n_gaps)).cost
+        cost, p = gaussian_cost(problem, model, family)
         # In a span, its axes are written out in full when they are asked for.
-        running = max(running, memory.run_bytes(cost, g, 256), 8 * data.p**2 * (p < data.p))
-        kept = max(kept, len(grid.cells) * memory.run_bytes(cost, g))
+        running = max(running, hardware.run_bytes(cost, g, 256), 8 * data.p**2 * (p < data.p))
+        kept = max(kept, len(grid.cells) * hardware.run_bytes(cost, g))
     traces = 2048 * len(grid.cells) * (options.n_starts or DEFAULT_STARTS)
     levels = sum(problem.matrix.categories.sizes) if problem.matrix.categories else 0
     # The sample's scalings, and an SVD.
     sample = 100 * (data.p + levels) * min(data.n, 2 * subsample_size(data.p))
-    memory.require(
+    hardware.require(
         count_threads(options.devices) * running + kept + traces + sample,
         f"Fitting {data.width:,} columns with up to {max(grid.components):,} components",
         "Use fewer columns, components or starts, or diagonal models such as VI.",
     )
+
+
+# Room for the usual schedule, so that runs with and without one share a program.
+SCHEDULE_ROOM = 32
+
+
+class Schedules:
+    """Those of one call. A run's regime is a place among them, and place 0 is no schedule."""
+
+    def __init__(self, options: Options, named: dict[str, Any] | None = None) -> None:
+        """Without `named` ones, they are the caller's `schedule`, or else the four regimes."""
+        self._options, given = options, options.schedule
+        if named is None and given is None:
+            named = {regime: Schedule(regime) for regime in REGIMES[1:]}
+        named = named or {getattr(given, "regime", "custom"): given}
+        self.names, each = ["none", *named], [Schedule("none"), *named.values()]
+        paths = [opening(own, 1.0) if isinstance(own, Schedule) else own for own in each]
+        self._in_fitted_units = np.array([bool(getattr(own, "beta", True)) for own in each])
+        self.lengths = np.array([len(path) for path in paths])
+        room = SCHEDULE_ROOM * (self.lengths.max() // SCHEDULE_ROOM + 1)
+        self._paths = np.tile([0, np.inf], (len(paths), room, 1))
+        for whole, path in zip(self._paths, paths, strict=True):
+            whole[: len(path)] = path
+
+    def regimes(self, c: Candidates, numbers: np.ndarray) -> np.ndarray:
+        """For these starts of these candidates: the caller's schedule, or else each one's own."""
+        options = self._options
+        found = np.full(len(c), int(options.schedule is not None))
+        hurried = options.max_iter < 2 * Schedule.length  # a schedule would use up the iterations
+        if not (found.any() or hurried or isinstance(options.bounds, Ratio)) and c.data[0].p:
+            for k in groups(c.init, numbers):
+                found[k] = REGIMES.index(c.init[k[0]].recipe(numbers[k[0]]).regime)
+        return found
+
+    def step_bounds(self, c: Candidates, regimes: np.ndarray) -> np.ndarray:
+        """(runs, k, 2) in working units. The last are the static bounds."""
+        scale = c.beta
+        if (fitted := self._in_fitted_units[regimes]).any():
+            scale = np.where(fitted, [own.units.working_variances(1.0) for own in c.problem], scale)
+        lower, upper = c.bounds.T[..., None, None]
+        return np.clip(self._paths[regimes] * scale[:, None, None], lower, upper)

@@ -3,24 +3,38 @@
 On large data, starts are screened on a subsample, and only the few best go on to all the rows.
 """
 
+import sys
+import threading
+import time
 from collections.abc import Callable, Iterator, Sequence
-from typing import NamedTuple, Self
+from importlib.util import find_spec
+from typing import TYPE_CHECKING, NamedTuple, Self
 
 import numpy as np
 
-from rgpcm_jax.em.block import Start
-from rgpcm_jax.em.types import Status
+from rgpcm_jax.data.sample import subsample_size
+from rgpcm_jax.em.block import Piece, Specification, Start
+from rgpcm_jax.em.types import Statistics, Status
 from rgpcm_jax.engine.advance import Engine, Watch
-from rgpcm_jax.engine.data import Data, first_components, groups, ranks, take
-from rgpcm_jax.engine.memory import run_bytes
+from rgpcm_jax.engine.data import (
+    Data,
+    first_components,
+    groups,
+    join,
+    one_hot,
+    ranks,
+    row_blocks,
+    take,
+)
+from rgpcm_jax.engine.hardware import run_bytes
 from rgpcm_jax.engine.plans import Mode, Workload, usual_cost
 from rgpcm_jax.engine.runs import UNLIMITED, Runs
-from rgpcm_jax.problem.sample import subsample_size
-from rgpcm_jax.search.candidates import SCREENING_ITERATIONS, Candidates
-from rgpcm_jax.search.progress import Progress
-from rgpcm_jax.search.schedules import Schedules
+from rgpcm_jax.search.candidates import SCREENING_ITERATIONS, Candidates, Schedules
 from rgpcm_jax.search.standings import LEADERS, Standings
-from rgpcm_jax.search.starts import statistics_of
+
+if TYPE_CHECKING:
+    import rich.progress
+
 
 # Starts run in waves of this size, so that memory does not grow with their number.
 WAVE_BYTES = 2**28
@@ -174,9 +188,12 @@ class Search(Standings):
         """For starts of one specification, on one set of rows."""
         starts, options, ids = self.starts, self.options, self.starts.candidate[new]
         c, regimes = self.candidates[ids], starts.regime[new] * ~starts.resumed[new]
-        intervals, lengths = self.schedules.intervals(c, regimes), self.schedules.lengths[regimes]
+        step_bounds, lengths = (
+            self.schedules.step_bounds(c, regimes),
+            self.schedules.lengths[regimes],
+        )
         # A run may converge only once it has had an iteration under the final bounds.
-        opening = (intervals[np.arange(len(c)), lengths - 1] != intervals[:, -1]).any(1)
+        opening = (step_bounds[np.arange(len(c)), lengths - 1] != step_bounds[:, -1]).any(1)
         head = {"id": new, "min_iter": lengths + opening, "offset": c.offset, "view": c.view}
         data, tol, max_iter = c.data[0], options.tolerance, options.max_iter
         if screening := starts.screened[new[0]]:
@@ -189,7 +206,7 @@ class Search(Standings):
             head["target"] = best - c.offset
         mode = Mode(self.momentum and not minibatches, minibatches)
         return self.engine.begin(
-            data, c.spec[0], mode, c.g, start, intervals, tol=tol, max_iter=max_iter, **head
+            data, c.spec[0], mode, c.g, start, step_bounds, tol=tol, max_iter=max_iter, **head
         )
 
     def _advance(
@@ -242,3 +259,89 @@ def _first_statistics(c: Candidates, given: Memberships) -> Iterator[tuple[np.nd
                 index,
                 c.init[0].begin(spec, take(first_components(found, c.g[index].max()), place[k])),
             )
+
+
+PATIENCE_SECONDS = 2.0
+
+
+class Progress:
+    """With `show=None`, the bar appears only on long work at a terminal or in a notebook."""
+
+    def __init__(self, show: bool | None) -> None:
+        # Without ipywidgets, rich would put a warning in a notebook in place of the bar.
+        notebook = "ipykernel" in sys.modules and find_spec("ipywidgets") is not None
+        watched = notebook or (sys.stderr is not None and sys.stderr.isatty())
+        self._enabled, self._transient = watched if show is None else show, show is None
+        self._appear_at = time.monotonic() + (0 if show else PATIENCE_SECONDS)
+        self._lock = threading.Lock()
+        self._bar: rich.progress.Progress | None = None
+
+    def close(self) -> None:
+        with self._lock:
+            self._enabled = False
+            if self._bar is not None:
+                self._bar.stop()
+
+    def stage(self, description: str, total: int) -> Callable[[int], None]:
+        """Begin a stage of `total` runs, and give the function that counts them off."""
+        done, task = 0, None
+
+        def advance(count: int) -> None:
+            nonlocal done, task
+            with self._lock:
+                done += count
+                if self._enabled and time.monotonic() >= self._appear_at:
+                    self._bar = self._bar or self._open()
+                    task = self._bar.add_task(description, total=total) if task is None else task
+                    self._bar.update(task, completed=done)
+
+        return advance
+
+    def _open(self) -> "rich.progress.Progress":
+        from rich import progress
+        from rich.console import Console
+
+        columns = "{task.description}", progress.BarColumn(), progress.MofNCompleteColumn()
+        bar = progress.Progress(
+            *columns,
+            progress.TimeElapsedColumn(),
+            console=Console(stderr=True),
+            transient=self._transient,
+            redirect_stdout=False,
+            redirect_stderr=False,
+        )
+        bar.start()
+        return bar
+
+
+# A start that gives the noise component no rows still gives it this share, or it could never grow.
+NOISE_SHARE = 0.05
+
+
+def statistics_of(
+    spec: Specification, data: Data, members: np.ndarray, g: int, sets: np.ndarray
+) -> Statistics[np.ndarray]:
+    """From labels (starts, n) or responsibilities (starts, G, n). What they leave is the noise's.
+
+    Where the data are a stack, each start has the rows of one of its `sets`.
+    """
+    views, width = data.views, g + 4 * data.width + min(data.p, 32) ** 2 // 4
+
+    def pieces(starts: slice) -> Iterator[Piece]:
+        for rows in row_blocks(data.n, width):
+            own = members[starts, ..., rows]
+            z = one_hot(own, g) if own.ndim == 2 else own[:, :g]
+            if data.known is not None:
+                z = np.where(data.known[rows] >= 0, one_hot(data.known[rows], g), z)
+            if views is None or views.values is None:
+                yield data.cells(rows), z * data.frequencies(rows)
+            else:
+                yield views.values[sets[starts], rows], z * views.weights[sets[starts], None, rows]
+
+    some = row_blocks(len(members), data.n * (g if views is None else width))
+    blocks = join([tuple(block.first_statistics(pieces(k)) for block in spec.blocks) for k in some])
+    if not spec.noise:
+        return Statistics(None, blocks)
+    total = data.total_weight if views is None else views.weights.sum(1)[sets]
+    left = total - blocks[0].counts.sum(1)
+    return Statistics(np.where(left > 1e-6 * total, left, NOISE_SHARE * total), blocks)

@@ -4,13 +4,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from rgpcm_jax.em.block import Fitted, Start
+from rgpcm_jax.em.block import Fitted, Start, penalty
 from rgpcm_jax.em.types import Status
 from rgpcm_jax.engine.data import Columnar, Data, groups, ranks
-from rgpcm_jax.engine.devices import local_device
+from rgpcm_jax.engine.hardware import local_device
 from rgpcm_jax.engine.runs import Runs
 from rgpcm_jax.engine.scoring import labels_of, score_runs
-from rgpcm_jax.options.criteria import penalty
 from rgpcm_jax.search.candidates import Candidates
 
 # How many of its best runs a candidate keeps, so that they can go on.
@@ -190,13 +189,13 @@ class Standings:
             np.fmax(counts.sum(1), 1),
             zip(c.spec[0].blocks, state.params.blocks, strict=True),
         )
-        bonus = np.zeros((2, len(n)))
+        prior = np.zeros((2, len(n)))
         for block, own in pairs:
             block.check(own)
-            bonus += np.nan_to_num(block.bonus(own, n)).reshape(2, -1)
+            prior += np.nan_to_num(block.log_prior(own, n)).reshape(2, -1)
         starts.status[ids], starts.n_iter[ids] = runs.status[index], runs.n_iter[index]
         starts.objective[ids], starts.entropy[ids] = runs.loglik[index], runs.min_entropy[index]
-        starts.loglik[ids], starts.n_unused[ids] = starts.objective[ids] - bonus[0], bonus[1]
+        starts.loglik[ids], starts.n_unused[ids] = starts.objective[ids] - prior[0], prior[1]
         percent = np.rint(-100 * np.sort(-counts) / n[:, None]).astype(int)
         starts.signature[ids] = percent @ 101 ** np.arange(counts.shape[1])
 

@@ -1,14 +1,23 @@
-"""Starts that the library draws. Start i depends on the rows, the seed, G and i alone."""
+"""The starts of a search: those that the library draws, and those that the caller gives in `init`.
 
-from collections.abc import Iterator
+A drawn start depends only on the rows, the seed, G and its own number.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from rgpcm_jax.em.block import Piece, Specification
+from rgpcm_jax.blocks.given import Earlier, in_working_units
+from rgpcm_jax.data.checks import choice
+from rgpcm_jax.data.constraints import Parameters
+from rgpcm_jax.data.problem import Problem
+from rgpcm_jax.data.sample import Sample
+from rgpcm_jax.em.block import Specification, Start
 from rgpcm_jax.em.types import Statistics
-from rgpcm_jax.engine.data import Data, groups, join, one_hot, row_blocks
-from rgpcm_jax.problem.sample import Sample
+from rgpcm_jax.engine.data import groups, one_hot, row_blocks
 from rgpcm_jax.search import partitions
 from rgpcm_jax.search.partitions import KMeans, centroids, kmeans, nearest, weighted_order
 
@@ -72,8 +81,6 @@ TREE_ROWS = 1500
 # In a race on over twice as many rows, drawing on them all would take longer than the runs do.
 QUICK_ROWS, ROWS_EACH = 1024, 60
 NOISE_SHARES = (0.1, 0.03, 0.3)
-# A start that gives the noise component no rows still gives it this share, or it could never grow.
-NOISE_SHARE = 0.05
 
 
 class Drawn(NamedTuple):
@@ -130,7 +137,7 @@ class Drawn(NamedTuple):
             labels[index] = nearest(x, centres)
         if known is not None:
             labels[:] = [
-                _honour(*each, known, sample.weights) for each in zip(labels, g, strict=True)
+                _match_known(*each, known, sample.weights) for each in zip(labels, g, strict=True)
             ]
         return np.where(kept, labels, -1)
 
@@ -200,7 +207,7 @@ def _around_classes(
     return nearest(x, partitions.spread_seeds(x.mT, weights, means, draws))
 
 
-def _honour(labels: np.ndarray, g: int, known: np.ndarray, weights: np.ndarray) -> np.ndarray:
+def _match_known(labels: np.ndarray, g: int, known: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """Renumber the groups to agree best with the known labels."""
     from scipy.optimize import linear_sum_assignment
 
@@ -208,30 +215,116 @@ def _honour(labels: np.ndarray, g: int, known: np.ndarray, weights: np.ndarray) 
     return linear_sum_assignment(overlap, maximize=True)[1][labels]
 
 
-def statistics_of(
-    spec: Specification, data: Data, members: np.ndarray, g: int, sets: np.ndarray
-) -> Statistics[np.ndarray]:
-    """From labels (starts, n) or responsibilities (starts, G, n). What they leave is the noise's.
+@dataclass(frozen=True, eq=False)
+class Init:
+    """Starts are drawn, or else given as `members`: labels (starts, n), or (starts, G, n)."""
 
-    Where the data are a stack, each start has the rows of one of its `sets`.
-    """
-    views, width = data.views, g + 4 * data.width + min(data.p, 32) ** 2 // 4
+    drawn: Drawn | None
+    count: int
+    members: np.ndarray | None = None
+    name: str = ""  # of the given kind
+    numbered: bool = True  # whether the components must keep their order
+    begin: Callable[[Specification, Statistics[np.ndarray]], Start] = Specification.begin
 
-    def pieces(starts: slice) -> Iterator[Piece]:
-        for rows in row_blocks(data.n, width):
-            own = members[starts, ..., rows]
-            z = one_hot(own, g) if own.ndim == 2 else own[:, :g]
-            if data.known is not None:
-                z = np.where(data.known[rows] >= 0, one_hot(data.known[rows], g), z)
-            if views is None or views.values is None:
-                yield data.cells(rows), z * data.frequencies(rows)
-            else:
-                yield views.values[sets[starts], rows], z * views.weights[sets[starts], None, rows]
+    def recipe(self, i: int) -> Recipe:
+        """Warm starts have the numbers from −1 down."""
+        if i < 0 or self.drawn is None:
+            return Recipe("borrowed" if i < 0 else self.name)
+        return self.drawn.recipe(i)
 
-    some = row_blocks(len(members), data.n * (g if views is None else width))
-    blocks = join([tuple(block.first_statistics(pieces(k)) for block in spec.blocks) for k in some])
-    if not spec.noise:
-        return Statistics(None, blocks)
-    total = data.total_weight if views is None else views.weights.sum(1)[sets]
-    left = total - blocks[0].counts.sum(1)
-    return Statistics(np.where(left > 1e-6 * total, left, NOISE_SHARE * total), blocks)
+
+def resolve_init(problem: Problem, components: list[int]) -> Init:
+    init, fixed, data = problem.options.init, problem.options.fixed, problem.data
+    given = init if isinstance(init, Parameters) else getattr(init, "held", Parameters())
+    has_values = any(value is not None for value in vars(given).values())
+    if len(components) > 1 and (has_values or not isinstance(init, str | Parameters)):
+        raise ValueError(
+            "init gives a start for one number of components, but n_components has several. "
+            "Give a single n_components, or a kind of start such as 'auto'."
+        )
+    for part in fixed:
+        if part != "weights" and getattr(given, part) is None:
+            raise ValueError(
+                f"fixed holds the {part}, but init does not give them. "
+                f"Pass init=Parameters({part}=...)."
+            )
+    if problem.units.power and not (given.means is None and given.covariances is None):
+        raise ValueError(
+            "init gives means or covariances, which a transform would change. "
+            "Leave out the transform, or start from labels."
+        )
+    if not has_values:
+        return _source(problem, "auto" if init is given else init, components[0])
+    stated, init = (
+        in_working_units(given, problem, components[0]),
+        "auto" if init is given else init,
+    )
+    if stated.means is not None and not isinstance(init, Earlier):
+        blocks = (np.nan_to_num(data.values(rows)) for rows in row_blocks(data.n, data.p))
+        init = np.concatenate([nearest(block, stated.means) for block in blocks])
+    source = _source(problem, init, components[0])
+    name = source.name if stated.means is None else "parameters"
+    numbered = source.numbered or not (stated.weights is None and stated.covariances is None)
+    begin = partial(stated.begin, problem, source.drawn is not None)
+    return replace(source, name=name, numbered=numbered, begin=begin)
+
+
+def _source(problem: Problem, init: object, g: int) -> Init:
+    options, data = problem.options, problem.data
+    if isinstance(init, Earlier):
+        return Init(None, 1, init.responsibilities.T[None], "fit", begin=init.begin)
+    if isinstance(init, str):
+        kind = choice(init, "init", ("auto", *KINDS))
+        if data.known is None or not problem.all_known:  # or else nothing is left to draw
+            drawn = Drawn(kind, options.seed, options.n_starts is None, data.p > 0)
+            return Init(drawn, options.n_starts or DEFAULT_STARTS, numbered=data.known is not None)
+        init = data.known.clip(0)
+    try:
+        array = np.asarray(init)
+    except ValueError:  # ragged
+        array = np.empty(0)
+    if array.ndim == 1 and len(array) == data.n:
+        return Init(None, 1, _from_labels(array, g, options.noise)[None], "labels")
+    members = _from_responsibilities(array, g, data.n, options.noise)
+    return Init(None, len(members), members, "responsibilities")
+
+
+def _from_labels(labels: np.ndarray, g: int, noise: bool) -> np.ndarray:
+    least = -1 if noise else 0
+    if labels.dtype.kind in "fiub":
+        if not (np.isfinite(labels) & (labels == np.round(labels.astype(float)))).all():
+            raise ValueError("init: labels must be whole numbers or names, with none missing.")
+        if least <= labels.min() and labels.max() < g:
+            return labels.astype(np.int32)
+        if labels.min() < 0:
+            raise ValueError(
+                f"init has the label {labels.min():g}. Only -1 may be negative, with noise=True."
+            )
+    names, codes = np.unique(
+        labels if labels.dtype.kind in "fiub" else labels.astype(str), return_inverse=True
+    )
+    if len(names) != g:
+        raise ValueError(f"init has {len(names)} different labels, but n_components is {g}.")
+    return codes
+
+
+def _from_responsibilities(z: np.ndarray, g: int, n: int, noise: bool) -> np.ndarray:
+    fits = z.ndim in (2, 3) and z.shape[-2] == n and z.shape[-1] in (g, g + noise) and z.size
+    if not fits or z.dtype.kind not in "fiub":
+        raise ValueError(
+            f"init must be a kind of start, a Fit, labels of shape ({n},), or responsibilities "
+            f"of shape ({n}, {g}) or (starts, {n}, {g}), not an array of shape {z.shape}."
+        )
+    for start in z.reshape(-1, *z.shape[-2:]):
+        sums = start @ np.ones(start.shape[1])
+        open_ended = noise and start.shape[1] == g  # the noise component has the rest
+        good = (sums < 1 + 1e-3) & (open_ended | (sums > 1 - 1e-3))
+        if not (good.all() and start.min() >= 0):
+            row = (good & (start >= 0).all(1)).argmin()
+            raise ValueError(
+                f"init: responsibilities must be at least 0 and sum to 1, but row {row} is "
+                f"{start[row]}."
+            )
+    z = z.reshape(-1, *z.shape[-2:])
+    hard = np.count_nonzero(z) == z[..., 0].size and (z.max(2) == 1).all()
+    return z.argmax(2).astype(np.int16) if hard else z.mT

@@ -6,13 +6,12 @@ from collections.abc import Container
 import numpy as np
 import pandas as pd
 
-from rgpcm_jax.problem.dates import ORIGIN, are_dates, as_days
-from rgpcm_jax.problem.sorting import why_unusable
+from rgpcm_jax.data.dates import ORIGIN, are_dates, as_days
+from rgpcm_jax.data.sorting import why_unusable
 from rgpcm_jax.tables.binary import NESTED
 from rgpcm_jax.tables.levels import Levels, is_nominal, is_rating, read_levels
-from rgpcm_jax.tables.limits import with_limits
 from rgpcm_jax.tables.numbers import NO_CODES, Numbers, as_objects, spread, to_numbers
-from rgpcm_jax.tables.spelling import KNOWN_UNIT, LIMIT, is_missing, unit_of
+from rgpcm_jax.tables.spelling import KNOWN_UNIT, LIMIT, is_missing, to_quantity, unit_of
 from rgpcm_jax.tables.table import Table
 
 ID_NAME = re.compile(
@@ -39,13 +38,13 @@ def features(
     table: Table,
     wanted: list[str] | None,
     excluded: set[str],
-    gap_remedy: str | None,
+    missing_remedy: str | None,
     kinds: Kinds = None,
     answers: Container[str] = (),
 ) -> pd.DataFrame:
     """The `wanted` columns, or else all that can be clustered. The others go into the notes.
 
-    `gap_remedy` is the advice for a missing cell, or None if those are allowed. The `answers`
+    `missing_remedy` is the advice for a missing cell, or None if those are allowed. The `answers`
     are taken in even if they are text. The frame's `attrs` name the columns that are "censored".
     """
     named = kinds if isinstance(kinds, dict) else {}
@@ -76,7 +75,7 @@ def features(
         )
     mixed = any(isinstance(own, Levels) for own in chosen.values())
     for name, own in chosen.items():
-        _check(table, name, own, gap_remedy, optional=not wanted)
+        _check(table, name, own, missing_remedy, optional=not wanted)
     table.notes.extend(notes + _readings(chosen))
     types = table.cells.dtypes[list(chosen)]
     if not (table.codes or mixed) and all(isinstance(t, np.dtype) and t.kind == "f" for t in types):
@@ -134,8 +133,8 @@ def _days(table: Table, name: str) -> Numbers:
     return Numbers(days, np.isnan(days) & table.numbers(name).bad)
 
 
-def numbers(table: Table, name: str, gap_remedy: str) -> np.ndarray:
-    _check(table, name, found := table.numbers(name), gap_remedy)
+def numbers(table: Table, name: str, missing_remedy: str) -> np.ndarray:
+    _check(table, name, found := table.numbers(name), missing_remedy)
     table.notes.extend(_readings({name: found}))
     return found.values
 
@@ -216,15 +215,19 @@ def _readings(columns: dict[str, Numbers | Levels]) -> list[str]:
 
 
 def _check(
-    table: Table, name: str, found: Numbers | Levels, gap_remedy: str | None, optional: bool = False
+    table: Table,
+    name: str,
+    found: Numbers | Levels,
+    missing_remedy: str | None,
+    optional: bool = False,
 ) -> None:
     if isinstance(found, Numbers):
         _check_numbers(table, name, found, optional)
-    if gap_remedy and (gaps := pd.isna(found.values)).any():
+    if missing_remedy and (gaps := pd.isna(found.values)).any():
         if isinstance(found, Levels) and found.missing:
-            gap_remedy += f" If {found.missing[0]} is a level, name it in --not-missing."
+            missing_remedy += f" If {found.missing[0]} is a level, name it in --not-missing."
         raise ValueError(
-            f"{table.source}: {table.place(int(gaps.argmax()), name)} is missing. {gap_remedy}"
+            f"{table.source}: {table.place(int(gaps.argmax()), name)} is missing. {missing_remedy}"
         )
 
 
@@ -267,3 +270,37 @@ def _counts_rows(table: Table, name: str, values: np.ndarray) -> bool:
     # seldom by ones or from about zero.
     from_the_start = 0 <= values[0] <= 5 * np.median(steps) <= 15
     return bool(SUBJECT_NAME.fullmatch(name) or from_the_start or np.mean(steps == 1) >= 0.75)
+
+
+SIDES = {"<": "<≤＜", ">": ">≥＞"}
+
+
+def with_limits(table: Table, name: str, found: Numbers) -> Numbers:
+    """A column has one floor and one ceiling, so all beyond the tightest limit is put on it."""
+    rows = np.flatnonzero(found.bad)
+    if not len(rows) or np.isnan(found.values).all():
+        return found
+    cells, read, ends = as_objects(table.cells[name].iloc[rows]), np.full(len(rows), np.nan), {}
+    for side, signs in SIDES.items():
+        limits = {
+            cell: _limit(cell, signs, table.decimal, found.unit) for cell in set(map(str, cells))
+        }
+        if len(own := np.array([limits[str(cell)] for cell in cells])) and not np.isnan(own).all():
+            read, ends[side] = np.fmin(read, own), np.nanmax(own) if side == "<" else np.nanmin(own)
+    low, high = ends.get("<", -np.inf), ends.get(">", np.inf)
+    # A stray limit must not wipe out the measurements of the other rows.
+    if not ends or np.sum((found.values < low) | (found.values > high)) > np.isfinite(read).sum():
+        return found
+    values, bad = found.values.copy(), found.bad.copy()
+    values[rows], bad[rows] = read, np.isnan(read)
+    return found._replace(
+        values=values.clip(low, high),
+        bad=bad,
+        limits=tuple(f"{side}{end:g}" for side, end in ends.items()),
+    )
+
+
+def _limit(cell: str, signs: str, decimal: str, unit: str) -> float:
+    match = re.fullmatch(rf"\s*[{signs}]=?(.+)", cell)
+    found = match and to_quantity(match[1].strip(), decimal)
+    return found.value if found and found.unit in ("", unit) else np.nan

@@ -1,13 +1,15 @@
-"""A file's bytes: on disk where they can be read twice, and otherwise in memory."""
+"""Get at a file's bytes, and turn text in any encoding into UTF-8."""
 
+import codecs
 import gzip
 import io
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import BinaryIO
 
-from rgpcm_jax.system.files import check_unpacked, unpacking_limit
+from rgpcm_jax.engine.files import check_unpacked, unpacking_limit
 
 Content = Path | bytes
 
@@ -60,3 +62,83 @@ def gunzip(content: Content, source: str) -> bytes:
                 size = max(size, declared)
             check_unpacked(size, source, TEXT_GROWTH, TOO_LARGE, limit)
     return unpacked.getvalue()
+
+
+MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def as_utf8(
+    content: Content, encoding: str | None, source: str, notes: list[str]
+) -> tuple[Content, str]:
+    """The same text in UTF-8, and the encoding that it had."""
+    if encoding is None and _is_clean(content):
+        return content, "utf-8-sig" if bytes_at(content, 0, 3) == codecs.BOM_UTF8 else "utf-8"
+    with opened(content) as file:
+        text, found = _decode(file.read(), encoding, source, notes)
+    return text.encode(), found
+
+
+def _is_clean(content: Content) -> bool:
+    """Whether it can be read as it is, which saves holding it in memory."""
+    decoder = codecs.getincrementaldecoder("utf-8")()
+    try:
+        if any("\0" in decoder.decode(block) for block in blocks(content)):
+            return False
+        decoder.decode(b"", final=True)
+    except UnicodeError:
+        return False
+    return bytes_at(content, -1, 1) != b"\x1a" and bytes_at(content, 3, 3) != codecs.BOM_UTF8
+
+
+def _decode(raw: bytes, encoding: str | None, source: str, notes: list[str]) -> tuple[str, str]:
+    found = encoding or next((name for mark, name in MARKS if raw.startswith(mark)), None)
+    if found is None and raw[:400].count(0) > len(raw[:400]) / 3:
+        found = "utf-16-le" if raw[1:400:2].count(0) > raw[:400:2].count(0) else "utf-16-be"
+    for candidate in [found] if found else ["utf-8", "cp1252", "latin-1"]:
+        try:
+            text = raw.decode(candidate)
+        except LookupError:
+            raise ValueError(
+                f"--encoding: {candidate!r} is not an encoding. Try utf-8 or cp1252."
+            ) from None
+        except UnicodeError:
+            continue
+        if nul_count := text.rstrip("\0").count("\0"):
+            if 100 * nul_count > len(text):  # not text at all
+                break
+            line = text.count("\n", 0, text.index("\0")) + 1
+            raise ValueError(
+                f"{source}: line {line} holds a NUL character. Remove it, or give a text file."
+            )
+        if not found and candidate != "utf-8":
+            if mended := _mend_utf8(raw, source, notes):
+                text, candidate = mended, "utf-8"
+            else:
+                notes.append(
+                    f"{source} is not UTF-8, and was read as {candidate}. If its text looks "
+                    "wrong, pass --encoding."
+                )
+        return text.lstrip("\ufeff").rstrip("\x1a\0"), candidate
+    raise ValueError(
+        f"{source} is not {found or 'readable'} text. Save it as CSV, TSV, .xlsx, Parquet or .npy, "
+        "or pass --encoding."
+    )
+
+
+def _mend_utf8(raw: bytes, source: str, notes: list[str]) -> str | None:
+    """The text of a file that is UTF-8 but for a few bytes. A code page would garble the rest."""
+    text = raw.decode("utf-8", "surrogateescape")
+    beyond_ascii = len(text) - len(text.encode("ascii", "ignore"))
+    strays = len(text) - len(raw.decode("utf-8", "ignore"))
+    if beyond_ascii <= 2 * strays:
+        return None
+    stray = re.compile("[\udc80-\udcff]")
+    line = stray.split(text, maxsplit=1)[0].count("\n") + 1
+    notes.append(f"{source} is UTF-8 but for some bytes, from line {line} on, read as cp1252.")
+    return stray.sub(lambda c: bytes([ord(c[0]) - 0xDC00]).decode("cp1252", "replace"), text)

@@ -12,8 +12,7 @@ import pandas as pd
 import pyarrow as pa
 
 from rgpcm_jax.tables import binary, delimited
-from rgpcm_jax.tables.content import Content, bytes_at, gunzip
-from rgpcm_jax.tables.encodings import as_utf8
+from rgpcm_jax.tables.content import Content, as_utf8, bytes_at, gunzip
 from rgpcm_jax.tables.formats import find_format
 from rgpcm_jax.tables.grid import lines_to_skip
 from rgpcm_jax.tables.layout import find_table

@@ -8,7 +8,7 @@ from itertools import chain, pairwise
 import numpy as np
 import pandas as pd
 
-from rgpcm_jax.problem.categories import as_level, fold
+from rgpcm_jax.data.categories import as_level, fold
 from rgpcm_jax.tables.grid import blank
 from rgpcm_jax.tables.numbers import as_objects, spread
 from rgpcm_jax.tables.spelling import to_number

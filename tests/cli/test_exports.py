@@ -14,7 +14,7 @@ import rgpcm_jax as rg
 from rgpcm_jax.cli.flags import Columns, Reading
 from rgpcm_jax.cli.inputs import load_dataset, open_table
 from rgpcm_jax.cli.main import app
-from rgpcm_jax.problem.scales import common_scale
+from rgpcm_jax.data.scales import common_scale
 from tests.support import DATA
 
 EXPORTS = DATA / "exports"

@@ -10,15 +10,15 @@ import pytest
 
 import rgpcm_jax as rg
 from rgpcm_jax.blocks.gaussian.block import Gaussian
-from rgpcm_jax.blocks.gaussian.models import find_model
 from rgpcm_jax.blocks.gaussian.mstep import update
+from rgpcm_jax.blocks.models import find_model
 from rgpcm_jax.em.block import Specification
-from rgpcm_jax.engine import compiling, devices, plans, steppers
+from rgpcm_jax.engine import compiling, hardware, plans, steppers
 from rgpcm_jax.engine.advance import Engine
 from rgpcm_jax.engine.data import Data, Views
 from rgpcm_jax.engine.runs import Runs
 from rgpcm_jax.kernels import Status
-from rgpcm_jax.search.starts import statistics_of
+from rgpcm_jax.search.search import statistics_of
 from tests.support import assert_same_fit, blobs, python
 
 X, LABELS = blobs()
@@ -134,7 +134,7 @@ def accelerator(monkeypatch):
             fetched.append(sum(leaf.size for leaf in jax.tree.leaves(tree)))
             return fetch(tree, where)
 
-        monkeypatch.setattr(devices, "is_accelerator", lambda _: True)
+        monkeypatch.setattr(hardware, "is_accelerator", lambda _: True)
         monkeypatch.setattr(compiling.Program, "__call__", guarded)
         monkeypatch.setattr(steppers, "fetch", counted)
         return calls, fetched
@@ -184,7 +184,7 @@ sets = blobs()[0], blobs(9000)[0]
 import jax
 single = [rg.fit(x, 3, devices=jax.devices()[1], **options) for x in sets]
 assert single[0]._mixture.devices == (("cpu", 1),)
-devices.is_accelerator = lambda _: True
+hardware.is_accelerator = lambda _: True
 for x, fit in zip(sets, single):
     assert_same_fit(rg.fit(x, 3, **options), fit)
 """
@@ -199,7 +199,7 @@ def test_a_device_without_float64_works_in_float32(monkeypatch):
         assert not jax.config.jax_enable_x64
         return call(program, *arguments)
 
-    for module in ("devices", "scoring"):
+    for module in ("hardware", "scoring"):
         monkeypatch.setattr(f"rgpcm_jax.engine.{module}.has_float64", lambda _: False)
     monkeypatch.setattr(compiling.Program, "__call__", note)
     with pytest.raises(ValueError, match='dtype="float32"'):

@@ -183,7 +183,7 @@ def test_a_change_of_code_renews_the_programs_and_nothing_else_does(tmp_path):
     with (package / "cli" / "main.py").open("a") as file:
         file.write("\n")
     assert key(zipped) == key(before="import platform; platform.node = lambda: 'cafe'; ") == keys[0]
-    for name in ("options/criteria.py", "blocks/categorical/kernel.py", "__init__.py"):
+    for name in ("em/block.py", "blocks/categorical/kernel.py", "__init__.py"):
         with (package / name).open("a") as file:
             file.write("\n__version__ = '9'\n")
         keys.append(key())
@@ -196,14 +196,6 @@ def test_the_key_covers_the_code_that_the_programs_import():
     traced = [name for name, tree in TREES.items() if "jnp" in ast.dump(tree)]
     others = {name for module in traced if module.startswith(covered) for name in imports(module)}
     assert {name for name in others if not name.startswith(covered)} <= {
-        *(
-            "constraints",
-            "distributions",
-            "errors",
-            "engine.data",
-            "engine.store",
-            "engine.devices",
-            "engine.plans",
-            "system.portable",
-        ),
+        *("errors", "data.constraints", "data.distributions", "data.ties", "engine.data"),
+        *("engine.hardware", "engine.plans", "engine.portable", "engine.store"),
     }

@@ -6,11 +6,11 @@ import numpy as np
 import pytest
 from scipy.stats import kstest
 
-from rgpcm_jax.api.prepare import prepare
-from rgpcm_jax.inference.consensus import vote
+from rgpcm_jax.api.calls import prepare
+from rgpcm_jax.data.checks import checked
 from rgpcm_jax.inference.one_cluster import split_p_value
-from rgpcm_jax.options.checks import checked
-from rgpcm_jax.search.grid import search_grid
+from rgpcm_jax.inference.rule import vote
+from rgpcm_jax.search.select import search_grid
 
 ROWS = np.arange(100)
 HALVES, ODD = ROWS // 50, ROWS % 2

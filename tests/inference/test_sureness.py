@@ -7,7 +7,7 @@ from sklearn.metrics import adjusted_rand_score
 
 import rgpcm_jax as rg
 from rgpcm_jax.inference import resampling
-from rgpcm_jax.inference.partitions import agreement
+from rgpcm_jax.inference.agreement import agreement
 from tests.support import blobs
 
 X, LABELS = blobs(apart=14)
@@ -110,9 +110,9 @@ def test_p_values_are_uniform_without_clusters():
 
 
 def test_options_that_need_each_sample_alone():
-    gappy = np.where(np.arange(360).reshape(120, 3) % 23 == 0, np.nan, X)
+    incomplete = np.where(np.arange(360).reshape(120, 3) % 23 == 0, np.nan, X)
     options = {"model": "VI", "missing": "em", "sample_weight": np.arange(120) % 2 + 1}
-    assert rg.likelihood_ratio_test(gappy, 2, n_samples=4, **options).p_value.item() == 0.2
+    assert rg.likelihood_ratio_test(incomplete, 2, n_samples=4, **options).p_value.item() == 0.2
     with pytest.raises(ValueError, match="cannot take known_labels"):
         rg.likelihood_ratio_test(X, 2, known_labels=LABELS)
 

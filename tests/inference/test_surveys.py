@@ -9,8 +9,8 @@ from typer.testing import CliRunner
 
 import rgpcm_jax as rg
 from rgpcm_jax.cli.main import app
+from rgpcm_jax.data.dates import ORIGIN, as_days
 from rgpcm_jax.inference.population import _log_density, fit_copula
-from rgpcm_jax.problem.dates import ORIGIN, as_days
 from tests.support import DATA, blobs
 
 HARD = DATA / "hard"

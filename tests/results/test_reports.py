@@ -16,7 +16,7 @@ from typer.testing import CliRunner
 
 import rgpcm_jax as rg
 from rgpcm_jax.cli.main import app
-from rgpcm_jax.system.text import shortened
+from rgpcm_jax.results.text import shortened
 from tests.support import DATA, blobs, survey
 
 NAMES = ["<b>$a^$</b>", "=1+1", "_low, quiet"]

@@ -117,6 +117,6 @@ def test_later_formats_still_open(name, version, kinds):
 
 def test_a_model_that_unpacks_beyond_memory_is_refused(fit, tmp_path, monkeypatch):
     fit.save(tmp_path / "m")
-    monkeypatch.setattr("rgpcm_jax.system.files.unpacking_limit", lambda _: 100)
+    monkeypatch.setattr("rgpcm_jax.engine.files.unpacking_limit", lambda _: 100)
     with pytest.raises(MemoryError, match="unpacks to"):
         rg.load(tmp_path / "m")

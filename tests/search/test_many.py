@@ -54,9 +54,9 @@ def test_the_race_and_the_table_of_sets_that_differ_in_length_and_units():
 
 
 def test_a_set_that_fails_is_marked_and_stops_no_other():
-    gappy, flat = SETS[1].copy(), SETS[2] * [1, 1, 0]
-    gappy[3, 1] = np.nan
-    tables = [SETS[0], gappy, flat, SETS[1][:1], np.tile(SETS[0][:3], (9, 1)), SETS[1]]
+    incomplete, flat = SETS[1].copy(), SETS[2] * [1, 1, 0]
+    incomplete[3, 1] = np.nan
+    tables = [SETS[0], incomplete, flat, SETS[1][:1], np.tile(SETS[0][:3], (9, 1)), SETS[1]]
     with pytest.warns(UserWarning, match="of 6 data sets, such as number 1: There is no fit"):
         found = rg.select_many(tables, 2, models="VV", bounds=None, n_starts=2)
     assert list(found.errors) == [1, 2, 3, 4]

@@ -68,7 +68,7 @@ def test_wide_data_fit_in_their_span_as_in_full(monkeypatch, tmp_path):
     x, labels = blobs(7, 33, 2, apart=9)
     options = {"models": ["EE", "VV"], "init": labels, "schedule": "range"}
     spanned, new = rg.select(x, 2, **options), blobs(5, 33, seed=1)[0]
-    monkeypatch.setattr("rgpcm_jax.blocks.gaussian.posing.fits_in_span", lambda *_: False)
+    monkeypatch.setattr("rgpcm_jax.blocks.specify.fits_in_span", lambda *_: False)
     full = rg.select(x, 2, **options)
     for model in options["models"]:
         fit = spanned[model, 2]

@@ -7,7 +7,7 @@ import pandas as pd
 from rgpcm_jax.tables.columns import features
 from rgpcm_jax.tables.read import Hints, read_table
 
-DATA = Path(__file__).parents[1] / "data" / "tables"
+DATA = Path(__file__).parents[1] / "files" / "tables"
 CLEAN = pd.read_csv(DATA / "clean.csv").astype(float)
 CSV = (DATA / "clean.csv").read_text()
 

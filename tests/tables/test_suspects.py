@@ -6,7 +6,7 @@ import pytest
 
 import rgpcm_jax as rg
 from rgpcm_jax.cli.console import tell
-from rgpcm_jax.problem.suspects import suspicions
+from rgpcm_jax.data.suspects import suspicions
 from tests.tables.support import CLEAN, DATA
 
 RNG = np.random.default_rng(0)

@@ -16,15 +16,15 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from rgpcm_jax.em.algebra import einsum, least_variance, weigh
+from rgpcm_jax.em.block import penalty
 from rgpcm_jax.em.kernel import Density, Evidence, Kernel, Shares
 from rgpcm_jax.em.types import A, Bounds, Choice, Scalar
-from rgpcm_jax.options.criteria import penalty
 
 
 class Probabilities(NamedTuple, Generic[A]):
     values: A  # (G, L) θ
     log_prior: A  # α Σ f_l log(θ_gl / f_l), which is 0 where all components are alike
-    n_spared: A  # the parameters that columns set aside do not use
+    n_unused: A  # the parameters that columns set aside do not use
 
 
 class Tallies(NamedTuple, Generic[A]):
@@ -57,10 +57,10 @@ class CategoricalKernel(Kernel[Probabilities, Tallies]):
         return evidence
 
     def statistics(self, sums: Array, params: Probabilities) -> tuple[Tallies, Scalar]:
-        found, bonus = Tallies(sums[:, 0], sums[:, 1:]), params.log_prior
+        found, prior = Tallies(sums[:, 0], sums[:, 1:]), params.log_prior
         if self.criterion is not None:
-            bonus += params.n_spared * penalty(self.criterion, found.counts.sum(), jnp.log) / 2
-        return found, bonus
+            prior += params.n_unused * penalty(self.criterion, found.counts.sum(), jnp.log) / 2
+        return found, prior
 
     def update(
         self, statistics: Tallies, previous: Probabilities, bounds: Bounds, choice: Choice
@@ -76,7 +76,7 @@ class CategoricalKernel(Kernel[Probabilities, Tallies]):
         overall = (levels.sum(0) / jnp.maximum(observed.sum(0), least_variance(levels)))[None]
         seen, rows = levels + self.prior * overall, observed + self.prior
         values = jnp.where(rows > 0, seen / jnp.where(rows > 0, rows, 1), overall)
-        log_ratios, n_spared = _log(values) - _log(overall), jnp.zeros_like(counts[0])
+        log_ratios, n_unused = _log(values) - _log(overall), jnp.zeros_like(counts[0])
         if self.criterion is not None:
             # A column differs between components only if that gains more than its parameters cost.
             gains = column_sums(2 * (seen * log_ratios).sum(0, keepdims=True))
@@ -84,8 +84,8 @@ class CategoricalKernel(Kernel[Probabilities, Tallies]):
             extra = ((counts > 0).sum().astype(counts.dtype) - 1) * (sizes - 1)
             aside = gains <= extra * penalty(self.criterion, counts.sum(), jnp.log)
             values, log_ratios = jnp.where(aside, overall, values), jnp.where(aside, 0, log_ratios)
-            n_spared = jnp.where(aside, extra / sizes, 0).sum().round()
-        return Probabilities(values, self.prior * (overall * log_ratios).sum(), n_spared)
+            n_unused = jnp.where(aside, extra / sizes, 0).sum().round()
+        return Probabilities(values, self.prior * (overall * log_ratios).sum(), n_unused)
 
 
 def _log(probabilities: Array) -> Array:

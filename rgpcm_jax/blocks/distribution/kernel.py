@@ -16,10 +16,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from rgpcm_jax.distributions import Distribution
+from rgpcm_jax.data.distributions import Distribution
 from rgpcm_jax.em.algebra import weigh
+from rgpcm_jax.em.estep import LOG_ZERO
 from rgpcm_jax.em.kernel import Density, Evidence, Kernel, Shares
-from rgpcm_jax.em.posterior import LOG_ZERO
 from rgpcm_jax.em.types import A, Bounds, Choice
 from rgpcm_jax.engine.traced import Trace, shapes_of
 

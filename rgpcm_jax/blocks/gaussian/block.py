@@ -7,29 +7,32 @@ from typing import Self
 import jax
 import numpy as np
 
-from rgpcm_jax.blocks.gaussian import padding
-from rgpcm_jax.blocks.gaussian.arrange import Encode, choose_kernel, cost_of
-from rgpcm_jax.blocks.gaussian.covariances import pool
-from rgpcm_jax.blocks.gaussian.estep.student import FIRST_DEGREES
+from rgpcm_jax.blocks.gaussian.estep.densities import FIRST_DEGREES
 from rgpcm_jax.blocks.gaussian.first_moments import moments_of
 from rgpcm_jax.blocks.gaussian.fitted import FittedGaussian
-from rgpcm_jax.blocks.gaussian.kernel import GaussianKernel
-from rgpcm_jax.blocks.gaussian.models import Model, find_model
+from rgpcm_jax.blocks.gaussian.kernel import Encode, GaussianKernel, choose_kernel, cost_of
 from rgpcm_jax.blocks.gaussian.mstep.custom import check_values, traced_rule
 from rgpcm_jax.blocks.gaussian.mstep.update import Rules
 from rgpcm_jax.blocks.gaussian.span import Span
-from rgpcm_jax.blocks.gaussian.strays import rows_of_strays
-from rgpcm_jax.blocks.gaussian.types import Ellipsoids, Moments, Outside, Tails
-from rgpcm_jax.constraints import Ratio
-from rgpcm_jax.em.block import Arrangement, Block, Bonus, Part, Piece, Work
+from rgpcm_jax.blocks.gaussian.types import (
+    BLANK_VARIANCE,
+    WIDTHS,
+    GaussianParams,
+    Moments,
+    Outside,
+    Tails,
+)
+from rgpcm_jax.blocks.models import Model, find_model
+from rgpcm_jax.data.constraints import Ratio
+from rgpcm_jax.data.options import Options
+from rgpcm_jax.data.sample import many_rows
+from rgpcm_jax.data.ties import Ties
+from rgpcm_jax.em.block import Arrangement, Block, LogPrior, Part, Piece, Work, penalty, widen
 from rgpcm_jax.em.kernel import Kernel
 from rgpcm_jax.engine.data import take
 from rgpcm_jax.engine.traced import UserFunction
-from rgpcm_jax.options.criteria import penalty
-from rgpcm_jax.options.table import Options
-from rgpcm_jax.problem.ties import Ties, many_rows
 
-Params = Ellipsoids[np.ndarray]
+Params = GaussianParams[np.ndarray]
 Found = Moments[np.ndarray]
 
 
@@ -42,7 +45,7 @@ class Gaussian(Block):
     p: int
     fixed: tuple[str, ...] = ()
     inner_iter: int | None = None
-    ratio: bool = False  # whether the upper bound is the greatest ratio of two eigenvalues
+    ratio: float | None = None  # the c of a `Ratio`
     variances: np.ndarray | None = None  # of the columns, which stand in for a start's gaps
     span: Span | None = None
     ties: Ties | None = None  # the values that stand for intervals
@@ -50,7 +53,8 @@ class Gaussian(Block):
     size: float = 1.0  # of its unit, in fitted units
 
     def under(self, options: Options) -> Self:
-        ratio, fixed = isinstance(options.bounds, Ratio), options.fixed
+        ratio = options.bounds.c if isinstance(options.bounds, Ratio) else None
+        fixed = options.fixed
         free = self.model.closed_form and not (ratio or set(fixed) - {"weights"})
         criterion = options.column_criterion if free else None
         return replace(
@@ -76,29 +80,31 @@ class Gaussian(Block):
         return self.running_model.diagonal, self.span
 
     @property
-    def heavy(self) -> bool:
+    def is_t(self) -> bool:
         return self.family == "t"
 
     def n_parameters(self, g: int) -> int:
         counts = {"means": g * self.p, "covariances": self.model.n_parameters(g, self.p)}
-        return sum(n for part, n in counts.items() if part not in self.fixed) + self.heavy
+        return sum(n for part, n in counts.items() if part not in self.fixed) + self.is_t
 
     def arrange(self, work: Work) -> Arrangement:
         model, p = self.running_model, self.width
         sweeps, held = model.sweeps(self.inner_iter), tuple(f for f in self.fixed if f != "weights")
         rules = Rules.of(model, sweeps)
-        rules = rules._replace(ratio=self.ratio, fixed=held, criterion=self.criterion)
+        rules = rules._replace(ratio=bool(self.ratio), fixed=held, criterion=self.criterion)
         if isinstance(rule := model.eigenvalues, UserFunction):
             rules = rules._replace(custom=traced_rule(rule, work.components, p, work.dtype))
-        hidden = 0 if self.ties is None else p if work.gaps else len(self.ties.columns)
-        kernel = choose_kernel(model, rules, p, work, self.heavy, self.inner_iter, hidden > 0)
-        encode = Encode(self.p, work.gaps, self.span, kernel.width, self.ties)
+        hidden = 0 if self.ties is None else p if work.max_missing else len(self.ties.columns)
+        kernel = choose_kernel(model, rules, p, work, self.is_t, self.inner_iter, hidden > 0)
+        encode = Encode(self.p, work.max_missing, self.span, kernel.width, self.ties)
         if kernel.form == "linear":
             encode = replace(encode, squares="diagonal" if model.diagonal else "full")
-        cost = cost_of(kernel.rules.orientation, kernel.form, kernel.width or p, work.gaps, hidden)
+        cost = cost_of(
+            kernel.rules.orientation, kernel.form, kernel.width or p, work.max_missing, hidden
+        )
         shared, own = kernel.rules.pick(model, sweeps, (kernel.width or p) - p)
         own += (round(np.log2(self.size)),) * bool(rules.custom)
-        return Arrangement(kernel, encode, cost, shared, own, self.heavy)
+        return Arrangement(kernel, encode, cost, shared, own, self.is_t)
 
     def first_statistics(self, pieces: Iterable[Piece]) -> Found:
         pieces = ((values[..., : self.p], z) for values, z in pieces)
@@ -113,7 +119,7 @@ class Gaussian(Block):
         if model.diagonal and scatter.ndim == 4:
             scatter = np.diagonal(scatter, axis1=2, axis2=3)
         (count, g, p), axes = means.shape, None
-        if self.heavy and tails is None:
+        if self.is_t and tails is None:
             tails = Tails(counts, np.zeros(count))
         if previous is None:
             if model.orientation == "common":
@@ -122,10 +128,13 @@ class Gaussian(Block):
                 axes = np.broadcast_to(
                     np.eye(p), (count, g if model.orientation == "own" else 1, p, p)
                 )
-            nu = np.full(count, FIRST_DEGREES) if self.heavy else None
+            nu = np.full(count, FIRST_DEGREES) if self.is_t else None
             outside = Outside(np.ones(count), np.full(count, self.p - p)) if self.span else None
-            previous = Ellipsoids(means, np.ones_like(means), axes, nu, outside)
-        previous = previous._replace(n_spared=np.zeros(count) if self.criterion else None)
+            previous = GaussianParams(means, np.ones_like(means), axes, nu, outside)
+        ratio = np.full(count, float(self.ratio)) if self.ratio else None
+        previous = previous._replace(
+            n_unused=np.zeros(count) if self.criterion else None, ratio=ratio
+        )
         return previous, Moments(counts, means, scatter, tails)
 
     def pad(self, part: Part[Params, Found], kernel: Kernel, g: int) -> Part[Params, Found]:
@@ -135,42 +144,44 @@ class Gaussian(Block):
         frames = 0 if params.axes is None else params.axes.shape[1]
         frames = g if frames > 1 or kernel.rules.orientation in ("own", "any") else frames
         if moments is not None:
-            moments = padding.pad_moments(moments, g, kernel.width or self.width, frames > 0)
+            moments = pad_moments(moments, g, kernel.width or self.width, frames > 0)
             if kernel.form == "linear":
                 moments = moments._replace(scatter=pool(moments.scatter, moments.counts))
-        return Part(padding.pad_params(params, g, kernel.width, frames), moments)
+        return Part(pad_params(params, g, kernel.width, frames), moments)
 
     def unpad(self, part: Part[Params, Found]) -> Part[Params, Found]:
         (params, moments), model = part, self.running_model
         assert moments is not None
         frames = {"columns": 0, "own": params.means.shape[1]}.get(model.orientation, 1)
-        return Part(*padding.unpad(params, moments, self.width, frames))
+        return Part(*unpad(params, moments, self.width, frames))
 
     def scorer(self, params: Params, work: Work, dtype: np.dtype) -> tuple[Arrangement, Params]:
-        params = params._replace(n_spared=None)
-        span, ties = self.span, self.ties if self.ties or work.gaps else None
+        params = params._replace(n_unused=None, ratio=None)
+        span, ties = self.span, self.ties if self.ties or work.max_missing else None
         kernel = GaussianKernel("direct" if ties is None else "intervals")
-        if span is not None and (work.gaps or work.standard):
+        if span is not None and (work.max_missing or work.standard):
             params, span = take(span.in_full(take(params, 0)), None), None
         if work.standard:
-            width = next(width for width in padding.WIDTHS if width >= self.p)
+            width = next(width for width in WIDTHS if width >= self.p)
             kernel = GaussianKernel(kernel.form, Rules("own"), width)
         least = params.eigenvalues if params.outside is None else params.outside.variance
         reach = float(np.finfo(dtype).max ** 0.45 * np.sqrt(least.min()))
-        encode = Encode(self.p, work.gaps, span, kernel.width, ties, reach=reach)
+        encode = Encode(self.p, work.max_missing, span, kernel.width, ties, reach=reach)
         return Arrangement(kernel, encode), params
 
     def check(self, params: Params) -> None:
         if isinstance(rule := self.running_model.eigenvalues, UserFunction):
             check_values(params.eigenvalues * self.size**2, rule.label)
 
-    def bonus(self, params: Params, n: np.ndarray) -> Bonus:
-        if self.criterion is None or params.n_spared is None:
-            return Bonus()
-        return Bonus(params.n_spared * penalty(self.criterion, n, np.log) / 2, params.n_spared)
+    def log_prior(self, params: Params, n: np.ndarray) -> LogPrior:
+        if self.criterion is None or params.n_unused is None:
+            return LogPrior()
+        return LogPrior(params.n_unused * penalty(self.criterion, n, np.log) / 2, params.n_unused)
 
     def fitted(self, params: Params) -> FittedGaussian:
-        params = jax.tree.map(lambda a: np.array(a, float), params._replace(n_spared=None))
+        params = jax.tree.map(
+            lambda a: np.array(a, float), params._replace(n_unused=None, ratio=None)
+        )
         return FittedGaussian(self, params, self.model, self.span)
 
     def rows_needed(
@@ -179,4 +190,82 @@ class Gaussian(Block):
         needed = np.where((params.eigenvalues < floor[:, None, None]).any(2), many_rows(self.p), 0)
         if not no_outliers.any():
             return needed
-        return np.maximum(needed, no_outliers[:, None] * rows_of_strays(params, counts))
+        return np.maximum(needed, no_outliers[:, None] * rows_if_outliers(params, counts))
+
+
+def pad_params(
+    params: GaussianParams[np.ndarray], g: int, width: int | None, frames: int
+) -> GaussianParams[np.ndarray]:
+    """To `g` components and `frames` matrices of axes, and with a `width`, to so many columns."""
+    means, eigenvalues, axes, *_ = params
+    (count, _, p), dtype = means.shape, means.dtype
+    size = width or p
+    if frames:
+        whole = np.empty((count, frames, size, size), dtype)
+        whole[:] = np.eye(size)
+        if axes is not None:  # shared axes are copied for every component
+            whole[:, : frames if axes.shape[1] == 1 else axes.shape[1], -p:, -p:] = axes
+        axes = whole
+    blanks = None if width is None else np.full(count, width - p, dtype)
+    means, eigenvalues = _pad(means, g, size), _pad(eigenvalues, g, size, BLANK_VARIANCE)
+    return params._replace(means=means, eigenvalues=eigenvalues, axes=axes, blanks=blanks)
+
+
+def pad_moments(moments: Moments[np.ndarray], g: int, size: int, full: bool) -> Moments[np.ndarray]:
+    counts, means, scatter, tails = moments
+    if full and scatter.ndim == 3:
+        scatter = scatter[..., None] * np.eye(means.shape[2], dtype=means.dtype)
+    tails = tails and Tails(widen(tails.weighted_counts, g), tails.score)
+    return Moments(widen(counts, g), _pad(means, g, size), _pad(scatter, g, size), tails)
+
+
+def unpad(
+    params: GaussianParams[np.ndarray], moments: Moments[np.ndarray], p: int, frames: int
+) -> tuple[GaussianParams[np.ndarray], Moments[np.ndarray]]:
+    """To the `p` real columns, and `frames` matrices of axes. W may stand for every S_g."""
+    means, eigenvalues, axes, *_ = params
+    axes = axes[:, :frames, -p:, -p:] if axes is not None and frames else None
+    scatter = moments.scatter
+    if scatter.ndim == 4:
+        scatter = scatter[..., -p:, :] if frames else np.diagonal(scatter, 0, 2, 3)
+    scatter = np.broadcast_to(scatter[..., -p:], (*moments.counts.shape, *[p] * (scatter.ndim - 2)))
+    return (
+        params._replace(
+            means=means[..., -p:], eigenvalues=eigenvalues[..., -p:], axes=axes, blanks=None
+        ),
+        moments._replace(means=moments.means[..., -p:], scatter=scatter),
+    )
+
+
+def _pad(array: np.ndarray, g: int, size: int, fill: float = 0) -> np.ndarray:
+    count, real, *sides = array.shape
+    whole = np.full((count, g, *[size] * len(sides)), fill, array.dtype)
+    whole[:, :real, *[slice(-side, None) for side in sides]] = array
+    return whole
+
+
+# Strays have under this share of the rows, and this many times the typical row's width.
+SHARE, WIDTH = 0.05, 3.0
+# They lie around the others. A group of so many rows lies so many of its own widths away.
+GROUP_ROWS, GROUP_DISTANCE = 10, 3.0
+
+
+def rows_if_outliers(params: GaussianParams[np.ndarray], counts: np.ndarray) -> np.ndarray:
+    """(runs, G): the rows that a component needs if it is so wide and so placed, or else 0."""
+    with np.errstate(all="ignore"):  # a failed run may hold anything
+        shares = counts / counts.sum(1, keepdims=True)
+        log_widths = np.log(params.eigenvalues).mean(2) / 2
+        wide = log_widths - (shares * log_widths).sum(1, keepdims=True) > np.log(WIDTH)
+        if not (suspect := wide & (shares < SHARE)).any():
+            return np.zeros(counts.shape)
+        away = params.means - shares[:, None] @ params.means
+        squares = (away if params.axes is None else (away[:, :, None] @ params.axes)[:, :, 0]) ** 2
+        distance = squares.sum(2) / np.sqrt((squares * params.eigenvalues).sum(2))
+    many = SHARE * counts.sum(1, keepdims=True)
+    return suspect * np.where(distance > GROUP_DISTANCE, np.minimum(GROUP_ROWS, many), many)
+
+
+def pool(scatter: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """Each run's W = Σ π_g S_g, as a single component's."""
+    with np.errstate(all="ignore"):  # a failed run may hold anything
+        return np.einsum("rg,rg...->r...", counts / counts.sum(1, keepdims=True), scatter)[:, None]

@@ -1,4 +1,4 @@
-"""The block once it is fitted: its parameters by their usual names."""
+"""The Gaussian block once it is fitted: its parameters by their usual names."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -6,22 +6,32 @@ from typing import Any, Self
 
 import numpy as np
 
-from rgpcm_jax.blocks.gaussian.covariances import compose, diagonals
-from rgpcm_jax.blocks.gaussian.models import Model
 from rgpcm_jax.blocks.gaussian.span import Span
-from rgpcm_jax.blocks.gaussian.types import Ellipsoids, Moments, Outside
-from rgpcm_jax.constraints import Pair
+from rgpcm_jax.blocks.gaussian.types import GaussianParams, Moments, Outside
+from rgpcm_jax.blocks.models import Model
+from rgpcm_jax.data.constraints import Pair
+from rgpcm_jax.data.projection import Projection
 from rgpcm_jax.em.block import Fitted
+
+
+def compose(eigenvalues: np.ndarray, axes: np.ndarray) -> np.ndarray:
+    """Σ_g = D_g B_g D_g′."""
+    return axes * eigenvalues[..., None, :] @ axes.mT
+
+
+def diagonals(eigenvalues: np.ndarray, axes: np.ndarray | None) -> np.ndarray:
+    """The diagonal of Σ_g. Without `axes`, they are the columns."""
+    return eigenvalues if axes is None else (axes**2 @ eigenvalues[..., None])[..., 0]
 
 
 @dataclass(frozen=True, eq=False)
 class FittedGaussian(Fitted):
-    params: Ellipsoids[np.ndarray]
+    params: GaussianParams[np.ndarray]
     model: Model
     span: Span | None
 
     @cached_property
-    def in_full(self) -> Ellipsoids[np.ndarray]:
+    def in_full(self) -> GaussianParams[np.ndarray]:
         return self.params if self.span is None else self.span.in_full(self.params)
 
     @property
@@ -50,6 +60,12 @@ class FittedGaussian(Fitted):
             return diagonals(values, axes)
         left = 1 - (self.span.directions**2).sum(1)
         return diagonals(values, self.span.turned(axes)) + outside.variance * left
+
+    @property
+    def covariances(self) -> np.ndarray:
+        """The matrices Σ_g, as an array (G, p, p)."""
+        axes = np.eye(self.means.shape[1]) if self.axes is None else self.axes
+        return compose(self.eigenvalues, axes)
 
     def statistics(self, counts: np.ndarray) -> Moments[np.ndarray]:
         means, values, axes, *_ = self.params
@@ -92,7 +108,7 @@ class FittedGaussian(Fitted):
     def moved(self, shift: np.ndarray, factor: float) -> Self:
         means, values, axes, nu, outside, *_ = self.params
         outside = outside and outside._replace(variance=outside.variance * factor**2)
-        params = Ellipsoids(means * factor, values * factor**2, axes, nu, outside)
+        params = GaussianParams(means * factor, values * factor**2, axes, nu, outside)
         block: Any = self.block
         ties = block.ties and block.ties.mapped(lambda x: shift + factor * x)
         block = replace(block, ties=ties, size=block.size / factor)
@@ -101,8 +117,9 @@ class FittedGaussian(Fitted):
         span = Span(self.span.origin * factor + shift, self.span.directions)
         return replace(self, block=replace(block, span=span), params=params, span=span)
 
-    def within(self, span: Span, variance: float) -> Self:
-        """Its columns are the coordinates of a `span`, and all other directions have `variance`."""
+    def within(self, projection: Projection) -> Self:
+        """Turn a mixture of the scores on some principal axes into one of all the columns."""
+        span, variance = Span(projection.origin, projection.directions), projection.rest
         outside = Outside(np.array(variance), np.subtract(*span.directions.shape))
         return replace(self, params=self.params._replace(outside=outside), span=span)
 

@@ -1,4 +1,4 @@
-"""The block inside a program: a form of the E-step, and some rules for the M-step."""
+"""The Gaussian block inside a program: a form of the E-step, and rules for the M-step."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -7,21 +7,26 @@ from typing import Literal, Self
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+import numpy as np
+from jaxtyping import Array, Bool, Float
 
 from rgpcm_jax.blocks.gaussian import moments as arithmetic
 from rgpcm_jax.blocks.gaussian.estep import bands, direct, features, intervals, linear
-from rgpcm_jax.blocks.gaussian.estep.normal import blanks_of, columns_of, log_peaks
-from rgpcm_jax.blocks.gaussian.estep.student import next_degrees
-from rgpcm_jax.blocks.gaussian.health import examine
+from rgpcm_jax.blocks.gaussian.estep.densities import blanks_of, columns_of, log_peaks, next_degrees
+from rgpcm_jax.blocks.gaussian.mstep.orientation import FEW_COLUMNS
 from rgpcm_jax.blocks.gaussian.mstep.update import Rules, maximise
-from rgpcm_jax.blocks.gaussian.types import Cells, Ellipsoids, Moments, Sums
+from rgpcm_jax.blocks.gaussian.small import batch_last, dot
+from rgpcm_jax.blocks.gaussian.span import Span
+from rgpcm_jax.blocks.gaussian.types import WIDTHS, Cells, GaussianParams, Intervals, Moments, Sums
+from rgpcm_jax.blocks.models import Model
+from rgpcm_jax.data.ties import Ties
+from rgpcm_jax.em.algebra import epsilon, least_variance, once
+from rgpcm_jax.em.block import Cost, Work, penalty
 from rgpcm_jax.em.kernel import Density, Evidence, Health, Kernel
 from rgpcm_jax.em.types import Bounds, Choice, Scalar
-from rgpcm_jax.options.criteria import penalty
 
 Form = Literal["direct", "intervals", "features", "fused", "bands", "linear"]
-DENSITIES: dict[Form, Callable[[Ellipsoids, Array], Density]] = {
+DENSITIES: dict[Form, Callable[[GaussianParams, Array], Density]] = {
     "direct": lambda params, peaks: partial(direct.evidence, params, peaks),
     "intervals": intervals.density,
     "features": features.density,
@@ -32,7 +37,7 @@ DENSITIES: dict[Form, Callable[[Ellipsoids, Array], Density]] = {
 
 
 @dataclass(frozen=True)
-class GaussianKernel(Kernel[Ellipsoids, Moments]):
+class GaussianKernel(Kernel[GaussianParams, Moments]):
     form: Form = "direct"
     rules: Rules = Rules()
     width: int | None = None  # if the columns are padded
@@ -48,7 +53,7 @@ class GaussianKernel(Kernel[Ellipsoids, Moments]):
     def e_step_only(self) -> Self:
         return replace(self, rules=Rules())
 
-    def density(self, params: Ellipsoids, log_weights: Array) -> Density:
+    def density(self, params: GaussianParams, log_weights: Array) -> Density:
         within = DENSITIES[self.form](params, log_peaks(params, log_weights))
         if params.outside is None:
             return within
@@ -62,33 +67,37 @@ class GaussianKernel(Kernel[Ellipsoids, Moments]):
 
         return evidence
 
-    def statistics(self, sums: Sums, params: Ellipsoids) -> tuple[Moments, Scalar | float]:
+    def statistics(self, sums: Sums, params: GaussianParams) -> tuple[Moments, Scalar | float]:
         if self.form == "linear":
             return linear.pooled_moments(sums, params)
         if self.fast:
             sums = (bands.unpack if self.form == "bands" else features.unpack)(sums, params)
         moments = arithmetic.to_moments(sums, None if self.fast else params.means)
-        if self.rules.criterion is None or params.n_spared is None:
+        if self.rules.criterion is None or params.n_unused is None:
             return moments, 0.0
         price = penalty(self.rules.criterion, moments.counts.sum(), jnp.log)
-        return moments, params.n_spared * price / 2
+        return moments, params.n_unused * price / 2
 
     def update(
-        self, statistics: Moments, previous: Ellipsoids, bounds: Bounds, choice: Choice
-    ) -> Ellipsoids:
+        self, statistics: Moments, previous: GaussianParams, bounds: Bounds, choice: Choice
+    ) -> GaussianParams:
         return maximise(self.rules, choice, statistics, previous, bounds)
 
-    def health(self, params: Ellipsoids, real: Array) -> Health:
+    def health(self, params: GaussianParams, real: Array) -> Health:
         found = examine(params, real, self.rules.accelerated)
-        return Health(found.degenerate, found.strained & self.fast, found.imprecise & self.fast)
+        return Health(
+            found.degenerate, found.losing_digits & self.fast, found.imprecise & self.fast
+        )
 
-    def extremes(self, params: Ellipsoids, real: Array) -> Array:
+    def extremes(self, params: GaussianParams, real: Array) -> Array:
         counted = real[:, None] & (jnp.arange(params.means.shape[1]) >= blanks_of(params))[None]
         least = jnp.where(counted, params.eigenvalues, jnp.inf).min()
         least = least if params.outside is None else params.outside.variance
         return jnp.stack([least, jnp.where(counted, params.eigenvalues, 0).max()])
 
-    def leap(self, params: Ellipsoids, statistics: Moments) -> tuple[Ellipsoids, Scalar] | None:
+    def ecme_step(
+        self, params: GaussianParams, statistics: Moments
+    ) -> tuple[GaussianParams, Scalar] | None:
         """A step in the degrees of freedom."""
         nu, tails = params.degrees_of_freedom, statistics.tails
         if nu is None or tails is None:
@@ -103,3 +112,172 @@ class GaussianKernel(Kernel[Ellipsoids, Moments]):
 
     def blend(self, running: Moments, batch: Moments, step_size: Scalar) -> Moments:
         return arithmetic.blend(running, batch, step_size)
+
+
+# Beyond this many columns, a chunk's features outgrow the processor's cache.
+FEATURE_COLUMNS = 64
+
+
+@dataclass(frozen=True)
+class Encode:
+    p: int  # the block's columns, which come first
+    max_missing: int = 0
+    span: Span | None = None
+    width: int | None = None  # with the blank columns
+    ties: Ties | None = None
+    squares: Literal["diagonal", "full"] | None = None
+    reach: float = np.inf  # a row beyond it is drawn in, or its squared distance would overflow
+
+    def __call__(self, x: np.ndarray, weights: np.ndarray) -> Cells[np.ndarray]:
+        x, p = x[..., : self.p, :], self.width or self.p
+        missing_at = squares = outside = intervals = None
+        if self.ties is not None:
+            x, intervals = self._intervals(x, self.ties)
+        if blanks := p - x.shape[-2]:
+            x = np.concatenate([np.zeros((*x.shape[:-2], blanks, x.shape[-1]), x.dtype), x], -2)
+        if self.max_missing and intervals is None:
+            missing, slots = np.isnan(x), min(p, 1 << (self.max_missing - 1).bit_length())
+            first = np.argsort(~missing, axis=-2, kind="stable")[..., :slots, :]
+            unused = p + np.arange(slots)[:, None]
+            missing_at = np.where(np.take_along_axis(missing, first, -2), first, unused).astype(
+                np.int32
+            )
+            x = np.where(missing, 0, x)
+        if self.reach < np.inf and not np.abs(x).max() <= self.reach:
+            x = np.nan_to_num(x)
+            x = x / np.maximum(np.abs(x).max(-2, keepdims=True), self.reach) * self.reach
+        if self.span is not None:
+            x, outside = self.span.project(x)
+        if self.squares:
+            weighted = x * weights[..., None, :]
+            squares = weighted @ x.mT if self.squares == "full" else (weighted * x).sum(-1)
+        return Cells(x, missing_at, squares, outside, intervals)
+
+    def _intervals(self, x: np.ndarray, ties: Ties) -> tuple[np.ndarray, Intervals[np.ndarray]]:
+        """The exact cells, and the others. A padded program has room for every column."""
+        *chunks, p, n = x.shape
+        lower, upper = (end.mT for end in ties.intervals(x.mT))
+        some = np.append(
+            ties.columns, np.setdiff1d(np.arange(p * bool(self.max_missing)), ties.columns)
+        )
+        k, count = self.width or len(some), len(some)
+        ends, columns = np.zeros((2, *chunks, k, n), x.dtype), np.zeros((*chunks, k), np.int32)
+        ends[..., :count, :] = lower[..., some, :], upper[..., some, :]
+        columns[..., :count] = some + (self.width or p) - p
+        used = np.full(chunks, count, np.int32)
+        return np.where(lower < upper, 0, x), Intervals(ends[0], ends[1], columns, used)
+
+
+def choose_kernel(
+    model: Model, rules: Rules, p: int, work: Work, is_t: bool, sweeps: int | None, tied: bool
+) -> GaussianKernel:
+    """The kernel for a model whose own `rules` these are, widened where it can be shared."""
+    form: Form = "intervals" if tied else "direct" if work.exact or work.max_missing else "features"
+    # Several runs share the cost of making the features.
+    most = FEATURE_COLUMNS * (2 if work.runs_each > 2 else 1)
+    form = "bands" if form == "features" and not model.diagonal and p > most else form
+    one_sweep = work.momentum and p <= WIDTHS[-1] and not work.accelerated
+    rules = rules._replace(one_sweep=one_sweep, accelerated=work.accelerated)
+    if model.rule is None:  # it shares with no other model, and sees no blank columns
+        return GaussianKernel("fused" if work.accelerated and form == "features" else form, rules)
+    if not (model.closed_form or work.accelerated):
+        rules = rules._replace(eigenvalues=("equal_shape", "equal_volume"))
+        rules = rules._replace(repeats=work.standard or model.orientation == "common")
+    if work.standard:
+        # A short race gains less from a program for the diagonal models than compiling it costs.
+        alone = not is_t and (work.runs_each > 3 or work.n_models == 1)
+        return _standard(model, rules, p, form, alone, sweeps)
+    # One wide batch for seven models, at the price of decomposing matrices that some do not need.
+    simple = model.closed_form and model.orientation != "common"
+    if work.accelerated and form == "features":
+        form = "fused"
+    joins = work.n_models > 1 or model.orientation == "own"  # which decomposes every matrix anyway
+    if work.accelerated and simple and joins and p <= WIDTHS[-1] and not tied:
+        return GaussianKernel(form, rules._replace(orientation="any"))
+    # Among other diagonal models, 1I and EI would gain too little for a program of their own.
+    alone = not model.diagonal or work.n_models == 1
+    if (
+        model.shares_covariance
+        and alone
+        and work.plain
+        and not (is_t or rules.criterion)
+        and form in ("features", "fused", "bands")
+    ):
+        form = "linear"
+    return GaussianKernel(form, rules)
+
+
+def _standard(
+    model: Model, rules: Rules, p: int, form: Form, alone: bool, sweeps: int | None
+) -> GaussianKernel:
+    """One kernel for many models and widths, unless diagonal ones may be `alone`."""
+    maskable = model.closed_form and not rules.ratio
+    width = next(width for width in WIDTHS if width >= p) if maskable else None
+    if model.diagonal and p > FEW_COLUMNS and form == "features" and alone:
+        return GaussianKernel(form, rules, width)
+    rules = rules._replace(orientation="any", repeats=rules.repeats or (sweeps or 1) > 1)
+    return GaussianKernel(form, rules, width)
+
+
+def cost_of(orientation: str | None, form: Form, p: int, max_missing: int, hidden: int) -> Cost:
+    """`hidden` counts the columns that have intervals."""
+    direct, max_missing = form in ("direct", "intervals"), 0 if hidden else max_missing
+    entries = hidden if orientation == "columns" else hidden**2
+    if form == "linear":
+        products = p + 1
+    elif orientation == "columns":
+        products = 2 * p * (4 if direct else 1)
+    else:
+        products = (
+            p * (p + 40) + 40 * max_missing * (p + max_missing**2)
+            if direct
+            else (p + 1) * (p + 2) // 2
+        )
+    row_cells = (
+        4 * (p + 2 * max_missing * (p + 2 * max_missing)) if direct else 4 + p * (form == "bands")
+    )
+    return Cost(
+        row_seconds=4e-9 + 1e-10 * products + hidden * (5e-8 + 5e-10 * entries),
+        seconds=1e-7 * p**2 * (orientation in ("common", "own", "any")) / 3,
+        shared_seconds=1e-7 * p**2 * (orientation == "pooled"),
+        row_bytes=8 * (row_cells + 4 * entries),
+        bytes=8 * p * (10 if orientation == "columns" else 10 + 6 * p),
+        serial=int(hidden > 0),
+    )
+
+
+# A mean this many squared widths from the origin costs the fast E-step digits that the direct
+# one keeps.
+FAR = 1e3
+
+
+def examine(params: GaussianParams, real: Bool[Array, " G"], fused: bool = False) -> Health:
+    """Judge each component by its own condition and mean, so that a tight cluster survives.
+
+    With P = Σ⁻¹, Σ_k Σ_kk P_kk measures the condition of the correlation matrix, and Σ_k μ_k² P_kk
+    the mean's size in the component's own widths. Neither depends on the columns' units.
+    """
+    values, eps = params.eigenvalues, epsilon(params.eigenvalues)
+    if params.axes is None:
+        variance, precision = values, 1 / values
+    elif fused:
+        variance, precision = ((params.axes**2 * v[:, None]).sum(2) for v in (values, 1 / values))
+    else:
+        axes = jnp.broadcast_to(params.axes, (*values.shape, values.shape[1]))
+        variance, precision = (diagonal.T for diagonal in _diagonals(axes.T, values.T))
+    condition = (variance * precision).sum(1)
+    distance = (params.means**2 * precision).sum(1)
+
+    positive = (values > least_variance(values) ** 0.9).all(1)
+    sound = positive & (condition < eps**-0.75) & (distance < (100 * eps) ** -2)
+    allowed = 1e-9 if values.dtype == jnp.float64 else 1e-3  # error in a row's log-density
+    cancels = ~(eps * (condition + distance) < allowed) | ~positive
+    far = cancels & (params.means**2 > FAR * variance).any(1)
+    return Health((real & ~sound).any(), (real & cancels).any(), (real & far).any())
+
+
+@batch_last
+def _diagonals(axes: Float[Array, "p p B"], values: Float[Array, "p B"]) -> tuple[Array, Array]:
+    """Σ_kk and P_kk, from the axes as rows."""
+    squares, values = once((axes**2, values))
+    return once((dot(squares, values[:, None]), dot(squares, (1 / values)[:, None])))

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rgpcm_jax.blocks.gaussian.types import Ellipsoids
+from rgpcm_jax.blocks.gaussian.types import GaussianParams
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,7 +26,7 @@ class Span:
     def points(self, coordinates: np.ndarray) -> np.ndarray:
         return self.origin + coordinates @ self.directions.T
 
-    def eigenvalues(self, params: Ellipsoids[np.ndarray]) -> np.ndarray:
+    def eigenvalues(self, params: GaussianParams[np.ndarray]) -> np.ndarray:
         """Those outside the span come first."""
         assert params.outside is not None
         shape = len(params.means), int(params.outside.directions)
@@ -36,10 +36,10 @@ class Span:
         """The components' axes within the span, in all the columns."""
         return self.directions[None] if axes is None else self.directions @ axes
 
-    def in_full(self, params: Ellipsoids[np.ndarray]) -> Ellipsoids[np.ndarray]:
+    def in_full(self, params: GaussianParams[np.ndarray]) -> GaussianParams[np.ndarray]:
         """The same components in all the columns, with matrices of p × p."""
         within = self.turned(params.axes)
         others = np.linalg.qr(self.directions, "complete")[0][:, self.directions.shape[1] :]
         axes = np.concatenate([np.broadcast_to(others, (len(within), *others.shape)), within], 2)
         means, nu = self.points(params.means), params.degrees_of_freedom
-        return Ellipsoids(means, self.eigenvalues(params), axes, nu)
+        return GaussianParams(means, self.eigenvalues(params), axes, nu)

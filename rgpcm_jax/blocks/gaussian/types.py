@@ -1,5 +1,6 @@
 """The block's own trees of arrays."""
 
+from math import pi
 from typing import Generic, NamedTuple
 
 from rgpcm_jax.em.types import A
@@ -12,7 +13,7 @@ class Outside(NamedTuple, Generic[A]):
     directions: A  # how many
 
 
-class Ellipsoids(NamedTuple, Generic[A]):
+class GaussianParams(NamedTuple, Generic[A]):
     """Components with Σ_g = D_g diag(eigenvalues_g) D_g′."""
 
     means: A  # (G, p)
@@ -20,8 +21,12 @@ class Ellipsoids(NamedTuple, Generic[A]):
     axes: A | None = None  # (G, p, p): D; of length 1 where shared, and None for the identity
     degrees_of_freedom: A | None = None  # ν of t components, for which Σ is the scale matrix
     outside: Outside[A] | None = None
-    blanks: A | None = None  # how many of the first columns are padding: see `padding.py`
-    n_spared: A | None = None  # the parameters that columns set aside do not use
+    blanks: A | None = None  # how many of the first columns are padding
+    n_unused: A | None = None  # the parameters that columns set aside do not use
+    ratio: A | None = None  # under a `Ratio`: the most that one eigenvalue may be of another
+
+
+Ellipsoids = GaussianParams  # its name in the pickles of earlier releases
 
 
 class Tails(NamedTuple, Generic[A]):
@@ -62,7 +67,14 @@ class Cells(NamedTuple, Generic[A]):
     """A chunk of the block's columns."""
 
     x: A  # (p, n)
-    gaps: A | None = None  # (m, n) missing columns; an unused slot j holds p + j
+    missing_at: A | None = None  # (m, n) missing columns; an unused slot j holds p + j
     squares: A | None = None  # Σ w x x′ or its diagonal, for the linear E-step
     outside: A | None = None  # (n,) squared distances from the span
     intervals: Intervals[A] | None = None  # in place of `gaps`, where there are ties
+
+
+# Blank columns pad a table to one of these widths, so that one program serves several. They come
+# first and hold zeros. Each keeps its own axis, and a variance at which it adds nothing to log f.
+WIDTHS = (4, 6, 10, 14, 20, 26, 32)
+MOST_BLANKS = 5
+BLANK_VARIANCE = 1 / (2 * pi)

@@ -13,16 +13,16 @@ from jax import lax
 from jaxtyping import Array
 
 from rgpcm_jax.blocks.gaussian.estep import features
-from rgpcm_jax.blocks.gaussian.estep.normal import Peaks
+from rgpcm_jax.blocks.gaussian.estep.densities import Peaks
 from rgpcm_jax.blocks.gaussian.small import dot, positions, take
-from rgpcm_jax.blocks.gaussian.types import Cells, Ellipsoids, Sums
+from rgpcm_jax.blocks.gaussian.types import Cells, GaussianParams, Sums
 from rgpcm_jax.em.algebra import einsum
 from rgpcm_jax.em.kernel import Density, Evidence, Shares
 
 BANDS = 8
 
 
-def density(params: Ellipsoids, peaks: Peaks) -> Density:
+def density(params: GaussianParams, peaks: Peaks) -> Density:
     """Its sums are about the origin, with the bands end to end in `first` until `unpack`."""
     p, packed = params.means.shape[1], features.coefficients(params, peaks)
     table, upper = positions(p + 1), np.triu(np.ones((p + 1, p + 1), packed.dtype))
@@ -48,7 +48,7 @@ def density(params: Ellipsoids, peaks: Peaks) -> Density:
     return evidence
 
 
-def unpack(packed: Sums, params: Ellipsoids) -> Sums:
+def unpack(packed: Sums, params: GaussianParams) -> Sums:
     """The entries on and above the diagonal are the sums of the features."""
     p = params.means.shape[1]
     kept = [np.triu(np.ones((b - a, p + 1 - a), bool)).ravel() for a, b in _bands(p)]

@@ -5,10 +5,14 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from rgpcm_jax.blocks.gaussian.estep import student
-from rgpcm_jax.blocks.gaussian.estep.gaps import Completion, complete, unseen_squares
-from rgpcm_jax.blocks.gaussian.estep.normal import Peaks, columns_of
-from rgpcm_jax.blocks.gaussian.types import Cells, Ellipsoids, Sums, Tails
+from rgpcm_jax.blocks.gaussian.estep.densities import (
+    Peaks,
+    TDensity,
+    columns_of,
+    t_density,
+)
+from rgpcm_jax.blocks.gaussian.estep.missing import Completion, complete, unseen_squares
+from rgpcm_jax.blocks.gaussian.types import Cells, GaussianParams, Sums, Tails
 from rgpcm_jax.em.algebra import einsum
 from rgpcm_jax.em.kernel import Evidence, Shares
 
@@ -17,15 +21,15 @@ class Measured(NamedTuple):
     log_joint: Shares
     residuals: Float[Array, "G p n"]  # x_i − μ_g
     completion: Completion | None  # how their gaps were filled
-    t: student.Density | None
+    t: TDensity | None
 
 
-def measure(params: Ellipsoids, peaks: Peaks, cells: Cells) -> Measured:
+def measure(params: GaussianParams, peaks: Peaks, cells: Cells) -> Measured:
     """log π_g φ_gi = log peak_g − ½ ‖B_g^−½ D_g′ (x_i − μ_g)‖²."""
     residuals = cells.x[None] - params.means[:, :, None]
     completion = t = None
-    if cells.gaps is not None:
-        completion = complete(residuals, params, cells.gaps)
+    if cells.missing_at is not None:
+        completion = complete(residuals, params, cells.missing_at)
         residuals = completion.residuals
     widths = jnp.sqrt(params.eigenvalues)
     if params.axes is None:
@@ -36,25 +40,27 @@ def measure(params: Ellipsoids, peaks: Peaks, cells: Cells) -> Measured:
     if params.degrees_of_freedom is None:
         log_joint = peaks[:, None] - 0.5 * distances
     else:
-        unseen = 0 if cells.gaps is None else (cells.gaps < p).astype(widths.dtype).sum(0)[None]
-        t = student.density(
-            peaks, params.degrees_of_freedom, distances, columns_of(params) - unseen
+        unseen = (
+            0
+            if cells.missing_at is None
+            else (cells.missing_at < p).astype(widths.dtype).sum(0)[None]
         )
+        t = t_density(peaks, params.degrees_of_freedom, distances, columns_of(params) - unseen)
         log_joint = t.log_joint
     if completion is not None:
         log_joint = log_joint + completion.log_volume
     return Measured(log_joint, residuals, completion, t)
 
 
-def evidence(params: Ellipsoids, peaks: Peaks, cells: Cells) -> Evidence:
+def evidence(params: GaussianParams, peaks: Peaks, cells: Cells) -> Evidence:
     """Its sums are about the current means."""
     log_joint, residuals, completion, t = measure(params, peaks, cells)
 
     def sums(z: Shares) -> Sums:
         weighted = z if t is None else z * t.weights
         first, second = weighted_sums(weighted, residuals, params.axes is None)
-        if completion is not None and cells.gaps is not None:
-            second = second + unseen_squares(completion, z, cells.gaps)
+        if completion is not None and cells.missing_at is not None:
+            second = second + unseen_squares(completion, z, cells.missing_at)
         tails = None if t is None else Tails(weighted.sum(1), (z * t.score).sum())
         return Sums(z.sum(1), first, second, tails)
 

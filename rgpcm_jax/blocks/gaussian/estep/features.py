@@ -13,8 +13,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from rgpcm_jax.blocks.gaussian.estep import student
-from rgpcm_jax.blocks.gaussian.estep.normal import Peaks, columns_of
+from rgpcm_jax.blocks.gaussian.estep.densities import (
+    Peaks,
+    columns_of,
+    t_density,
+)
 from rgpcm_jax.blocks.gaussian.small import (
     UNROLLED_COLUMNS,
     batch_last,
@@ -23,9 +26,8 @@ from rgpcm_jax.blocks.gaussian.small import (
     positions,
     take,
 )
-from rgpcm_jax.blocks.gaussian.types import Cells, Ellipsoids, Sums, Tails
-from rgpcm_jax.em.algebra import einsum, weigh
-from rgpcm_jax.em.elementary import log_from_one
+from rgpcm_jax.blocks.gaussian.types import Cells, GaussianParams, Sums, Tails
+from rgpcm_jax.em.algebra import einsum, log_from_one, weigh
 from rgpcm_jax.em.kernel import Density, Evidence, Shares
 
 
@@ -39,7 +41,7 @@ def features(x: Float[Array, "p n"], diagonal: bool) -> Float[Array, "F n"]:
     return take(extended, i) * take(extended, j)
 
 
-def coefficients(params: Ellipsoids, peaks: Peaks, fused: bool = False) -> Float[Array, "G F"]:
+def coefficients(params: GaussianParams, peaks: Peaks, fused: bool = False) -> Float[Array, "G F"]:
     """log π φ(x) = log peak − ½ ‖L [1, x]‖² with L = B^−½ D′ [−μ, I], in terms of f(x).
 
     For t components the peak is left out, which leaves −½ of the squared distance. A `fused`
@@ -72,7 +74,7 @@ def _small_square(root: Float[Array, "p q B"]) -> Float[Array, "F B"]:
     return packed_product(root, root)
 
 
-def density(params: Ellipsoids, peaks: Peaks, fused: bool = False) -> Density:
+def density(params: GaussianParams, peaks: Peaks, fused: bool = False) -> Density:
     """Its sums are about the origin, with all of Σ z u f(x) in `first` until `unpack`."""
     coefficient = coefficients(params, peaks, fused)
 
@@ -84,12 +86,12 @@ def density(params: Ellipsoids, peaks: Peaks, fused: bool = False) -> Density:
 
 
 def from_product(
-    params: Ellipsoids, peaks: Peaks, product: Shares, sum_with: Callable[[Shares], Array]
+    params: GaussianParams, peaks: Peaks, product: Shares, sum_with: Callable[[Shares], Array]
 ) -> Evidence:
     """From the product of coefficients and features, and sums of which the first is Σ z u."""
     nu, p = params.degrees_of_freedom, columns_of(params)
     distances = jnp.maximum(-2 * product, 0)
-    t = None if nu is None else student.density(peaks, nu, distances, p, log_from_one)
+    t = None if nu is None else t_density(peaks, nu, distances, p, log_from_one)
 
     def sums(z: Shares) -> Sums:
         found = sum_with(z if t is None else z * t.weights)
@@ -100,7 +102,7 @@ def from_product(
     return Evidence(product if t is None else t.log_joint, sums)
 
 
-def unpack(packed: Sums, params: Ellipsoids) -> Sums:
+def unpack(packed: Sums, params: GaussianParams) -> Sums:
     """Name the parts of Σ z u f(x)."""
     sums, p = packed.first, params.means.shape[1]
     second = sums[:, 1 + p :]

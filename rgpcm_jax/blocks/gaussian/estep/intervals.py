@@ -1,7 +1,7 @@
 """The E-step for rows in which some cells are only known to lie in an interval.
 
 Such a row's likelihood is the density of its exact cells, times the probability of the intervals
-given those. The hidden cells are first treated as in `gaps.py`, which leaves them a mean m and a
+given those. The hidden cells are first treated as in `missing.py`, which leaves them a mean m and a
 covariance C. Their intervals are then taken one at a time (Mendell and Elston, 1974). If that of
 cell j moves its mean by δ and leaves it the share v of its variance, then
 
@@ -18,14 +18,18 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from rgpcm_jax.blocks.gaussian.estep import student
+from rgpcm_jax.blocks.gaussian.estep.densities import (
+    Peaks,
+    columns_of,
+    precisions,
+    t_density,
+)
 from rgpcm_jax.blocks.gaussian.estep.direct import weighted_sums
-from rgpcm_jax.blocks.gaussian.estep.normal import Peaks, columns_of, precisions
 from rgpcm_jax.blocks.gaussian.estep.truncated import truncated
-from rgpcm_jax.blocks.gaussian.types import Cells, Ellipsoids, Intervals, Sums, Tails
+from rgpcm_jax.blocks.gaussian.types import Cells, GaussianParams, Intervals, Sums, Tails
 from rgpcm_jax.em.algebra import apart, einsum, greatest_of_runs
+from rgpcm_jax.em.estep import LOG_ZERO
 from rgpcm_jax.em.kernel import Density, Evidence, Shares
-from rgpcm_jax.em.posterior import LOG_ZERO
 
 
 class Hidden(NamedTuple):
@@ -39,7 +43,7 @@ class Hidden(NamedTuple):
     degrees: Array | None  # twice the shape of u's distribution
 
 
-def density(params: Ellipsoids, peaks: Peaks) -> Density:
+def density(params: GaussianParams, peaks: Peaks) -> Density:
     """Its sums are about the current means."""
     (g, p), nu, diagonal = params.means.shape, params.degrees_of_freedom, params.axes is None
     _, values, axes, *_ = params
@@ -71,7 +75,7 @@ def density(params: Ellipsoids, peaks: Peaks) -> Density:
         found = lax.fori_loop(jnp.zeros_like(n_real), n_real, add, blank)
         log_joint = peaks[:, None] - 0.5 * found.distance
         if nu is not None:
-            log_joint = student.density(peaks, nu, found.distance, n_exact[None]).log_joint
+            log_joint = t_density(peaks, nu, found.distance, n_exact[None]).log_joint
         filled = residuals + einsum("kp,gkn->gpn", places, found.shift)
 
         def sums(z: Shares) -> Sums:

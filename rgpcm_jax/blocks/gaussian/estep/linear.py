@@ -8,14 +8,14 @@ T = Σ w x x′. The M-step needs only W = (T − Σ n_g μ_g μ_g′) / n. A ro
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from rgpcm_jax.blocks.gaussian.estep.normal import Peaks, precisions
-from rgpcm_jax.blocks.gaussian.types import Cells, Ellipsoids, Moments, Sums
+from rgpcm_jax.blocks.gaussian.estep.densities import Peaks, precisions
+from rgpcm_jax.blocks.gaussian.types import Cells, GaussianParams, Moments, Sums
 from rgpcm_jax.em.algebra import einsum, weigh
 from rgpcm_jax.em.kernel import Density, Evidence, Shares
 from rgpcm_jax.em.types import Scalar
 
 
-def density(params: Ellipsoids, peaks: Peaks) -> Density:
+def density(params: GaussianParams, peaks: Peaks) -> Density:
     """It leaves out the shared term. Its sums are Σ z [1, x] and T."""
     means, shared = params.means, _precision(params)
     slopes = means * shared[None] if shared.ndim == 1 else einsum("gi,ij->gj", means, shared)
@@ -34,7 +34,7 @@ def density(params: Ellipsoids, peaks: Peaks) -> Density:
     return evidence
 
 
-def pooled_moments(sums: Sums, params: Ellipsoids) -> tuple[Moments, Scalar]:
+def pooled_moments(sums: Sums, params: GaussianParams) -> tuple[Moments, Scalar]:
     """The moments, and the shared term's part of the log-likelihood."""
     counts, first, squares, _ = sums
     means = first / jnp.where(counts > 0, counts, 1)[:, None]
@@ -43,7 +43,7 @@ def pooled_moments(sums: Sums, params: Ellipsoids) -> tuple[Moments, Scalar]:
     return moments, -0.5 * (_precision(params) * squares).sum()
 
 
-def _precision(params: Ellipsoids) -> Float[Array, "p *p"]:
+def _precision(params: GaussianParams) -> Float[Array, "p *p"]:
     """P, or its diagonal."""
     values = params.eigenvalues[:1]
     return (1 / values if params.axes is None else precisions(values, params.axes))[0]

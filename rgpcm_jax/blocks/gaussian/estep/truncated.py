@@ -17,8 +17,7 @@ from jaxtyping import Array
 from numpy.polynomial import Chebyshev, Polynomial
 from scipy.special import erfcx
 
-from rgpcm_jax.em.algebra import epsilon
-from rgpcm_jax.em.elementary import exp_nonpositive, log_from_one, polynomial
+from rgpcm_jax.em.algebra import epsilon, exp_nonpositive, log_from_one, polynomial
 
 # Stands for an open end, and can be squared in float32.
 FAR = 1e8

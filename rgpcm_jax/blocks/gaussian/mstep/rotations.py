@@ -14,8 +14,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from rgpcm_jax.blocks.gaussian.padding import MOST_BLANKS
 from rgpcm_jax.blocks.gaussian.small import positions, take
+from rgpcm_jax.blocks.gaussian.types import MOST_BLANKS
 from rgpcm_jax.em.algebra import choose, epsilon, once
 
 MAX_SWEEPS = 15

@@ -9,7 +9,6 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from rgpcm_jax.blocks.gaussian.models import Model
 from rgpcm_jax.blocks.gaussian.moments import about
 from rgpcm_jax.blocks.gaussian.mstep import orientation, volumes
 from rgpcm_jax.blocks.gaussian.mstep.choosing import set_aside
@@ -23,11 +22,11 @@ from rgpcm_jax.blocks.gaussian.mstep.eigenvalues import (
     pooled,
     spherical,
 )
-from rgpcm_jax.blocks.gaussian.padding import BLANK_VARIANCE
-from rgpcm_jax.blocks.gaussian.types import Ellipsoids, Moments
+from rgpcm_jax.blocks.gaussian.types import BLANK_VARIANCE, GaussianParams, Moments
+from rgpcm_jax.blocks.models import Model
 from rgpcm_jax.em.algebra import choose, epsilon
+from rgpcm_jax.em.block import penalty
 from rgpcm_jax.em.types import Bounds, Choice
-from rgpcm_jax.options.criteria import penalty
 
 Axes = Array | None
 
@@ -38,7 +37,7 @@ class Rules(NamedTuple):
     orientation: str | None = None  # a model's, or "any"
     eigenvalues: tuple[str, ...] = ()
     repeats: bool = False  # whether the axes and the eigenvalues may take several turns
-    ratio: bool = False  # the upper bound is then the greatest ratio of two eigenvalues
+    ratio: bool = False  # True if the parameters have a `ratio`, which replaces the bounds
     fixed: tuple[str, ...] = ()  # what keeps its previous value
     criterion: str | None = None  # which sets columns aside, if any does
     one_sweep: bool = False  # Jacobi's method takes one sweep, and later iterations do the rest
@@ -75,8 +74,8 @@ class _Picked(NamedTuple):
 
 
 def maximise(
-    rules: Rules, choice: Choice, moments: Moments, previous: Ellipsoids, bounds: Bounds
-) -> Ellipsoids:
+    rules: Rules, choice: Choice, moments: Moments, previous: GaussianParams, bounds: Bounds
+) -> GaussianParams:
     """The parameters that best fit the moments. Whatever those are, they keep to the bounds."""
     picked = _Picked(*jnp.unstack(choice.shared), *jnp.unstack(choice.own))
     if "means" in rules.fixed:
@@ -85,8 +84,8 @@ def maximise(
         free, allowed = picked.shared == 0, (picked.diagonal > 0) & (picked.sphere == 0)
         allowed &= jnp.arange(moments.means.shape[1]) >= picked.blanks
         price = penalty(rules.criterion, moments.counts.sum(), jnp.log)
-        moments, n_spared = set_aside(moments, allowed, free, bounds, price)
-        previous = previous._replace(n_spared=n_spared)
+        moments, n_unused = set_aside(moments, allowed, free, bounds, price)
+        previous = previous._replace(n_unused=n_unused)
     params, shares = previous._replace(means=moments.means), moments.counts / moments.counts.sum()
     if "covariances" in rules.fixed:
         return params
@@ -98,6 +97,7 @@ def maximise(
         along, axes = _orient(rules, picked, moments.scatter, shares, before, axes, blanks)
         real = jnp.arange(along.shape[1])[None] >= (0 if blanks is None else blanks)
         new = _eigenvalues(rules, picked, jnp.where(real, along, 0), shares, before, bounds)
+        new = new if previous.ratio is None else clip_to_ratio(new, shares, previous.ratio)
         return jnp.where(real, along, 0), jnp.where(real, new, BLANK_VARIANCE), axes
 
     if rules.repeats:
@@ -170,8 +170,6 @@ def _eigenvalues(
         return lax.switch(picked.solver, [solvers[rule] for rule in rules.eigenvalues])
     p = (variances.shape[1] - picked.blanks).astype(variances.dtype)
     averages = jnp.where(picked.sphere > 0, spherical(variances, p), variances)
-    if rules.ratio:
-        return clip_to_ratio(averages, shares, bounds[1])
     return jnp.clip(averages, bounds[0], bounds[1])
 
 
@@ -184,7 +182,7 @@ class _Turn(NamedTuple):
 
 
 def _alternate(
-    turn: Callable, previous: Ellipsoids, shares: Weights, most: Array, turns: int | None
+    turn: Callable, previous: GaussianParams, shares: Weights, most: Array, turns: int | None
 ) -> tuple[Array, Axes]:
     """Update the axes and the eigenvalues in turn, `most` times or until they settle."""
 

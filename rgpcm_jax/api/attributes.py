@@ -1,0 +1,120 @@
+"""A fit as scikit-learn's attributes, and a fit again from attributes that were set by hand."""
+
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from rgpcm_jax.blocks.fitted import open_gaussian
+from rgpcm_jax.data.units import Units
+from rgpcm_jax.engine.hardware import require
+from rgpcm_jax.results.fit import Fit
+from rgpcm_jax.results.record import Record
+
+NAMES = ("weights_", "means_", "covariances_", "precisions_", "precisions_cholesky_")
+
+Attributes = dict[str, np.ndarray]
+
+
+class OnDemand:
+    """Under `n_axes`, the matrices of p × p are made only when they are read."""
+
+    def __init__(self, place: int) -> None:
+        self.place = place
+
+    def __get__(self, model: object, owner: type) -> np.ndarray:
+        fit = getattr(model, "fit_", None)
+        if fit is None or not fit.n_axes:
+            raise AttributeError(f"{NAMES[2 + self.place]} is there only after a fit.")
+        return _spreads(fit, fit.scale[None], "full", True)[self.place]
+
+
+def attributes_of(fit: Fit, layout: str, scaled: bool) -> dict[str, np.ndarray]:
+    """In the original units, shaped as `layout` asks."""
+    scale = fit.scale[None]
+    means, sds = (own[:, : scale.size] for own in fit._mixture.profile)
+    if fit.n_axes:
+        return {"weights_": fit.weights.copy(), "means_": means.copy()}
+    if fit.powers is not None:  # each cluster has the spreads that its transform bends back to
+        scale, scaled = sds / np.sqrt(fit._record.gaussian.variances), True
+    arrays = fit.weights.copy(), means.copy(), *_spreads(fit, scale, layout, scaled)
+    return dict(zip(NAMES, arrays, strict=True))
+
+
+def full_matrices(values: ArrayLike, layout: str, g: int, p: int) -> np.ndarray:
+    """(G, p, p) from any of scikit-learn's shapes."""
+    values = np.asarray(values, float)
+    if values.shape == (g, p, p) or (
+        values.shape == (p, p) and layout not in ("diag", "spherical")
+    ):
+        return np.broadcast_to(values, (g, p, p))
+    if values.shape not in ((g,), (g, p)):
+        raise ValueError(
+            f"Spreads of shape {values.shape} do not suit {g} components in {p} columns."
+        )
+    return values.reshape(g, -1, 1) * np.eye(p)
+
+
+def edited_fit(fit: Fit | None, before: Attributes, now: Attributes, layout: str) -> Fit:
+    """The mixture that the attributes describe `now`. Of its spreads, the changed form counts."""
+    weights, means = np.asarray(now["weights_"], float), np.asarray(now["means_"], float)
+    g, p = means.shape
+    record = Record(weights, (), Units(np.zeros(p), np.ones(p))) if fit is None else fit._record
+    if fit is not None and (fit.powers is not None or record.categories or fit.n_axes):
+        return _reordered(fit, before, now)
+    forms = [
+        name for name in ("precisions_cholesky_", "covariances_", "precisions_") if name in now
+    ]
+    form = next(
+        (name for name in forms if not np.array_equal(now[name], before.get(name, ()))), forms[0]
+    )
+    matrices = full_matrices(now[form], layout, g, p)
+    matrices = matrices @ matrices.mT if form == "precisions_cholesky_" else matrices
+    sign = 1 if form == "covariances_" else -1
+    values, axes = np.linalg.eigh(record.units.scaled_covariances(matrices, sign))
+    if weights.shape != (g,) or not (values > 0).all():
+        raise ValueError(
+            f"weights_ must have an entry, and {form} a positive-definite one, for each of means_."
+        )
+    arrays = {"means": record.units.to_fitted(means), "eigenvalues": values**sign, "axes": axes}
+    edited = open_gaussian({"model": "VV", **arrays})
+    if fit is not None:  # it keeps its name, its family and its count of parameters
+        old = record.gaussian
+        params = edited.params._replace(degrees_of_freedom=old.params.degrees_of_freedom)
+        edited = replace(old, block=replace(old.block, span=None), params=params, span=None)  # type: ignore[type-var]
+    return Fit(replace(record, weights=weights, blocks=(edited,)))
+
+
+def _reordered(fit: Fit, before: Attributes, now: Attributes) -> Fit:
+    same = (np.asarray(now["means_"])[:, None] == before["means_"]).all(2)
+    order, record = same.argmax(1), fit._record
+    kept = (
+        name in before and any(np.array_equal(now[name], before[name][k]) for k in (order, ...))
+        for name in now.keys() & NAMES[2:]
+    )
+    if not (same.any(1).all() and all(kept) and fit.means.size):
+        raise ValueError(
+            "With a transform, categories or n_axes, the fitted attributes can be reordered but "
+            "not changed."
+        )
+    blocks = tuple(block.reordered(order) for block in record.blocks)
+    return Fit(replace(record, weights=np.asarray(now["weights_"], float), blocks=blocks))
+
+
+def _spreads(fit: Fit, scale: np.ndarray, layout: str, scaled: bool) -> list[np.ndarray]:
+    """Covariances, precisions and their factors."""
+    if layout in ("diag", "spherical"):
+        variances = fit.eigenvalues * scale**2
+        if (
+            layout == "spherical" and variances.size and not scaled
+        ):  # a sphere in scaled units is none in the original
+            variances = variances[:, 0]
+        return [variances, 1 / variances, variances**-0.5]
+    g, p = fit.means.shape
+    require(64 * g * p * p, "Writing out the covariances", "Use model='diag', or rgpcm_jax.fit.")
+    factors = fit.eigenvectors / np.sqrt(fit.eigenvalues)[:, None] / scale[:, :, None]
+    # scikit-learn's factor is the upper triangle U with U U′ = Σ⁻¹.
+    upper = np.linalg.qr(factors[:, ::-1].mT).R.mT[:, ::-1, ::-1]
+    upper = upper * np.sign(np.diagonal(upper, axis1=1, axis2=2))[:, None]
+    matrices = [fit.covariances * scale[:, :, None] * scale[:, None], factors @ factors.mT, upper]
+    return [stack[0] for stack in matrices] if layout == "tied" and len(scale) == 1 else matrices

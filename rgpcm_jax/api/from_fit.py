@@ -1,0 +1,71 @@
+"""Turn `init=fit` into a start for the new rows."""
+
+import numpy as np
+
+from rgpcm_jax.blocks.given import Earlier
+from rgpcm_jax.data.constraints import Parameters
+from rgpcm_jax.data.matrix import Matrix, count_missing
+from rgpcm_jax.data.problem import Problem
+from rgpcm_jax.results.fit import Fit
+
+
+def start_from_fit(fit: Fit, problem: Problem, g: int, x: object) -> Earlier:
+    p, old, new = len((problem.source or problem).units.center), fit._record.units, problem.units
+    if fit.n_components != g or p not in (fit.means.shape[1], len(old.center)):
+        raise ValueError(
+            f"init is a fit with {fit.n_components} components and {fit.means.shape[1]} "
+            f"columns, but n_components is {g} and x has {p} columns."
+        )
+    names, own = (problem.source or problem.matrix).columns, fit._record.columns
+    own = own if p == len(old.center) else fit.columns
+    order = np.arange(p)
+    if names and own and set(names) == set(own):
+        order = np.array([names.index(name) for name in own])
+    plain = not (fit._record.categories or fit._record.hurdles or fit.n_axes or problem.source)
+    rows = (
+        Matrix(problem.data.x[:, order if (np.diff(order) < 0).any() else slice(None)], None)
+        if plain
+        else fit._mixture.read(x, allow_missing=True)[0]
+    )
+    parts = fit._mixture.score(rows, count_missing(rows, True, ""))
+    z = np.concatenate([part.responsibilities for part in parts])
+    if problem.options.fixed:
+        return Earlier(z, None, _held(fit, problem, order.argsort()))
+    untransformed = fit.powers is None and problem.options.transform == (None,)
+    same = plain and untransformed and (np.diff(order) > 0).all()
+    if not (same and np.allclose(old.scale, new.scale, atol=0)):
+        return Earlier(z, None)
+    return Earlier(z, new.working_block(fit._record.gaussian.moved(new.to_fitted(old.center), 1)))
+
+
+def _held(fit: Fit, problem: Problem, order: np.ndarray) -> Parameters:
+    """The fit's parameters, in the problem's own columns or on its axes."""
+    weights, fixed = fit.weights / fit.weights.sum(), set(problem.options.fixed)
+    if fixed == {"weights"}:
+        return Parameters(weights)
+    if fit.powers is not None:
+        raise ValueError(
+            "fixed cannot hold the means or covariances of a fit with a transform, since new "
+            "powers would change them. Hold only the weights."
+        )
+    (gaussian, units), axes = (fit._record.gaussian, fit._record.units), fit._record.projection
+    if len(order) > len(units.center):
+        gaussian, units = fit._record.numbers
+    means = units.to_original(gaussian.means)[:, order]
+    if problem.source is None:
+        covariances = units.scaled_covariances(gaussian.covariances, -1)
+        return Parameters(weights, means, covariances[:, order][..., order])
+    new = problem.source.projection
+    alike = axes is not None and axes.directions.shape == new.directions.shape
+    if not (
+        axes
+        and alike
+        and np.allclose(axes.directions[order], new.directions, atol=1e-6)
+        and np.allclose(axes.origin[order], new.origin)
+    ):
+        raise ValueError(
+            "fixed cannot hold the means or covariances of a fit with other axes than these rows "
+            "have. Hold only the weights, or leave out n_axes."
+        )
+    scores = fit._record.on_axes.gaussian
+    return Parameters(weights, scores.means, scores.covariances)

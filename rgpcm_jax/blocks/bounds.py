@@ -1,0 +1,231 @@
+"""Turn the `bounds` option into two numbers in working units. docs/method.md gives the reasons."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from rgpcm_jax.blocks.gaussian.first_moments import moments_of
+from rgpcm_jax.data.constraints import Pair, Ratio
+from rgpcm_jax.data.problem import Problem
+from rgpcm_jax.data.sample import RANK_TOLERANCE, Sample, tally
+from rgpcm_jax.engine.data import one_hot, row_blocks
+
+REFERENCE_COMPONENTS = range(1, 10)
+
+# For each of some numbers of groups, k-means labels (tries, sets, n) in which −1 is noise.
+Partitions = Callable[[list[int]], list[np.ndarray]]
+
+
+def resolve_bounds(
+    problems: list[Problem], sample: Sample, components: list[int], partitions: Partitions
+) -> np.ndarray:
+    """(problems, components, 2). Cross-validation begins from the automatic ones."""
+    if problems[0].data.p and problems[0].options.bounds in ("auto", "cv"):
+        return automatic(problems, sample, components, partitions)
+    return np.array([[_stated(problem)] * len(components) for problem in problems])
+
+
+def _stated(problem: Problem) -> Pair:
+    bounds, convert = problem.options.bounds, problem.units.working_variances
+    if not problem.data.p or isinstance(bounds, Ratio):
+        return 0.0, np.inf
+    return (
+        sample_bounds(problem)
+        if isinstance(bounds, str)
+        else (convert(bounds[0]), convert(bounds[1]))
+    )
+
+
+def fading(n: float, p: int, g: int) -> float:
+    """About the relative error of an eigenvalue from n/G rows. The floor fades with it."""
+    return min(1, 2 * np.sqrt(p * g / n))
+
+
+def automatic(
+    problems: list[Problem], sample: Sample, components: list[int], partitions: Partitions
+) -> np.ndarray:
+    """(problems, components, 2). `sample` holds the rows of them all."""
+    first = problems[0]
+    if new := [g for g in components if g not in first.bounds]:
+        # Along a direction without spread, the floor alone sets the likelihood. It must then be the
+        # same for every G, or it would choose G by itself.
+        singular = first.sample.rank < first.data.p
+        usual = [g for g in REFERENCE_COMPONENTS if g == 1 or 2 * g <= sample.n]
+        tried = usual if singular else new
+        variances = np.array([_least_variance(first, sample, each) for each in partitions(tried)])
+        for problem, own in zip(problems, variances.T, strict=True):
+            n, p, columns = problem.data.total_weight, problem.data.p, problem.columns
+            floors = own * [fading(n, p, g) for g in tried]
+            floors = np.maximum(
+                [floors.min()] * len(new) if singular else floors, least_floor(problem)
+            )
+            # No group of rows has a variance above the square of half the bounding box's diagonal.
+            ceiling = (((columns.high - columns.low) / problem.data.unit / 2) ** 2).sum()
+            problem.bounds.update(
+                (g, (a, max(a, ceiling))) for g, a in zip(new, floors, strict=True)
+            )
+    return np.array([[problem.bounds[g] for g in components] for problem in problems])
+
+
+def least_floor(problem: Problem) -> float:
+    """What the rounding of the data, and of the arithmetic, demands."""
+    sample, eps = problem.sample, np.finfo(problem.data.dtype).eps
+    variances = sample.sd[sample.sd > 0] ** 2
+    if not len(variances):
+        return 1e-6
+    # A covariance must stay well enough conditioned to be told from a singular one.
+    size = variances.sum() if sample.rank < len(variances) else len(variances) * variances.min()
+    return float(max(10 * eps**0.75 * size, _rounding_floor(sample, problem.units.kinds)))
+
+
+def _least_variance(problem: Problem, sample: Sample, tried: np.ndarray) -> np.ndarray:
+    """Each set's least positive eigenvalue of W, under the best of the partitions `tried`.
+
+    Partitions compare by det W, which depends on no scaling of the columns.
+    """
+    weights, rank, g = sample.weights * (tried[0] >= 0), problem.sample.rank, tried.max() + 1
+    if rank == 0:
+        return np.zeros(1)
+
+    def residuals(x: np.ndarray, labels: np.ndarray) -> np.ndarray:
+        z = one_hot(labels, g).astype(float)
+        members = z * weights[:, None]
+        means = members @ x / np.maximum(members.sum(-1, keepdims=True), 1e-300)
+        return (x - z.mT @ means) * np.sqrt(weights / weights.sum(1, keepdims=True))[..., None]
+
+    white = residuals(sample.whitened, tried)
+    spectra = np.maximum(np.linalg.eigvalsh(white.mT @ white), RANK_TOLERANCE**2)
+    best = np.log(spectra).sum(-1).argmin(0), np.arange(len(weights))
+    ranks = np.minimum(rank, (spectra[best] > RANK_TOLERANCE**2).sum(-1))
+    least = (
+        np.linalg.svd(residuals(sample.raw, tried[best]), compute_uv=False)[best[1], ranks - 1] ** 2
+    )
+    if g > 1 and not ranks.all():  # every cluster is a single point
+        return np.where(ranks > 0, least, _least_variance(problem, sample, 0 * tried[:1]) / 100)
+    if sample.data.max_missing and ranks[0] == sample.data.p:
+        # Filled gaps inflate the thinnest direction, so estimate it from the observed cells.
+        tol = 1e-3 if problem.rough else 1e-9
+        least[0] = pooled_with_missing(sample, tried[best][0], least[0] / 100, tol)[0]
+    return least
+
+
+def _rounding_floor(sample: Sample, kinds: tuple[str, ...]) -> float:
+    """h²/3 for the coarsest rounding step h.
+
+    Gaussians of that variance on a grid of step h add up to a density that is flat within 0.3%.
+    Narrower ones would peak on the grid, and so be rewarded for ties alone. An ordinal column
+    has no density to peak.
+    """
+    varies = sample.sd > 0
+    steps = np.array([_rounding_step(column, sample) for column in sample.values.T[varies]])
+    steps[np.array(kinds)[varies] == "ordinal"] = 0
+    variances = sample.sd[varies] ** 2
+    # One floor serves all columns, so it must not blur away one that is recorded more finely.
+    harmless = [h for h in steps if (h**2 / 3 <= variances[steps < h / 2] / 2).all()]
+    return max(harmless, default=0.0) ** 2 / 3
+
+
+def _rounding_step(column: np.ndarray, sample: Sample) -> float:
+    """The typical distance between a column's values if they are mostly tied, or else 0."""
+    values, counts = tally(column, sample.weights)
+    # Two values are no sign of a grid: any two lie on one.
+    if len(values) < 3 or len(values) > counts.sum() / sample.inflation / 2:
+        return 0.0
+    gaps = np.diff(values)
+    closest = np.minimum(np.append(gaps, np.inf), np.append(np.inf, gaps))
+    return float(np.quantile(closest, 0.5, weights=counts, method="inverted_cdf"))
+
+
+def sample_bounds(problem: Problem) -> Pair:
+    """The least and greatest eigenvalue of the covariance (ddof=1), in working units."""
+    if cause := singularity(problem):
+        raise ValueError(
+            f"bounds='sample' has no floor: the covariance of x is singular, because {cause}. "
+            "Use bounds='auto', or give (lower, upper)."
+        )
+    data, total = problem.data, problem.data.total_weight
+    if data.max_missing:
+        sample = problem.sample
+        least, greatest = pooled_with_missing(
+            sample, np.zeros(sample.n, int), 1e-10 * sample.sd.min() ** 2, 1e-9
+        )
+        return least * total / (total - 1), greatest * total / (total - 1)
+    # A running QR factor keeps the digits of small eigenvalues, which squaring would lose.
+    factor = np.empty((0, data.p))
+    for rows in row_blocks(data.n, data.p):
+        block = data.values(rows) * np.sqrt(data.frequencies(rows))[:, None]
+        factor = np.asarray(np.linalg.qr(np.vstack([factor, block]), mode="r"))
+    eigenvalues = np.linalg.svd(factor, compute_uv=False) ** 2 / (total - 1)
+    return float(eigenvalues[-1]), float(eigenvalues[0])
+
+
+def singularity(problem: Problem) -> str | None:
+    """Why the covariance of the data is singular, if it is."""
+    matrix, p = problem.matrix, problem.data.p
+    if len(constant := np.flatnonzero(problem.columns.sd == 0)):
+        return f"{_named(problem, constant)} {'is' if len(constant) == 1 else 'are'} constant"
+    if not p:
+        return None
+    sample = problem.sample
+    if sample.n <= p:
+        return f"there are only {sample.n} distinct rows for {p} columns (p >= n)"
+    if sample.rank == p:
+        return None
+    involved = np.flatnonzero(collinear_columns(problem))
+    if len(involved) == 1:
+        return f"{matrix.name(involved[0])} is nearly constant"
+    return f"{_named(problem, involved)} are collinear (one is a linear combination of the others)"
+
+
+def collinear_columns(problem: Problem) -> np.ndarray:
+    """Which columns take part in a direction without spread, given more rows than columns."""
+    sample = problem.sample
+    if sample.rank == problem.data.p:
+        return np.zeros(problem.data.p, bool)
+    centred = sample.unfilled.standardised - sample.unfilled.standardised.mean(0)
+    flat = np.abs(np.linalg.svd(centred, full_matrices=False)[2][sample.rank :]).max(0)
+    return flat > 1e-3 * flat.max()
+
+
+def _named(problem: Problem, columns: np.ndarray) -> str:
+    names = ", ".join(problem.matrix.name(j) for j in columns[:8])
+    return names + (f" and {len(columns) - 8} more" if len(columns) > 8 else "")
+
+
+MAX_ITER = 200
+
+
+def pooled_with_missing(sample: Sample, labels: np.ndarray, floor: float, tol: float) -> Pair:
+    """The extreme eigenvalues of W, from a partition in which −1 is noise."""
+    x, weights, missing = sample.values, sample.weights, np.isnan(sample.values)
+    z, (n, p) = one_hot(labels, labels.max() + 1) * weights, x.shape
+    counts, means, scatter, _ = moments_of([(x, z)], False, sample.sd**2)
+    squares, last = np.tensordot(counts, scatter, 1), np.nan
+    slots = np.argsort(~missing, axis=1, kind="stable")[:, : missing.sum(1).max()]
+    rows, cells = np.arange(n)[:, None], slots[:, :, None] * p + slots[:, None]
+    real = missing[rows, slots][:, :, None] & missing[rows, slots][:, None]
+    ranges = sample.data.log_ranges
+    for _ in range(MAX_ITER):
+        values, axes = np.linalg.eigh(squares / counts.sum())
+        values = np.maximum(values, floor)
+        precision = axes / values @ axes.T
+        blocks = np.where(real, precision.ravel()[cells], np.eye(slots.shape[1]))
+        unseen, d = np.linalg.inv(blocks) * real, np.where(missing, 0, x - means[:, None])
+        d[:, rows, slots] -= np.einsum("nij,gnj->gni", unseen, (d @ precision)[:, rows, slots])
+        log_det = np.log(values).sum() + np.linalg.slogdet(blocks)[1]
+        deviance = np.einsum("gni,gni->gn", d @ precision, d) + log_det
+        deviance += (~missing).sum(1) * np.log(2 * np.pi)
+        joint = np.log(counts / weights.sum())[:, None] - deviance / 2
+        if ranges is not None and labels.min() < 0:
+            share = max(1 - counts.sum() / weights.sum(), 1e-300)
+            joint = np.vstack([joint, np.log(share) - ~missing @ ranges])
+        density = np.logaddexp.reduce(joint)
+        z, loglik = (np.exp(joint - density) * weights)[: len(counts)], weights @ density
+        if abs(loglik - last) < tol * (1 + abs(loglik)) or not z.any(1).all():
+            break
+        counts, last = z.sum(1), loglik
+        shift = np.einsum("gn,gni->gi", z, d) / counts[:, None]
+        d = ((d - shift[:, None]) * np.sqrt(z)[..., None]).reshape(-1, p)
+        filled = np.bincount(cells.ravel(), (unseen * z.sum(0)[:, None, None]).ravel(), p * p)
+        means, squares = means + shift, d.T @ d + filled.reshape(p, p)
+    return float(values[0]), float(values[-1])

@@ -1,0 +1,192 @@
+"""The blocks of a fitted mixture, taken together, and how they are opened from a saved model."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import jax
+import numpy as np
+from scipy.linalg import block_diag
+
+from rgpcm_jax.blocks.categorical.block import FittedCategorical, open_categorical
+from rgpcm_jax.blocks.distribution.block import FittedDistribution, open_distribution
+from rgpcm_jax.blocks.gaussian.block import Gaussian
+from rgpcm_jax.blocks.gaussian.fitted import FittedGaussian
+from rgpcm_jax.blocks.gaussian.public import AnyParams, as_params
+from rgpcm_jax.blocks.gaussian.span import Span
+from rgpcm_jax.blocks.gaussian.types import GaussianParams, Outside
+from rgpcm_jax.blocks.models import Model, find_model
+from rgpcm_jax.blocks.specify import ABSENT, distribution_blocks, level_counts
+from rgpcm_jax.data.categories import Categories
+from rgpcm_jax.data.projection import Projection
+from rgpcm_jax.data.ties import Ties
+from rgpcm_jax.data.units import Power, Units
+from rgpcm_jax.em.block import Fitted, Specification
+
+
+@dataclass(frozen=True, eq=False)
+class FittedBlocks:
+    """The parameters of a mixture in fitted units, and the columns that each block describes."""
+
+    weights: np.ndarray
+    blocks: tuple[Fitted, ...]
+    units: Units
+    columns: tuple[str, ...] | None = None  # of the numbers
+    categories: Categories | None = None
+    noise_weight: float | None = None
+    fixed: tuple[str, ...] = ()
+
+    @property
+    def gaussian(self) -> FittedGaussian:
+        """Where there are no numbers, one of no columns."""
+        if isinstance(self.blocks[0], FittedGaussian):
+            return self.blocks[0]
+        return ABSENT.fitted(GaussianParams(*np.empty((2, len(self.weights), 0))))
+
+    @property
+    def categorical(self) -> FittedCategorical | None:
+        """That of the caller's categorical columns."""
+        block, sizes = self.blocks[-1], self.categories.sizes if self.categories else ()
+        if not (sizes and isinstance(block, FittedCategorical)):
+            return None
+        params = block.params._replace(values=block.params.values[:, : sum(sizes)])
+        return replace(block, params=params, sizes=sizes)
+
+    @property
+    def hurdles(self) -> dict[tuple[int, float], np.ndarray]:
+        """For each hurdle's column and value, the components' shares of it."""
+        block, ties, categories = self.blocks[-1], self.units.ties, self.categories
+        if ties is None or not isinstance(block, FittedCategorical):
+            return {}
+        shares = block.by_column[len(categories.sizes) if categories else 0 :]
+        return {
+            (int(j), v): own[:, 1] for (j, v, *_), own in zip(ties.hurdles, shares, strict=False)
+        }
+
+    @cached_property
+    def numbers(self) -> tuple[FittedGaussian, Units]:
+        """What `Fit` shows: with any binary columns of numbers, each by its mean and variance."""
+        categories, block, units = self.categories, self.categorical, self.units
+        if not (categories and categories.binary and block):
+            return self.gaussian, units
+        (low, high), (means, values, axes, nu, *_) = (
+            np.array([categories.levels[j] for j in categories.binary], float).T,
+            self.gaussian.params,
+        )
+        shares, order = block.params.values[:, 1::2], np.argsort(categories.used)
+
+        def joined(numbers: np.ndarray, others: np.ndarray | float) -> np.ndarray:
+            return np.hstack([numbers, others + np.zeros((*numbers.shape[:-1], len(low)))])[
+                ..., order
+            ]
+
+        if axes is not None:
+            axes = np.array([block_diag(own, np.eye(len(low)))[order][:, order] for own in axes])
+        means, values = joined(means, shares), joined(values, shares * (1 - shares))
+        power = units.power and Power(*(joined(own, 1) for own in units.power))
+        return (
+            replace(self.gaussian, params=GaussianParams(means, values, axes, nu)),
+            Units(joined(units.center, low), joined(units.scale, high - low), power),
+        )
+
+    @property
+    def distributions(self) -> list[FittedDistribution]:
+        return [block for block in self.blocks if isinstance(block, FittedDistribution)]
+
+    def estimates(self, each: list[dict[str, np.ndarray]] | None = None) -> list[dict]:
+        """Each block's in the original units, under names that no other has.
+
+        `each` has other values for them, in fitted units.
+        """
+        found = each or [block.estimates() for block in self.blocks]
+        if len(self.units.center):
+            found = [self.units.original_estimates(found[0]), *found[1:]]
+        names = [name for own in found for name in own]
+        for k, block in enumerate(self.distributions, bool(len(self.units.center))):
+            prefix = f"{block.block.assignment.distribution.name}_"
+            found[k] = {prefix * (names.count(n) > 1) + n: own for n, own in found[k].items()}
+        return found
+
+    @property
+    def labels(self) -> list[str | int]:
+        """Each column's name, or else its position: in the order of the blocks."""
+        if self.categories is not None:
+            return list(map(self.categories.label, self.categories.used))
+        return list(self.columns or range(len(self.units.center)))
+
+    @property
+    def kinds(self) -> list[str]:
+        """That of each of `labels`."""
+        others = self.categories or Categories(None, ())
+        levels = ["ordinal" if j in others.binary else "categorical" for j in others.categorical]
+        return [*self.units.kinds, *others.assigned.values(), *levels]
+
+    @property
+    def latent(self) -> list[str | int]:
+        """The columns whose parameters are those of scores behind the values that are seen."""
+        return [self.labels[j] for j in (self.units.ties.columns if self.units.ties else ())]
+
+    @property
+    def level_shares(self) -> list[np.ndarray]:
+        """The (G, levels) probabilities of each of the caller's categorical columns."""
+        return self.categorical.by_column if self.categorical else []
+
+    @property
+    def spec(self) -> Specification:
+        blocks = tuple(fitted.block for fitted in self.blocks)
+        return Specification(blocks, self.noise_weight is not None, "weights" in self.fixed)
+
+    @property
+    def params(self) -> AnyParams:
+        """A copy of the Gaussian block's parameters, as the public kernels take them."""
+        block = jax.tree.map(np.copy, self.gaussian.in_full)
+        return as_params(self.weights.copy(), block, self.noise_weight)
+
+
+def open_blocks(
+    members: Mapping[str, Any],
+    units: Units,
+    categories: Categories | None,
+    projection: Projection | None,
+) -> tuple[Fitted, ...]:
+    """Rebuild the blocks of a saved model. It is a `ValueError` if its arrays do not fit them."""
+    found: list[Fitted] = []
+    if units.kinds:
+        gaussian = open_gaussian(members, units.fitted_ties)
+        found.append(gaussian if projection is None else gaussian.within(projection))
+    count = members.get("n_hurdles", 0) + (len(categories.sizes) if categories else 0)
+    found += [open_distribution(own, members) for own in distribution_blocks(categories, count)]
+    if count:
+        found.append(open_categorical(members["probabilities"], level_counts(categories, count)))
+    return tuple(found)
+
+
+def open_gaussian(members: Mapping[str, Any], ties: Ties | None = None) -> FittedGaussian:
+    """It is a `ValueError` if they do not fit together."""
+    model, means, values = _model(members), members["means"], members["eigenvalues"]
+    axes, nu, directions = (members.get(name) for name in ("axes", "degrees_of_freedom", "span"))
+    (g, p), fixed = means.shape, tuple(members.get("fixed", ()))
+    nu = None if nu is None else np.array(nu, float)
+    params, span, r = GaussianParams(means, values, axes, nu), None, p
+    if directions is not None:  # only pickles hold a span
+        span, r = Span(means[0], directions), directions.shape[1]
+        outside = Outside(values[0, 0], np.array(p - r))
+        params = GaussianParams((means - means[0]) @ directions, values[:, -r:], axes, nu, outside)
+    block = Gaussian(model, "gaussian" if nu is None else "t", p, fixed, span=span, ties=ties)
+    shapes = [None] if block.running_model.diagonal else [(1, r, r), (g, r, r)]
+    fitting = values.shape == (g, p) and getattr(axes, "shape", None) in shapes
+    if not (fitting and (values > 0).all() and (nu is None or nu > 0)):
+        raise ValueError("its arrays do not fit together")
+    return FittedGaussian(block, params, model, span)
+
+
+def _model(members: Mapping[str, Any]) -> Model:
+    """A user's rule is not saved, since it takes no part in predicting."""
+    if "orientation" not in members:
+        return find_model(members["model"])
+    axes, count = members["orientation"], members["n_covariance_parameters"]
+    saved = Model(
+        members["model"], orientation=axes, eigenvalues="free", n_parameters=lambda *_: count
+    )
+    return find_model(saved)

@@ -1,1 +1,0 @@
-"""Bounds that the data decide."""

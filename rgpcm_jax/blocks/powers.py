@@ -1,0 +1,138 @@
+"""Propose powers for given clusters, by maximising the profile likelihood.
+
+With the memberships held, −2 log L = Σ_g n_g Σ_k (log b_gk + v_gk / b_gk) − 2 Σ log dy/dx, where v
+are the variances of the transformed columns y along their axes, and b is v within the bounds. That
+is exact for 1I, GI, EI, VI, EE and VV. The other models borrow the nearest of those, which is safe,
+since a proposal is kept only if the model's own BIC improves.
+"""
+
+import numpy as np
+from scipy.optimize import minimize
+
+from rgpcm_jax.blocks.bounds import collinear_columns
+from rgpcm_jax.blocks.models import Model
+from rgpcm_jax.data.problem import Problem
+from rgpcm_jax.data.sample import mostly_tied, tally
+from rgpcm_jax.data.units import Power
+
+LEAST_POWER, MOST_POWER = -2.0, 3.0
+# No power may stretch one end of the range over the other by more, or digits would be lost.
+MOST_LOG_STRETCH = 25.0
+STEP = 1e-4
+
+
+class PowerStep:
+    def __init__(self, raw: Problem) -> None:
+        data, columns, self.raw = raw.data, raw.columns, raw
+        self.rows = raw.some_rows
+        self.x, weights = np.asarray(data.x[self.rows], float), data.frequencies(self.rows)
+        self.weights = weights * (data.total_weight / weights.sum())
+        origin, free = np.zeros(data.p), np.zeros(data.p, bool)
+        for j, column in enumerate(self.x.T):
+            values, counts = tally(column, weights)
+            free[j] = not mostly_tied(counts)  # a power would only raise the density at the ties
+            if free[j] and columns.low[j] <= 0:  # as far below the least value as a quartile above
+                quartile = np.quantile(values[1:], 0.25, weights=counts[1:], method="inverted_cdf")
+                origin[j] = 2 * columns.low[j] - quartile
+        if raw.sample.n > data.p:  # bending collinear columns would only move them off the floor
+            free &= ~collinear_columns(raw)
+        self.free = np.flatnonzero(free)
+        self.identity = Power(np.ones(data.p), origin, columns.low, columns.high)
+        self._missing = np.isnan(self.x)
+        self._seen = np.maximum(self.weights @ ~self._missing, 1e-300)
+        ends = self.identity.only(self.free)
+        self._logs = np.nan_to_num(np.log((self.x[:, self.free] - ends.origin) / ends.unit))
+        self._plain = self._centred(
+            np.nan_to_num(self.x - columns.mean) / np.where(columns.sd > 0, columns.sd, 1)
+        )
+
+    def for_one_cluster(self, model: Model) -> Power:
+        return self._fit(self.identity, np.ones((len(self.rows), 1)), model, 1e-6)
+
+    def improve(self, problem: Problem, model: Model, floor: float, z: np.ndarray) -> Power:
+        """Go on from the powers of `problem`, in whose working units the `floor` is."""
+        floor /= max(problem.variances.max(), 1e-300)
+        return self._fit(problem.units.power or self.identity, z, model, max(floor, 1e-8))
+
+    def _fit(self, start: Power, z: np.ndarray, model: Model, floor: float) -> Power:
+        """The best powers, less those that do not pay BIC's price for a parameter."""
+        if not len(self.free):
+            return start
+        z, total = z * self.weights[:, None], self.weights.sum()
+        ends = self.identity.only(self.free)
+        reach = MOST_LOG_STRETCH / np.log((ends.high - ends.origin) / (ends.low - ends.origin))
+        limits = np.column_stack(
+            [np.maximum(LEAST_POWER, -reach), np.minimum(MOST_POWER, 1 + reach)]
+        )
+
+        def deviance(powers: np.ndarray) -> tuple[float, np.ndarray]:
+            value, slope = self._deviance(powers, z, model, floor)
+            return value / total, slope / total
+
+        def solve(powers: np.ndarray, kept: np.ndarray) -> np.ndarray:
+            box = np.where(kept[:, None], limits, 1.0)
+            options = {"maxiter": 30, "ftol": 1e-3 / total, "gtol": 1e-5}
+            powers = np.clip(powers, *box.T)
+            return minimize(deviance, powers, jac=True, bounds=box, options=options).x
+
+        kept = np.ones(len(self.free), bool)
+        powers = solve(start.powers[self.free], kept)
+        # Backward elimination, on the quadratic that matches the deviance at its least.
+        slope = deviance(powers)[1]
+        curvature = np.array([deviance(powers + 0.02 * e)[1] - slope for e in np.eye(len(powers))])
+        values, axes = np.linalg.eigh((curvature + curvature.T) * total / 0.04)
+        spread, away = axes / np.maximum(values, 1e-6) @ axes.T, powers - 1
+        while kept.any():
+            loss = np.where(kept, away**2 / np.where(kept, np.diag(spread), 1) / 2, np.inf)
+            if loss[j := loss.argmin()] > np.log(total):
+                powers = powers if kept.all() else solve(1 + away, kept)
+                break
+            pivot, kept[j] = spread[:, j] / spread[j, j], False
+            away, spread = away - pivot * away[j], spread - np.outer(pivot, spread[j])
+        found = np.ones(len(start.powers))
+        found[self.free[kept]] = powers[kept]
+        return start._replace(powers=found)
+
+    def _standardised(self, powers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The transformed, standardised rows, and each column's Σ log dy/dx less a constant."""
+        powers = np.where(np.abs(powers) < 1e-9, 1e-9, powers)
+        y, jacobian = self._plain.copy(), np.zeros(self.x.shape[1])
+        y[:, self.free] = np.expm1(self._logs * powers) / powers
+        y = self._centred(y)
+        sd = np.sqrt(self.weights @ y**2 / self._seen)
+        sd[sd == 0] = 1
+        jacobian[self.free] = (powers - 1) * (self.weights @ self._logs)
+        return y / sd, jacobian - self._seen * np.log(sd)
+
+    def _centred(self, y: np.ndarray) -> np.ndarray:
+        """Gaps hold 0, before and after."""
+        return np.where(self._missing, 0, y - self.weights @ y / self._seen)
+
+    def _deviance(
+        self, powers: np.ndarray, z: np.ndarray, model: Model, floor: float
+    ) -> tuple[float, np.ndarray]:
+        """−2 log L and its gradient, for which the means and covariances may be held too."""
+        y, jacobian = self._standardised(powers)
+        # A column depends on its own power alone, so one step serves them all.
+        ahead, further = self._standardised(powers + STEP)
+        change, slope = (ahead - y) / STEP, -2 * (further - jacobian) / STEP
+        weights, gaps = z.T[:, :, None], self._missing
+        sizes = np.maximum(z.T @ ~gaps, 1e-12)  # (G, p)
+        residuals = (y - (z.T @ y / sizes)[:, None]) * ~gaps
+        pooled = model.shares_covariance
+        if model.diagonal or gaps.any() or len(y) <= y.shape[1]:
+            variances = (weights * residuals**2).sum(1) / sizes
+            fitted = (sizes * variances).sum(0) / sizes.sum(0) if pooled else variances
+            fitted = fitted.mean(-1, keepdims=True) if model.spherical else fitted
+            fitted = np.broadcast_to(np.maximum(fitted, floor), sizes.shape)
+            whitened = residuals / fitted[:, None]
+        else:
+            scatter = (weights * residuals).mT @ residuals / sizes[:, None]
+            if pooled:
+                scatter = (scatter * sizes[:, None]).sum(0, keepdims=True) / sizes.sum(0)
+            variances, axes = np.linalg.eigh(scatter)
+            fitted = np.maximum(variances, floor)
+            whitened = residuals @ (axes / fitted[:, None] @ axes.mT)
+        value = (sizes * (np.log(fitted) + variances / fitted)).sum() - 2 * jacobian.sum()
+        slope += 2 * ((weights * whitened).sum(0) * change).sum(0)
+        return value, slope[self.free]

@@ -1,0 +1,1 @@
+"""A checked table: the options of its call, and its kinds of column, units and weights."""

@@ -1,0 +1,322 @@
+"""Check the options that need no data. Each option has a function of its own name."""
+
+import inspect
+import textwrap
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import is_dataclass
+from functools import partial, wraps
+from numbers import Integral, Number
+from typing import TypeVar
+
+import jax
+import numpy as np
+from numpy.typing import DTypeLike
+
+from rgpcm_jax.data.constraints import REGIMES, Ratio, Schedule, is_number, whole_number
+from rgpcm_jax.data.distributions import BUILT_IN, Distribution
+from rgpcm_jax.data.options import CRITERIA, DEFAULTS, HELP, Default, Options
+from rgpcm_jax.engine import hardware
+from rgpcm_jax.engine.traced import held
+from rgpcm_jax.errors import collecting_warnings
+
+FAMILIES = ("gaussian", "t")
+KINDS = ("continuous", "ordinal", "censored", "categorical", *BUILT_IN, "auto")
+PARTS = ("weights", "means", "covariances")
+# The cap on sweeps that `inner_iter="converge"` stands for.
+CONVERGE = 1000
+
+
+def checked(**given: object) -> Options:
+    values = DEFAULTS | given
+    options = Options(**{name: globals()[name](value) for name, value in values.items()})
+    _together(options)
+    return options
+
+
+def choice(value: object, name: str, allowed: Iterable[str]) -> str:
+    if not isinstance(value, str) or value.lower() not in allowed:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, allowed))}, not {value!r}.")
+    return value.lower()
+
+
+def check_components(n_components: object) -> list[int]:
+    return sorted({whole_number(g, "n_components") for g in several(n_components, "n_components")})
+
+
+def _listed(values: object) -> list:
+    many = isinstance(values, Iterable) and np.iterable(values) and not isinstance(values, str)
+    return list(values) if many else [values]  # type: ignore[call-overload]
+
+
+def several(values: object, name: str) -> list:
+    values = _listed(values)
+    if not values:
+        raise ValueError(f"{name} is empty. Give at least one value.")
+    return values
+
+
+def check_names(names: object, g: int) -> list[str]:
+    found = [str(name) for name in several(names, "names")]
+    if isinstance(names, Mapping | set) or len(found) != g or len(set(found)) < g:
+        raise ValueError(
+            f"names must list {g} different names, one for each component, not {names!r}."
+        )
+    if taken := [name for name in found if name.strip() in ("", "all", "noise")]:
+        raise ValueError(f"names has {taken[0]!r}, which the tables use already. Choose another.")
+    return found
+
+
+def _flag(value: object, name: str) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be True or False, not {value!r}.")
+    return bool(value)
+
+
+def _optional(check: Callable, name: str) -> Callable:
+    return lambda value: None if value is None else check(value, name)
+
+
+def _needs_data(value: object) -> object:
+    return value
+
+
+criterion = partial(choice, name="criterion", allowed=CRITERIA)
+scale, noise = partial(_flag, name="scale"), partial(_flag, name="noise")
+progress, choose_columns = _optional(_flag, "progress"), _optional(_flag, "choose_columns")
+n_starts, batch_size = _optional(whole_number, "n_starts"), _optional(whole_number, "batch_size")
+n_axes = _optional(whole_number, "n_axes")
+seed = partial(whole_number, name="seed", least=0)
+init = sample_weight = survey_weight = known_labels = _needs_data
+
+
+def missing(value: object) -> str:
+    return value if isinstance(value, Default) else choice(value, "missing", ("error", "em"))
+
+
+def kinds(value: object) -> str | Distribution | dict | None:
+    distributions: dict[str, tuple[Distribution, Distribution]] = {}
+
+    def one(kind: object, name: str) -> str | Distribution:
+        if not isinstance(kind, Distribution):
+            kind = BUILT_IN.get(spelt := choice(kind, name, KINDS))
+            if kind is None:
+                return spelt
+        first, copy = distributions.setdefault(kind.name, (kind, held(kind)))
+        if first is not kind or kind.name.lower() in set(KINDS) - set(BUILT_IN):
+            raise ValueError(f"{name}: another kind has the name {kind.name!r}. Rename yours.")
+        return copy
+
+    if isinstance(value, Mapping):
+        return {key: one(kind, f"kinds[{key!r}]") for key, kind in value.items()}
+    if not isinstance(value, str | Distribution | None):
+        raise TypeError(
+            f"kinds must be one kind, or a mapping such as {{'age': 'ordinal'}}, not {value!r}."
+        )
+    return None if value is None else one(value, "kinds")
+
+
+def inner_iter(value: object) -> int | None:
+    """The most sweeps, or None for the model's default."""
+    if value is None or value == "converge":
+        return None if value is None else CONVERGE
+    if isinstance(value, Integral) and value is not True and int(value) > 0:
+        return int(value)
+    raise ValueError(f"inner_iter must be a positive integer or 'converge', not {value!r}.")
+
+
+def find_family(name: object) -> str:
+    if not isinstance(name, str) or name.lower() not in FAMILIES:
+        raise ValueError(f"family must be 'gaussian' or 't', not {name!r}.")
+    return name.lower()
+
+
+def family(value: object) -> tuple[str, ...]:
+    return tuple(dict.fromkeys(map(find_family, several(value, "family"))))
+
+
+def transform(value: object) -> tuple[str | None, ...]:
+    names = [str(name).lower() for name in several(value, "transform")]
+    if not set(names) <= {"none", "power"}:
+        raise ValueError(f"transform must be None or 'power', not {value!r}.")
+    return tuple(None if name == "none" else name for name in dict.fromkeys(names))
+
+
+def fixed(value: object) -> tuple[str, ...]:
+    names = [] if value is None else _listed(value)
+    chosen = {choice(name, "Each of fixed", PARTS) for name in names}
+    return tuple(part for part in PARTS if part in chosen)
+
+
+def tol(value: object) -> float | None:
+    if value is not None and not (is_number(value) and 0 <= value < np.inf):
+        raise ValueError(f"tol must be a number of at least 0, not {value!r}.")
+    return None if value is None else float(value)
+
+
+def max_iter(value: object) -> int:
+    return min(whole_number(value, "max_iter"), np.iinfo(np.int32).max)
+
+
+def dtype(value: DTypeLike | None) -> np.dtype:
+    for kind in (np.dtype("float64"), np.dtype("float32")):
+        try:
+            if value is not None and np.dtype(value) == kind:
+                return kind
+        except TypeError:
+            break
+    raise ValueError(f"dtype must be 'float64' or 'float32', not {value!r}.")
+
+
+def bounds(value: str | Ratio | Iterable | None) -> str | Ratio | tuple[float, float]:
+    if isinstance(value, Ratio):
+        return value
+    if isinstance(value, str):
+        return choice(value, "bounds", ("auto", "sample", "cv"))
+    try:
+        lower, upper = (None, None) if value is None else tuple(value)
+        lower, upper = (
+            0.0 if lower is None else float(lower),
+            np.inf if upper is None else float(upper),
+        )
+    except (TypeError, ValueError):
+        raise ValueError(
+            "bounds must be a pair (lower, upper), None, 'auto', 'sample', 'cv' or a Ratio, "
+            f"not {value!r}."
+        ) from None
+    if not (0 <= lower < np.inf and upper > 0 and lower <= upper):
+        raise ValueError(
+            f"bounds must have 0 <= lower <= upper, with lower finite and upper positive, "
+            f"not ({lower:g}, {upper:g})."
+        )
+    return lower, upper
+
+
+def schedule(value: object) -> Schedule | np.ndarray | None:
+    """None stands for "auto"."""
+    if isinstance(value, Schedule):
+        return value
+    if value is None or isinstance(value, str):
+        name = choice("none" if value is None else value, "schedule", ("auto", *REGIMES))
+        return None if name == "auto" else Schedule(name)
+    try:
+        intervals = np.array(value, float)
+    except (TypeError, ValueError):
+        intervals = np.empty(0)
+    if intervals.ndim != 2 or intervals.shape[1] != 2 or not len(intervals):
+        raise ValueError("schedule must be a regime's name, a Schedule, or a k×2 array of (a, b).")
+    lower, upper = intervals.T
+    if not ((lower >= 0) & (lower < np.inf) & (lower <= upper) & (upper > 0)).all():
+        raise ValueError(
+            "schedule: every row (a, b) needs 0 <= a <= b, with a finite and b positive."
+        )
+    return intervals
+
+
+def check_schedules(named: object) -> dict[str, Schedule | np.ndarray | None]:
+    if not (isinstance(named, Mapping) and named and all(isinstance(key, str) for key in named)):
+        raise TypeError(
+            f"schedules must map names to schedules, as in {{'plain': 'none'}}, not {named!r}."
+        )
+    found = {}
+    for name, value in named.items():
+        try:
+            found[name] = schedule(value)
+        except ValueError as error:
+            raise ValueError(f"schedules[{name!r}]: {error}") from None
+        if found[name] is None:
+            raise ValueError(f"schedules[{name!r}] is 'auto', which mixes regimes. Name one.")
+    return found
+
+
+def devices(value: object) -> hardware.Devices:
+    if value is None:
+        return hardware.default_devices()
+    hardware.refuse_fork()
+    if isinstance(value, str):
+        try:
+            return tuple(jax.devices(value.lower()))
+        except RuntimeError:
+            raise ValueError(
+                f"devices is {value!r}, but JAX has no such device here. Use 'cpu', or install "
+                "JAX for your GPU."
+            ) from None
+    found = several(value, "devices")
+    if not all(isinstance(device, jax.Device) for device in found):
+        raise TypeError(
+            f"devices must be 'cpu', 'gpu' or JAX devices such as jax.devices()[:2], not {value!r}."
+        )
+    if len({device.platform for device in found}) > 1:
+        raise ValueError("devices must all be of one kind. Choose the CPUs or the GPUs.")
+    return tuple(dict.fromkeys(found))
+
+
+def step_size(value: object) -> Callable | None:
+    if value is not None and not callable(value):
+        raise TypeError(f"step_size must be an optax schedule, not {value!r}.")
+    if value is not None and not all(0 <= float(value(k)) <= 1 for k in (0, 1, 10, 100, 1000)):
+        raise ValueError("step_size must give values between 0 and 1.")
+    return value
+
+
+def _together(options: Options) -> None:
+    """Refuse options that do not go with each other."""
+    if options.sample_weight is not None and options.survey_weight is not None:
+        raise ValueError(
+            "Give sample_weight or survey_weight, not both. Repeat the rows that have frequencies."
+        )
+    if options.step_size is not None and options.batch_size is None:
+        raise ValueError("step_size applies only to minibatches. Give batch_size too.")
+    if isinstance(options.bounds, Ratio) and options.scheduled:
+        raise ValueError("bounds: Ratio takes no schedule. Leave schedule at 'auto' or 'none'.")
+    if options.dtype == np.float64 and not hardware.has_float64(options.devices[0]):
+        raise ValueError(
+            f"The device {options.devices[0]} has no float64. "
+            'Pass dtype="float32", or devices="cpu".'
+        )
+
+
+Result = TypeVar("Result")
+MOST_ITEMS = 14
+
+
+def takes_options(
+    *, without: tuple[str, ...] = (), **defaults: object
+) -> Callable[[Callable[..., Result]], Callable[..., Result]]:
+    """Let callers give the options by name to a function that takes `options: Options`.
+
+    They join its signature, and its docstring in the place of `{options}`.
+    """
+    offered = {name: defaults.get(name, DEFAULTS[name]) for name in DEFAULTS if name not in without}
+
+    def decorate(function: Callable[..., Result]) -> Callable[..., Result]:
+        signature, keyword = inspect.signature(function), inspect.Parameter.KEYWORD_ONLY
+        own = [entry for entry in signature.parameters.values() if entry.name != "options"]
+        added = [inspect.Parameter(name, keyword, default=value) for name, value in offered.items()]
+        signature = signature.replace(parameters=own + added)
+
+        @wraps(function)
+        def public(*arguments: object, **named: object) -> Result:
+            _, *rest = signature.bind(*arguments, **named).arguments.items()
+            call = ", ".join(["x", *(f"{name}={_brief(value)}" for name, value in rest)])
+            given = {name: named.pop(name, default) for name, default in offered.items()}
+            with collecting_warnings([], f"rg.{function.__name__}({call})", quiet=False):
+                return function(*arguments, options=checked(**given), **named)
+
+        public.__signature__ = signature  # type: ignore[attr-defined]
+        lines = (
+            textwrap.fill(f"{name}: {HELP[name]}", 90, subsequent_indent=" " * 4)
+            for name in offered
+        )
+        described = textwrap.indent("\n".join(lines), " " * 4).lstrip()
+        public.__doc__ = inspect.cleandoc(function.__doc__ or "").replace("{options}", described)
+        return public
+
+    return decorate
+
+
+def _brief(value: object) -> str:
+    """An argument as it was written, unless it holds something for each row."""
+    if isinstance(value, str | Number | range | None):
+        return repr(value) if isinstance(value, str) else str(value)
+    few = isinstance(value, list | tuple | dict) and len(value) <= MOST_ITEMS
+    return text if (few or is_dataclass(value)) and len(text := repr(value)) < 200 else "..."

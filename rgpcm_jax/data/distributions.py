@@ -1,0 +1,72 @@
+"""Distributions for columns that are neither Gaussian nor categorical.
+
+A new built-in kind of column is one more entry in `BUILT_IN`.
+"""
+
+from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from rgpcm_jax.engine.portable import Portable
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Distribution(Portable):
+    """How some columns are distributed within a component. Give it to them in `kinds`.
+
+    The functions are pure `jax.numpy`. Each sees one row, of the p columns that have this kind, in
+    the original units.
+
+    Attributes:
+        name: What `Fit.kinds`, summaries and saved models call it.
+        statistics: From a row (p,) to what is summed over rows: an array, or a dict of them.
+        estimate: From the weighted mean of that to one component's parameters, a dict of arrays.
+        log_density: From those parameters and a row to a number.
+        n_parameters: From p to the number of parameters of one component.
+        sample: From those parameters and a JAX key to a row. Only `Fit.sample` and
+            `likelihood_ratio_test` need it.
+    """
+
+    name: str
+    _: KW_ONLY
+    statistics: Callable
+    estimate: Callable
+    log_density: Callable
+    n_parameters: Callable[[int], int]
+    sample: Callable | None = None
+
+    def __post_init__(self) -> None:
+        if not (isinstance(self.name, str) and self.name.strip()):
+            raise TypeError(f"A Distribution needs a name, such as 'gamma', not {self.name!r}.")
+        for role, given in vars(self).items():
+            if not (callable(given) or role == "name" or (role, given) == ("sample", None)):
+                raise TypeError(f"{role} of {self.name!r} must be a function, not {given!r}.")
+
+    def __repr__(self) -> str:
+        return f"Distribution({self.name!r})"
+
+    @property
+    def built_in(self) -> bool:
+        """True for one of the package's own, and not for a user's of the same name."""
+        function = getattr(self.log_density, "function", self.log_density)
+        return self.name in BUILT_IN and BUILT_IN[self.name].log_density is function
+
+
+def _poisson(params: dict[str, Array], row: Array) -> Array:
+    logs = jax.scipy.special.xlogy(row, params["rate"]) - params["rate"] - jax.lax.lgamma(row + 1)
+    return jnp.where((row >= 0) & (row % 1 == 0), logs, -jnp.inf).sum()
+
+
+BUILT_IN = {
+    "poisson": Distribution(
+        "poisson",
+        statistics=lambda row: row,
+        estimate=lambda mean: {"rate": mean},
+        log_density=_poisson,
+        n_parameters=lambda p: p,
+        sample=lambda params, key: jax.random.poisson(key, params["rate"]),
+    ),
+}

@@ -1,0 +1,203 @@
+"""What a column's values stand for: as the caller says, or as the values themselves show."""
+
+from collections.abc import Mapping
+
+import numpy as np
+from scipy.special import ndtri
+
+from rgpcm_jax.data.matrix import Matrix, n_copies, observations
+from rgpcm_jax.data.options import Options
+from rgpcm_jax.data.sample import MANY_ROWS
+from rgpcm_jax.data.ties import Levels, Ties
+
+LOOKED_AT = 10_000  # rows
+# A column is ordinal if it has so few values, or ties as often as a dozen equally likely ones.
+FEW_VALUES, TIE_CHANCE = 7, 1 / 12
+# So is a scale score: one of so many values, which do not thin out towards one of its ends.
+SCORE_VALUES = 40
+# A pile matters once it has this share of the rows, or `MANY_ROWS`.
+PILE_SHARE, PILE_ROWS = 0.03, 5
+# Heaps do once they draw this share together, and lie a quarter of a standard deviation apart.
+HEAPED_SHARE = 0.2
+# A value is unrelated to the other columns if they explain less than this share of where it occurs.
+UNRELATED = 0.1
+# Of a standard deviation: what rounding to float32 may do to a value.
+ROUNDING = 1e-5
+
+
+def read_kinds(matrix: Matrix, options: Options, weights: np.ndarray | None) -> Ties | None:
+    """None if every column is continuous."""
+    (n, p), x = matrix.values.shape, matrix.values
+    found = kinds_asked(matrix.columns, p, options.kinds, "continuous")
+    rows = observations(options, weights, n, LOOKED_AT, np.random.default_rng(0))
+    some, tables = np.asarray(x[rows], float), dict[tuple, np.ndarray]()
+    # Twice is enough to show that a value is tied.
+    counted = np.arange(n).repeat(
+        1 if weights is None else n_copies(options, weights).clip(0, 2).astype(int)
+    )
+    for j, kind in enumerate(found):
+        if kind == "continuous":
+            continue
+        column, guessed = _Column(some, j), kind == "auto"
+        if guessed:
+            found[j] = kind = column.kind(len(rows))
+        if kind != "continuous":
+            whole = np.asarray(x[counted, j], float)
+            levels = column.levels(whole[~np.isnan(whole)], kind, guessed)
+            # Correlated intervals are taken in turn. The finest go first, wherever they stand.
+            key = (
+                column.counts @ column.counts / max(column.n, 1) ** 2,
+                column.values @ column.counts,
+                j,
+            )
+            tables[key] = np.column_stack([np.full(len(levels.value), j), *levels])
+    table = np.vstack([Ties.none(p).table, *(tables[key] for key in sorted(tables))])
+    return None if set(found) == {"continuous"} else Ties(tuple(found), table)
+
+
+def kinds_asked(
+    names: tuple[str, ...] | None, p: int, kinds: object, otherwise: str | None
+) -> list:
+    """One for each column. In a mapping, the key `...` stands for all that it does not name."""
+    if not isinstance(kinds, Mapping):
+        return [kinds or otherwise] * p
+    found, names = [kinds.get(..., otherwise)] * p, names or ()
+    for key, kind in (item for item in kinds.items() if item[0] is not ...):
+        if str(key) in names:
+            found[names.index(str(key))] = kind
+        elif isinstance(key, int | np.integer) and -p <= key < p:
+            found[key] = kind
+        else:
+            has = f"the columns {', '.join(map(repr, names[:20]))}" if names else "no names"
+            raise ValueError(
+                f"kinds names {key!r}, which is no column of x. It has {has}. Give a name, or a "
+                f"position from 0 to {p - 1}."
+            )
+    return found
+
+
+class _Column:
+    """The tally of column j of some rows."""
+
+    def __init__(self, x: np.ndarray, j: int) -> None:
+        self.x, self.j, self.seen = x, j, x[~np.isnan(x[:, j]), j]
+        self.values, self.counts = np.unique(self.seen, return_counts=True)
+        self.n, self.k = len(self.seen), len(self.values)
+
+    def kind(self, n_rows: float) -> str:
+        if self.k < 2 or self.counts.max() < 3:  # as most are, at no more cost than a sort
+            return "continuous"
+        inner = np.where(self._peaks(), 1, self.counts)[1:-1]
+        coarse = inner @ (inner - 1) >= TIE_CHANCE * inner.sum() ** 2 > 0
+        least = np.maximum(self._usual() / 2, max(PILE_ROWS, PILE_SHARE * self.n))
+        score = self.k <= SCORE_VALUES and (self.counts >= least)[[0, -1]].any()
+        if (self.k <= FEW_VALUES or coarse or score) and n_rows >= 4 * self.k:
+            return "ordinal"
+        return "censored" if self._piles().any() or self._heaps().any() else "continuous"
+
+    def levels(self, whole: np.ndarray, kind: str, guessed: bool) -> Levels:
+        """`whole` has all the column's values. Only a `guessed` kind has heaps."""
+        inf = np.inf
+        if kind == "ordinal":
+            value = np.unique(whole)
+            start, stop = _around(value)
+            lower, upper = start.copy(), stop.copy()
+        else:
+            ends = np.unique([whole.min(), whole.max()])
+            piled = (
+                np.isin(ends, self.values[self._piles()])
+                if guessed
+                else (whole == ends[:, None]).sum(1) > 1
+            )
+            value = np.union1d(ends[piled], self.values[self._heaps()] if guessed else [])
+            tolerance = ROUNDING * self.seen.std()
+            start, stop = value - tolerance, value + tolerance
+            lower, upper = (
+                np.where(value == ends[0], -inf, value),
+                np.where(value == ends[-1], inf, value),
+            )
+        heaping = np.zeros(len(value))
+        heaps = self._heaps() if guessed else np.zeros(self.k, bool)
+        # A heap stands for all that is nearer to it than to another, so a lone one says nothing.
+        for k, low, high in zip(np.flatnonzero(heaps), *_around(self.values[heaps]), strict=True):
+            within = self.counts[(low < self.values) & (self.values <= high)].sum()
+            place = np.searchsorted(value, self.values[k])
+            lower[place], upper[place] = low, high
+            heaping[place] = max(self.counts[k] - self._usual()[k], 1) / within
+        if kind == "censored":  # a new row may lie beyond a floor or a ceiling
+            start[(lower == -inf) & (heaping == 0)], stop[(upper == inf) & (heaping == 0)] = (
+                -inf,
+                inf,
+            )
+        return Levels(value, start, stop, lower, upper, heaping)
+
+    def _usual(self) -> np.ndarray:
+        """The mean count of each value's neighbours, two on either side."""
+        window = np.array([1, 1, 0, 1, 1])
+        sums, sizes = (np.convolve(a, window)[2:-2] for a in (self.counts, np.ones(self.k)))
+        return sums / np.maximum(sizes, 1)
+
+    def _peaks(self) -> np.ndarray:
+        """Values far more frequent than their neighbours, among too many for that to be a mode."""
+        usual, padded = self._usual(), np.pad(self.counts, 1)
+        sudden = self.counts > 2 * np.maximum(padded[:-2], padded[2:])
+        return sudden & (self.counts > usual + 3 * np.sqrt(usual + 0.5)) & (self.k > FEW_VALUES + 1)
+
+    def _piles(self) -> np.ndarray:
+        large = self.counts >= max(PILE_ROWS, min(PILE_SHARE * self.n, MANY_ROWS))
+        return self._peaks() & large & np.isin(np.arange(self.k), [0, self.k - 1])
+
+    def _heaps(self) -> np.ndarray:
+        """Values that others were rounded onto, or else one that is given in place of any."""
+        peaks, heaps = self._peaks(), np.zeros(self.k, bool)
+        standing = peaks & (self.counts > self._usual() + 5 * np.sqrt(self._usual() + 0.5))
+        steps = np.diff(self.values[peaks])
+        many = (
+            standing.sum() > 1
+            and (self.counts - self._usual())[peaks].sum() > HEAPED_SHARE * self.n
+        )
+        many &= self.counts.max() >= min(MANY_ROWS, self.n / 10)  # or none could pass for a cluster
+        if (
+            many
+            and len(steps) > 1
+            and (step := np.sort(steps)[len(steps) // 2]) > self.seen.std() / 4
+        ):
+            turns = (self.values - self.values[(self.counts * peaks).argmax()]) / step
+            on_grid = np.abs(turns - turns.round()) < 1e-6
+            # In the tails too few rows fall on a heap to show it.
+            regular = self.counts[peaks & on_grid].sum() > 0.9 * self.counts[peaks].sum()
+            return on_grid if regular and on_grid.mean() < 0.6 else peaks
+        for k in sorted({0, self.k - 1, int(self.counts.argmax())}, key=lambda k: -self.counts[k]):
+            inside = standing[k] and self.counts[k] >= MANY_ROWS and 0 < k < self.k - 1
+            # The zeros of an amount are a hurdle even where they go with the other columns.
+            amount = self.values[k] == 0 and self.k > SCORE_VALUES
+            if (inside or self._apart(k)) and (amount or self._unrelated(k)):
+                heaps[k] = True
+                break
+        return heaps
+
+    def _apart(self, k: int) -> bool:
+        """Whether the values thin out towards this end, as they would not at a floor or ceiling."""
+        away = np.sort(np.abs(self.seen - self.values[k]))[self.counts[k] :]
+        if 0 < k < self.k - 1 or self.k < 4 or len(away) < MANY_ROWS or self.counts[k] < PILE_ROWS:
+            return False
+        if not self._peaks()[k]:
+            return bool(self.k <= 12 and away[0] > 2.5 * np.median(np.diff(self.values)))
+        ranks = np.array([0, max(8, len(away) // 20), max(24, len(away) // 3)])
+        scores = ndtri((self.counts[k] + ranks) / (self.n + 1))
+        near, far = np.diff([0, *away[ranks[1:]]]) / np.diff(scores)
+        return bool(near > 2 * far)
+
+    def _unrelated(self, k: int) -> bool:
+        """If rows with a value differ from the rest elsewhere, it is a point on the scale."""
+        others = np.delete(self.x, self.j, 1)[:, : self.n // 10]
+        design = np.column_stack([np.ones(len(others)), np.nan_to_num(others)])
+        on = (self.x[:, self.j] == self.values[k]).astype(float)
+        left = on - design @ np.linalg.lstsq(design, on)[0]
+        return bool(left @ left / (len(on) - design.shape[1]) > (1 - UNRELATED) * on.var(ddof=1))
+
+
+def _around(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The intervals that reach halfway to the next value, with the two ends open."""
+    edges = np.concatenate([[-np.inf], (values[1:] + values[:-1]) / 2, [np.inf]])
+    return edges[: len(values)].copy(), edges[1 : 1 + len(values)].copy()

@@ -1,0 +1,291 @@
+"""Turn `x` and its weights into checked arrays, and summarise each column."""
+
+from collections import Counter
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from rgpcm_jax.data.categories import Categories
+from rgpcm_jax.data.options import Options
+from rgpcm_jax.engine.data import is_missing, row_blocks
+
+
+class Matrix(NamedTuple):
+    values: np.ndarray  # (n, p). An array of real numbers is never copied.
+    columns: tuple[str, ...] | None
+    codes: np.ndarray | None = None  # (n, q): the other columns, as in `Data`
+    categories: Categories | None = None
+    index: pd.Index | None = None  # type: ignore[assignment]
+    scales: dict[str | int, tuple] | None = None  # the levels of any worded ratings, rising
+
+    def name(self, j: int | np.integer) -> str:
+        return f"column {j}" if self.columns is None else f"column {self.columns[j]!r}"
+
+
+def as_frame(x: Any) -> Any:
+    """A frame for a series or a pyarrow table, and anything else as it is."""
+    if hasattr(x, "column_names") and hasattr(x, "to_pandas"):
+        return x.to_pandas(
+            types_mapper=lambda own: pd.ArrowDtype(own) if hasattr(own, "index_type") else None
+        )
+    return x.to_frame() if hasattr(x, "to_frame") and not hasattr(x, "columns") else x
+
+
+def as_matrix(x: Any, wanted: tuple[str, ...] | None = None) -> Matrix:
+    """Accept arrays, lists and frames. A frame's columns are matched to `wanted` by name."""
+    if hasattr(x := as_frame(x), "columns") and hasattr(x, "to_numpy"):
+        matrix = _from_frame(x, wanted)
+    else:
+        array = as_array(x)
+        if array.dtype.kind not in "fiub" and array.size:
+            array = np.column_stack([numbers_of(c, f"column {j}") for j, c in enumerate(array.T)])
+        matrix = Matrix(array, None)
+    n, p = matrix.values.shape
+    if n == 0 or p == 0:
+        raise ValueError(f"x has no {'rows' if n == 0 else 'columns'}: its shape is {(n, p)}.")
+    return matrix
+
+
+def count_missing(matrix: Matrix, allowed: bool, remedy: str) -> int:
+    """The most missing cells in one row. Infinity is an error, and NaN too unless `allowed`."""
+    most = 0
+    for rows in row_blocks(*matrix.values.shape) if matrix.values.dtype.kind == "f" else []:
+        block = matrix.values[rows]
+        if np.isfinite(block).all():
+            continue
+        bad = np.isinf(block) if allowed else ~np.isfinite(block)
+        if bad.any():
+            i, j = np.argwhere(bad)[0]
+            place = f"row {rows.start + i}, {matrix.name(j)}"
+            if np.isinf(block[i, j]):
+                raise ValueError(f"x has an infinite value at {place}. Correct or remove it.")
+            raise ValueError(f"x has a missing value (NaN) at {place}. {remedy}")
+        most = max(most, int(np.isnan(block).sum(1).max()))
+    return most
+
+
+def frame_names(frame: Any, wanted: tuple[str, ...] | None = None) -> tuple[str, ...] | None:
+    """The names of its columns, if they have any. They must then include the `wanted` ones."""
+    labels = list(frame.columns)
+    names = tuple(map(str, labels))
+    if repeated := [name for name, count in Counter(names).items() if count > 1]:
+        raise ValueError(f"x has more than one column named {repeated[0]!r}. Rename or drop one.")
+    absent = sorted(set(wanted or ()) - set(names), key=(wanted or ()).index)
+    # pandas numbers the columns that have no name.
+    if labels == list(range(len(labels))) and (wanted is None or absent):
+        return None
+    if absent:
+        raise ValueError(
+            f"x lacks the column{'s' * (len(absent) > 1)} {', '.join(map(repr, absent))} "
+            f"that the model was fitted on. It has {', '.join(map(repr, names))}."
+        )
+    return names
+
+
+def _from_frame(frame: Any, wanted: tuple[str, ...] | None) -> Matrix:
+    labels, names = list(frame.columns), frame_names(frame, wanted)
+    if names and wanted and names != wanted:
+        by_name = dict(zip(names, labels, strict=True))
+        labels, names = [by_name[name] for name in wanted], wanted
+    elif isinstance(frame, pd.DataFrame) and all(
+        isinstance(kind, np.dtype) and kind.kind in "fiu" for kind in frame.dtypes
+    ):
+        return Matrix(frame.to_numpy(), names)
+    values = np.empty((len(frame), len(labels)))
+    for j, label in enumerate(labels):
+        values[:, j] = numbers_of(np.asarray(frame[label].to_numpy()), f"column {label!r}")
+    return Matrix(values, names)
+
+
+def as_array(x: Any) -> np.ndarray:
+    """(rows, columns), of whatever type."""
+    if hasattr(x, "toarray"):
+        raise TypeError("x is a sparse matrix, and a mixture needs dense rows. Pass x.toarray().")
+    if isinstance(x, np.ma.MaskedArray):
+        x = np.ma.filled(x.astype(float), np.nan)
+    try:
+        array = np.asarray(x)
+    except ValueError:
+        raise ValueError("x has rows of different lengths. Give every row each column.") from None
+    if array.ndim == 0:
+        raise TypeError(
+            f"x must be an array, a list of rows or a data frame, not {type(x).__name__}."
+        )
+    if array.ndim > 2:
+        raise ValueError(f"x must have shape (rows, columns), not {array.shape}.")
+    if array.dtype.kind in "US":  # one piece of text turns a whole list into text
+        array = np.asarray(x, object)
+    return array[:, None] if array.ndim == 1 else array
+
+
+def numbers_of(column: np.ndarray, name: str) -> np.ndarray:
+    if column.dtype.kind in "fiub":
+        return column
+    if column.dtype.kind in "cmM":
+        raise TypeError(
+            f"x: {name} holds {column.dtype} values. Convert it to real numbers or drop it."
+        )
+    numbers = np.full(len(column), np.nan)
+    for i in np.flatnonzero(~pd.isna(column)):
+        try:
+            numbers[i] = float(column[i])
+        except (TypeError, ValueError):
+            raise ValueError(
+                f"x has {column[i]!r} at row {i}, {name}, which is not a number. "
+                "Correct it, or name the column in kinds as 'categorical'."
+            ) from None
+    return numbers
+
+
+def per_row(values: object, name: str, n: int) -> np.ndarray:
+    """An argument with one finite number for each row."""
+    try:
+        array = np.array(values, float)
+    except (TypeError, ValueError):
+        raise ValueError(f"{name} must hold numbers, one for each row of x.") from None
+    if array.shape != (n,):
+        raise ValueError(
+            f"{name} must have shape ({n},), a value for each row of x, not {array.shape}."
+        )
+    if not np.isfinite(array).all():
+        row = np.isfinite(array).argmin()
+        raise ValueError(f"{name} has {array[row]} at row {row}. Every value must be finite.")
+    return array
+
+
+def row_weights(options: Options, matrix: Matrix, max_missing: int) -> np.ndarray | None:
+    """How many observations each row counts as. One with nothing in it counts as none."""
+    (n, p), surveyed = matrix.values.shape, options.survey_weight is not None
+    name, given = (
+        ("survey", options.survey_weight) if surveyed else ("sample", options.sample_weight)
+    )
+    weights = None if given is None else _check_weights(given, f"{name}_weight", n)
+    if max_missing == p and not (empty := empty_rows(matrix, options)).all() and empty.any():
+        weights = np.where(empty, 0.0, 1.0 if weights is None else weights)
+    if weights is None:
+        return None
+    return effective(weights) if surveyed else _check_total(weights)
+
+
+def observations(
+    options: Options, weights: np.ndarray | None, n: int, most: int, rng: np.random.Generator
+) -> np.ndarray:
+    """The rows, each as often as it was observed, or `most` of those at random."""
+    copies = None if weights is None else n_copies(options, weights).cumsum()
+    total = n if copies is None else int(copies[-1])
+    places = np.arange(total) if total <= most else np.sort(rng.choice(total, most, replace=False))
+    return places if copies is None else np.searchsorted(copies, places, "right")
+
+
+def n_copies(options: Options, weights: np.ndarray) -> np.ndarray:
+    """A row of frequency 3 was observed three times, and a survey's row once."""
+    return np.ceil(weights) if options.survey_weight is None else np.sign(weights)
+
+
+def empty_rows(matrix: Matrix, options: Options) -> np.ndarray:
+    """Those with no value, and no known label."""
+    x, known = matrix.values, options.known_labels
+    empty = np.concatenate([np.isnan(x[rows]).all(1) for rows in row_blocks(*x.shape)])
+    if matrix.codes is not None:
+        empty &= is_missing(matrix.codes).all(1)
+    return empty if known is None else empty & (per_row(known, "known_labels", len(x)) < 0)
+
+
+def _check_weights(given: object, name: str, n: int) -> np.ndarray:
+    weights = per_row(given, name, n)
+    if weights.min() < 0:
+        raise ValueError(f"{name} is negative at row {weights.argmin()}. Weights are 0 or more.")
+    if not weights.any():
+        raise ValueError(f"{name} is zero for every row. Give some rows a positive weight.")
+    return weights
+
+
+def effective(weights: np.ndarray) -> np.ndarray:
+    """Scaled to sum to Kish's (Σw)² / Σw²: so many equal rows would give as precise a mean."""
+    weights = weights / weights.max()
+    weights *= weights.sum() / (weights @ weights)
+    if weights.sum() < 2:
+        raise ValueError(
+            f"survey_weight gives row {weights.argmax()} nearly all of the weight, so that there "
+            "is nothing to cluster. Correct or trim the weights."
+        )
+    return weights
+
+
+def _check_total(weights: np.ndarray) -> np.ndarray:
+    if not 1 + 1e-6 < weights.sum() < 1e18:
+        raise ValueError(
+            f"sample_weight sums to {weights.sum():g}, but weights are frequencies, whose sum is "
+            "the number of observations. For sampling weights, use survey_weight."
+        )
+    return weights
+
+
+def check_known(known_labels: object, weights: np.ndarray | None, n: int) -> np.ndarray | None:
+    known = per_row(known_labels, "known_labels", n)
+    if (bad := (known != np.round(known)) | (known < -1) | (known >= n)).any():
+        raise ValueError(
+            f"known_labels has {known[bad.argmax()]:g} at row {bad.argmax()}. "
+            "Number the components from 0, and give -1 where the label is unknown."
+        )
+    if weights is not None:
+        known[weights == 0] = -1
+    return known.astype(np.int32) if known.max() >= 0 else None
+
+
+class Columns(NamedTuple):
+    """Each column's weighted summary over its observed cells, in the caller's units."""
+
+    observed: np.ndarray
+    mean: np.ndarray
+    sd: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+
+
+def summarise(matrix: Matrix, weights: np.ndarray | None, any_missing: bool) -> Columns:
+    """Two passes, the second on values mapped into [0, 1] so that no square overflows."""
+    n, p = matrix.values.shape
+
+    def blocks() -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        for rows in row_blocks(n, 8 * p):
+            # Columns first, which NumPy reduces several times faster.
+            block = np.array(matrix.values[rows].T, np.float64, order="C")
+            if weights is None:
+                yield block, np.ones(block.shape[1])
+            elif (counted := weights[rows] > 0).any():
+                yield block[:, counted], weights[rows][counted]
+
+    low, high = np.full(p, np.nan), np.full(p, np.nan)
+    for block, _ in blocks():
+        low, high = np.fmin(low, np.fmin.reduce(block, 1)), np.fmax(high, np.fmax.reduce(block, 1))
+    if np.isnan(low).any():
+        raise ValueError(
+            f"x has no observed value in {matrix.name(np.isnan(low).argmax())}. Drop that column."
+        )
+    if (huge := np.maximum(-low, high) > 1e307).any():
+        raise ValueError(
+            f"x has values too large to subtract in {matrix.name(huge.argmax())}. Rescale it."
+        )
+
+    span = np.where(high > low, high - low, 1)
+    count, mean, squares = np.zeros((3, p))
+    for block, frequencies in blocks():
+        block -= low[:, None]
+        block /= span[:, None]
+        size = np.full(p, frequencies.sum())
+        if any_missing:
+            gaps = np.isnan(block)
+            block[gaps], size = 0, ~gaps @ frequencies
+        middle = block @ frequencies / np.where(size > 0, size, 1)
+        block -= middle[:, None]
+        if any_missing:
+            block[gaps] = 0
+        # Blocks combine by the rule of Chan, Golub and LeVeque.
+        share = size / np.where(count + size > 0, count + size, 1)
+        squares += (block * block) @ frequencies + count * share * (middle - mean) ** 2
+        count, mean = count + size, mean + share * (middle - mean)
+    sd = span * np.sqrt(squares / np.where(count > 1, count - 1, count))
+    return Columns(count, low + span * mean, sd, low, high)

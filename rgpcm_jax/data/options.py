@@ -1,0 +1,141 @@
+"""Each option's default and help text. `checks.py` has a function of the same name for each.
+
+This module imports nothing is_t, since the command's help is made from it.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, fields
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    import jax
+    import numpy as np
+
+    from rgpcm_jax.data.constraints import Pair, Ratio, Schedule
+    from rgpcm_jax.data.distributions import Distribution
+
+
+class Default(str):
+    """A value that the caller has not given, and which a call may therefore change."""
+
+
+def _option(default: object, help: str) -> Any:
+    return field(default=default, metadata={"help": help})
+
+
+@dataclass(frozen=True, eq=False)
+class Options:
+    """The defaults are as a caller would write them, and the types are those after `checked`."""
+
+    criterion: str = _option("icl", 'What chooses among the fits: "icl", "bic", "sabic" or "aic".')
+    family: tuple[str, ...] = _option(
+        "gaussian", 'The components: "gaussian", or "t" for heavy tails. A selection takes several.'
+    )
+    transform: tuple[str | None, ...] = _option(
+        None,
+        'For skewed columns, "power" estimates a power of each along with the mixture. '
+        "A selection takes several.",
+    )
+    bounds: "str | Ratio | Pair" = _option(
+        "auto",
+        'Limits on the eigenvalues: "auto", "sample", "cv", (lower, upper), a `Ratio`, or None.',
+    )
+    schedule: "Schedule | np.ndarray | None" = _option(
+        "auto",
+        'Bounds that open over the first iterations: "none", "lower", "upper", "range", a '
+        '`Schedule` or a k×2 array. "auto" spreads drawn starts over these regimes.',
+    )
+    init: object = _option(
+        "auto",
+        'A kind of start: "auto", "kmeans", "points", "partition" or "hierarchical". Or your own '
+        "labels (n,), responsibilities (n, G) or (starts, n, G), `Parameters`, an earlier `Fit`, "
+        "or `kernels.Params` in fitted units.",
+    )
+    fixed: tuple[str, ...] = _option(
+        None,
+        'Any of "weights", "means" and "covariances", to hold at the values of `init`. '
+        "Weights that it does not give are held equal.",
+    )
+    n_starts: int | None = _option(
+        None,
+        "Run this many starts to the end for every model and G. By default they race, and those "
+        "that can win get 32.",
+    )
+    scale: bool = _option(False, "Standardise the columns first.")
+    tol: float | None = _option(
+        None,
+        "Stop when log L gains less than tol·(1 + |log L|); 0 runs every iteration. The default "
+        "is 1e-8, or 1e-6 in float32 and with minibatches.",
+    )
+    max_iter: int = _option(1000, "The most EM iterations of a start.")
+    inner_iter: int | None = _option(
+        None,
+        'Sweeps over the common axes of VE, EVE and VEE in an M-step, or "converge". The default '
+        "is 1, and up to 10 for EVE.",
+    )
+    seed: int = _option(0, "The same seed gives the same result.")
+    dtype: "np.dtype" = _option("float64", 'The precision of the fit: "float64" or "float32".')
+    devices: "tuple[jax.Device, ...]" = _option(
+        None, 'JAX devices to spread over, or "cpu" or "gpu". The default is all.'
+    )
+    progress: bool | None = _option(
+        None,
+        "Show a progress bar. By default it shows on long work at a terminal, or in a notebook "
+        "with ipywidgets.",
+    )
+    batch_size: int | None = _option(
+        None, "Rows in each step of minibatch EM. The default is full EM."
+    )
+    step_size: Callable | None = _option(None, "An optax schedule for the minibatch steps.")
+    sample_weight: object = _option(None, "Row frequencies: a weight of 2 equals the row twice.")
+    survey_weight: object = _option(
+        None,
+        "Sampling weights, of any scale. Criteria, intervals and tests then reflect the rows that "
+        "were sampled.",
+    )
+    kinds: "str | Distribution | dict[str | int, str | Distribution] | None" = _option(
+        None,
+        'What values stand for: "continuous", "ordinal" for ratings and counts, "censored" for a '
+        'floor or ceiling, "categorical" for levels without an order, "poisson" for independent '
+        'counts, a `Distribution`, or "auto" to read that from them. One for all columns, or a '
+        "mapping from some names or positions. Text is categorical.",
+    )
+    choose_columns: bool | None = _option(
+        False,
+        "Let a column be the same in every cluster, where the criterion prefers that: any "
+        "categorical one, and numbers under EI and VI.",
+    )
+    n_axes: int | None = _option(
+        None,
+        "For wide tables: clusters differ only along this many leading principal axes, and all "
+        "other directions share one variance.",
+    )
+    known_labels: object = _option(None, "Each row's component, or −1 where it is unknown.")
+    noise: bool = _option(False, "Add a uniform component for outliers, which get the label −1.")
+    missing: str = _option(
+        "error", 'What a missing cell is: an "error", or "em" to fit through it.'
+    )
+
+    @property
+    def scheduled(self) -> bool:
+        """Whether the caller has asked for bounds that open."""
+        return self.schedule is not None and getattr(self.schedule, "regime", "") != "none"
+
+    @property
+    def column_criterion(self) -> str | None:
+        """That by which columns are set aside, if any are. ICL has BIC's price."""
+        return self.criterion.replace("icl", "bic") if self.choose_columns else None
+
+    @property
+    def tolerance(self) -> float:
+        """Sums in float32, and the likelihood under minibatches, are too noisy for 1e-8."""
+        if self.tol is not None:
+            return self.tol
+        return 1e-8 if self.dtype == "float64" and self.batch_size is None else 1e-6
+
+
+DEFAULTS: dict[str, Any] = {entry.name: entry.default for entry in fields(Options)}
+HELP = {entry.name: entry.metadata["help"] for entry in fields(Options)}
+
+
+CRITERIA = ("icl", "bic", "sabic", "aic")

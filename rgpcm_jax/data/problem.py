@@ -1,0 +1,242 @@
+"""A problem is a checked table in working units, together with the options of its call."""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from rgpcm_jax.data.constraints import Pair
+from rgpcm_jax.data.kinds import read_kinds
+from rgpcm_jax.data.matrix import (
+    Columns,
+    Matrix,
+    check_known,
+    count_missing,
+    row_weights,
+    summarise,
+)
+from rgpcm_jax.data.options import Options
+from rgpcm_jax.data.projection import Projection
+from rgpcm_jax.data.sample import Sample, draw_sample, some_rows
+from rgpcm_jax.data.ties import Ties
+from rgpcm_jax.data.units import Power, Units
+from rgpcm_jax.engine import hardware
+from rgpcm_jax.engine.data import Data, row_blocks
+from rgpcm_jax.errors import Log, current_log
+
+
+class Box(NamedTuple):
+    ranges: np.ndarray  # of the columns
+    frame: np.ndarray | None  # a corner and then the p edges, unless the box lies along the columns
+
+    @property
+    def log_ranges(self) -> np.ndarray:
+        """A share of the log-volume for each column, to leave out where that column is missing."""
+        logs = np.log(self.ranges)
+        if self.frame is None:
+            return logs
+        return logs - logs.mean() + np.log(np.linalg.norm(self.frame[1:], axis=1)).mean()
+
+
+def smallest_box(data: Data, columns: Columns) -> Box:
+    """The smaller of the boxes along the columns and along the principal axes.
+
+    Rows with gaps need the first, whose margins are boxes too.
+    """
+    upright = Box((columns.high - columns.low) / data.unit, None)
+    if data.max_missing or not 1 < data.p < data.n:
+        return upright
+    squares = np.zeros((data.p, data.p))
+    for rows in row_blocks(data.n, data.p):
+        weighted = data.values(rows) * np.sqrt(data.frequencies(rows))[:, None]
+        squares += weighted.T @ weighted
+    axes = np.linalg.eigh(squares)[1]
+    low, high = np.zeros((2, data.p))  # the rows are centred, so the box holds the origin
+    for rows in row_blocks(data.n, data.p):
+        turned = data.values(rows) @ axes
+        low, high = np.minimum(low, turned.min(0)), np.maximum(high, turned.max(0))
+    # Collinear columns leave a side of rounding errors, in which noise would be densest of all.
+    if ((high - low) < 1e-5 * (upright.ranges @ np.abs(axes))).any():
+        return upright
+    tilted = Box(upright.ranges, np.vstack([axes @ low, (axes * (high - low)).T]))
+    return tilted if tilted.log_ranges.sum() < upright.log_ranges.sum() - 1e-9 else upright
+
+
+class Source(NamedTuple):
+    """The wide columns that a problem's own are the axes of."""
+
+    projection: Projection
+    units: Units
+    columns: tuple[str, ...] | None
+    loglik: float  # of what the axes leave out
+    values: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    matrix: Matrix  # after the transform, if there is one
+    columns: Columns
+    options: Options
+    data: Data
+    units: Units
+    box: Box | None  # of the noise component, in working units
+    rough: bool = False  # whether the bounds need only a digit or two
+    source: Source | None = None
+    log: Log = field(default_factory=current_log)
+    bounds: dict[int, Pair] = field(default_factory=dict, init=False)  # automatic ones, by G
+
+    @cached_property
+    def sample(self) -> Sample:
+        return draw_sample(self.data, self.columns.sd / self.data.unit, self.options.seed)
+
+    @cached_property
+    def some_rows(self) -> np.ndarray:
+        return some_rows(self.data, self.options.seed)
+
+    @cached_property
+    def ties(self) -> Ties | None:
+        """In working units, if any value stands for an interval."""
+        ties = self.units.fitted_ties
+        return ties and ties.mapped(self.units.working_points)
+
+    @property
+    def variances(self) -> np.ndarray:
+        """Of the columns, in working units."""
+        return (self.columns.sd / self.data.unit) ** 2
+
+    @cached_property
+    def all_known(self) -> bool:
+        known = self.data.known
+        return known is not None and not self.data.frequencies()[known < 0].any()
+
+    def obstacle(self, g: int) -> str | None:
+        """Why `g` components cannot be fitted, if they cannot."""
+        known = self.data.known
+        if known is not None and known.max() >= g:
+            return f"known_labels names component {known.max()}, but n_components is only {g}."
+        if (
+            known is not None
+            and self.all_known
+            and (absent := set(range(g)) - set(np.unique(known)))
+        ):
+            return f"n_components is {g}, but known_labels leaves component {min(absent)} no row."
+        if g > self.data.n:
+            return f"n_components is {g}, but x has only {self.data.n} rows. Ask for fewer."
+        head = slice(4 * g + 16)  # nearly always enough, which spares drawing the sample
+        if len(np.unique(self.data.keys(head))) <= g and self.sample.n < g:
+            return (
+                f"n_components is {g}, but x has only {self.sample.n} distinct rows. Ask for fewer."
+            )
+        return None
+
+
+def preprocess(matrix: Matrix, options: Options, like: Units | None = None) -> Problem:
+    """`like` has the fitted units and the ties, if those are settled already."""
+    n = len(matrix.values)
+    remedy = "Remove the row, or pass missing='em' to fit through gaps."
+    max_missing = count_missing(matrix, options.missing == "em", remedy)
+    if n == 1:
+        raise ValueError("x has only 1 row (1 sample), and a covariance needs at least 2.")
+    weights = row_weights(options, matrix, max_missing)
+    known = None if options.known_labels is None else check_known(options.known_labels, weights, n)
+    ties = like.ties if like else options.kinds and read_kinds(matrix, options, weights)
+    if isinstance(ties, Ties) and not like:
+        matrix = matrix._replace(codes=ties.with_hurdles(matrix.values, matrix.codes))
+    problem = _settle_units(matrix, options, weights, known, max_missing, like or options.scale)
+    if ties and options.noise:
+        raise ValueError(
+            "noise=True spreads outliers over a box, and an ordinal or censored column has open "
+            "ends. Use family='t' for the outliers, or leave out kinds."
+        )
+    if options.noise and matrix.codes is not None:
+        raise ValueError(
+            "noise=True spreads outliers over a box of numbers, and x has categorical columns, or "
+            "those of a distribution. Use family='t' for the outliers, or drop those columns."
+        )
+    if not isinstance(ties, Ties):
+        return problem
+    units = replace(problem.units, ties=ties)
+    return _in_units(problem, units, problem, units)
+
+
+def transformed(raw: Problem, power: Power) -> Problem:
+    """The problem for the transformed, standardised columns. Its likelihoods compare with raw's."""
+    data = raw.data
+    new = _settle_units(
+        _with_powers(raw, power), raw.options, data.weights, data.known, data.max_missing, True
+    )
+    units = replace(new.units, power=power, ties=raw.units.ties)
+    return replace(_in_units(new, units, raw, raw.units), rough=raw.rough)
+
+
+def with_rows_of(tied: Problem, smooth: Problem, reference: Units) -> Problem:
+    """The rows and ties of one problem in the units of another, so that runs can pass between."""
+    power, ties = smooth.units.power, tied.units.ties
+    matrix = tied.matrix if power is None else _with_powers(tied, power)
+    data = replace(tied.data, x=matrix.values, origin=smooth.data.origin, unit=smooth.data.unit)
+    new = replace(smooth, matrix=matrix, data=data, options=tied.options)
+    return _in_units(new, replace(smooth.units, ties=ties), tied, replace(reference, ties=ties))
+
+
+def _with_powers(raw: Problem, power: Power) -> Matrix:
+    data = raw.data
+    hardware.require(8 * data.n * data.p, "A transformed copy of x", "Leave out the transform.")
+    values = np.empty((data.n, data.p))
+    for rows in row_blocks(data.n, 8 * data.p):
+        values[rows] = power.forward(data.x[rows])
+    return raw.matrix._replace(values=values)
+
+
+def _in_units(problem: Problem, units: Units, raw: Problem, reference: Units) -> Problem:
+    """With the offset that gives its likelihoods in the fitted units of `reference`."""
+    offset = 0.0
+    for rows in row_blocks(raw.data.n, 8 * raw.data.p):
+        x, weights = raw.data.x[rows], raw.data.frequencies(rows)
+        jacobian = units.log_jacobian(x, True) - reference.log_jacobian(x, True)
+        offset += weights @ (jacobian - units.exact(x).sum(1) * np.log(units.size))
+    return replace(problem, units=units, data=replace(problem.data, offset=float(offset)))
+
+
+def _settle_units(
+    matrix: Matrix,
+    options: Options,
+    weights: np.ndarray | None,
+    known: np.ndarray | None,
+    max_missing: int,
+    standardise: bool | Units,  # or the units to keep to
+) -> Problem:
+    columns, p = summarise(matrix, weights, max_missing > 0), matrix.values.shape[1]
+    varies = columns.sd > 0
+    center = columns.mean if standardise else np.zeros(p)
+    scale = np.where(varies, columns.sd, 1) if standardise else np.ones(p)
+    if isinstance(standardise, Units):
+        center, scale = standardise.center, standardise.scale
+    spreads = np.log2(columns.sd[varies] / scale[varies]) if varies.any() else np.zeros(1)
+    reach = 450 if options.dtype == np.float64 else 40  # of squares that stay in range
+    if np.abs(spreads).max() > 450 or np.ptp(spreads) > min(reach, 300):
+        raise ValueError(
+            f"x has columns with standard deviations from {2 ** spreads.min():.1e} to "
+            f"{2 ** spreads.max():.1e}, too extreme to square in {options.dtype}. Pass scale=True."
+        )
+    size = 2.0 ** round((spreads.min() + spreads.max()) / 2)
+
+    data = Data(matrix.values, columns.mean, scale * size, options.dtype, weights, known)
+    offset = -float(columns.observed.sum() * np.log(size))
+    q = 0 if matrix.codes is None else matrix.codes.shape[1]
+    q -= len(matrix.categories.assigned) if matrix.categories else 0
+    data = replace(
+        data, max_missing=max_missing, offset=offset, codes=matrix.codes, n_categorical=q
+    )
+
+    box = None
+    if options.noise and matrix.codes is None:
+        if not varies.all():
+            raise ValueError(
+                f"noise=True needs a bounding box with volume, but {matrix.name(varies.argmin())} "
+                "of x is constant. Drop that column."
+            )
+        box = smallest_box(data, columns)
+        data = replace(data, log_ranges=box.log_ranges)
+    units = Units(center, scale, None, (columns.mean - center) / scale, size)
+    return Problem(matrix, columns, options, data, units, box)

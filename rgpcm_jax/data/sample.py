@@ -1,0 +1,265 @@
+"""The rows that starts and data-driven bounds look at: distinct, weighted, and not too many.
+
+Merging repeated rows is what makes a weight of 2 the same as a row given twice.
+"""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+
+from rgpcm_jax.engine.data import Data, Views, row_blocks
+
+# Singular values of standardised columns below this share of the greatest are rounding error. It
+# allows for data that were once held in float32.
+RANK_TOLERANCE = 1e-5
+NEIGHBOURS, DONORS = 8, 3
+SUBSAMPLE_ROWS = 4096
+LEADING_AXES = 4
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """The rows of one data set, or of a stack of them along a first axis."""
+
+    data: Data
+    sd: np.ndarray  # of the columns, in working units
+    inflation: float = 1.0  # the weight that each row of a subsample stands for
+    complete: bool = True  # whether it holds every row
+    trees: dict = field(default_factory=dict)  # hierarchies, which serve every G
+    views: dict[str, np.ndarray] = field(default_factory=dict)
+
+    @property
+    def n(self) -> int:
+        return self.data.n
+
+    @property
+    def stacked(self) -> bool:
+        return self.data.views is not None
+
+    @cached_property
+    def weights(self) -> np.ndarray:
+        return self.data.frequencies() if self.data.views is None else self.data.views.weights
+
+    @cached_property
+    def cells(self) -> np.ndarray:
+        """The numbers, and then any codes."""
+        views = self.data.views
+        return self.data.cells() if views is None or views.values is None else views.values
+
+    @property
+    def values(self) -> np.ndarray:
+        return self.cells[..., : self.data.p]
+
+    @cached_property
+    def standardised(self) -> np.ndarray:
+        """Gaps are filled from neighbouring rows, only so that distances can be measured."""
+        values = self.values / np.where(self.sd > 0, self.sd, 1)
+        return (
+            np.vectorize(_filled, signature="(n,p)->(n,p)")(values)
+            if self.data.max_missing
+            else values
+        )
+
+    @cached_property
+    def raw(self) -> np.ndarray:
+        return self.standardised * self.sd
+
+    @cached_property
+    def whitened(self) -> np.ndarray:
+        """Principal components of unit variance. There are as many as the data's rank."""
+        centred = self.standardised - self._shares @ self.standardised
+        _, widths, axes = np.linalg.svd(centred * np.sqrt(self._shares.mT), full_matrices=False)
+        real = widths > np.maximum(RANK_TOLERANCE * widths[..., :1], 1e-12)
+        whitened = centred @ (axes.mT / np.where(real, widths, np.inf)[..., None, :])
+        return whitened[..., : real.sum(-1).max()]
+
+    @property
+    def _shares(self) -> np.ndarray:
+        return (self.weights / self.weights.sum(-1, keepdims=True))[..., None, :]
+
+    @cached_property
+    def unfilled(self) -> "Sample":
+        """The rows without gaps, if there are enough to show whether columns are collinear."""
+        whole = np.flatnonzero(~np.isnan(self.values).any(1))
+        if not 2 * self.data.p < len(whole) < self.n:
+            return self
+        return Sample(replace(self.data.subset(whole, self.weights[whole]), max_missing=0), self.sd)
+
+    @property
+    def rank(self) -> int:
+        return self.unfilled.whitened.shape[1]
+
+    @cached_property
+    def sphered(self) -> np.ndarray:
+        """Halfway between standardised and whitened: variances shrink to their square roots."""
+        loadings = (self._shares * self.whitened.mT) @ self.standardised
+        return self.whitened * np.linalg.norm(loadings, axis=-1)[..., None, :] ** 0.5
+
+    def view(self, scaling: str) -> np.ndarray:
+        """(sets, n, d): the rows as a start measures their distances.
+
+        Views weigh categories differently.
+        """
+        if scaling not in self.views and self.data.codes is not None:
+            numbers = self.whitened if scaling == "whitened" else self.standardised
+            cut = self.data.width - self.data.n_categorical
+            others = _z_scores(self.cells[..., self.data.p : cut], self._shares)
+            levels = indicators(np.fmax(self.cells[..., cut:], -1).astype(np.int8))
+            joint = np.concatenate([numbers * (scaling != "raw"), others, levels], axis=-1)
+            self.views[scaling] = _leading(joint, self._shares) if scaling == "sphered" else joint
+        x = getattr(self, scaling) if self.data.codes is None else self.views[scaling]
+        return x if self.stacked else x[None]
+
+    @cached_property
+    def isolation(self) -> np.ndarray:
+        """For each row, the share of the data that lies farther from its neighbours."""
+        from scipy.spatial import KDTree
+
+        k = min(NEIGHBOURS + 1, self.n)
+        distances = KDTree(self.standardised).query(self.standardised, [k])[0][:, 0]
+        order = np.argsort(-distances, kind="stable")
+        shares = np.empty(self.n)
+        shares[order] = np.cumsum(self.weights[order]) / self.weights.sum()
+        return shares
+
+    def inliers(self, share: float, g: int) -> np.ndarray:
+        """(sets, n) weights. With a noise component, the most isolated `share` of rows has none."""
+        weights = self.weights.reshape(-1, self.n)
+        if self.data.log_ranges is None or self.stacked or not share:
+            return weights
+        kept = self.isolation > share
+        if self.data.known is not None:
+            kept |= self.data.known >= 0
+        return weights * kept if kept.sum() > g else weights
+
+
+def indicators(codes: np.ndarray) -> np.ndarray:
+    """Centred indicators (…, n, levels) of codes (…, n, q). A gap lies at the centre."""
+    if not codes.size:
+        return codes
+    sizes = codes.reshape(-1, codes.shape[-1]).max(0).astype(int) + 1
+    each = np.repeat(codes, sizes, -1)
+    hot, seen = each == np.concatenate([np.arange(size) for size in sizes]), each >= 0
+    shares = hot.sum(-2, keepdims=True) / np.maximum(seen.sum(-2, keepdims=True), 1)
+    return np.sqrt(2) * (hot - shares) * seen
+
+
+def _z_scores(x: np.ndarray, shares: np.ndarray) -> np.ndarray:
+    """Standardised columns, in which a missing cell lies at the mean."""
+    centred = np.nan_to_num(x - shares @ np.nan_to_num(x) / (shares @ ~np.isnan(x)).clip(1e-300))
+    return centred / np.sqrt(shares @ centred**2).clip(1e-300)
+
+
+def _leading(x: np.ndarray, shares: np.ndarray) -> np.ndarray:
+    """The first principal components, in which columns of noise count for little."""
+    x = x - shares @ x
+    return x @ np.linalg.eigh(x.mT * shares @ x)[1][..., -LEADING_AXES:]
+
+
+def stack_sets(like: Data, sets: list[np.ndarray], frequencies: list[np.ndarray]) -> Sample:
+    """Data sets in working units, with the columns of `like`. Rows of weight 0 fill the shorter."""
+    p, weights = like.p, np.zeros((len(sets), max(map(len, sets))))
+    cells = np.tile(like.blank, (*weights.shape, 1))
+    for k, (rows, own) in enumerate(zip(sets, frequencies, strict=True)):
+        cells[k, : len(rows)], weights[k, : len(rows)] = rows, own
+    shares = (weights / weights.sum(1, keepdims=True))[:, None]
+    x, codes = np.nan_to_num(cells[..., :p]), cells[0, :, p:]
+    data = Data(x[0], np.zeros(p), np.ones(p), like.dtype, log_ranges=like.log_ranges)
+    max_missing, views = int(np.isnan(cells[..., :p]).sum(2).max()), Views(weights, cells)
+    data = replace(data, max_missing=max_missing, views=views, codes=codes if codes.size else None)
+    data = replace(data, n_categorical=like.n_categorical)
+    return Sample(data, np.sqrt(shares @ (x - shares @ x) ** 2))
+
+
+def some_rows(data: Data, seed: int) -> np.ndarray:
+    """The rows that count, or `SUBSAMPLE_ROWS` of them at random."""
+    counted = np.flatnonzero(data.frequencies())
+    if len(counted) <= SUBSAMPLE_ROWS:
+        return counted
+    return np.sort(np.random.default_rng(seed).choice(counted, SUBSAMPLE_ROWS, replace=False))
+
+
+def subsample_size(p: int) -> int:
+    """Data of up to twice as many rows are used whole."""
+    return max(SUBSAMPLE_ROWS, min(100 * p, 2**23 // max(p, 1)), 2 * p)
+
+
+def draw_sample(data: Data, sd: np.ndarray, seed: int) -> Sample:
+    """All the rows, or a random subsample of large data with the same total weight."""
+    size, weights = subsample_size(data.p), data.weights
+    if (data.n if weights is None else np.count_nonzero(weights)) <= 2 * size:
+        index = np.arange(data.n) if weights is None else np.flatnonzero(weights)
+        return Sample(data.distinct(index, data.frequencies(index)), sd)
+
+    # One row from each of `size` equal slices of the weight, which also covers sorted data evenly.
+    each = data.total_weight / size
+    points = (np.arange(size) + np.random.default_rng(seed).random(size)) * each
+    drawn = points.astype(int) if weights is None else np.searchsorted(weights.cumsum(), points)
+    drawn = np.minimum(drawn, data.n - 1)
+    rare = _rare_rows(data, drawn, sd)
+    shares = np.append(np.full(size, each), data.frequencies(rare))
+    return Sample(data.distinct(np.append(drawn, rare), shares), sd, each, complete=False)
+
+
+def _filled(x: np.ndarray) -> np.ndarray:
+    """Each gap gets the mean of the nearest rows that have its column.
+
+    scikit-learn has this too, but takes longer to import than a small table does to fit.
+    """
+    seen, filled = ~np.isnan(x) * 1.0, np.nan_to_num(x)
+    zeroed, incomplete = filled.copy(), np.flatnonzero(~seen.all(1))
+    for rows in (incomplete[block] for block in row_blocks(len(incomplete), len(x))):
+        squares = (
+            zeroed[rows] ** 2 @ seen.T - 2 * zeroed[rows] @ zeroed.T + seen[rows] @ zeroed.T**2
+        )
+        shared = seen[rows] @ seen.T
+        distances = np.divide(squares, shared, out=np.full_like(squares, np.inf), where=shared > 0)
+        for j in np.flatnonzero(seen.any(0)):
+            mine, donors = seen[rows, j] == 0, np.flatnonzero(seen[:, j])
+            k, own = min(DONORS, len(donors)), distances[mine][:, donors]
+            means = zeroed[donors[np.argpartition(own, k - 1)[:, :k]], j].mean(1)
+            filled[rows[mine], j] = np.where(own.min(1) < np.inf, means, zeroed[donors, j].mean())
+    return filled
+
+
+def _rare_rows(data: Data, drawn: np.ndarray, sd: np.ndarray) -> np.ndarray:
+    """Rows that a subsample must not miss.
+
+    They are some of each known class, the extremes of a column whose spread it has not seen, one of
+    each level, and rare values where there are few.
+    """
+    rare = [np.empty(0, int)]
+    if (unseen := np.nan_to_num(data.values(drawn)).std(0) < sd / 10).any():
+        for rows in row_blocks(data.n, data.p):
+            rare.append(rows.start + np.nan_to_num(np.abs(data.values(rows)[:, unseen])).argmax(0))
+    if data.known is not None:
+        for label in range(data.known.max() + 1):
+            rare.append(np.flatnonzero(data.known == label)[:100])
+    for column in () if data.codes is None else data.codes.T[::-1][: data.n_categorical]:
+        rare.append(np.unique(column, return_index=True)[1])
+    if len(np.unique(data.keys(drawn))) < 100:
+        for rows in row_blocks(data.n, data.width):
+            rare.append(rows.start + np.unique(data.keys(rows), return_index=True)[1][:100])
+    index = np.setdiff1d(np.concatenate(rare), drawn)
+    return index[data.frequencies(index) > 0]
+
+
+MANY_VALUES, MANY_ROWS = 10, 30
+
+
+def many_rows(p: int) -> int:
+    """So many rows are no chance alignment."""
+    return max(MANY_ROWS, 5 * p)
+
+
+def tally(column: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A column's distinct observed values, rising, and the frequency of each."""
+    seen = ~np.isnan(column)
+    values, inverse = np.unique(column[seen], return_inverse=True)
+    return values, np.bincount(inverse, weights[seen])
+
+
+def mostly_tied(counts: np.ndarray) -> bool:
+    """Whether a tally has few values, or over half of its rows on one."""
+    return bool(len(counts) < MANY_VALUES or 2 * counts.max() > counts.sum())

@@ -1,0 +1,335 @@
+"""Sort a table's columns into numbers and categories, for a fit or to match one."""
+
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from rgpcm_jax.data.categories import (
+    Assignment,
+    Categories,
+    Level,
+    factorise,
+    is_dictionary,
+    recode,
+)
+from rgpcm_jax.data.dates import are_dates
+from rgpcm_jax.data.distributions import Distribution
+from rgpcm_jax.data.kinds import kinds_asked
+from rgpcm_jax.data.matrix import (
+    Matrix,
+    as_array,
+    as_frame,
+    as_matrix,
+    count_missing,
+    frame_names,
+    n_copies,
+    numbers_of,
+    per_row,
+)
+from rgpcm_jax.data.options import Options
+from rgpcm_jax.data.scales import Scales, as_ratings, find_scales
+from rgpcm_jax.errors import warn
+
+MOST_LEVELS = 50
+# Columns are first compared on so many rows. On fewer than the second, they may agree by chance.
+COMPARED_ROWS, FEWEST_ROWS = 500, 20
+
+NOTHING_VARIES = (
+    "x has no column left that could tell clusters apart. Give other columns, or fill the missing "
+    "cells if they mean that a box was not ticked."
+)
+
+Coded = tuple[np.ndarray, list[Level]]
+
+
+def sort_columns(x: Any, options: Options, guess: bool = False) -> tuple[Matrix, Options]:
+    """The table, and the options with `kinds` for its numbers alone.
+
+    With `guess`, a column whose kind is "auto" is ordinal if its words are those of a common scale.
+    """
+    x, scales = as_frame(x), dict[str | int, tuple]()
+    if options.kinds is not None and _may_hold_text(x, options.kinds):
+        names, columns = columns_of(x)
+        kinds = kinds_asked(names, len(columns), options.kinds, None)
+        named: dict = dict(zip(names or range(len(columns)), columns, strict=True))
+        scales = find_scales(named, kinds, guess)
+    if scales:
+        pairs = zip(named, kinds, strict=True)
+        asked = {name: "ordinal" if name in scales else kind for name, kind in pairs}
+        options = replace(options, kinds={name: kind for name, kind in asked.items() if kind})
+    matrix, options = _sort(with_ratings(x, scales), options)
+    index = x.index if isinstance(x, pd.DataFrame) else None
+    return matrix._replace(index=index, scales=scales or None), options
+
+
+def with_ratings(x: Any, scales: Scales | None) -> Any:
+    """The table, with each worded rating as its place on its scale."""
+    if not scales:
+        return x
+    names, columns = columns_of(x)
+    frame = pd.concat(
+        [own.reset_index(drop=True) for own in columns], axis=1, keys=names or range(len(columns))
+    )
+    for name, levels in scales.items():
+        if name in frame:
+            frame[name] = as_ratings(frame[name], levels, name)
+    return frame
+
+
+def _sort(x: Any, options: Options) -> tuple[Matrix, Options]:
+    given = options.kinds
+    asked = set(given.values()) if isinstance(given, Mapping) else {given}
+    plain = all(isinstance(kind, str | None) and kind != "categorical" for kind in asked)
+    if plain and (given == "continuous" or not _may_hold_text(x, given)):
+        return as_matrix(x), options
+    names, columns = columns_of(x)
+    kinds = kinds_asked(names, len(columns), given, None)
+    labels = [f"column {(j if names is None else names[j])!r}" for j in range(len(columns))]
+    coded = _categorical(columns, kinds, labels)
+    assignments = tuple(
+        Assignment(kind, tuple(j for j, own in enumerate(kinds) if own is kind))
+        for kind in dict.fromkeys(kinds)
+        if isinstance(kind, Distribution)
+    )
+    numeric = [j for j, own in enumerate(kinds) if j not in coded and isinstance(own, str | None)]
+    if not (coded or assignments):
+        return as_matrix(x), options
+    coded = coded and _useful(coded, kinds, labels, options)
+    if not (coded or numeric or assignments):
+        raise ValueError(NOTHING_VARIES)
+    levels = [tuple(coded[j][1]) if j in coded else () for j in range(len(columns))]
+    categories = Categories(
+        names, tuple(None if j in numeric else own for j, own in enumerate(levels)), assignments
+    )
+    remedy = "Remove the row, or pass missing='em' to fit through gaps."
+    remedy = remedy * (options.missing == "error")
+    matrix = _matrix(
+        dict(enumerate(columns)), categories, [own for own, _ in coded.values()], remedy
+    )
+    own = {
+        name: kinds[j] for j, name in zip(numeric, matrix.columns or (), strict=True) if kinds[j]
+    }
+    return matrix, replace(options, kinds=own or None)  # type: ignore[arg-type]
+
+
+def with_binary_as_categories(
+    matrix: Matrix, options: Options, most: int
+) -> tuple[Matrix, Options]:
+    """So that 0 and 1 are fitted as "no" and "yes" are, if at most `most` numbers are then left."""
+    x, p = matrix.values, matrix.values.shape[1]
+    kinds, head = kinds_asked(matrix.columns, p, options.kinds, None), x[:100].astype(float)
+    inside = (head > np.fmin.reduce(head)) & (head < np.fmax.reduce(head))
+    binary = [
+        j
+        for j in np.flatnonzero(~inside.any(0)).tolist()
+        if kinds[j] in ("auto", "ordinal") and pd.Series(x[:, j]).nunique() == 2
+    ]
+    if matrix.categories or not binary or p - len(binary) > most:
+        return matrix, options
+    count_missing(matrix, True, "")
+    frame, names = pd.DataFrame(x, columns=matrix.columns, dtype=float), matrix.columns or range(p)
+    asked = {names[j]: "categorical" if j in binary else kinds[j] for j in range(p)}
+    new, options = _sort(frame, replace(options, kinds=asked))
+    assert new.categories is not None
+    categories = replace(new.categories, binary=tuple(new.categories.categorical))
+    return new._replace(categories=categories, index=matrix.index, scales=matrix.scales), options
+
+
+def match_columns(x: Any, categories: Categories, missing_remedy: str | None) -> Matrix:
+    """New rows, read as the fitted ones were. Without a `missing_remedy`, levels may be missing."""
+    (names, columns), width = columns_of(x), len(categories.levels)
+    found = dict(enumerate(columns))
+    if names and categories.names:
+        wanted = {j: categories.names[j] for j in categories.used}
+        frame_names(x, tuple(wanted.values()))
+        found = {j: columns[names.index(name)] for j, name in wanted.items()}
+    elif len(columns) != width:
+        raise ValueError(f"x has {len(columns)} columns, but the model was fitted on {width}.")
+    codes, unseen = [], []
+    for j, levels in categories.categorical.items():
+        column, label = found[j], f"column {categories.label(j)!r}"
+        if j in categories.binary:
+            column = pd.Series(numbers_of(column.to_numpy(), label), dtype=float)
+        own, met = factorise(column)
+        if missing_remedy and own.min() < 0:
+            raise ValueError(
+                f"x has a missing value at row {own.argmin()}, {label}. {missing_remedy}"
+            )
+        known = set(map(str, levels))
+        unseen += [f"{level!r} in {label}" for level in met if str(level) not in known]
+        codes.append(recode(own, met, levels))
+    if unseen:
+        more = f" and {len(unseen) - 8:,} more" if len(unseen) > 8 else ""
+        warn(
+            f"x has levels that the model has not seen, which are taken as missing: "
+            f"{', '.join(unseen[:8])}{more}."
+        )
+    return _matrix(found, categories, codes, missing_remedy)
+
+
+def why_unusable(n_levels: int, n_cells: float) -> str | None:
+    """Why a column is no use as categories, if it is none."""
+    if n_levels > max(4, n_cells / 2):
+        return f"looks like names or free text, with {n_levels:,} different values"
+    if n_levels > MOST_LEVELS:
+        return f"has {n_levels:,} levels, and the limit is {MOST_LEVELS}"
+    return None
+
+
+def _may_hold_text(x: Any, kinds: object) -> bool:
+    if hasattr(x, "dtypes"):
+        return not all(getattr(own, "kind", "O") in "fiub" for own in set(x.dtypes))
+    return kinds is not None and not hasattr(x, "toarray") and as_array(x).dtype == object
+
+
+def columns_of(x: Any, argument: str = "x") -> tuple[tuple[str, ...] | None, list[pd.Series]]:
+    if isinstance(x := as_frame(x), pd.DataFrame):
+        names, columns = frame_names(x), [column for _, column in x.items()]
+    elif hasattr(x, "columns"):
+        names, columns = frame_names(x), [_from_polars(x[name]) for name in x.columns]
+    else:
+        names, columns = None, [pd.Series(column, copy=False) for column in as_array(x).T]
+    if not (columns and len(columns[0])):
+        raise ValueError(f"{argument} has no {'rows' if columns else 'columns'}.")
+    return names, columns
+
+
+def _from_polars(column: Any) -> pd.Series:
+    """Its categories come as an Arrow dictionary, as they may in pandas."""
+    if hasattr(column.dtype, "categories") and hasattr(column.dtype.categories, "to_list"):
+        return pd.Series(pd.Categorical(column.to_numpy(), column.dtype.categories.to_list(), True))
+    if type(column.dtype).__name__ == "Categorical":
+        return pd.Series(
+            pd.arrays.ArrowExtensionArray(
+                pa.array(column.to_list(), pa.string()).dictionary_encode()
+            )
+        )
+    return pd.Series(column.to_numpy(), copy=False)
+
+
+def _categorical(columns: list[pd.Series], kinds: list, labels: list[str]) -> dict[int, Coded]:
+    """Text, and what was asked for. Beside it, also category columns of numbers, and 0 or 1."""
+    coded, numbered = {}, []
+    for j, (column, kind) in enumerate(zip(columns, kinds, strict=True)):
+        if kind != "categorical" and column.dtype.kind not in "OUS" + "M" * (kind == "auto"):
+            continue
+        found, declared = factorise(column), isinstance(column.dtype, pd.CategoricalDtype)
+        text = 1 if is_dictionary(column) and kind in (None, "auto") else _share_of_text(*found)
+        if kind == "categorical" or (text > (0 if declared else 0.5) and kind in (None, "auto")):
+            coded[j] = found
+        elif text > 0.5:
+            raise ValueError(
+                f"kinds makes {labels[j]} {getattr(kind, 'name', kind)}, but it holds text such as "
+                f"{found[1][-1]!r}. Make it categorical, or give it as numbers or as an "
+                "ordered Categorical."
+            )
+        elif declared and kind in (None, "auto"):
+            numbered.append(j)
+    if coded or len(numbered) == len(columns):
+        coded |= {j: factorise(columns[j]) for j in numbered}
+        for j in (j for j, kind in enumerate(kinds) if kind == "auto" and j not in coded):
+            if columns[j].iloc[:1000].nunique() <= 2 and columns[j].nunique() == 2:
+                coded[j] = factorise(columns[j])
+    elif numbered:
+        warn(
+            f"The categories of {labels[numbered[0]]} are numbers, and are taken as such. If they "
+            "are codes, name the column in kinds as 'categorical'."
+        )
+    return dict(sorted(coded.items()))
+
+
+def _share_of_text(codes: np.ndarray, levels: list[Level]) -> float:
+    words = np.ones(len(levels), bool)
+    for k, level in enumerate(levels):
+        with suppress(ValueError):
+            words[k] = float(level) is None
+    return float(words[codes[codes >= 0]].mean()) if levels else 0.0
+
+
+def _useful(
+    coded: dict[int, Coded], kinds: list, labels: list[str], options: Options
+) -> dict[int, Coded]:
+    """Those that could tell clusters apart. A note names each of the others."""
+    n, weights = len(next(iter(coded.values()))[0]), np.ones(1)
+    for name in ("sample_weight", "survey_weight"):
+        if (given := getattr(options, name)) is not None:
+            weights = per_row(given, name, n)
+    counted, kept, notes = np.broadcast_to(weights > 0, n), {}, []
+    for j, (codes, met) in coded.items():
+        seen = codes[counted & (codes >= 0)]
+        levels = [met[k] for k in np.flatnonzero(np.bincount(seen))]
+        why = why_unusable(len(levels), len(seen) if options.sample_weight is None else np.inf)
+        if why and kinds[j] == "categorical":
+            raise ValueError(
+                f"kinds makes {labels[j]} categorical, but it {why}. Merge its levels, or drop it."
+            )
+        if why and are_dates(pd.Series(levels)):
+            why = "holds dates, which can be fitted once you turn them into days"
+        if why or len(levels) < 2:
+            notes.append(f"{labels[j]} {why or ('has only one level' if levels else 'is empty')}")
+            continue
+        if options.missing == "error" and codes.min() < 0:
+            raise ValueError(
+                f"x has a missing value at row {codes.argmin()}, {labels[j]}. Remove the row, or "
+                "pass missing='em' to fit through gaps."
+            )
+        kept[j] = recode(codes, met, levels), levels
+    # So many copies of a row settle all that is asked of the counts.
+    times = np.broadcast_to(n_copies(options, weights).clip(0, FEWEST_ROWS).astype(int), n)
+    for copy, original in _copies({j: own.repeat(times) for j, (own, _) in kept.items()}).items():
+        notes.append(f"{labels[copy]} says the same as {labels[original]}")
+        del kept[copy]
+    if notes:
+        more = f"; and {len(notes) - 8:,} more" if len(notes) > 8 else ""
+        warn(f"Left out of the fit: {'; '.join(notes[:8])}{more}.")
+    return kept
+
+
+def _copies(columns: dict[int, np.ndarray]) -> dict[int, int]:
+    """Columns whose levels pair off with another's. Such a pair would make classes by itself."""
+    order, found = sorted(columns, key=lambda j: np.count_nonzero(columns[j] < 0)), {}
+    if len(order) < 2:
+        return {}
+    step = max(1, len(columns[order[0]]) // COMPARED_ROWS)
+    some = np.column_stack([columns[j][::step] for j in order])
+    for place, j in enumerate(order):
+        alike, own = np.ones(place, bool), some[:, place]
+        for rows in (some[own == level, :place] for level in range(own.max() + 1)):
+            alike &= ((rows == rows.max(0, initial=0)) | (rows < 0)).all(0)
+        for other in (order[k] for k in np.flatnonzero(alike) if order[k] not in found):
+            a, b = columns[j], columns[other]
+            pairs = np.bincount((a * np.int32(MOST_LEVELS) + b)[(a >= 0) & (b >= 0)])
+            first, second = divmod(np.flatnonzero(pairs), MOST_LEVELS)
+            paired = len(first) == len(set(first)) == len(set(second)) == a.max() + 1
+            if paired and pairs.sum() >= FEWEST_ROWS and pairs.sum() - pairs.max() > 2:
+                found[j] = other
+                break
+    return found
+
+
+def _matrix(
+    columns: dict[int, pd.Series], categories: Categories, codes: list, missing_remedy: str | None
+) -> Matrix:
+    def numbers(chosen: list[int]) -> Matrix:
+        values = np.empty((len(next(iter(columns.values()))), len(chosen)))
+        for k, j in enumerate(chosen):
+            values[:, k] = numbers_of(columns[j].to_numpy(), f"column {categories.label(j)!r}")
+        names = categories.names
+        return Matrix(values, tuple(f"x{j}" if names is None else names[j] for j in chosen))
+
+    matrix = numbers(categories.numeric)
+    if categories.assignments:
+        count_missing(
+            others := numbers([*categories.assigned]), not missing_remedy, missing_remedy or ""
+        )
+        codes = [others.values, *(np.where(own < 0, np.nan, own) for own in codes)]
+    if codes or categories.names is None:  # without names, only `categories` shows what is left out
+        return matrix._replace(
+            codes=np.column_stack(codes) if codes else None, categories=categories
+        )
+    return matrix

@@ -1,0 +1,75 @@
+"""Columns that took no part in the fit: covariates, outcomes, and others to describe."""
+
+from collections.abc import Container, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from rgpcm_jax.data.categories import Level, factorise
+from rgpcm_jax.data.matrix import as_frame
+from rgpcm_jax.data.sorting import columns_of, why_unusable
+
+
+class Variable(NamedTuple):
+    name: str | int
+    values: np.ndarray  # numbers, or codes of the levels, with NaN where missing
+    levels: tuple[Level, ...] = ()
+
+    def dummies(self, rows: np.ndarray) -> tuple[np.ndarray, list[Level | None]]:
+        """Some rows as a column of numbers, or as one for each level that occurs in them."""
+        values = self.values[rows, None]
+        if not self.levels:
+            return values, [None]
+        codes = np.unique(values).astype(int)
+        return (values == codes).astype(float), [self.levels[k] for k in codes]
+
+
+def as_table(x: Any) -> Any:
+    return pd.DataFrame(x) if isinstance(x, Mapping) else as_frame(x)
+
+
+def read_variables(
+    x: Any, argument: str, skipped: list[str] | None = None, categorical: Container = ()
+) -> list[Variable]:
+    """Text, booleans and categories have levels. What cannot be read is an error, or `skipped`."""
+    (names, columns), found = columns_of(as_table(x), argument), []
+    labels: Sequence[str | int] = names or range(len(columns))
+    for name, column in zip(labels, columns, strict=True):
+        column = column.astype("category") if name in categorical else column.infer_objects()
+        if isinstance(own := _read(name, column), Variable):
+            found.append(own)
+        elif skipped is None:
+            raise ValueError(f"{argument}: column {name!r} {own}. Recode it, or leave it out.")
+        else:
+            skipped.append(f"column {name!r} {own}")
+    return found
+
+
+def _read(name: str | int, column: pd.Series) -> Variable | str:
+    kind = pd.api.types.infer_dtype(column)
+    if column.isna().all():
+        return "is empty"
+    if kind in ("floating", "integer", "mixed-integer-float", "decimal"):
+        values = column.to_numpy(float, na_value=np.nan)
+        return "has an infinite value" if np.isinf(values).any() else Variable(name, values)
+    if kind.startswith(("date", "time", "period", "complex")):
+        return "holds dates or the like, which must first be turned into numbers"
+    codes, levels = factorise(column)
+    why = why_unusable(len(levels), len(codes))
+    return why or Variable(name, np.where(codes < 0, np.nan, codes), tuple(levels))
+
+
+def check_rows(x: Any, argument: str, n: int, index: pd.Index | None) -> None:
+    """That `x` has a row for each of `n` fitted rows, and their index if both have one."""
+    if len(x) != n:
+        raise ValueError(
+            f"{argument} has {len(x):,} rows, but {n:,} were fitted. Give one for each fitted row, "
+            "in the same order, with NaN where a value is missing."
+        )
+    if index is not None and isinstance(x, pd.Series | pd.DataFrame) and not x.index.equals(index):
+        raise ValueError(
+            f"{argument} has another index than the rows that were fitted, so its rows may not "
+            f"match theirs. Pass {argument}.loc[x.index], or {argument}.set_axis(x.index) if the "
+            "order is the same."
+        )

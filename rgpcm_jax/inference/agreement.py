@@ -1,0 +1,48 @@
+"""Compare two labellings of the same rows."""
+
+import numpy as np
+import pandas as pd
+
+from rgpcm_jax.engine.data import one_hot, row_blocks
+
+
+def overlap(a: np.ndarray, b: np.ndarray, weights: np.ndarray | None, size: int) -> np.ndarray:
+    """The rows that have label i in `a` and j in `b`. Noise, −1, comes last."""
+    return np.bincount(a % size * size + b % size, weights, size * size).reshape(size, size)
+
+
+def agreements(labels: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
+    """The adjusted Rand index of each pair: 1 for the same partition, and about 0 if unrelated."""
+    (k, n), size = labels.shape, int(labels.max()) + 2
+    weights = np.ones(n) if weights is None else weights
+    tables = np.zeros((k * size, k * size))
+    for rows in row_blocks(n, k * size):
+        members = one_hot(labels[:, rows] + 1, size).reshape(k * size, -1)
+        tables += members * weights[rows] @ members.T
+    both = (tables * (tables - 1)).reshape(k, size, k, size).sum((1, 3))
+    own, total = np.diag(both), weights.sum() * (weights.sum() - 1)
+    chance = np.outer(own, own) / total
+    room = (own[:, None] + own) / 2 - chance
+    return np.divide(both - chance, room, out=np.ones((k, k)), where=room > 1e-12 * total)
+
+
+def agreement(a: np.ndarray, b: np.ndarray, weights: np.ndarray | None = None) -> float:
+    return float(agreements(np.array([a, b]), weights)[0, 1])
+
+
+def adjusted_rand(truth: pd.Series, labels: np.ndarray) -> float:
+    from sklearn.metrics import adjusted_rand_score
+
+    codes = pd.factorize(truth)[0]
+    return float(adjusted_rand_score(codes[codes >= 0], labels[codes >= 0]))
+
+
+def classification_table(truth: pd.Series, labels: np.ndarray) -> pd.DataFrame:
+    """Counts with a row for each class, and the components in the order of their main class."""
+    table = pd.crosstab(truth.to_numpy(), labels, rownames=["class"], colnames=["component"])
+    table = table.loc[truth.dropna().unique()]
+    return (
+        table.iloc[:, np.argsort(table.to_numpy().argmax(0), kind="stable")]
+        if table.size
+        else table
+    )

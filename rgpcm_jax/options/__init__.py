@@ -1,1 +1,0 @@
-"""The options that the public calls, the estimator and the commands share."""

@@ -1,0 +1,125 @@
+"""The report of a fit: the finding first, then the profiles, how sure it is, and the methods."""
+
+import os
+from collections.abc import Callable, Iterable
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from rgpcm_jax import __version__
+from rgpcm_jax.results import clusters, describe
+from rgpcm_jax.results.clusters import figures, name_of, percentages
+from rgpcm_jax.results.profile import Observed
+from rgpcm_jax.results.record import Record
+from rgpcm_jax.results.summary import Part, count
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+MOST_COLUMNS, MOST_PANELS = 200, 12
+# The entropies at which papers usually call classes well apart, and blurred.
+DISTINCT, BLURRED = 0.8, 0.6
+
+
+class Section(NamedTuple):
+    title: str
+    parts: list[Part]
+    figure: "Callable[[], Figure] | None" = None
+
+
+def write(
+    path: str | os.PathLike[str], record: Record, doubts: list[str], sections: Iterable[Section]
+) -> None:
+    """`doubts` are sentences that belong with the finding."""
+    from rgpcm_jax.results.page import Page
+    from rgpcm_jax.results.plots.figures import canvas_of, draw_profiles
+
+    (finding, *model), columns = describe.what_was_fitted(record), clusters.ranked(record)
+    page = Page(finding.partition(" of ")[0])
+    left_out = [note for note in record.notes if note.startswith("Left out")]
+    notes = [note for note in record.notes if note not in left_out]
+    page.add(
+        [*_finding(record, columns), *doubts, "See the warnings and notes below." * bool(notes)]
+    )
+    if len(record.titles) > 1:
+        page.items(clusters.in_words(record, columns, 200))
+    page.figure(draw_profiles(record, canvas_of(record)._replace(subject=""), MOST_PANELS))
+    for title, parts, figure in (Section("Profiles", _profiles(record, columns)), *sections):
+        page.heading(title)
+        page.add(parts)
+        if figure is not None:
+            page.figure(figure())
+    for title, lines in (("Warnings and notes", notes), ("Columns left out", left_out)):
+        page.heading(title)
+        page.items(lines or ["None." if record.call else "This model has no record of them."])
+    page.heading("Methods")
+    seed = "" if record.seed is None else f" with seed {record.seed}"
+    page.add(
+        [
+            f"A finite mixture was fitted by the EM algorithm from several starts: {finding}",
+            *model,
+            *describe.diagnostics(record)[1:],
+            "",
+            f"The call was {record.call}{seed}." * bool(record.call),
+            f"This report was written by rgpcm-jax {__version__}.",
+        ]
+    )
+    page.write(path)
+
+
+def _finding(record: Record, columns: list[Observed]) -> list[str]:
+    if len(record.titles) == 1:
+        return ["The rows are described as one group, so there are no clusters to compare."]
+    names = [name_of(own.name) for own in columns[:3]]
+    most = " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
+    found = [
+        f"The rows fall into {count(len(record.weights), 'cluster')}, which differ most in {most}."
+    ]
+    if record.entropy is not None:
+        how = ("overlap much", "overlap somewhat", "are well apart")[
+            np.searchsorted([BLURRED, DISTINCT], record.entropy)
+        ]
+        sure = float(clusters.sizes(record)["mean probability"][-1])
+        found.append(
+            f"They {how}: on average, a row is {min(sure, 0.999):.1%} sure to be in its own."
+        )
+    return found
+
+
+def _profiles(record: Record, columns: list[Observed]) -> list[Part]:
+    rows = {(name, ""): cells for name, cells in clusters.sizes(record).items()}
+    for own in columns[:MOST_COLUMNS]:
+        name, latent = name_of(own.name), record.profile is None and own.name in record.latent
+        for statistic in ("mean", "sd", "median"):
+            if not np.isnan(own(statistic)[-1]):
+                rows[name, "latent " * latent + statistic] = figures(own, statistic)
+        for level, shares in zip(own.levels, own.shares, strict=True):
+            rows[name, f"is {level}"] = percentages(shares)
+        for statistic in ("zeros", "missing")[bool(own.levels) :]:
+            if own(statistic)[-1] > 1e-9:
+                rows[name, statistic] = percentages(own(statistic))
+    source = (
+        "Each row is counted in its most probable cluster, and these figures are observed in those "
+        "rows. All but the share that is missing are of the cells that have a value."
+        if record.profile
+        else "This model was saved with no profile, so these figures are the model's own."
+    )
+    some = f", and {MOST_COLUMNS} of {len(columns):,} are shown" * (len(columns) > MOST_COLUMNS)
+    parts: list[Part] = [
+        f"{source} The columns that differ most come first{some}. A standard deviation is sd.",
+        clusters.table(record, rows),
+    ]
+    items = [own for own in clusters.implied(record) if own.levels][:MOST_COLUMNS]
+    if record.profile and items and len(record.titles) > 1:
+        rows = {
+            (name_of(own.name), str(level)): list(map("{:.3f}".format, shares))
+            for own in items
+            for level, shares in zip(own.levels, own.shares, strict=True)
+        }
+        parts += [
+            "These are the model's probabilities of each level in each latent class, which papers "
+            "print. They differ from the shares above where a row's cluster is in doubt.",
+            clusters.table(record, rows),
+        ]
+    return parts

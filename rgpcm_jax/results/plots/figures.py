@@ -1,0 +1,125 @@
+"""Hand a fit's arrays to the plots."""
+
+from collections.abc import Callable
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from rgpcm_jax.engine.data import take
+from rgpcm_jax.results.clusters import implied, name_of, ranked
+from rgpcm_jax.results.describe import names, telling_columns
+from rgpcm_jax.results.mixture import Mixture
+from rgpcm_jax.results.plots import curves, profiles
+from rgpcm_jax.results.plots.clusters import (
+    MAX_POINTS,
+    Cloud,
+    draw_clusters,
+    draw_pairs,
+    draw_uncertainty,
+)
+from rgpcm_jax.results.plots.style import MOST_PANELS, Canvas
+from rgpcm_jax.results.record import History, Record, Training
+from rgpcm_jax.results.text import printable
+
+
+class Figures:
+    def __init__(
+        self, mixture: Mixture, rows: Callable[[str], Training], history: History | None
+    ) -> None:
+        self.mixture, self.record, self.rows, self.history = mixture, mixture.record, rows, history
+        self.names = [printable(name) for name in names(self.record)[: mixture.profile[0].shape[1]]]
+
+    def draw(self, kind: str, ax: Axes | None, described: Callable[[], Record]) -> Figure:
+        """`described` gives the record with its profile."""
+        record = self.record.on_axes
+        kinds: dict[str, Callable[[Canvas], Figure]] = {
+            "clusters": lambda canvas: draw_clusters(self._cloud(), canvas),
+            "pairs": lambda canvas: draw_pairs(self._cloud(), telling_columns(record), canvas),
+            "profiles": lambda canvas: draw_profiles(described(), canvas),
+            "uncertainty": lambda canvas: draw_uncertainty(self._cloud(), canvas),
+            "traces": self._traces,
+            "eigenvalues": lambda canvas: curves.eigenvalues(
+                record.trace[:, 1:], record.step_bounds, record.gaussian.eigenvalues, canvas
+            ),
+            "cv": self._held_out,
+        }
+        if not isinstance(kind, str) or kind not in kinds:
+            raise ValueError(f"kind must be one of {', '.join(map(repr, kinds))}, not {kind!r}.")
+        if not record.numbers[1].center.size and kind in ("pairs", "eigenvalues"):
+            raise ValueError(f"The plot {kind!r} needs Gaussian columns. Draw 'profiles'.")
+        if not len(record.units.center) and kind in ("clusters", "pairs", "eigenvalues"):
+            kind = "profiles"
+        return kinds[kind](canvas_of(self.record, ax))
+
+    def _cloud(self) -> Cloud:
+        """Under `n_axes`, of the scores."""
+        mixture, record, labelled = self.mixture.inner, self.record.on_axes, self.names
+        labelled = labelled[: len(record.units.center)]
+        if (wide := self.record.projection) is not None:
+            shares = zip(wide.names, wide.variances / wide.total, strict=True)
+            labelled = [f"{name} ({share:.0%})" for name, share in shares]
+        rows, gaussian, g = self.rows("This plot"), record.gaussian, len(record.weights)
+        x, known = rows.x, rows.known
+        shown = np.linspace(0, len(x) - 1, min(len(x), MAX_POINTS)).astype(int)
+        some = take(rows.matrix, shown), rows.max_missing
+        filled = mixture.fill(*some)[:, : x.shape[1]]
+        z = np.concatenate([part.responsibilities for part in mixture.score(*some)])
+        labels = np.where(z.argmax(1) == g, -1, z.argmax(1))
+        return Cloud(
+            x=filled,
+            fitted=record.units.to_fitted(filled),
+            labels=labels if known is None else np.where(known[shown] < 0, labels, known[shown]),
+            uncertainty=1 - z.max(1),
+            names=labelled,
+            weights=self.record.weights,
+            means=gaussian.means,
+            covariances=gaussian.covariances,
+            degrees_of_freedom=gaussian.degrees_of_freedom,
+            original=record.units.to_original,
+        )
+
+    def _traces(self, canvas: Canvas) -> Figure:
+        if self.history is None:
+            return curves.traces([self.record.trace[:, 0]], ["best start"], canvas)
+        starts = self.record.starts
+        shown = np.flatnonzero(np.array(starts["status"]) != "dropped")
+        return curves.traces(
+            self.history.logliks(shown), [starts["regime"][i] for i in shown], canvas
+        )
+
+    def _held_out(self, canvas: Canvas) -> Figure:
+        if self.record.cv is None:
+            raise ValueError("There is no held-out likelihood to plot. Fit with bounds='cv'.")
+        return curves.held_out(self.record.cv, self.record.bounds[0], canvas)
+
+
+def canvas_of(record: Record, ax: Axes | None = None) -> Canvas:
+    subject = f"{record.gaussian.model.name}, G = {len(record.weights)}"
+    return Canvas(subject, tuple(record.titles), ax)
+
+
+def draw_profiles(record: Record, canvas: Canvas, most: int = MOST_PANELS) -> Figure:
+    """Numbers and ratings as they are observed, and categories by the model's probabilities."""
+    g, fitted = len(record.weights), {own.name: own for own in implied(record)}
+    numbers = [own for own in record.profile or fitted.values() if not own.levels]
+    latent = [] if record.profile else record.latent
+    labels = ["latent " * (own.name in latent) + name_of(own.name) for own in numbers]
+    values = np.reshape([own.values[:2, [*range(g), -1]] for own in numbers], (-1, 2, g + 1))
+    source = "observed means" if record.profile else "the model's means"
+    items = [own for own in ranked(record) if own.levels]
+    if len(items) <= most:  # in their own order, unless some must be left out
+        items.sort(key=lambda own: record.labels.index(own.name))
+    items = [fitted[own.name] if fitted[own.name].levels else own for own in items]
+    bars = [
+        profiles.Item(
+            name_of(own.name),
+            own.levels,
+            own.shares[:, :g],
+            "Observed share" if own.is_number else "Probability in the model",
+        )
+        for own in items
+    ]
+    means = profiles.Means(labels, values[:, 0].T, values[:, 1].T, source)
+    sizes = record.weights if record.clusters is None else record.clusters[:, 0]
+    return profiles.draw(sizes[:g] / sizes.sum(), means, bars, canvas, most)

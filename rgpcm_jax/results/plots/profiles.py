@@ -1,0 +1,102 @@
+"""Each cluster's means across the columns, and a panel of bars for each category or rating."""
+
+from typing import NamedTuple
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import PercentFormatter
+
+from rgpcm_jax.results.plots.style import GREY, MOST_PANELS, Canvas, colour, grid, marker, wrapped
+from rgpcm_jax.results.text import shortened
+
+# More columns than this are drawn as curves.
+MAX_COLUMNS = 40
+# Columns whose spreads are within this factor of the usual one probably share a unit.
+ALIKE = 10
+# Beyond this many bars, they would hide the lines.
+CROWD = 120
+
+
+class Means(NamedTuple):
+    names: list[str]
+    means: np.ndarray  # (G + 1, p), with those of all rows last
+    sds: np.ndarray
+    source: str
+
+
+class Item(NamedTuple):
+    name: str
+    levels: tuple
+    shares: np.ndarray  # (levels, G)
+    source: str
+
+
+def draw(
+    weights: np.ndarray, numbers: Means, items: list[Item], canvas: Canvas, most: int = MOST_PANELS
+) -> Figure:
+    (across, down, some), p, g = grid(len(items), most), len(numbers.names), len(weights)
+    rows = [items[:most][k * across :][:across] for k in range(down)]
+    heights = [3.8] * bool(p) + [
+        1.1 + max(len(own.levels) for own in row) * max(0.3, 0.08 + 0.075 * g) for row in rows
+    ]
+    what = [f"{numbers.source} ± one standard deviation"] * bool(p) + [
+        "the levels in each cluster"
+    ] * bool(items)
+    size = max(7.5, 2 + 0.3 * min(p, MAX_COLUMNS), 1.5 + 3 * across), 0.6 + sum(heights)
+    title, layout = ", and ".join(what).capitalize() + some, {"height_ratios": heights}
+    figure, axes = canvas.panels(max(across, 1), title, size, len(heights), **layout)
+    if p and across > 1:  # the means take a whole row
+        whole = figure.add_subplot(axes[0].get_gridspec()[0, :])
+        whole.spines[["top", "right"]].set_visible(False)
+        for ax in axes[:across]:
+            ax.remove()
+        axes = [whole, *axes[across:]]
+    if p:
+        _means(axes[0], numbers)
+    names = wrapped([own.name for own in items]) if items else []
+    for ax, own, name in zip(axes[bool(p) :], items[:most], names, strict=False):
+        _bars(ax, own)
+        (ax.set_ylabel if canvas.ax else ax.set_title)(name, fontsize="medium", parse_math=False)
+    for ax in axes[bool(p) + len(items[:most]) :]:
+        ax.remove()
+    canvas.legend(figure, axes[0], "right", weights)
+    return figure
+
+
+def _means(ax: Axes, numbers: Means) -> None:
+    """Columns have different units, so each is shown on the scale of all the rows."""
+    (names, means, sds, _), places = numbers, np.arange(len(numbers.names))
+    unit, wide, g = np.fmax(sds[-1], 1e-300), len(names) > MAX_COLUMNS, len(means) - 1
+    if wide and unit.max() < ALIKE * np.median(unit):
+        ax.set_ylabel("Original units")
+    else:
+        means, sds = (means - means[-1]) / unit, sds / unit
+        ax.axhline(0, color=GREY, lw=0.6)
+        ax.set_ylabel("Standard deviations from\nthe overall mean")
+    for k, (own, reach) in enumerate(zip(means[:-1], sds[:-1], strict=True)):
+        at = places + 0.5 * (k + 0.5 - g / 2) / g * (not wide)
+        ax.plot(at, own, color=colour(k), marker="" if wide else marker(k), ms=5, lw=1.2, label=k)
+        if wide:
+            ax.fill_between(at, own - reach, own + reach, color=colour(k), alpha=0.12, lw=0)
+        else:
+            alpha = 0.5 if g * len(names) <= CROWD else 0.2
+            ax.vlines(at, own - reach, own + reach, color=colour(k), alpha=alpha)
+    ticks, names = (
+        np.linspace(0, places[-1], 9).astype(int) if wide else places,
+        shortened(names, 26),
+    )
+    slanted = len(ticks) > 4 or max(map(len, names)) > 20
+    slant: dict = {"rotation": 35, "ha": "right", "rotation_mode": "anchor"} if slanted else {}
+    ax.set_xticks(ticks, [names[j] for j in ticks], parse_math=False, **slant)
+    ax.set_xlim(-0.5, len(names) - 0.5)
+
+
+def _bars(ax: Axes, item: Item) -> None:
+    places, g = np.arange(len(item.levels)), item.shares.shape[1]
+    for k, own in enumerate(item.shares.T):
+        ax.barh(places + 0.8 * (k + 0.5 - g / 2) / g, own, 0.8 / g, color=colour(k), label=k)
+    ax.set_yticks(places, shortened(item.levels, 22), parse_math=False, fontsize="small")
+    ax.set(xlim=(0, 1), ylim=(len(places) - 0.5, -0.5), xticks=[0, 0.5, 1])
+    ax.set_xlabel(item.source, fontsize="small")
+    ax.xaxis.set_major_formatter(PercentFormatter(1))

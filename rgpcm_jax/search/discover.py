@@ -1,0 +1,197 @@
+"""The search behind `discover`: a race of Gaussians, and then whatever other form pays.
+
+Common axes, t components and powers each cost more than the race. So each is tried only on the fits
+that lead, from their clusters.
+"""
+
+from functools import partial
+
+import numpy as np
+
+from rgpcm_jax.blocks.models import Model, find_model
+from rgpcm_jax.blocks.powers import PowerStep
+from rgpcm_jax.data.problem import Problem, with_rows_of
+from rgpcm_jax.data.units import Units
+from rgpcm_jax.search.candidates import Candidates, Cell, Grid, candidates_for
+from rgpcm_jax.search.floor import open_floors
+from rgpcm_jax.search.race import Race, Round, race, warm_starts
+from rgpcm_jax.search.search import Memberships, Search
+from rgpcm_jax.search.select import best_versions, refine
+
+Ids = np.ndarray
+
+# Fewer rows than this are outliers, and no cluster.
+LEAST_ROWS = 5
+# A vote needs many good partitions, and no single best optimum. So these races are short.
+SHORT = Race((Round(72, 1), Round(16, 3), Round(16, n_warm=1), Round(3, 8)), 4e-5, complete=False)
+LATER = SHORT._replace(rounds=(Round(4, 3), Round(8, n_warm=1)))
+SHORTLIST, POWER_TURNS = 16, 2
+# What powers must gain in BIC beyond their price: a Bayes factor of 150.
+POWER_GAIN = 10.0
+# With one component, every model is one of these. Beside each is the same with a covariance each.
+SINGLE_MODELS = {"1I": "GI", "EI": "VI", "EE": "VV"}
+# On the real rows an iteration is costly, and the rivals are only there to be compared.
+RIVAL_TOLERANCE = 100 * SHORT.tolerance
+
+
+def first_entries(problem: Problem, grid: Grid) -> Candidates:
+    """The Gaussian candidates that could win, and the single t clusters."""
+    n = problem.data.total_weight
+    # A number of clusters that was asked for must be met, however small they are.
+    least_rows = min(LEAST_ROWS, n / min(grid.components) / 2)
+    cells = [
+        (model, g, family)
+        for model, g, family in grid.cells
+        if model.orientation != "common" and (family == "gaussian" or g == 1)
+        if (g == min(grid.components) or g * least_rows <= n) and _can_win(problem, model, g)
+    ]
+    return candidates_for([problem], cells).changed(least_rows=least_rows)
+
+
+def explore_forms(search: Search) -> Ids:
+    """From the search's first entries. Gives the best version of every cell that was tried."""
+    raw, found = search.candidates.problem[0], _race(search, np.arange(len(search.candidates)))
+    if not raw.data.p:
+        return found
+    g = search.candidates.g
+    singles, splits = found[g[found] == 1], found[g[found] > 1]
+    splits = np.append(splits, _despite_outliers(search, splits, raw))
+    if search.has_fit(splits).any():
+        splits = np.append(splits, _common_axes(search, splits, raw))
+        splits = np.append(
+            splits, _carry(search, _as(search, _best_of_each_size(search, splits), "t"), raw)
+        )
+    if "power" in raw.options.transform:
+        step = PowerStep(raw)
+        singles = np.append(singles, _powers(search, singles, step, 0.0))
+        # Under strong skew, the powers of one cluster are a better first guess than none.
+        for guess in search.candidates.problem[search.leading(singles, "bic")[:1]]:
+            cells = _as(search, _best_of_each_size(search, splits)) if guess.units.power else {}
+            splits = np.append(splits, _carry(search, cells, guess))
+        splits = np.append(splits, _powers(search, splits, step, POWER_GAIN))
+    return best_versions(search, [*singles, *splits])
+
+
+def on_real_rows(
+    search: Search, real: Problem, reference: Units, chosen: list[int], found: Ids
+) -> Ids:
+    """Carry fits that were found on imputed data over to the real rows, the winner first.
+
+    They are the `chosen`, and the best of each G next to the first one's. Imputing can add a
+    cluster, so a split into one less wins if it now has the better ICL. Their likelihoods are in
+    the fitted units of `reference`.
+    """
+    c = search.candidates
+    best = {c.g[k]: k for k in [*search.leading(found, "icl")[::-1], *chosen[::-1]]}
+    olds = np.array(
+        [*dict.fromkeys(chosen + [k for g, k in best.items() if abs(g - c.g[chosen[0]]) <= 1])]
+    )
+    problems = {own: with_rows_of(real, own, reference) for own in set(c.problem[olds])}
+    new = [candidates_for([problems[c.problem[k]]], [c.cell(k)], bounded=False) for k in olds]
+    ids = search.carry_over(
+        olds, Candidates.join(new).changed(bounds=c.bounds[olds]), RIVAL_TOLERANCE
+    )
+    search.finish(ids[:1], SHORT.tolerance)
+    g, icl = search.candidates.g[ids], search.score(ids, "icl")
+    ids = ids[np.argsort(~((g > 1) & (g < g[0]) & (icl < icl[0])), kind="stable")]
+    search.finish(ids[:1], SHORT.tolerance)
+    return ids
+
+
+def best_diagonal_split(search: Search, found: Ids) -> list[int]:
+    cells = ((k, search.candidates.cell(k)) for k in search.leading(found, "icl"))
+    return [k for k, (model, g, _) in cells if model.diagonal and g > 1][:1]
+
+
+def _despite_outliers(search: Search, splits: Ids, raw: Problem) -> Ids:
+    """t components, for each G up to the leader's at which Gaussians made a cluster of outliers."""
+    g, best = search.candidates.g, _best_of_each_size(search, splits)
+    lost = splits[~np.isin(g[splits], g[splits[search.has_fit(splits)]])]
+    lost = lost[g[lost] < g[best].max()] if len(best) else lost
+    return _race(search, _enter(search, _as(search, lost, "t"), raw)) if len(lost) else lost
+
+
+def _common_axes(search: Search, splits: Ids, raw: Problem) -> Ids:
+    """VE, at each number of components up to the leader's."""
+    model, g = find_model("VE"), search.candidates.g.tolist()
+    ranked = [k for k in _best_of_each_size(search, splits) if _can_win(raw, model, g[k])]
+    new = _carry(search, {(model, g[k], "gaussian"): k for k in ranked}, raw)
+    warm_starts(search, new, np.append(splits, new), 2, SHORT.tolerance)
+    search.finish(new, SHORT.tolerance)
+    return new
+
+
+def _powers(search: Search, ids: Ids, step: PowerStep, least_gain: float) -> Ids:
+    """The leader with powers of its own. If those gain, the shortlist races under them."""
+    leader = search.leading(ids, "bic")[:1]
+    better = np.array([refine(search, step, k, POWER_TURNS, SHORT.tolerance) for k in leader], int)
+    plain = ids[[own.units.power is None for own in search.candidates.problem[ids]]]
+    if not (
+        search.score(better, "bic") < search.score(plain, "bic").min(initial=np.inf) - least_gain
+    ).any():
+        return ids[:0]
+    new = _carry(search, _as(search, _shortlist(search, ids)), search.candidates.problem[better[0]])
+    race(search, new, LATER)
+    new = np.append(better, new)
+    best = search.leading(new, "bic")[0]
+    return np.append(new, refine(search, step, best, POWER_TURNS, SHORT.tolerance))
+
+
+def _enter(search: Search, cells: dict[Cell, int], problem: Problem) -> Ids:
+    """Candidates for new cells or columns. On the same columns, each takes an old one's floor."""
+    old, new = search.candidates[list(cells.values())], candidates_for([problem], list(cells))
+    same = (old.problem == problem) & (old.g == new.g)
+    floors = {
+        "bounds": np.where(same[:, None], old.bounds, new.bounds),
+        "strict_floor": same * old.strict_floor,
+    }
+    return search.enter(new.changed(least_rows=old.least_rows, **floors))
+
+
+def _carry(search: Search, cells: dict[Cell, int], problem: Problem) -> Ids:
+    """The same, each with a warm start from the clusters of its old one."""
+    if not cells:
+        return np.empty(0, int)
+    ids, rows = _enter(search, cells, problem), problem.some_rows
+    z, data = (
+        search.responsibilities(np.array([*cells.values()]), rows),
+        search.rows_of(ids[0], rows),
+    )
+    search.warm_start(ids, partial(Memberships, data, z), SHORT.tolerance)
+    search.finish(ids, SHORT.tolerance)
+    return ids
+
+
+def _race(search: Search, ids: Ids) -> Ids:
+    race(search, ids, SHORT)
+    return open_floors(search, ids, SHORT)
+
+
+def _best_of_each_size(search: Search, splits: Ids) -> Ids:
+    """The best for each G up to the leader's: a better form needs no more components."""
+    ranked, g = search.leading(splits, "bic"), search.candidates.g
+    return np.array([*{g[k]: k for k in ranked[::-1] if g[k] <= g[ranked[0]]}.values()], int)
+
+
+def _shortlist(search: Search, splits: Ids) -> Ids:
+    ahead = [*search.leading(splits, "icl")[:SHORTLIST], *_best_of_each_size(search, splits)]
+    return np.array([*dict.fromkeys(ahead)])
+
+
+def _as(search: Search, olds: Ids, family: str | None = None) -> dict[Cell, int]:
+    """Their cells, in another family if one is named. Of two for one cell, the first stays."""
+    cells = ((search.candidates.cell(k), k) for k in olds[::-1])
+    return {(model, g, family or own): k for (model, g, own), k in cells}
+
+
+def _can_win(problem: Problem, model: Model, g: int) -> bool:
+    n, p = problem.data.total_weight, problem.data.p
+    if p == 0:
+        return True
+    if g == 1 and model.name not in SINGLE_MODELS:
+        return False
+    if p == 1:  # the others coincide with these
+        return model.name in ("EI", "VI")
+    # Axes cannot be told from fewer rows than columns, and no fit earns a parameter for every cell.
+    n_parameters = g - 1 + g * p + model.n_parameters(g, p)
+    return model.name == "1I" or ((model.diagonal or n > p) and n_parameters < n * p)

@@ -1,1 +1,0 @@
-"""The machine around a fit: its limits, its files and its terminal."""

@@ -1,0 +1,91 @@
+"""Partitions, and the moments that they give the first M-step."""
+
+import numpy as np
+import pytest
+from scipy.cluster.hierarchy import fcluster, ward
+from sklearn.cluster import KMeans
+from sklearn.impute import KNNImputer
+from sklearn.metrics import adjusted_rand_score
+
+from rgpcm_jax.blocks.gaussian import first_moments
+from rgpcm_jax.data.checks import checked
+from rgpcm_jax.data.matrix import as_matrix
+from rgpcm_jax.data.problem import preprocess
+from rgpcm_jax.engine.data import one_hot
+from rgpcm_jax.search import partitions
+from tests.support import blobs
+
+
+@pytest.mark.parametrize("diagonal", [False, True])
+def test_moments_match_numpy_in_pieces_and_one_component_at_a_time(diagonal, monkeypatch):
+    x, labels = blobs()
+    weights = np.random.default_rng(0).random(len(x))
+    z = one_hot(labels, 3) * weights
+    pieces = [(x[rows], z[:, rows]) for rows in (slice(50), slice(50, None))]
+    for columns in (0, 3):
+        monkeypatch.setattr(first_moments, "PRODUCT_COLUMNS", columns)
+        moments = first_moments.moments_of(pieces, diagonal, x.var(0))
+        for k in range(3):
+            mine = labels == k
+            covariance = np.cov(x[mine].T, aweights=weights[mine], ddof=0)
+            assert moments.counts[k] == pytest.approx(weights[mine].sum())
+            np.testing.assert_allclose(moments.means[k], np.average(x[mine], 0, weights[mine]))
+            np.testing.assert_allclose(
+                moments.scatter[k], np.diag(covariance) if diagonal else covariance
+            )
+
+
+@pytest.mark.parametrize("distance", [0, 1e7])
+def test_moments_of_many_starts_keep_their_digits_beside_missing_values(distance):
+    x, labels = blobs()
+    x += distance * labels[:, None]
+    x[::7, 1] = np.nan
+    found = first_moments.moments_of([(x, one_hot(np.array([labels] * 2), 3) * 1.0)], False, 1.0)
+    for k, own in ((k, x[labels == k]) for k in range(3)):
+        d = np.nan_to_num(own - np.nanmean(own, 0))
+        expected = d.T @ d / len(d)
+        np.fill_diagonal(expected, np.nanvar(own, 0))
+        np.testing.assert_allclose(found.scatter[:, k], [expected] * 2, atol=1e-7)
+
+
+def test_a_split_parts_the_widest_group_and_a_merger_joins_the_nearest():
+    x, labels = blobs(g=4, apart=30)
+    weights, first = np.ones((1, 120)), np.zeros(1, int)
+    joined = np.where(labels == 3, 2, labels)[None]
+    assert (
+        adjusted_rand_score(labels, partitions.split(x[None], weights, joined, first + 3, first)[0])
+        == 1
+    )
+    halved = np.where((labels == 1) & (np.arange(120) < 60), 4, labels)[None]
+    assert (partitions.merge(x[None], weights, halved, first + 5, first) == labels).all()
+
+
+@pytest.mark.parametrize("g", [1, 2, 7, 120])
+def test_a_cut_of_the_tree_is_scipys(g):
+    x = blobs()[0]
+    labels = partitions.cut_tree(partitions.grow_tree(x), g)
+    assert adjusted_rand_score(labels, fcluster(ward(x), g, "maxclust")) == 1
+    assert set(labels) == set(range(g))
+
+
+def test_gaps_are_filled_for_the_starts_as_scikit_learn_would():
+    x = blobs(p=5)[0]
+    x[np.random.default_rng(0).random(x.shape) < 0.1] = np.nan
+    sample = preprocess(as_matrix(x), checked(missing="em", scale=True)).sample
+    np.testing.assert_allclose(
+        sample.standardised, KNNImputer(n_neighbors=3).fit_transform(sample.values)
+    )
+
+
+def test_kmeans_of_many_sets_and_sizes_at_once_ends_where_scikit_learn_would_stay():
+    sets, rng = np.array([blobs(300, seed=seed)[0] for seed in range(3)]), np.random.default_rng(0)
+    requests = [
+        partitions.KMeans(sets[..., :d], np.ones((3, 300)), g, rng, 5) for g, d in ((4, 3), (2, 2))
+    ]
+    for request, found in zip(requests, partitions.kmeans(requests), strict=True):
+        for x, centres in zip(request.x, found, strict=True):
+            peer = KMeans(request.g, init=centres, n_init=1).fit(x)
+            assert (peer.labels_ == partitions.nearest(x, centres)).all()
+            assert (
+                peer.inertia_ < 1.03 * KMeans(request.g, n_init=20, random_state=0).fit(x).inertia_
+            )
