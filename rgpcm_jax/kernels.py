@@ -202,10 +202,8 @@ def run_em(
     if 0 < len(opening) < max_iter:  # converge only after an iteration under the final bounds
         min_iter += (step_bounds[len(opening) - 1] != static).any().astype(jnp.int32)
     limits = min_iter, jnp.int32(max_iter), jnp.asarray(tol, dtype)
-    control, plan = (
-        Control(*limits, zero, zero, zero - jnp.inf, None, (choice,)),
-        Plan((kernel,), len(z), x.shape[1], 1),
-    )
+    control = Control(*limits, zero, zero, zero - jnp.inf, None, (choice,))
+    plan = Plan((kernel,), len(z), x.shape[1], 1)
     chunks = jax.tree.map(lambda array: array[None], _rows(x))
 
     # A NaN would spoil a gradient even if unused, so a run that has stopped steps from spheres.

@@ -37,12 +37,10 @@ class Results:
         bare = {problem: replace(problem) for problem in set(c.problem)}  # without their samples
         problems = np.fromiter(map(bare.get, c.problem), object)
         self.candidates = replace(c, problem=problems, sample=objects(None, len(c)))
-        self.ids, self.starts, self.schedules, self.device = (
-            ids,
-            starts,
-            search.schedules,
-            search.device,
-        )
+        self.ids = ids
+        self.starts = starts
+        self.schedules = search.schedules
+        self.device = search.device
         self.fitted, self.all_traces = search.has_fit(ids), all_traces
         self.runs, self.trace = search.best(ids[self.fitted]), np.concatenate(search.traces)
         if not all_traces:
@@ -120,10 +118,8 @@ class Results:
         ]
         step_bounds = units.fitted_variances(step_bounds)
         # What EM climbed is shown as it was, but moved so that it ends at the log-likelihood.
-        offset, trace = (
-            data.offset + starts.loglik[best] - starts.objective[best],
-            self.trace_of(best),
-        )
+        offset = data.offset + starts.loglik[best] - starts.objective[best]
+        trace = self.trace_of(best)
         trace = np.column_stack([trace[:, 0] + offset, units.fitted_variances(trace[:, 1:])])
         trace[-1, 0] = starts.loglik[best]
         if data.p:
@@ -136,10 +132,8 @@ class Results:
             trace[-1, 1:] = gaussian.eigenvalues.min(), gaussian.eigenvalues.max()
         relevance = None
         if options.choose_columns or data.codes is not None:
-            price, pairs = (
-                penalty(options.criterion, data.total_weight),
-                zip(working, statistics.blocks, strict=True),
-            )
+            price = penalty(options.criterion, data.total_weight)
+            pairs = zip(working, statistics.blocks, strict=True)
             relevance = np.concatenate([block.relevance(found, price) for block, found in pairs])
         # Drawn starts number their components by chance. The largest comes first instead.
         order = np.arange(c.g[k])
@@ -151,10 +145,8 @@ class Results:
 
         mine = np.flatnonzero(starts.candidate == self.ids[k])
         mine = mine[np.lexsort((np.abs(starts.number[mine]), starts.number[mine] < 0))]
-        recipes, (loglik, status) = (
-            list(map(init.recipe, starts.number[mine])),
-            starts[mine].endings(mine == best),
-        )
+        recipes = list(map(init.recipe, starts.number[mine]))
+        loglik, status = starts[mine].endings(mine == best)
         frame = None if problem.box is None else problem.box.frame
         if frame is not None:
             frame = np.vstack([units.fitted_points(frame[0]), frame[1:] * units.size])

@@ -70,10 +70,8 @@ class FittedBlocks:
         categories, block, units = self.categories, self.categorical, self.units
         if not (categories and categories.binary and block):
             return self.gaussian, units
-        (low, high), (means, values, axes, nu, *_) = (
-            np.array([categories.levels[j] for j in categories.binary], float).T,
-            self.gaussian.params,
-        )
+        low, high = np.array([categories.levels[j] for j in categories.binary], float).T
+        means, values, axes, nu, *_ = self.gaussian.params
         shares, order = block.params.values[:, 1::2], np.argsort(categories.used)
 
         def joined(numbers: np.ndarray, others: np.ndarray | float) -> np.ndarray:

@@ -174,10 +174,8 @@ def bounds(value: str | Ratio | Iterable | None) -> str | Ratio | tuple[float, f
         return choice(value, "bounds", ("auto", "sample", "cv"))
     try:
         lower, upper = (None, None) if value is None else tuple(value)
-        lower, upper = (
-            0.0 if lower is None else float(lower),
-            np.inf if upper is None else float(upper),
-        )
+        lower = 0.0 if lower is None else float(lower)
+        upper = np.inf if upper is None else float(upper)
     except (TypeError, ValueError):
         raise ValueError(
             "bounds must be a pair (lower, upper), None, 'auto', 'sample', 'cv' or a Ratio, "

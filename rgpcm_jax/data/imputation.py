@@ -108,10 +108,8 @@ def _margin(
     values, counts = tally(column, weights)
     for k in np.flatnonzero(levels.heaping) if levels else ():
         assert levels is not None
-        within, heap = (
-            (levels.lower[k] < values) & (values <= levels.upper[k]),
-            values == levels.value[k],
-        )
+        within = (levels.lower[k] < values) & (values <= levels.upper[k])
+        heap = values == levels.value[k]
         total = counts[within].sum()
         counts[heap] = np.maximum(counts[heap] - levels.heaping[k] * total, 0)
         if np.isinf(levels.lower[k]) and np.isinf(levels.upper[k]):

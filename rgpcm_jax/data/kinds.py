@@ -112,10 +112,8 @@ class _Column:
             value = np.union1d(ends[piled], self.values[self._heaps()] if guessed else [])
             tolerance = ROUNDING * self.seen.std()
             start, stop = value - tolerance, value + tolerance
-            lower, upper = (
-                np.where(value == ends[0], -inf, value),
-                np.where(value == ends[-1], inf, value),
-            )
+            lower = np.where(value == ends[0], -inf, value)
+            upper = np.where(value == ends[-1], inf, value)
         heaping = np.zeros(len(value))
         heaps = self._heaps() if guessed else np.zeros(self.k, bool)
         # A heap stands for all that is nearer to it than to another, so a lone one says nothing.

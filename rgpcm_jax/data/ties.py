@@ -82,10 +82,8 @@ class Ties:
         self, x: np.ndarray, rng: np.random.Generator | None = None, at: np.ndarray | None = None
     ) -> np.ndarray:
         """Smooth rows (n, p), tied as the real ones are. Heaps need `rng`, and hurdles `at`."""
-        x, hurdles = (
-            x.copy(),
-            dict(zip(self.hurdles[:, 0], () if at is None else at.T, strict=False)),
-        )
+        x = x.copy()
+        hurdles = dict(zip(self.hurdles[:, 0], () if at is None else at.T, strict=False))
         for j, levels in self:
             column = x[:, j]
             for k in np.flatnonzero(levels.heaping) if rng else ():

@@ -166,12 +166,10 @@ class Streamed:
     def _iterate(
         self, state: State[np.ndarray], control: Control[np.ndarray], bounds: np.ndarray
     ) -> tuple[State[np.ndarray], np.ndarray]:
-        data, plan, threads, alone = (
-            self.job.data,
-            self.job.layout.plan,
-            self.job.threads,
-            (self._device,),
-        )
+        data = self.job.data
+        plan = self.job.layout.plan
+        threads = self.job.threads
+        alone = (self._device,)
         params = fetch(programs.m_step(plan, self._device)(state, control, bounds), alone)
         firsts = range(0, data.n, self._count * plan.chunk_rows)
         tasks = [partial(self._gather, params, control.view, first) for first in firsts]

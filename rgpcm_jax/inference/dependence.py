@@ -45,10 +45,8 @@ def residuals(
     """
     p, seen = cells.shape[1] - len(levels), ~np.isnan(cells)
     counts = np.array([own.shape[1] for own in levels], int)
-    theta, owner = (
-        np.hstack([shares[:, None][:, :0], *levels]),
-        np.repeat(np.r_[: len(levels)], counts),
-    )
+    theta = np.hstack([shares[:, None][:, :0], *levels])
+    owner = np.repeat(np.r_[: len(levels)], counts)
     y = cells[:, p + owner] == np.arange(len(owner)) - (counts.cumsum() - counts)[owner]
     n, by_column = seen.T * weights @ seen, np.eye(len(levels))[owner]
     products, squares, mixed = np.zeros((p, p)), np.zeros((p, p)), np.zeros((p, len(owner)))

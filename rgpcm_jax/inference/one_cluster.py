@@ -57,11 +57,9 @@ def split_p_value(search: Search, single: int, level: float) -> float | None:
         return np.concatenate([(sets - own.data.origin) / own.data.unit, shuffled], axis=2)
 
     cells = _rivals(search.candidates.cell(single), *observed.shape)
-    least_rows, split, gains = (
-        search.candidates.least_rows[single],
-        np.array([g > 1 for _, g, _ in cells]),
-        np.empty(0),
-    )
+    least_rows = search.candidates.least_rows[single]
+    split = np.array([g > 1 for _, g, _ in cells])
+    gains = np.empty(0)
     experiment = Experiment(own, cells, STARTS, GAIN_TOLERANCE, np.log(weights.sum()), least_rows)
     for bic in simulate(experiment, draw, N_SAMPLES, AT_ONCE):
         gains = np.append(gains, bic[:, ~split].min(1) - bic[:, split].min(1))

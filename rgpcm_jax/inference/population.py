@@ -127,10 +127,8 @@ def _margin(column: np.ndarray, members: np.ndarray, discrete: bool) -> tuple:
     seen = ~np.isnan(column)
     members = members * seen
     members += members.sum(0) / members.sum()  # one more row keeps every level possible
-    shares, column = (
-        members / members.sum(1, keepdims=True),
-        np.where(seen, column, column[seen][0]),
-    )
+    shares = members / members.sum(1, keepdims=True)
+    column = np.where(seen, column, column[seen][0])
     if discrete:
         values, codes = np.unique(column, return_inverse=True)
         below = (shares @ one_hot(codes, len(values)).T).cumsum(1)[:, :-1]

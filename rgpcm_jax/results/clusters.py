@@ -77,10 +77,8 @@ def table(record: Record, rows: dict, corner: str | None = "cluster") -> pd.Data
 def summary(record: Record) -> list[Part]:
     columns, g = ranked(record), len(record.titles)
     numbers = [own for own in columns if own.is_number]
-    shown, rows = (
-        numbers[: MAX_COLUMNS if record.projection is None else WIDE_COLUMNS],
-        sizes(record),
-    )
+    shown = numbers[: MAX_COLUMNS if record.projection is None else WIDE_COLUMNS]
+    rows = sizes(record)
     for own in shown:
         name, (means, sds) = name_of(own.name), (figures(own, name) for name in ("mean", "sd"))
         latent = "latent " * (record.profile is None and own.name in record.latent)

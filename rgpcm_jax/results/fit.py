@@ -497,10 +497,8 @@ class Fit(Reported):
 
     def _by_column(self, values: Iterable[Value]) -> dict[str | int, Value]:
         """From the blocks' order of the columns to the caller's."""
-        pairs, categories = (
-            list(zip(self._record.labels, values, strict=False)),
-            self._record.categories,
-        )
+        pairs = list(zip(self._record.labels, values, strict=False))
+        categories = self._record.categories
         return dict(
             pairs if categories is None else (pairs[k] for k in np.argsort(categories.used))
         )

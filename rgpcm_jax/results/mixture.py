@@ -36,10 +36,8 @@ class Mixture:
 
     def read(self, x: object, allow_missing: bool = False) -> tuple[Matrix, int]:
         """Read new rows as the fitted ones were read, and count the most missing cells in one."""
-        allow_missing, p = (
-            allow_missing or self.record.allows_missing,
-            len(self.units.center),
-        )
+        allow_missing = allow_missing or self.record.allows_missing
+        p = len(self.units.center)
         x = with_ratings(as_frame(x), self.record.scales)
         remedy = "Fill it with impute(x), or fit with missing='em'."
         if (categories := self.record.categories) is None:
@@ -85,10 +83,8 @@ class Mixture:
 
     def fill(self, rows: Matrix, max_missing: int) -> np.ndarray:
         """The numbers and then any codes, with no gaps."""
-        filled, others = (
-            np.array(rows.values, np.float64),
-            self.record.blocks[bool(rows.values.size) :],
-        )
+        filled = np.array(rows.values, np.float64)
+        others = self.record.blocks[bool(rows.values.size) :]
         codes = np.empty((len(filled), 0)) if rows.codes is None else rows.codes.copy()
         for part in self.score(rows, max_missing) if max_missing or is_missing(codes).any() else ():
             z, numbers, own = part.responsibilities, filled[part.rows], codes[part.rows]

@@ -164,10 +164,8 @@ def observe_columns(
     named = {
         name for name, kind in kinds.items() if kind == "categorical" and isinstance(name, str)
     }
-    found, size = (
-        read_variables(with_ratings(x, record.scales), "x", skipped, named),
-        len(record.keys),
-    )
+    found = read_variables(with_ratings(x, record.scales), "x", skipped, named)
+    size = len(record.keys)
     if skipped:
         warn(f"Left out of the profile: {'; '.join(skipped[:8])}{'; ...' * (len(skipped) > 8)}.")
     each = (observe(v, labels, weights, size, kinds.get(v.name) == "ordinal") for v in found)

@@ -153,10 +153,8 @@ def _carry(search: Search, cells: dict[Cell, int], problem: Problem) -> Ids:
     if not cells:
         return np.empty(0, int)
     ids, rows = _enter(search, cells, problem), problem.some_rows
-    z, data = (
-        search.responsibilities(np.array([*cells.values()]), rows),
-        search.rows_of(ids[0], rows),
-    )
+    z = search.responsibilities(np.array([*cells.values()]), rows)
+    data = search.rows_of(ids[0], rows)
     search.warm_start(ids, partial(Memberships, data, z), SHORT.tolerance)
     search.finish(ids, SHORT.tolerance)
     return ids

@@ -188,10 +188,8 @@ class Search(Standings):
         """For starts of one specification, on one set of rows."""
         starts, options, ids = self.starts, self.options, self.starts.candidate[new]
         c, regimes = self.candidates[ids], starts.regime[new] * ~starts.resumed[new]
-        step_bounds, lengths = (
-            self.schedules.step_bounds(c, regimes),
-            self.schedules.lengths[regimes],
-        )
+        step_bounds = self.schedules.step_bounds(c, regimes)
+        lengths = self.schedules.lengths[regimes]
         # A run may converge only once it has had an iteration under the final bounds.
         opening = (step_bounds[np.arange(len(c)), lengths - 1] != step_bounds[:, -1]).any(1)
         head = {"id": new, "min_iter": lengths + opening, "offset": c.offset, "view": c.view}

@@ -185,10 +185,8 @@ class Standings:
         c, counts = self.candidates[starts.candidate[ids]], np.nan_to_num(state.statistics.counts)
         ended = np.isin(runs.status[index], (Status.CONVERGED, Status.MAX_ITER))
         runs.status[index[ended & _has_too_small(c, state, starts.number[ids] < 0)]] = Status.EMPTY
-        n, pairs = (
-            np.fmax(counts.sum(1), 1),
-            zip(c.spec[0].blocks, state.params.blocks, strict=True),
-        )
+        n = np.fmax(counts.sum(1), 1)
+        pairs = zip(c.spec[0].blocks, state.params.blocks, strict=True)
         prior = np.zeros((2, len(n)))
         for block, own in pairs:
             block.check(own)

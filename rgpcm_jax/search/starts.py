@@ -255,10 +255,8 @@ def resolve_init(problem: Problem, components: list[int]) -> Init:
         )
     if not has_values:
         return _source(problem, "auto" if init is given else init, components[0])
-    stated, init = (
-        in_working_units(given, problem, components[0]),
-        "auto" if init is given else init,
-    )
+    stated = in_working_units(given, problem, components[0])
+    init = "auto" if init is given else init
     if stated.means is not None and not isinstance(init, Earlier):
         blocks = (np.nan_to_num(data.values(rows)) for rows in row_blocks(data.n, data.p))
         init = np.concatenate([nearest(block, stated.means) for block in blocks])

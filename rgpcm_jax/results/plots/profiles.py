@@ -82,10 +82,8 @@ def _means(ax: Axes, numbers: Means) -> None:
         else:
             alpha = 0.5 if g * len(names) <= CROWD else 0.2
             ax.vlines(at, own - reach, own + reach, color=colour(k), alpha=alpha)
-    ticks, names = (
-        np.linspace(0, places[-1], 9).astype(int) if wide else places,
-        shortened(names, 26),
-    )
+    ticks = np.linspace(0, places[-1], 9).astype(int) if wide else places
+    names = shortened(names, 26)
     slanted = len(ticks) > 4 or max(map(len, names)) > 20
     slant: dict = {"rotation": 35, "ha": "right", "rotation_mode": "anchor"} if slanted else {}
     ax.set_xticks(ticks, [names[j] for j in ticks], parse_math=False, **slant)

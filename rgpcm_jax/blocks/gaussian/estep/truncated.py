@@ -64,10 +64,8 @@ def truncated(lower: Array, upper: Array, nu: Array | None) -> Truncated:
 
 def _log_mass(low: Array, high: Array) -> Array:
     """log (Φ(h) − Φ(l)) for l ≤ −|h|, which stays finite however far out they lie."""
-    below, within = (
-        _scaled_tail(-low) * exp_nonpositive((high - low) * (high + low) / 2),
-        _scaled_tail(abs(high)),
-    )
+    below = _scaled_tail(-low) * exp_nonpositive((high - low) * (high + low) / 2)
+    within = _scaled_tail(abs(high))
     across = 1 - exp_nonpositive(-(high**2) / 2) * (within + below)
     return jnp.log(jnp.where(high > 0, across, within - below)) - jnp.minimum(high, 0) ** 2 / 2
 

@@ -44,11 +44,9 @@ def _implicit(across_axes: Callable[[np.ndarray], np.ndarray]) -> Callable:
 
         @solver.defjvp
         def derivative(given: tuple, changes: tuple) -> tuple[Variances, Variances]:
-            b, (v, weights, bounds), (dv, d_weights, d_bounds) = (
-                solver(*given),
-                given[:3],
-                changes[:3],
-            )
+            b = solver(*given)
+            v, weights, bounds = given[:3]
+            dv, d_weights, d_bounds = changes[:3]
             (g, p), shares, small = b.shape, weights[:, None], epsilon(b) ** 0.6
             k = np.kron(np.eye(g) - 1 / g, across_axes(np.full((p, p), 1 / p))).astype(b.dtype)
             active = (jnp.abs(bounds[None] / b.reshape(-1, 1) - 1) < small).astype(b.dtype)
