@@ -1,1 +1,1 @@
-"""A checked table: the options of its call, and its kinds of column, units and weights."""
+"""Validate and preprocess a table: its options, kinds of column, units and weights."""

@@ -1,4 +1,4 @@
-"""Which of the caller's columns are not Gaussian: their levels, or their distributions."""
+"""Record the levels or the distribution of each column that is not Gaussian."""
 
 import unicodedata
 from dataclasses import dataclass
@@ -14,30 +14,30 @@ Level = str | int | float | bool
 
 
 class Assignment(NamedTuple):
-    """The columns that have one distribution."""
+    """A distribution and the columns that follow it."""
 
     distribution: Distribution
     columns: tuple[int, ...]
-    independent: bool = False  # True if it is a product over the columns
+    independent: bool = False  # True if the density is a product over the columns
     whole: bool = False  # True if all the fitted values were whole numbers
 
 
 @dataclass(frozen=True)
 class Categories:
-    """An entry for every column of the caller's table, in its order."""
+    """How each column of the caller's table is modelled, in the table's order."""
 
     names: tuple[str, ...] | None
-    levels: tuple[tuple[Level, ...] | None, ...]  # None if Gaussian, and else any that it has
+    levels: tuple[tuple[Level, ...] | None, ...]  # None if Gaussian; empty if assigned or left out
     assignments: tuple[Assignment, ...] = ()
-    binary: tuple[int, ...] = ()  # columns of two numbers, which are fitted as categories
+    binary: tuple[int, ...] = ()  # numeric columns with two values, fitted as categories
 
     @property
     def numeric(self) -> list[int]:
-        return [j for j, own in enumerate(self.levels) if own is None]
+        return [j for j, levels in enumerate(self.levels) if levels is None]
 
     @property
     def categorical(self) -> dict[int, tuple[Level, ...]]:
-        return {j: own for j, own in enumerate(self.levels) if own}
+        return {j: levels for j, levels in enumerate(self.levels) if levels}
 
     @property
     def assigned(self) -> dict[int, str]:
@@ -50,7 +50,7 @@ class Categories:
 
     @property
     def used(self) -> list[int]:
-        """The columns as the blocks hold them: Gaussian first, and categorical last."""
+        """The fitted columns in the order of the blocks: Gaussian, assigned, categorical."""
         return [*self.numeric, *self.assigned, *self.categorical]
 
     def label(self, j: int) -> str | int:
@@ -67,16 +67,16 @@ class Categories:
         return any(j not in self.binary for j in self.categorical)
 
     def frame(self, cells: np.ndarray) -> pd.DataFrame:
-        """The caller's table, from numbers and codes. Unnamed columns keep their places."""
+        """Rebuild the caller's table from numbers and codes. Unnamed columns stay in place."""
         columns: dict[int, object] = dict.fromkeys(() if self.names else range(len(self.levels)))
         for j, column in zip(self.used, cells.T, strict=False):
-            own = self.levels[j]
-            columns[j] = pd.Categorical.from_codes(column.astype(int), own) if own else column
+            levels = self.levels[j]
+            columns[j] = pd.Categorical.from_codes(column.astype(int), levels) if levels else column
         return pd.DataFrame({self.label(j): columns[j] for j in sorted(columns)})
 
 
 def as_level(value: object) -> Level:
-    """What a saved model can hold. Other values go by their text."""
+    """Convert a value to a type that a saved model can hold, falling back on its text."""
     if isinstance(value, bool | np.bool_):
         return bool(value)
     if isinstance(value, Real) and np.isfinite(number := float(value)):
@@ -85,32 +85,32 @@ def as_level(value: object) -> Level:
 
 
 def is_dictionary(column: pd.Series) -> bool:
-    """True if it has Arrow's type for categories."""
+    """True if the column has Arrow's type for categories."""
     return hasattr(getattr(column.dtype, "pyarrow_dtype", None), "index_type")
 
 
 def fold(level: object) -> str:
-    """Unicode has several codes for what looks like one letter, as for an accent or full width."""
+    """Normalise case, spaces and Unicode, which has several codes for some letters."""
     return " ".join(unicodedata.normalize("NFKC", str(level)).split()).casefold()
 
 
 def factorise(column: pd.Series) -> tuple[np.ndarray, list[Level]]:
-    """Codes and the levels that occur: in a category column's own order, or else sorted."""
+    """Return codes and the levels that occur, sorted unless the column is a Categorical."""
     try:
-        codes, found = pd.factorize(column, sort=isinstance(column.dtype, pd.CategoricalDtype))
+        codes, uniques = pd.factorize(column, sort=isinstance(column.dtype, pd.CategoricalDtype))
     except (TypeError, NotImplementedError):
         raise ValueError(
-            f"Column {column.name!r} holds lists or the like. Drop it, or make a column of each."
+            f"Column {column.name!r} holds lists or other nested values. Drop it, or split it up."
         ) from None
-    met = [as_level(value) for value in found]
-    levels = [level for level in {str(own): own for own in met}.values() if str(level).strip()]
+    present = [as_level(value) for value in uniques]
+    levels = [level for level in {str(v): v for v in present}.values() if str(level).strip()]
     if not isinstance(column.dtype, pd.CategoricalDtype):
         levels.sort(key=lambda level: (isinstance(level, str), level))
-    return recode(codes, met, levels), levels
+    return recode(codes, present, levels), levels
 
 
 def recode(codes: np.ndarray, old: list[Level], new: "list[Level] | tuple") -> np.ndarray:
-    """Codes into other levels, and −1 where those lack one. 1, 1.0 and "1" are the same."""
+    """Convert codes to the `new` levels, with −1 for an absent one. 1, 1.0 and "1" are equal."""
     places = {str(level): k for k, level in enumerate(new)}
     table = [*(places.get(str(level), -1) for level in old), -1]
     return np.array(table, np.min_scalar_type(-len(new) - 1))[codes]

@@ -1,4 +1,4 @@
-"""Check the options that need no data. Each option has a function of its own name."""
+"""Validate the options that need no data, each in a function of its name, and expose them."""
 
 import inspect
 import textwrap
@@ -56,14 +56,14 @@ def several(values: object, name: str) -> list:
 
 
 def check_names(names: object, g: int) -> list[str]:
-    found = [str(name) for name in several(names, "names")]
-    if isinstance(names, Mapping | set) or len(found) != g or len(set(found)) < g:
+    listed = [str(name) for name in several(names, "names")]
+    if isinstance(names, Mapping | set) or len(listed) != g or len(set(listed)) < g:
         raise ValueError(
             f"names must list {g} different names, one for each component, not {names!r}."
         )
-    if taken := [name for name in found if name.strip() in ("", "all", "noise")]:
-        raise ValueError(f"names has {taken[0]!r}, which the tables use already. Choose another.")
-    return found
+    if taken := [name for name in listed if name.strip() in ("", "all", "noise")]:
+        raise ValueError(f"names has {taken[0]!r}, which is reserved in results. Choose another.")
+    return listed
 
 
 def _flag(value: object, name: str) -> bool:
@@ -116,7 +116,7 @@ def kinds(value: object) -> str | Distribution | dict | None:
 
 
 def inner_iter(value: object) -> int | None:
-    """The most sweeps, or None for the model's default."""
+    """Return the maximum number of sweeps, or None for the model's default."""
     if value is None or value == "converge":
         return None if value is None else CONVERGE
     if isinstance(value, Integral) and value is not True and int(value) > 0:
@@ -190,24 +190,24 @@ def bounds(value: str | Ratio | Iterable | None) -> str | Ratio | tuple[float, f
 
 
 def schedule(value: object) -> Schedule | np.ndarray | None:
-    """None stands for "auto"."""
+    """Return a `Schedule`, an array of bounds for each iteration, or None for "auto"."""
     if isinstance(value, Schedule):
         return value
     if value is None or isinstance(value, str):
         name = choice("none" if value is None else value, "schedule", ("auto", *REGIMES))
         return None if name == "auto" else Schedule(name)
     try:
-        intervals = np.array(value, float)
+        step_bounds = np.array(value, float)
     except (TypeError, ValueError):
-        intervals = np.empty(0)
-    if intervals.ndim != 2 or intervals.shape[1] != 2 or not len(intervals):
+        step_bounds = np.empty(0)
+    if step_bounds.ndim != 2 or step_bounds.shape[1] != 2 or not len(step_bounds):
         raise ValueError("schedule must be a regime's name, a Schedule, or a k×2 array of (a, b).")
-    lower, upper = intervals.T
+    lower, upper = step_bounds.T
     if not ((lower >= 0) & (lower < np.inf) & (lower <= upper) & (upper > 0)).all():
         raise ValueError(
             "schedule: every row (a, b) needs 0 <= a <= b, with a finite and b positive."
         )
-    return intervals
+    return step_bounds
 
 
 def check_schedules(named: object) -> dict[str, Schedule | np.ndarray | None]:
@@ -215,15 +215,15 @@ def check_schedules(named: object) -> dict[str, Schedule | np.ndarray | None]:
         raise TypeError(
             f"schedules must map names to schedules, as in {{'plain': 'none'}}, not {named!r}."
         )
-    found = {}
+    schedules = {}
     for name, value in named.items():
         try:
-            found[name] = schedule(value)
+            schedules[name] = schedule(value)
         except ValueError as error:
             raise ValueError(f"schedules[{name!r}]: {error}") from None
-        if found[name] is None:
+        if schedules[name] is None:
             raise ValueError(f"schedules[{name!r}] is 'auto', which mixes regimes. Name one.")
-    return found
+    return schedules
 
 
 def devices(value: object) -> hardware.Devices:
@@ -238,14 +238,14 @@ def devices(value: object) -> hardware.Devices:
                 f"devices is {value!r}, but JAX has no such device here. Use 'cpu', or install "
                 "JAX for your GPU."
             ) from None
-    found = several(value, "devices")
-    if not all(isinstance(device, jax.Device) for device in found):
+    chosen = several(value, "devices")
+    if not all(isinstance(device, jax.Device) for device in chosen):
         raise TypeError(
             f"devices must be 'cpu', 'gpu' or JAX devices such as jax.devices()[:2], not {value!r}."
         )
-    if len({device.platform for device in found}) > 1:
+    if len({device.platform for device in chosen}) > 1:
         raise ValueError("devices must all be of one kind. Choose the CPUs or the GPUs.")
-    return tuple(dict.fromkeys(found))
+    return tuple(dict.fromkeys(chosen))
 
 
 def step_size(value: object) -> Callable | None:
@@ -257,7 +257,7 @@ def step_size(value: object) -> Callable | None:
 
 
 def _together(options: Options) -> None:
-    """Refuse options that do not go with each other."""
+    """Reject options that conflict with each other."""
     if options.sample_weight is not None and options.survey_weight is not None:
         raise ValueError(
             "Give sample_weight or survey_weight, not both. Repeat the rows that have frequencies."
@@ -282,7 +282,7 @@ def takes_options(
 ) -> Callable[[Callable[..., Result]], Callable[..., Result]]:
     """Let callers give the options by name to a function that takes `options: Options`.
 
-    They join its signature, and its docstring in the place of `{options}`.
+    The options are added to its signature, and their help replaces `{options}` in its docstring.
     """
     offered = {name: defaults.get(name, DEFAULTS[name]) for name in DEFAULTS if name not in without}
 
@@ -313,7 +313,7 @@ def takes_options(
 
 
 def _brief(value: object) -> str:
-    """An argument as it was written, unless it holds something for each row."""
+    """Format an argument as it was written, or as "..." if it is long or has a value per row."""
     if isinstance(value, str | Number | range | None):
         return repr(value) if isinstance(value, str) else str(value)
     few = isinstance(value, list | tuple | dict) and len(value) <= MOST_ITEMS

@@ -1,4 +1,4 @@
-"""What callers can impose: a ratio of eigenvalues, bounds that open, and given parameters."""
+"""What callers can impose: an eigenvalue ratio, a schedule of bounds, and given parameters."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -29,7 +29,7 @@ def whole_number(value: object, name: str, least: int = 1) -> int:
 class Ratio:
     """Keep the greatest eigenvalue of all components within `c` times the least.
 
-    It needs no units. See Fritz, García-Escudero and Mayo-Iscar (2013).
+    The ratio has no units. See Fritz, García-Escudero and Mayo-Iscar (2013).
     """
 
     c: float
@@ -71,8 +71,8 @@ class Parameters:
     """A mixture to start from, in the original units. Components keep the order given.
 
     `weights` has shape (G,) and `means` (G, p). `covariances` has shape (G, p, p); or (p, p) for
-    all, (G, p) for diagonals, or (G,) for spheres. What is left out is estimated from the rows
-    nearest to the means, or else drawn.
+    all, (G, p) for diagonals, or (G,) for spheres. Omitted parameters are estimated from the
+    rows nearest to the means, or else drawn at random.
     """
 
     weights: ArrayLike | None = None
@@ -81,7 +81,7 @@ class Parameters:
 
 
 def opening(schedule: Schedule, default_beta: float) -> np.ndarray:
-    """A schedule's intervals, one row for each iteration."""
+    """Return a schedule's lower and upper bounds, with one row for each iteration."""
     if schedule.regime == "none":
         return np.empty((0, 2))
     left, beta = 1 - _progress(schedule), schedule.beta or default_beta

@@ -1,4 +1,4 @@
-"""Know a column of dates, and count it in days."""
+"""Recognise a column of dates, and convert it to days."""
 
 import re
 from datetime import date
@@ -16,24 +16,24 @@ DATE = re.compile(
 
 
 def are_dates(column: pd.Series) -> bool:
-    """True if most of its first cells that are not blank are dates."""
+    """True if most of the column's first non-blank cells are dates."""
     cells = [cell for cell in column.dropna().iloc[:200].tolist() if str(cell).strip()]
     dates = (isinstance(cell, date) or DATE.fullmatch(str(cell).strip()) for cell in cells)
     return 2 * sum(map(bool, dates)) > len(cells)
 
 
 def as_days(column: pd.Series) -> np.ndarray:
-    """Since `ORIGIN`, and NaN for what is no date. It is a `ValueError` if they read two ways."""
+    """Return days since `ORIGIN`, or NaN for a non-date. Ambiguous dates raise `ValueError`."""
     codes, cells = pd.factorize(column)
     texts = [str(cell).strip() for cell in cells]
     parts = [found for text in texts if (found := DATE.fullmatch(text)) and found["a"]]
-    day_first = any(int(own["a"]) > 12 or own["mark"] == "." for own in parts)
-    month_first = any(int(own["b"]) > 12 for own in parts)
-    if day_first == month_first and (odd := [own[0] for own in parts if own["a"] != own["b"]]):
-        raise ValueError(f"{odd[0]!r} may have its day or its month first. Write it as yyyy-mm-dd.")
+    day_first = any(int(part["a"]) > 12 or part["mark"] == "." for part in parts)
+    month_first = any(int(part["b"]) > 12 for part in parts)
+    if day_first == month_first and (bad := [part[0] for part in parts if part["a"] != part["b"]]):
+        raise ValueError(f"{bad[0]!r} may have its day or its month first. Write it as yyyy-mm-dd.")
 
     def plain(text: str) -> str | None:
-        """With the month first, since pandas's `dayfirst` would turn ISO dates too."""
+        """Put the month first, since pandas's `dayfirst` would also reorder ISO dates."""
         found = DATE.fullmatch(text)
         if found and found["a"] and day_first:
             return f"{found['b']}/{found['a']}/{text[found.end('b') + 1 :]}"

@@ -15,18 +15,18 @@ from rgpcm_jax.engine.portable import Portable
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Distribution(Portable):
-    """How some columns are distributed within a component. Give it to them in `kinds`.
+    """How some columns are distributed within a component. Assign it to columns in `kinds`.
 
     The functions are pure `jax.numpy`. Each sees one row, of the p columns that have this kind, in
     the original units.
 
     Attributes:
-        name: What `Fit.kinds`, summaries and saved models call it.
-        statistics: From a row (p,) to what is summed over rows: an array, or a dict of them.
-        estimate: From the weighted mean of that to one component's parameters, a dict of arrays.
-        log_density: From those parameters and a row to a number.
-        n_parameters: From p to the number of parameters of one component.
-        sample: From those parameters and a JAX key to a row. Only `Fit.sample` and
+        name: The name used in `Fit.kinds`, summaries and saved models.
+        statistics: Maps a row (p,) to its sufficient statistics: an array, or a dict of arrays.
+        estimate: Maps the weighted mean statistics to one component's parameters, a dict of arrays.
+        log_density: Maps a component's parameters and a row to the row's log-density.
+        n_parameters: Maps p to the number of parameters of one component.
+        sample: Maps a component's parameters and a JAX key to a random row. Only `Fit.sample` and
             `likelihood_ratio_test` need it.
     """
 
@@ -50,7 +50,7 @@ class Distribution(Portable):
 
     @property
     def built_in(self) -> bool:
-        """True for one of the package's own, and not for a user's of the same name."""
+        """True for a built-in distribution, and False for a user's of the same name."""
         function = getattr(self.log_density, "function", self.log_density)
         return self.name in BUILT_IN and BUILT_IN[self.name].log_density is function
 

@@ -1,9 +1,9 @@
-"""Imputed data, on which `discover` searches: some of the rows, with every cell an exact number.
+"""Build the imputed data that `discover` searches: a subsample in which every cell is exact.
 
-Intervals and missing cells cost many times as much as exact ones. So a tied cell is drawn from its
-interval: a censored one given the other columns, under a Gaussian copula with their own margins,
-and a rating by itself, since one population's correlations would blur the classes. A missing cell
-is copied from the nearest row that has it. What `discover` reports is fitted to the real rows.
+Censored and missing cells cost many times as much to fit as exact ones, so a tied value is drawn
+from its interval. A censored value is drawn given the other columns, under a Gaussian copula with
+empirical margins. A rating is drawn alone, since pooled correlations would blur the classes. A
+missing cell is copied from the nearest row that has it. `discover` reports fits to the real rows.
 """
 
 from dataclasses import replace
@@ -21,11 +21,11 @@ SWEEPS, MOST_KNOTS = 8, 200
 
 
 def imputed(real: Problem) -> tuple[Problem, np.ndarray]:
-    """Those, and the real row behind each. Exact numbers stay, unless they are wide and long."""
+    """Return imputed data and each row's real index. Exact data stay, unless wide and long."""
     data, options, surveyed = real.data, real.options, real.options.survey_weight is not None
     if not (real.ties or data.max_missing or (real.source and data.n > 2 * SUBSAMPLE_ROWS)):
         return real, np.arange(data.n)
-    # A row of frequency 3 is drawn three times, or it would be a tie of its own.
+    # A row of frequency 3 is imputed three times, or its copies would form a new tie.
     rng = stream(options.seed, "imputing")
     rows = observations(options, data.weights, data.n, SUBSAMPLE_ROWS, rng)
     if data.known is not None:
@@ -41,8 +41,8 @@ def imputed(real: Problem) -> tuple[Problem, np.ndarray]:
         sample_weight=None if surveyed or (shares == 1).all() else shares,
         survey_weight=shares if surveyed else None,
     )
-    found = preprocess(real.matrix._replace(values=x, codes=take(data.codes, rows)), options)
-    return replace(found, source=real.source, rough=real.rough), rows
+    problem = preprocess(real.matrix._replace(values=x, codes=take(data.codes, rows)), options)
+    return replace(problem, source=real.source, rough=real.rough), rows
 
 
 def impute(x: np.ndarray, ties: Ties, weights: np.ndarray, rng: np.random.Generator) -> np.ndarray:
@@ -53,9 +53,9 @@ def impute(x: np.ndarray, ties: Ties, weights: np.ndarray, rng: np.random.Genera
     for j, column in enumerate(x.T):
         margins.append(_margin(column, weights, levels.get(j), logged[j]))
         for end in (lower, upper):
-            own = np.where(hidden[j], end[j], column)
+            limit = np.where(hidden[j], end[j], column)
             with np.errstate(divide="ignore"):
-                end[j] = _line(np.log(own.clip(0)) if logged[j] else own, *margins[j])
+                end[j] = _line(np.log(limit.clip(0)) if logged[j] else limit, *margins[j])
     scores = normal_scores(lower, upper, weights, rng, SWEEPS)[0]
     for j in np.flatnonzero(np.array(ties.kinds) == "ordinal").tolist():
         scores[j] = _truncated_normal(lower[j], upper[j], rng)
@@ -68,13 +68,13 @@ def impute(x: np.ndarray, ties: Ties, weights: np.ndarray, rng: np.random.Genera
 def _copy_from_neighbours(
     scores: np.ndarray, missing: np.ndarray, rng: np.random.Generator
 ) -> None:
-    """In place, and a column at a time, so that all of a row's new cells come from one cluster."""
-    x = np.vstack([scores, rng.normal(0, 0.1, scores.shape[1])])  # noise parts rows that are alike
+    """Fill in place, a column at a time, so that a row's new cells all come from one cluster."""
+    x = np.vstack([scores, rng.normal(0, 0.1, scores.shape[1])])  # noise breaks distance ties
     known = np.vstack([~missing, np.ones(x.shape[1], bool)])
     for j in np.argsort(missing.sum(1)):
         donors, lacking = np.flatnonzero(known[j]), np.flatnonzero(missing[j])
         features = np.vstack([x[:, donors], x[:, donors] ** 2])
-        for rows in (lacking[some] for some in row_blocks(len(lacking), len(donors))):
+        for rows in (lacking[block] for block in row_blocks(len(lacking), len(donors))):
             distances = np.vstack([-2 * x[:, rows], 0 * x[:, rows] + 1]) * np.tile(
                 known[:, rows], (2, 1)
             )
@@ -86,25 +86,25 @@ def _copy_from_neighbours(
 def normal_scores(
     lower: np.ndarray, upper: np.ndarray, weights: np.ndarray, rng: np.random.Generator, sweeps: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Scores (p, n) within these ends, by Gibbs sampling, and an estimate of their correlations."""
+    """Gibbs-sample normal scores (p, n) within intervals, and estimate their correlations."""
     hidden, p = lower < upper, len(lower)
-    scores, each = np.where(hidden, 0, lower), [np.eye(p)]
+    scores, history = np.where(hidden, 0, lower), [np.eye(p)]
     for _ in range(sweeps):
-        precision = np.linalg.inv(each[-1])
+        precision = np.linalg.inv(history[-1])
         for j in np.flatnonzero(hidden.any(1)).tolist():
-            mine, sd = hidden[j], precision[j, j] ** -0.5
-            mean = (scores[j] - precision[j] @ scores / precision[j, j])[mine]
-            ends = (lower[j, mine] - mean) / sd, (upper[j, mine] - mean) / sd
-            scores[j, mine] = mean + sd * _truncated_normal(*ends, rng)
-        squares = scores * weights @ scores.T + p / 8 * np.eye(p)  # imaginary rows keep it regular
-        each.append(squares / np.sqrt(np.outer(np.diag(squares), np.diag(squares))))
-    return scores, np.mean(each[1 + sweeps // 2 :], 0)
+            rows, sd = hidden[j], precision[j, j] ** -0.5
+            mean = (scores[j] - precision[j] @ scores / precision[j, j])[rows]
+            ends = (lower[j, rows] - mean) / sd, (upper[j, rows] - mean) / sd
+            scores[j, rows] = mean + sd * _truncated_normal(*ends, rng)
+        squares = scores * weights @ scores.T + p / 8 * np.eye(p)  # a ridge keeps it invertible
+        history.append(squares / np.sqrt(np.outer(np.diag(squares), np.diag(squares))))
+    return scores, np.mean(history[1 + sweeps // 2 :], 0)
 
 
 def _margin(
     column: np.ndarray, weights: np.ndarray, levels: Levels | None, logged: bool
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Some values, and the normal scores of the shares of the rows that lie below them."""
+    """Return knots of a column's margin: values, and normal quantiles of the shares below."""
     values, counts = tally(column, weights)
     for k in np.flatnonzero(levels.heaping) if levels else ():
         assert levels is not None
@@ -123,7 +123,7 @@ def _margin(
     knots = ndtri(np.clip(counts.cumsum()[:-1] / counts.sum(), 1e-9, 1 - 1e-9))
     kept = np.unique(np.linspace(0, len(cuts) - 1, MOST_KNOTS).astype(int))
     cuts, knots = cuts[kept], knots[kept] + 1e-9 * kept
-    # Each end goes on at the slope that it has over its last half of a standard deviation.
+    # Each tail is extrapolated at its slope over the last half of a standard deviation.
     slopes = np.full(2, values[-1] - values[0]) / 2
     if (reach := min(0.5, np.ptp(knots))) > 0:
         inner = np.interp([knots[0] + reach, knots[-1] - reach], knots, cuts)
@@ -134,13 +134,13 @@ def _margin(
 
 
 def _line(x: np.ndarray, xs: np.ndarray, ys: np.ndarray) -> np.ndarray:
-    """Interpolate, and go on straight beyond the ends."""
+    """Interpolate linearly, and extrapolate beyond the ends."""
     k = np.clip(np.searchsorted(xs, x), 1, len(xs) - 1)
     return ys[k - 1] + (x - xs[k - 1]) * (np.diff(ys) / np.diff(xs))[k - 1]
 
 
 def _truncated_normal(lower: np.ndarray, upper: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """SciPy's takes ten times as long. The upper tail is mirrored, to keep its digits."""
+    """Draw ten times as fast as SciPy does. The upper tail is mirrored, for precision."""
     sign = np.where(lower > -upper, -1.0, 1.0)
     first, last = ndtr(sign * lower), ndtr(sign * upper)
     shares = np.clip(first + (last - first) * rng.random(len(sign)), 1e-300, 1 - 1e-16)

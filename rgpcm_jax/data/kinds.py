@@ -1,4 +1,4 @@
-"""What a column's values stand for: as the caller says, or as the values themselves show."""
+"""Decide whether each numeric column is continuous, ordinal or censored, and find its ties."""
 
 from collections.abc import Mapping
 
@@ -10,41 +10,41 @@ from rgpcm_jax.data.options import Options
 from rgpcm_jax.data.sample import MANY_ROWS
 from rgpcm_jax.data.ties import Levels, Ties
 
-LOOKED_AT = 10_000  # rows
-# A column is ordinal if it has so few values, or ties as often as a dozen equally likely ones.
+LOOKED_AT = 10_000  # the most rows used to guess a kind
+# A column is ordinal if it has at most FEW_VALUES values, or two rows tie with chance ≥ TIE_CHANCE.
 FEW_VALUES, TIE_CHANCE = 7, 1 / 12
-# So is a scale score: one of so many values, which do not thin out towards one of its ends.
+# A scale score is ordinal too: it has at most this many values, and one end does not thin out.
 SCORE_VALUES = 40
-# A pile matters once it has this share of the rows, or `MANY_ROWS`.
+# A pile (a spike at a column's minimum or maximum) needs this share of the rows, or `MANY_ROWS`.
 PILE_SHARE, PILE_ROWS = 0.03, 5
-# Heaps do once they draw this share together, and lie a quarter of a standard deviation apart.
+# Heaps (values that others were rounded to) need this share in all, and must lie sd / 4 apart.
 HEAPED_SHARE = 0.2
 # A value is unrelated to the other columns if they explain less than this share of where it occurs.
 UNRELATED = 0.1
-# Of a standard deviation: what rounding to float32 may do to a value.
+# The error that rounding to float32 may cause, in standard deviations.
 ROUNDING = 1e-5
 
 
 def read_kinds(matrix: Matrix, options: Options, weights: np.ndarray | None) -> Ties | None:
-    """None if every column is continuous."""
+    """Return each column's kind and tied values, or None if every column is continuous."""
     (n, p), x = matrix.values.shape, matrix.values
-    found = kinds_asked(matrix.columns, p, options.kinds, "continuous")
+    kinds = kinds_asked(matrix.columns, p, options.kinds, "continuous")
     rows = observations(options, weights, n, LOOKED_AT, np.random.default_rng(0))
-    some, tables = np.asarray(x[rows], float), dict[tuple, np.ndarray]()
-    # Twice is enough to show that a value is tied.
+    sample, tables = np.asarray(x[rows], float), dict[tuple, np.ndarray]()
+    # Two copies of a row are enough to show that a value is tied.
     counted = np.arange(n).repeat(
         1 if weights is None else n_copies(options, weights).clip(0, 2).astype(int)
     )
-    for j, kind in enumerate(found):
+    for j, kind in enumerate(kinds):
         if kind == "continuous":
             continue
-        column, guessed = _Column(some, j), kind == "auto"
+        column, guessed = _Column(sample, j), kind == "auto"
         if guessed:
-            found[j] = kind = column.kind(len(rows))
+            kinds[j] = kind = column.kind(len(rows))
         if kind != "continuous":
-            whole = np.asarray(x[counted, j], float)
-            levels = column.levels(whole[~np.isnan(whole)], kind, guessed)
-            # Correlated intervals are taken in turn. The finest go first, wherever they stand.
+            full = np.asarray(x[counted, j], float)
+            levels = column.levels(full[~np.isnan(full)], kind, guessed)
+            # The E-step takes correlated intervals in turn, so the finest columns are put first.
             key = (
                 column.counts @ column.counts / max(column.n, 1) ** 2,
                 column.values @ column.counts,
@@ -52,32 +52,32 @@ def read_kinds(matrix: Matrix, options: Options, weights: np.ndarray | None) -> 
             )
             tables[key] = np.column_stack([np.full(len(levels.value), j), *levels])
     table = np.vstack([Ties.none(p).table, *(tables[key] for key in sorted(tables))])
-    return None if set(found) == {"continuous"} else Ties(tuple(found), table)
+    return None if set(kinds) == {"continuous"} else Ties(tuple(kinds), table)
 
 
 def kinds_asked(
     names: tuple[str, ...] | None, p: int, kinds: object, otherwise: str | None
 ) -> list:
-    """One for each column. In a mapping, the key `...` stands for all that it does not name."""
+    """List each column's requested kind. In a mapping, the key `...` covers all the others."""
     if not isinstance(kinds, Mapping):
         return [kinds or otherwise] * p
-    found, names = [kinds.get(..., otherwise)] * p, names or ()
+    asked, names = [kinds.get(..., otherwise)] * p, names or ()
     for key, kind in (item for item in kinds.items() if item[0] is not ...):
         if str(key) in names:
-            found[names.index(str(key))] = kind
+            asked[names.index(str(key))] = kind
         elif isinstance(key, int | np.integer) and -p <= key < p:
-            found[key] = kind
+            asked[key] = kind
         else:
             has = f"the columns {', '.join(map(repr, names[:20]))}" if names else "no names"
             raise ValueError(
                 f"kinds names {key!r}, which is no column of x. It has {has}. Give a name, or a "
                 f"position from 0 to {p - 1}."
             )
-    return found
+    return asked
 
 
 class _Column:
-    """The tally of column j of some rows."""
+    """The distinct values and counts of column j in a sample of rows."""
 
     def __init__(self, x: np.ndarray, j: int) -> None:
         self.x, self.j, self.seen = x, j, x[~np.isnan(x[:, j]), j]
@@ -85,7 +85,7 @@ class _Column:
         self.n, self.k = len(self.seen), len(self.values)
 
     def kind(self, n_rows: float) -> str:
-        if self.k < 2 or self.counts.max() < 3:  # as most are, at no more cost than a sort
+        if self.k < 2 or self.counts.max() < 3:  # the usual case, which costs only a sort
             return "continuous"
         inner = np.where(self._peaks(), 1, self.counts)[1:-1]
         coarse = inner @ (inner - 1) >= TIE_CHANCE * inner.sum() ** 2 > 0
@@ -96,7 +96,7 @@ class _Column:
         return "censored" if self._piles().any() or self._heaps().any() else "continuous"
 
     def levels(self, whole: np.ndarray, kind: str, guessed: bool) -> Levels:
-        """`whole` has all the column's values. Only a `guessed` kind has heaps."""
+        """Find the tied values in `whole`, the full column. Only a `guessed` kind has heaps."""
         inf = np.inf
         if kind == "ordinal":
             value = np.unique(whole)
@@ -116,7 +116,7 @@ class _Column:
             upper = np.where(value == ends[-1], inf, value)
         heaping = np.zeros(len(value))
         heaps = self._heaps() if guessed else np.zeros(self.k, bool)
-        # A heap stands for all that is nearer to it than to another, so a lone one says nothing.
+        # A heap covers the values nearest to it, so a lone heap covers the whole line.
         for k, low, high in zip(np.flatnonzero(heaps), *_around(self.values[heaps]), strict=True):
             within = self.counts[(low < self.values) & (self.values <= high)].sum()
             place = np.searchsorted(value, self.values[k])
@@ -130,13 +130,13 @@ class _Column:
         return Levels(value, start, stop, lower, upper, heaping)
 
     def _usual(self) -> np.ndarray:
-        """The mean count of each value's neighbours, two on either side."""
+        """Return the mean count of each value's neighbours, two on either side."""
         window = np.array([1, 1, 0, 1, 1])
         sums, sizes = (np.convolve(a, window)[2:-2] for a in (self.counts, np.ones(self.k)))
         return sums / np.maximum(sizes, 1)
 
     def _peaks(self) -> np.ndarray:
-        """Values far more frequent than their neighbours, among too many for that to be a mode."""
+        """Mark spikes in the counts. Among few values a spike may be a mode, so none counts."""
         usual, padded = self._usual(), np.pad(self.counts, 1)
         sudden = self.counts > 2 * np.maximum(padded[:-2], padded[2:])
         return sudden & (self.counts > usual + 3 * np.sqrt(usual + 0.5)) & (self.k > FEW_VALUES + 1)
@@ -146,7 +146,7 @@ class _Column:
         return self._peaks() & large & np.isin(np.arange(self.k), [0, self.k - 1])
 
     def _heaps(self) -> np.ndarray:
-        """Values that others were rounded onto, or else one that is given in place of any."""
+        """Mark values that others were rounded to, or else one that can replace any value."""
         peaks, heaps = self._peaks(), np.zeros(self.k, bool)
         standing = peaks & (self.counts > self._usual() + 5 * np.sqrt(self._usual() + 0.5))
         steps = np.diff(self.values[peaks])
@@ -154,7 +154,7 @@ class _Column:
             standing.sum() > 1
             and (self.counts - self._usual())[peaks].sum() > HEAPED_SHARE * self.n
         )
-        many &= self.counts.max() >= min(MANY_ROWS, self.n / 10)  # or none could pass for a cluster
+        many &= self.counts.max() >= min(MANY_ROWS, self.n / 10)  # smaller ones mimic no cluster
         if (
             many
             and len(steps) > 1
@@ -167,7 +167,7 @@ class _Column:
             return on_grid if regular and on_grid.mean() < 0.6 else peaks
         for k in sorted({0, self.k - 1, int(self.counts.argmax())}, key=lambda k: -self.counts[k]):
             inside = standing[k] and self.counts[k] >= MANY_ROWS and 0 < k < self.k - 1
-            # The zeros of an amount are a hurdle even where they go with the other columns.
+            # The zeros of an amount are a hurdle even if they are related to the other columns.
             amount = self.values[k] == 0 and self.k > SCORE_VALUES
             if (inside or self._apart(k)) and (amount or self._unrelated(k)):
                 heaps[k] = True
@@ -175,7 +175,7 @@ class _Column:
         return heaps
 
     def _apart(self, k: int) -> bool:
-        """Whether the values thin out towards this end, as they would not at a floor or ceiling."""
+        """True if the data thin out towards end value k, unlike at a floor or ceiling."""
         away = np.sort(np.abs(self.seen - self.values[k]))[self.counts[k] :]
         if 0 < k < self.k - 1 or self.k < 4 or len(away) < MANY_ROWS or self.counts[k] < PILE_ROWS:
             return False
@@ -187,15 +187,15 @@ class _Column:
         return bool(near > 2 * far)
 
     def _unrelated(self, k: int) -> bool:
-        """If rows with a value differ from the rest elsewhere, it is a point on the scale."""
+        """True if the other columns do not predict value k. If they do, it is on the scale."""
         others = np.delete(self.x, self.j, 1)[:, : self.n // 10]
         design = np.column_stack([np.ones(len(others)), np.nan_to_num(others)])
         on = (self.x[:, self.j] == self.values[k]).astype(float)
-        left = on - design @ np.linalg.lstsq(design, on)[0]
-        return bool(left @ left / (len(on) - design.shape[1]) > (1 - UNRELATED) * on.var(ddof=1))
+        e = on - design @ np.linalg.lstsq(design, on)[0]
+        return bool(e @ e / (len(on) - design.shape[1]) > (1 - UNRELATED) * on.var(ddof=1))
 
 
 def _around(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The intervals that reach halfway to the next value, with the two ends open."""
+    """Return intervals that reach halfway to the next values. The outer two are unbounded."""
     edges = np.concatenate([[-np.inf], (values[1:] + values[:-1]) / 2, [np.inf]])
     return edges[: len(values)].copy(), edges[1 : 1 + len(values)].copy()

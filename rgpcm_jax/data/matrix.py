@@ -15,17 +15,17 @@ from rgpcm_jax.engine.data import is_missing, row_blocks
 class Matrix(NamedTuple):
     values: np.ndarray  # (n, p). An array of real numbers is never copied.
     columns: tuple[str, ...] | None
-    codes: np.ndarray | None = None  # (n, q): the other columns, as in `Data`
+    codes: np.ndarray | None = None  # (n, q): the non-Gaussian columns, as in `Data`
     categories: Categories | None = None
     index: pd.Index | None = None  # type: ignore[assignment]
-    scales: dict[str | int, tuple] | None = None  # the levels of any worded ratings, rising
+    scales: dict[str | int, tuple] | None = None  # the ordered levels of each rating in words
 
     def name(self, j: int | np.integer) -> str:
         return f"column {j}" if self.columns is None else f"column {self.columns[j]!r}"
 
 
 def as_frame(x: Any) -> Any:
-    """A frame for a series or a pyarrow table, and anything else as it is."""
+    """Convert a series or a pyarrow table to a frame, and return anything else unchanged."""
     if hasattr(x, "column_names") and hasattr(x, "to_pandas"):
         return x.to_pandas(
             types_mapper=lambda own: pd.ArrowDtype(own) if hasattr(own, "index_type") else None
@@ -49,7 +49,7 @@ def as_matrix(x: Any, wanted: tuple[str, ...] | None = None) -> Matrix:
 
 
 def count_missing(matrix: Matrix, allowed: bool, remedy: str) -> int:
-    """The most missing cells in one row. Infinity is an error, and NaN too unless `allowed`."""
+    """Return the most missing cells in one row. Reject infinity, and NaN unless `allowed`."""
     most = 0
     for rows in row_blocks(*matrix.values.shape) if matrix.values.dtype.kind == "f" else []:
         block = matrix.values[rows]
@@ -67,7 +67,7 @@ def count_missing(matrix: Matrix, allowed: bool, remedy: str) -> int:
 
 
 def frame_names(frame: Any, wanted: tuple[str, ...] | None = None) -> tuple[str, ...] | None:
-    """The names of its columns, if they have any. They must then include the `wanted` ones."""
+    """Return a frame's column names, or None if it has none. Names must include `wanted`."""
     labels = list(frame.columns)
     names = tuple(map(str, labels))
     if repeated := [name for name, count in Counter(names).items() if count > 1]:
@@ -100,7 +100,7 @@ def _from_frame(frame: Any, wanted: tuple[str, ...] | None) -> Matrix:
 
 
 def as_array(x: Any) -> np.ndarray:
-    """(rows, columns), of whatever type."""
+    """Convert `x` to an array of shape (rows, columns), of any dtype."""
     if hasattr(x, "toarray"):
         raise TypeError("x is a sparse matrix, and a mixture needs dense rows. Pass x.toarray().")
     if isinstance(x, np.ma.MaskedArray):
@@ -140,7 +140,7 @@ def numbers_of(column: np.ndarray, name: str) -> np.ndarray:
 
 
 def per_row(values: object, name: str, n: int) -> np.ndarray:
-    """An argument with one finite number for each row."""
+    """Check that an argument has one finite number for each row, and return it as an array."""
     try:
         array = np.array(values, float)
     except (TypeError, ValueError):
@@ -156,7 +156,7 @@ def per_row(values: object, name: str, n: int) -> np.ndarray:
 
 
 def row_weights(options: Options, matrix: Matrix, max_missing: int) -> np.ndarray | None:
-    """How many observations each row counts as. One with nothing in it counts as none."""
+    """Return how many observations each row counts as. An empty row counts as none."""
     (n, p), surveyed = matrix.values.shape, options.survey_weight is not None
     name, given = (
         ("survey", options.survey_weight) if surveyed else ("sample", options.sample_weight)
@@ -172,7 +172,7 @@ def row_weights(options: Options, matrix: Matrix, max_missing: int) -> np.ndarra
 def observations(
     options: Options, weights: np.ndarray | None, n: int, most: int, rng: np.random.Generator
 ) -> np.ndarray:
-    """The rows, each as often as it was observed, or `most` of those at random."""
+    """Return row indices, each repeated as often as it was observed, or `most` at random."""
     copies = None if weights is None else n_copies(options, weights).cumsum()
     total = n if copies is None else int(copies[-1])
     places = np.arange(total) if total <= most else np.sort(rng.choice(total, most, replace=False))
@@ -180,12 +180,12 @@ def observations(
 
 
 def n_copies(options: Options, weights: np.ndarray) -> np.ndarray:
-    """A row of frequency 3 was observed three times, and a survey's row once."""
+    """Count how often each row was observed: its frequency, or once under survey weights."""
     return np.ceil(weights) if options.survey_weight is None else np.sign(weights)
 
 
 def empty_rows(matrix: Matrix, options: Options) -> np.ndarray:
-    """Those with no value, and no known label."""
+    """Mark the rows that have no observed value and no known label."""
     x, known = matrix.values, options.known_labels
     empty = np.concatenate([np.isnan(x[rows]).all(1) for rows in row_blocks(*x.shape)])
     if matrix.codes is not None:
@@ -203,7 +203,7 @@ def _check_weights(given: object, name: str, n: int) -> np.ndarray:
 
 
 def effective(weights: np.ndarray) -> np.ndarray:
-    """Scaled to sum to Kish's (Σw)² / Σw²: so many equal rows would give as precise a mean."""
+    """Scale weights to sum to Kish's effective sample size, (Σw)² / Σw²."""
     weights = weights / weights.max()
     weights *= weights.sum() / (weights @ weights)
     if weights.sum() < 2:
@@ -246,12 +246,12 @@ class Columns(NamedTuple):
 
 
 def summarise(matrix: Matrix, weights: np.ndarray | None, any_missing: bool) -> Columns:
-    """Two passes, the second on values mapped into [0, 1] so that no square overflows."""
+    """Summarise in two passes. The second maps values into [0, 1], so no square overflows."""
     n, p = matrix.values.shape
 
     def blocks() -> Iterator[tuple[np.ndarray, np.ndarray]]:
         for rows in row_blocks(n, 8 * p):
-            # Columns first, which NumPy reduces several times faster.
+            # The block is transposed, because NumPy then reduces it several times faster.
             block = np.array(matrix.values[rows].T, np.float64, order="C")
             if weights is None:
                 yield block, np.ones(block.shape[1])
@@ -277,12 +277,12 @@ def summarise(matrix: Matrix, weights: np.ndarray | None, any_missing: bool) -> 
         block /= span[:, None]
         size = np.full(p, frequencies.sum())
         if any_missing:
-            gaps = np.isnan(block)
-            block[gaps], size = 0, ~gaps @ frequencies
+            missing = np.isnan(block)
+            block[missing], size = 0, ~missing @ frequencies
         middle = block @ frequencies / np.where(size > 0, size, 1)
         block -= middle[:, None]
         if any_missing:
-            block[gaps] = 0
+            block[missing] = 0
         # Blocks combine by the rule of Chan, Golub and LeVeque.
         share = size / np.where(count + size > 0, count + size, 1)
         squares += (block * block) @ frequencies + count * share * (middle - mean) ** 2

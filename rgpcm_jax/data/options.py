@@ -1,6 +1,6 @@
 """Each option's default and help text. `checks.py` has a function of the same name for each.
 
-This module imports nothing is_t, since the command's help is made from it.
+This module imports nothing heavy, since the command's help is made from it.
 """
 
 from collections.abc import Callable
@@ -25,9 +25,9 @@ def _option(default: object, help: str) -> Any:
 
 @dataclass(frozen=True, eq=False)
 class Options:
-    """The defaults are as a caller would write them, and the types are those after `checked`."""
+    """The options of a call. Defaults are as a caller writes them; types are after `checked`."""
 
-    criterion: str = _option("icl", 'What chooses among the fits: "icl", "bic", "sabic" or "aic".')
+    criterion: str = _option("icl", 'How the fits are ranked: "icl", "bic", "sabic" or "aic".')
     family: tuple[str, ...] = _option(
         "gaussian", 'The components: "gaussian", or "t" for heavy tails. A selection takes several.'
     )
@@ -42,8 +42,8 @@ class Options:
     )
     schedule: "Schedule | np.ndarray | None" = _option(
         "auto",
-        'Bounds that open over the first iterations: "none", "lower", "upper", "range", a '
-        '`Schedule` or a k×2 array. "auto" spreads drawn starts over these regimes.',
+        'Bounds that widen over the first iterations: "none", "lower", "upper", "range", a '
+        '`Schedule` or a k×2 array. "auto" spreads random starts over these regimes.',
     )
     init: object = _option(
         "auto",
@@ -54,12 +54,12 @@ class Options:
     fixed: tuple[str, ...] = _option(
         None,
         'Any of "weights", "means" and "covariances", to hold at the values of `init`. '
-        "Weights that it does not give are held equal.",
+        "If `init` gives no weights, they are held equal.",
     )
     n_starts: int | None = _option(
         None,
-        "Run this many starts to the end for every model and G. By default they race, and those "
-        "that can win get 32.",
+        "Run this many starts to convergence for every model and G. By default, poor starts are "
+        "dropped early, and the candidates that could still win get 32.",
     )
     scale: bool = _option(False, "Standardise the columns first.")
     tol: float | None = _option(
@@ -95,15 +95,15 @@ class Options:
     )
     kinds: "str | Distribution | dict[str | int, str | Distribution] | None" = _option(
         None,
-        'What values stand for: "continuous", "ordinal" for ratings and counts, "censored" for a '
+        'The column types: "continuous", "ordinal" for ratings and counts, "censored" for a '
         'floor or ceiling, "categorical" for levels without an order, "poisson" for independent '
-        'counts, a `Distribution`, or "auto" to read that from them. One for all columns, or a '
+        'counts, a `Distribution`, or "auto" to infer the type. Give one for all columns, or a '
         "mapping from some names or positions. Text is categorical.",
     )
     choose_columns: bool | None = _option(
         False,
-        "Let a column be the same in every cluster, where the criterion prefers that: any "
-        "categorical one, and numbers under EI and VI.",
+        "Let a column have the same distribution in every cluster, if the criterion prefers that. "
+        "This applies to categorical columns, and to numeric ones under EI and VI.",
     )
     n_axes: int | None = _option(
         None,
@@ -113,22 +113,22 @@ class Options:
     known_labels: object = _option(None, "Each row's component, or −1 where it is unknown.")
     noise: bool = _option(False, "Add a uniform component for outliers, which get the label −1.")
     missing: str = _option(
-        "error", 'What a missing cell is: an "error", or "em" to fit through it.'
+        "error", 'How to treat missing values: raise an "error", or "em" to fit the observed cells.'
     )
 
     @property
     def scheduled(self) -> bool:
-        """Whether the caller has asked for bounds that open."""
+        """True if the caller has asked for a schedule of bounds."""
         return self.schedule is not None and getattr(self.schedule, "regime", "") != "none"
 
     @property
     def column_criterion(self) -> str | None:
-        """That by which columns are set aside, if any are. ICL has BIC's price."""
+        """The criterion for `choose_columns`, or None if that is off. ICL uses BIC's penalty."""
         return self.criterion.replace("icl", "bic") if self.choose_columns else None
 
     @property
     def tolerance(self) -> float:
-        """Sums in float32, and the likelihood under minibatches, are too noisy for 1e-8."""
+        """`tol` or its default. Float32 and minibatch likelihoods are too noisy for 1e-8."""
         if self.tol is not None:
             return self.tol
         return 1e-8 if self.dtype == "float64" and self.batch_size is None else 1e-6

@@ -1,4 +1,4 @@
-"""A problem is a checked table in working units, together with the options of its call."""
+"""Preprocess a table into a `Problem`: validated data in working units, with its options."""
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -27,12 +27,12 @@ from rgpcm_jax.errors import Log, current_log
 
 
 class Box(NamedTuple):
-    ranges: np.ndarray  # of the columns
+    ranges: np.ndarray  # the range of each column
     frame: np.ndarray | None  # a corner and then the p edges, unless the box lies along the columns
 
     @property
     def log_ranges(self) -> np.ndarray:
-        """A share of the log-volume for each column, to leave out where that column is missing."""
+        """Each column's share of the log-volume, which is omitted where its cell is missing."""
         logs = np.log(self.ranges)
         if self.frame is None:
             return logs
@@ -40,9 +40,9 @@ class Box(NamedTuple):
 
 
 def smallest_box(data: Data, columns: Columns) -> Box:
-    """The smaller of the boxes along the columns and along the principal axes.
+    """Return the smaller of the bounding boxes along the columns and along the principal axes.
 
-    Rows with gaps need the first, whose margins are boxes too.
+    Rows with missing values need the box along the columns, whose margins are boxes too.
     """
     upright = Box((columns.high - columns.low) / data.unit, None)
     if data.max_missing or not 1 < data.p < data.n:
@@ -51,25 +51,25 @@ def smallest_box(data: Data, columns: Columns) -> Box:
     for rows in row_blocks(data.n, data.p):
         weighted = data.values(rows) * np.sqrt(data.frequencies(rows))[:, None]
         squares += weighted.T @ weighted
-    axes = np.linalg.eigh(squares)[1]
+    basis = np.linalg.eigh(squares)[1]
     low, high = np.zeros((2, data.p))  # the rows are centred, so the box holds the origin
     for rows in row_blocks(data.n, data.p):
-        turned = data.values(rows) @ axes
-        low, high = np.minimum(low, turned.min(0)), np.maximum(high, turned.max(0))
-    # Collinear columns leave a side of rounding errors, in which noise would be densest of all.
-    if ((high - low) < 1e-5 * (upright.ranges @ np.abs(axes))).any():
+        rotated = data.values(rows) @ basis
+        low, high = np.minimum(low, rotated.min(0)), np.maximum(high, rotated.max(0))
+    # Collinear columns give a side as thin as rounding error, where noise would be densest of all.
+    if ((high - low) < 1e-5 * (upright.ranges @ np.abs(basis))).any():
         return upright
-    tilted = Box(upright.ranges, np.vstack([axes @ low, (axes * (high - low)).T]))
+    tilted = Box(upright.ranges, np.vstack([basis @ low, (basis * (high - low)).T]))
     return tilted if tilted.log_ranges.sum() < upright.log_ranges.sum() - 1e-9 else upright
 
 
 class Source(NamedTuple):
-    """The wide columns that a problem's own are the axes of."""
+    """The original columns of a problem that was projected onto its principal axes."""
 
     projection: Projection
     units: Units
     columns: tuple[str, ...] | None
-    loglik: float  # of what the axes leave out
+    loglik: float  # the log-likelihood of the residuals from the projection
     values: np.ndarray
 
 
@@ -81,10 +81,10 @@ class Problem:
     data: Data
     units: Units
     box: Box | None  # of the noise component, in working units
-    rough: bool = False  # whether the bounds need only a digit or two
+    rough: bool = False  # True if the bounds need only a digit or two of accuracy
     source: Source | None = None
     log: Log = field(default_factory=current_log)
-    bounds: dict[int, Pair] = field(default_factory=dict, init=False)  # automatic ones, by G
+    bounds: dict[int, Pair] = field(default_factory=dict, init=False)  # automatic bounds, by G
 
     @cached_property
     def sample(self) -> Sample:
@@ -96,13 +96,13 @@ class Problem:
 
     @cached_property
     def ties(self) -> Ties | None:
-        """In working units, if any value stands for an interval."""
+        """The ties in working units, if any value stands for an interval."""
         ties = self.units.fitted_ties
         return ties and ties.mapped(self.units.working_points)
 
     @property
     def variances(self) -> np.ndarray:
-        """Of the columns, in working units."""
+        """The variances of the columns, in working units."""
         return (self.columns.sd / self.data.unit) ** 2
 
     @cached_property
@@ -111,7 +111,7 @@ class Problem:
         return known is not None and not self.data.frequencies()[known < 0].any()
 
     def obstacle(self, g: int) -> str | None:
-        """Why `g` components cannot be fitted, if they cannot."""
+        """Return the reason why `g` components cannot be fitted, or None if they can."""
         known = self.data.known
         if known is not None and known.max() >= g:
             return f"known_labels names component {known.max()}, but n_components is only {g}."
@@ -123,7 +123,7 @@ class Problem:
             return f"n_components is {g}, but known_labels leaves component {min(absent)} no row."
         if g > self.data.n:
             return f"n_components is {g}, but x has only {self.data.n} rows. Ask for fewer."
-        head = slice(4 * g + 16)  # nearly always enough, which spares drawing the sample
+        head = slice(4 * g + 16)  # nearly always enough rows, which avoids drawing the sample
         if len(np.unique(self.data.keys(head))) <= g and self.sample.n < g:
             return (
                 f"n_components is {g}, but x has only {self.sample.n} distinct rows. Ask for fewer."
@@ -132,9 +132,9 @@ class Problem:
 
 
 def preprocess(matrix: Matrix, options: Options, like: Units | None = None) -> Problem:
-    """`like` has the fitted units and the ties, if those are settled already."""
+    """Validate the data and choose units. If given, `like` supplies fitted units and ties."""
     n = len(matrix.values)
-    remedy = "Remove the row, or pass missing='em' to fit through gaps."
+    remedy = "Remove the row, or pass missing='em' to fit the observed cells."
     max_missing = count_missing(matrix, options.missing == "em", remedy)
     if n == 1:
         raise ValueError("x has only 1 row (1 sample), and a covariance needs at least 2.")
@@ -152,7 +152,7 @@ def preprocess(matrix: Matrix, options: Options, like: Units | None = None) -> P
     if options.noise and matrix.codes is not None:
         raise ValueError(
             "noise=True spreads outliers over a box of numbers, and x has categorical columns, or "
-            "those of a distribution. Use family='t' for the outliers, or drop those columns."
+            "columns with their own distribution. Drop those, or use family='t' for the outliers."
         )
     if not isinstance(ties, Ties):
         return problem
@@ -161,7 +161,7 @@ def preprocess(matrix: Matrix, options: Options, like: Units | None = None) -> P
 
 
 def transformed(raw: Problem, power: Power) -> Problem:
-    """The problem for the transformed, standardised columns. Its likelihoods compare with raw's."""
+    """Transform and standardise the columns, keeping likelihoods comparable with `raw`'s."""
     data = raw.data
     new = _settle_units(
         _with_powers(raw, power), raw.options, data.weights, data.known, data.max_missing, True
@@ -171,7 +171,7 @@ def transformed(raw: Problem, power: Power) -> Problem:
 
 
 def with_rows_of(tied: Problem, smooth: Problem, reference: Units) -> Problem:
-    """The rows and ties of one problem in the units of another, so that runs can pass between."""
+    """Put the rows and ties of `tied` in the units of `smooth`, so that runs can transfer."""
     power, ties = smooth.units.power, tied.units.ties
     matrix = tied.matrix if power is None else _with_powers(tied, power)
     data = replace(tied.data, x=matrix.values, origin=smooth.data.origin, unit=smooth.data.unit)
@@ -189,7 +189,7 @@ def _with_powers(raw: Problem, power: Power) -> Matrix:
 
 
 def _in_units(problem: Problem, units: Units, raw: Problem, reference: Units) -> Problem:
-    """With the offset that gives its likelihoods in the fitted units of `reference`."""
+    """Set the units, and the offset that gives likelihoods in `reference`'s fitted units."""
     offset = 0.0
     for rows in row_blocks(raw.data.n, 8 * raw.data.p):
         x, weights = raw.data.x[rows], raw.data.frequencies(rows)
@@ -204,7 +204,7 @@ def _settle_units(
     weights: np.ndarray | None,
     known: np.ndarray | None,
     max_missing: int,
-    standardise: bool | Units,  # or the units to keep to
+    standardise: bool | Units,  # or existing units to reuse
 ) -> Problem:
     columns, p = summarise(matrix, weights, max_missing > 0), matrix.values.shape[1]
     varies = columns.sd > 0
@@ -213,7 +213,7 @@ def _settle_units(
     if isinstance(standardise, Units):
         center, scale = standardise.center, standardise.scale
     spreads = np.log2(columns.sd[varies] / scale[varies]) if varies.any() else np.zeros(1)
-    reach = 450 if options.dtype == np.float64 else 40  # of squares that stay in range
+    reach = 450 if options.dtype == np.float64 else 40  # the log₂ sd whose square stays in range
     if np.abs(spreads).max() > 450 or np.ptp(spreads) > min(reach, 300):
         raise ValueError(
             f"x has columns with standard deviations from {2 ** spreads.min():.1e} to "

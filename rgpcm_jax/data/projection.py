@@ -1,8 +1,8 @@
-"""The leading principal axes of wide rows, along which alone the components then differ.
+"""Project wide data onto their leading principal axes, along which alone components differ.
 
-With V the axes and Λ their variances, all the rows together have the covariance
+With V the principal axes and Λ their variances, all the rows together have the covariance
 V Λ V′ + σ² (I − V V′). A row's density is the mixture's at its scores V′x, times a spherical
-Gaussian's at what is left. Nothing here has p × p entries, unless there are more rows than columns.
+Gaussian's at its residual. Nothing here has p × p entries, unless there are more rows than columns.
 """
 
 from collections.abc import Iterator
@@ -14,24 +14,24 @@ import numpy as np
 from rgpcm_jax.data.sample import RANK_TOLERANCE
 from rgpcm_jax.engine.data import Data, row_blocks
 
-# Up to so many operations, a full SVD. Beyond them, passes of subspace iteration with spare axes.
+# A full SVD is used up to EXACT_WORK operations, and then subspace iteration with spare vectors.
 EXACT_WORK, PASSES, SPARE_AXES = 4e9, 6, 16
-# Unless it is asked for, an axis needs so many rows.
+# Without `n_axes`, each principal axis beyond the first LEAST_AXES needs ROWS_EACH rows.
 LEAST_AXES, ROWS_EACH = 2, 10
-# σ² stays above this share of the last axis's variance, since the axes may hold all there is.
+# σ² stays above this share of the last variance in Λ, since the residuals may all be zero.
 LEAST_REST = 1e-6
-TRACY_WIDOM = 2.02  # its 99th percentile
+TRACY_WIDOM = 2.02  # the 99th percentile of the Tracy–Widom distribution
 
 
 class Projected(NamedTuple):
     scores: np.ndarray  # (n, k)
-    log_rest: np.ndarray  # (n,) the log-density of what the axes leave out
-    squares: np.ndarray  # (n,) of the distance from the axes, over σ²
+    log_rest: np.ndarray  # (n,): the log-density of each row's residual
+    squares: np.ndarray  # (n,): each residual's squared length, over σ²
 
 
 @dataclass(frozen=True, eq=False)
 class Projection:
-    """In the fitted units of the columns."""
+    """The principal axes and their variances, in the fitted units of the columns."""
 
     origin: np.ndarray  # (p,)
     directions: np.ndarray  # (p, k) V
@@ -53,54 +53,54 @@ class Projection:
         return Projected(scores, log_rest, squares)
 
     def filled(self, centred: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Rows with conditional means in their gaps, and what integrating those out adds to log f.
+        """Impute conditional means, and return what integrating out missing cells adds to log f.
 
-        With D = σ² Λ⁻¹ − I and A = V′V over a row's gaps, its scores are (I + A D)⁻¹ V′x, where x
-        has 0 in the gaps. The gaps are then −V D times the scores.
+        With D = σ² Λ⁻¹ − I and A = V′V over a row's missing cells, its scores are (I + A D)⁻¹ V′x,
+        where x has 0 in those cells. Their conditional means are then −V D times the scores.
         """
-        gaps, log_missing = np.isnan(centred), np.zeros(len(centred))
-        if not len(incomplete := np.flatnonzero(gaps.any(1))):
+        missing, log_missing = np.isnan(centred), np.zeros(len(centred))
+        if not len(incomplete := np.flatnonzero(missing.any(1))):
             return centred, log_missing
-        x, d = np.where(gaps, 0, centred), self.rest / self.variances - 1
-        parts = (self.directions[gaps[i]] for i in incomplete)
-        systems = np.array([own.T @ own for own in parts]) * d + np.eye(len(d))
+        x, d = np.where(missing, 0, centred), self.rest / self.variances - 1
+        parts = (self.directions[missing[i]] for i in incomplete)
+        systems = np.array([part.T @ part for part in parts]) * d + np.eye(len(d))
         scores = np.linalg.solve(systems, (x[incomplete] @ self.directions)[..., None])[..., 0]
-        x[incomplete] -= gaps[incomplete] * (scores * d @ self.directions.T)
+        x[incomplete] -= missing[incomplete] * (scores * d @ self.directions.T)
         log_missing[incomplete] = -np.linalg.slogdet(systems)[1] / 2
-        return x, log_missing + gaps.sum(1) * np.log(2 * np.pi * self.rest) / 2
+        return x, log_missing + missing.sum(1) * np.log(2 * np.pi * self.rest) / 2
 
     def draw(self, scores: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         noise = np.sqrt(self.rest) * rng.standard_normal((len(scores), len(self.origin)))
         return self.origin + noise + (scores - noise @ self.directions) @ self.directions.T
 
     def moved(self, shift: np.ndarray, factor: float) -> Self:
-        """The same for the values shift + factor·x."""
+        """Return the projection for the values shift + factor·x."""
         spreads = {n: getattr(self, n) * factor**2 for n in ("variances", "rest", "total")}
         return replace(self, origin=shift + factor * self.origin, **spreads)
 
 
 def leading_axes(data: Data, observed: np.ndarray, n_axes: int | None, most: int) -> Projection:
-    """In working units. `observed` is the share of each column that has values which vary.
+    """Find the principal axes in working units: `n_axes` of them, or else up to `most`.
 
-    Without `n_axes`, it takes up to `most`. Gaps are filled anew from the axes of each pass.
+    `observed` is each column's observed share (0 if constant). Each pass re-imputes missing cells.
     """
     exact = data.n * data.p * min(data.n, data.p) <= EXACT_WORK
     size = min((n_axes or most) + SPARE_AXES, data.p)
     basis = np.linalg.qr(np.random.default_rng(0).standard_normal((data.p, size)))[0]
-    found: Projection | None = None
+    latest: Projection | None = None
 
     def blocks() -> Iterator[np.ndarray]:
         for rows in row_blocks(data.n, data.p):
             x = data.values(rows)
             if data.max_missing:
-                x = np.nan_to_num(x) if found is None else found.filled(x)[0]
+                x = np.nan_to_num(x) if latest is None else latest.filled(x)[0]
             x *= np.sqrt(data.frequencies(rows) / data.total_weight)[:, None]
             yield x
 
     for _ in range(1 if exact and not data.max_missing else PASSES):
         if exact:
-            _, widths, axes = np.linalg.svd(np.vstack(list(blocks())), full_matrices=False)
-            values, directions, total = widths**2, axes.T, widths @ widths
+            _, widths, vt = np.linalg.svd(np.vstack(list(blocks())), full_matrices=False)
+            values, directions, total = widths**2, vt.T, widths @ widths
         else:
             product, total = np.zeros_like(basis), 0.0
             for x in blocks():
@@ -118,16 +118,16 @@ def leading_axes(data: Data, observed: np.ndarray, n_axes: int | None, most: int
         rest = (total - values[:k].sum()) / max(observed.sum() - k, 1)
         directions = directions[:, :k] * np.sign(directions[:, :k].sum(0) + 1e-300)
         rest = float(np.clip(rest, LEAST_REST * values[k - 1], values[k - 1]))
-        found = Projection(np.zeros(data.p), directions, values[:k], rest, float(total))
-    assert found is not None
-    return found
+        latest = Projection(np.zeros(data.p), directions, values[:k], rest, float(total))
+    assert latest is not None
+    return latest
 
 
 def count_axes(values: np.ndarray, total: float, n: float, p: float) -> int:
-    """How many of these variances stand above those that noise would give, within limits.
+    """Count the variances that exceed what noise would give, within limits.
 
-    Noise of variance σ² reaches up to σ² (1 + √(p / n))² (Marchenko and Pastur, 1967), give or take
-    a term of Tracy and Widom's. Each axis takes a row's share of the noise with it.
+    Noise of variance σ² reaches up to σ² (1 + √(p / n))² (Marchenko and Pastur, 1967), plus a
+    Tracy–Widom term. Each principal axis removes one row's share of the noise.
     """
     k = np.arange(min(len(values), max(LEAST_AXES, int(n / ROWS_EACH))))
     rows, columns = np.maximum(n - k - 2, 1), np.maximum(p - k - 1, 1)

@@ -1,4 +1,4 @@
-"""The rows that starts and data-driven bounds look at: distinct, weighted, and not too many.
+"""Draw the distinct, weighted rows that starts and data-driven bounds use, and tally values.
 
 Merging repeated rows is what makes a weight of 2 the same as a row given twice.
 """
@@ -25,8 +25,8 @@ class Sample:
     data: Data
     sd: np.ndarray  # of the columns, in working units
     inflation: float = 1.0  # the weight that each row of a subsample stands for
-    complete: bool = True  # whether it holds every row
-    trees: dict = field(default_factory=dict)  # hierarchies, which serve every G
+    complete: bool = True  # True if the sample holds every row
+    trees: dict = field(default_factory=dict)  # hierarchical clusterings, shared by every G
     views: dict[str, np.ndarray] = field(default_factory=dict)
 
     @property
@@ -43,7 +43,7 @@ class Sample:
 
     @cached_property
     def cells(self) -> np.ndarray:
-        """The numbers, and then any codes."""
+        """The Gaussian columns, followed by any codes."""
         views = self.data.views
         return self.data.cells() if views is None or views.values is None else views.values
 
@@ -53,7 +53,7 @@ class Sample:
 
     @cached_property
     def standardised(self) -> np.ndarray:
-        """Gaps are filled from neighbouring rows, only so that distances can be measured."""
+        """The scaled rows. Missing cells are imputed from neighbours, only to give distances."""
         values = self.values / np.where(self.sd > 0, self.sd, 1)
         return (
             np.vectorize(_filled, signature="(n,p)->(n,p)")(values)
@@ -69,9 +69,9 @@ class Sample:
     def whitened(self) -> np.ndarray:
         """Principal components of unit variance. There are as many as the data's rank."""
         centred = self.standardised - self._shares @ self.standardised
-        _, widths, axes = np.linalg.svd(centred * np.sqrt(self._shares.mT), full_matrices=False)
+        _, widths, vt = np.linalg.svd(centred * np.sqrt(self._shares.mT), full_matrices=False)
         real = widths > np.maximum(RANK_TOLERANCE * widths[..., :1], 1e-12)
-        whitened = centred @ (axes.mT / np.where(real, widths, np.inf)[..., None, :])
+        whitened = centred @ (vt.mT / np.where(real, widths, np.inf)[..., None, :])
         return whitened[..., : real.sum(-1).max()]
 
     @property
@@ -80,7 +80,7 @@ class Sample:
 
     @cached_property
     def unfilled(self) -> "Sample":
-        """The rows without gaps, if there are enough to show whether columns are collinear."""
+        """The complete rows, if there are enough to show whether columns are collinear."""
         whole = np.flatnonzero(~np.isnan(self.values).any(1))
         if not 2 * self.data.p < len(whole) < self.n:
             return self
@@ -92,14 +92,14 @@ class Sample:
 
     @cached_property
     def sphered(self) -> np.ndarray:
-        """Halfway between standardised and whitened: variances shrink to their square roots."""
+        """The rows half whitened: the principal variances shrink to their square roots."""
         loadings = (self._shares * self.whitened.mT) @ self.standardised
         return self.whitened * np.linalg.norm(loadings, axis=-1)[..., None, :] ** 0.5
 
     def view(self, scaling: str) -> np.ndarray:
-        """(sets, n, d): the rows as a start measures their distances.
+        """Return the rows (sets, n, d) in the scaling in which a start measures distances.
 
-        Views weigh categories differently.
+        Each scaling gives the categorical columns a different weight.
         """
         if scaling not in self.views and self.data.codes is not None:
             numbers = self.whitened if scaling == "whitened" else self.standardised
@@ -124,7 +124,7 @@ class Sample:
         return shares
 
     def inliers(self, share: float, g: int) -> np.ndarray:
-        """(sets, n) weights. With a noise component, the most isolated `share` of rows has none."""
+        """Return weights (sets, n), with 0 for the most isolated `share` if noise is fitted."""
         weights = self.weights.reshape(-1, self.n)
         if self.data.log_ranges is None or self.stacked or not share:
             return weights
@@ -135,30 +135,30 @@ class Sample:
 
 
 def indicators(codes: np.ndarray) -> np.ndarray:
-    """Centred indicators (…, n, levels) of codes (…, n, q). A gap lies at the centre."""
+    """Turn codes (…, n, q) into centred indicators (…, n, levels), which are 0 if missing."""
     if not codes.size:
         return codes
     sizes = codes.reshape(-1, codes.shape[-1]).max(0).astype(int) + 1
-    each = np.repeat(codes, sizes, -1)
-    hot, seen = each == np.concatenate([np.arange(size) for size in sizes]), each >= 0
+    tiled = np.repeat(codes, sizes, -1)
+    hot, seen = tiled == np.concatenate([np.arange(size) for size in sizes]), tiled >= 0
     shares = hot.sum(-2, keepdims=True) / np.maximum(seen.sum(-2, keepdims=True), 1)
     return np.sqrt(2) * (hot - shares) * seen
 
 
 def _z_scores(x: np.ndarray, shares: np.ndarray) -> np.ndarray:
-    """Standardised columns, in which a missing cell lies at the mean."""
+    """Standardise the columns, and put each missing cell at the mean."""
     centred = np.nan_to_num(x - shares @ np.nan_to_num(x) / (shares @ ~np.isnan(x)).clip(1e-300))
     return centred / np.sqrt(shares @ centred**2).clip(1e-300)
 
 
 def _leading(x: np.ndarray, shares: np.ndarray) -> np.ndarray:
-    """The first principal components, in which columns of noise count for little."""
+    """Return the first principal components, in which columns of noise count for little."""
     x = x - shares @ x
     return x @ np.linalg.eigh(x.mT * shares @ x)[1][..., -LEADING_AXES:]
 
 
 def stack_sets(like: Data, sets: list[np.ndarray], frequencies: list[np.ndarray]) -> Sample:
-    """Data sets in working units, with the columns of `like`. Rows of weight 0 fill the shorter."""
+    """Stack data sets in working units, with the columns of `like`. Padding has weight 0."""
     p, weights = like.p, np.zeros((len(sets), max(map(len, sets))))
     cells = np.tile(like.blank, (*weights.shape, 1))
     for k, (rows, own) in enumerate(zip(sets, frequencies, strict=True)):
@@ -173,7 +173,7 @@ def stack_sets(like: Data, sets: list[np.ndarray], frequencies: list[np.ndarray]
 
 
 def some_rows(data: Data, seed: int) -> np.ndarray:
-    """The rows that count, or `SUBSAMPLE_ROWS` of them at random."""
+    """Return the rows of positive weight, or `SUBSAMPLE_ROWS` of them at random."""
     counted = np.flatnonzero(data.frequencies())
     if len(counted) <= SUBSAMPLE_ROWS:
         return counted
@@ -181,29 +181,29 @@ def some_rows(data: Data, seed: int) -> np.ndarray:
 
 
 def subsample_size(p: int) -> int:
-    """Data of up to twice as many rows are used whole."""
+    """Return the number of rows in a subsample. Data up to twice that size are used whole."""
     return max(SUBSAMPLE_ROWS, min(100 * p, 2**23 // max(p, 1)), 2 * p)
 
 
 def draw_sample(data: Data, sd: np.ndarray, seed: int) -> Sample:
-    """All the rows, or a random subsample of large data with the same total weight."""
+    """Take all the rows, or a random subsample of large data with the same total weight."""
     size, weights = subsample_size(data.p), data.weights
     if (data.n if weights is None else np.count_nonzero(weights)) <= 2 * size:
         index = np.arange(data.n) if weights is None else np.flatnonzero(weights)
         return Sample(data.distinct(index, data.frequencies(index)), sd)
 
-    # One row from each of `size` equal slices of the weight, which also covers sorted data evenly.
-    each = data.total_weight / size
-    points = (np.arange(size) + np.random.default_rng(seed).random(size)) * each
+    # Draw a row from each of `size` equal slices of the weight, to cover sorted data evenly.
+    inflation = data.total_weight / size
+    points = (np.arange(size) + np.random.default_rng(seed).random(size)) * inflation
     drawn = points.astype(int) if weights is None else np.searchsorted(weights.cumsum(), points)
     drawn = np.minimum(drawn, data.n - 1)
     rare = _rare_rows(data, drawn, sd)
-    shares = np.append(np.full(size, each), data.frequencies(rare))
-    return Sample(data.distinct(np.append(drawn, rare), shares), sd, each, complete=False)
+    shares = np.append(np.full(size, inflation), data.frequencies(rare))
+    return Sample(data.distinct(np.append(drawn, rare), shares), sd, inflation, complete=False)
 
 
 def _filled(x: np.ndarray) -> np.ndarray:
-    """Each gap gets the mean of the nearest rows that have its column.
+    """Fill each missing cell with the mean of the nearest rows in which its column is observed.
 
     scikit-learn has this too, but takes longer to import than a small table does to fit.
     """
@@ -224,10 +224,10 @@ def _filled(x: np.ndarray) -> np.ndarray:
 
 
 def _rare_rows(data: Data, drawn: np.ndarray, sd: np.ndarray) -> np.ndarray:
-    """Rows that a subsample must not miss.
+    """Return the rows that a subsample must not miss.
 
-    They are some of each known class, the extremes of a column whose spread it has not seen, one of
-    each level, and rare values where there are few.
+    They are some of each known class, the extremes of a column whose spread the subsample lacks,
+    one row of each level, and rare rows if few are distinct.
     """
     rare = [np.empty(0, int)]
     if (unseen := np.nan_to_num(data.values(drawn)).std(0) < sd / 10).any():
@@ -249,17 +249,17 @@ MANY_VALUES, MANY_ROWS = 10, 30
 
 
 def many_rows(p: int) -> int:
-    """So many rows are no chance alignment."""
+    """Return a number of rows too large to line up by chance in p dimensions."""
     return max(MANY_ROWS, 5 * p)
 
 
 def tally(column: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """A column's distinct observed values, rising, and the frequency of each."""
+    """Return a column's distinct observed values in order, and the frequency of each."""
     seen = ~np.isnan(column)
     values, inverse = np.unique(column[seen], return_inverse=True)
     return values, np.bincount(inverse, weights[seen])
 
 
 def mostly_tied(counts: np.ndarray) -> bool:
-    """Whether a tally has few values, or over half of its rows on one."""
+    """True if a tally has few values, or over half of its rows on one value."""
     return bool(len(counts) < MANY_VALUES or 2 * counts.max() > counts.sum())

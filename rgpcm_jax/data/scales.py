@@ -1,4 +1,4 @@
-"""Ratings that are given in words, and the order of those."""
+"""Recognise ratings that are given in words, and put their levels in order."""
 
 import re
 from collections import defaultdict
@@ -10,7 +10,7 @@ import pandas as pd
 from rgpcm_jax.data.categories import Level, factorise, fold
 from rgpcm_jax.errors import warn
 
-Scales = dict[str | int, tuple]  # each column's levels, rising
+Scales = dict[str | int, tuple]  # each column's levels, from lowest to highest
 
 _POLES = (
     *("disagree agree", "dissatisfied satisfied", "unsatisfied satisfied", "unlikely likely"),
@@ -18,7 +18,7 @@ _POLES = (
     *("negative positive", "uncomfortable comfortable", "worse better", "bad good", "poor good"),
     *("disapprove approve", "false true", "untrue true", "inaccurate accurate"),
 )
-# From the strongest to the weakest.
+# The modifiers run from the strongest to the weakest.
 _DEGREES = (
     "(completely|totally|entirely|extremely|definitely|very strongly|very much) {}",
     "(strongly|very|much|highly) {0}|{0} strongly",
@@ -29,7 +29,7 @@ _DEGREES = (
     "(slightly|a little) {0}|{0} (slightly|a little)",
 )
 _MIDDLE = r"neutral|neither\b.*|undecided|fair|average|about the same|the same|no change"
-# A pattern for each step of a scale, rising.
+# Each common scale has a pattern for each of its steps, from lowest to highest.
 COMMON = [
     (
         *(d.format(low) for d in _DEGREES),
@@ -63,31 +63,31 @@ NO_ANSWER = re.compile(
 
 
 def common_scale(levels: Iterable[Level]) -> tuple[int, dict[Level, int]] | None:
-    """The first common scale that has a step for each of these answers, and those steps."""
+    """Find the first common scale that covers these answers, and the step of each answer."""
     answers = [level for level in levels if not NO_ANSWER.fullmatch(fold(level))]
     for k, steps in enumerate(COMMON if 0 < len(answers) <= 30 else ()):
-        found = {}
+        ranks = {}
         for level in answers:
             words = re.sub(r"^\W*\d+\W+|\W+\d+\W*$", "", fold(level))  # as in "5 - Agree"
-            found[level] = next((i for i, s in enumerate(steps) if re.fullmatch(s, words)), -1)
-            if found[level] < 0:
+            ranks[level] = next((i for i, s in enumerate(steps) if re.fullmatch(s, words)), -1)
+            if ranks[level] < 0:
                 break
         else:  # any numbers in the labels must rise with the scale, or they would mislead
             return (
-                (k, found)
-                if (np.diff(_numbers(sorted(found, key=found.__getitem__))) > 0).all()
+                (k, ranks)
+                if (np.diff(_numbers(sorted(ranks, key=ranks.__getitem__))) > 0).all()
                 else None
             )
     return None
 
 
 def _numbers(levels: Iterable[Level]) -> list[int]:
-    """Those with which some labels begin."""
+    """Return the leading number of each label that has one."""
     return [int(found[0]) for level in levels if (found := re.match(r"\d+", str(level)))]
 
 
 def find_scales(columns: dict[str | int, pd.Series], kinds: list, guess: bool) -> Scales:
-    """Those of the columns of words that are "ordinal", and if it may `guess`, that are "auto"."""
+    """Find the scales of text columns of kind "ordinal", and with `guess` of kind "auto"."""
     scales, names, steps = Scales(), defaultdict(list), defaultdict[int, dict](dict)
     for (name, column), kind in zip(columns.items(), kinds, strict=True):
         if column.dtype.kind not in "OUS" or not (kind == "ordinal" or (kind == "auto" and guess)):
@@ -111,9 +111,11 @@ def find_scales(columns: dict[str | int, pd.Series], kinds: list, guess: bool) -
 
 
 def as_ratings(column: pd.Series, levels: tuple, name: str | int) -> np.ndarray:
-    """1 for the first of the levels, and so on."""
+    """Number the ratings from 1 in the order of `levels`. Other answers become missing."""
     (codes, met), places = factorise(column), {fold(own): k for k, own in enumerate(levels, 1)}
     if others := [repr(own) for own in met if fold(own) not in places]:
         listed = ", ".join(others[:5])
-        warn(f"Taken as missing in column {name!r}, as no step of its scale: {listed}.")
+        warn(
+            f"Answers in column {name!r} match no step of its scale, so count as missing: {listed}."
+        )
     return np.array([*(places.get(fold(own), np.nan) for own in met), np.nan])[codes]

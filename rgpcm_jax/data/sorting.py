@@ -36,7 +36,7 @@ from rgpcm_jax.data.scales import Scales, as_ratings, find_scales
 from rgpcm_jax.errors import warn
 
 MOST_LEVELS = 50
-# Columns are first compared on so many rows. On fewer than the second, they may agree by chance.
+# Columns are first compared on COMPARED_ROWS rows. Below FEWEST_ROWS they may agree by chance.
 COMPARED_ROWS, FEWEST_ROWS = 500, 20
 
 NOTHING_VARIES = (
@@ -48,7 +48,7 @@ Coded = tuple[np.ndarray, list[Level]]
 
 
 def sort_columns(x: Any, options: Options, guess: bool = False) -> tuple[Matrix, Options]:
-    """The table, and the options with `kinds` for its numbers alone.
+    """Return the table as a `Matrix`, and the options with `kinds` for numeric columns only.
 
     With `guess`, a column whose kind is "auto" is ordinal if its words are those of a common scale.
     """
@@ -68,7 +68,7 @@ def sort_columns(x: Any, options: Options, guess: bool = False) -> tuple[Matrix,
 
 
 def with_ratings(x: Any, scales: Scales | None) -> Any:
-    """The table, with each worded rating as its place on its scale."""
+    """Replace each rating in words by its position on its scale."""
     if not scales:
         return x
     names, columns = columns_of(x)
@@ -106,7 +106,7 @@ def _sort(x: Any, options: Options) -> tuple[Matrix, Options]:
     categories = Categories(
         names, tuple(None if j in numeric else own for j, own in enumerate(levels)), assignments
     )
-    remedy = "Remove the row, or pass missing='em' to fit through gaps."
+    remedy = "Remove the row, or pass missing='em' to fit the observed cells."
     remedy = remedy * (options.missing == "error")
     matrix = _matrix(
         dict(enumerate(columns)), categories, [own for own, _ in coded.values()], remedy
@@ -120,7 +120,7 @@ def _sort(x: Any, options: Options) -> tuple[Matrix, Options]:
 def with_binary_as_categories(
     matrix: Matrix, options: Options, most: int
 ) -> tuple[Matrix, Options]:
-    """So that 0 and 1 are fitted as "no" and "yes" are, if at most `most` numbers are then left."""
+    """Make two-valued numeric columns categorical, if at most `most` numeric ones remain."""
     x, p = matrix.values, matrix.values.shape[1]
     kinds, head = kinds_asked(matrix.columns, p, options.kinds, None), x[:100].astype(float)
     inside = (head > np.fmin.reduce(head)) & (head < np.fmax.reduce(head))
@@ -141,39 +141,39 @@ def with_binary_as_categories(
 
 
 def match_columns(x: Any, categories: Categories, missing_remedy: str | None) -> Matrix:
-    """New rows, read as the fitted ones were. Without a `missing_remedy`, levels may be missing."""
+    """Read new rows like the fitted ones. Missing levels raise if there is a `missing_remedy`."""
     (names, columns), width = columns_of(x), len(categories.levels)
-    found = dict(enumerate(columns))
+    by_position = dict(enumerate(columns))
     if names and categories.names:
         wanted = {j: categories.names[j] for j in categories.used}
         frame_names(x, tuple(wanted.values()))
-        found = {j: columns[names.index(name)] for j, name in wanted.items()}
+        by_position = {j: columns[names.index(name)] for j, name in wanted.items()}
     elif len(columns) != width:
         raise ValueError(f"x has {len(columns)} columns, but the model was fitted on {width}.")
     codes, unseen = [], []
     for j, levels in categories.categorical.items():
-        column, label = found[j], f"column {categories.label(j)!r}"
+        column, label = by_position[j], f"column {categories.label(j)!r}"
         if j in categories.binary:
             column = pd.Series(numbers_of(column.to_numpy(), label), dtype=float)
-        own, met = factorise(column)
-        if missing_remedy and own.min() < 0:
+        new, present = factorise(column)
+        if missing_remedy and new.min() < 0:
             raise ValueError(
-                f"x has a missing value at row {own.argmin()}, {label}. {missing_remedy}"
+                f"x has a missing value at row {new.argmin()}, {label}. {missing_remedy}"
             )
         known = set(map(str, levels))
-        unseen += [f"{level!r} in {label}" for level in met if str(level) not in known]
-        codes.append(recode(own, met, levels))
+        unseen += [f"{level!r} in {label}" for level in present if str(level) not in known]
+        codes.append(recode(new, present, levels))
     if unseen:
         more = f" and {len(unseen) - 8:,} more" if len(unseen) > 8 else ""
         warn(
             f"x has levels that the model has not seen, which are taken as missing: "
             f"{', '.join(unseen[:8])}{more}."
         )
-    return _matrix(found, categories, codes, missing_remedy)
+    return _matrix(by_position, categories, codes, missing_remedy)
 
 
 def why_unusable(n_levels: int, n_cells: float) -> str | None:
-    """Why a column is no use as categories, if it is none."""
+    """Return the reason why a column cannot be categorical, or None if it can."""
     if n_levels > max(4, n_cells / 2):
         return f"looks like names or free text, with {n_levels:,} different values"
     if n_levels > MOST_LEVELS:
@@ -200,7 +200,7 @@ def columns_of(x: Any, argument: str = "x") -> tuple[tuple[str, ...] | None, lis
 
 
 def _from_polars(column: Any) -> pd.Series:
-    """Its categories come as an Arrow dictionary, as they may in pandas."""
+    """Convert a Polars column. A Categorical becomes an Arrow dictionary, as pandas allows."""
     if hasattr(column.dtype, "categories") and hasattr(column.dtype.categories, "to_list"):
         return pd.Series(pd.Categorical(column.to_numpy(), column.dtype.categories.to_list(), True))
     if type(column.dtype).__name__ == "Categorical":
@@ -213,19 +213,19 @@ def _from_polars(column: Any) -> pd.Series:
 
 
 def _categorical(columns: list[pd.Series], kinds: list, labels: list[str]) -> dict[int, Coded]:
-    """Text, and what was asked for. Beside it, also category columns of numbers, and 0 or 1."""
+    """Code text and requested columns, and beside them numbered categories and binary columns."""
     coded, numbered = {}, []
     for j, (column, kind) in enumerate(zip(columns, kinds, strict=True)):
         if kind != "categorical" and column.dtype.kind not in "OUS" + "M" * (kind == "auto"):
             continue
-        found, declared = factorise(column), isinstance(column.dtype, pd.CategoricalDtype)
-        text = 1 if is_dictionary(column) and kind in (None, "auto") else _share_of_text(*found)
+        pair, declared = factorise(column), isinstance(column.dtype, pd.CategoricalDtype)
+        text = 1 if is_dictionary(column) and kind in (None, "auto") else _share_of_text(*pair)
         if kind == "categorical" or (text > (0 if declared else 0.5) and kind in (None, "auto")):
-            coded[j] = found
+            coded[j] = pair
         elif text > 0.5:
             raise ValueError(
                 f"kinds makes {labels[j]} {getattr(kind, 'name', kind)}, but it holds text such as "
-                f"{found[1][-1]!r}. Make it categorical, or give it as numbers or as an "
+                f"{pair[1][-1]!r}. Make it categorical, or give it as numbers or as an "
                 "ordered Categorical."
             )
         elif declared and kind in (None, "auto"):
@@ -237,8 +237,8 @@ def _categorical(columns: list[pd.Series], kinds: list, labels: list[str]) -> di
                 coded[j] = factorise(columns[j])
     elif numbered:
         warn(
-            f"The categories of {labels[numbered[0]]} are numbers, and are taken as such. If they "
-            "are codes, name the column in kinds as 'categorical'."
+            f"The categories of {labels[numbered[0]]} are numbers, so it is fitted as numeric. If "
+            "they are codes, name the column in kinds as 'categorical'."
         )
     return dict(sorted(coded.items()))
 
@@ -254,15 +254,15 @@ def _share_of_text(codes: np.ndarray, levels: list[Level]) -> float:
 def _useful(
     coded: dict[int, Coded], kinds: list, labels: list[str], options: Options
 ) -> dict[int, Coded]:
-    """Those that could tell clusters apart. A note names each of the others."""
+    """Keep the categorical columns that could tell clusters apart, and warn of the others."""
     n, weights = len(next(iter(coded.values()))[0]), np.ones(1)
     for name in ("sample_weight", "survey_weight"):
         if (given := getattr(options, name)) is not None:
             weights = per_row(given, name, n)
     counted, kept, notes = np.broadcast_to(weights > 0, n), {}, []
-    for j, (codes, met) in coded.items():
+    for j, (codes, present) in coded.items():
         seen = codes[counted & (codes >= 0)]
-        levels = [met[k] for k in np.flatnonzero(np.bincount(seen))]
+        levels = [present[k] for k in np.flatnonzero(np.bincount(seen))]
         why = why_unusable(len(levels), len(seen) if options.sample_weight is None else np.inf)
         if why and kinds[j] == "categorical":
             raise ValueError(
@@ -276,10 +276,10 @@ def _useful(
         if options.missing == "error" and codes.min() < 0:
             raise ValueError(
                 f"x has a missing value at row {codes.argmin()}, {labels[j]}. Remove the row, or "
-                "pass missing='em' to fit through gaps."
+                "pass missing='em' to fit the observed cells."
             )
-        kept[j] = recode(codes, met, levels), levels
-    # So many copies of a row settle all that is asked of the counts.
+        kept[j] = recode(codes, present, levels), levels
+    # FEWEST_ROWS copies of a row are enough for every threshold in `_copies`.
     times = np.broadcast_to(n_copies(options, weights).clip(0, FEWEST_ROWS).astype(int), n)
     for copy, original in _copies({j: own.repeat(times) for j, (own, _) in kept.items()}).items():
         notes.append(f"{labels[copy]} says the same as {labels[original]}")
@@ -291,25 +291,25 @@ def _useful(
 
 
 def _copies(columns: dict[int, np.ndarray]) -> dict[int, int]:
-    """Columns whose levels pair off with another's. Such a pair would make classes by itself."""
-    order, found = sorted(columns, key=lambda j: np.count_nonzero(columns[j] < 0)), {}
+    """Map each column that only relabels another to it. Such a pair would create classes."""
+    order, copies = sorted(columns, key=lambda j: np.count_nonzero(columns[j] < 0)), {}
     if len(order) < 2:
         return {}
     step = max(1, len(columns[order[0]]) // COMPARED_ROWS)
-    some = np.column_stack([columns[j][::step] for j in order])
+    sample = np.column_stack([columns[j][::step] for j in order])
     for place, j in enumerate(order):
-        alike, own = np.ones(place, bool), some[:, place]
-        for rows in (some[own == level, :place] for level in range(own.max() + 1)):
+        alike, own = np.ones(place, bool), sample[:, place]
+        for rows in (sample[own == level, :place] for level in range(own.max() + 1)):
             alike &= ((rows == rows.max(0, initial=0)) | (rows < 0)).all(0)
-        for other in (order[k] for k in np.flatnonzero(alike) if order[k] not in found):
+        for other in (order[k] for k in np.flatnonzero(alike) if order[k] not in copies):
             a, b = columns[j], columns[other]
             pairs = np.bincount((a * np.int32(MOST_LEVELS) + b)[(a >= 0) & (b >= 0)])
             first, second = divmod(np.flatnonzero(pairs), MOST_LEVELS)
             paired = len(first) == len(set(first)) == len(set(second)) == a.max() + 1
             if paired and pairs.sum() >= FEWEST_ROWS and pairs.sum() - pairs.max() > 2:
-                found[j] = other
+                copies[j] = other
                 break
-    return found
+    return copies
 
 
 def _matrix(

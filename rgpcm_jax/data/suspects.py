@@ -12,10 +12,10 @@ from rgpcm_jax.engine.data import is_missing
 from rgpcm_jax.errors import warn
 
 FEWEST_ROWS = 8  # with fewer, any column may look like anything
-ENOUGH_ROWS = 20  # to judge a column by the spread of its values alone
+ENOUGH_ROWS = 20  # enough to judge a column by the spread of its values alone
 SAMPLE_CELLS, SCANNED_CELLS, MOST_COLUMNS, NAMED = 2**18, 2**23, 2**14, 6
 
-# 999, -9999, 99.9, 998, -888 and so on, and the ends of 16-bit integers.
+# Common codes for a missing value: 999, -9999, 99.9, 998, -888, and the limits of 16-bit integers.
 _DIGITS = [int(digit * length) for digit in "789" for length in range(2, 10)]
 _NINES = [10**length - 1 for length in range(2, 10)]
 _SIZES = [
@@ -36,7 +36,7 @@ SUBJECT = re.compile(
     r"(subject|patient|participant|respondent|customer|student|employee|account|record|serial"
     r"|order|invoice|sample|specimen|case)( ?(no|nr|num|number|code))?"
 )
-# For one column and for several, and then what follows from it.
+# Each kind has a phrase for one column, a phrase for several, and the consequence.
 KINDS = {
     "class": ("looks like class labels", "look like class labels", ""),
     "date": ("looks like dates written as numbers", "look like dates written as numbers", ""),
@@ -54,20 +54,20 @@ KINDS = {
 def suspicions(
     values: np.ndarray, columns: tuple[str, ...] | None, ordinal: Container[int] = ()
 ) -> list[str]:
-    """A warning for each kind of suspect code or column, from a bounded sample of `values`."""
+    """Return a warning for each kind of suspect code or column, from a sample of `values`."""
     sample = np.asarray(_rows(values, SAMPLE_CELLS, 2000), float)
-    found = defaultdict(list)
+    by_kind = defaultdict(list)
     if len(sample) >= FEWEST_ROWS:
         # From 2⁶³ on every float is whole, and too long for any code.
         whole = (((sample == np.floor(sample)) & (abs(sample) < 2.0**63)) | np.isnan(sample)).all(0)
         for j in range(sample.shape[1]):
             words = _words(columns[j]) if columns else []
             if whole[j] or DATE_WORDS.intersection(words):
-                found[_kind(sample[np.isfinite(sample[:, j]), j], words, whole[j])].append(j)
+                by_kind[_kind(sample[np.isfinite(sample[:, j]), j], words, whole[j])].append(j)
     messages = suspect_codes(values, columns)
     for kind, (one, several, effect) in KINDS.items():
         tied = kind in ("two", "few")
-        if names := [_name(j, columns) for j in found[kind] if not (tied and j in ordinal)]:
+        if names := [_name(j, columns) for j in by_kind[kind] if not (tied and j in ordinal)]:
             subject = f"Column {names[0]} {one}"
             if len(names) > 1:
                 subject = f"Columns {_listed(names)} {several}"
@@ -80,7 +80,7 @@ def suspicions(
 
 
 def suspect_codes(values: np.ndarray, columns: tuple[str, ...] | None) -> list[str]:
-    """One warning, or none, about values such as -999 that stand apart from their column."""
+    """Return at most one warning about values, such as -999, far from the rest of a column."""
     sample = _rows(values, SCANNED_CELLS, len(values))
     if len(sample) < FEWEST_ROWS or sample.dtype.kind == "b":
         return []
@@ -99,7 +99,7 @@ def suspect_codes(values: np.ndarray, columns: tuple[str, ...] | None) -> list[s
 
 
 def _rows(values: np.ndarray, cells: int, most: int) -> np.ndarray:
-    """Runs of rows from all over, since single rows would each cost a read from disk."""
+    """Sample evenly spaced blocks of rows, since single rows would each cost a read from disk."""
     values = values[:, :MOST_COLUMNS]
     count = min(most, max(64, cells // max(values.shape[1], 1)))
     if len(values) <= count:
@@ -126,9 +126,9 @@ def _codes_in(column: np.ndarray) -> list[tuple[str, int]]:
         apart = max(low - code, code - high) / (high - low)
         if code == 9:  # on a scale of 1 to 5
             suspect = count > 1 and low >= 1 and high <= 5
-        elif code == 0:  # on the same, where it is not just the next step down
+        elif code == 0:  # on a scale of up to 7, where 0 is not just the next step down
             suspect = count > 1 and low >= 1 and high <= 7 and low > 3 * np.diff(rest).min()
-        elif -10 < code < 0:  # in a column that is never negative, and does not just run on to it
+        elif -10 < code < 0:  # in a non-negative column, where the code is not the next step down
             suspect = count > 1 and low >= 0 and (code < -1 or low > 0 or (rest % 1 != 0).any())
         elif code < 0 <= low:
             suspect = True
@@ -147,7 +147,7 @@ def _kind(column: np.ndarray, words: list[str], whole: bool) -> str | None:
     if n < FEWEST_ROWS or k < 2:
         return None
     low, high, dated = distinct[0], distinct[-1], bool(DATE_WORDS.intersection(words))
-    if dated and ((low >= 3e8 and high < 3e9) or (low >= 3e11 and high < 3e12)):  # since 1970
+    if dated and ((low >= 3e8 and high < 3e9) or (low >= 3e11 and high < 3e12)):  # Unix time
         return "date"
     if not whole:
         return "serial" if low >= 20_000 and high < 60_000 else None
@@ -159,7 +159,7 @@ def _kind(column: np.ndarray, words: list[str], whole: bool) -> str | None:
     if low > 1e5 and _are_dates(distinct):
         return "date"
     if (dated and low >= 10_000 and high < 60_000) or (exact and low >= 36_526 and high < 50_000):
-        return "serial"  # the second is from 2000 to 2036
+        return "serial"  # 36,526 to 50,000 are the years 2000 to 2036
     if (words and ID_WORDS & {words[0], words[-1]}) or SUBJECT.fullmatch(" ".join(words)):
         return "id"
     if k >= 0.98 * n and exact and _are_assigned(distinct):
@@ -171,7 +171,7 @@ def _kind(column: np.ndarray, words: list[str], whole: bool) -> str | None:
 
 
 def _are_dates(values: np.ndarray) -> bool:
-    """As yyyymmdd with or without a time, yyyymm, ddmmyyyy or mmddyyyy."""
+    """True if all values read as yyyymmdd (with any time), yyyymm, ddmmyyyy or mmddyyyy."""
 
     def valid(year: np.ndarray, month: np.ndarray, day: np.ndarray | int) -> bool:
         parts = ((year, 1900, 2100), (month, 1, 12), (day, 1, 31))
@@ -186,7 +186,7 @@ def _are_dates(values: np.ndarray) -> bool:
 
 
 def _are_assigned(values: np.ndarray) -> bool:
-    """Whether distinct numbers are long, of one length, and spread as evenly as drawn lots."""
+    """True if the distinct numbers are long, of one length, and uniformly spread, as IDs are."""
     low, high = values[0], values[-1]
     if low < 1e5 or int(np.log10(low)) != int(np.log10(high)):
         return False
@@ -209,19 +209,19 @@ def _listed(items: list[str]) -> str:
 
 
 COMPARED_ROWS, FINEST_COLUMNS = 10_000, 4
-# The chance below which a row's twin is no accident, and the share of such rows that is suspect.
+# A copy is no accident if its chance is below UNLIKELY. SUSPECT_SHARE of such rows gets a warning.
 UNLIKELY, SUSPECT_SHARE, FEWEST = 0.05, 0.2, 5
 LARGE_WEIGHT = 10
-# Bands are sought in so many rows and columns, and need so many rows outside the largest band.
+# `bands` checks this many rows and columns, and needs FEWEST_BANDED rows outside the largest band.
 BAND_ROWS, BAND_COLUMNS, FEWEST_BANDED = 1000, 50, 10
 
 
 def overcounting(x: np.ndarray, options: Options, weights: np.ndarray | None) -> list[str]:
-    """Warnings about copied rows, and about frequencies that look like sampling weights."""
+    """Return warnings about copied rows, and frequencies that look like sampling weights."""
     rows = np.arange(len(x))
-    if len(x) > COMPARED_ROWS:  # by a row's values, so that its copies are taken with it
-        some = np.sort(x[:: len(x) // COMPARED_ROWS, 0])
-        rows = np.flatnonzero(x[:, 0] <= some[len(some) * COMPARED_ROWS // len(x)])
+    if len(x) > COMPARED_ROWS:  # subsample by value, so that a row's copies are taken with it
+        firsts = np.sort(x[:: len(x) // COMPARED_ROWS, 0])
+        rows = np.flatnonzero(x[:, 0] <= firsts[len(firsts) * COMPARED_ROWS // len(x)])
     rows = rows[:COMPARED_ROWS] if weights is None else rows[weights[rows] > 0][:COMPARED_ROWS]
     if len(rows) < FEWEST or (weights is None and len(np.unique(x[rows, 0])) == len(rows)):
         return []
@@ -237,7 +237,7 @@ def overcounting(x: np.ndarray, options: Options, weights: np.ndarray | None) ->
         mean, whole = weights[rows].mean(), (weights[rows] % 1 == 0).all()
         if mean >= LARGE_WEIGHT and (not whole or rare.mean() > 0.5):
             messages.append(
-                f"sample_weight averages {mean:,.0f}, and counts each row as so many observations. "
+                f"sample_weight averages {mean:,.0f}, so a row counts as that many observations. "
                 "If these are sampling weights, pass them as survey_weight, or there will be too "
                 "many clusters."
             )
@@ -245,7 +245,7 @@ def overcounting(x: np.ndarray, options: Options, weights: np.ndarray | None) ->
 
 
 def bands(matrix: Matrix, ordinal: list[int]) -> list[str]:
-    """A warning for each column of levels that only cuts a column of numbers into ranges."""
+    """Return a warning for each column of levels that only cuts a numeric column into ranges."""
     step, categories = 1 + len(matrix.values) // BAND_ROWS, matrix.categories
     x, levels = matrix.values[::step, :BAND_COLUMNS].astype(float), {}
     if categories is not None and matrix.codes is not None:
@@ -271,7 +271,7 @@ def bands(matrix: Matrix, ordinal: list[int]) -> list[str]:
 
 
 def _count_copies(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """How often each distinct row occurs, and whether its values are too rare to recur by chance.
+    """Count each distinct row, and mark those whose values are too rare to recur by chance.
 
     Only the finest columns count, since many correlated ratings coincide far more often than their
     margins would say.
@@ -280,31 +280,31 @@ def _count_copies(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     _, first, repeats = np.unique(
         cells.view(f"V{8 * x.shape[1]}"), return_index=True, return_counts=True
     )
-    each = (np.unique(c, return_inverse=True, return_counts=True) for c in cells[first].T)
-    shares = np.sort([counts[which] / len(first) for _, which, counts in each], axis=0)
+    tallies = (np.unique(c, return_inverse=True, return_counts=True) for c in cells[first].T)
+    shares = np.sort([counts[which] / len(first) for _, which, counts in tallies], axis=0)
     return repeats, len(first) * shares[:FINEST_COLUMNS].prod(0) < UNLIKELY
 
 
-# A cell this many interquartile ranges out sets the bounds by itself. At the second figure, the
-# other rows lose their digits when the mean is taken off.
+# A cell WILD interquartile ranges from the median determines the bounds by itself. At DROWNING,
+# the other rows lose their precision when the mean is subtracted.
 WILD, DROWNING = 1e6, 1e13
 
 
 def check_wild_cells(matrix: Matrix, columns: Columns, weights: np.ndarray | None) -> None:
     rows = np.arange(len(matrix.values)) if weights is None else np.flatnonzero(weights)
-    some = np.sort(matrix.values[rows[:: max(1, len(rows) // 1000)]].astype(float), axis=0)
-    places = (np.outer([0.25, 0.5, 0.75], (~np.isnan(some)).sum(0))).astype(int)
-    lower, middle, upper = np.take_along_axis(some, places, axis=0)
+    sample = np.sort(matrix.values[rows[:: max(1, len(rows) // 1000)]].astype(float), axis=0)
+    places = (np.outer([0.25, 0.5, 0.75], (~np.isnan(sample)).sum(0))).astype(int)
+    lower, middle, upper = np.take_along_axis(sample, places, axis=0)
     with np.errstate(all="ignore"):
         reach = np.maximum(columns.high - middle, middle - columns.low) / (upper - lower)
     j = np.where(upper > lower, reach, 0).argmax()
     if not (upper[j] > lower[j] and reach[j] > WILD):
         return
     i = rows[np.nanargmax(np.abs(matrix.values[rows, j] - middle[j]))]
-    found = (
+    where = (
         f"x has {matrix.values[i, j]:.6g} at row {i}, {matrix.name(j)}, where most values lie near "
         f"{middle[j]:.3g}."
     )
     if reach[j] > DROWNING:
-        raise ValueError(f"{found} Beside it they would be lost to rounding. Correct or remove it.")
-    warn(f"{found} So wild a value can blur the other clusters. Correct or remove it.")
+        raise ValueError(f"{where} The others would be lost to rounding. Correct or remove it.")
+    warn(f"{where} Such an extreme value can blur the other clusters. Correct or remove it.")

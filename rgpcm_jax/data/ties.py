@@ -1,4 +1,4 @@
-"""Tied values, on which a density can peak without any cluster being there."""
+"""Treat tied values as intervals, since a density can peak on a tie where no cluster is."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
@@ -10,26 +10,24 @@ import pandas as pd
 
 
 class Levels(NamedTuple):
-    """The tied values of one column, rising."""
+    """The tied values of one column, in increasing order."""
 
     value: np.ndarray
     start: np.ndarray  # any number from `start` to `stop` is read as the value,
     stop: np.ndarray
-    lower: np.ndarray  # which stands for all from `lower` to `upper`
+    lower: np.ndarray  # which stands for the interval from `lower` to `upper`
     upper: np.ndarray
-    heaping: (
-        np.ndarray
-    )  # the share of that interval's cells that are moved onto it, if it is a heap
+    heaping: np.ndarray  # for a heap, the share of the interval's cells that are rounded to it
 
     def find(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Each number's level, and whether it has one."""
+        """Return each number's level, and a mask of the numbers that have one."""
         level = np.minimum(np.searchsorted(self.stop, x), len(self.stop) - 1)
         return level, (self.start[level] <= x) & (x <= self.stop[level])
 
 
 @dataclass(frozen=True, eq=False)
 class Ties:
-    """Each column's kind, and the values that stand for intervals. It is false if none does."""
+    """Each column's kind, and the values that stand for intervals. False if there are none."""
 
     kinds: tuple[str, ...]
     table: np.ndarray  # a row for each level: its column, and then the fields of `Levels`
@@ -46,7 +44,7 @@ class Ties:
 
     @cached_property
     def columns(self) -> np.ndarray:
-        """In the order in which the E-step takes their intervals."""
+        """The columns with ties, in the order in which the E-step takes their intervals."""
         return pd.unique(self.table[:, 0]).astype(int)
 
     @cached_property
@@ -59,7 +57,7 @@ class Ties:
         return self.table[np.isinf(levels.lower) & np.isinf(levels.upper) & (levels.heaping > 0)]
 
     def with_hurdles(self, x: np.ndarray, codes: np.ndarray | None) -> np.ndarray | None:
-        """The codes, and then a column for each hurdle, which is 1 where `x` has its value."""
+        """Append to the codes a column for each hurdle, which is 1 where `x` has its value."""
         if not len(self.hurdles):
             return codes
         cells, levels = x[:, self.hurdles[:, 0].astype(int)], Levels(*self.hurdles[:, 1:].T)
@@ -69,7 +67,7 @@ class Ties:
         return np.hstack([codes, np.where(np.isnan(cells), missing, at).astype(codes.dtype)])
 
     def intervals(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The ends for each cell of (…, p): open for a gap, and both 0 for an exact cell."""
+        """Return the interval ends of cells (…, p): infinite if missing, and both 0 if exact."""
         upper = np.where(np.isnan(x), np.inf, np.zeros_like(x))
         lower = -upper
         for j, levels in self:
@@ -81,7 +79,7 @@ class Ties:
     def recorded(
         self, x: np.ndarray, rng: np.random.Generator | None = None, at: np.ndarray | None = None
     ) -> np.ndarray:
-        """Smooth rows (n, p), tied as the real ones are. Heaps need `rng`, and hurdles `at`."""
+        """Tie exact rows (n, p) like the real ones. Heaps need `rng`, and hurdles `at`."""
         x = x.copy()
         hurdles = dict(zip(self.hurdles[:, 0], () if at is None else at.T, strict=False))
         for j, levels in self:
@@ -95,7 +93,7 @@ class Ties:
         return x
 
     def mapped(self, convert: Callable[[np.ndarray], np.ndarray]) -> Self:
-        """In other units. `convert` takes rows, and rises in each column."""
+        """Change the units of the ties. `convert` takes rows, and increases in each column."""
         table, cell = self.table.copy(), (np.arange(len(self.table)), self.table[:, 0].astype(int))
         for field in table.T[1:-1]:
             rows, finite = np.zeros((len(table), len(self.kinds))), np.isfinite(field)

@@ -1,8 +1,8 @@
-"""The three sets of units, and the one object that converts between them.
+"""Convert between the three sets of units, and apply the Box–Cox transform.
 
 The caller's *original* units become the *fitted* ones under `scale=True` or a transform, and
-results are in those. The engine's *working* units are the fitted ones centred and divided by a
-power of two, which keeps every square within range and loses no digits.
+results are in fitted units. The engine's *working* units are the fitted ones centred and divided
+by a power of two, which keeps every square within range and loses no digits.
 """
 
 from dataclasses import dataclass
@@ -21,7 +21,7 @@ V = TypeVar("V", float, np.ndarray)
 QUANTILES = 400
 
 
-# Far enough out for any score to be hopeless, and near enough to square.
+# Transformed values are clipped here: far enough for a negligible density, but safe to square.
 LIMIT = 1e150
 
 
@@ -60,7 +60,7 @@ class Power(NamedTuple):
         return x
 
     def log_slopes(self, x: np.ndarray) -> np.ndarray:
-        """log dy/dx of each cell, and 0 for a missing one."""
+        """Return log dy/dx for each cell, and 0 for a missing one."""
         slopes, (changed, power) = np.zeros(x.shape), self._changed()
         s = (np.clip(x[..., changed], power.low, power.high) - power.origin) / power.unit
         slopes[..., changed] = np.nan_to_num((power.powers - 1) * np.log(s) - np.log(power.unit))
@@ -99,7 +99,7 @@ class Units:
         return self.ties.mapped(self.to_fitted) if self.ties else None
 
     def exact(self, x: np.ndarray) -> np.ndarray:
-        """Which cells have a density. The others have a probability, which has no units."""
+        """Mark the cells that have a density. The others have a probability, with no units."""
         return np.equal(*self.ties.intervals(np.asarray(x, float))) if self.ties else ~np.isnan(x)
 
     def transformed(self, x: np.ndarray) -> np.ndarray:
@@ -113,7 +113,7 @@ class Units:
         return y if self.power is None else self.power.inverse(y)
 
     def original_estimates(self, fitted: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-        """Of a block, or a stack of them. Under powers, a normal's quantiles are bent back."""
+        """Convert estimates to original units, through normal quantiles if there is a power."""
         if "mean" not in fitted:
             return fitted
         means, variances = fitted["mean"], fitted["variance"]
@@ -127,15 +127,15 @@ class Units:
         return fitted | {"mean": centres, "variance": spreads}
 
     def log_jacobian(self, x: np.ndarray, any_missing: bool) -> np.ndarray:
-        """What turns the log-density of each row, fitted, into that of the original."""
+        """Return the term that takes each row's log-density from fitted to original units."""
         logs = np.log(self.scale)
         if not (any_missing or self.power or self.ties):
             return np.full(len(x), -logs.sum())
-        found = np.empty(len(x))
+        terms = np.empty(len(x))
         for rows in row_blocks(*x.shape):
             slopes = 0 if self.power is None else self.power.log_slopes(x[rows])
-            found[rows] = np.where(self.exact(x[rows]), slopes - logs, 0).sum(1)
-        return found
+            terms[rows] = np.where(self.exact(x[rows]), slopes - logs, 0).sum(1)
+        return terms
 
     def fitted_points(self, working: np.ndarray) -> np.ndarray:
         return self.zero + self.size * working
@@ -156,5 +156,5 @@ class Units:
         return fitted.moved(-np.asarray(self.zero) / self.size, 1 / self.size)
 
     def scaled_covariances(self, original: np.ndarray, sign: int = 1) -> np.ndarray:
-        """Matrices in fitted units; or with `sign` −1, back again. Powers are not allowed for."""
+        """Convert matrices to fitted units, or back if `sign` is −1. Powers are ignored."""
         return original / np.outer(self.scale, self.scale) ** sign

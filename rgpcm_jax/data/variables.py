@@ -1,4 +1,4 @@
-"""Columns that took no part in the fit: covariates, outcomes, and others to describe."""
+"""Read columns that took no part in the fit: covariates, outcomes, and others to describe."""
 
 from collections.abc import Container, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -17,7 +17,7 @@ class Variable(NamedTuple):
     levels: tuple[Level, ...] = ()
 
     def dummies(self, rows: np.ndarray) -> tuple[np.ndarray, list[Level | None]]:
-        """Some rows as a column of numbers, or as one for each level that occurs in them."""
+        """Return these rows as a numeric column, or as an indicator of each level present."""
         values = self.values[rows, None]
         if not self.levels:
             return values, [None]
@@ -32,18 +32,18 @@ def as_table(x: Any) -> Any:
 def read_variables(
     x: Any, argument: str, skipped: list[str] | None = None, categorical: Container = ()
 ) -> list[Variable]:
-    """Text, booleans and categories have levels. What cannot be read is an error, or `skipped`."""
-    (names, columns), found = columns_of(as_table(x), argument), []
+    """Read each column as numbers or levels. An unusable one raises, or is noted in `skipped`."""
+    (names, columns), variables = columns_of(as_table(x), argument), []
     labels: Sequence[str | int] = names or range(len(columns))
     for name, column in zip(labels, columns, strict=True):
         column = column.astype("category") if name in categorical else column.infer_objects()
-        if isinstance(own := _read(name, column), Variable):
-            found.append(own)
+        if isinstance(result := _read(name, column), Variable):
+            variables.append(result)
         elif skipped is None:
-            raise ValueError(f"{argument}: column {name!r} {own}. Recode it, or leave it out.")
+            raise ValueError(f"{argument}: column {name!r} {result}. Recode it, or leave it out.")
         else:
-            skipped.append(f"column {name!r} {own}")
-    return found
+            skipped.append(f"column {name!r} {result}")
+    return variables
 
 
 def _read(name: str | int, column: pd.Series) -> Variable | str:
@@ -54,14 +54,14 @@ def _read(name: str | int, column: pd.Series) -> Variable | str:
         values = column.to_numpy(float, na_value=np.nan)
         return "has an infinite value" if np.isinf(values).any() else Variable(name, values)
     if kind.startswith(("date", "time", "period", "complex")):
-        return "holds dates or the like, which must first be turned into numbers"
+        return "holds dates, times or complex values, which must first be made real numbers"
     codes, levels = factorise(column)
     why = why_unusable(len(levels), len(codes))
     return why or Variable(name, np.where(codes < 0, np.nan, codes), tuple(levels))
 
 
 def check_rows(x: Any, argument: str, n: int, index: pd.Index | None) -> None:
-    """That `x` has a row for each of `n` fitted rows, and their index if both have one."""
+    """Check that `x` has the `n` fitted rows, and the same index if both have one."""
     if len(x) != n:
         raise ValueError(
             f"{argument} has {len(x):,} rows, but {n:,} were fitted. Give one for each fitted row, "

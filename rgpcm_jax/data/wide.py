@@ -1,4 +1,4 @@
-"""Pose a wide table's problem on its leading axes."""
+"""Preprocess a wide table by projecting it onto its leading principal axes."""
 
 from dataclasses import replace
 
@@ -12,14 +12,14 @@ from rgpcm_jax.data.projection import Projected, Projection, leading_axes
 from rgpcm_jax.data.units import Units
 from rgpcm_jax.engine.data import join, row_blocks
 
-# G means span G − 1 directions, so there may be an axis for each cluster, and always so many.
+# G means span G − 1 directions, so up to max(G, USUAL_AXES) principal axes are allowed.
 USUAL_AXES = 10
-# Columns are taken to share a unit if none has over so many times the median spread.
+# Columns are taken to share a unit if no standard deviation is over this many times the median.
 ALIKE = 5
 
 
 def obstacle_to_axes(options: Options) -> str | None:
-    """An option that speaks of single columns, which the axes mix."""
+    """Name any option that refers to single columns, which the principal axes would mix."""
     kinds, init = options.kinds, options.init
     if {"ordinal", "censored"} & set(kinds.values() if isinstance(kinds, dict) else [kinds]):
         return "ordinal or censored columns in kinds"
@@ -29,9 +29,9 @@ def obstacle_to_axes(options: Options) -> str | None:
 
 
 def preprocess_columns(matrix: Matrix, options: Options, keep_shared_unit: bool) -> Problem:
-    """The checks and units of the columns themselves.
+    """Validate the original columns and choose their units, before any projection.
 
-    Scaling a spectrum or an image would raise its quietest columns to the level of its signal.
+    Similar columns can share a scale, as scaling each would amplify noise in spectra or images.
     """
     if obstacle := obstacle_to_axes(options):
         raise ValueError(f"n_axes mixes the columns, so it cannot take {obstacle}. Leave one out.")
@@ -50,26 +50,27 @@ def preprocess_columns(matrix: Matrix, options: Options, keep_shared_unit: bool)
 
 
 def on_axes(wide: Problem, options: Options, g: int) -> Problem:
-    """For up to `g` components."""
+    """Return the problem on enough principal axes for up to `g` components."""
     data, units, columns = wide.data, wide.units, wide.columns
     observed = (columns.sd > 0) * columns.observed / data.total_weight
-    axes = leading_axes(data, observed, options.n_axes, max(USUAL_AXES, g))
-    axes = axes.moved(np.asarray(units.zero), units.size)
+    projection = leading_axes(data, observed, options.n_axes, max(USUAL_AXES, g))
+    projection = projection.moved(np.asarray(units.zero), units.size)
     if isinstance(options.bounds, tuple):
-        axes = replace(axes, rest=float(np.clip(axes.rest, *options.bounds)))
-    (scores, log_rest, squares), weights = project(axes, units, data.x), data.frequencies()
-    axes = replace(axes, reach=float(squares[weights > 0].max()))
+        projection = replace(projection, rest=float(np.clip(projection.rest, *options.bounds)))
+    (scores, log_rest, squares), weights = project(projection, units, data.x), data.frequencies()
+    projection = replace(projection, reach=float(squares[weights > 0].max()))
     source = Source(
-        axes, units, wide.matrix.columns, float(weights @ np.nan_to_num(log_rest)), data.x
+        projection, units, wide.matrix.columns, float(weights @ np.nan_to_num(log_rest)), data.x
     )
     weighing = "sample_weight" if options.survey_weight is None else "survey_weight"
     options = replace(options, scale=False, kinds=None, **{weighing: data.weights})  # type: ignore[arg-type]
     return replace(
-        preprocess(wide.matrix._replace(values=scores, columns=axes.names), options), source=source
+        preprocess(wide.matrix._replace(values=scores, columns=projection.names), options),
+        source=source,
     )
 
 
-def project(axes: Projection, units: Units, x: np.ndarray) -> Projected:
-    """Rows in the original units, a block at a time."""
-    blocks = row_blocks(len(x), x.shape[1] + len(axes.variances) ** 2)
-    return join([axes.project(units.to_fitted(x[rows])) for rows in blocks])
+def project(projection: Projection, units: Units, x: np.ndarray) -> Projected:
+    """Project rows that are in the original units, a block at a time."""
+    blocks = row_blocks(len(x), x.shape[1] + len(projection.variances) ** 2)
+    return join([projection.project(units.to_fitted(x[rows])) for rows in blocks])

@@ -1,1 +1,1 @@
-"""How sure a clustering is: resamples and simulated samples, as policies on the engine."""
+"""Statistical inference for a clustering: bootstraps, tests, covariates and outcomes."""

@@ -7,12 +7,12 @@ from rgpcm_jax.engine.data import one_hot, row_blocks
 
 
 def overlap(a: np.ndarray, b: np.ndarray, weights: np.ndarray | None, size: int) -> np.ndarray:
-    """The rows that have label i in `a` and j in `b`. Noise, −1, comes last."""
+    """Count the rows with label i in `a` and j in `b`. The noise label, −1, comes last."""
     return np.bincount(a % size * size + b % size, weights, size * size).reshape(size, size)
 
 
 def agreements(labels: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
-    """The adjusted Rand index of each pair: 1 for the same partition, and about 0 if unrelated."""
+    """Return each pair's adjusted Rand index: 1 for equal partitions, about 0 if unrelated."""
     (k, n), size = labels.shape, int(labels.max()) + 2
     weights = np.ones(n) if weights is None else weights
     tables = np.zeros((k * size, k * size))
@@ -20,9 +20,9 @@ def agreements(labels: np.ndarray, weights: np.ndarray | None = None) -> np.ndar
         members = one_hot(labels[:, rows] + 1, size).reshape(k * size, -1)
         tables += members * weights[rows] @ members.T
     both = (tables * (tables - 1)).reshape(k, size, k, size).sum((1, 3))
-    own, total = np.diag(both), weights.sum() * (weights.sum() - 1)
-    chance = np.outer(own, own) / total
-    room = (own[:, None] + own) / 2 - chance
+    pairs, total = np.diag(both), weights.sum() * (weights.sum() - 1)
+    chance = np.outer(pairs, pairs) / total
+    room = (pairs[:, None] + pairs) / 2 - chance
     return np.divide(both - chance, room, out=np.ones((k, k)), where=room > 1e-12 * total)
 
 
@@ -38,7 +38,7 @@ def adjusted_rand(truth: pd.Series, labels: np.ndarray) -> float:
 
 
 def classification_table(truth: pd.Series, labels: np.ndarray) -> pd.DataFrame:
-    """Counts with a row for each class, and the components in the order of their main class."""
+    """Tabulate classes against components, which are put in the order of their main class."""
     table = pd.crosstab(truth.to_numpy(), labels, rownames=["class"], colnames=["component"])
     table = table.loc[truth.dropna().unique()]
     return (

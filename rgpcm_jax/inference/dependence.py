@@ -1,8 +1,8 @@
 """Bivariate residuals: how far two columns are from independent within the classes.
 
-For two categorical columns, that is Pearson's χ² of their table against the fitted one, over its
-degrees of freedom. For two numbers it is their correlation within the classes, and for one of each
-the correlation ratio.
+For two categorical columns, the residual is Pearson's χ² of their table against the fitted one,
+over its degrees of freedom. For two numeric columns it is their correlation within the classes,
+and for one of each it is the correlation ratio.
 """
 
 from typing import NamedTuple
@@ -11,24 +11,24 @@ import numpy as np
 from scipy.linalg import block_diag
 from scipy.special import chdtrc, rel_entr
 
-# Two columns are far from independent if their correlation, or Cramér's V, is over the first, and
-# if chance would give so much to any pair less often than the second.
+# Two columns are far from independent if their correlation, or Cramér's V, is over NOTABLE, and
+# their Bonferroni-adjusted p-value is below LEVEL.
 NOTABLE, LEVEL = 0.1, 0.01
 
 
 class Residuals(NamedTuple):
-    """A (columns, columns) array each, with the numbers first. Only the upper triangle is meant."""
+    """Arrays (columns, columns), with numeric columns first. Only the upper triangle is used."""
 
     residual: np.ndarray
-    statistic: np.ndarray  # which does not grow with the rows if the columns are independent
-    deviance: np.ndarray  # the same, but safe in a sparse table
-    n: np.ndarray  # the rows that have both
-    sizes: np.ndarray  # (columns,): 1 for a number, and otherwise the levels less one
+    statistic: np.ndarray  # a χ² statistic, which does not grow with n under independence
+    deviance: np.ndarray  # the likelihood-ratio form of `statistic`, safe in a sparse table
+    n: np.ndarray  # the number of rows in which both columns are observed
+    sizes: np.ndarray  # (columns,): 1 for a numeric column, and otherwise the levels less one
 
     def notable(self, pairs: np.ndarray) -> np.ndarray:
-        """Those of these pairs that are far from independent, the farthest first.
+        """Return the pairs that are far from independent, the most dependent first.
 
-        Fitting takes up some of each residual, so the χ² distribution errs on the safe side.
+        Fitting absorbs some of each residual, so the χ² test is conservative.
         """
         sizes, deviance = self.sizes[pairs], self.deviance[*pairs.T]
         effect = np.sqrt(deviance.clip(0) / self.n[*pairs.T].clip(1e-300) / sizes.min(1))
@@ -39,9 +39,9 @@ class Residuals(NamedTuple):
 def residuals(
     cells: np.ndarray, weights: np.ndarray, z: np.ndarray, shares: np.ndarray, levels: list
 ) -> Residuals:
-    """`cells` has numbers and then codes, with NaN where missing, and `z` is (G, n).
+    """Compute the residuals of `cells`: numbers and then codes, with NaN where missing.
 
-    `levels` has the (G, levels) probabilities of each categorical column.
+    `z` is (G, n), and `levels` has the (G, levels) probabilities of each categorical column.
     """
     p, seen = cells.shape[1] - len(levels), ~np.isnan(cells)
     counts = np.array([own.shape[1] for own in levels], int)
@@ -74,7 +74,7 @@ def residuals(
 
 
 def _standardised(x: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Within one class. A missing cell is 0, and so is a column that does not vary there."""
+    """Standardise within one class. Missing cells and constant columns become 0."""
     seen, x = ~np.isnan(x), np.nan_to_num(x)
     total = (weights @ seen).clip(1e-300)
     centred = (x - weights @ x / total) * seen

@@ -30,12 +30,12 @@ STATISTIC_TOLERANCE = 5e-3
 def against_one_more(
     problem: Problem, cell: Cell, draw: Draw, n_samples: int, watch: Watch
 ) -> tuple[float, float, int]:
-    """The statistic, its p-value and the samples that failed. `draw` is from the fit of `cell`."""
+    """Return the statistic, p-value and number of failed samples. `draw` simulates `cell`."""
     if weights_follow_values(problem):
         raise ValueError(
             "The likelihood-ratio test cannot take a survey_weight that depends on the values of "
             "x, as this one does. Simulated rows would lack that design effect, and the test would "
-            "find too many components. Go by BIC, or test without the weights."
+            "find too many components. Use BIC, or test without the weights."
         )
     (model, g, family), gains = cell, list[float]()
     for wave in _gains(problem, Grid([model], [g, g + 1], (family,)), draw, n_samples):
@@ -49,7 +49,7 @@ def against_one_more(
 
 
 def _gains(problem: Problem, grid: Grid, draw: Draw, n_samples: int) -> Iterator[np.ndarray]:
-    """In waves, twice the gain in log L of the observed rows, and then those of the samples."""
+    """Yield batches of twice the gain in log L: for the observed rows, then for each sample."""
     data, units, p = problem.data, problem.units, problem.data.p
     options, rng = problem.options, stream(problem.options.seed, f"test {grid.components[0]}")
     counted, surveyed = np.flatnonzero(data.frequencies()), options.survey_weight is not None
@@ -66,7 +66,7 @@ def _gains(problem: Problem, grid: Grid, draw: Draw, n_samples: int) -> Iterator
             with np.errstate(invalid="ignore"):
                 yield deviances[:, 0] - deviances[:, 1]
         return
-    # Each set needs powers of its own, or a subsample to try its starts on.
+    # Fit the sets one by one, since each needs its own powers, or a subsample for its starts.
     yield _gain(replace(problem, options=replace(options, n_starts=n_starts)), grid)
     same = replace(options, n_starts=n_starts, sample_weight=None, kinds=None)
     same = replace(same, survey_weight=data.frequencies(counted) if surveyed else None)
@@ -75,7 +75,7 @@ def _gains(problem: Problem, grid: Grid, draw: Draw, n_samples: int) -> Iterator
         matrix = problem.matrix._replace(
             values=x[:, :p], codes=x[:, p:] if p < x.shape[1] else None
         )
-        with suppress(ValueError):  # the sample left a column unobserved, or the like
+        with suppress(ValueError):  # for example, the sample left a column unobserved
             gain = _gain(preprocess(matrix, same, None if units.ties is None else units), grid)
         yield gain
 
@@ -84,5 +84,5 @@ def _gain(problem: Problem, grid: Grid) -> np.ndarray:
     with collecting_warnings([]):
         search, ids = search_grid(problem, grid)
     loglik = search.of_best(search.starts.loglik, ids, np.nan)
-    found = dict(zip(search.candidates.g[ids].tolist(), loglik, strict=True))
-    return 2 * np.diff([found.get(g, np.nan) for g in grid.components])
+    by_g = dict(zip(search.candidates.g[ids].tolist(), loglik, strict=True))
+    return 2 * np.diff([by_g.get(g, np.nan) for g in grid.components])

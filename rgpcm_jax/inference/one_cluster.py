@@ -15,17 +15,17 @@ from rgpcm_jax.search.search import Search
 
 N_SAMPLES, AT_ONCE, STARTS = 99, 20, 2
 # The test stops once p must be above its level, whatever the other samples do. It also stops if
-# none of so many has gained as much as the rows, which adds 0.002 to a level of 0.05.
+# none of this many samples has gained as much as the real rows, which adds 0.002 to a 0.05 level.
 UNBEATEN = 39
 MOST_ROWS, FEWEST_ROWS = 2000, 10
 GAIN_TOLERANCE = 0.1
 
 
 def split_p_value(search: Search, single: int, level: float) -> float | None:
-    """How often one cluster like `single` gains as much BIC from a split as the rows do.
+    """Return how often data simulated from `single` gain as much BIC from a split as real rows.
 
     The test sees the columns after their transform, and at most `MOST_ROWS` rows. It gives None if
-    there are too few. The categorical columns of a simulated set are the real ones, each shuffled.
+    there are too few. A simulated set's categorical columns are the real ones, each shuffled.
     """
     problem, fitted = search.candidates.problem[single], search.mixture(single)[1][0]
     sample, varies = problem.sample, problem.sample.sd > 0
@@ -48,19 +48,19 @@ def split_p_value(search: Search, single: int, level: float) -> float | None:
     plain = dict.fromkeys(("sample_weight", "kinds", "n_axes")) | {
         "survey_weight": weights if surveyed else None
     }
-    own = replace(preprocess(matrix, replace(problem.options, **plain)), rough=True)  # type: ignore[arg-type]
+    real = replace(preprocess(matrix, replace(problem.options, **plain)), rough=True)  # type: ignore[arg-type]
 
     def draw(count: int) -> np.ndarray:
         x = fitted.draw(np.zeros(count * n, int), rng)[:, : len(varies)][:, varies]
         sets = _like(observed, x.reshape(count, *observed.shape), weights)
         shuffled = rng.permuted(np.broadcast_to(codes, (count, *codes.shape)), axis=1)
-        return np.concatenate([(sets - own.data.origin) / own.data.unit, shuffled], axis=2)
+        return np.concatenate([(sets - real.data.origin) / real.data.unit, shuffled], axis=2)
 
     cells = _rivals(search.candidates.cell(single), *observed.shape)
     least_rows = search.candidates.least_rows[single]
     split = np.array([g > 1 for _, g, _ in cells])
     gains = np.empty(0)
-    experiment = Experiment(own, cells, STARTS, GAIN_TOLERANCE, np.log(weights.sum()), least_rows)
+    experiment = Experiment(real, cells, STARTS, GAIN_TOLERANCE, np.log(weights.sum()), least_rows)
     for bic in simulate(experiment, draw, N_SAMPLES, AT_ONCE):
         gains = np.append(gains, bic[:, ~split].min(1) - bic[:, split].min(1))
         reached = 1 + int(np.sum(~(gains[1:] < gains[0])))
@@ -71,10 +71,10 @@ def split_p_value(search: Search, single: int, level: float) -> float | None:
 
 
 def _rivals(single: Cell, n: int, p: int) -> list[Cell]:
-    """What the test fits to n rows of p columns.
+    """List the candidates that the test fits to n rows of p columns.
 
-    That is one, two or three components with one covariance of each kind for all, and two with a
-    covariance each, of the single cluster's kind.
+    They are one, two or three components with a shared covariance of each kind, and two components
+    with separate covariances of the single cluster's kind.
     """
     model, _, family = single
     names = [name for name in SINGLE_MODELS if n > p or name != "EE"] if p else [model.name]
@@ -84,7 +84,7 @@ def _rivals(single: Cell, n: int, p: int) -> list[Cell]:
 
 
 def _like(observed: np.ndarray, sets: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """The sets, given the very covariance of the observed rows.
+    """Transform the simulated sets to have exactly the mean and covariance of the observed rows.
 
     A split of round clusters also gains by imitating correlations, which one population may have.
     Given the covariance, Gaussian rows depend on no parameter, and so the test is exact for them.
@@ -92,11 +92,11 @@ def _like(observed: np.ndarray, sets: np.ndarray, weights: np.ndarray) -> np.nda
     shares = weights / weights.sum()
 
     def root(x: np.ndarray, power: float) -> np.ndarray:
-        values, axes = np.linalg.eigh(x.mT * shares @ x)
+        values, vectors = np.linalg.eigh(x.mT * shares @ x)
         values = np.maximum(values, 1e-12 * values[..., -1:])
-        return axes * values[..., None, :] ** power @ axes.mT
+        return vectors * values[..., None, :] ** power @ vectors.mT
 
-    if not 0 < 2 * observed.shape[1] < len(observed):  # then it is mostly noise
+    if not 0 < 2 * observed.shape[1] < len(observed):  # the covariance is then mostly noise
         return sets
     centred, middle = sets - (shares @ sets)[:, None], shares @ observed
     return middle + centred @ root(centred, -0.5) @ root(observed - middle, 0.5)

@@ -11,7 +11,7 @@ from rgpcm_jax.engine.data import one_hot
 
 
 def classification_shares(z: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """D, from responsibilities (n, G)."""
+    """Return the matrix D, from responsibilities (n, G)."""
     counts = z.T * weights @ one_hot(z.argmax(1), z.shape[1]).T
     return counts / counts.sum(1, keepdims=True).clip(1e-300)
 
@@ -19,7 +19,7 @@ def classification_shares(z: np.ndarray, weights: np.ndarray) -> np.ndarray:
 def class_means(
     y: np.ndarray, memberships: np.ndarray, weights: np.ndarray, surveyed: bool
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The means (G, k) of outcomes (n, k), and the sandwich variance of those as one vector."""
+    """Return the class means (G, k) of outcomes (n, k), and their joint sandwich variance."""
     sizes = weights @ memberships
     shares = memberships / np.where(sizes > 0, sizes, np.nan)
     means = shares.T * weights @ y
@@ -28,10 +28,10 @@ def class_means(
 
 
 def wald_test(estimates: np.ndarray, variance: np.ndarray) -> tuple[float, int, float]:
-    """That all are 0: the statistic, its degrees of freedom, and its p-value."""
+    """Test that all estimates are 0. Return the statistic, degrees of freedom and p-value."""
     if not (np.isfinite(variance).all() and np.isfinite(estimates).all()):
         return np.nan, len(estimates), np.nan
     sd = np.sqrt(np.diag(variance).clip(1e-300))
-    values, axes = np.linalg.eigh(variance / np.outer(sd, sd))
-    statistic = float(((estimates / sd @ axes) ** 2 / values.clip(1e-12)).sum())
+    values, vectors = np.linalg.eigh(variance / np.outer(sd, sd))
+    statistic = float(((estimates / sd @ vectors) ** 2 / values.clip(1e-12)).sum())
     return statistic, len(estimates), float(chdtrc(len(estimates), statistic))

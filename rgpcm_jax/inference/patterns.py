@@ -1,4 +1,4 @@
-"""A latent class model against the table of the patterns of answers."""
+"""Check a latent class model's fit to the response patterns, and its identifiability."""
 
 from functools import cache
 from math import prod
@@ -12,12 +12,12 @@ ENOUGH_PATTERNS = 4096
 def absolute_fit(
     codes: np.ndarray, weights: np.ndarray, shares: np.ndarray, levels: list[np.ndarray]
 ) -> tuple[float, float]:
-    """G² and Pearson's χ², of the rows that are complete. `levels` are (G, levels) each."""
-    whole = (codes >= 0).all(1) & (weights > 0)
-    if not whole.any():
+    """Return G² and Pearson's χ² for the complete rows. Each of `levels` is (G, levels)."""
+    complete = (codes >= 0).all(1) & (weights > 0)
+    if not complete.any():
         return np.nan, np.nan
-    patterns, inverse = np.unique(codes[whole].astype(int), axis=0, return_inverse=True)
-    counts = np.bincount(inverse.ravel(), weights[whole])
+    patterns, inverse = np.unique(codes[complete].astype(int), axis=0, return_inverse=True)
+    counts = np.bincount(inverse.ravel(), weights[complete])
     logs = (np.log(own.clip(1e-300)).T[k] for own, k in zip(levels, patterns.T, strict=True))
     log_ratios = np.log(counts / counts.sum()) - logsumexp(sum(logs), axis=1, b=shares)
     with np.errstate(over="ignore"):
@@ -26,7 +26,7 @@ def absolute_fit(
 
 @cache
 def is_identified(sizes: tuple[int, ...], g: int) -> bool:
-    """True if the patterns of columns with so many levels can determine `g` classes.
+    """True if columns with these numbers of levels can identify `g` classes.
 
     Counting parameters is not enough: four items of two levels cannot determine three classes,
     with 14 parameters for 15 free shares. So this takes the rank of the Jacobian at a random point
@@ -37,7 +37,7 @@ def is_identified(sizes: tuple[int, ...], g: int) -> bool:
         sizes = sizes[:-1]
     if g == 1 or (count := g * (1 + sum(sizes) - len(sizes))) > prod(sizes):
         return g == 1
-    if sum(sizes[:3]) >= 2 * g + 2:  # Kruskal's condition, which spares the large cases
+    if sum(sizes[:3]) >= 2 * g + 2:  # Kruskal's condition, which settles the large cases cheaply
         return True
     rng = np.random.default_rng(0)
     chosen = rng.choice(prod(sizes), min(prod(sizes), 16 * count), replace=False)

@@ -1,9 +1,9 @@
 """Could fewer clusters, or one population, do as well if the columns were correlated?
 
-Classes of independent items imitate a correlated population, and it imitates them. So both are
-described in one way, and compared on the real cells. Behind each column lies a normal score, which
-is cut at thresholds that give the column's own shares of its levels, and the scores have common
-factors. That is a Gaussian copula. Clusters have thresholds of their own, and share the factors.
+Classes of independent items and one correlated population can imitate each other, so both are
+fitted as Gaussian copulas and compared on the real cells. Each column has a latent normal score,
+which is cut at thresholds that reproduce the shares of its levels, and the scores have common
+factors. Each cluster has its own thresholds, and all clusters share the factors.
 """
 
 from typing import NamedTuple
@@ -16,11 +16,11 @@ from rgpcm_jax.data.problem import Problem
 from rgpcm_jax.engine.data import one_hot
 from rgpcm_jax.search.search import Search
 
-# The comparison sees so many rows, and columns: fewer on axes, where only the verdict rests on it.
+# Limits on rows and columns. A projected table gets fewer columns, as only its verdict needs them.
 MOST_ROWS, MOST_COLUMNS, WIDE_COLUMNS = 2000, 40, 20
-# A column of more values than this is taken as normal, after its power.
+# A column with more values than this is treated as normal, after its power transform.
 MOST_LEVELS = 12
-# No model is exact, so with enough rows another cluster always pays. It must pay on so many.
+# No model is exact, so with enough rows another cluster always helps. It must help at this n.
 TRUSTED_ROWS = 500
 SWEEPS, FACTOR_STEPS, MOST_FACTORS, LEAST_UNIQUENESS = 20, 100, 6, 0.02
 
@@ -32,10 +32,10 @@ class Copula(NamedTuple):
 
 
 class Cells(NamedTuple):
-    """The real rows behind those that are searched."""
+    """The real rows behind the imputed data that are searched."""
 
     real: Problem
-    x: np.ndarray  # the caller's numbers, also where `real` has their axes
+    x: np.ndarray  # the caller's numeric columns, even if `real` holds their projection
     rows: np.ndarray
 
     @property
@@ -44,7 +44,7 @@ class Cells(NamedTuple):
 
     @property
     def coarse(self) -> bool:
-        """True if a normal is a poor model of some column: it has few values, or no power."""
+        """True if some column is far from normal: it has few values, or no power transform."""
         ties, categories = self.real.ties or (), self.real.matrix.categories
         few = any(
             len(own.value) <= MOST_LEVELS and self.real.units.kinds[j] == "ordinal"
@@ -54,20 +54,20 @@ class Cells(NamedTuple):
 
 
 def compare_copulas(search: Search, ranked: np.ndarray, cells: Cells) -> tuple[np.ndarray, float]:
-    """Of the first fit of each G up to the leader's, the one whose clusters have the best copula.
+    """Among the top fit of each G up to the leader's, return the one with the best copula.
 
-    That goes by AIC, with ICL's charge for rows whose cluster is in doubt. On leading axes, the
-    leader stays. It also gives the greatest gain in AIC over one population.
+    The score is AIC plus ICL's entropy penalty. On principal axes, the leader is always kept.
+    The second result is the greatest gain in AIC over one population.
     """
     g, problem = search.candidates.g[ranked], search.candidates.problem[ranked[0]]
     sizes = np.unique([g.min(), g[0]] if problem.source else g[g <= g[0]])
     ids = ranked[[(g == size).argmax() for size in sizes[::-1]]]
-    some = problem.some_rows[:: 1 + len(problem.some_rows) // MOST_ROWS]
-    labels, weights = search.labels(ids, some), problem.data.frequencies(some)
-    x = _columns(np.asarray(cells.x[cells.rows[some]], float), problem, some, labels[0])
+    rows = problem.some_rows[:: 1 + len(problem.some_rows) // MOST_ROWS]
+    labels, weights = search.labels(ids, rows), problem.data.frequencies(rows)
+    x = _columns(np.asarray(cells.x[cells.rows[rows]], float), problem, rows, labels[0])
     discrete = [_count_values(column) <= MOST_LEVELS for column in x.T]
-    found = [fit_copula(x, discrete, weights, own) for own in (0 * some, *labels)]
-    deviance, n_parameters, entropy = np.array(found).T
+    copulas = [fit_copula(x, discrete, weights, partition) for partition in (0 * rows, *labels)]
+    deviance, n_parameters, entropy = np.array(copulas).T
     aic, trusted = deviance + 2 * n_parameters, min(1, TRUSTED_ROWS / weights.sum())
     scores = trusted * (deviance + 2 * entropy) + 2 * n_parameters
     best = 0 if problem.source else scores[1:].argmin()
@@ -75,7 +75,7 @@ def compare_copulas(search: Search, ranked: np.ndarray, cells: Cells) -> tuple[n
 
 
 def _columns(x: np.ndarray, problem: Problem, rows: np.ndarray, labels: np.ndarray) -> np.ndarray:
-    """From the real numbers of these rows. A wide table has no powers, so its columns are cut."""
+    """Prepare the copula's columns. A wide table has no powers, so it is cut at quartiles."""
     if not problem.source:
         many = np.array([_count_values(column) > MOST_LEVELS for column in x.T], bool)
         x = np.where(many & ~np.isnan(x), problem.data.values(rows), x)
@@ -92,7 +92,7 @@ def _count_values(column: np.ndarray) -> int:
 
 
 def _most_telling(x: np.ndarray, labels: np.ndarray, most: int) -> np.ndarray:
-    """The columns that vary, or the `most` of them in which the clusters' means differ most."""
+    """Select the columns that vary, or the `most` in which the clusters' means differ most."""
     varying = np.flatnonzero(np.fmax.reduce(x) > np.fmin.reduce(x))
     x, members = x[:, varying], one_hot(labels, labels.max() + 1)
     sums = members @ np.nan_to_num((x - np.nanmean(x, 0)) / np.nanstd(x, 0))
@@ -103,27 +103,27 @@ def _most_telling(x: np.ndarray, labels: np.ndarray, most: int) -> np.ndarray:
 def fit_copula(
     x: np.ndarray, discrete: list[bool], weights: np.ndarray, labels: np.ndarray
 ) -> Copula:
-    """For these clusters, with the number of factors that AIC prefers."""
+    """Fit a copula to these clusters, with the number of factors that AIC prefers."""
     members = one_hot(labels, labels.max() + 1) * weights
     members, p = members[members.any(1)], x.shape[1]
-    each = (_margin(column, members, own) for column, own in zip(x.T, discrete, strict=True))
-    lower, upper, log_scales, sizes = map(np.array, zip(*each, strict=True))
+    margins = (_margin(column, members, own) for column, own in zip(x.T, discrete, strict=True))
+    lower, upper, log_scales, sizes = map(np.array, zip(*margins, strict=True))
     own, rng = np.s_[:, members.argmax(0), np.arange(len(x))], np.random.default_rng(0)
     correlations = normal_scores(lower[own], upper[own], weights, rng, SWEEPS)[1]
-    constant, found = log_scales.sum(0) + np.log(members.sum(1) / weights.sum())[:, None], {}
+    constant, by_aic = log_scales.sum(0) + np.log(members.sum(1) / weights.sum())[:, None], {}
     for k in range(min(MOST_FACTORS, p // 2) + 1):
         joint = _log_density(lower, upper, _loadings(correlations, k)) + constant
         density = logsumexp(joint, 0)
         count = len(members) * (1 + sizes.sum()) + min(p * k - k * (k - 1) / 2, p * (p - 1) / 2)
         deviance = -2 * weights @ density
-        found[deviance + 2 * count] = Copula(deviance, count, weights @ (density - joint.max(0)))
-        if deviance + 2 * count > min(found):
+        by_aic[deviance + 2 * count] = Copula(deviance, count, weights @ (density - joint.max(0)))
+        if deviance + 2 * count > min(by_aic):
             break
-    return found[min(found)]
+    return by_aic[min(by_aic)]
 
 
 def _margin(column: np.ndarray, members: np.ndarray, discrete: bool) -> tuple:
-    """(G, n) each: the ends of the scores' intervals, and log |dz/dx|. Then the parameters."""
+    """Return the scores' interval ends and log |dz/dx|, each (G, n), and a parameter count."""
     seen = ~np.isnan(column)
     members = members * seen
     members += members.sum(0) / members.sum()  # one more row keeps every level possible
@@ -142,9 +142,9 @@ def _margin(column: np.ndarray, members: np.ndarray, discrete: bool) -> tuple:
 
 
 def _loadings(correlations: np.ndarray, k: int) -> np.ndarray:
-    """(p, k), by the EM of factor analysis."""
-    values, axes = (own[..., ::-1][..., :k] for own in np.linalg.eigh(correlations))
-    loadings = 0.9 * axes * np.sqrt(values)
+    """Estimate factor loadings (p, k) by EM."""
+    values, vectors = (part[..., ::-1][..., :k] for part in np.linalg.eigh(correlations))
+    loadings = 0.9 * vectors * np.sqrt(values)
     for _ in range(FACTOR_STEPS * bool(k)):
         scaled = loadings / np.maximum(1 - (loadings**2).sum(1), LEAST_UNIQUENESS)[:, None]
         spread = np.linalg.inv(np.eye(k) + scaled.T @ loadings)
@@ -154,7 +154,7 @@ def _loadings(correlations: np.ndarray, k: int) -> np.ndarray:
 
 
 def _log_density(lower: np.ndarray, upper: np.ndarray, loadings: np.ndarray) -> np.ndarray:
-    """Of scores (p, …). After each column, the factors are taken to be normal again."""
+    """Return the log-density of scores (p, …), taking factors as normal after each column."""
     shape, k = lower.shape[1:], loadings.shape[1]
     mean, spread, total = np.zeros((*shape, k)), np.tile(np.eye(k), (*shape, 1, 1)), np.zeros(shape)
     for low, high, loading in zip(lower, upper, loadings, strict=True):
@@ -169,8 +169,8 @@ def _log_density(lower: np.ndarray, upper: np.ndarray, loadings: np.ndarray) -> 
 
 
 def _truncated(lower: np.ndarray, upper: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """A standard normal's log-probability, mean and variance. At a point, its log-density."""
-    exact, sign = lower == upper, np.where(lower > -upper, -1, 1)  # the lower tail keeps its digits
+    """Return a truncated normal's log-mass (at a point, log-density), mean and variance."""
+    exact, sign = lower == upper, np.where(lower > -upper, -1, 1)  # the lower tail is more precise
     ends = np.array(
         [np.minimum(sign * lower, sign * upper), np.maximum(sign * lower, sign * upper)]
     )

@@ -1,6 +1,6 @@
-"""Refit a mixture from itself: to resamples of its rows, or to rows that were drawn from it.
+"""Refit a mixture from its own estimates, to resamples of its rows or to simulated rows.
 
-A resample is a view of the rows, with its counts for weights.
+A resample is a view of the rows, whose weights count how often each row was drawn.
 """
 
 from collections.abc import Callable, Iterator
@@ -34,8 +34,8 @@ MANY_SAMPLES = 256
 MANY_FAILURES = 0.05
 # A refit stops at this gain in log L, which leaves it far within a standard error of its optimum.
 REFIT_TOLERANCE = 1e-4
-# For refits that nobody asked for: seconds of one core by the engine's rough model, the iterations
-# of each, and the least that is of use, in resamples and in rows for each cluster.
+# The budget for automatic refits: estimated seconds on one core, the iterations assumed for each
+# refit, and the smallest useful numbers of resamples and of rows per cluster.
 BUDGET_SECONDS, BUDGET_ITERATIONS, FEWEST_SAMPLES, FEWEST_ROWS = 1.0, 30, 8, 50
 
 
@@ -49,7 +49,7 @@ class Estimate(NamedTuple):
 
 
 class Refit(NamedTuple):
-    """One refit, in fitted units. Any noise is a last component of the first two."""
+    """One refit, in fitted units. Any noise component is last in weights and responsibilities."""
 
     weights: np.ndarray  # (G,)
     responsibilities: np.ndarray  # (G, n), of the rows that it was fitted to
@@ -71,20 +71,20 @@ class Refits(NamedTuple):
 def refits(
     problem: Problem, fit: Estimate, draw: Callable[[int], Data], n_samples: int
 ) -> Iterator[tuple[Refit, Data, int]]:
-    """Each refit that succeeds, with its data and its view of those. `draw` gives so many views."""
+    """Yield each successful refit, its data and its view's index. `draw(k)` gives k views."""
     data, units, options, g = problem.data, problem.units, problem.options, len(fit.weights)
     blocks = tuple(map(units.working_block, fit.blocks))
     spec = Specification(
         tuple(b.block.under(options) for b in blocks), options.noise, "weights" in options.fixed
     )
     one = _as_start(spec, fit._replace(blocks=blocks), data.total_weight)
-    interval = units.working_variances(np.array(fit.bounds))
+    bounds = units.working_variances(np.array(fit.bounds))
     if isinstance(options.bounds, Ratio):
-        interval = np.array([0, np.inf])
+        bounds = np.array([0, np.inf])
 
     def begin(engine: Engine, rows: Data, count: int) -> list[Runs]:
         each, mode = np.arange(count), plans.Mode(momentum=options.tolerance > 0)
-        start, step_bounds = take(one, 0 * each), np.tile(interval, (count, SCHEDULE_ROOM, 1))
+        start, step_bounds = take(one, 0 * each), np.tile(bounds, (count, SCHEDULE_ROOM, 1))
         limits = {"tol": options.tolerance, "max_iter": options.max_iter}
         limits["atol"] = REFIT_TOLERANCE * (options.tol is None)
         return engine.begin(
@@ -112,24 +112,24 @@ def _scored(
     device, real = local_device(problem.options.devices), [*range(g)] + [-1] * spec.noise
     # Resamples share their rows, but a stack of simulated sets has its own.
     rows = np.fromiter((problem.data if d.views.values is None else d for d in runs.data), object)
-    for alike in (runs[own] for own in groups(rows)):
-        data = problem.data if alike.data[0].views.values is None else alike.data[0]
-        for some in (alike[own] for own in row_blocks(len(alike), data.n * g // 4)):
-            z = np.empty((len(some), len(real), data.n))
-            for index, part, found, _ in score_runs(some, data, device):
-                z[index, :, part] = found[:, real]
-            params = some.states(np.arange(len(some))).params
+    for group in (runs[own] for own in groups(rows)):
+        data = problem.data if group.data[0].views.values is None else group.data[0]
+        for batch in (group[own] for own in row_blocks(len(group), data.n * g // 4)):
+            z = np.empty((len(batch), len(real), data.n))
+            for index, part, block, _ in score_runs(batch, data, device):
+                z[index, :, part] = block[:, real]
+            params = batch.states(np.arange(len(batch))).params
             pairs = zip(spec.blocks, params.blocks, strict=True)
             fitted = [problem.units.fitted_block(b.fitted(own)).estimates() for b, own in pairs]
             weights = np.column_stack(jax.tree.leaves((params.weights, params.noise_weight)))
-            for k in range(len(some)):
-                yield Refit(weights[k], z[k], take(fitted, k)), some.data[k], int(some.view[k])
+            for k in range(len(batch)):
+                yield Refit(weights[k], z[k], take(fitted, k)), batch.data[k], int(batch.view[k])
 
 
 def resample(
     problem: Problem, fit: Estimate, labels: np.ndarray, n_samples: int, seed: int
 ) -> Iterator[tuple[Refit, np.ndarray]]:
-    """Refits to resamples, matched to the fit's `labels`, with each cluster's Jaccard overlap."""
+    """Yield refits to resamples, matched to `labels`, with each cluster's Jaccard overlap."""
     data, options, g = problem.data, problem.options, len(fit.weights)
     frequencies, rng = data.frequencies(), stream(seed, "resampling")
     named = data.known is not None or bool({"means", "covariances"} & set(options.fixed))
@@ -160,14 +160,14 @@ def collect(found: Iterator[tuple[Refit, np.ndarray]], n_samples: int) -> Refits
 
 
 def affordable_rows(spec: Specification, g: int, n: int, max_missing: int) -> float:
-    """The rows of all the refits together that fit in the budget."""
+    """Return the total number of rows, over all refits, that the budget allows."""
     work = Work(min(n, plans.MOST_ROWS), max_missing)
     cost = plans.total_cost(tuple(block.arrange(work) for block in spec.blocks))
     return BUDGET_SECONDS / (BUDGET_ITERATIONS * g * cost.row_seconds)
 
 
 def affordable(rows: float, g: int, n: int, n_samples: int) -> tuple[int, int]:
-    """The resamples, and the rows of each, within so many `rows`. Resamples are given up first."""
+    """Split a budget of `rows` into resamples and rows for each. Resamples are cut first."""
     n_samples = int(
         np.clip(rows // n // FEWEST_SAMPLES * FEWEST_SAMPLES, FEWEST_SAMPLES, n_samples)
     )
@@ -181,15 +181,15 @@ def check_refits(n_sound: int, n_samples: int) -> None:
         raise FitError(f"{cause} Use bounds='auto', or fewer components.")
     if failed > MANY_FAILURES * n_samples:
         warn(
-            f"{cause} They are left out, so the result may look surer than it is. "
-            "Use fewer components, or bounds."
+            f"{cause} They are left out, so the result may look more certain than it is. "
+            "Use fewer components, or set bounds."
         )
 
 
 def _as_start(spec: Specification, fit: Estimate, total: float) -> Start:
-    """A run whose first M-step gives these parameters back."""
+    """Return a start whose first M-step reproduces the parameters of `fit`."""
     noise = None if fit.noise_weight is None else np.array(fit.noise_weight)
     params = Components(fit.weights, noise, tuple(block.params for block in fit.blocks))
-    found = tuple(block.statistics(fit.weights * total) for block in fit.blocks)
-    statistics = Statistics(None if noise is None else noise * total, found)
+    blocks = tuple(block.statistics(fit.weights * total) for block in fit.blocks)
+    statistics = Statistics(None if noise is None else noise * total, blocks)
     return spec.begin(take(statistics, None), take(params, None))

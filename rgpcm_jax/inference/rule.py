@@ -9,10 +9,10 @@ from rgpcm_jax.inference.one_cluster import split_p_value
 from rgpcm_jax.inference.population import Cells, compare_copulas
 from rgpcm_jax.search.search import Search
 
-# A Bayes factor of 20,000 for several clusters needs no test, nor one of 150 against them. The
-# first is higher because the search has had many tries at it.
+# A Bayes factor of 20,000 for several clusters needs no test, nor does one of 150 against them.
+# The first threshold is higher because the search has tried many splits.
 CLEAR_GAIN, CLEAR_LOSS = 20.0, 10.0
-# The test must be surer to overrule BIC than to agree with it.
+# The test needs a smaller p-value to overrule BIC than to agree with it.
 LEVEL, OVERRULING_LEVEL = 0.05, 0.01
 
 ONE = "There is no evidence of more than one cluster."
@@ -21,14 +21,14 @@ CORRELATED = f"{ONE} The rows are best described as one correlated population"
 
 class Choice(NamedTuple):
     single: np.ndarray  # the best fit of one cluster, in an array that is empty if there is none
-    split: np.ndarray  # the same of several
+    split: np.ndarray  # likewise, the best fit of several clusters
     several: bool
     reason: str
     p_value: float | None = None
 
 
 def choose(search: Search, found: np.ndarray, cells: Cells) -> Choice:
-    """The vote picks a split, the copula may thin it, and then it must beat one cluster."""
+    """Pick a split by vote, let the copula reduce its G, and compare it with one cluster."""
     singles, splits = (found[(search.candidates.g[found] > 1) == several] for several in (0, 1))
     single, ranked = search.leading(singles, "bic")[:1], vote(search, splits)
     search.finish(np.append(single, ranked[:1]))
@@ -68,7 +68,7 @@ def choose(search: Search, found: np.ndarray, cells: Cells) -> Choice:
 
 
 def _lead(search: Search, singles: np.ndarray, ranked: np.ndarray) -> tuple[float, float, bool]:
-    """What the splits gain over one cluster in BIC and in ICL, and whether their lead is clear.
+    """Return the splits' gains over one cluster in BIC and ICL, and True if the lead is clear.
 
     Round clusters in a row imitate correlations with fewer parameters. So a lead in ICL is clear
     only if it also holds when a parameter costs no more than the 1 that it would gain from noise.
@@ -83,14 +83,14 @@ def _lead(search: Search, singles: np.ndarray, ranked: np.ndarray) -> tuple[floa
 
 VOTERS = 40
 # Two fits differ by about 1 in a row's log-density, so the difference of their ICLs has a standard
-# error of about 2√n. A vote loses weight by a factor of e for each two of those.
+# error of about 2√n. A vote loses weight by a factor of e for every two standard errors.
 TEMPERATURE = 4.0
 
 
 def vote(search: Search, ids: np.ndarray) -> np.ndarray:
-    """The fits, first those whose clusters agree best with those of the leaders by ICL.
+    """Rank the fits by how well their clusters agree with those of the best fits by ICL.
 
-    A leader with a component that is no row's most probable comes last.
+    A voter comes last if one of its components is not the most probable for any row.
     """
     voters, others = np.split(search.leading(ids, "icl"), [VOTERS])
     if not len(voters):
@@ -100,5 +100,5 @@ def vote(search: Search, ids: np.ndarray) -> np.ndarray:
     weights = np.exp((icl[0] - icl) / (TEMPERATURE * np.sqrt(problem.data.total_weight)))
     support = agreements(labels, problem.data.frequencies(problem.some_rows)) @ weights
     order = np.argsort(-support, kind="stable")
-    whole = np.array([len(np.unique(own)) for own in labels])[order] == g[order]
-    return np.concatenate([voters[order[whole]], others, voters[order[~whole]]])
+    full = np.array([len(np.unique(row)) for row in labels])[order] == g[order]
+    return np.concatenate([voters[order[full]], others, voters[order[~full]]])

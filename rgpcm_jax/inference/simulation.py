@@ -1,6 +1,6 @@
 """The parametric bootstrap: fit the same candidates to the observed rows and to simulated ones.
 
-All the data sets of a wave are one stack. Each gets the same kinds of start, and the same bounds.
+The data sets of a batch are stacked. Each gets the same kinds of start, and the same bounds.
 """
 
 from collections.abc import Callable, Iterator
@@ -17,25 +17,25 @@ from rgpcm_jax.search.candidates import Cell, candidates_for, waves_of_sets
 from rgpcm_jax.search.floor import cross_validated
 from rgpcm_jax.search.search import Search
 
-# So many rows from a fitted mixture: the numbers in the original units, and then any codes.
+# Draws n rows from a fitted mixture: the numbers in the original units, and then any codes.
 Draw = Callable[[int, np.random.Generator], np.ndarray]
-# Weights follow the values if those explain this share of their ranks, at this level of the F test.
+# Weights depend on the values if those explain this share of their ranks, at this F-test level.
 NOTABLE_SHARE, LEVEL = 0.03, 0.002
 
 
 class Experiment(NamedTuple):
-    """What is fitted to each data set."""
+    """The candidates and settings that are fitted to each data set."""
 
-    problem: Problem  # of the observed rows
+    problem: Problem  # the observed rows
     cells: list[Cell]
     n_starts: int
     tolerance: float  # a run stops at this gain in log L
-    price: float = 0.0  # of a parameter
+    price: float = 0.0  # the penalty for each parameter
     least_rows: float = 0.0
 
 
 def as_observed(x: np.ndarray, data: Data, rng: np.random.Generator) -> np.ndarray:
-    """Simulated rows, with as many cells missing as the real ones have, in the same patterns."""
+    """Blank cells of simulated rows, in patterns of missing values drawn from the real rows."""
     codes = np.empty((data.n, 0)) if data.codes is None else data.codes
     if (missing := np.hstack([np.isnan(data.x), is_missing(codes)])).any():
         x[missing[rng.choice(data.n, len(x), p=data.frequencies() / data.total_weight)]] = np.nan
@@ -43,7 +43,7 @@ def as_observed(x: np.ndarray, data: Data, rng: np.random.Generator) -> np.ndarr
 
 
 def weights_follow_values(problem: Problem) -> bool:
-    """True if survey weights are related to the values, as those of simulated rows are not."""
+    """True if the survey weights depend on the values, which simulation cannot reproduce."""
     from scipy.stats import beta, rankdata  # which is slow to import
 
     rows = problem.some_rows
@@ -69,14 +69,14 @@ def in_working_units(x: np.ndarray, units: Units) -> np.ndarray:
 def simulate(
     experiment: Experiment, draw: Callable[[int], np.ndarray], n_samples: int, at_once: int
 ) -> Iterator[np.ndarray]:
-    """Waves of (sets, cells) penalised −2 log L, which is infinite where every start failed.
+    """Yield batches (sets, cells) of penalised −2 log L, infinite where every start failed.
 
     The observed rows are the first set. `draw` gives (sets, n, width) others, in working units.
     """
     problem, cells, n_starts, tolerance, price, least_rows = experiment
     data, options, p = problem.data, problem.options, problem.data.p
     observed = cross_validated(candidates_for([problem], cells))
-    # With the loosest bounds of them all, more components can do no worse.
+    # All candidates get the loosest of their bounds, so that more components can do no worse.
     bounds, init = (observed.bounds[:, 0].min(), observed.bounds[:, 1].max()), observed.init[0]
     drawn = init.drawn._replace(kind=init.drawn.kind.replace("auto", "quick"), raced=True)
     problem = replace(problem, options=replace(options, progress=False, batch_size=None))
