@@ -97,10 +97,7 @@ class Sample:
         return self.whitened * np.linalg.norm(loadings, axis=-1)[..., None, :] ** 0.5
 
     def view(self, scaling: str) -> np.ndarray:
-        """Return the rows (sets, n, d) in the scaling in which a start measures distances.
-
-        Each scaling gives the categorical columns a different weight.
-        """
+        """Scale the rows (sets, n, d) for a start. Each scaling weighs categories differently."""
         if scaling not in self.views and self.data.codes is not None:
             numbers = self.whitened if scaling == "whitened" else self.standardised
             cut = self.data.width - self.data.n_categorical
