@@ -1,1 +1,1 @@
-"""The public calls: from arguments to a problem, and from its runs to results."""
+"""The public calls, which preprocess the arguments, run a search and assemble the results."""

@@ -20,7 +20,7 @@ from rgpcm_jax.search.search import Progress, Search
 
 
 def compile_standard(**given: object) -> None:
-    """Take a run of every kind through one iteration. `given` are options."""
+    """Compile every standard program by running it for one iteration, with the `given` options."""
     options = checked(**given)
     kinds = list(_kinds_of_run(replace(options, init="partition", max_iter=1, progress=False)))
     with closing(Progress(options.progress)) as progress:
@@ -30,23 +30,23 @@ def compile_standard(**given: object) -> None:
                 ids = np.arange(len(search.candidates))
                 search.draw(ids, 1)
                 search.labels(ids[search.has_fit(ids)], np.arange(2))
-                if problem.data.codes is None:  # this sends them to the exact E-step
+                if problem.data.codes is None:  # rerun the best runs with the exact E-step
                     search.leaders.status[:] = Status.IMPRECISE
                     search.engine.advance(search.leaders)
             watch(1)
 
 
 def _kinds_of_run(options: Options) -> Iterator[tuple[Problem, list[Cell], int]]:
-    """A problem, its cells, and the runs that each gets: 8 in `select`, and 3 in `discover`."""
+    """Yield a problem, its grid cells and the runs per cell: 8 in `select`, 3 in `discover`."""
     rng, many, few = np.random.default_rng(0), plans.COMPONENTS, plans.FEW_COMPONENTS
 
-    def problem(n: int, p: int, q: int, **own: object) -> Problem:
+    def problem(n: int, p: int, q: int, **changes: object) -> Problem:
         x, codes = rng.normal(size=(n, p)), rng.integers(2, size=(n, q), dtype=np.int8)
-        matrix = Matrix(x.round() if own.get("kinds") else x, None, codes if q else None)
-        return preprocess(matrix, replace(options, **own))  # type: ignore[arg-type]
+        matrix = Matrix(x.round() if changes.get("kinds") else x, None, codes if q else None)
+        return preprocess(matrix, replace(options, **changes))  # type: ignore[arg-type]
 
     cells = [(find_model(name), many, family) for name in ("VI", "VV") for family in FAMILIES]
-    # `select` has a program for few components. t components, which it does not try, have none.
+    # `select` has a separate program for few components, but only for its default Gaussian family.
     fewer = [(model, few, family) for model, _, family in cells if family == "gaussian"]
     for p in STANDARD_COLUMNS:
         yield problem(plans.MOST_ROWS, p, 0), cells + fewer, 8

@@ -1,4 +1,4 @@
-"""Name the search's output: a table for each data set, and a `Fit` when one is asked for."""
+"""Turn a finished search into results: a table for each data set, and a `Fit` on demand."""
 
 from dataclasses import replace
 from functools import cached_property
@@ -27,9 +27,9 @@ STATUS_NAMES = np.array([status.name.lower() for status in Status], object)
 
 
 class Results:
-    """What is kept of a search: some candidates, the best run of each, and a row for each start.
+    """The part of a search that is kept: some candidates, their best runs, and a row per start.
 
-    Without `all_traces`, only the best runs keep theirs.
+    Unless `all_traces` is true, only the best runs keep their traces.
     """
 
     def __init__(self, search: Search, ids: np.ndarray, all_traces: bool = True) -> None:
@@ -46,8 +46,8 @@ class Results:
         if not all_traces:
             self.trace = self.trace[np.isin(self.trace[:, 0], self.runs.id)]
 
-        beyond_axes = [problem.source.loglik if problem.source else 0 for problem in c.problem]
-        loglik = search.of_best(starts.loglik, ids, np.nan) + beyond_axes
+        residual_loglik = [problem.source.loglik if problem.source else 0 for problem in c.problem]
+        loglik = search.of_best(starts.loglik, ids, np.nan) + residual_loglik
         used = c.n_parameters - np.rint(search.of_best(starts.n_unused, ids, 0)).astype(int)
         empty = search.count(ids, starts.status == Status.EMPTY) > search.count(ids) / 2
         failure = np.where(empty, Status.EMPTY, Status.DEGENERATE)
@@ -59,7 +59,7 @@ class Results:
         self.figures = figures | {"icl": icl, "status": status}
 
     def fits(self, problem: Problem, grid: Grid, own: np.ndarray) -> Fits:
-        """A row for each cell of the grid, from the candidates in these places."""
+        """Build a table with a row for each grid cell, from the candidates at positions `own`."""
         if not self.fitted[own].any():
             raise FitError(self._explain_failure(problem, own))
         places, rows = {self.candidates.key(k): k for k in own}, _training(problem)
@@ -84,24 +84,24 @@ class Results:
 
     @cached_property
     def tallies(self) -> np.ndarray:
-        """(2, candidates + 1): the entropy and the rows of the smallest cluster, or NaN."""
-        found, fitted = np.full((2, len(self.ids) + 1), np.nan), np.flatnonzero(self.fitted)
-        for own in groups(self.runs.data):
-            runs, c = self.runs[own], self.candidates[fitted[own]]
-            data, disorder, rows = runs.data[0], np.zeros(len(c)), np.zeros((len(c), c.g.max()))
-            for k, some, z, _ in score_runs(runs, data, self.device):
+        """Each fit's relative entropy and smallest cluster size, or NaN: (2, candidates + 1)."""
+        table, fitted = np.full((2, len(self.ids) + 1), np.nan), np.flatnonzero(self.fitted)
+        for group in groups(self.runs.data):
+            runs, c = self.runs[group], self.candidates[fitted[group]]
+            data, entropy, rows = runs.data[0], np.zeros(len(c)), np.zeros((len(c), c.g.max()))
+            for k, chunk, z, _ in score_runs(runs, data, self.device):
                 weights = (
-                    data.views.weights[c.view[k], some] if data.views else data.frequencies(some)
+                    data.views.weights[c.view[k], chunk] if data.views else data.frequencies(chunk)
                 )
-                spread, counts, _ = sums_by_label(z, weights)
-                disorder[k] += spread
+                chunk_entropy, counts, _ = sums_by_label(z, weights)
+                entropy[k] += chunk_entropy
                 rows[k] += counts[:, : c.g.max()]
             size = c.g + c.problem[0].options.noise
-            found[0, fitted[own]] = 1 - (size > 1) * disorder / c.n / np.log(np.maximum(size, 2))
+            table[0, fitted[group]] = 1 - (size > 1) * entropy / c.n / np.log(np.maximum(size, 2))
             rows[np.arange(c.g.max()) >= c.g[:, None]] = np.inf
             sampled = [_n_sampled(problem) or n for problem, n in zip(c.problem, c.n, strict=True)]
-            found[1, fitted[own]] = rows.min(1) * (sampled / c.n)
-        return found
+            table[1, fitted[group]] = rows.min(1) * (sampled / c.n)
+        return table
 
     def fit(self, k: int, training: Training) -> Fit:
         c, run, starts = self.candidates, int(self.fitted[:k].sum()), self.starts
@@ -117,7 +117,7 @@ class Results:
             0, : self.schedules.lengths[regime[0]] + 1
         ]
         step_bounds = units.fitted_variances(step_bounds)
-        # What EM climbed is shown as it was, but moved so that it ends at the log-likelihood.
+        # The trace shows EM's objective, shifted so that it ends at the log-likelihood.
         offset = data.offset + starts.loglik[best] - starts.objective[best]
         trace = self.trace_of(best)
         trace = np.column_stack([trace[:, 0] + offset, units.fitted_variances(trace[:, 1:])])
@@ -132,16 +132,16 @@ class Results:
             trace[-1, 1:] = gaussian.eigenvalues.min(), gaussian.eigenvalues.max()
         relevance = None
         if options.choose_columns or data.codes is not None:
-            price = penalty(options.criterion, data.total_weight)
+            cost = penalty(options.criterion, data.total_weight)
             pairs = zip(working, statistics.blocks, strict=True)
-            relevance = np.concatenate([block.relevance(found, price) for block, found in pairs])
-        # Drawn starts number their components by chance. The largest comes first instead.
+            relevance = np.concatenate([block.relevance(stats, cost) for block, stats in pairs])
+        # Drawn starts number their components arbitrarily, so put the largest component first.
         order = np.arange(c.g[k])
         if not init.numbered:
             first = working[0].means.sum(1) if data.p else order
             order = np.lexsort((first, -np.round(weights, 5)))
         noise = None if params.noise_weight is None else float(params.noise_weight)
-        total = weights.sum() + (noise or 0)  # 1, but for rounding
+        total = weights.sum() + (noise or 0)  # 1, up to rounding error
 
         mine = np.flatnonzero(starts.candidate == self.ids[k])
         mine = mine[np.lexsort((np.abs(starts.number[mine]), starts.number[mine] < 0))]
@@ -192,7 +192,7 @@ class Results:
         return Fit(replace(record, icl=float(self.figures["icl"][k])), training, history)
 
     def trace_of(self, start: int | np.integer) -> np.ndarray:
-        """(iterations, 3), since the start last began."""
+        """Return a start's trace since it was last restarted, with shape (iterations, 3)."""
         ids, entries = self._sorted_trace
         first, last = np.searchsorted(ids, start + np.arange(2))
         return entries[max(first, last - self.starts.n_iter[start]) : last]
@@ -202,11 +202,11 @@ class Results:
         self.trace = self.trace[np.argsort(self.trace[:, 0].astype(np.int32), kind="stable")]
         return self.trace[:, 0].astype(int), self.trace[:, 1:]
 
-    def _explain_failure(self, problem: Problem, own: np.ndarray) -> str:
-        """Why none of the candidates in these places has a fit."""
-        status = self.starts.status[np.isin(self.starts.candidate, self.ids[own])]
-        name, g, *_ = self.candidates.key(own[0])
-        subject = f"{name} with {g} components" if len(own) == 1 else "every model"
+    def _explain_failure(self, problem: Problem, positions: np.ndarray) -> str:
+        """Explain why none of the candidates at these positions has a fit."""
+        status = self.starts.status[np.isin(self.starts.candidate, self.ids[positions])]
+        name, g, *_ = self.candidates.key(positions[0])
+        subject = f"{name} with {g} components" if len(positions) == 1 else "every model"
         degenerate, empty = (status == Status.DEGENERATE).sum(), (status == Status.EMPTY).sum()
         causes, remedies, options = [], ["ask for fewer components"], problem.options
         if degenerate:
@@ -219,12 +219,12 @@ class Results:
                     0, "give a higher floor in bounds" if options.scale else "pass scale=True"
                 )
             remedies += ["use dtype='float64'"] * (options.dtype == np.float32)
-        for model in {self.candidates.cell(k)[0] for k in own}:
+        for model in {self.candidates.cell(k)[0] for k in positions}:
             check = f"check that the function eigenvalues of {model.name!r} gives positive numbers"
             remedies += [check] * (not model.built_in)
         categories = problem.matrix.categories
         for name in dict.fromkeys(categories.assigned.values() if categories else ()):
-            remedies += [f"keep estimate and log_density of {name!r} finite on few rows"]
+            remedies += [f"make estimate and log_density of {name!r} finite for small clusters"]
         if empty:
             causes.append(f"{empty} empty (a component lost all its rows)")
         advice = ", ".join(remedies) + ", or try other starts."
@@ -235,7 +235,7 @@ class Results:
 def _training(problem: Problem) -> Training:
     data, options = problem.data, problem.options
     chosen = () if options.devices == tuple(jax.devices()) else options.devices
-    # What cannot be pickled, or belongs to the search, is left out.
+    # Leave out the options that cannot be pickled, or that only the search needs.
     per_row = "sample_weight", "survey_weight", "known_labels"
     unneeded = dict.fromkeys(("init", "schedule", "step_size", *per_row))
     portable = replace(options, devices=DeviceNames(chosen).names, **unneeded)  # type: ignore[arg-type]

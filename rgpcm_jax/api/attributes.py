@@ -1,4 +1,4 @@
-"""A fit as scikit-learn's attributes, and a fit again from attributes that were set by hand."""
+"""Convert a fit to scikit-learn's attributes, and attributes edited by the user back to a fit."""
 
 from dataclasses import replace
 
@@ -17,7 +17,7 @@ Attributes = dict[str, np.ndarray]
 
 
 class OnDemand:
-    """Under `n_axes`, the matrices of p × p are made only when they are read."""
+    """An attribute of p × p matrices that, with `n_axes`, is computed only when it is read."""
 
     def __init__(self, place: int) -> None:
         self.place = place
@@ -25,24 +25,24 @@ class OnDemand:
     def __get__(self, model: object, owner: type) -> np.ndarray:
         fit = getattr(model, "fit_", None)
         if fit is None or not fit.n_axes:
-            raise AttributeError(f"{NAMES[2 + self.place]} is there only after a fit.")
+            raise AttributeError(f"{NAMES[2 + self.place]} is not available yet. Call fit first.")
         return _spreads(fit, fit.scale[None], "full", True)[self.place]
 
 
 def attributes_of(fit: Fit, layout: str, scaled: bool) -> dict[str, np.ndarray]:
-    """In the original units, shaped as `layout` asks."""
+    """Return the fitted attributes in the original units, in the shapes that `layout` asks for."""
     scale = fit.scale[None]
-    means, sds = (own[:, : scale.size] for own in fit._mixture.profile)
+    means, sds = (values[:, : scale.size] for values in fit._mixture.profile)
     if fit.n_axes:
         return {"weights_": fit.weights.copy(), "means_": means.copy()}
-    if fit.powers is not None:  # each cluster has the spreads that its transform bends back to
+    if fit.powers is not None:  # use each cluster's standard deviations on the original scale
         scale, scaled = sds / np.sqrt(fit._record.gaussian.variances), True
     arrays = fit.weights.copy(), means.copy(), *_spreads(fit, scale, layout, scaled)
     return dict(zip(NAMES, arrays, strict=True))
 
 
 def full_matrices(values: ArrayLike, layout: str, g: int, p: int) -> np.ndarray:
-    """(G, p, p) from any of scikit-learn's shapes."""
+    """Expand covariances or precisions from any of scikit-learn's shapes to (G, p, p)."""
     values = np.asarray(values, float)
     if values.shape == (g, p, p) or (
         values.shape == (p, p) and layout not in ("diag", "spherical")
@@ -50,13 +50,14 @@ def full_matrices(values: ArrayLike, layout: str, g: int, p: int) -> np.ndarray:
         return np.broadcast_to(values, (g, p, p))
     if values.shape not in ((g,), (g, p)):
         raise ValueError(
-            f"Spreads of shape {values.shape} do not suit {g} components in {p} columns."
+            f"Covariances or precisions of shape {values.shape} do not suit {g} components in "
+            f"{p} columns."
         )
     return values.reshape(g, -1, 1) * np.eye(p)
 
 
 def edited_fit(fit: Fit | None, before: Attributes, now: Attributes, layout: str) -> Fit:
-    """The mixture that the attributes describe `now`. Of its spreads, the changed form counts."""
+    """Build a fit from the attributes `now`, using the covariances or precisions that changed."""
     weights, means = np.asarray(now["weights_"], float), np.asarray(now["means_"], float)
     g, p = means.shape
     record = Record(weights, (), Units(np.zeros(p), np.ones(p))) if fit is None else fit._record
@@ -74,11 +75,11 @@ def edited_fit(fit: Fit | None, before: Attributes, now: Attributes, layout: str
     values, axes = np.linalg.eigh(record.units.scaled_covariances(matrices, sign))
     if weights.shape != (g,) or not (values > 0).all():
         raise ValueError(
-            f"weights_ must have an entry, and {form} a positive-definite one, for each of means_."
+            f"weights_ needs an entry, and {form} a positive-definite one, for each row of means_."
         )
     arrays = {"means": record.units.to_fitted(means), "eigenvalues": values**sign, "axes": axes}
     edited = open_gaussian({"model": "VV", **arrays})
-    if fit is not None:  # it keeps its name, its family and its count of parameters
+    if fit is not None:  # keep the model's name, family and number of parameters
         old = record.gaussian
         params = edited.params._replace(degrees_of_freedom=old.params.degrees_of_freedom)
         edited = replace(old, block=replace(old.block, span=None), params=params, span=None)  # type: ignore[type-var]
@@ -102,12 +103,11 @@ def _reordered(fit: Fit, before: Attributes, now: Attributes) -> Fit:
 
 
 def _spreads(fit: Fit, scale: np.ndarray, layout: str, scaled: bool) -> list[np.ndarray]:
-    """Covariances, precisions and their factors."""
+    """Return the covariances, the precisions and the precisions' Cholesky factors."""
     if layout in ("diag", "spherical"):
         variances = fit.eigenvalues * scale**2
-        if (
-            layout == "spherical" and variances.size and not scaled
-        ):  # a sphere in scaled units is none in the original
+        # A covariance that is spherical in scaled units is not spherical in the original units.
+        if layout == "spherical" and variances.size and not scaled:
             variances = variances[:, 0]
         return [variances, 1 / variances, variances**-0.5]
     g, p = fit.means.shape

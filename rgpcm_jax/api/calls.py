@@ -34,10 +34,10 @@ from rgpcm_jax.search.select import search_grid
 
 @takes_options(without=("criterion",))
 def fit(x: ArrayLike, n_components: int, *, model: str | Model = "VV", options: Options) -> Fit:
-    """Fit one mixture from many starts, and give the best.
+    """Fit one mixture from many starts, and return the best fit.
 
     With `scale=True` or a transform, the parameters and bounds are those of the standardised
-    columns. Methods always take and give the original units.
+    columns. Methods always take and return values in the original units.
 
     Args:
         x: Rows to cluster: an array, a list of rows, or a pandas or polars frame.
@@ -112,9 +112,9 @@ def convergence_study(
     """Run several schedules from the same starts, and count how often each is best or degenerate.
 
     `schedules` maps a name to anything that `fit` takes as its `schedule`, and is by default the
-    paper's four regimes. One is best on a start if its log-likelihood is within `tie_tol` of the
-    best. The other options are those of `fit`, which repeats any run: start i of a study is start i
-    of `fit` with the same `init`, `n_starts`, `seed` and `bounds`, and that `schedule`.
+    paper's four regimes. A schedule counts as best on a start if its log-likelihood is within
+    `tie_tol` of the highest. The other options are those of `fit`. Start i of a study is start i of
+    `fit` with the same `init`, `n_starts`, `seed`, `bounds` and `schedule`, so `fit` can repeat it.
 
     >>> import rgpcm_jax as rg
     >>> x, _ = rg.datasets.crabs()
@@ -132,13 +132,13 @@ def convergence_study(
     )
     problem, grid = prepare(x, models, check_components(n_components), options)
     if not problem.data.p:
-        raise ValueError("A study compares bounds on covariances, and x has no numbers.")
+        raise ValueError("A study compares bounds on covariances, but x has no numeric columns.")
     for g in grid.components:
         if obstacle := problem.obstacle(g):
             raise ValueError(obstacle)
     c = cross_validated(candidates_for([problem], grid.cells)).changed(screened=False)
     ids, numbers, regimes = np.indices((len(c), c.n_starts.max(), len(named))).reshape(3, -1)
-    ids, numbers, regimes = (own[numbers < c.n_starts[ids]] for own in (ids, numbers, regimes))
+    ids, numbers, regimes = (a[numbers < c.n_starts[ids]] for a in (ids, numbers, regimes))
     with Search(c, len(named) * c.n_starts.max(), momentum=False) as search:
         search.schedules = Schedules(options, named)
         search.run(ids, numbers, regimes=1 + regimes)
@@ -166,7 +166,7 @@ def select_on(problem: Problem, grid: Grid) -> Selection:
     return selection
 
 
-# Smaller data are copied, so that the caller may change them. Larger data are only referred to.
+# Data up to this size are copied, so that the caller may change them. Larger data are not copied.
 COPY_BYTES = 2**26
 
 
@@ -178,13 +178,13 @@ def prepare(
     argument: str = "models",
     wide: bool = False,
 ) -> tuple[Problem, Grid]:
-    """A `wide` table is taken on its axes even without `n_axes`."""
+    """Check and preprocess the input. `wide` uses the principal axes even without `n_axes`."""
     matrix, options = sort_columns(x, options) if not isinstance(x, Matrix) else (x, options)
-    found = find_models(several(models, argument), matrix.values.shape[1], argument)
-    found = [model if model.built_in else held(model) for model in found]
+    resolved = find_models(several(models, argument), matrix.values.shape[1], argument)
+    resolved = [model if model.built_in else held(model) for model in resolved]
     if not matrix.values.shape[1]:
         options = _without_numbers(options)
-    grid = Grid(found, components, options.family)
+    grid = Grid(resolved, components, options.family)
     refused = [model.name for model in grid.models if not model.closed_form]
     if refused and isinstance(options.bounds, Ratio):
         raise ValueError(
@@ -200,14 +200,14 @@ def prepare(
         columns = problem = preprocess(matrix, options)
     singular, problem = problem is columns, with_distributions_tried(problem)
     check_memory(problem, grid)
-    if options.choose_columns and not can_choose_columns(problem, found):
+    if options.choose_columns and not can_choose_columns(problem, resolved):
         raise ValueError(
-            "choose_columns has nothing to choose from. It takes categorical columns, and numbers "
-            "under the models EI and VI, with no Ratio and no fixed means or covariances."
+            "choose_columns has nothing to choose from. It needs categorical columns, or numeric "
+            "ones under the model EI or VI, with no Ratio and no fixed means or covariances."
         )
     if isinstance(options.init, Fit) and len(components) == 1:
         init: object = start_from_fit(options.init, problem, components[0], x)
-        # With the seed alone, minibatches would repeat those that led to that fit.
+        # With an unchanged seed, the minibatches would repeat those of the earlier fit.
         seed = options.seed + (
             zlib.crc32(options.init.weights.tobytes()) if options.batch_size else 0
         )
@@ -221,8 +221,8 @@ def prepare(
 
 
 def _without_numbers(options: Options) -> Options:
-    """Of the options for numbers, only whether there are bounds still matters: for the prior."""
+    """Reset the options for numeric columns. Whether bounds exist still matters, for the prior."""
     if set(options.fixed) - {"weights"}:
-        raise ValueError("fixed holds means or covariances, but x has no numbers. Leave it out.")
+        raise ValueError("fixed means or covariances need numeric columns in x. Leave out fixed.")
     bounds = options.bounds if options.bounds == (0, np.inf) else "auto"
     return replace(options, family=("gaussian",), transform=(None,), bounds=bounds, schedule=None)

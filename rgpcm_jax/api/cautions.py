@@ -1,4 +1,4 @@
-"""The warnings of a call: about the data before it fits, and about the winner after."""
+"""Warnings about the data before fitting, and about the chosen fit afterwards."""
 
 from dataclasses import replace
 from math import prod
@@ -27,7 +27,7 @@ FEW_ROWS = 5
 
 
 def about_data(problem: Problem, singular: bool) -> None:
-    """`singular` says whether a singular covariance would matter. On the leading axes it cannot."""
+    """Warn about the data. `singular` is False if a projection makes singularity harmless."""
     options, matrix = problem.options, problem.matrix
     weights = problem.data.weights
     if weights is not None and weights.sum() < min(FEW_ROWS, np.count_nonzero(weights) / 2):
@@ -41,7 +41,7 @@ def about_data(problem: Problem, singular: bool) -> None:
     ):
         warn(
             f"x has no value at all in {count(empty, 'row')}. Such a row is left out of the fit, "
-            "the sizes and the entropy, and its label is only that of the largest cluster."
+            "the sizes and the entropy, and is simply given the label of the largest cluster."
         )
     if problem.data.p:
         _about_numbers(problem, singular)
@@ -62,9 +62,9 @@ def _about_numbers(problem: Problem, singular: bool) -> None:
         warn(message)
     if singular and options.bounds in ("auto", "cv") and (cause := singularity(problem)):
         warn(
-            f"The covariance of x is singular, because {cause}. The floor of the bounds stands in "
-            "for the missing spread, so the likelihood depends on it. Consider fewer columns, or "
-            "n_axes."
+            f"The covariance of x is singular, because {cause}. Directions with no variance get "
+            "the floor of the bounds, so the likelihood depends on that floor. Consider fewer "
+            "columns, or n_axes."
         )
     least, most = np.where(sd > 0, sd, np.inf).argmin(), sd.argmax()
     if (
@@ -81,11 +81,13 @@ def _about_numbers(problem: Problem, singular: bool) -> None:
 
 
 def floor_checks(
-    search: Search, found: list[tuple[Selection, np.ndarray]]
+    search: Search, pairs: list[tuple[Selection, np.ndarray]]
 ) -> list[tuple[Problem, FloorCheck | None]]:
-    """For each selection, given its candidates: the winner's problem, and a look at its floor."""
+    """Return the winner's problem and floor check for each (selection, candidate ids) pair."""
     c = search.candidates
-    ids = [next(k for k in own if c.key(k) == selection.best._key) for selection, own in found]
+    ids = [
+        next(k for k in entries if c.key(k) == selection.best._key) for selection, entries in pairs
+    ]
     checks = dict(check_floors(search, np.array([k for k in ids if may_yield(c.problem[k])], int)))
     return [(c.problem[k], checks.get(k)) for k in ids]
 
@@ -93,7 +95,7 @@ def floor_checks(
 def about_winner(
     selection: Selection, problem: Problem, check: FloorCheck | None, tried: set[int] | None = None
 ) -> None:
-    """`tried` has the numbers of components, if those are more than the selection shows."""
+    """Warn about the best fit. `tried` holds every G tried, if the selection omits some."""
     best, tried = selection.best, tried or {key[1] for key in selection._tried}
     g = best.n_components
     if not best.converged and problem.options.tolerance > 0:
@@ -132,20 +134,20 @@ def about_winner(
 
 
 def _about_classes(best: Fit, categories: Categories) -> None:
-    """Latent classes can fit a small table of patterns in many ways that are equally good."""
+    """Warn if the latent classes are not identified, or depend on only two columns."""
     free = prod(categories.sizes) - 1
-    telling = set(best.relevance.index[best.relevance > 0])
-    paired = len(telling) == 2 and telling <= set(map(categories.label, categories.categorical))
+    relevant = set(best.relevance.index[best.relevance > 0])
+    paired = len(relevant) == 2 and relevant <= set(map(categories.label, categories.categorical))
     if not best._record.identified and (best.n_parameters > free or not paired):
         limit = f"only {free}" if best.n_parameters > free else "fewer"
         warn(
             f"{best.n_components} classes have {best.n_parameters} parameters, but the table of "
-            f"patterns can identify {limit}. Other classes would fit as well, so use fewer."
+            f"patterns can identify {limit}. Other solutions fit equally well. Use fewer classes."
         )
     elif paired:
         warn(
-            f"The clusters rest on {' and '.join(sorted(map(repr, telling)))} alone. Any two "
-            "columns that are related make classes, so check that these do not say the same."
+            f"The clusters rest on {' and '.join(sorted(map(repr, relevant)))} alone. Any two "
+            "related columns produce classes, so check that these do not measure the same thing."
         )
 
 
@@ -154,13 +156,11 @@ def _about_floor(problem: Problem, check: FloorCheck, g: int, discovered: bool) 
         return
     advice = "Such a cluster has few rows, or tied values. "
     if read_kinds(problem.matrix, replace(problem.options, kinds="auto"), problem.data.weights):
-        advice = (
-            "It is tied values that are so narrow, and they make no cluster. Pass kinds='auto'."
-        )
+        advice = "The narrowness comes from tied values, not from a cluster. Pass kinds='auto'."
     elif discovered:
-        advice += "If it is real, select fits it as it is, given a lower floor in bounds."
+        advice += "If the cluster is real, fit it with select and a lower floor in bounds."
     else:
-        advice += "To allow it, give a lower floor in bounds."
+        advice += "To allow so narrow a cluster, give a lower floor in bounds."
     floor = problem.units.fitted_variances(check.floor)
     warn(
         f"The automatic floor on the variances ({floor:.3g}) makes "

@@ -35,7 +35,7 @@ OFFERED = (
     *("sample_weight", "survey_weight", "kinds", "choose_columns", "known_labels", "missing"),
     *("n_axes", "seed", "dtype", "devices", "progress"),
 )
-# With more columns of numbers than this, clusters are sought along the leading axes.
+# With more numeric columns than this, clusters are sought along the leading principal axes.
 WIDE_COLUMNS = 50
 
 
@@ -50,16 +50,16 @@ def discover(
 ) -> Discovery:
     """Find the clusters, with no choices to make.
 
-    It standardises the columns, races Gaussian models, and tries power transforms and t components
-    on those that lead. Of the best fits by ICL, it takes the one whose clusters agree best with the
-    others'. With ratings or categories, it then checks whether fewer clusters, or one population,
-    would do if the columns were correlated. A close call is settled by simulation. Later releases
-    may improve this rule.
+    This standardises the columns, compares Gaussian models by successive halving, and tries power
+    transforms and t components on the leading models. Of the best fits by ICL, it takes the one
+    whose clusters agree best with those of the others. With ratings or categories, it then checks
+    whether fewer clusters, or one population, would do if the columns were correlated. A close call
+    is settled by simulation. Later releases may improve this rule.
 
-    It fits through missing cells unless you give `missing="error"`, and chooses columns if any are
-    categorical. Numbers with two values are fitted as categories, and keep their place in `means`.
-    Words on a common scale, such as "Strongly agree", are ratings. More than 50 columns of numbers
-    are taken on their leading axes.
+    Missing values are allowed unless you give `missing="error"`. If any column is categorical, the
+    relevant columns are selected. Numeric columns with two values are fitted as categories, and
+    keep their place in `means`. Words on a common scale, such as "Strongly agree", are read as
+    ratings. More than 50 numeric columns are projected on their leading principal axes.
 
     Args:
         x: Rows to cluster: an array, a list of rows, or a pandas or polars frame.
@@ -76,27 +76,27 @@ def discover(
     (2, 't')
     """
     problem, grid, matrix = _prepare(x, check_components(n_components), options)
-    smooth, rows = imputed(problem)
-    with open_search(first_entries(smooth, grid.possible(problem)), SHORT) as search:
-        fitted = found = explore_forms(search)
-        choice = choose(search, found, Cells(problem, matrix.values, rows))
-        # Those who have ratings expect to see classes of independent items, even if those lose.
-        classes = best_diagonal_split(search, found) if problem.ties else []
+    filled, rows = imputed(problem)
+    with open_search(first_entries(filled, grid.possible(problem)), SHORT) as search:
+        fitted = tried = explore_forms(search)
+        choice = choose(search, tried, Cells(problem, matrix.values, rows))
+        # With ratings, users expect to see the best model of independent items, even if it loses.
+        classes = best_diagonal_split(search, tried) if problem.ties else []
         chosen = [*choice.split, *choice.single]
         chosen = chosen if choice.several else [*choice.single, *classes, *choice.split]
-        if smooth is not problem and chosen:
-            fitted = on_real_rows(search, problem, smooth.units, chosen, found)
+        if filled is not problem and chosen:
+            fitted = on_real_rows(search, problem, filled.units, chosen, tried)
             chosen[0] = fitted[0]
     fits = Results(search, fitted).fits(problem, grid, np.arange(len(fitted)))
     first = chosen[:1] if choice.several else chosen
     discovery = Discovery(fits, list(map(search.candidates.key, first)), choice)
     (check,) = cautions.floor_checks(search, [(discovery, fitted)])
-    cautions.about_winner(discovery, *check, set(search.candidates.g[found].tolist()))
+    cautions.about_winner(discovery, *check, set(search.candidates.g[tried].tolist()))
     return discovery
 
 
 def _prepare(x: object, components: list[int], options: Options) -> tuple[Problem, Grid, Matrix]:
-    """What `discover` chooses for the caller, by the kinds of column."""
+    """Choose the options that suit the kinds of column, and preprocess the data."""
     options, asked = replace(options, scale=True, family=FAMILIES), options.missing
     if isinstance(options.kinds, dict):
         options = replace(options, kinds={...: "auto"} | options.kinds)  # type: ignore[arg-type]
@@ -117,8 +117,8 @@ def _prepare(x: object, components: list[int], options: Options) -> tuple[Proble
     if isinstance(asked, Default) and not matrix.categories:
         if count_missing(matrix, True, ""):
             warn(
-                "x has missing values. Each row is fitted by the cells that it has, which assumes "
-                "that they are missing at random. Pass missing='em' to say that you know."
+                "x has missing values. Each row is fitted from its observed cells, which assumes "
+                "that the others are missing at random. Pass missing='em' to silence this warning."
             )
         else:  # so that a missing cell in new rows is still an error
             options = replace(options, missing="error")

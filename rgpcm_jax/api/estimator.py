@@ -25,12 +25,12 @@ from rgpcm_jax.results.selection import Selection
 
 SKLEARN_MODELS = {"full": "VV", "tied": "EE", "diag": "VI", "spherical": "GI"}
 SKLEARN_STARTS = {"k-means++": "kmeans", "random": "partition", "random_from_data": "points"}
-# These can be neither copied nor pickled as they are.
+# These parameters cannot be copied or pickled directly, so clones share them.
 SHARED = ("devices", "step_size")
 
 
 class ConstrainedGaussianMixture(DensityMixin, BaseEstimator):
-    """`GaussianMixture`'s interface to `fit`. Given several `n_components` or `model`, it selects.
+    """A `GaussianMixture` interface to `fit`, or to `select` for several `n_components` or models.
 
     It takes every parameter of `GaussianMixture`, and the options of `select`, with `n_init` for
     `n_starts` and `random_state` for `seed`. Fitted attributes and scores are in the original
@@ -100,9 +100,9 @@ class ConstrainedGaussianMixture(DensityMixin, BaseEstimator):
 
     @property
     def transform(self) -> object:
-        """scikit-learn would take this for a transformer's method, so `get_params` alone has it."""
+        """Hide this option from scikit-learn, which would take it for a transformer's method."""
         raise AttributeError(
-            "This is no transformer. For the option, see get_params()['transform']."
+            "This estimator has no transform method. The option is get_params()['transform']."
         )
 
     @transform.setter
@@ -110,7 +110,7 @@ class ConstrainedGaussianMixture(DensityMixin, BaseEstimator):
         self.__dict__["transform"] = value
 
     def get_params(self, deep: bool = True) -> dict[str, object]:
-        """The parameters by name."""
+        """Return the parameters by name."""
         return {name: vars(self)[name] for name in self._get_param_names()}
 
     def fit(
@@ -162,39 +162,39 @@ class ConstrainedGaussianMixture(DensityMixin, BaseEstimator):
         return self
 
     def fit_predict(self, X: ArrayLike, y: object = None, **fit_params: ArrayLike) -> np.ndarray:
-        """Fit, and give the rows' components."""
+        """Fit the mixture, and return each row's most probable component."""
         return self.fit(X, y, **fit_params).fit_.labels
 
     def predict(self, X: ArrayLike) -> np.ndarray:
-        """Each row's most probable component."""
+        """Return each row's most probable component."""
         return self._current().predict(self._validate(X))
 
     def predict_proba(self, X: ArrayLike) -> np.ndarray:
-        """Each row's probability of each component."""
+        """Return each row's posterior probability of each component."""
         return self._current().predict_proba(self._validate(X))
 
     def score_samples(self, X: ArrayLike) -> np.ndarray:
-        """Each row's log-density."""
+        """Return each row's log-density."""
         return self._current().score_samples(self._validate(X))
 
     def score(
         self, X: ArrayLike, y: object = None, sample_weight: ArrayLike | None = None
     ) -> float:
-        """The mean log-density of the rows."""
+        """Return the mean log-density of the rows."""
         deviance, n = self._deviance(X, sample_weight)
         return -deviance / 2 / n
 
     def bic(self, X: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
-        """The Bayesian information criterion on `X`, whose rows may have frequencies."""
+        """Return the BIC on `X`, whose rows may have frequency weights. Lower is better."""
         deviance, n = self._deviance(X, sample_weight)
         return float(deviance + self._current().n_parameters * np.log(n))
 
     def aic(self, X: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
-        """Akaike's information criterion on `X`. For both, lower is better."""
+        """Return Akaike's information criterion on `X`. Lower is better."""
         return self._deviance(X, sample_weight)[0] + 2 * self._current().n_parameters
 
     def sample(self, n_samples: int = 1) -> tuple[np.ndarray, np.ndarray]:
-        """Draw rows, and give them with their components."""
+        """Draw rows from the mixture, and return them with their component labels."""
         return self._current().sample(n_samples, seed=self._seed())
 
     def __sklearn_tags__(self) -> Tags:
@@ -225,7 +225,7 @@ class ConstrainedGaussianMixture(DensityMixin, BaseEstimator):
         return state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__dict__.update(vars(ConstrainedGaussianMixture()))  # parameters that came later
+        self.__dict__.update(vars(ConstrainedGaussianMixture()))  # defaults for older pickles
         super().__setstate__(state)
         if "fit_" in state and "_form" not in state:
             self._form = self._layout(), self.scale
@@ -249,13 +249,13 @@ class ConstrainedGaussianMixture(DensityMixin, BaseEstimator):
         return Parameters(*given)
 
     def _start_only(self) -> dict[str, object]:
-        """For `max_iter=0`. Our first iteration makes parameters of the start, and scores them."""
+        """Return options for `max_iter=0`: one iteration turns the start into scored parameters."""
         given = self.precisions_init is not None and self.bounds == "auto"
         bounds = None if given else self.bounds
         return {"max_iter": 1, "tol": 0, "schedule": "none", "bounds": bounds}
 
     def _select(self, x: object, n_components: object, options: dict[str, object]) -> Selection:
-        """`reg_covar` becomes the floor, unless the bounds keep every eigenvalue above it."""
+        """Run `select`, and again with `reg_covar` as the floor if the fit fails or is below it."""
         model, floor = self.covariance_type or self.model, self.reg_covar
         if floor is not None and not (is_number(floor) and 0 <= floor < np.inf):
             raise ValueError(f"reg_covar must be a number of at least 0, not {floor!r}.")
@@ -273,7 +273,7 @@ class ConstrainedGaussianMixture(DensityMixin, BaseEstimator):
         return select(x, n_components, **options | {"bounds": (floor, upper)})
 
     def _current(self) -> Fit:
-        """The fit, or what has been made of it by setting the attributes."""
+        """Return the fit, rebuilt from the fitted attributes if the user has edited them."""
         check_is_fitted(self, "means_")
         now = {name: vars(self)[name] for name in NAMES if name in vars(self)}
         before = getattr(self, "_as_fitted", {})
@@ -283,13 +283,13 @@ class ConstrainedGaussianMixture(DensityMixin, BaseEstimator):
         return edited_fit(getattr(self, "fit_", None), before, now, layout)
 
     def _deviance(self, X: ArrayLike, sample_weight: ArrayLike | None) -> tuple[float, float]:
-        """−2 log L, and the number of observations."""
+        """Return −2 log L and the number of observations."""
         densities = self.score_samples(X)
         weights = np.ones(len(densities)) if sample_weight is None else np.asarray(sample_weight)
         return float(-2 * weights @ densities), float(weights.sum())
 
     def _recount(self) -> None:
-        """Starts run side by side, so the best one's course is told afterwards."""
+        """Print the best start's progress after the fit, because the starts run in parallel."""
         for k in range(self.verbose_interval, self.n_iter_ + 1, self.verbose_interval):
             print(f"  Iteration {k}: lower bound {self.lower_bounds_[k - 1]:.5f}")
         ending = "converged" if self.converged_ else "did not converge"
@@ -301,7 +301,7 @@ class ConstrainedGaussianMixture(DensityMixin, BaseEstimator):
         return int(check_random_state(self.random_state).randint(2**31 - 1))
 
     def _validate(self, X: Any, reset: bool = False) -> Any:
-        """scikit-learn's checks of shape and names. Ours then find and place bad cells."""
+        """Check shape and names as scikit-learn does. Bad cells are located and reported later."""
         if isinstance(X, np.ma.MaskedArray):
             X = np.ma.filled(X.astype(float), np.nan)
         if hasattr(X, "columns"):

@@ -16,11 +16,11 @@ def start_from_fit(fit: Fit, problem: Problem, g: int, x: object) -> Earlier:
             f"init is a fit with {fit.n_components} components and {fit.means.shape[1]} "
             f"columns, but n_components is {g} and x has {p} columns."
         )
-    names, own = (problem.source or problem.matrix).columns, fit._record.columns
-    own = own if p == len(old.center) else fit.columns
+    names, old_names = (problem.source or problem.matrix).columns, fit._record.columns
+    old_names = old_names if p == len(old.center) else fit.columns
     order = np.arange(p)
-    if names and own and set(names) == set(own):
-        order = np.array([names.index(name) for name in own])
+    if names and old_names and set(names) == set(old_names):
+        order = np.array([names.index(name) for name in old_names])
     plain = not (fit._record.categories or fit._record.hurdles or fit.n_axes or problem.source)
     rows = (
         Matrix(problem.data.x[:, order if (np.diff(order) < 0).any() else slice(None)], None)
@@ -39,7 +39,7 @@ def start_from_fit(fit: Fit, problem: Problem, g: int, x: object) -> Earlier:
 
 
 def _held(fit: Fit, problem: Problem, order: np.ndarray) -> Parameters:
-    """The fit's parameters, in the problem's own columns or on its axes."""
+    """Express the fit's parameters in the problem's columns, or on its principal axes."""
     weights, fixed = fit.weights / fit.weights.sum(), set(problem.options.fixed)
     if fixed == {"weights"}:
         return Parameters(weights)
@@ -48,7 +48,7 @@ def _held(fit: Fit, problem: Problem, order: np.ndarray) -> Parameters:
             "fixed cannot hold the means or covariances of a fit with a transform, since new "
             "powers would change them. Hold only the weights."
         )
-    (gaussian, units), axes = (fit._record.gaussian, fit._record.units), fit._record.projection
+    (gaussian, units), old = (fit._record.gaussian, fit._record.units), fit._record.projection
     if len(order) > len(units.center):
         gaussian, units = fit._record.numbers
     means = units.to_original(gaussian.means)[:, order]
@@ -56,16 +56,16 @@ def _held(fit: Fit, problem: Problem, order: np.ndarray) -> Parameters:
         covariances = units.scaled_covariances(gaussian.covariances, -1)
         return Parameters(weights, means, covariances[:, order][..., order])
     new = problem.source.projection
-    alike = axes is not None and axes.directions.shape == new.directions.shape
+    alike = old is not None and old.directions.shape == new.directions.shape
     if not (
-        axes
+        old
         and alike
-        and np.allclose(axes.directions[order], new.directions, atol=1e-6)
-        and np.allclose(axes.origin[order], new.origin)
+        and np.allclose(old.directions[order], new.directions, atol=1e-6)
+        and np.allclose(old.origin[order], new.origin)
     ):
         raise ValueError(
-            "fixed cannot hold the means or covariances of a fit with other axes than these rows "
-            "have. Hold only the weights, or leave out n_axes."
+            "fixed cannot hold the means or covariances of a fit with other axes than the "
+            "principal axes of these rows. Hold only the weights, or leave out n_axes."
         )
     scores = fit._record.on_axes.gaussian
     return Parameters(weights, scores.means, scores.covariances)

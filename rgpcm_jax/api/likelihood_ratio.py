@@ -1,4 +1,4 @@
-"""`likelihood_ratio_test`: how many components the rows support."""
+"""`likelihood_ratio_test`: test how many components the data support."""
 
 from collections.abc import Iterable
 from contextlib import closing
@@ -38,8 +38,8 @@ def likelihood_ratio_test(
 
     Returns:
         A row for each G, with `n_components`, `statistic`, `p_value`, and `n_failed`, the samples
-        left out because a fit failed. p = (1 + exceedances) / (1 + samples), and a small one speaks
-        for more than G.
+        left out because a fit failed. p = (1 + exceedances) / (1 + samples), and a small p is
+        evidence for more than G components.
 
     >>> import rgpcm_jax as rg
     >>> x, _ = rg.datasets.simulate_gaussian()
@@ -60,14 +60,14 @@ def likelihood_ratio_test(
     quiet = replace(problem, options=replace(problem.options, progress=False))
 
     def test(g: int) -> tuple[int, float, float, int]:
-        """Each G is fitted alone, so that its test does not depend on which others are made."""
-        own = grid._replace(components=[g])
+        """Test one G. It is fitted alone, so that the result does not depend on the other G."""
+        null_grid = grid._replace(components=[g])
         try:
             with collecting_warnings([]):
-                null = select_on(quiet, own).best._mixture.inner
+                null = select_on(quiet, null_grid).best._mixture.inner
         except FitError:
             return g, np.nan, np.nan, n_samples
-        return g, *against_one_more(quiet, own.cells[0], null.rows, n_samples, watch)
+        return g, *against_one_more(quiet, null_grid.cells[0], null.rows, n_samples, watch)
 
     with closing(Progress(options.progress)) as progress:
         watch = progress.stage("Fitting simulated samples", len(tested) * (1 + n_samples))

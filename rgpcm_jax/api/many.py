@@ -1,4 +1,4 @@
-"""`select_many`: the selection of `select`, for many data sets in one batch."""
+"""`select_many`: run `select` on many data sets in one batch."""
 
 import re
 from collections import defaultdict
@@ -41,7 +41,7 @@ def select_many(
     models: str | Model | Iterable[str | Model] = RGPCM,
     options: Options,
 ) -> Selections:
-    """Make the selection of `select` on each of many data sets, all in one batch.
+    """Run `select` on each of many data sets, all in one batch.
 
     Each set gets the answer that `select` would give it, up to the luck of the starts. A set that
     fails is marked, and does not stop the rest. The options are those of `select`, and apply to
@@ -63,7 +63,7 @@ def select_many(
     """
     sets, components = _listed(tables), check_components(n_components)
     models, quiet = several(models, "models"), replace(options, progress=False)
-    found: dict[int, Selection | Exception] = {}
+    outcomes: dict[int, Selection | Exception] = {}
     notes, call = [list[str]() for _ in sets], current_log().call
 
     def select_wave(numbers: np.ndarray) -> None:
@@ -73,29 +73,29 @@ def select_many(
                 with collecting_warnings(notes[k], call):
                     problems[k], grid = prepare(sets[k], models, components, quiet)
             except (ValueError, TypeError) as error:
-                found[k] = error.with_traceback(None)
-        found.update(_select_together(problems, grid, notes) if problems else {})
+                outcomes[k] = error.with_traceback(None)
+        outcomes.update(_select_together(problems, grid, notes) if problems else {})
         watch(len(numbers))
 
     size = max(prod(x.shape) if hasattr(x, "shape") else 10 * length_hint(x) for x in sets)
-    most = 1 if "power" in options.transform else SETS_AT_ONCE  # powers need a search each
+    most = 1 if "power" in options.transform else SETS_AT_ONCE  # one search per transformed set
     waves = waves_of_sets(len(sets), len(models) * len(components), size, most)
     with closing(Progress(options.progress)) as progress:
         watch = progress.stage("Fitting data sets", len(sets))
         side_by_side([partial(select_wave, numbers) for numbers in waves], options.devices)
-    failed = {k: own for k, own in sorted(found.items()) if isinstance(own, Exception)}
+    failed = {k: out for k, out in sorted(outcomes.items()) if isinstance(out, Exception)}
     if len(failed) == len(sets) and len(set(map(str, failed.values()))) == 1:
         raise failed[0]  # the arguments are at fault
     for k, cause in failed.items():
         notes[k] = [f"There is no fit. {cause}"]
     _warn_once(notes)
-    return Selections([found[k] for k in range(len(sets))], options.criterion)
+    return Selections([outcomes[k] for k in range(len(sets))], options.criterion)
 
 
 def _select_together(
     wave: dict[int, Problem], grid: Grid, notes: list[list[str]]
 ) -> dict[int, Selection | Exception]:
-    found: dict[int, Selection | Exception] = {}
+    outcomes: dict[int, Selection | Exception] = {}
     parts, numbers = [], np.array([*wave])
     for index, sample in stacks([*wave.values()], grid):
         problems = [wave[k] for k in numbers[index]]
@@ -105,25 +105,25 @@ def _select_together(
             )
             parts.append(replace(new, race=numbers[index][new.race]))
         except ValueError as error:
-            found |= dict.fromkeys(numbers[index].tolist(), error.with_traceback(None))
+            outcomes |= dict.fromkeys(numbers[index].tolist(), error.with_traceback(None))
     if not parts:
-        return found
+        return outcomes
     with open_search(Candidates.join(parts)) as search:
         ids = find_fits(search, grid)
     results, winners = Results(search, ids, all_traces=False), {}
-    # A set with powers is alone, and the candidates that were entered later are not numbered.
+    # A set with a power transform is searched alone, and its later candidates lack its number.
     races = search.candidates.race[ids] if len(wave) > 1 else np.full(len(ids), numbers[0])
-    for own in groups(races):
-        k = int(races[own[0]])
+    for positions in groups(races):
+        k = int(races[positions[0]])
         try:
-            selection = Selection(results.fits(wave[k], grid, own), search.options.criterion)
-            found[k], winners[k] = selection, (selection, ids[own])
+            selection = Selection(results.fits(wave[k], grid, positions), search.options.criterion)
+            outcomes[k], winners[k] = selection, (selection, ids[positions])
         except FitError as error:
-            found[k] = error.with_traceback(None)
+            outcomes[k] = error.with_traceback(None)
     for k, check in zip(winners, cautions.floor_checks(search, [*winners.values()]), strict=True):
         with collecting_warnings(notes[k]):
             cautions.about_winner(winners[k][0], *check)
-    return found
+    return outcomes
 
 
 def _listed(tables: Iterable[ArrayLike]) -> list[ArrayLike]:
@@ -144,17 +144,17 @@ def _listed(tables: Iterable[ArrayLike]) -> list[ArrayLike]:
     names = {k: sorted(map(str, x.columns)) for k, x in enumerate(sets) if hasattr(x, "columns")}
     for seen, what in ((widths, "{} columns"), (names, "the columns {}")):
         first = min(seen, default=0)
-        for k, own in seen.items():
-            if own != seen[first]:
+        for k, value in seen.items():
+            if value != seen[first]:
                 raise ValueError(
                     f"tables[{first}] has {what.format(seen[first])}, but tables[{k}] has "
-                    f"{what.format(own)}. Give every set the same columns."
+                    f"{what.format(value)}. Give every set the same columns."
                 )
     return sets
 
 
 def _warn_once(notes: list[list[str]]) -> None:
-    """One warning for each kind of note, whatever its figures."""
+    """Give one warning for each kind of message, ignoring the numbers in it."""
     kinds = defaultdict(list)
     for k, messages in enumerate(notes):
         for message in messages:

@@ -1,1 +1,1 @@
-"""Which runs to make: their starts, the race, and what follows it. The engine decides how."""
+"""The search decides which EM runs to make, and from which starts. The engine executes them."""

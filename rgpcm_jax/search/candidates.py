@@ -1,4 +1,4 @@
-"""Candidates: a model and a number of components for some data, before any run is made."""
+"""Candidates (a model and G for a data set), their memory needs, and their schedules of bounds."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -23,11 +23,11 @@ from rgpcm_jax.engine.plans import is_small, round_up
 from rgpcm_jax.search.starts import DEFAULT_STARTS, resolve_init, tight_partitions
 
 SCREENING_ITERATIONS = 100
-# The most that one search holds of the cells of data sets, and of their candidates.
+# One search over stacked data sets holds at most this many data cells and this many candidates.
 STACKED_CELLS, STACKED_CANDIDATES = 2**19, 4096
 
-Cell = tuple[Model, int, str]  # with its number of components and its family
-Key = tuple[str, int, str, str | None]  # a cell by name, and its transform
+Cell = tuple[Model, int, str]  # a grid cell: model, number of components and family
+Key = tuple[str, int, str, str | None]  # a grid cell with the model's name, and its transform
 
 
 class Grid(NamedTuple):
@@ -40,7 +40,7 @@ class Grid(NamedTuple):
         return [(m, g, f) for f in self.families for m in self.models for g in self.components]
 
     def possible(self, problem: Problem) -> "Grid":
-        """The part that the data allow. It is an error if there is none."""
+        """Keep the numbers of components that the data allow, or raise if there are none."""
         if problem.data.known is None and problem.obstacle(max(self.components)) is None:
             return self
         obstacles = {g: problem.obstacle(g) for g in self.components}
@@ -54,22 +54,22 @@ class Grid(NamedTuple):
 class Candidates(Columnar):
     problem: np.ndarray  # of `Problem`
     sample: np.ndarray  # of `Sample`: the rows that its starts are drawn on
-    data: np.ndarray  # of `Data`: those that its runs end on
-    view: np.ndarray  # its place in those, where they hold several sets or folds
+    data: np.ndarray  # of `Data`: the rows that its runs finish on
+    view: np.ndarray  # its index in `data`, if that holds several data sets or folds
     init: np.ndarray  # of `Init`
     spec: np.ndarray  # of `Specification`
     g: np.ndarray
     bounds: np.ndarray  # (candidates, 2), in working units
-    n_parameters: np.ndarray  # with no column set aside
-    n_starts: np.ndarray  # the most that it can have
+    n_parameters: np.ndarray  # including any that column selection leaves unused
+    n_starts: np.ndarray  # the most starts that it can have
     screened: np.ndarray  # True if its starts are first tried on a subsample
     race: np.ndarray  # the number of its data set, within which candidates compete
     n: np.ndarray  # the rows' total weight
-    cells: np.ndarray  # rows × columns, which is what a race's tolerance is for each of
-    offset: np.ndarray  # added to a log-likelihood, gives it in the caller's units
+    cells: np.ndarray  # rows × columns, because a race's tolerance is per data cell
+    offset: np.ndarray  # add this to a log-likelihood to get the caller's units
     beta: np.ndarray  # the mean variance of the columns, in working units
-    least_rows: np.ndarray  # above 0 if small components, and those of outliers, are refused
-    strict_floor: np.ndarray  # only a component of many rows may go below it
+    least_rows: np.ndarray  # above 0 if small components and components of outliers are refused
+    strict_floor: np.ndarray  # only a component of many rows may go below this floor
     cv: np.ndarray  # None, or floors in fitted units and their held-out log L
 
     def cell(self, k: int) -> Cell:
@@ -81,7 +81,7 @@ class Candidates(Columnar):
         return model.name, g, family, self.problem[k].units.power and "power"
 
     def changed(self, **columns: object) -> Self:
-        """With each of these columns set to an array, or filled with a number."""
+        """Return a copy in which each given column is set to an array or filled with a number."""
         new = {name: np.full_like(getattr(self, name), value) for name, value in columns.items()}
         return replace(self, **new)
 
@@ -89,7 +89,7 @@ class Candidates(Columnar):
 def candidates_for(
     problems: list[Problem], cells: list[Cell], sample: Sample | None = None, bounded: bool = True
 ) -> Candidates:
-    """Each cell for each problem. Several problems must be alike, and stacked in `sample`."""
+    """Make a candidate per problem and grid cell. Several problems must be stacked in `sample`."""
     first, components = problems[0], sorted({g for _, g, _ in cells})
     sample, options, count = sample or first.sample, first.options, len(problems) * len(cells)
     init, g = resolve_init(first, components), np.array([g for _, g, _ in cells])
@@ -103,24 +103,24 @@ def candidates_for(
     # A caller who asks for a set number of iterations, or for one start, gets all the rows.
     screened = init.drawn is not None and init.count > 1 and not sample.complete
     screened &= options.tolerance > 0 and options.max_iter >= SCREENING_ITERATIONS
-    own, cell = np.divmod(np.arange(count), len(cells))
+    owner, cell = np.divmod(np.arange(count), len(cells))
     figures = [(p.data.total_weight, p.data.offset, p.variances.sum()) for p in problems]
-    n, offset, variance = np.array(figures)[own].T
+    n, offset, variance = np.array(figures)[owner].T
     return Candidates(
-        problem=np.fromiter(problems, object)[own],
+        problem=np.fromiter(problems, object)[owner],
         sample=objects(sample, count),
         data=objects(sample.data if sample.stacked else first.data, count),
-        view=own,
+        view=owner,
         init=objects(init, count),
         spec=specs[cell],
         g=g[cell],
-        bounds=bounds[own, np.searchsorted(components, g)[cell]],
+        bounds=bounds[owner, np.searchsorted(components, g)[cell]],
         n_parameters=np.array(sizes)[cell],
         n_starts=n_starts[cell],
         screened=np.full(count, screened),
-        race=own,
+        race=owner,
         n=n,
-        # A category says far less than a number does, and latent classes converge slowly.
+        # A category is far less informative than a number, and latent classes converge slowly.
         cells=n * (first.data.width - 0.9 * first.data.n_categorical),
         offset=offset,
         beta=np.where(variance > 0, variance / max(first.data.p, 1), 1 / first.units.size**2),
@@ -131,25 +131,23 @@ def candidates_for(
 
 
 def stacks(problems: list[Problem], grid: Grid) -> Iterator[tuple[np.ndarray, Sample | None]]:
-    """The positions of problems of like shape, and their rows as one stack if they are several."""
-    custom = not all(model.built_in for model in grid.models)  # whose runs must know their unit
-    kinds = (
-        (_shape(own), custom and own.units.size, *grid.possible(own).components) for own in problems
-    )
+    """Yield the positions of problems of like shape, and their stacked rows (None for one)."""
+    custom = not all(model.built_in for model in grid.models)  # custom models need the unit
+    kinds = ((_shape(p), custom and p.units.size, *grid.possible(p).components) for p in problems)
     for index in groups(np.fromiter(kinds, object)):
-        each = [problems[k].sample for k in index]
-        sets = [sample.cells for sample in each], [sample.weights for sample in each]
-        yield index, stack_sets(each[0].data, *sets) if len(each) > 1 else None
+        samples = [problems[k].sample for k in index]
+        sets = [sample.cells for sample in samples], [sample.weights for sample in samples]
+        yield index, stack_sets(samples[0].data, *sets) if len(samples) > 1 else None
 
 
 def waves_of_sets(n_sets: int, n_cells: int, size: int, most: int) -> list[np.ndarray]:
-    """Even parts of some data sets of this `size`, so that a search's memory is bounded."""
+    """Split data sets of `size` cells into even batches, to bound the memory of a search."""
     most = max(1, min(most, STACKED_CELLS // max(size, 1), STACKED_CANDIDATES // n_cells))
     return np.array_split(np.arange(n_sets), ceil(n_sets / most))
 
 
 def _shape(problem: Problem) -> object:
-    """What stacked problems share. One that needs a look of its own shares nothing."""
+    """Return a key that stackable problems share. A problem that cannot stack is its own key."""
     data, options, categories = problem.data, problem.options, problem.matrix.categories
     plain = not (data.max_missing or options.noise or problem.ties or options.batch_size)
     plain &= data.known is None and isinstance(options.init, str) and options.bounds != "cv"
@@ -166,12 +164,12 @@ def check_memory(problem: Problem, grid: Grid) -> None:
     running = kept = 0
     for model, family in product(grid.models, grid.families):
         cost, p = gaussian_cost(problem, model, family)
-        # In a span, its axes are written out in full when they are asked for.
+        # A fit in the span of the rows builds its full p × p eigenvectors when they are requested.
         running = max(running, hardware.run_bytes(cost, g, 256), 8 * data.p**2 * (p < data.p))
         kept = max(kept, len(grid.cells) * hardware.run_bytes(cost, g))
     traces = 2048 * len(grid.cells) * (options.n_starts or DEFAULT_STARTS)
     levels = sum(problem.matrix.categories.sizes) if problem.matrix.categories else 0
-    # The sample's scalings, and an SVD.
+    # This covers the scaled copies of the sample, and an SVD.
     sample = 100 * (data.p + levels) * min(data.n, 2 * subsample_size(data.p))
     hardware.require(
         count_threads(options.devices) * running + kept + traces + sample,
@@ -180,42 +178,42 @@ def check_memory(problem: Problem, grid: Grid) -> None:
     )
 
 
-# Room for the usual schedule, so that runs with and without one share a program.
+# Schedules are padded to a multiple of this, so that runs with and without one share a program.
 SCHEDULE_ROOM = 32
 
 
 class Schedules:
-    """Those of one call. A run's regime is a place among them, and place 0 is no schedule."""
+    """The schedules of one call. A run's regime is an index into them, and 0 means no schedule."""
 
     def __init__(self, options: Options, named: dict[str, Any] | None = None) -> None:
-        """Without `named` ones, they are the caller's `schedule`, or else the four regimes."""
+        """Use the `named` schedules, or else the caller's `schedule`, or else the four regimes."""
         self._options, given = options, options.schedule
         if named is None and given is None:
             named = {regime: Schedule(regime) for regime in REGIMES[1:]}
         named = named or {getattr(given, "regime", "custom"): given}
-        self.names, each = ["none", *named], [Schedule("none"), *named.values()]
-        paths = [opening(own, 1.0) if isinstance(own, Schedule) else own for own in each]
-        self._in_fitted_units = np.array([bool(getattr(own, "beta", True)) for own in each])
+        self.names, schedules = ["none", *named], [Schedule("none"), *named.values()]
+        paths = [opening(s, 1.0) if isinstance(s, Schedule) else s for s in schedules]
+        self._in_fitted_units = np.array([bool(getattr(s, "beta", True)) for s in schedules])
         self.lengths = np.array([len(path) for path in paths])
         room = SCHEDULE_ROOM * (self.lengths.max() // SCHEDULE_ROOM + 1)
         self._paths = np.tile([0, np.inf], (len(paths), room, 1))
-        for whole, path in zip(self._paths, paths, strict=True):
-            whole[: len(path)] = path
+        for padded, path in zip(self._paths, paths, strict=True):
+            padded[: len(path)] = path
 
     def regimes(self, c: Candidates, numbers: np.ndarray) -> np.ndarray:
-        """For these starts of these candidates: the caller's schedule, or else each one's own."""
+        """Return each start's regime: the caller's schedule, or else that of the start's recipe."""
         options = self._options
-        found = np.full(len(c), int(options.schedule is not None))
+        regimes = np.full(len(c), int(options.schedule is not None))
         hurried = options.max_iter < 2 * Schedule.length  # a schedule would use up the iterations
-        if not (found.any() or hurried or isinstance(options.bounds, Ratio)) and c.data[0].p:
+        if not (regimes.any() or hurried or isinstance(options.bounds, Ratio)) and c.data[0].p:
             for k in groups(c.init, numbers):
-                found[k] = REGIMES.index(c.init[k[0]].recipe(numbers[k[0]]).regime)
-        return found
+                regimes[k] = REGIMES.index(c.init[k[0]].recipe(numbers[k[0]]).regime)
+        return regimes
 
     def step_bounds(self, c: Candidates, regimes: np.ndarray) -> np.ndarray:
-        """(runs, k, 2) in working units. The last are the static bounds."""
+        """Return each step's bounds, (runs, k, 2) in working units, ending in the static bounds."""
         scale = c.beta
         if (fitted := self._in_fitted_units[regimes]).any():
-            scale = np.where(fitted, [own.units.working_variances(1.0) for own in c.problem], scale)
+            scale = np.where(fitted, [p.units.working_variances(1.0) for p in c.problem], scale)
         lower, upper = c.bounds.T[..., None, None]
         return np.clip(self._paths[regimes] * scale[:, None, None], lower, upper)

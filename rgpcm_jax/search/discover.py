@@ -1,7 +1,7 @@
-"""The search behind `discover`: a race of Gaussians, and then whatever other form pays.
+"""The search behind `discover`: a race of Gaussian models, then costlier forms where they help.
 
-Common axes, t components and powers each cost more than the race. So each is tried only on the fits
-that lead, from their clusters.
+Common axes, t components and power transforms each cost more than the race. So each is tried only
+on the leading fits, with a warm start from their clusters.
 """
 
 from functools import partial
@@ -20,24 +20,25 @@ from rgpcm_jax.search.select import best_versions, refine
 
 Ids = np.ndarray
 
-# Fewer rows than this are outliers, and no cluster.
+# A group of fewer rows than this counts as outliers, not as a cluster.
 LEAST_ROWS = 5
-# A vote needs many good partitions, and no single best optimum. So these races are short.
+# The vote needs many good partitions rather than the single best optimum, so these races are short.
 SHORT = Race((Round(72, 1), Round(16, 3), Round(16, n_warm=1), Round(3, 8)), 4e-5, complete=False)
 LATER = SHORT._replace(rounds=(Round(4, 3), Round(8, n_warm=1)))
 SHORTLIST, POWER_TURNS = 16, 2
-# What powers must gain in BIC beyond their price: a Bayes factor of 150.
+# A power transform must improve BIC, penalty included, by this much: a Bayes factor of 150.
 POWER_GAIN = 10.0
-# With one component, every model is one of these. Beside each is the same with a covariance each.
+# With one component, every model equals one of these keys. Each value is the key's counterpart
+# with a separate covariance for each component.
 SINGLE_MODELS = {"1I": "GI", "EI": "VI", "EE": "VV"}
-# On the real rows an iteration is costly, and the rivals are only there to be compared.
+# On the real rows an iteration is costly, and the rival fits are needed only for comparison.
 RIVAL_TOLERANCE = 100 * SHORT.tolerance
 
 
 def first_entries(problem: Problem, grid: Grid) -> Candidates:
-    """The Gaussian candidates that could win, and the single t clusters."""
+    """Make the first candidates: the Gaussian models that could win, and single t clusters."""
     n = problem.data.total_weight
-    # A number of clusters that was asked for must be met, however small they are.
+    # A number of clusters that was asked for must be met, however small the clusters are.
     least_rows = min(LEAST_ROWS, n / min(grid.components) / 2)
     cells = [
         (model, g, family)
@@ -49,7 +50,7 @@ def first_entries(problem: Problem, grid: Grid) -> Candidates:
 
 
 def explore_forms(search: Search) -> Ids:
-    """From the search's first entries. Gives the best version of every cell that was tried."""
+    """Race the first candidates, try other forms, and return each grid cell's best version."""
     raw, found = search.candidates.problem[0], _race(search, np.arange(len(search.candidates)))
     if not raw.data.p:
         return found
@@ -75,18 +76,18 @@ def explore_forms(search: Search) -> Ids:
 def on_real_rows(
     search: Search, real: Problem, reference: Units, chosen: list[int], found: Ids
 ) -> Ids:
-    """Carry fits that were found on imputed data over to the real rows, the winner first.
+    """Refit candidates from the imputed data on the real rows, and return them, the winner first.
 
-    They are the `chosen`, and the best of each G next to the first one's. Imputing can add a
-    cluster, so a split into one less wins if it now has the better ICL. Their likelihoods are in
-    the fitted units of `reference`.
+    The `chosen` are refitted, and so is the best fit at each G within one of the first choice's.
+    Imputation can add a cluster, so a split with fewer clusters wins if it now has the better ICL.
+    The likelihoods are in the fitted units of `reference`.
     """
     c = search.candidates
     best = {c.g[k]: k for k in [*search.leading(found, "icl")[::-1], *chosen[::-1]]}
     olds = np.array(
         [*dict.fromkeys(chosen + [k for g, k in best.items() if abs(g - c.g[chosen[0]]) <= 1])]
     )
-    problems = {own: with_rows_of(real, own, reference) for own in set(c.problem[olds])}
+    problems = {old: with_rows_of(real, old, reference) for old in set(c.problem[olds])}
     new = [candidates_for([problems[c.problem[k]]], [c.cell(k)], bounded=False) for k in olds]
     ids = search.carry_over(
         olds, Candidates.join(new).changed(bounds=c.bounds[olds]), RIVAL_TOLERANCE
@@ -104,7 +105,7 @@ def best_diagonal_split(search: Search, found: Ids) -> list[int]:
 
 
 def _despite_outliers(search: Search, splits: Ids, raw: Problem) -> Ids:
-    """t components, for each G up to the leader's at which Gaussians made a cluster of outliers."""
+    """Try t components at each G below the leader's where Gaussians made a cluster of outliers."""
     g, best = search.candidates.g, _best_of_each_size(search, splits)
     lost = splits[~np.isin(g[splits], g[splits[search.has_fit(splits)]])]
     lost = lost[g[lost] < g[best].max()] if len(best) else lost
@@ -112,7 +113,7 @@ def _despite_outliers(search: Search, splits: Ids, raw: Problem) -> Ids:
 
 
 def _common_axes(search: Search, splits: Ids, raw: Problem) -> Ids:
-    """VE, at each number of components up to the leader's."""
+    """Fit the model VE at each number of components up to the leader's."""
     model, g = find_model("VE"), search.candidates.g.tolist()
     ranked = [k for k in _best_of_each_size(search, splits) if _can_win(raw, model, g[k])]
     new = _carry(search, {(model, g[k], "gaussian"): k for k in ranked}, raw)
@@ -122,10 +123,10 @@ def _common_axes(search: Search, splits: Ids, raw: Problem) -> Ids:
 
 
 def _powers(search: Search, ids: Ids, step: PowerStep, least_gain: float) -> Ids:
-    """The leader with powers of its own. If those gain, the shortlist races under them."""
+    """Fit a power transform to the leader. If BIC improves enough, race the shortlist under it."""
     leader = search.leading(ids, "bic")[:1]
     better = np.array([refine(search, step, k, POWER_TURNS, SHORT.tolerance) for k in leader], int)
-    plain = ids[[own.units.power is None for own in search.candidates.problem[ids]]]
+    plain = ids[[p.units.power is None for p in search.candidates.problem[ids]]]
     if not (
         search.score(better, "bic") < search.score(plain, "bic").min(initial=np.inf) - least_gain
     ).any():
@@ -138,7 +139,7 @@ def _powers(search: Search, ids: Ids, step: PowerStep, least_gain: float) -> Ids
 
 
 def _enter(search: Search, cells: dict[Cell, int], problem: Problem) -> Ids:
-    """Candidates for new cells or columns. On the same columns, each takes an old one's floor."""
+    """Add candidates for `cells`. Each keeps its predecessor's floor if problem and G match."""
     old, new = search.candidates[list(cells.values())], candidates_for([problem], list(cells))
     same = (old.problem == problem) & (old.g == new.g)
     floors = {
@@ -149,7 +150,7 @@ def _enter(search: Search, cells: dict[Cell, int], problem: Problem) -> Ids:
 
 
 def _carry(search: Search, cells: dict[Cell, int], problem: Problem) -> Ids:
-    """The same, each with a warm start from the clusters of its old one."""
+    """Add candidates for `cells`, and fit each by a warm start from its predecessor's clusters."""
     if not cells:
         return np.empty(0, int)
     ids, rows = _enter(search, cells, problem), problem.some_rows
@@ -166,7 +167,7 @@ def _race(search: Search, ids: Ids) -> Ids:
 
 
 def _best_of_each_size(search: Search, splits: Ids) -> Ids:
-    """The best for each G up to the leader's: a better form needs no more components."""
+    """Return the best fit for each G up to the leader's, since a better form needs no larger G."""
     ranked, g = search.leading(splits, "bic"), search.candidates.g
     return np.array([*{g[k]: k for k in ranked[::-1] if g[k] <= g[ranked[0]]}.values()], int)
 
@@ -177,9 +178,9 @@ def _shortlist(search: Search, splits: Ids) -> Ids:
 
 
 def _as(search: Search, olds: Ids, family: str | None = None) -> dict[Cell, int]:
-    """Their cells, in another family if one is named. Of two for one cell, the first stays."""
+    """Map grid cells (in `family`, if given) to the first of `olds` that has each cell."""
     cells = ((search.candidates.cell(k), k) for k in olds[::-1])
-    return {(model, g, family or own): k for (model, g, own), k in cells}
+    return {(model, g, family or old_family): k for (model, g, old_family), k in cells}
 
 
 def _can_win(problem: Problem, model: Model, g: int) -> bool:
@@ -188,8 +189,8 @@ def _can_win(problem: Problem, model: Model, g: int) -> bool:
         return True
     if g == 1 and model.name not in SINGLE_MODELS:
         return False
-    if p == 1:  # the others coincide with these
+    if p == 1:  # in one column, every other model coincides with one of these two
         return model.name in ("EI", "VI")
-    # Axes cannot be told from fewer rows than columns, and no fit earns a parameter for every cell.
+    # Estimating axes needs more rows than columns, and no fit can afford a parameter per data cell.
     n_parameters = g - 1 + g * p + model.n_parameters(g, p)
     return model.name == "1I" or ((model.diagonal or n > p) and n_parameters < n * p)

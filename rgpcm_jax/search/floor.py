@@ -1,8 +1,8 @@
 """Revise the automatic floor on the eigenvalues, in the light of the fits.
 
-By default the floor is lowered for a component whose many distinct rows are much narrower than it.
-That only widens what the M-step may choose from, so a run that goes on under it keeps climbing.
-With bounds="cv", the floor is that with the best held-out likelihood.
+By default the floor is lowered for a component whose many distinct rows vary much less than the
+floor. That only enlarges the M-step's feasible set, so a continued run keeps improving. With
+bounds="cv", cross-validation chooses the floor with the best held-out likelihood.
 """
 
 from collections.abc import Iterator
@@ -27,18 +27,18 @@ OPENINGS = 4
 
 
 def may_yield(problem: Problem) -> bool:
-    """Tied rows have no width of their own, and on singular data the floor stands in for one."""
+    """True if the automatic floor may be lowered. Tied or singular data rely on it for a width."""
     free = problem.options.bounds == "auto" and "covariances" not in problem.options.fixed
     return free and 0 < problem.data.p == problem.sample.rank and not problem.ties
 
 
 def open_floors(search: Search, ids: np.ndarray, rules: Race = FULL) -> np.ndarray:
-    """The candidates, with those replaced that do better under a floor that their rows support."""
+    """Return `ids`, replacing candidates that fit better under a lower floor the data support."""
     allowed = {problem: may_yield(problem) for problem in set(search.candidates.problem[ids])}
     may_open = np.array([allowed[own] for own in search.candidates.problem[ids]])
     for _ in range(OPENINGS):
         c, floors, narrowest = search.candidates, {}, {}
-        # One that has not converged has had all its iterations.
+        # A candidate that has not converged has used all its iterations, so it is not continued.
         converged = search.of_best(search.starts.status, ids, -1) == Status.CONVERGED
         for k, check in check_floors(search, ids[may_open & converged], pressed=True):
             if (
@@ -60,7 +60,7 @@ def open_floors(search: Search, ids: np.ndarray, rules: Race = FULL) -> np.ndarr
 def check_floors(
     search: Search, ids: np.ndarray, pressed: bool = False
 ) -> Iterator[tuple[int, FloorCheck]]:
-    """For each candidate, or only those whose floor holds up a component of many rows."""
+    """Yield a check of each floor or, with `pressed`, of those that inflate a large component."""
     c, runs = search.candidates, search.best(ids)
 
     def labels(k: int) -> np.ndarray:
@@ -77,9 +77,9 @@ def check_floors(
 def _under_lower_floors(
     search: Search, floors: dict[int, float], narrowest: dict[int, int], tolerance: float
 ) -> dict[int, int]:
-    """A successor for each candidate that does better under its new floor.
+    """Map each candidate that fits better under its new floor to its successor.
 
-    The best run goes on as it is, and also with its narrowest component split and two others
+    The best run is continued both unchanged and with its narrowest component split and two others
     merged, because the old floor may have made two narrow clusters look like one.
     """
     olds, old = np.array([*floors]), search.candidates[[*floors]]
@@ -92,8 +92,8 @@ def _under_lower_floors(
         members = []
         for k in several:
             sample, sets, last = old.sample[k], old.view[[k]], old.g[[k]] - 1
-            labels, spared = search.labels(olds[[k]]), narrowest[olds[k]]
-            labels = np.where(labels == spared, last, labels - (labels > spared))
+            labels, narrow = search.labels(olds[[k]]), narrowest[olds[k]]
+            labels = np.where(labels == narrow, last, labels - (labels > narrow))
             rows = sample.view("standardised")[sets], sample.inliers(0, 1)[sets]
             members.append(split(*rows, merge(*rows, labels, last, 0 * last), last, None)[0])
         ids = np.append(ids, search.carry_over(olds[several], new[several], tolerance, members))
@@ -119,8 +119,8 @@ def cross_validated(candidates: Candidates) -> Candidates:
     if candidates.problem[0].options.bounds != "cv":
         return candidates
     parts = groups(candidates.problem, candidates.spec)
-    found = Candidates.join([_cross_validated(candidates[k]) for k in parts])
-    return found[np.argsort(np.concatenate(parts))]
+    joined = Candidates.join([_cross_validated(candidates[k]) for k in parts])
+    return joined[np.argsort(np.concatenate(parts))]
 
 
 def _cross_validated(c: Candidates) -> Candidates:
@@ -133,7 +133,7 @@ def _cross_validated(c: Candidates) -> Candidates:
     # On singular data the held-out likelihood would rise for ever as the floor fell.
     multiples = MULTIPLES if sample.rank == problem.data.p else MULTIPLES[MULTIPLES >= 1]
     floors = np.clip(c.bounds[:, :1] * multiples, least_floor(problem), c.bounds[:, 1:])
-    # Repeated rows share a fold, so that none is scored by a fit that has seen it.
+    # Repeated rows share a fold, so that no row is scored by a fit that has seen it.
     held_out = np.random.default_rng(options.seed).permutation(sample.n) % FOLDS == np.c_[:FOLDS]
     plain = {"tol": max(options.tolerance, 1e-6), "schedule": Schedule("none"), "batch_size": None}
     owner, floor, fold = np.indices((*floors.shape, FOLDS)).reshape(3, -1)

@@ -1,6 +1,6 @@
-"""Partitions of weighted rows: k-means, Ward's hierarchy, and the splits and mergers of others.
+"""Partition weighted rows by k-means or Ward's hierarchy, and split or merge existing groups.
 
-Arrays have a first axis for the partitions. Labels run from 0, and −1 is in no group.
+The first dimension of an array indexes the partitions. Labels run from 0, and −1 means no group.
 """
 
 from typing import NamedTuple
@@ -25,43 +25,43 @@ class KMeans(NamedTuple):
 
 
 def kmeans(requests: list[KMeans], dtype: type = float) -> list[np.ndarray]:
-    """The (sets, g, d) centres for each request. All the runs go together.
+    """Return the (sets, g, d) centres for each request, computing all the runs in one batch.
 
-    float32 is quicker, and moves only a row that is all but tied between two centres.
+    float32 is quicker, and changes the label only of a row almost equidistant from two centres.
     """
     if not requests:
         return []
-    # Sets are filled up to one shape. With a 1 after each row, one product gives all the distances
-    # and another the groups' sums.
+    # Sets are padded to one shape. With a 1 appended to each row, one product gives all the
+    # distances and another the groups' sums.
     n, d = np.max([r.x.shape[1:] for r in requests], axis=0)
     top, ends = max(r.g for r in requests), np.cumsum([len(r.x) for r in requests])
     x, weights = np.zeros((ends[-1], d + 1, n), dtype), np.zeros((ends[-1], n), dtype)
-    sizes, each = [np.abs(r.x).max(initial=TINY) for r in requests], []
+    sizes, jobs = [np.abs(r.x).max(initial=TINY) for r in requests], []
     for r, end, size in zip(requests, ends, sizes, strict=True):
         sets, (_, rows, columns) = np.arange(end - len(r.x), end), r.x.shape
         x[sets, :columns, :rows], x[sets, d] = r.x.mT / size, 1
         weights[sets, :rows] = r.weights / r.weights.mean()
-        each.append((np.repeat(sets, r.tries), np.full(len(sets) * r.tries, r.g), *_draws(r, top)))
-    owner, g, first, draws = map(np.concatenate, zip(*each, strict=True))
+        jobs.append((np.repeat(sets, r.tries), np.full(len(sets) * r.tries, r.g), *_draws(r, top)))
+    owner, g, first, draws = map(np.concatenate, zip(*jobs, strict=True))
 
     centres, between, order = np.zeros((len(g), top, d)), np.empty(len(g)), np.argsort(g)
-    for some in row_blocks(len(g), x.itemsize * n * max(top, d)):  # so many stay in the cache
-        runs = order[some]
-        rows, own, most = x[owner[runs]], weights[owner[runs]], g[runs].max()
+    for block in row_blocks(len(g), x.itemsize * n * max(top, d)):  # a block fits in the cache
+        runs = order[block]
+        rows, w, most = x[owner[runs]], weights[owner[runs]], g[runs].max()
         seeds = rows[np.arange(len(rows)), None, :d, first[runs]]
-        seeds = spread_seeds(rows[:, :d], own, seeds, draws[runs, : most - 1])
-        centres[runs, :most], between[runs] = _lloyd(rows, own, seeds, g[runs])
-    found = []
+        seeds = spread_seeds(rows[:, :d], w, seeds, draws[runs, : most - 1])
+        centres[runs, :most], between[runs] = _lloyd(rows, w, seeds, g[runs])
+    results = []
     for r, end, size in zip(requests, ends, sizes, strict=True):
         tries = np.searchsorted(owner, np.arange(end - len(r.x), end))[:, None] + np.arange(r.tries)
-        # The same partition, numbered otherwise, differs by rounding. The first is taken.
+        # Relabellings of one partition differ only by rounding error, so take the first of them.
         best = (between[tries] >= between[tries].max(1, keepdims=True) * (1 - 1e-13)).argmax(1)
-        found.append(size * centres[tries[:, 0] + best, : r.g, : r.x.shape[2]])
-    return found
+        results.append(size * centres[tries[:, 0] + best, : r.g, : r.x.shape[2]])
+    return results
 
 
 def _draws(request: KMeans, top: int) -> tuple[np.ndarray, np.ndarray]:
-    """For each set and try: the row of the first seed, and uniform numbers for the others."""
+    """Draw, for each set and try, the first seed's row and uniform numbers for the other seeds."""
     _, weights, g, rng, tries = request
     keys, draws = np.empty((tries, weights.shape[1])), np.zeros((tries, top - 1, 3))
     for k in range(tries):
@@ -73,11 +73,11 @@ def _draws(request: KMeans, top: int) -> tuple[np.ndarray, np.ndarray]:
 def spread_seeds(
     x: np.ndarray, weights: np.ndarray, seeds: np.ndarray, draws: np.ndarray
 ) -> np.ndarray:
-    """Greedy k-means++: each new centre is the best of a few rows drawn far from the others.
+    """Add centres by greedy k-means++: each is the best of a few rows drawn far from the rest.
 
     `x` is (runs, d, n), and each new centre takes a few uniform `draws`.
     """
-    each, norms, found = np.arange(len(x)), np.einsum("rdn,rdn->rn", x, x)[:, None], [seeds]
+    runs, norms, centres = np.arange(len(x)), np.einsum("rdn,rdn->rn", x, x)[:, None], [seeds]
 
     def distances_from(rows: np.ndarray) -> np.ndarray:
         squares = -2 * rows @ x
@@ -88,18 +88,18 @@ def spread_seeds(
     distances = distances_from(seeds).min(1)
     for shares in draws.swapaxes(0, 1):
         mass = np.cumsum(weights * distances, axis=1)
-        rows = x[each[:, None], :, (mass[:, None] >= (shares * mass[:, -1:])[..., None]).argmax(2)]
+        rows = x[runs[:, None], :, (mass[:, None] >= (shares * mass[:, -1:])[..., None]).argmax(2)]
         candidates = np.minimum(distances[:, None], distances_from(rows))
         best = (candidates @ weights[..., None])[..., 0].argmin(1)
-        found.append(rows[each, best][:, None])
-        distances = candidates[each, best]
-    return np.concatenate(found, axis=1)
+        centres.append(rows[runs, best][:, None])
+        distances = candidates[runs, best]
+    return np.concatenate(centres, axis=1)
 
 
 def _lloyd(
     x: np.ndarray, weights: np.ndarray, centres: np.ndarray, g: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The last centres, and Σ n_g ‖mean‖² of their groups, which grows as those tighten."""
+    """Return the final centres and Σ n_g ‖mean‖² of their groups, which grows as they tighten."""
     real = np.arange(centres.shape[1]) < g[:, None]
     weighted, moving = np.ascontiguousarray((x * weights[:, None]).mT), np.arange(len(x))
 
@@ -107,7 +107,7 @@ def _lloyd(
         offsets = np.where(real[moving], -0.5 * (centres * centres).sum(2), -1 / TINY)
         closeness = np.concatenate([centres, offsets[..., None]], axis=2) @ x
         members = closeness == closeness.max(1, keepdims=True)
-        if np.count_nonzero(members) > members[:, 0].size:  # a row is as near to two
+        if np.count_nonzero(members) > members[:, 0].size:  # a row has two nearest centres
             members = one_hot(closeness.argmax(1), members.shape[1])
         np.copyto(closeness, members)
         return closeness @ weighted
@@ -130,24 +130,24 @@ def nearest(x: np.ndarray, centres: np.ndarray) -> np.ndarray:
 
 
 def centroids(x: np.ndarray, members: np.ndarray) -> np.ndarray:
-    """(…, G, d), from the rows' weighted memberships (…, G, n)."""
+    """Return the group means (…, G, d), from the rows' weighted memberships (…, G, n)."""
     return members @ x / np.maximum(members.sum(-1, keepdims=True), TINY)
 
 
 def weighted_order(weights: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """Rows in the order of draws without replacement, each as likely as its weight."""
+    """Order the rows by sampling without replacement, with probability proportional to weight."""
     return np.argsort(rng.exponential(size=weights.shape[-1]) / np.maximum(weights, TINY))
 
 
 def grow_tree(x: np.ndarray) -> np.ndarray:
-    """Ward's hierarchy as the parent of each node. The rows come first, and then their mergers."""
+    """Return each node's parent in Ward's hierarchy. Rows are numbered first, then mergers."""
     parents, merged = np.arange(2 * len(x) - 1), ward(x)[:, :2].astype(int)
     parents[merged] = np.arange(len(x), len(parents))[:, None]
     return parents
 
 
 def cut_tree(parents: np.ndarray, g: int) -> np.ndarray:
-    """The rows' labels before the last g − 1 mergers."""
+    """Return the rows' labels before the last g − 1 mergers."""
     nodes, n = np.arange(len(parents)), (len(parents) + 1) // 2
     top = np.where(parents > len(parents) - g, nodes, parents)
     for _ in range(n.bit_length()):
@@ -160,7 +160,7 @@ def cut_tree(parents: np.ndarray, g: int) -> np.ndarray:
 def split(
     x: np.ndarray, weights: np.ndarray, labels: np.ndarray, g: np.ndarray, rank: np.ndarray | None
 ) -> np.ndarray:
-    """Halve one of `g` groups across its longest axis: that of this `rank`, or else the last."""
+    """Halve a group across its longest axis: the group of this `rank` by spread, or the last."""
     each, members = np.arange(len(labels)), one_hot(labels, g.max()) * weights[:, None]
     means = centroids(x, members)
     variances = members @ x**2 - members.sum(2, keepdims=True) * means**2
@@ -178,7 +178,7 @@ def split(
 def merge(
     x: np.ndarray, weights: np.ndarray, labels: np.ndarray, g: np.ndarray, rank: np.ndarray
 ) -> np.ndarray:
-    """Join two of the first `g` groups: the pair of this `rank` by the spread that it adds."""
+    """Merge the pair, among the first `g` groups, that has this `rank` by added sum of squares."""
     members = one_hot(labels, g.max()) * weights[:, None]
     counts, means, (i, j) = members.sum(2), centroids(x, members), np.triu_indices(g.max(), 1)
     costs = ((means[:, i] - means[:, j]) ** 2).sum(2) * counts[:, i] * counts[:, j]

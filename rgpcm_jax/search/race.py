@@ -1,4 +1,4 @@
-"""Which starts a search makes: all that were asked for, or those that a race finds worth making.
+"""Decide which starts to run: all that were asked for, or those that a race finds worthwhile.
 
 The race is successive halving: each round gives more starts to fewer candidates.
 """
@@ -18,22 +18,22 @@ from rgpcm_jax.search.starts import DEFAULT_STARTS
 USUAL_CANDIDATES = 72
 # Where small clusters are refused, most starts fail with too many components, and always will.
 PATIENCE = 4
-# Beyond so many rows, runs cost more and optima are fewer.
+# With more rows than this, runs cost more and optima are fewer.
 FEW_ROWS = 512
 
 
 class Round(NamedTuple):
-    places: int  # of every 72 candidates; BIC adds half as many of its own choice
-    n_starts: int = 0  # that those then have in all
-    n_warm: int = 0  # ... or the most that they take from each kind of neighbour
-    costly_places: int = 0  # if there are fewer beyond `FEW_ROWS`
+    places: int  # candidates kept out of every 72; ICL and BIC each add up to half as many
+    n_starts: int = 0  # the total number of starts that each is brought up to
+    n_warm: int = 0  # the most warm starts that each takes from each kind of neighbour
+    costly_places: int = 0  # if set, replaces `places` on data with more than `FEW_ROWS` rows
 
 
 class Race(NamedTuple):
-    """How thorough a race is."""
+    """The settings that decide how thorough a race is."""
 
     rounds: tuple[Round, ...]
-    tolerance: float  # at which runs pause until they can win
+    tolerance: float  # runs pause at this gain per data cell, and resume only if they can win
     complete: bool  # True if the winners get all their starts, and converge
 
 
@@ -59,18 +59,18 @@ def is_raced(c: Candidates) -> bool:
 
 
 def race(search: Search, ids: np.ndarray, rules: Race = FULL) -> None:
-    """Give every candidate its fit, and the winners the full search."""
+    """Fit every candidate, and give the winners the full number of starts."""
     if not is_raced(search.candidates):
         search.draw(ids, search.candidates.n_starts.max())
         search.finish(ids)
         return
     size, data = np.bincount(search.candidates.race[ids]).max(), search.candidates.data[ids[0]]
     alone, done, tolerance = size == 1 and rules.complete, ids[:0], rules.tolerance
-    for each in rules.rounds[-1:] if alone else rules.rounds:
-        ahead = _contenders(search, ids, _places(each, size, data))
-        if each.n_warm:
-            warm_starts(search, ahead, ids, each.n_warm, tolerance)
-        search.draw(ahead, each.n_starts, tolerance)
+    for round_ in rules.rounds[-1:] if alone else rules.rounds:
+        ahead = _contenders(search, ids, _places(round_, size, data))
+        if round_.n_warm:
+            warm_starts(search, ahead, ids, round_.n_warm, tolerance)
+        search.draw(ahead, round_.n_starts, tolerance)
     search.finish(ids, tolerance if search.options.tol is None else 0.0)
     while rules.complete and len(due := np.setdiff1d(winners(search, ids), done)):
         search.draw(due, DEFAULT_STARTS, tolerance)
@@ -79,21 +79,21 @@ def race(search: Search, ids: np.ndarray, rules: Race = FULL) -> None:
 
 
 def winners(search: Search, ids: np.ndarray) -> np.ndarray:
-    """Those that lead by the caller's criterion, by ICL and by BIC."""
+    """Return the candidates that lead by the caller's criterion, by ICL and by BIC."""
     criteria = dict.fromkeys([search.options.criterion, "icl", "bic"])
     return np.concatenate([search.leading(ids, name, 1) for name in criteria])
 
 
-def _places(each: Round, size: int, data: Data) -> int:
-    """For a grid of this size. A smaller one has relatively more."""
-    places = each.costly_places if each.costly_places and data.n > FEW_ROWS else each.places
+def _places(round_: Round, size: int, data: Data) -> int:
+    """Return how many of `size` candidates enter a round. A small grid keeps a larger share."""
+    places = round_.costly_places if round_.costly_places and data.n > FEW_ROWS else round_.places
     share = size / USUAL_CANDIDATES
-    # Categories alone have few candidates and many optima, so all stay in.
+    # Purely categorical data have few candidates and many optima, so every candidate stays in.
     return ceil(places * max(share, share**0.5)) if data.p else size
 
 
 def _contenders(search: Search, ids: np.ndarray, places: int) -> np.ndarray:
-    """Those that lead, and those that have no sound run yet."""
+    """Return the leading candidates, and those that have no successful run yet."""
     criterion = search.options.criterion
     chosen = search.leading(ids, criterion, places)
     for other in {"icl", "bic"} - {criterion}:
@@ -112,14 +112,14 @@ def warm_starts(
     """Start each candidate from up to `most` new partitions of each kind of neighbour.
 
     Neighbours are the other models with the same G, and the same model with one component more or
-    less. Where one has found a good partition, the candidate usually has an optimum close by, which
-    its own few starts would seldom find.
+    less. Where a neighbour has found a good partition, the candidate usually has an optimum close
+    by, which its own few starts would seldom find.
     """
     c, init = search.candidates, search.options.init
     if not (isinstance(init, str) and init.lower() == "auto"):  # the caller has chosen the starts
         return
     target, source = _new_neighbours(search, ids[(c.g[ids] > 1) & (c.n_starts[ids] > 1)], others)
-    # It takes the partitions of the best few models, and the best few splits and mergers.
+    # A candidate takes the partitions of the best few models, and the best few splits and mergers.
     step = c.g[target] - c.g[source]
     ways = np.where(
         step == 0, ranks(2 * target + (step == 0)) < most, np.minimum(most, c.g[source])
@@ -128,11 +128,11 @@ def warm_starts(
     target, source, step, rank = target[pair], source[pair], step[pair], ranks(pair)
 
     def memberships(k: np.ndarray) -> Memberships:
-        _, some, which = np.unique((3 * source[k] + step[k]) * most + rank[k], True, True)
-        own, sample = source[k[some]], c.sample[source[k[0]]]
-        fits, place = np.unique(own, return_inverse=True)
+        _, first, which = np.unique((3 * source[k] + step[k]) * most + rank[k], True, True)
+        src, sample = source[k[first]], c.sample[source[k[0]]]
+        fits, place = np.unique(src, return_inverse=True)
         labels = search.labels(fits)[place]
-        _regroup(labels, sample, c.view[own], c.g[own], step[k[some]], rank[k[some]])
+        _regroup(labels, sample, c.view[src], c.g[src], step[k[first]], rank[k[first]])
         return Memberships(sample.data, labels, which)
 
     if len(target):
@@ -143,16 +143,16 @@ def warm_starts(
 def _new_neighbours(
     search: Search, ids: np.ndarray, others: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Pairs of a candidate and a neighbour whose partition is new to it, the best by BIC first."""
+    """Pair each candidate with neighbours whose partitions it has not tried, best BIC first."""
     c, starts, others = search.candidates, search.starts, search.leading(others, "bic")
     rows, columns = np.nonzero(c.race[ids, None] == c.race[others])
     target, source = ids[rows], others[columns]
     apart = np.abs(c.g[target] - c.g[source])
     near = (apart == 0) | ((apart == 1) & (c.spec[target] == c.spec[source]))
     keys = target * STRIDE + search.of_best(starts.signature, source, 0)
-    own = ids * STRIDE + search.of_best(starts.signature, ids, 0)
+    current = ids * STRIDE + search.of_best(starts.signature, ids, 0)
     new = np.flatnonzero(
-        near & ~np.isin(keys, np.append(own, starts.candidate * STRIDE + starts.source))
+        near & ~np.isin(keys, np.append(current, starts.candidate * STRIDE + starts.source))
     )
     new = np.sort(new[np.unique(keys[new], return_index=True)[1]])
     return target[new], source[new]
@@ -169,6 +169,6 @@ def _regroup(
     """Give the labels one group more where `step` is 1, and one less where it is −1."""
     x, weights = sample.view("standardised"), sample.inliers(0, 1)
     for change, index in ((split, np.flatnonzero(step > 0)), (merge, np.flatnonzero(step < 0))):
-        for k in (index[some] for some in row_blocks(len(index), 4 * sample.n * g.max())):
-            own = sets[k] if sample.stacked else slice(None)
-            labels[k] = change(x[own], weights[own], labels[k], g[k], rank[k])
+        for k in (index[part] for part in row_blocks(len(index), 4 * sample.n * g.max())):
+            views = sets[k] if sample.stacked else slice(None)
+            labels[k] = change(x[views], weights[views], labels[k], g[k], rank[k])

@@ -1,4 +1,4 @@
-"""The moves that every search is made of: try more starts, carry a fit over, and finish.
+"""The steps of every search (try more starts, carry a fit over, finish), and the progress bar.
 
 On large data, starts are screened on a subsample, and only the few best go on to all the rows.
 """
@@ -38,26 +38,26 @@ if TYPE_CHECKING:
 
 # Starts run in waves of this size, so that memory does not grow with their number.
 WAVE_BYTES = 2**28
-# On a subsample: the tolerance, and the gap in a row's log-density that tells two optima apart.
+# The tolerance on a subsample, and the difference in log-density per row that separates two optima.
 SCREENING_TOL, SCREENING_MARGIN = 1e-6, 1e-4
-# Finalists get this many iterations on all the rows before the one ahead is finished.
+# Finalists get this many iterations on all the rows before the leader is finished.
 FINAL_ROUND = 10
 # A run that stopped at some gain can still gain many times that, if it is on a plateau.
 PLATEAU = 100
 
 
 class Memberships(NamedTuple):
-    """What every start is, whether it is drawn, given or taken from another fit."""
+    """The form that every start takes, whether it is drawn, given or taken from another fit."""
 
     rows: Data
     members: np.ndarray  # labels (k, n), or responsibilities (k, G, n)
-    which: np.ndarray  # of those each start takes, since models share them
+    which: np.ndarray  # each start's index into `members`, which several models share
 
 
 class Search(Standings):
-    """The engine and the progress bar of one call. Use it in a `with` block.
+    """The standings, engine and progress bar of one call. Use it in a `with` block.
 
-    A move's `tolerance` is the gain in log L, for each cell of the data, at which its runs pause.
+    A method's `tolerance` is the gain in log L, per cell of the data, at which its runs pause.
     """
 
     def __init__(self, c: Candidates, runs_each: int, momentum: bool) -> None:
@@ -89,15 +89,15 @@ class Search(Standings):
         tolerance: float = 0.0,
         regimes: np.ndarray | None = None,
     ) -> None:
-        """Run these of the candidates' own starts, by default each under its own regime."""
+        """Run the candidates' starts with these `numbers`, by default each under its own regime."""
 
         def memberships(index: np.ndarray) -> Memberships:
-            c, own = self.candidates[ids[index]], numbers[index]
+            c, nums = self.candidates[ids[index]], numbers[index]
             sample, init, sets = c.sample[0], c.init[0], c.view * c.sample[0].stacked
-            _, some, which = np.unique((sets << 44) + (c.g << 28) + own, True, True)
+            _, first, which = np.unique((sets << 44) + (c.g << 28) + nums, True, True)
             if init.drawn is None:
-                return Memberships(c.problem[0].data, init.members, own)
-            labels = init.drawn.labels(sample, sets[some], c.g[some], own[some])
+                return Memberships(c.problem[0].data, init.members, nums)
+            labels = init.drawn.labels(sample, sets[first], c.g[first], nums[first])
             return Memberships(sample.data, labels, which)
 
         if len(ids):
@@ -129,31 +129,31 @@ class Search(Standings):
         members: Sequence[np.ndarray] = (),
         rows: np.ndarray | None = None,
     ) -> np.ndarray:
-        """Enter a successor to each old candidate, in which its best run goes on. Gives their ids.
+        """Continue each old candidate's best run in a new candidate, and return the new ids.
 
-        With `members` of some `rows`, the run keeps only its parameters.
+        Given `members` of some `rows`, a run keeps its parameters but takes statistics from those.
         """
         best, runs = self.best(olds), []
         ids, starts = self.succeed(olds, new)
         for k in range(len(ids)):
             state = best.states([k])
             if members:
-                own = self.rows_of(ids[k], rows), members[k][None], new.g[k], new.view[[k]]
-                state = state._replace(statistics=statistics_of(new.spec[k], *own))
+                args = self.rows_of(ids[k], rows), members[k][None], new.g[k], new.view[[k]]
+                state = state._replace(statistics=statistics_of(new.spec[k], *args))
             runs += self._resume(starts[[k]], state)
         self._advance(runs, tolerance, self.progress.stage("Refitting", len(ids)))
         return ids
 
     def finish(self, ids: np.ndarray, tolerance: float = 0.0) -> None:
-        """Have each candidate's best run converge on all the rows."""
+        """Continue each candidate's best run until it converges on all the rows."""
         if finalists := list(self._finalists(ids, 1 if tolerance else LEADERS)):
             watch = self.progress.stage("Comparing the best starts", len(finalists))
             self._advance(finalists, tolerance, watch, FINAL_ROUND)
-        # If the run ahead collapses, the next takes its place.
+        # If the leading run degenerates, the next best takes its place.
         while len(runs := self._unfinished(ids, tolerance)):
             runs.status[:], runs.target[:] = Status.RUNNING, -np.inf
             self._advance([runs], tolerance, self.progress.stage("Finishing", len(runs)))
-        # What collapses on a subsample may hold on all the rows.
+        # A candidate that fails on a subsample may succeed on all the rows.
         c = self.candidates
         failed = np.repeat(
             ids[~self.has_fit(ids) & c.screened[ids] & (c.least_rows[ids] == 0)], LEADERS
@@ -185,7 +185,7 @@ class Search(Standings):
         return self._begin(starts, spec.begin(state.statistics, state.params), raced=False)
 
     def _begin(self, new: np.ndarray, start: Start, raced: bool) -> list[Runs]:
-        """For starts of one specification, on one set of rows."""
+        """Create the runs for starts that share a specification and a set of rows."""
         starts, options, ids = self.starts, self.options, self.starts.candidate[new]
         c, regimes = self.candidates[ids], starts.regime[new] * ~starts.resumed[new]
         step_bounds = self.schedules.step_bounds(c, regimes)
@@ -198,7 +198,7 @@ class Search(Standings):
             data, tol = c.sample[0].data, max(tol, SCREENING_TOL)
             max_iter = SCREENING_ITERATIONS + lengths
         minibatches = not screening and (options.batch_size or data.n) < data.n
-        if raced and not minibatches:  # it is of use only if it can pass its candidate's best
+        if raced and not minibatches:  # a raced run is useful only if it can beat the best so far
             rival = self.of_best(starts.screened, ids, 0) == screening
             best = np.where(rival, self.of_best(starts.objective, ids, -np.inf), -np.inf)
             head["target"] = best - c.offset
@@ -217,22 +217,22 @@ class Search(Standings):
         self.record(runs, trace, np.maximum(tolerance * c.cells, SCREENING_MARGIN * c.n * screened))
 
     def _finalists(self, ids: np.ndarray, most: int) -> Iterator[Runs]:
-        """The screened runs that are too close to call, on all the rows. The others are dropped."""
+        """Resume on all the rows the screened runs that are too close to call. Drop the others."""
         starts, runs = self.starts, self.leaders
         owners = starts.candidate[runs.id]
         waiting = np.flatnonzero(starts.screened[runs.id] & np.isin(owners, ids))
         waiting = waiting[np.argsort(-runs.loglik[waiting], kind="stable")]
         starts.objective[runs.id[waiting]] = -np.inf
-        for own in (waiting[k] for k in groups(owners[waiting])):
+        for best in (waiting[k] for k in groups(owners[waiting])):
             # Rows differ by about 1 in log-density, so this is three standard errors.
             margin = (
-                3 * runs.data[own[0]].total_weight / np.sqrt(subsample_size(runs.data[own[0]].p))
+                3 * runs.data[best[0]].total_weight / np.sqrt(subsample_size(runs.data[best[0]].p))
             )
-            for k in own[runs.loglik[own] >= runs.loglik[own[0]] - margin][:most]:
+            for k in best[runs.loglik[best] >= runs.loglik[best[0]] - margin][:most]:
                 yield from self._resume(runs.id[[k]], runs.states([k]))
 
     def _unfinished(self, ids: np.ndarray, tolerance: float) -> Runs:
-        """The best runs that have further to go, with any runner-up that could yet pass them."""
+        """Return the best runs that are unfinished, and any runner-up that could overtake them."""
         runs, starts = self.leaders, self.starts
         owners = starts.candidate[runs.id]
         behind = self.of_best(starts.objective, owners, 0) - runs.loglik
@@ -245,17 +245,17 @@ class Search(Standings):
 
 
 def _first_statistics(c: Candidates, given: Memberships) -> Iterator[tuple[np.ndarray, Start]]:
-    """For each specification: the positions of its starts, and what their first M-step is given."""
+    """Yield, for each specification, its starts' positions and the input of their first M-step."""
     keys = {spec: tuple(block.start_key for block in spec.blocks) for spec in set(c.spec)}
     for alike in groups(np.fromiter(map(keys.get, c.spec), object)):
-        used, some, place = np.unique(given.which[alike], True, True)
-        own = given.rows, given.members[used], c.g[alike].max(), c.view[alike[some]]
-        found = statistics_of(c.spec[alike[0]], *own)
+        used, first, place = np.unique(given.which[alike], True, True)
+        args = given.rows, given.members[used], c.g[alike].max(), c.view[alike[first]]
+        stats = statistics_of(c.spec[alike[0]], *args)
         for k in groups(c.spec[alike], c.screened[alike]):
             index, spec = alike[k], c.spec[alike[k[0]]]
             yield (
                 index,
-                c.init[0].begin(spec, take(first_components(found, c.g[index].max()), place[k])),
+                c.init[0].begin(spec, take(first_components(stats, c.g[index].max()), place[k])),
             )
 
 
@@ -263,7 +263,7 @@ PATIENCE_SECONDS = 2.0
 
 
 class Progress:
-    """With `show=None`, the bar appears only on long work at a terminal or in a notebook."""
+    """A progress bar. With `show=None` it appears only for long work at a terminal or notebook."""
 
     def __init__(self, show: bool | None) -> None:
         # Without ipywidgets, rich would put a warning in a notebook in place of the bar.
@@ -281,7 +281,7 @@ class Progress:
                 self._bar.stop()
 
     def stage(self, description: str, total: int) -> Callable[[int], None]:
-        """Begin a stage of `total` runs, and give the function that counts them off."""
+        """Begin a stage of `total` runs, and return a function that counts finished runs."""
         done, task = 0, None
 
         def advance(count: int) -> None:
@@ -312,23 +312,23 @@ class Progress:
         return bar
 
 
-# A start that gives the noise component no rows still gives it this share, or it could never grow.
+# If a start assigns no rows to the noise component, it gets this share, or it could never grow.
 NOISE_SHARE = 0.05
 
 
 def statistics_of(
     spec: Specification, data: Data, members: np.ndarray, g: int, sets: np.ndarray
 ) -> Statistics[np.ndarray]:
-    """From labels (starts, n) or responsibilities (starts, G, n). What they leave is the noise's.
+    """Compute sufficient statistics from labels (starts, n) or responsibilities (starts, G, n).
 
-    Where the data are a stack, each start has the rows of one of its `sets`.
+    Unassigned weight goes to the noise component. On stacked data, `sets` has each start's set.
     """
     views, width = data.views, g + 4 * data.width + min(data.p, 32) ** 2 // 4
 
     def pieces(starts: slice) -> Iterator[Piece]:
         for rows in row_blocks(data.n, width):
-            own = members[starts, ..., rows]
-            z = one_hot(own, g) if own.ndim == 2 else own[:, :g]
+            chunk = members[starts, ..., rows]
+            z = one_hot(chunk, g) if chunk.ndim == 2 else chunk[:, :g]
             if data.known is not None:
                 z = np.where(data.known[rows] >= 0, one_hot(data.known[rows], g), z)
             if views is None or views.values is None:
@@ -336,8 +336,8 @@ def statistics_of(
             else:
                 yield views.values[sets[starts], rows], z * views.weights[sets[starts], None, rows]
 
-    some = row_blocks(len(members), data.n * (g if views is None else width))
-    blocks = join([tuple(block.first_statistics(pieces(k)) for block in spec.blocks) for k in some])
+    cuts = row_blocks(len(members), data.n * (g if views is None else width))
+    blocks = join([tuple(block.first_statistics(pieces(k)) for block in spec.blocks) for k in cuts])
     if not spec.noise:
         return Statistics(None, blocks)
     total = data.total_weight if views is None else views.weights.sum(1)[sets]

@@ -1,4 +1,4 @@
-"""The search behind `select`: every cell of a grid, with and without powers."""
+"""The search behind `select`: fit every grid cell, with and without power transforms."""
 
 import numpy as np
 
@@ -13,14 +13,14 @@ from rgpcm_jax.search.search import Search
 
 
 def search_grid(problem: Problem, grid: Grid) -> tuple[Search, np.ndarray]:
-    """The finished search, and the candidates that stand for the grid."""
+    """Run the search, and return it with the ids of the final candidates for the grid."""
     entries = cross_validated(candidates_for([problem], grid.possible(problem).cells))
     with open_search(entries) as search:
         return search, find_fits(search, grid)
 
 
 def find_fits(search: Search, grid: Grid) -> np.ndarray:
-    """From the search's first candidates, to those that stand for the grid in the end."""
+    """Fit the search's first candidates, and return the ids of the grid's final candidates."""
     ids, problem = np.arange(len(search.candidates)), search.candidates.problem[0]
     found = [ids[:0]]
     if None in search.options.transform:
@@ -32,17 +32,17 @@ def find_fits(search: Search, grid: Grid) -> np.ndarray:
 
 
 TURNS = 8
-# Powers that differ by less than this are too alike to search again, and a fifth of it to refit.
+# Powers must change by this much to justify a new search, and by a fifth of it to justify a refit.
 ALIKE = 0.15
 
 
 def fit_with_powers(search: Search, raw: Problem, cells: list[Cell]) -> np.ndarray:
-    """Estimate a power for each column together with the mixture, for every cell.
+    """Estimate a power for each column together with the mixture, for every grid cell.
 
     A column that holds two clusters looks skewed on its own, so powers and clusters are fitted to
-    each other in turn. Whole searches are made with no powers, with those of a single cluster, and
-    with those that the leader ends at. Each cell keeps the version with the best BIC, and the
-    winners go on until their powers are their own.
+    each other in turn. The whole grid is searched with no transform, with the powers of a single
+    cluster, and with the leader's final powers. Each cell keeps the version with the best BIC, and
+    each winner is refined until its powers are fitted to its own clusters.
     """
     step, searched, found = PowerStep(raw), list[np.ndarray](), np.empty(0, int)
 
@@ -64,13 +64,13 @@ def fit_with_powers(search: Search, raw: Problem, cells: list[Cell]) -> np.ndarr
     refined = set[Key]()
     while due := [k for k in winners(search, found) if search.candidates.key(k) not in refined]:
         refined.add(search.candidates.key(due[0]))
-        race(search, np.array(due[:1]), FULL)  # for any starts that it has yet to make
+        race(search, np.array(due[:1]), FULL)  # run any starts that this winner still lacks
         found = best_versions(search, [*found, refine(search, step, due[0])])
     return found
 
 
 def best_versions(search: Search, ids: list[int]) -> np.ndarray:
-    """Of several candidates for one cell, the one with the best BIC stays."""
+    """Keep the candidate with the best BIC for each grid cell."""
     best: dict[Key, tuple[float, int]] = {}
     for k, bic in zip(ids, search.score(np.array(ids), "bic"), strict=True):
         if (key := search.candidates.key(k)) not in best or bic < best[key][0]:
@@ -90,11 +90,11 @@ def refine(
         same = ((power.powers == 1) == (now.powers == 1)).all()
         if same and np.abs(power.powers - now.powers).max() < ALIKE / 5:
             break
-        new = candidates_for([bent := transformed(step.raw, power)], [cell])
+        new = candidates_for([trial := transformed(step.raw, power)], [cell])
         lower, upper = new.bounds[0]
         if (old.cv[0] is not None or old.strict_floor[0]) and power.n_parameters:
             # What has been learnt about the floor still holds.
-            lower = bent.units.working_variances(problem.units.fitted_variances(old.bounds[0, 0]))
+            lower = trial.units.working_variances(problem.units.fitted_variances(old.bounds[0, 0]))
         kept = {name: getattr(old, name) for name in ("least_rows", "strict_floor", "cv")}
         new = new.changed(bounds=(min(lower, upper), upper), **kept)
         ids = search.carry_over(olds, new, tolerance, [*z], step.rows)

@@ -1,4 +1,4 @@
-"""What a search has found so far: a row for each start, and the best runs of each candidate."""
+"""The results of a search so far: a row for each start, and the best runs of each candidate."""
 
 from dataclasses import dataclass, replace
 
@@ -12,7 +12,7 @@ from rgpcm_jax.engine.runs import Runs
 from rgpcm_jax.engine.scoring import labels_of, score_runs
 from rgpcm_jax.search.candidates import Candidates
 
-# How many of its best runs a candidate keeps, so that they can go on.
+# A candidate keeps this many of its best runs, so that they can be continued.
 LEADERS = 3
 # Splitting readily finds a component on a row or two, which only the floor keeps finite.
 WARM_START_ROWS = 2.5
@@ -21,25 +21,25 @@ NEGLIGIBLE_GAIN = 0.01
 
 @dataclass(frozen=True, eq=False)
 class Starts(Columnar):
-    """A run's id is its row here."""
+    """A table with a row for each start. A run's id is its row number here."""
 
     candidate: np.ndarray
-    number: np.ndarray  # a candidate's own count from 0, and its warm starts from −1 down
-    regime: np.ndarray  # its place among the search's schedules
+    number: np.ndarray  # a candidate's own starts count up from 0, and its warm starts down from −1
+    regime: np.ndarray  # its index among the search's schedules
     source: np.ndarray  # the `signature` of the partition that a warm start came from
     resumed: np.ndarray  # True if its trace began again, without the schedule
     screened: np.ndarray  # True while it runs on a subsample
     climbing: np.ndarray  # True if the race stopped it while it was still gaining
     status: np.ndarray
     n_iter: np.ndarray
-    objective: np.ndarray  # what EM climbs: log L with any log-prior, or −∞ after a failure
+    objective: np.ndarray  # what EM maximises: log L with any log-prior, or −∞ after a failure
     loglik: np.ndarray
-    entropy: np.ndarray  # which ICL charges for
-    n_unused: np.ndarray  # the parameters of columns set aside
+    entropy: np.ndarray  # the entropy that ICL penalises
+    n_unused: np.ndarray  # the number of parameters that column selection leaves unused
     signature: np.ndarray  # equal for partitions whose components have nearly the same sizes
 
     def endings(self, winner: np.ndarray | bool = False) -> tuple[np.ndarray, np.ndarray]:
-        """log L or NaN, and the status. A start that was left unfinished counts as dropped."""
+        """Return each start's log L (or NaN) and status. An unfinished start counts as dropped."""
         left = (self.screened & (self.status <= Status.MAX_ITER)) | (self.status == Status.RUNNING)
         left |= self.climbing & (self.status == Status.CONVERGED) & np.logical_not(winner)
         status = np.where(left, Status.DROPPED, self.status)
@@ -47,25 +47,25 @@ class Starts(Columnar):
 
 
 class Standings:
-    """Policies name candidates by arrays of their row numbers, which are called `ids`."""
+    """The candidates, starts and best runs of a search. `ids` are row numbers of `candidates`."""
 
     def __init__(self, candidates: Candidates) -> None:
         self.candidates, self.leaders = candidates, Runs.none()
         self.options = candidates.problem[0].options
         self.device, self._best = local_device(self.options.devices), np.full(len(candidates), -1)
         self.starts = _new_starts(*np.empty((4, 0), int))
-        self.traces = [np.empty((0, 4))]  # as `Engine.advance` gives them
+        self.traces = [np.empty((0, 4))]  # in the format of `Engine.advance`
 
     def enter(self, new: Candidates) -> np.ndarray:
-        """Add candidates, and give their ids."""
+        """Add candidates, and return their ids."""
         self.candidates = Candidates.join([self.candidates, new])
         self._best = np.append(self._best, np.full(len(new), -1))
         return np.arange(len(self.candidates) - len(new), len(self.candidates))
 
     def succeed(self, olds: np.ndarray, new: Candidates) -> tuple[np.ndarray, np.ndarray]:
-        """Enter a successor to each candidate, with copies of its starts that count as dropped.
+        """Add a successor to each candidate, with copies of its starts that count as dropped.
 
-        Gives their ids, and those of the best starts' copies.
+        Return the successors' ids, and the ids of the copies of the best starts.
         """
         ids, (pair, row) = self.enter(new), np.nonzero(olds[:, None] == self.starts.candidate)
         copies, first = replace(self.starts[row], candidate=ids[pair]), len(self.starts)
@@ -74,30 +74,30 @@ class Standings:
         return ids, first + np.flatnonzero(row == self.leaders.id[self._best[olds[pair]]])
 
     def add_starts(self, *columns: np.ndarray | int) -> np.ndarray:
-        """From their first four columns. Gives their ids."""
+        """Add starts, given the first four columns of `Starts`, and return their ids."""
         first = len(self.starts)
         self.starts = Starts.join([self.starts, _new_starts(*np.broadcast_arrays(*columns))])
         return np.arange(first, len(self.starts))
 
     def count(self, ids: np.ndarray, among: np.ndarray | slice = slice(None)) -> np.ndarray:
-        """The starts that each candidate has had."""
+        """Count the starts that each candidate has had."""
         return np.bincount(self.starts.candidate[among], minlength=len(self.candidates))[ids]
 
     def has_fit(self, ids: np.ndarray) -> np.ndarray:
         return self._best[ids] >= 0
 
     def best(self, ids: np.ndarray | list[int]) -> Runs:
-        """The best run of each candidate, which must have one."""
+        """Return the best run of each candidate. Every candidate must have a fit."""
         return self.leaders[self._best[ids]]
 
     def mixture(self, k: int) -> tuple[np.ndarray, list[Fitted]]:
-        """The weights and the blocks of a candidate's best run, in working units."""
+        """Return the weights and the blocks of a candidate's best run, in working units."""
         params = self.leaders.state(self._best[k]).params
         pairs = zip(self.candidates.spec[k].blocks, params.blocks, strict=True)
         return params.weights, [block.fitted(own) for block, own in pairs]
 
     def rows_of(self, k: int, rows: np.ndarray | None) -> Data:
-        """Some of a candidate's rows with the weight of them all, or by default its sample."""
+        """Return a candidate's `rows`, reweighted to the full total, or by default its sample."""
         if rows is None:
             return self.candidates.sample[k].data
         data = self.candidates.problem[k].data
@@ -105,41 +105,41 @@ class Standings:
         return data.subset(rows, weights * (data.total_weight / weights.sum()))
 
     def labels(self, ids: np.ndarray, rows: np.ndarray | None = None) -> np.ndarray:
-        """(ids, rows) under each candidate's best run."""
+        """Return the labels (ids, rows) under each candidate's best run."""
         parts = groups(self.candidates.sample[ids])
-        each = ((self.best(ids[k]), self.rows_of(ids[k[0]], rows)) for k in parts)
-        found = np.concatenate([labels_of(runs, data, self.device) for runs, data in each])
-        return found[np.argsort(np.concatenate(parts))]
+        pairs = ((self.best(ids[k]), self.rows_of(ids[k[0]], rows)) for k in parts)
+        labels = np.concatenate([labels_of(runs, data, self.device) for runs, data in pairs])
+        return labels[np.argsort(np.concatenate(parts))]
 
     def responsibilities(self, ids: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        """(ids, G, rows), with zeros beyond each candidate's components."""
+        """Return the responsibilities (ids, G, rows), zero beyond each candidate's components."""
         g = self.candidates.g[ids]
-        found = np.zeros((len(ids), g.max(), len(rows)))
-        for own in groups(self.candidates.sample[ids]):
-            runs, data, most = self.best(ids[own]), self.rows_of(ids[own[0]], rows), g[own].max()
-            for index, some, z, _ in score_runs(runs, data, self.device):
-                found[own[index], :most, some] = z[:, :most]
-        return found
+        result = np.zeros((len(ids), g.max(), len(rows)))
+        for k in groups(self.candidates.sample[ids]):
+            runs, data, most = self.best(ids[k]), self.rows_of(ids[k[0]], rows), g[k].max()
+            for index, chunk, z, _ in score_runs(runs, data, self.device):
+                result[k[index], :most, chunk] = z[:, :most]
+        return result
 
     def of_best(self, column: np.ndarray, ids: np.ndarray, otherwise: float) -> np.ndarray:
-        """A column of `starts`, for each candidate's best run."""
+        """Look up a column of `starts` for each candidate's best run."""
         return np.append(column[self.leaders.id], otherwise)[self._best[ids]]
 
     def penalised(self, ids: np.ndarray, price: np.ndarray | float) -> np.ndarray:
-        """−2 log L, plus a `price` for each parameter that is used. Infinite without a fit."""
+        """Return −2 log L plus `price` for each parameter in use, or infinity without a fit."""
         used = self.candidates.n_parameters[ids] - self.of_best(self.starts.n_unused, ids, 0)
         return price * used - 2 * self.of_best(self.starts.loglik, ids, -np.inf)
 
     def score(self, ids: np.ndarray, criterion: str) -> np.ndarray:
         price = np.full(np.shape(ids), penalty(criterion, self.candidates.n[ids], np.log))
-        # Each row of a subsample counts many times, and so does its noise.
+        # Each row of a subsample counts many times, and so does its sampling error.
         if (screened := self.of_best(self.starts.screened, ids, False)).any():
             price += 2 * screened * [own.inflation - 1 for own in self.candidates.sample[ids]]
         entropy = self.of_best(self.starts.entropy, ids, 0) if criterion == "icl" else 0
         return self.penalised(ids, price) + 2 * entropy
 
     def leading(self, ids: np.ndarray, criterion: str, places: float = np.inf) -> np.ndarray:
-        """Those in the first `places` for their data set, in order.
+        """Return the candidates in the first `places` for their data set, best first.
 
         Models that coincide differ only by rounding. They share a place, and keep their order.
         """
@@ -153,7 +153,7 @@ class Standings:
         return ids[order[place[order] < places]]
 
     def record(self, runs: Runs, trace: np.ndarray, margin: np.ndarray) -> None:
-        """Note how the runs stand, and keep the best few that differ by over a `margin`."""
+        """Record the runs, and keep each candidate's best few that differ by more than `margin`."""
         starts, new = self.starts, runs.id
         for index in groups(runs.layout):
             self._note(runs, index)
@@ -168,7 +168,7 @@ class Standings:
         old = np.flatnonzero(~np.isin(self.leaders.id, new))
         ids = np.append(self.leaders.id[old], new)
         owner, value = starts.candidate[ids], starts.objective[ids]
-        field = 2 * owner + starts.screened[ids]  # a subsample's runs do not meet those on all rows
+        field = 2 * owner + starts.screened[ids]  # screened runs are ranked separately
         order = np.lexsort((-value, field))
         order = order[value[order] > -np.inf]
         distinct = -np.diff(value[order], prepend=np.inf) > margin[owner[order]]
@@ -180,7 +180,7 @@ class Standings:
         self._best[owner[best]] = np.searchsorted(kept, best)
 
     def _note(self, runs: Runs, index: np.ndarray) -> None:
-        """For runs of one layout."""
+        """Record the status and likelihood of runs that share a layout."""
         starts, ids, state = self.starts, runs.id[index], runs.states(index)
         c, counts = self.candidates[starts.candidate[ids]], np.nan_to_num(state.statistics.counts)
         ended = np.isin(runs.status[index], (Status.CONVERGED, Status.MAX_ITER))
@@ -188,9 +188,9 @@ class Standings:
         n = np.fmax(counts.sum(1), 1)
         pairs = zip(c.spec[0].blocks, state.params.blocks, strict=True)
         prior = np.zeros((2, len(n)))
-        for block, own in pairs:
-            block.check(own)
-            prior += np.nan_to_num(block.log_prior(own, n)).reshape(2, -1)
+        for block, params in pairs:
+            block.check(params)
+            prior += np.nan_to_num(block.log_prior(params, n)).reshape(2, -1)
         starts.status[ids], starts.n_iter[ids] = runs.status[index], runs.n_iter[index]
         starts.objective[ids], starts.entropy[ids] = runs.loglik[index], runs.min_entropy[index]
         starts.loglik[ids], starts.n_unused[ids] = starts.objective[ids] - prior[0], prior[1]
@@ -199,9 +199,9 @@ class Standings:
 
 
 def _has_too_small(c: Candidates, state: Start, warm: np.ndarray) -> np.ndarray:
-    """The one rule for a cluster that is too small: it has fewer rows than it needs to be believed.
+    """True for each run in which a cluster has too few rows. This is the only such rule.
 
-    That is the most that its candidate, its kind of start and each of its blocks ask for.
+    The rows needed are the most that the candidate, the kind of start or any block requires.
     """
     counts, least = state.statistics.counts, c.least_rows * (c.g > 1)
     needed = np.maximum(least, WARM_START_ROWS * warm)[:, None]

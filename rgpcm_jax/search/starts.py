@@ -23,12 +23,12 @@ from rgpcm_jax.search.partitions import KMeans, centroids, kmeans, nearest, weig
 
 
 class Recipe(NamedTuple):
-    """How a start is drawn, and the regime that schedule="auto" runs it under."""
+    """A recipe says how a start is drawn, and which regime it runs under with schedule="auto"."""
 
     init: str
     scaling: str = "raw"  # the view of the `Sample` in which distances are measured
     regime: str = "none"
-    tries: int = 1  # of k-means
+    tries: int = 1  # the number of k-means runs
 
 
 REGIME_CYCLE = ("none", "range", "lower", "upper")
@@ -44,7 +44,7 @@ OPENING = (
     Recipe("kmeans", "sphered", "lower"),
     Recipe("hierarchical", "standardised", "lower"),
 )
-# Where those miss the best optimum, whitened and random starts without a floor find it most often.
+# When `OPENING` misses the best optimum, whitened and random starts with no floor do best.
 CYCLE = (
     Recipe("kmeans", "whitened", "none"),
     Recipe("partition", "raw", "upper"),
@@ -67,7 +67,7 @@ LATENT_CLASSES = (
     Recipe("partition"),
     Recipe("partition"),
 )
-# For hundreds of simulated data sets, whose starts must cost less than their runs.
+# This mix is for hundreds of simulated data sets, whose starts must cost less than their runs.
 QUICK = (
     Recipe("kmeans", "standardised"),
     Recipe("kmeans", "whitened"),
@@ -78,18 +78,18 @@ KINDS = ("kmeans", "points", "partition", "hierarchical")
 DEFAULT_STARTS = 32
 KMEANS_TRIES, FEW_TRIES = 10, 3
 TREE_ROWS = 1500
-# In a race on over twice as many rows, drawing on them all would take longer than the runs do.
+# A race on over twice `QUICK_ROWS` rows draws starts on a subsample, or drawing would dominate.
 QUICK_ROWS, ROWS_EACH = 1024, 60
 NOISE_SHARES = (0.1, 0.03, 0.3)
 
 
 class Drawn(NamedTuple):
-    """Starts of one kind, the "auto" mix, or the "quick" one."""
+    """A source of drawn starts: those of one kind, the "auto" mix, or the "quick" mix."""
 
     kind: str
     seed: int
     raced: bool
-    numbers: bool = True  # whether any column is not categorical
+    numbers: bool = True  # True if any column is numeric
 
     def recipe(self, i: int) -> Recipe:
         if self.kind == "quick":
@@ -97,15 +97,15 @@ class Drawn(NamedTuple):
         if self.kind != "auto":
             scaling = TREE_SCALINGS[i % 3] if self.kind == "hierarchical" else "raw"
             return Recipe(self.kind, scaling, REGIME_CYCLE[i % 4], 1 if i else KMEANS_TRIES)
-        found = OPENING[i] if i < len(OPENING) else CYCLE[(i - len(OPENING)) % len(CYCLE)]
-        found = found if self.numbers else LATENT_CLASSES[i % len(LATENT_CLASSES)]
+        recipe = OPENING[i] if i < len(OPENING) else CYCLE[(i - len(OPENING)) % len(CYCLE)]
+        recipe = recipe if self.numbers else LATENT_CLASSES[i % len(LATENT_CLASSES)]
         tries = FEW_TRIES if self.raced and i else KMEANS_TRIES
-        return found._replace(tries=tries) if i < len(OPENING) else found
+        return recipe._replace(tries=tries) if i < len(OPENING) else recipe
 
     def labels(
         self, sample: Sample, sets: np.ndarray, g: np.ndarray, numbers: np.ndarray
     ) -> np.ndarray:
-        """(starts, n) for the rows of these sets of the sample; −1 is noise."""
+        """Draw labels (starts, n) for the rows of these sets of the sample. −1 is noise."""
         labels, kept = np.zeros((len(g), sample.n), np.int16), np.empty((len(g), sample.n), bool)
         known, quick = sample.data.known, self.raced and sample.n > 2 * QUICK_ROWS
         waiting: list[tuple[np.ndarray, np.ndarray, KMeans]] = []
@@ -118,9 +118,9 @@ class Drawn(NamedTuple):
                 continue
             x, rng = sample.view(scaling)[sets[index]], np.random.default_rng([self.seed, k, i])
             if kind == "hierarchical":
-                for place, rows, own in zip(index, x, weights, strict=True):
-                    labels[place] = self._from_tree(sample, sets[place], rows, own, k, i, quick)
-            elif kind == "partition":  # in groups of equal number, so that none is empty
+                for place, rows, w in zip(index, x, weights, strict=True):
+                    labels[place] = self._from_tree(sample, sets[place], rows, w, k, i, quick)
+            elif kind == "partition":  # the groups have equal sizes, so that none is empty
                 labels[index] = rng.permutation(sample.n) % k
             elif kind == "points":
                 chosen = np.c_[: len(x)], weighted_order(weights, rng)[:, :k]
@@ -132,8 +132,8 @@ class Drawn(NamedTuple):
                 request = KMeans(x, weights, k, rng, tries)
                 waiting.append((index, x, _on_some_rows(request) if quick else request))
         rough = self.raced or sample.data.codes is not None
-        found = kmeans([request for *_, request in waiting], np.float32 if rough else float)
-        for (index, x, _), centres in zip(waiting, found, strict=True):
+        solved = kmeans([request for *_, request in waiting], np.float32 if rough else float)
+        for (index, x, _), centres in zip(waiting, solved, strict=True):
             labels[index] = nearest(x, centres)
         if known is not None:
             labels[:] = [
@@ -151,10 +151,10 @@ class Drawn(NamedTuple):
         i: int,
         quick: bool,
     ) -> np.ndarray:
-        """Once every scaling has had its turn, trees grow on random halves of the rows."""
+        """Cut a Ward tree. After every scaling is used, trees grow on random halves of the rows."""
         n = int(np.count_nonzero(weights))
         size = max(min(n if self.kind == "auto" or i < 3 else n // 2, TREE_ROWS // (1 + quick)), g)
-        if (key := (member, i, n, size)) not in sample.trees:  # one serves every G
+        if (key := (member, i, n, size)) not in sample.trees:  # one tree serves every G
             rng = np.random.default_rng([self.seed, 0, i]) if size < n else None
             rows = np.sort(weighted_order(weights, rng)[:size]) if rng else np.flatnonzero(weights)
             sample.trees[key] = rows, partitions.grow_tree(x[rows])
@@ -168,16 +168,16 @@ class Drawn(NamedTuple):
 
 
 def tight_partitions(sample: Sample, components: list[int]) -> list[np.ndarray]:
-    """For the automatic bounds: (views, sets, n) k-means labels for each G, whatever the seed."""
+    """Return seed-independent k-means labels (views, sets, n) per G, for the automatic bounds."""
     views = [
         x.reshape(-1, *x.shape[-2:])
         for x in (sample.raw, sample.standardised, sample.whitened)
         if x.size
     ]
-    several, found = [g for g in components if g > 1 and views], {}
+    several, labels = [g for g in components if g > 1 and views], {}
     weights = {g: sample.inliers(NOISE_SHARES[0], g) for g in several}
     rngs = {g: np.random.default_rng(g) for g in several}
-    # Seeds are drawn by a row's place, so the rows take an order of their own.
+    # Seeds are drawn by row position, so sort the rows to make the input order irrelevant.
     keys = np.where(sample.weights > 0, np.arctan(sample.standardised + 0.5).sum(-1), np.inf)
     order = np.c_[: keys.size // sample.n], keys.reshape(-1, sample.n).argsort(1, kind="stable")
     requests = (
@@ -185,23 +185,23 @@ def tight_partitions(sample: Sample, components: list[int]) -> list[np.ndarray]:
     )
     centres = iter(kmeans([*requests]))
     for g in several:
-        found[g] = np.where(weights[g] > 0, [nearest(x, next(centres)) for x in views], -1)
-    return [found.get(g, np.zeros((1, *sample.inliers(0, 1).shape), int)) for g in components]
+        labels[g] = np.where(weights[g] > 0, [nearest(x, next(centres)) for x in views], -1)
+    return [labels.get(g, np.zeros((1, *sample.inliers(0, 1).shape), int)) for g in components]
 
 
 def _on_some_rows(request: KMeans) -> KMeans:
-    """Rows are drawn by their weight, so only the very heavy ones must keep any of it."""
+    """Subsample a request's rows by weight. Only very heavy rows then keep a weight above 1."""
     x, weights, g, rng, _ = request
     size = min(max(QUICK_ROWS, ROWS_EACH * g), np.count_nonzero(weights, axis=1).min())
-    some = np.c_[: len(x)], weighted_order(weights, rng)[:, :size]
-    left = np.maximum(weights[some] * size / weights.sum(1, keepdims=True), 1)
-    return request._replace(x=x[some], weights=left)
+    drawn = np.c_[: len(x)], weighted_order(weights, rng)[:, :size]
+    left = np.maximum(weights[drawn] * size / weights.sum(1, keepdims=True), 1)
+    return request._replace(x=x[drawn], weights=left)
 
 
 def _around_classes(
     x: np.ndarray, weights: np.ndarray, g: int, known: np.ndarray, rng: np.random.Generator
 ) -> np.ndarray:
-    """The nearest of the known classes' means, and of new centres for the other components."""
+    """Assign rows to the nearest of the known classes' means and the other components' seeds."""
     means = centroids(x, one_hot(known, g) * weights[:, None])[:, np.unique(known[known >= 0])]
     draws = rng.random((1, g - means.shape[1], 3))
     return nearest(x, partitions.spread_seeds(x.mT, weights, means, draws))
@@ -222,12 +222,12 @@ class Init:
     drawn: Drawn | None
     count: int
     members: np.ndarray | None = None
-    name: str = ""  # of the given kind
-    numbered: bool = True  # whether the components must keep their order
+    name: str = ""  # the kind of start that the caller gave
+    numbered: bool = True  # True if the components must keep their order
     begin: Callable[[Specification, Statistics[np.ndarray]], Start] = Specification.begin
 
     def recipe(self, i: int) -> Recipe:
-        """Warm starts have the numbers from −1 down."""
+        """Return the recipe of start `i`. Warm starts are numbered from −1 down."""
         if i < 0 or self.drawn is None:
             return Recipe("borrowed" if i < 0 else self.name)
         return self.drawn.recipe(i)
@@ -273,7 +273,7 @@ def _source(problem: Problem, init: object, g: int) -> Init:
         return Init(None, 1, init.responsibilities.T[None], "fit", begin=init.begin)
     if isinstance(init, str):
         kind = choice(init, "init", ("auto", *KINDS))
-        if data.known is None or not problem.all_known:  # or else nothing is left to draw
+        if data.known is None or not problem.all_known:  # if all are known, nothing is drawn
             drawn = Drawn(kind, options.seed, options.n_starts is None, data.p > 0)
             return Init(drawn, options.n_starts or DEFAULT_STARTS, numbered=data.known is not None)
         init = data.known.clip(0)
