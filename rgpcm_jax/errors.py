@@ -1,4 +1,4 @@
-"""The package's exceptions, and its one way to warn."""
+"""The package's exceptions, and the functions that issue and collect its warnings."""
 
 import inspect
 import sys
@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 
 class Log(NamedTuple):
-    """A call as it was written, and its warnings, which its results keep for their reports."""
+    """The text of a call and its warnings, which results keep for their reports."""
 
     call: str
     warnings: list[str]
@@ -30,7 +30,7 @@ class TooLargeError(MemoryError, ValueError):
 
 
 class MissingFunctionsError(ValueError):
-    """A saved model is sound, but `load` was not given the `Distribution` that it needs."""
+    """A saved model is valid, but `load` was not given the `Distribution` that it needs."""
 
 
 @contextmanager
@@ -50,7 +50,7 @@ def current_log() -> Log:
 def warn(message: str, convergence: bool = False) -> None:
     """Issue a `UserWarning` that points at the first caller outside the package.
 
-    For users of scikit-learn, one about `convergence` is also its `ConvergenceWarning`.
+    If `convergence` is true and scikit-learn is loaded, issue its `ConvergenceWarning` instead.
     """
     for log in _logs.get():
         log.warnings.append(message)
@@ -65,4 +65,4 @@ def warn(message: str, convergence: bool = False) -> None:
 
 
 class UnavailableError(AttributeError, ValueError):
-    """A fit was asked for what it does not have, such as the rows of a loaded model."""
+    """A fit was asked for something it does not have, such as the rows of a loaded model."""

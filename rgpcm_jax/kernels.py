@@ -1,4 +1,4 @@
-"""One start's mathematics, as pure functions for your own `jit`, `vmap` and `grad`.
+"""The steps of EM for one start, as pure functions for your own `jit`, `vmap` and `grad`.
 
 They compute in the precision of `x`, so wrap calls in `jax.enable_x64()` for float64.
 """
@@ -58,12 +58,12 @@ __all__ = [
 
 
 class Run(NamedTuple):
-    """What `run_em` gives.
+    """The result of `run_em`.
 
     Attributes:
         params: The last `Params`, or `StudentParams`.
-        loglik: Their log-likelihood.
-        n_iter: The iterations that it took.
+        loglik: The log-likelihood of `params`.
+        n_iter: The number of iterations made.
         status: A `Status`, as an integer.
         trace: (max_iter,) the log-likelihood of each iteration. It repeats the last one once the
             run has stopped.
@@ -79,11 +79,11 @@ class Run(NamedTuple):
 def e_step(
     x: ArrayLike, params: AnyParams, *, volume: ArrayLike | None = None
 ) -> tuple[Float[Array, "n G"], Scalar]:
-    """Responsibilities z_ig = π_g φ(x_i | μ_g, Σ_g) / Σ_h π_h φ(x_i | μ_h, Σ_h), and log L.
+    """Return responsibilities z_ig = π_g φ(x_i | μ_g, Σ_g) / Σ_h π_h φ(x_i | μ_h, Σ_h) and log L.
 
     With `StudentParams`, φ is the density of a t distribution. With a `noise_weight`, a last column
-    is that of a component of density 1 / `volume`. The volume is by default that of the box around
-    `x`, as in `fit`, so give it for rows that were not fitted.
+    belongs to a noise component of density 1 / `volume`. As in `fit`, the default is the volume of
+    the box around `x`, so pass `volume` when scoring new rows.
     """
     x, noise_weight = by_column(x), params.noise_weight
     rows = _rows(x)
@@ -97,7 +97,7 @@ def e_step(
 
 
 def log_likelihood(x: ArrayLike, params: AnyParams, *, volume: ArrayLike | None = None) -> Scalar:
-    """Σ_i log Σ_g π_g φ(x_i | μ_g, Σ_g), as `e_step` gives it.
+    """Return Σ_i log Σ_g π_g φ(x_i | μ_g, Σ_g), as `e_step` does.
 
     >>> from rgpcm_jax.kernels import Params
     >>> standard = Params(jnp.ones(1), jnp.zeros((1, 1)), jnp.ones((1, 1)))
@@ -117,14 +117,14 @@ def m_step(
     inner_iter: int | Literal["converge"] | None = None,
     family: str = "gaussian",
 ) -> AnyParams:
-    """The parameters of `model` that best fit the responsibilities, with eigenvalues in `bounds`.
+    """Estimate the parameters of `model` from responsibilities, with eigenvalues in `bounds`.
 
-    `bounds` is (lower, upper) or a `Ratio`. An end may be an array that broadcasts against the
-    eigenvalues (G, p), so that one of shape (G, 1) gives each component its own.
+    `bounds` is (lower, upper) or a `Ratio`. A bound may be an array that broadcasts against the
+    eigenvalues (G, p), so shape (G, 1) gives each component its own bound.
 
     VE, EVE and VEE improve their axes by `inner_iter` sweeps. Pass the last result as `previous`
-    to carry the axes on, which keeps EM monotone. t components take their rows' weights from
-    `previous` too. If it has a `noise_weight`, the new one is the share that the components leave.
+    to continue from its axes, which keeps EM monotone. t components take their row weights from
+    `previous` too. If `previous` has a `noise_weight`, noise gets the share the components leave.
     `model`, `inner_iter`, `family` and a `Ratio` are static.
     """
     found, x, is_t = find_model(model), by_column(x), checks.find_family(family) == "t"
@@ -165,7 +165,7 @@ def run_em(
     inner_iter: int | Literal["converge"] | None = None,
     family: str = "gaussian",
 ) -> Run:
-    """EM from one start, as a `lax.scan` of `max_iter` steps; `vmap` it for many.
+    """Run EM from one start, as a `lax.scan` of `max_iter` steps. Use `vmap` for many starts.
 
     `bounds` are as in `m_step`, and `schedule` is a (k, 2) array of bounds for the first k
     iterations. Derivatives follow the iterations that were made, so give `tol=0` for a smooth
@@ -184,7 +184,7 @@ def run_em(
     kernel, choice = kernel_for(found, len(z), found.sweeps(checks.inner_iter(inner_iter)), ratio)
     static, dtype = interval(bounds, found, len(z), x), x.dtype
     if schedule is not None and (ratio or jnp.asarray(schedule).shape[1:] != (2,)):
-        raise ValueError("schedule must be an array of shape (k, 2), and a Ratio takes none.")
+        raise ValueError("schedule must have shape (k, 2), and cannot be used with a Ratio.")
     opening = jnp.zeros((0, 2), dtype) if schedule is None else jnp.asarray(schedule, dtype)
     opening = jnp.clip(jnp.expand_dims(opening, range(2, 1 + static.ndim)), *static[:, None, None])
     rest = jnp.broadcast_to(static, (max_iter, *static.shape))
@@ -206,7 +206,7 @@ def run_em(
     plan = Plan((kernel,), len(z), x.shape[1], 1)
     chunks = jax.tree.map(lambda array: array[None], _rows(x))
 
-    # A NaN would spoil a gradient even if unused, so a run that has stopped steps from spheres.
+    # A NaN would spoil a gradient even if unused, so a stopped run gets identity matrices.
     spheres = jax.tree.map(jnp.ones_like, moments)
     if not found.diagonal:
         spheres = spheres._replace(scatter=spheres.scatter * jnp.eye(len(x), dtype=dtype)[None])
@@ -231,11 +231,11 @@ def _rows(x: Float[Array, "p n"]) -> Rows:
 
 
 def _log_volume(x: Float[Array, "p n"]) -> Scalar:
-    """Of the smaller of the boxes along the columns and along the principal axes."""
+    """Return the log volume of the smaller bounding box, along the columns or principal axes."""
     centred, upright = x - x.mean(1, keepdims=True), jnp.ptp(x, 1)
     axes = orientation.eigenvectors(einsum("in,jn->ij", centred, centred)[None])[0]
     tilted = jnp.ptp(einsum("ik,in->kn", axes, centred), 1)
-    sound = (tilted > 1e-5 * (upright[:, None] * jnp.abs(axes)).sum(0)).all()  # or it is flat
+    sound = (tilted > 1e-5 * (upright[:, None] * jnp.abs(axes)).sum(0)).all()  # else a flat box
     return jnp.minimum(
         *(jnp.log(own).sum() for own in (upright, jnp.where(sound, tilted, upright)))
     )
@@ -247,7 +247,7 @@ def _gaussian_params(params: AnyParams) -> GaussianParams:
 
 
 def _moments(x: Array, z: Shares, model: Model, row_weights: Array | None) -> Moments:
-    """In two passes of the E-step's sums: the means, then the spread about them."""
+    """Compute the moments in two passes of the E-step's sums: the means, then the scatter."""
     weighted = z if row_weights is None else z * row_weights
     tails = None if row_weights is None else Tails(weighted.sum(1), jnp.zeros((), z.dtype))
 

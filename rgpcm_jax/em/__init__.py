@@ -1,1 +1,1 @@
-"""EM for a mixture of any blocks: one start's mathematics, and what a block must offer to it."""
+"""EM for one start of a mixture of any blocks, and the interface that a block implements."""

@@ -1,4 +1,4 @@
-"""Small numerical tools that both steps use."""
+"""Small numerical tools for the E-step and the M-step, including a fast exp and log."""
 
 from collections.abc import Callable
 from functools import partial
@@ -21,7 +21,7 @@ TRANSPOSED_CELLS = 6000
 
 
 def weigh(f: Float[Array, "F n"], z: Float[Array, "G n"]) -> Float[Array, "G F"]:
-    """Σ_i z_gi f(x_i), for features f."""
+    """Compute Σ_i z_gi f(x_i) for features f."""
     if f.size > TRANSPOSED_CELLS:
         return einsum("fn,gn->fg", f, z).T
     # The barrier keeps XLA from folding the transpose into the product, which halves its speed.
@@ -29,22 +29,22 @@ def weigh(f: Float[Array, "F n"], z: Float[Array, "G n"]) -> Float[Array, "G F"]
 
 
 def epsilon(array: Array) -> float:
-    """The rounding unit of the array's type."""
+    """Return the machine epsilon of the array's type."""
     return float(jnp.finfo(array.dtype).eps)
 
 
 def least_variance(array: Array) -> float:
-    """A variance that stands for zero, yet whose logarithm and reciprocal are safe to use."""
+    """Return a variance that stands for zero, but has a safe logarithm and reciprocal."""
     return float(jnp.finfo(array.dtype).tiny) ** 0.5
 
 
 def choose(condition: Bool[Array, ""], if_true: Tree, if_false: Tree) -> Tree:
-    """`jnp.where` over whole trees."""
+    """Apply `jnp.where` to whole trees."""
     return jax.tree.map(partial(jnp.where, condition), if_true, if_false)
 
 
 def once(tree: Tree) -> Tree:
-    """Have a CPU work these out once, and not again within each loop that uses them.
+    """Make a CPU compute these arrays once, and not again within each loop that uses them.
 
     That also makes a program smaller, and so quicker to compile and to load.
     """
@@ -52,9 +52,9 @@ def once(tree: Tree) -> Tree:
 
 
 def apart(function: Callable[..., Tree], always: Bool[Array, ""], *arguments: object) -> Tree:
-    """`function(*arguments)`, in a branch that is `always` taken, though XLA cannot know that.
+    """Call `function(*arguments)` in a branch that is `always` taken, which XLA cannot know.
 
-    It would otherwise work the result out again for each entry of a larger array that uses it.
+    XLA would otherwise recompute the result for each entry of a larger array that uses it.
     """
     traced = jax.jit(function)
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(traced, *arguments))
@@ -63,7 +63,7 @@ def apart(function: Callable[..., Tree], always: Bool[Array, ""], *arguments: ob
 
 @jax.custom_batching.custom_vmap
 def greatest_of_runs(count: Array) -> Array:
-    """Under `vmap`, one count for the whole batch. A loop over it then needs no masks."""
+    """Under `vmap`, return the batch's largest count, so that a loop up to it needs no masks."""
     return count
 
 
@@ -78,7 +78,7 @@ BIAS, MANTISSA_BITS = 1023, 52
 
 
 def exp_nonpositive(x: Array) -> Array:
-    """eˣ = 2ᵏ eʳ for x ≤ 0, with |r| ≤ ½ log 2. It is exactly 0 where eˣ would underflow."""
+    """Compute eˣ = 2ᵏ eʳ for x ≤ 0, with |r| ≤ ½ log 2. Underflow gives exactly 0."""
     if x.dtype != jnp.float64:
         return jnp.exp(x)
     x = jnp.maximum(x, -BIAS * log(2))
@@ -89,7 +89,7 @@ def exp_nonpositive(x: Array) -> Array:
 
 
 def log_from_one(x: Array) -> Array:
-    """log x = k log 2 + 2 artanh((m − 1) / (m + 1)) for finite x = 2ᵏ m ≥ 1, with m near 1."""
+    """Compute log x = k log 2 + 2 artanh((m − 1) / (m + 1)) for finite x = 2ᵏ m ≥ 1, m near 1."""
     if x.dtype != jnp.float64:
         return jnp.log(x)
     k = (_bits(x * sqrt(2)) >> MANTISSA_BITS) - BIAS

@@ -1,7 +1,7 @@
-"""A block: some columns, and all that depends on their distribution within a component.
+"""A block is a group of columns, with a model of their distribution within a component.
 
-Given its component, a row is a product of independent blocks. The rest of the package knows a block
-by three faces: `Kernel` in a program, `Block` while it is being fitted, and `Fitted` afterwards.
+The blocks of a row are independent given its component. A block has three interfaces: `Kernel`
+inside a compiled program, `Block` while it is being fitted, and `Fitted` afterwards.
 Here arrays are NumPy's, with a first axis for runs unless a method says otherwise.
 """
 
@@ -17,15 +17,15 @@ import numpy as np
 from rgpcm_jax.em.kernel import Kernel, P, S
 from rgpcm_jax.em.types import Components, Statistics
 
-# Some rows (…, n, p), and their memberships (…, G, n). Numbers come first, and then any codes.
+# Rows (…, n, p) and their memberships (…, G, n). Numeric columns come first, and then any codes.
 Piece = tuple[np.ndarray, np.ndarray]
-# From chunks of values (…, p, n), with NaN in the gaps, and their weights (…, n), to a kernel's
+# Turns chunks of values (…, p, n), with NaN where missing, and weights (…, n) into a kernel's
 # cells. Blocks whose encoders are equal share one copy on the device.
 Encoder = Callable[[np.ndarray, np.ndarray], object]
 
 
 class Work(NamedTuple):
-    """What a block may go by in choosing its kernel."""
+    """The facts about a fit from which a block chooses its kernel."""
 
     rows: int
     max_missing: int = 0  # the most missing cells in one row
@@ -35,20 +35,20 @@ class Work(NamedTuple):
     accelerated: bool = False
     standard: bool = False  # compiling costs more than running, so many tables share a program
     n_models: int = 1
-    runs_each: int = 1  # of each model and number of components
-    components: tuple[int, ...] = ()  # the numbers of them that runs may have
+    runs_each: int = 1  # runs for each model and number of components
+    components: tuple[int, ...] = ()  # the numbers of components that runs may have
     dtype: np.dtype = np.dtype(float)
 
 
 class Cost(NamedTuple):
-    """Rough figures for one component of one run. Seconds are for an iteration on one core."""
+    """Rough costs of one component of one run. Seconds are for an iteration on one core."""
 
     row_seconds: float = 5e-9
     seconds: float = 0.0
-    shared_seconds: float = 0.0  # for all its components together
+    shared_seconds: float = 0.0  # for all the run's components together
     row_bytes: int = 32
-    bytes: int = 1024  # of its state, with the copies that the host makes
-    serial: int = 0  # 1 if it takes the components one by one, and gains nothing from a batch
+    bytes: int = 1024  # of the component's state, with the copies that the host makes
+    serial: int = 0  # 1 if the kernel loops over components, and gains nothing from a batch
 
 
 class Arrangement(NamedTuple):
@@ -57,11 +57,11 @@ class Arrangement(NamedTuple):
     cost: Cost = Cost()
     shared: tuple[int, ...] = ()  # the two parts of the kernel's `Choice`
     own: tuple[int, ...] = ()
-    has_ecme_step: bool = False  # True if the kernel has a `ecme_step`
+    has_ecme_step: bool = False  # True if the kernel has an `ecme_step`
 
 
 class LogPrior(NamedTuple):
-    """What EM climbs is log L + `total`: a log-prior, and the price of parameters left unused."""
+    """EM maximises log L + `total`: a log-prior, plus the penalty saved on unused parameters."""
 
     total: np.ndarray | float = 0.0
     n_unused: np.ndarray | float = 0.0
@@ -75,7 +75,7 @@ class Part(NamedTuple, Generic[P, S]):
 
 
 class Start(NamedTuple):
-    """What the next M-step is given. The parameters matter where it iterates, or holds some."""
+    """The next M-step's input. The parameters matter if that step iterates or keeps some fixed."""
 
     params: Components[np.ndarray]
     statistics: Statistics[np.ndarray]
@@ -85,8 +85,8 @@ class Start(NamedTuple):
         return list(map(Part, self.params.blocks, self.statistics.blocks))
 
     def with_parts(self, parts: Iterable[tuple]) -> "Start":
-        params, found = zip(*parts, strict=True)
-        return Start(self.params._replace(blocks=params), self.statistics._replace(blocks=found))
+        params, stats = zip(*parts, strict=True)
+        return Start(self.params._replace(blocks=params), self.statistics._replace(blocks=stats))
 
 
 class Block(ABC, Generic[P, S]):
@@ -97,31 +97,31 @@ class Block(ABC, Generic[P, S]):
 
     @abstractmethod
     def arrange(self, work: Work) -> Arrangement:
-        """The kernel for this work, and how to feed it."""
+        """Choose the kernel for this work, and the encoder of its data."""
 
     @abstractmethod
     def first_statistics(self, pieces: Iterable[Piece]) -> S:
-        """Those of one start, or of a stack of starts."""
+        """Compute the initial statistics of one start, or of a stack of starts."""
 
     @abstractmethod
     def begin(self, statistics: S, previous: P | None) -> tuple[P, S]:
-        """What the first M-step is given. Without `previous` parameters, any sound ones."""
+        """Return the first M-step's input. Without `previous`, any valid parameters will do."""
 
     @abstractmethod
     def fitted(self, params: P) -> "Fitted":
-        """One run's parameters as a result, or those of several along a first axis."""
+        """Wrap as a result the parameters of one run, or of several along a first axis."""
 
     @property
     def start_key(self) -> Hashable:
-        """Blocks with the same key take the same first statistics, and share them."""
+        """A key that is equal for blocks that can share their initial statistics."""
         return self
 
     def under(self, options: Any) -> Self:
-        """As a call with these `Options` fits it."""
+        """Return the block configured for a call with these `Options`."""
         return self
 
     def pad(self, part: Part[P, S], kernel: Kernel, g: int) -> Part[P, S]:
-        """Fill up to `g` components with ones of no rows, in the shapes that `kernel` takes."""
+        """Pad to `g` components with empty ones, in the shapes that `kernel` takes."""
         return jax.tree.map(lambda array: widen(array, g), part)
 
     def unpad(self, part: Part[P, S]) -> Part[P, S]:
@@ -129,23 +129,23 @@ class Block(ABC, Generic[P, S]):
         return part
 
     def scorer(self, params: P, work: Work, dtype: np.dtype) -> tuple[Arrangement, P]:
-        """How to score rows, however wild, under these runs' parameters."""
+        """Return the arrangement and parameters with which to score rows, even extreme ones."""
         return self.arrange(work), params
 
     def check(self, params: P) -> None:
-        """Raise a `ValueError` if a user's function has given these runs what it must not."""
+        """Raise a `ValueError` if a user's function has given these runs invalid parameters."""
 
     def log_prior(self, params: P, n: np.ndarray) -> LogPrior:
-        """For runs on `n` rows."""
+        """Return the `LogPrior` of runs that were fitted to `n` rows."""
         return LogPrior()
 
     def rows_needed(
         self, params: P, counts: np.ndarray, floor: np.ndarray, no_outliers: np.ndarray
     ) -> np.ndarray | float:
-        """(runs, G): the rows that a component of this shape must have to be believed.
+        """Return the fewest rows (runs, G) that each component needs in order not to be spurious.
 
-        That may depend on whether it is thinner than a `floor`, and on whether the run may spend a
-        component on outliers.
+        The number may depend on whether the component has a variance below `floor`, and on whether
+        the run may devote a component to outliers.
         """
         return 0.0
 
@@ -159,30 +159,33 @@ class Fitted(ABC, Generic[P, S]):
 
     @abstractmethod
     def statistics(self, counts: np.ndarray) -> S:
-        """Those whose M-step gives these parameters back."""
+        """Return the statistics from which an M-step would give these parameters."""
 
     @abstractmethod
     def draw(self, labels: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        """A row from each label's component. Other labels may get anything."""
+        """Draw a row from each label's component. A label with no component may get any row."""
 
     @abstractmethod
     def estimates(self) -> dict[str, np.ndarray]:
-        """What summaries and intervals show: a (G, columns) array for each kind of parameter."""
+        """Return a (G, columns) array for each kind of parameter, for summaries and intervals."""
 
     @abstractmethod
     def members(self) -> dict[str, object]:
-        """What a saved model holds: arrays, and values for its header."""
+        """Return the arrays and header values that a saved model holds."""
 
     def expected(self, responsibilities: np.ndarray) -> np.ndarray:
-        """What a missing cell of each row is filled with, unless the kernel's `Evidence` says."""
+        """Return values for each row's missing cells, if the kernel's `Evidence` gives none."""
         raise NotImplementedError
 
     def relevance(self, statistics: S, price: float) -> np.ndarray:
-        """What a criterion with this `price` for a parameter gains from each column's differing."""
+        """Return each column's gain in the criterion from varying by component, less its penalty.
+
+        `price` is the penalty for one parameter.
+        """
         return np.empty(0)
 
     def moved(self, shift: np.ndarray, factor: float) -> Self:
-        """The same for the values shift + factor·x."""
+        """Return the fitted block for the transformed values shift + factor·x."""
         return self
 
     def reordered(self, order: np.ndarray) -> Self:
@@ -206,12 +209,12 @@ class Specification(NamedTuple):
     def begin(
         self, statistics: Statistics[np.ndarray], previous: Components[np.ndarray] | None = None
     ) -> Start:
-        """Runs whose first M-step will be on `statistics`, and go on from `previous` if given."""
+        """Return starts whose first M-step uses `statistics`, and continues from any `previous`."""
         counts, unknown = statistics.counts, (None,) * len(self.blocks)
         weights = np.sign(counts) if self.fixed_weights else counts
         start = Start(previous or Components(weights, statistics.noise_count, unknown), statistics)
         parts = zip(self.blocks, start.parts, strict=True)
-        return start.with_parts(block.begin(found, old) for block, (old, found) in parts)
+        return start.with_parts(block.begin(stats, old) for block, (old, stats) in parts)
 
 
 def widen(array: np.ndarray, g: int, fill: np.ndarray | float = 0) -> np.ndarray:
@@ -227,5 +230,5 @@ Number = TypeVar("Number")
 
 
 def penalty(criterion: str, n: Number, log: Callable = log) -> Number:
-    """What a parameter costs on `n` rows. ICL has BIC's, and adds the entropy of the labels."""
+    """Return the penalty per parameter on `n` rows. ICL uses BIC's, plus the labels' entropy."""
     return 2.0 if criterion == "aic" else log((n + 2) / 24 if criterion == "sabic" else n)  # type: ignore[operator, return-value]

@@ -27,12 +27,12 @@ class Posterior(NamedTuple):
 
 
 def log_weight(weights: Array) -> Array:
-    """log π, with a finite value and gradient at π = 0."""
+    """Return log π, with a finite value and gradient at π = 0."""
     return jnp.where(weights > 0, jnp.log(jnp.where(weights > 0, weights, 1)), LOG_ZERO)
 
 
 def posterior(log_joint: Shares, params: Components, rows: Rows, fast: bool) -> Posterior:
-    """z_gi = π_g f_gi / (Σ_h π_h f_hi + π_0 / V), given `log_joint` = log π_g f_gi.
+    """Compute z_gi = π_g f_gi / (Σ_h π_h f_hi + π_0 / V), given `log_joint` = log π_g f_gi.
 
     A row of known label has only its own component in the sum.
     """
@@ -61,17 +61,17 @@ def posterior(log_joint: Shares, params: Components, rows: Rows, fast: bool) -> 
 def classifier(
     kernels: Kernels, params: Components
 ) -> Callable[[Rows], tuple[Posterior, list[Evidence]]]:
-    """A function from a chunk to its responsibilities, and what each block made of it."""
+    """Return a function from a chunk to its responsibilities and each block's `Evidence`."""
     log_weights = log_weight(params.weights)  # the first block adds them to its constant, for free
     densities = [
-        kernel.density(own, jnp.zeros_like(log_weights) if k else log_weights)
-        for k, (kernel, own) in enumerate(zip(kernels, params.blocks, strict=True))
+        kernel.density(block, jnp.zeros_like(log_weights) if k else log_weights)
+        for k, (kernel, block) in enumerate(zip(kernels, params.blocks, strict=True))
     ]
 
     def classify(rows: Rows) -> tuple[Posterior, list[Evidence]]:
-        found = [density(cells) for density, cells in zip(densities, rows.cells, strict=True)]
-        log_joint = sum((evidence.log_joint for evidence in found[1:]), found[0].log_joint)
-        return posterior(log_joint, params, rows, all(kernel.series for kernel in kernels)), found
+        parts = [density(cells) for density, cells in zip(densities, rows.cells, strict=True)]
+        log_joint = sum((evidence.log_joint for evidence in parts[1:]), parts[0].log_joint)
+        return posterior(log_joint, params, rows, all(kernel.series for kernel in kernels)), parts
 
     return classify
 
@@ -94,12 +94,12 @@ def gather(
             weights, own = jax.tree.map(partial(pick, index=view), (rows.weights, rows.versions))
             cells, log_noise = own or (rows.cells, rows.log_noise)
             rows = Rows(cells, weights, rows.known, log_noise)
-        z, found = classify(rows)
+        z, parts = classify(rows)
         return Totals(
             loglik=(rows.weights * z.log_density).sum(),
             min_entropy=(rows.weights * z.min_entropy).sum(),
             noise_count=None if z.noise is None else z.noise.sum(),
-            blocks=tuple(evidence.sums(z.components) for evidence in found),
+            blocks=tuple(evidence.sums(z.components) for evidence in parts),
         )
 
     def add(k: Array, total: Totals) -> Totals:

@@ -1,4 +1,4 @@
-"""What a block does inside a program, and what a program is compiled for."""
+"""The interface of a block inside a compiled program, and the plan that fixes a program."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -17,66 +17,66 @@ Shares = Float[Array, "G n"]
 
 
 class Evidence(NamedTuple):
-    """What a block makes of a chunk of rows."""
+    """A block's E-step results for a chunk of rows."""
 
-    log_joint: Shares  # log π_g + the log-density of its columns
+    log_joint: Shares  # log π_g + the log-density of the block's columns
     sums: Callable[[Shares], object]  # additive statistics, given the responsibilities
-    expected: Callable[[Shares], Float[Array, "p n"]] | None = None  # the rows with gaps filled
+    expected: Callable[[Shares], Float[Array, "p n"]] | None = None  # the imputed rows
 
 
-# From a chunk's cells. Whatever does not depend on them is worked out once, before it is returned.
+# A function of a chunk's cells. `Kernel.density` first computes all that does not depend on them.
 Density = Callable[[Any], Evidence]
 
 
 class Health(NamedTuple):
     degenerate: Bool[Array, ""]  # some component has collapsed
-    losing_digits: Bool[Array, ""]  # a fast E-step is short of digits, which may pass
-    imprecise: Bool[Array, ""]  # ... and will not
+    losing_digits: Bool[Array, ""]  # a fast E-step is losing precision, but may recover
+    imprecise: Bool[Array, ""]  # a fast E-step has lost too much precision to go on
 
 
 class Kernel(ABC, Generic[P, S]):
-    """Pure functions of one run. It is part of a program's name, so make it a frozen dataclass."""
+    """Pure functions of one run. Make a kernel a frozen dataclass: it is in its program's key."""
 
     @abstractmethod
     def density(self, params: P, log_weights: Float[Array, " G"]) -> Density:
-        """The E-step."""
+        """Return the function that does this block's part of the E-step on a chunk."""
 
     @abstractmethod
     def update(self, statistics: S, previous: P, bounds: Bounds, choice: Choice) -> P:
-        """The M-step."""
+        """Do this block's M-step."""
 
     def statistics(self, sums: Any, params: P) -> tuple[S, Scalar | float]:
-        """From the sums over all rows. The number is what `density` left out, and any `LogPrior`."""
+        """Return the statistics, and the terms of log L that `density` omits plus any log-prior."""
         return sums, 0.0
 
     @property
     def fast(self) -> bool:
-        """Whether the E-step gives up digits for speed. `health` must then watch it."""
+        """True if the E-step trades precision for speed, which `health` must then monitor."""
         return False
 
     @property
     def series(self) -> bool:
-        """Whether the posterior may use the series of `elementary.py`, which suit a CPU."""
+        """True if the posterior may use the series for exp and log in `algebra.py` (for CPUs)."""
         return self.fast
 
     def e_step_only(self) -> Self:
-        """A kernel with the same `density`, so that models can share its programs."""
+        """Return a kernel with only this `density`, so that models can share E-step programs."""
         return self
 
     def health(self, params: P, real: Bool[Array, " G"]) -> Health:
-        """Judge the components that are not padding."""
+        """Check the components that are not padding for collapse and loss of precision."""
         return Health(*jnp.zeros(3, bool))
 
     def extremes(self, params: P, real: Bool[Array, " G"]) -> Float[Array, " 2"]:
-        """The least and greatest of what the bounds apply to, or NaN."""
+        """Return the least and greatest of the values that the bounds apply to, or NaN."""
         return jnp.full(2, jnp.nan, jnp.float32)
 
     def ecme_step(self, params: P, statistics: S) -> tuple[P, Scalar] | None:
-        """A step that EM would be slow to take, and the gain in log L that it promises."""
+        """Return the parameters after an ECME step, and its predicted gain in log L, or None."""
         return None
 
     def extrapolate(self, statistics: S, earlier: S, momentum: Scalar) -> S:
-        """Carry on along EM's last step. No sum may go more than halfway to 0."""
+        """Extrapolate the statistics along EM's last step. No sum may go more than halfway to 0."""
 
         def ahead(now: Array, before: Array) -> Array:
             new = now + momentum * (now - before)
@@ -85,7 +85,7 @@ class Kernel(ABC, Generic[P, S]):
         return jax.tree.map(ahead, statistics, earlier)
 
     def blend(self, running: S, batch: S, step_size: Scalar) -> S:
-        """Stepwise EM: (1 − η)·running + η·batch."""
+        """Return the update of stepwise EM, (1 − η)·running + η·batch."""
         return jax.tree.map(lambda a, b: a + step_size * (b - a), running, batch)
 
 
@@ -93,16 +93,15 @@ Kernels = tuple[Kernel, ...]
 
 
 class Plan(NamedTuple):
-    """What a program is compiled for."""
+    """The static settings that a program is compiled for."""
 
     kernels: Kernels
-    g: int  # with the padding
+    g: int  # the number of components, with the padding
     chunk_rows: int
-    capacity: int | None  # chunks that it has room for; None where rows go through in slabs
-    views: int | None = None  # the same for views of the rows, if that does not follow the data
+    capacity: int | None  # the most chunks that the program takes; None if rows come in slabs
+    views: int | None = None  # the most views that the program takes; None if it takes none
     fixed_weights: bool = False
     guarded: bool = True  # minibatches let the likelihood fall, so it cannot judge their steps
-    skips_idle: bool = (
-        True  # it may skip finished runs and empty chunks, which a GPU would wait for
-    )
-    axis: str | None = None  # that of the devices, where each holds a part of the rows
+    # True if the program may skip finished runs and empty chunks. Such checks would stall a GPU.
+    skips_idle: bool = True
+    axis: str | None = None  # the name of the device axis, if each device holds a part of the rows

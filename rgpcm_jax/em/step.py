@@ -1,8 +1,8 @@
 """One start's EM iteration: an M-step on statistics, and an E-step that gathers the next ones.
 
-Two things go faster than EM would take them: the statistics, under momentum, and whatever a block
-lets `ecme_step`. Such an accelerated step is kept only if the likelihood does not fall. Otherwise the
-state stays as it was, and the next step is plain EM, which cannot fail.
+EM is accelerated in two ways: by momentum on the statistics, and by a block's ECME step. An
+accelerated step is kept only if the likelihood does not fall. Otherwise the state stays as it was,
+and the next step is plain EM, which cannot fail.
 """
 
 from functools import reduce
@@ -31,7 +31,7 @@ from rgpcm_jax.em.types import (
 EMPTY_SHARE = 1e-12
 # The first steps decide which optimum a start climbs, so they are left to plain EM.
 PLAIN_STEPS = 5
-# A run has no hope of a target that it would not reach in so many steps at its present pace.
+# A run gives up on a target that it would not reach in this many steps at its present pace.
 HORIZON = 20
 
 Entry = Float[Array, " 3"]  # of the trace: log L, and the first block's `extremes`
@@ -40,7 +40,7 @@ Entry = Float[Array, " 3"]  # of the trace: log L, and the first block's `extrem
 def step(
     plan: Plan, state: State, control: Control, bounds: Bounds, chunks: Rows, used: Array | None
 ) -> tuple[State, Entry]:
-    """One iteration. A start that has stopped stays as it is."""
+    """Do one iteration. A start that has stopped stays as it is."""
     params = propose(plan, state, control, bounds)
     params = once(params) if plan.skips_idle else params
     totals = gather(plan.kernels, params, chunks, control.view, used)
@@ -50,7 +50,7 @@ def step(
 
 
 def propose(plan: Plan, state: State, control: Control, bounds: Bounds) -> Components:
-    """The M-step, accelerated if the last ones went well."""
+    """Do the M-step, with acceleration if the last steps went well."""
     params, statistics = state.params, state.statistics
     if state.streak is not None:
         stepped = params._replace(blocks=_ecme_steps(plan, params, statistics)[0])
@@ -71,7 +71,7 @@ def propose(plan: Plan, state: State, control: Control, bounds: Bounds) -> Compo
 def maximise(
     plan: Plan, statistics: Statistics, previous: Components, control: Control, bounds: Bounds
 ) -> Components:
-    """π_g = n_g / n, and each block's own update."""
+    """Set π_g = n_g / n, and apply each block's own update."""
     counts, noise_weight = statistics.counts, None
     weights = previous.weights if plan.fixed_weights else counts
     weights = weights / weights.sum()
@@ -79,7 +79,7 @@ def maximise(
         noise_weight = statistics.noise_count / (counts.sum() + statistics.noise_count)
         weights = weights * (1 - noise_weight)
     parts = zip(plan.kernels, statistics.blocks, previous.blocks, control.choices, strict=True)
-    blocks = tuple(k.update(own, old, bounds, choice) for k, own, old, choice in parts)
+    blocks = tuple(k.update(stats, old, bounds, choice) for k, stats, old, choice in parts)
     return Components(weights, noise_weight, blocks)
 
 
@@ -89,8 +89,8 @@ def conclude(
     """End an iteration: keep its step or refuse it, and say whether the run has stopped."""
     statistics, loglik = _statistics(plan, totals, params)
     counts, n_iter, real = statistics.counts, state.n_iter + 1, params.weights != 0
-    each = [k.health(own, real) for k, own in zip(plan.kernels, params.blocks, strict=True)]
-    health = Health(*(reduce(jnp.logical_or, signs) for signs in zip(*each, strict=True)))
+    checks = [k.health(part, real) for k, part in zip(plan.kernels, params.blocks, strict=True)]
+    health = Health(*(reduce(jnp.logical_or, signs) for signs in zip(*checks, strict=True)))
     degenerate = health.degenerate | ~jnp.isfinite(loglik)
     empty = (real & (counts <= EMPTY_SHARE * counts.sum())).any()
     least_gain = control.tol * (1 + jnp.abs(loglik + control.offset)) + control.atol
@@ -99,8 +99,8 @@ def conclude(
 
     refused, plain, streak = jnp.array(False), jnp.array(True), state.streak
     if streak is not None:
-        for promise in _ecme_steps(plan, params, statistics)[1]:  # unless its last leap failed
-            settled &= (promise < least_gain) | (streak < 0)
+        for gain in _ecme_steps(plan, params, statistics)[1]:  # ignored after a refused step
+            settled &= (gain < least_gain) | (streak < 0)
         if plan.guarded:
             plain = streak <= 0  # an accelerated step may gain little because it overshot
             refused = ~plain & (degenerate | empty | (loglik < state.loglik))
@@ -110,7 +110,7 @@ def conclude(
     exhausted = n_iter >= control.max_iter
 
     # A start's first statistics are exact, so a collapse there is real. A run that passes through
-    # a poor condition is usually collapsing too, so that counts only if it stays there.
+    # ill-conditioning is usually collapsing too, so `losing_digits` counts only if the run stops.
     lost = health.imprecise & ~(health.degenerate & (n_iter == 1))
     stays = health.losing_digits & ~health.degenerate & (converged | exhausted)
     imprecise = (lost | stays) & ~refused
@@ -142,7 +142,7 @@ def conclude(
 def minibatch_steps(
     plan: Plan, state: State, control: Control, bounds: Bounds, step_sizes: Array, batches: Rows
 ) -> State:
-    """Stepwise EM (Cappé and Moulines, 2009): an M-step on running statistics, for each batch."""
+    """Run stepwise EM (Cappé and Moulines, 2009): an M-step on running statistics per batch."""
 
     def one(state: State, inputs: tuple[Scalar, Rows]) -> tuple[State, None]:
         (step_size, chunks), old = inputs, state.statistics
@@ -167,10 +167,10 @@ def _statistics(plan: Plan, totals: Totals, params: Components) -> tuple[Statist
 def _ecme_steps(
     plan: Plan, params: Components, statistics: Statistics
 ) -> tuple[tuple, list[Scalar]]:
-    """The blocks' parameters after their leaps, and the gains that those promise."""
+    """Return the blocks' parameters after their ECME steps, and the predicted gains in log L."""
     parts = list(zip(plan.kernels, params.blocks, statistics.blocks, strict=True))
-    leaps = [kernel.ecme_step(own, found) or (own, None) for kernel, own, found in parts]
-    return tuple(own for own, _ in leaps), [gain for _, gain in leaps if gain is not None]
+    steps = [kernel.ecme_step(block, stats) or (block, None) for kernel, block, stats in parts]
+    return tuple(block for block, _ in steps), [gain for _, gain in steps if gain is not None]
 
 
 def _extrapolate(plan: Plan, now: Statistics, earlier: Statistics, momentum: Scalar) -> Statistics:

@@ -1,7 +1,7 @@
-"""What passes between the steps of EM. G counts components, p columns and n rows.
+"""The types that pass between the steps of EM. G counts components, p columns and n rows.
 
 In a program the arrays are JAX's, and belong to one run. On the host they are NumPy's, with a first
-axis for the runs. What a block keeps in its part of a tuple is its own business.
+axis for the runs. Each block decides what its own entry in a tuple of blocks holds.
 """
 
 from enum import IntEnum
@@ -17,11 +17,11 @@ Bounds = Float[Array, " 2"]
 
 
 class Counted(Protocol[A]):  # type: ignore[misc]
-    """All that the mixture reads of a block's statistics."""
+    """The only part of a block's statistics that the mixture reads."""
 
     @property
     def counts(self) -> A:
-        """(G,) Σ z: each component's rows."""
+        """The expected number of rows in each component, Σ z, of shape (G,)."""
 
 
 class Components(NamedTuple, Generic[A]):
@@ -33,7 +33,7 @@ class Components(NamedTuple, Generic[A]):
 
 
 class Statistics(NamedTuple, Generic[A]):
-    """All that the M-step needs."""
+    """The sufficient statistics for the M-step."""
 
     noise_count: A | None
     blocks: tuple[Counted[A], ...]
@@ -55,7 +55,7 @@ class Totals(NamedTuple):
 class Rows(NamedTuple, Generic[A]):
     """A chunk of data, with the rows along the last axis. An option that is off is `None`."""
 
-    cells: tuple[object, ...]  # each block's columns, as it has encoded them
+    cells: tuple[object, ...]  # each block's columns, in that block's encoding
     weights: A  # frequencies; 0 for padding
     known: A | None = None  # the row's component, or −1
     log_noise: A | None = None  # log-density of the uniform component
@@ -63,27 +63,27 @@ class Rows(NamedTuple, Generic[A]):
 
 
 class Choice(NamedTuple, Generic[A]):
-    """Whole numbers that tell a kernel which of its models a run has, with no new program."""
+    """Integers that select a run's model within a kernel, so that models can share a program."""
 
-    shared: A  # by the whole batch, since a batched loop or `switch` would go every run's way
+    shared: A  # equal across the batch, since a batched loop or `switch` runs every branch
     own: A
 
 
 class Control(NamedTuple, Generic[A]):
-    """What a run carries. All of it is traced, so none of it needs a new program."""
+    """A run's settings. They are all traced, so changing one needs no new program."""
 
-    min_iter: A  # the length of its schedule
+    min_iter: A  # the length of the run's schedule of bounds
     max_iter: A
-    tol: A  # it has converged once it gains less than tol·(1 + |log L|) + atol
+    tol: A  # the run has converged once it gains less than tol·(1 + |log L|) + atol
     atol: A
-    offset: A  # added to a log-likelihood, gives it in the caller's units
-    target: A  # it also stops once it has no hope of this log-likelihood
-    view: A | None = None  # which weights and values are its own, if there are several
+    offset: A  # add this to a log-likelihood to get it in the caller's units
+    target: A  # the run also stops once this log-likelihood is out of reach
+    view: A | None = None  # the index of the run's weights and values, if there are several
     choices: tuple[Choice[A], ...] = ()
 
 
 class State(NamedTuple, Generic[A]):
-    """A run after `n_iter` E-steps. `statistics` and the two sums belong to `params`."""
+    """A run after `n_iter` E-steps. `statistics`, `loglik` and `min_entropy` are at `params`."""
 
     params: Components[A]
     statistics: Statistics[A]
@@ -91,12 +91,12 @@ class State(NamedTuple, Generic[A]):
     min_entropy: A
     n_iter: A
     status: A
-    streak: A | None = None  # accelerated steps in a row, with the next; −1 after one failed
-    earlier: Statistics[A] | None = None  # those of the step before; None without momentum
+    streak: A | None = None  # accelerated steps in a row, counting the next; −1 after a failure
+    earlier: Statistics[A] | None = None  # the previous statistics; None without momentum
 
 
 class Status(IntEnum):
-    """How a start stands, as an integer.
+    """The status of a start, as an integer.
 
     Attributes:
         RUNNING: 0. It has not stopped yet.

@@ -1,4 +1,4 @@
-"""The engine's two verbs: begin runs, and advance them until they stop."""
+"""Begin runs of EM, and advance them until they stop."""
 
 import threading
 from collections import defaultdict
@@ -14,13 +14,11 @@ from rgpcm_jax.em.block import Specification, Start
 from rgpcm_jax.em.types import Status
 from rgpcm_jax.engine import hardware, plans
 from rgpcm_jax.engine.data import Data, first_components, groups, objects, take
-from rgpcm_jax.engine.hardware import (
-    Threads,
-)
+from rgpcm_jax.engine.hardware import Threads
 from rgpcm_jax.engine.runs import CONTROL, HEAD, STATUS, UNLIMITED, Layout, Packing, Runs, padded
 from rgpcm_jax.engine.steppers import Job, Minibatches, Placed, Resident, Stepwise, Streamed
 
-Watch = Callable[[int], None]  # is told, from any thread, how many more runs have stopped
+Watch = Callable[[int], None]  # called from any thread with the number of newly stopped runs
 
 GOLDEN_RATIO = (5**0.5 - 1) / 2
 
@@ -29,7 +27,7 @@ _shared_devices = threading.Lock()
 
 
 class Engine:
-    """The threads and the placed rows of one call. `close` it when the call ends."""
+    """The threads of one call, and its data on the devices. Call `close` when the call ends."""
 
     def __init__(
         self,
@@ -55,31 +53,31 @@ class Engine:
         step_bounds: np.ndarray,
         **head: ArrayLike,
     ) -> list[Runs]:
-        """Runs of `g` components each. `head` has columns of `HEAD`, or one number for all."""
+        """Create runs of `g` components. `head` sets columns of `HEAD`, by run or for all runs."""
         choices, parts = self._plans(data.patterns, spec, mode)
         status = np.where((start.statistics.counts > 0).sum(1) == g, Status.RUNNING, Status.EMPTY)
-        columns, found = np.zeros((len(g), len(HEAD))), []
+        columns, runs = np.zeros((len(g), len(HEAD))), []
         head = {"loglik": np.nan, "target": -np.inf, "status": status, **head}
         for name, value in head.items():
             columns[:, HEAD.index(name)] = value
         which = np.searchsorted([plan.g for plan in choices], g)
         for index in groups(which):
             plan, count = choices[which[index[0]]], len(index)
-            own = start if count == len(g) else take(first_components(start, plan.g), index)
-            batch = padded(spec, plan, parts, own, step_bounds[index], mode.momentum)
+            starts = start if count == len(g) else take(first_components(start, plan.g), index)
+            batch = padded(spec, plan, parts, starts, step_bounds[index], mode.momentum)
             layout = self._layout(spec, mode, plan, parts, Packing.of(batch))
             table = layout.packing.pack(batch, np.dtype(float))
             table[:, : len(HEAD)] = columns[index]
-            found.append(Runs(objects(data, count), objects(layout, count), g[index], table))
-        return found
+            runs.append(Runs(objects(data, count), objects(layout, count), g[index], table))
+        return runs
 
     def advance(
         self, runs: Runs, budget: int = UNLIMITED, watch: Watch = lambda _: None
     ) -> tuple[Runs, np.ndarray]:
-        """Take runs on, in place, until each has stopped or had `budget` more iterations.
+        """Advance the runs in place, until each has stopped or had `budget` more iterations.
 
-        Gives them and their trace, which has a row for each iteration: the run's id, log L, and
-        the extremes under the bounds.
+        Return the runs and their trace, which has a row for each iteration: the run's id, log L,
+        and the least and greatest of the values that the bounds apply to.
         """
         control = runs.table[:, CONTROL].copy()
         runs.max_iter[:] = np.minimum(runs.max_iter, runs.n_iter + budget)
@@ -95,7 +93,7 @@ class Engine:
         return runs, np.concatenate([np.empty((0, 4)), *trace])
 
     def _made_exact(self, runs: Runs) -> Runs:
-        """Where a fast E-step had too few digits, the run goes on with an exact one."""
+        """Switch to an exact E-step the runs whose fast E-step lost too much precision."""
         due = np.flatnonzero(runs.status == Status.IMPRECISE)
         order, parts = np.arange(len(runs)), [runs]
         for k in due.tolist():
@@ -109,7 +107,7 @@ class Engine:
         return Runs.join(parts)[order]
 
     def _run(self, runs: Runs, watch: Watch) -> list[np.ndarray]:
-        """Deal the running runs into batches, and those among the threads."""
+        """Group the unfinished runs into batches, and share the batches among the threads."""
 
         def report(count: int) -> None:
             self.threads.check()
@@ -126,15 +124,15 @@ class Engine:
                 trace += self.threads.lead(
                     partial(drain, Stepwise(batch, self.minibatches), batch.runs)
                 )
-            elif batch.layout.plan.capacity is None:  # it shares out the rows itself
+            elif batch.layout.plan.capacity is None:  # `Streamed` shares the rows among threads
                 trace += self.threads.lead(partial(drain, Streamed(batch), batch.runs))
             else:
-                # Each part ends with idle places, so only a batch that would be late is split.
+                # Every part ends with idle slots, so split only a batch that would finish late.
                 share, count = batch.seconds * len(batch.runs) / total, len(batch.runs)
                 n_parts = min(
                     ceil(self.threads.size * share - 0.1) or 1, ceil(count / batch.shape.width)
                 )
-                # Steps of the golden ratio deal evenly, whatever the pattern among the runs.
+                # Steps of the golden ratio spread the runs evenly, whatever their order.
                 part = (np.arange(count) * GOLDEN_RATIO % 1 * n_parts).astype(int)
                 tasks += [partial(drain, Resident(batch), batch.runs[k]) for k in groups(part)]
         return sum(self.threads.run(tasks), trace)
@@ -144,8 +142,8 @@ class Engine:
         for index in (due[k] for k in groups(runs.layout[due], runs.data[due])):
             program, data = runs.layout[index[0]].program, runs.data[index[0]].patterns
             if plans.one_by_one(data, self.workload, self.devices):
-                for own in (index[k] for k in groups(runs.view[index])):
-                    alike[program, data.members[int(runs.view[own[0]])]].append(own)
+                for member in (index[k] for k in groups(runs.view[index])):
+                    alike[program, data.members[int(runs.view[member[0]])]].append(member)
             else:
                 alike[program, data].append(index)
         for (_, data), parts in alike.items():
@@ -159,14 +157,14 @@ class Engine:
 def _drain(
     table: np.ndarray, queue: np.ndarray, step: Resident | Streamed, watch: Watch
 ) -> list[np.ndarray]:
-    """Take some rows of the table to their end, in place. As runs stop, others get their places."""
+    """Finish the runs in `queue`, in place. When a run stops, a waiting run takes its slot."""
     active, trace, width = queue[:0], [], step.job.layout.packing.width
     while len(active) or len(queue):
         free = len(step.places) - len(active)
         active, queue = np.append(active, queue[:free]), queue[free:]
         places, rows = step.places[: len(active)], np.full(len(step.places), active[0])
         rows[places] = active
-        with np.errstate(over="ignore"):  # a ceiling beyond float32 is no ceiling
+        with np.errstate(over="ignore"):  # an upper bound beyond float32 becomes infinite
             batch = table[rows, :width].astype(step.job.data.dtype, copy=False)
         batch[step.places[len(active) :], STATUS] = Status.DROPPED
         batch, entries = step(batch, len(queue) > 0)

@@ -27,16 +27,16 @@ CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
     "xla_cpu_prefer_vector_width": 512,  # where the processor has it
     "xla_cpu_multi_thread_eigen": False,  # the engine's own threads fill the cores
-    # The first pass would drop the barriers of `algebra.once`. The second hands loops to threads.
+    # The first pass would drop `algebra.once`'s barriers. The second splits loops among threads.
     "xla_disable_hlo_passes": "cse_barrier_expander,cpu-parallel-task-assigner",
     "xla_llvm_disable_expensive_passes": True,
     "xla_cpu_parallel_codegen_split_count": 4,
     "xla_backend_optimization_level": 1,  # higher levels take longer to compile, and run no faster
 }
-# That pass gives each short sum a launch of its own, into which nothing else can be fused.
+# This pass gives each short sum a separate GPU launch, into which nothing else can be fused.
 GPU_OPTIONS = {"xla_disable_hlo_passes": "triton-softmax-rewriter"}
 OPTIONS: dict[str, dict] = {"cpu": CPU_OPTIONS, "gpu": GPU_OPTIONS}
-# Each loaded program holds memory mappings, of which a process may have only so many.
+# Each loaded program holds memory mappings, and the system limits their number in a process.
 MAX_LOADED = 128
 ROWS_AT_ONCE = 1024
 
@@ -48,8 +48,8 @@ _unknown_options: set[str] = set()
 class Program:
     """A function that is compiled once for each shape of its arguments, and kept.
 
-    `name` holds all that tells it from any other. On several devices, `specs` says which arguments
-    are split, and `results` whether each device has a part of the results or all.
+    `name` must identify the function uniquely. On several devices, `specs` says which arguments
+    are split, and `results` says whether each device holds a part of the results or all of them.
     """
 
     def __init__(
@@ -79,7 +79,7 @@ class Program:
 
     def _compile(self, arguments: tuple) -> jax.stages.Compiled:
         def function(*arguments: object) -> object:
-            # JAX holds an executable for as long as the function that it traced, so that is new.
+            # JAX keeps an executable as long as the traced function lives, so trace a new one.
             return self.function(*arguments)
 
         if len(self.devices) > 1:
@@ -103,21 +103,21 @@ class Program:
 
 
 def host_dtype() -> np.dtype:
-    """That in which `over_rows` computes."""
+    """Return the floating-point type in which `over_rows` computes."""
     return np.dtype(float if has_float64(local_device(default_devices())) else np.float32)
 
 
 def over_rows(name: tuple, function: Callable, *rows: object, shared: tuple = ()) -> Any:
-    """`function(*shared, *rows)` for the host, with one program for any number of rows.
+    """Compute `function(*shared, *rows)` on NumPy arrays, with one program for any number of rows.
 
-    The rows lie along the first axis here, and along the last for `function`.
+    The rows lie along the first axis of the arrays, but `function` gets them along the last.
     """
     devices, n = (local_device(default_devices()),), len(jax.tree.leaves(rows)[0])
-    program, dtype, found = Program(name, function, devices), host_dtype(), []
+    program, dtype, outputs = Program(name, function, devices), host_dtype(), []
     with computing_on(devices):
         for first in range(0, n, ROWS_AT_ONCE):
             index = np.arange(first, first + ROWS_AT_ONCE) % n
             given = *shared, *jax.tree.map(lambda a, k=index: np.moveaxis(a[k], 0, -1), rows)
             given = jax.tree.map(lambda a: a.astype(dtype) if a.dtype.kind == "f" else a, given)
-            found.append(program(*given))
-    return jax.tree.map(lambda *parts: np.moveaxis(np.concatenate(parts, -1), -1, 0)[:n], *found)
+            outputs.append(program(*given))
+    return jax.tree.map(lambda *parts: np.moveaxis(np.concatenate(parts, -1), -1, 0)[:n], *outputs)

@@ -1,4 +1,4 @@
-"""The rows as the engine sees them: centred, near unit size, and cut into padded chunks."""
+"""The data, centred, scaled and cut into padded chunks, and helpers for arrays and trees."""
 
 import zlib
 from collections import defaultdict
@@ -18,10 +18,10 @@ Index = slice | np.ndarray
 
 
 class Views(NamedTuple):
-    """Versions of the rows, of which each run has one: folds, resamples or simulated samples."""
+    """Versions of the data, such as folds, resamples or simulated samples. Each run uses one."""
 
-    weights: np.ndarray  # (views, n), in place of the data's own
-    values: np.ndarray | None = None  # (views, n, width): `cells`, likewise
+    weights: np.ndarray  # (views, n): these replace `Data.weights`
+    values: np.ndarray | None = None  # (views, n, width): these replace `Data.cells()`
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,10 +36,10 @@ class Data:
     known: np.ndarray | None = None
     log_ranges: np.ndarray | None = None  # sides of the noise component's box
     max_missing: int = 0  # the most missing cells in one row
-    offset: float = 0.0  # added to a log-likelihood, gives it in the caller's units
+    offset: float = 0.0  # add this to a log-likelihood to get it in the caller's units
     views: Views | None = None
-    # (n, q): the other columns, which keep their units. Any of a `Distribution` come first, and
-    # then the codes of the levels. A missing cell is NaN, or −1 in an array of integers.
+    # (n, q): the other columns, which keep their units. The columns of a `Distribution` come first,
+    # then the codes of categories. A missing cell is NaN, or −1 in an array of integers.
     codes: np.ndarray | None = None
     n_categorical: int = 0
 
@@ -53,7 +53,7 @@ class Data:
 
     @property
     def width(self) -> int:
-        """The columns of numbers and of categories."""
+        """The number of columns in `x` and `codes` together."""
         return self.p + (0 if self.codes is None else self.codes.shape[1])
 
     @property
@@ -61,15 +61,15 @@ class Data:
         return float(self.n if self.weights is None else self.weights.sum())
 
     def values(self, index: Index = slice(None)) -> np.ndarray:
-        """Some rows' numbers in float64, with NaN in the gaps."""
+        """Return rows of `x` in working units and float64, with NaN for missing values."""
         values = np.subtract(self.x[index], self.origin, dtype=np.float64)
         if self.weights is not None:
-            values[self.weights[index] == 0] = 0  # however wild, such a row must count for nothing
+            values[self.weights[index] == 0] = 0  # even extreme values must have no effect
         values /= self.unit
         return values
 
     def cells(self, index: Index = slice(None)) -> np.ndarray:
-        """The same, and then their codes."""
+        """Return `values(index)`, followed by the columns of `codes`."""
         values = self.values(index)
         if self.codes is None:
             return values
@@ -78,7 +78,7 @@ class Data:
 
     @property
     def blank(self) -> np.ndarray:
-        """The cells of a row that is only padding."""
+        """The cells of a padding row."""
         return np.where(np.arange(self.width) < self.p, 0, np.nan)
 
     def frequencies(self, index: Index = slice(None)) -> np.ndarray:
@@ -92,34 +92,34 @@ class Data:
 
     @cached_property
     def members(self) -> list["Data"]:
-        """Each view that has values of its own, as plain rows."""
+        """A separate `Data` for each view, where the views have their own values."""
         assert self.views is not None and self.views.values is not None
         numbers, codes = np.split(self.views.values, [self.p], axis=2)
         return [
-            replace(self, x=x, weights=weights, views=None, codes=own if own.size else None)
-            for x, weights, own in zip(numbers, self.views.weights, codes, strict=True)
+            replace(self, x=x, weights=weights, views=None, codes=c if c.size else None)
+            for x, weights, c in zip(numbers, self.views.weights, codes, strict=True)
         ]
 
     def keys(self, index: Index) -> np.ndarray:
-        """One value for each row, equal where the rows and their known labels are."""
+        """Return a key for each row. Rows with equal cells and known labels have equal keys."""
         parts = [np.nan_to_num(self.values(index), nan=np.inf) + 0.0]  # adding 0 turns −0 into 0
         parts += [
-            own[index].reshape(len(parts[0]), -1)
-            for own in (self.codes, self.known)
-            if own is not None
+            array[index].reshape(len(parts[0]), -1)
+            for array in (self.codes, self.known)
+            if array is not None
         ]
         whole = np.hstack([np.ascontiguousarray(part).view(np.uint8) for part in parts])
         return whole.view(f"V{whole.shape[1]}")[:, 0]
 
     def distinct(self, index: np.ndarray, weights: np.ndarray) -> "Data":
-        """Some rows, with those that repeat merged."""
+        """Return the rows at `index`, with duplicates merged and their weights added."""
         _, first, inverse = np.unique(self.keys(index), return_index=True, return_inverse=True)
-        order = np.argsort(first)  # as they came, so that the order of the columns does not matter
+        order = np.argsort(first)  # by first appearance, so that column order does not matter
         return self.subset(index[first[order]], np.bincount(inverse, weights)[order])
 
     @cached_property
     def patterns(self) -> "Data":
-        """Rows with the same likelihood. Categories alone often have few distinct ones."""
+        """The data with duplicate rows merged, if `x` has no columns: categories often repeat."""
         if self.p or self.views is not None:
             return self
         return self.distinct(np.arange(self.n), self.frequencies())
@@ -132,9 +132,9 @@ class Data:
         encoders: tuple[Encoder, ...],
         room: int | None = None,
     ) -> Rows[np.ndarray]:
-        """Some rows as `count` chunks of `size`, padded with rows of weight 0.
+        """Encode the rows at `index` as `count` chunks of `size`, padded with rows of weight 0.
 
-        With `room` for so many views, data that have none are their own first.
+        `room` is the number of views to pad to. Data without views then count as the first view.
         """
 
         def cut(
@@ -186,35 +186,35 @@ def is_missing(codes: np.ndarray) -> np.ndarray:
 
 
 def objects(value: object, n: int) -> np.ndarray:
-    """A column that refers to one object `n` times."""
+    """Return an array that refers to one object `n` times."""
     column = np.empty(n, object)
     column.fill(value)
     return column
 
 
 def groups(*columns: np.ndarray) -> list[np.ndarray]:
-    """The rows that agree in these columns, in order of appearance."""
-    found = defaultdict(list)
+    """Group the indices of the rows that agree in these columns, in order of appearance."""
+    members = defaultdict(list)
     for row, key in enumerate(zip(*(column.tolist() for column in columns), strict=True)):
-        found[key].append(row)
-    return [np.array(rows) for rows in found.values()]
+        members[key].append(row)
+    return [np.array(rows) for rows in members.values()]
 
 
 def ranks(keys: np.ndarray) -> np.ndarray:
-    """How many equal keys come before each."""
-    order, found = np.argsort(keys, kind="stable"), np.empty(len(keys), int)
-    found[order] = np.arange(len(keys)) - np.searchsorted(keys[order], keys[order])
-    return found
+    """Count, for each key, the equal keys that come before it."""
+    order, counts = np.argsort(keys, kind="stable"), np.empty(len(keys), int)
+    counts[order] = np.arange(len(keys)) - np.searchsorted(keys[order], keys[order])
+    return counts
 
 
 def greatest(values: np.ndarray) -> np.ndarray:
-    """Labels (…, n) from (…, G, n). This is `argmax`, which is slow along so short an axis."""
+    """Turn scores (…, G, n) into labels (…, n) like `argmax`, which is slow on a short axis."""
     places = np.arange(values.shape[-2], 0, -1, dtype=np.int16)[:, None]
     return len(places) - ((values == values.max(-2, keepdims=True)) * places).max(-2)
 
 
 def one_hot(labels: np.ndarray, g: int) -> np.ndarray:
-    """(…, G, n) from labels (…, n), of which −1 is in no component."""
+    """Turn labels (…, n) into indicators (…, G, n). A label of −1 belongs to no component."""
     return labels[..., None, :] == np.arange(g, dtype=labels.dtype)[:, None]
 
 
@@ -224,7 +224,7 @@ def take(tree: Tree, index: int | Index | list[int] | tuple | None) -> Tree:
 
 
 def first_components(tree: Tree, g: int) -> Tree:
-    """Cut off the padding, where the components lie along the second axis."""
+    """Keep the first `g` components, which lie along the second axis, and drop the padding."""
     return jax.tree.map(lambda array: array[:, :g] if array.ndim > 1 else array, tree)
 
 
@@ -239,12 +239,12 @@ def stack(trees: list[Tree]) -> Tree:
 
 
 def row_blocks(n: int, width: int) -> list[slice]:
-    """Slices of about a million cells, so that a pass over the rows needs little memory."""
+    """Split the rows into slices of about a million cells, so that a pass needs little memory."""
     size = max(1, 2**20 // max(width, 1))
     return [slice(start, min(start + size, n)) for start in range(0, n, size)]
 
 
 def stream(seed: int, purpose: str) -> np.random.Generator:
-    """Rows simulated with `default_rng(seed)` must not be resampled by the very same numbers."""
+    """Make a generator for one purpose, independent of data simulated by `default_rng(seed)`."""
     key = zlib.crc32(purpose.encode())
     return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(key,)))

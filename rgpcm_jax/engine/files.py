@@ -1,4 +1,4 @@
-"""Guards on files: write one whole or not at all, and unpack none that memory cannot hold."""
+"""Write files atomically, and refuse to unpack a file that would not fit in memory."""
 
 import os
 import shutil
@@ -13,7 +13,7 @@ from rgpcm_jax.errors import TooLargeError
 
 
 def check_destination(path: str | os.PathLike[str]) -> Path:
-    """The file that `path` stands for, once it is known to be a place for one."""
+    """Resolve `path`, and raise an `OSError` if a file cannot be written there."""
     target = Path(path).resolve()
     if target.is_dir():
         raise IsADirectoryError(f"Cannot write {path}: it is a folder. Give a file name.")
@@ -28,7 +28,7 @@ def check_destination(path: str | os.PathLike[str]) -> Path:
 
 @contextmanager
 def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
-    """Give a temporary path, which takes the place of `path` if the block ends without error."""
+    """Yield a temporary path, which replaces `path` if the block ends without error."""
     target = check_destination(path)
     draft = target.with_name(f".{uuid.uuid4().hex}{target.suffix}")
     try:
@@ -43,14 +43,14 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
 
 
 def unpacking_limit(growth: int) -> int:
-    """The most that a file may unpack to, if reading it takes `growth` times that."""
+    """Return the most bytes that a file may unpack to, if reading needs `growth` times as many."""
     return max(free_memory() // growth, 2**24)
 
 
 def check_unpacked(
     size: int, source: object, growth: int, remedy: str, limit: int | None = None
 ) -> None:
-    """Refuse a file that unpacks to `size` bytes or more, before the system ends the process."""
+    """Refuse a file whose unpacked `size` is over the limit, before memory runs out."""
     if size > (limit := limit or unpacking_limit(growth)):
         raise TooLargeError(
             f"{source} unpacks to at least {_amount(size)}. The limit is {_amount(limit)}, which "
@@ -64,10 +64,10 @@ def check_archive(
     growth: int = 2,
     remedy: str = "Check where the file came from, or use a machine with more memory.",
 ) -> None:
-    """`check_unpacked` for a zip archive. Only deflate can be held to the sizes it declares."""
+    """Apply `check_unpacked` to a zip archive. Only deflate can be held to its declared sizes."""
     usual = zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED
     if any(member.compress_type not in usual for member in archive.infolist()):
-        raise ValueError("it is packed by another method than deflate, the only one that is read")
+        raise ValueError("it uses a compression method other than deflate, which is not supported")
     check_unpacked(sum(member.file_size for member in archive.infolist()), source, growth, remedy)
 
 

@@ -27,7 +27,7 @@ SPLIT, WHOLE = PartitionSpec(AXIS), PartitionSpec()
 
 @cache
 def _owner() -> int | None:
-    """The process that has JAX's threads. Another library may have started them before a fork."""
+    """Return the id of the process with JAX's threads, or None if they were lost in a fork."""
     with suppress(RuntimeError):  # JAX has been told to leave the CPU out
         if jax.devices("cpu") and lacks_inherited_threads("XLA"):
             return None
@@ -35,7 +35,7 @@ def _owner() -> int | None:
 
 
 def refuse_fork() -> None:
-    """A forked child inherits JAX's locks without its threads, and would wait for ever."""
+    """Raise an error in a forked child, which has JAX's locks but not its threads and hangs."""
     if _owner() != os.getpid():
         raise RuntimeError(
             "This process was forked after JAX had started, and JAX would hang in it. Start "
@@ -44,7 +44,7 @@ def refuse_fork() -> None:
 
 
 def default_devices() -> Devices:
-    """The one that `jax.default_device` names, or else all."""
+    """Return the device that `jax.default_device` names, or else all devices."""
     refuse_fork()
     chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
     if chosen is None or isinstance(chosen, str):
@@ -53,7 +53,7 @@ def default_devices() -> Devices:
 
 
 def named_devices(names: tuple[tuple[str, int], ...]) -> Devices:
-    """Devices by platform and number, or the default ones where this process has no such."""
+    """Find devices by platform and id. Return the default devices if none is found."""
     refuse_fork()
     with suppress(RuntimeError):
         if found := [d for kind, number in names for d in jax.devices(kind) if d.id == number]:
@@ -62,7 +62,7 @@ def named_devices(names: tuple[tuple[str, int], ...]) -> Devices:
 
 
 class DeviceNames:
-    """Stands for devices in a pickle, and unpickles as those of the same names."""
+    """A placeholder for devices in a pickle. It unpickles as the devices of the same names."""
 
     def __init__(self, devices: Iterable[jax.Device] | jax.Device) -> None:
         devices = devices if isinstance(devices, Iterable) else [devices]
@@ -73,7 +73,7 @@ class DeviceNames:
 
 
 def local_device(devices: Devices) -> jax.Device:
-    """The device that does this process's unshared work."""
+    """Return the device that does this process's unshared work."""
     mine = [device for device in devices if device.process_index == jax.process_index()]
     return mine[0] if mine else jax.local_devices()[0]
 
@@ -83,13 +83,13 @@ def is_accelerator(devices: Devices) -> bool:
 
 
 def has_float64(device: jax.Device) -> bool:
-    """Apple's GPUs have none, and TPUs only emulate a part of it."""
+    """True unless the device is an Apple GPU (no float64) or a TPU (only partly emulated)."""
     return device.platform.lower() not in ("metal", "mps", "tpu")
 
 
 @contextmanager
 def computing_on(devices: Devices) -> Iterator[None]:
-    """Settings for this thread alone. A NaN is how a start fails, so it is no error here."""
+    """Configure JAX in this thread only. NaN checks are off, since a failed start gives NaN."""
     refuse_fork()
     device = local_device(devices)
     with (
@@ -134,39 +134,39 @@ def _whole(devices: Devices) -> Callable:
     return jax.jit(lambda tree: tree, out_shardings=NamedSharding(mesh(devices), WHOLE))
 
 
-# The most that a working copy of the rows may take of the host's memory.
+# The most host memory that a working copy of the rows may take.
 ROW_BYTES = 640 * 2**20
-# For an accelerator's libraries, and the features of a chunk. It is within what batches leave free.
+# Room for an accelerator's libraries and a chunk's features. It fits in what batches leave free.
 WORKSPACE_BYTES = 64 * 2**20
 
 
 def run_bytes(cost: Cost, g: int, chunk_rows: int = 0) -> int:
-    """The memory of a run that waits on the host, or that iterates on chunks of so many rows."""
-    if not chunk_rows:  # it is padded on its way to a program
+    """Estimate the memory of a run on chunks of `chunk_rows`, or (with 0) waiting on the host."""
+    if not chunk_rows:  # a run is padded before a program gets it
         return 2048 + max(g, 6) * cost.bytes
     return g * (2 * cost.bytes + chunk_rows * cost.row_bytes)
 
 
 def batch_bytes(cost: Cost, g: int, chunk_rows: int, width: int) -> int:
-    """What a program needs on an accelerator beyond the rows."""
+    """Estimate the memory that a program needs on an accelerator, apart from the data."""
     return WORKSPACE_BYTES + width * run_bytes(cost, g, chunk_rows)
 
 
 def device_bytes(devices: Devices) -> int | None:
-    """The memory of each accelerator. A CPU has none of its own."""
+    """Return the memory of each accelerator, or None for a CPU."""
     return (local_device(devices).memory_stats() or {}).get("bytes_limit")
 
 
 def room_for_rows(devices: Devices) -> int:
-    """Bytes of rows that may stay on the devices."""
+    """Return the number of bytes of data that may stay on the devices."""
     limit = device_bytes(devices)
     return len(devices) * limit // 2 if limit else min(ROW_BYTES, free_memory() // 4)
 
 
 def in_own_pages(array: np.ndarray) -> np.ndarray:
-    """A copy whose memory goes back to the system when it is freed.
+    """Copy an array into memory that goes back to the system when it is freed.
 
-    malloc would hold it for the thread that asked, while the next stage of a fit asks from another.
+    malloc would keep that memory for this thread, but the next stage of a fit runs on another.
     """
     pages = mmap.mmap(-1, array.nbytes, access=mmap.ACCESS_COPY)
     copy = np.ndarray(array.shape, array.dtype, pages)
@@ -175,7 +175,7 @@ def in_own_pages(array: np.ndarray) -> np.ndarray:
 
 
 def require(needed: float, work: str, remedy: str) -> None:
-    """Refuse at once what would end in the system killing the process."""
+    """Raise `TooLargeError` if `needed` bytes are not free, before the system kills the process."""
     if needed > 2**26 and needed > (free := free_memory()):
         raise TooLargeError(
             f"{work} needs about {needed / 2**30:,.1f} GiB of memory, and {free / 2**30:,.1f} GiB "
@@ -190,7 +190,7 @@ FORKED = 0x40  # the kernel's flag for a process that has started no program of 
 
 
 def count_cores() -> int:
-    """Cores in the affinity mask, within a CPU quota and `OMP_NUM_THREADS`, which joblib sets."""
+    """Count the cores allowed by affinity, CPU quota and `OMP_NUM_THREADS` (which joblib sets)."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     limits = [cores or 1]
     with suppress(ValueError):
@@ -204,21 +204,21 @@ def count_cores() -> int:
 
 
 def free_memory() -> int:
-    """The bytes that this process may still take, within a container's limit and `ulimit -v`."""
+    """Return the bytes that this process can still use, within container and `ulimit -v` limits."""
     import psutil
 
     used, room = psutil.Process().memory_info(), [psutil.virtual_memory().available]
-    own = used.rss - getattr(used, "shared", 0)
+    private = used.rss - getattr(used, "shared", 0)
     for folder in _groups("memory"):
         for limit in _numbers(folder, "memory.max") or _numbers(folder, "memory.limit_in_bytes"):
-            room.append(limit - max(own, _held_by_group(folder)))
+            room.append(limit - max(private, _held_by_group(folder)))
     if sys.platform == "linux" and (cap := psutil.Process().rlimit(psutil.RLIMIT_AS)[0]) > 0:
         room.append(cap - used.vms)
     return max(min(room), 0)
 
 
 def _held_by_group(folder: Path) -> int:
-    """By all its processes. Pages of files, such as a memmap's, are given back at need."""
+    """Return a control group's memory use, less reclaimable pages such as those of a memmap."""
     used = _numbers(folder, "memory.current") or _numbers(folder, "memory.usage_in_bytes")
     with suppress(OSError, ValueError):
         kinds = dict(map(str.split, (folder / "memory.stat").read_text().splitlines()))
@@ -228,7 +228,7 @@ def _held_by_group(folder: Path) -> int:
 
 
 def lacks_inherited_threads(mark: str) -> bool:
-    """Whether this is a fork, and has no thread with `mark` in its name. Only Linux tells."""
+    """True if this process is a fork with no thread whose name contains `mark`. Linux only."""
     with suppress(OSError, ValueError, IndexError):
         if not int((PROCESS / "stat").read_text().rpartition(")")[2].split()[6]) & FORKED:
             return False
@@ -241,7 +241,7 @@ def lacks_inherited_threads(mark: str) -> bool:
 
 
 def _groups(controller: str) -> Iterator[Path]:
-    """This process's control group and all above it, in either version of the hierarchy."""
+    """Yield the folders of this process's control group and its ancestors, in cgroup v1 or v2."""
     paths = {"/"}
     with suppress(OSError, ValueError):
         for line in MEMBERSHIP.read_text().splitlines():
@@ -261,21 +261,21 @@ def _numbers(folder: Path, *names: str) -> list[int]:
 
 Result = TypeVar("Result")
 
-# Python's share of a round holds the interpreter lock, so that more threads gain nothing.
+# The Python work between launches holds the interpreter lock, so more threads would gain nothing.
 MAX_THREADS = 8
 
 _current = threading.local()  # the `Threads` whose task this thread performs
 
 
 def count_threads(devices: Devices) -> int:
-    """Several devices already work side by side, and must get their programs in one order."""
+    """Choose the number of threads. Several devices get one, to keep their programs in order."""
     if len(devices) > 1 or devices[0].platform != "cpu":
         return 1
     return min(count_cores(), MAX_THREADS)
 
 
 def side_by_side(tasks: Sequence[Callable[[], Result]], devices: Devices) -> list[Result]:
-    """Run searches on threads, so that one's work in Python overlaps another's programs."""
+    """Run tasks on threads, so that one task's Python work overlaps another's compiled programs."""
     with closing(Threads(devices)) as threads:
         return threads.run(tasks)
 
@@ -298,7 +298,7 @@ class Threads:
         self._executor.shutdown(wait=False, cancel_futures=True)
 
     def check(self) -> None:
-        """End a task whose call has failed or been interrupted."""
+        """Raise `CancelledError` in a task whose call has failed or been interrupted."""
         if self._stopped.is_set():
             raise CancelledError
         if self._parent is not None:

@@ -1,8 +1,8 @@
 """Choose the program that a run gets, and the shapes that it is compiled for.
 
 Small tables take longer to compile for than to fit. So they get one of a few *standard* programs,
-which have room for the most rows and pad the columns. Other work gets a program of its own. The
-choices go by a rough model of cost and never by the clock, which keeps results reproducible.
+which pad the rows and columns to fixed sizes. Other work gets a program of its own. The choices
+follow a rough model of cost and never the clock, which keeps results reproducible.
 """
 
 from math import ceil
@@ -14,29 +14,29 @@ from rgpcm_jax.engine import hardware
 from rgpcm_jax.engine.data import Data
 from rgpcm_jax.engine.hardware import device_bytes, run_bytes
 
-# The standard programs' room: rows, columns, rows in a chunk, and views of the weights.
+# The capacity of the standard programs: rows, columns, rows in a chunk, and views of the weights.
 MOST_ROWS, MOST_COLUMNS, CHUNK_ROWS, VIEWS = 8192, 32, 64, 8
 COMPONENTS, FEW_COMPONENTS = 9, 5
 # A program is compiled once and kept, so it is worth having if it saves this much in every call.
 WORTH_SECONDS = 0.15
 TYPICAL_ITERATIONS = 40
-# Beyond MOST_ROWS, rows go through in slabs, unless threads can share out many candidates instead.
+# Beyond MOST_ROWS, data are streamed in slabs, unless threads can share many candidates instead.
 RESIDENT_CELLS, MANY_CANDIDATES = 2**20, 8
-# In a chunk of a slab, for narrow and wide rows. A power of two would crowd the cache's sets.
+# Rows in a slab's chunk, for narrow and wide data. A power of two would cause cache conflicts.
 SLAB_CHUNK_ROWS = 1000, 248
 BATCH_BYTES = 2**28
 # A narrower batch would leave an accelerator idle, and cost a program of its own.
 IDLE_WIDTH = 256
-# So many runs pay for a program of their own.
+# This many runs repay the time to compile a program of their own.
 MANY_RUNS = 1000
-# Up to so many rows × columns², a run loses little by not sharing its rows with its batch.
+# Up to this value of rows × columns², a run loses little by not sharing its rows with its batch.
 STACKED_WORK = 2**15
-# Up to so many rows × columns², a single model would gain too little from a program of its own.
+# Up to this value of rows × columns², a single model gains too little from its own program.
 SMALL_WORK = 2**17
 
 
 class Workload(NamedTuple):
-    """About what a call will ask for. Shapes follow it, so that its stages share programs."""
+    """An estimate of a call's work. Shapes depend on it, so the call's stages share programs."""
 
     components: tuple[int, ...]
     n_models: int
@@ -58,19 +58,19 @@ class Mode(NamedTuple):
 
     momentum: bool = False
     minibatches: bool = False
-    exact: bool = False  # with an E-step that keeps all the digits
+    exact: bool = False  # use a full-precision E-step
 
 
 class Shape(NamedTuple):
-    """How a program takes its runs."""
+    """The sizes of a program's batches of runs."""
 
-    runs: int  # in one launch
-    width: int  # that iterate together
-    steps: int  # in one scan
+    runs: int  # runs in one launch
+    width: int  # runs that iterate together
+    steps: int  # iterations in one scan
 
 
 def seconds(cost: Cost, n: int, g: int) -> float:
-    """About how long one iteration of one run takes on one core."""
+    """Estimate how long one iteration of one run takes on one core."""
     return g * (n * cost.row_seconds + cost.seconds) + cost.shared_seconds
 
 
@@ -87,7 +87,7 @@ def is_small(data: Data) -> bool:
 
 
 def one_by_one(data: Data, workload: Workload, devices: hardware.Devices) -> bool:
-    """True if the data are a stack of sets that had better each have batches of their own."""
+    """True if the data are a stack of data sets that are better fitted in separate batches."""
     if data.views is None or data.views.values is None or hardware.is_accelerator(devices):
         return False
     return workload.n_runs < MANY_RUNS or data.n * data.p**2 > STACKED_WORK
@@ -96,13 +96,13 @@ def one_by_one(data: Data, workload: Workload, devices: hardware.Devices) -> boo
 def make_plans(
     data: Data, spec: Specification, mode: Mode, workload: Workload, devices: hardware.Devices
 ) -> tuple[list[Plan], tuple[Arrangement, ...]]:
-    """A plan for each number of components that runs are padded to, and each block's part in it."""
+    """Return a plan for each padded number of components, and each block's arrangement."""
     accelerated, top = hardware.is_accelerator(devices), max(workload.components)
     varied = workload.n_models > 1 or data.views is not None or data.n * data.p**2 <= SMALL_WORK
     if one_by_one(data, workload, devices):
         data, workload = data.members[0], workload._replace(n_views=1)
     n_views = 0 if data.views is None else max(len(data.views.weights), workload.n_views)
-    # Few runs come to the exact E-step, and seldom for long.
+    # Few runs need the exact E-step, and seldom for long.
     few = mode.exact or (varied and workload.n_runs < MANY_RUNS and workload.rows <= MOST_ROWS)
     standard = is_small(data) and few and n_views <= VIEWS and not (accelerated or mode.minibatches)
     chunk_rows, capacity = _rows(data, workload, devices, mode.minibatches, standard)
@@ -116,7 +116,7 @@ def make_plans(
     )
     arrangements = tuple(block.arrange(work) for block in spec.blocks)
     cost = total_cost(arrangements)
-    if standard:  # a second program pays where rows are costly, in a search that is thorough
+    if standard:  # a second program pays off in a thorough search with costly rows
         thorough = workload.runs_each > 3 and not (n_views or cost.serial or mode.exact)
         widths = [FEW_COMPONENTS] * (thorough and data.n * cost.row_seconds >= 5e-6)
         widths += [COMPONENTS, *range(12, top + 4, 4)]
@@ -141,7 +141,7 @@ def make_plans(
 def batch_shape(
     plan: Plan, cost: Cost, n_runs: int, workload: Workload, devices: hardware.Devices
 ) -> Shape:
-    """For each device that shares out the runs."""
+    """Choose the batch sizes for each of the devices that share the runs."""
     room = device_bytes(devices) if hardware.is_accelerator(devices) else None
     room = max(1, (room // 4 if room else BATCH_BYTES) // run_bytes(cost, plan.g, plan.chunk_rows))
     if plan.capacity is None:
@@ -152,7 +152,7 @@ def batch_shape(
         wanted = ceil(wanted / (1 if plan.axis else len(devices)))
         width = min(round_up(wanted, 0), room)
         return Shape(width, width, 25)
-    # Wider batches leave the processor's cache, and their idle places cost more at the end.
+    # Wider batches overflow the processor's cache, and their idle slots cost more at the end.
     size, steps = plan.g * cost.bytes, 2
     width = 4 if size > 2**16 or plan.chunk_rows * plan.capacity > MOST_ROWS else 8
     if plan.capacity == 1 and size < 2**17:  # thousands of runs on few rows
@@ -163,7 +163,7 @@ def batch_shape(
 
 
 def round_up(size: int, bits: int) -> int:
-    """The next size with `bits` binary digits after the first, so that near sizes share a shape."""
+    """Round up to `bits` binary digits after the first, so that similar sizes share a shape."""
     step = 1 << max(0, size.bit_length() - 1 - bits)
     return ceil(size / step) * step
 
@@ -171,7 +171,7 @@ def round_up(size: int, bits: int) -> int:
 def _rows(
     data: Data, workload: Workload, devices: hardware.Devices, minibatches: bool, standard: bool
 ) -> tuple[int, int | None]:
-    """The rows in a chunk, and the room for chunks."""
+    """Choose the rows in a chunk, and the capacity in chunks (None to stream the data)."""
     if standard:
         return CHUNK_ROWS, MOST_ROWS // CHUNK_ROWS
     if hardware.is_accelerator(devices):
@@ -184,7 +184,7 @@ def _rows(
     room = max(MOST_ROWS, many * RESIDENT_CELLS // data.width)
     if minibatches or data.n > room:
         return SLAB_CHUNK_ROWS[data.p > 40 or data.max_missing > 0], None
-    if workload.n_runs >= MANY_RUNS and data.n <= 512:  # worth a closer fit
+    if workload.n_runs >= MANY_RUNS and data.n <= 512:  # worth a program with less padding
         return round_up(max(32, data.n), 3), 1
     if data.views is not None:  # each view takes memory, so there is little room to spare
         room = round_up(data.n, 1)
@@ -192,17 +192,17 @@ def _rows(
     return size, ceil(min(room, 16 * size if data.n <= 2048 else room) / size)
 
 
-def _widths(each: Cost, n: int, work: Workload) -> list[int]:
-    """The greatest number of components, and each lesser one that is worth a program."""
+def _widths(unit_cost: Cost, n: int, work: Workload) -> list[int]:
+    """List the largest number of components, and each smaller one that is worth a program."""
     iterations = work.runs_each * work.n_views * TYPICAL_ITERATIONS
 
     def cost(widths: list[int]) -> float:
         padded = (min(width for width in widths if width >= g) for g in work.components)
-        return iterations * sum(seconds(each, n, g) for g in padded)
+        return iterations * sum(seconds(unit_cost, n, g) for g in padded)
 
     widths = [max(work.components)]
     while True:
         best = min(work.components, key=lambda g: cost([*widths, g]))
         if cost(widths) - cost([*widths, best]) < WORTH_SECONDS * len(widths) ** 2:
-            return sorted(widths)  # a first call waits for them all
+            return sorted(widths)  # a first call waits for every program to compile
         widths.append(best)

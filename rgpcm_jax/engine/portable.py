@@ -11,4 +11,4 @@ class Portable:
         from joblib import wrap_non_picklable_objects as wrap
 
         members = vars(self).items()
-        return {name: wrap(own, False) if callable(own) else own for name, own in members}
+        return {name: wrap(item, False) if callable(item) else item for name, item in members}

@@ -16,15 +16,15 @@ from rgpcm_jax.engine.hardware import SPLIT, WHOLE, Devices
 from rgpcm_jax.engine.plans import Shape
 from rgpcm_jax.engine.runs import STATUS, Packing
 
-SCANS = 128  # the most in one launch
+SCANS = 128  # the most scans in one launch
 
 
 @cache
 def iterate(plan: Plan, packing: Packing, shape: Shape, devices: Devices) -> Program:
-    """Scans over the next bounds of some runs. Gives the runs, their trace, and how many still run.
+    """Build the program that iterates runs. It returns them, their trace, and how many still run.
 
-    An accelerator takes all the runs through one scan. A CPU takes the first few that still run,
-    again and again, until only `least` are left. The devices share out the runs, or the rows if
+    An accelerator takes all the runs through one scan. A CPU repeatedly scans the first few that
+    still run, until only `least` are left. The devices share out the runs, or the rows if
     the plan has an axis.
     """
 
@@ -81,7 +81,7 @@ def m_step(plan: Plan, device: Device) -> Program:
 
 @cache
 def e_step(kernels: Kernels, devices: Devices) -> Program:
-    """Sums over a slab of rows spread over the devices, each giving its own."""
+    """Build the program that sums over a slab of rows. Each device returns its own sums."""
 
     def e_step(params: Components, view: Array | None, rows: Rows) -> Totals:
         sums = jax.vmap(partial(gather, kernels), (0, None, 0))(params, rows, view)
@@ -105,11 +105,11 @@ def minibatch_steps(plan: Plan, device: Device) -> Program:
 
 @cache
 def score(kernels: Kernels, device: Device) -> Program:
-    """Responsibilities, log-densities and completed rows, for pairs of a mixture and a chunk."""
+    """Build the program for a chunk's responsibilities, log-densities and imputed values."""
 
     def score(params: Components, rows: Rows) -> tuple:
-        z, found = classifier(kernels, params)(rows)
-        expected = [each.expected and each.expected(z.components) for each in found]
+        z, evidence = classifier(kernels, params)(rows)
+        expected = [each.expected and each.expected(z.components) for each in evidence]
         shares = z.components if z.noise is None else jnp.concatenate([z.components, z.noise[None]])
         return shares, z.log_density, expected
 

@@ -1,7 +1,7 @@
 """Runs of EM as the rows of one matrix, which can be advanced, compared, and advanced again.
 
 A row begins with the numbers in `HEAD`. Its parameters, statistics and bounds follow, padded to the
-shapes of its program. So a program takes rows as they are, and gives such rows back.
+shapes of its program. So a program reads and returns such rows without conversion.
 """
 
 from dataclasses import dataclass, replace
@@ -22,7 +22,7 @@ from rgpcm_jax.engine.plans import Mode
 # `id` is the caller's number for a run. Four fields of `State` follow, and then `Control`.
 HEAD = "id", "loglik", "min_entropy", "n_iter", "status", *Control._fields[:-1]
 STATUS, CONTROL = HEAD.index("status"), slice(HEAD.index("min_iter"), len(HEAD))
-UNLIMITED = 2**30  # iterations, which a program counts in 32 bits
+UNLIMITED = 2**30  # a limit on iterations that fits a program's 32-bit counter
 
 
 class Batch(NamedTuple, Generic[A]):
@@ -31,7 +31,7 @@ class Batch(NamedTuple, Generic[A]):
     id: A
     state: State[A]
     control: Control[A]
-    step_bounds: A  # (runs, k, 2): the bounds of each iteration; the last hold from then on
+    step_bounds: A  # (runs, k, 2): the bounds of each iteration; the last pair then stays in force
 
 
 def padded(
@@ -42,20 +42,20 @@ def padded(
     step_bounds: np.ndarray,
     momentum: bool,
 ) -> Batch[np.ndarray]:
-    """Runs in the shapes that a program takes, with zeros for all of `HEAD`."""
-    each = zip(spec.blocks, start.parts, plan.kernels, strict=True)
-    params, statistics = start.with_parts(block.pad(part, k, plan.g) for block, part, k in each)
+    """Pad runs to the shapes that a program takes, with zeros in every field of `HEAD`."""
+    blocks = zip(spec.blocks, start.parts, plan.kernels, strict=True)
+    params, statistics = start.with_parts(block.pad(part, k, plan.g) for block, part, k in blocks)
     params, count = params._replace(weights=widen(params.weights, plan.g)), len(step_bounds)
-    real, whole = np.zeros(count), np.zeros(count, int)
-    streak = whole if momentum or any(part.has_ecme_step for part in parts) else None
+    reals, ints = np.zeros(count), np.zeros(count, int)
+    streak = ints if momentum or any(part.has_ecme_step for part in parts) else None
     state = State(
-        params, statistics, real, real, whole, whole, streak, statistics if momentum else None
+        params, statistics, reals, reals, ints, ints, streak, statistics if momentum else None
     )
     choices = tuple(
         Choice(*(np.full((count, len(a)), a, int) for a in (p.shared, p.own))) for p in parts
     )
     return Batch(
-        real, state, Control(whole, whole, real, real, real, real, whole, choices), step_bounds
+        reals, state, Control(ints, ints, reals, reals, reals, reals, ints, choices), step_bounds
     )
 
 
@@ -65,10 +65,10 @@ def _in_order(batch: Batch[A]) -> tuple:
 
 
 class Packing(NamedTuple):
-    """How a `Batch` lies in the rows of a matrix."""
+    """The layout of a `Batch` in the rows of a matrix."""
 
     tree: jax.tree_util.PyTreeDef
-    leaves: tuple[tuple[bool, tuple[int, ...]], ...]  # whether each is whole, and its shape
+    leaves: tuple[tuple[bool, tuple[int, ...]], ...]  # for each leaf: True if integer, and shape
 
     @classmethod
     def of(cls, batch: Batch[np.ndarray]) -> "Packing":
@@ -86,10 +86,10 @@ class Packing(NamedTuple):
 
     def unpack(self, table: A) -> Batch[A]:
         leaves, last = [], 0
-        for whole, shape in self.leaves:
+        for is_integer, shape in self.leaves:
             first, last = last, last + prod(shape)
             leaf = table[:, first:last].reshape(len(table), *shape)
-            leaves.append(leaf.astype(np.int32) if whole else leaf)
+            leaves.append(leaf.astype(np.int32) if is_integer else leaf)
         ids, head, *control, params, statistics, streak, earlier, step_bounds = self.tree.unflatten(
             leaves
         )
@@ -113,7 +113,7 @@ class Layout:
 
     @cached_property
     def program(self) -> tuple:
-        """Runs can share a batch if they have this in common, and their data."""
+        """A key for the program. Runs with the same key and the same data can share a batch."""
         return self.plan, self.packing, self.encoders, *(each.shared for each in self.arrangements)
 
 
@@ -123,7 +123,7 @@ def _column(name: str) -> property:
 
 @dataclass(frozen=True, eq=False)
 class Runs(Columnar):
-    """Runs of any models, numbers of components and data. The named columns are views."""
+    """Runs of any models, numbers of components and data. Named columns are slices of `table`."""
 
     data: np.ndarray  # of `Data`
     layout: np.ndarray  # of `Layout`
@@ -152,12 +152,12 @@ class Runs(Columnar):
 
     @property
     def loglik(self) -> np.ndarray:
-        """In the caller's units and with the `LogPrior`; −∞ for a run that has failed or not begun."""
+        """log L plus the `LogPrior`, in the caller's units; −∞ if a run has failed or not begun."""
         sound = (self.status <= Status.MAX_ITER) & (self.n_iter > 0)
         return np.where(sound, self.table[:, 1] + self.table[:, HEAD.index("offset")], -np.inf)
 
     def states(self, index: np.ndarray | list[int]) -> Start:
-        """Where some runs of one layout stand. Those of fewer components have empty ones."""
+        """Return the state of runs that share a layout. Smaller mixtures get empty components."""
         layout: Layout = self.layout[index[0]]
         start = Start(*layout.packing.unpack(self.table[index, : layout.packing.width]).state[:2])
         parts = zip(layout.spec.blocks, start.parts, strict=True)

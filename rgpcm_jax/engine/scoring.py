@@ -1,4 +1,4 @@
-"""Apply finished parameters to rows, a chunk at a time, in float64 where the device has it."""
+"""Score rows under fitted parameters, a chunk at a time, in float64 where the device has it."""
 
 from collections import defaultdict
 from collections.abc import Iterator
@@ -19,17 +19,17 @@ from rgpcm_jax.engine.data import Data, greatest, groups, join, row_blocks, take
 from rgpcm_jax.engine.hardware import computing_on, fetch, has_float64
 from rgpcm_jax.engine.runs import Runs
 
-# So many mixtures are worth a program of their own.
+# This many mixtures are worth a program of their own.
 MANY_MIXTURES = 256
 
-Mixtures = tuple[np.ndarray, Specification, Components[np.ndarray]]  # with a number for each
+Mixtures = tuple[np.ndarray, Specification, Components[np.ndarray]]  # first, each mixture's index
 
 
 class Scores(NamedTuple):
     rows: slice
     responsibilities: np.ndarray  # (rows, G), and one more column for noise
     log_density: np.ndarray
-    expected: list[np.ndarray]  # each block's columns, with conditional means in any gaps
+    expected: list[np.ndarray]  # each block's columns, with conditional means for missing cells
 
 
 def score(
@@ -37,8 +37,8 @@ def score(
 ) -> Iterator[Scores]:
     """Score all the rows of `data` under one mixture, whatever their weights."""
     one, real = np.zeros(1, int), [*range(len(params.weights))] + [-1] * spec.noise
-    for _, rows, *found in _scores([(one, spec, take(params, None))], data, one, device):
-        z, log_density, expected = take(found, 0)
+    for _, rows, *outputs in _scores([(one, spec, take(params, None))], data, one, device):
+        z, log_density, expected = take(outputs, 0)
         filled = [part[-data.p :].T for part in expected if part is not None]
         yield Scores(rows, z[real].T.astype(float, "C"), log_density.astype(float), filled)
 
@@ -46,9 +46,9 @@ def score(
 def score_runs(
     runs: Runs, data: Data, device: jax.Device
 ) -> Iterator[tuple[np.ndarray, slice, np.ndarray, np.ndarray]]:
-    """Some of the runs, some rows, their responsibilities (runs, G, rows), and log-densities.
+    """Yield indices of runs, a slice of rows, responsibilities (runs, G, rows) and log-densities.
 
-    G includes any padding, and then any noise. Each run on a stack of data sets scores its own.
+    G counts any padding, then any noise. On a stack of data sets, each run scores its own set.
     """
     mixtures = [(k, runs.layout[k[0]].spec, runs.states(k).params) for k in groups(runs.layout)]
     for index, rows, z, log_density, _ in _scores(mixtures, data, runs.view.astype(int), device):
@@ -56,7 +56,7 @@ def score_runs(
 
 
 def labels_of(runs: Runs, data: Data, device: jax.Device) -> np.ndarray:
-    """(runs, n), in which −1 is noise."""
+    """Return each run's labels, with shape (runs, n). A label of −1 means noise."""
     labels = np.empty((len(runs), data.n), np.int16)
     for index, rows, z, _ in score_runs(runs, data, device):
         best = greatest(z)
@@ -67,7 +67,7 @@ def labels_of(runs: Runs, data: Data, device: jax.Device) -> np.ndarray:
 def _scores(
     mixtures: list[Mixtures], data: Data, view: np.ndarray, device: jax.Device
 ) -> Iterator[tuple]:
-    """Some mixtures' numbers, some rows, and what `programs.score` gives for those."""
+    """Yield indices of mixtures, a slice of rows, and the output of `programs.score` for them."""
     stacked = data.views is not None and data.views.values is not None
     data = replace(data, weights=None, views=data.views if stacked else None, dtype=np.dtype(float))
     small = plans.is_small(data) and len(view) < MANY_MIXTURES
@@ -83,11 +83,11 @@ def _scores(
         for rows in (slice(first, min(first + span, data.n)) for first in range(0, data.n, span)):
             count = ceil((rows.stop - rows.start) / size)
             chunks = _for_device(data.chunks(rows, count, size, encoders), device)
-            for some in row_blocks(len(index), 2**16 * count // width):  # 16 launches at a time
-                sets = view[index[some]]
+            for part in row_blocks(len(index), 2**16 * count // width):  # 16 launches at a time
+                sets = view[index[part]]
                 with computing_on((device,)):
-                    found = _apply(program, take(params, some), chunks, sets, width)
-                yield index[some], rows, *take(found, (..., slice(rows.stop - rows.start)))
+                    outputs = _apply(program, take(params, part), chunks, sets, width)
+                yield index[part], rows, *take(outputs, (..., slice(rows.stop - rows.start)))
 
 
 def _batches(
@@ -119,7 +119,7 @@ def _apply(
     sets: np.ndarray,
     width: int,
 ) -> tuple:
-    """A launch takes `width` pairs of a mixture and a chunk, so one program serves any numbers."""
+    """Score `width` (mixture, chunk) pairs in each launch, so one program serves any counts."""
     count, n_chunks, found = len(sets), len(chunks.weights), []
     for pairs in np.arange(width * ceil(count * n_chunks / width)).reshape(-1, width):
         mixture, chunk = pairs // n_chunks % count, pairs % n_chunks

@@ -1,7 +1,7 @@
 """Three ways to advance a batch of runs: on resident rows, on slabs of rows, and on minibatches.
 
-Each takes a matrix with a row for each of its `places`, of which the runs fill the first. It gives
-the new matrix, and entries for the trace in which an id of −1 marks those to ignore.
+Each stepper takes a matrix with a row for each of its `places` (slots), which runs fill in order.
+It returns the new matrix, and entries for the trace. Entries with an id of −1 are to be ignored.
 """
 
 import threading
@@ -32,7 +32,7 @@ SLAB_CELLS = 2**21
 
 
 class Placed:
-    """Holds the rows that have been encoded and put on the devices, while there is room."""
+    """A cache of the encoded rows on the devices, as far as memory allows."""
 
     def __init__(self, devices: hardware.Devices) -> None:
         self.devices, self._lock = devices, threading.Lock()
@@ -42,7 +42,7 @@ class Placed:
         self._room = 0
 
     def whole(self, data: Data, layout: Layout) -> Rows:
-        """All the rows, in a program's room for chunks."""
+        """Return all the rows on the devices, padded to the program's number of chunks."""
         plan = layout.plan
         assert plan.capacity is not None
         shape = plan.capacity, plan.chunk_rows, layout.encoders, plan.views
@@ -54,7 +54,7 @@ class Placed:
             return self._whole[data, shape]
 
     def slab(self, data: Data, layout: Layout, first: int, count: int) -> Rows:
-        """`count` chunks from row `first` on, shared out among the devices."""
+        """Return `count` chunks from row `first` on, shared out among the devices."""
         shape = count, layout.plan.chunk_rows, layout.encoders, layout.plan.views
         with self._lock:
             if (data, shape) != self._series:  # there may be no room for two copies
@@ -83,13 +83,13 @@ LAUNCH_SECONDS = 0.3  # the longest that Ctrl-C waits
 COMPILE_SECONDS = 1.0
 STEPS_PER_PASS = 100
 
-Minibatches = tuple[int | None, Callable | None, int]  # their size, step sizes and seed
+Minibatches = tuple[int | None, Callable | None, int]  # batch size, step sizes and seed
 
 
 class Job(NamedTuple):
     """Runs that share a program and their rows."""
 
-    runs: np.ndarray  # their places in the table
+    runs: np.ndarray  # their rows in the table of runs
     data: Data
     layout: Layout
     shape: Shape
@@ -99,7 +99,7 @@ class Job(NamedTuple):
 
 
 class Resident:
-    """The devices hold all the rows, and one program runs many whole iterations."""
+    """A stepper for data that stay on the devices, where one launch runs many iterations."""
 
     def __init__(self, job: Job) -> None:
         plan, shape, devices = job.layout.plan, job.shape, job.placed.devices
@@ -114,7 +114,7 @@ class Resident:
         scans = np.clip(
             LAUNCH_SECONDS / (job.seconds * shape.width * shape.steps), 1, programs.SCANS
         )
-        # While other runs wait, it comes back as soon as its batch would have an idle place.
+        # While other runs wait, the program returns as soon as its batch would have an idle slot.
         self._sizes = np.array([[used, scans, 0], [used, scans, shape.width - 1]], np.int32)
 
     def __call__(self, table: np.ndarray, queued: bool) -> tuple[np.ndarray, np.ndarray]:
@@ -122,7 +122,7 @@ class Resident:
         devices, rows = job.placed.devices, job.placed.whole(job.data, job.layout)
         if job.layout.plan.skips_idle:
             return fetch(self._program(table, rows, sizes)[:2], devices)
-        # On an accelerator the runs stay to their end, and only a count of them comes back.
+        # Runs stay on an accelerator until all stop. Only the number still running is fetched.
         table, sizes = put(table, devices, self._program.results), put(sizes, devices, WHOLE)
         entries, running = [], 1
         while running:
@@ -135,7 +135,7 @@ class Resident:
 
 
 class Streamed:
-    """Many rows: threads or devices share out each E-step, and the host adds their sums."""
+    """A stepper for large data: threads or devices share each E-step, and the host adds sums."""
 
     def __init__(self, job: Job) -> None:
         data, devices, n_threads = job.data, job.placed.devices, job.threads.size
@@ -155,7 +155,7 @@ class Streamed:
             np.arange(len(table)), np.minimum(old.n_iter, step_bounds.shape[1] - 1)
         ]
         state, entries = self._iterate(old, control, bounds)
-        # Narrow the batch once its idle places have cost as much as a new program would.
+        # Narrow the batch once its idle slots have cost as much as compiling a new program.
         self._idle_seconds += (old.status != Status.RUNNING).sum() * job.seconds / job.threads.size
         running = np.count_nonzero(state.status == Status.RUNNING)
         if self._idle_seconds > COMPILE_SECONDS and 2 * running <= len(table) and not queued:
@@ -191,7 +191,7 @@ class Streamed:
 class Stepwise(Streamed):
     """Stepwise EM on random batches, then one full pass for the log-likelihood.
 
-    That pass also renews the running statistics, so the method becomes full EM as the steps shrink.
+    The pass also renews the running statistics, so the method becomes full EM as the steps shrink.
     """
 
     def __init__(self, job: Job, minibatches: Minibatches) -> None:
@@ -215,7 +215,7 @@ class Stepwise(Streamed):
             [data.chunks(k, count, ceil(self._size / count), layout.encoders) for k in draws]
         )
         rows = rows._replace(weights=rows.weights * (data.n / self._size))
-        # The steps begin to shrink once the bounds have opened.
+        # The step sizes begin to shrink once the schedule of bounds has ended.
         passes = np.maximum(state.n_iter - control.min_iter, 0)
         counts = passes[:, None] * self._steps + np.arange(self._steps)
         sizes = np.asarray(jax.vmap(self._step_size)(counts.ravel()), data.dtype)

@@ -1,4 +1,4 @@
-"""Keep compiled programs on disk. It is only ever a saving, never a cause of failure.
+"""Cache compiled programs on disk. A fault in the cache costs time, but never fails a fit.
 
 JAX's own cache must trace a program before it can look it up, which takes as long as a small fit.
 Here the key is the program's name, its arguments' shapes, and all else that decides its code.
@@ -28,7 +28,7 @@ from rgpcm_jax import __version__
 from rgpcm_jax.engine.files import replacing
 from rgpcm_jax.errors import warn
 
-# Each new width of data adds programs, so the least used go once there are this many.
+# Each new width of data adds programs, so the least recently used are deleted beyond this many.
 MAX_PROGRAMS = 2000
 # All the code that is traced into a program. A user's functions are in the program's own key.
 SOURCES = (
@@ -41,7 +41,7 @@ _reported: dict[Path, object] = {}
 
 
 def fetch(key: tuple, devices: tuple, compile_it: Callable[[], jax.stages.Compiled]) -> Callable:
-    """The program from disk, or else newly compiled and kept."""
+    """Load the program from disk, or else compile and store it."""
     folder = _folder()
     if folder is None:
         return compile_it()
@@ -52,7 +52,7 @@ def fetch(key: tuple, devices: tuple, compile_it: Callable[[], jax.stages.Compil
 
 
 def place() -> Path | str | None:
-    """Where programs are kept, by us or by JAX, if they can be."""
+    """Return the folder where this package or JAX caches programs, or None if neither can."""
     ours = _folder()
     return (
         ours
@@ -63,7 +63,7 @@ def place() -> Path | str | None:
 
 def _folder() -> Path | None:
     off = os.environ.get("RGPCM_NO_CACHE", "") not in ("", "0")
-    # Whoever has set up JAX's own cache keeps their programs there.
+    # A user who has set up JAX's own cache keeps the programs there.
     if off or jax.config.values["jax_compilation_cache_dir"] or jax.process_count() > 1:
         return None
     with suppress(OSError, RuntimeError):
@@ -74,7 +74,7 @@ def _folder() -> Path | None:
         shared = _shared(folder.resolve()) or _shared(folder.parent.resolve() / folder.name)
         if shared is None:
             return folder.resolve()
-        if _reported.setdefault(shared, mine := object()) is mine:  # threads come side by side
+        if _reported.setdefault(shared, mine := object()) is mine:  # warn once across threads
             warn(
                 f"Compiled programs are not kept, since another user could change {shared}. So "
                 "each process compiles them again. Run chmod go-w on it, or set RGPCM_CACHE_DIR "
@@ -84,7 +84,7 @@ def _folder() -> Path | None:
 
 
 def _shared(folder: Path) -> Path | None:
-    """Programs are run as they are. Give any folder through which another user could swap them."""
+    """Find a folder through which another user could swap the programs, which run unchecked."""
     for depth, path in enumerate([folder, *folder.parents]):
         sticky = depth > 0 and path.stat().st_mode & stat.S_ISVTX
         # Further up, the group is usually the user's own.
@@ -94,13 +94,13 @@ def _shared(folder: Path) -> Path | None:
 
 
 def _private(path: Path, writers: int = OTHERS_WRITE) -> bool:
-    """Windows has no such modes. Its default folder is within the user's own profile."""
+    """True if other users cannot write `path`. Windows relies on the user's profile folder."""
     status = path.stat()
     return os.name == "nt" or (status.st_uid in (os.getuid(), 0) and not status.st_mode & writers)
 
 
 def _read(path: Path, devices: tuple) -> Callable | None:
-    with suppress(Exception):  # absent or damaged: zlib's checksum tells
+    with suppress(Exception):  # the file is absent, or damaged (zlib's checksum detects that)
         if not _private(path):
             path.unlink()
         code, in_tree, out_tree = pickle.loads(zlib.decompress(path.read_bytes()))
@@ -126,14 +126,14 @@ def _write(path: Path, program: jax.stages.Compiled) -> Callable:
 
 @cache
 def _link_lapack(device: jax.Device) -> None:
-    """JAX links LAPACK on first lowering a call to it for a CPU, which a stored program skips."""
+    """Make JAX link LAPACK. It does so on first lowering a call, which a stored program skips."""
     matrix = jax.device_put(np.eye(2, dtype="f4"), device)
     jax.jit(lambda a: jax.lax.linalg.eigh(a, symmetrize_input=False)).lower(matrix)
 
 
 @cache
 def _setting() -> str:
-    """A digest of the programs' source, the versions, JAX's switches and the processor."""
+    """Hash the programs' source, the versions, JAX's environment variables and the processor."""
     digest = hashlib.sha256()
     for name in SOURCES:
         for source in _sources(files("rgpcm_jax").joinpath(*name.split("/"))):
@@ -145,14 +145,14 @@ def _setting() -> str:
 
 
 def _sources(place: Traversable) -> list[bytes]:
-    """The package may be in a zip file."""
+    """Read the Python files at or under `place`, even if the package is in a zip file."""
     if not place.is_dir():
         return [place.read_bytes()] if place.name.endswith(".py") and place.is_file() else []
-    return [text for own in sorted(place.iterdir(), key=str) for text in _sources(own)]
+    return [text for child in sorted(place.iterdir(), key=str) for text in _sources(child)]
 
 
 def _processor() -> str:
-    """Its instruction sets, since unlike machines may share a home folder."""
+    """Describe the processor's instruction sets, as different machines may share a home folder."""
     with suppress(OSError), Path("/proc/cpuinfo").open() as lines:
         for line in lines:
             if line.startswith(("flags", "Features")):

@@ -1,4 +1,4 @@
-"""A user's functions, each held as it stood when a call first used it.
+"""Trace a user's functions, and freeze each as it was when a call first used it.
 
 Two closures can share a name and a source. So a program is keyed by what was traced, with all its
 constants, and it runs that very trace.
@@ -19,11 +19,11 @@ Owner = TypeVar("Owner")
 
 @dataclass(frozen=True)
 class Trace:
-    """A function for arguments of one shape and type. Equal traces compute the same."""
+    """A function traced for one shape and type of arguments. Equal traces give equal results."""
 
     digest: str
     jaxpr: ClosedJaxpr = field(compare=False, repr=False)
-    result: Any = field(compare=False, repr=False)  # the tree of its shapes
+    result: Any = field(compare=False, repr=False)  # the tree of the result's shapes
 
     def __call__(self, *arguments: object) -> Any:
         leaves = jaxpr_as_fun(self.jaxpr)(*jax.tree.leaves(arguments))
@@ -31,7 +31,7 @@ class Trace:
 
 
 class UserFunction:
-    """`label` names the function in errors."""
+    """A user's function with its cached counts and traces. `label` names it in errors."""
 
     def __init__(self, function: Callable, label: str) -> None:
         self.function, self.label = function, label
@@ -39,7 +39,7 @@ class UserFunction:
         self._traces: dict[str, Trace] = {}
 
     def __call__(self, *sizes: int) -> int:
-        """For a function that counts parameters."""
+        """Call a function that counts parameters, and check that it returns a whole number."""
         if sizes not in self._counts:
             count = self.function(*sizes)
             count = np.asarray(count).item() if np.shape(count) == () else count
@@ -51,13 +51,13 @@ class UserFunction:
         return self._counts[sizes]
 
     def trace(self, *like: object) -> Trace:
-        """For trees of `jax.ShapeDtypeStruct`. Floats in the result get the arguments' type."""
+        """Trace on trees of `jax.ShapeDtypeStruct`. The result is cast to the arguments' type."""
         if (key := str(like)) not in self._traces:
             dtype = jax.tree.leaves(like)[0].dtype
 
             def function(*arguments: object) -> object:  # a new one, which JAX has not cached
-                found = self.function(*arguments)
-                return jax.tree.map(lambda leaf: jax.numpy.asarray(leaf, dtype), found)
+                output = self.function(*arguments)
+                return jax.tree.map(lambda leaf: jax.numpy.asarray(leaf, dtype), output)
 
             try:
                 with jax.enable_x64(dtype == np.float64), jax.numpy_rank_promotion("allow"):
@@ -78,14 +78,14 @@ class UserFunction:
 
 
 def held(owner: Owner) -> Owner:
-    """A copy of a `Model` or a `Distribution` for one call, with each function a `UserFunction`."""
+    """Copy a `Model` or `Distribution` for one call, wrapping each function in `UserFunction`."""
     functions = {}
     for role, function in vars(owner).items():
         function = function.function if isinstance(function, UserFunction) else function
         if callable(function):
             name = getattr(function, "__name__", "<lambda>")
-            own = "" if name in ("<lambda>", role) else f" ({name})"
-            label = f"The function {role}{own} of {vars(owner)['name']!r}"
+            alias = "" if name in ("<lambda>", role) else f" ({name})"
+            label = f"The function {role}{alias} of {vars(owner)['name']!r}"
             functions[role] = UserFunction(function, label)
     return replace(owner, **functions)  # type: ignore[type-var]
 
@@ -95,16 +95,16 @@ def shapes_of(tree: object) -> str:
 
 
 def _constants(part: Any) -> Iterator[bytes]:
-    """The text of a jaxpr leaves out its arrays, and those of the jaxprs within it."""
+    """Yield the bytes of the arrays in a jaxpr and its nested jaxprs, which its text omits."""
     values = list(getattr(part, "consts", ()))
     inner = list(part) if isinstance(part, tuple | list) else []
     for equation in getattr(part, "eqns", ()):
-        values += [own.val for own in equation.invars if isinstance(own, Literal)]
+        values += [item.val for item in equation.invars if isinstance(item, Literal)]
         inner += equation.params.values()
     for value in values:
         is_key = isinstance(value, jax.Array) and jax.dtypes.issubdtype(
             value.dtype, jax.dtypes.prng_key
         )
         yield np.asarray(jax.random.key_data(value) if is_key else value).tobytes()
-    for own in inner:
-        yield from _constants(own)
+    for item in inner:
+        yield from _constants(item)
