@@ -1,4 +1,4 @@
-"""What `cluster` and `discover` do: fit, write what was asked for, and report."""
+"""The `cluster` and `discover` commands: fit, write the files that were asked for, and report."""
 
 import json
 import re
@@ -38,18 +38,18 @@ class Task(NamedTuple):
 
 
 class Addition(NamedTuple):
-    """More for the summary and the report, and members of the JSON object."""
+    """An extra section for the summary and the report, and its members of the JSON object."""
 
     section: Section | None
     members: dict[str, Any]
 
 
 def discover(task: Task, options: dict[str, Any]) -> None:
-    data, found = _run(task, rg.discover, options)
-    others = [{name: getattr(fit, name) for name in SCORES} for fit in found.alternatives]
-    stability = None if found.stability is None else found.stability.tolist()
-    members = {"alternatives": others, "stability": stability, "p_value": found.p_value}
-    _report(task, data, found, [Addition(None, members)])
+    data, result = _run(task, rg.discover, options)
+    others = [{name: getattr(fit, name) for name in SCORES} for fit in result.alternatives]
+    stability = None if result.stability is None else result.stability.tolist()
+    members = {"alternatives": others, "stability": stability, "p_value": result.p_value}
+    _report(task, data, result, [Addition(None, members)])
 
 
 def cluster(task: Task, options: dict[str, Any], sureness: Sureness) -> None:
@@ -58,10 +58,10 @@ def cluster(task: Task, options: dict[str, Any], sureness: Sureness) -> None:
     data, selection = _run(task, rg.select, options)
     sections = []
     if sureness.bootstrap:
-        found = selection.best.bootstrap(sureness.bootstrap, seed=options["seed"])
-        members = {"table": _records(found.table), "stability": found.stability.tolist()}
-        members |= {"n_samples": found.n_samples, "n_failed": found.n_failed, "level": found.level}
-        sections.append(Addition(Section("Intervals", found._report()), {"bootstrap": members}))
+        boot = selection.best.bootstrap(sureness.bootstrap, seed=options["seed"])
+        members = {"table": _records(boot.table), "stability": boot.stability.tolist()}
+        members |= {"n_samples": boot.n_samples, "n_failed": boot.n_failed, "level": boot.level}
+        sections.append(Addition(Section("Intervals", boot._report()), {"bootstrap": members}))
     if sureness.lrt:
         sections.append(_test(data, selection.best, options, sureness.lrt))
     _report(task, data, selection, sections)
@@ -87,7 +87,7 @@ def _run(task: Task, call: Callable[..., Any], options: dict[str, Any]) -> tuple
     selection = call(data.x, **data.options, **options)
     fit = selection.best
     fit.classes, rows = data.classes, fit._rows("fit")
-    notes = [*data.notes, *(own[0].upper() + own[1:] for own in map(with_flags, rows.log.warnings))]
+    notes = [*data.notes, *(msg[0].upper() + msg[1:] for msg in map(with_flags, rows.log.warnings))]
     fit._training = rows._replace(log=Log(shlex.join(COMMAND_LINE), notes))
     if output:
         added = memberships(fit.responsibilities, fit._record.names)
@@ -101,14 +101,14 @@ def _run(task: Task, call: Callable[..., Any], options: dict[str, Any]) -> tuple
 
 def _test(data: Dataset, fit: rg.Fit, options: dict[str, Any], n_samples: int) -> Addition:
     of_selection = "models", "criterion", "choose_columns"
-    own = {name: value for name, value in options.items() if name not in of_selection}
-    own |= {
+    passed = {name: value for name, value in options.items() if name not in of_selection}
+    passed |= {
         "model": fit.model,
         "family": fit.family,
         "transform": None if fit.powers is None else "power",
     }
-    own["n_components"] = range(1, min(fit.n_components + 1, len(data.x)))
-    table = rg.likelihood_ratio_test(data.x, n_samples=n_samples, **data.options, **own)
+    passed["n_components"] = range(1, min(fit.n_components + 1, len(data.x)))
+    table = rg.likelihood_ratio_test(data.x, n_samples=n_samples, **data.options, **passed)
     shown = pd.DataFrame(
         {
             "statistic": table.statistic.map("{:.2f}".format).to_numpy(),
@@ -119,7 +119,7 @@ def _test(data: Dataset, fit: rg.Fit, options: dict[str, Any], n_samples: int) -
     )
     parts: list[Part] = [
         f"Likelihood ratio tests of the number of clusters under {fit.model}, from {n_samples} "
-        "simulated samples each. A small p speaks for the larger number.",
+        "simulated samples each. A small p favours the larger number of clusters.",
         shown,
     ]
     return Addition(Section("Tests", parts), {"likelihood_ratio_test": _records(table)})
@@ -130,10 +130,10 @@ def _relations(fit: rg.Fit, data: Dataset) -> Iterator[Addition]:
         if fit.n_components + fit.noise == 1:
             tell("Warning", f"There is only one cluster, so --{role} has nothing to relate.")
             continue
-        found = (fit.regress if role == "covariates" else fit.compare)(columns)
-        members = {"table": _records(found.table), "tests": _records(found.tests)}
-        section = Section(role.title(), found._report(), found.plot)
-        yield Addition(section, {role: members | {"notes": found.notes}})
+        result = (fit.regress if role == "covariates" else fit.compare)(columns)
+        members = {"table": _records(result.table), "tests": _records(result.tests)}
+        section = Section(role.title(), result._report(), result.plot)
+        yield Addition(section, {role: members | {"notes": result.notes}})
 
 
 def _report(task: Task, data: Dataset, selection: rg.Selection, more: list[Addition]) -> None:
@@ -142,7 +142,7 @@ def _report(task: Task, data: Dataset, selection: rg.Selection, more: list[Addit
         labels = fit.labels % len(titles := fit._record.titles)
         parts, members = against_truth(data.truth, labels, titles)
         more.append(Addition(Section("Agreement with the true classes", parts), members))
-    sections = [own.section for own in more if own.section is not None]
+    sections = [extra.section for extra in more if extra.section is not None]
     if task.keeping.report:
         selection._write_report(task.keeping.report, sections)
     if not task.labelling.as_json:
@@ -152,7 +152,7 @@ def _report(task: Task, data: Dataset, selection: rg.Selection, more: list[Addit
             selection.summary(task.keeping.grid),
             flags=re.DOTALL,
         )
-        print(summary, *(as_text(own.parts) for own in sections), sep="\n\n")
+        print(summary, *(as_text(extra.parts) for extra in sections), sep="\n\n")
         return
     names, levels = fit._record.names, fit.probabilities
     numbered = all(isinstance(name, int) for name in names)
@@ -170,13 +170,13 @@ def _report(task: Task, data: Dataset, selection: rg.Selection, more: list[Addit
         "profile": _records(fit.profile()),
         "labels": labels.tolist(),
     }
-    for own in more:
-        result |= own.members
+    for extra in more:
+        result |= extra.members
     print(json.dumps(result | ({} if numbered else {"classes": names})))
 
 
 def _records(table: pd.DataFrame) -> list[dict]:
-    """JSON has null, and no NaN or infinity."""
+    """Convert a table to records for JSON, with null in place of NaN and infinity."""
     return (
         table.astype(object).where(table.notna() & ~table.isin([np.inf]), None).to_dict("records")
     )

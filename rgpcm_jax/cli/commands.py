@@ -1,4 +1,4 @@
-"""What `study`, `compile` and `reproduce` do."""
+"""The `study`, `compile` and `reproduce` commands."""
 
 import json
 import sys

@@ -1,4 +1,4 @@
-"""How a command talks: results on standard output, everything else on standard error."""
+"""Print a command's notes, warnings and errors on standard error, apart from its results."""
 
 import io
 import os
@@ -11,7 +11,7 @@ from contextlib import contextmanager
 from rgpcm_jax.errors import FitError, TooLargeError
 from rgpcm_jax.results.text import printable
 
-COMMAND_LINE: list[str] = []  # as it was given, for the methods of a report
+COMMAND_LINE: list[str] = []  # the command as typed, for the methods section of a report
 
 # The library's messages name its arguments, which here are flags.
 FLAGS = (

@@ -44,7 +44,7 @@ Init = Annotated[
 ]
 Axes = Annotated[int | None, model(HELP["n_axes"], min=1, metavar="N")]
 Plot = Annotated[Path | None, writing("Write a figure: .png, .svg or .pdf.", metavar="FILE")]
-Report = Annotated[Path | None, writing("Write a report to hand on: .html.", metavar="FILE")]
+Report = Annotated[Path | None, writing("Write a report to share: .html.", metavar="FILE")]
 Truth = Annotated[
     str | None, naming("A column of true classes, to compare with the labels.", metavar="NAME")
 ]
@@ -101,13 +101,13 @@ class Columns:
     kinds: Annotated[
         str | None,
         naming(
-            "What values stand for: continuous, ordinal, censored, categorical or poisson, for all "
-            "columns or as sex=categorical,q1=ordinal. auto reads that from the values, and takes "
-            "text in as categories. Without it, discover reads the kinds of the numbers alone.",
+            "The kind of data: continuous, ordinal, censored, categorical or poisson, for all "
+            "columns or as sex=categorical,q1=ordinal. auto infers it from the values, and uses "
+            "text as categories. Without this flag, discover infers the kinds of numeric columns.",
             metavar="LIST",
         ),
     ] = None
-    missing: Annotated[bool, naming("Fit through missing cells.", "--missing")] = False
+    missing: Annotated[bool, naming("Fit rows with missing cells too.", "--missing")] = False
 
 
 @dataclass(frozen=True)
@@ -130,7 +130,7 @@ class Classes:
 
 @dataclass(frozen=True)
 class Choosing:
-    """What only `cluster` offers."""
+    """The flags that only `cluster` offers."""
 
     criterion: Annotated[str, model(HELP["criterion"], metavar="NAME")] = DEFAULTS["criterion"]
     family: Annotated[
@@ -140,12 +140,12 @@ class Choosing:
         str, model("none, power for skewed columns, or none,power to compare.", metavar="LIST")
     ] = "none"
     fixed: Annotated[
-        str | None, model("weights holds the clusters' shares equal.", metavar="PART")
+        str | None, model("Pass weights to keep the mixing proportions equal.", metavar="PART")
     ] = DEFAULTS["fixed"]
     choose_columns: Annotated[bool, model(HELP["choose_columns"], "--choose-columns")] = False
     n_axes: Axes = None
     schedule: Annotated[
-        str, running("Bounds that open: auto, none, lower, upper or range.", metavar="NAME")
+        str, running("Which bounds relax: auto, none, lower, upper or range.", metavar="NAME")
     ] = DEFAULTS["schedule"]
     batch_size: Annotated[int | None, running(HELP["batch_size"], metavar="N")] = DEFAULTS[
         "batch_size"

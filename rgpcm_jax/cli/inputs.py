@@ -1,4 +1,4 @@
-"""From a command's flags to the data to fit, and to checked places for its results."""
+"""Load the data that a command's flags describe, and check the paths for its results."""
 
 import os
 import sys
@@ -29,7 +29,7 @@ class Dataset(NamedTuple):
     x: pd.DataFrame
     truth: pd.Series | None
     classes: list  # the known classes, in the order of their components
-    options: dict[str, object]  # those that come from the table
+    options: dict[str, object]  # the options of the fit that come from the table
     related: dict[str, pd.DataFrame]  # the covariates and the outcomes, if there are any
     notes: list[str]
 
@@ -37,13 +37,13 @@ class Dataset(NamedTuple):
 def open_table(
     file: str, reading: Reading, model: Path | None = None, **results: Path | None
 ) -> Table:
-    """Read the file, once sure of the places for the `results`."""
+    """Check the paths for the `results`, and then read the file."""
     check_destinations([Path(path) for path in (file, model) if path], **results)
     return read_table(file, Hints(**vars(reading)))
 
 
 def check_destinations(inputs: list[Path], **results: Path | None) -> None:
-    """That no result would overwrite an input or another result."""
+    """Check each result's suffix, and that it would overwrite no input or other result."""
     taken = [("an input", path) for path in inputs]
     for flag, path in results.items():
         if path is None:
@@ -67,41 +67,41 @@ def check_destinations(inputs: list[Path], **results: Path | None) -> None:
 def load_dataset(
     table: Table, chosen: Columns, labelled: Classes | None = None, lenient: bool = False
 ) -> Dataset:
-    """Where `lenient`, cells may be missing without --missing, and all answers are taken in."""
+    """Build the data to fit. `lenient` allows missing cells, and uses text ratings and ticks."""
     labelled = labelled or Classes()
     named = {"truth": labelled.truth, "known": labelled.known}
     named |= {"weights": chosen.weights, "survey-weight": chosen.survey_weight}
     roles = {role: table.require(name, f"--{role}") for role, name in named.items() if name}
-    whole, (table, boxes) = table, with_ticks(table)
+    raw, (table, boxes) = table, with_ticks(table)
 
     def listed_in(text: str | None, flag: str) -> list[str]:
-        """A question stands for its boxes."""
-        return [own for name in _listed(whole, text, flag) for own in boxes.get(name, [name])]
+        """List the columns that a flag names, with each question replaced by its tick boxes."""
+        return [item for name in _listed(raw, text, flag) for item in boxes.get(name, [name])]
 
     wanted, dropped = listed_in(chosen.columns, "--columns"), listed_in(chosen.drop, "--drop")
     remedy = (
-        None if chosen.missing or lenient else "Fill it, or pass --missing to fit through gaps."
+        None if chosen.missing or lenient else "Fill it, or pass --missing to fit such rows too."
     )
-    kinds = _kinds(whole, chosen.kinds) if chosen.kinds else None
+    kinds = _kinds(raw, chosen.kinds) if chosen.kinds else None
     related = {
         role: _related(table, listed_in(text, f"--{role}"), kinds)
         for role, text in {"covariates": labelled.covariates, "outcomes": labelled.outcomes}.items()
         if text
     }
-    apart = {name for own in related.values() for name in own}
+    apart = {name for item in related.values() for name in item}
     if isinstance(kinds, dict):
         kinds = {name: kind for name, kind in kinds.items() if name not in {*apart, *boxes}} or None
     rated = [name for name in table.cells if lenient and is_rating(table, name)]
-    ticked = (own for name, own in boxes.items() if lenient or not whole.is_text(name))
+    ticked = (item for name, item in boxes.items() if lenient or not raw.is_text(name))
     excluded, answers = {*roles.values(), *dropped, *apart}, {*rated, *chain(*ticked)}
-    excluded |= {own for name in roles.values() for own in boxes.get(name, ())}
+    excluded |= {item for name in roles.values() for item in boxes.get(name, ())}
     x = columns.features(table, wanted, excluded, remedy, kinds, answers)
     if not any(column.nunique() > 1 for _, column in x.items()) and len(x) > 1:
         raise ValueError(
             f"{table.source} has only constant columns to cluster: {listed(x)}. Name others with "
-            f"--columns, or pass --kinds auto to take in text. {' '.join(table.notes)}"
+            f"--columns, or pass --kinds auto to use text too. {' '.join(table.notes)}"
         )
-    _note_ticks(table, whole, boxes, {*x, *apart})
+    _note_ticks(table, raw, boxes, {*x, *apart})
     levels = [*x.select_dtypes("category")]
     if levels or x.attrs.get("censored"):
         given: dict = dict.fromkeys(x, kinds) if isinstance(kinds, str) else kinds or {}
@@ -118,19 +118,19 @@ def load_dataset(
         table.notes.append(
             f"Fitted through missing cells, which are taken as missing at random: {counts}."
         )
-    gaps = chosen.missing or len(lacking) or (lenient and levels)
-    options: dict[str, object] = {"missing": "em" if gaps else "error"}
+    use_em = chosen.missing or len(lacking) or (lenient and levels)
+    options: dict[str, object] = {"missing": "em" if use_em else "error"}
     truth = None
     classes: list = []
     for role, option in (("weights", "sample_weight"), ("survey-weight", "survey_weight")):
         if role in roles:
-            options[option] = _weights(whole, roles[role])
+            options[option] = _weights(raw, roles[role])
     if kinds:
         options["kinds"] = kinds
     if "truth" in roles:
-        truth = columns.classes(whole, roles["truth"])
+        truth = columns.classes(raw, roles["truth"])
     if "known" in roles:
-        cells = [None if c in (-1, "-1") else c for c in columns.classes(whole, roles["known"])]
+        cells = [None if c in (-1, "-1") else c for c in columns.classes(raw, roles["known"])]
         classes = sorted(set(cells) - {None})
         if classes[:1] == [0] and classes[-1] < len(cells):  # already numbered as components are
             classes = list(range(classes[-1] + 1))
@@ -144,33 +144,33 @@ def load_dataset(
         options["known_labels"] = np.array([codes.get(cell, -1) for cell in cells])
     show_notes(table.notes)
     asked = {f"--{role}": [name] for role, name in roles.items()} | {"--drop": dropped}
-    asked |= {f"--{role}": list(own) for role, own in related.items()}
+    asked |= {f"--{role}": list(item) for role, item in related.items()}
     others = [
         name for name in table.cells if wanted and name not in {*wanted, *chain(*asked.values())}
     ]
     notes = [
-        f"Left out by {flag}: {listed(own, 40)}."
-        for flag, own in (asked | {"--columns": others}).items()
-        if own
+        f"Left out by {flag}: {listed(item, 40)}."
+        for flag, item in (asked | {"--columns": others}).items()
+        if item
     ]
     return Dataset(x, truth, classes, options, related, table.notes + notes)
 
 
-def _note_ticks(table: Table, whole: Table, boxes: dict[str, list[str]], used: set[str]) -> None:
+def _note_ticks(table: Table, raw: Table, boxes: dict[str, list[str]], used: set[str]) -> None:
     for several, note in (
         (False, "Read a blank as not ticked: {}."),
         (True, "Read as several answers in one cell, with a box for each answer: {}."),
     ):
         names = [
             n
-            for n, own in boxes.items()
-            if (n in whole.separators) == several and (several or used & {*own})
+            for n, group in boxes.items()
+            if (n in raw.separators) == several and (several or used & {*group})
         ]
         table.notes.extend([note.format(listed(names))] * bool(names))
 
 
 def _related(table: Table, names: list[str], kinds: columns.Kinds) -> pd.DataFrame:
-    """A kind for all the columns is meant for those that are clustered."""
+    """Read covariates or outcomes. A single kind for all columns does not apply to them."""
     named = dict.fromkeys(names, "auto") | (kinds if isinstance(kinds, dict) else {})
     return columns.features(table, names, set(), None, named)
 

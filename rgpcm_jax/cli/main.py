@@ -17,7 +17,7 @@ STUDY_DEFAULT = ",".join(STUDY_MODELS)
 
 
 class _Tidy:
-    """Keeps the help from giving switches a type, as `<bool>`."""
+    """A mixin that stops the help from showing a type, such as `<bool>`, for switches."""
 
     def get_params(self, ctx: Any) -> list:
         params = super().get_params(ctx)  # type: ignore[misc]
@@ -221,7 +221,7 @@ def study(
     ] = "best",
     as_json: flags.Json = False,
 ) -> None:
-    """Compare the four regimes of opening bounds, from the same starts."""
+    """Compare the four regimes of relaxing the bounds, from the same starts."""
     with reporting():
         from rgpcm_jax.cli import commands, inputs, options
 
@@ -254,8 +254,8 @@ def compile_ahead(
 ) -> None:
     """Compile and keep the programs that default calls need, ahead of time.
 
-    They serve tables of up to 8,192 rows and 32 columns of numbers. For discover, those may have
-    missing cells, and categories with 32 levels in all. No call depends on this.
+    The programs cover tables of up to 8,192 rows and 32 numeric columns. For discover, a table may
+    also have missing cells, and categories with 32 levels in all. Running this is optional.
     """
     with reporting():
         from rgpcm_jax.cli import commands
@@ -277,9 +277,9 @@ def check(as_json: flags.Json = False) -> None:
 
 
 def main() -> None:
-    # Importing and tracing make many objects and little garbage, and looking for it is slow.
+    # Importing and tracing make many objects and little garbage, and garbage collection is slow.
     gc.set_threshold(200_000)
     try:
         app(prog_name="rgpcm")
     finally:
-        gc.freeze()  # nor need the interpreter look on its way out
+        gc.freeze()  # this skips the garbage collection at exit

@@ -1,4 +1,4 @@
-"""What several commands write: labels with their probabilities, and figures."""
+"""The outputs that several commands share: labels, agreement with true classes, and figures."""
 
 from collections.abc import Callable
 from pathlib import Path
@@ -25,7 +25,7 @@ def memberships(probabilities: np.ndarray, names: list) -> pd.DataFrame:
 def against_truth(
     truth: pd.Series, labels: np.ndarray, titles: list[str]
 ) -> tuple[list[Part], dict]:
-    """Parts of a summary, and members of the JSON object."""
+    """Compare labels with true classes. Return parts of a summary, and members for the JSON."""
     if truth.isna().all():
         raise ValueError(f"--truth: column {truth.name!r} is empty. Name one that has the classes.")
     ari, table = adjusted_rand(truth, labels), classification_table(truth, labels)

@@ -1,4 +1,4 @@
-"""What `predict` and `show` do with a saved model."""
+"""The `predict` and `show` commands, which use a saved model."""
 
 import csv
 import io
@@ -25,7 +25,7 @@ from rgpcm_jax.tables.surveys import TICKS, with_boxes
 from rgpcm_jax.tables.table import Table
 from rgpcm_jax.tables.write import write_delimited, write_table
 
-# An older model has no record of its least likely row, and so many are drawn to stand in for those.
+# An older model did not record its least likely row, so up to this many rows are simulated instead.
 MOST_DRAWS = 100_000
 
 
@@ -40,7 +40,7 @@ def show(
         fit.save(save)
     elif order or names:
         tell(
-            "Note", "The saved model is as it was. Pass --save to keep this order and these names."
+            "Note", "The saved model is unchanged. Pass --save to keep this order and these names."
         )
     if report:
         fit.report(report)
@@ -48,7 +48,7 @@ def show(
 
 
 def _items(text: str | None) -> list[str] | None:
-    """As in a CSV file, an item in double quotes may hold a comma."""
+    """Split a list at commas. As in a CSV file, an item in double quotes may hold a comma."""
     rows = csv.reader([text or ""], skipinitialspace=True)
     return None if text is None else [item.strip() for item in next(rows, [])]
 
@@ -68,7 +68,7 @@ def predict(
     added = memberships(z, fit._record.names)
     members = {"n_rows": len(x), "labels": added.label.tolist()}
     members["probabilities"] = added.iloc[:, 1:].to_numpy().tolist() if labelling.as_json else None
-    with collecting_warnings([]):  # those have been given
+    with collecting_warnings([]):  # predict_proba has given these warnings already
         members["n_unlike"] = _count_unlike(fit, x)
         if log_density:
             added["log_density"] = densities = fit.score_samples(x)
@@ -76,8 +76,8 @@ def predict(
     if labelling.output:
         show_notes(write_table(table, added, labelling.output, keep_formulas))
     if truth:
-        parts, found = against_truth(columns.classes(table, truth), z.argmax(1), fit._record.titles)
-        members |= found
+        parts, extra = against_truth(columns.classes(table, truth), z.argmax(1), fit._record.titles)
+        members |= extra
         if not labelling.as_json:  # standard output may be taken by the rows
             print(as_text(parts), file=sys.stdout if labelling.output else sys.stderr)
     if labelling.as_json:
@@ -97,7 +97,7 @@ def predict(
 
 
 def _count_unlike(fit: Fit, x: pd.DataFrame) -> int | None:
-    """The rows that are less likely than any that was fitted, or that have a new level."""
+    """Count the rows that are less likely than every fitted row, or that have a new level."""
     least, n = fit._record.least_log_density, fit._record.n_observations
     if least is None and not fit._record.distributions:
         least = fit.score_samples(fit.sample(min(MOST_DRAWS, max(1000, round(n))))[0]).min()
@@ -106,27 +106,27 @@ def _count_unlike(fit: Fit, x: pd.DataFrame) -> int | None:
     unlike = fit._mixture.filled_log_density(*fit._mixture.read(x)) < least - 1e-6 * (
         1 + abs(least)
     )
-    for name, own in () if fit.probabilities is None else fit.probabilities.groupby("column"):
-        unlike |= (x[name].notna() & ~x[name].isin(own.index.unique("level"))).to_numpy()
+    for name, seen in () if fit.probabilities is None else fit.probabilities.groupby("column"):
+        unlike |= (x[name].notna() & ~x[name].isin(seen.index.unique("level"))).to_numpy()
     if unlike.any():
         tell(
             "Note",
             f"{unlike.sum():,} of {count(len(x), 'row')} {'is' if unlike.sum() == 1 else 'are'} "
             f"unlike any that were fitted, such as row {unlike.argmax() + 1}: they have a lower "
-            "density under the model, or a new level. --log-density writes each row's.",
+            "density under the model, or a new level. --log-density writes each row's log-density.",
         )
     return int(unlike.sum())
 
 
 def _new_rows(fit: Fit, table: Table, truth: set[str]) -> pd.DataFrame:
-    """The model's columns, by name where the file has names, and otherwise in their order."""
+    """Read the model's columns, by name if the file has names, and otherwise in their order."""
     wanted, known, worded = None, fit.probabilities, fit._record.scales
     if known is not None:
-        words = frozenset(own for own in known.index.unique("level") if isinstance(own, str))
+        words = frozenset(item for item in known.index.unique("level") if isinstance(item, str))
         boxes = [
             str(name)
-            for name, own in known.groupby("column")
-            if {*own.index.unique("level")} == {*TICKS}
+            for name, item in known.groupby("column")
+            if {*item.index.unique("level")} == {*TICKS}
         ]
         table = with_boxes(replace(table, kept=table.kept | words), boxes)
     kinds: columns.Kinds = None if known is None and not worded else "auto"

@@ -18,7 +18,7 @@ DEGREES_OF_FREEDOM = 5
 
 
 def wine() -> tuple[pd.DataFrame, pd.Series]:
-    """13 chemical measurements of 178 Italian wines, and their three cultivars.
+    """Load 13 chemical measurements of 178 Italian wines, and their three cultivars.
 
     From Forina et al. (1986), as in R's gclus. UCI Machine Learning Repository, Aeberhard and
     Forina, DOI 10.24432/C5PC7J, CC BY 4.0. scikit-learn's copy differs in two cells.
@@ -30,7 +30,7 @@ def wine() -> tuple[pd.DataFrame, pd.Series]:
 
 
 def crabs() -> tuple[pd.DataFrame, pd.Series]:
-    """Five body measurements of 200 crabs, and their four groups of colour and sex.
+    """Load five body measurements of 200 crabs, and their four groups of colour and sex.
 
     From Campbell and Mahon (1974), as in R's MASS.
     """
@@ -38,10 +38,10 @@ def crabs() -> tuple[pd.DataFrame, pd.Series]:
 
 
 def simulate_heavy_tails(seed: int = 0) -> tuple[pd.DataFrame, pd.Series]:
-    """Two EV clusters of 100 rows in 4 columns, from t distributions with 5 degrees of freedom.
+    """Draw two EV clusters of 100 rows in 4 columns, t-distributed with 5 degrees of freedom.
 
-    The centres are 0 and (5, 5, 5, 5). Both scale matrices have the eigenvalues 4, 2, 1 and 0.5:
-    the first along the columns, the second along the columns of a 4×4 Hadamard matrix.
+    The centres are 0 and (5, 5, 5, 5). Both scale matrices have the eigenvalues 4, 2, 1 and 0.5.
+    The first is diagonal, and the second's eigenvectors are the columns of a 4×4 Hadamard matrix.
     """
     rng = np.random.default_rng(whole_number(seed, "seed", 0))
     hadamard = np.kron([[1, 1], [1, -1]], [[1, 1], [1, -1]]) / 2
@@ -54,7 +54,7 @@ def simulate_heavy_tails(seed: int = 0) -> tuple[pd.DataFrame, pd.Series]:
 
 
 def simulate_gaussian(seed: int = 0, *, noise: bool = False) -> tuple[pd.DataFrame, pd.Series]:
-    """Two Gaussian EE clusters of 100 rows in 3 columns.
+    """Draw two Gaussian EE clusters of 100 rows in 3 columns.
 
     The means are 0 and (5, 5, 0), and the covariance is 0.5^|i−j|. `noise` adds 10 rows of class
     −1 to the same clusters, uniform on the box that reaches 5 beyond the means in each column.

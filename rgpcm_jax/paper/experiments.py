@@ -17,7 +17,7 @@ FAMILIES: dict[str, dict[str, Any]] = {
     BOUNDED: {"models": RGPCM, "bounds": "sample"},
     UNBOUNDED: {"models": GPCM, "bounds": None},
 }
-# The paper has no t components. They are tried on its heavy tails, beside its own two families.
+# The paper has no t components. We add them to its two families in the heavy-tailed simulation.
 OURS = "8 bounded, t components (ours)"
 ONE_START, MANY_STARTS = "one k-means start", "many starts"
 REAL = {"wine": (datasets.wine, range(1, 10)), "crabs": (datasets.crabs, range(1, 13))}
@@ -30,7 +30,7 @@ SIMULATED_COMPONENTS = range(1, 7)
 
 
 def settings(family: str, n_starts: int | None) -> dict[str, Any]:
-    """For our mix of `n_starts`, or with None for the paper's one k-means start."""
+    """Return the options for `n_starts` mixed starts, or for None the paper's one k-means start."""
     kind = FAMILIES[BOUNDED] | {"family": "t"} if family == OURS else FAMILIES[family]
     starts = (
         {"n_starts": n_starts}
@@ -43,11 +43,11 @@ def settings(family: str, n_starts: int | None) -> dict[str, Any]:
 def simulate(
     name: str, replicates: int, seed: int
 ) -> tuple[pd.DataFrame, dict[str, Selection], pd.Series]:
-    """Each family's winner on every replicate, and the first replicate's selections and classes."""
+    """Return each family's winner per replicate, and replicate 0's selections and classes."""
     tables, classes = zip(
         *(SIMULATED[name](seed * replicates + k) for k in range(replicates)), strict=True
     )
-    found = {
+    fits = {
         family: select_many(tables, SIMULATED_COMPONENTS, seed=seed, **settings(family, None))
         for family in ([*FAMILIES, OURS] if name == "heavy tails" else FAMILIES)
     }
@@ -56,12 +56,12 @@ def simulate(
             "data": name,
             "family": family,
             "replicate": k,
-            "model": each[k].best.model,
-            "G": each[k].best.n_components,
+            "model": results[k].best.model,
+            "G": results[k].best.n_components,
             # Noise rows belong to no cluster, so they do not count towards the ARI.
-            "ari": adjusted_rand(truth.where(truth >= 0), each[k].best.labels),
+            "ari": adjusted_rand(truth.where(truth >= 0), results[k].best.labels),
         }
         for k, truth in enumerate(classes)
-        for family, each in found.items()
+        for family, results in fits.items()
     ]
-    return pd.DataFrame(rows), {family: found[family][0] for family in FAMILIES}, classes[0]
+    return pd.DataFrame(rows), {family: fits[family][0] for family in FAMILIES}, classes[0]

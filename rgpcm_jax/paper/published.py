@@ -1,4 +1,4 @@
-"""What Browne, Subedi and McNicholas report. None of our own numbers is stored anywhere."""
+"""The results that Browne, Subedi and McNicholas report. None of our own results is stored."""
 
 from importlib.resources import files
 from typing import NamedTuple
@@ -55,7 +55,7 @@ def published_convergence() -> pd.DataFrame:
 
 
 def bic_constant(x: pd.DataFrame) -> float:
-    """n·p·log 2π, which the paper's BIC leaves out."""
+    """Return n·p·log 2π, which the paper's BIC leaves out."""
     return x.size * np.log(2 * np.pi)
 
 

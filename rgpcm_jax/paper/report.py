@@ -44,7 +44,7 @@ class PaperPage(Page):
 def write_report(
     folder: Path, n_starts: int, replicates: int, seed: int, announce: Callable[[str], None]
 ) -> tuple[Path, pd.DataFrame]:
-    """Gives the page's path, and the table of winners on wine and crabs."""
+    """Write the report. Return its path, and the table of the best models on wine and crabs."""
     page = PaperPage("The rGPCM paper, reproduced", folder)
     steps, total = count(1), (2 * len(FAMILIES) + 1) * len(REAL) + len(SIMULATED)
 
@@ -113,7 +113,7 @@ def _real_data(
     )
     page.data(f"{name} winners", winners)
     page.text(
-        "More starts find deeper optima, which need not agree better with the classes. The paper's "
+        "More starts find higher maxima, which need not agree better with the classes. The paper's "
         "EE and VE cells at G=1 are wrong: with one component both models equal VV."
     )
     _bic_tables(page, name, x, selections, name)
@@ -221,15 +221,15 @@ def _simulation(page: PaperPage, name: str, replicates: int, seed: int) -> None:
         "numbers are for other data than ours."
     )
     rows = []
-    for family, mine in winners.groupby("family", sort=False):
+    for family, ours in winners.groupby("family", sort=False):
         paper = WINNERS.get((name, family), published.Winner(None, None, None))
         rows.append(
             {
                 "family": family,
-                "share that picks G=2": (mine.G == 2).mean(),
-                "mean ARI": mine.ari.mean(),
-                "standard error": mine.ari.sem(),
-                "commonest model": mine.model.mode()[0],
+                "share that picks G=2": (ours.G == 2).mean(),
+                "mean ARI": ours.ari.mean(),
+                "standard error": ours.ari.sem(),
+                "commonest model": ours.model.mode()[0],
                 "paper's model": paper.model,
                 "paper's G": paper.g,
                 "paper's ARI": paper.ari or float("nan"),

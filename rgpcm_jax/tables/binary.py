@@ -1,4 +1,4 @@
-"""Files whose columns have names and types already: Parquet and NumPy."""
+"""Read the files whose columns have names and types already: Parquet and NumPy."""
 
 from dataclasses import replace
 from pathlib import Path
@@ -13,7 +13,7 @@ from rgpcm_jax.tables.content import TOO_LARGE, Content, opened, reading
 from rgpcm_jax.tables.surveys import separator
 from rgpcm_jax.tables.table import Table, column_names
 
-GROWTH = 4  # the columns, their values as floats, and the matrix to fit
+GROWTH = 4  # copies in memory: the columns, their values as floats, and the matrix to fit
 INDEX = "Left out as the stored index of a data frame: {}. Name it in --columns to use it."
 NESTED = "Left out for holding lists or records: {}. Make a column of each part to use it."
 
@@ -23,14 +23,14 @@ def from_frame(frame: pd.DataFrame, source: str) -> Table:
     if frame.empty:
         raise ValueError(f"{source} has no rows. Give a table with a row for each observation.")
     cells = frame.set_axis(column_names(header, len(header)), axis=1)
-    types = {name: getattr(own, "pyarrow_dtype", pa.null()) for name, own in cells.dtypes.items()}
-    aside = {name: NESTED for name, own in types.items() if pa.types.is_nested(own)}
+    types = {name: getattr(kind, "pyarrow_dtype", pa.null()) for name, kind in cells.dtypes.items()}
+    aside = {name: NESTED for name, kind in types.items() if pa.types.is_nested(kind)}
     marks = {name: separator(column) for name, column in cells.items() if name not in aside}
     return Table(
         source,
         cells,
         header,
-        nominal=frozenset(name for name, own in types.items() if pa.types.is_dictionary(own)),
+        nominal=frozenset(name for name, kind in types.items() if pa.types.is_dictionary(kind)),
         separators={name: mark for name, mark in marks.items() if mark},
         aside=aside,
     )
@@ -46,7 +46,7 @@ def from_parquet(content: Content, source: str) -> Table:
             for i in range(layout.num_row_groups)
             for j in range(layout.num_columns)
         ]
-        # Repeats take no room in the file, so its own sizes say too little.
+        # Parquet stores a repeated value once, so the sizes that it declares can be too small.
         size = sum(max(chunk.total_uncompressed_size, 8 * chunk.num_values) for chunk in chunks)
         check_unpacked(size, source, GROWTH, TOO_LARGE)
         if texts := list({c.path_in_schema for c in chunks if c.physical_type == "BYTE_ARRAY"}):
@@ -62,9 +62,9 @@ def from_parquet(content: Content, source: str) -> Table:
 
 
 def _legible(table: pa.Table) -> pa.Table:
-    """With text for the columns whose values Python's own types would change."""
-    about = table.schema.pandas_metadata or {"columns": []}
-    types = {column.get("field_name"): column["numpy_type"] for column in about["columns"]}
+    """Turn into text the columns whose values would change on conversion to Python's types."""
+    metadata = table.schema.pandas_metadata or {"columns": []}
+    types = {column.get("field_name"): column["numpy_type"] for column in metadata["columns"]}
     for j, (name, column) in enumerate(zip(table.column_names, table.columns, strict=True)):
         if str(types.get(name)).startswith(("period[", "interval[")):
             cells = pd.Series(pd.api.types.pandas_dtype(types[name]).__from_arrow__(column))
@@ -83,7 +83,7 @@ def _legible(table: pa.Table) -> pa.Table:
 
 
 def _within_calendar(column: pa.ChunkedArray) -> bool:
-    """Python's years run from 1 to 9999."""
+    """True if Python can hold all the dates or durations. Its years run from 1 to 9999."""
     counts = column.cast(pa.int32() if column.type.bit_width == 32 else pa.int64())
     try:
         pa.array(pc.min_max(counts).as_py().values(), counts.type).cast(column.type).to_pylist()

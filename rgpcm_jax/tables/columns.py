@@ -28,7 +28,7 @@ SUBJECT_NAME = re.compile(
 # A run of counting numbers shorter than this may well be a measurement.
 COUNTING_ROWS = 8
 AS_TEXT = "Left out as text: {}. To cluster categories too, pass --kinds auto."
-AS_DATES = "Left out as dates: {}. Named in --columns, they count as days."
+AS_DATES = "Left out as dates: {}. Name them in --columns to use them as numbers of days."
 CALCULATE = "Open the file in a spreadsheet, and save it again."
 
 Kinds = str | dict[str, str] | None
@@ -42,13 +42,13 @@ def features(
     kinds: Kinds = None,
     answers: Container[str] = (),
 ) -> pd.DataFrame:
-    """The `wanted` columns, or else all that can be clustered. The others go into the notes.
+    """Read the `wanted` columns, or all that can be clustered. `table.notes` lists any left out.
 
-    `missing_remedy` is the advice for a missing cell, or None if those are allowed. The `answers`
-    are taken in even if they are text. The frame's `attrs` name the columns that are "censored".
+    `missing_remedy` is the advice for a missing cell, or None to allow missing cells. Columns in
+    `answers` are used even if they are text. The result's `attrs["censored"]` lists censored ones.
     """
     named = kinds if isinstance(kinds, dict) else {}
-    found = {
+    read = {
         name: _read(
             table,
             name,
@@ -58,42 +58,42 @@ def features(
         for name in wanted or table.cells
         if name not in excluded
     }
-    # A file with no numbers needs no flag.
-    if all(isinstance(own, str) or name in answers for name, own in found.items()):
-        texts = (name for name, own in found.items() if isinstance(own, str) and own == AS_TEXT)
-        found |= {name: _read(table, name, "auto", False) for name in [*texts]}
-    chosen = {name: own for name, own in found.items() if not isinstance(own, str)}
+    # If the file has no numeric columns, its text is read as categories without --kinds auto.
+    if all(isinstance(col, str) or name in answers for name, col in read.items()):
+        texts = (name for name, col in read.items() if isinstance(col, str) and col == AS_TEXT)
+        read |= {name: _read(table, name, "auto", False) for name in [*texts]}
+    chosen = {name: col for name, col in read.items() if not isinstance(col, str)}
     left_out: dict[str, list[str]] = {}
-    for name, own in found.items():
-        if isinstance(own, str):
-            left_out.setdefault(own, []).append(name)
+    for name, col in read.items():
+        if isinstance(col, str):
+            left_out.setdefault(col, []).append(name)
     notes = [reason.replace("{}", ", ".join(names), 1) for reason, names in left_out.items()]
     if not chosen:
         raise ValueError(
             f"{table.source} has no column of numbers or categories left to cluster. Name some "
             f"with --columns. {' '.join(notes)}"
         )
-    mixed = any(isinstance(own, Levels) for own in chosen.values())
-    for name, own in chosen.items():
-        _check(table, name, own, missing_remedy, optional=not wanted)
+    mixed = any(isinstance(col, Levels) for col in chosen.values())
+    for name, col in chosen.items():
+        _check(table, name, col, missing_remedy, optional=not wanted)
     table.notes.extend(notes + _readings(chosen))
     types = table.cells.dtypes[list(chosen)]
     if not (table.codes or mixed) and all(isinstance(t, np.dtype) and t.kind == "f" for t in types):
         return table.cells[list(chosen)]  # not copied, so that a large array stays on disk
-    x = pd.DataFrame({name: own.values for name, own in chosen.items()}, copy=False)
-    x.attrs["censored"] = [name for name, own in chosen.items() if getattr(own, "limits", ())]
+    x = pd.DataFrame({name: col.values for name, col in chosen.items()}, copy=False)
+    x.attrs["censored"] = [name for name, col in chosen.items() if getattr(col, "limits", ())]
     return x
 
 
 def _read(table: Table, name: str, kind: object, asked: bool) -> Numbers | Levels | str:
-    """A column, or else a note on why it is left out, with a place for its name."""
+    """Read a column, or return a note on why it is left out, with "{}" in place of its name."""
     if table.aside.get(name) == NESTED and asked:
         raise ValueError(f"{table.source}: {NESTED.format(name)}")
     if not asked and name in table.aside:
         return table.aside[name]
     if not table.is_text(name) or (kind != "categorical" and _is_censored(table, name)):
-        found = with_limits(table, name, table.numbers(name))
-        if not asked and (reason := _why_unfit(table, name, found)):
+        parsed = with_limits(table, name, table.numbers(name))
+        if not asked and (reason := _why_unfit(table, name, parsed)):
             return reason
         if kind != "categorical" and not (kind == "auto" and is_nominal(table, name)):
             if kind is None and is_nominal(table, name):
@@ -101,7 +101,7 @@ def _read(table: Table, name: str, kind: object, asked: bool) -> Numbers | Level
                     f"The file declares {name} to be categories, but it is fitted as numbers. "
                     "Pass --kinds auto to take it as categories."
                 )
-            return found
+            return parsed
     elif kind != "categorical" and are_dates(table.cells[name]):
         return _days(table, name) if asked else AS_DATES
     elif kind != "categorical":
@@ -118,7 +118,7 @@ def _read(table: Table, name: str, kind: object, asked: bool) -> Numbers | Level
 
 
 def _is_censored(table: Table, name: str) -> bool:
-    """True if a column that is mostly not numbers has only limits beside them."""
+    """True if a mostly non-numeric column holds only numbers and limits such as "<0.6"."""
     if not any(LIMIT.fullmatch(str(cell)) for cell in as_objects(spread(table.cells[name], 50))):
         return False
     return not with_limits(table, name, table.numbers(name)).bad.any()
@@ -140,24 +140,24 @@ def numbers(table: Table, name: str, missing_remedy: str) -> np.ndarray:
 
 
 def classes(table: Table, name: str) -> pd.Series:
-    """A column of class names or whole numbers, with None where a cell is missing."""
-    found = table.numbers(name)
-    gaps = np.isnan(found.values) & ~found.bad
-    values = found.values[~gaps]
-    bare = not (found.bad.any() or found.unit or found.accounting)
-    # Longer numbers than these would merge as floats.
+    """Read a column of class names or whole numbers, with None where a cell is missing."""
+    parsed = table.numbers(name)
+    absent = np.isnan(parsed.values) & ~parsed.bad
+    values = parsed.values[~absent]
+    bare = not (parsed.bad.any() or parsed.unit or parsed.accounting)
+    # Above 2**53, different whole numbers can round to the same float.
     if bare and (abs(values) < 2**53).all() and (values == np.round(values)).all():
-        numbered = [None if np.isnan(v) else int(v) for v in found.values]
+        numbered = [None if np.isnan(v) else int(v) for v in parsed.values]
         return pd.Series(numbered, dtype=object, name=name)
     words = [str(cell).strip() for cell in as_objects(table.cells[name])]
     # A class may really be called "none".
     real = {"none"} - table.codes.get(name, NO_CODES).words
-    cells = [None if gap and w not in real else w for gap, w in zip(gaps, words, strict=True)]
+    cells = [None if na and w not in real else w for na, w in zip(absent, words, strict=True)]
     return pd.Series(cells, dtype=object, name=name)
 
 
 def _why_text(table: Table, name: str) -> str:
-    """A note, with a place for the names. Columns that are nearly numbers get their own."""
+    """Say why a text column is left out, with "{}" for its name and any advice on fixing it."""
     sample = spread(table.cells[name], 200)
     cells = [cell for cell in as_objects(sample) if not is_missing(cell)]
     limits = [cell.strip() for cell in cells if isinstance(cell, str) and LIMIT.fullmatch(cell)]
@@ -171,7 +171,7 @@ def _why_text(table: Table, name: str) -> str:
     if sum(bool(KNOWN_UNIT.fullmatch(unit_of(cell) or "")) for cell in cells) > len(cells) / 2:
         units = to_numbers(sample, table.decimal).units
         if len(units) > 1:
-            return f"Left out for mixing the units {', '.join(units[:5])}: {{}}. Convert it to one."
+            return f"Left out for mixing the units {', '.join(units[:5])}: {{}}. Use only one unit."
     if sum(unit_of(cell) == "" for cell in cells) > len(cells) / 2:
         return (
             f"Left out for having another decimal mark than {table.decimal!r}: {{}}. Use one mark "
@@ -180,35 +180,35 @@ def _why_text(table: Table, name: str) -> str:
     return AS_TEXT
 
 
-def _why_unfit(table: Table, name: str, found: Numbers) -> str | None:
-    if np.isnan(found.values).all():
+def _why_unfit(table: Table, name: str, parsed: Numbers) -> str | None:
+    if np.isnan(parsed.values).all():
         return "Left out for having no values: {}."
-    if ID_NAME.fullmatch(name) or (not found.unit and _counts_rows(table, name, found.values)):
+    if ID_NAME.fullmatch(name) or (not parsed.unit and _counts_rows(table, name, parsed.values)):
         return "Left out as a row number or ID: {}. Name it in --columns to use it."
     return None
 
 
 def _readings(columns: dict[str, Numbers | Levels]) -> list[str]:
-    """Notes on the columns that were not read just as they stand."""
-    chosen = {name: own for name, own in columns.items() if isinstance(own, Numbers)}
+    """Return notes on the columns that were not read exactly as they are written."""
+    numeric = {name: col for name, col in columns.items() if isinstance(col, Numbers)}
     lists = {
         "Read spellings that differ in case or spaces as one level": [
-            f"{name} ({', '.join(own.merged[:3])}{', ...' * (len(own.merged) > 3)})"
-            for name, own in columns.items()
-            if isinstance(own, Levels) and own.merged
+            f"{name} ({', '.join(col.merged[:3])}{', ...' * (len(col.merged) > 3)})"
+            for name, col in columns.items()
+            if isinstance(col, Levels) and col.merged
         ],
         "Read as missing, unless you name the level in --not-missing": [
-            f"{name} ({', '.join(own.missing)})"
-            for name, own in columns.items()
-            if isinstance(own, Levels) and own.missing
+            f"{name} ({', '.join(col.missing)})"
+            for name, col in columns.items()
+            if isinstance(col, Levels) and col.missing
         ],
-        "Read as censored at a limit, with all the values beyond it": [
-            f"{name} ({', '.join(own.limits)})" for name, own in chosen.items() if own.limits
+        "Read as censored at a limit, as are any measured values beyond that limit": [
+            f"{name} ({', '.join(col.limits)})" for name, col in numeric.items() if col.limits
         ],
-        "Read without their units": [f"{c} ({n.unit})" for c, n in chosen.items() if n.unit],
-        "Read numbers such as (5) or 5- as negative": [c for c in chosen if chosen[c].accounting],
+        "Read without their units": [f"{c} ({n.unit})" for c, n in numeric.items() if n.unit],
+        "Read numbers such as (5) or 5- as negative": [c for c in numeric if numeric[c].accounting],
         "Read declared codes as missing": [
-            f"{name} ({found.coded:,})" for name, found in chosen.items() if found.coded
+            f"{name} ({found.coded:,})" for name, found in numeric.items() if found.coded
         ],
     }
     return [f"{title}: {', '.join(names)}." for title, names in lists.items() if names]
@@ -217,17 +217,17 @@ def _readings(columns: dict[str, Numbers | Levels]) -> list[str]:
 def _check(
     table: Table,
     name: str,
-    found: Numbers | Levels,
+    column: Numbers | Levels,
     missing_remedy: str | None,
     optional: bool = False,
 ) -> None:
-    if isinstance(found, Numbers):
-        _check_numbers(table, name, found, optional)
-    if missing_remedy and (gaps := pd.isna(found.values)).any():
-        if isinstance(found, Levels) and found.missing:
-            missing_remedy += f" If {found.missing[0]} is a level, name it in --not-missing."
+    if isinstance(column, Numbers):
+        _check_numbers(table, name, column, optional)
+    if missing_remedy and (is_na := pd.isna(column.values)).any():
+        if isinstance(column, Levels) and column.missing:
+            missing_remedy += f" If {column.missing[0]} is a level, name it in --not-missing."
         raise ValueError(
-            f"{table.source}: {table.place(int(gaps.argmax()), name)} is missing. {missing_remedy}"
+            f"{table.source}: {table.place(int(is_na.argmax()), name)} is missing. {missing_remedy}"
         )
 
 
@@ -245,7 +245,7 @@ def _check_numbers(table: Table, name: str, found: Numbers, optional: bool) -> N
         remedy = "Correct it"
         if LIMIT.fullmatch(cell):
             problem = "a limit that the column cannot be censored at"
-            remedy = "Write it as <0.6 is, in the column's unit and beyond its other values"
+            remedy = "Write it like <0.6, in the column's unit and outside its measured range"
         elif found.bad[row] and unit_of(cell) not in (None, found.unit):
             problem = f"not in the unit of the other cells ({found.unit or 'none'})"
         instead = ", or leave the column out with --drop" if optional else ""
@@ -256,7 +256,7 @@ def _check_numbers(table: Table, name: str, found: Numbers, optional: bool) -> N
 
 
 def _counts_rows(table: Table, name: str, values: np.ndarray) -> bool:
-    for head in (values[:100], values[:100_000]):  # the first is quick to rule most columns out
+    for head in (values[:100], values[:100_000]):  # the short head rules out most columns quickly
         if not np.isfinite(head).all() or (head % 1 != 0).any() or len(np.unique(head)) < len(head):
             return False
     if COUNTER_NAME.fullmatch(name):
@@ -276,7 +276,7 @@ SIDES = {"<": "<≤＜", ">": ">≥＞"}
 
 
 def with_limits(table: Table, name: str, found: Numbers) -> Numbers:
-    """A column has one floor and one ceiling, so all beyond the tightest limit is put on it."""
+    """Read cells such as "<0.6" as censored, and clip the column at each side's tightest limit."""
     rows = np.flatnonzero(found.bad)
     if not len(rows) or np.isnan(found.values).all():
         return found
@@ -285,10 +285,10 @@ def with_limits(table: Table, name: str, found: Numbers) -> Numbers:
         limits = {
             cell: _limit(cell, signs, table.decimal, found.unit) for cell in set(map(str, cells))
         }
-        if len(own := np.array([limits[str(cell)] for cell in cells])) and not np.isnan(own).all():
-            read, ends[side] = np.fmin(read, own), np.nanmax(own) if side == "<" else np.nanmin(own)
+        if len(at := np.array([limits[str(cell)] for cell in cells])) and not np.isnan(at).all():
+            read, ends[side] = np.fmin(read, at), np.nanmax(at) if side == "<" else np.nanmin(at)
     low, high = ends.get("<", -np.inf), ends.get(">", np.inf)
-    # A stray limit must not wipe out the measurements of the other rows.
+    # Do not censor if that would clip more measurements than there are cells with a limit.
     if not ends or np.sum((found.values < low) | (found.values > high)) > np.isfinite(read).sum():
         return found
     values, bad = found.values.copy(), found.bad.copy()
@@ -302,5 +302,5 @@ def with_limits(table: Table, name: str, found: Numbers) -> Numbers:
 
 def _limit(cell: str, signs: str, decimal: str, unit: str) -> float:
     match = re.fullmatch(rf"\s*[{signs}]=?(.+)", cell)
-    found = match and to_quantity(match[1].strip(), decimal)
-    return found.value if found and found.unit in ("", unit) else np.nan
+    limit = match and to_quantity(match[1].strip(), decimal)
+    return limit.value if limit and limit.unit in ("", unit) else np.nan

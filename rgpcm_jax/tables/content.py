@@ -27,7 +27,7 @@ def size_of(content: Content) -> int:
 
 
 def bytes_at(content: Content, start: int, count: int) -> bytes:
-    """Some bytes. A negative `start` counts from the end."""
+    """Read up to `count` bytes from `start`, which counts from the end if it is negative."""
     with opened(content) as file:
         file.seek(start if start >= 0 else max(size_of(content) + start, 0))
         return file.read(count)
@@ -57,7 +57,7 @@ def gunzip(content: Content, source: str) -> bytes:
         while block := file.read(2**24):
             unpacked.write(block)
             size = unpacked.tell()
-            # A file that was cut short declares nonsense, so the rate so far has to agree.
+            # A truncated file declares a wrong size, so trust that only if the ratio so far agrees.
             if 2 * size * size_of(content) / packed.tell() > limit:
                 size = max(size, declared)
             check_unpacked(size, source, TEXT_GROWTH, TOO_LARGE, limit)
@@ -76,16 +76,16 @@ MARKS = (
 def as_utf8(
     content: Content, encoding: str | None, source: str, notes: list[str]
 ) -> tuple[Content, str]:
-    """The same text in UTF-8, and the encoding that it had."""
+    """Return the text converted to UTF-8, and its original encoding."""
     if encoding is None and _is_clean(content):
         return content, "utf-8-sig" if bytes_at(content, 0, 3) == codecs.BOM_UTF8 else "utf-8"
     with opened(content) as file:
-        text, found = _decode(file.read(), encoding, source, notes)
-    return text.encode(), found
+        text, original = _decode(file.read(), encoding, source, notes)
+    return text.encode(), original
 
 
 def _is_clean(content: Content) -> bool:
-    """Whether it can be read as it is, which saves holding it in memory."""
+    """True if the file is UTF-8 that can be parsed as it is, without a copy in memory."""
     decoder = codecs.getincrementaldecoder("utf-8")()
     try:
         if any("\0" in decoder.decode(block) for block in blocks(content)):
@@ -97,10 +97,10 @@ def _is_clean(content: Content) -> bool:
 
 
 def _decode(raw: bytes, encoding: str | None, source: str, notes: list[str]) -> tuple[str, str]:
-    found = encoding or next((name for mark, name in MARKS if raw.startswith(mark)), None)
-    if found is None and raw[:400].count(0) > len(raw[:400]) / 3:
-        found = "utf-16-le" if raw[1:400:2].count(0) > raw[:400:2].count(0) else "utf-16-be"
-    for candidate in [found] if found else ["utf-8", "cp1252", "latin-1"]:
+    known = encoding or next((name for mark, name in MARKS if raw.startswith(mark)), None)
+    if known is None and raw[:400].count(0) > len(raw[:400]) / 3:
+        known = "utf-16-le" if raw[1:400:2].count(0) > raw[:400:2].count(0) else "utf-16-be"
+    for candidate in [known] if known else ["utf-8", "cp1252", "latin-1"]:
         try:
             text = raw.decode(candidate)
         except LookupError:
@@ -116,7 +116,7 @@ def _decode(raw: bytes, encoding: str | None, source: str, notes: list[str]) -> 
             raise ValueError(
                 f"{source}: line {line} holds a NUL character. Remove it, or give a text file."
             )
-        if not found and candidate != "utf-8":
+        if not known and candidate != "utf-8":
             if mended := _mend_utf8(raw, source, notes):
                 text, candidate = mended, "utf-8"
             else:
@@ -126,19 +126,19 @@ def _decode(raw: bytes, encoding: str | None, source: str, notes: list[str]) -> 
                 )
         return text.lstrip("\ufeff").rstrip("\x1a\0"), candidate
     raise ValueError(
-        f"{source} is not {found or 'readable'} text. Save it as CSV, TSV, .xlsx, Parquet or .npy, "
+        f"{source} is not {known or 'readable'} text. Save it as CSV, TSV, .xlsx, Parquet or .npy, "
         "or pass --encoding."
     )
 
 
 def _mend_utf8(raw: bytes, source: str, notes: list[str]) -> str | None:
-    """The text of a file that is UTF-8 but for a few bytes. A code page would garble the rest."""
+    """Decode a file that is UTF-8 except for a few bytes, as a code page would garble the rest."""
     text = raw.decode("utf-8", "surrogateescape")
     beyond_ascii = len(text) - len(text.encode("ascii", "ignore"))
-    strays = len(text) - len(raw.decode("utf-8", "ignore"))
-    if beyond_ascii <= 2 * strays:
+    n_invalid = len(text) - len(raw.decode("utf-8", "ignore"))
+    if beyond_ascii <= 2 * n_invalid:
         return None
-    stray = re.compile("[\udc80-\udcff]")
-    line = stray.split(text, maxsplit=1)[0].count("\n") + 1
+    invalid = re.compile("[\udc80-\udcff]")
+    line = invalid.split(text, maxsplit=1)[0].count("\n") + 1
     notes.append(f"{source} is UTF-8 but for some bytes, from line {line} on, read as cp1252.")
-    return stray.sub(lambda c: bytes([ord(c[0]) - 0xDC00]).decode("cp1252", "replace"), text)
+    return invalid.sub(lambda c: bytes([ord(c[0]) - 0xDC00]).decode("cp1252", "replace"), text)

@@ -1,4 +1,4 @@
-"""From UTF-8 text to its cells. A sample gives the delimiter, and pyarrow reads the rest."""
+"""Split UTF-8 text into cells. The delimiter is found from a sample, and pyarrow reads the rest."""
 
 import csv
 import io
@@ -18,11 +18,11 @@ from rgpcm_jax.tables.grid import Grid, Line, Skipped
 from rgpcm_jax.tables.spelling import unit_of
 
 DELIMITERS = "\t;,| "
-LONGEST = 2**31 - 2  # of a cell or a row, as pyarrow counts in 32 bits
+LONGEST = 2**31 - 2  # the most bytes in a cell or a row, as pyarrow counts in 32 bits
 
 
 def split(content: Content, source: str, decimal: str | None, skipped: Skipped) -> tuple[Grid, str]:
-    """The rows, and the delimiter that divides them most evenly."""
+    """Return the rows, and the delimiter that divides them most evenly."""
     csv.field_size_limit(LONGEST)
     head = bytes_at(content, 0, 200_000).decode("utf-8-sig", "ignore")
     if declared := re.match(r'"?sep=(.)"?(?=[\r\n])', head):  # as Excel reads it
@@ -37,7 +37,7 @@ def split(content: Content, source: str, decimal: str | None, skipped: Skipped) 
 
     padded = _padded(head, delimiter)
     width = _usual_width(_sample(content, delimiter, padded, skipped, 2000)[-200:])[0]
-    if padded or not delimiter.isascii():  # which pyarrow cannot take
+    if padded or not delimiter.isascii():  # pyarrow can parse neither case
         cells, odd = _parse(_tidied(content, delimiter, padded), ",", width, source)
     else:
         cells, odd = _parse(content, delimiter, width, source)
@@ -49,7 +49,7 @@ def split(content: Content, source: str, decimal: str | None, skipped: Skipped) 
 
 
 def _padded(head: str, delimiter: str) -> bool:
-    """Spaces are skipped only where they would hide a quote, so that cells stay as they were."""
+    """True if spaces must be skipped: they delimit, or hide a quote. Others stay in the cells."""
     return delimiter == " " or (
         ' "' in head and bool(re.search(rf'(^|{re.escape(delimiter)}) +"', head, re.MULTILINE))
     )
@@ -82,12 +82,12 @@ def _sample(
 
 
 def _usual_width(rows: list[list]) -> tuple[int, int]:
-    """The commonest width, and how many rows have it. Of equally common ones, the last."""
+    """Return the commonest width, and how many rows have it. A tie goes to the last one seen."""
     return Counter(map(len, reversed(rows))).most_common(1)[0] if rows else (1, 0)
 
 
 def _evenness(rows: list[list], delimiter: str) -> tuple[float, float]:
-    """Whether rows have one width above 1 and hold numbers, and how little text is left."""
+    """Score a delimiter: first by even rows that hold numbers, then by how little text is left."""
     width, count = _usual_width(rows)
     if width == 1:
         return 0, 0
@@ -104,7 +104,7 @@ def _evenness(rows: list[list], delimiter: str) -> tuple[float, float]:
 
 
 def _tidied(content: Content, delimiter: str, padded: bool) -> bytes:
-    """The same rows as plain CSV."""
+    """Rewrite the rows as plain CSV."""
     tidy = io.BytesIO()
     with io.TextIOWrapper(tidy, "utf-8", newline="") as text:
         csv.writer(text).writerows(cells for _, cells in _rows(content, delimiter, padded))
@@ -115,7 +115,7 @@ def _tidied(content: Content, delimiter: str, padded: bool) -> bytes:
 def _parse(
     content: Content, delimiter: str, width: int, source: str
 ) -> tuple[pd.DataFrame, dict[int, list]]:
-    """The rows of `width` cells, as text, and the others by their position among all the rows."""
+    """Return the rows of `width` cells as text, and the other rows keyed by their position."""
     names = [str(j) for j in range(width)]
     odd: dict[int, list] = {}
 
@@ -132,7 +132,7 @@ def _parse(
             with pa.OSFile(os.fsencode(content)) if on_disk else pa.BufferReader(content) as file:
                 table = arrow_csv.read_csv(
                     file,
-                    # Rows are numbered only on one thread.
+                    # pyarrow numbers the invalid rows only when it uses one thread.
                     arrow_csv.ReadOptions(column_names=names, use_threads=False, block_size=block),
                     arrow_csv.ParseOptions(
                         delimiter=delimiter,
@@ -164,7 +164,7 @@ def _may_span_lines(content: Content, rows: int) -> bool:
 
 
 def _first_lines(content: Content, delimiter: str, padded: bool, source: str) -> np.ndarray:
-    """The line on which each row starts. A quote left open would swallow the rows after it."""
+    """Return the line on which each row starts. Refuse an unclosed quote, which would hide rows."""
     taken: list[str] = []
 
     def recorded() -> Iterator[str]:

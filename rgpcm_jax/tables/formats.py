@@ -1,4 +1,4 @@
-"""Tell a file's format from its bytes, since names can mislead, and refuse those not read."""
+"""Tell a file's format from its bytes, since names can mislead, and refuse unsupported formats."""
 
 import re
 import zipfile
@@ -20,7 +20,7 @@ READ = {
     "spss": rb"\$FL[23]@\(#\)",
     "stata": rb"<stata_dta>|[\x66-\x73][\x01\x02]\x01\x00",
 }
-# How each begins, what it is, and the remedy.
+# For each unsupported format: its first bytes, its description, and the remedy.
 REFUSED = (
     (rb"\xd0\xcf\x11\xe0", "an old (.xls) or encrypted Excel file", SAVE_AS),
     (rb"\0{12}\xc2\xea\x81\x60", "a SAS data set", _by_pandas("read_sas(FILE)")),
@@ -59,7 +59,7 @@ REFUSED_TEXT = (
     ),
     (rb"%%MatrixMarket", "a Matrix Market file", "Read it with scipy.io.mmread, and save as .npy."),
 )
-# A member that gives a zip archive away.
+# A format that is a zip archive is recognised by the name of a file inside it.
 REFUSED_ARCHIVES = (
     (r"content\.xml", "an OpenDocument (.ods) file", SAVE_AS),
     (r"xl/workbook\.bin", "a binary Excel workbook (.xlsb)", SAVE_AS),
@@ -72,7 +72,7 @@ REFUSED_ARCHIVES = (
 
 
 def find_format(content: Content, source: str) -> str:
-    """One of npy, spss, stata, parquet, excel and text."""
+    """Return the file's format: npy, spss, stata, parquet, excel or text."""
     head = bytes_at(content, 0, 2**14)
     for kind, start in READ.items():
         if re.match(start, head):

@@ -7,13 +7,13 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-Line = tuple[int, list]  # its number in the file, and its cells
+Line = tuple[int, list]  # a row's line number in the file, and its cells
 Skipped = tuple[range, ...]
 
 
 class Grid(NamedTuple):
     cells: pd.DataFrame  # the rows that have the usual number of cells
-    lines: np.ndarray  # their numbers in the file
+    lines: np.ndarray  # their line numbers in the file
     odd: list[Line]  # the other rows
 
     def rows(self, part: slice) -> list[Line]:
@@ -57,12 +57,12 @@ def blank_cells(column: pd.Series) -> np.ndarray:
 
 
 def sample_size(width: int) -> int:
-    """How many rows are looked at cell by cell."""
+    """Return how many rows to inspect cell by cell in a table of this width."""
     return min(200, max(12, 10_000 // max(width, 1)))
 
 
 def lines_to_skip(text: str | None) -> Skipped:
-    """The value of --skip-rows. As in pandas, one number is a count, and a list names lines."""
+    """Parse --skip-rows. As in pandas, one number is a count, and a list names lines."""
     spans = []
     for part in [] if text is None else text.split(","):
         match = re.fullmatch(r"\s*(\d{1,12})\s*(?:-\s*(\d{1,12})\s*)?", part)

@@ -1,4 +1,4 @@
-"""Find the header and the data among a sheet's rows, from those at its two ends."""
+"""Find the header and the data in a text file or a sheet, from its first and last rows."""
 
 import re
 from collections import Counter
@@ -17,7 +17,7 @@ BRACKETED = re.compile(r"[(\[].*[)\]]")
 def find_table(
     grid: Grid, has_header: bool | None, source: str, notes: list[str]
 ) -> tuple[list[str] | None, Grid]:
-    """The header, if there is one, and the rows of data, all of one width."""
+    """Return the header, if there is one, and the rows of data, all of one width."""
     grid = grid.without_blank_rows()
     if not len(grid.lines):
         raise ValueError(f"{source} is empty. Give a table with a row for each observation.")
@@ -26,14 +26,14 @@ def find_table(
     head, tail = grid.rows(slice(count)), grid.rows(slice(-count, None))
     numeric = _units([cells for _, cells in tail]) or _units([cells for _, cells in head])
     words = {
-        j: own for j, own in _levels([*dict(head + tail).values()]).items() if j not in numeric
+        j: seen for j, seen in _levels([*dict(head + tail).values()]).items() if j not in numeric
     }
     levels = {} if numeric else words
     if not (numeric or levels):
         alone = len(grid.lines) + len(grid.odd) == 1
         problem = "no rows below its header" if alone else "no column of numbers or categories"
         raise ValueError(f"{source} has {problem}. Give a table with a row for each observation.")
-    whole = width == 2 and all(re.fullmatch(r"-?\d+", str(c)) for _, cells in tail for c in cells)
+    ints = width == 2 and all(re.fullmatch(r"-?\d+", str(c)) for _, cells in tail for c in cells)
     head = sorted(head + [line for line in grid.odd if line[0] < head[-1][0]])
     tail = sorted(tail + [line for line in grid.odd if line[0] > tail[0][0]])
 
@@ -45,7 +45,7 @@ def find_table(
     ):
         top = first
     header = None if top is None else ["" if c is None else str(c) for c in head[top][1]]
-    if top is None and has_header is None and first and whole:
+    if top is None and has_header is None and first and ints:
         raise ValueError(
             f"{source} could be one column with decimal commas, or two columns below a title. "
             "Pass --decimal , for the first, or --no-header for the second."
@@ -89,24 +89,24 @@ def find_table(
 
 
 def _units(rows: list[list]) -> Units:
-    found = {}
+    numeric = {}
     for j, cells in enumerate(zip(*rows, strict=True)):
         units = [unit_of(cell) for cell in cells if not is_missing(cell)]
         if units and 2 * units.count(None) <= len(units):
             counts = Counter(unit for unit in reversed(units) if unit is not None)
-            found[j] = counts.most_common(1)[0][0]
-    return found
+            numeric[j] = counts.most_common(1)[0][0]
+    return numeric
 
 
 def _levels(rows: list[list]) -> dict[int, set]:
-    """The words that recur in each column. With no numbers, they tell the data from the header."""
+    """Find each column's repeated words. They tell data from header if no column is numeric."""
     tallies = (Counter(c for c in cells if not blank(c)) for cells in zip(*rows, strict=True))
-    found = ({word for word, count in tally.items() if count > 1} for tally in tallies)
-    return {j: words for j, words in enumerate(found) if words}
+    repeated = ({word for word, count in tally.items() if count > 1} for tally in tallies)
+    return {j: words for j, words in enumerate(repeated) if words}
 
 
 def _present(cells: list, numeric: Units) -> dict[int, object]:
-    """What a row holds in the columns of numbers."""
+    """Return a row's non-missing cells in the numeric columns."""
     return {j: cells[j] for j in numeric if j < len(cells) and not is_missing(cells[j])}
 
 
@@ -115,7 +115,7 @@ def _is_data(cells: list, width: int, numeric: Units, levels: dict[int, set]) ->
         usual = [cells[j] in levels[j] for j in levels if j < len(cells) and not blank(cells[j])]
         return len(cells) >= width and 2 * sum(usual) >= max(len(usual), 1)
     present = _present(cells, numeric)
-    # 450nm above bare numbers is a name.
+    # A cell such as "450nm" above numbers with no unit is a column name.
     numbers = sum(unit_of(cell) in ("", numeric[j]) for j, cell in present.items())
     return len(cells) >= width and (filled(cells) > 1 or width <= 2) and 2 * numbers > len(present)
 
@@ -127,7 +127,7 @@ def _is_units(cells: list, numeric: Units) -> bool:
 
 
 def _is_second_header(cells: list, numeric: Units) -> bool:
-    """Units or more names, rather than an observation that failed, such as ND,ND,<0.01."""
+    """True if a row holds units or more names, and is not a failed measurement like ND,ND,<0.01."""
     texts = [str(cell).strip() for cell in _present(cells, numeric).values()]
     if any(unit_of(text) == "" or LIMIT.fullmatch(text) or text[:1] == "#" for text in texts):
         return _is_units(cells, numeric) and {t for t in texts if unit_of(t) == ""} == {"1"}
@@ -138,9 +138,9 @@ def _is_second_header(cells: list, numeric: Units) -> bool:
 
 
 def _is_unlike(cells: list, words: dict[int, set], numeric: Units) -> bool:
-    """True if no cell is like its column's, as in the rows of questions and of ids in Qualtrics."""
-    own = {j: cells[j] for j in words if j < len(cells) and not blank(cells[j])}
-    if any(cell in words[j] for j, cell in own.items()) or len({*own.values()}) < max(
+    """True if no cell resembles its column, as in the rows of questions and of ids in Qualtrics."""
+    texts = {j: cells[j] for j in words if j < len(cells) and not blank(cells[j])}
+    if any(cell in words[j] for j, cell in texts.items()) or len({*texts.values()}) < max(
         2, len(words)
     ):
         return False
@@ -148,7 +148,7 @@ def _is_unlike(cells: list, words: dict[int, set], numeric: Units) -> bool:
 
 
 def _joined(upper: Line, lower: Line, above_data: bool) -> list[str] | None:
-    """Names from a row of questions and one of their parts, if neither names every column."""
+    """Join a row of questions and a row of their parts into names, if neither names each column."""
     pairs = [
         ["" if blank(c) else str(c).strip() for c in own]
         for own in zip(upper[1], lower[1], strict=False)
@@ -166,7 +166,7 @@ def _joined(upper: Line, lower: Line, above_data: bool) -> list[str] | None:
 
 
 def _header_row(above: list[Line], width: int, numeric: Units) -> int | None:
-    """The fullest row above the data. Of equally full rows, one after a gap is taken first."""
+    """Find the fullest row above the data. In a tie, prefer a row that follows a blank line."""
     sizes = [filled(cells) for _, cells in above]
     for i, ((before, upper), (after, lower)) in enumerate(pairwise(above)):
         units, remark = _is_units(lower, numeric), str(upper[0]).startswith("#")
@@ -185,8 +185,8 @@ def _header_row(above: list[Line], width: int, numeric: Units) -> int | None:
     if fullest == 1:  # a lone "m" may be a name, but "(m)" is not
         bracketed = any(BRACKETED.fullmatch(str(cell).strip()) for cell in above[rows[-1]][1])
         return rows[-2] if len(rows) > 1 and bracketed else rows[-1]
-    after_gap = [i for i in rows if i and above[i][0] > above[i - 1][0] + 1]
-    return (after_gap or rows)[0]
+    after_blank = [i for i in rows if i and above[i][0] > above[i - 1][0] + 1]
+    return (after_blank or rows)[0]
 
 
 def _repeats(cells: list) -> int:
@@ -194,7 +194,7 @@ def _repeats(cells: list) -> int:
 
 
 def _numbered(lines: list[Line], numeric: Units, source: str) -> bool:
-    """Whether the first row names the columns by number, as in 0, 1, 2 or 2019, 2020, 2021."""
+    """True if the first row names the columns by number, as in 0, 1, 2 or 2019, 2020, 2021."""
 
     def values(cells: list) -> np.ndarray:
         return np.array([to_number(cells[j], ".") for j in numeric if j < len(cells)], float)
@@ -218,7 +218,7 @@ def _numbered(lines: list[Line], numeric: Units, source: str) -> bool:
 
 
 def _is_remark(cells: list, width: int, numeric: Units) -> bool:
-    """A line of text below the table."""
+    """True if a row below the table is a lone piece of text, such as a footnote."""
     lone = filled(cells) == 1 and not is_missing(cells[0]) and unit_of(cells[0]) is None
     return lone and (
         len(cells) < width or (width > 2 and 0 in numeric) or " " in str(cells[0]).strip()

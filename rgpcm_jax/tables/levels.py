@@ -14,7 +14,7 @@ from rgpcm_jax.tables.numbers import NO_CODES
 from rgpcm_jax.tables.spelling import is_missing, to_number
 from rgpcm_jax.tables.table import Table
 
-# Among numbers these mean a gap. Among categories they are answers.
+# These words mean a missing value among numbers, but are real answers among categories.
 ANSWERS = ("none", "nil")
 
 
@@ -25,7 +25,7 @@ class Levels(NamedTuple):
 
 
 def read_levels(table: Table, name: str) -> Levels:
-    """Spellings that differ only in case or spaces are one level, written as most cells have it."""
+    """Read categories. Spellings that differ only in case or spaces merge into the commonest."""
     codes, cells = pd.factorize(table.cells[name])
     counts = np.bincount(codes[codes >= 0], minlength=len(cells))
     read = [_level(table, name, cell) for cell in cells]
@@ -34,20 +34,20 @@ def read_levels(table: Table, name: str) -> Levels:
         first = usual.setdefault(fold(labels.get(read[k], read[k])), k)
         if isinstance(read[k], str) and first != k:
             merged.append(f"{cells[k]!r} as {read[first]!r}")
-    order = sorted(usual, key=lambda key: (isinstance(own := read[usual[key]], str), own))
+    order = sorted(usual, key=lambda key: (isinstance(value := read[usual[key]], str), value))
     if len(order) > 2 and (scale := common_scale(order)):
         order.sort(key=lambda key: scale[1].get(key, np.inf))  # type: ignore[union-attr]
     levels = [labels.get(level, level) for level in (read[usual[key]] for key in order)]
     places = {key: k for k, key in enumerate(order)}
-    new = [-1 if own is None else places[fold(labels.get(own, own))] for own in read]
+    new = [-1 if value is None else places[fold(labels.get(value, value))] for value in read]
     declared = table.codes.get(name, NO_CODES).words
-    lost = {str(c).strip() for c, own in zip(cells, read, strict=True) if own is None}
+    lost = {str(c).strip() for c, value in zip(cells, read, strict=True) if value is None}
     missing = sorted(word for word in lost - declared if re.search(r"[^\W\d]", word))
     return Levels(pd.Categorical.from_codes(np.array([*new, -1])[codes], levels), merged, missing)
 
 
 def is_nominal(table: Table, name: str) -> bool:
-    """True if the file calls its few numbers categories, or labels all and gives them no order."""
+    """True if the file declares a numeric column nominal, or labels every value with no order."""
     if name not in table.labels and name not in table.nominal:
         return False
     values = set(pd.Series(table.numbers(name).values).dropna().unique().tolist())
@@ -59,7 +59,7 @@ def is_nominal(table: Table, name: str) -> bool:
 
 
 def is_rating(table: Table, name: str) -> bool:
-    """True if its words are those of a common scale."""
+    """True if the column's words belong to a common rating scale, such as disagree to agree."""
     if (
         name in table.aside
         or not table.is_text(name)
@@ -70,7 +70,7 @@ def is_rating(table: Table, name: str) -> bool:
 
 
 def respelt(table: Table, column: pd.Series, known: Iterable[Level]) -> pd.Series:
-    """A column with its levels as a model spells them. The model may know a label by its code."""
+    """Respell a column's levels as a model knows them. The model may know a label by its code."""
     if not isinstance(column.dtype, pd.CategoricalDtype):
         return column
     spelling = {fold(level): level for level in known}
@@ -79,7 +79,7 @@ def respelt(table: Table, column: pd.Series, known: Iterable[Level]) -> pd.Serie
     exact = set(known)
 
     def as_known(level: Level) -> Level:
-        """Earlier releases knew 1.10 as 1.1, and merged the codes that share a label."""
+        """Match a level. Older models store 1.10 as 1.1, and merge codes that share a label."""
         number, bare = to_number(level, table.decimal), re.sub(r" \(-?\d+\)$", "", str(level))
         forms = (level, bare if number is None else as_level(number))
         return (

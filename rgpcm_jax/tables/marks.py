@@ -15,15 +15,15 @@ EITHER = r"^[^\d.,]*[1-9]\d{0,2}[.,]\d{3}\D*$"
 
 
 class Evidence(NamedTuple):
-    votes: Counter[str]  # the cells that only one mark can read
-    doubtful: list[str]  # those that both can, differently
+    votes: Counter[str]  # for each mark, the number of cells that only it can read
+    doubtful: list[str]  # the cells that both marks can read, with different values
     whole: list[str]  # numbers with neither mark
 
 
 def find_decimal(
     cells: pd.DataFrame, delimiter: str | None, notes: list[str]
 ) -> tuple[str, dict[str, str]]:
-    """The mark that most cells demand, and a message for each column that stays ambiguous."""
+    """Return the decimal mark that most cells require, and a message for each ambiguous column."""
     count = max(20, 1500 // cells.shape[1])
     seen = {name: _evidence(as_objects(spread(column, count))) for name, column in cells.items()}
     if not any(e.votes for e in seen.values()) and len(cells) >= 2 * count:
@@ -43,7 +43,7 @@ def find_decimal(
 
     doubts, guessed = {}, []
     commas = any("," in e.doubtful[0] for e in open_columns.values())
-    # Files take semicolons because their numbers take the comma.
+    # A file is usually delimited by semicolons because its numbers have decimal commas.
     decimal = "," if commas and delimiter == ";" else "."
     for name, e in open_columns.items():
         mark = "," if "," in e.doubtful[0] else "."
@@ -67,30 +67,30 @@ def find_decimal(
 
 
 def _evidence(cells: list) -> Evidence:
-    found = Evidence(Counter(), [], [])
+    seen = Evidence(Counter(), [], [])
     for cell in cells:
         if type(cell) is int:  # a spreadsheet took 954 as a number, and left 1.408 as text
-            found.whole.append(str(cell))
+            seen.whole.append(str(cell))
         if not isinstance(cell, str) or unit_of(cell := cell.lstrip("<>≤≥=")) is None:
             continue
         if PLAIN.fullmatch(cell):
             if not (mark := cell.strip("-0123456789")):
-                found.whole.append(cell)
+                seen.whole.append(cell)
             elif re.fullmatch(EITHER, cell):
-                found.doubtful.append(cell)
+                seen.doubtful.append(cell)
             else:
-                found.votes[mark] += 1
+                seen.votes[mark] += 1
             continue
         readings = {mark: q.value for mark in ".," if (q := to_quantity(cell, mark))}
         if len(readings) == 1:
-            found.votes.update(readings.keys())
+            seen.votes.update(readings.keys())
         else:
-            (found.whole if readings["."] == readings[","] else found.doubtful).append(cell.strip())
-    return found
+            (seen.whole if readings["."] == readings[","] else seen.doubtful).append(cell.strip())
+    return seen
 
 
 def _telling_cells(column: pd.Series) -> list:
-    """Some cells of each kind from a whole column, since a sample may miss the rare ones."""
+    """Pick ambiguous, marked and unmarked cells from a whole column, as a sample may miss some."""
     if (text := as_text(column)) is None:
         return as_objects(column)
     if pc.all(pc.ascii_is_decimal(pc.ascii_ltrim(text, "-"))).as_py():
@@ -102,7 +102,7 @@ def _telling_cells(column: pd.Series) -> list:
 
 
 def _far_above(evidence: Evidence, mark: str) -> bool:
-    """Whether the whole numbers would dwarf the others, if `mark` marked decimals."""
+    """True if the whole numbers would dwarf the ambiguous ones, were `mark` the decimal mark."""
 
     def middle(cells: list[str]) -> float:
         return pd.Series([abs(q.value) for c in cells if (q := to_quantity(c, mark))]).median()

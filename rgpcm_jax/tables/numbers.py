@@ -1,4 +1,4 @@
-"""Read a column as numbers. pyarrow takes the plain cells, and `spelling` the few others."""
+"""Read a column as numbers. pyarrow parses the plain cells, and `spelling` the few others."""
 
 from collections import Counter
 from contextlib import suppress
@@ -13,7 +13,7 @@ from rgpcm_jax.tables.spelling import CURRENCY, Quantity, to_quantity
 
 
 class Codes(NamedTuple):
-    """What is declared to stand for a missing value."""
+    """The words and ranges of numbers that are declared to mean a missing value."""
 
     words: frozenset[str] = frozenset()
     ranges: tuple[tuple[float, float], ...] = ()
@@ -35,10 +35,10 @@ class Numbers(NamedTuple):
     values: np.ndarray  # NaN where a cell is missing or bad
     bad: np.ndarray  # the cells that are not numbers in the column's unit
     unit: str = ""
-    units: tuple[str, ...] = ()  # all that were seen
-    accounting: bool = False  # whether any negative was written as (5) or 5-
+    units: tuple[str, ...] = ()  # all the units that were seen
+    accounting: bool = False  # true if any negative was written as (5) or 5-
     coded: int = 0  # how many cells hold a declared code
-    limits: tuple[str, ...] = ()  # such as "<0.6", at which it is censored
+    limits: tuple[str, ...] = ()  # the limits at which the column is censored, such as "<0.6"
 
 
 NO_CODES = Codes()
@@ -46,21 +46,21 @@ USUAL_GAPS = ["", "NA", "N/A", "NULL", "null", "None", "#N/A", "?", ".", "-"]
 
 
 def as_text(column: pd.Series) -> pa.ChunkedArray | None:
-    """The cells of a column that pyarrow holds as text."""
+    """Return the column's pyarrow array if it holds text, and otherwise None."""
     if isinstance(column.dtype, pd.ArrowDtype) and column.dtype.kind == "U":
         return column.array.__arrow_array__()
     return None
 
 
 def as_objects(column: pd.Series) -> list:
-    """The cells as Python's own values, with None for a gap."""
+    """Return the cells as Python values, with None for a missing value."""
     if isinstance(column.dtype, pd.ArrowDtype):
         return column.array.__arrow_array__().to_pylist()
     return column.astype(object).where(column.notna(), None).tolist()
 
 
 def shortest(value: float) -> float:
-    """A number of single precision as it was typed: 0.1, and not 0.10000000149."""
+    """Return a single-precision number as it was typed: 0.1, and not 0.10000000149."""
     return float(str(np.float32(value)))
 
 
@@ -70,22 +70,22 @@ def spread(column: pd.Series, count: int) -> pd.Series:
 
 def to_numbers(column: pd.Series, decimal: str, codes: Codes = NO_CODES) -> Numbers:
     if column.dtype.kind in "fiu":
-        found = Numbers(column.to_numpy(float, na_value=np.nan), np.zeros(len(column), bool))
+        read = Numbers(column.to_numpy(float, na_value=np.nan), np.zeros(len(column), bool))
     elif (text := as_text(column)) is not None:
         values, rest = _plain(text, decimal)
         cells = text.filter(rest).to_pylist() if rest.any() else []
-        found = _complete(values, rest, cells, decimal, codes)
+        read = _complete(values, rest, cells, decimal, codes)
     else:
         rest = np.ones(len(column), bool)
-        found = _complete(np.full(len(column), np.nan), rest, as_objects(column), decimal, codes)
-    if codes.ranges and (coded := codes.cover(found.values)).any():
-        values = np.where(coded, np.nan, found.values)
-        return found._replace(values=values, coded=found.coded + int(coded.sum()))
-    return found
+        read = _complete(np.full(len(column), np.nan), rest, as_objects(column), decimal, codes)
+    if codes.ranges and (coded := codes.cover(read.values)).any():
+        values = np.where(coded, np.nan, read.values)
+        return read._replace(values=values, coded=read.coded + int(coded.sum()))
+    return read
 
 
 def _plain(text: pa.ChunkedArray, decimal: str) -> tuple[np.ndarray, np.ndarray]:
-    """The values of the cells that need no thought, and which cells are left."""
+    """Parse the plain numbers. Return their values, and a mask of the cells still to be read."""
     none = np.zeros(len(text), bool)
     if decimal == ",":
         text = pa.chunked_array([_marks_swapped(chunk) for chunk in text.chunks], text.type)
@@ -101,7 +101,7 @@ def _plain(text: pa.ChunkedArray, decimal: str) -> tuple[np.ndarray, np.ndarray]
 
 
 def _marks_swapped(chunk: pa.Array) -> pa.Array:
-    """1.234,5 as 1,234.5. Done on the bytes, this is far quicker than replacing in each cell."""
+    """Turn 1.234,5 into 1,234.5. Swapping bytes is far quicker than replacing in each cell."""
     valid, offsets, data = chunk.buffers()
     swapped = pa.py_buffer(bytes(data or b"").translate(bytes.maketrans(b".,", b",.")))
     return pa.Array.from_buffers(
@@ -127,12 +127,12 @@ def _complete(
     units[rest] = [q.unit if q else "" for q in found]
     bad[rest] = [q is None for q in found]
 
-    # Zero is the same in any unit, and a code has none.
+    # Zero is the same in any unit, and a missing-value code has no unit.
     measured = ~np.isnan(values) & ((units != "") | ((values != 0) & ~codes.cover(values)))
     seen = sorted({q.unit for q in found if q and q.unit and q.sure})
     counts = Counter(units[measured])
     unit = max(seen, key=counts.__getitem__, default="")
-    if CURRENCY.fullmatch(unit):  # which people write on some amounts only
+    if CURRENCY.fullmatch(unit):  # people write a currency on only some of the amounts
         measured &= units != ""
     elif counts[unit] < counts[""]:
         unit = ""

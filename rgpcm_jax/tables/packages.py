@@ -1,4 +1,4 @@
-"""The files of SPSS and Stata. Cells keep their missing codes, as --output needs them."""
+"""Read SPSS and Stata files. Cells keep their missing-value codes, as --output needs them."""
 
 import codecs
 import re
@@ -27,7 +27,7 @@ def _period(each_year: int, spelling: str, value: float) -> str:
     return spelling.format(STATA_EPOCH.year + year, part + 1)
 
 
-# Both store time as a plain number, and only a column's display format tells what it counts.
+# SPSS and Stata store time as a plain number. Only a column's display format gives its unit.
 CALENDARS: dict[str, Callable[[float], date | timedelta | str]] = {
     r"[AEJS]?DATE|MOYR|QYR|WKYR|YMDHMS": lambda value: SPSS_EPOCH + timedelta(seconds=value),
     r"[DM]?TIME": lambda value: timedelta(seconds=value),
@@ -51,34 +51,34 @@ def from_statistics_package(
     with reading(source, "an SPSS file" if kind == "spss" else "a Stata file"):
         read = partial(read, encoding=encoding and codecs.lookup(encoding).name)
         with opened(content) as file:
-            _, about = read(file, metadataonly=True)
-        size = 8 * (about.number_rows or 0) * about.number_columns
+            _, meta = read(file, metadataonly=True)
+        size = 8 * (meta.number_rows or 0) * meta.number_columns
         check_unpacked(size, source, 2 * GROWTH, TOO_LARGE)
         with opened(content) as file:
-            frame, about = read(file, user_missing=True, disable_datetime_conversion=True)
+            frame, meta = read(file, user_missing=True, disable_datetime_conversion=True)
     codes = {}
-    for name, spans in about.missing_ranges.items():
+    for name, spans in meta.missing_ranges.items():
         ends = [(span["lo"], span["hi"]) for span in spans]
         words = frozenset(low for low, _ in ends if isinstance(low, str))
         codes[name] = Codes(words, () if words else tuple(ends))
-    for name, letters in about.missing_user_values.items():
+    for name, letters in meta.missing_user_values.items():
         cells = [Letter(f".{cell}") if isinstance(cell, str) else cell for cell in frame[name]]
         frame[name] = pd.Series(cells, dtype=object)
         codes[name] = Codes(frozenset(f".{letter}" for letter in letters))
-    for name, stored in about.readstat_variable_types.items():
-        shown, raw = about.original_variable_types.get(name) or "", frame[name]
+    for name, stored in meta.readstat_variable_types.items():
+        shown, raw = meta.original_variable_types.get(name) or "", frame[name]
         if stored != "string" and (times := _as_times(raw, shown)) is not None:
             frame[name] = times
-            if name in about.missing_ranges:
+            if name in meta.missing_ranges:
                 codes[name] = Codes(frozenset(map(str, times[codes[name].cover(raw.to_numpy())])))
         elif stored == "float":
             frame[name] = _each(raw, shortest) if name in codes else raw.astype(np.float32)
     ordered, nominal = (
-        frozenset(name for name, own in about.variable_measure.items() if own == measure)
+        frozenset(name for name, level in meta.variable_measure.items() if level == measure)
         for measure in ("ordinal", "nominal")
     )
     table = replace(from_frame(frame, source), codes=codes, ordered=ordered, nominal=nominal)
-    for name, labels in about.variable_value_labels.items():
+    for name, labels in meta.variable_value_labels.items():
         uses = Counter(map(fold, labels.values()))
         table.labels[name] = {
             code: label if uses[fold(label)] == 1 else f"{label} ({as_level(code)})"
@@ -88,7 +88,7 @@ def from_statistics_package(
 
 
 def _as_times(column: pd.Series, shown: str) -> pd.Series | None:
-    """Dates, times of day, durations or periods, if the format `shown` is one of theirs."""
+    """Convert to dates, times, durations or periods, if the display format `shown` calls for it."""
     convert = next((how for start, how in CALENDARS.items() if re.match(start, shown)), None)
     if convert is None:
         return None
@@ -96,7 +96,7 @@ def _as_times(column: pd.Series, shown: str) -> pd.Series | None:
     def within_calendar(value: float) -> object:
         try:
             return convert(value)
-        except OverflowError:  # its number is then all that can be kept
+        except OverflowError:  # outside Python's calendar, only the raw number can be kept
             return str(value)
 
     times = _each(column, within_calendar)
@@ -111,6 +111,6 @@ def _as_times(column: pd.Series, shown: str) -> pd.Series | None:
 
 
 def _each(column: pd.Series, convert: Callable) -> pd.Series:
-    """Text, such as the letters of missing values, stays as it is."""
+    """Convert each cell that has a value. Text, such as Stata's .a to .z, stays as it is."""
     cells = [c if isinstance(c, str) else None if pd.isna(c) else convert(c) for c in column]
     return pd.Series(cells, dtype=object)

@@ -31,7 +31,7 @@ RESULTS = "Left out as the results of an earlier clustering: {}. Name one in --c
 
 
 class Hints(NamedTuple):
-    """What the user says where a file is ambiguous."""
+    """The user's settings for what a file leaves ambiguous."""
 
     header: bool | None = None
     decimal: str | None = None
@@ -55,7 +55,7 @@ def read_table(name: str, hints: Hints) -> Table:
         table = replace(table, kept=frozenset(map(str.strip, hints.not_missing.split(","))))
     if table.delimiter and len(table.cells) > THREADED_ROWS:
         with ThreadPoolExecutor(min(4, pa.cpu_count())) as pool:
-            list(pool.map(table.is_text, table.cells))  # which converts the others and keeps them
+            list(pool.map(table.is_text, table.cells))  # this parses and caches the numeric columns
     if table.lines is not None and not any(0 in span for span in lines_to_skip(hints.skip_rows)):
         refuse_summaries(table)
     table.aside.update(dict.fromkeys(_results_in(table), RESULTS))
@@ -109,18 +109,18 @@ def _from_rows(content: Content, kind: str, source: str, hints: Hints) -> Table:
 
 
 def _results_in(table: Table) -> list[str]:
-    """The columns that --output adds: a label, and probabilities that sum to 1."""
-    found = []
+    """Find the columns that an earlier --output added: a label, and probabilities that sum to 1."""
+    results = []
     for label in filter(re.compile("(rgpcm_)*label").fullmatch, table.cells):
         start = label.removesuffix("label") + "probability_"
         names = [name for name in table.cells if name.startswith(start)]
         if np.allclose(sum(table.numbers(name).values for name in names), 1, atol=0.05):
-            found += [label, *names]
-    return found
+            results += [label, *names]
+    return results
 
 
 def _declared(table: Table, text: str) -> dict[str, Codes]:
-    """The file's own missing codes, and those of --missing-codes: CODE or COLUMN=CODE."""
+    """Add the codes of --missing-codes (CODE or COLUMN=CODE) to the file's own missing codes."""
     codes = dict(table.codes)
     for item in text.split(","):
         column, _, word = (part.strip() for part in item.rpartition("="))

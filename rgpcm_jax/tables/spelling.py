@@ -1,4 +1,4 @@
-"""One cell, as people write it: a number, a number with a unit, a limit, or a gap."""
+"""Read one cell as people write it: a number, a number with a unit, a limit, or a missing value."""
 
 import re
 import unicodedata
@@ -47,7 +47,7 @@ _FOOTNOTE = re.compile(r"(?<![^\W\d_²³¹⁰⁴-⁹])[¹²³⁰⁴-⁹]")  # bu
 class Quantity(NamedTuple):
     value: float
     unit: str = ""
-    sure: bool = True  # that the unit is one, and not the end of a name such as 12B
+    sure: bool = True  # false if the unit may be just the end of a name, such as 12B
     accounting: bool = False  # a negative written as (5) or 5-
 
 
@@ -56,7 +56,7 @@ def is_missing(cell: object) -> bool:
 
 
 def to_number(cell: object, decimal: str) -> float | None:
-    """A cell's value: NaN if it is missing, and None if it is not a bare number."""
+    """Return a cell's value: NaN if it is missing, and None if it is not a bare number."""
     if is_missing(cell):
         return np.nan
     if not isinstance(cell, str):
@@ -76,7 +76,7 @@ def to_number(cell: object, decimal: str) -> float | None:
 
 
 def to_quantity(cell: object, decimal: str) -> Quantity | None:
-    """As `to_number`, but also for $1,408, 28.6%, 12 kg and (0.87)."""
+    """Read a cell as `to_number` does, but also accept $1,408, 28.6%, 12 kg and (0.87)."""
     if (value := to_number(cell, decimal)) is not None:
         return Quantity(value)
     if not isinstance(cell, str):
@@ -102,11 +102,11 @@ def to_quantity(cell: object, decimal: str) -> Quantity | None:
 
 
 def unit_of(cell: object) -> str | None:
-    """The unit of a number under either decimal mark: "" if it is bare, None if it is no number."""
+    """Return a cell's unit under either decimal mark: "" for a bare number, None for no number."""
     if isinstance(cell, str) and PLAIN.fullmatch(cell):
         return ""
-    found = None if is_missing(cell) else to_quantity(cell, ".") or to_quantity(cell, ",")
-    return found.unit if found and found.sure else None
+    read = None if is_missing(cell) else to_quantity(cell, ".") or to_quantity(cell, ",")
+    return read.unit if read and read.sure else None
 
 
 def _normalised(cell: str) -> str:

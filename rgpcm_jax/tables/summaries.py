@@ -13,11 +13,11 @@ SURE = (
     r"(grand |sub-? ?|column )?(totals?|totale|sum|summe|suma|somme|gesamt|totaal|mean|average|avg"
     r"|mittelwert|moyenne|median|st(an)?d(ard)?[. _]*dev(iation)?|std|variance)"
 )
-# These are also names of people and places, so their numbers have to agree.
+# These words can also name people and places, so the row's numbers must match a statistic too.
 UNSURE = r"all|overall|s\.?d|s\.?e\.?m?|var|cv|min(imum)?|max(imum)?|n|count|range|iqr|(25|50|75)%"
 SURE_LABEL, LABEL = (rf"^\s*({words})[.:]?\s*$" for words in (SURE, f"{SURE}|{UNSURE}"))
-TAIL, COLUMNS = 12, 20  # how many are looked at
-CHANCE = 1e-5  # of an observation's agreeing with a statistic, below which it is taken for one
+TAIL, COLUMNS = 12, 20  # how many final rows, and how many columns, are inspected
+CHANCE = 1e-5  # an unlabelled row is a statistic if a chance match is less likely than this
 
 
 def refuse_summaries(table: Table) -> None:
@@ -40,7 +40,7 @@ def refuse_summaries(table: Table) -> None:
 
 
 def _moments(columns: list[np.ndarray], rows: slice) -> np.ndarray:
-    """Each column's count, sum and sum of squares, which can be added over rows."""
+    """Return each column's count, sum and sum of squares, which can be added over rows."""
     parts = (column[rows][np.isfinite(column[rows])] for column in columns)
     return np.array([(len(v), v.sum(), (v * v).sum()) for v in parts], float).reshape(-1, 3).T
 
@@ -61,7 +61,7 @@ def _is_summary(
 
 
 def _label(table: Table, row: int) -> str | None:
-    """A word for a statistic in this row, and in no other row of its column."""
+    """Return a word such as "Total" from this row, if no other row of its column has it."""
     for _, column in islice(table.cells.items(), 5 * COLUMNS):
         cell = column.iloc[row]
         named = isinstance(cell, str) and re.match(LABEL, cell, re.IGNORECASE)
@@ -75,13 +75,13 @@ def _ends_in_labels(table: Table, row: int) -> bool:
 
 
 def _step(values: np.ndarray) -> np.ndarray:
-    """The unit of each value's last digit."""
+    """Return the place value of each number's last digit."""
     texts = (np.format_float_positional(v, 9, fractional=False, trim="-") for v in values)
     return np.array([10.0 ** -len(text.partition(".")[2]) for text in texts])
 
 
 def _agrees(values: np.ndarray, moments: np.ndarray, labelled: bool) -> bool:
-    """Whether most of a row is the sum, mean or deviation of the others, and not by chance."""
+    """True if most of a row is the other rows' sum, mean or standard deviation, beyond chance."""
     count, total, squares = moments
     mean = total / count
     deviation = np.sqrt((squares - total * mean) / (count - 1))
@@ -105,7 +105,7 @@ def _agrees(values: np.ndarray, moments: np.ndarray, labelled: bool) -> bool:
 
 
 def _agrees_in_order(values: np.ndarray, columns: list[np.ndarray]) -> bool:
-    """Whether a labelled row holds the count, the least or the greatest of every column."""
+    """True if a labelled row holds the count, the minimum or the maximum of every column."""
     pairs = [(v, c[np.isfinite(c)]) for v, c in zip(values, columns, strict=True) if np.isfinite(v)]
     return len(pairs) > 1 and any(
         all(len(column) > 4 and statistic(column) == value for value, column in pairs)
@@ -114,7 +114,7 @@ def _agrees_in_order(values: np.ndarray, columns: list[np.ndarray]) -> bool:
 
 
 def _labelled_rows(table: Table, numeric: list[str]) -> list[int]:
-    """The rows anywhere that have a word such as Subtotal, alone or beside a group's name."""
+    """Find all rows that have a word such as Subtotal, alone or beside a group's name."""
     found, pattern = np.zeros(len(table.cells), bool), rf"(^|\s){SURE}($|[\s:])"
     for name, column in islice(table.cells.items(), COLUMNS):
         if name in numeric and not table.numbers(name).bad.any():
@@ -127,7 +127,7 @@ def _labelled_rows(table: Table, numeric: list[str]) -> list[int]:
 
 
 def _subtotals(columns: list[np.ndarray], rows: list[int]) -> bool:
-    """Whether the first of these rows sums up those above it."""
+    """True if the first of `rows` is a total or another statistic of the rows above it."""
     return bool(rows) and _agrees(
         np.array([column[rows[0]] for column in columns]), _moments(columns, slice(rows[0])), True
     )

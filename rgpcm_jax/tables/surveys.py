@@ -1,4 +1,4 @@
-"""The habits of survey tools: their bookkeeping, ticked boxes, and several answers in one cell."""
+"""Read survey exports: their bookkeeping columns, tick boxes, and several answers in one cell."""
 
 import re
 from collections import Counter
@@ -36,30 +36,30 @@ MOST_ANSWERS, FEWEST_CELLS = 30, 5
 
 
 def bookkeeping(names: list[str]) -> dict[str, str]:
-    """The columns that a tool added, each with a note."""
+    """Find the columns that a survey tool added, and return a note for each."""
     for tool, (marks, others) in TOOLS.items():
-        found = [name for name in names if re.fullmatch(f"{marks}|{others}", name)]
-        if len(found) > 1 and any(re.fullmatch(marks, name) for name in found):
-            return dict.fromkeys(found, BOOKKEEPING % tool)
+        added = [name for name in names if re.fullmatch(f"{marks}|{others}", name)]
+        if len(added) > 1 and any(re.fullmatch(marks, name) for name in added):
+            return dict.fromkeys(added, BOOKKEEPING % tool)
     return {}
 
 
 def separator(column: pd.Series) -> str | None:
-    """What parts the answers in a cell, if any has several: as in "Beans;Kale" or "1,3"."""
+    """Find the character that separates several answers in a cell, as in "Beans;Kale" or "1,3"."""
     if column.dtype.kind not in "OU":
         return None
     cells = [str(cell).strip() for cell in as_objects(spread(column, 1000)) if not blank(cell)]
     for mark in (mark for mark in ";|," if mark in "".join(cells)):
         lists = Counter(tuple(_answers(cell, mark)) for cell in cells)
-        uses, several = Counter(chain(*lists)), [own for own in lists if len(own) > 1]
+        uses, several = Counter(chain(*lists)), [row for row in lists if len(row) > 1]
         if sum(map(lists.get, several)) < FEWEST_CELLS or len({*map(len, lists)}) < 2:  # type: ignore[arg-type]
             continue
         shared = len(uses) < len(lists) and 2 * sum(n > 1 for n in uses.values()) > len(uses)
         if any(to_number(answer, ".") is not None for answer in uses):
-            # Unlike the decimals of 2,5 and 7,1, codes rise, and are of several kinds.
+            # Unlike decimals such as 2,5 and 7,1, lists of codes rise, and end in various codes.
             shared &= all(re.fullmatch(r"[1-9]\d?", answer) for answer in uses) and (
-                all(int(a) < int(b) for own in several for a, b in pairwise(own))
-                and len({own[-1] for own in several}) > 1
+                all(int(a) < int(b) for row in several for a, b in pairwise(row))
+                and len({row[-1] for row in several}) > 1
             )
         if shared and len(uses) <= MOST_ANSWERS:
             return mark
@@ -67,7 +67,7 @@ def separator(column: pd.Series) -> str | None:
 
 
 def with_ticks(table: Table) -> tuple[Table, dict[str, list[str]]]:
-    """The table with a column of `TICKS` for each box, and the boxes of each question."""
+    """Return the table with a column of `TICKS` for each box, and the boxes of each question."""
     lone = [name for name in table.cells if name not in table.aside and _is_box(table, name)]
     lone = lone if len(lone) > 1 else [name for name in lone if 1 in table.numbers(name).values]
     boxes = {name: {name: _box(table.cells[name])} for name in lone}
@@ -75,26 +75,26 @@ def with_ticks(table: Table) -> tuple[Table, dict[str, list[str]]]:
         cells = {str(cell) for cell in as_objects(table.cells[name]) if not blank(cell)}
         spelt = sorted({answer for cell in cells for answer in _answers(cell, mark)})
         answers = {fold(answer): answer for answer in spelt}.values()
-        boxes[name] = {f"{name} [{own}]": _choice(table.cells[name], own, mark) for own in answers}
+        boxes[name] = {f"{name} [{box}]": _choice(table.cells[name], box, mark) for box in answers}
     if not boxes:
         return table, {}
     columns = (boxes.get(name, {name: column}) for name, column in table.cells.items())
-    cells = pd.DataFrame({name: own for each in columns for name, own in each.items()})
-    return replace(table, cells=cells), {name: [*own] for name, own in boxes.items()}
+    cells = pd.DataFrame({name: box for group in columns for name, box in group.items()})
+    return replace(table, cells=cells), {name: [*box] for name, box in boxes.items()}
 
 
 def with_boxes(table: Table, names: list[str]) -> Table:
-    """With the boxes that a model has, which a few new rows may not show to be such."""
-    found, spelt = {}, {fold(name): name for name in table.cells}
+    """Build the tick-box columns that a model expects, which a few new rows may not reveal."""
+    boxes, spelt = {}, {fold(name): name for name in table.cells}
     for name in names:
         if fold(name) in spelt:
-            found[spelt[fold(name)]] = _box(table.cells[spelt[fold(name)]])
-        elif start := next((own for own in spelt if fold(name).startswith(f"{own} [")), None):
+            boxes[spelt[fold(name)]] = _box(table.cells[spelt[fold(name)]])
+        elif start := next((key for key in spelt if fold(name).startswith(f"{key} [")), None):
             column, answer = table.cells[spelt[start]], fold(name)[len(start) + 2 : -1]
             text = "".join(map(str, as_objects(column)))
             mark = next((mark for mark in ";|," if mark in text and mark not in answer), ";")
-            found[name] = _choice(column, answer, table.separators.get(spelt[start], mark))
-    return replace(table, cells=table.cells.assign(**found)) if found else table
+            boxes[name] = _choice(column, answer, table.separators.get(spelt[start], mark))
+    return replace(table, cells=table.cells.assign(**boxes)) if boxes else table
 
 
 def _answers(cell: str, mark: str) -> list[str]:
@@ -126,9 +126,9 @@ def _blanks(column: pd.Series) -> np.ndarray:
 
 
 def _is_box(table: Table, name: str) -> bool:
-    """True if all its cells are blank or have one value, and several are of each sort."""
+    """True if a column holds only blanks and one other value, with several cells of each."""
     column = table.cells[name]
-    if column.iloc[:30].nunique() > 2:  # which settles most columns at once
+    if column.iloc[:30].nunique() > 2:  # this rules out most columns quickly
         return False
     blanks = _blanks(column)
     return (

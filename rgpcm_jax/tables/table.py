@@ -22,25 +22,25 @@ class Table:
     notes: list[str] = field(default_factory=list)  # what was assumed, for the user to check
     doubts: dict[str, str] = field(default_factory=dict)  # why a column's numbers are ambiguous
     codes: dict[str, Codes] = field(default_factory=dict)  # declared by the file or the user
-    labels: dict[str, dict] = field(default_factory=dict)  # of the values, in SPSS and Stata
+    labels: dict[str, dict] = field(default_factory=dict)  # the value labels of SPSS and Stata
     ordered: frozenset[str] = frozenset()  # the columns that SPSS calls ordinal
-    nominal: frozenset[str] = frozenset()  # ... and those that the file calls categories
-    separators: dict[str, str] = field(default_factory=dict)  # where a cell holds several answers
+    nominal: frozenset[str] = frozenset()  # the columns that the file calls categories
+    separators: dict[str, str] = field(default_factory=dict)  # between several answers in a cell
     kept: frozenset[str] = frozenset()  # words such as NA that are levels, and not missing
-    aside: dict[str, str] = field(default_factory=dict)  # why a column is no measurement
+    aside: dict[str, str] = field(default_factory=dict)  # why a column is left out by default
     original: pa.Table | None = None  # a Parquet file's columns, with their exact types
     _read: dict[str, Numbers] = field(default_factory=dict, init=False)
 
     def numbers(self, name: str) -> Numbers:
         if name in self._read:
             return self._read[name]
-        found = to_numbers(self.cells[name], self.decimal, self.codes.get(name, NO_CODES))
+        read = to_numbers(self.cells[name], self.decimal, self.codes.get(name, NO_CODES))
         if self.lines is not None:  # other files hold numbers already, and may be too large to copy
-            self._read[name] = found
-        return found
+            self._read[name] = read
+        return read
 
     def is_text(self, name: str) -> bool:
-        """Whether most cells are not numbers. A sample settles the clear cases."""
+        """True if most cells are not numbers. A sample settles the clear cases."""
         column = self.cells[name]
         if column.dtype.kind in "fiu" or name in self.separators:
             return name in self.separators
@@ -48,15 +48,15 @@ class Table:
             sample = to_numbers(spread(column, 500), self.decimal, self.codes.get(name, NO_CODES))
             if sample.bad.mean() > 0.75:
                 return True
-        found = self.numbers(name)
-        return found.bad.sum() > np.count_nonzero(~np.isnan(found.values))
+        read = self.numbers(name)
+        return read.bad.sum() > np.count_nonzero(~np.isnan(read.values))
 
     def place(self, row: int, column: str) -> str:
         line = "" if self.lines is None else f" (line {self.lines[row]})"
         return f"row {row + 1}{line}, column {column!r}"
 
     def require(self, name: str, flag: str) -> str:
-        """The column that a flag names."""
+        """Return the column that a flag names, ignoring case, or raise an error that lists them."""
         names = list(self.cells)
         alike = [other for other in names if other.casefold() == name.strip().casefold()]
         if name in names or len(alike) == 1:

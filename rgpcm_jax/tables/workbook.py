@@ -1,4 +1,4 @@
-"""The sheets of an Excel workbook."""
+"""Read a sheet of an Excel workbook."""
 
 import io
 import re
@@ -17,7 +17,7 @@ from rgpcm_jax.tables.spelling import unit_of
 
 
 def read_sheet(content: Content, wanted: str | None, source: str, notes: list[str]) -> Grid:
-    """The sheet named, or else the first that is visible and holds a table."""
+    """Read the `wanted` sheet, or else the first that is visible and holds a table."""
     import openpyxl
 
     with opened(content) as file, warnings.catch_warnings():
@@ -41,8 +41,8 @@ def read_sheet(content: Content, wanted: str | None, source: str, notes: list[st
 
 
 def _rows(page: Any, count: int | None) -> dict[int, list]:
-    """The first rows that hold anything, by their numbers."""
-    page.reset_dimensions()  # which some programs get wrong
+    """Return the first `count` non-empty rows (all, for None), keyed by row number."""
+    page.reset_dimensions()  # some programs record the sheet's size wrongly
     rows = {}
     for number, row in enumerate(page.iter_rows(values_only=True), 1):
         if filled(cells := list(map(unescaped, row))):
@@ -55,7 +55,7 @@ def _rows(page: Any, count: int | None) -> dict[int, list]:
 
 
 def _data_in(rows: list[list]) -> int:
-    """How many rows hold a number, or only words that other rows have too."""
+    """Count the rows that hold a number, or only words that other rows have too."""
     seen = Counter(word for row in rows for word in set(row))
     return sum(
         any(unit_of(cell) is not None for cell in row)
@@ -101,7 +101,7 @@ ESCAPE = re.compile(r"_x(?![Dd][89A-Fa-f])([0-9A-Fa-f]{4})_")
 
 
 def readable(archive: zipfile.ZipFile) -> BinaryIO:
-    """The same workbook, unpacked."""
+    """Return an uncompressed copy of the workbook, adjusted so that openpyxl reads it correctly."""
     parts = {}
     for member in archive.infolist():
         with archive.open(member) as file:
@@ -120,14 +120,14 @@ def readable(archive: zipfile.ZipFile) -> BinaryIO:
 
 
 def unescaped(cell: object) -> object:
-    """A workbook spells a carriage return as _x000D_."""
+    """Undo a workbook's escapes, such as _x000D_ for a carriage return."""
     if isinstance(cell, str) and "_x" in cell:
         return ESCAPE.sub(lambda match: chr(int(match[1], 16)), cell)
     return cell
 
 
 def _with_formulas_shown(xml: bytes, uncalculated: bool) -> bytes:
-    """A formula that has no result becomes its own text, and so does not pass for a gap.
+    """Replace a formula that has no result by its text, so that it is not read as a missing value.
 
     A program that cannot calculate stores nothing, or else 0 for every formula.
     """

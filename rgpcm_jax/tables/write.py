@@ -52,7 +52,7 @@ def write_table(
             _write_html(header, _rows([*(c for _, c in table.cells.items()), *new]), draft)
         else:
             delimiter = "\t" if suffix == ".tsv" else ";" if table.delimiter == ";" else ","
-            # Excel reads UTF-8 only after a byte-order mark, and other encodings come from there.
+            # Input in another encoding is likely from Excel, which needs a BOM to read UTF-8.
             encoding = "utf-8" if table.encoding == "utf-8" else "utf-8-sig"
             with draft.open("w", encoding=encoding, newline="") as file:
                 return write_delimited(table, added, file, delimiter, keep_formulas)
@@ -73,7 +73,7 @@ def write_delimited(
         formulas += 1
         return f"'{cell}"
 
-    # The writer quotes only the line ends that it uses itself, so it is given both.
+    # The writer quotes only the line ends that it uses itself, so it is given both \r and \n.
     writer = csv.writer(_UnixLines(file), delimiter=delimiter, lineterminator="\r\n")
     writer.writerow(map(guarded, _header(table, added)))
     columns = [column for frame in (table.cells, added) for _, column in frame.items()]
@@ -133,12 +133,12 @@ def _write_parquet(table: Table, added: pd.DataFrame, path: Path) -> list[str]:
         parquet.write_table(whole, file)
     coded = table.cells[list(table.codes)].select_dtypes(object, exclude="string")
     lettered = [name for name in coded if any(isinstance(cell, Letter) for cell in coded[name])]
-    note = f"Parquet has one missing value, which stands for .a to .z in {', '.join(lettered)}."
+    note = f"Parquet has only one missing value, so it replaces .a to .z in {', '.join(lettered)}."
     return [note] if lettered else []
 
 
 def _write_html(header: list[str], rows: Iterator[Sequence[object]], path: Path) -> None:
-    """pandas would round the numbers and cut the lists."""
+    """Write an HTML table directly, since pandas would round the numbers and cut the lists."""
 
     def line(cells: Sequence[object], tag: str) -> str:
         texts = ("" if cell is None else html.escape(str(cell), quote=False) for cell in cells)
@@ -151,23 +151,23 @@ def _write_html(header: list[str], rows: Iterator[Sequence[object]], path: Path)
         file.write("</tbody>\n</table>\n")
 
 
-# 007, +44 and numbers of 16 digits are names, which a number would not spell the same.
+# 007, +44 and numbers of 16 digits are identifiers, which conversion to a number would change.
 CODE = r"^\s*([-−]?0\d|\+\d+\s*$|[-−+]?\d{16})"
 LONG = r"[1-9]([.,'’ ]?\d){17}"
 
 
 def typed_column(table: Table, name: str) -> pd.Series:
-    """A text file's column of bare numbers as numbers, and any other column as it is."""
+    """Convert a text file's column of bare numbers to numbers. Leave any other column as it is."""
     column = table.cells[name]
     text = as_text(column)
     if table.delimiter is None or text is None or name in table.doubts or table.is_text(name):
         return column
-    found = to_numbers(column, table.decimal)  # declared missing codes stay as they are
-    values = found.values
+    parsed = to_numbers(column, table.decimal)  # declared missing codes stay as they are
+    values = parsed.values
     if (
-        found.bad.any()
-        or found.unit
-        or found.accounting
+        parsed.bad.any()
+        or parsed.unit
+        or parsed.accounting
         or np.isnan(values).all()
         or np.isinf(values).any()
         or pc.any(pc.match_substring_regex(text, CODE)).as_py()
@@ -181,7 +181,7 @@ def typed_column(table: Table, name: str) -> pd.Series:
 
 
 def arrow_column(column: pd.Series) -> pa.Array | pa.ChunkedArray:
-    """A column in its own type, or as text if its cells are of several types."""
+    """Convert a column to pyarrow in its own type, or as text if its cells are of several types."""
     if column.dtype != object:
         return pa.array(column)
     cells = [None if isinstance(cell, Letter) else cell for cell in as_objects(column)]
@@ -195,6 +195,6 @@ def arrow_column(column: pd.Series) -> pa.Array | pa.ChunkedArray:
 
 
 def _holds(value: float, cell: str) -> bool:
-    """Whether a float has all the digits of a cell."""
+    """True if the float `value` keeps all the digits of `cell`."""
     digits = "".join(filter(str.isdecimal, cell.lower().partition("e")[0])).strip("0")
     return Decimal(f"{abs(value):.{len(digits) - 1}e}").as_tuple().digits == tuple(map(int, digits))

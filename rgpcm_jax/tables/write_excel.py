@@ -18,8 +18,8 @@ ESCAPED = re.compile(r"[\x00-\x08\x0b-\x1f\ufffe\uffff]|_(?=x[0-9A-Fa-f]{4}_)")
 
 
 def check_limits(table: Table, n_added: int) -> None:
-    def refuse(limit: str, found: str) -> ValueError:
-        return ValueError(f"--output: an Excel {limit}, and {found}. Use .csv or .parquet.")
+    def refuse(limit: str, actual: str) -> ValueError:
+        return ValueError(f"--output: an Excel {limit}, and {actual}. Use .csv or .parquet.")
 
     n, width = table.cells.shape
     if n > ROWS:
@@ -64,7 +64,7 @@ def write(header: list[str], rows: Iterable[Sequence[object]], path: Path) -> No
 
 
 def _is_kept(value: object) -> bool:
-    """Whether Excel holds this exactly. Its dates start in 1900, and have no zone."""
+    """True if Excel holds the value exactly. Its dates start in 1900, and have no time zone."""
     if isinstance(value, int):
         return abs(value) < 10**DIGITS
     if isinstance(value, Decimal):
@@ -83,5 +83,5 @@ def _escaped(text: str) -> str:
 
 
 def _too_long(text: str) -> bool:
-    # Excel counts in UTF-16, where an emoji is two.
+    # Excel counts in UTF-16, where an emoji is two characters.
     return len(text) > CHARACTERS / 7 and len(_escaped(text).encode("utf-16-le")) > 2 * CHARACTERS
