@@ -1,1 +1,1 @@
-"""The kinds of component. Each has a folder, and implements the interface of `em/block.py`."""
+"""The kinds of block, which implement `em/block.py`, and their models, bounds and starts."""

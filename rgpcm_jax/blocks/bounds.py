@@ -12,14 +12,14 @@ from rgpcm_jax.engine.data import one_hot, row_blocks
 
 REFERENCE_COMPONENTS = range(1, 10)
 
-# For each of some numbers of groups, k-means labels (tries, sets, n) in which −1 is noise.
+# Maps numbers of groups to k-means labels (tries, sets, n) for each, in which −1 is noise.
 Partitions = Callable[[list[int]], list[np.ndarray]]
 
 
 def resolve_bounds(
     problems: list[Problem], sample: Sample, components: list[int], partitions: Partitions
 ) -> np.ndarray:
-    """(problems, components, 2). Cross-validation begins from the automatic ones."""
+    """Return the bounds, (problems, components, 2). For "cv", return the automatic bounds."""
     if problems[0].data.p and problems[0].options.bounds in ("auto", "cv"):
         return automatic(problems, sample, components, partitions)
     return np.array([[_stated(problem)] * len(components) for problem in problems])
@@ -37,14 +37,14 @@ def _stated(problem: Problem) -> Pair:
 
 
 def fading(n: float, p: int, g: int) -> float:
-    """About the relative error of an eigenvalue from n/G rows. The floor fades with it."""
+    """Approximate the relative error of an eigenvalue from n/G rows, which scales the floor."""
     return min(1, 2 * np.sqrt(p * g / n))
 
 
 def automatic(
     problems: list[Problem], sample: Sample, components: list[int], partitions: Partitions
 ) -> np.ndarray:
-    """(problems, components, 2). `sample` holds the rows of them all."""
+    """Return the automatic bounds, (problems, components, 2). `sample` has every problem's rows."""
     first = problems[0]
     if new := [g for g in components if g not in first.bounds]:
         # Along a direction without spread, the floor alone sets the likelihood. It must then be the
@@ -53,9 +53,9 @@ def automatic(
         usual = [g for g in REFERENCE_COMPONENTS if g == 1 or 2 * g <= sample.n]
         tried = usual if singular else new
         variances = np.array([_least_variance(first, sample, each) for each in partitions(tried)])
-        for problem, own in zip(problems, variances.T, strict=True):
+        for problem, least in zip(problems, variances.T, strict=True):
             n, p, columns = problem.data.total_weight, problem.data.p, problem.columns
-            floors = own * [fading(n, p, g) for g in tried]
+            floors = least * [fading(n, p, g) for g in tried]
             floors = np.maximum(
                 [floors.min()] * len(new) if singular else floors, least_floor(problem)
             )
@@ -68,7 +68,7 @@ def automatic(
 
 
 def least_floor(problem: Problem) -> float:
-    """What the rounding of the data, and of the arithmetic, demands."""
+    """Return the lowest floor that the rounding of the data and of the arithmetic allows."""
     sample, eps = problem.sample, np.finfo(problem.data.dtype).eps
     variances = sample.sd[sample.sd > 0] ** 2
     if not len(variances):
@@ -79,9 +79,9 @@ def least_floor(problem: Problem) -> float:
 
 
 def _least_variance(problem: Problem, sample: Sample, tried: np.ndarray) -> np.ndarray:
-    """Each set's least positive eigenvalue of W, under the best of the partitions `tried`.
+    """Return each data set's least positive eigenvalue of W, under the best partition `tried`.
 
-    Partitions compare by det W, which depends on no scaling of the columns.
+    Partitions are compared by det W, so the choice does not depend on the columns' scales.
     """
     weights, rank, g = sample.weights * (tried[0] >= 0), problem.sample.rank, tried.max() + 1
     if rank == 0:
@@ -103,14 +103,14 @@ def _least_variance(problem: Problem, sample: Sample, tried: np.ndarray) -> np.n
     if g > 1 and not ranks.all():  # every cluster is a single point
         return np.where(ranks > 0, least, _least_variance(problem, sample, 0 * tried[:1]) / 100)
     if sample.data.max_missing and ranks[0] == sample.data.p:
-        # Filled gaps inflate the thinnest direction, so estimate it from the observed cells.
+        # Imputed values inflate the thinnest direction, so estimate it from the observed cells.
         tol = 1e-3 if problem.rough else 1e-9
         least[0] = pooled_with_missing(sample, tried[best][0], least[0] / 100, tol)[0]
     return least
 
 
 def _rounding_floor(sample: Sample, kinds: tuple[str, ...]) -> float:
-    """h²/3 for the coarsest rounding step h.
+    """Return h²/3 for the coarsest rounding step h.
 
     Gaussians of that variance on a grid of step h add up to a density that is flat within 0.3%.
     Narrower ones would peak on the grid, and so be rewarded for ties alone. An ordinal column
@@ -126,18 +126,18 @@ def _rounding_floor(sample: Sample, kinds: tuple[str, ...]) -> float:
 
 
 def _rounding_step(column: np.ndarray, sample: Sample) -> float:
-    """The typical distance between a column's values if they are mostly tied, or else 0."""
+    """Return the typical distance between a column's values if most are tied, or else 0."""
     values, counts = tally(column, sample.weights)
     # Two values are no sign of a grid: any two lie on one.
     if len(values) < 3 or len(values) > counts.sum() / sample.inflation / 2:
         return 0.0
-    gaps = np.diff(values)
-    closest = np.minimum(np.append(gaps, np.inf), np.append(np.inf, gaps))
+    spacings = np.diff(values)
+    closest = np.minimum(np.append(spacings, np.inf), np.append(np.inf, spacings))
     return float(np.quantile(closest, 0.5, weights=counts, method="inverted_cdf"))
 
 
 def sample_bounds(problem: Problem) -> Pair:
-    """The least and greatest eigenvalue of the covariance (ddof=1), in working units."""
+    """Return the extreme eigenvalues of the sample covariance (ddof=1), in working units."""
     if cause := singularity(problem):
         raise ValueError(
             f"bounds='sample' has no floor: the covariance of x is singular, because {cause}. "
@@ -160,7 +160,7 @@ def sample_bounds(problem: Problem) -> Pair:
 
 
 def singularity(problem: Problem) -> str | None:
-    """Why the covariance of the data is singular, if it is."""
+    """Say why the covariance of the data is singular, or return None if it is not."""
     matrix, p = problem.matrix, problem.data.p
     if len(constant := np.flatnonzero(problem.columns.sd == 0)):
         return f"{_named(problem, constant)} {'is' if len(constant) == 1 else 'are'} constant"
@@ -178,7 +178,7 @@ def singularity(problem: Problem) -> str | None:
 
 
 def collinear_columns(problem: Problem) -> np.ndarray:
-    """Which columns take part in a direction without spread, given more rows than columns."""
+    """Mark the columns that take part in a direction without spread. This requires n > p."""
     sample = problem.sample
     if sample.rank == problem.data.p:
         return np.zeros(problem.data.p, bool)
@@ -196,7 +196,7 @@ MAX_ITER = 200
 
 
 def pooled_with_missing(sample: Sample, labels: np.ndarray, floor: float, tol: float) -> Pair:
-    """The extreme eigenvalues of W, from a partition in which −1 is noise."""
+    """Estimate the extreme eigenvalues of W by EM, from a partition in which −1 is noise."""
     x, weights, missing = sample.values, sample.weights, np.isnan(sample.values)
     z, (n, p) = one_hot(labels, labels.max() + 1) * weights, x.shape
     counts, means, scatter, _ = moments_of([(x, z)], False, sample.sd**2)

@@ -1,4 +1,4 @@
-"""The blocks of a fitted mixture, taken together, and how they are opened from a saved model."""
+"""The blocks of a fitted mixture, taken together, and how to load them from a saved model."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -32,21 +32,21 @@ class FittedBlocks:
     weights: np.ndarray
     blocks: tuple[Fitted, ...]
     units: Units
-    columns: tuple[str, ...] | None = None  # of the numbers
+    columns: tuple[str, ...] | None = None  # the names of the numeric columns
     categories: Categories | None = None
     noise_weight: float | None = None
     fixed: tuple[str, ...] = ()
 
     @property
     def gaussian(self) -> FittedGaussian:
-        """Where there are no numbers, one of no columns."""
+        """The Gaussian block, or an empty one if there are no numeric columns."""
         if isinstance(self.blocks[0], FittedGaussian):
             return self.blocks[0]
         return ABSENT.fitted(GaussianParams(*np.empty((2, len(self.weights), 0))))
 
     @property
     def categorical(self) -> FittedCategorical | None:
-        """That of the caller's categorical columns."""
+        """The block of the caller's categorical columns, without the hurdle indicators."""
         block, sizes = self.blocks[-1], self.categories.sizes if self.categories else ()
         if not (sizes and isinstance(block, FittedCategorical)):
             return None
@@ -55,7 +55,7 @@ class FittedBlocks:
 
     @property
     def hurdles(self) -> dict[tuple[int, float], np.ndarray]:
-        """For each hurdle's column and value, the components' shares of it."""
+        """Each component's probability of each hurdle, keyed by the hurdle's column and value."""
         block, ties, categories = self.blocks[-1], self.units.ties, self.categories
         if ties is None or not isinstance(block, FittedCategorical):
             return {}
@@ -66,7 +66,7 @@ class FittedBlocks:
 
     @cached_property
     def numbers(self) -> tuple[FittedGaussian, Units]:
-        """What `Fit` shows: with any binary columns of numbers, each by its mean and variance."""
+        """The Gaussian block and units that `Fit` shows, with binary numeric columns added."""
         categories, block, units = self.categories, self.categorical, self.units
         if not (categories and categories.binary and block):
             return self.gaussian, units
@@ -93,9 +93,9 @@ class FittedBlocks:
         return [block for block in self.blocks if isinstance(block, FittedDistribution)]
 
     def estimates(self, each: list[dict[str, np.ndarray]] | None = None) -> list[dict]:
-        """Each block's in the original units, under names that no other has.
+        """Return each block's estimates in the original units, under unique names.
 
-        `each` has other values for them, in fitted units.
+        If `each` is given, convert its estimates, which are in fitted units, instead.
         """
         found = each or [block.estimates() for block in self.blocks]
         if len(self.units.center):
@@ -108,21 +108,21 @@ class FittedBlocks:
 
     @property
     def labels(self) -> list[str | int]:
-        """Each column's name, or else its position: in the order of the blocks."""
+        """Each column's name, or else its position, in the order of the blocks."""
         if self.categories is not None:
             return list(map(self.categories.label, self.categories.used))
         return list(self.columns or range(len(self.units.center)))
 
     @property
     def kinds(self) -> list[str]:
-        """That of each of `labels`."""
+        """The kind of each column, in the order of `labels`."""
         others = self.categories or Categories(None, ())
         levels = ["ordinal" if j in others.binary else "categorical" for j in others.categorical]
         return [*self.units.kinds, *others.assigned.values(), *levels]
 
     @property
     def latent(self) -> list[str | int]:
-        """The columns whose parameters are those of scores behind the values that are seen."""
+        """The columns whose parameters are those of latent scores, not of the observed values."""
         return [self.labels[j] for j in (self.units.ties.columns if self.units.ties else ())]
 
     @property
@@ -148,7 +148,7 @@ def open_blocks(
     categories: Categories | None,
     projection: Projection | None,
 ) -> tuple[Fitted, ...]:
-    """Rebuild the blocks of a saved model. It is a `ValueError` if its arrays do not fit them."""
+    """Rebuild the blocks of a saved model. Raise `ValueError` if its arrays are inconsistent."""
     found: list[Fitted] = []
     if units.kinds:
         gaussian = open_gaussian(members, units.fitted_ties)
@@ -161,7 +161,7 @@ def open_blocks(
 
 
 def open_gaussian(members: Mapping[str, Any], ties: Ties | None = None) -> FittedGaussian:
-    """It is a `ValueError` if they do not fit together."""
+    """Rebuild a saved Gaussian block. Raise `ValueError` if its arrays are inconsistent."""
     model, means, values = _model(members), members["means"], members["eigenvalues"]
     axes, nu, directions = (members.get(name) for name in ("axes", "degrees_of_freedom", "span"))
     (g, p), fixed = means.shape, tuple(members.get("fixed", ()))
@@ -180,7 +180,7 @@ def open_gaussian(members: Mapping[str, Any], ties: Ties | None = None) -> Fitte
 
 
 def _model(members: Mapping[str, Any]) -> Model:
-    """A user's rule is not saved, since it takes no part in predicting."""
+    """Rebuild the `Model`. A user's rule is not saved, since prediction does not need it."""
     if "orientation" not in members:
         return find_model(members["model"])
     axes, count = members["orientation"], members["n_covariance_parameters"]

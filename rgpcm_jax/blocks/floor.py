@@ -1,4 +1,4 @@
-"""Whether the floor holds up a component whose many distinct rows are much narrower than it."""
+"""Check whether the eigenvalue floor inflates a narrow component that has many distinct rows."""
 
 from collections.abc import Callable
 from functools import cached_property
@@ -16,17 +16,17 @@ INFLATION = 4
 
 
 class Spread(NamedTuple):
-    """What the eigenvalues of some runs would be without bounds."""
+    """The eigenvalues of some runs, and the variances that they would equal without bounds."""
 
-    eigenvalues: np.ndarray  # (runs, G, p) as they are
+    eigenvalues: np.ndarray  # (runs, G, p) as fitted
     variances: np.ndarray  # (runs, G, p)
     axes: np.ndarray  # (runs, G, p, p)
-    counts: np.ndarray  # (runs, G) rows behind them
-    pooled: np.ndarray  # (runs, G) whether those include other components' rows
+    counts: np.ndarray  # (runs, G) the rows that the variances are estimated from
+    pooled: np.ndarray  # (runs, G) True if the counts include other components' rows
     floor: np.ndarray  # (runs,)
     held: np.ndarray  # (runs, G, p) which eigenvalues are on the floor
     expected: np.ndarray  # (runs, G) the least variance that chance explains
-    pressed: np.ndarray  # (runs, G, p) which are held, under that, and rest on many rows
+    pressed: np.ndarray  # (runs, G, p) held, with a variance under `expected`, and many rows
 
 
 def spread_of(block: Gaussian, part: Part, floor: np.ndarray) -> Spread:
@@ -52,7 +52,7 @@ def spread_of(block: Gaussian, part: Part, floor: np.ndarray) -> Spread:
 
 
 class FloorCheck:
-    """Looks at the rows of run `k`. `labels` gives those of the sample, if they are needed."""
+    """A check of run `k` against its rows. `labels()` assigns the sample's rows, when needed."""
 
     def __init__(
         self, spread: Spread, k: int, sample: Sample, labels: Callable[[], np.ndarray]
@@ -61,7 +61,7 @@ class FloorCheck:
         self.floor, self.held = float(self.spread.floor), self.spread.held
 
     def supported_floor(self) -> float:
-        """A lower floor, if a well-founded component is held up by more than chance explains."""
+        """Return the floor, lowered if it inflates a well-supported component beyond chance."""
         found = ((k, j, self._variance(k, j)) for k, j in np.argwhere(self.spread.pressed))
         most = self.spread.expected / INFLATION
         variances = [v for k, j, v in found if 0 < v < most[k] and self._founded(k, j)]
@@ -72,14 +72,14 @@ class FloorCheck:
         return all(self._founded(k, j) for k, j in np.argwhere(below))
 
     def n_inflated(self) -> int:
-        """The components that the floor makes twice as wide as their rows, in some direction."""
+        """Count the components that the floor makes twice as wide as their rows on some axis."""
         return len(
             {k for k, j in np.argwhere(self.held) if self._variance(k, j) < self.floor / INFLATION}
         )
 
     @property
     def narrowest(self) -> int:
-        """Of the components with many rows."""
+        """The index of the narrowest component among those with many rows."""
         large = self.spread.counts >= many_rows(self.sample.data.p)
         return int(np.where(large, self.spread.variances.min(1), np.inf).argmin())
 
@@ -88,17 +88,17 @@ class FloorCheck:
         return self._find_labels()
 
     def _rows(self, k: int, j: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Component k's rows that have the columns of its axis j, their weights, and those."""
+        """Return component k's rows observed on axis j, their weights, and the axis's columns."""
         sample, sizes = self.sample, np.abs(self.spread.axes[k, :, j])
         involved = sizes >= sizes.max() / 10
         mine = (self.labels == k) & ~np.isnan(sample.values[:, involved]).any(1)
         return sample.values[mine], sample.weights[mine], involved
 
     def _variance(self, k: int, j: int) -> float:
-        """How narrow a component really is along one of its axes.
+        """Estimate the variance of component k along its axis j, without the floor.
 
-        One that the floor has widened takes in its neighbours' rows. So its variance is also judged
-        from its quartiles, and doubled for the noise in those.
+        A component that the floor has widened takes in its neighbours' rows. So the variance is
+        capped at an estimate from the quartiles, which is doubled to allow for sampling error.
         """
         variance = self.spread.variances[k, j]
         if self.spread.pooled[k]:
@@ -111,7 +111,7 @@ class FloorCheck:
         return min(variance, 2 * ((upper - lower) / 1.349) ** 2)
 
     def _founded(self, k: int, j: int) -> bool:
-        """Whether that rests on many distinct values, so that ties cannot explain it."""
+        """True if the variance on axis j rests on many distinct values, and not on ties."""
         rows, weights, involved = self._rows(k, j)
         tied = (mostly_tied(tally(column, weights)[1]) for column in rows.T[involved])
         return (self.spread.pooled[k] or len(rows) >= MANY_ROWS) and not any(tied)

@@ -1,4 +1,4 @@
-"""Starts from parameters: the caller's own, or those of an earlier fit."""
+"""Make starts from the caller's parameters, or warm starts from an earlier fit."""
 
 from typing import NamedTuple
 
@@ -17,7 +17,7 @@ from rgpcm_jax.engine.data import take
 from rgpcm_jax.engine.hardware import local_device
 from rgpcm_jax.engine.scoring import score
 
-# A component that is nearest to no row borrows the whole data's spread, and this many rows.
+# A component that is nearest to no row gets the variances of all the data, and this many rows.
 FEWEST_ROWS = 1.0
 
 
@@ -31,14 +31,14 @@ class Stated(NamedTuple):
     def begin(
         self, problem: Problem, drawn: bool, spec: Specification, found: Statistics[np.ndarray]
     ) -> Start:
-        """Runs from these statistics, with the given parameters in place of theirs."""
+        """Start runs from these statistics, overriding them with the given parameters."""
         if not problem.data.p:
             start = spec.begin(found)
             weights = np.array([self.weights] * len(found.counts))
             return start._replace(params=start.params._replace(weights=weights))
         (counts, means, scatter, _), others = _moments(found), found.blocks[1:]
         if drawn and self.weights is not None and problem.data.known is None:
-            # Drawn groups come in no order, so the largest goes with the largest weight.
+            # Random starts order their groups arbitrarily, so match them to the weights by size.
             order = (
                 np.c_[: len(counts)],
                 np.argsort(counts)[:, np.argsort(np.argsort(self.weights))],
@@ -65,11 +65,11 @@ class Earlier(NamedTuple):
     """An earlier fit, as it applies to these rows."""
 
     responsibilities: np.ndarray
-    gaussian: FittedGaussian | None  # in working units; None if it had other fitted ones
+    gaussian: FittedGaussian | None  # in working units; None if its fitted units were different
     held: Parameters = Parameters()  # for `fixed`
 
     def begin(self, spec: Specification, found: Statistics[np.ndarray]) -> Start:
-        """A run from the responsibilities' statistics, with the parameters that those lose."""
+        """Start a run from the responsibilities' statistics, restoring parameters they omit."""
         earlier = self.gaussian
         if earlier is None or _moments(found).means.shape[1:] != earlier.means.shape:  # in a span
             return spec.begin(found)
@@ -80,7 +80,7 @@ class Earlier(NamedTuple):
         params = _gaussian_params(start := spec.begin(found))
         if params.degrees_of_freedom is not None and nu is not None:
             params = params._replace(degrees_of_freedom=np.array([nu]))
-        # Shared axes are found by steps, so going on from the fit's own keeps EM monotone.
+        # Shared axes are found iteratively, so starting from the earlier axes keeps EM monotone.
         if params.axes is not None and params.axes.shape[1] == 1 and (axes == axes[:1]).all():
             params = params._replace(eigenvalues=earlier.eigenvalues[None], axes=axes[None, :1])
         return _with(start, params)
@@ -131,7 +131,7 @@ def in_working_units(given: Parameters, problem: Problem, g: int) -> Stated:
 
 
 def from_params(params: AnyParams, problem: Problem, g: int) -> Earlier | Parameters:
-    """They are in fitted units. A run goes on from them as from a fit, unless some are held."""
+    """Turn `params`, in fitted units, into a warm start, or into `Parameters` if any are fixed."""
     options, units, p = problem.options, problem.units, problem.data.p
     if problem.source or "power" in options.transform:
         raise ValueError(

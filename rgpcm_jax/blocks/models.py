@@ -7,7 +7,7 @@ from typing import Self, SupportsIndex
 
 from rgpcm_jax.engine.portable import Portable
 
-# The built-in eigenvalue rules: each in words, and its parameters for g components in p columns.
+# The built-in eigenvalue rules: a description, and the parameter count for g components, p columns.
 RULES: dict[str, tuple[str, Callable[[int, int], int]]] = {
     "equal_sphere": ("spheres of one size", lambda g, p: 1),
     "sphere": ("spheres of their own sizes", lambda g, p: g),
@@ -80,7 +80,7 @@ class Model(Portable):
 
     @property
     def rule(self) -> str | None:
-        """The name of its eigenvalue rule, or None for a function."""
+        """The name of the eigenvalue rule, or None if the rule is a function."""
         return self.eigenvalues if isinstance(self.eigenvalues, str) else None
 
     @property
@@ -89,7 +89,7 @@ class Model(Portable):
 
     @property
     def closed_form(self) -> bool:
-        """Whether the eigenvalues are averages of the variances, clipped."""
+        """True if the eigenvalues are averages of the variances, clipped."""
         return self.rule not in ("equal_shape", "equal_volume", None)
 
     @property
@@ -102,7 +102,7 @@ class Model(Portable):
 
     @property
     def meaning(self) -> str:
-        """The code in words."""
+        """A description of the model in words."""
         if self is NO_NUMBERS:
             return "categories that are independent within a cluster"
         axes = ORIENTATIONS.get(self.orientation, "shared axes")
@@ -115,7 +115,7 @@ class Model(Portable):
         return self.shares_eigenvalues and self.orientation != "own"
 
     def sweeps(self, inner_iter: int | None) -> int:
-        """The most sweeps over the axes in one M-step."""
+        """Return the maximum number of sweeps over the axes in one M-step."""
         if self.orientation != "common":
             return 1
         return inner_iter or (EVE_SWEEPS if self.name == "EVE" else 1)
@@ -161,7 +161,7 @@ _SPELLINGS = {own[0]: name for name, own in _BUILT_IN.items()} | ONE_COLUMN
 
 
 def name_of(model: object) -> str:
-    """The name in a table, of a `Model` or of either spelling in any case."""
+    """Return the name that tables use, given a `Model`, or our name or mclust's in any case."""
     spelt = str(model).strip().upper()
     name = _SPELLINGS.get(spelt, spelt)
     return model.name if isinstance(model, Model) else name if name in _BY_NAME else str(model)
@@ -180,13 +180,13 @@ def find_model(model: object, argument: str = "model") -> Model:
 
 
 def find_models(names: Sequence[object], p: int, argument: str) -> list[Model]:
-    """The distinct models, for data of `p` columns."""
-    found = list(dict.fromkeys(find_model(name, argument) for name in names))
-    if len({model.name for model in found}) < len(found):
+    """Look up the distinct models, and check that they suit data with `p` numeric columns."""
+    models = list(dict.fromkeys(find_model(name, argument) for name in names))
+    if len({model.name for model in models}) < len(models):
         raise ValueError(f"{argument}: two models have the same name. Give each its own.")
-    if p and NO_NUMBERS in found:
+    if p and NO_NUMBERS in models:
         raise ValueError(
-            f"{argument}: 'LC' is the model of categories alone, and x has numbers. Pass "
+            f"{argument}: 'LC' is for categorical data, but x has numeric columns. Pass "
             f"kinds='categorical' if they are codes, or choose from {', '.join(GPCM)}."
         )
     if p > 1 and (short := [name for name in names if str(name).strip().upper() in ONE_COLUMN]):
@@ -194,4 +194,4 @@ def find_models(names: Sequence[object], p: int, argument: str) -> list[Model]:
             f"{argument}: {short[0]!r} is a model of one column, and x has {p}. "
             f"Choose from {', '.join(GPCM)}."
         )
-    return found if p else [NO_NUMBERS]
+    return models if p else [NO_NUMBERS]

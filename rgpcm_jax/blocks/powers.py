@@ -1,8 +1,8 @@
-"""Propose powers for given clusters, by maximising the profile likelihood.
+"""Propose power transforms for given clusters, by maximising the profile likelihood.
 
 With the memberships held, −2 log L = Σ_g n_g Σ_k (log b_gk + v_gk / b_gk) − 2 Σ log dy/dx, where v
 are the variances of the transformed columns y along their axes, and b is v within the bounds. That
-is exact for 1I, GI, EI, VI, EE and VV. The other models borrow the nearest of those, which is safe,
+is exact for 1I, GI, EI, VI, EE and VV. Any other model uses the nearest of these, which is safe,
 since a proposal is kept only if the model's own BIC improves.
 """
 
@@ -16,7 +16,7 @@ from rgpcm_jax.data.sample import mostly_tied, tally
 from rgpcm_jax.data.units import Power
 
 LEAST_POWER, MOST_POWER = -2.0, 3.0
-# No power may stretch one end of the range over the other by more, or digits would be lost.
+# The largest log-ratio of a transform's slopes at the ends of the range. More would lose digits.
 MOST_LOG_STRETCH = 25.0
 STEP = 1e-4
 
@@ -34,7 +34,7 @@ class PowerStep:
             if free[j] and columns.low[j] <= 0:  # as far below the least value as a quartile above
                 quartile = np.quantile(values[1:], 0.25, weights=counts[1:], method="inverted_cdf")
                 origin[j] = 2 * columns.low[j] - quartile
-        if raw.sample.n > data.p:  # bending collinear columns would only move them off the floor
+        if raw.sample.n > data.p:  # transforming collinear columns only moves them off the floor
             free &= ~collinear_columns(raw)
         self.free = np.flatnonzero(free)
         self.identity = Power(np.ones(data.p), origin, columns.low, columns.high)
@@ -50,12 +50,12 @@ class PowerStep:
         return self._fit(self.identity, np.ones((len(self.rows), 1)), model, 1e-6)
 
     def improve(self, problem: Problem, model: Model, floor: float, z: np.ndarray) -> Power:
-        """Go on from the powers of `problem`, in whose working units the `floor` is."""
+        """Improve on the powers of `problem`. The `floor` is in that problem's working units."""
         floor /= max(problem.variances.max(), 1e-300)
         return self._fit(problem.units.power or self.identity, z, model, max(floor, 1e-8))
 
     def _fit(self, start: Power, z: np.ndarray, model: Model, floor: float) -> Power:
-        """The best powers, less those that do not pay BIC's price for a parameter."""
+        """Find the best powers, and reset to 1 any that gains less than its BIC penalty."""
         if not len(self.free):
             return start
         z, total = z * self.weights[:, None], self.weights.sum()
@@ -77,7 +77,7 @@ class PowerStep:
 
         kept = np.ones(len(self.free), bool)
         powers = solve(start.powers[self.free], kept)
-        # Backward elimination, on the quadratic that matches the deviance at its least.
+        # Backward elimination, on the quadratic that matches the deviance at its minimum.
         slope = deviance(powers)[1]
         curvature = np.array([deviance(powers + 0.02 * e)[1] - slope for e in np.eye(len(powers))])
         values, axes = np.linalg.eigh((curvature + curvature.T) * total / 0.04)
@@ -89,12 +89,12 @@ class PowerStep:
                 break
             pivot, kept[j] = spread[:, j] / spread[j, j], False
             away, spread = away - pivot * away[j], spread - np.outer(pivot, spread[j])
-        found = np.ones(len(start.powers))
-        found[self.free[kept]] = powers[kept]
-        return start._replace(powers=found)
+        all_powers = np.ones(len(start.powers))
+        all_powers[self.free[kept]] = powers[kept]
+        return start._replace(powers=all_powers)
 
     def _standardised(self, powers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The transformed, standardised rows, and each column's Σ log dy/dx less a constant."""
+        """Return the transformed, standardised rows, and each column's Σ log dy/dx + constant."""
         powers = np.where(np.abs(powers) < 1e-9, 1e-9, powers)
         y, jacobian = self._plain.copy(), np.zeros(self.x.shape[1])
         y[:, self.free] = np.expm1(self._logs * powers) / powers
@@ -105,22 +105,22 @@ class PowerStep:
         return y / sd, jacobian - self._seen * np.log(sd)
 
     def _centred(self, y: np.ndarray) -> np.ndarray:
-        """Gaps hold 0, before and after."""
+        """Centre the columns. Missing cells hold 0, before and after."""
         return np.where(self._missing, 0, y - self.weights @ y / self._seen)
 
     def _deviance(
         self, powers: np.ndarray, z: np.ndarray, model: Model, floor: float
     ) -> tuple[float, np.ndarray]:
-        """−2 log L and its gradient, for which the means and covariances may be held too."""
+        """Return −2 log L and its gradient, which may treat the means and covariances as fixed."""
         y, jacobian = self._standardised(powers)
         # A column depends on its own power alone, so one step serves them all.
         ahead, further = self._standardised(powers + STEP)
         change, slope = (ahead - y) / STEP, -2 * (further - jacobian) / STEP
-        weights, gaps = z.T[:, :, None], self._missing
-        sizes = np.maximum(z.T @ ~gaps, 1e-12)  # (G, p)
-        residuals = (y - (z.T @ y / sizes)[:, None]) * ~gaps
+        weights, missing = z.T[:, :, None], self._missing
+        sizes = np.maximum(z.T @ ~missing, 1e-12)  # (G, p)
+        residuals = (y - (z.T @ y / sizes)[:, None]) * ~missing
         pooled = model.shares_covariance
-        if model.diagonal or gaps.any() or len(y) <= y.shape[1]:
+        if model.diagonal or missing.any() or len(y) <= y.shape[1]:
             variances = (weights * residuals**2).sum(1) / sizes
             fitted = (sizes * variances).sum(0) / sizes.sum(0) if pooled else variances
             fitted = fitted.mean(-1, keepdims=True) if model.spherical else fitted

@@ -1,4 +1,4 @@
-"""The blocks for a table's columns: Gaussian, then those of each distribution, then categorical."""
+"""Build the blocks for a table: Gaussian first, then one per distribution, then categorical."""
 
 from dataclasses import replace
 from functools import cache
@@ -24,7 +24,7 @@ ABSENT = Gaussian(NO_NUMBERS, "gaussian", 0)
 
 
 def specify(problem: Problem, forms: list[tuple[Model, str]]) -> list[Specification]:
-    """A mixture for each model and family."""
+    """Specify a mixture for each pair of model and family."""
     options, categories = problem.options, problem.matrix.categories
     others: list[Block] = [*distribution_blocks(categories, problem.data.n_categorical)]
     if count := problem.data.n_categorical:
@@ -48,12 +48,12 @@ def with_distributions_tried(problem: Problem) -> Problem:
 
 
 def gaussian_of(spec: Specification) -> Gaussian:
-    """Where there are no numbers, one of no columns."""
+    """Return the Gaussian block, or an empty one if there are no numeric columns."""
     return spec.blocks[0] if isinstance(spec.blocks[0], Gaussian) else ABSENT
 
 
 def level_counts(categories: Categories | None, count: int) -> tuple[int, ...]:
-    """Of the caller's categorical columns, and then of those that mark the hurdles."""
+    """Count the levels of the caller's categorical columns, then of the hurdle indicators."""
     sizes = categories.sizes if categories else ()
     return sizes + (2,) * (count - len(sizes))
 
@@ -67,7 +67,7 @@ def distribution_blocks(categories: Categories | None, n_after: int) -> list[Dis
 
 
 def gaussians_for(problem: Problem, forms: list[tuple[Model, str]]) -> list[Gaussian]:
-    """One for each model and family."""
+    """Build a Gaussian block for each pair of model and family."""
     options, p = problem.options, problem.data.p
     variances = problem.variances if problem.data.max_missing else None
     # For a few runs, one program for any number of missing cells is better than a quicker one.

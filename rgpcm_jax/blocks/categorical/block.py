@@ -1,4 +1,4 @@
-"""The categorical block on the host: while it is being fitted, and afterwards."""
+"""The categorical block on the host, during and after fitting."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
@@ -42,12 +42,12 @@ class FittedCategorical(Fitted):
         return Tallies(counts, counts[:, None] * self.params.values)
 
     def draw(self, labels: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        """The codes of the levels."""
+        """Draw a row of level codes from each label's component."""
         cuts = (own.cumsum(1)[labels, :-1] for own in self.by_column)
         return np.column_stack([(rng.random((len(labels), 1)) >= own).sum(1) for own in cuts])
 
     def expected(self, responsibilities: np.ndarray) -> np.ndarray:
-        """The likeliest levels."""
+        """Return each row's most probable level in each column."""
         return np.column_stack([(responsibilities @ own).argmax(1) for own in self.by_column])
 
     def estimates(self) -> dict[str, np.ndarray]:
@@ -57,7 +57,7 @@ class FittedCategorical(Fitted):
         return {"probabilities": self.params.values}
 
     def relevance(self, statistics: Tallies[np.ndarray], price: float) -> np.ndarray:
-        """The likelihood ratio of each column's table against the components, less its price."""
+        """Return each column's likelihood-ratio statistic against the components, less penalty."""
         levels = statistics.levels.astype(float)
         observed = np.repeat(self.column_sums(levels), self.sizes, axis=1)
         expected = observed * levels.sum(0) / observed.sum(0)
@@ -76,7 +76,7 @@ LEAST_WIDTH = 32  # of a standard program, in levels
 
 @dataclass(frozen=True)
 class OneHot:
-    """From the last columns of a chunk, which hold codes, to `width` rows of indicators."""
+    """An encoder that turns the codes in a chunk's last columns into `width` rows of indicators."""
 
     sizes: tuple[int, ...]
     width: int
@@ -84,9 +84,9 @@ class OneHot:
     def __call__(self, x: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
         codes = np.fmax(x[..., -len(self.sizes) :, :], -1).astype(np.int8)
         levels = np.concatenate([np.arange(size, dtype=np.int8) for size in self.sizes])
-        found = np.zeros((*x.shape[:-2], self.width, x.shape[-1]), bool)
-        found[..., : len(levels), :] = np.repeat(codes, self.sizes, -2) == levels[:, None]
-        return found
+        indicators = np.zeros((*x.shape[:-2], self.width, x.shape[-1]), bool)
+        indicators[..., : len(levels), :] = np.repeat(codes, self.sizes, -2) == levels[:, None]
+        return indicators
 
 
 @dataclass(frozen=True)
@@ -101,14 +101,14 @@ class Categorical(Block):
 
     @cached_property
     def columns(self) -> tuple[int, ...]:
-        """That of each level."""
+        """The column that each level belongs to."""
         return tuple(np.repeat(np.arange(len(self.sizes)), self.sizes).tolist())
 
     def n_parameters(self, g: int) -> int:
         return g * (len(self.columns) - len(self.sizes))
 
     def arrange(self, work: Work) -> Arrangement:
-        """A program has room for twice as many levels as columns, since each has two or more."""
+        """Choose a kernel with room for half as many columns as levels: each has at least two."""
         count = len(self.columns)
         width = (
             max(LEAST_WIDTH, 1 << (count - 1).bit_length()) if work.standard else count + count % 2
@@ -119,10 +119,10 @@ class Categorical(Block):
         return Arrangement(kernel, OneHot(self.sizes, width), cost, shared)
 
     def first_statistics(self, pieces: Iterable[Piece]) -> Found:
-        """EM never leaves a probability of 0, so every start has the prior's row."""
+        """Tally a start, always with the prior's row, since EM cannot leave a probability of 0."""
         encode = OneHot(self.sizes, len(self.columns))
-        each = [Tallies(z.sum(-1), z @ encode(values.mT).mT) for values, z in pieces]
-        counts, levels = (np.sum(parts, axis=0) for parts in zip(*each, strict=True))
+        tallies = [Tallies(z.sum(-1), z @ encode(values.mT).mT) for values, z in pieces]
+        counts, levels = (np.sum(parts, axis=0) for parts in zip(*tallies, strict=True))
         overall = levels.sum(-2, keepdims=True) / counts.sum(-1)[..., None, None]
         return Tallies(counts, levels + (PRIOR_ROWS - self.prior) * overall)
 
@@ -154,10 +154,10 @@ class Categorical(Block):
 
 
 def open_categorical(probabilities: np.ndarray, sizes: tuple[int, ...]) -> FittedCategorical:
-    """From a saved model. It is a `ValueError` if they do not fit together."""
-    found = Categorical(sizes).fitted(Probabilities(probabilities, np.zeros(()), np.zeros(())))
+    """Rebuild a saved categorical block. Raise `ValueError` if its arrays are inconsistent."""
+    fitted = Categorical(sizes).fitted(Probabilities(probabilities, np.zeros(()), np.zeros(())))
     if probabilities.shape[1:] != (sum(sizes),) or probabilities.min() < 0:
         raise ValueError("its arrays do not fit together")
-    if not np.allclose(found.column_sums(probabilities), 1, atol=1e-3):
+    if not np.allclose(fitted.column_sums(probabilities), 1, atol=1e-3):
         raise ValueError("its probabilities do not sum to 1")
-    return found
+    return fitted

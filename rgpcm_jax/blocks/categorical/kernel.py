@@ -1,4 +1,4 @@
-"""The block inside a program. The levels of all its columns lie end to end, L in all.
+"""The categorical block inside a program. The L levels of all its columns lie end to end.
 
 With y_il = 1 where row i has level l, and 0 throughout a column that is missing,
 
@@ -36,11 +36,11 @@ class Tallies(NamedTuple, Generic[A]):
 class CategoricalKernel(Kernel[Probabilities, Tallies]):
     n_columns: int  # with the padding
     prior: float  # α
-    criterion: str | None  # which sets columns aside, if any does
+    criterion: str | None  # the criterion that sets columns aside, if any
 
     @property
     def fast(self) -> bool:
-        """Its log-densities are bounded, so no digits are at stake."""
+        """Always true: the log-densities are bounded, so a fast E-step loses no precision."""
         return True
 
     def density(self, params: Probabilities, log_weights: Array) -> Density:
@@ -57,15 +57,15 @@ class CategoricalKernel(Kernel[Probabilities, Tallies]):
         return evidence
 
     def statistics(self, sums: Array, params: Probabilities) -> tuple[Tallies, Scalar]:
-        found, prior = Tallies(sums[:, 0], sums[:, 1:]), params.log_prior
+        tallies, prior = Tallies(sums[:, 0], sums[:, 1:]), params.log_prior
         if self.criterion is not None:
-            prior += params.n_unused * penalty(self.criterion, found.counts.sum(), jnp.log) / 2
-        return found, prior
+            prior += params.n_unused * penalty(self.criterion, tallies.counts.sum(), jnp.log) / 2
+        return tallies, prior
 
     def update(
         self, statistics: Tallies, previous: Probabilities, bounds: Bounds, choice: Choice
     ) -> Probabilities:
-        """`choice.shared` has each level's column, and −1 for padding."""
+        """Take the M-step. `choice.shared` holds each level's column, and −1 for padding."""
         counts, levels = statistics
         owner = (choice.shared[:, None] == jnp.arange(self.n_columns)[None]).astype(levels.dtype)
 
@@ -89,5 +89,5 @@ class CategoricalKernel(Kernel[Probabilities, Tallies]):
 
 
 def _log(probabilities: Array) -> Array:
-    """A probability of 0 must not drown what a row's other columns say."""
+    """Take a finite logarithm, so that a probability of 0 cannot override a row's other columns."""
     return jnp.log(jnp.maximum(probabilities, least_variance(probabilities)))

@@ -1,4 +1,4 @@
-"""The block on the host: while it is being fitted, and afterwards."""
+"""The block of a `Distribution` on the host, during and after fitting, and its input checks."""
 
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
@@ -24,7 +24,7 @@ Found = Sums[np.ndarray]
 @dataclass(frozen=True)
 class DistributionBlock(Block):
     assignment: Assignment
-    first: int  # its place among a row's cells, counted back from the last
+    first: int  # the position of its first column, counted back from the end of a row
 
     @property
     def p(self) -> int:
@@ -37,7 +37,7 @@ class DistributionBlock(Block):
         return g * self.assignment.distribution.n_parameters(self.p)
 
     def __call__(self, x: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
-        """Its own columns of some cells (…, width, n). As an encoder it equals its copies."""
+        """Pick the block's columns from cells (…, width, n). Equal blocks are equal encoders."""
         return x[..., x.shape[-2] - self.first :, :][..., : self.p, :]
 
     def arrange(self, work: Work) -> Arrangement:
@@ -45,14 +45,14 @@ class DistributionBlock(Block):
         return Arrangement(self.kernel(work.dtype), self, cost)
 
     def first_statistics(self, pieces: Iterable[Piece]) -> Found:
-        """Each component also gets one average row, since EM never leaves a rate of 0."""
-        kernel, each = self.kernel(host_dtype()), []
+        """Sum a start's rows, plus an average row per component: EM cannot leave a rate of 0."""
+        kernel, sums = self.kernel(host_dtype()), []
         for cells, z in pieces:
             rows = self(cells.mT).mT
             f = over_rows(("features", kernel), kernel.features, rows.reshape(-1, self.p))
             totals = z @ f.reshape(*rows.shape[:-1], -1)
-            each.append((z.sum(-1), totals.reshape(*totals.shape[:-1], *f.shape[1:])))
-        counts, totals = (np.sum(parts, axis=0) for parts in zip(*each, strict=True))
+            sums.append((z.sum(-1), totals.reshape(*totals.shape[:-1], *f.shape[1:])))
+        counts, totals = (np.sum(parts, axis=0) for parts in zip(*sums, strict=True))
         average = totals.sum(1, keepdims=True) / counts.sum(1)[:, None, None, None]
         return Sums(counts, totals + average * (counts > 0)[..., None, None])
 
@@ -72,7 +72,7 @@ class FittedDistribution(Fitted):
 
     @property
     def moments(self) -> tuple[np.ndarray, np.ndarray]:
-        """(G, p) each: the means and the variances of the observed cells."""
+        """The means and the variances of the observed cells, each (G, p)."""
         means, k = self.params.means, self.block.p // self.params.means.shape[1]
         first, second = (means[..., 1 + j : 1 + j + k] / means[..., :1] for j in (0, k))
         return first.reshape(len(means), -1), (second - first**2).clip(0).reshape(len(means), -1)
@@ -115,7 +115,7 @@ class FittedDistribution(Fitted):
         return {f"{prefix}_names": sorted(values), f"{prefix}_means": self.params.means, **arrays}
 
     def relevance(self, statistics: Found, price: float) -> np.ndarray:
-        """A density need not split by column, so this goes by the means, as for a Gaussian."""
+        """Judge each column by its means, as for a Gaussian: a density need not factorise."""
         (means, variances), counts = self.moments, statistics.counts
         shares, g = counts / counts.sum(), len(counts)
         between, within = shares @ (means - shares @ means) ** 2, shares @ variances
@@ -124,12 +124,12 @@ class FittedDistribution(Fitted):
 
 
 def open_distribution(block: DistributionBlock, members: Mapping[str, Any]) -> FittedDistribution:
-    """From a saved model. It is a `ValueError` if they do not fit together."""
+    """Rebuild a saved distribution block. Raise `ValueError` if its arrays are inconsistent."""
     prefix, g = f"distribution{block.first}", len(members["weights"])
     values = {name: members[f"{prefix}_{k}"] for k, name in enumerate(members[f"{prefix}_names"])}
-    found = FittedDistribution(block, Estimates(values, members[f"{prefix}_means"]))
-    sound = all(np.isfinite(own).all() and len(own) == g for own in jax.tree.leaves(found.params))
-    if not (sound and found.moments[0].shape == (g, block.p)):
+    fitted = FittedDistribution(block, Estimates(values, members[f"{prefix}_means"]))
+    sound = all(np.isfinite(own).all() and len(own) == g for own in jax.tree.leaves(fitted.params))
+    if not (sound and fitted.moments[0].shape == (g, block.p)):
         raise ValueError("its arrays do not fit together")
     distribution = block.assignment.distribution
     like = kernel_of(distribution, block.p, False, host_dtype()).estimate.result
@@ -138,14 +138,14 @@ def open_distribution(block: DistributionBlock, members: Mapping[str, Any]) -> F
             f"has the parameters {saved} for {distribution.name!r}, but the Distribution of that "
             f"name gives {shapes_of(like)}. Pass the one that was fitted."
         )
-    return found
+    return fitted
 
 
 COMPARED_ROWS = 256
 
 
 def tried(assignment: Assignment, x: np.ndarray, numbers: np.ndarray, names: list) -> Assignment:
-    """With what its rows `x` show of it. Errors call those by their `numbers`."""
+    """Test the distribution on `x`, whose row `numbers` errors cite. Set `independent`, `whole`."""
     distribution, p, missing = assignment.distribution, x.shape[1], np.isnan(x)
     distribution.n_parameters(p)
     kernel, independent = kernel_of(distribution, p, False, host_dtype()), False
@@ -154,10 +154,10 @@ def tried(assignment: Assignment, x: np.ndarray, numbers: np.ndarray, names: lis
             f"x has no observed value in column {names[missing.all(0).argmax()]!r}. Drop it."
         )
     # The columns are independent if the functions give the same for each alone as for all together.
-    some = np.where(missing, x[missing.argmin(0), np.arange(p)], x)[:: 1 + len(x) // COMPARED_ROWS]
+    rows = np.where(missing, x[missing.argmin(0), np.arange(p)], x)[:: 1 + len(x) // COMPARED_ROWS]
     with suppress(ValueError):
         single = kernel_of(distribution, p, True, host_dtype())
-        together, apart = (_one_cluster(own, some)[-1] for own in (kernel, single))
+        together, apart = (_one_cluster(own, rows)[-1] for own in (kernel, single))
         if independent := np.allclose(together, apart, np.finfo(together.dtype).eps ** 0.6):
             kernel = single
     partial_rows = np.count_nonzero(missing.any(1) & ~missing.all(1)) * (not independent)
@@ -193,7 +193,7 @@ def tried(assignment: Assignment, x: np.ndarray, numbers: np.ndarray, names: lis
 
 
 def _one_cluster(kernel: DistributionKernel, x: np.ndarray) -> tuple[np.ndarray, dict, np.ndarray]:
-    """The rows' features, the parameters of them all, and their log-densities under those."""
+    """Fit one cluster, and return the rows' features, its parameters and the log-densities."""
     features = over_rows(("features", kernel), kernel.features, x)
     with np.errstate(all="ignore"):
         mean = features.mean(0)[None]

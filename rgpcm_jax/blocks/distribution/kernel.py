@@ -1,9 +1,9 @@
-"""The block inside a program. With T the distribution's statistics,
+"""The block of a `Distribution` inside a program. With T the distribution's statistics,
 
     θ_g = estimate(Σ_i z_gi T(x_i) / Σ_i z_gi)
 
 Where the columns are independent, the functions are applied to each alone, so that a row may lack
-some. The sums of 1, x and x² over each column's observed cells go along, for summaries.
+some. The sums of 1, x and x² over each column's observed cells are also kept, for summaries.
 """
 
 from collections.abc import Callable
@@ -26,7 +26,7 @@ from rgpcm_jax.engine.traced import Trace, shapes_of
 
 class Estimates(NamedTuple, Generic[A]):
     values: dict[str, A]  # θ, each with the components first
-    means: A  # (G, groups, 1 + F): the sums, over the counts; 0 for padding
+    means: A  # (G, groups, 1 + F): the sums divided by the counts; 0 for padding
 
 
 class Sums(NamedTuple, Generic[A]):
@@ -42,7 +42,7 @@ class DistributionKernel(Kernel[Estimates, Sums]):
     column_axes: tuple[tuple[str, int], ...] | None  # of each parameter, if columns are independent
 
     def features(self, cells: Float[Array, "p n"]) -> Float[Array, "groups F n"]:
-        """0 wherever a cell is missing."""
+        """Return [1, x, x², T(x)] for each group of columns, or 0 where it has a missing cell."""
 
         def one(row: Array) -> Array:
             parts = jnp.ones_like(row[:1]), row, row**2, *jax.tree.leaves(self.summed(row))
@@ -57,12 +57,12 @@ class DistributionKernel(Kernel[Estimates, Sums]):
             values[name] = jnp.swapaxes(values[name], 1, 2 + axis)
 
         def one(values: dict[str, Array], row: Array) -> Array:
-            found = self.log_density(values, row)
-            return jnp.where(jnp.isnan(row).any(), 0, jnp.maximum(found, LOG_ZERO))
+            log_f = self.log_density(values, row)
+            return jnp.where(jnp.isnan(row).any(), 0, jnp.maximum(log_f, LOG_ZERO))
 
         def evidence(cells: Float[Array, "p n"]) -> Evidence:
-            each = jax.vmap(jax.vmap(jax.vmap(one, (None, 1))), (0, None))
-            logs, f = each(values, self._grouped(cells)).sum(1), self.features(cells)
+            over_all = jax.vmap(jax.vmap(jax.vmap(one, (None, 1))), (0, None))
+            logs, f = over_all(values, self._grouped(cells)).sum(1), self.features(cells)
 
             def sums(z: Shares) -> Sums:
                 return Sums(z.sum(1), weigh(f.reshape(-1, f.shape[2]), z).reshape(-1, *f.shape[:2]))
@@ -75,7 +75,7 @@ class DistributionKernel(Kernel[Estimates, Sums]):
     def update(
         self, statistics: Sums, previous: object, bounds: Bounds | None, choice: Choice | None
     ) -> Estimates:
-        """A component that has no cell in a column borrows a trace of all the others'."""
+        """Take the M-step. A component with no cell in a column gets the pooled sums, made tiny."""
         counts, totals = statistics
         totals = jnp.where(totals[..., :1] > 0, totals, 1e-10 * totals.sum(0)[None] / counts.sum())
         shapes, tree = jax.tree.flatten(self.summed.result)
@@ -99,7 +99,7 @@ class DistributionKernel(Kernel[Estimates, Sums]):
 def kernel_of(
     distribution: Distribution, p: int, by_column: bool, dtype: np.dtype
 ) -> DistributionKernel:
-    """It is a `ValueError` if a function gives the wrong shape, or cannot take a single column."""
+    """Build the kernel. Raise `ValueError` on a wrong shape, or if `by_column` is impossible."""
     whole = _traces(distribution, p, dtype)
     if not by_column or p == 1:
         return DistributionKernel(*whole, None)

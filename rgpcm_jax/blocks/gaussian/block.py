@@ -1,4 +1,4 @@
-"""The block on the host, while it is being fitted."""
+"""The Gaussian block on the host during fitting, with its padding and its check for outliers."""
 
 from collections.abc import Hashable, Iterable
 from dataclasses import dataclass, replace
@@ -46,11 +46,11 @@ class Gaussian(Block):
     fixed: tuple[str, ...] = ()
     inner_iter: int | None = None
     ratio: float | None = None  # the c of a `Ratio`
-    variances: np.ndarray | None = None  # of the columns, which stand in for a start's gaps
+    variances: np.ndarray | None = None  # of the columns, for a start's missing cells
     span: Span | None = None
     ties: Ties | None = None  # the values that stand for intervals
-    criterion: str | None = None  # which sets columns aside under EI and VI, if any does
-    size: float = 1.0  # of its unit, in fitted units
+    criterion: str | None = None  # the criterion that sets columns aside under EI and VI, if any
+    size: float = 1.0  # the working unit, in fitted units
 
     def under(self, options: Options) -> Self:
         ratio = options.bounds.c if isinstance(options.bounds, Ratio) else None
@@ -67,12 +67,12 @@ class Gaussian(Block):
 
     @property
     def running_model(self) -> Model:
-        """Held covariances may have any form."""
+        """The model that the kernel runs: VV if covariances are fixed, as they may be anything."""
         return find_model("VV") if "covariances" in self.fixed else self.model
 
     @property
     def width(self) -> int:
-        """The columns that its kernel sees."""
+        """The number of columns that the kernel sees."""
         return self.p if self.span is None else self.span.directions.shape[1]
 
     @property
@@ -114,7 +114,7 @@ class Gaussian(Block):
         return moments_of(pieces, self.running_model.diagonal, variances)
 
     def begin(self, statistics: Found, previous: Params | None) -> tuple[Params, Found]:
-        """Common axes begin as the eigenvectors of W. The M-step finds the other kinds unaided."""
+        """Start common axes at the eigenvectors of W. Other axes need no starting value."""
         model, (counts, means, scatter, tails) = self.running_model, statistics
         if model.diagonal and scatter.ndim == 4:
             scatter = np.diagonal(scatter, axis1=2, axis2=3)
@@ -138,7 +138,7 @@ class Gaussian(Block):
         return previous, Moments(counts, means, scatter, tails)
 
     def pad(self, part: Part[Params, Found], kernel: Kernel, g: int) -> Part[Params, Found]:
-        """A program that several models share has the matrices of the most general."""
+        """Pad to the kernel's shapes. A shared program has those of its most general model."""
         assert isinstance(kernel, GaussianKernel)
         params, moments = part
         frames = 0 if params.axes is None else params.axes.shape[1]
@@ -196,7 +196,7 @@ class Gaussian(Block):
 def pad_params(
     params: GaussianParams[np.ndarray], g: int, width: int | None, frames: int
 ) -> GaussianParams[np.ndarray]:
-    """To `g` components and `frames` matrices of axes, and with a `width`, to so many columns."""
+    """Pad to `g` components, `frames` matrices of axes and, if given, `width` columns."""
     means, eigenvalues, axes, *_ = params
     (count, _, p), dtype = means.shape, means.dtype
     size = width or p
@@ -222,7 +222,7 @@ def pad_moments(moments: Moments[np.ndarray], g: int, size: int, full: bool) -> 
 def unpad(
     params: GaussianParams[np.ndarray], moments: Moments[np.ndarray], p: int, frames: int
 ) -> tuple[GaussianParams[np.ndarray], Moments[np.ndarray]]:
-    """To the `p` real columns, and `frames` matrices of axes. W may stand for every S_g."""
+    """Cut to the `p` real columns and `frames` matrices of axes. W may stand for every S_g."""
     means, eigenvalues, axes, *_ = params
     axes = axes[:, :frames, -p:, -p:] if axes is not None and frames else None
     scatter = moments.scatter
@@ -244,14 +244,14 @@ def _pad(array: np.ndarray, g: int, size: int, fill: float = 0) -> np.ndarray:
     return whole
 
 
-# Strays have under this share of the rows, and this many times the typical row's width.
+# A component of outliers has under SHARE of the rows, and over WIDTH times the typical width.
 SHARE, WIDTH = 0.05, 3.0
-# They lie around the others. A group of so many rows lies so many of its own widths away.
+# Outliers surround the rest. A component GROUP_DISTANCE of its widths away needs only GROUP_ROWS.
 GROUP_ROWS, GROUP_DISTANCE = 10, 3.0
 
 
 def rows_if_outliers(params: GaussianParams[np.ndarray], counts: np.ndarray) -> np.ndarray:
-    """(runs, G): the rows that a component needs if it is so wide and so placed, or else 0."""
+    """Return the rows (runs, G) that a component needs if it looks like outliers, or else 0."""
     with np.errstate(all="ignore"):  # a failed run may hold anything
         shares = counts / counts.sum(1, keepdims=True)
         log_widths = np.log(params.eigenvalues).mean(2) / 2
@@ -266,6 +266,6 @@ def rows_if_outliers(params: GaussianParams[np.ndarray], counts: np.ndarray) -> 
 
 
 def pool(scatter: np.ndarray, counts: np.ndarray) -> np.ndarray:
-    """Each run's W = Σ π_g S_g, as a single component's."""
+    """Return each run's W = Σ π_g S_g, shaped as the scatter of a single component."""
     with np.errstate(all="ignore"):  # a failed run may hold anything
         return np.einsum("rg,rg...->r...", counts / counts.sum(1, keepdims=True), scatter)[:, None]

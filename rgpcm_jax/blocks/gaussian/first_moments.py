@@ -1,4 +1,4 @@
-"""The moments of a start. They are exact for any data."""
+"""Compute the moments of a start, without loss of precision for any data."""
 
 from collections.abc import Iterable
 
@@ -17,18 +17,18 @@ TINY = 1e-300
 def moments_of(
     pieces: Iterable[Piece], diagonal: bool, variances: np.ndarray
 ) -> Moments[np.ndarray]:
-    """Each component's size, mean and covariance.
+    """Compute each component's size, mean and covariance.
 
-    A missing cell stands at its component's mean, with that component's variance in its column, or
-    else with the column's own, from `variances`.
+    A missing cell is imputed by its component's mean. It adds that component's variance in its
+    column or, if that is 0, the column's overall variance from `variances`.
     """
-    each = (_summarise(values, z, diagonal) for values, z in pieces)
-    counts, seen, means, squares = next(each)
-    for more, also_seen, other_means, other_squares in each:
+    summaries = (_summarise(values, z, diagonal) for values, z in pieces)
+    counts, seen, means, squares = next(summaries)
+    for more, also_seen, other_means, other_squares in summaries:
         # Pieces combine by the rule of Chan, Golub and LeVeque.
         share = also_seen / np.maximum(seen + also_seen, TINY)
-        gap = (other_means - means) * np.sqrt(seen * share)
-        squares += other_squares + (gap**2 if diagonal else gap[..., None] * gap[..., None, :])
+        diff = (other_means - means) * np.sqrt(seen * share)
+        squares += other_squares + (diff**2 if diagonal else diff[..., None] * diff[..., None, :])
         counts, seen, means = counts + more, seen + also_seen, means + share * (other_means - means)
     if (unseen := counts[..., None] - seen).any():
         spread = squares if diagonal else np.einsum("...ii->...i", squares)  # a view
@@ -38,7 +38,7 @@ def moments_of(
 
 
 def _summarise(values: np.ndarray, z: np.ndarray, diagonal: bool) -> tuple[np.ndarray, ...]:
-    """Σ z, the same over each column's observed cells, the means, and the squares about them."""
+    """Return Σ z, Σ z over each column's observed cells, the means, and the centred squares."""
     counts, observed, p = z.sum(-1), ~np.isnan(values), values.shape[-1]
     complete = observed.all()
     x = values if complete else np.where(observed, values, 0)

@@ -15,12 +15,12 @@ from rgpcm_jax.em.block import Fitted
 
 
 def compose(eigenvalues: np.ndarray, axes: np.ndarray) -> np.ndarray:
-    """Σ_g = D_g B_g D_g′."""
+    """Return Σ_g = D_g B_g D_g′."""
     return axes * eigenvalues[..., None, :] @ axes.mT
 
 
 def diagonals(eigenvalues: np.ndarray, axes: np.ndarray | None) -> np.ndarray:
-    """The diagonal of Σ_g. Without `axes`, they are the columns."""
+    """Return the diagonal of Σ_g. If `axes` is None, the matrices are diagonal already."""
     return eigenvalues if axes is None else (axes**2 @ eigenvalues[..., None])[..., 0]
 
 
@@ -44,7 +44,7 @@ class FittedGaussian(Fitted):
 
     @property
     def axes(self) -> np.ndarray | None:
-        """None for the columns themselves, and of length 1 where shared."""
+        """The eigenvectors D_g: None for a diagonal model, and of length 1 where shared."""
         return self.in_full.axes
 
     @property
@@ -85,7 +85,7 @@ class FittedGaussian(Fitted):
         return {"mean": self.means, "variance": self.variances}
 
     def relevance(self, statistics: Moments[np.ndarray], price: float) -> np.ndarray:
-        """Each column is judged alone. The parameters of one set aside do not show its gain."""
+        """Judge each column alone. A column that is set aside is judged by its statistics."""
         counts, means, variances = statistics.counts, self.means, self.variances
         aside, free = np.ptp(means, axis=0) == 0, not self.model.shares_eigenvalues
         shares = counts / counts.sum()
@@ -98,12 +98,12 @@ class FittedGaussian(Fitted):
         return np.where(aside, np.minimum(gains, 0), gains)
 
     def members(self) -> dict[str, object]:
-        found: dict[str, object] = {"means": self.means, "eigenvalues": self.eigenvalues}
-        found |= {"axes": self.axes, "degrees_of_freedom": self.degrees_of_freedom}
+        saved: dict[str, object] = {"means": self.means, "eigenvalues": self.eigenvalues}
+        saved |= {"axes": self.axes, "degrees_of_freedom": self.degrees_of_freedom}
         if not (model := self.model).built_in:
             count = model.n_parameters(*self.means.shape)
-            found |= {"orientation": model.orientation, "n_covariance_parameters": count}
-        return {"model": model.name, **found}
+            saved |= {"orientation": model.orientation, "n_covariance_parameters": count}
+        return {"model": model.name, **saved}
 
     def moved(self, shift: np.ndarray, factor: float) -> Self:
         means, values, axes, nu, outside, *_ = self.params
@@ -128,7 +128,7 @@ class FittedGaussian(Fitted):
         return replace(block, span=None).fitted(self.in_full)
 
     def rounded_to(self, bounds: Pair, rounding: float) -> Self:
-        """Put on its bound an eigenvalue that only rounding has taken past it."""
+        """Clip the eigenvalues that lie outside the bounds only through rounding error."""
 
         def onto(values: np.ndarray) -> np.ndarray:
             within = np.clip(values, *bounds)

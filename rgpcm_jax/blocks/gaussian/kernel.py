@@ -1,4 +1,4 @@
-"""The Gaussian block inside a program: a form of the E-step, and rules for the M-step."""
+"""The Gaussian block inside a program: its kernel, encoder, cost and numerical checks."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -62,8 +62,8 @@ class GaussianKernel(Kernel[GaussianParams, Moments]):
         def evidence(cells: Cells) -> Evidence:
             assert cells.outside is not None
             deviance = directions * jnp.log(2 * jnp.pi * variance) + cells.outside / variance
-            found = within(cells)
-            return found._replace(log_joint=found.log_joint - deviance[None] / 2)
+            in_span = within(cells)
+            return in_span._replace(log_joint=in_span.log_joint - deviance[None] / 2)
 
         return evidence
 
@@ -84,9 +84,9 @@ class GaussianKernel(Kernel[GaussianParams, Moments]):
         return maximise(self.rules, choice, statistics, previous, bounds)
 
     def health(self, params: GaussianParams, real: Array) -> Health:
-        found = examine(params, real, self.rules.accelerated)
+        checks = examine(params, real, self.rules.accelerated)
         return Health(
-            found.degenerate, found.losing_digits & self.fast, found.imprecise & self.fast
+            checks.degenerate, checks.losing_digits & self.fast, checks.imprecise & self.fast
         )
 
     def extremes(self, params: GaussianParams, real: Array) -> Array:
@@ -98,7 +98,7 @@ class GaussianKernel(Kernel[GaussianParams, Moments]):
     def ecme_step(
         self, params: GaussianParams, statistics: Moments
     ) -> tuple[GaussianParams, Scalar] | None:
-        """A step in the degrees of freedom."""
+        """Propose new degrees of freedom, and return them with the predicted gain in log L."""
         nu, tails = params.degrees_of_freedom, statistics.tails
         if nu is None or tails is None:
             return None
@@ -106,7 +106,7 @@ class GaussianKernel(Kernel[GaussianParams, Moments]):
         return params._replace(degrees_of_freedom=new), tails.score * (new - nu) / 2
 
     def extrapolate(self, statistics: Moments, earlier: Moments, momentum: Scalar) -> Moments:
-        """No weight may fall by more than half. A mean may cross 0."""
+        """Extend EM's last step. No weight may fall by more than half, but a mean may cross 0."""
         ahead = jax.tree.map(lambda a, b: a + momentum * (a - b), statistics, earlier)
         return ahead._replace(counts=jnp.maximum(ahead.counts, statistics.counts / 2))
 
@@ -126,7 +126,7 @@ class Encode:
     width: int | None = None  # with the blank columns
     ties: Ties | None = None
     squares: Literal["diagonal", "full"] | None = None
-    reach: float = np.inf  # a row beyond it is drawn in, or its squared distance would overflow
+    reach: float = np.inf  # larger rows are shrunk to this, or squared distances would overflow
 
     def __call__(self, x: np.ndarray, weights: np.ndarray) -> Cells[np.ndarray]:
         x, p = x[..., : self.p, :], self.width or self.p
@@ -154,16 +154,16 @@ class Encode:
         return Cells(x, missing_at, squares, outside, intervals)
 
     def _intervals(self, x: np.ndarray, ties: Ties) -> tuple[np.ndarray, Intervals[np.ndarray]]:
-        """The exact cells, and the others. A padded program has room for every column."""
+        """Split the exact cells from the intervals. A padded program has room for every column."""
         *chunks, p, n = x.shape
         lower, upper = (end.mT for end in ties.intervals(x.mT))
-        some = np.append(
+        inexact = np.append(
             ties.columns, np.setdiff1d(np.arange(p * bool(self.max_missing)), ties.columns)
         )
-        k, count = self.width or len(some), len(some)
+        k, count = self.width or len(inexact), len(inexact)
         ends, columns = np.zeros((2, *chunks, k, n), x.dtype), np.zeros((*chunks, k), np.int32)
-        ends[..., :count, :] = lower[..., some, :], upper[..., some, :]
-        columns[..., :count] = some + (self.width or p) - p
+        ends[..., :count, :] = lower[..., inexact, :], upper[..., inexact, :]
+        columns[..., :count] = inexact + (self.width or p) - p
         used = np.full(chunks, count, np.int32)
         return np.where(lower < upper, 0, x), Intervals(ends[0], ends[1], columns, used)
 
@@ -171,7 +171,7 @@ class Encode:
 def choose_kernel(
     model: Model, rules: Rules, p: int, work: Work, is_t: bool, sweeps: int | None, tied: bool
 ) -> GaussianKernel:
-    """The kernel for a model whose own `rules` these are, widened where it can be shared."""
+    """Choose a model's kernel, generalising its `rules` where other models can then share it."""
     form: Form = "intervals" if tied else "direct" if work.exact or work.max_missing else "features"
     # Several runs share the cost of making the features.
     most = FEATURE_COLUMNS * (2 if work.runs_each > 2 else 1)
@@ -210,7 +210,7 @@ def choose_kernel(
 def _standard(
     model: Model, rules: Rules, p: int, form: Form, alone: bool, sweeps: int | None
 ) -> GaussianKernel:
-    """One kernel for many models and widths, unless diagonal ones may be `alone`."""
+    """Choose a kernel for many models and widths. If `alone`, diagonal models may get their own."""
     maskable = model.closed_form and not rules.ratio
     width = next(width for width in WIDTHS if width >= p) if maskable else None
     if model.diagonal and p > FEW_COLUMNS and form == "features" and alone:
@@ -220,7 +220,7 @@ def _standard(
 
 
 def cost_of(orientation: str | None, form: Form, p: int, max_missing: int, hidden: int) -> Cost:
-    """`hidden` counts the columns that have intervals."""
+    """Estimate one component's time and memory. `hidden` counts the columns with intervals."""
     direct, max_missing = form in ("direct", "intervals"), 0 if hidden else max_missing
     entries = hidden if orientation == "columns" else hidden**2
     if form == "linear":

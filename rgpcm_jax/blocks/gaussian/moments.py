@@ -9,7 +9,7 @@ from rgpcm_jax.em.types import Scalar
 
 
 def to_moments(sums: Sums, origin: Float[Array, "G p"] | None) -> Moments:
-    """μ_g = origin + Σ z u d / Σ z u, and S_g = Σ z u (x − μ_g)(x − μ_g)′ / Σ z."""
+    """Compute μ_g = origin + Σ z u d / Σ z u, and S_g = Σ z u (x − μ_g)(x − μ_g)′ / Σ z."""
     counts, first, second, tails = sums
     weighted = weighted_counts(sums)
     shift = first / _nonzero(weighted)[:, None]
@@ -20,14 +20,14 @@ def to_moments(sums: Sums, origin: Float[Array, "G p"] | None) -> Moments:
 
 
 def about(moments: Moments, means: Float[Array, "G p"]) -> Moments:
-    """The moments with each S_g taken about a given mean."""
+    """Return the moments with each S_g taken about a given mean."""
     share = weighted_counts(moments) / _nonzero(moments.counts)
     extra = _each(share, _outer(moments.means - means, moments.scatter))
     return moments._replace(means=means, scatter=moments.scatter + extra)
 
 
 def blend(running: Moments, batch: Moments, step_size: Scalar) -> Moments:
-    """Stepwise EM: the moments of (1 − η)·running + η·batch statistics.
+    """Return the moments of (1 − η)·running + η·batch statistics, for stepwise EM.
 
     The batch's frequencies must be scaled to the size of the whole data.
     """

@@ -1,4 +1,4 @@
-"""What the public kernels take and give, and how that becomes the block's own parameters."""
+"""The parameter types of the public kernels, and conversions to the block's internal types."""
 
 from dataclasses import dataclass
 from functools import partial
@@ -60,13 +60,13 @@ def as_params(weights: A, block: GaussianParams[A], noise_weight: A | float | No
 
 
 def unconstrain(params: AnyParams) -> dict[str, Array]:
-    """The parameters as a dict of arrays that may take any values, for an optimiser to move.
+    """Convert the parameters to a dict of unconstrained arrays, for use with an optimiser.
 
     What must be positive is given by its logarithm. Axes stay absent, shared or each component's
-    own. Other ties, such as the equal eigenvalues of EE, are not kept, and nor are any bounds.
+    own. Other constraints, such as EE's equal eigenvalues, are not kept, and nor are any bounds.
     """
-    each = params._asdict().items()
-    free = {name: jnp.asarray(value) for name, value in each if value is not None}
+    fields = params._asdict().items()
+    free = {name: jnp.asarray(value) for name, value in fields if value is not None}
     return {
         name if name in _SIGNED else f"log_{name}": value if name in _SIGNED else log_weight(value)
         for name, value in free.items()
@@ -74,7 +74,7 @@ def unconstrain(params: AnyParams) -> dict[str, Array]:
 
 
 def constrain(free: dict[str, Array]) -> AnyParams:
-    """The inverse of `unconstrain`. Any values give a mixture, and the map is differentiable.
+    """Invert `unconstrain`. Any values give a mixture, and the map is differentiable.
 
     >>> params = Params(jnp.array([0.25, 0.75]), jnp.zeros((2, 1)), jnp.ones((2, 1)))
     >>> [round(float(weight), 2) for weight in constrain(unconstrain(params)).weights]
@@ -98,7 +98,7 @@ Interval = tuple[ArrayLike | None, ArrayLike | None] | Array | Ratio | None
 
 @dataclass(frozen=True)
 class DifferentiableKernel(GaussianKernel):
-    """A loop that ends when the axes settle is quick, and one of set length has a gradient."""
+    """A kernel whose M-step loops until the axes settle, but for a set length under `grad`."""
 
     def update(
         self, statistics: Moments, previous: GaussianParams, bounds: Bounds, choice: Choice
@@ -116,9 +116,9 @@ def kernel_for(model: Model, g: int, sweeps: int, ratio: bool) -> tuple[Gaussian
     if callable(function := model.eigenvalues):
 
         def rule(variances: Array, shares: Array, bounds: Bounds) -> Array:
-            found = function(variances, shares, bounds)
-            check_shape(found, variances.shape, f"The function eigenvalues of {model.name!r}")
-            return jnp.asarray(found, variances.dtype)
+            eigenvalues = function(variances, shares, bounds)
+            check_shape(eigenvalues, variances.shape, f"The function eigenvalues of {model.name!r}")
+            return jnp.asarray(eigenvalues, variances.dtype)
 
         rules = rules._replace(custom=((g, rule),))
     shared, own = (jnp.array(part, jnp.int32) for part in rules.pick(model, sweeps))
@@ -142,7 +142,7 @@ def by_component(responsibilities: ArrayLike, x: Float[Array, "p n"]) -> Shares:
 
 
 def interval(bounds: Interval, model: Model, g: int, x: Float[Array, "p n"]) -> Array:
-    """The two ends: (2,), or else (2, G, p)."""
+    """Check the bounds, and return the lower and upper as an array (2,) or (2, G, p)."""
     if isinstance(bounds, Ratio):
         if not model.closed_form:
             raise ValueError(f"bounds: Ratio does not support {model.name}. Give (lower, upper).")
@@ -164,7 +164,7 @@ def interval(bounds: Interval, model: Model, g: int, x: Float[Array, "p n"]) -> 
         if len(shape) > 2 or not all(map(np.isin, shape[::-1], [(1, n) for n in most[::-1]])):
             raise ValueError(
                 f"bounds has an end of shape {shape}, and under {model.name} an end must broadcast "
-                f"to {most}. One for each component has the shape (G, 1), and needs a model whose "
+                f"to {most}. A bound for each component has shape (G, 1), and needs a model whose "
                 "components have their own eigenvalues: GI, VI, VV or VE."
             )
     return jnp.stack([jnp.broadcast_to(end, (g, len(x))) for end in arrays])

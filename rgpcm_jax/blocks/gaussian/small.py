@@ -48,7 +48,7 @@ def batch_last(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def positions(p: int) -> np.ndarray:
-    """Where each entry of a symmetric matrix lies in its packed form."""
+    """Return where each entry of a symmetric matrix lies in its packed form."""
     table = np.zeros((p, p), int)
     i, j = np.triu_indices(p)
     table[i, j] = table[j, i] = np.arange(len(i))
@@ -62,7 +62,7 @@ def take(array: Array, index: Array | np.ndarray, axis: int = 0) -> Array:
 
 
 def dot(a: Float[Array, "k ..."], b: Float[Array, "k ..."]) -> Array:
-    """Σ_k a_k b_k. Written out, a short sum fuses into a single loop."""
+    """Return Σ_k a_k b_k. Written out, a short sum fuses into a single loop."""
     if len(a) > UNROLLED_COLUMNS:
         return (a * b).sum(0)
     terms = [u * v for u, v in zip(jnp.unstack(a), jnp.unstack(b), strict=True)]
@@ -70,13 +70,13 @@ def dot(a: Float[Array, "k ..."], b: Float[Array, "k ..."]) -> Array:
 
 
 def pack(matrices: Array, axis: int = 0) -> Array:
-    """The packed form of the symmetric matrices that lie along `axis` and the next."""
+    """Pack the symmetric matrices that lie along `axis` and the next."""
     p = matrices.shape[axis]
     i, j = np.triu_indices(p)
     return take(lax.collapse(matrices, axis, axis + 2), i * p + j, axis)
 
 
 def packed_product(a: Float[Array, "k p ..."], b: Float[Array, "k p ..."]) -> Array:
-    """A′B, which must be symmetric, in packed form."""
+    """Return A′B, which must be symmetric, in packed form."""
     (i, j), (a, b) = np.triu_indices(a.shape[1]), once((a, b))
     return once(dot(take(a, i, 1), take(b, j, 1)))

@@ -1,7 +1,7 @@
 """Components that differ only within a subspace, outside which all directions share a variance.
 
-Under `n_axes` it is that of the leading axes. And with more columns than rows, a model that can
-turn its axes is fitted in the rows' span. That is exact, since the rest simply gets the floor.
+Under `n_axes`, the leading principal axes span the subspace. With more columns than rows, a
+non-diagonal model is fitted in the rows' span. That is exact, as other directions get the floor.
 """
 
 from dataclasses import dataclass
@@ -17,7 +17,7 @@ class Span:
     directions: np.ndarray  # (p, r), orthonormal
 
     def project(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The coordinates of rows (…, p, n), and their squared distances from the span."""
+        """Return the coordinates of rows (…, p, n), and their squared distances from the span."""
         whole = x - self.origin[:, None]
         along = self.directions.T @ whole
         outside = ((whole - self.directions @ along) ** 2).sum(-2)
@@ -27,17 +27,17 @@ class Span:
         return self.origin + coordinates @ self.directions.T
 
     def eigenvalues(self, params: GaussianParams[np.ndarray]) -> np.ndarray:
-        """Those outside the span come first."""
+        """Return all p eigenvalues of each component, with those outside the span first."""
         assert params.outside is not None
         shape = len(params.means), int(params.outside.directions)
         return np.hstack([np.full(shape, params.outside.variance), params.eigenvalues])
 
     def turned(self, axes: np.ndarray | None) -> np.ndarray:
-        """The components' axes within the span, in all the columns."""
+        """Express the components' axes within the span in terms of all p columns."""
         return self.directions[None] if axes is None else self.directions @ axes
 
     def in_full(self, params: GaussianParams[np.ndarray]) -> GaussianParams[np.ndarray]:
-        """The same components in all the columns, with matrices of p × p."""
+        """Express the components in all p columns, with p × p matrices of axes."""
         within = self.turned(params.axes)
         others = np.linalg.qr(self.directions, "complete")[0][:, self.directions.shape[1] :]
         axes = np.concatenate([np.broadcast_to(others, (len(within), *others.shape)), within], 2)

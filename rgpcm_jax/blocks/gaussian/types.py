@@ -1,4 +1,4 @@
-"""The block's own trees of arrays."""
+"""The Gaussian block's trees of arrays: parameters, statistics and encoded data."""
 
 from math import pi
 from typing import Generic, NamedTuple
@@ -23,7 +23,7 @@ class GaussianParams(NamedTuple, Generic[A]):
     outside: Outside[A] | None = None
     blanks: A | None = None  # how many of the first columns are padding
     n_unused: A | None = None  # the parameters that columns set aside do not use
-    ratio: A | None = None  # under a `Ratio`: the most that one eigenvalue may be of another
+    ratio: A | None = None  # under a `Ratio`: the largest allowed ratio of two eigenvalues
 
 
 Ellipsoids = GaussianParams  # its name in the pickles of earlier releases
@@ -55,12 +55,12 @@ class Moments(NamedTuple, Generic[A]):
 
 
 class Intervals(NamedTuple, Generic[A]):
-    """Where the cells of k columns lie. A gap has open ends, and an exact cell two equal ones."""
+    """The intervals of k columns' cells. The ends are infinite if missing, and equal if exact."""
 
     lower: A  # (k, n)
     upper: A
     columns: A  # (k,)
-    used: A  # how many of those, from the first on, have any cell that is not exact
+    used: A  # how many of the columns, from the first on, have any cell that is not exact
 
 
 class Cells(NamedTuple, Generic[A]):
@@ -70,7 +70,7 @@ class Cells(NamedTuple, Generic[A]):
     missing_at: A | None = None  # (m, n) missing columns; an unused slot j holds p + j
     squares: A | None = None  # Σ w x x′ or its diagonal, for the linear E-step
     outside: A | None = None  # (n,) squared distances from the span
-    intervals: Intervals[A] | None = None  # in place of `gaps`, where there are ties
+    intervals: Intervals[A] | None = None  # in place of `missing_at`, where there are ties
 
 
 # Blank columns pad a table to one of these widths, so that one program serves several. They come

@@ -23,7 +23,7 @@ BANDS = 8
 
 
 def density(params: GaussianParams, peaks: Peaks) -> Density:
-    """Its sums are about the origin, with the bands end to end in `first` until `unpack`."""
+    """Build the E-step. Its sums are about the origin, with the bands end to end in `first`."""
     p, packed = params.means.shape[1], features.coefficients(params, peaks)
     table, upper = positions(p + 1), np.triu(np.ones((p + 1, p + 1), packed.dtype))
     bands = _bands(p)
@@ -49,7 +49,7 @@ def density(params: GaussianParams, peaks: Peaks) -> Density:
 
 
 def unpack(packed: Sums, params: GaussianParams) -> Sums:
-    """The entries on and above the diagonal are the sums of the features."""
+    """Unpack the bands, whose entries on and above the diagonal are the sums of the features."""
     p = params.means.shape[1]
     kept = [np.triu(np.ones((b - a, p + 1 - a), bool)).ravel() for a, b in _bands(p)]
     first = take(packed.first, np.flatnonzero(np.concatenate(kept)), axis=1)

@@ -20,7 +20,7 @@ Peaks = Float[Array, " G"]
 
 
 def log_peaks(params: GaussianParams, log_weights: Float[Array, " G"]) -> Peaks:
-    """log π_g φ(μ_g | μ_g, Σ_g): each component's weighted density at its own mean."""
+    """Return log π_g φ(μ_g | μ_g, Σ_g), each component's weighted log-density at its mean."""
     return log_weights - 0.5 * jnp.log(2 * jnp.pi * params.eigenvalues).sum(1)
 
 
@@ -29,17 +29,17 @@ def blanks_of(params: GaussianParams) -> Array | int:
 
 
 def columns_of(params: GaussianParams) -> Array | int:
-    """The real ones."""
+    """Count the columns that are not padding."""
     return params.means.shape[1] - blanks_of(params)
 
 
 def precisions(eigenvalues: Float[Array, "G p"], axes: Array) -> Float[Array, "G p p"]:
-    """Σ_g⁻¹."""
+    """Return Σ_g⁻¹."""
     scaled = axes / eigenvalues[:, None, :]
     return einsum("gik,gjk->gij", scaled, jnp.broadcast_to(axes, scaled.shape))
 
 
-# At 2 a component's variance becomes infinite. Beyond 200 it cannot be told from a Gaussian.
+# At ν = 2 a t component's variance is infinite. Beyond 200 a t cannot be told from a Gaussian.
 LEAST_DEGREES, MOST_DEGREES = 2.0, 200.0
 FIRST_DEGREES = 10.0
 
@@ -57,7 +57,7 @@ def t_density(
     p: int | Float[Array, "1 n"],
     log: Callable[[Array], Array] = jnp.log,
 ) -> TDensity:
-    """log t = log Γ((ν+p)/2) − log Γ(ν/2) − ½ log det(νπΣ) − ½ (ν+p) log(1 + δ/ν).
+    """Compute log t = log Γ((ν+p)/2) − log Γ(ν/2) − ½ log det(νπΣ) − ½ (ν+p) log(1 + δ/ν).
 
     `p` counts each row's observed cells.
     """
@@ -72,7 +72,7 @@ def t_density(
 
 
 def next_degrees(nu: Scalar, score: Scalar, count: Scalar, p: Scalar | int) -> Scalar:
-    """A step of Fisher scoring in 1/ν, in which the likelihood is nearly quadratic.
+    """Take a step of Fisher scoring in 1/ν, in which the likelihood is nearly quadratic.
 
     EM's own update would take hundreds of steps to reach a large ν. This one may overshoot, so the
     caller must check it. A row's information is close to p(p+6)ν² / 2(ν+p)(ν+p+2).

@@ -20,12 +20,12 @@ from rgpcm_jax.em.kernel import Evidence, Shares
 class Measured(NamedTuple):
     log_joint: Shares
     residuals: Float[Array, "G p n"]  # x_i − μ_g
-    completion: Completion | None  # how their gaps were filled
+    completion: Completion | None  # how the missing cells were imputed
     t: TDensity | None
 
 
 def measure(params: GaussianParams, peaks: Peaks, cells: Cells) -> Measured:
-    """log π_g φ_gi = log peak_g − ½ ‖B_g^−½ D_g′ (x_i − μ_g)‖²."""
+    """Compute log π_g φ_gi = log peak_g − ½ ‖B_g^−½ D_g′ (x_i − μ_g)‖²."""
     residuals = cells.x[None] - params.means[:, :, None]
     completion = t = None
     if cells.missing_at is not None:
@@ -53,7 +53,7 @@ def measure(params: GaussianParams, peaks: Peaks, cells: Cells) -> Measured:
 
 
 def evidence(params: GaussianParams, peaks: Peaks, cells: Cells) -> Evidence:
-    """Its sums are about the current means."""
+    """Run the E-step on a chunk. The sums are about the current means."""
     log_joint, residuals, completion, t = measure(params, peaks, cells)
 
     def sums(z: Shares) -> Sums:
@@ -73,7 +73,7 @@ def evidence(params: GaussianParams, peaks: Peaks, cells: Cells) -> Evidence:
 def weighted_sums(
     z: Shares, residuals: Float[Array, "G p n"], diagonal: bool
 ) -> tuple[Array, Array]:
-    """Σ z d and Σ z d d′ (or its diagonal) over the rows."""
+    """Return Σ z d and Σ z d d′ (or its diagonal) over the rows."""
     weighted = z[:, None, :] * residuals
     if diagonal:
         return weighted.sum(2), (weighted * residuals).sum(2)

@@ -2,7 +2,7 @@
 
 A log-density is linear in f(x), and the statistics are Σ z f(x). The features belong to the rows
 alone, so under `vmap` all starts share them and the products become two large ones. The price is
-cancellation for a tight cluster far from the origin, which `health.py` watches for.
+cancellation for a tight cluster far from the origin, which `kernel.examine` watches for.
 """
 
 from collections.abc import Callable
@@ -32,7 +32,7 @@ from rgpcm_jax.em.kernel import Density, Evidence, Shares
 
 
 def features(x: Float[Array, "p n"], diagonal: bool) -> Float[Array, "F n"]:
-    """[1, x, x_i x_j for i ≤ j], or only the squares for a diagonal model."""
+    """Return [1, x, x_i x_j for i ≤ j], with only the squares for a diagonal model."""
     ones = jnp.ones_like(x[:1])
     if diagonal:
         return jnp.concatenate([ones, x, x * x])
@@ -42,7 +42,7 @@ def features(x: Float[Array, "p n"], diagonal: bool) -> Float[Array, "F n"]:
 
 
 def coefficients(params: GaussianParams, peaks: Peaks, fused: bool = False) -> Float[Array, "G F"]:
-    """log π φ(x) = log peak − ½ ‖L [1, x]‖² with L = B^−½ D′ [−μ, I], in terms of f(x).
+    """Write log π φ(x) = log peak − ½ ‖L [1, x]‖² with L = B^−½ D′ [−μ, I], in terms of f(x).
 
     For t components the peak is left out, which leaves −½ of the squared distance. A `fused`
     sum is one launch on an accelerator.
@@ -75,7 +75,7 @@ def _small_square(root: Float[Array, "p q B"]) -> Float[Array, "F B"]:
 
 
 def density(params: GaussianParams, peaks: Peaks, fused: bool = False) -> Density:
-    """Its sums are about the origin, with all of Σ z u f(x) in `first` until `unpack`."""
+    """Build the E-step. Its sums are about the origin, with all of Σ z u f(x) in `first`."""
     coefficient = coefficients(params, peaks, fused)
 
     def evidence(cells: Cells) -> Evidence:
@@ -88,22 +88,22 @@ def density(params: GaussianParams, peaks: Peaks, fused: bool = False) -> Densit
 def from_product(
     params: GaussianParams, peaks: Peaks, product: Shares, sum_with: Callable[[Shares], Array]
 ) -> Evidence:
-    """From the product of coefficients and features, and sums of which the first is Σ z u."""
+    """Build the evidence from coefficients × features. `sum_with` must give Σ z u first."""
     nu, p = params.degrees_of_freedom, columns_of(params)
     distances = jnp.maximum(-2 * product, 0)
     t = None if nu is None else t_density(peaks, nu, distances, p, log_from_one)
 
     def sums(z: Shares) -> Sums:
-        found = sum_with(z if t is None else z * t.weights)
+        totals = sum_with(z if t is None else z * t.weights)
         if t is None:
-            return Sums(found[:, 0], found, found[:, :0])
-        return Sums(z.sum(1), found, found[:, :0], Tails(found[:, 0], (z * t.score).sum()))
+            return Sums(totals[:, 0], totals, totals[:, :0])
+        return Sums(z.sum(1), totals, totals[:, :0], Tails(totals[:, 0], (z * t.score).sum()))
 
     return Evidence(product if t is None else t.log_joint, sums)
 
 
 def unpack(packed: Sums, params: GaussianParams) -> Sums:
-    """Name the parts of Σ z u f(x)."""
+    """Split Σ z u f(x) into the counts and the first and second sums."""
     sums, p = packed.first, params.means.shape[1]
     second = sums[:, 1 + p :]
     if params.axes is not None:

@@ -33,7 +33,7 @@ from rgpcm_jax.em.kernel import Density, Evidence, Shares
 
 
 class Hidden(NamedTuple):
-    """What one component makes of the k columns that have hidden cells."""
+    """One component's conditional distribution of the k columns that have hidden cells."""
 
     shift: Float[Array, "k n"]  # m − μ
     covariance: Array  # C: (k, k, n), or (k, n) for a diagonal model
@@ -44,7 +44,7 @@ class Hidden(NamedTuple):
 
 
 def density(params: GaussianParams, peaks: Peaks) -> Density:
-    """Its sums are about the current means."""
+    """Build the E-step. Its sums are about the current means."""
     (g, p), nu, diagonal = params.means.shape, params.degrees_of_freedom, params.axes is None
     _, values, axes, *_ = params
     precision = 1 / values if axes is None else precisions(values, axes)
@@ -61,38 +61,38 @@ def density(params: GaussianParams, peaks: Peaks) -> Density:
 
         @jax.jit  # traced once, for both the shapes and the loop
         def one(k: Array) -> Hidden:
-            found = _given_exact_cells(precision[k], residuals[k], known)
+            latent = _given_exact_cells(precision[k], residuals[k], known)
             if nu is not None:
                 degrees = nu + n_exact
-                found = found._replace(weight=degrees / (nu + found.distance), degrees=degrees)
-            return _given_intervals(found, params.means[k][known.columns], known)
+                latent = latent._replace(weight=degrees / (nu + latent.distance), degrees=degrees)
+            return _given_intervals(latent, params.means[k][known.columns], known)
 
         def add(k: Array, so_far: Hidden) -> Hidden:
             return jax.tree.map(lambda whole, own: whole.at[k].set(own), so_far, one(k))
 
         like = jax.eval_shape(one, n_real)
         blank = jax.tree.map(lambda a: jnp.ones((g, *a.shape), dtype), like)
-        found = lax.fori_loop(jnp.zeros_like(n_real), n_real, add, blank)
-        log_joint = peaks[:, None] - 0.5 * found.distance
+        latent = lax.fori_loop(jnp.zeros_like(n_real), n_real, add, blank)
+        log_joint = peaks[:, None] - 0.5 * latent.distance
         if nu is not None:
-            log_joint = t_density(peaks, nu, found.distance, n_exact[None]).log_joint
-        filled = residuals + einsum("kp,gkn->gpn", places, found.shift)
+            log_joint = t_density(peaks, nu, latent.distance, n_exact[None]).log_joint
+        filled = residuals + einsum("kp,gkn->gpn", places, latent.shift)
 
         def sums(z: Shares) -> Sums:
-            weighted = z if nu is None else z * found.weight
+            weighted = z if nu is None else z * latent.weight
             first, second = weighted_sums(weighted, filled, diagonal)
-            unseen = einsum("g...n,gn->g...", found.covariance, z)
+            unseen = einsum("g...n,gn->g...", latent.covariance, z)
             if diagonal:
                 second = second + einsum("gk,kp->gp", unseen, places)
             else:
                 second = second + einsum("gkl,kp,lq->gpq", unseen, places, places)
-            tails = None if nu is None else Tails(weighted.sum(1), (z * _score(nu, found)).sum())
+            tails = None if nu is None else Tails(weighted.sum(1), (z * _score(nu, latent)).sum())
             return Sums(z.sum(1), first, second, tails)
 
         def expected(z: Shares) -> Float[Array, "p n"]:
             return (z[:, None] * (filled + params.means[:, :, None])).sum(0)
 
-        return Evidence(log_joint + found.log_mass, sums, expected)
+        return Evidence(log_joint + latent.log_mass, sums, expected)
 
     return evidence
 
@@ -100,12 +100,12 @@ def density(params: GaussianParams, peaks: Peaks) -> Density:
 def _given_exact_cells(
     precision: Array, residuals: Float[Array, "p n"], known: Intervals
 ) -> Hidden:
-    """`residuals` are 0 in the hidden cells. C is 0 in the others."""
+    """Condition on the exact cells. `residuals` are 0 in hidden cells, and C is 0 in exact ones."""
     hidden, columns = known.lower < known.upper, known.columns
     if precision.ndim == 1:
-        own, distance = precision[columns][:, None], einsum("p,pn->n", precision, residuals**2)
-        log_volume = 0.5 * jnp.where(hidden, jnp.log(2 * jnp.pi / own), 0).sum(0)
-        covariance = jnp.where(hidden, 1 / own, 0)
+        diagonal, distance = precision[columns][:, None], einsum("p,pn->n", precision, residuals**2)
+        log_volume = 0.5 * jnp.where(hidden, jnp.log(2 * jnp.pi / diagonal), 0).sum(0)
+        covariance = jnp.where(hidden, 1 / diagonal, 0)
         return Hidden(jnp.zeros_like(covariance), covariance, log_volume, distance, None, None)
     slopes, k = einsum("ij,jn->in", precision, residuals), len(columns)
 
@@ -114,7 +114,7 @@ def _given_exact_cells(
         return edge, edge / row[j][None], jnp.where(hidden[j], row[j] / (2 * jnp.pi), 1)
 
     def sweep(j: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        """The sweep operator, in the rows where cell j is hidden. It ends with −C."""
+        """Apply the sweep operator in the rows where cell j is hidden. All the sweeps give −C."""
         (edge, scaled, size), kept = apart(pivot, j >= 0, j, carry[0][j]), jnp.arange(k) != j
         rest = carry[0] * (kept[:, None] & kept[None]).astype(edge.dtype)[:, :, None]
         return rest - edge[:, None] * scaled[None], carry[1] - 0.5 * jnp.log(size)
@@ -130,7 +130,7 @@ def _given_exact_cells(
 
 def _given_intervals(start: Hidden, means: Float[Array, " k"], known: Intervals) -> Hidden:
     def condition(j: Array, row: Float[Array, "k n"], last: Hidden) -> tuple[Hidden, Array, Array]:
-        """From row j of C. It leaves C alone, and gives the two factors of its change."""
+        """Condition on interval j, given row j of C. Return C's change apart, as two factors."""
         hidden, center = known.lower[j] < known.upper[j], means[j] + last.shift[j]
         variance = jnp.where(hidden, row[j], 1)
         scale = jnp.sqrt(variance if last.weight is None else variance / last.weight)
@@ -157,8 +157,8 @@ def _given_intervals(start: Hidden, means: Float[Array, " k"], known: Intervals)
     return lax.fori_loop(jnp.zeros_like(known.used), known.used, take, start)
 
 
-def _score(nu: Array, found: Hidden) -> Shares:
-    """∂ log L / ∂ν = ½ (1 + log ν/2 − ψ(ν/2) + E log u − E u)."""
-    assert found.weight is not None and found.degrees is not None
-    log_weight = lax.digamma(found.degrees / 2) + jnp.log(2 * found.weight / found.degrees)
-    return (1 + jnp.log(nu / 2) - lax.digamma(nu / 2) + log_weight - found.weight) / 2
+def _score(nu: Array, latent: Hidden) -> Shares:
+    """Return ∂ log L / ∂ν = ½ (1 + log ν/2 − ψ(ν/2) + E log u − E u)."""
+    assert latent.weight is not None and latent.degrees is not None
+    log_weight = lax.digamma(latent.degrees / 2) + jnp.log(2 * latent.weight / latent.degrees)
+    return (1 + jnp.log(nu / 2) - lax.digamma(nu / 2) + log_weight - latent.weight) / 2

@@ -16,7 +16,7 @@ from rgpcm_jax.em.types import Scalar
 
 
 def density(params: GaussianParams, peaks: Peaks) -> Density:
-    """It leaves out the shared term. Its sums are Σ z [1, x] and T."""
+    """Build the E-step, without the shared term. Its sums are Σ z [1, x] and T."""
     means, shared = params.means, _precision(params)
     slopes = means * shared[None] if shared.ndim == 1 else einsum("gi,ij->gj", means, shared)
     constant = peaks - 0.5 * (slopes * means).sum(1)
@@ -26,8 +26,8 @@ def density(params: GaussianParams, peaks: Peaks) -> Density:
         f = jnp.concatenate([jnp.ones_like(cells.x[:1]), cells.x])
 
         def sums(z: Shares) -> Sums:
-            found = weigh(f, z)
-            return Sums(found[:, 0], found[:, 1:], jnp.asarray(cells.squares))
+            totals = weigh(f, z)
+            return Sums(totals[:, 0], totals[:, 1:], jnp.asarray(cells.squares))
 
         return Evidence(einsum("gf,fn->gn", coefficient, f), sums)
 
@@ -35,7 +35,7 @@ def density(params: GaussianParams, peaks: Peaks) -> Density:
 
 
 def pooled_moments(sums: Sums, params: GaussianParams) -> tuple[Moments, Scalar]:
-    """The moments, and the shared term's part of the log-likelihood."""
+    """Return the moments, and the shared term's part of the log-likelihood."""
     counts, first, squares, _ = sums
     means = first / jnp.where(counts > 0, counts, 1)[:, None]
     between = (first * means).sum(0) if squares.ndim == 1 else einsum("gi,gj->ij", first, means)
@@ -44,6 +44,6 @@ def pooled_moments(sums: Sums, params: GaussianParams) -> tuple[Moments, Scalar]
 
 
 def _precision(params: GaussianParams) -> Float[Array, "p *p"]:
-    """P, or its diagonal."""
+    """Return P, or its diagonal."""
     values = params.eigenvalues[:1]
     return (1 / values if params.axes is None else precisions(values, params.axes))[0]

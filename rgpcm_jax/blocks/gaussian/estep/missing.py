@@ -21,12 +21,12 @@ from rgpcm_jax.blocks.gaussian.estep.densities import precisions
 from rgpcm_jax.blocks.gaussian.types import GaussianParams
 from rgpcm_jax.em.algebra import einsum
 
-# Up to so many columns × gaps, a matrix product puts entries in their places sooner than indexing.
+# Up to this many columns × missing cells, a matrix product places entries faster than indexing.
 FEW_PLACES = 16
 
 
 class Completion(NamedTuple):
-    residuals: Float[Array, "G p n"]  # x − μ_g, with conditional means in the gaps
+    residuals: Float[Array, "G p n"]  # x − μ_g, with conditional means in the missing cells
     log_volume: Float[Array, "G n"]  # ½ log det(2π Cov(x_m | x_o))
     covariance: Array  # Cov(x_m | x_o): (G, m, m, n), or (G, p, n) for a diagonal model
 
@@ -34,7 +34,7 @@ class Completion(NamedTuple):
 def complete(
     residuals: Float[Array, "G p n"], params: GaussianParams, missing_at: Int[Array, "m n"]
 ) -> Completion:
-    """Fill the gaps of each row under each component."""
+    """Impute the missing cells of each row under each component."""
     p, m, dtype = residuals.shape[1], len(missing_at), residuals.dtype
     slots = _slots(missing_at, p, dtype)
     missing = slots.sum(0)
@@ -58,7 +58,7 @@ def complete(
 def unseen_squares(
     completion: Completion, z: Float[Array, "G n"], missing_at: Int[Array, "m n"]
 ) -> Float[Array, "G p *p"]:
-    """Σ_i z_gi Cov(x_i | observed part): the spread that the conditional means leave out."""
+    """Return Σ_i z_gi Cov(x_i | observed part), the spread that the conditional means leave out."""
     if completion.covariance.ndim == 3:
         return (completion.covariance * z[:, None]).sum(2)
     g, p, _ = completion.residuals.shape
@@ -71,14 +71,14 @@ def unseen_squares(
 
 
 def _slots(missing_at: Int[Array, "m n"], p: int, dtype: jnp.dtype) -> Float[Array, "m p n"]:
-    """1 at each slot's column."""
+    """Return a one-hot indicator of each slot's column."""
     return (missing_at[:, None, :] == jnp.arange(p, dtype=missing_at.dtype)[None, :, None]).astype(
         dtype
     )
 
 
 def _invert(blocks: Float[Array, "G m m n"]) -> tuple[Array, Float[Array, "G n"]]:
-    """Inverse and log-determinant of many small positive-definite matrices, by the sweep operator.
+    """Invert many small positive-definite matrices by the sweep operator, with log-determinants.
 
     LAPACK would be slower at this size, and its large batches can deadlock between threads.
     """

@@ -1,4 +1,4 @@
-"""A standard normal or t variable e, of which it is only known that it lies between l and h.
+"""The moments of a standard normal or t variable e that is known to lie between l and h.
 
 A t is a normal whose precision is a weight u ~ Gamma(ν/2, ν/2). With f the density, and P the
 probability of the interval,
@@ -19,7 +19,7 @@ from scipy.special import erfcx
 
 from rgpcm_jax.em.algebra import epsilon, exp_nonpositive, log_from_one, polynomial
 
-# Stands for an open end, and can be squared in float32.
+# This stands for an infinite end, and can be squared in float32.
 FAR = 1e8
 
 
@@ -28,7 +28,7 @@ class Truncated(NamedTuple):
     weight: Array | float  # E(u)
     mean: Array  # E(u e) / E(u)
     variance: Array  # E(u (e − mean)²)
-    degrees: Array | None  # twice the shape of that gamma
+    degrees: Array | None  # twice the shape of the gamma distribution that approximates u's
 
 
 def truncated(lower: Array, upper: Array, nu: Array | None) -> Truncated:
@@ -63,7 +63,7 @@ def truncated(lower: Array, upper: Array, nu: Array | None) -> Truncated:
 
 
 def _log_mass(low: Array, high: Array) -> Array:
-    """log (Φ(h) − Φ(l)) for l ≤ −|h|, which stays finite however far out they lie."""
+    """Return log (Φ(h) − Φ(l)) for l ≤ −|h|, which stays finite however far out l and h lie."""
     below = _scaled_tail(-low) * exp_nonpositive((high - low) * (high + low) / 2)
     within = _scaled_tail(abs(high))
     across = 1 - exp_nonpositive(-(high**2) / 2) * (within + below)
@@ -71,14 +71,14 @@ def _log_mass(low: Array, high: Array) -> Array:
 
 
 def _scaled_tail(e: Array) -> Array:
-    """Φ(−e) exp(e²/2) for e ≥ 0. XLA's `log_ndtr` takes several times as long."""
+    """Return Φ(−e) exp(e²/2) for e ≥ 0. XLA's `log_ndtr` takes several times as long."""
     share = 4 / (4 + e)
     return share * polynomial(_tail_coefficients(), 2 * share - 1)
 
 
 @cache
 def _tail_coefficients() -> list[float]:
-    """In the share 4 / (4 + e) the tail is so smooth that these give 14 digits."""
+    """Fit the scaled tail by a polynomial in 4 / (4 + e), which is accurate to 14 digits."""
     series = Chebyshev.interpolate(lambda s: erfcx(8**0.5 * (1 - s) / (1 + s)) / (1 + s), 20)
     return series.convert(kind=Polynomial).coef.astype(float).tolist()
 
@@ -92,7 +92,7 @@ def _log_density(e: Array, nu: Array | None) -> Array:
 
 
 def _normal_score(stretch: Array, nu: Array) -> Array:
-    """Φ⁻¹ of the t's distribution function at e² = ν·stretch, by Hill's (1970) expansion.
+    """Return Φ⁻¹ of the t's distribution function at e² = ν·stretch, by Hill's (1970) expansion.
 
     The exact function is a continued fraction, which would take most of the E-step's time.
     """

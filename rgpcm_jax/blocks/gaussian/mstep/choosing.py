@@ -1,7 +1,7 @@
 """Let a column be the same in every component, under EI or VI (Marbac, Sedki and Patin, 2020).
 
 Such a column has one mean and one variance. It differs between the components only if that gains
-more than the extra parameters cost, so the step raises log L + ½ price · (parameters spared).
+more than the extra parameters cost, so the step raises log L + ½ price · (unused parameters).
 """
 
 import jax.numpy as jnp
@@ -16,7 +16,7 @@ from rgpcm_jax.em.types import Bounds, Scalar
 def set_aside(
     moments: Moments, allowed: Bool[Array, " p"], free: Array, bounds: Bounds, price: Scalar
 ) -> tuple[Moments, Scalar]:
-    """Moments from which the usual M-step gives that, and the parameters spared.
+    """Pool the moments of the columns not worth their penalty, and count the unused parameters.
 
     `free` says whether the components have variances of their own.
     """
@@ -25,13 +25,13 @@ def set_aside(
     shares, weights = (counts / counts.sum())[:, None], weighted_counts(moments)[:, None]
     middle = (weights * means).sum(0, keepdims=True) / weights.sum()
     total = (shares * about(moments._replace(scatter=within), middle).scatter).sum(0, keepdims=True)
-    own = jnp.where(free, within, (shares * within).sum(0, keepdims=True))
+    separate = jnp.where(free, within, (shares * within).sum(0, keepdims=True))
 
     def deviance(variances: Array) -> Array:
         fitted = jnp.clip(variances, jnp.maximum(bounds[0], least_variance(variances)), bounds[1])
         return jnp.log(fitted) + variances / fitted
 
-    gains = (counts[:, None] * (deviance(total) - deviance(own))).sum(0)
+    gains = (counts[:, None] * (deviance(total) - deviance(separate))).sum(0)
     extra = (((counts > 0).sum() - 1) * jnp.where(free, 2, 1)).astype(counts.dtype)
     aside = (allowed & (gains <= extra * price))[None]
     if scatter.ndim == 2:

@@ -17,12 +17,12 @@ ByComponents = tuple[tuple[int, Callable], ...]  # the rule for each G that a ru
 def traced_rule(
     rule: UserFunction, components: tuple[int, ...], p: int, dtype: np.dtype
 ) -> ByComponents:
-    found = []
+    traces = []
     for g in sorted(components):
         trace = rule.trace(*(jax.ShapeDtypeStruct(shape, dtype) for shape in ((g, p), (g,), (2,))))
         check_shape(trace.result, (g, p), rule.label)
-        found.append((g, trace))
-    return tuple(found)
+        traces.append((g, trace))
+    return tuple(traces)
 
 
 def check_shape(result: object, shape: tuple[int, ...], label: str) -> None:
@@ -36,23 +36,23 @@ def check_shape(result: object, shape: tuple[int, ...], label: str) -> None:
 def apply_rule(
     rules: ByComponents, variances: Variances, shares: Weights, bounds: Bounds, unit: Scalar
 ) -> Variances:
-    """`unit` is a working variance of 1, in fitted units.
+    """Apply the rule for the run's G. `unit` is a working variance of 1, in fitted units.
 
-    A result that cannot be a variance is 0 for a run that is collapsing, which ends that run. From
-    sound variances it is the rule's fault, and stays negative or NaN for `check_values` to find.
+    An invalid result becomes 0 if the run is collapsing, which ends that run. If the variances were
+    sound, the rule is at fault, and the result stays invalid for `check_values` to find.
     """
     tiny, count = least_variance(variances), (shares > 0).sum()
-    found = given = jnp.maximum(variances, tiny) * unit
-    for k, (g, rule) in enumerate(own for own in rules if own[0] <= len(shares)):
+    result = given = jnp.maximum(variances, tiny) * unit
+    for k, (g, rule) in enumerate(pair for pair in rules if pair[0] <= len(shares)):
         new = jnp.concatenate([rule(given[:g], shares[:g], bounds * unit), given[g:]])
-        found = jnp.where(count >= g, new, found) if k else new
+        result = jnp.where(count >= g, new, result) if k else new
     sound = (variances > epsilon(variances) ** 0.5 * variances.max()).all()
-    fault = jnp.where(sound, jnp.where(found == 0, -tiny, found), 0)
-    return jnp.where((found > 0) & (found < jnp.inf), found, fault) / unit
+    fault = jnp.where(sound, jnp.where(result == 0, -tiny, result), 0)
+    return jnp.where((result > 0) & (result < jnp.inf), result, fault) / unit
 
 
 def check_values(eigenvalues: np.ndarray, label: str) -> None:
-    """In fitted units."""
+    """Raise `ValueError` if any eigenvalue, in fitted units, is negative or not finite."""
     if len(wrong := eigenvalues[~((eigenvalues >= 0) & (eigenvalues < np.inf))]):
         raise ValueError(
             f"{label} gave {0 if abs(wrong[0]) < 1e-18 else wrong[0]:.3g}, which cannot be a "

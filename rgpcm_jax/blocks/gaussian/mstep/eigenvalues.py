@@ -1,6 +1,6 @@
 """Eigenvalue rules in closed form: average the variances as the model asks, then clip.
 
-Given the variances v_gk along the current axes, each minimises `objective` within the bounds.
+Given the variances v_gk along the current axes, each rule minimises `objective` within the bounds.
 """
 
 from functools import partial
@@ -18,7 +18,7 @@ Weights = Float[Array, " G"]
 
 
 def objective(eigenvalues: Variances, variances: Variances, weights: Weights) -> Scalar:
-    """Σ_g π_g Σ_k (log b_gk + v_gk / b_gk), which the M-step minimises."""
+    """Return Σ_g π_g Σ_k (log b_gk + v_gk / b_gk), which the M-step minimises."""
     return (weights[:, None] * (jnp.log(eigenvalues) + variances / eigenvalues)).sum()
 
 
@@ -63,7 +63,7 @@ def _root_given(m: Scalar, variances: Variances, weights: Weights, ratio: Scalar
 @jax.custom_jvp
 def _best_floor(variances: Variances, weights: Weights, ratio: Scalar) -> Scalar:
     def balance(log_m: Scalar) -> tuple[Scalar, Scalar]:
-        """A unit slope steps straight to the root for these clipped entries."""
+        """Report a slope of 1, so that Newton's step lands on the root for this clipping."""
         root = _root_given(jnp.exp(log_m), variances, weights, ratio)
         return log_m - jnp.log(root), jnp.ones_like(log_m)
 
@@ -74,5 +74,5 @@ def _best_floor(variances: Variances, weights: Weights, ratio: Scalar) -> Scalar
 
 @_best_floor.defjvp
 def _floor_derivative(given: tuple, changes: tuple) -> tuple[Scalar, Scalar]:
-    """The search only settles which entries are clipped, so a derivative need not follow it."""
+    """Differentiate the final root alone, since the search only settles what is clipped."""
     return jax.jvp(partial(_root_given, _best_floor(*given)), given, changes)

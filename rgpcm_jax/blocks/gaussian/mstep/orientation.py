@@ -25,12 +25,12 @@ FEW_COLUMNS = 8
 
 
 def pool(scatter: Matrices, weights: Weights) -> Float[Array, "1 p p"]:
-    """W = Σ π_g S_g."""
+    """Return W = Σ π_g S_g."""
     return (weights[:, None, None] * scatter).sum(0, keepdims=True)
 
 
 def variances_along(scatter: Matrices, axes: Matrices) -> Variances:
-    """diag(D_g′ S_g D_g)."""
+    """Return diag(D_g′ S_g D_g)."""
     return (axes * einsum("gij,gjk->gik", scatter, axes)).sum(1)
 
 
@@ -46,16 +46,16 @@ def eigen(solve: Callable[..., Eigen], scatter: Matrices, *hints: Array) -> Eige
     def derivative(arrays: tuple, changes: tuple) -> tuple[Eigen, Eigen]:
         values, axes = solver(*arrays)
         t = einsum("gki,gkl,glj->gij", axes, (changes[0] + changes[0].mT) / 2, axes)
-        gaps = values[:, None, :] - values[:, :, None]
-        apart = jnp.abs(gaps) > 100 * epsilon(values) * jnp.abs(values).max(1)[:, None, None]
-        turns = t * (apart / jnp.where(apart, gaps, 1))
+        diffs = values[:, None, :] - values[:, :, None]
+        apart = jnp.abs(diffs) > 100 * epsilon(values) * jnp.abs(values).max(1)[:, None, None]
+        turns = t * (apart / jnp.where(apart, diffs, 1))
         return (values, axes), (jnp.diagonal(t, 0, 1, 2), einsum("gik,gkj->gij", axes, turns))
 
     return solver(scatter, *hints)
 
 
 def library_eigen(scatter: Matrices) -> Eigen:
-    """With the eigenvalues rising."""
+    """Decompose with the platform's own solver. The eigenvalues are in ascending order."""
     solvers = {"cpu": lambda s: lax.map(_eigh_alone, s), "default": _eigh}
     return eigen(partial(lax.platform_dependent, **solvers), scatter)
 
@@ -83,7 +83,7 @@ def rotated(
     else:
         t = _small_product(axes.transpose(1, 2, 0), scatter.transpose(1, 2, 0))
     rounding = None
-    if converge and jacobi is not None:  # of T, which is all that a singular matrix can be held to
+    if converge and jacobi is not None:  # a singular T converges only to its rounding error
         sizes = (axes**2 * jnp.abs(jnp.diagonal(scatter, 0, 1, 2))[:, :, None]).sum(1)
         rounding = 16 * epsilon(axes) * sizes.T
     jacobi = None if jacobi is None else jnp.full(len(axes), jacobi)
@@ -95,7 +95,7 @@ def rotated(
 
 @batch_last
 def _small_product(axes: Float[Array, "p p B"], scatter: Float[Array, "p p B"]) -> Array:
-    """D′SD, packed."""
+    """Return D′SD in packed form."""
     (i, j), (axes, scatter) = np.indices(axes.shape[:2]).reshape(2, -1), once((axes, scatter))
     return packed_product(axes, dot(take(scatter, i, 1), take(axes, j, 1)).reshape(axes.shape))
 

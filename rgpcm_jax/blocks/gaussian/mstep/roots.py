@@ -14,7 +14,7 @@ MAX_STEPS = 100
 def find_root(
     rising: Callable[[Scalar], tuple[Scalar, Scalar]], low: Scalar, high: Scalar, guess: Scalar
 ) -> Scalar:
-    """Where a non-decreasing function crosses zero in [low, high], or else the nearer end.
+    """Find where a non-decreasing function crosses zero in [low, high], or else the nearer end.
 
     `rising` gives the value and the slope. Newton's steps land on the root of a piecewise linear
     function exactly; one that leaves the bracket gives way to bisection.

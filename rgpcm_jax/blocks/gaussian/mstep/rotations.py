@@ -24,7 +24,7 @@ Angle = tuple[Array, Array]  # (x, y) such that θ = ½ atan2(y, x)
 
 
 class _Seats(NamedTuple):
-    """After each round the axes move up one seat, so that the same seats always make a pair."""
+    """A round-robin schedule. The axes move up a seat each round, so pairs keep their seats."""
 
     rounds: int
     pairs: np.ndarray  # (2, rounds, pairs): the axes i and j that meet
@@ -37,7 +37,7 @@ class _Sweep(NamedTuple):
     axes: Array
     t: Array
     moving: Array  # the matrices that Jacobi's method has yet to settle
-    done: Array  # sweeps
+    done: Array  # the number of sweeps so far
 
 
 def rotate(
@@ -49,22 +49,22 @@ def rotate(
     rounding: Float[Array, "p B"] | None,
     blanks: Array | None,
 ) -> tuple[Float[Array, "p B"], Float[Array, "p p B"]]:
-    """Turn the axes of each run's `g` components by either method. Gives the new T_ii and axes.
+    """Rotate the axes of each run's `g` components by either method. Return the new T_ii and axes.
 
     Flury's method lowers Σ_g Σ_i costs_ig T_g,ii, where costs_ig = π_g / b_gi, or 0 for a run that
     does not use it. With c_g = costs_ig − costs_jg, the best rotation of the common axes i and j is
     by θ = ½ atan2(−2 Σ c_g T_g,ij, −Σ c_g (T_g,ii − T_g,jj)).
 
     The method of `jacobi` zeroes each T_g,ij, and ends with T_g,ii rising. One sweep of either
-    never lowers the likelihood. Given T's `rounding` error, Jacobi's go on to the eigenvectors.
+    never lowers the likelihood. Given T's `rounding` error, Jacobi's sweeps run to convergence.
     """
     p, seats = len(axes), _seats_for(len(axes), blanks)
     diagonal, (a, b) = positions(p).diagonal(), np.triu_indices(p, 1)
 
-    def common_angle(gap: Array, cross: Array, turn: Array, costs: Array) -> Angle:
+    def common_angle(diff: Array, cross: Array, turn: Array, costs: Array) -> Angle:
         i, j = jnp.asarray(seats.pairs)[:, turn]
-        terms = (take(costs, j) - take(costs, i))[None] * jnp.stack([gap, 2 * cross])
-        x, y = jnp.repeat(terms.reshape(2, len(gap), -1, g).sum(3), g, axis=2)
+        terms = (take(costs, j) - take(costs, i))[None] * jnp.stack([diff, 2 * cross])
+        x, y = jnp.repeat(terms.reshape(2, len(diff), -1, g).sum(3), g, axis=2)
         return x, y
 
     if jacobi is None:
@@ -80,15 +80,15 @@ def rotate(
         return jacobi & reduce(jnp.logical_or, jnp.unstack(excess > 0))
 
     def sweep(last: _Sweep) -> _Sweep:
-        def angle(gap: Array, cross: Array, turn: Array) -> Angle:
+        def angle(diff: Array, cross: Array, turn: Array) -> Angle:
             # The smaller of the two rotations that zero T_ij. A settled matrix stays exactly as
             # it is, so that a run does not depend on the others in its batch.
-            y = jnp.where(gap < 0, -2 * cross, 2 * cross)
-            own = jnp.abs(gap), jnp.where(last.moving[None], y, 0)
+            y = jnp.where(diff < 0, -2 * cross, 2 * cross)
+            jacobi_angle = jnp.abs(diff), jnp.where(last.moving[None], y, 0)
             if costs is None:
-                return own
-            common = common_angle(gap, cross, turn, jnp.where(last.done == 0, costs, 0))
-            return choose(jacobi[None], own, common)
+                return jacobi_angle
+            common = common_angle(diff, cross, turn, jnp.where(last.done == 0, costs, 0))
+            return choose(jacobi[None], jacobi_angle, common)
 
         turning = last.moving.any() | (costs is not None and costs[0].any())  # or all are diagonal
         axes, t = _sweep(last.axes, last.t, angle, seats, jnp.where(turning, seats.rounds, 0))
@@ -128,7 +128,7 @@ def _sweep(
 
 
 def _seats_for(p: int, blanks: Array | None = None) -> _Seats:
-    """Blank axes sit out, so that the real ones turn as they would alone."""
+    """Return a schedule without the blank axes, so that the real axes rotate as if unpadded."""
     if blanks is None:
         return _seats(p, 0)
     each = [_seats(p, count) for count in range(min(p, MOST_BLANKS + 1))]
@@ -139,7 +139,7 @@ def _seats_for(p: int, blanks: Array | None = None) -> _Seats:
 
 @cache
 def _seats(width: int, blanks: int) -> _Seats:
-    """A round-robin, in which one axis rests if their number is odd."""
+    """Build the round-robin. If the number of axes is odd, one sits out each round."""
     p, at, (a, b) = width - blanks, positions(width), np.triu_indices(width)
     rounds = p - 1 + p % 2
     shift, turn = np.arange(1, (rounds + 1) // 2), np.arange(width - 1 + width % 2)[:, None]
@@ -161,7 +161,7 @@ def _seats(width: int, blanks: int) -> _Seats:
 
 
 def _half_angle(x: Array, y: Array) -> tuple[Array, Array]:
-    """Cosine and sine of ½ atan2(y, x), up to a common sign, without trigonometry."""
+    """Return the cosine and sine of ½ atan2(y, x), up to a common sign, without trigonometry."""
     size = jnp.abs(x) + jnp.abs(y)
     x, y = (jnp.where(size > 0, a, b) / jnp.where(size > 0, size, 1) for a, b in ((x, 1), (y, 0)))
     tangent = y / (jnp.sqrt(x * x + y * y) + jnp.abs(x))
@@ -171,11 +171,11 @@ def _half_angle(x: Array, y: Array) -> tuple[Array, Array]:
 
 
 def _rising(values: Float[Array, "p B"]) -> Array:
-    """The order that sorts the values. Counting ranks is much faster than XLA's sort."""
-    each = list(enumerate(jnp.unstack(values)))
+    """Return the order that sorts the values. Counting ranks is much faster than XLA's sort."""
+    rows = list(enumerate(jnp.unstack(values)))
     index = np.arange(len(values), dtype=np.int32)[:, None]
     ranks = once(
-        sum(jnp.where(k < index, own[None] <= values, own[None] < values) for k, own in each)
+        sum(jnp.where(k < index, row[None] <= values, row[None] < values) for k, row in rows)
     )
     places = [
         jnp.where(rank[None] == index, k, np.int32(0)) for k, rank in enumerate(jnp.unstack(ranks))

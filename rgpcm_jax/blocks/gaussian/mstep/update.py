@@ -32,14 +32,14 @@ Axes = Array | None
 
 
 class Rules(NamedTuple):
-    """The rules that an M-step holds. Models that share them share their compile time too."""
+    """The rules compiled into an M-step. Models with the same rules share one compilation."""
 
-    orientation: str | None = None  # a model's, or "any"
+    orientation: str | None = None  # a model's orientation, or "any"
     eigenvalues: tuple[str, ...] = ()
-    repeats: bool = False  # whether the axes and the eigenvalues may take several turns
+    repeats: bool = False  # True if the axes and the eigenvalues may alternate several times
     ratio: bool = False  # True if the parameters have a `ratio`, which replaces the bounds
-    fixed: tuple[str, ...] = ()  # what keeps its previous value
-    criterion: str | None = None  # which sets columns aside, if any does
+    fixed: tuple[str, ...] = ()  # the parameters that keep their previous values
+    criterion: str | None = None  # the criterion that sets columns aside, if any
     one_sweep: bool = False  # Jacobi's method takes one sweep, and later iterations do the rest
     accelerated: bool = False  # branches and loops would make the host wait, so masks replace them
     custom: ByComponents = ()  # a user's rule, in place of `eigenvalues`
@@ -54,7 +54,7 @@ class Rules(NamedTuple):
     def pick(
         self, model: Model, sweeps: int, blanks: int = 0
     ) -> tuple[tuple[int, ...], tuple[int, ...]]:
-        """The two parts of a model's `Choice`, in the order of `_Picked`."""
+        """Return the two parts of a model's `Choice`, in the order of `_Picked`."""
         rule = self.eigenvalues.index(model.rule or "custom")
         kind = (model.orientation == name for name in ("pooled", "columns", "common"))
         own = *AVERAGES.get(model.rule or "", (False, False)), *kind
@@ -65,9 +65,9 @@ class _Picked(NamedTuple):
     sweeps: Array
     solver: Array  # the eigenvalue rule, where that has no closed form
     blanks: Array
-    shared: Array  # where it has one, its row of `AVERAGES`
+    shared: Array  # with `sphere`, a closed-form rule's row of `AVERAGES`
     sphere: Array
-    pool: Array  # which kind of axes it has, where one rule stands in for several
+    pool: Array  # with the next two, the model's orientation, where the rule is "any"
     diagonal: Array
     common: Array
     log_size: Array | int = 0  # for a user's rule: log₂ of the working unit, in fitted units
@@ -76,7 +76,7 @@ class _Picked(NamedTuple):
 def maximise(
     rules: Rules, choice: Choice, moments: Moments, previous: GaussianParams, bounds: Bounds
 ) -> GaussianParams:
-    """The parameters that best fit the moments. Whatever those are, they keep to the bounds."""
+    """Return the parameters that best fit the moments. They always lie within the bounds."""
     picked = _Picked(*jnp.unstack(choice.shared), *jnp.unstack(choice.own))
     if "means" in rules.fixed:
         moments = about(moments, previous.means)
@@ -116,7 +116,7 @@ def _orient(
     axes: Axes,
     blanks: Array | None,
 ) -> tuple[Variances, Axes]:
-    """The new axes D_g, and the variances along them."""
+    """Return the variances along the new axes D_g, and the axes."""
     if axes is None:
         return jnp.broadcast_to(scatter, eigenvalues.shape), None
 
@@ -129,7 +129,7 @@ def _orient(
         matrices = jnp.where(picked.pool, pooled, scatter)
     if rules.accelerated:
         variances, new = orientation.library_eigen(matrices)
-        if rules.orientation == "any":  # which there leaves common axes out
+        if rules.orientation == "any":  # on an accelerator, "any" excludes common axes
             unturned = jnp.diagonal(scatter, axis1=1, axis2=2), axes
             variances, new = choose(picked.diagonal > 0, unturned, (variances, new))
     elif rules.orientation == "any":
@@ -151,11 +151,11 @@ def _eigenvalues(
     before: Variances,
     bounds: Bounds,
 ) -> Variances:
-    """The best eigenvalues within the bounds, for these variances along the axes."""
-    # Padding borrows the pooled variances, so that it stays finite and sways no rule.
-    own = (shares[:, None] > 0) & (picked.shared == 0)
-    variances = jnp.where(own, variances, pooled(variances, shares))
-    if rules.custom:  # which sees the greatest first
+    """Return the best eigenvalues within the bounds, for these variances along the axes."""
+    # Padding components take the pooled variances, so that they stay finite and affect no rule.
+    unpooled = (shares[:, None] > 0) & (picked.shared == 0)
+    variances = jnp.where(unpooled, variances, pooled(variances, shares))
+    if rules.custom:  # under "own" axes, a user's rule sees the greatest variance first
         unit = jnp.ldexp(jnp.ones_like(shares[0]), 2 * picked.log_size)
         order = -1 if rules.orientation == "own" else 1
         return apply_rule(rules.custom, variances[:, ::order], shares, bounds, unit)[:, ::order]

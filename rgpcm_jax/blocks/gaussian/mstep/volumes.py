@@ -19,7 +19,7 @@ MAX_ALTERNATIONS = 40
 
 
 class _Split(NamedTuple):
-    """How the bisection of `equal_shape` stands."""
+    """The state of the bisection in `equal_shape`."""
 
     volume: Array  # λ
     shape: Array  # A
@@ -67,7 +67,7 @@ def _implicit(across_axes: Callable[[np.ndarray], np.ndarray]) -> Callable:
 
 @_implicit(lambda mean: mean)
 def equal_volume(variances: Variances, weights: Weights, bounds: Bounds) -> Variances:
-    """b_gk = clip(v_gk / c_g): each c_g gives the common volume, at which Σ π_g c_g = 1."""
+    """Set b_gk = clip(v_gk / c_g). Each c_g gives the common volume, at which Σ π_g c_g = 1."""
     log_v, low, high = _in_logs(variances, bounds)
 
     # A component's log-volume falls with log c_g, linearly between the points where a clip sets in.
@@ -75,7 +75,7 @@ def equal_volume(variances: Variances, weights: Weights, bounds: Bounds) -> Vari
     heights = jnp.clip(log_v[:, None, :] - knots[:, :, None], low, high).mean(2)
 
     def log_divisors(volume: Scalar) -> tuple[Array, Array]:
-        """Each log c_g that gives this log-volume, and how fast it falls as the volume grows."""
+        """Return each log c_g for this log-volume, and how fast it falls as the volume grows."""
         level = jnp.clip(volume, heights.min(1), heights.max(1))[:, None]
         left = jnp.where(heights >= level, knots, -jnp.inf).max(1)
         height = jnp.where(heights >= level, heights, jnp.inf).min(1)
@@ -99,7 +99,7 @@ def equal_volume(variances: Variances, weights: Weights, bounds: Bounds) -> Vari
 def equal_shape(
     variances: Variances, weights: Weights, bounds: Bounds, previous: Variances, precision: float
 ) -> Variances:
-    """b_gk = λ_g A_k, with λ_g in [1, s] and A_k in [a, b/s] for the best split s.
+    """Set b_gk = λ_g A_k, with λ_g in [1, s] and A_k in [a, b/s] for the best split s.
 
     For a given split, λ and A are updated in turn. The result is convex in log s, so bisection
     finds the best split, to this `precision`. It is needed only while both bounds are active.
@@ -122,10 +122,10 @@ def equal_shape(
     def try_split(last: _Split) -> _Split:
         s, ceiling = jnp.exp(last.log_s), jnp.exp(high - last.log_s)
         volume, shape = alternate(last.volume, last.shape, s, ceiling)
-        found = volume[:, None] * shape[None]
-        value = objective(found, variances, weights)
+        fitted = volume[:, None] * shape[None]
+        value = objective(fitted, variances, weights)
         # Only entries held at their upper limit would still gain from rising.
-        slope = weights[:, None] * (variances / found - 1)
+        slope = weights[:, None] * (variances / fitted - 1)
         on_volume = jnp.where(volume >= s, jnp.maximum(slope.sum(1), 0), 0).sum()
         on_shape = jnp.where(shape >= ceiling, jnp.maximum(slope.sum(0), 0), 0).sum()
         widen = on_volume > on_shape
@@ -139,7 +139,7 @@ def equal_shape(
             log_s=(least + most) / 2,
             least=least,
             most=most,
-            best=jnp.where(value > last.best_value + 32 * epsilon(value), last.best, found),
+            best=jnp.where(value > last.best_value + 32 * epsilon(value), last.best, fitted),
             best_value=jnp.minimum(value, last.best_value),
             go_on=held_below & unbalanced & (most - least > tolerance * (1 + most)),
         )
@@ -161,7 +161,7 @@ def equal_shape(
 
 
 def _in_logs(variances: Variances, bounds: Bounds) -> tuple[Variances, Scalar, Scalar]:
-    """Logarithms, with an absent bound replaced by a finite one that the solution cannot reach."""
+    """Take logarithms, replacing an absent bound by a finite one that the solution cannot reach."""
     log_v = jnp.log(jnp.maximum(variances, least_variance(variances)))
     lower, upper = jnp.log(bounds[0]), jnp.log(bounds[1])
     margin = log_v.max() - log_v.min() + 1
