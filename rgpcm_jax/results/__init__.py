@@ -1,1 +1,1 @@
-"""What the public calls give back."""
+"""The results that the public functions return, with their summaries, reports and files."""

@@ -1,4 +1,4 @@
-"""What `Fit.bootstrap` gives."""
+"""The result of `Fit.bootstrap`."""
 
 from typing import TYPE_CHECKING
 
@@ -16,8 +16,8 @@ if TYPE_CHECKING:
 
 
 LATENT = (
-    "A latent mean is that of an underlying score, and need not be a value that could be seen: a "
-    "rating of 3 is read as any score from 2.5 to 3.5, and a value on a floor as any below it."
+    "A latent mean is that of an underlying score, and need not be a value that could be seen. A "
+    "rating of 3 is read as any score from 2.5 to 3.5, and a value on a floor as any lower score."
 )
 
 
@@ -30,7 +30,7 @@ class Bootstrap(Reported):
             Categorical columns add a `level`, and a row for each probability. A `Distribution`
             adds one for each of its parameters.
         stability: (G,) each cluster's mean Jaccard overlap with its match in the refits.
-        n_samples, n_failed: The resamples, and those left out because their refit failed.
+        n_samples, n_failed: The number of resamples, and the number whose refit failed.
         level: The share of the refits that each interval holds.
     """
 
@@ -52,7 +52,7 @@ class Bootstrap(Reported):
         )
         for columns, fitted, refitted in blocks:
             for kind, values in fitted.items():
-                shape = values.shape[1:]  # a distribution's may have any, and then go by position
+                shape = values.shape[1:]  # if not one per column, entries are named by position
                 places = [(k[0] if len(k) == 1 else k or None, None) for k in np.ndindex(shape)]
                 names = columns if shape == (len(columns),) else places
                 rows += [(kind, k, *name) for k in components[:g] for name in names]
@@ -80,7 +80,7 @@ class Bootstrap(Reported):
         return intervals.draw(self._shown(), self._titles, title, ax)
 
     def __setstate__(self, state: dict) -> None:
-        """Earlier releases pickled no names."""
+        """Fill in the cluster names and latent columns, which earlier releases did not pickle."""
         titles = {k: "noise" if k == -1 else str(k) for k in state["table"].component}
         vars(self).update({"_titles": titles, "_latent": set()} | state)
 
@@ -90,7 +90,7 @@ class Bootstrap(Reported):
         )
 
     def _shown(self) -> pd.DataFrame:
-        """All but the variances, each with a `name`."""
+        """Return the table without the variances, with a `name` to display for each row."""
         table = self.table.reindex(columns=[*self.table.columns.drop("level", "ignore"), "level"])
         table = table[table.parameter != "variance"]
         kinds = np.where(table.column.isin(self._latent), "latent ", "") + table.parameter
@@ -103,9 +103,9 @@ class Bootstrap(Reported):
         return table.assign(name=list(names))
 
     def _report(self) -> list[Part]:
-        every = self._shown()
-        places = every.groupby("parameter").name.transform(lambda names: pd.factorize(names)[0])
-        shown = every[places < MAX_COLUMNS].copy()
+        table = self._shown()
+        places = table.groupby("parameter").name.transform(lambda names: pd.factorize(names)[0])
+        shown = table[places < MAX_COLUMNS].copy()
         shown["text"] = list(map(interval, shown.estimate, shown.se, shown.lower, shown.upper))
         wide = shown.pivot_table("text", "name", "component", "first", sort=False).fillna("")
         wide.loc["stability"] = [*map("{:.2f}".format, self.stability), ""][: wide.shape[1]]
@@ -121,10 +121,10 @@ class Bootstrap(Reported):
 
 
 def _columns(record: Record) -> list[list[tuple]]:
-    """For each block, its columns with any levels."""
-    labels, found = iter(record.labels), []
+    """List each block's columns as (column, level) pairs. A numeric column's level is None."""
+    labels, by_block = iter(record.labels), []
     for p in (len(record.units.center), *(own.block.p for own in record.distributions)):
-        found += [[(next(labels), None) for _ in range(p)]] * bool(p)
+        by_block += [[(next(labels), None) for _ in range(p)]] * bool(p)
     levels = [*record.categories.index] if record.categories and record.categorical else []
     levels += [(record.labels[j], own) for j, value in record.hurdles for own in ("other", value)]
-    return found + [levels] * bool(levels)
+    return by_block + [levels] * bool(levels)

@@ -21,12 +21,12 @@ from rgpcm_jax.inference.simulation import as_observed, in_working_units, weight
 from rgpcm_jax.results.record import Record
 from rgpcm_jax.results.rows import FittedRows
 
-# A summary looks for dependence among at most so many columns.
+# A summary looks for dependence only if there are at most this many columns.
 MOST_COLUMNS = 500
 
 
 def independent_pairs(record: Record) -> np.ndarray:
-    """(pairs, 2): the columns that the model takes as independent, as places in `labels`."""
+    """Return the (pairs, 2) positions in `labels` of columns modelled as locally independent."""
     block, p = np.arange(len(record.labels)), len(record.units.center)
     block[: p * (record.gaussian.axes is not None)] = 0
     for own in (fitted.block for fitted in record.distributions):
@@ -46,7 +46,7 @@ def observed_residuals(rows: FittedRows) -> Residuals:
 
 
 def dependent_pairs(rows: FittedRows) -> np.ndarray | None:
-    """Those that are far from independent, with no simulation."""
+    """Find the pairs of columns that are far from independent within classes, by a χ² test."""
     if len(rows.record.labels) > MOST_COLUMNS or not len(pairs := independent_pairs(rows.record)):
         return None
     return observed_residuals(rows.at(rows.training.some(MOST_ROWS))).notable(pairs)
@@ -58,12 +58,12 @@ def dependence(rows: FittedRows, n_samples: int, seed: int) -> pd.DataFrame:
     pairs, found = independent_pairs(rows.record), observed_residuals(rows)
     observed, p_value = found.statistic[*pairs.T], np.full(len(pairs), np.nan)
     if n_samples and len(pairs):
-        beyond, n_sound = np.zeros(len(pairs)), 0
+        n_beyond, n_sound = np.zeros(len(pairs)), 0
         for simulated in _simulated_residuals(rows, n_samples, seed):
-            beyond += simulated.statistic[*pairs.T] >= observed - 1e-8
+            n_beyond += simulated.statistic[*pairs.T] >= observed - 1e-8
             n_sound += 1
         check_refits(n_sound, n_samples)
-        p_value = (1 + beyond) / (1 + n_sound)
+        p_value = (1 + n_beyond) / (1 + n_sound)
     first, second = labels[pairs.T]
     return pd.DataFrame(
         {"first": first, "second": second, "residual": found.residual[*pairs.T], "p_value": p_value}
@@ -71,7 +71,7 @@ def dependence(rows: FittedRows, n_samples: int, seed: int) -> pd.DataFrame:
 
 
 def _simulated_residuals(rows: FittedRows, n_samples: int, seed: int) -> Iterator[Residuals]:
-    """Of sets that are drawn from the fit and refitted. Their statistics hardly depend on n."""
+    """Yield the residuals of refits to simulated data sets. Their statistics hardly depend on n."""
     record, rng = rows.record, stream(seed, "dependence")
     rows = rows.at(rows.training.some(MOST_ROWS))
     problem, g, width = rows.problem(), len(record.weights), len(record.labels)
@@ -101,7 +101,7 @@ def _simulated_residuals(rows: FittedRows, n_samples: int, seed: int) -> Iterato
 
 
 def against_patterns(record: Record, rows: FittedRows) -> dict[str, float]:
-    """`g2`, `chi2` and `df`, if all the columns are categorical."""
+    """Return `g2`, `chi2` and `df` of the response patterns, if all columns are categorical."""
     if len(record.level_shares) < len(record.labels) or rows.training.codes is None:
         return {}
     g2, chi2 = absolute_fit(rows.training.codes, rows.weights, record.weights, record.level_shares)
@@ -110,7 +110,7 @@ def against_patterns(record: Record, rows: FittedRows) -> dict[str, float]:
 
 
 def p_value_of_one_more(rows: FittedRows, n_samples: int) -> float:
-    """The likelihood-ratio test's p-value, with any powers or axes held."""
+    """Return the likelihood-ratio p-value against G + 1, with powers and principal axes fixed."""
     record, problem = rows.record, rows.problem(progress=False)
     if rows.training.known is not None or set(record.fixed) - {"weights"}:
         raise ValueError(

@@ -1,4 +1,4 @@
-"""What each cluster is: tables of its profile, and a line in words."""
+"""Describe each cluster, in tables of its profile and in one sentence."""
 
 import numpy as np
 import pandas as pd
@@ -11,9 +11,9 @@ from rgpcm_jax.results.summary import Part, listed
 from rgpcm_jax.results.text import shortened
 
 MAX_COLUMNS, WIDE_COLUMNS, MAX_LEVELS = 15, 6, 4
-# A cluster is described by up to so many columns, in which it is so many deviations from all rows.
+# A cluster's sentence names up to MAX_TRAITS columns that differ by over LEAST_DIFFERENCE sds.
 MAX_TRAITS, LEAST_DIFFERENCE = 3, 0.3
-# A summary shows the zeros of a column that has so many.
+# A summary shows a column's share of zeros if it is above this.
 MANY_ZEROS = 0.05
 
 
@@ -22,7 +22,7 @@ def name_of(label: str | int) -> str:
 
 
 def implied(record: Record) -> list[Observed]:
-    """The model's own means, spreads and probabilities, in the form of a profile."""
+    """Return the model's means, standard deviations and probabilities in the form of a profile."""
     (means, sds), shares = Mixture(record).profile, record.weights / record.weights.sum()
 
     def every(values: np.ndarray, overall: np.ndarray) -> np.ndarray:
@@ -42,10 +42,10 @@ def implied(record: Record) -> list[Observed]:
 
 
 def ranked(record: Record) -> list[Observed]:
-    """The columns that most set the clusters apart come first. Older models have no profile."""
+    """Sort the columns by how well they separate the clusters. Older models use `implied`."""
     sizes = np.append(record.weights, record.noise_weight or [])
     sizes = sizes if record.clusters is None else record.clusters[:, 0]
-    return sorted(record.profile or implied(record), key=lambda own: -own.separation(sizes))
+    return sorted(record.profile or implied(record), key=lambda col: -col.separation(sizes))
 
 
 def cluster_table(tally: np.ndarray, keys: list) -> pd.DataFrame:
@@ -69,25 +69,25 @@ def sizes(record: Record) -> dict[str, list[str]]:
 
 
 def table(record: Record, rows: dict, corner: str | None = "cluster") -> pd.DataFrame:
-    """From rows of text, with a cell for each cluster and one for all."""
-    found = pd.DataFrame([*rows.values()], pd.Index([*rows]), [*record.titles, "all"])
-    return found.rename_axis(columns=corner).iloc[:, : 1 if len(record.titles) == 1 else None]
+    """Build a table from rows of text, which have a cell for each cluster and one for all rows."""
+    frame = pd.DataFrame([*rows.values()], pd.Index([*rows]), [*record.titles, "all"])
+    return frame.rename_axis(columns=corner).iloc[:, : 1 if len(record.titles) == 1 else None]
 
 
 def summary(record: Record) -> list[Part]:
     columns, g = ranked(record), len(record.titles)
-    numbers = [own for own in columns if own.is_number]
+    numbers = [col for col in columns if col.is_number]
     shown = numbers[: MAX_COLUMNS if record.projection is None else WIDE_COLUMNS]
     rows = sizes(record)
-    for own in shown:
-        name, (means, sds) = name_of(own.name), (figures(own, name) for name in ("mean", "sd"))
-        latent = "latent " * (record.profile is None and own.name in record.latent)
+    for col in shown:
+        name, (means, sds) = name_of(col.name), (figures(col, name) for name in ("mean", "sd"))
+        latent = "latent " * (record.profile is None and col.name in record.latent)
         cells = [
             mean if sd == "-" else f"{mean} ({sd})" for mean, sd in zip(means, sds, strict=True)
         ]
         rows[f"{latent}mean {name}"] = [*cells[:-1], means[-1]]
-        if own("zeros")[-1] > MANY_ZEROS and not own.levels:
-            rows[f"share of 0 in {name}"] = percentages(own("zeros"))
+        if col("zeros")[-1] > MANY_ZEROS and not col.levels:
+            rows[f"share of 0 in {name}"] = percentages(col("zeros"))
     parts: list[Part] = [table(record, rows)]
     if shown:
         source = "observed in the rows of each cluster" if record.profile else "the model's"
@@ -96,10 +96,10 @@ def summary(record: Record) -> list[Part]:
             if record.profile or not record.gaussian.degrees_of_freedom
             else "the scales of the t"
         )
-        some = f", {len(shown)} of {len(numbers)}" * (len(shown) < len(numbers))
-        order = f" The columns that differ most come first{some}." * (g > 1 or bool(some))
+        how_many = f", {len(shown)} of {len(numbers)}" * (len(shown) < len(numbers))
+        order = f" The columns that differ most come first{how_many}." * (g > 1 or bool(how_many))
         parts.append(f"The means are {source}, with {spread} in brackets.{order}")
-    if levels := _telling_levels(record, [own for own in columns if not own.is_number]):
+    if levels := _telling_levels(record, [col for col in columns if not col.is_number]):
         what = (
             "The share of each cluster's rows that has" if record.profile else "The probability of"
         )
@@ -114,13 +114,13 @@ def _telling_levels(record: Record, columns: list[Observed]) -> dict[str, list[s
     rows, aside = {}, alike(record)
     for own in ([own for own in columns if own.name not in aside] or columns)[:MAX_COLUMNS]:
         apart = np.argsort(-np.ptp(np.nan_to_num(own.shares), axis=1), kind="stable")[:MAX_LEVELS]
-        for k in np.sort(apart) if len(own.levels) != 2 else [1]:  # of two levels, one says all
+        for k in np.sort(apart) if len(own.levels) != 2 else [1]:  # one of two levels is enough
             rows[f"{name_of(own.name)} = {own.levels[k]}"] = percentages(own.shares[k])
     return rows
 
 
 def alike(record: Record) -> list[str | int]:
-    """The columns that the model takes to be the same in every cluster."""
+    """List the columns whose parameters are equal in every cluster."""
     differ = {record.labels[j] for (j, _), shares in record.hurdles.items() if np.ptp(shares)}
     columns = [
         *record.gaussian.means.T,
@@ -132,7 +132,7 @@ def alike(record: Record) -> list[str | int]:
 
 
 def in_words(record: Record, columns: list[Observed], width: int = 50) -> list[str]:
-    """For each cluster, the columns in which it is farthest from the whole table."""
+    """Write a sentence for each cluster, on the columns in which it differs most from all rows."""
     names, lines = shortened((name_of(own.name) for own in columns), width), []
     differences, shares = [own.differences for own in columns], sizes(record).get("share")
     for own in differences:
@@ -150,26 +150,26 @@ def in_words(record: Record, columns: list[Observed], width: int = 50) -> list[s
     return lines
 
 
-def _trait(own: Observed, name: str, k: int, entry: int) -> str:
-    """`entry` is a row of the column's `differences`."""
+def _trait(col: Observed, name: str, k: int, entry: int) -> str:
+    """Describe how cluster k stands out in a column. `entry` is a row of its `differences`."""
     if entry == 0 or (
-        own.is_number and len(own.levels) > 2 and abs(own.differences[0, k]) > LEAST_DIFFERENCE
+        col.is_number and len(col.levels) > 2 and abs(col.differences[0, k]) > LEAST_DIFFERENCE
     ):
-        means = figures(own, "mean")
-        side = "high" if own("mean")[k] > own("mean")[-1] else "low"
+        means = figures(col, "mean")
+        side = "high" if col("mean")[k] > col("mean")[-1] else "low"
         return f"{name} is {side} ({means[k]} against {means[-1]} overall)"
     level, shares = (
-        (0, own("zeros")) if entry == 1 else (own.levels[entry - 2], own.shares[entry - 2])
+        (0, col("zeros")) if entry == 1 else (col.levels[entry - 2], col.shares[entry - 2])
     )
     return f"{name} is more often {level!r} ({shares[k]:.0%} against {shares[-1]:.0%} overall)"
 
 
-def figures(own: Observed, statistic: str) -> list[str]:
-    """With as many decimals as give the narrowest cluster's spread two digits."""
-    sds, values = np.nan_to_num(own("sd")), own(statistic)
+def figures(column: Observed, statistic: str) -> list[str]:
+    """Format a statistic with enough decimals to show two digits of the smallest cluster sd."""
+    sds, values = np.nan_to_num(column("sd")), column(statistic)
     least = max(min(sds[sds > 0], default=1), sds[-1] / 100 * bool(sds[-1]))
     decimals = max(0, 1 - int(np.floor(np.log10(least)))) if np.isfinite(least) else 0
-    plain = decimals <= 6 and np.nan_to_num(np.abs(own.values[:3])).max() < 1e9
+    plain = decimals <= 6 and np.nan_to_num(np.abs(column.values[:3])).max() < 1e9
     style = f"z.{decimals}f" if plain else ".2g" if statistic == "sd" else ".4g"
     return ["-" if np.isnan(value) else f"{value:{style}}" for value in values]
 

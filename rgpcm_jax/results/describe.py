@@ -1,4 +1,4 @@
-"""What a summary says about one fit: the answer, then its clusters, then how it was reached."""
+"""Write the summary of one fit: what was fitted, its clusters, and its diagnostics."""
 
 import numpy as np
 import pandas as pd
@@ -33,13 +33,13 @@ def what_was_fitted(record: Record) -> list[str]:
     ]
     if record.n_sampled:
         parts.append(
-            f"With their survey weights, they tell as much as {record.n_observations:,.0f} rows."
+            f"With survey weights, the effective sample size is {record.n_observations:,.0f} rows."
         )
-    if (axes := record.projection) is not None:
+    if (projection := record.projection) is not None:
         parts.append(
-            f"That is on the leading principal axes: {len(axes.names)} of them, which hold "
-            f"{axes.variances.sum() / axes.total:.0%} of the variance. In all other directions the "
-            "clusters are alike."
+            f"The model uses the leading principal axes: {len(projection.names)} of them, which "
+            f"hold {projection.variances.sum() / projection.total:.0%} of the variance. In all "
+            "other directions the clusters are alike."
         )
     parts += _kinds(record)
     if nu is not None:
@@ -54,14 +54,14 @@ def what_was_fitted(record: Record) -> list[str]:
 
 
 def _kinds(record: Record) -> list[str]:
-    """What the columns were taken for, unless all are continuous."""
+    """Say which kind each column was treated as, unless all are continuous."""
     ties, p = record.units.ties, len(record.units.center)
     if ties is None and record.categories is None:
         return []
-    found: dict[str, list[str]] = {"ordinal": [], "censored": [], "continuous": []}
+    by_kind: dict[str, list[str]] = {"ordinal": [], "censored": [], "continuous": []}
     tied, short = dict(ties or ()), shortened(names(record), 36)
     for name, kind in zip(short[p:], record.kinds[p:], strict=True):
-        found.setdefault(kind, []).append(name)
+        by_kind.setdefault(kind, []).append(name)
     for j, (name, kind) in enumerate(zip(short, record.units.kinds, strict=False)):
         if (levels := tied.get(j)) is not None:
             heaps = levels.heaping > 0
@@ -75,11 +75,11 @@ def _kinds(record: Record) -> list[str]:
                 )
             elif kind == "censored":
                 name += f" (at {shown})"
-        found[kind].append(name)
+        by_kind[kind].append(name)
     return [
-        " ".join(f"{kind.title()}: {listed(own)}." for kind, own in found.items() if own),
+        " ".join(f"{kind.title()}: {listed(own)}." for kind, own in by_kind.items() if own),
         *(
-            f"Words count as: {', '.join(f'{k} {own}' for k, own in enumerate(levels, 1))}."
+            f"Scores of the ratings: {', '.join(f'{k} {own}' for k, own in enumerate(levels, 1))}."
             for levels in dict.fromkeys((record.scales or {}).values())
         ),
     ]
@@ -132,7 +132,7 @@ def names(record: Record) -> tuple[str, ...]:
 
 
 def telling_columns(record: Record) -> np.ndarray:
-    """The columns by how far apart the clusters' means lie in them, measured in cluster widths."""
+    """Rank the columns by the ratio of between-cluster to within-cluster variance."""
     shares, means = record.weights / record.weights.sum(), record.gaussian.means
     between = shares @ (means - shares @ means) ** 2
     return np.argsort(-(between / (shares @ record.gaussian.variances)).round(9), kind="stable")

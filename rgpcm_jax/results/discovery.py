@@ -1,4 +1,4 @@
-"""What `discover` gives: a `Selection` that can say why it chose as it did."""
+"""The result of `discover`: a `Selection` that also explains its choice."""
 
 from collections.abc import Iterator
 from functools import cached_property
@@ -18,20 +18,20 @@ class Discovery(Selection):
 
     Attributes:
         p_value: How often a single cluster would gain as much from a split as these rows do. It
-            is None unless simulation settled the call between one cluster and several.
+            is None unless a simulation decided between one cluster and several.
     """
 
-    # For those that earlier releases pickled.
+    # These defaults serve objects that earlier releases pickled.
     _reason: str = ""
     _finalists: tuple[Fit, ...] = ()
 
     def __init__(self, fits: Fits, finalists: list[Key], verdict: Choice) -> None:
-        """The first of the `finalists` that has a fit and no empty cluster is the best."""
+        """Choose as `best` the first of the `finalists` that has a fit and no empty cluster."""
         super().__init__(fits, "icl")
         places = {fits.keys[k]: k for k in self._ranked("icl")}
         self._finalists = tuple(fits.fit(places[key]) for key in finalists if key in places)
-        like = (fit for fit in self._rivals() if (fit.n_components > 1) == verdict.several)
-        self.best = next((fit for fit in like if not fit._empty_clusters), next(self._rivals()))
+        suited = (fit for fit in self._rivals() if (fit.n_components > 1) == verdict.several)
+        self.best = next((fit for fit in suited if not fit._empty_clusters), next(self._rivals()))
         self.p_value, self._reason = verdict.p_value, verdict.reason
         if (self.best.n_components > 1) != verdict.several:
             self._reason += " But no such fit could be made to all the rows."
@@ -48,7 +48,7 @@ class Discovery(Selection):
         return chain(self._finalists, super()._rivals())
 
     def _disagreement(self) -> list[str]:
-        """Its rule is neither criterion alone."""
+        """Report no conflict of BIC and ICL, since `discover` does not choose by either alone."""
         return []
 
     def _choice(self) -> list[Part]:
@@ -65,7 +65,7 @@ class Discovery(Selection):
         if others:
             parts.append(
                 "The next best partitions that really differ are these. A lower ICL is better, and "
-                "a gap of a few tens leaves room for doubt."
+                "a difference of a few tens leaves room for doubt."
             )
         return [*parts, self._leaders(self.alternatives), *self._remarks()]
 

@@ -1,4 +1,4 @@
-"""One fitted mixture."""
+"""`Fit`, which is one fitted mixture, and `load`, which opens a saved one."""
 
 import os
 from collections.abc import Iterable, Iterator, Sequence
@@ -50,13 +50,13 @@ class Fit(Reported):
     Attributes:
         model, n_components, columns: The covariance structure, G, and the columns' names or None.
         weights, noise_weight: The components' shares. Together they sum to 1.
-        means, eigenvalues: Each (G, p), for the p Gaussian or t columns. Those of an ordinal or
-            censored column are of its latent scores. `profile` has what is observed.
+        means, eigenvalues: Each (G, p), for the p Gaussian or t columns. For an ordinal or
+            censored column they describe latent scores. `profile` has the observed statistics.
         center, scale: Each (p,): 0 and 1 unless the columns were standardised.
         bounds: The limits that the eigenvalues were kept within.
         loglik, n_parameters, bic, aic: Lower is better for the criteria. With `scale=True` they are
             of the standardised columns, and the summary gives the constant that converts them.
-        loglik_trace, n_iter, converged: How the winning start went. An iteration is an E-step.
+        loglik_trace, n_iter, converged: The progress of the best start. An iteration is an E-step.
     """
 
     def __init__(
@@ -70,8 +70,8 @@ class Fit(Reported):
         self.weights, self.noise_weight = record.weights, record.noise_weight or 0.0
         self.means, self.eigenvalues = gaussian.means, gaussian.eigenvalues
         self.center, self.scale, self.bounds = units.center, units.scale, record.bounds
-        if (axes := record.projection) is not None and len(axes.names) < len(units.center):
-            self.bounds = min(record.bounds[0], axes.rest), record.bounds[1]
+        if (proj := record.projection) is not None and len(proj.names) < len(units.center):
+            self.bounds = min(record.bounds[0], proj.rest), record.bounds[1]
         self.loglik, self.loglik_trace = record.loglik, record.trace[:, 0]
         self.n_components, self.n_iter = len(record.weights), len(record.trace)
         self.converged, self.n_parameters = record.converged, record.n_parameters
@@ -79,32 +79,32 @@ class Fit(Reported):
 
     @property
     def family(self) -> str:
-        """The components: "gaussian" or "t"."""
+        """The distribution of the components: "gaussian" or "t"."""
         return "gaussian" if self.degrees_of_freedom is None else "t"
 
     @property
     def degrees_of_freedom(self) -> float | None:
-        """Of t components, between 2 and 200. The lower it is, the heavier are the tails."""
+        """The t components' degrees of freedom, from 2 to 200. Fewer give heavier tails."""
         return self._record.gaussian.degrees_of_freedom
 
     @property
     def powers(self) -> np.ndarray | None:
-        """(p,) under a transform: 1 leaves a column as it is, and 0 is its logarithm."""
+        """The (p,) powers of a transform: 1 leaves a column as it is, and 0 takes its logarithm."""
         return None if (power := self._record.numbers[1].power) is None else power.powers
 
     @property
     def n_axes(self) -> int | None:
-        """The leading principal axes along which the clusters differ, or None for all columns."""
-        return None if (axes := self._record.projection) is None else len(axes.names)
+        """The number of principal axes along which clusters differ, or None without `n_axes`."""
+        return None if (projection := self._record.projection) is None else len(projection.names)
 
     @property
     def kinds(self) -> dict[str | int, str]:
-        """What each column was taken for, by its name or else its position."""
+        """The kind that each column was treated as, keyed by its name or else its position."""
         return self._by_column(self._record.kinds)
 
     @property
     def probabilities(self) -> pd.DataFrame | None:
-        """Of each `column`'s each `level`, with a column for each component. None without any."""
+        """Each component's probability of each `column` and `level`. None without categories."""
         if not ((block := self._record.categorical) and (categories := self._record.categories)):
             return None
         return pd.DataFrame(block.estimates()["probability"].T, categories.index, self._record.keys)
@@ -114,7 +114,7 @@ class Fit(Reported):
         """The parameters of every kind of column in the original units, with the components first.
 
         Numbers have a "mean" and a "variance", categories a "probability" for each level, and a
-        `Distribution` its own. If one of those names is taken, the distribution's goes before it.
+        `Distribution` its own. A name that clashes is prefixed with the distribution's name.
         """
         return {
             name: own.copy() for block in self._record.estimates() for name, own in block.items()
@@ -122,7 +122,7 @@ class Fit(Reported):
 
     @property
     def params(self) -> AnyParams:
-        """For the kernels and for `init`: the `Params` or `StudentParams`, in fitted units."""
+        """The `Params` or `StudentParams` in fitted units, as the kernels and `init` take them."""
         record = self._record
         if len(record.labels) > len(record.units.center):
             raise UnavailableError(
@@ -134,10 +134,10 @@ class Fit(Reported):
     def relevance(self) -> pd.Series:
         """How much the criterion gains from letting each column differ between the clusters.
 
-        Each is judged alone, with the memberships held. A column set aside has 0 or less.
+        Each column is judged alone, with the memberships fixed. A column set aside has 0 or less.
         """
-        found = self._by_column(self._record.gains)
-        return pd.Series(found, name="relevance").rename_axis("column")
+        gains = self._by_column(self._record.gains)
+        return pd.Series(gains, name="relevance").rename_axis("column")
 
     @property
     def classes(self) -> list | None:
@@ -150,31 +150,31 @@ class Fit(Reported):
 
     @property
     def noise(self) -> bool:
-        """Whether there is a noise component."""
+        """True if the mixture has a noise component."""
         return self._record.noise_weight is not None
 
     @property
     def missing(self) -> str:
-        """As it was fitted: "em" if the methods accept rows with gaps, and otherwise "error"."""
+        """The `missing` option: "em" if the methods accept missing values, or else "error"."""
         return "em" if self._record.allows_missing else "error"
 
     @cached_property
     def eigenvectors(self) -> np.ndarray:
-        """(G, p, p), with a column for each of `eigenvalues`."""
+        """The (G, p, p) eigenvectors of the covariances, with a column for each eigenvalue."""
         g, p = self.means.shape
-        require(32 * g * p * p, "Writing out the axes", "Use `eigenvalues`, or fewer columns.")
+        require(32 * g * p * p, "Forming the eigenvectors", "Use `eigenvalues`, or fewer columns.")
         axes = self._record.numbers[0].axes
         return np.broadcast_to(np.eye(p) if axes is None else axes, (g, p, p)).copy()
 
     @cached_property
     def covariances(self) -> np.ndarray:
-        """(G, p, p). For t components these are the scale matrices."""
+        """The (G, p, p) covariance matrices, or the scale matrices of t components."""
         product = self.eigenvectors * self.eigenvalues[:, None] @ self.eigenvectors.mT
         return (product + product.mT) / 2
 
     @cached_property
     def starts(self) -> pd.DataFrame:
-        """A row for each start. `loglik` is NaN for one that failed or was dropped."""
+        """A table with a row for each start. `loglik` is NaN for one that failed or was dropped."""
         return pd.DataFrame(self._record.starts).rename_axis("start")
 
     @cached_property
@@ -216,22 +216,22 @@ class Fit(Reported):
         return self._fitted("responsibilities").responsibilities
 
     def predict(self, x: ArrayLike) -> np.ndarray:
-        """Each row's most probable component; −1 is noise. A frame is matched by column name."""
+        """Return each row's most probable component, or −1 for noise. Frames match by name."""
         return np.concatenate([self._label(part) for part in self._assign(x)])
 
     def predict_proba(self, x: ArrayLike) -> np.ndarray:
-        """(n, G) probabilities of membership, with one more column for a noise component."""
+        """Return (n, G) probabilities of membership, with one more column for any noise."""
         return np.concatenate([part.responsibilities for part in self._assign(x)])
 
     def score_samples(self, x: ArrayLike) -> np.ndarray:
-        """Each row's log-density in the original units, over its observed cells.
+        """Return each row's log-density in the original units, over its observed cells.
 
-        An ordinal, censored or categorical cell gives a probability, and no density.
+        An ordinal, censored or categorical cell contributes a probability instead of a density.
         """
         return self._mixture.log_density(*self._mixture.read(x))
 
     def impute(self, x: ArrayLike) -> "np.ndarray | pd.DataFrame":
-        """A copy of `x` with each gap filled by its conditional mean. A frame gives a frame.
+        """Copy `x`, filling each missing cell with its conditional mean. A frame gives a frame.
 
         Under a transform, that mean is taken of the transformed column. An ordinal or censored
         column gets the value that the mean would be recorded as, and a categorical one its
@@ -244,7 +244,7 @@ class Fit(Reported):
     def sample(
         self, n: int = 1, *, seed: int = 0
     ) -> "tuple[np.ndarray | pd.DataFrame, np.ndarray]":
-        """Draw `n` rows in the original units. Gives the rows and their components.
+        """Draw `n` rows in the original units, and return them with their components.
 
         With categorical columns, the rows are a frame.
         """
@@ -253,11 +253,11 @@ class Fit(Reported):
         return as_given(x, self._record), labels
 
     def bootstrap(self, n_samples: int = 999, *, level: float = 0.95, seed: int = 0) -> Bootstrap:
-        """Standard errors, percentile intervals and each cluster's stability, from resampled rows.
+        """Resample the rows for standard errors, percentile intervals and cluster stabilities.
 
-        Each resample is refitted from this fit, with its bounds and options. Any powers or axes
-        are held, so the intervals leave out the doubt about those. Under `n_axes`, the means and
-        variances are those along the axes.
+        Each resample is refitted from this fit, with its bounds and options. Any powers or
+        principal axes are held fixed, so the intervals ignore their uncertainty. Under `n_axes`,
+        the means and variances are those along the principal axes.
         """
         rows = self._fitted("bootstrap")
         n_samples, seed = whole_number(n_samples, "n_samples", 2), whole_number(seed, "seed", 0)
@@ -267,17 +267,17 @@ class Fit(Reported):
         return Bootstrap(rows.record, refits, n_samples, level)
 
     def regress(self, covariates: ArrayLike, *, reference: int | str = 0) -> Regression:
-        """How covariates predict the class, against the `reference` class: a number or a name.
+        """Regress the class on covariates, against the `reference` class (a number or a name).
 
         `covariates` is a frame with a row for each fitted row, of numbers or categories. The
-        classes stay as they are, and the standard errors allow for the doubt about them.
+        classes are not refitted, but the standard errors allow for their uncertainty.
         """
         rows = self._fitted("regress")
-        found = rows.variables(covariates, "covariates")
-        return Regression(rows, found, self.entropy, self._place(reference, "reference"))
+        variables = rows.variables(covariates, "covariates")
+        return Regression(rows, variables, self.entropy, self._place(reference, "reference"))
 
     def compare(self, outcomes: ArrayLike) -> Comparison:
-        """Each class's mean or shares of other columns, and tests of whether those differ.
+        """Estimate each class's mean or shares of other columns, and test whether they differ.
 
         `outcomes` is a frame with a row for each fitted row, of numbers or categories.
         """
@@ -285,17 +285,17 @@ class Fit(Reported):
         return Comparison(rows, rows.variables(outcomes, "outcomes"), self.entropy)
 
     def dependence(self, n_samples: int = 199, *, seed: int = 0) -> pd.DataFrame:
-        """A row for each pair of columns that the model takes as independent within a class.
+        """Check each pair of columns that the model takes as independent within a class.
 
-        It has `first`, `second`, `residual` and `p_value`. The residual of two categorical columns
-        is their χ² over its degrees of freedom, and otherwise a correlation. The p-value comes from
-        `n_samples` sets that are drawn from the fit and refitted.
+        The table has `first`, `second`, `residual` and `p_value`. The residual of two categorical
+        columns is their χ² over its degrees of freedom, and otherwise a correlation. The p-value
+        comes from `n_samples` data sets that are drawn from the fit and refitted.
         """
         n_samples, seed = whole_number(n_samples, "n_samples", 0), whole_number(seed, "seed", 0)
         return checks.dependence(self._fitted("dependence"), n_samples, seed)
 
     def profile(self, x: ArrayLike | None = None) -> pd.DataFrame:
-        """What is observed in the rows of each cluster, and in "all" rows.
+        """Tabulate the observed statistics of the rows in each cluster, and of "all" rows.
 
         The table has `column`, `level`, `statistic`, `component` and `value`. The statistics are
         "mean", "sd", "median", the shares of "zeros" and of "missing" cells, and a level's "share".
@@ -303,18 +303,18 @@ class Fit(Reported):
         """
         record = self._record
         if x is None:
-            found = record.profile or self._profile(self._rows("This model's profile"))
+            observed = record.profile or self._profile(self._rows("This model's profile"))
         elif self._training is not None and not self._are_new(x := as_table(x)):
-            found = self._fitted("profile").observe(x, record)
+            observed = self._fitted("profile").observe(x, record)
         else:
             labels = self.predict(x) % len(record.keys)
-            found = observe_columns(x, labels, np.ones(len(labels)), record)
-        return as_long_table(found, record.keys)
+            observed = observe_columns(x, labels, np.ones(len(labels)), record)
+        return as_long_table(observed, record.keys)
 
     def relabel(
         self, order: Sequence[int | str] | None = None, names: Sequence[str] | None = None
     ) -> "Fit":
-        """A new `Fit`, whose component i was `order[i]`, and is called `names[i]`.
+        """Return a new `Fit` whose component i was `order[i]`, and is called `names[i]`.
 
         Names take the place of the numbers in tables, plots, reports and files. `labels` and
         `predict` still give numbers.
@@ -332,10 +332,10 @@ class Fit(Reported):
         return Fit(record, rows, self._history)
 
     def plot(self, kind: str = "clusters", *, ax: "Axes | None" = None) -> "Figure":
-        """Draw a figure. One of a single panel can go on your own `ax`, as can "clusters".
+        """Draw a figure. "clusters", and any figure of one panel, can go on your own `ax`.
 
-        Of the rows: "clusters", "pairs" or "uncertainty". Of the means and levels: "profiles". Of
-        the search: "traces", "eigenvalues" or "cv".
+        The kinds "clusters", "pairs" and "uncertainty" show the rows, "profiles" shows the means
+        and levels, and "traces", "eigenvalues" and "cv" show the search.
         """
         from rgpcm_jax.results.plots.figures import Figures
 
@@ -349,12 +349,12 @@ class Fit(Reported):
         covariates: ArrayLike | None = None,
         outcomes: ArrayLike | None = None,
     ) -> None:
-        """Write one HTML file to hand on, with the results of any `regress` and `compare`."""
+        """Write a self-contained HTML report, with the results of any `regress` and `compare`."""
         check_destination(path)
         self._write_report(path, self._relations(covariates, outcomes))
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the parameters, profile and diagnostics, and no row, to one file for `load`."""
+        """Write the parameters, profile and diagnostics, but no data, to one file for `load`."""
         storage.write(self._without_rows()._record, path)
 
     def __repr__(self) -> str:
@@ -378,7 +378,7 @@ class Fit(Reported):
 
     @property
     def _counted(self) -> bool:
-        """Whether the clusters' rows are known. The first release did not save their numbers."""
+        """True if the cluster sizes are available. The first release did not save them."""
         return self._training is not None or self._record.clusters is not None
 
     @cached_property
@@ -390,13 +390,13 @@ class Fit(Reported):
 
     @property
     def _empty_clusters(self) -> list[int]:
-        """Those that are no row's most probable. Each would add its size to ICL's entropy."""
+        """The components that no row is assigned to. Each would add its size to ICL's entropy."""
         if (self.icl - self.bic) / 2 < 0.99 * self.weights.min() * self._record.n_observations:
             return []
         return np.flatnonzero(self._tally[1][: self.n_components, 0] == 0).tolist()
 
     def _completed(self, described: bool = True) -> Record:
-        """The record, with what takes the rows to work out."""
+        """Return the record, completed with the fields that are computed from the fitted rows."""
         entropy, clusters = self._tally if self._counted else (None, None)
         rows, more = self._training, {}
         if described and rows is not None:
@@ -409,11 +409,11 @@ class Fit(Reported):
     @cached_property
     def _described(self) -> dict[str, Any]:
         rows = self._fitted("summary")
-        found: dict[str, Any] = {"dependent": checks.dependent_pairs(rows), "profile": None}
+        fields: dict[str, Any] = {"dependent": checks.dependent_pairs(rows), "profile": None}
         with suppress(UnavailableError):
-            found["profile"] = self._profile(rows.training)
-            found["unscaling"] = rows.unscaling(self._record)
-        return found
+            fields["profile"] = self._profile(rows.training)
+            fields["unscaling"] = rows.unscaling(self._record)
+        return fields
 
     def _profile(self, rows: Training) -> tuple[Observed, ...]:
         if self.n_axes and rows.wide is None:
@@ -449,8 +449,8 @@ class Fit(Reported):
 
     def _relations(self, covariates: Any, outcomes: Any) -> list[html_report.Section]:
         steps = ("Covariates", self.regress, covariates), ("Outcomes", self.compare, outcomes)
-        found = [(title, relate(x)) for title, relate, x in steps if x is not None]
-        return [html_report.Section(title, own._report(), own.plot) for title, own in found]
+        related = [(title, relate(x)) for title, relate, x in steps if x is not None]
+        return [html_report.Section(title, r._report(), r.plot) for title, r in related]
 
     def _write_report(
         self,
@@ -472,7 +472,7 @@ class Fit(Reported):
         return [*describe.answer(record), *describe.diagnostics(record)]
 
     def _place(self, component: object, argument: str) -> int:
-        """From a component's name or number."""
+        """Return a component's index, given its name or number."""
         names = self._record.titles[: self.n_components]
         if isinstance(component, str) and component in names:
             return names.index(component)
@@ -496,7 +496,7 @@ class Fit(Reported):
         return self._training
 
     def _by_column(self, values: Iterable[Value]) -> dict[str | int, Value]:
-        """From the blocks' order of the columns to the caller's."""
+        """Key the values by column, reordering them from the blocks' order to the caller's."""
         pairs = list(zip(self._record.labels, values, strict=False))
         categories = self._record.categories
         return dict(
@@ -516,8 +516,8 @@ class Fit(Reported):
 def load(path: str | os.PathLike[str], *, distributions: Iterable[Distribution] = ()) -> Fit:
     """Open a model written by `Fit.save`. No code in the file is run.
 
-    So a fit of your own `Distribution` needs that again in `distributions`. A fit of a `Model`
-    opens without it.
+    To open a fit of your own `Distribution`, pass that object again in `distributions`. A fit of
+    your own `Model` opens without the `Model`.
     """
     given = list(distributions) if isinstance(distributions, Iterable) else [distributions]
     if not all(isinstance(own, Distribution) for own in given):

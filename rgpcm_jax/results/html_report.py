@@ -1,4 +1,4 @@
-"""The report of a fit: the finding first, then the profiles, how sure it is, and the methods."""
+"""The HTML report of a fit: the finding, then the profiles, the uncertainty and the methods."""
 
 import os
 from collections.abc import Callable, Iterable
@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
 
 MOST_COLUMNS, MOST_PANELS = 200, 12
-# The entropies at which papers usually call classes well apart, and blurred.
+# By convention, classes are well separated above the first entropy and poorly below the second.
 DISTINCT, BLURRED = 0.8, 0.6
 
 
@@ -31,7 +31,7 @@ class Section(NamedTuple):
 def write(
     path: str | os.PathLike[str], record: Record, doubts: list[str], sections: Iterable[Section]
 ) -> None:
-    """`doubts` are sentences that belong with the finding."""
+    """Write the report. `doubts` are caveats that are printed beside the finding."""
     from rgpcm_jax.results.page import Page
     from rgpcm_jax.results.plots.figures import canvas_of, draw_profiles
 
@@ -73,7 +73,7 @@ def _finding(record: Record, columns: list[Observed]) -> list[str]:
         return ["The rows are described as one group, so there are no clusters to compare."]
     names = [name_of(own.name) for own in columns[:3]]
     most = " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
-    found = [
+    lines = [
         f"The rows fall into {count(len(record.weights), 'cluster')}, which differ most in {most}."
     ]
     if record.entropy is not None:
@@ -81,45 +81,45 @@ def _finding(record: Record, columns: list[Observed]) -> list[str]:
             np.searchsorted([BLURRED, DISTINCT], record.entropy)
         ]
         sure = float(clusters.sizes(record)["mean probability"][-1])
-        found.append(
-            f"They {how}: on average, a row is {min(sure, 0.999):.1%} sure to be in its own."
+        lines.append(
+            f"They {how}: on average, a row is {min(sure, 0.999):.1%} sure of its cluster."
         )
-    return found
+    return lines
 
 
 def _profiles(record: Record, columns: list[Observed]) -> list[Part]:
     rows = {(name, ""): cells for name, cells in clusters.sizes(record).items()}
-    for own in columns[:MOST_COLUMNS]:
-        name, latent = name_of(own.name), record.profile is None and own.name in record.latent
+    for col in columns[:MOST_COLUMNS]:
+        name, latent = name_of(col.name), record.profile is None and col.name in record.latent
         for statistic in ("mean", "sd", "median"):
-            if not np.isnan(own(statistic)[-1]):
-                rows[name, "latent " * latent + statistic] = figures(own, statistic)
-        for level, shares in zip(own.levels, own.shares, strict=True):
+            if not np.isnan(col(statistic)[-1]):
+                rows[name, "latent " * latent + statistic] = figures(col, statistic)
+        for level, shares in zip(col.levels, col.shares, strict=True):
             rows[name, f"is {level}"] = percentages(shares)
-        for statistic in ("zeros", "missing")[bool(own.levels) :]:
-            if own(statistic)[-1] > 1e-9:
-                rows[name, statistic] = percentages(own(statistic))
+        for statistic in ("zeros", "missing")[bool(col.levels) :]:
+            if col(statistic)[-1] > 1e-9:
+                rows[name, statistic] = percentages(col(statistic))
     source = (
         "Each row is counted in its most probable cluster, and these figures are observed in those "
-        "rows. All but the share that is missing are of the cells that have a value."
+        "rows. Missing cells are left out of all figures but the share that is missing."
         if record.profile
         else "This model was saved with no profile, so these figures are the model's own."
     )
     some = f", and {MOST_COLUMNS} of {len(columns):,} are shown" * (len(columns) > MOST_COLUMNS)
     parts: list[Part] = [
-        f"{source} The columns that differ most come first{some}. A standard deviation is sd.",
+        f"{source} The columns that differ most come first{some}. The sd is a standard deviation.",
         clusters.table(record, rows),
     ]
-    items = [own for own in clusters.implied(record) if own.levels][:MOST_COLUMNS]
+    items = [col for col in clusters.implied(record) if col.levels][:MOST_COLUMNS]
     if record.profile and items and len(record.titles) > 1:
         rows = {
-            (name_of(own.name), str(level)): list(map("{:.3f}".format, shares))
-            for own in items
-            for level, shares in zip(own.levels, own.shares, strict=True)
+            (name_of(col.name), str(level)): list(map("{:.3f}".format, shares))
+            for col in items
+            for level, shares in zip(col.levels, col.shares, strict=True)
         }
         parts += [
-            "These are the model's probabilities of each level in each latent class, which papers "
-            "print. They differ from the shares above where a row's cluster is in doubt.",
+            "These are the model's probabilities of each level in each latent class, as usually "
+            "reported. They differ from the shares above where a row's cluster is in doubt.",
             clusters.table(record, rows),
         ]
     return parts

@@ -1,4 +1,4 @@
-"""Give rows back as the caller has them: drawn ones, and theirs with the missing cells filled."""
+"""Return simulated and imputed rows in the form of the caller's own table."""
 
 from typing import Any
 
@@ -12,7 +12,7 @@ from rgpcm_jax.results.record import Record
 
 
 def as_given(cells: np.ndarray, record: Record) -> "np.ndarray | pd.DataFrame":
-    """From numbers and codes to the caller's columns: a frame, if any of those holds text."""
+    """Convert numbers and codes to the caller's columns, as a frame if any column holds text."""
     if record.categories is None and not record.scales:
         return cells[:, : len(record.labels)]
     frame = _frame(cells, record)
@@ -32,7 +32,7 @@ def _frame(cells: np.ndarray, record: Record) -> pd.DataFrame:
 
 
 def filled_in(x: Any, cells: np.ndarray, record: Record) -> "np.ndarray | pd.DataFrame":
-    """A copy of `x`, in which only the missing cells are those of `cells`."""
+    """Return a copy of `x` whose missing cells are taken from `cells`."""
     if record.categories is None and not (record.scales or hasattr(as_frame(x), "columns")):
         return cells[:, : len(record.labels)]
     (names, columns), new = columns_of(x), _frame(cells, record)
@@ -58,7 +58,7 @@ def filled_in(x: Any, cells: np.ndarray, record: Record) -> "np.ndarray | pd.Dat
 
 
 def _filled(old: pd.Series, new: pd.Series, missing: np.ndarray) -> object:
-    """A categorical column keeps its type, and its own spelling of the levels."""
+    """Fill one column. A categorical one keeps its type and its own spelling of the levels."""
     if not isinstance(new.dtype, pd.CategoricalDtype):
         return np.asarray(new)
     spelt = {str(as_level(level)): level for level in old.dropna().unique()}

@@ -1,4 +1,4 @@
-"""A record as a distribution in the original units: its density, its draws and its margins."""
+"""A fitted mixture as a distribution in the original units: scoring, imputing and sampling."""
 
 from collections.abc import Iterator
 from functools import cached_property
@@ -20,8 +20,8 @@ from rgpcm_jax.errors import warn
 from rgpcm_jax.results.record import Record
 from rgpcm_jax.results.summary import count
 
-# A value is far out at this many standard deviations. Heavy tails must also make it so rare that
-# this many tables like the fitted one would hold one such value.
+# An outlier lies over FAR_SDS standard deviations from every cluster. With t components, it must
+# also be so rare that FAR_TABLES tables of the fitted size would hold only one such value.
 FAR_SDS, FAR_TABLES = 10.0, 100
 
 
@@ -31,11 +31,11 @@ class Mixture:
 
     @property
     def inner(self) -> "Mixture":
-        """That of the rows as they were fitted."""
+        """The mixture that EM fitted, which under `n_axes` is that of the principal scores."""
         return self
 
     def read(self, x: object, allow_missing: bool = False) -> tuple[Matrix, int]:
-        """Read new rows as the fitted ones were read, and count the most missing cells in one."""
+        """Read new rows like the fitted ones. Also return the most missing cells in any row."""
         allow_missing = allow_missing or self.record.allows_missing
         p = len(self.units.center)
         x = with_ratings(as_frame(x), self.record.scales)
@@ -75,14 +75,14 @@ class Mixture:
         return density + self.units.log_jacobian(rows.values, max_missing > 0)
 
     def filled_log_density(self, rows: Matrix, max_missing: int) -> np.ndarray:
-        """With any missing cells filled, so that all rows compare."""
+        """Return log-densities after imputing missing cells, so that all rows are comparable."""
         if max_missing or (rows.codes is not None and is_missing(rows.codes).any()):
             values, codes = np.split(self.fill(rows, max_missing), [rows.values.shape[1]], axis=1)
             rows = rows._replace(values=values, codes=codes if codes.size else None)
         return self.log_density(rows, 0)
 
     def fill(self, rows: Matrix, max_missing: int) -> np.ndarray:
-        """The numbers and then any codes, with no gaps."""
+        """Return the numeric columns and then any category codes, with missing cells imputed."""
         filled = np.array(rows.values, np.float64)
         others = self.record.blocks[bool(rows.values.size) :]
         codes = np.empty((len(filled), 0)) if rows.codes is None else rows.codes.copy()
@@ -94,7 +94,7 @@ class Mixture:
                 )
             if max_missing:
                 expected = np.hstack(part.expected)
-                if self.record.box is not None:  # under the noise, a gap is uniform over the box
+                if self.record.box is not None:  # noise imputes the centre of its box
                     expected = expected + z[:, -1:] * self._corners.mean(0)
                 np.copyto(numbers, self._recorded(expected), where=np.isnan(numbers))
         return np.hstack([filled, codes]) if codes.size else filled
@@ -105,7 +105,7 @@ class Mixture:
     def draw(
         self, n: int, rng: np.random.Generator, known: np.ndarray | None = None
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Numbers and then any codes, and their components, of which some may be `known`."""
+        """Draw rows (numbers, then any codes) and their components. `known` fixes components."""
         record, g = self.record, len(self.record.weights)
         shares = np.append(record.weights, record.noise_weight or 0.0)
         labels = rng.choice(g + 1, n, p=shares / shares.sum())
@@ -127,7 +127,7 @@ class Mixture:
     def profile(self) -> tuple[np.ndarray, np.ndarray]:
         """Each component's means and standard deviations in the original units.
 
-        A t component's are its centre and its scale, since its variance may be infinite.
+        A t component gives its centre and its scale instead, since its variance may be infinite.
         """
         found = self.units.original_estimates(self.record.gaussian.estimates())
         each = [(found["mean"], found["variance"]), *(b.moments for b in self.record.distributions)]
@@ -135,7 +135,7 @@ class Mixture:
         return means, np.sqrt(variances)
 
     def warn_of_far_rows(self, rows: Matrix) -> None:
-        """The widest cluster takes such a row with certainty, unless there is noise to take it."""
+        """Warn of outliers, which the widest cluster takes with certainty if there is no noise."""
         record, gaussian, x = self.record, self.record.gaussian, rows.values
         if record.distributions:
             max_missing = int(np.isnan(x).sum(1).max())
@@ -163,12 +163,12 @@ class Mixture:
 
     @property
     def _corners(self) -> np.ndarray:
-        """Of the noise's box, in fitted units."""
+        """The two corners of the noise component's box, in fitted units."""
         return (self.record.box - self.units.center) / self.units.scale
 
 
 class WideMixture(Mixture):
-    """Under `n_axes`: a mixture of the scores, times one Gaussian for all that they leave out."""
+    """The mixture under `n_axes`: that of the scores, times one Gaussian for the residuals."""
 
     def __init__(self, record: Record, devices: tuple[tuple[str, int], ...] = ()) -> None:
         super().__init__(record, devices)
@@ -187,22 +187,22 @@ class WideMixture(Mixture):
             yield part._replace(log_density=part.log_density + log_rest[part.rows])
 
     def warn_of_far_rows(self, rows: Matrix) -> None:
-        """Neither the clusters nor the noise see what lies off the axes."""
+        """Also warn of rows far off the principal axes, which no component can detect."""
         super().warn_of_far_rows(rows)
         (p, k), n = self.axes.directions.shape, self.record.n_observations
-        # The axes lie nearer to the rows that they came from than they will to new ones.
+        # The principal axes lie nearer to the fitted rows than they will to new rows.
         usual = (self.axes.reach or 4 * (p - k)) * (1.1 + 3 * (k + 1) / n)
         if (far := project(self.axes, self.units, rows.values).squares > usual + FAR_SDS**2).any():
             warn(
                 f"x has {count(int(far.sum()), 'row')} far outside the fitted axes, such as row "
-                f"{far.argmax()}. Labels go by the axes alone, so the cluster given to such a row "
-                "means little, however certain. Check its values."
+                f"{far.argmax()}. Labels use only the principal axes, so the cluster given to such "
+                "a row means little, however certain. Check its values."
             )
 
     def fill(self, rows: Matrix, max_missing: int) -> np.ndarray:
         numbers, origin = np.array(rows.values, np.float64), self.axes.origin
-        for some in row_blocks(len(numbers), len(origin) + len(self.axes.names) ** 2):
-            x = numbers[some]
+        for block in row_blocks(len(numbers), len(origin) + len(self.axes.names) ** 2):
+            x = numbers[block]
             filled = origin + self.axes.filled(self.units.to_fitted(x) - origin)[0]
             np.copyto(x, self.units.to_original(filled), where=np.isnan(x))
         return super().fill(rows._replace(values=numbers), 0)

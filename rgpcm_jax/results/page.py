@@ -54,7 +54,7 @@ AS_TEXT = """ style='mso-number-format:"\\@"'"""
 
 
 class Page:
-    """Collects its parts, and writes nothing until `write`. All text is escaped."""
+    """An HTML page that collects its parts until `write` is called. All text is escaped."""
 
     def __init__(self, title: str) -> None:
         self.parts = [HEAD, f"<title>{_text(title)}</title></head><body>"]
@@ -70,7 +70,7 @@ class Page:
         self.parts.append(f"<ul>{''.join(f'<li>{_text(line)}</li>' for line in lines)}</ul>")
 
     def add(self, parts: Iterable[Part]) -> None:
-        """The parts of a summary. Sentences that follow each other make a paragraph."""
+        """Add the parts of a summary. Consecutive sentences make one paragraph."""
         sentences: list[str] = []
         for part in (*parts, ""):
             if isinstance(part, str) and part:
@@ -82,7 +82,7 @@ class Page:
                 self.table("", part)
 
     def table(self, caption: str, shown: pd.DataFrame, index: bool = True) -> None:
-        """A plain grid with no merged cells, which pastes into Word and Excel as it is."""
+        """Add a plain grid with no merged cells, which pastes cleanly into Word and Excel."""
         depth, columns = shown.index.nlevels * index, shown.columns
         head, body = [], []
         for k in range(columns.nlevels):
@@ -129,7 +129,7 @@ def _text(text: object) -> str:
 
 
 def _cell(value: object) -> str:
-    """An unseen word joiner keeps a spreadsheet from running pasted text such as =1+1."""
+    """Format a cell. An invisible word joiner stops a spreadsheet from running text like =1+1."""
     text = "" if pd.isna(value) else f"{value:.2f}" if isinstance(value, float) else _text(value)
     formula = re.match(r"\s*[=+@-].", text) and not re.fullmatch(r"[-+\d.,%e ()\[\]]+", text)
     return "&#8288;" * bool(formula) + text

@@ -1,4 +1,4 @@
-"""What a `Fit` is made of. Only the `Record` is saved."""
+"""The parts of a `Fit`: its `Record`, which alone is saved, its `Training` and its `History`."""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, fields, replace
@@ -30,27 +30,27 @@ class Record(FittedBlocks):
     """Parameters and diagnostics in fitted units. docs/architecture.md describes each field."""
 
     scales: dict[str | int, tuple] | None = None  # the levels of worded ratings, which count from 1
-    projection: Projection | None = None  # under `n_axes`. The box and the bounds are then on those
-    n_unused: int = 0  # the parameters that columns set aside do not use
-    relevance: np.ndarray | None = None  # of each column, unless the parameters show it
+    projection: Projection | None = None  # under `n_axes`; box and bounds then apply to the scores
+    n_unused: int = 0  # the number of parameters left unused by columns that were set aside
+    relevance: np.ndarray | None = None  # for each column; if None, `gains` computes it
     box: np.ndarray | None = None  # the noise component's two corners, in the caller's units
     noise_frame: np.ndarray | None = None  # a corner and the edges, if the noise's box is tilted
     allows_missing: bool = False
     classes: list | None = None  # names for the first components
-    named: bool = False  # True if data frames also go by those, which earlier releases did not
+    named: bool = False  # True if data frames use `classes` too, unlike in earlier releases
     bounds: tuple[float, float] = (0.0, np.inf)
     bounds_rule: str = "none"
     loglik: float = np.nan
     n_observations: float = np.nan
-    n_sampled: int | None = None  # under survey weights, of which that is the effective number
+    n_sampled: int | None = None  # the rows of a survey; `n_observations` is their effective number
     converged: bool = False
-    # For each iteration: log L, the least eigenvalue and the greatest; and the bounds.
+    # By iteration, `trace` has log L and the extreme eigenvalues, and `step_bounds` the bounds.
     trace: np.ndarray = field(default_factory=lambda: np.empty((0, 3)))
     step_bounds: np.ndarray = field(default_factory=lambda: np.empty((0, 2)))
     starts: dict[str, list | np.ndarray] = field(default_factory=dict)
     cv: np.ndarray | None = None  # for each candidate: the floor and the held-out log L
     icl: float | None = None
-    entropy: float | None = None  # these two are set when needed, since they take the rows
+    entropy: float | None = None  # this and `clusters` are computed from the rows on demand
     clusters: np.ndarray | None = None  # for each label: its rows, and their mean probability
     dependent: np.ndarray | None = None  # (pairs, 2) columns that are far from independent
     profile: tuple[Observed, ...] | None = None  # for each of `labels`
@@ -73,12 +73,12 @@ class Record(FittedBlocks):
 
     @property
     def keys(self) -> list:
-        """What stands for each component in a data frame."""
+        """The key of each component in a data frame."""
         return self.names if self.named else replace(self, classes=None).names
 
     @property
     def titles(self) -> list[str]:
-        """What stands for each component in a summary or a figure."""
+        """The label of each component in a summary or a figure."""
         return ["noise" if name == -1 else str(name) for name in self.names]
 
     @property
@@ -98,7 +98,7 @@ class Record(FittedBlocks):
     @property
     def gains(self) -> np.ndarray:
         """The relevance of each of `labels`."""
-        if self.relevance is not None:  # a hurdle's comes last, and counts towards its column
+        if self.relevance is not None:  # hurdles come last, and count towards their columns
             own, hurdles = np.split(self.relevance, [len(self.labels)])
             return own + np.bincount([j for j, _ in self.hurdles], hurdles, len(own))
         statistics = self.gaussian.statistics(self.weights * self.n_observations)
@@ -106,7 +106,7 @@ class Record(FittedBlocks):
 
     @cached_property
     def on_axes(self) -> "Record":
-        """The mixture of the scores, which is what was fitted. Without `n_axes`, this one."""
+        """The record that EM fitted: of the principal scores under `n_axes`, or else `self`."""
         if self.projection is None:
             return self
         names, categories, k = self.projection.names, self.categories, len(self.projection.names)
@@ -133,14 +133,14 @@ class Record(FittedBlocks):
         )
 
     def in_columns(self, source: Source) -> "Record":
-        """From a mixture of scores to one of the columns that they came from."""
-        (axes, units, columns, gain, _), k = source, len(self.units.center)
+        """Convert a mixture of principal scores to a mixture of the original columns."""
+        (projection, units, columns, gain, _), k = source, len(self.units.center)
         new = replace(
             self,
-            blocks=(self.gaussian.within(axes), *self.blocks[1:]),
+            blocks=(self.gaussian.within(projection), *self.blocks[1:]),
             units=units,
             columns=columns,
-            projection=axes,
+            projection=projection,
             relevance=None,
             loglik=self.loglik + gain,
             icl=None if self.icl is None else self.icl - 2 * gain,
@@ -152,7 +152,7 @@ class Record(FittedBlocks):
         return replace(new, relevance=np.append(new.gains, self.relevance[k:]))
 
     def reordered(self, order: np.ndarray) -> "Record":
-        """Its component i is this one's `order[i]`."""
+        """Return a record whose component i is this record's component `order[i]`."""
 
         def moved(values: np.ndarray) -> np.ndarray:
             return np.concatenate([values[order], values[len(order) :]])
@@ -171,28 +171,28 @@ class Record(FittedBlocks):
         return -2 * self.loglik + self.n_parameters * penalty(name, self.n_observations)
 
     def members(self) -> dict[str, Any]:
-        """Everything by name, as arrays and as values that JSON can hold."""
-        found = {saved: getattr(self, name) for saved, name in _PLAIN.items()}
+        """Return the fields to save, by name, as arrays and as values that JSON can hold."""
+        items = {saved: getattr(self, name) for saved, name in _PLAIN.items()}
         units, power = self.units, self.units.power and np.array(self.units.power)
-        found |= {"center": units.center, "scale": units.scale, "power": power}
+        items |= {"center": units.center, "scale": units.scale, "power": power}
         if units.ties is not None:
-            found |= {"kinds": list(units.ties.kinds), "ties": units.ties.table}
-            found["n_hurdles"] = len(self.hurdles)
+            items |= {"kinds": list(units.ties.kinds), "ties": units.ties.table}
+            items["n_hurdles"] = len(self.hurdles)
         if self.categories is not None:
-            found |= {"names": self.categories.names, "levels": self.categories.levels}
-            found["binary"] = self.categories.binary
-            found["distributions"] = [
+            items |= {"names": self.categories.names, "levels": self.categories.levels}
+            items["binary"] = self.categories.binary
+            items["distributions"] = [
                 (own.distribution.name, own.distribution.built_in, *own[1:])
                 for own in self.categories.assignments
             ]
         if self.projection is not None:
-            found |= {f"axes_{name}": value for name, value in vars(self.projection).items()}
-        found["scales"] = self.scales and [*self.scales.items()]
+            items |= {f"axes_{name}": value for name, value in vars(self.projection).items()}
+        items["scales"] = self.scales and [*self.scales.items()]
         if self.profile is not None:
-            found["profile_columns"] = [own[:2] for own in self.profile]
-            found["profile"] = np.vstack([own.values for own in self.profile])
+            items["profile_columns"] = [own[:2] for own in self.profile]
+            items["profile"] = np.vstack([own.values for own in self.profile])
         blocks = self.on_axes.gaussian, *self.on_axes.blocks
-        return found | {name: value for b in blocks for name, value in b.members().items()}
+        return items | {name: value for b in blocks for name, value in b.members().items()}
 
     @classmethod
     def from_members(cls, members: Mapping[str, Any], given: Iterable[Distribution] = ()) -> Self:
@@ -220,20 +220,20 @@ class Record(FittedBlocks):
         return cls(blocks=blocks, units=units, **plain)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """The first two releases pickled the members."""
+        """Restore a pickle. The first two releases pickled `members` instead of the fields."""
         state = state if "blocks" in state else vars(self.from_members(state))
         vars(self).update({_PLAIN.get(name, name): value for name, value in state.items()})
         vars(self).setdefault("notes", [])
 
 
 def _distribution(name: str, built_in: bool, given: Iterable[Distribution]) -> Distribution:
-    found = BUILT_IN.get(name) if built_in else {own.name: own for own in given}.get(name)
-    if found is None:
+    match = BUILT_IN.get(name) if built_in else {own.name: own for own in given}.get(name)
+    if match is None:
         raise MissingFunctionsError(
             f"was fitted with the Distribution {name!r}, and a saved model holds no code. Open it "
             "in Python with load(path, distributions=[...]), and give a Distribution of that name."
         )
-    return held(found)
+    return held(match)
 
 
 _NESTED = "blocks", "units", "categories", "projection", "profile", "scales"
@@ -252,7 +252,7 @@ class Training(NamedTuple):
     options: Options | None = None  # of the call, with each device as its platform and number
     codes: np.ndarray | None = None
     frame_index: pd.Index | None = None
-    wide: np.ndarray | None = None  # under `n_axes`, the numbers themselves
+    wide: np.ndarray | None = None  # under `n_axes`, the original numeric columns
     log: Log | None = None
 
     @property
@@ -264,7 +264,7 @@ class Training(NamedTuple):
         return self.x if self.wide is None else self.wide
 
     def some(self, n: int) -> np.ndarray:
-        """The places of so many rows at random, and of one that has each column."""
+        """Return the indices of n random rows, plus an observed row for each numeric column."""
         if n >= len(self.x):
             return np.arange(len(self.x))
         rows = stream(0, "some rows").choice(len(self.x), n, replace=False)

@@ -1,4 +1,4 @@
-"""What `Fit.regress` and `Fit.compare` give: how the classes relate to other columns."""
+"""The results of `Fit.regress` and `Fit.compare`, which relate the classes to other columns."""
 
 from itertools import combinations
 from typing import TYPE_CHECKING
@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 REACH = ndtri(0.975)
-# The first step is refitted so often. A costly one gets fewer rows, but at least the second number.
+# The first step is refitted RESAMPLES times. A costly fit uses fewer rows, down to FEWEST_ROWS.
 RESAMPLES, FEWEST_ROWS = 200, 2000
 # Below this entropy both estimators are biased in small samples (Bakk and Kuha, 2018).
 BLURRED = 0.6
@@ -28,7 +28,7 @@ TEST = ["statistic", "df", "p_value"]
 
 
 class Relation(Reported):
-    """Estimates for each class, with a row of `table` for each."""
+    """The base of `Regression` and `Comparison`: a `table` of estimates by class, and `tests`."""
 
     table: pd.DataFrame
     tests: pd.DataFrame
@@ -55,11 +55,11 @@ class Relation(Reported):
         self.notes.append(message)
         warn(message)
 
-    def _complete(self, rows: FittedRows, found: list[Variable]) -> np.ndarray:
-        """The rows that count, and have all of these variables."""
-        missing = np.isnan([own.values for own in found]) & (rows.weights > 0)
+    def _complete(self, rows: FittedRows, columns: list[Variable]) -> np.ndarray:
+        """Mark the rows that have a positive weight and a value for each of the variables."""
+        missing = np.isnan([own.values for own in columns]) & (rows.weights > 0)
         kept, lost = ~missing.any(0) & (rows.weights > 0), missing.any(0)
-        names = " or ".join(repr(own.name) for own in found if np.isnan(own.values[lost]).any())
+        names = " or ".join(repr(own.name) for own in columns if np.isnan(own.values[lost]).any())
         if not kept.any():
             raise ValueError(f"Every row lacks {names}. Leave out a column that is mostly missing.")
         if n := float(lost.sum() if rows.surveyed else rows.weights[lost].sum()):
@@ -123,10 +123,10 @@ class Regression(Relation):
         variance, ranges = _variance(rows, step, beta, order), np.ptp(design[kept], axis=0)
         # A slope is judged over its covariate's range, and the intercept by its own size.
         scales = np.append(1 / np.abs(back[0]).max(), ranges[1:] / np.diag(back)[1:])
-        endless = step.endless(beta, np.kron(each_class, scales[:, None] * back))
+        infinite = step.endless(beta, np.kron(each_class, scales[:, None] * back))
         back = np.kron(each_class, back)
         beta, variance = back @ beta, back @ variance @ back.T
-        variance[endless], variance[:, endless] = np.nan, np.nan
+        variance[infinite], variance[:, infinite] = np.nan, np.nan
 
         keys = [(*term, record.keys[k]) for k in order[1:] for term in terms]
         self._set_table(keys, "covariate", beta, np.sqrt(np.diag(variance)))
@@ -134,13 +134,13 @@ class Regression(Relation):
             self.table["odds_ratio"] = np.exp(beta)
         self.table["p_value"] = 2 * ndtr(-np.abs(beta / self.table.se))
         place = np.arange(len(keys)) % len(terms)
-        each = {v.name: (self.table.covariate == v.name).to_numpy() & (place > 0) for v in found}
-        tests = [(name, *wald_test(beta[k], variance[k][:, k])) for name, k in each.items()]
+        masks = {v.name: (self.table.covariate == v.name).to_numpy() & (place > 0) for v in found}
+        tests = [(name, *wald_test(beta[k], variance[k][:, k])) for name, k in masks.items()]
         self.tests = pd.DataFrame(tests, columns=["covariate", *TEST])
         self.table = self.table.iloc[np.argsort(place, kind="stable")].reset_index(drop=True)
         self._reference, self._slopes = record.titles[reference], np.sort(place) > 0
-        if endless.any():
-            names = " and ".join(repr(name) for name, k in each.items() if endless[k].any())
+        if infinite.any():
+            names = " and ".join(repr(name) for name, k in masks.items() if infinite[k].any())
             self._note(
                 f"Some classes are separated by {names or 'the rows that were left out'}: a class "
                 "has no rows at some level, or beyond some value. Those effects have no finite "
@@ -175,11 +175,11 @@ class Regression(Relation):
 
 
 def _design(
-    found: list[Variable], kept: np.ndarray, weights: np.ndarray
+    variables: list[Variable], kept: np.ndarray, weights: np.ndarray
 ) -> tuple[list[tuple], np.ndarray, np.ndarray]:
-    """The terms, their standardised columns, and the map back to their own coefficients."""
+    """Return the terms, the standardised design, and the map back to original coefficients."""
     terms, columns = [("intercept", None)], [np.ones((kept.sum(), 1))]
-    for variable in found:
+    for variable in variables:
         values, levels = variable.dummies(kept)
         if not np.ptp(values, axis=0).any():
             raise ValueError(f"covariates: {variable.name!r} has only one value. Leave it out.")
@@ -190,8 +190,8 @@ def _design(
     sds = np.sqrt(np.average((x - means) ** 2, 0, weights[kept]))
     design[kept] = (x - means) / sds
     left = np.abs(np.diag(np.linalg.qr(design, "r"))) / np.linalg.norm(design, axis=0)[: len(kept)]
-    if (idle := np.append(left, 0)[: len(terms)] < 1e-6).any():
-        name, level = terms[idle.argmax()]
+    if (aliased := np.append(left, 0)[: len(terms)] < 1e-6).any():
+        name, level = terms[aliased.argmax()]
         raise ValueError(
             f"covariates: {name!r}{'' if level is None else f' at level {level!r}'} is collinear "
             "with the columns before it, so their effects cannot be told apart. Leave one out."
@@ -202,15 +202,15 @@ def _design(
 
 
 def _variance(rows: FittedRows, step: SecondStep, beta: np.ndarray, order: list[int]) -> np.ndarray:
-    """The second step's, plus what the first step's doubt adds to it."""
-    some = rows.training.some(max(FEWEST_ROWS, int(4 * rows.budget / RESAMPLES)))
-    design, weights = step.design[some], step.weights[some]
-    each = [
+    """Return the second step's variance, plus the variance due to estimating the first step."""
+    subset = rows.training.some(max(FEWEST_ROWS, int(4 * rows.budget / RESAMPLES)))
+    design, weights = step.design[subset], step.weights[subset]
+    betas = [
         SecondStep((own.responsibilities / own.weights[:, None])[order], design, weights).near(beta)
-        for own, _ in rows.at(some).resampled(RESAMPLES)
+        for own, _ in rows.at(subset).resampled(RESAMPLES)
     ]
-    check_refits(len(each), RESAMPLES)
-    first = np.cov(np.transpose(each)) * rows.weights[some].sum() / rows.weights.sum()
+    check_refits(len(betas), RESAMPLES)
+    first = np.cov(np.transpose(betas)) * rows.weights[subset].sum() / rows.weights.sum()
     return step.variance(beta, rows.surveyed) + first
 
 
@@ -221,8 +221,8 @@ class Comparison(Relation):
         table: A row for each outcome or level in each class: `outcome`, `level`, `component`,
             `estimate`, `se`, and the 95% interval from `lower` to `upper`.
         tests: Wald tests that classes are alike: `outcome`, `first`, `second`, `statistic`, `df`
-            and `p_value`. The two classes are None in the test of all. Pairs are not corrected for
-            their number.
+            and `p_value`. The two classes are None in the test of all. The pairwise tests are not
+            corrected for multiple testing.
         notes: The rows that were left out, and any reason for doubt.
     """
 
@@ -247,8 +247,8 @@ class Comparison(Relation):
             tests += [(variable.name, *own) for own in _contrasts(means, variance, classes)]
             if np.isnan(means).any() or (variable.levels and means.min() < -1e-3):
                 self._note(
-                    f"Some class has too few sure rows for {variable.name!r}, so its estimate is "
-                    "missing, or is a share below 0. Read such a share as near 0."
+                    f"Some class has too few confidently assigned rows with {variable.name!r}, so "
+                    "its estimate is missing, or is a share below 0. Read such a share as near 0."
                 )
         estimates, variances = np.hstack(each)
         self._set_table(keys, "outcome", estimates, np.sqrt(variances))
@@ -281,13 +281,13 @@ class Comparison(Relation):
 
 
 def _contrasts(means: np.ndarray, variance: np.ndarray, classes: list) -> list[tuple]:
-    """The test of all the classes, and then of each pair. Shares sum to 1, so one is left out."""
+    """Test all the classes, and then each pair. Shares sum to 1, so one level is left out."""
     (g, k), one = means.shape, np.eye(len(classes))
     pairs = {(classes[a], classes[b]): one[[a]] - one[[b]] for a, b in combinations(range(g), 2)}
-    found = []
+    tests = []
     for pair, contrast in ({(None, None): one[1:] - one[0]} | pairs).items():
         used = np.repeat(contrast.any(0), k)
         both = np.kron(contrast, np.eye(k)[k > 1 :])[:, used]
         spread = both @ variance[used][:, used] @ both.T
-        found.append((*pair, *wald_test(both @ means.ravel()[used], spread)))
-    return found
+        tests.append((*pair, *wald_test(both @ means.ravel()[used], spread)))
+    return tests

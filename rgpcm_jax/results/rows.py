@@ -1,4 +1,4 @@
-"""A mixture together with the rows that it was fitted to: scoring them, and fitting them again."""
+"""A mixture with the rows that it was fitted to: their scores, profile, refits and stability."""
 
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
@@ -30,7 +30,7 @@ from rgpcm_jax.results.record import Record, Training
 
 
 class FittedRows:
-    """Under `n_axes`, the mixture is that of the scores."""
+    """A mixture and its fitted rows. Under `n_axes`, both are those of the principal scores."""
 
     def __init__(self, mixture: Mixture, training: Training) -> None:
         self.mixture, self.record, self.training = mixture, mixture.record, training
@@ -54,31 +54,31 @@ class FittedRows:
 
     @cached_property
     def counts(self) -> np.ndarray:
-        """The same, but survey weights sum to the rows that were sampled."""
+        """The `weights`, but with survey weights rescaled to sum to the number of sampled rows."""
         return self.weights * (self.record.n_sampled / self.weights.sum() if self.surveyed else 1)
 
     @cached_property
     def labels(self) -> np.ndarray:
-        """Any noise has the last."""
+        """Each row's most probable component. Any noise has the last label, G."""
         return np.concatenate([part.responsibilities.argmax(1) for part in self.scores()])
 
     def tally(self) -> tuple[float, np.ndarray]:
         """Give the entropy, and each cluster's rows with their mean probability of being in it."""
-        each = (
+        sums = (
             sums_by_label(part.responsibilities.T, self.counts[part.rows]) for part in self.scores()
         )
-        disorder, rows, certainty = (np.sum(own, 0) for own in zip(*each, strict=True))
+        disorder, rows, certainty = (np.sum(own, 0) for own in zip(*sums, strict=True))
         entropy = 1 - disorder / (rows.sum() * np.log(len(rows))) if len(rows) > 1 else 1.0
         return float(entropy), np.column_stack([rows, certainty / np.where(rows > 0, rows, np.nan)])
 
     def variables(self, x: object, argument: str) -> list[Variable]:
-        """Other columns of these rows."""
-        found = read_variables(x, argument)
+        """Read further columns, and check that they have a row for each fitted row."""
+        variables = read_variables(x, argument)
         check_rows(as_table(x), argument, self.n, self.training.frame_index)
-        return found
+        return variables
 
     def profile(self, record: Record) -> tuple[Observed, ...]:
-        """Of the fitted columns. Under `n_axes`, `record` is that of the columns themselves."""
+        """Profile the fitted columns. Under `n_axes`, `record` describes the original columns."""
         rows, categories = self.training, record.categories
         columns = [*rows.numbers.T]
         columns += [] if rows.codes is None else [*rows.codes.T]
@@ -93,7 +93,7 @@ class FittedRows:
         return _in_words(found, record)
 
     def unscaling(self, record: Record) -> float | None:
-        """What turns the log-likelihood of standardised columns into that of the original ones."""
+        """Return the constant that converts log L from standardised to original units."""
         rows, units = self.training, record.units
         if (
             rows.options is None
@@ -102,18 +102,18 @@ class FittedRows:
         ):
             return None
         counted = self.weights > 0
-        found = self.weights[counted] @ units.log_jacobian(rows.numbers, True)[counted]
-        if units.power is not None:  # its likelihood is that of the columns before their powers
+        shift = self.weights[counted] @ units.log_jacobian(rows.numbers, True)[counted]
+        if units.power is not None:  # `record.loglik` is then of the untransformed columns
             densities = np.concatenate([part.log_density for part in self.scores()])
-            found += self.weights[counted] @ densities[counted] - record.loglik
-        return float(found)
+            shift += self.weights[counted] @ densities[counted] - record.loglik
+        return float(shift)
 
     def observe(self, x: object, record: Record) -> tuple[Observed, ...]:
         check_rows(x, "x", self.n, self.training.frame_index)
         return observe_columns(x, self.labels, self.counts, record)
 
     def problem(self, **changes: Any) -> Problem:
-        """The rows as they were fitted, with any powers applied and held."""
+        """Preprocess the rows again for a refit, with any powers applied and held fixed."""
         rows, units = self.training, self.record.units
         if rows.options is None:
             raise ValueError("This fit was pickled by an earlier release. Refit it with init=fit.")
@@ -129,7 +129,7 @@ class FittedRows:
         )
 
     def draw(self, n: int, rng: np.random.Generator, known: np.ndarray | None = None) -> np.ndarray:
-        """Rows from the mixture, in the units of `problem`."""
+        """Draw rows from the mixture, in the units of `problem`."""
         x, p = self.mixture.draw(n, rng, known)[0], len(self.record.units.center)
         x[:, :p] = self.record.units.transformed(x[:, :p])
         return x
@@ -143,14 +143,14 @@ class FittedRows:
 
     @property
     def budget(self) -> float:
-        """The rows that can be refitted, all told, in a second or so."""
+        """The total number of rows, over all refits, that can be fitted in about a second."""
         g = len(self.record.weights)
         return affordable_rows(self.record.spec, g, self.n, self.training.max_missing)
 
     def resampled(
         self, n_samples: int, seed: int | None = None, **changes: Any
     ) -> Iterator[tuple[Refit, np.ndarray]]:
-        """Refits to resamples of the rows, with their clusters' overlaps with this one's."""
+        """Yield refits to resampled rows, with each cluster's Jaccard overlap with its match."""
         problem, labels = self.problem(**changes), self.labels
         seed = problem.options.seed if seed is None else seed
         return resample(problem, self.estimate, labels, n_samples, seed)
@@ -159,21 +159,21 @@ class FittedRows:
 def observe_columns(
     x: object, labels: np.ndarray, weights: np.ndarray, record: Record
 ) -> tuple[Observed, ...]:
-    """Of any table. Columns that were fitted are read as they were then."""
+    """Profile the columns of any table. A fitted column is read as it was for the fit."""
     kinds, skipped = dict(zip(record.labels, record.kinds, strict=True)), list[str]()
     named = {
         name for name, kind in kinds.items() if kind == "categorical" and isinstance(name, str)
     }
-    found = read_variables(with_ratings(x, record.scales), "x", skipped, named)
+    columns = read_variables(with_ratings(x, record.scales), "x", skipped, named)
     size = len(record.keys)
     if skipped:
         warn(f"Left out of the profile: {'; '.join(skipped[:8])}{'; ...' * (len(skipped) > 8)}.")
-    each = (observe(v, labels, weights, size, kinds.get(v.name) == "ordinal") for v in found)
-    return _in_words(each, record)
+    stats = (observe(v, labels, weights, size, kinds.get(v.name) == "ordinal") for v in columns)
+    return _in_words(stats, record)
 
 
 def _in_words(profile: Iterable[Observed], record: Record) -> tuple[Observed, ...]:
-    """A worded rating's levels are shown as they were given."""
+    """Replace the numeric levels of each worded rating with the caller's words."""
     scales = record.scales or {}
     return tuple(
         own._replace(levels=tuple(scales[own.name][int(k) - 1] for k in own.levels))
@@ -194,10 +194,10 @@ class Stability:
         self.n_samples, self.n_rows = affordable(rows.budget, g, rows.n, RESAMPLES)
         self.shares: np.ndarray | None = None
         if g > 1:
-            some = rows.at(rows.training.some(self.n_rows))
-            found = some.resampled(self.n_samples, max_iter=BUDGET_ITERATIONS)
+            subset = rows.at(rows.training.some(self.n_rows))
+            refits = subset.resampled(self.n_samples, max_iter=BUDGET_ITERATIONS)
             # A refit that failed has kept no cluster.
-            self.shares = sum((own for _, own in found), np.zeros(g)) / self.n_samples
+            self.shares = sum((jaccard for _, jaccard in refits), np.zeros(g)) / self.n_samples
 
     def described(self, titles: list[str]) -> list[str]:
         if self.shares is None:
@@ -220,6 +220,6 @@ class Stability:
 
 
 def sums_by_label(z: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """From responsibilities (…, G, n): Σ −z log z, and each label's rows and their Σ z."""
+    """Return Σ −z log z, and each label's size and Σ z, from responsibilities z of (…, G, n)."""
     members = one_hot(z.argmax(-2), z.shape[-2]) * weights[..., None, :]
     return (entr(z).sum(-2) * weights).sum(-1), members.sum(-1), (members * z).sum(-1)

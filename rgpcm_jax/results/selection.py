@@ -45,9 +45,9 @@ COLUMNS = (
 
 
 class Fits:
-    """The figures of each cell of a grid, and its `Fit`, which is built when it is asked for.
+    """The statistics of each cell of a grid, and its `Fit`, which is built on demand.
 
-    `tallies` gives each cell's entropy and the rows of its smallest cluster, which take the rows.
+    `tallies` computes each cell's entropy and smallest cluster size, which need the fitted rows.
     """
 
     def __init__(
@@ -63,14 +63,14 @@ class Fits:
     def of(
         cls, keys: list[Key], results: list, n_parameters: list[int], n_starts: list[int]
     ) -> "Fits":
-        """From each cell's `Fit`, or else its status."""
+        """Build the grid from each cell's `Fit`, or from its status if it has no fit."""
 
         def tallies() -> np.ndarray:
-            found = np.full((2, len(keys)), np.nan)
+            values = np.full((2, len(keys)), np.nan)
             for k, fit in enumerate(results):
                 if isinstance(fit, Fit) and fit._counted:
-                    found[:, k] = fit.entropy, fit._tally[1][: fit.n_components, 0].min()
-            return found
+                    values[:, k] = fit.entropy, fit._tally[1][: fit.n_components, 0].min()
+            return values
 
         figures: dict[str, Any] = {
             name: [getattr(fit, name, np.nan) for fit in results] for name in ("loglik", *CRITERIA)
@@ -122,10 +122,10 @@ class Entry(NamedTuple):
 
 
 class Selection(Reported):
-    """What `select` and `discover` give. `selection[3]` or `["VE", 3]` is the best such fit.
+    """The result of `select` or `discover`. `selection[3]` or `["VE", 3]` is the best such fit.
 
     Attributes:
-        criterion: The name of what ranks the fits.
+        criterion: The name of the criterion that ranks the fits.
     """
 
     def __init__(self, fits: Fits, criterion: str) -> None:
@@ -138,11 +138,11 @@ class Selection(Reported):
 
     @cached_property
     def table(self) -> pd.DataFrame:
-        """A row for each candidate.
+        """A table with a row for each candidate.
 
-        `status` is its best start's, how its starts failed ("degenerate", "empty"), or "skipped"
-        where it was not tried. `smallest` counts the rows of the smallest cluster, and `n_starts`
-        the starts that the candidate got.
+        `status` is that of the candidate's best start, or says how its starts failed ("degenerate",
+        "empty"), or is "skipped" if it was not tried. `smallest` counts the rows of the smallest
+        cluster, and `n_starts` the starts that the candidate got.
         """
         return pd.DataFrame(self._fits.table())
 
@@ -161,12 +161,12 @@ class Selection(Reported):
         return chosen
 
     def enumeration(self, n_samples: int = 0) -> pd.DataFrame:
-        """A row for each number of classes, of its best fit: the table that papers print.
+        """Tabulate the best fit for each number of classes, as latent class papers do.
 
         It has `n_components`, `model`, `loglik`, `n_parameters`, `aic`, `bic`, `sabic`, `caic`,
         `icl`, `entropy`, `smallest_share`, and `identified`, which is False where other classes
-        would fit as well. Categories alone add `g2`, `chi2` and `df`, of their complete rows. With
-        `n_samples`, `p_value` is the likelihood-ratio test of each row against one class fewer.
+        would fit as well. All-categorical data add `g2`, `chi2` and `df`, from the complete rows.
+        With `n_samples`, `p_value` is the likelihood-ratio test against one class fewer.
         """
         n_samples, rows = whole_number(n_samples, "n_samples", 0), []
         have = {self._fits.keys[k][:2] for k in self._ranked(self.criterion)}
@@ -196,8 +196,8 @@ class Selection(Reported):
         meant = [own[1] == g and model in (None, own[0]) for own in self._fits.keys]
         if self.best.n_components == g and model in (None, self.best.model):
             return self.best
-        if found := [k for k in self._ranked(self.criterion) if meant[k]]:
-            return self._fits.fit(found[0])
+        if matches := [k for k in self._ranked(self.criterion) if meant[k]]:
+            return self._fits.fit(matches[0])
         status = self._fits.figures["status"][meant]
         reason = f"has no fit: its status is {status[0]!r}" if len(status) else "was not tried"
         raise KeyError(f"{model or 'A mixture'} with {g} components {reason}. See selection.table.")
@@ -205,13 +205,13 @@ class Selection(Reported):
     __iter__ = None  # or else Python would count up from selection[0]
 
     def summary(self, grid: bool = False) -> str:
-        """A readable account of the result. `grid` adds the criterion of every model and G."""
+        """Return a readable account. `grid` adds the criterion of every model and G."""
         shown = self._wide(self.criterion).map(lambda v: "-" if np.isnan(v) else f"{v:.1f}")
         caption = f"{self.criterion.upper()} of every model and G. A dash marks one with no fit."
         return as_text(self._report() + (["", caption, shown] if grid else []))
 
     def plot(self, criterion: str | None = None, *, ax: "Axes | None" = None) -> "Figure":
-        """Draw the criterion that chose, or another, against G. The winner is marked."""
+        """Draw a criterion against G, by default the one that chose. The best fit is marked."""
         from rgpcm_jax.results.plots import curves
         from rgpcm_jax.results.plots.style import Canvas
 
@@ -266,14 +266,14 @@ class Selection(Reported):
         return Selection(build(keys, results, *counts), self.criterion)
 
     def _ranked(self, criterion: str) -> list[int]:
-        """The cells that have a fit. Of models that coincide but for rounding, the first wins."""
+        """Rank the cells that have a fit. Of models equal but for rounding, the first wins."""
         values = self._fits.figures[criterion]
         least = np.fmin.reduce(values)
         order = np.argsort(np.maximum(values, least + 1e-9 * (1 + abs(least))), kind="stable")
         return order[: np.count_nonzero(~np.isnan(values))].tolist()
 
     def _rivals(self) -> Iterator[Fit]:
-        """The fits that could be alternatives, the best first."""
+        """Yield the fits that could be alternatives, the best first."""
         return map(self._fits.fit, self._ranked(self.criterion)[:CONSIDERED])
 
     @property
@@ -282,7 +282,7 @@ class Selection(Reported):
         return [key for key, status in pairs if status != "skipped"]
 
     def _wide(self, criterion: str) -> pd.DataFrame:
-        """A row for each G and a column for each model, with the best family and transform."""
+        """Tabulate the criterion by G and model, each with its best family and transform."""
         values: dict[str, dict] = {key[0]: {} for key in self._tried}
         for k in reversed(self._ranked(criterion)):
             model, g, *_ = self._fits.keys[k]
@@ -339,7 +339,7 @@ class Selection(Reported):
         return pd.DataFrame(columns, ["chosen" if fit is self.best else "" for fit in fits])
 
     def _remarks(self) -> list[Part]:
-        """That the largest G won is a warning of the call."""
+        """Warn if the smallest G won. The call itself has already warned if the largest did."""
         least, g = min(key[1] for key in self._fits.keys), self.best.n_components
         if len(self._wide(self.criterion)) > 1 and g == least > 1:
             return [f"Warning: G={g} is at the lower edge of the range tried. Try a wider range."]

@@ -1,4 +1,4 @@
-"""The selections of many data sets."""
+"""The result of `select_many`."""
 
 from collections.abc import Sequence
 from functools import cached_property
@@ -14,10 +14,10 @@ from rgpcm_jax.results.summary import Part
 
 
 class Selections(Sequence[Selection]):
-    """What `select_many` gives: a `Selection` for each data set.
+    """A sequence with a `Selection` for each data set given to `select_many`.
 
     Attributes:
-        errors: Why each set that failed did so, by its position. Asking for such a set's `best`
+        errors: The error message of each data set that failed, by position. Asking for its `best`
             raises a `FitError`.
     """
 
@@ -39,9 +39,9 @@ class Selections(Sequence[Selection]):
 
         The rows of a set that failed have the status "failed".
         """
-        each = [own._fits.table() for own in self._each]
-        positions = np.repeat(np.arange(len(each)), [len(own["model"]) for own in each])
-        columns = {name: np.concatenate([own[name] for own in each]) for name in each[0]}
+        tables = [own._fits.table() for own in self._each]
+        positions = np.repeat(np.arange(len(tables)), [len(own["model"]) for own in tables])
+        columns = {name: np.concatenate([own[name] for own in tables]) for name in tables[0]}
         return pd.DataFrame({"data": positions, **columns})
 
     @overload

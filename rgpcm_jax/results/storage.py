@@ -1,4 +1,4 @@
-"""The saved-model format: a zip archive of one JSON header and NumPy arrays, with no pickle."""
+"""Write, read and check saved models: zip archives of a JSON header and arrays, with no pickle."""
 
 import json
 import os
@@ -89,7 +89,7 @@ def _header(archive: zipfile.ZipFile, file_size: int) -> Any:
 
 
 def _array(archive: zipfile.ZipFile, entry: zipfile.ZipInfo) -> np.ndarray:
-    """NumPy would set aside the memory for any shape that an array claims."""
+    """Read an array, first checking its declared shape, for which NumPy would allocate memory."""
     with archive.open(entry) as member:
         np.lib.format.read_magic(member)
         shape, _, dtype = np.lib.format.read_array_header_1_0(member)
@@ -123,7 +123,7 @@ def _record(header: dict[str, Any], archive: zipfile.ZipFile, given: list[Distri
 
 Members = Mapping[str, Any]
 
-# What the members of the header may be. Those that a model does not use are null or absent.
+# The types allowed in the header. A member that a model does not use is null or absent.
 TYPES: dict[str, type | tuple[type, ...]] = {
     **dict.fromkeys(("model", "bounds_rule", "orientation", "call"), str),
     **dict.fromkeys(("converged", "allows_gaps", "named"), bool),
@@ -157,7 +157,7 @@ FINITE = (
 
 
 def check_members(members: Members) -> None:
-    """Each by itself."""
+    """Raise `ValueError` if any one saved member has an impossible type or value."""
     given = {name: value for name, value in members.items() if value is not None}
     wrong = [name for name in NEVER_NULL if members.get(name, 0) is None]
     wrong += [name for name in TYPES if name in given and not isinstance(given[name], TYPES[name])]
@@ -169,11 +169,11 @@ def check_members(members: Members) -> None:
     wrong += ["weights"] * (not (shares.min() >= 0 and abs(shares.sum() - 1) < 1e-3))
     wrong += ["bounds"] * (not 0 <= given["bounds"][0] <= given["bounds"][1])
     if wrong:
-        raise ValueError(f"no fit has such {wrong[0]}")
+        raise ValueError(f"it has invalid {wrong[0]}")
 
 
 def check_record(record: Record, members: Members) -> None:
-    """That they fit together."""
+    """Raise `ValueError` if the saved members are inconsistent with each other."""
     g, p, noise = len(record.weights), len(record.units.center), record.noise_weight is not None
     k, n_starts = len(record.on_axes.units.center), len(record.starts["status"])
     shapes = {
@@ -194,27 +194,27 @@ def check_record(record: Record, members: Members) -> None:
         "cv": (0 if record.cv is None else len(record.cv), 2),
     }
     given = [name for name in shapes if members.get(name) is not None]
-    fitting = all(np.shape(members[name]) == shapes[name] for name in given)
-    fitting &= all(np.shape(values) == (n_starts,) for values in record.starts.values())
+    valid = all(np.shape(members[name]) == shapes[name] for name in given)
+    valid &= all(np.shape(values) == (n_starts,) for values in record.starts.values())
     if (categories := record.categories) is not None:
-        fitting &= len(categories.numeric) == p
-        fitting &= categories.binary in ((), tuple(categories.categorical))
+        valid &= len(categories.numeric) == p
+        valid &= categories.binary in ((), tuple(categories.categorical))
         assigned = [j for own in categories.assignments for j in own.columns]
-        fitting &= len(assigned) == sum(categories.levels[j] == () for j in categories.assigned)
-        fitting &= len(categories.names or categories.levels) == len(categories.levels)
+        valid &= len(assigned) == sum(categories.levels[j] == () for j in categories.assigned)
+        valid &= len(categories.names or categories.levels) == len(categories.levels)
         levels = (level for own in categories.categorical.values() for level in own)
-        fitting &= all(isinstance(level, str | int | float) for level in levels)
+        valid &= all(isinstance(level, str | int | float) for level in levels)
     if (ties := record.units.ties) is not None:
-        fitting &= len(ties.kinds) == p and all(0 <= j < p for j in ties.columns)
-        fitting &= all((own.lower < own.upper).all() for _, own in ties)
-    fitting &= record.profile is None or [own.name for own in record.profile] == record.labels
-    fitting &= all(isinstance(name, str | int | float) for name in record.classes or ())
-    fitting &= set(record.scales or ()) <= set(record.labels)
+        valid &= len(ties.kinds) == p and all(0 <= j < p for j in ties.columns)
+        valid &= all((own.lower < own.upper).all() for _, own in ties)
+    valid &= record.profile is None or [own.name for own in record.profile] == record.labels
+    valid &= all(isinstance(name, str | int | float) for name in record.classes or ())
+    valid &= set(record.scales or ()) <= set(record.labels)
     if (pairs := record.dependent) is not None:
-        fitting &= isinstance(pairs, np.ndarray) and pairs.shape[1:] == (2,)
-        fitting &= set(np.ravel(pairs)) <= set(range(len(record.on_axes.labels)))
+        valid &= isinstance(pairs, np.ndarray) and pairs.shape[1:] == (2,)
+        valid &= set(np.ravel(pairs)) <= set(range(len(record.on_axes.labels)))
     if (power := record.units.power) is not None:
-        bent = power.only(power.powers != 1)
-        fitting &= bool(((bent.origin < bent.low) & (bent.low <= bent.high)).all())
-    if not fitting or (record.box is not None) != noise:
+        used = power.only(power.powers != 1)
+        valid &= bool(((used.origin < used.low) & (used.low <= used.high)).all())
+    if not valid or (record.box is not None) != noise:
         raise ValueError("its arrays do not fit together")

@@ -1,4 +1,4 @@
-"""The runs of a convergence study, and their shares."""
+"""The result of `convergence_study`."""
 
 from typing import TYPE_CHECKING
 
@@ -17,7 +17,7 @@ CELL = ["model", "n_components"]
 
 
 class Study(Reported):
-    """What `convergence_study` gives: `runs`, a row for each, and the shares in `table`.
+    """The `runs` of a convergence study, and a `table` of how often each regime is best.
 
     Every share is out of all the starts, with a binomial standard error. A start on which all
     the regimes fail counts as best for none of them.
@@ -67,11 +67,11 @@ class Study(Reported):
         runs = self.runs
         name = runs.model.iloc[-1] if model is None else name_of(model)
         g = runs.n_components.iloc[-1] if n_components is None else n_components
-        mine = np.flatnonzero((runs.model == name) & (runs.n_components == g))
-        if not len(mine):
+        cell = np.flatnonzero((runs.model == name) & (runs.n_components == g))
+        if not len(cell):
             raise ValueError(f"The study has no runs of {name} with {g} components. See its table.")
         return curves.traces(
-            self._history.logliks(mine), list(runs.regime[mine]), Canvas(f"{name}, G = {g}", ax=ax)
+            self._history.logliks(cell), list(runs.regime[cell]), Canvas(f"{name}, G = {g}", ax=ax)
         )
 
     def __repr__(self) -> str:

@@ -10,7 +10,7 @@ import pandas as pd
 
 from rgpcm_jax.results.text import printable, shortened
 
-Part: TypeAlias = str | pd.DataFrame  # a sentence, "" for a gap, or a table of text
+Part: TypeAlias = str | pd.DataFrame  # a sentence, "" for a blank line, or a table of text
 WIDTH, NAME_WIDTH, LEVEL_WIDTH = 80, 32, 20
 
 
@@ -22,13 +22,13 @@ class Text(str):
 
 
 class Reported:
-    """Gives a result its `summary` and its look in a notebook."""
+    """A base class that gives a result its `summary` and its display in a notebook."""
 
     def _report(self) -> list[Part]:
         raise NotImplementedError
 
     def summary(self) -> str:
-        """A readable account of the result."""
+        """Return a readable account of the result."""
         return as_text(self._report())
 
     def _repr_html_(self) -> str:
@@ -44,7 +44,7 @@ def as_text(parts: list[Part]) -> str:
     for part in parts:
         new = ["", *_table(part), ""] if isinstance(part, pd.DataFrame) else _wrapped(part)
         for line in new:
-            if line or (lines and lines[-1]):  # gaps do not add up
+            if line or (lines and lines[-1]):  # never two blank lines in a row
                 lines.append(line.rstrip())
     return Text("\n".join(lines).rstrip())
 
@@ -59,7 +59,7 @@ def listed(items: Iterable[str], most: int = 15) -> str:
 
 
 def interval(estimate: float, se: float, lower: float, upper: float) -> str:
-    """With as many decimals as give the standard error two digits."""
+    """Format an estimate and its interval, with decimals for two digits of the standard error."""
     decimals = 1 - int(np.floor(np.log10(se))) if se > 1e-9 * abs(estimate) else 3
     style = f"z.{max(0, decimals)}f" if decimals <= 6 and abs(estimate) < 1e9 else ".4g"
     return f"{estimate:{style}} [{lower:{style}}, {upper:{style}}]"
@@ -74,7 +74,7 @@ def _wrapped(sentence: str) -> list[str]:
 
 
 def _table(table: pd.DataFrame) -> list[str]:
-    """Columns that do not fit go into a further block below."""
+    """Render a table as lines. Columns that do not fit go into a further block below."""
     table = table.set_axis(_labels(table.index)).set_axis(_labels(table.columns), axis=1)
     lines: list[str] = []
     while table.shape[1]:
@@ -87,7 +87,7 @@ def _table(table: pd.DataFrame) -> list[str]:
 
 
 def _labels(index: pd.Index) -> pd.Index:
-    """Of "question = answer", each side is shortened by itself."""
+    """Shorten the labels. The two sides of "question = answer" are shortened separately."""
     if isinstance(index, pd.MultiIndex) or not len(index):
         return index.map(lambda parts: tuple(map(printable, parts)))
     names, signs, levels = zip(*(str(label).partition(" = ") for label in index), strict=True)

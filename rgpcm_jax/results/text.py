@@ -1,4 +1,4 @@
-"""Show a user's text safely, and briefly."""
+"""Escape and shorten a user's text for display."""
 
 from collections import Counter
 from collections.abc import Iterable
@@ -12,7 +12,7 @@ def printable(text: object) -> str:
 
 
 def shortened(names: Iterable[object], width: int) -> list[str]:
-    """Printable names of at most `width` characters, which differ wherever the whole ones do.
+    """Return printable names of at most `width` characters, keeping distinct names distinct.
 
     The questions of a survey often begin alike, so each keeps the part where it first differs.
     """
@@ -31,8 +31,7 @@ def shortened(names: Iterable[object], width: int) -> list[str]:
 def _cut(text: str, differs: int, width: int) -> str:
     start = max(text.rfind(" ", 0, differs) + 1, differs - width // 3) * (differs > width - 10)
     if start and len(text) > width:
-        earliest = (
-            text.find(" ", len(text) - width + 2) + 1 or start
-        )  # a word that lets the end show
+        # Find the first word from which the rest of the text fits.
+        earliest = text.find(" ", len(text) - width + 2) + 1 or start
         text = f"...{text[min(start, earliest) :]}"
     return text if len(text) <= width else f"{text[: width - 3]}..."

@@ -29,7 +29,7 @@ class Cloud(NamedTuple):
     original: Callable[[np.ndarray], np.ndarray]  # from the fitted units
 
     def ellipses(self, plane: np.ndarray) -> np.ndarray:
-        """(G, points, 2): where each component holds `COVERAGE` of its mass, seen in a plane."""
+        """Return (G, points, 2) ellipses that hold `COVERAGE` of each component in a plane."""
         nu, angles = self.degrees_of_freedom, np.linspace(0, 2 * np.pi, 100)
         square = stats.chi2.ppf(COVERAGE, 2) if nu is None else 2 * stats.f.ppf(COVERAGE, 2, nu)
         circle = np.sqrt(square) * np.column_stack([np.cos(angles), np.sin(angles)])
@@ -38,7 +38,7 @@ class Cloud(NamedTuple):
         return (self.means @ plane)[:, None] + circle @ roots.mT
 
     def outlines(self, i: int, j: int) -> np.ndarray:
-        """The ellipses of two columns in the original units, where a transform bends them."""
+        """Return the ellipses of two columns in the original units. A transform distorts them."""
         plane = np.eye(len(self.names))[:, [i, j]]
         return self.original(self.ellipses(plane) @ plane.T)[..., [i, j]]
 
@@ -59,7 +59,7 @@ def scatter(ax: Axes, cloud: Cloud, points: np.ndarray, outlines: np.ndarray, si
 
 
 def densities(ax: Axes, cloud: Cloud, j: int) -> None:
-    """A column's histogram, under each component's share of its density."""
+    """Draw a column's histogram, and each component's weighted density over it."""
     ax.hist(cloud.x[:, j], bins=30, density=True, color="#dddddd")
     nu, points = cloud.degrees_of_freedom, np.zeros((400, len(cloud.names)))
     points[:, j] = np.linspace(cloud.fitted[:, j].min() - 1e-9, cloud.fitted[:, j].max(), 400)
@@ -74,7 +74,7 @@ NAMED_COLUMNS = 3
 
 
 def draw_clusters(cloud: Cloud, canvas: Canvas) -> Figure:
-    """On the caller's axes, only the clusters are drawn."""
+    """Draw the clusters and their uncertainty, or only the clusters on the caller's `ax`."""
     p, names, points = len(cloud.names), shortened(cloud.names, 48), cloud.x
     shared = {"sharex": True, "sharey": p > 1}
     figure, (left, *others) = canvas.panels(1 if canvas.ax else 2, "", (10.5, 4.6), **shared)
@@ -107,7 +107,7 @@ def draw_clusters(cloud: Cloud, canvas: Canvas) -> Figure:
 def _separating_plane(
     weights: np.ndarray, means: np.ndarray, covariances: np.ndarray
 ) -> np.ndarray:
-    """The two directions in which the means lie farthest apart, measured in cluster widths."""
+    """Find the two directions that best separate the means, relative to the cluster widths."""
     shares = weights / weights.sum()
     within = np.tensordot(shares, covariances, 1)
     sd = np.sqrt(np.diag(within))
@@ -118,7 +118,7 @@ def _separating_plane(
 
 
 def _made_of(direction: np.ndarray, cloud: Cloud) -> str:
-    """The standardised columns that weigh most in a direction."""
+    """Label a direction with the standardised columns that have the largest loadings."""
     loadings = direction * cloud.fitted.std(0)
     loadings /= np.linalg.norm(loadings) or 1
     order = np.argsort(-np.abs(loadings))[:NAMED_COLUMNS]
@@ -152,7 +152,7 @@ MAX_COLUMNS = 5
 
 
 def draw_pairs(cloud: Cloud, ranked: np.ndarray, canvas: Canvas) -> Figure:
-    """Of many columns, the first of `ranked` are shown."""
+    """Draw a scatterplot matrix of the first `MAX_COLUMNS` columns in `ranked`."""
     shown = np.sort(ranked[:MAX_COLUMNS])
     count, side = len(shown), max(4.6, 1.9 * len(shown))
     title, names = f"Pairs, with {COVERAGE:.0%} ellipses" * (count > 1), wrapped(cloud.names, 20, 2)

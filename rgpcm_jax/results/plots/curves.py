@@ -14,7 +14,7 @@ from rgpcm_jax.results.text import shortened
 def criterion(
     wide: pd.DataFrame, name: str, winner: tuple[str, int, float], canvas: Canvas
 ) -> Figure:
-    """`wide` has a row for each G and a column for each model."""
+    """Draw a criterion against G. `wide` has a row for each G and a column for each model."""
     figure, (ax,) = canvas.panels(1, f"{name} by model (lower is better)")
     for k, model in enumerate(wide):
         ax.plot(wide[model], color=colour(k), marker=marker(k), ms=4, lw=1.2, label=model)
@@ -28,7 +28,7 @@ def criterion(
 
 
 def traces(logliks: list[np.ndarray], regimes: list[str], canvas: Canvas) -> Figure:
-    """A panel for each regime, and a line for each start that ends in a dot."""
+    """Draw a panel for each regime, with a line for each start and a dot at its end."""
     present = [r for r in dict.fromkeys([*REGIMES, *regimes]) if r in regimes]
     size = (max(6.5, 2.9 * len(present)), 3.8)
     figure, axes = canvas.panels(
@@ -36,12 +36,12 @@ def traces(logliks: list[np.ndarray], regimes: list[str], canvas: Canvas) -> Fig
     )
     finite = [trace[np.isfinite(trace)] for trace in logliks]
     for k, (ax, regime) in enumerate(zip(axes, present, strict=True)):
-        mine = [
+        runs = [
             trace for trace, r in zip(finite, regimes, strict=True) if r == regime and len(trace)
         ]
-        lines = [np.column_stack([np.arange(1, len(trace) + 1), trace]) for trace in mine]
+        lines = [np.column_stack([np.arange(1, len(trace) + 1), trace]) for trace in runs]
         ax.add_collection(LineCollection(lines, colors=colour(k), lw=0.8, alpha=0.5))
-        ax.scatter([len(trace) for trace in mine], [trace[-1] for trace in mine], s=9, c=colour(k))
+        ax.scatter([len(trace) for trace in runs], [trace[-1] for trace in runs], s=9, c=colour(k))
         ax.set_title(regime, parse_math=False)
         ax.set_xlabel("Iteration")
     if any(map(len, finite)):
@@ -53,17 +53,17 @@ def traces(logliks: list[np.ndarray], regimes: list[str], canvas: Canvas) -> Fig
 
 
 def eigenvalues(
-    extremes: np.ndarray, intervals: np.ndarray, final: np.ndarray, canvas: Canvas
+    extremes: np.ndarray, step_bounds: np.ndarray, final: np.ndarray, canvas: Canvas
 ) -> Figure:
-    """The least and greatest eigenvalue within the opening bounds, and then all the final ones."""
+    """Draw the extreme eigenvalues and their bounds by iteration, and all the final values."""
     figure, (path, end) = canvas.panels(
         2, "Eigenvalues and their bounds", (9, 4), sharey=True, width_ratios=[2, 1]
     )
     steps = np.arange(1, len(extremes) + 1)
     low, high = np.nanmin(extremes) / 3, np.nanmax(extremes) * 3
-    known = ~np.isnan(extremes[:, 0])  # a saved model may have them for only some iterations
+    known = ~np.isnan(extremes[:, 0])  # a saved model may lack the values of some iterations
     dots = {"color": "black", "marker": "" if known.all() else "."}
-    allowed = np.clip(intervals[np.minimum(steps, len(intervals)) - 1], low, high)
+    allowed = np.clip(step_bounds[np.minimum(steps, len(step_bounds)) - 1], low, high)
     path.fill_between(steps, *allowed.T, color="#e3edf5", label="within bounds")
     path.plot(steps[known], extremes[known, 1], label="greatest", **dots)
     path.plot(steps[known], extremes[known, 0], ls="--", label="least", **dots)

@@ -1,4 +1,4 @@
-"""Hand a fit's arrays to the plots."""
+"""Choose the figure for `Fit.plot`, and prepare the arrays that it draws."""
 
 from collections.abc import Callable
 
@@ -31,7 +31,7 @@ class Figures:
         self.names = [printable(name) for name in names(self.record)[: mixture.profile[0].shape[1]]]
 
     def draw(self, kind: str, ax: Axes | None, described: Callable[[], Record]) -> Figure:
-        """`described` gives the record with its profile."""
+        """Draw the figure of this `kind`. `described` returns the record with its profile."""
         record = self.record.on_axes
         kinds: dict[str, Callable[[Canvas], Figure]] = {
             "clusters": lambda canvas: draw_clusters(self._cloud(), canvas),
@@ -53,18 +53,18 @@ class Figures:
         return kinds[kind](canvas_of(self.record, ax))
 
     def _cloud(self) -> Cloud:
-        """Under `n_axes`, of the scores."""
+        """Collect the rows to draw, which under `n_axes` are their principal scores."""
         mixture, record, labelled = self.mixture.inner, self.record.on_axes, self.names
         labelled = labelled[: len(record.units.center)]
-        if (wide := self.record.projection) is not None:
-            shares = zip(wide.names, wide.variances / wide.total, strict=True)
+        if (projection := self.record.projection) is not None:
+            shares = zip(projection.names, projection.variances / projection.total, strict=True)
             labelled = [f"{name} ({share:.0%})" for name, share in shares]
         rows, gaussian, g = self.rows("This plot"), record.gaussian, len(record.weights)
         x, known = rows.x, rows.known
         shown = np.linspace(0, len(x) - 1, min(len(x), MAX_POINTS)).astype(int)
-        some = take(rows.matrix, shown), rows.max_missing
-        filled = mixture.fill(*some)[:, : x.shape[1]]
-        z = np.concatenate([part.responsibilities for part in mixture.score(*some)])
+        subset = take(rows.matrix, shown), rows.max_missing
+        filled = mixture.fill(*subset)[:, : x.shape[1]]
+        z = np.concatenate([part.responsibilities for part in mixture.score(*subset)])
         labels = np.where(z.argmax(1) == g, -1, z.argmax(1))
         return Cloud(
             x=filled,
@@ -100,7 +100,7 @@ def canvas_of(record: Record, ax: Axes | None = None) -> Canvas:
 
 
 def draw_profiles(record: Record, canvas: Canvas, most: int = MOST_PANELS) -> Figure:
-    """Numbers and ratings as they are observed, and categories by the model's probabilities."""
+    """Draw the observed numbers and ratings, and the model's probabilities of categories."""
     g, fitted = len(record.weights), {own.name: own for own in implied(record)}
     numbers = [own for own in record.profile or fitted.values() if not own.levels]
     latent = [] if record.profile else record.latent

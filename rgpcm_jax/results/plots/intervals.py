@@ -11,12 +11,12 @@ from rgpcm_jax.results.text import shortened
 def draw(
     table: pd.DataFrame, clusters: dict, title: str, ax: Axes | None, null: float | None = None
 ) -> Figure:
-    """`clusters` has a name for each component. A line marks the value `null`."""
+    """Draw the intervals. `clusters` names each component, and a line marks the value `null`."""
     groups, names = table.groupby("name", sort=False), wrapped([*table.name.unique()])
-    across, down, some = grid(len(groups))
+    across, down, suffix = grid(len(groups))
     height = 0.7 + 0.2 * (table.component.nunique() + max(name.count("\n") + 1 for name in names))
     size = max(5, 1 + 2.6 * across), 0.6 + down * height
-    figure, axes = Canvas(ax=ax).panels(across, title + some, size, down)
+    figure, axes = Canvas(ax=ax).panels(across, title + suffix, size, down)
     tints = {key: colour(-1 if key == -1 else k) for k, key in enumerate(clusters)}
     ticks = dict(zip(clusters, shortened(clusters.values(), 20), strict=True))
     for k, (panel, name, (_, rows)) in enumerate(zip(axes, names, groups, strict=False)):

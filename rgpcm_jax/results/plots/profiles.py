@@ -12,9 +12,9 @@ from rgpcm_jax.results.text import shortened
 
 # More columns than this are drawn as curves.
 MAX_COLUMNS = 40
-# Columns whose spreads are within this factor of the usual one probably share a unit.
+# Columns whose spreads are within this factor of the median spread probably share a unit.
 ALIKE = 10
-# Beyond this many bars, they would hide the lines.
+# More error bars than this are drawn fainter, so that they do not hide the lines.
 CROWD = 120
 
 
@@ -35,7 +35,7 @@ class Item(NamedTuple):
 def draw(
     weights: np.ndarray, numbers: Means, items: list[Item], canvas: Canvas, most: int = MOST_PANELS
 ) -> Figure:
-    (across, down, some), p, g = grid(len(items), most), len(numbers.names), len(weights)
+    (across, down, suffix), p, g = grid(len(items), most), len(numbers.names), len(weights)
     rows = [items[:most][k * across :][:across] for k in range(down)]
     heights = [3.8] * bool(p) + [
         1.1 + max(len(own.levels) for own in row) * max(0.3, 0.08 + 0.075 * g) for row in rows
@@ -44,7 +44,7 @@ def draw(
         "the levels in each cluster"
     ] * bool(items)
     size = max(7.5, 2 + 0.3 * min(p, MAX_COLUMNS), 1.5 + 3 * across), 0.6 + sum(heights)
-    title, layout = ", and ".join(what).capitalize() + some, {"height_ratios": heights}
+    title, layout = ", and ".join(what).capitalize() + suffix, {"height_ratios": heights}
     figure, axes = canvas.panels(max(across, 1), title, size, len(heights), **layout)
     if p and across > 1:  # the means take a whole row
         whole = figure.add_subplot(axes[0].get_gridspec()[0, :])
@@ -65,7 +65,7 @@ def draw(
 
 
 def _means(ax: Axes, numbers: Means) -> None:
-    """Columns have different units, so each is shown on the scale of all the rows."""
+    """Draw the means. Columns differ in units, so each is standardised over all the rows."""
     (names, means, sds, _), places = numbers, np.arange(len(numbers.names))
     unit, wide, g = np.fmax(sds[-1], 1e-300), len(names) > MAX_COLUMNS, len(means) - 1
     if wide and unit.max() < ALIKE * np.median(unit):
@@ -74,14 +74,14 @@ def _means(ax: Axes, numbers: Means) -> None:
         means, sds = (means - means[-1]) / unit, sds / unit
         ax.axhline(0, color=GREY, lw=0.6)
         ax.set_ylabel("Standard deviations from\nthe overall mean")
-    for k, (own, reach) in enumerate(zip(means[:-1], sds[:-1], strict=True)):
+    for k, (mean, sd) in enumerate(zip(means[:-1], sds[:-1], strict=True)):
         at = places + 0.5 * (k + 0.5 - g / 2) / g * (not wide)
-        ax.plot(at, own, color=colour(k), marker="" if wide else marker(k), ms=5, lw=1.2, label=k)
+        ax.plot(at, mean, color=colour(k), marker="" if wide else marker(k), ms=5, lw=1.2, label=k)
         if wide:
-            ax.fill_between(at, own - reach, own + reach, color=colour(k), alpha=0.12, lw=0)
+            ax.fill_between(at, mean - sd, mean + sd, color=colour(k), alpha=0.12, lw=0)
         else:
             alpha = 0.5 if g * len(names) <= CROWD else 0.2
-            ax.vlines(at, own - reach, own + reach, color=colour(k), alpha=alpha)
+            ax.vlines(at, mean - sd, mean + sd, color=colour(k), alpha=alpha)
     ticks = np.linspace(0, places[-1], 9).astype(int) if wide else places
     names = shortened(names, 26)
     slanted = len(ticks) > 4 or max(map(len, names)) > 20
@@ -92,8 +92,8 @@ def _means(ax: Axes, numbers: Means) -> None:
 
 def _bars(ax: Axes, item: Item) -> None:
     places, g = np.arange(len(item.levels)), item.shares.shape[1]
-    for k, own in enumerate(item.shares.T):
-        ax.barh(places + 0.8 * (k + 0.5 - g / 2) / g, own, 0.8 / g, color=colour(k), label=k)
+    for k, shares in enumerate(item.shares.T):
+        ax.barh(places + 0.8 * (k + 0.5 - g / 2) / g, shares, 0.8 / g, color=colour(k), label=k)
     ax.set_yticks(places, shortened(item.levels, 22), parse_math=False, fontsize="small")
     ax.set(xlim=(0, 1), ylim=(len(places) - 0.5, -0.5), xticks=[0, 0.5, 1])
     ax.set_xlabel(item.source, fontsize="small")

@@ -21,7 +21,7 @@ MOST_PANELS, ACROSS = 80, 4
 
 
 def colour(k: int) -> str:
-    """A cluster's colour in every figure. Noise, −1, is grey."""
+    """Return a cluster's colour, which all figures share. Noise, −1, is grey."""
     return GREY if k < 0 else COLOURS[k % len(COLOURS)]
 
 
@@ -30,14 +30,14 @@ def marker(k: int) -> str:
 
 
 def wrapped(names: list[str], width: int = 30, lines: int = 3) -> list[str]:
-    """Names on a few lines. Of "question = answer", each side is shortened by itself."""
+    """Wrap names onto a few lines. Each side of "question = answer" is shortened separately."""
     first, signs, levels = zip(*(name.partition(" = ") for name in names), strict=True)
     parts = zip(shortened(first, (width - 4) * lines), signs, shortened(levels, width), strict=True)
     return [textwrap.fill("".join(own), width) for own in parts]
 
 
 class Canvas(NamedTuple):
-    """What a figure is of, the names of its clusters, and any axes of the caller's to draw on."""
+    """A figure's subject, the names of its clusters, and the caller's `ax` to draw on, if any."""
 
     subject: str = ""
     clusters: tuple[str, ...] = ()
@@ -51,7 +51,7 @@ class Canvas(NamedTuple):
         rows: int = 1,
         **shared: Any,
     ) -> tuple[Any, Any]:
-        """A figure with `count` axes in each of its rows, given one after another."""
+        """Return a figure with `count` panels in each row, and its panels as a flat sequence."""
         title = printable(
             f"{title}: {self.subject}" if title and self.subject else title or self.subject
         )
@@ -71,7 +71,7 @@ class Canvas(NamedTuple):
         return figure, axes.ravel()
 
     def legend(self, figure: Figure, ax: Axes, side: str = "right", shares: Any = None) -> None:
-        """Of one panel, in which each cluster is labelled by its number, and noise by −1."""
+        """Add the legend of one panel, whose artists are labelled by cluster number or −1."""
         handles, labels = ax.get_legend_handles_labels()
         look: dict = {"title": "Cluster", "frameon": False, "ncols": 1 + len(labels) // 17}
         look |= {"loc": f"outside {side} center"} if self.ax is None else {}
@@ -83,7 +83,7 @@ class Canvas(NamedTuple):
 
 
 def grid(count: int, most: int = MOST_PANELS) -> tuple[int, int, str]:
-    """The columns and rows for so many panels, and words for the title if some are left out."""
+    """Return the columns and rows for `count` panels, and a title suffix if some are left out."""
     shown = min(count, most)
     down = ceil(shown / ACROSS)
     return (
