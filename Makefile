@@ -44,7 +44,7 @@ quality: $(VENV)/with-bench
 	$(BIN)/python -m benchmarks.sureness
 	$(BIN)/python -m benchmarks.relations
 	$(BIN)/python -m benchmarks.extending $(LABELLED)
-	$(MAKE) -j 2 $(addprefix untimed-,race awkward quality no_clusters tied optima gaps)
+	$(MAKE) -j 2 $(addprefix untimed-,race awkward quality no_clusters tied optima missing)
 
 untimed-%:
 	$(BIN)/python -m benchmarks.$* $(LABELLED) > benchmarks/out/$*.txt && cat benchmarks/out/$*.txt

@@ -50,7 +50,7 @@ MOST_LAUNCHES, MOST_PROGRAMS = 30, 6
 
 WINE = rg.datasets.wine()[0]
 X = mixture_rows(500, 4, 3)
-GAPS = np.where(np.random.default_rng(0).random(X.shape) < 0.05, np.nan, X)
+MISSING = np.where(np.random.default_rng(0).random(X.shape) < 0.05, np.nan, X)
 wine, small = partial(rg.fit, WINE, 3, scale=True), partial(rg.fit, X, 3)
 # The limits hold for these. 1I, GI and VI have one program, and EV has that of VV.
 LIMITED: dict[str, Callable] = {
@@ -64,7 +64,7 @@ KINDS = LIMITED | {
     "t": partial(small, family="t"),
     "ratio": partial(small, bounds=rg.Ratio(10)),
     "noise, known": partial(small, noise=True, known_labels=np.r_[0, np.full(499, -1)]),
-    "gaps": partial(rg.fit, GAPS, 3, missing="em"),
+    "missing cells": partial(rg.fit, MISSING, 3, missing="em"),
     "ordinal": partial(rg.fit, X.round(), 3, kinds="ordinal"),
     "categories": partial(rg.fit, X.round(), 3, kinds="categorical"),
     "mixed": partial(

@@ -13,8 +13,8 @@ def latent(n: int, p: int, g: int, rng: Rng) -> tuple[np.ndarray, np.ndarray]:
     within = np.outer(loadings, loadings) + np.diag(1 - loadings**2)
     while True:
         means = rng.normal(size=(g, p))
-        gaps = (means[:, None] - means)[np.triu_indices(g, 1)]
-        distances = np.sqrt(np.sum(gaps @ np.linalg.inv(within) * gaps, axis=1))
+        apart = (means[:, None] - means)[np.triu_indices(g, 1)]
+        distances = np.sqrt(np.sum(apart @ np.linalg.inv(within) * apart, axis=1))
         if g == 1 or distances.max() < 1.5 * distances.min():
             break
     means *= 0 if g == 1 else rng.uniform(5, 6) / distances.min()

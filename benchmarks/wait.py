@@ -79,7 +79,7 @@ def one_table() -> Iterator[Row]:
     )
     whole, incomplete = (in_new_process("wait", f"first_and_again('iris', {s})") for s in (0, 0.05))
     for call, a, b in zip(("first call", "again"), incomplete, whole, strict=True):
-        yield f"iris with 5% gaps over none, {call}", a / b, f"{a:.2f} s / {b:.2f} s"
+        yield f"iris with 5% missing over none, {call}", a / b, f"{a:.2f} s / {b:.2f} s"
 
 
 def many_runs() -> Iterator[Row]:
@@ -101,4 +101,4 @@ if __name__ == "__main__":
         for work, figure, basis in part():
             rows.append({"work": work, "figure": figure, "basis": basis})
             pd.DataFrame(rows).to_csv(OUT / "wait.csv", index=False)
-    show("The wait on new tables. Ratios are mclust's time over ours, but for the gaps", rows)
+    show("The wait on new tables. Ratios are mclust's time over ours, but for iris", rows)

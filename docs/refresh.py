@@ -1,11 +1,13 @@
 """Write the API reference from the docstrings, and renew the output that the pages show.
 
-A `text` block that follows a `python` block holds what that block prints.
+A `text` block that follows a `python` block holds what that block prints. A picture that a block
+saves is copied here.
 """
 
 import inspect
 import io
 import re
+import shutil
 import tempfile
 from contextlib import chdir, redirect_stdout
 from dataclasses import is_dataclass
@@ -24,7 +26,7 @@ from rgpcm_jax.results.relations import Comparison, Regression
 from rgpcm_jax.results.selections import Selections
 from rgpcm_jax.results.summary import Reported
 
-DOCS = Path(__file__).parent
+DOCS = Path(__file__).resolve().parent
 SECTIONS = {
     "Calls": (
         rg.discover,
@@ -125,7 +127,10 @@ def with_output(text: str) -> str:
         return block[1] + (f"\n\n```text\n{printed.getvalue()}```" if block[3] else "")
 
     with tempfile.TemporaryDirectory() as scratch, chdir(scratch):
-        return re.sub(r"(```python\n(.*?)```)(\n\n```text\n.*?```)?", run, text, flags=re.DOTALL)
+        text = re.sub(r"(```python\n(.*?)```)(\n\n```text\n.*?```)?", run, text, flags=re.DOTALL)
+        for picture in Path().glob("*.png"):
+            shutil.copy(picture, DOCS)
+    return text
 
 
 if __name__ == "__main__":

@@ -1,6 +1,7 @@
 """The package's exceptions, and the functions that issue and collect its warnings."""
 
 import inspect
+import os
 import sys
 import warnings
 from collections.abc import Iterator
@@ -57,7 +58,7 @@ def warn(message: str, convergence: bool = False) -> None:
         if log.quiet:
             return
     peer = sys.modules.get("sklearn.exceptions") if convergence else None
-    package = str(Path(__file__).parent)
+    package = f"{Path(__file__).parent}{os.sep}"
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1

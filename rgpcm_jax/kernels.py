@@ -22,14 +22,14 @@ from rgpcm_jax.blocks.gaussian.moments import to_moments
 from rgpcm_jax.blocks.gaussian.mstep import orientation
 from rgpcm_jax.blocks.gaussian.public import (
     AnyParams,
-    Interval,
+    BoundsLike,
     Params,
     StudentParams,
     as_params,
+    bounds_array,
     by_column,
     by_component,
     constrain,
-    interval,
     kernel_for,
     unconstrain,
 )
@@ -39,7 +39,7 @@ from rgpcm_jax.data import checks
 from rgpcm_jax.data.constraints import Ratio
 from rgpcm_jax.em.algebra import choose, einsum
 from rgpcm_jax.em.estep import classifier
-from rgpcm_jax.em.kernel import Plan, Shares
+from rgpcm_jax.em.kernel import PerComponent, Plan
 from rgpcm_jax.em.step import step
 from rgpcm_jax.em.types import Components, Control, Rows, Scalar, State, Statistics, Status
 
@@ -112,7 +112,7 @@ def m_step(
     responsibilities: ArrayLike,
     *,
     model: str | Model = "VV",
-    bounds: Interval = None,
+    bounds: BoundsLike = None,
     previous: AnyParams | None = None,
     inner_iter: int | Literal["converge"] | None = None,
     family: str = "gaussian",
@@ -146,7 +146,9 @@ def m_step(
         nu, sweeps = old and old.degrees_of_freedom, sweeps + (found.orientation == "common")
         old = _first_guess(moments, found)._replace(degrees_of_freedom=nu)
     kernel, choice = kernel_for(found, len(z), sweeps, isinstance(bounds, Ratio))
-    new = kernel.update(moments, _under(bounds, old), interval(bounds, found, len(z), x), choice)
+    new = kernel.update(
+        moments, _under(bounds, old), bounds_array(bounds, found, len(z), x), choice
+    )
     if is_t or t is not None:
         new = _improve_degrees(new if t is not None else _as_t(new), x, z)
     weights = moments.counts / (moments.counts.sum() if noise_weight is None else x.shape[1])
@@ -158,7 +160,7 @@ def run_em(
     responsibilities: ArrayLike,
     *,
     model: str | Model = "VV",
-    bounds: Interval = None,
+    bounds: BoundsLike = None,
     schedule: ArrayLike | None = None,
     max_iter: int = 100,
     tol: ArrayLike = 1e-8,
@@ -182,7 +184,7 @@ def run_em(
     z, ratio = by_component(responsibilities, x), isinstance(bounds, Ratio)
     moments = _moments(x, z, found, jnp.ones_like(z) if is_t else None)
     kernel, choice = kernel_for(found, len(z), found.sweeps(checks.inner_iter(inner_iter)), ratio)
-    static, dtype = interval(bounds, found, len(z), x), x.dtype
+    static, dtype = bounds_array(bounds, found, len(z), x), x.dtype
     if schedule is not None and (ratio or jnp.asarray(schedule).shape[1:] != (2,)):
         raise ValueError("schedule must have shape (k, 2), and cannot be used with a Ratio.")
     opening = jnp.zeros((0, 2), dtype) if schedule is None else jnp.asarray(schedule, dtype)
@@ -246,7 +248,7 @@ def _gaussian_params(params: AnyParams) -> GaussianParams:
     return GaussianParams(*jax.tree.map(jnp.asarray, parts))
 
 
-def _moments(x: Array, z: Shares, model: Model, row_weights: Array | None) -> Moments:
+def _moments(x: Array, z: PerComponent, model: Model, row_weights: Array | None) -> Moments:
     """Compute the moments in two passes of the E-step's sums: the means, then the scatter."""
     weighted = z if row_weights is None else z * row_weights
     tails = None if row_weights is None else Tails(weighted.sum(1), jnp.zeros((), z.dtype))
@@ -267,7 +269,7 @@ def _first_guess(moments: Moments, model: Model) -> GaussianParams:
     return GaussianParams(moments.means, jnp.ones_like(moments.means), axes)
 
 
-def _under(bounds: Interval, params: GaussianParams) -> GaussianParams:
+def _under(bounds: BoundsLike, params: GaussianParams) -> GaussianParams:
     ratio = jnp.asarray(bounds.c, params.means.dtype) if isinstance(bounds, Ratio) else None
     return params._replace(ratio=ratio)
 
@@ -282,7 +284,7 @@ def _t_density(params: GaussianParams, x: Array) -> TDensity:
     return t
 
 
-def _improve_degrees(params: GaussianParams, x: Array, z: Shares) -> GaussianParams:
+def _improve_degrees(params: GaussianParams, x: Array, z: PerComponent) -> GaussianParams:
     """Take a step in ν, unless that lowers Σ z log t."""
     old, before = _t_density(params, x), jnp.asarray(params.degrees_of_freedom)
     nu = next_degrees(before, (z * old.score).sum(), z.sum(), len(x))

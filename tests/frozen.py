@@ -17,7 +17,7 @@ from tests.support import DATA, blobs, labelled
 PATH = DATA / "frozen.json"
 X, LABELS = blobs()
 RNG = np.random.default_rng(0)
-GAPS = np.where(RNG.random(X.shape) < 0.06, np.nan, X)
+INCOMPLETE = np.where(RNG.random(X.shape) < 0.06, np.nan, X)
 HEAVY = X + 0.7 * RNG.standard_t(3, (120, 1))
 NOISY = np.vstack([blobs(apart=8)[0], RNG.uniform(-8, 16, (12, 3))])
 NARROW = RNG.normal(size=(400, 3)) * np.repeat([0.1, 10], 200)[:, None]
@@ -41,7 +41,7 @@ QUICK = {
     "fit with frequencies": fit(X, 3, sample_weight=WEIGHTS),
     "fit with known labels": fit(X, 3, known_labels=KNOWN),
     "fit with noise": fit(NOISY, 3, noise=True),
-    "fit with gaps": fit(GAPS, 3, missing="em"),
+    "fit with missing cells": fit(INCOMPLETE, 3, missing="em"),
     "fit of t": fit(HEAVY, 3, family="t"),
     "fit with powers": fit(np.exp(X / 2), 3, transform="power"),
     "fit that opens the floor": fit(NARROW, 2),
@@ -52,7 +52,13 @@ QUICK = {
 SLOW = {
     "fit in float32": fit(X, 3, dtype="float32"),
     "fit of everything": fit(
-        GAPS, 3, family="t", noise=True, missing="em", sample_weight=WEIGHTS, known_labels=KNOWN
+        INCOMPLETE,
+        3,
+        family="t",
+        noise=True,
+        missing="em",
+        sample_weight=WEIGHTS,
+        known_labels=KNOWN,
     ),
     "fit from a t fit": lambda: rg.fit(
         HEAVY, 3, model="VE", family="t", init=rg.fit(HEAVY, 3, model="VE", family="t", n_starts=2)
@@ -69,7 +75,7 @@ SLOW = {
     ),
     "discover on iris": discover(IRIS),
     "discover on diabetes": discover(DIABETES),
-    "discover with gaps": discover(GAPS, range(1, 5), missing="em"),
+    "discover with missing cells": discover(INCOMPLETE, range(1, 5), missing="em"),
     "discover of one cluster": discover(blobs(g=1)[0], range(1, 5)),
 }
 CALLS = QUICK | SLOW

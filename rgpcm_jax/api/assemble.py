@@ -146,7 +146,7 @@ class Results:
         mine = np.flatnonzero(starts.candidate == self.ids[k])
         mine = mine[np.lexsort((np.abs(starts.number[mine]), starts.number[mine] < 0))]
         recipes = list(map(init.recipe, starts.number[mine]))
-        loglik, status = starts[mine].endings(mine == best)
+        loglik, status = starts[mine].outcomes(mine == best)
         frame = None if problem.box is None else problem.box.frame
         if frame is not None:
             frame = np.vstack([units.fitted_points(frame[0]), frame[1:] * units.size])

@@ -13,14 +13,14 @@ from rgpcm_jax.api.assemble import STATUS_NAMES, Results
 from rgpcm_jax.api.from_fit import start_from_fit
 from rgpcm_jax.blocks.given import AnyParams, from_params
 from rgpcm_jax.blocks.models import RGPCM, STUDY_MODELS, Model, find_models
-from rgpcm_jax.blocks.specify import can_choose_columns, with_distributions_tried
+from rgpcm_jax.blocks.specify import can_choose_columns, with_distributions_checked
 from rgpcm_jax.data.checks import check_components, check_schedules, several, takes_options
 from rgpcm_jax.data.constraints import REGIMES, Ratio, is_number, whole_number
 from rgpcm_jax.data.matrix import Matrix
 from rgpcm_jax.data.options import Options
 from rgpcm_jax.data.problem import Problem, preprocess
 from rgpcm_jax.data.sorting import sort_columns
-from rgpcm_jax.data.wide import on_axes, preprocess_columns
+from rgpcm_jax.data.wide import preprocess_columns, projected
 from rgpcm_jax.engine.traced import held
 from rgpcm_jax.results.fit import Fit
 from rgpcm_jax.results.record import History
@@ -134,7 +134,7 @@ def convergence_study(
     if not problem.data.p:
         raise ValueError("A study compares bounds on covariances, but x has no numeric columns.")
     for g in grid.components:
-        if obstacle := problem.obstacle(g):
+        if obstacle := problem.why_infeasible(g):
             raise ValueError(obstacle)
     c = cross_validated(candidates_for([problem], grid.cells)).changed(screened=False)
     ids, numbers, regimes = np.indices((len(c), c.n_starts.max(), len(named))).reshape(3, -1)
@@ -142,7 +142,7 @@ def convergence_study(
     with Search(c, len(named) * c.n_starts.max(), momentum=False) as search:
         search.schedules = Schedules(options, named)
         search.run(ids, numbers, regimes=1 + regimes)
-    results, (loglik, status) = Results(search, ids[:0]), search.starts.endings()
+    results, (loglik, status) = Results(search, ids[:0]), search.starts.outcomes()
     runs = {
         "model": np.array([model.name for model, *_ in grid.cells])[ids],
         "n_components": c.g[ids],
@@ -195,10 +195,10 @@ def prepare(
         matrix = matrix._replace(values=np.array(matrix.values))
     if wide or options.n_axes:
         columns = preprocess_columns(matrix, options, keep_shared_unit=wide)
-        problem = on_axes(columns, options, max(components))
+        problem = projected(columns, options, max(components))
     else:
         columns = problem = preprocess(matrix, options)
-    singular, problem = problem is columns, with_distributions_tried(problem)
+    singular, problem = problem is columns, with_distributions_checked(problem)
     check_memory(problem, grid)
     if options.choose_columns and not can_choose_columns(problem, resolved):
         raise ValueError(

@@ -12,14 +12,14 @@ from rgpcm_jax.data.kinds import read_kinds
 from rgpcm_jax.data.matrix import empty_rows, observations
 from rgpcm_jax.data.problem import Problem
 from rgpcm_jax.data.sample import SUBSAMPLE_ROWS
-from rgpcm_jax.data.suspects import bands, check_wild_cells, overcounting, suspicions
+from rgpcm_jax.data.suspects import bands, check_extreme_values, overcounting, suspicions
 from rgpcm_jax.engine.data import stream, take
 from rgpcm_jax.errors import warn
 from rgpcm_jax.results.discovery import Discovery
 from rgpcm_jax.results.fit import Fit
 from rgpcm_jax.results.selection import Selection
 from rgpcm_jax.results.summary import count
-from rgpcm_jax.search.floor import check_floors, may_yield
+from rgpcm_jax.search.floor import can_lower_floor, check_floors
 from rgpcm_jax.search.search import Search
 
 UNEQUAL_SPREADS = 100
@@ -51,7 +51,7 @@ def _about_numbers(problem: Problem, singular: bool) -> None:
     options, matrix, sd = problem.options, problem.matrix, problem.columns.sd
     weights, observed = problem.data.weights, matrix
     if None in options.transform:
-        check_wild_cells(matrix, problem.columns, weights)
+        check_extreme_values(matrix, problem.columns, weights)
     if weights is not None:
         rows = observations(options, weights, len(weights), SUBSAMPLE_ROWS, stream(0, "warnings"))
         observed = matrix._replace(values=matrix.values[rows], codes=take(matrix.codes, rows))
@@ -88,7 +88,9 @@ def floor_checks(
     ids = [
         next(k for k in entries if c.key(k) == selection.best._key) for selection, entries in pairs
     ]
-    checks = dict(check_floors(search, np.array([k for k in ids if may_yield(c.problem[k])], int)))
+    checks = dict(
+        check_floors(search, np.array([k for k in ids if can_lower_floor(c.problem[k])], int))
+    )
     return [(c.problem[k], checks.get(k)) for k in ids]
 
 
@@ -109,7 +111,7 @@ def about_winner(
             f"No row is most probably in cluster {' or '.join(map(str, empty))}, so the labels "
             f"have only {g - len(empty)} of the {g} components. Try fewer components."
         )
-    elif len(tried) > 1 and g == max(tried) and not problem.obstacle(g + 1):
+    elif len(tried) > 1 and g == max(tried) and not problem.why_infeasible(g + 1):
         warn(
             f"The best fit has {g} components, the largest number tried, so more may fit better. "
             "Widen n_components."

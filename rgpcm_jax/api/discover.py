@@ -16,9 +16,9 @@ from rgpcm_jax.data.matrix import Matrix, count_missing
 from rgpcm_jax.data.options import DEFAULTS, Default, Options
 from rgpcm_jax.data.problem import Problem
 from rgpcm_jax.data.sorting import NOTHING_VARIES, sort_columns, with_binary_as_categories
-from rgpcm_jax.data.wide import obstacle_to_axes
+from rgpcm_jax.data.wide import why_not_projected
 from rgpcm_jax.errors import warn
-from rgpcm_jax.inference.population import Cells
+from rgpcm_jax.inference.population import RealRows
 from rgpcm_jax.inference.rule import choose
 from rgpcm_jax.results.discovery import Discovery
 from rgpcm_jax.search.candidates import Grid
@@ -26,7 +26,7 @@ from rgpcm_jax.search.discover import (
     SHORT,
     best_diagonal_split,
     explore_forms,
-    first_entries,
+    first_candidates,
     on_real_rows,
 )
 from rgpcm_jax.search.race import open_search
@@ -77,9 +77,9 @@ def discover(
     """
     problem, grid, matrix = _prepare(x, check_components(n_components), options)
     filled, rows = imputed(problem)
-    with open_search(first_entries(filled, grid.possible(problem)), SHORT) as search:
+    with open_search(first_candidates(filled, grid.possible(problem)), SHORT) as search:
         fitted = tried = explore_forms(search)
-        choice = choose(search, tried, Cells(problem, matrix.values, rows))
+        choice = choose(search, tried, RealRows(problem, matrix.values, rows))
         # With ratings, users expect to see the best model of independent items, even if it loses.
         classes = best_diagonal_split(search, tried) if problem.ties else []
         chosen = [*choice.split, *choice.single]
@@ -104,7 +104,7 @@ def _prepare(x: object, components: list[int], options: Options) -> tuple[Proble
     matrix, options = sort_columns(x, options, guess=True)
     if not options.n_axes:
         matrix, options = with_binary_as_categories(matrix, options, WIDE_COLUMNS)
-    wide = matrix.values.shape[1] > WIDE_COLUMNS and not obstacle_to_axes(options)
+    wide = matrix.values.shape[1] > WIDE_COLUMNS and not why_not_projected(options)
     powers = (None,) if wide or options.n_axes else (None, "power")
     problem, grid = prepare(
         matrix, RGPCM, components, replace(options, transform=powers), wide=wide

@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from rgpcm_jax.blocks.given import Earlier
+from rgpcm_jax.blocks.given import WarmStart
 from rgpcm_jax.data.constraints import Parameters
 from rgpcm_jax.data.matrix import Matrix, count_missing
 from rgpcm_jax.data.problem import Problem
 from rgpcm_jax.results.fit import Fit
 
 
-def start_from_fit(fit: Fit, problem: Problem, g: int, x: object) -> Earlier:
+def start_from_fit(fit: Fit, problem: Problem, g: int, x: object) -> WarmStart:
     p, old, new = len((problem.source or problem).units.center), fit._record.units, problem.units
     if fit.n_components != g or p not in (fit.means.shape[1], len(old.center)):
         raise ValueError(
@@ -30,15 +30,15 @@ def start_from_fit(fit: Fit, problem: Problem, g: int, x: object) -> Earlier:
     parts = fit._mixture.score(rows, count_missing(rows, True, ""))
     z = np.concatenate([part.responsibilities for part in parts])
     if problem.options.fixed:
-        return Earlier(z, None, _held(fit, problem, order.argsort()))
+        return WarmStart(z, None, _fixed_parameters(fit, problem, order.argsort()))
     untransformed = fit.powers is None and problem.options.transform == (None,)
     same = plain and untransformed and (np.diff(order) > 0).all()
     if not (same and np.allclose(old.scale, new.scale, atol=0)):
-        return Earlier(z, None)
-    return Earlier(z, new.working_block(fit._record.gaussian.moved(new.to_fitted(old.center), 1)))
+        return WarmStart(z, None)
+    return WarmStart(z, new.working_block(fit._record.gaussian.moved(new.to_fitted(old.center), 1)))
 
 
-def _held(fit: Fit, problem: Problem, order: np.ndarray) -> Parameters:
+def _fixed_parameters(fit: Fit, problem: Problem, order: np.ndarray) -> Parameters:
     """Express the fit's parameters in the problem's columns, or on its principal axes."""
     weights, fixed = fit.weights / fit.weights.sum(), set(problem.options.fixed)
     if fixed == {"weights"}:
@@ -67,5 +67,5 @@ def _held(fit: Fit, problem: Problem, order: np.ndarray) -> Parameters:
             "fixed cannot hold the means or covariances of a fit with other axes than the "
             "principal axes of these rows. Hold only the weights, or leave out n_axes."
         )
-    scores = fit._record.on_axes.gaussian
+    scores = fit._record.projected.gaussian
     return Parameters(weights, scores.means, scores.covariances)

@@ -14,7 +14,7 @@ from rgpcm_jax.blocks.models import Model
 from rgpcm_jax.data.checks import check_components, takes_options
 from rgpcm_jax.data.constraints import whole_number
 from rgpcm_jax.data.options import Options
-from rgpcm_jax.engine.hardware import side_by_side
+from rgpcm_jax.engine.hardware import run_in_threads
 from rgpcm_jax.errors import FitError, collecting_warnings, warn
 from rgpcm_jax.inference.likelihood_ratio import against_one_more
 from rgpcm_jax.inference.resampling import MANY_FAILURES
@@ -55,7 +55,7 @@ def likelihood_ratio_test(
     if len(options.family) > 1 or len(options.transform) > 1:
         raise ValueError("likelihood_ratio_test takes one family and one transform.")
     problem, grid = prepare(x, [model], tested, options, "model")
-    if obstacle := problem.obstacle(tested[-1] + 1):
+    if obstacle := problem.why_infeasible(tested[-1] + 1):
         raise ValueError(f"G={tested[-1]} cannot be tested against one more. {obstacle}")
     quiet = replace(problem, options=replace(problem.options, progress=False))
 
@@ -71,7 +71,7 @@ def likelihood_ratio_test(
 
     with closing(Progress(options.progress)) as progress:
         watch = progress.stage("Fitting simulated samples", len(tested) * (1 + n_samples))
-        rows = side_by_side([partial(test, g) for g in tested[::-1]], options.devices)[::-1]
+        rows = run_in_threads([partial(test, g) for g in tested[::-1]], options.devices)[::-1]
     table = pd.DataFrame(rows, columns=["n_components", "statistic", "p_value", "n_failed"])
     if len(poor := table.n_components[table.n_failed > MANY_FAILURES * n_samples]):
         warn(

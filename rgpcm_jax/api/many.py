@@ -20,7 +20,7 @@ from rgpcm_jax.data.checks import check_components, several, takes_options
 from rgpcm_jax.data.options import Options
 from rgpcm_jax.data.problem import Problem
 from rgpcm_jax.engine.data import groups
-from rgpcm_jax.engine.hardware import side_by_side
+from rgpcm_jax.engine.hardware import run_in_threads
 from rgpcm_jax.errors import FitError, collecting_warnings, current_log, warn
 from rgpcm_jax.results.selection import Selection
 from rgpcm_jax.results.selections import Selections
@@ -82,7 +82,7 @@ def select_many(
     waves = waves_of_sets(len(sets), len(models) * len(components), size, most)
     with closing(Progress(options.progress)) as progress:
         watch = progress.stage("Fitting data sets", len(sets))
-        side_by_side([partial(select_wave, numbers) for numbers in waves], options.devices)
+        run_in_threads([partial(select_wave, numbers) for numbers in waves], options.devices)
     failed = {k: out for k, out in sorted(outcomes.items()) if isinstance(out, Exception)}
     if len(failed) == len(sets) and len(set(map(str, failed.values()))) == 1:
         raise failed[0]  # the arguments are at fault

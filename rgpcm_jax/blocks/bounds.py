@@ -36,7 +36,7 @@ def _stated(problem: Problem) -> Pair:
     )
 
 
-def fading(n: float, p: int, g: int) -> float:
+def relative_error(n: float, p: int, g: int) -> float:
     """Approximate the relative error of an eigenvalue from n/G rows, which scales the floor."""
     return min(1, 2 * np.sqrt(p * g / n))
 
@@ -55,7 +55,7 @@ def automatic(
         variances = np.array([_least_variance(first, sample, each) for each in partitions(tried)])
         for problem, least in zip(problems, variances.T, strict=True):
             n, p, columns = problem.data.total_weight, problem.data.p, problem.columns
-            floors = least * [fading(n, p, g) for g in tried]
+            floors = least * [relative_error(n, p, g) for g in tried]
             floors = np.maximum(
                 [floors.min()] * len(new) if singular else floors, least_floor(problem)
             )

@@ -64,12 +64,12 @@ class FloorCheck:
         """Return the floor, lowered if it inflates a well-supported component beyond chance."""
         found = ((k, j, self._variance(k, j)) for k, j in np.argwhere(self.spread.pressed))
         most = self.spread.expected / INFLATION
-        variances = [v for k, j, v in found if 0 < v < most[k] and self._founded(k, j)]
+        variances = [v for k, j, v in found if 0 < v < most[k] and self._supported(k, j)]
         return min(variances) / 4 if variances else self.floor
 
-    def founded_below(self, floor: float) -> bool:
+    def supported_below(self, floor: float) -> bool:
         below = (self.spread.eigenvalues < floor) & (self.spread.counts > 0)[:, None]
-        return all(self._founded(k, j) for k, j in np.argwhere(below))
+        return all(self._supported(k, j) for k, j in np.argwhere(below))
 
     def n_inflated(self) -> int:
         """Count the components that the floor makes twice as wide as their rows on some axis."""
@@ -110,7 +110,7 @@ class FloorCheck:
         lower, upper = np.quantile(along, [0.25, 0.75], weights=weights, method="inverted_cdf")
         return min(variance, 2 * ((upper - lower) / 1.349) ** 2)
 
-    def _founded(self, k: int, j: int) -> bool:
+    def _supported(self, k: int, j: int) -> bool:
         """True if the variance on axis j rests on many distinct values, and not on ties."""
         rows, weights, involved = self._rows(k, j)
         tied = (mostly_tied(tally(column, weights)[1]) for column in rows.T[involved])

@@ -21,7 +21,7 @@ from rgpcm_jax.engine.scoring import score
 FEWEST_ROWS = 1.0
 
 
-class Stated(NamedTuple):
+class GivenParameters(NamedTuple):
     """`Parameters`, checked and in working units."""
 
     weights: np.ndarray | None
@@ -61,7 +61,7 @@ class Stated(NamedTuple):
         return _with(start, _gaussian_params(start)._replace(eigenvalues=values, axes=axes))
 
 
-class Earlier(NamedTuple):
+class WarmStart(NamedTuple):
     """An earlier fit, as it applies to these rows."""
 
     responsibilities: np.ndarray
@@ -106,7 +106,7 @@ def _axes(gaussian: FittedGaussian) -> np.ndarray:
     return np.eye(gaussian.means.shape[1])[None] if gaussian.axes is None else gaussian.axes
 
 
-def in_working_units(given: Parameters, problem: Problem, g: int) -> Stated:
+def in_working_units(given: Parameters, problem: Problem, g: int) -> GivenParameters:
     """Check the parameters, and convert them."""
     units, p = problem.units, problem.data.p
     weights, means = _numbers(given.weights, "weights"), _numbers(given.means, "means")
@@ -127,10 +127,10 @@ def in_working_units(given: Parameters, problem: Problem, g: int) -> Stated:
     covariances = _numbers(given.covariances, "covariances")
     if covariances is not None:
         covariances = units.working_variances(units.scaled_covariances(_full(covariances, g, p)))
-    return Stated(weights, means, covariances)
+    return GivenParameters(weights, means, covariances)
 
 
-def from_params(params: AnyParams, problem: Problem, g: int) -> Earlier | Parameters:
+def from_params(params: AnyParams, problem: Problem, g: int) -> WarmStart | Parameters:
     """Turn `params`, in fitted units, into a warm start, or into `Parameters` if any are fixed."""
     options, units, p = problem.options, problem.units, problem.data.p
     if problem.source or "power" in options.transform:
@@ -159,7 +159,7 @@ def from_params(params: AnyParams, problem: Problem, g: int) -> Earlier | Parame
     noise = noise if options.noise else None
     spec, mixture = Specification((own.block,), noise is not None), (weights, noise, (own.params,))
     parts = score(spec, Components(*mixture), problem.data, local_device(options.devices))
-    return Earlier(np.concatenate([part.responsibilities for part in parts]), own)
+    return WarmStart(np.concatenate([part.responsibilities for part in parts]), own)
 
 
 def _numbers(values: object, name: str) -> np.ndarray | None:

@@ -11,8 +11,8 @@ from rgpcm_jax.engine.portable import Portable
 RULES: dict[str, tuple[str, Callable[[int, int], int]]] = {
     "equal_sphere": ("spheres of one size", lambda g, p: 1),
     "sphere": ("spheres of their own sizes", lambda g, p: g),
-    "equal": ("shared spreads", lambda g, p: p),
-    "free": ("own spreads", lambda g, p: g * p),
+    "equal": ("shared variances", lambda g, p: p),
+    "free": ("own variances", lambda g, p: g * p),
     "equal_shape": ("own volumes, a shared shape", lambda g, p: p + g - 1),
     "equal_volume": ("a shared volume, own shapes", lambda g, p: g * p - g + 1),
 }

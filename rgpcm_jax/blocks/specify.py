@@ -28,14 +28,14 @@ def specify(problem: Problem, forms: list[tuple[Model, str]]) -> list[Specificat
     options, categories = problem.options, problem.matrix.categories
     others: list[Block] = [*distribution_blocks(categories, problem.data.n_categorical)]
     if count := problem.data.n_categorical:
-        others.append(Categorical(level_counts(categories, count)).under(options))
+        others.append(Categorical(level_counts(categories, count)).with_options(options))
     return [
         Specification((*[own] * bool(own.p), *others), options.noise, "weights" in options.fixed)
         for own in gaussians_for(problem, forms)
     ]
 
 
-def with_distributions_tried(problem: Problem) -> Problem:
+def with_distributions_checked(problem: Problem) -> Problem:
     categories, codes = problem.matrix.categories, problem.matrix.codes
     if categories is None or codes is None or not categories.assignments:
         return problem
@@ -82,7 +82,7 @@ def gaussians_for(problem: Problem, forms: list[tuple[Model, str]]) -> list[Gaus
     def one(model: Model, family: str) -> Gaussian:
         within = span() if fits_in_span(problem, model, family) else None
         block = Gaussian(model, family, p, variances=variances, span=within, ties=ties)
-        return replace(block, size=problem.units.size).under(options)
+        return replace(block, size=problem.units.size).with_options(options)
 
     return [one(*form) for form in forms]
 

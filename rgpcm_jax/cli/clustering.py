@@ -178,5 +178,7 @@ def _report(task: Task, data: Dataset, selection: rg.Selection, more: list[Addit
 def _records(table: pd.DataFrame) -> list[dict]:
     """Convert a table to records for JSON, with null in place of NaN and infinity."""
     return (
-        table.astype(object).where(table.notna() & ~table.isin([np.inf]), None).to_dict("records")
+        table.astype(object)
+        .where(table.notna() & ~table.isin([np.inf, -np.inf]), None)
+        .to_dict("records")
     )

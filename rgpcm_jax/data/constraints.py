@@ -80,7 +80,7 @@ class Parameters:
     covariances: ArrayLike | None = None
 
 
-def opening(schedule: Schedule, default_beta: float) -> np.ndarray:
+def schedule_bounds(schedule: Schedule, default_beta: float) -> np.ndarray:
     """Return a schedule's lower and upper bounds, with one row for each iteration."""
     if schedule.regime == "none":
         return np.empty((0, 2))

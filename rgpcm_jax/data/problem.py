@@ -110,7 +110,7 @@ class Problem:
         known = self.data.known
         return known is not None and not self.data.frequencies()[known < 0].any()
 
-    def obstacle(self, g: int) -> str | None:
+    def why_infeasible(self, g: int) -> str | None:
         """Return the reason why `g` components cannot be fitted, or None if they can."""
         known = self.data.known
         if known is not None and known.max() >= g:

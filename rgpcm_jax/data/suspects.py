@@ -285,12 +285,12 @@ def _count_copies(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return repeats, len(first) * shares[:FINEST_COLUMNS].prod(0) < UNLIKELY
 
 
-# A cell WILD interquartile ranges from the median determines the bounds by itself. At DROWNING,
+# A cell EXTREME interquartile ranges from the median sets the bounds by itself. At TOO_EXTREME,
 # the other rows lose their precision when the mean is subtracted.
-WILD, DROWNING = 1e6, 1e13
+EXTREME, TOO_EXTREME = 1e6, 1e13
 
 
-def check_wild_cells(matrix: Matrix, columns: Columns, weights: np.ndarray | None) -> None:
+def check_extreme_values(matrix: Matrix, columns: Columns, weights: np.ndarray | None) -> None:
     rows = np.arange(len(matrix.values)) if weights is None else np.flatnonzero(weights)
     sample = np.sort(matrix.values[rows[:: max(1, len(rows) // 1000)]].astype(float), axis=0)
     places = (np.outer([0.25, 0.5, 0.75], (~np.isnan(sample)).sum(0))).astype(int)
@@ -298,13 +298,13 @@ def check_wild_cells(matrix: Matrix, columns: Columns, weights: np.ndarray | Non
     with np.errstate(all="ignore"):
         reach = np.maximum(columns.high - middle, middle - columns.low) / (upper - lower)
     j = np.where(upper > lower, reach, 0).argmax()
-    if not (upper[j] > lower[j] and reach[j] > WILD):
+    if not (upper[j] > lower[j] and reach[j] > EXTREME):
         return
     i = rows[np.nanargmax(np.abs(matrix.values[rows, j] - middle[j]))]
     where = (
         f"x has {matrix.values[i, j]:.6g} at row {i}, {matrix.name(j)}, where most values lie near "
         f"{middle[j]:.3g}."
     )
-    if reach[j] > DROWNING:
+    if reach[j] > TOO_EXTREME:
         raise ValueError(f"{where} The others would be lost to rounding. Correct or remove it.")
     warn(f"{where} Such an extreme value can blur the other clusters. Correct or remove it.")

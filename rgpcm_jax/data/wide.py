@@ -18,7 +18,7 @@ USUAL_AXES = 10
 ALIKE = 5
 
 
-def obstacle_to_axes(options: Options) -> str | None:
+def why_not_projected(options: Options) -> str | None:
     """Name any option that refers to single columns, which the principal axes would mix."""
     kinds, init = options.kinds, options.init
     if {"ordinal", "censored"} & set(kinds.values() if isinstance(kinds, dict) else [kinds]):
@@ -33,7 +33,7 @@ def preprocess_columns(matrix: Matrix, options: Options, keep_shared_unit: bool)
 
     Similar columns can share a scale, as scaling each would amplify noise in spectra or images.
     """
-    if obstacle := obstacle_to_axes(options):
+    if obstacle := why_not_projected(options):
         raise ValueError(f"n_axes mixes the columns, so it cannot take {obstacle}. Leave one out.")
     if not matrix.values.shape[1]:
         raise ValueError("n_axes needs columns of numbers, and x has none. Leave it out.")
@@ -49,7 +49,7 @@ def preprocess_columns(matrix: Matrix, options: Options, keep_shared_unit: bool)
     return problem
 
 
-def on_axes(wide: Problem, options: Options, g: int) -> Problem:
+def projected(wide: Problem, options: Options, g: int) -> Problem:
     """Return the problem on enough principal axes for up to `g` components."""
     data, units, columns = wide.data, wide.units, wide.columns
     observed = (columns.sd > 0) * columns.observed / data.total_weight

@@ -20,7 +20,7 @@ einsum: Callable[..., Array] = partial(jnp.einsum, precision=lax.Precision.HIGHE
 TRANSPOSED_CELLS = 6000
 
 
-def weigh(f: Float[Array, "F n"], z: Float[Array, "G n"]) -> Float[Array, "G F"]:
+def weighted_features(f: Float[Array, "F n"], z: Float[Array, "G n"]) -> Float[Array, "G F"]:
     """Compute Σ_i z_gi f(x_i) for features f."""
     if f.size > TRANSPOSED_CELLS:
         return einsum("fn,gn->fg", f, z).T
@@ -62,14 +62,14 @@ def apart(function: Callable[..., Tree], always: Bool[Array, ""], *arguments: ob
 
 
 @jax.custom_batching.custom_vmap
-def greatest_of_runs(count: Array) -> Array:
+def batch_max(count: Array) -> Array:
     """Under `vmap`, return the batch's largest count, so that a loop up to it needs no masks."""
     return count
 
 
-@greatest_of_runs.def_vmap
+@batch_max.def_vmap
 def _greatest(size: int, mapped: list[bool], count: Array) -> tuple[Array, bool]:
-    return greatest_of_runs(count.max(0) if mapped[0] else count), False
+    return batch_max(count.max(0) if mapped[0] else count), False
 
 
 # In float64, XLA's own exp and log are several times slower than the two functions below. Each

@@ -116,13 +116,13 @@ class Block(ABC, Generic[P, S]):
         """A key that is equal for blocks that can share their initial statistics."""
         return self
 
-    def under(self, options: Any) -> Self:
+    def with_options(self, options: Any) -> Self:
         """Return the block configured for a call with these `Options`."""
         return self
 
     def pad(self, part: Part[P, S], kernel: Kernel, g: int) -> Part[P, S]:
         """Pad to `g` components with empty ones, in the shapes that `kernel` takes."""
-        return jax.tree.map(lambda array: widen(array, g), part)
+        return jax.tree.map(lambda array: pad_components(array, g), part)
 
     def unpad(self, part: Part[P, S]) -> Part[P, S]:
         """Undo all that `pad` did, except to the number of components."""
@@ -217,7 +217,7 @@ class Specification(NamedTuple):
         return start.with_parts(block.begin(stats, old) for block, (old, stats) in parts)
 
 
-def widen(array: np.ndarray, g: int, fill: np.ndarray | float = 0) -> np.ndarray:
+def pad_components(array: np.ndarray, g: int, fill: np.ndarray | float = 0) -> np.ndarray:
     """Pad the components, which lie along the second axis if there is one."""
     if array.ndim == 1 or array.shape[1] == g:
         return array

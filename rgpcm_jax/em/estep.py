@@ -10,7 +10,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from rgpcm_jax.em.algebra import exp_nonpositive, log_from_one
-from rgpcm_jax.em.kernel import Evidence, Kernels, Shares
+from rgpcm_jax.em.kernel import Evidence, Kernels, PerComponent
 from rgpcm_jax.em.types import Components, Rows, Totals
 
 # Stands for log 0. It is finite because it passes through matrix products.
@@ -20,7 +20,7 @@ LOG_ZERO = -1e30
 class Posterior(NamedTuple):
     """Responsibilities, each times its row's frequency, and the rows' log-densities."""
 
-    components: Shares
+    components: PerComponent
     noise: Float[Array, " n"] | None
     log_density: Float[Array, " n"]
     min_entropy: Float[Array, " n"]  # −log of the greatest responsibility
@@ -31,7 +31,7 @@ def log_weight(weights: Array) -> Array:
     return jnp.where(weights > 0, jnp.log(jnp.where(weights > 0, weights, 1)), LOG_ZERO)
 
 
-def posterior(log_joint: Shares, params: Components, rows: Rows, fast: bool) -> Posterior:
+def posterior(log_joint: PerComponent, params: Components, rows: Rows, fast: bool) -> Posterior:
     """Compute z_gi = π_g f_gi / (Σ_h π_h f_hi + π_0 / V), given `log_joint` = log π_g f_gi.
 
     A row of known label has only its own component in the sum.

@@ -13,15 +13,15 @@ from rgpcm_jax.em.types import Bounds, Choice, Scalar
 # A block's own trees of arrays. Components lie along the first axis.
 P = TypeVar("P")  # parameters
 S = TypeVar("S")  # statistics, among which are the `counts`
-Shares = Float[Array, "G n"]
+PerComponent = Float[Array, "G n"]  # a number for each component and row
 
 
 class Evidence(NamedTuple):
     """A block's E-step results for a chunk of rows."""
 
-    log_joint: Shares  # log π_g + the log-density of the block's columns
-    sums: Callable[[Shares], object]  # additive statistics, given the responsibilities
-    expected: Callable[[Shares], Float[Array, "p n"]] | None = None  # the imputed rows
+    log_joint: PerComponent  # log π_g + the log-density of the block's columns
+    sums: Callable[[PerComponent], object]  # additive statistics, given the responsibilities
+    expected: Callable[[PerComponent], Float[Array, "p n"]] | None = None  # the imputed rows
 
 
 # A function of a chunk's cells. `Kernel.density` first computes all that does not depend on them.

@@ -141,7 +141,7 @@ class Engine:
         due, alike = np.flatnonzero(runs.status == Status.RUNNING), defaultdict(list)
         for index in (due[k] for k in groups(runs.layout[due], runs.data[due])):
             program, data = runs.layout[index[0]].program, runs.data[index[0]].patterns
-            if plans.one_by_one(data, self.workload, self.devices):
+            if plans.batch_separately(data, self.workload, self.devices):
                 for member in (index[k] for k in groups(runs.view[index])):
                     alike[program, data.members[int(runs.view[member[0]])]].append(member)
             else:

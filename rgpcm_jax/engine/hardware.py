@@ -274,7 +274,7 @@ def count_threads(devices: Devices) -> int:
     return min(count_cores(), MAX_THREADS)
 
 
-def side_by_side(tasks: Sequence[Callable[[], Result]], devices: Devices) -> list[Result]:
+def run_in_threads(tasks: Sequence[Callable[[], Result]], devices: Devices) -> list[Result]:
     """Run tasks on threads, so that one task's Python work overlaps another's compiled programs."""
     with closing(Threads(devices)) as threads:
         return threads.run(tasks)

@@ -86,7 +86,7 @@ def is_small(data: Data) -> bool:
     return data.n <= MOST_ROWS and data.p <= MOST_COLUMNS
 
 
-def one_by_one(data: Data, workload: Workload, devices: hardware.Devices) -> bool:
+def batch_separately(data: Data, workload: Workload, devices: hardware.Devices) -> bool:
     """True if the data are a stack of data sets that are better fitted in separate batches."""
     if data.views is None or data.views.values is None or hardware.is_accelerator(devices):
         return False
@@ -99,7 +99,7 @@ def make_plans(
     """Return a plan for each padded number of components, and each block's arrangement."""
     accelerated, top = hardware.is_accelerator(devices), max(workload.components)
     varied = workload.n_models > 1 or data.views is not None or data.n * data.p**2 <= SMALL_WORK
-    if one_by_one(data, workload, devices):
+    if batch_separately(data, workload, devices):
         data, workload = data.members[0], workload._replace(n_views=1)
     n_views = 0 if data.views is None else max(len(data.views.weights), workload.n_views)
     # Few runs need the exact E-step, and seldom for long.

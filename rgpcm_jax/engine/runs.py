@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from rgpcm_jax.em.block import Arrangement, Encoder, Specification, Start, widen
+from rgpcm_jax.em.block import Arrangement, Encoder, Specification, Start, pad_components
 from rgpcm_jax.em.kernel import Plan
 from rgpcm_jax.em.types import A, Choice, Control, State, Status
 from rgpcm_jax.engine.data import Columnar, first_components, take
@@ -45,7 +45,10 @@ def padded(
     """Pad runs to the shapes that a program takes, with zeros in every field of `HEAD`."""
     blocks = zip(spec.blocks, start.parts, plan.kernels, strict=True)
     params, statistics = start.with_parts(block.pad(part, k, plan.g) for block, part, k in blocks)
-    params, count = params._replace(weights=widen(params.weights, plan.g)), len(step_bounds)
+    params, count = (
+        params._replace(weights=pad_components(params.weights, plan.g)),
+        len(step_bounds),
+    )
     reals, ints = np.zeros(count), np.zeros(count, int)
     streak = ints if momentum or any(part.has_ecme_step for part in parts) else None
     state = State(

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from rgpcm_jax.em.algebra import Tree
-from rgpcm_jax.em.block import Encoder, Part, Specification, Work, widen
+from rgpcm_jax.em.block import Encoder, Part, Specification, Work, pad_components
 from rgpcm_jax.em.kernel import Kernels
 from rgpcm_jax.em.types import Components, Rows
 from rgpcm_jax.engine import plans, programs
@@ -102,7 +102,7 @@ def _batches(
             blocks.append(block.pad(Part(own, None), how.kernel, g).params)
             kernels.append(how.kernel.e_step_only())
             encoders.append(how.encode)
-        padded = Components(widen(params.weights, g), params.noise_weight, tuple(blocks))
+        padded = Components(pad_components(params.weights, g), params.noise_weight, tuple(blocks))
         leaves, tree = jax.tree.flatten(padded)
         alike[tuple(kernels), tree, *(a.shape[1:] for a in leaves)].append(
             (index, padded, encoders)

@@ -15,7 +15,7 @@ from scipy.optimize import minimize
 from scipy.special import softmax
 
 # Newton's step is 0 at a maximum, but stays near 1 where a coefficient diverges to infinity.
-ENDLESS_STEP = 0.05
+DIVERGENT_STEP = 0.05
 NEWTON_STEPS = 3
 
 
@@ -45,12 +45,12 @@ class SecondStep(NamedTuple):
             beta = beta + step / max(1, np.abs(step).max())
         return beta
 
-    def endless(self, beta: np.ndarray, contrasts: np.ndarray) -> np.ndarray:
+    def diverges(self, beta: np.ndarray, contrasts: np.ndarray) -> np.ndarray:
         """Mark the contrasts of β, each a change in log odds, that have no finite estimate."""
         score, information = self.derivatives(beta)
         reach = contrasts @ inverse(information)
         flat = (reach * contrasts).sum(1) * self.weights.sum() > 1e9
-        return flat | (np.abs(reach @ score) > ENDLESS_STEP)
+        return flat | (np.abs(reach @ score) > DIVERGENT_STEP)
 
     def variance(self, beta: np.ndarray, surveyed: bool) -> np.ndarray:
         """Return β's variance with the densities fixed: a sandwich under survey weights."""

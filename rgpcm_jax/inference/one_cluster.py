@@ -52,7 +52,7 @@ def split_p_value(search: Search, single: int, level: float) -> float | None:
 
     def draw(count: int) -> np.ndarray:
         x = fitted.draw(np.zeros(count * n, int), rng)[:, : len(varies)][:, varies]
-        sets = _like(observed, x.reshape(count, *observed.shape), weights)
+        sets = _with_moments_of(observed, x.reshape(count, *observed.shape), weights)
         shuffled = rng.permuted(np.broadcast_to(codes, (count, *codes.shape)), axis=1)
         return np.concatenate([(sets - real.data.origin) / real.data.unit, shuffled], axis=2)
 
@@ -83,7 +83,7 @@ def _rivals(single: Cell, n: int, p: int) -> list[Cell]:
     return [(find_model(name), g, family) for name, g in cells]
 
 
-def _like(observed: np.ndarray, sets: np.ndarray, weights: np.ndarray) -> np.ndarray:
+def _with_moments_of(observed: np.ndarray, sets: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """Transform the simulated sets to have exactly the mean and covariance of the observed rows.
 
     A split of round clusters also gains by imitating correlations, which one population may have.

@@ -31,7 +31,7 @@ class Copula(NamedTuple):
     entropy: float  # −Σ log of each row's greatest responsibility
 
 
-class Cells(NamedTuple):
+class RealRows(NamedTuple):
     """The real rows behind the imputed data that are searched."""
 
     real: Problem
@@ -53,7 +53,9 @@ class Cells(NamedTuple):
         return few or bool(self.real.source or (categories and categories.sizes))
 
 
-def compare_copulas(search: Search, ranked: np.ndarray, cells: Cells) -> tuple[np.ndarray, float]:
+def compare_copulas(
+    search: Search, ranked: np.ndarray, cells: RealRows
+) -> tuple[np.ndarray, float]:
     """Among the top fit of each G up to the leader's, return the one with the best copula.
 
     The score is AIC plus ICL's entropy penalty. On principal axes, the leader is always kept.
@@ -80,7 +82,7 @@ def _columns(x: np.ndarray, problem: Problem, rows: np.ndarray, labels: np.ndarr
         many = np.array([_count_values(column) > MOST_LEVELS for column in x.T], bool)
         x = np.where(many & ~np.isnan(x), problem.data.values(rows), x)
     x = np.hstack([x, problem.data.cells(rows)[:, problem.data.p :]])
-    x = x[:, _most_telling(x, labels, WIDE_COLUMNS if problem.source else MOST_COLUMNS)]
+    x = x[:, _most_separating(x, labels, WIDE_COLUMNS if problem.source else MOST_COLUMNS)]
     for column in (own for own in x.T if problem.source and _count_values(own) > 4):
         quartiles = np.nanquantile(column, [0.25, 0.5, 0.75])
         column[:] = np.where(np.isnan(column), np.nan, np.searchsorted(quartiles, column))
@@ -91,7 +93,7 @@ def _count_values(column: np.ndarray) -> int:
     return len(np.unique(column[~np.isnan(column)]))
 
 
-def _most_telling(x: np.ndarray, labels: np.ndarray, most: int) -> np.ndarray:
+def _most_separating(x: np.ndarray, labels: np.ndarray, most: int) -> np.ndarray:
     """Select the columns that vary, or the `most` in which the clusters' means differ most."""
     varying = np.flatnonzero(np.fmax.reduce(x) > np.fmin.reduce(x))
     x, members = x[:, varying], one_hot(labels, labels.max() + 1)

@@ -75,7 +75,9 @@ def refits(
     data, units, options, g = problem.data, problem.units, problem.options, len(fit.weights)
     blocks = tuple(map(units.working_block, fit.blocks))
     spec = Specification(
-        tuple(b.block.under(options) for b in blocks), options.noise, "weights" in options.fixed
+        tuple(b.block.with_options(options) for b in blocks),
+        options.noise,
+        "weights" in options.fixed,
     )
     one = _as_start(spec, fit._replace(blocks=blocks), data.total_weight)
     bounds = units.working_variances(np.array(fit.bounds))

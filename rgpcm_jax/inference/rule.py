@@ -6,7 +6,7 @@ import numpy as np
 
 from rgpcm_jax.inference.agreement import agreements
 from rgpcm_jax.inference.one_cluster import split_p_value
-from rgpcm_jax.inference.population import Cells, compare_copulas
+from rgpcm_jax.inference.population import RealRows, compare_copulas
 from rgpcm_jax.search.search import Search
 
 # A Bayes factor of 20,000 for several clusters needs no test, nor does one of 150 against them.
@@ -27,7 +27,7 @@ class Choice(NamedTuple):
     p_value: float | None = None
 
 
-def choose(search: Search, found: np.ndarray, cells: Cells) -> Choice:
+def choose(search: Search, found: np.ndarray, cells: RealRows) -> Choice:
     """Pick a split by vote, let the copula reduce its G, and compare it with one cluster."""
     singles, splits = (found[(search.candidates.g[found] > 1) == several] for several in (0, 1))
     single, ranked = search.leading(singles, "bic")[:1], vote(search, splits)

@@ -99,7 +99,7 @@ def summary(record: Record) -> list[Part]:
         how_many = f", {len(shown)} of {len(numbers)}" * (len(shown) < len(numbers))
         order = f" The columns that differ most come first{how_many}." * (g > 1 or bool(how_many))
         parts.append(f"The means are {source}, with {spread} in brackets.{order}")
-    if levels := _telling_levels(record, [col for col in columns if not col.is_number]):
+    if levels := _separating_levels(record, [col for col in columns if not col.is_number]):
         what = (
             "The share of each cluster's rows that has" if record.profile else "The probability of"
         )
@@ -110,7 +110,7 @@ def summary(record: Record) -> list[Part]:
     return parts + (["", *in_words(record, columns), ""] if record.profile and g > 1 else [])
 
 
-def _telling_levels(record: Record, columns: list[Observed]) -> dict[str, list[str]]:
+def _separating_levels(record: Record, columns: list[Observed]) -> dict[str, list[str]]:
     rows, aside = {}, alike(record)
     for own in ([own for own in columns if own.name not in aside] or columns)[:MAX_COLUMNS]:
         apart = np.argsort(-np.ptp(np.nan_to_num(own.shares), axis=1), kind="stable")[:MAX_LEVELS]

@@ -95,7 +95,7 @@ def certainty(record: Record) -> list[str]:
 def dependence(record: Record) -> list[str]:
     if record.dependent is None or not (n := len(record.dependent)):
         return []
-    columns = shortened(names(record.on_axes), 50)
+    columns = shortened(names(record.projected), 50)
     worst = "; ".join(f"{columns[a]} and {columns[b]}" for a, b in record.dependent[:3])
     return [
         f"The model takes some columns as independent within a cluster, but {count(n, 'pair')} "
@@ -113,7 +113,7 @@ def diagnostics(record: Record) -> list[Part]:
         *_unscaling(record),
         f"{state} {count(len(record.trace), 'iteration')}.",
         _starts(record),
-        *_bounds(record.on_axes),
+        *_bounds(record.projected),
     ]
 
 
@@ -131,7 +131,7 @@ def names(record: Record) -> tuple[str, ...]:
     return tuple(map(clusters.name_of, record.labels))
 
 
-def telling_columns(record: Record) -> np.ndarray:
+def separating_columns(record: Record) -> np.ndarray:
     """Rank the columns by the ratio of between-cluster to within-cluster variance."""
     shares, means = record.weights / record.weights.sum(), record.gaussian.means
     between = shares @ (means - shares @ means) ** 2

@@ -69,7 +69,7 @@ class Discovery(Selection):
             )
         return [*parts, self._leaders(self.alternatives), *self._remarks()]
 
-    def _sureness(self) -> list[Part]:
+    def _stability_text(self) -> list[Part]:
         return [*self.best._stability.described(self.best._record.titles), ""]
 
     def _doubts(self) -> list[str]:

@@ -484,7 +484,7 @@ class Fit(Reported):
         )
 
     def _fitted(self, member: str) -> FittedRows:
-        mixture = Mixture(self._record.on_axes, self._mixture.devices)
+        mixture = Mixture(self._record.projected, self._mixture.devices)
         return FittedRows(mixture, self._rows(member))
 
     def _rows(self, member: str) -> Training:

@@ -173,26 +173,28 @@ class WideMixture(Mixture):
     def __init__(self, record: Record, devices: tuple[tuple[str, int], ...] = ()) -> None:
         super().__init__(record, devices)
         assert record.projection is not None
-        self.axes = record.projection
+        self.projection = record.projection
 
     @property
     def inner(self) -> Mixture:
-        return Mixture(self.record.on_axes, self.devices)
+        return Mixture(self.record.projected, self.devices)
 
     def score(
         self, rows: Matrix, max_missing: int, known: np.ndarray | None = None
     ) -> Iterator[Scores]:
-        scores, log_rest, _ = project(self.axes, self.units, rows.values)
+        scores, log_rest, _ = project(self.projection, self.units, rows.values)
         for part in self.inner.score(rows._replace(values=scores), 0, known):
             yield part._replace(log_density=part.log_density + log_rest[part.rows])
 
     def warn_of_far_rows(self, rows: Matrix) -> None:
         """Also warn of rows far off the principal axes, which no component can detect."""
         super().warn_of_far_rows(rows)
-        (p, k), n = self.axes.directions.shape, self.record.n_observations
+        (p, k), n = self.projection.directions.shape, self.record.n_observations
         # The principal axes lie nearer to the fitted rows than they will to new rows.
-        usual = (self.axes.reach or 4 * (p - k)) * (1.1 + 3 * (k + 1) / n)
-        if (far := project(self.axes, self.units, rows.values).squares > usual + FAR_SDS**2).any():
+        usual = (self.projection.reach or 4 * (p - k)) * (1.1 + 3 * (k + 1) / n)
+        if (
+            far := project(self.projection, self.units, rows.values).squares > usual + FAR_SDS**2
+        ).any():
             warn(
                 f"x has {count(int(far.sum()), 'row')} far outside the fitted axes, such as row "
                 f"{far.argmax()}. Labels use only the principal axes, so the cluster given to such "
@@ -200,15 +202,17 @@ class WideMixture(Mixture):
             )
 
     def fill(self, rows: Matrix, max_missing: int) -> np.ndarray:
-        numbers, origin = np.array(rows.values, np.float64), self.axes.origin
-        for block in row_blocks(len(numbers), len(origin) + len(self.axes.names) ** 2):
+        numbers, origin = np.array(rows.values, np.float64), self.projection.origin
+        for block in row_blocks(len(numbers), len(origin) + len(self.projection.names) ** 2):
             x = numbers[block]
-            filled = origin + self.axes.filled(self.units.to_fitted(x) - origin)[0]
+            filled = origin + self.projection.filled(self.units.to_fitted(x) - origin)[0]
             np.copyto(x, self.units.to_original(filled), where=np.isnan(x))
         return super().fill(rows._replace(values=numbers), 0)
 
     def draw(
         self, n: int, rng: np.random.Generator, known: np.ndarray | None = None
     ) -> tuple[np.ndarray, np.ndarray]:
-        (x, labels), k = self.inner.draw(n, rng, known), len(self.axes.names)
-        return np.hstack([self.units.to_original(self.axes.draw(x[:, :k], rng)), x[:, k:]]), labels
+        (x, labels), k = self.inner.draw(n, rng, known), len(self.projection.names)
+        return np.hstack(
+            [self.units.to_original(self.projection.draw(x[:, :k], rng)), x[:, k:]]
+        ), labels

@@ -105,7 +105,7 @@ class Record(FittedBlocks):
         return self.gaussian.relevance(statistics, penalty("bic", self.n_observations))
 
     @cached_property
-    def on_axes(self) -> "Record":
+    def projected(self) -> "Record":
         """The record that EM fitted: of the principal scores under `n_axes`, or else `self`."""
         if self.projection is None:
             return self
@@ -191,7 +191,7 @@ class Record(FittedBlocks):
         if self.profile is not None:
             items["profile_columns"] = [own[:2] for own in self.profile]
             items["profile"] = np.vstack([own.values for own in self.profile])
-        blocks = self.on_axes.gaussian, *self.on_axes.blocks
+        blocks = self.projected.gaussian, *self.projected.blocks
         return items | {name: value for b in blocks for name, value in b.members().items()}
 
     @classmethod

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-REACH = ndtri(0.975)
+Z_95 = ndtri(0.975)
 # The first step is refitted RESAMPLES times. A costly fit uses fewer rows, down to FEWEST_ROWS.
 RESAMPLES, FEWEST_ROWS = 200, 2000
 # Below this entropy both estimators are biased in small samples (Bakk and Kuha, 2018).
@@ -74,8 +74,8 @@ class Relation(Reported):
             component=table.component.infer_objects(),
             estimate=estimate,
             se=se,
-            lower=estimate - REACH * se,
-            upper=estimate + REACH * se,
+            lower=estimate - Z_95 * se,
+            upper=estimate + Z_95 * se,
         )
 
     def _shown(self) -> pd.DataFrame:
@@ -123,7 +123,7 @@ class Regression(Relation):
         variance, ranges = _variance(rows, step, beta, order), np.ptp(design[kept], axis=0)
         # A slope is judged over its covariate's range, and the intercept by its own size.
         scales = np.append(1 / np.abs(back[0]).max(), ranges[1:] / np.diag(back)[1:])
-        infinite = step.endless(beta, np.kron(each_class, scales[:, None] * back))
+        infinite = step.diverges(beta, np.kron(each_class, scales[:, None] * back))
         back = np.kron(each_class, back)
         beta, variance = back @ beta, back @ variance @ back.T
         variance[infinite], variance[:, infinite] = np.nan, np.nan

@@ -294,9 +294,9 @@ class Selection(Reported):
         record = self.best._completed()
         parts, place = describe.answer(record), 0 if record.level_shares else 2
         parts[place:place] = self._disagreement()
-        return [*parts, "", *self._sureness(), *self._choice(), *describe.diagnostics(record)]
+        return [*parts, "", *self._stability_text(), *self._choice(), *describe.diagnostics(record)]
 
-    def _sureness(self) -> list[Part]:
+    def _stability_text(self) -> list[Part]:
         return []
 
     def _doubts(self) -> list[str]:

@@ -175,7 +175,7 @@ def check_members(members: Members) -> None:
 def check_record(record: Record, members: Members) -> None:
     """Raise `ValueError` if the saved members are inconsistent with each other."""
     g, p, noise = len(record.weights), len(record.units.center), record.noise_weight is not None
-    k, n_starts = len(record.on_axes.units.center), len(record.starts["status"])
+    k, n_starts = len(record.projected.units.center), len(record.starts["status"])
     shapes = {
         **dict.fromkeys(("center", "scale", "axes_origin", "columns"), (p,)),
         "axes_directions": (p, k),
@@ -212,7 +212,7 @@ def check_record(record: Record, members: Members) -> None:
     valid &= set(record.scales or ()) <= set(record.labels)
     if (pairs := record.dependent) is not None:
         valid &= isinstance(pairs, np.ndarray) and pairs.shape[1:] == (2,)
-        valid &= set(np.ravel(pairs)) <= set(range(len(record.on_axes.labels)))
+        valid &= set(np.ravel(pairs)) <= set(range(len(record.projected.labels)))
     if (power := record.units.power) is not None:
         used = power.only(power.powers != 1)
         valid &= bool(((used.origin < used.low) & (used.low <= used.high)).all())

@@ -12,7 +12,7 @@ import numpy as np
 from rgpcm_jax.blocks.bounds import resolve_bounds
 from rgpcm_jax.blocks.models import Model
 from rgpcm_jax.blocks.specify import gaussian_cost, gaussian_of, specify
-from rgpcm_jax.data.constraints import REGIMES, Ratio, Schedule, opening
+from rgpcm_jax.data.constraints import REGIMES, Ratio, Schedule, schedule_bounds
 from rgpcm_jax.data.options import Options
 from rgpcm_jax.data.problem import Problem
 from rgpcm_jax.data.sample import Sample, stack_sets, subsample_size
@@ -41,9 +41,9 @@ class Grid(NamedTuple):
 
     def possible(self, problem: Problem) -> "Grid":
         """Keep the numbers of components that the data allow, or raise if there are none."""
-        if problem.data.known is None and problem.obstacle(max(self.components)) is None:
+        if problem.data.known is None and problem.why_infeasible(max(self.components)) is None:
             return self
-        obstacles = {g: problem.obstacle(g) for g in self.components}
+        obstacles = {g: problem.why_infeasible(g) for g in self.components}
         if not (possible := [g for g in self.components if obstacles[g] is None]):
             least = 1 if problem.data.known is None else problem.data.known.max() + 1
             raise ValueError(obstacles[min(self.components, key=lambda g: abs(g - least))])
@@ -192,7 +192,7 @@ class Schedules:
             named = {regime: Schedule(regime) for regime in REGIMES[1:]}
         named = named or {getattr(given, "regime", "custom"): given}
         self.names, schedules = ["none", *named], [Schedule("none"), *named.values()]
-        paths = [opening(s, 1.0) if isinstance(s, Schedule) else s for s in schedules]
+        paths = [schedule_bounds(s, 1.0) if isinstance(s, Schedule) else s for s in schedules]
         self._in_fitted_units = np.array([bool(getattr(s, "beta", True)) for s in schedules])
         self.lengths = np.array([len(path) for path in paths])
         room = SCHEDULE_ROOM * (self.lengths.max() // SCHEDULE_ROOM + 1)

@@ -13,7 +13,7 @@ from rgpcm_jax.blocks.powers import PowerStep
 from rgpcm_jax.data.problem import Problem, with_rows_of
 from rgpcm_jax.data.units import Units
 from rgpcm_jax.search.candidates import Candidates, Cell, Grid, candidates_for
-from rgpcm_jax.search.floor import open_floors
+from rgpcm_jax.search.floor import lower_floors
 from rgpcm_jax.search.race import Race, Round, race, warm_starts
 from rgpcm_jax.search.search import Memberships, Search
 from rgpcm_jax.search.select import best_versions, refine
@@ -35,7 +35,7 @@ SINGLE_MODELS = {"1I": "GI", "EI": "VI", "EE": "VV"}
 RIVAL_TOLERANCE = 100 * SHORT.tolerance
 
 
-def first_entries(problem: Problem, grid: Grid) -> Candidates:
+def first_candidates(problem: Problem, grid: Grid) -> Candidates:
     """Make the first candidates: the Gaussian models that could win, and single t clusters."""
     n = problem.data.total_weight
     # A number of clusters that was asked for must be met, however small the clusters are.
@@ -56,19 +56,22 @@ def explore_forms(search: Search) -> Ids:
         return found
     g = search.candidates.g
     singles, splits = found[g[found] == 1], found[g[found] > 1]
-    splits = np.append(splits, _despite_outliers(search, splits, raw))
+    splits = np.append(splits, _t_for_outliers(search, splits, raw))
     if search.has_fit(splits).any():
         splits = np.append(splits, _common_axes(search, splits, raw))
         splits = np.append(
-            splits, _carry(search, _as(search, _best_of_each_size(search, splits), "t"), raw)
+            splits,
+            _warm_started(search, _cells_of(search, _best_of_each_size(search, splits), "t"), raw),
         )
     if "power" in raw.options.transform:
         step = PowerStep(raw)
         singles = np.append(singles, _powers(search, singles, step, 0.0))
         # Under strong skew, the powers of one cluster are a better first guess than none.
         for guess in search.candidates.problem[search.leading(singles, "bic")[:1]]:
-            cells = _as(search, _best_of_each_size(search, splits)) if guess.units.power else {}
-            splits = np.append(splits, _carry(search, cells, guess))
+            cells = (
+                _cells_of(search, _best_of_each_size(search, splits)) if guess.units.power else {}
+            )
+            splits = np.append(splits, _warm_started(search, cells, guess))
         splits = np.append(splits, _powers(search, splits, step, POWER_GAIN))
     return best_versions(search, [*singles, *splits])
 
@@ -104,19 +107,19 @@ def best_diagonal_split(search: Search, found: Ids) -> list[int]:
     return [k for k, (model, g, _) in cells if model.diagonal and g > 1][:1]
 
 
-def _despite_outliers(search: Search, splits: Ids, raw: Problem) -> Ids:
+def _t_for_outliers(search: Search, splits: Ids, raw: Problem) -> Ids:
     """Try t components at each G below the leader's where Gaussians made a cluster of outliers."""
     g, best = search.candidates.g, _best_of_each_size(search, splits)
     lost = splits[~np.isin(g[splits], g[splits[search.has_fit(splits)]])]
     lost = lost[g[lost] < g[best].max()] if len(best) else lost
-    return _race(search, _enter(search, _as(search, lost, "t"), raw)) if len(lost) else lost
+    return _race(search, _enter(search, _cells_of(search, lost, "t"), raw)) if len(lost) else lost
 
 
 def _common_axes(search: Search, splits: Ids, raw: Problem) -> Ids:
     """Fit the model VE at each number of components up to the leader's."""
     model, g = find_model("VE"), search.candidates.g.tolist()
     ranked = [k for k in _best_of_each_size(search, splits) if _can_win(raw, model, g[k])]
-    new = _carry(search, {(model, g[k], "gaussian"): k for k in ranked}, raw)
+    new = _warm_started(search, {(model, g[k], "gaussian"): k for k in ranked}, raw)
     warm_starts(search, new, np.append(splits, new), 2, SHORT.tolerance)
     search.finish(new, SHORT.tolerance)
     return new
@@ -131,7 +134,9 @@ def _powers(search: Search, ids: Ids, step: PowerStep, least_gain: float) -> Ids
         search.score(better, "bic") < search.score(plain, "bic").min(initial=np.inf) - least_gain
     ).any():
         return ids[:0]
-    new = _carry(search, _as(search, _shortlist(search, ids)), search.candidates.problem[better[0]])
+    new = _warm_started(
+        search, _cells_of(search, _shortlist(search, ids)), search.candidates.problem[better[0]]
+    )
     race(search, new, LATER)
     new = np.append(better, new)
     best = search.leading(new, "bic")[0]
@@ -149,7 +154,7 @@ def _enter(search: Search, cells: dict[Cell, int], problem: Problem) -> Ids:
     return search.enter(new.changed(least_rows=old.least_rows, **floors))
 
 
-def _carry(search: Search, cells: dict[Cell, int], problem: Problem) -> Ids:
+def _warm_started(search: Search, cells: dict[Cell, int], problem: Problem) -> Ids:
     """Add candidates for `cells`, and fit each by a warm start from its predecessor's clusters."""
     if not cells:
         return np.empty(0, int)
@@ -163,7 +168,7 @@ def _carry(search: Search, cells: dict[Cell, int], problem: Problem) -> Ids:
 
 def _race(search: Search, ids: Ids) -> Ids:
     race(search, ids, SHORT)
-    return open_floors(search, ids, SHORT)
+    return lower_floors(search, ids, SHORT)
 
 
 def _best_of_each_size(search: Search, splits: Ids) -> Ids:
@@ -177,7 +182,7 @@ def _shortlist(search: Search, splits: Ids) -> Ids:
     return np.array([*dict.fromkeys(ahead)])
 
 
-def _as(search: Search, olds: Ids, family: str | None = None) -> dict[Cell, int]:
+def _cells_of(search: Search, olds: Ids, family: str | None = None) -> dict[Cell, int]:
     """Map grid cells (in `family`, if given) to the first of `olds` that has each cell."""
     cells = ((search.candidates.cell(k), k) for k in olds[::-1])
     return {(model, g, family or old_family): k for (model, g, old_family), k in cells}

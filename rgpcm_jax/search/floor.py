@@ -23,20 +23,20 @@ from rgpcm_jax.search.partitions import merge, split
 from rgpcm_jax.search.race import FULL, Race, is_raced, race
 from rgpcm_jax.search.search import Search
 
-OPENINGS = 4
+MAX_LOWERINGS = 4
 
 
-def may_yield(problem: Problem) -> bool:
+def can_lower_floor(problem: Problem) -> bool:
     """True if the automatic floor may be lowered. Tied or singular data rely on it for a width."""
     free = problem.options.bounds == "auto" and "covariances" not in problem.options.fixed
     return free and 0 < problem.data.p == problem.sample.rank and not problem.ties
 
 
-def open_floors(search: Search, ids: np.ndarray, rules: Race = FULL) -> np.ndarray:
+def lower_floors(search: Search, ids: np.ndarray, rules: Race = FULL) -> np.ndarray:
     """Return `ids`, replacing candidates that fit better under a lower floor the data support."""
-    allowed = {problem: may_yield(problem) for problem in set(search.candidates.problem[ids])}
+    allowed = {problem: can_lower_floor(problem) for problem in set(search.candidates.problem[ids])}
     may_open = np.array([allowed[own] for own in search.candidates.problem[ids]])
-    for _ in range(OPENINGS):
+    for _ in range(MAX_LOWERINGS):
         c, floors, narrowest = search.candidates, {}, {}
         # A candidate that has not converged has used all its iterations, so it is not continued.
         converged = search.of_best(search.starts.status, ids, -1) == Status.CONVERGED
@@ -101,7 +101,7 @@ def _under_lower_floors(
     origin = dict(zip(ids, origins, strict=True))
     ids = search.leading(ids[search.score(ids, "bic") < search.score(origins, "bic")], "bic")
     strict = search.candidates.strict_floor
-    founded = {k for k, check in check_floors(search, ids) if check.founded_below(strict[k])}
+    founded = {k for k, check in check_floors(search, ids) if check.supported_below(strict[k])}
     return {origin[k]: k for k in ids[::-1] if k in founded}
 
 

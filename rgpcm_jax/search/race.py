@@ -26,7 +26,7 @@ class Round(NamedTuple):
     places: int  # candidates kept out of every 72; ICL and BIC each add up to half as many
     n_starts: int = 0  # the total number of starts that each is brought up to
     n_warm: int = 0  # the most warm starts that each takes from each kind of neighbour
-    costly_places: int = 0  # if set, replaces `places` on data with more than `FEW_ROWS` rows
+    places_if_large: int = 0  # if set, replaces `places` on data with more than `FEW_ROWS` rows
 
 
 class Race(NamedTuple):
@@ -86,7 +86,9 @@ def winners(search: Search, ids: np.ndarray) -> np.ndarray:
 
 def _places(round_: Round, size: int, data: Data) -> int:
     """Return how many of `size` candidates enter a round. A small grid keeps a larger share."""
-    places = round_.costly_places if round_.costly_places and data.n > FEW_ROWS else round_.places
+    places = (
+        round_.places_if_large if round_.places_if_large and data.n > FEW_ROWS else round_.places
+    )
     share = size / USUAL_CANDIDATES
     # Purely categorical data have few candidates and many optima, so every candidate stays in.
     return ceil(places * max(share, share**0.5)) if data.p else size

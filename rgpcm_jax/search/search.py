@@ -134,7 +134,7 @@ class Search(Standings):
         Given `members` of some `rows`, a run keeps its parameters but takes statistics from those.
         """
         best, runs = self.best(olds), []
-        ids, starts = self.succeed(olds, new)
+        ids, starts = self.add_successors(olds, new)
         for k in range(len(ids)):
             state = best.states([k])
             if members:

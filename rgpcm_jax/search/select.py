@@ -7,7 +7,7 @@ from rgpcm_jax.blocks.powers import PowerStep
 from rgpcm_jax.data.problem import Problem, transformed
 from rgpcm_jax.data.units import Power
 from rgpcm_jax.search.candidates import Cell, Grid, Key, candidates_for
-from rgpcm_jax.search.floor import cross_validated, open_floors
+from rgpcm_jax.search.floor import cross_validated, lower_floors
 from rgpcm_jax.search.race import FULL, open_search, race, winners
 from rgpcm_jax.search.search import Search
 
@@ -25,7 +25,7 @@ def find_fits(search: Search, grid: Grid) -> np.ndarray:
     found = [ids[:0]]
     if None in search.options.transform:
         race(search, ids)
-        found.append(open_floors(search, ids))
+        found.append(lower_floors(search, ids))
     if "power" in search.options.transform:
         found.append(fit_with_powers(search, problem, grid.possible(problem).cells))
     return np.concatenate(found)
@@ -52,7 +52,7 @@ def fit_with_powers(search: Search, raw: Problem, cells: list[Cell]) -> np.ndarr
         searched.append(power.powers)
         new = search.enter(cross_validated(candidates_for([transformed(raw, power)], cells)))
         race(search, new)
-        new = open_floors(search, new)
+        new = lower_floors(search, new)
         single = search.leading(new[search.candidates.g[new] == 1], "bic", 1)
         ahead = dict.fromkeys([*winners(search, new), *single])
         return best_versions(search, [*found, *new, *(refine(search, step, k) for k in ahead)])

@@ -38,7 +38,7 @@ class Starts(Columnar):
     n_unused: np.ndarray  # the number of parameters that column selection leaves unused
     signature: np.ndarray  # equal for partitions whose components have nearly the same sizes
 
-    def endings(self, winner: np.ndarray | bool = False) -> tuple[np.ndarray, np.ndarray]:
+    def outcomes(self, winner: np.ndarray | bool = False) -> tuple[np.ndarray, np.ndarray]:
         """Return each start's log L (or NaN) and status. An unfinished start counts as dropped."""
         left = (self.screened & (self.status <= Status.MAX_ITER)) | (self.status == Status.RUNNING)
         left |= self.climbing & (self.status == Status.CONVERGED) & np.logical_not(winner)
@@ -62,7 +62,7 @@ class Standings:
         self._best = np.append(self._best, np.full(len(new), -1))
         return np.arange(len(self.candidates) - len(new), len(self.candidates))
 
-    def succeed(self, olds: np.ndarray, new: Candidates) -> tuple[np.ndarray, np.ndarray]:
+    def add_successors(self, olds: np.ndarray, new: Candidates) -> tuple[np.ndarray, np.ndarray]:
         """Add a successor to each candidate, with copies of its starts that count as dropped.
 
         Return the successors' ids, and the ids of the copies of the best starts.

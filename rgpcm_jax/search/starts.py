@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rgpcm_jax.blocks.given import Earlier, in_working_units
+from rgpcm_jax.blocks.given import WarmStart, in_working_units
 from rgpcm_jax.data.checks import choice
 from rgpcm_jax.data.constraints import Parameters
 from rgpcm_jax.data.problem import Problem
@@ -257,7 +257,7 @@ def resolve_init(problem: Problem, components: list[int]) -> Init:
         return _source(problem, "auto" if init is given else init, components[0])
     stated = in_working_units(given, problem, components[0])
     init = "auto" if init is given else init
-    if stated.means is not None and not isinstance(init, Earlier):
+    if stated.means is not None and not isinstance(init, WarmStart):
         blocks = (np.nan_to_num(data.values(rows)) for rows in row_blocks(data.n, data.p))
         init = np.concatenate([nearest(block, stated.means) for block in blocks])
     source = _source(problem, init, components[0])
@@ -269,7 +269,7 @@ def resolve_init(problem: Problem, components: list[int]) -> Init:
 
 def _source(problem: Problem, init: object, g: int) -> Init:
     options, data = problem.options, problem.data
-    if isinstance(init, Earlier):
+    if isinstance(init, WarmStart):
         return Init(None, 1, init.responsibilities.T[None], "fit", begin=init.begin)
     if isinstance(init, str):
         kind = choice(init, "init", ("auto", *KINDS))

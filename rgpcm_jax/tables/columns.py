@@ -93,7 +93,7 @@ def _read(table: Table, name: str, kind: object, asked: bool) -> Numbers | Level
         return table.aside[name]
     if not table.is_text(name) or (kind != "categorical" and _is_censored(table, name)):
         parsed = with_limits(table, name, table.numbers(name))
-        if not asked and (reason := _why_unfit(table, name, parsed)):
+        if not asked and (reason := _why_left_out(table, name, parsed)):
             return reason
         if kind != "categorical" and not (kind == "auto" and is_nominal(table, name)):
             if kind is None and is_nominal(table, name):
@@ -180,7 +180,7 @@ def _why_text(table: Table, name: str) -> str:
     return AS_TEXT
 
 
-def _why_unfit(table: Table, name: str, parsed: Numbers) -> str | None:
+def _why_left_out(table: Table, name: str, parsed: Numbers) -> str | None:
     if np.isnan(parsed.values).all():
         return "Left out for having no values: {}."
     if ID_NAME.fullmatch(name) or (not parsed.unit and _counts_rows(table, name, parsed.values)):

@@ -27,7 +27,7 @@ def find_decimal(
     count = max(20, 1500 // cells.shape[1])
     seen = {name: _evidence(as_objects(spread(column, count))) for name, column in cells.items()}
     if not any(e.votes for e in seen.values()) and len(cells) >= 2 * count:
-        seen = {name: _evidence(_telling_cells(column)) for name, column in cells.items()}
+        seen = {name: _evidence(_cells_of_each_kind(column)) for name, column in cells.items()}
     votes = sum((e.votes for e in seen.values()), Counter[str]())
     open_columns = {name: e for name, e in seen.items() if e.doubtful and not e.votes}
     if votes:
@@ -89,7 +89,7 @@ def _evidence(cells: list) -> Evidence:
     return seen
 
 
-def _telling_cells(column: pd.Series) -> list:
+def _cells_of_each_kind(column: pd.Series) -> list:
     """Pick ambiguous, marked and unmarked cells from a whole column, as a sample may miss some."""
     if (text := as_text(column)) is None:
         return as_objects(column)

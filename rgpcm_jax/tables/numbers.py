@@ -42,7 +42,7 @@ class Numbers(NamedTuple):
 
 
 NO_CODES = Codes()
-USUAL_GAPS = ["", "NA", "N/A", "NULL", "null", "None", "#N/A", "?", ".", "-"]
+USUAL_MISSING = ["", "NA", "N/A", "NULL", "null", "None", "#N/A", "?", ".", "-"]
 
 
 def as_text(column: pd.Series) -> pa.ChunkedArray | None:
@@ -92,7 +92,7 @@ def _plain(text: pa.ChunkedArray, decimal: str) -> tuple[np.ndarray, np.ndarray]
     with suppress(pa.ArrowInvalid):
         return text.cast(pa.float64()).to_numpy(), none
     text = pc.ascii_trim_whitespace(text)
-    text = pc.if_else(pc.is_in(text, pa.array(USUAL_GAPS, text.type)), None, text)
+    text = pc.if_else(pc.is_in(text, pa.array(USUAL_MISSING, text.type)), None, text)
     with suppress(pa.ArrowInvalid):
         return text.cast(pa.float64()).to_numpy(), none
     plain = pc.match_substring_regex(text, r"^-?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?$")

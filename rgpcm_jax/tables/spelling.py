@@ -34,7 +34,7 @@ _GROUPED = {
     )
     for mark, group in (".,", ",.")
 }
-_DRESSED = re.compile(
+_WITH_UNIT = re.compile(
     rf"(?P<sign>[+-]?) ?(?P<before>{CURRENCY.pattern}|%)? ?"
     r"(?P<number>[+-]?[.,]?\d(?:[\d.,'’ ]*\d)?(?:[eE][+-]?\d+)?)(?P<minus>-?)(?P<space> *)"
     rf"(?P<after>{CURRENCY.pattern}|° [CF]|(?:[^\W\d_]|[%‰°])[\w%/^.]{{0,14}})?"
@@ -84,7 +84,7 @@ def to_quantity(cell: object, decimal: str) -> Quantity | None:
     text = _normalised(cell)
     if bracketed := _BRACKETED.fullmatch(text):
         text = "".join(bracketed.groups()).strip()
-    match = _DRESSED.fullmatch(text)
+    match = _WITH_UNIT.fullmatch(text)
     if not match or (value := to_number(match["number"], decimal)) is None:
         return None
     signs = [bool(bracketed), match["sign"] == "-", bool(match["minus"])]

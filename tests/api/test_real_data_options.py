@@ -20,8 +20,8 @@ X, LABELS = blobs()
 RNG = np.random.default_rng(5)
 # Repeating rows by these weights gives as many rows again, so programs are shared.
 WEIGHTS = RNG.permutation(np.arange(len(X)) % 3)
-GAPPY = np.where(RNG.random(X.shape) < 0.15, np.nan, X)
-GAPPY[7] = np.nan
+INCOMPLETE = np.where(RNG.random(X.shape) < 0.15, np.nan, X)
+INCOMPLETE[7] = np.nan
 KNOWN = np.where(RNG.random(len(X)) < 0.2, LABELS, -1)
 
 
@@ -67,18 +67,18 @@ def test_noise_takes_the_outliers():
 
 
 @pytest.mark.parametrize("model", ["VI", "VV"])
-def test_gaps_give_the_observed_margins(model):
-    fit = rg.fit(GAPPY, 3, model=model, missing="em", scale=True, n_starts=4)
+def test_missing_cells_give_the_observed_margins(model):
+    fit = rg.fit(INCOMPLETE, 3, model=model, missing="em", scale=True, n_starts=4)
     assert_never_falls(fit)
-    assert fit.loglik == pytest.approx(naive_loglik(fit, GAPPY), rel=1e-9)
-    jacobian = (~np.isnan(GAPPY) * np.log(fit.scale)).sum()
-    assert fit.score_samples(GAPPY).sum() == pytest.approx(fit.loglik - jacobian, rel=1e-9)
+    assert fit.loglik == pytest.approx(naive_loglik(fit, INCOMPLETE), rel=1e-9)
+    jacobian = (~np.isnan(INCOMPLETE) * np.log(fit.scale)).sum()
+    assert fit.score_samples(INCOMPLETE).sum() == pytest.approx(fit.loglik - jacobian, rel=1e-9)
     assert_same_fit(
         rg.fit(X, 3, model=model, missing="em", n_starts=4), rg.fit(X, 3, model=model, n_starts=4)
     )
 
 
-def test_gaps_reach_the_closed_form_of_a_monotone_pattern():
+def test_missing_cells_reach_the_closed_form_of_a_monotone_pattern():
     x = X.copy()
     x[80:, 2] = np.nan
     fit = rg.fit(x, 1, missing="em", bounds=None, tol=1e-14)
@@ -90,10 +90,10 @@ def test_gaps_reach_the_closed_form_of_a_monotone_pattern():
     np.testing.assert_allclose(fit.impute(x)[:, 2], np.append(x[:80, 2], predicted[80:]), atol=1e-5)
 
 
-def test_new_patterns_of_gaps_need_no_new_program(compilations):
-    rg.fit(GAPPY, 3, missing="em", n_starts=4)
+def test_new_patterns_of_missing_cells_need_no_new_program(compilations):
+    rg.fit(INCOMPLETE, 3, missing="em", n_starts=4)
     compilations.clear()
-    rg.fit(GAPPY[::-1, [2, 0, 1]], 3, missing="em", n_starts=4)
+    rg.fit(INCOMPLETE[::-1, [2, 0, 1]], 3, missing="em", n_starts=4)
     assert not compilations
 
 
@@ -110,10 +110,10 @@ TOGETHER = {
 
 @pytest.mark.slow
 def test_all_four_together_with_all_fourteen_models():
-    selection = rg.select(GAPPY, 3, models=rg.GPCM, **TOGETHER)
+    selection = rg.select(INCOMPLETE, 3, models=rg.GPCM, **TOGETHER)
     for model in rg.GPCM:
         fit = selection[model, 3]
-        joint = naive_log_joint(fit, GAPPY)
+        joint = naive_log_joint(fit, INCOMPLETE)
         rows = np.where(KNOWN >= 0, joint[np.arange(120), KNOWN], logsumexp(joint, axis=1))
         assert fit.loglik == pytest.approx(TOGETHER["sample_weight"] @ rows, rel=1e-9)
         assert_never_falls(fit)
@@ -121,10 +121,10 @@ def test_all_four_together_with_all_fourteen_models():
 
 @pytest.mark.slow
 def test_all_four_together_in_blocks_of_rows(monkeypatch):
-    resident = rg.fit(GAPPY, 3, **TOGETHER)
+    resident = rg.fit(INCOMPLETE, 3, **TOGETHER)
     monkeypatch.setattr(plans, "MOST_ROWS", 10)
     monkeypatch.setattr(plans, "SLAB_CHUNK_ROWS", (25, 25))
-    assert_same_fit(rg.fit(GAPPY, 3, **TOGETHER), resident, 1e-7)
+    assert_same_fit(rg.fit(INCOMPLETE, 3, **TOGETHER), resident, 1e-7)
 
 
 def test_a_class_of_weight_0_is_no_class():
@@ -133,8 +133,8 @@ def test_a_class_of_weight_0_is_no_class():
 
 
 @pytest.mark.slow
-def test_a_fit_of_whole_rows_can_start_one_with_gaps():
+def test_a_fit_of_whole_rows_can_start_one_with_missing_cells():
     whole = rg.fit(X, 3, model="VI")
     assert (
-        rg.fit(GAPPY, 3, model="VI", missing="em", init=whole).labels == whole.labels
+        rg.fit(INCOMPLETE, 3, model="VI", missing="em", init=whole).labels == whole.labels
     ).mean() > 0.8

@@ -73,7 +73,7 @@ def test_a_rare_value_does_not_make_large_data_singular():
     assert rg.fit(x, 1, model="VI", bounds="sample").bounds[0] == pytest.approx(least)
 
 
-def test_gaps_do_not_hide_collinear_columns():
+def test_missing_cells_do_not_hide_collinear_columns():
     x = np.column_stack([X[:, :2], X[:, :2].sum(1)])
     x[np.arange(0, 120, 7), np.arange(18) % 3] = np.nan
     with pytest.raises(ValueError, match="collinear"):

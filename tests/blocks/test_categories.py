@@ -17,7 +17,7 @@ from tests.support import assert_never_falls, blobs, naive_log_joint, survey
 ANSWERS, CLASSES = survey()
 NUMBERS = pd.DataFrame(blobs(300, 3, 2, apart=2)[0], columns=list("abc"))
 MIXED = pd.concat([ANSWERS.iloc[:, :2], NUMBERS, ANSWERS.iloc[:, 2:]], axis=1)
-GAPPY = MIXED.mask(np.random.default_rng(0).random(MIXED.shape) < 0.05)
+INCOMPLETE = MIXED.mask(np.random.default_rng(0).random(MIXED.shape) < 0.05)
 # Stouffer and Toby (1951): how many of 216 people gave each pattern of four answers.
 PATTERNS = np.array(list(product((2, 1), repeat=4)))
 PEOPLE = [42, 23, 6, 25, 6, 24, 7, 38, 1, 4, 1, 6, 2, 9, 2, 20]
@@ -50,8 +50,8 @@ def test_the_likelihoods_that_polca_publishes(g, loglik, n_parameters):
 
 
 def test_the_likelihood_is_a_product_of_the_blocks(fit):
-    incomplete = rg.fit(GAPPY, 2, missing="em", n_starts=4)
-    for found, x in ((fit, MIXED), (incomplete, GAPPY)):
+    incomplete = rg.fit(INCOMPLETE, 2, missing="em", n_starts=4)
+    for found, x in ((fit, MIXED), (incomplete, INCOMPLETE)):
         naive = logsumexp(naive_log_joint(found, x[list("abc")]) + naive_levels(found, x), axis=1)
         np.testing.assert_allclose(found.score_samples(x), naive, rtol=1e-9)
         assert found.loglik == pytest.approx(naive.sum())
@@ -60,10 +60,10 @@ def test_the_likelihood_is_a_product_of_the_blocks(fit):
     assert list(fit.kinds) == list(fit.relevance.index) == list(MIXED)
     assert adjusted_rand_score(CLASSES, fit.labels) > 0.8
 
-    filled, z = incomplete.impute(GAPPY), incomplete.predict_proba(GAPPY)
-    likeliest, gaps = (incomplete.probabilities.loc["q0"] @ z.T).idxmax(), GAPPY.q0.isna()
-    assert list(filled.q0[gaps]) == list(likeliest[gaps])
-    pd.testing.assert_frame_equal(filled.mask(GAPPY.isna()), GAPPY)
+    filled, z = incomplete.impute(INCOMPLETE), incomplete.predict_proba(INCOMPLETE)
+    likeliest, missing = (incomplete.probabilities.loc["q0"] @ z.T).idxmax(), INCOMPLETE.q0.isna()
+    assert list(filled.q0[missing]) == list(likeliest[missing])
+    pd.testing.assert_frame_equal(filled.mask(INCOMPLETE.isna()), INCOMPLETE)
 
 
 @pytest.mark.parametrize("prior", [1, 0])
@@ -152,7 +152,7 @@ def test_bad_columns_are_refused(fit):
         (MIXED.assign(a=stray), None, "'lost' at row 7, column 'a'"),
         (MIXED, {"a": "categorical"}, "'a' categorical, but it looks like names"),
         (MIXED, {"q0": "censored"}, "holds text"),
-        (GAPPY, None, "missing value"),
+        (INCOMPLETE, None, "missing value"),
     ):
         with pytest.raises(ValueError, match=cause):
             rg.fit(x, 2, kinds=kinds)

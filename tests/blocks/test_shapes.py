@@ -71,7 +71,7 @@ def test_light_tails_give_the_gaussian_fit_and_heavy_ones_fewer_clusters():
 
 
 @pytest.mark.slow
-def test_t_with_weights_known_labels_noise_and_gaps(monkeypatch):
+def test_t_with_weights_known_labels_noise_and_missing_cells(monkeypatch):
     x, weights = HEAVY[:120].copy(), np.arange(120) % 3 + 0.5
     x[::7, 1], known = np.nan, np.where(np.arange(120) < 10, HALVES[:120], -1)
     options = {"sample_weight": weights, "known_labels": known, "noise": True, "missing": "em"}

@@ -71,7 +71,7 @@ def test_a_file_with_no_numbers_needs_no_flag(sep, header):
     assert json.loads(rgpcm("predict m new.csv --json").stdout)["labels"] == list(fit.labels[:9])
 
 
-def test_gaps_weights_and_chosen_columns():
+def test_missing_cells_weights_and_chosen_columns():
     x, weights = ANSWERS.mask(np.eye(300, 5, dtype=bool)), 100.0 * (1 + np.arange(300) % 3)
     x.assign(w=weights).to_csv("data.csv", index=False)
     assert "row 1 (line 2), column 'q0'" in rgpcm("cluster data.csv --drop w", 2).stderr

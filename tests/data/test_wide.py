@@ -16,7 +16,7 @@ from tests.support import assert_same_fit, naive_log_joint, survey
 RNG, LABELS = np.random.default_rng(0), np.arange(120) % 2
 X = RNG.normal(size=(120, 3)) @ RNG.normal(size=(3, 60)) / 2 + RNG.normal(size=(120, 60)) + 5
 X[:, :10] += 4 * LABELS[:, None]
-GAPS = np.where(RNG.random(X.shape) < 0.05, np.nan, X)
+INCOMPLETE = np.where(RNG.random(X.shape) < 0.05, np.nan, X)
 
 
 @pytest.fixture(scope="module")
@@ -43,12 +43,12 @@ def test_one_component_is_probabilistic_pca():
     np.testing.assert_allclose(fit.covariances[0], peer.get_covariance() * 119 / 120, atol=1e-9)
     incomplete = rg.fit(X, 1, n_axes=3, bounds=None, missing="em")
     np.testing.assert_allclose(
-        incomplete.score_samples(GAPS), naive_log_joint(incomplete, GAPS)[:, 0]
+        incomplete.score_samples(INCOMPLETE), naive_log_joint(incomplete, INCOMPLETE)[:, 0]
     )
-    row, (mean,), (cov,) = GAPS[0], fit.means, fit.covariances
+    row, (mean,), (cov,) = INCOMPLETE[0], fit.means, fit.covariances
     seen = ~np.isnan(row)
     expected = mean + cov[:, seen] @ np.linalg.solve(cov[np.ix_(seen, seen)], (row - mean)[seen])
-    np.testing.assert_allclose(fit.impute(GAPS)[0], expected)
+    np.testing.assert_allclose(fit.impute(INCOMPLETE)[0], expected)
 
 
 def test_subspace_iteration_finds_the_same_axes(fit, monkeypatch):
@@ -62,13 +62,13 @@ def test_draws_have_the_moments_of_the_fit(fit):
     np.testing.assert_allclose(np.cov(x[labels == 0].T), fit.covariances[0], atol=0.25)
 
 
-def test_weights_gaps_categories_and_constant_columns(fit):
+def test_weights_missing_cells_categories_and_constant_columns(fit):
     times, options = 1 + np.arange(120) % 3, {"n_axes": 3, "n_starts": 4}
     weighted = rg.fit(X, 2, sample_weight=times, **options)
     assert_same_fit(weighted, rg.fit(X.repeat(times, 0), 2, **options), 1e-5)
     padded = rg.fit(np.column_stack([X, np.ones(120)]), 2, **options)
     np.testing.assert_allclose(padded.means[:, :-1], fit.means, atol=1e-6)
-    x = pd.DataFrame(GAPS).add_prefix("g").assign(answer=survey(120)[0].q0)
+    x = pd.DataFrame(INCOMPLETE).add_prefix("g").assign(answer=survey(120)[0].q0)
     mixed = rg.fit(x, 2, missing="em", **options)
     assert adjusted_rand_score(LABELS, mixed.labels) == 1
     assert mixed.score_samples(x).sum() == pytest.approx(mixed.loglik)

@@ -202,7 +202,7 @@ def test_a_summary_leads_with_the_answer_and_fits_the_screen():
     x = pd.DataFrame(blobs(300, 200, 15, apart=9)[0]).add_prefix("a rather long name of a column ")
     text = rg.select(x, [14, 15], models="EI", n_starts=2).summary(grid=True)
     assert re.match(r"1\d clusters in 300 rows of 200 columns", text)
-    assert "shared spreads, no correlations" in text
+    assert "shared variances, no correlations" in text
     assert max(map(len, text.splitlines())) <= 80 < len(text.splitlines()) < 170
 
 

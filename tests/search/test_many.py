@@ -93,7 +93,7 @@ def test_each_kind_of_warning_comes_once_and_progress_counts_the_sets(capsys):
     assert "6/6" in capsys.readouterr().err
 
 
-def with_gaps(x):
+def with_missing_cells(x):
     return np.where(np.arange(x.size).reshape(x.shape) % 17 == 0, np.nan, x)
 
 
@@ -106,7 +106,7 @@ def with_gaps(x):
             [survey(120, seed=k)[0].assign(x=SETS[k, :, 0]) for k in range(3)],
             {"choose_columns": True},
         ),
-        (with_gaps(SETS[:3]), {"missing": "em", "family": "t"}),
+        (with_missing_cells(SETS[:3]), {"missing": "em", "family": "t"}),
         (SETS[:3], {"noise": True, "sample_weight": np.arange(120) % 3}),
         (SETS[:3], {"survey_weight": np.arange(120) % 3 + 1, "scale": True, "n_axes": 2}),
         (SETS[:3].round(), {"kinds": "ordinal"}),

@@ -68,7 +68,7 @@ def test_a_cut_of_the_tree_is_scipys(g):
     assert set(labels) == set(range(g))
 
 
-def test_gaps_are_filled_for_the_starts_as_scikit_learn_would():
+def test_missing_cells_are_filled_for_the_starts_as_scikit_learn_would():
     x = blobs(p=5)[0]
     x[np.random.default_rng(0).random(x.shape) < 0.1] = np.nan
     sample = preprocess(as_matrix(x), checked(missing="em", scale=True)).sample

@@ -22,14 +22,14 @@ def table_of(content, **hints):
     return read_table(str(content), Hints(**hints))
 
 
-def read(content, gaps=False, **hints):
+def read(content, missing=False, **hints):
     """The columns to cluster, and the notes."""
     table = table_of(content, **hints)
-    return features(table, None, set(), None if gaps else "Fill it."), " ".join(table.notes)
+    return features(table, None, set(), None if missing else "Fill it."), " ".join(table.notes)
 
 
 def assert_reads(content, expected=CLEAN, note="", **hints):
     """Without a `note` to look for, there must be none."""
-    x, notes = read(content, gaps=expected.isna().any(axis=None), **hints)
+    x, notes = read(content, missing=expected.isna().any(axis=None), **hints)
     pd.testing.assert_frame_equal(x, expected.astype(float), check_exact=True)
     assert note in notes if note else not notes

@@ -112,7 +112,7 @@ def test_declared_codes(codes):
 
 def test_codes_may_be_words_or_belong_to_one_column():
     text = CSV.replace("28.6,1408,1.78", "954,ND,1.78")
-    x, _ = read(text, gaps=True, missing_codes="ND,fat=954")
+    x, _ = read(text, missing=True, missing_codes="ND,fat=954")
     assert np.argwhere(x.isna()).tolist() == [[0, 0], [0, 1]]
     assert x.intake[1] == 954
 

@@ -20,7 +20,7 @@ from rgpcm_jax.errors import TooLargeError
 from rgpcm_jax.tables.write import write_table
 from tests.tables.support import CLEAN, CSV, DATA, assert_reads, read, table_of
 
-GAPPY = CLEAN.assign(fat=CLEAN.fat.mask(CLEAN.index < 3))
+INCOMPLETE = CLEAN.assign(fat=CLEAN.fat.mask(CLEAN.index < 3))
 
 
 def zipped(name, content=""):
@@ -49,7 +49,7 @@ def test_spss_missing_values_and_ranges(compress):
     coded = CLEAN.assign(fat=[-99, 997, 999, *CLEAN.fat[3:]])
     declared = {"fat": [{"lo": 990, "hi": 999}, -99]}
     pyreadstat.write_sav(coded, "a.sav", missing_ranges=declared, compress=compress)
-    assert_reads(Path("a.sav"), GAPPY, "codes as missing: fat (3)")
+    assert_reads(Path("a.sav"), INCOMPLETE, "codes as missing: fat (3)")
     write_table(table_of(Path("a.sav")), pd.DataFrame(), Path("o.csv"))
     pd.testing.assert_frame_equal(pd.read_csv("o.csv"), coded)
 
@@ -57,10 +57,10 @@ def test_spss_missing_values_and_ranges(compress):
 def test_stata_missing_values():
     coded = CLEAN.assign(fat=["a", "z", np.nan, *CLEAN.fat[3:]])
     pyreadstat.write_dta(coded, "a.dta", missing_user_values={"fat": ["a", "z"]})
-    assert_reads(Path("a.dta"), GAPPY, "codes as missing: fat (2)")
+    assert_reads(Path("a.dta"), INCOMPLETE, "codes as missing: fat (2)")
     for version in (114, 118):
-        GAPPY.to_stata("b.dta", version=version, write_index=False)
-        assert_reads(gzip.compress(Path("b.dta").read_bytes()), GAPPY)
+        INCOMPLETE.to_stata("b.dta", version=version, write_index=False)
+        assert_reads(gzip.compress(Path("b.dta").read_bytes()), INCOMPLETE)
 
 
 def test_parquet_with_an_index_codes_and_text():

@@ -181,7 +181,7 @@ def with_formulas(rows, result=b"<v />"):
 def test_formulas_with_no_result_do_not_vanish(result):
     assert_reads(with_formulas(range(N), result), note="results are not stored: twice")
     with pytest.raises(ValueError, match=r"line 7.*formula '=A7\*2'.*save it again"):
-        read(with_formulas([5], result), gaps=True)
+        read(with_formulas([5], result), missing=True)
     assert read(with_formulas([5], b"<v>8</v>"))[0].twice[5] == 8
 
 

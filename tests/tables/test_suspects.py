@@ -65,7 +65,7 @@ def test_measurements_raise_no_alarm():
         salary=RNG.integers(38_000, 48_000, 40),
         price=RNG.integers(200, 900, 40) * 1000,
         population=RNG.lognormal(12, 1, 40).round(),
-        gaps=np.nan,
+        missing=np.nan,
     )
     for frame in (ordinary, rg.datasets.wine()[0], rg.datasets.crabs()[0]):
         assert about(frame) == []

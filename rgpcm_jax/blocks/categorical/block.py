@@ -95,7 +95,7 @@ class Categorical(Block):
     prior: float = 0.0
     criterion: str | None = None
 
-    def under(self, options: Options) -> Self:
+    def with_options(self, options: Options) -> Self:
         prior = 0.0 if options.bounds == (0, np.inf) else PRIOR_ROWS
         return replace(self, prior=prior, criterion=options.column_criterion)
 

@@ -15,9 +15,9 @@ from typing import Generic, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from rgpcm_jax.em.algebra import einsum, least_variance, weigh
+from rgpcm_jax.em.algebra import einsum, least_variance, weighted_features
 from rgpcm_jax.em.block import penalty
-from rgpcm_jax.em.kernel import Density, Evidence, Kernel, Shares
+from rgpcm_jax.em.kernel import Density, Evidence, Kernel, PerComponent
 from rgpcm_jax.em.types import A, Bounds, Choice, Scalar
 
 
@@ -49,8 +49,8 @@ class CategoricalKernel(Kernel[Probabilities, Tallies]):
         def evidence(cells: Bool[Array, "L n"]) -> Evidence:
             y = jnp.concatenate([jnp.ones_like(cells[:1]), cells]).astype(coefficients.dtype)
 
-            def sums(z: Shares) -> Float[Array, "G L+1"]:
-                return weigh(y, z)
+            def sums(z: PerComponent) -> Float[Array, "G L+1"]:
+                return weighted_features(y, z)
 
             return Evidence(einsum("gl,ln->gn", coefficients, y), sums)
 

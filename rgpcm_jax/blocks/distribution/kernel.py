@@ -17,9 +17,9 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from rgpcm_jax.data.distributions import Distribution
-from rgpcm_jax.em.algebra import weigh
+from rgpcm_jax.em.algebra import weighted_features
 from rgpcm_jax.em.estep import LOG_ZERO
-from rgpcm_jax.em.kernel import Density, Evidence, Kernel, Shares
+from rgpcm_jax.em.kernel import Density, Evidence, Kernel, PerComponent
 from rgpcm_jax.em.types import A, Bounds, Choice
 from rgpcm_jax.engine.traced import Trace, shapes_of
 
@@ -64,8 +64,11 @@ class DistributionKernel(Kernel[Estimates, Sums]):
             over_all = jax.vmap(jax.vmap(jax.vmap(one, (None, 1))), (0, None))
             logs, f = over_all(values, self._grouped(cells)).sum(1), self.features(cells)
 
-            def sums(z: Shares) -> Sums:
-                return Sums(z.sum(1), weigh(f.reshape(-1, f.shape[2]), z).reshape(-1, *f.shape[:2]))
+            def sums(z: PerComponent) -> Sums:
+                return Sums(
+                    z.sum(1),
+                    weighted_features(f.reshape(-1, f.shape[2]), z).reshape(-1, *f.shape[:2]),
+                )
 
             real = params.means[:, :, 0].any(1)[:, None]
             return Evidence(log_weights[:, None] + jnp.where(real, logs, 0), sums)

@@ -27,7 +27,16 @@ from rgpcm_jax.data.constraints import Ratio
 from rgpcm_jax.data.options import Options
 from rgpcm_jax.data.sample import many_rows
 from rgpcm_jax.data.ties import Ties
-from rgpcm_jax.em.block import Arrangement, Block, LogPrior, Part, Piece, Work, penalty, widen
+from rgpcm_jax.em.block import (
+    Arrangement,
+    Block,
+    LogPrior,
+    Part,
+    Piece,
+    Work,
+    pad_components,
+    penalty,
+)
 from rgpcm_jax.em.kernel import Kernel
 from rgpcm_jax.engine.data import take
 from rgpcm_jax.engine.traced import UserFunction
@@ -52,7 +61,7 @@ class Gaussian(Block):
     criterion: str | None = None  # the criterion that sets columns aside under EI and VI, if any
     size: float = 1.0  # the working unit, in fitted units
 
-    def under(self, options: Options) -> Self:
+    def with_options(self, options: Options) -> Self:
         ratio = options.bounds.c if isinstance(options.bounds, Ratio) else None
         fixed = options.fixed
         free = self.model.closed_form and not (ratio or set(fixed) - {"weights"})
@@ -215,8 +224,8 @@ def pad_moments(moments: Moments[np.ndarray], g: int, size: int, full: bool) -> 
     counts, means, scatter, tails = moments
     if full and scatter.ndim == 3:
         scatter = scatter[..., None] * np.eye(means.shape[2], dtype=means.dtype)
-    tails = tails and Tails(widen(tails.weighted_counts, g), tails.score)
-    return Moments(widen(counts, g), _pad(means, g, size), _pad(scatter, g, size), tails)
+    tails = tails and Tails(pad_components(tails.weighted_counts, g), tails.score)
+    return Moments(pad_components(counts, g), _pad(means, g, size), _pad(scatter, g, size), tails)
 
 
 def unpad(
@@ -244,8 +253,8 @@ def _pad(array: np.ndarray, g: int, size: int, fill: float = 0) -> np.ndarray:
     return whole
 
 
-# A component of outliers has under SHARE of the rows, and over WIDTH times the typical width.
-SHARE, WIDTH = 0.05, 3.0
+# A component of outliers has under this share of the rows, and this many times the typical width.
+OUTLIER_SHARE, OUTLIER_WIDTH = 0.05, 3.0
 # Outliers surround the rest. A component GROUP_DISTANCE of its widths away needs only GROUP_ROWS.
 GROUP_ROWS, GROUP_DISTANCE = 10, 3.0
 
@@ -255,13 +264,13 @@ def rows_if_outliers(params: GaussianParams[np.ndarray], counts: np.ndarray) -> 
     with np.errstate(all="ignore"):  # a failed run may hold anything
         shares = counts / counts.sum(1, keepdims=True)
         log_widths = np.log(params.eigenvalues).mean(2) / 2
-        wide = log_widths - (shares * log_widths).sum(1, keepdims=True) > np.log(WIDTH)
-        if not (suspect := wide & (shares < SHARE)).any():
+        wide = log_widths - (shares * log_widths).sum(1, keepdims=True) > np.log(OUTLIER_WIDTH)
+        if not (suspect := wide & (shares < OUTLIER_SHARE)).any():
             return np.zeros(counts.shape)
         away = params.means - shares[:, None] @ params.means
         squares = (away if params.axes is None else (away[:, :, None] @ params.axes)[:, :, 0]) ** 2
         distance = squares.sum(2) / np.sqrt((squares * params.eigenvalues).sum(2))
-    many = SHARE * counts.sum(1, keepdims=True)
+    many = OUTLIER_SHARE * counts.sum(1, keepdims=True)
     return suspect * np.where(distance > GROUP_DISTANCE, np.minimum(GROUP_ROWS, many), many)
 
 

@@ -17,7 +17,7 @@ from rgpcm_jax.blocks.gaussian.types import GaussianParams, Moments
 from rgpcm_jax.blocks.models import Model
 from rgpcm_jax.data.constraints import Ratio
 from rgpcm_jax.em.estep import log_weight
-from rgpcm_jax.em.kernel import Shares
+from rgpcm_jax.em.kernel import PerComponent
 from rgpcm_jax.em.types import A, Bounds, Choice, Scalar
 
 
@@ -93,7 +93,7 @@ def constrain(free: dict[str, Array]) -> AnyParams:
 _SIGNED = "means", "eigenvectors"
 
 
-Interval = tuple[ArrayLike | None, ArrayLike | None] | Array | Ratio | None
+BoundsLike = tuple[ArrayLike | None, ArrayLike | None] | Array | Ratio | None
 
 
 @dataclass(frozen=True)
@@ -132,7 +132,7 @@ def by_column(x: ArrayLike) -> Float[Array, "p n"]:
     return (x if jnp.issubdtype(x.dtype, jnp.floating) else x.astype(float)).T
 
 
-def by_component(responsibilities: ArrayLike, x: Float[Array, "p n"]) -> Shares:
+def by_component(responsibilities: ArrayLike, x: Float[Array, "p n"]) -> PerComponent:
     z = jnp.asarray(responsibilities, x.dtype).T
     if z.ndim != 2 or z.shape[1] != x.shape[1]:
         raise ValueError(
@@ -141,7 +141,7 @@ def by_component(responsibilities: ArrayLike, x: Float[Array, "p n"]) -> Shares:
     return z
 
 
-def interval(bounds: Interval, model: Model, g: int, x: Float[Array, "p n"]) -> Array:
+def bounds_array(bounds: BoundsLike, model: Model, g: int, x: Float[Array, "p n"]) -> Array:
     """Check the bounds, and return the lower and upper as an array (2,) or (2, G, p)."""
     if isinstance(bounds, Ratio):
         if not model.closed_form:

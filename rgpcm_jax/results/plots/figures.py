@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from rgpcm_jax.engine.data import take
 from rgpcm_jax.results.clusters import implied, name_of, ranked
-from rgpcm_jax.results.describe import names, telling_columns
+from rgpcm_jax.results.describe import names, separating_columns
 from rgpcm_jax.results.mixture import Mixture
 from rgpcm_jax.results.plots import curves, profiles
 from rgpcm_jax.results.plots.clusters import (
@@ -32,10 +32,10 @@ class Figures:
 
     def draw(self, kind: str, ax: Axes | None, described: Callable[[], Record]) -> Figure:
         """Draw the figure of this `kind`. `described` returns the record with its profile."""
-        record = self.record.on_axes
+        record = self.record.projected
         kinds: dict[str, Callable[[Canvas], Figure]] = {
             "clusters": lambda canvas: draw_clusters(self._cloud(), canvas),
-            "pairs": lambda canvas: draw_pairs(self._cloud(), telling_columns(record), canvas),
+            "pairs": lambda canvas: draw_pairs(self._cloud(), separating_columns(record), canvas),
             "profiles": lambda canvas: draw_profiles(described(), canvas),
             "uncertainty": lambda canvas: draw_uncertainty(self._cloud(), canvas),
             "traces": self._traces,
@@ -54,7 +54,7 @@ class Figures:
 
     def _cloud(self) -> Cloud:
         """Collect the rows to draw, which under `n_axes` are their principal scores."""
-        mixture, record, labelled = self.mixture.inner, self.record.on_axes, self.names
+        mixture, record, labelled = self.mixture.inner, self.record.projected, self.names
         labelled = labelled[: len(record.units.center)]
         if (projection := self.record.projection) is not None:
             shares = zip(projection.names, projection.variances / projection.total, strict=True)

@@ -15,7 +15,7 @@ MAX_COLUMNS = 40
 # Columns whose spreads are within this factor of the median spread probably share a unit.
 ALIKE = 10
 # More error bars than this are drawn fainter, so that they do not hide the lines.
-CROWD = 120
+MAX_ERROR_BARS = 120
 
 
 class Means(NamedTuple):
@@ -80,7 +80,7 @@ def _means(ax: Axes, numbers: Means) -> None:
         if wide:
             ax.fill_between(at, mean - sd, mean + sd, color=colour(k), alpha=0.12, lw=0)
         else:
-            alpha = 0.5 if g * len(names) <= CROWD else 0.2
+            alpha = 0.5 if g * len(names) <= MAX_ERROR_BARS else 0.2
             ax.vlines(at, mean - sd, mean + sd, color=colour(k), alpha=alpha)
     ticks = np.linspace(0, places[-1], 9).astype(int) if wide else places
     names = shortened(names, 26)

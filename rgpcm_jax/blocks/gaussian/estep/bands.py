@@ -17,7 +17,7 @@ from rgpcm_jax.blocks.gaussian.estep.densities import Peaks
 from rgpcm_jax.blocks.gaussian.small import dot, positions, take
 from rgpcm_jax.blocks.gaussian.types import Cells, GaussianParams, Sums
 from rgpcm_jax.em.algebra import einsum
-from rgpcm_jax.em.kernel import Density, Evidence, Shares
+from rgpcm_jax.em.kernel import Density, Evidence, PerComponent
 
 BANDS = 8
 
@@ -37,7 +37,7 @@ def density(params: GaussianParams, peaks: Peaks) -> Density:
         ]
         by_row = lax.optimization_barrier(y.T)  # or XLA folds it into the products, and slows them
 
-        def sum_with(z: Shares) -> Array:
+        def sum_with(z: PerComponent) -> Array:
             parts = [
                 einsum("gin,nj->gij", z[:, None] * y[None, a:b], by_row[:, a:]) for a, b in bands
             ]

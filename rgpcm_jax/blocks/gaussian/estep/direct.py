@@ -11,14 +11,14 @@ from rgpcm_jax.blocks.gaussian.estep.densities import (
     columns_of,
     t_density,
 )
-from rgpcm_jax.blocks.gaussian.estep.missing import Completion, complete, unseen_squares
+from rgpcm_jax.blocks.gaussian.estep.missing import Completion, complete, conditional_covariances
 from rgpcm_jax.blocks.gaussian.types import Cells, GaussianParams, Sums, Tails
 from rgpcm_jax.em.algebra import einsum
-from rgpcm_jax.em.kernel import Evidence, Shares
+from rgpcm_jax.em.kernel import Evidence, PerComponent
 
 
 class Measured(NamedTuple):
-    log_joint: Shares
+    log_joint: PerComponent
     residuals: Float[Array, "G p n"]  # x_i − μ_g
     completion: Completion | None  # how the missing cells were imputed
     t: TDensity | None
@@ -56,22 +56,22 @@ def evidence(params: GaussianParams, peaks: Peaks, cells: Cells) -> Evidence:
     """Run the E-step on a chunk. The sums are about the current means."""
     log_joint, residuals, completion, t = measure(params, peaks, cells)
 
-    def sums(z: Shares) -> Sums:
+    def sums(z: PerComponent) -> Sums:
         weighted = z if t is None else z * t.weights
         first, second = weighted_sums(weighted, residuals, params.axes is None)
         if completion is not None and cells.missing_at is not None:
-            second = second + unseen_squares(completion, z, cells.missing_at)
+            second = second + conditional_covariances(completion, z, cells.missing_at)
         tails = None if t is None else Tails(weighted.sum(1), (z * t.score).sum())
         return Sums(z.sum(1), first, second, tails)
 
-    def expected(z: Shares) -> Float[Array, "p n"]:
+    def expected(z: PerComponent) -> Float[Array, "p n"]:
         return (z[:, None] * (residuals + params.means[:, :, None])).sum(0)
 
     return Evidence(log_joint, sums, None if completion is None else expected)
 
 
 def weighted_sums(
-    z: Shares, residuals: Float[Array, "G p n"], diagonal: bool
+    z: PerComponent, residuals: Float[Array, "G p n"], diagonal: bool
 ) -> tuple[Array, Array]:
     """Return Σ z d and Σ z d d′ (or its diagonal) over the rows."""
     weighted = z[:, None, :] * residuals

@@ -27,8 +27,8 @@ from rgpcm_jax.blocks.gaussian.small import (
     take,
 )
 from rgpcm_jax.blocks.gaussian.types import Cells, GaussianParams, Sums, Tails
-from rgpcm_jax.em.algebra import einsum, log_from_one, weigh
-from rgpcm_jax.em.kernel import Density, Evidence, Shares
+from rgpcm_jax.em.algebra import einsum, log_from_one, weighted_features
+from rgpcm_jax.em.kernel import Density, Evidence, PerComponent
 
 
 def features(x: Float[Array, "p n"], diagonal: bool) -> Float[Array, "F n"]:
@@ -80,20 +80,25 @@ def density(params: GaussianParams, peaks: Peaks, fused: bool = False) -> Densit
 
     def evidence(cells: Cells) -> Evidence:
         f = features(cells.x, params.axes is None)
-        return from_product(params, peaks, einsum("gf,fn->gn", coefficient, f), partial(weigh, f))
+        return from_product(
+            params, peaks, einsum("gf,fn->gn", coefficient, f), partial(weighted_features, f)
+        )
 
     return evidence
 
 
 def from_product(
-    params: GaussianParams, peaks: Peaks, product: Shares, sum_with: Callable[[Shares], Array]
+    params: GaussianParams,
+    peaks: Peaks,
+    product: PerComponent,
+    sum_with: Callable[[PerComponent], Array],
 ) -> Evidence:
     """Build the evidence from coefficients × features. `sum_with` must give Σ z u first."""
     nu, p = params.degrees_of_freedom, columns_of(params)
     distances = jnp.maximum(-2 * product, 0)
     t = None if nu is None else t_density(peaks, nu, distances, p, log_from_one)
 
-    def sums(z: Shares) -> Sums:
+    def sums(z: PerComponent) -> Sums:
         totals = sum_with(z if t is None else z * t.weights)
         if t is None:
             return Sums(totals[:, 0], totals, totals[:, :0])

@@ -27,9 +27,9 @@ from rgpcm_jax.blocks.gaussian.estep.densities import (
 from rgpcm_jax.blocks.gaussian.estep.direct import weighted_sums
 from rgpcm_jax.blocks.gaussian.estep.truncated import truncated
 from rgpcm_jax.blocks.gaussian.types import Cells, GaussianParams, Intervals, Sums, Tails
-from rgpcm_jax.em.algebra import apart, einsum, greatest_of_runs
+from rgpcm_jax.em.algebra import apart, batch_max, einsum
 from rgpcm_jax.em.estep import LOG_ZERO
-from rgpcm_jax.em.kernel import Density, Evidence, Shares
+from rgpcm_jax.em.kernel import Density, Evidence, PerComponent
 
 
 class Hidden(NamedTuple):
@@ -49,7 +49,7 @@ def density(params: GaussianParams, peaks: Peaks) -> Density:
     _, values, axes, *_ = params
     precision = 1 / values if axes is None else precisions(values, axes)
     # A component costs so much here that those which are only padding are passed over.
-    n_real = greatest_of_runs(jnp.where(peaks > LOG_ZERO / 2, jnp.arange(1, g + 1), 0).max())
+    n_real = batch_max(jnp.where(peaks > LOG_ZERO / 2, jnp.arange(1, g + 1), 0).max())
 
     def evidence(cells: Cells) -> Evidence:
         known, dtype = cells.intervals, cells.x.dtype
@@ -78,7 +78,7 @@ def density(params: GaussianParams, peaks: Peaks) -> Density:
             log_joint = t_density(peaks, nu, latent.distance, n_exact[None]).log_joint
         filled = residuals + einsum("kp,gkn->gpn", places, latent.shift)
 
-        def sums(z: Shares) -> Sums:
+        def sums(z: PerComponent) -> Sums:
             weighted = z if nu is None else z * latent.weight
             first, second = weighted_sums(weighted, filled, diagonal)
             unseen = einsum("g...n,gn->g...", latent.covariance, z)
@@ -89,7 +89,7 @@ def density(params: GaussianParams, peaks: Peaks) -> Density:
             tails = None if nu is None else Tails(weighted.sum(1), (z * _score(nu, latent)).sum())
             return Sums(z.sum(1), first, second, tails)
 
-        def expected(z: Shares) -> Float[Array, "p n"]:
+        def expected(z: PerComponent) -> Float[Array, "p n"]:
             return (z[:, None] * (filled + params.means[:, :, None])).sum(0)
 
         return Evidence(log_joint + latent.log_mass, sums, expected)
@@ -157,7 +157,7 @@ def _given_intervals(start: Hidden, means: Float[Array, " k"], known: Intervals)
     return lax.fori_loop(jnp.zeros_like(known.used), known.used, take, start)
 
 
-def _score(nu: Array, latent: Hidden) -> Shares:
+def _score(nu: Array, latent: Hidden) -> PerComponent:
     """Return ∂ log L / ∂ν = ½ (1 + log ν/2 − ψ(ν/2) + E log u − E u)."""
     assert latent.weight is not None and latent.degrees is not None
     log_weight = lax.digamma(latent.degrees / 2) + jnp.log(2 * latent.weight / latent.degrees)

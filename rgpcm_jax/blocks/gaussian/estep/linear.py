@@ -10,8 +10,8 @@ from jaxtyping import Array, Float
 
 from rgpcm_jax.blocks.gaussian.estep.densities import Peaks, precisions
 from rgpcm_jax.blocks.gaussian.types import Cells, GaussianParams, Moments, Sums
-from rgpcm_jax.em.algebra import einsum, weigh
-from rgpcm_jax.em.kernel import Density, Evidence, Shares
+from rgpcm_jax.em.algebra import einsum, weighted_features
+from rgpcm_jax.em.kernel import Density, Evidence, PerComponent
 from rgpcm_jax.em.types import Scalar
 
 
@@ -25,8 +25,8 @@ def density(params: GaussianParams, peaks: Peaks) -> Density:
     def evidence(cells: Cells) -> Evidence:
         f = jnp.concatenate([jnp.ones_like(cells.x[:1]), cells.x])
 
-        def sums(z: Shares) -> Sums:
-            totals = weigh(f, z)
+        def sums(z: PerComponent) -> Sums:
+            totals = weighted_features(f, z)
             return Sums(totals[:, 0], totals[:, 1:], jnp.asarray(cells.squares))
 
         return Evidence(einsum("gf,fn->gn", coefficient, f), sums)

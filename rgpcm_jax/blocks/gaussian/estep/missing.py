@@ -55,7 +55,7 @@ def complete(
     return Completion(residuals, 0.5 * (m * jnp.log(2 * jnp.pi) - log_det), covariance)
 
 
-def unseen_squares(
+def conditional_covariances(
     completion: Completion, z: Float[Array, "G n"], missing_at: Int[Array, "m n"]
 ) -> Float[Array, "G p *p"]:
     """Return Σ_i z_gi Cov(x_i | observed part), the spread that the conditional means leave out."""

@@ -23,7 +23,7 @@ MAX_SWEEPS = 15
 Angle = tuple[Array, Array]  # (x, y) such that θ = ½ atan2(y, x)
 
 
-class _Seats(NamedTuple):
+class _RoundRobin(NamedTuple):
     """A round-robin schedule. The axes move up a seat each round, so pairs keep their seats."""
 
     rounds: int
@@ -58,7 +58,7 @@ def rotate(
     The method of `jacobi` zeroes each T_g,ij, and ends with T_g,ii rising. One sweep of either
     never lowers the likelihood. Given T's `rounding` error, Jacobi's sweeps run to convergence.
     """
-    p, seats = len(axes), _seats_for(len(axes), blanks)
+    p, seats = len(axes), _round_robin_for(len(axes), blanks)
     diagonal, (a, b) = positions(p).diagonal(), np.triu_indices(p, 1)
 
     def common_angle(diff: Array, cross: Array, turn: Array, costs: Array) -> Angle:
@@ -106,7 +106,7 @@ def rotate(
 
 
 def _sweep(
-    axes: Array, t: Array, angle: Callable[..., Angle], seats: _Seats, rounds: Array | int
+    axes: Array, t: Array, angle: Callable[..., Angle], seats: _RoundRobin, rounds: Array | int
 ) -> tuple[Array, Array]:
     """Rotate every pair once, disjoint pairs together, by `angle(T_ii − T_jj, T_ij, round)`."""
     (own, other, pair, side), (ii, jj, ij), entries = seats.axes, seats.angles, seats.entries
@@ -127,7 +127,7 @@ def _sweep(
     return lax.fori_loop(0, rounds, turn, (axes, t))
 
 
-def _seats_for(p: int, blanks: Array | None = None) -> _Seats:
+def _round_robin_for(p: int, blanks: Array | None = None) -> _RoundRobin:
     """Return a schedule without the blank axes, so that the real axes rotate as if unpadded."""
     if blanks is None:
         return _seats(p, 0)
@@ -138,7 +138,7 @@ def _seats_for(p: int, blanks: Array | None = None) -> _Seats:
 
 
 @cache
-def _seats(width: int, blanks: int) -> _Seats:
+def _seats(width: int, blanks: int) -> _RoundRobin:
     """Build the round-robin. If the number of axes is odd, one sits out each round."""
     p, at, (a, b) = width - blanks, positions(width), np.triu_indices(width)
     rounds = p - 1 + p % 2
@@ -157,7 +157,7 @@ def _seats(width: int, blanks: int) -> _Seats:
     i, j = pairs[:, 0]
     entries = tuple(at[first[a], second[b]] for first in (own, other) for second in (own, other))
     angles = at[i, i], at[j, j], at[i, j]
-    return _Seats(rounds, pairs, (own, other, pair[own], side[own]), angles, entries)
+    return _RoundRobin(rounds, pairs, (own, other, pair[own], side[own]), angles, entries)
 
 
 def _half_angle(x: Array, y: Array) -> tuple[Array, Array]:

@@ -1,4 +1,4 @@
-"""Wine with 10% of its cells removed: EM through the gaps, beside two simpler remedies."""
+"""Wine with 10% of its cells removed: EM through the missing cells, beside two simpler remedies."""
 
 import numpy as np
 import pandas as pd
@@ -23,4 +23,4 @@ if __name__ == "__main__":
             labels = best.predict(incomplete) if way == "dropping rows" else best.labels
             rows.append({"way": way, "ARI": adjusted_rand_score(cultivar, labels)})
     table = pd.DataFrame(rows).groupby("way", sort=False).ARI.agg(["mean", "sem"])
-    show("ARI of the ICL winner at G=3, over five patterns of gaps", table.reset_index())
+    show("ARI of the ICL winner at G=3, over five patterns", table.reset_index())
