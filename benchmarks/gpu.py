@@ -44,6 +44,8 @@ gpu_device_info {
   block_dim_limit_x: 2147483647 block_dim_limit_y: 65535 block_dim_limit_z: 65535
 }"""
 A100_BYTES = 60 * 2**30  # what JAX takes of it
+# For the libraries, and the features of a chunk. The engine's batches leave more than this free.
+WORKSPACE_BYTES = 64 * 2**20
 COUNTS = Path(__file__).with_name("gpu_counts.json")
 SIMPLE = ("1I", "GI", "EI", "VI", "EE", "EV", "VV")
 MOST_LAUNCHES, MOST_PROGRAMS = 30, 6
@@ -95,14 +97,14 @@ def programs_of(call: Callable[[], object], run: bool) -> list[Wanted]:
     found, estimates, execute, choose = {}, {}, Program.__call__, plans.batch_shape
 
     def batch_shape(plan: Plan, cost: Cost, *rest: object) -> plans.Shape:
-        estimates[plan] = partial(hardware.batch_bytes, cost, plan.g, plan.chunk_rows)
+        estimates[plan] = hardware.run_bytes(cost, plan.g, plan.chunk_rows)
         return choose(plan, cost, *rest)
 
     def noted(program: Program, *arguments: object) -> object:
         shapes = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), arguments)
-        estimate, width = estimates.get(program.name[1]), len(jax.tree.leaves(arguments)[0])
+        run_bytes, width = estimates.get(program.name[1], 0), len(jax.tree.leaves(arguments)[0])
         rows = sum(a.nbytes for a in jax.tree.leaves(arguments[1:]))
-        needed = rows + (estimate(width) if estimate else hardware.WORKSPACE_BYTES)
+        needed = rows + WORKSPACE_BYTES + width * run_bytes
         found[program.name, str(shapes)] = Wanted(program, shapes, needed)
         if not run:
             raise EnoughError

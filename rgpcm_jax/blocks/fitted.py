@@ -38,6 +38,11 @@ class FittedBlocks:
     fixed: tuple[str, ...] = ()
 
     @property
+    def shares(self) -> np.ndarray:
+        """The weights of the components, and then that of any noise."""
+        return np.append(self.weights, self.noise_weight or [])
+
+    @property
     def gaussian(self) -> FittedGaussian:
         """The Gaussian block, or an empty one if there are no numeric columns."""
         if isinstance(self.blocks[0], FittedGaussian):

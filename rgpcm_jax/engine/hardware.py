@@ -136,8 +136,6 @@ def _whole(devices: Devices) -> Callable:
 
 # The most host memory that a working copy of the rows may take.
 ROW_BYTES = 640 * 2**20
-# Room for an accelerator's libraries and a chunk's features. It fits in what batches leave free.
-WORKSPACE_BYTES = 64 * 2**20
 
 
 def run_bytes(cost: Cost, g: int, chunk_rows: int = 0) -> int:
@@ -145,11 +143,6 @@ def run_bytes(cost: Cost, g: int, chunk_rows: int = 0) -> int:
     if not chunk_rows:  # a run is padded before a program gets it
         return 2048 + max(g, 6) * cost.bytes
     return g * (2 * cost.bytes + chunk_rows * cost.row_bytes)
-
-
-def batch_bytes(cost: Cost, g: int, chunk_rows: int, width: int) -> int:
-    """Estimate the memory that a program needs on an accelerator, apart from the data."""
-    return WORKSPACE_BYTES + width * run_bytes(cost, g, chunk_rows)
 
 
 def device_bytes(devices: Devices) -> int | None:

@@ -42,7 +42,7 @@ class Bootstrap(Reported):
             level,
         )
         self.stability = refits.jaccard.mean(0)
-        weights, components = np.append(record.weights, record.noise_weight or []), record.keys
+        weights, components = record.shares, record.keys
         self._titles = dict(zip(components, record.titles, strict=True))
         self._latent = set(record.latent)
         rows: list[tuple] = [("weight", k, None, None) for k in components]

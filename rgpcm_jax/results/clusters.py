@@ -43,7 +43,7 @@ def implied(record: Record) -> list[Observed]:
 
 def ranked(record: Record) -> list[Observed]:
     """Sort the columns by how well they separate the clusters. Older models use `implied`."""
-    sizes = np.append(record.weights, record.noise_weight or [])
+    sizes = record.shares
     sizes = sizes if record.clusters is None else record.clusters[:, 0]
     return sorted(record.profile or implied(record), key=lambda col: -col.separation(sizes))
 
@@ -57,7 +57,7 @@ def cluster_table(tally: np.ndarray, keys: list) -> pd.DataFrame:
 
 def sizes(record: Record) -> dict[str, list[str]]:
     if record.clusters is None:
-        weights = np.append(record.weights, record.noise_weight or [])
+        weights = record.shares
         return {"weight": [f"{weight:.3f}" for weight in (*weights, 1)]}
     rows, sure = record.clusters.T
     rows, sure = np.append(rows, rows.sum()), np.append(sure, np.nansum(rows * sure) / rows.sum())

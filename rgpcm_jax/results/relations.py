@@ -116,7 +116,7 @@ class Regression(Relation):
         record, kept = rows.record, self._complete(rows, found)
         order = [reference, *(k for k in range(len(record.keys)) if k != reference)]
         terms, design, back = _design(found, kept, rows.weights)
-        shares = np.append(record.weights, record.noise_weight or [])
+        shares = record.shares
         densities = (rows.responsibilities / shares).T[order]
         step = SecondStep(densities, design, rows.weights * kept)
         beta, each_class = step.solve(), np.eye(len(order) - 1)

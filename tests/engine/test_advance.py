@@ -177,7 +177,7 @@ def test_an_accelerators_memory_sizes_its_batches(accelerator, monkeypatch):
 def test_several_accelerators_share_out_runs_or_rows():
     code = """
 import rgpcm_jax as rg
-from rgpcm_jax.engine import devices
+from rgpcm_jax.engine import hardware
 from tests.support import assert_same_fit, blobs
 options = dict(model="EI", n_starts=3, tol=0, max_iter=30)
 sets = blobs()[0], blobs(9000)[0]

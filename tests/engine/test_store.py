@@ -44,7 +44,7 @@ def test_after_compiling_ahead_new_tables_compile_nothing(tmp_path):
     ahead = """
 from rgpcm_jax.api import ahead
 from rgpcm_jax.cli.main import app
-ahead.WIDTHS, ahead.LEVELS = (14,), (32,)
+ahead.STANDARD_COLUMNS, ahead.STANDARD_LEVELS = (14,), (32,)
 app(["compile"])
 """
     calls = """
