@@ -13,7 +13,7 @@ test: $(VENV)/with-test
 	$(PYTEST) -m "not slow" $(TESTS)
 
 test-slow: $(VENV)/with-test
-	$(PYTEST) -m slow $(TESTS)
+	$(PYTEST) --dist worksteal -m slow $(TESTS)
 
 lint: $(VENV)/with-lint
 	$(BIN)/ruff check .

@@ -103,7 +103,7 @@ def summary(record: Record) -> list[Part]:
         what = (
             "The share of each cluster's rows that has" if record.profile else "The probability of"
         )
-        order = ", the most telling column first" * (g > 1)
+        order = ", the columns that differ most first" * (g > 1)
         parts += ["", f"{what} a level{order}:", table(record, levels)]
     if record.n_unused and g > 1 and (aside := alike(record)):
         parts.append(f"The same in every cluster: {listed(map(name_of, aside))}.")

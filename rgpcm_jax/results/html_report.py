@@ -11,6 +11,7 @@ from rgpcm_jax.results import clusters, describe
 from rgpcm_jax.results.clusters import figures, name_of, percentages
 from rgpcm_jax.results.profile import Observed
 from rgpcm_jax.results.record import Record
+from rgpcm_jax.results.relations import BLURRED
 from rgpcm_jax.results.summary import Part, count
 
 if TYPE_CHECKING:
@@ -19,7 +20,7 @@ if TYPE_CHECKING:
 
 MOST_COLUMNS, MOST_PANELS = 200, 12
 # By convention, classes are well separated above the first entropy and poorly below the second.
-DISTINCT, BLURRED = 0.8, 0.6
+DISTINCT = 0.8
 
 
 class Section(NamedTuple):

@@ -92,6 +92,7 @@ def test_discover_turns_to_the_axes_by_itself():
     )
 
 
+@pytest.mark.slow
 def test_nothing_of_p_by_p_is_made(fit, tmp_path):
     x = np.tile(X, 100)
     tracemalloc.start()

@@ -72,6 +72,7 @@ def damaged(path, rng):
     return packed(members)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
 @pytest.mark.parametrize("path", MODELS, ids=lambda path: path.stem)
 def test_fuzz(path, tmp_path):
