@@ -114,8 +114,8 @@ class Bootstrap(Reported):
             f"Estimates with {self.level * 100:g}% percentile intervals, from "
             f"{count(self.n_samples, 'resample')} of the rows.{failed}",
             wide.rename(columns=self._titles).rename_axis(index=None, columns="cluster"),
-            "Stability is the share of its rows that a cluster keeps in a refit (their Jaccard "
-            "overlap). The table has the standard errors, the variances, and every column.",
+            "Stability is a cluster's overlap with its match in a refit, from 0 to 1 (Jaccard's "
+            "index). The table has the standard errors, the variances, and every column.",
             *[LATENT] * bool(self._latent),
         ]
 

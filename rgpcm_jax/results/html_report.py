@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 
 
 MOST_COLUMNS, MOST_PANELS = 200, 12
-# By convention, classes are well separated above the first entropy and poorly below the second.
+# By convention, classes are well separated above this entropy.
 DISTINCT = 0.8
 
 

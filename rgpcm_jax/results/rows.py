@@ -204,7 +204,7 @@ class Stability:
             return []
         text = (
             f"Stability: {', '.join(f'{share:.2f}' for share in self.shares)}. This is the "
-            "share of its rows that each cluster keeps when the rows are resampled and refitted."
+            "overlap, from 0 to 1, of each cluster with its match in refits to resampled rows."
         )
         if self.n_samples < RESAMPLES or self.n_rows < self.n:
             text += f" To save time, it rests on {self.n_samples} resamples and not {RESAMPLES}"
