@@ -115,6 +115,7 @@ def test_singular_data(x, cause):
         ),
     ],
 )
+@pytest.mark.slow
 def test_models_that_coincide(x, g, groups):
     table = rg.select(x, g, models=rg.GPCM).table.set_index("model")
     for group in groups:

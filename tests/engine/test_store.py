@@ -168,6 +168,7 @@ def test_programs_beyond_the_limit_are_really_freed(monkeypatch):
 KEY = "from rgpcm_jax.engine import store; print(store._setting(), store.__file__)"
 
 
+@pytest.mark.slow
 def test_a_change_of_code_renews_the_programs_and_nothing_else_does(tmp_path):
     package = shutil.copytree(ROOT / "rgpcm_jax", tmp_path / "rgpcm_jax")
 

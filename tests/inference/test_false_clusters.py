@@ -19,6 +19,7 @@ def table(name):
 
 
 @pytest.mark.parametrize("name", ["ratings", "scale_means", "ceiling", "zeros"])
+@pytest.mark.slow
 def test_one_group_with_ties_is_one_cluster(name):
     with warnings.catch_warnings(action="error"):
         found = rg.discover(table(f"one_group_{name}"))

@@ -183,6 +183,7 @@ def test_bad_covariates_get_a_cause_and_a_remedy(tmp_path):
         rg.load(tmp_path / "m").regress(others)
 
 
+@pytest.mark.slow
 def test_separation_and_blurred_classes_are_reported():
     items, others, fit = simulated()
     sure = pd.DataFrame({"age": others.age, "all": items.all(axis=1)})
@@ -210,6 +211,7 @@ def test_residuals_of_one_class_are_the_textbook_ones():
     assert rg.fit(numbers, 2, model="VV").dependence().empty
 
 
+@pytest.mark.slow
 def test_dependence_is_found_where_it_is_and_nowhere_else(tmp_path):
     items, _, fit = simulated()
     assert "far from independent" not in fit.summary()
