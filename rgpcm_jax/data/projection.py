@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from rgpcm_jax.data.sample import RANK_TOLERANCE
 from rgpcm_jax.engine.data import Data, row_blocks
@@ -131,6 +132,11 @@ def count_axes(values: np.ndarray, total: float, n: float, p: float) -> int:
     """
     k = np.arange(min(len(values), max(LEAST_AXES, int(n / ROWS_EACH))))
     rows, columns = np.maximum(n - k - 2, 1), np.maximum(p - k - 1, 1)
-    noise, edge = (total - values[k].cumsum()) / (rows * columns), np.sqrt(rows) + np.sqrt(columns)
-    above = values[k] > noise * edge * (edge + TRACY_WIDOM * np.cbrt(rows**-0.5 + columns**-0.5))
-    return max(LEAST_AXES, int(above.cumprod().sum()))
+    noise = (total - values[k].cumsum()) / (rows * columns)
+    return max(LEAST_AXES, int((values[k] > noise * noise_edge(rows, columns)).cumprod().sum()))
+
+
+def noise_edge(rows: ArrayLike, columns: ArrayLike) -> np.ndarray:
+    """Return the 99th percentile of the greatest eigenvalue of X′X, for standard normal X."""
+    a, b = np.sqrt(rows), np.sqrt(columns)
+    return (a + b) * (a + b + TRACY_WIDOM * np.cbrt(1 / a + 1 / b))

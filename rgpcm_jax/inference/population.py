@@ -9,10 +9,12 @@ factors. Each cluster has its own thresholds, and all clusters share the factors
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from scipy.special import log_ndtr, logsumexp, ndtri
 
 from rgpcm_jax.data.imputation import normal_scores
 from rgpcm_jax.data.problem import Problem
+from rgpcm_jax.data.projection import noise_edge
 from rgpcm_jax.engine.data import one_hot
 from rgpcm_jax.search.search import Search
 
@@ -67,6 +69,10 @@ def compare_copulas(
     rows = problem.some_rows[:: 1 + len(problem.some_rows) // MOST_ROWS]
     labels, weights = search.labels(ids, rows), problem.data.frequencies(rows)
     x = _columns(np.asarray(cells.x[cells.rows[rows]], float), problem, rows, labels[0])
+    # Clusters that differ a little in very many columns would lose on these few. They cannot be
+    # imitating a correlated population if they leave no correlation within them.
+    if problem.source and not _correlated_within(x, labels[0]):
+        return ids[[0]], np.inf
     discrete = [_count_values(column) <= MOST_LEVELS for column in x.T]
     copulas = [fit_copula(x, discrete, weights, partition) for partition in (0 * rows, *labels)]
     deviance, n_parameters, entropy = np.array(copulas).T
@@ -100,6 +106,14 @@ def _most_separating(x: np.ndarray, labels: np.ndarray, most: int) -> np.ndarray
     sums = members @ np.nan_to_num((x - np.nanmean(x, 0)) / np.nanstd(x, 0))
     between = (sums**2 / members.sum(1, keepdims=True).clip(1)).sum(0)
     return varying[np.sort(np.argsort(-between)[:most])]
+
+
+def _correlated_within(x: np.ndarray, labels: np.ndarray) -> bool:
+    """Return True if the columns correlate within the clusters by more than chance explains."""
+    table = pd.DataFrame(x)
+    residuals = (table - table.groupby(labels).transform("mean")).fillna(0).to_numpy()
+    residuals = residuals / residuals.std(0).clip(1e-12)
+    return bool(np.linalg.norm(residuals, 2) ** 2 > noise_edge(*x.shape))
 
 
 def fit_copula(

@@ -118,3 +118,11 @@ def test_axes_that_cannot_be(x, options, cause, compilations):
     with pytest.raises(ValueError, match=cause):
         rg.fit(x, 2, **options)
     assert not compilations
+
+
+def test_clusters_that_differ_a_little_in_every_column_are_found():
+    rng, classes = np.random.default_rng(3), np.arange(150) % 3
+    x = rng.normal(size=(150, 2000)) + 0.3 * rng.normal(size=(3, 2000))[classes]
+    best = rg.discover(x).best
+    assert best.n_components == 3
+    assert len(set(zip(best.labels, classes, strict=True))) == 3
