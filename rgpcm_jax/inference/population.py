@@ -24,6 +24,7 @@ MOST_ROWS, MOST_COLUMNS, WIDE_COLUMNS = 2000, 40, 20
 MOST_LEVELS = 12
 # No model is exact, so with enough rows another cluster always helps. It must help at this n.
 TRUSTED_ROWS = 500
+NEARLY_NORMAL = 0.3**2 / 6  # the departure from normality of a skewness of 0.3
 SWEEPS, FACTOR_STEPS, MOST_FACTORS, LEAST_UNIQUENESS = 20, 100, 6, 0.02
 
 
@@ -69,10 +70,12 @@ def compare_copulas(
     rows = problem.some_rows[:: 1 + len(problem.some_rows) // MOST_ROWS]
     labels, weights = search.labels(ids, rows), problem.data.frequencies(rows)
     x = _columns(np.asarray(cells.x[cells.rows[rows]], float), problem, rows, labels[0])
-    # Clusters that differ a little in very many columns would lose on these few. They cannot be
-    # imitating a correlated population if they leave no correlation within them.
-    if problem.source and not _correlated_within(x, labels[0]):
-        return ids[[0]], np.inf
+    if problem.source:
+        # Clusters that differ a little in very many columns would lose on these few. On principal
+        # axes, one population imitates clusters only if its columns correlate and are not normal.
+        if _nearly_normal(x) or not _correlated_within(x, labels[0]):
+            return ids[[0]], np.inf
+        _cut_at_quartiles(x)
     discrete = [_count_values(column) <= MOST_LEVELS for column in x.T]
     copulas = [fit_copula(x, discrete, weights, partition) for partition in (0 * rows, *labels)]
     deviance, n_parameters, entropy = np.array(copulas).T
@@ -83,16 +86,26 @@ def compare_copulas(
 
 
 def _columns(x: np.ndarray, problem: Problem, rows: np.ndarray, labels: np.ndarray) -> np.ndarray:
-    """Prepare the copula's columns. A wide table has no powers, so it is cut at quartiles."""
+    """Choose the copula's columns, with any powers applied."""
     if not problem.source:
         many = np.array([_count_values(column) > MOST_LEVELS for column in x.T], bool)
         x = np.where(many & ~np.isnan(x), problem.data.values(rows), x)
     x = np.hstack([x, problem.data.cells(rows)[:, problem.data.p :]])
-    x = x[:, _most_separating(x, labels, WIDE_COLUMNS if problem.source else MOST_COLUMNS)]
-    for column in (own for own in x.T if problem.source and _count_values(own) > 4):
+    return x[:, _most_separating(x, labels, WIDE_COLUMNS if problem.source else MOST_COLUMNS)]
+
+
+def _cut_at_quartiles(x: np.ndarray) -> None:
+    """Make the columns ordinal, in place, since a wide table has no powers to make them normal."""
+    for column in (own for own in x.T if _count_values(own) > 4):
         quartiles = np.nanquantile(column, [0.25, 0.5, 0.75])
         column[:] = np.where(np.isnan(column), np.nan, np.searchsorted(quartiles, column))
-    return x
+
+
+def _nearly_normal(x: np.ndarray) -> bool:
+    """Return True if the typical column has many values, and little skewness or excess kurtosis."""
+    table = pd.DataFrame(x)
+    departure = (table.skew() ** 2 / 6 + table.kurt() ** 2 / 24).median()  # Jarque–Bera's, over n
+    return bool(table.nunique().median() > MOST_LEVELS and departure < NEARLY_NORMAL + 2 / len(x))
 
 
 def _count_values(column: np.ndarray) -> int:

@@ -120,9 +120,12 @@ def test_axes_that_cannot_be(x, options, cause, compilations):
     assert not compilations
 
 
-def test_clusters_that_differ_a_little_in_every_column_are_found():
+@pytest.mark.parametrize("kind", ["correlated", "counts"])
+def test_clusters_that_differ_a_little_in_every_column_are_found(kind):
     rng, classes = np.random.default_rng(3), np.arange(150) % 3
-    x = rng.normal(size=(150, 2000)) + 0.3 * rng.normal(size=(3, 2000))[classes]
+    means = 0.18 * rng.normal(size=(3, 8000))[classes]
+    factor = 0.3 * rng.normal(size=(150, 1)) * rng.normal(size=8000)
+    x = rng.poisson(np.exp(means)) if kind == "counts" else rng.normal(means + factor)
     best = rg.discover(x).best
     assert best.n_components == 3
     assert len(set(zip(best.labels, classes, strict=True))) == 3
