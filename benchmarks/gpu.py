@@ -28,7 +28,7 @@ import rgpcm_jax as rg
 from benchmarks.common import mixture_rows, show
 from benchmarks.hlo import per_iteration
 from rgpcm_jax.em.block import Cost
-from rgpcm_jax.em.kernel import Plan
+from rgpcm_jax.em.mixture import Plan
 from rgpcm_jax.engine import hardware, plans
 from rgpcm_jax.engine.compiling import OPTIONS, Program
 

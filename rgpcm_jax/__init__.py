@@ -13,13 +13,14 @@ from rgpcm_jax.pickles import add_former_modules
 
 if TYPE_CHECKING:
     from rgpcm_jax import datasets, kernels
-    from rgpcm_jax.api.calls import convergence_study, fit, select
+    from rgpcm_jax.api.calls import fit, select
     from rgpcm_jax.api.discover import discover
     from rgpcm_jax.api.estimator import ConstrainedGaussianMixture
     from rgpcm_jax.api.likelihood_ratio import likelihood_ratio_test
     from rgpcm_jax.api.many import select_many
-    from rgpcm_jax.data.constraints import Parameters, Ratio, Schedule
+    from rgpcm_jax.api.study import convergence_study
     from rgpcm_jax.data.distributions import Distribution
+    from rgpcm_jax.data.options import Parameters, Ratio, Schedule
     from rgpcm_jax.results.fit import Fit, load
     from rgpcm_jax.results.selection import Selection
     from rgpcm_jax.results.study import Study
@@ -54,10 +55,11 @@ add_former_modules()
 
 # Names load on first use, so that importing the package costs nothing.
 _HOMES = {
-    "data.constraints": ("Parameters", "Ratio", "Schedule"),
+    "data.options": ("Parameters", "Ratio", "Schedule"),
     "data.distributions": ("Distribution",),
     "api.estimator": ("ConstrainedGaussianMixture",),
-    "api.calls": ("convergence_study", "fit", "select"),
+    "api.calls": ("fit", "select"),
+    "api.study": ("convergence_study",),
     "api.discover": ("discover",),
     "api.likelihood_ratio": ("likelihood_ratio_test",),
     "api.many": ("select_many",),

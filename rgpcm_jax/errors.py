@@ -1,10 +1,10 @@
-"""The package's exceptions, and the functions that issue and collect its warnings."""
+"""The package's exceptions, and the functions that word, issue and collect its warnings."""
 
 import inspect
 import os
 import sys
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from pathlib import Path
@@ -32,6 +32,20 @@ class TooLargeError(MemoryError, ValueError):
 
 class MissingFunctionsError(ValueError):
     """A saved model is valid, but `load` was not given the `Distribution` that it needs."""
+
+
+class UnavailableError(AttributeError, ValueError):
+    """A fit was asked for something it does not have, such as the rows of a loaded model."""
+
+
+def count(n: float, noun: str) -> str:
+    return f"{n:,.10g} {noun}{'s' * (n != 1)}"
+
+
+def abridged(items: Iterable[object], most: int = 8, separator: str = ", ") -> str:
+    """Join the first few items, and say how many more there are."""
+    texts = list(map(str, items))
+    return separator.join(texts[:most]) + f" and {len(texts) - most:,} more" * (len(texts) > most)
 
 
 @contextmanager
@@ -63,7 +77,3 @@ def warn(message: str, convergence: bool = False) -> None:
     while frame is not None and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, peer.ConvergenceWarning if peer else UserWarning, stacklevel=level)
-
-
-class UnavailableError(AttributeError, ValueError):
-    """A fit was asked for something it does not have, such as the rows of a loaded model."""

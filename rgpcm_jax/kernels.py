@@ -36,12 +36,12 @@ from rgpcm_jax.blocks.gaussian.public import (
 from rgpcm_jax.blocks.gaussian.types import Cells, GaussianParams, Moments, Sums, Tails
 from rgpcm_jax.blocks.models import Model, find_model
 from rgpcm_jax.data import checks
-from rgpcm_jax.data.constraints import Ratio
+from rgpcm_jax.data.options import Ratio
 from rgpcm_jax.em.algebra import choose, einsum
+from rgpcm_jax.em.block import PerComponent, Scalar
 from rgpcm_jax.em.estep import classifier
-from rgpcm_jax.em.kernel import PerComponent, Plan
+from rgpcm_jax.em.mixture import Components, Control, Plan, Rows, State, Statistics, Status
 from rgpcm_jax.em.step import step
-from rgpcm_jax.em.types import Components, Control, Rows, Scalar, State, Statistics, Status
 
 __all__ = [
     "Params",
@@ -146,9 +146,8 @@ def m_step(
         nu, sweeps = old and old.degrees_of_freedom, sweeps + (found.orientation == "common")
         old = _first_guess(moments, found)._replace(degrees_of_freedom=nu)
     kernel, choice = kernel_for(found, len(z), sweeps, isinstance(bounds, Ratio))
-    new = kernel.update(
-        moments, _under(bounds, old), bounds_array(bounds, found, len(z), x), choice
-    )
+    limits = bounds_array(bounds, found, len(z), x)
+    new = kernel.update(moments, _under(bounds, old), limits, choice)
     if is_t or t is not None:
         new = _improve_degrees(new if t is not None else _as_t(new), x, z)
     weights = moments.counts / (moments.counts.sum() if noise_weight is None else x.shape[1])
@@ -195,9 +194,8 @@ def run_em(
     status = jnp.where((moments.counts > 0).all(), int(Status.RUNNING), int(Status.EMPTY))
     zero, none = jnp.zeros((), dtype), jnp.int32(0)
     guess, streak = _under(bounds, _first_guess(moments, found)), none if is_t else None
-    first = Components(
-        moments.counts / moments.counts.sum(), None, (_as_t(guess) if is_t else guess,)
-    )
+    shares = moments.counts / moments.counts.sum()
+    first = Components(shares, None, (_as_t(guess) if is_t else guess,))
     statistics = Statistics(None, (moments,))
     state = State(first, statistics, zero + jnp.nan, zero, none, status.astype(jnp.int32), streak)
     min_iter = jnp.int32(len(opening))
@@ -238,9 +236,7 @@ def _log_volume(x: Float[Array, "p n"]) -> Scalar:
     axes = orientation.eigenvectors(einsum("in,jn->ij", centred, centred)[None])[0]
     tilted = jnp.ptp(einsum("ik,in->kn", axes, centred), 1)
     sound = (tilted > 1e-5 * (upright[:, None] * jnp.abs(axes)).sum(0)).all()  # else a flat box
-    return jnp.minimum(
-        *(jnp.log(own).sum() for own in (upright, jnp.where(sound, tilted, upright)))
-    )
+    return jnp.minimum(jnp.log(upright).sum(), jnp.log(jnp.where(sound, tilted, upright)).sum())
 
 
 def _gaussian_params(params: AnyParams) -> GaussianParams:

@@ -1,22 +1,39 @@
-"""Let the pickles of earlier releases find the classes that have since moved."""
+"""Keep pickles working: those that hold a user's lambdas, and those of earlier releases."""
 
 import sys
 from functools import partial
 from importlib import import_module
 from types import ModuleType
+from typing import Self
 
+# The modules that have held a pickled class, and where that class is now.
 MOVED = {
     "blocks.categorical.fitted": "blocks.categorical.block",
     "blocks.gaussian.models": "blocks.models",
-    "constraints": "data.constraints",
+    "em.types": "em.mixture",
     "engine.devices": "engine.hardware",
     **dict.fromkeys(("estimator", "estimator.mixture"), "api.estimator"),
     **dict.fromkeys(("kernels.public", "kernels.types"), "kernels"),
-    **dict.fromkeys(("options", "options.table"), "data.options"),
-    **dict.fromkeys(("problem", "problem.power", "problem.units"), "data.units"),
+    **dict.fromkeys(
+        ("options", "options.table", "constraints", "data.constraints"), "data.options"
+    ),
+    **dict.fromkeys(("problem", "problem.power", "problem.units", "data.units"), "data.problem"),
     **{f"problem.{name}": f"data.{name}" for name in ("categories", "projection", "ties")},
     "results.report": "results.summary",
 }
+
+
+class Portable:
+    """A base class for objects whose functions may be lambdas, which `pickle` alone refuses."""
+
+    def __deepcopy__(self, memo: dict) -> Self:
+        return self
+
+    def __getstate__(self) -> dict[str, object]:
+        from joblib import wrap_non_picklable_objects as wrap
+
+        members = vars(self).items()
+        return {name: wrap(item, False) if callable(item) else item for name, item in members}
 
 
 def add_former_modules() -> None:

@@ -13,7 +13,7 @@ from rgpcm_jax.data.checks import FAMILIES, checked
 from rgpcm_jax.data.matrix import Matrix
 from rgpcm_jax.data.options import Options
 from rgpcm_jax.data.problem import Problem, preprocess
-from rgpcm_jax.em.types import Status
+from rgpcm_jax.em.mixture import Status
 from rgpcm_jax.engine import plans
 from rgpcm_jax.search.candidates import Cell, candidates_for
 from rgpcm_jax.search.search import Progress, Search
@@ -40,19 +40,19 @@ def _kinds_of_run(options: Options) -> Iterator[tuple[Problem, list[Cell], int]]
     """Yield a problem, its grid cells and the runs per cell: 8 in `select`, 3 in `discover`."""
     rng, many, few = np.random.default_rng(0), plans.COMPONENTS, plans.FEW_COMPONENTS
 
-    def problem(n: int, p: int, q: int, **changes: object) -> Problem:
+    def problem(n: int, p: int, q: int, kinds: str | None = None, choose: bool = False) -> Problem:
         x, codes = rng.normal(size=(n, p)), rng.integers(2, size=(n, q), dtype=np.int8)
-        matrix = Matrix(x.round() if changes.get("kinds") else x, None, codes if q else None)
-        return preprocess(matrix, replace(options, **changes))  # type: ignore[arg-type]
+        matrix = Matrix(x.round() if kinds else x, None, codes if q else None, kinds=kinds)
+        return preprocess(matrix, replace(options, choose_columns=choose))
 
     cells = [(find_model(name), many, family) for name in ("VI", "VV") for family in FAMILIES]
     # `select` has a separate program for few components, but only for its default Gaussian family.
     fewer = [(model, few, family) for model, _, family in cells if family == "gaussian"]
     for p in STANDARD_COLUMNS:
         yield problem(plans.MOST_ROWS, p, 0), cells + fewer, 8
-        yield problem(256, p, 1, choose_columns=True), cells, 3
+        yield problem(256, p, 1, choose=True), cells, 3
         for q in (0, 1):  # `discover` has the same programs for tied and for missing cells
-            yield problem(256, p, q, kinds="ordinal", choose_columns=bool(q)), cells, 3
+            yield problem(256, p, q, "ordinal", bool(q)), cells, 3
     classes = [(find_model("LC"), g, "gaussian") for g in (few, many)]
     for levels, choosing in product(STANDARD_LEVELS, (False, True)):
-        yield problem(plans.MOST_ROWS, 0, levels // 2, choose_columns=choosing), classes, 8
+        yield problem(plans.MOST_ROWS, 0, levels // 2, choose=choosing), classes, 8

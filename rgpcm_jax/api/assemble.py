@@ -1,28 +1,34 @@
-"""Turn a finished search into results: a table for each data set, and a `Fit` on demand."""
+"""Turn a finished search into results: a table, a `Fit` on demand, and warnings about the best."""
 
 from dataclasses import replace
 from functools import cached_property
+from math import prod
 
 import jax
 import numpy as np
 
-from rgpcm_jax.blocks.bounds import singularity
+from rgpcm_jax.blocks.bounds import FloorCheck, singularity
 from rgpcm_jax.blocks.specify import specify
-from rgpcm_jax.data.constraints import Ratio
+from rgpcm_jax.data.categories import Categories
+from rgpcm_jax.data.kinds import read_kinds
+from rgpcm_jax.data.options import Ratio
 from rgpcm_jax.data.problem import Problem
-from rgpcm_jax.em.block import penalty
-from rgpcm_jax.em.types import Status
+from rgpcm_jax.em.mixture import Status, penalty
 from rgpcm_jax.engine.data import groups, objects
 from rgpcm_jax.engine.hardware import DeviceNames
-from rgpcm_jax.engine.scoring import score_runs
-from rgpcm_jax.errors import FitError
+from rgpcm_jax.engine.runs import Runs
+from rgpcm_jax.engine.scoring import labels_of, score_runs
+from rgpcm_jax.errors import FitError, warn
+from rgpcm_jax.results.discovery import Discovery
 from rgpcm_jax.results.fit import Fit
 from rgpcm_jax.results.record import History, Record, Training
 from rgpcm_jax.results.rows import sums_by_label
-from rgpcm_jax.results.selection import Fits
-from rgpcm_jax.search.candidates import Grid
+from rgpcm_jax.results.selection import Fits, Selection
+from rgpcm_jax.search.candidates import Grid, Key
+from rgpcm_jax.search.race import can_lower_floor, check_floors
 from rgpcm_jax.search.search import Search
 
+FEW_ROWS = 5
 STATUS_NAMES = np.array([status.name.lower() for status in Status], object)
 
 
@@ -68,19 +74,30 @@ class Results:
         columns = {name: column[index] for name, column in self.figures.items()}
         if (skipped := index < 0).any():
             specs = specify(problem, [(model, family) for model, _, family in grid.cells])
-            sizes = [
-                spec.n_parameters(cell[1]) for spec, cell in zip(specs, grid.cells, strict=True)
-            ]
-            blank = {
-                "status": "skipped",
-                "n_starts": 0,
-                "n_parameters": np.resize(sizes, len(keys))[skipped],
-            }
+            sizes = [s.n_parameters(g) for s, (_, g, _) in zip(specs, grid.cells, strict=True)]
+            counts = np.resize(sizes, len(keys))[skipped]
+            blank = {"status": "skipped", "n_starts": 0, "n_parameters": counts}
             for name, column in columns.items():
                 column[skipped] = blank.get(name, np.nan)
         return Fits(
             keys, columns, lambda k: self.fit(index[k], rows), lambda: self.tallies[:, index]
         )
+
+    def position(self, key: Key, among: np.ndarray) -> int:
+        return next(k for k in among if self.candidates.key(k) == key)
+
+    def run(self, k: int) -> Runs:
+        """Return the best run of the candidate at position `k`."""
+        return self.runs[[int(self.fitted[:k].sum())]]
+
+    def has_empty_cluster(self, k: int) -> bool:
+        """True if some component of a candidate's fit is the most probable for no row."""
+        run, data = self.run(k), self.candidates.problem[k].data
+        # Such a component would add at least its size to the entropy that ICL charges for.
+        if run.min_entropy[0] < 0.99 * run.state(0).params.weights.min() * data.total_weight:
+            return False
+        labels = labels_of(run, data, self.device)[0, data.frequencies() > 0]
+        return not np.isin(np.arange(run.g[0]), labels).all()
 
     @cached_property
     def tallies(self) -> np.ndarray:
@@ -90,9 +107,8 @@ class Results:
             runs, c = self.runs[group], self.candidates[fitted[group]]
             data, entropy, rows = runs.data[0], np.zeros(len(c)), np.zeros((len(c), c.g.max()))
             for k, chunk, z, _ in score_runs(runs, data, self.device):
-                weights = (
-                    data.views.weights[c.view[k], chunk] if data.views else data.frequencies(chunk)
-                )
+                views = data.views
+                weights = views.weights[c.view[k], chunk] if views else data.frequencies(chunk)
                 chunk_entropy, counts, _ = sums_by_label(z, weights)
                 entropy[k] += chunk_entropy
                 rows[k] += counts[:, : c.g.max()]
@@ -104,18 +120,15 @@ class Results:
         return table
 
     def fit(self, k: int, training: Training) -> Fit:
-        c, run, starts = self.candidates, int(self.fitted[:k].sum()), self.starts
-        problem, init, best = c.problem[k], c.init[k], self.runs.id[run]
+        c, run, starts = self.candidates, self.run(k), self.starts
+        problem, init, best = c.problem[k], c.init[k], run.id[0]
         options, units, data = problem.options, problem.units, problem.data
-        params, statistics = self.runs.state(run)
-        working = [
-            block.fitted(own) for block, own in zip(c.spec[k].blocks, params.blocks, strict=True)
-        ]
+        params, statistics = run.state(0)
+        working = [b.fitted(own) for b, own in zip(c.spec[k].blocks, params.blocks, strict=True)]
         blocks, weights = list(map(units.fitted_block, working)), params.weights
         regime = starts.regime[[best]] * ~starts.resumed[best]
-        step_bounds = self.schedules.step_bounds(c[[k]], regime)[
-            0, : self.schedules.lengths[regime[0]] + 1
-        ]
+        n_steps = self.schedules.lengths[regime[0]] + 1
+        step_bounds = self.schedules.step_bounds(c[[k]], regime)[0, :n_steps]
         step_bounds = units.fitted_variances(step_bounds)
         # The trace shows EM's objective, shifted so that it ends at the log-likelihood.
         offset = data.offset + starts.loglik[best] - starts.objective[best]
@@ -184,11 +197,9 @@ class Results:
         )
         if problem.source is not None:
             record, offset = record.in_columns(problem.source), offset + problem.source.loglik
-        history = (
-            History(np.fromiter(map(self.trace_of, mine), object), offset)
-            if self.all_traces
-            else None
-        )
+        history = None
+        if self.all_traces:
+            history = History(np.fromiter(map(self.trace_of, mine), object), offset)
         return Fit(replace(record, icl=float(self.figures["icl"][k])), training, history)
 
     def trace_of(self, start: int | np.integer) -> np.ndarray:
@@ -212,12 +223,9 @@ class Results:
         if degenerate:
             why = f", and {cause}" if (cause := singularity(problem)) else ""
             causes.append(f"{degenerate} degenerate (a covariance became singular{why})")
-            if options.bounds not in ("auto", "cv"):
-                remedies.insert(0, "use bounds='auto' or a higher floor")
-            else:
-                remedies.insert(
-                    0, "give a higher floor in bounds" if options.scale else "pass scale=True"
-                )
+            remedy = "give a higher floor in bounds" if options.scale else "pass scale=True"
+            automatic = options.bounds in ("auto", "cv")
+            remedies.insert(0, remedy if automatic else "use bounds='auto' or a higher floor")
             remedies += ["use dtype='float64'"] * (options.dtype == np.float32)
         for model in {self.candidates.cell(k)[0] for k in positions}:
             check = f"check that the function eigenvalues of {model.name!r} gives positive numbers"
@@ -237,7 +245,7 @@ def _training(problem: Problem) -> Training:
     chosen = () if options.devices == tuple(jax.devices()) else options.devices
     # Leave out the options that cannot be pickled, or that only the search needs.
     per_row = "sample_weight", "survey_weight", "known_labels"
-    unneeded = dict.fromkeys(("init", "schedule", "step_size", *per_row))
+    unneeded = dict.fromkeys(("init", "schedule", "step_size", "kinds", *per_row))
     portable = replace(options, devices=DeviceNames(chosen).names, **unneeded)  # type: ignore[arg-type]
     rows = data.x, data.weights, data.known, data.max_missing
     wide = problem.source and problem.source.values
@@ -245,8 +253,7 @@ def _training(problem: Problem) -> Training:
 
 
 def _n_sampled(problem: Problem) -> int | None:
-    surveyed = problem.options.survey_weight is not None
-    return int(np.count_nonzero(problem.data.frequencies())) if surveyed else None
+    return int(np.count_nonzero(problem.data.frequencies())) if problem.matrix.surveyed else None
 
 
 def _rule_name(problem: Problem) -> str:
@@ -256,3 +263,78 @@ def _rule_name(problem: Problem) -> str:
     if isinstance(bounds, tuple):
         return "none" if bounds == (0, np.inf) else "given"
     return bounds
+
+
+def warn_about_best(
+    selection: Selection, results: Results, among: np.ndarray, search: Search, tried: set[int]
+) -> None:
+    """Warn about the chosen fit, which is `among` these results. `tried` holds every G tried."""
+    k = results.position(selection._best_key, among)
+    run, problem = results.run(k), search.candidates.problem[results.ids[k]]
+    g, n, n_parameters = run.g[0], problem.data.total_weight, results.figures["n_parameters"][k]
+    if run.status[0] != Status.CONVERGED and problem.options.tolerance > 0:
+        warn(
+            f"{selection.best.model} with {g} components reached max_iter={selection.best.n_iter} "
+            "before it converged. Raise max_iter or tol.",
+            convergence=True,
+        )
+    if results.has_empty_cluster(k):
+        empty = np.setdiff1d(range(g), selection.best.labels[problem.data.frequencies() > 0])
+        warn(
+            f"No row is most probably in cluster {' or '.join(map(str, empty))}, so the labels "
+            f"have only {g - len(empty)} of the {g} components. Try fewer components."
+        )
+    elif len(tried) > 1 and g == max(tried) and not problem.why_infeasible(g + 1):
+        warn(
+            f"The best fit has {g} components, the largest number tried, so more may fit better. "
+            "Widen n_components."
+        )
+    sizes = run.state(0).params.weights * n
+    small = sizes.min() < FEW_ROWS or sizes.mean() < 2 * FEW_ROWS
+    if len(tried) > 1 and g > 1 and n_parameters > n / 2 and small:
+        warn(
+            f"So few rows ({n:g}) cannot support {g} clusters: the fit has {n_parameters} "
+            f"parameters, and its smallest cluster about {sizes.min():.0f} rows. Try fewer "
+            "components."
+        )
+    if can_lower_floor(problem):
+        ((_, check),) = check_floors(search, results.ids[[k]])
+        _about_floor(problem, check, g, isinstance(selection, Discovery))
+    if (categories := problem.matrix.categories) is not None and categories.sizes and g > 1:
+        _about_classes(selection.best, categories)
+
+
+def _about_classes(best: Fit, categories: Categories) -> None:
+    """Warn if the latent classes are not identified, or depend on only two columns."""
+    free = prod(categories.sizes) - 1
+    relevant = set(best.relevance.index[best.relevance > 0])
+    paired = len(relevant) == 2 and relevant <= set(map(categories.label, categories.categorical))
+    if not best._record.identified and (best.n_parameters > free or not paired):
+        limit = f"only {free}" if best.n_parameters > free else "fewer"
+        warn(
+            f"{best.n_components} classes have {best.n_parameters} parameters, but the table of "
+            f"patterns can identify {limit}. Other solutions fit equally well. Use fewer classes."
+        )
+    elif paired:
+        warn(
+            f"The clusters rest on {' and '.join(sorted(map(repr, relevant)))} alone. Any two "
+            "related columns produce classes, so check that these do not measure the same thing."
+        )
+
+
+def _about_floor(problem: Problem, check: FloorCheck, g: int, discovered: bool) -> None:
+    if not (inflated := check.n_inflated()):
+        return
+    advice = "Such a cluster has few rows, or tied values. "
+    if read_kinds(problem.matrix._replace(kinds="auto"), problem.data.weights):
+        advice = "The narrowness comes from tied values, not from a cluster. Pass kinds='auto'."
+    elif discovered:
+        advice += "If the cluster is real, fit it with select and a lower floor in bounds."
+    else:
+        advice += "To allow so narrow a cluster, give a lower floor in bounds."
+    floor = problem.units.fitted_variances(check.floor)
+    warn(
+        f"The automatic floor on the variances ({floor:.3g}) makes "
+        f"{inflated} of the {g} clusters at least twice as wide as their rows are, in some "
+        f"direction. {advice}"
+    )

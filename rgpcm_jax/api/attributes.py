@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rgpcm_jax.blocks.fitted import open_gaussian
-from rgpcm_jax.data.units import Units
+from rgpcm_jax.data.problem import Units
 from rgpcm_jax.engine.hardware import require
 from rgpcm_jax.results.fit import Fit
 from rgpcm_jax.results.record import Record
@@ -44,9 +44,8 @@ def attributes_of(fit: Fit, layout: str, scaled: bool) -> dict[str, np.ndarray]:
 def full_matrices(values: ArrayLike, layout: str, g: int, p: int) -> np.ndarray:
     """Expand covariances or precisions from any of scikit-learn's shapes to (G, p, p)."""
     values = np.asarray(values, float)
-    if values.shape == (g, p, p) or (
-        values.shape == (p, p) and layout not in ("diag", "spherical")
-    ):
+    tied = values.shape == (p, p) and layout not in ("diag", "spherical")
+    if tied or values.shape == (g, p, p):
         return np.broadcast_to(values, (g, p, p))
     if values.shape not in ((g,), (g, p)):
         raise ValueError(
@@ -63,12 +62,10 @@ def edited_fit(fit: Fit | None, before: Attributes, now: Attributes, layout: str
     record = Record(weights, (), Units(np.zeros(p), np.ones(p))) if fit is None else fit._record
     if fit is not None and (fit.powers is not None or record.categories or fit.n_axes):
         return _reordered(fit, before, now)
-    forms = [
-        name for name in ("precisions_cholesky_", "covariances_", "precisions_") if name in now
-    ]
-    form = next(
-        (name for name in forms if not np.array_equal(now[name], before.get(name, ()))), forms[0]
-    )
+    preferred = "precisions_cholesky_", "covariances_", "precisions_"
+    forms = [name for name in preferred if name in now]
+    changed = (name for name in forms if not np.array_equal(now[name], before.get(name, ())))
+    form = next(changed, forms[0])
     matrices = full_matrices(now[form], layout, g, p)
     matrices = matrices @ matrices.mT if form == "precisions_cholesky_" else matrices
     sign = 1 if form == "covariances_" else -1

@@ -1,34 +1,43 @@
-"""`fit`, `select` and `convergence_study`, and the checks with which every public call begins."""
+"""`fit` and `select`, and the checks and warnings with which every public call begins."""
 
 import zlib
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from rgpcm_jax.api import cautions
-from rgpcm_jax.api.assemble import STATUS_NAMES, Results
+from rgpcm_jax.api.assemble import FEW_ROWS, Results, warn_about_best
 from rgpcm_jax.api.from_fit import start_from_fit
-from rgpcm_jax.blocks.given import AnyParams, from_params
-from rgpcm_jax.blocks.models import RGPCM, STUDY_MODELS, Model, find_models
+from rgpcm_jax.blocks.bounds import singularity
+from rgpcm_jax.blocks.gaussian.public import AnyParams
+from rgpcm_jax.blocks.given import from_params
+from rgpcm_jax.blocks.models import RGPCM, Model, find_models
 from rgpcm_jax.blocks.specify import can_choose_columns, with_distributions_checked
-from rgpcm_jax.data.checks import check_components, check_schedules, several, takes_options
-from rgpcm_jax.data.constraints import REGIMES, Ratio, is_number, whole_number
-from rgpcm_jax.data.matrix import Matrix
-from rgpcm_jax.data.options import Options
+from rgpcm_jax.data.checks import check_components, several, takes_options
+from rgpcm_jax.data.matrix import (
+    Matrix,
+    as_frame,
+    as_matrix,
+    empty_rows,
+    given_weights,
+    observations,
+    only_numbers,
+    per_row,
+)
+from rgpcm_jax.data.options import Options, Ratio, whole_number
 from rgpcm_jax.data.problem import Problem, preprocess
+from rgpcm_jax.data.sample import SUBSAMPLE_ROWS
 from rgpcm_jax.data.sorting import sort_columns
+from rgpcm_jax.data.suspects import bands, check_extreme_values, overcounting, suspicions
 from rgpcm_jax.data.wide import preprocess_columns, projected
+from rgpcm_jax.engine.data import stream, take
 from rgpcm_jax.engine.traced import held
+from rgpcm_jax.errors import count, warn
 from rgpcm_jax.results.fit import Fit
-from rgpcm_jax.results.record import History
 from rgpcm_jax.results.selection import Selection
-from rgpcm_jax.results.study import Study
-from rgpcm_jax.search.candidates import Grid, Schedules, candidates_for, check_memory
-from rgpcm_jax.search.floor import cross_validated
-from rgpcm_jax.search.search import Search
+from rgpcm_jax.search.candidates import Grid, check_memory
 from rgpcm_jax.search.select import search_grid
 
 
@@ -85,85 +94,27 @@ def select(
     return select_on(*prepare(x, models, check_components(n_components), options))
 
 
-@takes_options(
-    without=(
-        "criterion",
-        "transform",
-        "schedule",
-        "fixed",
-        "batch_size",
-        "step_size",
-        "choose_columns",
-        "n_axes",
-    ),
-    n_starts=50,
-    init="points",
-    bounds=None,
-)
-def convergence_study(
-    x: ArrayLike,
-    n_components: int | Iterable[int] = range(2, 7),
-    *,
-    models: str | Model | Iterable[str | Model] = STUDY_MODELS,
-    schedules: Mapping[str, object] | None = None,
-    tie_tol: float = 0.01,
-    options: Options,
-) -> Study:
-    """Run several schedules from the same starts, and count how often each is best or degenerate.
-
-    `schedules` maps a name to anything that `fit` takes as its `schedule`, and is by default the
-    paper's four regimes. A schedule counts as best on a start if its log-likelihood is within
-    `tie_tol` of the highest. The other options are those of `fit`. Start i of a study is start i of
-    `fit` with the same `init`, `n_starts`, `seed`, `bounds` and `schedule`, so `fit` can repeat it.
-
-    >>> import rgpcm_jax as rg
-    >>> x, _ = rg.datasets.crabs()
-    >>> len(rg.convergence_study(x, [2, 3], models="VI", n_starts=10, scale=True).runs)
-    80
-    """
-    if not is_number(tie_tol) or tie_tol < 0:
-        raise ValueError(f"tie_tol must be a number of at least 0, not {tie_tol!r}.")
-    if isinstance(options.bounds, Ratio):
-        raise ValueError("bounds: Ratio takes no schedule, so a study cannot use it. Give a pair.")
-    if len(options.family) > 1:
-        raise ValueError("A study takes one family. Make a study for each.")
-    named = check_schedules(
-        dict(zip(REGIMES, REGIMES, strict=True)) if schedules is None else schedules
-    )
-    problem, grid = prepare(x, models, check_components(n_components), options)
-    if not problem.data.p:
-        raise ValueError("A study compares bounds on covariances, but x has no numeric columns.")
-    for g in grid.components:
-        if obstacle := problem.why_infeasible(g):
-            raise ValueError(obstacle)
-    c = cross_validated(candidates_for([problem], grid.cells)).changed(screened=False)
-    ids, numbers, regimes = np.indices((len(c), c.n_starts.max(), len(named))).reshape(3, -1)
-    ids, numbers, regimes = (a[numbers < c.n_starts[ids]] for a in (ids, numbers, regimes))
-    with Search(c, len(named) * c.n_starts.max(), momentum=False) as search:
-        search.schedules = Schedules(options, named)
-        search.run(ids, numbers, regimes=1 + regimes)
-    results, (loglik, status) = Results(search, ids[:0]), search.starts.outcomes()
-    runs = {
-        "model": np.array([model.name for model, *_ in grid.cells])[ids],
-        "n_components": c.g[ids],
-        "regime": np.array([*named])[regimes],
-        "start": numbers,
-        "loglik": loglik,
-        "n_iter": search.starts.n_iter,
-        "status": STATUS_NAMES[status],
-    }
-    history = History(
-        np.fromiter(map(results.trace_of, range(len(ids))), object), problem.data.offset
-    )
-    return Study(pd.DataFrame(runs), history, float(tie_tol))
-
-
 def select_on(problem: Problem, grid: Grid) -> Selection:
     search, ids = search_grid(problem, grid)
-    fits = Results(search, ids).fits(problem, grid, np.arange(len(ids)))
-    selection = Selection(fits, problem.options.criterion)
-    cautions.about_winner(selection, *cautions.floor_checks(search, [(selection, ids)])[0])
+    results, every = Results(search, ids), np.arange(len(ids))
+    selection = Selection(results.fits(problem, grid, every), problem.options.criterion)
+    warn_about_best(selection, results, every, search, set(results.candidates.g))
     return selection
+
+
+def read_input(x: object, options: Options, guess: bool = False) -> Matrix:
+    """Turn the caller's table, with its kinds, weights and known labels, into checked arrays."""
+    if only_numbers(x := as_frame(x), options.kinds):
+        matrix = as_matrix(x)._replace(kinds=options.kinds)
+    else:
+        matrix = sort_columns(x, options, guess)
+    n, known = len(matrix.values), options.known_labels
+    return matrix._replace(
+        index=x.index if isinstance(x, pd.DataFrame) else None,
+        weights=given_weights(options, n),
+        surveyed=options.survey_weight is not None,
+        known=None if known is None else per_row(known, "known_labels", n),
+    )
 
 
 # Data up to this size are copied, so that the caller may change them. Larger data are not copied.
@@ -179,7 +130,7 @@ def prepare(
     wide: bool = False,
 ) -> tuple[Problem, Grid]:
     """Check and preprocess the input. `wide` uses the principal axes even without `n_axes`."""
-    matrix, options = sort_columns(x, options) if not isinstance(x, Matrix) else (x, options)
+    matrix = x if isinstance(x, Matrix) else read_input(x, options)
     resolved = find_models(several(models, argument), matrix.values.shape[1], argument)
     resolved = [model if model.built_in else held(model) for model in resolved]
     if not matrix.values.shape[1]:
@@ -205,18 +156,17 @@ def prepare(
             "choose_columns has nothing to choose from. It needs categorical columns, or numeric "
             "ones under the model EI or VI, with no Ratio and no fixed means or covariances."
         )
-    if isinstance(options.init, Fit) and len(components) == 1:
-        init: object = start_from_fit(options.init, problem, components[0], x)
+    init, seed = options.init, options.seed
+    if isinstance(init, Fit) and len(components) == 1:
         # With an unchanged seed, the minibatches would repeat those of the earlier fit.
-        seed = options.seed + (
-            zlib.crc32(options.init.weights.tobytes()) if options.batch_size else 0
+        seed += zlib.crc32(init.weights.tobytes()) if options.batch_size else 0
+        problem = problem.with_options(
+            init=start_from_fit(init, problem, components[0], x), seed=seed
         )
-        problem = replace(problem, options=replace(problem.options, init=init, seed=seed))
-    if isinstance(options.init, AnyParams) and len(components) == 1:
-        init = from_params(options.init, problem, components[0])
-        problem = replace(problem, options=replace(problem.options, init=init))
+    if isinstance(init, AnyParams) and len(components) == 1:
+        problem = problem.with_options(init=from_params(init, problem, components[0]))
     grid.possible(problem)
-    cautions.about_data(columns, singular)
+    _warn_about_data(columns, singular)
     return problem, grid
 
 
@@ -226,3 +176,50 @@ def _without_numbers(options: Options) -> Options:
         raise ValueError("fixed means or covariances need numeric columns in x. Leave out fixed.")
     bounds = options.bounds if options.bounds == (0, np.inf) else "auto"
     return replace(options, family=("gaussian",), transform=(None,), bounds=bounds, schedule=None)
+
+
+UNEQUAL_SPREADS = 100
+
+
+def _warn_about_data(problem: Problem, singular: bool) -> None:
+    """Warn about the data. `singular` is False if a projection makes singularity harmless."""
+    options, matrix, data, sd = problem.options, problem.matrix, problem.data, problem.columns.sd
+    weights, observed = data.weights, matrix
+    if weights is not None and weights.sum() < min(FEW_ROWS, np.count_nonzero(weights) / 2):
+        warn(
+            f"sample_weight sums to {weights.sum():.3g}, but weights are frequencies: the bounds "
+            "and the criteria take that sum for the number of observations. Rescale them, or pass "
+            "them as survey_weight."
+        )
+    if data.max_missing == data.p and (empty := int(empty_rows(matrix).sum())):
+        warn(
+            f"x has no value at all in {count(empty, 'row')}. Such a row is left out of the fit, "
+            "the sizes and the entropy, and is simply given the label of the largest cluster."
+        )
+    if not data.p:
+        return
+    if None in options.transform:
+        check_extreme_values(matrix, problem.columns, weights)
+    if weights is not None:
+        rows = observations(matrix, weights, SUBSAMPLE_ROWS, stream(0, "warnings"))
+        observed = matrix._replace(values=matrix.values[rows], codes=take(matrix.codes, rows))
+    ordinal = [j for j, kind in enumerate(problem.units.kinds) if kind == "ordinal"]
+    for message in suspicions(observed.values, matrix.columns, ordinal):
+        warn(message)
+    for message in overcounting(matrix, weights) + bands(observed, ordinal):
+        warn(message)
+    if singular and options.bounds in ("auto", "cv") and (cause := singularity(problem)):
+        warn(
+            f"The covariance of x is singular, because {cause}. Directions with no variance get "
+            "the floor of the bounds, so the likelihood depends on that floor. Consider fewer "
+            "columns, or n_axes."
+        )
+    least, most = np.where(sd > 0, sd, np.inf).argmin(), sd.argmax()
+    unscaled = not options.scale and None in options.transform
+    if unscaled and 0 < UNEQUAL_SPREADS * sd[least] <= sd[most]:
+        times = float(f"{sd[most] / sd[least]:.3g}")
+        warn(
+            f"The spread of {matrix.name(most)} is {times:,.10g} times that of "
+            f"{matrix.name(least)}, and the starts, the bounds and some models depend on the "
+            "units. Pass scale=True, unless the columns share a unit."
+        )

@@ -6,29 +6,23 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rgpcm_jax.api import cautions
-from rgpcm_jax.api.assemble import Results
-from rgpcm_jax.api.calls import prepare
+from rgpcm_jax.api.assemble import Results, warn_about_best
+from rgpcm_jax.api.calls import prepare, read_input
 from rgpcm_jax.blocks.models import RGPCM
 from rgpcm_jax.data.checks import FAMILIES, check_components, takes_options
 from rgpcm_jax.data.imputation import imputed
 from rgpcm_jax.data.matrix import Matrix, count_missing
 from rgpcm_jax.data.options import DEFAULTS, Default, Options
 from rgpcm_jax.data.problem import Problem
-from rgpcm_jax.data.sorting import NOTHING_VARIES, sort_columns, with_binary_as_categories
+from rgpcm_jax.data.sorting import NOTHING_VARIES, with_binary_as_categories
 from rgpcm_jax.data.wide import why_not_projected
 from rgpcm_jax.errors import warn
 from rgpcm_jax.inference.population import RealRows
 from rgpcm_jax.inference.rule import choose
 from rgpcm_jax.results.discovery import Discovery
+from rgpcm_jax.results.fit import Fit
+from rgpcm_jax.search import discover as stages
 from rgpcm_jax.search.candidates import Grid
-from rgpcm_jax.search.discover import (
-    SHORT,
-    best_diagonal_split,
-    explore_forms,
-    first_candidates,
-    on_real_rows,
-)
 from rgpcm_jax.search.race import open_search
 
 OFFERED = (
@@ -77,49 +71,55 @@ def discover(
     """
     problem, grid, matrix = _prepare(x, check_components(n_components), options)
     filled, rows = imputed(problem)
-    with open_search(first_candidates(filled, grid.possible(problem)), SHORT) as search:
-        fitted = tried = explore_forms(search)
+    candidates = stages.first_candidates(filled, grid.possible(problem))
+    with open_search(candidates, stages.SHORT) as search:
+        fitted = tried = stages.explore_forms(search)
         choice = choose(search, tried, RealRows(problem, matrix.values, rows))
         # With ratings, users expect to see the best model of independent items, even if it loses.
-        classes = best_diagonal_split(search, tried) if problem.ties else []
+        classes = stages.best_diagonal_split(search, tried) if problem.ties else []
         chosen = [*choice.split, *choice.single]
         chosen = chosen if choice.several else [*choice.single, *classes, *choice.split]
         if filled is not problem and chosen:
-            fitted = on_real_rows(search, problem, filled.units, chosen, tried)
+            fitted = stages.on_real_rows(search, problem, filled.units, chosen, tried)
             chosen[0] = fitted[0]
-    fits = Results(search, fitted).fits(problem, grid, np.arange(len(fitted)))
-    first = chosen[:1] if choice.several else chosen
-    discovery = Discovery(fits, list(map(search.candidates.key, first)), choice)
-    (check,) = cautions.floor_checks(search, [(discovery, fitted)])
-    cautions.about_winner(discovery, *check, set(search.candidates.g[tried].tolist()))
+    results, every = Results(search, fitted), np.arange(len(fitted))
+    finalists = list(map(search.candidates.key, chosen[:1] if choice.several else chosen))
+
+    def has_empty_cluster(fit: Fit) -> bool:
+        return results.has_empty_cluster(results.position(fit._key, every))
+
+    discovery = Discovery(results.fits(problem, grid, every), finalists, choice, has_empty_cluster)
+    warn_about_best(discovery, results, every, search, set(search.candidates.g[tried]))
     return discovery
 
 
 def _prepare(x: object, components: list[int], options: Options) -> tuple[Problem, Grid, Matrix]:
     """Choose the options that suit the kinds of column, and preprocess the data."""
-    options, asked = replace(options, scale=True, family=FAMILIES), options.missing
-    if isinstance(options.kinds, dict):
-        options = replace(options, kinds={...: "auto"} | options.kinds)  # type: ignore[arg-type]
-    options = replace(options, missing="em" if isinstance(asked, Default) else asked)
-    matrix, options = sort_columns(x, options, guess=True)
-    if not options.n_axes:
-        matrix, options = with_binary_as_categories(matrix, options, WIDE_COLUMNS)
-    wide = matrix.values.shape[1] > WIDE_COLUMNS and not why_not_projected(options)
-    powers = (None,) if wide or options.n_axes else (None, "power")
-    problem, grid = prepare(
-        matrix, RGPCM, components, replace(options, transform=powers), wide=wide
+    given, kinds = not isinstance(options.missing, Default), options.kinds
+    options = replace(
+        options,
+        scale=True,
+        family=FAMILIES,
+        missing=options.missing if given else "em",
+        kinds={...: "auto"} | kinds if isinstance(kinds, dict) else kinds,  # type: ignore[arg-type]
     )
+    matrix = read_input(x, options, guess=True)
+    if not options.n_axes:
+        matrix = with_binary_as_categories(matrix, options, WIDE_COLUMNS)
+    wide = matrix.values.shape[1] > WIDE_COLUMNS and not why_not_projected(matrix, options)
+    if not (wide or options.n_axes):
+        options = replace(options, transform=(None, "power"))
+    problem, grid = prepare(matrix, RGPCM, components, options, wide=wide)
     if not (problem.columns.sd.any() or problem.data.codes is not None or problem.source):
         raise ValueError(NOTHING_VARIES)
-    options, mixed = problem.options, problem.data.n_categorical > 0
     if options.choose_columns is None:
-        options = replace(options, choose_columns=mixed)
-    if isinstance(asked, Default) and not matrix.categories:
+        problem = problem.with_options(choose_columns=problem.data.n_categorical > 0)
+    if not (given or matrix.categories):
         if count_missing(matrix, True, ""):
             warn(
                 "x has missing values. Each row is fitted from its observed cells, which assumes "
                 "that the others are missing at random. Pass missing='em' to silence this warning."
             )
         else:  # so that a missing cell in new rows is still an error
-            options = replace(options, missing="error")
-    return replace(problem, options=options, rough=True), grid, matrix
+            problem = problem.with_options(missing="error")
+    return replace(problem, rough=True), grid, matrix

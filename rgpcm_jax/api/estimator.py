@@ -16,8 +16,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from rgpcm_jax.api.attributes import NAMES, OnDemand, attributes_of, edited_fit, full_matrices
 from rgpcm_jax.api.calls import select
 from rgpcm_jax.blocks.models import Model
-from rgpcm_jax.data.constraints import Parameters, is_number
-from rgpcm_jax.data.options import DEFAULTS
+from rgpcm_jax.data.options import DEFAULTS, Parameters, is_number
 from rgpcm_jax.engine.hardware import DeviceNames
 from rgpcm_jax.errors import FitError
 from rgpcm_jax.results.fit import Fit
@@ -135,11 +134,8 @@ class ConstrainedGaussianMixture(DensityMixin, BaseEstimator):
             if earlier:
                 return self
             options |= self._start_only()
-        g = (
-            self.n_components
-            if earlier is None or not np.iterable(self.n_components)
-            else earlier.n_components
-        )
+        g = self.n_components
+        g = earlier.n_components if earlier and np.iterable(g) else g
         self.selection_ = self._select(values, g, options)
 
         fit = self.fit_ = self.selection_.best
@@ -238,11 +234,8 @@ class ConstrainedGaussianMixture(DensityMixin, BaseEstimator):
     def _start(self, p: int) -> object:
         given: list[Any] = [self.weights_init, self.means_init, self.precisions_init]
         if all(values is None for values in given):
-            return (
-                self.init
-                if self.init_params is None
-                else SKLEARN_STARTS.get(self.init_params, self.init_params)
-            )
+            name = self.init_params
+            return self.init if name is None else SKLEARN_STARTS.get(name, name)
         if self.precisions_init is not None:
             g = cast(int, self.n_components)
             given[2] = np.linalg.inv(full_matrices(given[2], self._layout(), g, p))

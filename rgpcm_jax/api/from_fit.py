@@ -3,8 +3,8 @@
 import numpy as np
 
 from rgpcm_jax.blocks.given import WarmStart
-from rgpcm_jax.data.constraints import Parameters
 from rgpcm_jax.data.matrix import Matrix, count_missing
+from rgpcm_jax.data.options import Parameters
 from rgpcm_jax.data.problem import Problem
 from rgpcm_jax.results.fit import Fit
 
@@ -22,11 +22,10 @@ def start_from_fit(fit: Fit, problem: Problem, g: int, x: object) -> WarmStart:
     if names and old_names and set(names) == set(old_names):
         order = np.array([names.index(name) for name in old_names])
     plain = not (fit._record.categories or fit._record.hurdles or fit.n_axes or problem.source)
-    rows = (
-        Matrix(problem.data.x[:, order if (np.diff(order) < 0).any() else slice(None)], None)
-        if plain
-        else fit._mixture.read(x, allow_missing=True)[0]
-    )
+    if plain:
+        rows = Matrix(problem.data.x[:, order if (np.diff(order) < 0).any() else slice(None)], None)
+    else:
+        rows = fit._mixture.read(x, allow_missing=True)[0]
     parts = fit._mixture.score(rows, count_missing(rows, True, ""))
     z = np.concatenate([part.responsibilities for part in parts])
     if problem.options.fixed:
@@ -56,10 +55,8 @@ def _fixed_parameters(fit: Fit, problem: Problem, order: np.ndarray) -> Paramete
         covariances = units.scaled_covariances(gaussian.covariances, -1)
         return Parameters(weights, means, covariances[:, order][..., order])
     new = problem.source.projection
-    alike = old is not None and old.directions.shape == new.directions.shape
-    if not (
-        old
-        and alike
+    if old is None or not (
+        old.directions.shape == new.directions.shape
         and np.allclose(old.directions[order], new.directions, atol=1e-6)
         and np.allclose(old.origin[order], new.origin)
     ):

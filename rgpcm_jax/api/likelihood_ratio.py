@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable
 from contextlib import closing
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -12,8 +11,7 @@ from numpy.typing import ArrayLike
 from rgpcm_jax.api.calls import prepare, select_on
 from rgpcm_jax.blocks.models import Model
 from rgpcm_jax.data.checks import check_components, takes_options
-from rgpcm_jax.data.constraints import whole_number
-from rgpcm_jax.data.options import Options
+from rgpcm_jax.data.options import Options, whole_number
 from rgpcm_jax.engine.hardware import run_in_threads
 from rgpcm_jax.errors import FitError, collecting_warnings, warn
 from rgpcm_jax.inference.likelihood_ratio import against_one_more
@@ -57,7 +55,7 @@ def likelihood_ratio_test(
     problem, grid = prepare(x, [model], tested, options, "model")
     if obstacle := problem.why_infeasible(tested[-1] + 1):
         raise ValueError(f"G={tested[-1]} cannot be tested against one more. {obstacle}")
-    quiet = replace(problem, options=replace(problem.options, progress=False))
+    quiet = problem.with_options(progress=False)
 
     def test(g: int) -> tuple[int, float, float, int]:
         """Test one G. It is fitted alone, so that the result does not depend on the other G."""

@@ -12,8 +12,7 @@ from operator import length_hint
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rgpcm_jax.api import cautions
-from rgpcm_jax.api.assemble import Results
+from rgpcm_jax.api.assemble import Results, warn_about_best
 from rgpcm_jax.api.calls import prepare
 from rgpcm_jax.blocks.models import RGPCM, Model
 from rgpcm_jax.data.checks import check_components, several, takes_options
@@ -24,11 +23,10 @@ from rgpcm_jax.engine.hardware import run_in_threads
 from rgpcm_jax.errors import FitError, collecting_warnings, current_log, warn
 from rgpcm_jax.results.selection import Selection
 from rgpcm_jax.results.selections import Selections
-from rgpcm_jax.search.candidates import Candidates, Grid, candidates_for, stacks, waves_of_sets
-from rgpcm_jax.search.floor import cross_validated
+from rgpcm_jax.search.candidates import Candidates, Grid, stacks, waves_of_sets
 from rgpcm_jax.search.race import open_search
 from rgpcm_jax.search.search import Progress
-from rgpcm_jax.search.select import find_fits
+from rgpcm_jax.search.select import find_fits, grid_candidates
 
 SETS_AT_ONCE = 128
 
@@ -100,9 +98,7 @@ def _select_together(
     for index, sample in stacks([*wave.values()], grid):
         problems = [wave[k] for k in numbers[index]]
         try:
-            new = cross_validated(
-                candidates_for(problems, grid.possible(problems[0]).cells, sample)
-            )
+            new = grid_candidates(problems, grid.possible(problems[0]).cells, sample)
             parts.append(replace(new, race=numbers[index][new.race]))
         except ValueError as error:
             outcomes |= dict.fromkeys(numbers[index].tolist(), error.with_traceback(None))
@@ -110,29 +106,26 @@ def _select_together(
         return outcomes
     with open_search(Candidates.join(parts)) as search:
         ids = find_fits(search, grid)
-    results, winners = Results(search, ids, all_traces=False), {}
+    results = Results(search, ids, all_traces=False)
     # A set with a power transform is searched alone, and its later candidates lack its number.
     races = search.candidates.race[ids] if len(wave) > 1 else np.full(len(ids), numbers[0])
     for positions in groups(races):
         k = int(races[positions[0]])
         try:
-            selection = Selection(results.fits(wave[k], grid, positions), search.options.criterion)
-            outcomes[k], winners[k] = selection, (selection, ids[positions])
+            fits = results.fits(wave[k], grid, positions)
         except FitError as error:
             outcomes[k] = error.with_traceback(None)
-    for k, check in zip(winners, cautions.floor_checks(search, [*winners.values()]), strict=True):
+            continue
+        outcomes[k] = selection = Selection(fits, search.options.criterion)
+        tried = set(results.candidates.g[positions])
         with collecting_warnings(notes[k]):
-            cautions.about_winner(winners[k][0], *check)
+            warn_about_best(selection, results, positions, search, tried)
     return outcomes
 
 
 def _listed(tables: Iterable[ArrayLike]) -> list[ArrayLike]:
-    one = (
-        hasattr(tables, "columns")
-        or getattr(tables, "ndim", 3) in (0, 2)
-        or isinstance(tables, str | dict)
-    )
-    if one or not isinstance(tables, Iterable):
+    one = hasattr(tables, "columns") or getattr(tables, "ndim", 3) in (0, 2)
+    if one or isinstance(tables, str | dict) or not isinstance(tables, Iterable):
         raise TypeError(
             "tables must be a sequence of tables, or an array of shape (sets, rows, columns). "
             "For a single table, use select."

@@ -19,10 +19,12 @@ from rgpcm_jax.blocks.gaussian.types import GaussianParams, Outside
 from rgpcm_jax.blocks.models import Model, find_model
 from rgpcm_jax.blocks.specify import ABSENT, distribution_blocks, level_counts
 from rgpcm_jax.data.categories import Categories
+from rgpcm_jax.data.power import Power
+from rgpcm_jax.data.problem import Units
 from rgpcm_jax.data.projection import Projection
 from rgpcm_jax.data.ties import Ties
-from rgpcm_jax.data.units import Power, Units
-from rgpcm_jax.em.block import Fitted, Specification
+from rgpcm_jax.em.block import Fitted
+from rgpcm_jax.em.mixture import Specification
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,9 +82,8 @@ class FittedBlocks:
         shares, order = block.params.values[:, 1::2], np.argsort(categories.used)
 
         def joined(numbers: np.ndarray, others: np.ndarray | float) -> np.ndarray:
-            return np.hstack([numbers, others + np.zeros((*numbers.shape[:-1], len(low)))])[
-                ..., order
-            ]
+            others = np.broadcast_to(others, (*numbers.shape[:-1], len(low)))
+            return np.hstack([numbers, others])[..., order]
 
         if axes is not None:
             axes = np.array([block_diag(own, np.eye(len(low)))[order][:, order] for own in axes])
@@ -189,7 +190,5 @@ def _model(members: Mapping[str, Any]) -> Model:
     if "orientation" not in members:
         return find_model(members["model"])
     axes, count = members["orientation"], members["n_covariance_parameters"]
-    saved = Model(
-        members["model"], orientation=axes, eigenvalues="free", n_parameters=lambda *_: count
-    )
-    return find_model(saved)
+    rule = {"eigenvalues": "free", "n_parameters": lambda *_: count}
+    return find_model(Model(members["model"], orientation=axes, **rule))  # type: ignore[arg-type]

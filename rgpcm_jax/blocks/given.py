@@ -9,10 +9,9 @@ from rgpcm_jax.blocks.gaussian.fitted import FittedGaussian, compose
 from rgpcm_jax.blocks.gaussian.public import AnyParams
 from rgpcm_jax.blocks.gaussian.types import GaussianParams, Moments
 from rgpcm_jax.blocks.models import find_model
-from rgpcm_jax.data.constraints import Parameters
+from rgpcm_jax.data.options import Parameters
 from rgpcm_jax.data.problem import Problem
-from rgpcm_jax.em.block import Specification, Start
-from rgpcm_jax.em.types import Components, Statistics
+from rgpcm_jax.em.mixture import Components, Specification, Start, Statistics
 from rgpcm_jax.engine.data import take
 from rgpcm_jax.engine.hardware import local_device
 from rgpcm_jax.engine.scoring import score
@@ -39,10 +38,8 @@ class GivenParameters(NamedTuple):
         (counts, means, scatter, _), others = _moments(found), found.blocks[1:]
         if drawn and self.weights is not None and problem.data.known is None:
             # Random starts order their groups arbitrarily, so match them to the weights by size.
-            order = (
-                np.c_[: len(counts)],
-                np.argsort(counts)[:, np.argsort(np.argsort(self.weights))],
-            )
+            ranks = np.argsort(np.argsort(self.weights))
+            order = np.c_[: len(counts)], np.argsort(counts)[:, ranks]
             counts, means, scatter, others = take((counts, means, scatter, others), order)
         if self.means is not None:
             scatter, whole = scatter.copy(), problem.variances

@@ -5,7 +5,7 @@ from dataclasses import KW_ONLY, dataclass
 from functools import partial
 from typing import Self, SupportsIndex
 
-from rgpcm_jax.engine.portable import Portable
+from rgpcm_jax.pickles import Portable
 
 # The built-in eigenvalue rules: a description, and the parameter count for g components, p columns.
 RULES: dict[str, tuple[str, Callable[[int, int], int]]] = {

@@ -11,9 +11,9 @@ from scipy.optimize import minimize
 
 from rgpcm_jax.blocks.bounds import collinear_columns
 from rgpcm_jax.blocks.models import Model
+from rgpcm_jax.data.power import Power
 from rgpcm_jax.data.problem import Problem
 from rgpcm_jax.data.sample import mostly_tied, tally
-from rgpcm_jax.data.units import Power
 
 LEAST_POWER, MOST_POWER = -2.0, 3.0
 # The largest log-ratio of a transform's slopes at the ends of the range. More would lose digits.
@@ -42,9 +42,8 @@ class PowerStep:
         self._seen = np.maximum(self.weights @ ~self._missing, 1e-300)
         ends = self.identity.only(self.free)
         self._logs = np.nan_to_num(np.log((self.x[:, self.free] - ends.origin) / ends.unit))
-        self._plain = self._centred(
-            np.nan_to_num(self.x - columns.mean) / np.where(columns.sd > 0, columns.sd, 1)
-        )
+        sd = np.where(columns.sd > 0, columns.sd, 1)
+        self._plain = self._centred(np.nan_to_num(self.x - columns.mean) / sd)
 
     def for_one_cluster(self, model: Model) -> Power:
         return self._fit(self.identity, np.ones((len(self.rows), 1)), model, 1e-6)
@@ -61,9 +60,7 @@ class PowerStep:
         z, total = z * self.weights[:, None], self.weights.sum()
         ends = self.identity.only(self.free)
         reach = MOST_LOG_STRETCH / np.log((ends.high - ends.origin) / (ends.low - ends.origin))
-        limits = np.column_stack(
-            [np.maximum(LEAST_POWER, -reach), np.minimum(MOST_POWER, 1 + reach)]
-        )
+        limits = np.c_[np.maximum(LEAST_POWER, -reach), np.minimum(MOST_POWER, 1 + reach)]
 
         def deviance(powers: np.ndarray) -> tuple[float, np.ndarray]:
             value, slope = self._deviance(powers, z, model, floor)

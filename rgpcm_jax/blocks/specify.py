@@ -12,10 +12,11 @@ from rgpcm_jax.blocks.gaussian.span import Span
 from rgpcm_jax.blocks.gaussian.types import WIDTHS
 from rgpcm_jax.blocks.models import NO_NUMBERS, Model
 from rgpcm_jax.data.categories import Categories
-from rgpcm_jax.data.constraints import Parameters
+from rgpcm_jax.data.options import Parameters
 from rgpcm_jax.data.problem import Problem
 from rgpcm_jax.data.ties import Ties
-from rgpcm_jax.em.block import Block, Cost, Specification, Work
+from rgpcm_jax.em.block import Block, Cost, Work
+from rgpcm_jax.em.mixture import Specification
 from rgpcm_jax.engine.plans import is_small
 
 # The standard programs have room for these numbers of Gaussian columns, and of levels.

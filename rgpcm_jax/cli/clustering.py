@@ -11,8 +11,9 @@ import pandas as pd
 
 import rgpcm_jax as rg
 from rgpcm_jax.cli.console import COMMAND_LINE, tell, with_flags
-from rgpcm_jax.cli.flags import Classes, Columns, Keeping, Labelling, Reading, Sureness
+from rgpcm_jax.cli.flags import Flags
 from rgpcm_jax.cli.inputs import Dataset, load_dataset, open_table, show_notes
+from rgpcm_jax.cli.options import options_of
 from rgpcm_jax.cli.outputs import against_truth, memberships, save_figure
 from rgpcm_jax.data.checks import choice
 from rgpcm_jax.data.options import CRITERIA
@@ -28,15 +29,6 @@ SCORES = (
 )
 
 
-class Task(NamedTuple):
-    file: str
-    reading: Reading
-    columns: Columns
-    classes: Classes
-    labelling: Labelling
-    keeping: Keeping
-
-
 class Addition(NamedTuple):
     """An extra section for the summary and the report, and its members of the JSON object."""
 
@@ -44,46 +36,39 @@ class Addition(NamedTuple):
     members: dict[str, Any]
 
 
-def discover(task: Task, options: dict[str, Any]) -> None:
-    data, result = _run(task, rg.discover, options)
+def discover(flags: Flags) -> None:
+    data, result = _run(flags, rg.discover)
     others = [{name: getattr(fit, name) for name in SCORES} for fit in result.alternatives]
     stability = None if result.stability is None else result.stability.tolist()
     members = {"alternatives": others, "stability": stability, "p_value": result.p_value}
-    _report(task, data, result, [Addition(None, members)])
+    _report(flags, data, result, [Addition(None, members)])
 
 
-def cluster(task: Task, options: dict[str, Any], sureness: Sureness) -> None:
-    if sureness.lrt and task.classes.known:
+def cluster(flags: Flags) -> None:
+    if flags.lrt and flags.known:
         raise ValueError("--lrt cannot take --known, since simulated rows have no known classes.")
-    data, selection = _run(task, rg.select, options)
+    data, selection = _run(flags, rg.select)
     sections = []
-    if sureness.bootstrap:
-        boot = selection.best.bootstrap(sureness.bootstrap, seed=options["seed"])
+    if flags.bootstrap:
+        boot = selection.best.bootstrap(flags.bootstrap, seed=flags.seed)
         members = {"table": _records(boot.table), "stability": boot.stability.tolist()}
         members |= {"n_samples": boot.n_samples, "n_failed": boot.n_failed, "level": boot.level}
         sections.append(Addition(Section("Intervals", boot._report()), {"bootstrap": members}))
-    if sureness.lrt:
-        sections.append(_test(data, selection.best, options, sureness.lrt))
-    _report(task, data, selection, sections)
+    if flags.lrt:
+        sections.append(_test(data, selection.best, options_of(flags), flags.lrt))
+    _report(flags, data, selection, sections)
 
 
-def _run(task: Task, call: Callable[..., Any], options: dict[str, Any]) -> tuple[Dataset, Any]:
-    output, keeping = task.labelling.output, task.keeping
-    kind = choice(keeping.plot_kind, "--plot-kind", (*FIT_PLOTS, *CRITERIA))
+def _run(flags: Flags, call: Callable[..., Any]) -> tuple[Dataset, Any]:
+    output, options = flags.output, options_of(flags)
+    kind = choice(flags.plot_kind, "--plot-kind", (*FIT_PLOTS, *CRITERIA))
     if kind == "cv" and options.get("bounds") != "cv":
         raise ValueError("--plot-kind cv needs rgpcm cluster with --bounds cv.")
-    table = open_table(
-        task.file,
-        task.reading,
-        output=output,
-        save=keeping.save,
-        plot=keeping.plot,
-        report=keeping.report,
-    )
-    data = load_dataset(table, task.columns, task.classes, lenient=call is rg.discover)
+    data = load_dataset(table := open_table(flags), flags, lenient=call is rg.discover)
     if output:
-        most = max(*options["n_components"], len(data.classes))
-        check_room(output, table, 1 + most + options.get("noise", False))
+        check_room(
+            output, table, 1 + max(*options["n_components"], len(data.classes)) + flags.noise
+        )
     selection = call(data.x, **data.options, **options)
     fit = selection.best
     fit.classes, rows = data.classes, fit._rows("fit")
@@ -91,32 +76,23 @@ def _run(task: Task, call: Callable[..., Any], options: dict[str, Any]) -> tuple
     fit._training = rows._replace(log=Log(shlex.join(COMMAND_LINE), notes))
     if output:
         added = memberships(fit.responsibilities, fit._record.names)
-        show_notes(write_table(table, added, output, task.labelling.keep_formulas))
-    if keeping.save:
-        fit.save(keeping.save)
-    if keeping.plot:
-        save_figure(lambda: (selection if kind in CRITERIA else fit).plot(kind), keeping.plot)
+        show_notes(write_table(table, added, output, flags.keep_formulas))
+    if flags.save:
+        fit.save(flags.save)
+    if flags.plot:
+        save_figure(lambda: (selection if kind in CRITERIA else fit).plot(kind), flags.plot)
     return data, selection
 
 
 def _test(data: Dataset, fit: rg.Fit, options: dict[str, Any], n_samples: int) -> Addition:
     of_selection = "models", "criterion", "choose_columns"
     passed = {name: value for name, value in options.items() if name not in of_selection}
-    passed |= {
-        "model": fit.model,
-        "family": fit.family,
-        "transform": None if fit.powers is None else "power",
-    }
+    passed |= {"model": fit.model, "family": fit.family, "transform": fit._key[3]}
     passed["n_components"] = range(1, min(fit.n_components + 1, len(data.x)))
     table = rg.likelihood_ratio_test(data.x, n_samples=n_samples, **data.options, **passed)
-    shown = pd.DataFrame(
-        {
-            "statistic": table.statistic.map("{:.2f}".format).to_numpy(),
-            "p": table.p_value.map("{:.3f}".format).to_numpy(),
-            "failed": table.n_failed.to_numpy(),
-        },
-        [f"{g} against {g + 1}" for g in table.n_components],
-    )
+    shown = pd.DataFrame({"statistic": table.statistic.map("{:.2f}".format)})
+    shown = shown.assign(p=table.p_value.map("{:.3f}".format), failed=table.n_failed)
+    shown.index = [f"{g} against {g + 1}" for g in table.n_components]
     parts: list[Part] = [
         f"Likelihood ratio tests of the number of clusters under {fit.model}, from {n_samples} "
         "simulated samples each. A small p favours the larger number of clusters.",
@@ -136,22 +112,18 @@ def _relations(fit: rg.Fit, data: Dataset) -> Iterator[Addition]:
         yield Addition(section, {role: members | {"notes": result.notes}})
 
 
-def _report(task: Task, data: Dataset, selection: rg.Selection, more: list[Addition]) -> None:
+def _report(flags: Flags, data: Dataset, selection: rg.Selection, more: list[Addition]) -> None:
     fit, more = selection.best, [*more, *_relations(selection.best, data)]
     if data.truth is not None:
         labels = fit.labels % len(titles := fit._record.titles)
         parts, members = against_truth(data.truth, labels, titles)
         more.append(Addition(Section("Agreement with the true classes", parts), members))
     sections = [extra.section for extra in more if extra.section is not None]
-    if task.keeping.report:
-        selection._write_report(task.keeping.report, sections)
-    if not task.labelling.as_json:
-        summary = re.sub(
-            r"take\sselection.*?criterion='(\w+)'",
-            r"pass --criterion \1",
-            selection.summary(task.keeping.grid),
-            flags=re.DOTALL,
-        )
+    if flags.report:
+        selection._write_report(flags.report, None, None, sections)
+    if not flags.as_json:
+        in_python = r"(?s)take\sselection.*?criterion='(\w+)'"
+        summary = re.sub(in_python, r"pass --criterion \1", selection.summary(flags.grid))
         print(summary, *(as_text(extra.parts) for extra in sections), sep="\n\n")
         return
     names, levels = fit._record.names, fit.probabilities
@@ -177,8 +149,5 @@ def _report(task: Task, data: Dataset, selection: rg.Selection, more: list[Addit
 
 def _records(table: pd.DataFrame) -> list[dict]:
     """Convert a table to records for JSON, with null in place of NaN and infinity."""
-    return (
-        table.astype(object)
-        .where(table.notna() & ~table.isin([np.inf, -np.inf]), None)
-        .to_dict("records")
-    )
+    finite = table.notna() & ~table.isin([np.inf, -np.inf])
+    return table.astype(object).where(finite, None).to_dict("records")

@@ -3,35 +3,31 @@
 import json
 import sys
 from functools import partial
-from pathlib import Path
-from typing import Any
 
 import pandas as pd
 
-from rgpcm_jax.cli.inputs import Dataset
+from rgpcm_jax.cli.flags import Flags
+from rgpcm_jax.cli.inputs import load_dataset, open_table
+from rgpcm_jax.cli.options import options_of
 from rgpcm_jax.cli.outputs import save_figure
 from rgpcm_jax.data.checks import choice
 from rgpcm_jax.tables.table import Table
 from rgpcm_jax.tables.write import write_table
 
+STUDY_PLOTS = "best", "degenerate", "traces"
 
-def study(
-    data: Dataset,
-    options: dict[str, Any],
-    output: Path | None,
-    plot: Path | None,
-    kind: str,
-    as_json: bool,
-) -> None:
+
+def study(flags: Flags) -> None:
     from rgpcm_jax import convergence_study
 
-    kind = choice(kind, "--plot-kind", ("best", "degenerate", "traces"))
+    kind, options = choice(flags.plot_kind, "--plot-kind", STUDY_PLOTS), options_of(flags)
+    data = load_dataset(open_table(flags), flags)
     result = convergence_study(data.x, **data.options, **options)
-    if output:
-        write_table(Table("the study", result.runs, None), pd.DataFrame(), output)
-    if plot:
-        save_figure(lambda: result.plot(kind), plot)
-    if as_json:
+    if flags.output:
+        write_table(Table("the study", result.runs, None), pd.DataFrame(), flags.output)
+    if flags.plot:
+        save_figure(lambda: result.plot(kind), flags.plot)
+    if flags.as_json:
         print(json.dumps({"n_runs": len(result.runs), "table": result.table.to_dict("records")}))
     else:
         print(result.summary())
@@ -50,13 +46,15 @@ def compile_ahead(dtype: str) -> None:
     print(f"The programs are in {place}.")
 
 
-def reproduce(folder: Path, n_starts: int, replicates: int, seed: int) -> None:
+def reproduce(flags: Flags) -> None:
     import matplotlib
 
     from rgpcm_jax.paper.report import write_report
 
     matplotlib.use("agg")
+    assert flags.output and flags.n_starts
+    announce = partial(print, file=sys.stderr)
     page, winners = write_report(
-        folder, n_starts, replicates, seed, partial(print, file=sys.stderr)
+        flags.output, flags.n_starts, flags.replicates, flags.seed, announce
     )
     print(f"{winners.to_string(index=False)}\n\nOpen {page} in a browser.")

@@ -1,9 +1,8 @@
-"""The flags, in groups that commands share. Defaults and help come from the library's options."""
+"""Every flag of every command, in one table. Most take their default and help from the options."""
 
 import inspect
 from collections.abc import Callable
-from dataclasses import dataclass, fields, is_dataclass
-from functools import wraps
+from dataclasses import Field, dataclass, field, fields
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -12,243 +11,153 @@ from typer import Argument, Option
 from rgpcm_jax.data.options import DEFAULTS, HELP
 
 
-def _panel(title: str) -> Callable[..., object]:
-    def flag(help: str, *names: str, **more: Any) -> object:
-        return Option(*names, help=help.replace('"', ""), rich_help_panel=title, **more)
+def _panel(title: str) -> Callable[..., Any]:
+    def flag(help: str, metavar: str = "", default: object = None, *names: str, **more: Any) -> Any:
+        more |= {"metavar": metavar, "show_default": default is not None}
+        option = Option(*names, help=help.replace('"', ""), rich_help_panel=title, **more)
+        return field(default=default, metadata={"typer": option})
 
     return flag
 
 
-reading, naming, model, running, sureness, writing = map(
+def _argument(help: str) -> Any:
+    return field(default=None, metadata={"typer": Argument(help=help), "required": True})
+
+
+reading, naming, model, running, testing, writing = map(
     _panel, ("Reading the file", "Columns", "Model", "Search", "How sure it is", "Output")
 )
-
-File = Annotated[
-    str,
-    Argument(
-        help="CSV, TSV, Excel, Parquet, SPSS, Stata or .npy; - for standard input; wine or crabs.",
-    ),
-]
-Components = Annotated[str, model("Numbers of clusters, as 3, 1-9 or 2,4,6.", metavar="LIST")]
-Models = Annotated[
-    str, model("Models, as VE,EV; rgpcm for the eight; all for the fourteen.", metavar="LIST")
-]
-Bounds = Annotated[
-    str,
-    model(
-        "Limits on the variances: auto, sample, cv, none, ratio:C, or LOWER,UPPER.", metavar="RULE"
-    ),
-]
-Init = Annotated[
-    str, running("The starts: auto, kmeans, points, partition or hierarchical.", metavar="KIND")
-]
-Axes = Annotated[int | None, model(HELP["n_axes"], min=1, metavar="N")]
-Plot = Annotated[Path | None, writing("Write a figure: .png, .svg or .pdf.", metavar="FILE")]
-Report = Annotated[Path | None, writing("Write a report to share: .html.", metavar="FILE")]
-Truth = Annotated[
-    str | None, naming("A column of true classes, to compare with the labels.", metavar="NAME")
-]
-SavedModel = Annotated[Path, Argument(help="A model written by --save or Fit.save.")]
-Json = Annotated[bool, writing("Print one JSON object.", "--json")]
+FORMATS = ".csv, .tsv, .xlsx, .parquet, .html."
 
 
 @dataclass(frozen=True)
-class Reading:
-    header: Annotated[
-        bool | None,
-        reading(
-            "Whether the file has a header. Detected by default.",
-            "--header/--no-header",
-            show_default=False,
-        ),
-    ] = None
-    decimal: Annotated[
-        str | None, reading("The decimal mark, . or , (detected by default).", metavar="MARK")
-    ] = None
-    encoding: Annotated[
-        str | None,
-        reading("The text encoding, such as cp1250 (detected by default).", metavar="NAME"),
-    ] = None
-    sheet: Annotated[
-        str | None,
-        reading("The Excel sheet (by default, the first visible table).", metavar="NAME"),
-    ] = None
-    skip_rows: Annotated[
-        str | None,
-        reading(
-            "Skip this many lines at the top, or lines by number, as 42-43 or 1,3. 0 keeps rows "
-            "that look like totals.",
-            metavar="LIST",
-        ),
-    ] = None
-    missing_codes: Annotated[
-        str | None,
-        reading("Values that mean missing, as -999,ND, or age=99 for one column.", metavar="LIST"),
-    ] = None
-    not_missing: Annotated[
-        str | None, reading("Levels that only look missing, as NA for Namibia.", metavar="LIST")
-    ] = None
+class Flags:
+    """The values of a command's flags. Those that it has not `offered` keep their defaults."""
 
-
-@dataclass(frozen=True)
-class Columns:
-    columns: Annotated[str | None, naming("Use only these, as a,b,c.", metavar="LIST")] = None
-    drop: Annotated[str | None, naming("Leave these out, as a,b,c.", metavar="LIST")] = None
-    weights: Annotated[str | None, naming("A column of row frequencies.", metavar="NAME")] = None
-    survey_weight: Annotated[
-        str | None, naming("A column of sampling weights, of any scale.", metavar="NAME")
-    ] = None
-    kinds: Annotated[
-        str | None,
-        naming(
-            "The kind of data: continuous, ordinal, censored, categorical or poisson, for all "
-            "columns or as sex=categorical,q1=ordinal. auto infers it from the values, and uses "
-            "text as categories. Without this flag, discover infers the kinds of numeric columns.",
-            metavar="LIST",
-        ),
-    ] = None
-    missing: Annotated[bool, naming("Fit rows with missing cells too.", "--missing")] = False
-
-
-@dataclass(frozen=True)
-class Classes:
-    truth: Truth = None
-    known: Annotated[
-        str | None, naming("A column of known classes, blank or -1 where unknown.", metavar="NAME")
-    ] = None
-    covariates: Annotated[
-        str | None,
-        naming(
-            "Columns that may predict the cluster, and are left out of the fit.", metavar="LIST"
-        ),
-    ] = None
-    outcomes: Annotated[
-        str | None,
-        naming("Columns to compare between the clusters, left out of the fit.", metavar="LIST"),
-    ] = None
-
-
-@dataclass(frozen=True)
-class Choosing:
-    """The flags that only `cluster` offers."""
-
-    criterion: Annotated[str, model(HELP["criterion"], metavar="NAME")] = DEFAULTS["criterion"]
-    family: Annotated[
-        str, model("gaussian, t for heavy tails, or gaussian,t to compare.", metavar="LIST")
-    ] = DEFAULTS["family"]
-    transform: Annotated[
-        str, model("none, power for skewed columns, or none,power to compare.", metavar="LIST")
-    ] = "none"
-    fixed: Annotated[
-        str | None, model("Pass weights to keep the mixing proportions equal.", metavar="PART")
-    ] = DEFAULTS["fixed"]
-    choose_columns: Annotated[bool, model(HELP["choose_columns"], "--choose-columns")] = False
-    n_axes: Axes = None
-    schedule: Annotated[
-        str, running("Which bounds relax: auto, none, lower, upper or range.", metavar="NAME")
-    ] = DEFAULTS["schedule"]
-    batch_size: Annotated[int | None, running(HELP["batch_size"], metavar="N")] = DEFAULTS[
-        "batch_size"
-    ]
-
-
-@dataclass(frozen=True)
-class Fitting:
-    scale: Annotated[bool, model(HELP["scale"], "--scale")] = DEFAULTS["scale"]
-    noise: Annotated[bool, model(HELP["noise"], "--noise")] = DEFAULTS["noise"]
-    tol: Annotated[float | None, running(HELP["tol"], metavar="X")] = DEFAULTS["tol"]
-    max_iter: Annotated[int, running(HELP["max_iter"], metavar="N")] = DEFAULTS["max_iter"]
-    inner_iter: Annotated[str | None, running(HELP["inner_iter"], metavar="N")] = DEFAULTS[
-        "inner_iter"
-    ]
-
-
-@dataclass(frozen=True)
-class Running:
-    seed: Annotated[int, running(HELP["seed"], metavar="N")] = DEFAULTS["seed"]
-    dtype: Annotated[str, running(HELP["dtype"], metavar="NAME")] = DEFAULTS["dtype"]
-    devices: Annotated[
-        str | None, running("cpu, gpu, or how many of JAX's devices to use.", metavar="N")
-    ] = DEFAULTS["devices"]
-    progress: Annotated[
-        bool | None, running(HELP["progress"], "--progress/--no-progress", show_default=False)
-    ] = DEFAULTS["progress"]
-
-
-@dataclass(frozen=True)
-class Sureness:
-    bootstrap: Annotated[
-        int | None,
-        sureness(
-            "Add 95% intervals and stability, from N resamples (999 is usual).", min=2, metavar="N"
-        ),
-    ] = None
-    lrt: Annotated[
-        int | None,
-        sureness(
-            "Add the likelihood ratio test of each G against G + 1, up to the one chosen, from N "
-            "simulated samples (199 is usual).",
-            min=1,
-            metavar="N",
-        ),
-    ] = None
-
-
-@dataclass(frozen=True)
-class Labelling:
-    output: Annotated[
-        Path | None,
-        writing(
-            "Write the rows with label and probabilities: .csv, .tsv, .xlsx, .parquet, .html.",
-            "--output",
-            "-o",
-            metavar="FILE",
-        ),
-    ] = None
-    keep_formulas: Annotated[
-        bool,
-        writing("In CSV output, put no apostrophe before text such as =1+1.", "--keep-formulas"),
-    ] = False
-    as_json: Json = False
-
-
-@dataclass(frozen=True)
-class Keeping:
-    save: Annotated[Path | None, writing("Write the model, for rgpcm predict.", metavar="FILE")] = (
-        None
+    offered: tuple[str, ...] = ()
+    file: str = _argument(
+        "CSV, TSV, Excel, Parquet, SPSS, Stata or .npy; - for standard input; wine or crabs."
     )
-    report: Report = None
-    plot: Plot = None
-    plot_kind: Annotated[
-        str,
-        writing(
-            "clusters, pairs, profiles, uncertainty, icl, bic, sabic, aic, traces, "
-            "eigenvalues or cv.",
-            metavar="KIND",
-        ),
-    ] = "clusters"
-    grid: Annotated[bool, writing("Print the criterion of every model and G.", "--grid")] = False
+
+    header: bool | None = reading("Whether the file has a header. Detected by default.")
+    decimal: str | None = reading("The decimal mark, . or , (detected by default).", "MARK")
+    encoding: str | None = reading(
+        "The text encoding, such as cp1250 (detected by default).", "NAME"
+    )
+    sheet: str | None = reading("The Excel sheet (by default, the first visible table).", "NAME")
+    skip_rows: str | None = reading(
+        "Skip this many lines at the top, or lines by number, as 42-43 or 1,3. 0 keeps rows that "
+        "look like totals.",
+        "LIST",
+    )
+    missing_codes: str | None = reading(
+        "Values that mean missing, as -999,ND, or age=99 for one column.", "LIST"
+    )
+    not_missing: str | None = reading("Levels that only look missing, as NA for Namibia.", "LIST")
+
+    columns: str | None = naming("Use only these, as a,b,c.", "LIST")
+    drop: str | None = naming("Leave these out, as a,b,c.", "LIST")
+    weights: str | None = naming("A column of row frequencies.", "NAME")
+    survey_weight: str | None = naming("A column of sampling weights, of any scale.", "NAME")
+    kinds: str | None = naming(
+        "The kind of data: continuous, ordinal, censored, categorical or poisson, for all columns "
+        "or as sex=categorical,q1=ordinal. auto infers it from the values, and uses text as "
+        "categories. Without this flag, discover infers the kinds of numeric columns.",
+        "LIST",
+    )
+    missing: bool = naming("Fit rows with missing cells too.", "", False, "--missing")
+    truth: str | None = naming("A column of true classes, to compare with the labels.", "NAME")
+    known: str | None = naming("A column of known classes, blank or -1 where unknown.", "NAME")
+    covariates: str | None = naming(
+        "Columns that may predict the cluster, and are left out of the fit.", "LIST"
+    )
+    outcomes: str | None = naming(
+        "Columns to compare between the clusters, left out of the fit.", "LIST"
+    )
+
+    components: str = model("Numbers of clusters, as 3, 1-9 or 2,4,6.", "LIST", "1-9")
+    models: str = model(
+        "Models, as VE,EV; rgpcm for the eight; all for the fourteen.", "LIST", "rgpcm"
+    )
+    bounds: str = model(
+        "Limits on the variances: auto, sample, cv, none, ratio:C, or LOWER,UPPER.", "RULE", "auto"
+    )
+    scale: bool = model(HELP["scale"], "", False, "--scale")
+    noise: bool = model(HELP["noise"], "", False, "--noise")
+    criterion: str = model(HELP["criterion"], "NAME", DEFAULTS["criterion"])
+    family: str = model(
+        "gaussian, t for heavy tails, or gaussian,t to compare.", "LIST", "gaussian"
+    )
+    transform: str = model(
+        "none, power for skewed columns, or none,power to compare.", "LIST", "none"
+    )
+    fixed: str | None = model("Pass weights to keep the mixing proportions equal.", "PART")
+    choose_columns: bool = model(HELP["choose_columns"], "", False, "--choose-columns")
+    n_axes: int | None = model(HELP["n_axes"], "N", min=1)
+    order: str | None = model("The clusters in their new order, as 2,0,1.", "LIST")
+    names: str | None = model("A name for each cluster, in the new order.", "LIST")
+
+    tol: float | None = running(HELP["tol"], "X")
+    max_iter: int = running(HELP["max_iter"], "N", DEFAULTS["max_iter"])
+    inner_iter: str | None = running(HELP["inner_iter"], "N")
+    schedule: str = running(
+        "Which bounds relax: auto, none, lower, upper or range.", "NAME", "auto"
+    )
+    batch_size: int | None = running(HELP["batch_size"], "N")
+    n_starts: int | None = running(HELP["n_starts"], "N", None, "--starts", "--n-starts", min=1)
+    init: str = running(
+        "The starts: auto, kmeans, points, partition or hierarchical.", "KIND", "auto"
+    )
+    tie_tol: float = running("Log-likelihoods this close are a tie.", "X", 0.01)
+    replicates: int = running("Data sets for each simulation.", "N", 20, min=1)
+    seed: int = running(HELP["seed"], "N", DEFAULTS["seed"])
+    dtype: str = running(HELP["dtype"], "NAME", DEFAULTS["dtype"])
+    devices: str | None = running("cpu, gpu, or how many of JAX's devices to use.", "N")
+    progress: bool | None = running(HELP["progress"])
+
+    bootstrap: int | None = testing(
+        "Add 95% intervals and stability, from N resamples (999 is usual).", "N", min=2
+    )
+    lrt: int | None = testing(
+        "Add the likelihood ratio test of each G against G + 1, up to the one chosen, from N "
+        "simulated samples (199 is usual).",
+        "N",
+        min=1,
+    )
+
+    output: Path | None = writing(
+        f"Write the rows with label and probabilities: {FORMATS}", "FILE", None, "--output", "-o"
+    )
+    keep_formulas: bool = writing(
+        "In CSV output, put no apostrophe before text such as =1+1.", "", False, "--keep-formulas"
+    )
+    as_json: bool = writing("Print one JSON object.", "", False, "--json")
+    log_density: bool = writing(
+        "Add each row's log-density under the model.", "", False, "--log-density"
+    )
+    save: Path | None = writing("Write the model, for rgpcm predict.", "FILE")
+    report: Path | None = writing("Write a report to share: .html.", "FILE")
+    plot: Path | None = writing("Write a figure: .png, .svg or .pdf.", "FILE")
+    plot_kind: str = writing(
+        "clusters, pairs, profiles, uncertainty, icl, bic, sabic, aic, traces, eigenvalues or cv.",
+        "KIND",
+        "clusters",
+    )
+    grid: bool = writing("Print the criterion of every model and G.", "", False, "--grid")
+    model: Path = _argument("A model written by --save or Fit.save.")
 
 
-def grouped(command: Callable[..., None]) -> Callable[..., None]:
-    """Show typer the fields of a command's groups as flags, and hand the command the groups."""
-    keyword, flat, groups = inspect.Parameter.KEYWORD_ONLY, [], {}
-    for name, parameter in inspect.signature(command).parameters.items():
-        if is_dataclass(group := parameter.annotation):
-            groups[name] = group
-            flat += [
-                inspect.Parameter(f.name, keyword, default=f.default, annotation=f.type)
-                for f in fields(group)
-            ]
-        else:
-            flat.append(parameter.replace(kind=keyword))
-
-    @wraps(command)
-    def run(**flags: object) -> None:
-        for name, group in groups.items():
-            flags[name] = group(**{f.name: flags.pop(f.name) for f in fields(group)})  # type: ignore[operator]
-        command(**flags)
-
-    run.__signature__ = inspect.Signature(flat)  # type: ignore[attr-defined]
-    run.__annotations__ = {parameter.name: parameter.annotation for parameter in flat}
-    return run
+def signature(names: list[str], changes: dict[str, object]) -> inspect.Signature:
+    """Describe some flags to typer. A change gives a flag another default, or replaces it."""
+    table, parameters = {entry.name: entry for entry in fields(Flags)}, []
+    for name in names:
+        change = changes.get(name, table[name])
+        flag = change if isinstance(change, Field) else table[name]
+        default = flag.default if flag is change else change
+        default = inspect.Parameter.empty if "required" in flag.metadata else default
+        kind, keyword = (
+            Annotated[table[name].type, flag.metadata["typer"]],
+            inspect.Parameter.KEYWORD_ONLY,
+        )  # type: ignore[valid-type]
+        parameters.append(inspect.Parameter(name, keyword, default=default, annotation=kind))
+    return inspect.Signature(parameters)

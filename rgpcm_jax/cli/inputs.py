@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from rgpcm_jax.cli.console import tell
-from rgpcm_jax.cli.flags import Classes, Columns, Reading
+from rgpcm_jax.cli.flags import Flags
 from rgpcm_jax.data.checks import KINDS, choice
 from rgpcm_jax.engine.files import check_destination
 from rgpcm_jax.results.summary import listed
@@ -34,18 +34,22 @@ class Dataset(NamedTuple):
     notes: list[str]
 
 
-def open_table(
-    file: str, reading: Reading, model: Path | None = None, **results: Path | None
-) -> Table:
-    """Check the paths for the `results`, and then read the file."""
-    check_destinations([Path(path) for path in (file, model) if path], **results)
-    return read_table(file, Hints(**vars(reading)))
+def open_table(flags: Flags) -> Table:
+    """Check the paths for the results, and then read the file."""
+    check_destinations(flags, [Path(path) for path in (flags.file, flags.model) if path])
+    return read_table(flags.file, Hints(*(getattr(flags, name) for name in Hints._fields)))
 
 
-def check_destinations(inputs: list[Path], **results: Path | None) -> None:
+def check_destinations(flags: Flags, inputs: list[Path]) -> None:
     """Check each result's suffix, and that it would overwrite no input or other result."""
     taken = [("an input", path) for path in inputs]
-    for flag, path in results.items():
+    output, plot, report = flags.output, flags.plot, flags.report
+    for flag, path in {
+        "output": output,
+        "save": flags.save,
+        "plot": plot,
+        "report": report,
+    }.items():
         if path is None:
             continue
         target = check_destination(path)
@@ -55,7 +59,6 @@ def check_destinations(inputs: list[Path], **results: Path | None) -> None:
                     f"--{flag} would overwrite {path}, which is {role}. Choose another name."
                 )
         taken.append((f"also --{flag}", target))
-    output, plot, report = map(results.get, ("output", "plot", "report"))
     if report and report.suffix.lower() not in (".html", ".htm"):
         raise ValueError("--report needs a name that ends in .html.")
     if plot and plot.suffix.lower() not in PLOT_SUFFIXES:
@@ -64,28 +67,24 @@ def check_destinations(inputs: list[Path], **results: Path | None) -> None:
         check_suffix(output)
 
 
-def load_dataset(
-    table: Table, chosen: Columns, labelled: Classes | None = None, lenient: bool = False
-) -> Dataset:
+def load_dataset(raw: Table, flags: Flags, lenient: bool = False) -> Dataset:
     """Build the data to fit. `lenient` allows missing cells, and uses text ratings and ticks."""
-    labelled = labelled or Classes()
-    named = {"truth": labelled.truth, "known": labelled.known}
-    named |= {"weights": chosen.weights, "survey-weight": chosen.survey_weight}
-    roles = {role: table.require(name, f"--{role}") for role, name in named.items() if name}
-    raw, (table, boxes) = table, with_ticks(table)
+    named = {"truth": flags.truth, "known": flags.known}
+    named |= {"weights": flags.weights, "survey-weight": flags.survey_weight}
+    roles = {role: raw.require(name, f"--{role}") for role, name in named.items() if name}
+    table, boxes = with_ticks(raw)
 
     def listed_in(text: str | None, flag: str) -> list[str]:
         """List the columns that a flag names, with each question replaced by its tick boxes."""
-        return [item for name in _listed(raw, text, flag) for item in boxes.get(name, [name])]
+        names = [] if text is None else [text] if text in raw.cells else text.split(",")
+        names = [raw.require(name, flag) for name in names]
+        return [item for name in names for item in boxes.get(name, [name])]
 
-    wanted, dropped = listed_in(chosen.columns, "--columns"), listed_in(chosen.drop, "--drop")
-    remedy = (
-        None if chosen.missing or lenient else "Fill it, or pass --missing to fit such rows too."
-    )
-    kinds = _kinds(raw, chosen.kinds) if chosen.kinds else None
+    wanted, dropped = listed_in(flags.columns, "--columns"), listed_in(flags.drop, "--drop")
+    kinds = _kinds(raw, flags.kinds) if flags.kinds else None
     related = {
         role: _related(table, listed_in(text, f"--{role}"), kinds)
-        for role, text in {"covariates": labelled.covariates, "outcomes": labelled.outcomes}.items()
+        for role, text in {"covariates": flags.covariates, "outcomes": flags.outcomes}.items()
         if text
     }
     apart = {name for item in related.values() for name in item}
@@ -95,6 +94,7 @@ def load_dataset(
     ticked = (item for name, item in boxes.items() if lenient or not raw.is_text(name))
     excluded, answers = {*roles.values(), *dropped, *apart}, {*rated, *chain(*ticked)}
     excluded |= {item for name in roles.values() for item in boxes.get(name, ())}
+    remedy = "Fill it, or pass --missing to fit such rows too." * (not (flags.missing or lenient))
     x = columns.features(table, wanted, excluded, remedy, kinds, answers)
     if not any(column.nunique() > 1 for _, column in x.items()) and len(x) > 1:
         raise ValueError(
@@ -102,71 +102,70 @@ def load_dataset(
             f"--columns, or pass --kinds auto to use text too. {' '.join(table.notes)}"
         )
     _note_ticks(table, raw, boxes, {*x, *apart})
-    levels = [*x.select_dtypes("category")]
-    if levels or x.attrs.get("censored"):
-        given: dict = dict.fromkeys(x, kinds) if isinstance(kinds, str) else kinds or {}
-        kinds = dict(given)
-        for name in x.attrs.get("censored", ()):
-            kinds[name] = "censored" if given.get(name, "auto") == "auto" else given[name]
-        for name in levels:
-            rating = given.get(name) == "ordinal" and name not in {*chain(*boxes.values())}
-            guessed = name in rated and given.get(name) != "categorical"
-            kinds[name] = "ordinal" if rating else "auto" if guessed else "categorical"
-    lacking = x.isna().sum().loc[lambda n: n > 0] if lenient and not chosen.missing else {}
+    lacking = x.isna().sum().loc[lambda n: n > 0] if lenient and not flags.missing else {}
     if len(lacking):
         counts = listed((f"{name} ({n:,})" for name, n in lacking.items()), 8)
         table.notes.append(
             f"Fitted through missing cells, which are taken as missing at random: {counts}."
         )
-    use_em = chosen.missing or len(lacking) or (lenient and levels)
+    use_em = flags.missing or len(lacking) or (lenient and x.select_dtypes("category").size)
     options: dict[str, object] = {"missing": "em" if use_em else "error"}
-    truth = None
-    classes: list = []
+    if kinds := _kinds_to_fit(x, kinds, rated, {*chain(*boxes.values())}):
+        options["kinds"] = kinds
     for role, option in (("weights", "sample_weight"), ("survey-weight", "survey_weight")):
         if role in roles:
             options[option] = _weights(raw, roles[role])
-    if kinds:
-        options["kinds"] = kinds
-    if "truth" in roles:
-        truth = columns.classes(raw, roles["truth"])
+    truth = columns.classes(raw, roles["truth"]) if "truth" in roles else None
+    classes: list = []
     if "known" in roles:
-        cells = [None if c in (-1, "-1") else c for c in columns.classes(raw, roles["known"])]
-        classes = sorted(set(cells) - {None})
-        if classes[:1] == [0] and classes[-1] < len(cells):  # already numbered as components are
-            classes = list(range(classes[-1] + 1))
-        else:
-            table.notes.append(
-                "Known classes: "
-                + ", ".join(f"component {k} is {c}" for k, c in enumerate(classes))
-                + "."
-            )
-        codes = {name: k for k, name in enumerate(classes)}
-        options["known_labels"] = np.array([codes.get(cell, -1) for cell in cells])
+        classes, options["known_labels"] = _known(columns.classes(raw, roles["known"]), table.notes)
     show_notes(table.notes)
     asked = {f"--{role}": [name] for role, name in roles.items()} | {"--drop": dropped}
     asked |= {f"--{role}": list(item) for role, item in related.items()}
-    others = [
-        name for name in table.cells if wanted and name not in {*wanted, *chain(*asked.values())}
-    ]
-    notes = [
-        f"Left out by {flag}: {listed(item, 40)}."
-        for flag, item in (asked | {"--columns": others}).items()
-        if item
-    ]
+    mentioned = {*wanted, *chain(*asked.values())}
+    asked["--columns"] = [name for name in table.cells if wanted and name not in mentioned]
+    notes = [f"Left out by {flag}: {listed(names, 40)}." for flag, names in asked.items() if names]
     return Dataset(x, truth, classes, options, related, table.notes + notes)
 
 
+def _kinds_to_fit(
+    x: pd.DataFrame, asked: columns.Kinds, rated: list[str], boxes: set[str]
+) -> columns.Kinds:
+    """Add to the kinds that were `asked` for those of the columns read as levels or as censored."""
+    levels, censored = [*x.select_dtypes("category")], x.attrs.get("censored", ())
+    if not (levels or censored):
+        return asked
+    given: dict = dict.fromkeys(x, asked) if isinstance(asked, str) else asked or {}
+    kinds = given | {name: "censored" for name in censored if given.get(name, "auto") == "auto"}
+    for name in levels:
+        rating = given.get(name) == "ordinal" and name not in boxes
+        guessed = name in rated and given.get(name) != "categorical"
+        kinds[name] = "ordinal" if rating else "auto" if guessed else "categorical"
+    return kinds
+
+
+def _known(column: pd.Series, notes: list[str]) -> tuple[list, np.ndarray]:
+    """Return the known classes in the order of their components, and each row's component."""
+    cells = [None if cell in (-1, "-1") else cell for cell in column]
+    classes: list = sorted({cell for cell in cells if cell is not None})
+    if classes[:1] == [0] and classes[-1] < len(cells):  # already numbered as components are
+        classes = list(range(classes[-1] + 1))
+    else:
+        pairs = (f"component {k} is {name}" for k, name in enumerate(classes))
+        notes.append(f"Known classes: {', '.join(pairs)}.")
+    codes = {name: k for k, name in enumerate(classes)}
+    return classes, np.array([codes.get(cell, -1) for cell in cells])
+
+
 def _note_ticks(table: Table, raw: Table, boxes: dict[str, list[str]], used: set[str]) -> None:
-    for several, note in (
-        (False, "Read a blank as not ticked: {}."),
-        (True, "Read as several answers in one cell, with a box for each answer: {}."),
-    ):
-        names = [
-            n
-            for n, group in boxes.items()
-            if (n in raw.separators) == several and (several or used & {*group})
-        ]
-        table.notes.extend([note.format(listed(names))] * bool(names))
+    lone = [name for name in boxes if name not in raw.separators and name in used]
+    if lone:
+        table.notes.append(f"Read a blank as not ticked: {listed(lone)}.")
+    if several := [name for name in boxes if name in raw.separators]:
+        note = (
+            f"Read as several answers in one cell, with a box for each answer: {listed(several)}."
+        )
+        table.notes.append(note)
 
 
 def _related(table: Table, names: list[str], kinds: columns.Kinds) -> pd.DataFrame:
@@ -197,11 +196,6 @@ def _kinds(table: Table, text: str) -> str | dict[str, str]:
 def show_notes(notes: list[str]) -> None:
     for note in notes:
         tell("Note", note)
-
-
-def _listed(table: Table, text: str | None, flag: str) -> list[str]:
-    names = [] if text is None else [text] if text in table.cells else text.split(",")
-    return [table.require(name, flag) for name in names]
 
 
 def _same_file(target: Path, used: Path) -> bool:

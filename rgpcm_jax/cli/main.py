@@ -1,6 +1,8 @@
-"""The commands and their flags. Each imports its work only when it runs, so --help is quick."""
+"""The commands, and the flags of each. A command imports its work late, so that --help is quick."""
 
 import gc
+from collections.abc import Callable
+from functools import wraps
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -11,9 +13,15 @@ from rgpcm_jax import __version__
 from rgpcm_jax.blocks.models import STUDY_MODELS
 from rgpcm_jax.cli import flags
 from rgpcm_jax.cli.console import COMMAND_LINE, reporting
-from rgpcm_jax.data.options import DEFAULTS, HELP
+from rgpcm_jax.cli.flags import Flags
 
-STUDY_DEFAULT = ",".join(STUDY_MODELS)
+READING = "file header decimal encoding sheet skip_rows missing_codes not_missing"
+COLUMNS = "columns drop weights survey_weight kinds missing"
+CLASSES = "truth known covariates outcomes"
+FITTING = "components models bounds scale noise tol max_iter inner_iter"
+CHOOSING = "criterion family transform fixed choose_columns n_axes schedule batch_size"
+RUNNING = "seed dtype devices progress"
+WRITING = "output keep_formulas as_json save report plot plot_kind grid"
 
 
 class _Tidy:
@@ -55,225 +63,146 @@ def _print_version(asked: bool) -> None:
 def rgpcm(
     version: Annotated[
         bool,
-        typer.Option(
-            "--version", callback=_print_version, is_eager=True, help="Print the version."
-        ),
+        typer.Option("--version", callback=_print_version, help="Print the version."),
     ] = False,
 ) -> None:
     """Model-based clustering, with covariances that cannot collapse."""
 
 
-def _examples(*lines: str) -> str:
-    return "\n\n".join(["Examples:", *(f"rgpcm {line}" for line in lines)])
+def command(names: str, *examples: str, **changes: object) -> Callable[[Callable], Callable]:
+    """Register a function of `Flags` as a command with the flags `names`, and these `examples`."""
+
+    def register(function: Callable[[Flags], None]) -> Callable:
+        @wraps(function)
+        def run(**values: Any) -> None:
+            with reporting():
+                function(Flags(tuple(values), **values))
+
+        run.__signature__ = signature = flags.signature(names.split(), changes)  # type: ignore[attr-defined]
+        run.__annotations__ = {name: own.annotation for name, own in signature.parameters.items()}
+        epilog = "\n\n".join(["Examples:", *(f"rgpcm {line}" for line in examples)])
+        return app.command(cls=Command, epilog=epilog)(run)
+
+    return register
 
 
-@app.command(
-    cls=Command,
-    epilog=_examples("discover wine", "discover patients.xlsx --drop age -o groups.xlsx"),
+@command(
+    f"{READING} {COLUMNS} {CLASSES} components n_axes {RUNNING} {WRITING}",
+    "discover wine",
+    "discover patients.xlsx --drop age -o groups.xlsx",
 )
-@flags.grouped
-def discover(
-    *,
-    file: flags.File,
-    reading: flags.Reading,
-    chosen: flags.Columns,
-    classes: flags.Classes,
-    components: flags.Components = "1-9",
-    n_axes: flags.Axes = None,
-    running: flags.Running,
-    labelling: flags.Labelling,
-    keeping: flags.Keeping,
-) -> None:
+def discover(given: Flags) -> None:
     """Find the clusters, with no choices to make."""
-    with reporting():
-        from rgpcm_jax.cli import clustering, options
+    from rgpcm_jax.cli import clustering
 
-        given = options.running(running) | {"n_components": options.components(components)}
-        task = clustering.Task(file, reading, chosen, classes, labelling, keeping)
-        clustering.discover(task, given | {"n_axes": n_axes})
+    clustering.discover(given)
 
 
-@app.command(
-    cls=Command,
-    epilog=_examples(
-        "cluster wine --scale --truth cultivar",
-        "cluster data.csv --scale --models EI,VI --bootstrap 999 --lrt 199",
-        "cluster data.csv --components 3 --save model.rgpcm --plot clusters.png",
-    ),
+@command(
+    f"{READING} {COLUMNS} {CLASSES} {FITTING} {CHOOSING} n_starts init {RUNNING} bootstrap lrt "
+    + WRITING,
+    "cluster wine --scale --truth cultivar",
+    "cluster data.csv --scale --models EI,VI --bootstrap 999 --lrt 199",
+    "cluster data.csv --components 3 --save model.rgpcm --plot clusters.png",
 )
-@flags.grouped
-def cluster(
-    *,
-    file: flags.File,
-    reading: flags.Reading,
-    chosen: flags.Columns,
-    classes: flags.Classes,
-    components: flags.Components = "1-9",
-    models: flags.Models = "rgpcm",
-    bounds: flags.Bounds = DEFAULTS["bounds"],
-    fitting: flags.Fitting,
-    choosing: flags.Choosing,
-    starts: Annotated[
-        int | None, flags.running(HELP["n_starts"], "--starts", "--n-starts", min=1, metavar="N")
-    ] = DEFAULTS["n_starts"],
-    init: flags.Init = DEFAULTS["init"],
-    running: flags.Running,
-    sureness: flags.Sureness,
-    labelling: flags.Labelling,
-    keeping: flags.Keeping,
-) -> None:
+def cluster(given: Flags) -> None:
     """Compare the models and numbers of clusters that you name."""
-    with reporting():
-        from rgpcm_jax.cli import clustering, options
+    from rgpcm_jax.cli import clustering
 
-        given = options.grid(components, models, bounds) | {"n_starts": starts, "init": init}
-        given |= options.running(running) | options.fitting(fitting) | options.choosing(choosing)
-        task = clustering.Task(file, reading, chosen, classes, labelling, keeping)
-        clustering.cluster(task, given, sureness)
+    clustering.cluster(given)
 
 
-@app.command(cls=Command, epilog=_examples("predict model.rgpcm new.csv --output labelled.csv"))
-@flags.grouped
-def predict(
-    *,
-    model: flags.SavedModel,
-    file: flags.File,
-    reading: flags.Reading,
-    truth: flags.Truth = None,
-    labelling: flags.Labelling,
-    log_density: Annotated[
-        bool, flags.writing("Add each row's log-density under the model.", "--log-density")
-    ] = False,
-) -> None:
+@command(
+    f"model {READING} truth output keep_formulas as_json log_density",
+    "predict model.rgpcm new.csv --output labelled.csv",
+)
+def predict(given: Flags) -> None:
     """Label new rows with a saved model.
 
     It prints CSV unless --output or --json is given.
     """
-    with reporting():
-        from rgpcm_jax.cli import saved
+    from rgpcm_jax.cli import saved
 
-        saved.predict(model, file, reading, labelling, truth, log_density)
+    saved.predict(given)
 
 
-@app.command(
-    cls=Command,
-    epilog=_examples(
-        "show model.rgpcm --report report.html",
-        "show model.rgpcm --order 2,0,1 --names new,loyal,lapsed --save named.rgpcm",
-    ),
+@command(
+    "model order names save report",
+    "show model.rgpcm --report report.html",
+    "show model.rgpcm --order 2,0,1 --names new,loyal,lapsed --save named.rgpcm",
+    save=flags.writing("Write the model with that order and names.", "FILE"),
 )
-def show(
-    model: flags.SavedModel,
-    order: Annotated[
-        str | None, flags.model("The clusters in their new order, as 2,0,1.", metavar="LIST")
-    ] = None,
-    names: Annotated[
-        str | None, flags.model("A name for each cluster, in the new order.", metavar="LIST")
-    ] = None,
-    save: Annotated[
-        Path | None, flags.writing("Write the model with that order and names.", metavar="FILE")
-    ] = None,
-    report: flags.Report = None,
-) -> None:
+def show(given: Flags) -> None:
     """Print the summary of a saved model, and reorder or name its clusters."""
-    with reporting():
-        from rgpcm_jax.cli import saved
+    from rgpcm_jax.cli import saved
 
-        saved.show(model, order, names, save, report)
+    saved.show(given)
 
 
-@app.command(
-    cls=Command, epilog=_examples("study crabs --scale --models VV --starts 10 --plot study.png")
+@command(
+    f"{READING} {COLUMNS} {FITTING} n_starts init family tie_tol {RUNNING} output plot plot_kind "
+    "as_json",
+    "study crabs --scale --models VV --starts 10 --plot study.png",
+    components="2-6",
+    models=",".join(STUDY_MODELS),
+    bounds="none",
+    init="points",
+    n_starts=flags.running(
+        "Starts, each run under all four regimes.", "N", 50, "--starts", "--n-starts", min=1
+    ),
+    family=flags.model("gaussian, or t for heavy tails.", "NAME", "gaussian"),
+    output=flags.writing(f"Write every run: {flags.FORMATS}", "FILE", None, "--output", "-o"),
+    plot_kind=flags.writing("best, degenerate or traces.", "KIND", "best"),
 )
-@flags.grouped
-def study(
-    *,
-    file: flags.File,
-    reading: flags.Reading,
-    chosen: flags.Columns,
-    components: flags.Components = "2-6",
-    models: flags.Models = STUDY_DEFAULT,
-    bounds: flags.Bounds = "none",
-    fitting: flags.Fitting,
-    starts: Annotated[
-        int,
-        flags.running(
-            "Starts, each run under all four regimes.", "--starts", "--n-starts", min=1, metavar="N"
-        ),
-    ] = 50,
-    init: flags.Init = "points",
-    family: Annotated[
-        str, flags.model("gaussian, or t for heavy tails.", metavar="NAME")
-    ] = "gaussian",
-    tie_tol: Annotated[
-        float, flags.running("Log-likelihoods this close are a tie.", metavar="X")
-    ] = 0.01,
-    running: flags.Running,
-    output: Annotated[
-        Path | None,
-        flags.writing(
-            "Write every run: .csv, .tsv, .xlsx, .parquet, .html.", "--output", "-o", metavar="FILE"
-        ),
-    ] = None,
-    plot: flags.Plot = None,
-    plot_kind: Annotated[
-        str, flags.writing("best, degenerate or traces.", metavar="KIND")
-    ] = "best",
-    as_json: flags.Json = False,
-) -> None:
+def study(given: Flags) -> None:
     """Compare the four regimes of relaxing the bounds, from the same starts."""
-    with reporting():
-        from rgpcm_jax.cli import commands, inputs, options
+    from rgpcm_jax.cli import commands
 
-        given = options.grid(components, models, bounds) | options.running(running)
-        given |= options.fitting(fitting) | {"n_starts": starts, "init": init, "tie_tol": tie_tol}
-        given["family"] = family
-        table = inputs.open_table(file, reading, output=output, plot=plot)
-        commands.study(inputs.load_dataset(table, chosen), given, output, plot, plot_kind, as_json)
+    commands.study(given)
 
 
-@app.command(cls=Command, epilog=_examples("reproduce --output reproduction"))
-def reproduce(
-    output: Annotated[
-        Path, typer.Option("--output", "-o", help="The folder for the report and its CSV files.")
-    ] = Path("reproduction"),
-    starts: Annotated[int, typer.Option(help="Starts for each cell of every table.", min=1)] = 50,
-    replicates: Annotated[int, typer.Option(help="Data sets for each simulation.", min=1)] = 20,
-    seed: Annotated[int, typer.Option(help="The same seed gives the same report.", min=0)] = 0,
-) -> None:
+@command(
+    "output n_starts replicates seed",
+    "reproduce --output reproduction",
+    output=flags.writing(
+        "The folder for the report and its CSV files.",
+        "PATH",
+        Path("reproduction"),
+        "--output",
+        "-o",
+    ),
+    n_starts=flags.running("Starts for each cell of every table.", "N", 50, "--starts", min=1),
+    seed=flags.running("The same seed gives the same report.", "N", 0, min=0),
+)
+def reproduce(given: Flags) -> None:
     """Rerun the paper's experiments, beside its published results."""
-    with reporting():
-        from rgpcm_jax.cli import commands
+    from rgpcm_jax.cli import commands
 
-        commands.reproduce(output, starts, replicates, seed)
+    commands.reproduce(given)
 
 
-@app.command("compile", cls=Command, epilog=_examples("compile"))
-def compile_ahead(
-    dtype: Annotated[str, typer.Option(help=HELP["dtype"], metavar="NAME")] = DEFAULTS["dtype"],
-) -> None:
+@command("dtype", "compile")
+def compile(given: Flags) -> None:
     """Compile and keep the programs that default calls need, ahead of time.
 
     The programs cover tables of up to 8,192 rows and 32 numeric columns. For discover, a table may
     also have missing cells, and categories with 32 levels in all. Running this is optional.
     """
-    with reporting():
-        from rgpcm_jax.cli import commands
+    from rgpcm_jax.cli import commands
 
-        commands.compile_ahead(dtype)
+    commands.compile_ahead(given.dtype)
 
 
-@app.command(cls=Command, epilog=_examples("check", "check --json"))
-def check(as_json: flags.Json = False) -> None:
+@command("as_json", "check", "check --json")
+def check(given: Flags) -> None:
     """Fit on this machine's devices, and compare with the CPU in float64.
 
     It takes about a minute, and ends with status 1 if any result disagrees.
     """
-    with reporting():
-        from rgpcm_jax.cli import check
+    from rgpcm_jax.cli import check
 
-        if not check.check(as_json):
-            raise typer.Exit(1)
+    if not check.check(given.as_json):
+        raise SystemExit(1)
 
 
 def main() -> None:

@@ -1,45 +1,38 @@
 """Turn the text of flags into the library's options."""
 
 import re
+from collections.abc import Callable
+from typing import Any
 
 from rgpcm_jax.blocks.models import GPCM, RGPCM
-from rgpcm_jax.cli.flags import Choosing, Fitting, Running
-from rgpcm_jax.data.constraints import Ratio
+from rgpcm_jax.cli.flags import Flags
+from rgpcm_jax.data.options import DEFAULTS, Ratio
 from rgpcm_jax.engine.hardware import default_devices
 
 
-def running(flags: Running) -> dict[str, object]:
-    devices: str | tuple | None = flags.devices
-    if isinstance(devices, str) and devices.isdecimal():
-        if not 0 < int(devices) <= len(present := default_devices()):
-            raise ValueError(f"--devices is {devices}, but JAX has {len(present)}.")
-        devices = present[: int(devices)]
-    return vars(flags) | {"devices": devices}
+def options_of(flags: Flags) -> dict[str, Any]:
+    """Return the keyword arguments that a command's flags stand for, but for those of its table."""
+    passed = {*DEFAULTS, "models", "tie_tol"} - {"survey_weight", "kinds", "missing"}
+    options = {name: getattr(flags, name) for name in flags.offered if name in passed}
+    for name, parse in PARSERS.items():
+        if options.get(name) is not None:
+            options[name] = parse(options[name])
+    return options | {"n_components": _components(flags.components)}
 
 
-def fitting(flags: Fitting) -> dict[str, object]:
-    sweeps = flags.inner_iter
-    return vars(flags) | {"inner_iter": int(sweeps) if sweeps and sweeps.isdecimal() else sweeps}
+def _devices(text: str) -> object:
+    if text.isdecimal() and not 0 < int(text) <= len(default_devices()):
+        raise ValueError(f"--devices is {text}, but JAX has {len(default_devices())}.")
+    return default_devices()[: int(text)] if text.isdecimal() else text
 
 
-def choosing(flags: Choosing) -> dict[str, object]:
-    if flags.fixed not in (None, "weights"):
+def _fixed(text: str) -> str:
+    if text != "weights":
         raise ValueError("--fixed can only be weights. Means and covariances are given in Python.")
-    lists = {
-        name: getattr(flags, name).replace(" ", "").split(",") for name in ("family", "transform")
-    }
-    return vars(flags) | lists
+    return text
 
 
-def grid(n_components: str, names: str, rule: str) -> dict[str, object]:
-    return {
-        "n_components": components(n_components),
-        "models": _models(names),
-        "bounds": _bounds(rule),
-    }
-
-
-def components(text: str) -> list[int]:
+def _components(text: str) -> list[int]:
     values: list[int] = []
     for part in text.split(","):
         match = re.fullmatch(r"\s*(\d{1,5})\s*(?:(?:-|:|\.\.)\s*(\d{1,5})\s*)?", part)
@@ -70,3 +63,13 @@ def _bounds(text: str) -> object:
             f"{text!r}."
         ) from None
     return Ratio(lower or 0) if ratio else (lower, upper)
+
+
+PARSERS: dict[str, Callable[[str], object]] = {
+    "models": _models,
+    "bounds": _bounds,
+    "devices": _devices,
+    "fixed": _fixed,
+    "inner_iter": lambda text: int(text) if text.isdecimal() else text,
+    **dict.fromkeys(("family", "transform"), lambda text: text.replace(" ", "").split(",")),
+}

@@ -5,19 +5,18 @@ import io
 import json
 import sys
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 from rgpcm_jax.cli.console import tell
-from rgpcm_jax.cli.flags import Labelling, Reading
+from rgpcm_jax.cli.flags import Flags
 from rgpcm_jax.cli.inputs import check_destinations, open_table, show_notes
 from rgpcm_jax.cli.outputs import against_truth, memberships
 from rgpcm_jax.data import suspects
-from rgpcm_jax.errors import collecting_warnings
+from rgpcm_jax.errors import collecting_warnings, count
 from rgpcm_jax.results.fit import Fit, load
-from rgpcm_jax.results.summary import as_text, count
+from rgpcm_jax.results.summary import as_text
 from rgpcm_jax.results.text import printable
 from rgpcm_jax.tables import columns
 from rgpcm_jax.tables.levels import respelt
@@ -29,21 +28,20 @@ from rgpcm_jax.tables.write import write_delimited, write_table
 MOST_DRAWS = 100_000
 
 
-def show(
-    model: Path, order: str | None, names: str | None, save: Path | None, report: Path | None
-) -> None:
-    check_destinations([], save=save, report=report)  # a model may be saved over itself
-    check_destinations([model], report=report)
-    fit, places = load(model), _items(order)
-    fit = fit.relabel(places and [int(k) if k.isdecimal() else k for k in places], _items(names))  # type: ignore[arg-type]
-    if save:
-        fit.save(save)
-    elif order or names:
+def show(flags: Flags) -> None:
+    check_destinations(flags, [])  # a model may be saved over itself
+    check_destinations(replace(flags, save=None), [flags.model])
+    fit, order = load(flags.model), _items(flags.order)
+    places = None if order is None else [int(k) if k.isdecimal() else k for k in order]
+    fit = fit.relabel(places, _items(flags.names))
+    if flags.save:
+        fit.save(flags.save)
+    elif flags.order or flags.names:
         tell(
             "Note", "The saved model is unchanged. Pass --save to keep this order and these names."
         )
-    if report:
-        fit.report(report)
+    if flags.report:
+        fit.report(flags.report)
     print(fit.summary())
 
 
@@ -53,47 +51,38 @@ def _items(text: str | None) -> list[str] | None:
     return None if text is None else [item.strip() for item in next(rows, [])]
 
 
-def predict(
-    model: Path,
-    file: str,
-    reading: Reading,
-    labelling: Labelling,
-    truth: str | None,
-    log_density: bool,
-) -> None:
-    fit, table = load(model), open_table(file, reading, model, output=labelling.output)
-    truth = truth and table.require(truth, "--truth")
-    x, keep_formulas = _new_rows(fit, table, {truth} if truth else set()), labelling.keep_formulas
+def predict(flags: Flags) -> None:
+    fit, table = load(flags.model), open_table(flags)
+    truth = flags.truth and table.require(flags.truth, "--truth")
+    x = _new_rows(fit, table, {truth} if truth else set())
     z = fit.predict_proba(x)
     added = memberships(z, fit._record.names)
     members = {"n_rows": len(x), "labels": added.label.tolist()}
-    members["probabilities"] = added.iloc[:, 1:].to_numpy().tolist() if labelling.as_json else None
+    members["probabilities"] = added.iloc[:, 1:].to_numpy().tolist() if flags.as_json else None
     with collecting_warnings([]):  # predict_proba has given these warnings already
         members["n_unlike"] = _count_unlike(fit, x)
-        if log_density:
+        if flags.log_density:
             added["log_density"] = densities = fit.score_samples(x)
             members["log_density"] = np.where(np.isfinite(densities), densities, None).tolist()  # type: ignore[call-overload]
-    if labelling.output:
-        show_notes(write_table(table, added, labelling.output, keep_formulas))
+    if flags.output:
+        show_notes(write_table(table, added, flags.output, flags.keep_formulas))
     if truth:
         parts, extra = against_truth(columns.classes(table, truth), z.argmax(1), fit._record.titles)
         members |= extra
-        if not labelling.as_json:  # standard output may be taken by the rows
-            print(as_text(parts), file=sys.stdout if labelling.output else sys.stderr)
-    if labelling.as_json:
+        if not flags.as_json:  # standard output may be taken by the rows
+            print(as_text(parts), file=sys.stdout if flags.output else sys.stderr)
+    if flags.as_json:
         print(json.dumps(members))
-    elif not labelling.output:
+    elif not flags.output:
         if sys.stdout.isatty():
-            table = replace(
-                table,
-                cells=table.cells.astype(object).map(printable, na_action="ignore"),
-                header=table.header and [*map(printable, table.header)],
-            )
+            cells = table.cells.astype(object).map(printable, na_action="ignore")
+            header = table.header and [*map(printable, table.header)]
+            table = replace(table, cells=cells, header=header)
             added = added.assign(label=added.label.map(printable)).rename(columns=printable)
         elif isinstance(sys.stdout, io.TextIOWrapper):  # a file or a pipe, as with --output
             sys.stdout.reconfigure(encoding="utf-8", newline="")
         delimiter = ";" if table.delimiter == ";" else ","
-        show_notes(write_delimited(table, added, sys.stdout, delimiter, keep_formulas))
+        show_notes(write_delimited(table, added, sys.stdout, delimiter, flags.keep_formulas))
 
 
 def _count_unlike(fit: Fit, x: pd.DataFrame) -> int | None:
@@ -103,9 +92,8 @@ def _count_unlike(fit: Fit, x: pd.DataFrame) -> int | None:
         least = fit.score_samples(fit.sample(min(MOST_DRAWS, max(1000, round(n))))[0]).min()
     if least is None:
         return None
-    unlike = fit._mixture.filled_log_density(*fit._mixture.read(x)) < least - 1e-6 * (
-        1 + abs(least)
-    )
+    densities = fit._mixture.filled_log_density(*fit._mixture.read(x))
+    unlike = densities < least - 1e-6 * (1 + abs(least))
     for name, seen in () if fit.probabilities is None else fit.probabilities.groupby("column"):
         unlike |= (x[name].notna() & ~x[name].isin(seen.index.unique("level"))).to_numpy()
     if unlike.any():
@@ -123,11 +111,8 @@ def _new_rows(fit: Fit, table: Table, truth: set[str]) -> pd.DataFrame:
     wanted, known, worded = None, fit.probabilities, fit._record.scales
     if known is not None:
         words = frozenset(item for item in known.index.unique("level") if isinstance(item, str))
-        boxes = [
-            str(name)
-            for name, item in known.groupby("column")
-            if {*item.index.unique("level")} == {*TICKS}
-        ]
+        levels = {name: {*rows.index.unique("level")} for name, rows in known.groupby("column")}
+        boxes = [str(name) for name in levels if levels[name] == {*TICKS}]
         table = with_boxes(replace(table, kept=table.kept | words), boxes)
     kinds: columns.Kinds = None if known is None and not worded else "auto"
     if fit.columns and (table.header is not None or set(fit.columns) <= set(table.cells)):

@@ -2,7 +2,7 @@
 
 import inspect
 import textwrap
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Container, Iterable, Mapping
 from dataclasses import is_dataclass
 from functools import partial, wraps
 from numbers import Integral, Number
@@ -12,9 +12,19 @@ import jax
 import numpy as np
 from numpy.typing import DTypeLike
 
-from rgpcm_jax.data.constraints import REGIMES, Ratio, Schedule, is_number, whole_number
 from rgpcm_jax.data.distributions import BUILT_IN, Distribution
-from rgpcm_jax.data.options import CRITERIA, DEFAULTS, HELP, Default, Options
+from rgpcm_jax.data.options import (
+    CRITERIA,
+    DEFAULTS,
+    HELP,
+    REGIMES,
+    Default,
+    Options,
+    Ratio,
+    Schedule,
+    is_number,
+    whole_number,
+)
 from rgpcm_jax.engine import hardware
 from rgpcm_jax.engine.traced import held
 from rgpcm_jax.errors import collecting_warnings
@@ -210,22 +220,6 @@ def schedule(value: object) -> Schedule | np.ndarray | None:
     return step_bounds
 
 
-def check_schedules(named: object) -> dict[str, Schedule | np.ndarray | None]:
-    if not (isinstance(named, Mapping) and named and all(isinstance(key, str) for key in named)):
-        raise TypeError(
-            f"schedules must map names to schedules, as in {{'plain': 'none'}}, not {named!r}."
-        )
-    schedules = {}
-    for name, value in named.items():
-        try:
-            schedules[name] = schedule(value)
-        except ValueError as error:
-            raise ValueError(f"schedules[{name!r}]: {error}") from None
-        if schedules[name] is None:
-            raise ValueError(f"schedules[{name!r}] is 'auto', which mixes regimes. Name one.")
-    return schedules
-
-
 def devices(value: object) -> hardware.Devices:
     if value is None:
         return hardware.default_devices()
@@ -278,7 +272,7 @@ MOST_ITEMS = 14
 
 
 def takes_options(
-    *, without: tuple[str, ...] = (), **defaults: object
+    *, without: Container[str] = (), **defaults: object
 ) -> Callable[[Callable[..., Result]], Callable[..., Result]]:
     """Let callers give the options by name to a function that takes `options: Options`.
 
@@ -301,10 +295,8 @@ def takes_options(
                 return function(*arguments, options=checked(**given), **named)
 
         public.__signature__ = signature  # type: ignore[attr-defined]
-        lines = (
-            textwrap.fill(f"{name}: {HELP[name]}", 90, subsequent_indent=" " * 4)
-            for name in offered
-        )
+        entries = (f"{name}: {HELP[name]}" for name in offered)
+        lines = (textwrap.fill(entry, 90, subsequent_indent=" " * 4) for entry in entries)
         described = textwrap.indent("\n".join(lines), " " * 4).lstrip()
         public.__doc__ = inspect.cleandoc(function.__doc__ or "").replace("{options}", described)
         return public

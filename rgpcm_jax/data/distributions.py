@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from rgpcm_jax.engine.portable import Portable
+from rgpcm_jax.pickles import Portable
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -22,26 +22,21 @@ SWEEPS, MOST_KNOTS = 8, 200
 
 def imputed(real: Problem) -> tuple[Problem, np.ndarray]:
     """Return imputed data and each row's real index. Exact data stay, unless wide and long."""
-    data, options, surveyed = real.data, real.options, real.options.survey_weight is not None
+    data, matrix = real.data, real.matrix
     if not (real.ties or data.max_missing or (real.source and data.n > 2 * SUBSAMPLE_ROWS)):
         return real, np.arange(data.n)
     # A row of frequency 3 is imputed three times, or its copies would form a new tie.
-    rng = stream(options.seed, "imputing")
-    rows = observations(options, data.weights, data.n, SUBSAMPLE_ROWS, rng)
+    rng = stream(real.options.seed, "imputing")
+    rows = observations(matrix, data.weights, SUBSAMPLE_ROWS, rng)
     if data.known is not None:
         rows = np.append(rows, np.setdiff1d(np.unique(data.known, return_index=True)[1], rows))
     weights, x = data.frequencies(rows), np.asarray(data.x[rows], float)
-    shares = weights / n_copies(options, weights).clip(1)
+    shares = weights / n_copies(weights, matrix.surveyed).clip(1)
     if real.ties or data.max_missing:
         x = impute(x, real.units.ties or Ties.none(data.p), shares, rng)
-    options = replace(
-        options,
-        kinds=None,
-        known_labels=take(data.known, rows),
-        sample_weight=None if surveyed or (shares == 1).all() else shares,
-        survey_weight=shares if surveyed else None,
-    )
-    problem = preprocess(real.matrix._replace(values=x, codes=take(data.codes, rows)), options)
+    given = shares if matrix.surveyed or (shares != 1).any() else None
+    codes, known = take((data.codes, data.known), rows)
+    problem = preprocess(matrix.with_rows(x, codes, given, known), real.options)
     return replace(problem, source=real.source, rough=real.rough), rows
 
 
@@ -75,10 +70,9 @@ def _copy_from_neighbours(
         donors, lacking = np.flatnonzero(known[j]), np.flatnonzero(missing[j])
         features = np.vstack([x[:, donors], x[:, donors] ** 2])
         for rows in (lacking[block] for block in row_blocks(len(lacking), len(donors))):
-            distances = np.vstack([-2 * x[:, rows], 0 * x[:, rows] + 1]) * np.tile(
-                known[:, rows], (2, 1)
-            )
-            x[j, rows] = x[j, donors[(distances.T @ features).argmin(1)]]
+            slopes = np.vstack([-2 * x[:, rows], np.ones_like(x[:, rows])])
+            slopes *= np.tile(known[:, rows], (2, 1))
+            x[j, rows] = x[j, donors[(slopes.T @ features).argmin(1)]]
         known[j] = True
     scores[:] = x[:-1]
 
@@ -128,9 +122,8 @@ def _margin(
     if (reach := min(0.5, np.ptp(knots))) > 0:
         inner = np.interp([knots[0] + reach, knots[-1] - reach], knots, cuts)
         slopes = np.abs(inner - cuts[[0, -1]]) / reach
-    return np.r_[cuts[0] - slopes[0], cuts, cuts[-1] + slopes[1]], np.r_[
-        knots[0] - 1, knots, knots[-1] + 1
-    ]
+    cuts = np.r_[cuts[0] - slopes[0], cuts, cuts[-1] + slopes[1]]
+    return cuts, np.r_[knots[0] - 1, knots, knots[-1] + 1]
 
 
 def _line(x: np.ndarray, xs: np.ndarray, ys: np.ndarray) -> np.ndarray:

@@ -6,7 +6,6 @@ import numpy as np
 from scipy.special import ndtri
 
 from rgpcm_jax.data.matrix import Matrix, n_copies, observations
-from rgpcm_jax.data.options import Options
 from rgpcm_jax.data.sample import MANY_ROWS
 from rgpcm_jax.data.ties import Levels, Ties
 
@@ -25,16 +24,15 @@ UNRELATED = 0.1
 ROUNDING = 1e-5
 
 
-def read_kinds(matrix: Matrix, options: Options, weights: np.ndarray | None) -> Ties | None:
+def read_kinds(matrix: Matrix, weights: np.ndarray | None) -> Ties | None:
     """Return each column's kind and tied values, or None if every column is continuous."""
     (n, p), x = matrix.values.shape, matrix.values
-    kinds = kinds_asked(matrix.columns, p, options.kinds, "continuous")
-    rows = observations(options, weights, n, LOOKED_AT, np.random.default_rng(0))
+    kinds = kinds_asked(matrix.columns, p, matrix.kinds, "continuous")
+    rows = observations(matrix, weights, LOOKED_AT, np.random.default_rng(0))
     sample, tables = np.asarray(x[rows], float), dict[tuple, np.ndarray]()
     # Two copies of a row are enough to show that a value is tied.
-    counted = np.arange(n).repeat(
-        1 if weights is None else n_copies(options, weights).clip(0, 2).astype(int)
-    )
+    copies = 1 if weights is None else n_copies(weights, matrix.surveyed).clip(0, 2).astype(int)
+    counted = np.arange(n).repeat(copies)
     for j, kind in enumerate(kinds):
         if kind == "continuous":
             continue
@@ -45,11 +43,8 @@ def read_kinds(matrix: Matrix, options: Options, weights: np.ndarray | None) -> 
             full = np.asarray(x[counted, j], float)
             levels = column.levels(full[~np.isnan(full)], kind, guessed)
             # The E-step takes correlated intervals in turn, so the finest columns are put first.
-            key = (
-                column.counts @ column.counts / max(column.n, 1) ** 2,
-                column.values @ column.counts,
-                j,
-            )
+            coarseness = column.counts @ column.counts / max(column.n, 1) ** 2
+            key = coarseness, column.values @ column.counts, j
             tables[key] = np.column_stack([np.full(len(levels.value), j), *levels])
     table = np.vstack([Ties.none(p).table, *(tables[key] for key in sorted(tables))])
     return None if set(kinds) == {"continuous"} else Ties(tuple(kinds), table)
@@ -97,23 +92,19 @@ class _Column:
 
     def levels(self, whole: np.ndarray, kind: str, guessed: bool) -> Levels:
         """Find the tied values in `whole`, the full column. Only a `guessed` kind has heaps."""
-        inf = np.inf
         if kind == "ordinal":
             value = np.unique(whole)
             start, stop = _around(value)
             lower, upper = start.copy(), stop.copy()
         else:
             ends = np.unique([whole.min(), whole.max()])
-            piled = (
-                np.isin(ends, self.values[self._piles()])
-                if guessed
-                else (whole == ends[:, None]).sum(1) > 1
-            )
+            piled = (whole == ends[:, None]).sum(1) > 1
+            piled = np.isin(ends, self.values[self._piles()]) if guessed else piled
             value = np.union1d(ends[piled], self.values[self._heaps()] if guessed else [])
             tolerance = ROUNDING * self.seen.std()
             start, stop = value - tolerance, value + tolerance
-            lower = np.where(value == ends[0], -inf, value)
-            upper = np.where(value == ends[-1], inf, value)
+            lower = np.where(value == ends[0], -np.inf, value)
+            upper = np.where(value == ends[-1], np.inf, value)
         heaping = np.zeros(len(value))
         heaps = self._heaps() if guessed else np.zeros(self.k, bool)
         # A heap covers the values nearest to it, so a lone heap covers the whole line.
@@ -123,10 +114,8 @@ class _Column:
             lower[place], upper[place] = low, high
             heaping[place] = max(self.counts[k] - self._usual()[k], 1) / within
         if kind == "censored":  # a new row may lie beyond a floor or a ceiling
-            start[(lower == -inf) & (heaping == 0)], stop[(upper == inf) & (heaping == 0)] = (
-                -inf,
-                inf,
-            )
+            start[(lower == -np.inf) & (heaping == 0)] = -np.inf
+            stop[(upper == np.inf) & (heaping == 0)] = np.inf
         return Levels(value, start, stop, lower, upper, heaping)
 
     def _usual(self) -> np.ndarray:
@@ -150,16 +139,10 @@ class _Column:
         peaks, heaps = self._peaks(), np.zeros(self.k, bool)
         standing = peaks & (self.counts > self._usual() + 5 * np.sqrt(self._usual() + 0.5))
         steps = np.diff(self.values[peaks])
-        many = (
-            standing.sum() > 1
-            and (self.counts - self._usual())[peaks].sum() > HEAPED_SHARE * self.n
-        )
+        excess = (self.counts - self._usual())[peaks].sum()
+        many = standing.sum() > 1 and len(steps) > 1 and excess > HEAPED_SHARE * self.n
         many &= self.counts.max() >= min(MANY_ROWS, self.n / 10)  # smaller ones mimic no cluster
-        if (
-            many
-            and len(steps) > 1
-            and (step := np.sort(steps)[len(steps) // 2]) > self.seen.std() / 4
-        ):
+        if many and (step := np.sort(steps)[len(steps) // 2]) > self.seen.std() / 4:
             turns = (self.values - self.values[(self.counts * peaks).argmax()]) / step
             on_grid = np.abs(turns - turns.round()) < 1e-6
             # In the tails too few rows fall on a heap to show it.

@@ -11,17 +11,50 @@ from rgpcm_jax.data.categories import Categories
 from rgpcm_jax.data.options import Options
 from rgpcm_jax.engine.data import is_missing, row_blocks
 
+MISSING_REMEDY = "Remove the row, or pass missing='em' to fit the observed cells."
+
 
 class Matrix(NamedTuple):
+    """The caller's table as arrays, with what the options say of its columns and its rows."""
+
     values: np.ndarray  # (n, p). An array of real numbers is never copied.
     columns: tuple[str, ...] | None
     codes: np.ndarray | None = None  # (n, q): the non-Gaussian columns, as in `Data`
     categories: Categories | None = None
     index: pd.Index | None = None  # type: ignore[assignment]
     scales: dict[str | int, tuple] | None = None  # the ordered levels of each rating in words
+    kinds: object = None  # the kinds that were asked for the columns of `values`
+    weights: np.ndarray | None = None
+    surveyed: bool = False  # True if the weights are sampling weights, and not frequencies
+    known: np.ndarray | None = None
 
     def name(self, j: int | np.integer) -> str:
         return f"column {j}" if self.columns is None else f"column {self.columns[j]!r}"
+
+    def with_rows(
+        self,
+        values: np.ndarray,
+        codes: np.ndarray | None,
+        weights: np.ndarray | None,
+        known: np.ndarray | None = None,
+    ) -> "Matrix":
+        """Return a table of other rows, such as simulated ones. No value is taken as tied."""
+        codes = codes if codes is not None and codes.size else None
+        return self._replace(values=values, codes=codes, kinds=None, weights=weights, known=known)
+
+
+def only_numbers(x: Any, kinds: object) -> bool:
+    """True if every column is to be read as numbers, with no levels and no `Distribution`."""
+    asked = kinds.values() if isinstance(kinds, dict) else [kinds]
+    if not all(isinstance(kind, str | None) and kind != "categorical" for kind in asked):
+        return False
+    return kinds == "continuous" or not may_hold_text(x, kinds)
+
+
+def may_hold_text(x: Any, kinds: object) -> bool:
+    if hasattr(x, "dtypes"):
+        return not all(getattr(own, "kind", "O") in "fiub" for own in set(x.dtypes))
+    return kinds is not None and not hasattr(x, "toarray") and as_array(x).dtype == object
 
 
 def as_frame(x: Any) -> Any:
@@ -155,51 +188,56 @@ def per_row(values: object, name: str, n: int) -> np.ndarray:
     return array
 
 
-def row_weights(options: Options, matrix: Matrix, max_missing: int) -> np.ndarray | None:
-    """Return how many observations each row counts as. An empty row counts as none."""
-    (n, p), surveyed = matrix.values.shape, options.survey_weight is not None
-    name, given = (
-        ("survey", options.survey_weight) if surveyed else ("sample", options.sample_weight)
-    )
-    weights = None if given is None else _check_weights(given, f"{name}_weight", n)
-    if max_missing == p and not (empty := empty_rows(matrix, options)).all() and empty.any():
-        weights = np.where(empty, 0.0, 1.0 if weights is None else weights)
-    if weights is None:
+def given_weights(options: Options, n: int) -> np.ndarray | None:
+    """Check the frequencies or the survey weights, whichever the caller gave."""
+    name = "sample_weight" if options.survey_weight is None else "survey_weight"
+    if (given := getattr(options, name)) is None:
         return None
-    return effective(weights) if surveyed else _check_total(weights)
-
-
-def observations(
-    options: Options, weights: np.ndarray | None, n: int, most: int, rng: np.random.Generator
-) -> np.ndarray:
-    """Return row indices, each repeated as often as it was observed, or `most` at random."""
-    copies = None if weights is None else n_copies(options, weights).cumsum()
-    total = n if copies is None else int(copies[-1])
-    places = np.arange(total) if total <= most else np.sort(rng.choice(total, most, replace=False))
-    return places if copies is None else np.searchsorted(copies, places, "right")
-
-
-def n_copies(options: Options, weights: np.ndarray) -> np.ndarray:
-    """Count how often each row was observed: its frequency, or once under survey weights."""
-    return np.ceil(weights) if options.survey_weight is None else np.sign(weights)
-
-
-def empty_rows(matrix: Matrix, options: Options) -> np.ndarray:
-    """Mark the rows that have no observed value and no known label."""
-    x, known = matrix.values, options.known_labels
-    empty = np.concatenate([np.isnan(x[rows]).all(1) for rows in row_blocks(*x.shape)])
-    if matrix.codes is not None:
-        empty &= is_missing(matrix.codes).all(1)
-    return empty if known is None else empty & (per_row(known, "known_labels", len(x)) < 0)
-
-
-def _check_weights(given: object, name: str, n: int) -> np.ndarray:
     weights = per_row(given, name, n)
     if weights.min() < 0:
         raise ValueError(f"{name} is negative at row {weights.argmin()}. Weights are 0 or more.")
     if not weights.any():
         raise ValueError(f"{name} is zero for every row. Give some rows a positive weight.")
     return weights
+
+
+def row_weights(matrix: Matrix, max_missing: int) -> np.ndarray | None:
+    """Return how many observations each row counts as. An empty row counts as none."""
+    weights, p = matrix.weights, matrix.values.shape[1]
+    if max_missing == p and not (empty := empty_rows(matrix)).all() and empty.any():
+        weights = np.where(empty, 0.0, 1.0 if weights is None else weights)
+    if weights is None or matrix.surveyed:
+        return None if weights is None else effective(weights)
+    if not 1 + 1e-6 < weights.sum() < 1e18:
+        raise ValueError(
+            f"sample_weight sums to {weights.sum():g}, but weights are frequencies, whose sum is "
+            "the number of observations. For sampling weights, use survey_weight."
+        )
+    return weights
+
+
+def observations(
+    matrix: Matrix, weights: np.ndarray | None, most: int, rng: np.random.Generator
+) -> np.ndarray:
+    """Return row indices, each repeated as often as it was observed, or `most` at random."""
+    copies = None if weights is None else n_copies(weights, matrix.surveyed).cumsum()
+    total = len(matrix.values) if copies is None else int(copies[-1])
+    places = np.arange(total) if total <= most else np.sort(rng.choice(total, most, replace=False))
+    return places if copies is None else np.searchsorted(copies, places, "right")
+
+
+def n_copies(weights: np.ndarray, surveyed: bool) -> np.ndarray:
+    """Count how often each row was observed: its frequency, or once under survey weights."""
+    return np.sign(weights) if surveyed else np.ceil(weights)
+
+
+def empty_rows(matrix: Matrix) -> np.ndarray:
+    """Mark the rows that have no observed value and no known label."""
+    x = matrix.values
+    empty = np.concatenate([np.isnan(x[rows]).all(1) for rows in row_blocks(*x.shape)])
+    if matrix.codes is not None:
+        empty &= is_missing(matrix.codes).all(1)
+    return empty if matrix.known is None else empty & (matrix.known < 0)
 
 
 def effective(weights: np.ndarray) -> np.ndarray:
@@ -214,24 +252,13 @@ def effective(weights: np.ndarray) -> np.ndarray:
     return weights
 
 
-def _check_total(weights: np.ndarray) -> np.ndarray:
-    if not 1 + 1e-6 < weights.sum() < 1e18:
-        raise ValueError(
-            f"sample_weight sums to {weights.sum():g}, but weights are frequencies, whose sum is "
-            "the number of observations. For sampling weights, use survey_weight."
-        )
-    return weights
-
-
-def check_known(known_labels: object, weights: np.ndarray | None, n: int) -> np.ndarray | None:
-    known = per_row(known_labels, "known_labels", n)
-    if (bad := (known != np.round(known)) | (known < -1) | (known >= n)).any():
+def check_known(known: np.ndarray, weights: np.ndarray | None) -> np.ndarray | None:
+    if (bad := (known != np.round(known)) | (known < -1) | (known >= len(known))).any():
         raise ValueError(
             f"known_labels has {known[bad.argmax()]:g} at row {bad.argmax()}. "
             "Number the components from 0, and give -1 where the label is unknown."
         )
-    if weights is not None:
-        known[weights == 0] = -1
+    known = known if weights is None else np.where(weights == 0, -1, known)
     return known.astype(np.int32) if known.max() >= 0 else None
 
 
@@ -262,13 +289,11 @@ def summarise(matrix: Matrix, weights: np.ndarray | None, any_missing: bool) -> 
     for block, _ in blocks():
         low, high = np.fmin(low, np.fmin.reduce(block, 1)), np.fmax(high, np.fmax.reduce(block, 1))
     if np.isnan(low).any():
-        raise ValueError(
-            f"x has no observed value in {matrix.name(np.isnan(low).argmax())}. Drop that column."
-        )
+        name = matrix.name(np.isnan(low).argmax())
+        raise ValueError(f"x has no observed value in {name}. Drop that column.")
     if (huge := np.maximum(-low, high) > 1e307).any():
-        raise ValueError(
-            f"x has values too large to subtract in {matrix.name(huge.argmax())}. Rescale it."
-        )
+        name = matrix.name(huge.argmax())
+        raise ValueError(f"x has values too large to subtract in {name}. Rescale it.")
 
     span = np.where(high > low, high - low, 1)
     count, mean, squares = np.zeros((3, p))

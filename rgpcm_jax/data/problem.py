@@ -1,14 +1,21 @@
-"""Preprocess a table into a `Problem`: validated data in working units, with its options."""
+"""Preprocess a table into a `Problem`: its validated rows, their units, and the call's options.
+
+The caller's *original* units become the *fitted* ones under `scale=True` or a transform, and
+results are in fitted units. The engine's *working* units are the fitted ones centred and divided
+by a power of two, which keeps every square within range and loses no digits.
+"""
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
+from scipy.special import ndtri
 
-from rgpcm_jax.data.constraints import Pair
+from rgpcm_jax.data.box import Box, smallest_box
 from rgpcm_jax.data.kinds import read_kinds
 from rgpcm_jax.data.matrix import (
+    MISSING_REMEDY,
     Columns,
     Matrix,
     check_known,
@@ -16,51 +23,101 @@ from rgpcm_jax.data.matrix import (
     row_weights,
     summarise,
 )
-from rgpcm_jax.data.options import Options
+from rgpcm_jax.data.options import Options, Pair
+from rgpcm_jax.data.power import Power
 from rgpcm_jax.data.projection import Projection
 from rgpcm_jax.data.sample import Sample, draw_sample, some_rows
 from rgpcm_jax.data.ties import Ties
-from rgpcm_jax.data.units import Power, Units
+from rgpcm_jax.em.block import Fitted
 from rgpcm_jax.engine import hardware
 from rgpcm_jax.engine.data import Data, row_blocks
 from rgpcm_jax.errors import Log, current_log
 
+F = TypeVar("F", bound=Fitted)
+V = TypeVar("V", float, np.ndarray)
 
-class Box(NamedTuple):
-    ranges: np.ndarray  # the range of each column
-    frame: np.ndarray | None  # a corner and then the p edges, unless the box lies along the columns
+QUANTILES = 400
+
+
+@dataclass(frozen=True, eq=False)
+class Units:
+    """fitted = (transform(original) − center) / scale = zero + size·working."""
+
+    center: np.ndarray
+    scale: np.ndarray
+    power: Power | None = None
+    zero: np.ndarray | float = 0.0
+    size: float = 1.0
+    ties: Ties | None = None  # in the original units
 
     @property
-    def log_ranges(self) -> np.ndarray:
-        """Each column's share of the log-volume, which is omitted where its cell is missing."""
-        logs = np.log(self.ranges)
-        if self.frame is None:
-            return logs
-        return logs - logs.mean() + np.log(np.linalg.norm(self.frame[1:], axis=1)).mean()
+    def kinds(self) -> tuple[str, ...]:
+        return ("continuous",) * len(self.center) if self.ties is None else self.ties.kinds
 
+    @property
+    def fitted_ties(self) -> Ties | None:
+        return self.ties.mapped(self.to_fitted) if self.ties else None
 
-def smallest_box(data: Data, columns: Columns) -> Box:
-    """Return the smaller of the bounding boxes along the columns and along the principal axes.
+    def exact(self, x: np.ndarray) -> np.ndarray:
+        """Mark the cells that have a density. The others have a probability, with no units."""
+        return np.equal(*self.ties.intervals(np.asarray(x, float))) if self.ties else ~np.isnan(x)
 
-    Rows with missing values need the box along the columns, whose margins are boxes too.
-    """
-    upright = Box((columns.high - columns.low) / data.unit, None)
-    if data.max_missing or not 1 < data.p < data.n:
-        return upright
-    squares = np.zeros((data.p, data.p))
-    for rows in row_blocks(data.n, data.p):
-        weighted = data.values(rows) * np.sqrt(data.frequencies(rows))[:, None]
-        squares += weighted.T @ weighted
-    basis = np.linalg.eigh(squares)[1]
-    low, high = np.zeros((2, data.p))  # the rows are centred, so the box holds the origin
-    for rows in row_blocks(data.n, data.p):
-        rotated = data.values(rows) @ basis
-        low, high = np.minimum(low, rotated.min(0)), np.maximum(high, rotated.max(0))
-    # Collinear columns give a side as thin as rounding error, where noise would be densest of all.
-    if ((high - low) < 1e-5 * (upright.ranges @ np.abs(basis))).any():
-        return upright
-    tilted = Box(upright.ranges, np.vstack([basis @ low, (basis * (high - low)).T]))
-    return tilted if tilted.log_ranges.sum() < upright.log_ranges.sum() - 1e-9 else upright
+    def transformed(self, x: np.ndarray) -> np.ndarray:
+        return x if self.power is None else self.power.forward(x)
+
+    def to_fitted(self, x: np.ndarray) -> np.ndarray:
+        return (self.transformed(x) - self.center) / self.scale
+
+    def to_original(self, fitted: np.ndarray) -> np.ndarray:
+        y = self.center + self.scale * fitted
+        return y if self.power is None else self.power.inverse(y)
+
+    def original_estimates(self, fitted: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+        """Convert estimates to original units, through normal quantiles if there is a power."""
+        if "mean" not in fitted:
+            return fitted
+        means, variances = fitted["mean"], fitted["variance"]
+        if self.power is None:
+            return fitted | {"mean": self.to_original(means), "variance": variances * self.scale**2}
+        normal = ndtri((np.arange(QUANTILES)[:, None] + 0.5) / QUANTILES)
+        normal, centres, spreads = normal / normal.std(), means.copy(), variances.copy()
+        for k in np.ndindex(means.shape[:-1]):
+            points = self.to_original(means[k] + np.sqrt(variances[k]) * normal)
+            centres[k], spreads[k] = points.mean(0), points.var(0)
+        return fitted | {"mean": centres, "variance": spreads}
+
+    def log_jacobian(self, x: np.ndarray, any_missing: bool) -> np.ndarray:
+        """Return the term that takes each row's log-density from fitted to original units."""
+        logs = np.log(self.scale)
+        if not (any_missing or self.power or self.ties):
+            return np.full(len(x), -logs.sum())
+        terms = np.empty(len(x))
+        for rows in row_blocks(*x.shape):
+            slopes = 0 if self.power is None else self.power.log_slopes(x[rows])
+            terms[rows] = np.where(self.exact(x[rows]), slopes - logs, 0).sum(1)
+        return terms
+
+    def fitted_points(self, working: np.ndarray) -> np.ndarray:
+        return self.zero + self.size * working
+
+    def working_points(self, fitted: np.ndarray) -> np.ndarray:
+        return (fitted - self.zero) / self.size
+
+    def fitted_variances(self, working: V) -> V:
+        return working * self.size**2
+
+    def working_variances(self, fitted: V) -> V:
+        return fitted / self.size**2
+
+    def fitted_block(self, working: F) -> F:
+        return working.moved(np.asarray(self.zero), self.size)
+
+    def working_block(self, fitted: F) -> F:
+        return fitted.moved(-np.asarray(self.zero) / self.size, 1 / self.size)
+
+    def scaled_covariances(self, original: np.ndarray, sign: int = 1) -> np.ndarray:
+        """Convert matrices to fitted units, or back if `sign` is −1. Powers are ignored."""
+        return original / np.outer(self.scale, self.scale) ** sign
 
 
 class Source(NamedTuple):
@@ -110,17 +167,16 @@ class Problem:
         known = self.data.known
         return known is not None and not self.data.frequencies()[known < 0].any()
 
+    def with_options(self, **changes: Any) -> "Problem":
+        return replace(self, options=replace(self.options, **changes))
+
     def why_infeasible(self, g: int) -> str | None:
         """Return the reason why `g` components cannot be fitted, or None if they can."""
         known = self.data.known
         if known is not None and known.max() >= g:
             return f"known_labels names component {known.max()}, but n_components is only {g}."
-        if (
-            known is not None
-            and self.all_known
-            and (absent := set(range(g)) - set(np.unique(known)))
-        ):
-            return f"n_components is {g}, but known_labels leaves component {min(absent)} no row."
+        if known is not None and self.all_known and (absent := np.setdiff1d(range(g), known)).size:
+            return f"n_components is {g}, but known_labels leaves component {absent[0]} no row."
         if g > self.data.n:
             return f"n_components is {g}, but x has only {self.data.n} rows. Ask for fewer."
         head = slice(4 * g + 16)  # nearly always enough rows, which avoids drawing the sample
@@ -133,14 +189,12 @@ class Problem:
 
 def preprocess(matrix: Matrix, options: Options, like: Units | None = None) -> Problem:
     """Validate the data and choose units. If given, `like` supplies fitted units and ties."""
-    n = len(matrix.values)
-    remedy = "Remove the row, or pass missing='em' to fit the observed cells."
-    max_missing = count_missing(matrix, options.missing == "em", remedy)
-    if n == 1:
+    max_missing = count_missing(matrix, options.missing == "em", MISSING_REMEDY)
+    if len(matrix.values) == 1:
         raise ValueError("x has only 1 row (1 sample), and a covariance needs at least 2.")
-    weights = row_weights(options, matrix, max_missing)
-    known = None if options.known_labels is None else check_known(options.known_labels, weights, n)
-    ties = like.ties if like else options.kinds and read_kinds(matrix, options, weights)
+    weights = row_weights(matrix, max_missing)
+    known = None if matrix.known is None else check_known(matrix.known, weights)
+    ties = like.ties if like else matrix.kinds and read_kinds(matrix, weights)
     if isinstance(ties, Ties) and not like:
         matrix = matrix._replace(codes=ties.with_hurdles(matrix.values, matrix.codes))
     problem = _settle_units(matrix, options, weights, known, max_missing, like or options.scale)
@@ -162,10 +216,8 @@ def preprocess(matrix: Matrix, options: Options, like: Units | None = None) -> P
 
 def transformed(raw: Problem, power: Power) -> Problem:
     """Transform and standardise the columns, keeping likelihoods comparable with `raw`'s."""
-    data = raw.data
-    new = _settle_units(
-        _with_powers(raw, power), raw.options, data.weights, data.known, data.max_missing, True
-    )
+    matrix, data = _with_powers(raw, power), raw.data
+    new = _settle_units(matrix, raw.options, data.weights, data.known, data.max_missing, True)
     units = replace(new.units, power=power, ties=raw.units.ties)
     return replace(_in_units(new, units, raw, raw.units), rough=raw.rough)
 
@@ -175,7 +227,7 @@ def with_rows_of(tied: Problem, smooth: Problem, reference: Units) -> Problem:
     power, ties = smooth.units.power, tied.units.ties
     matrix = tied.matrix if power is None else _with_powers(tied, power)
     data = replace(tied.data, x=matrix.values, origin=smooth.data.origin, unit=smooth.data.unit)
-    new = replace(smooth, matrix=matrix, data=data, options=tied.options)
+    new = replace(smooth, matrix=matrix, data=data)
     return _in_units(new, replace(smooth.units, ties=ties), tied, replace(reference, ties=ties))
 
 
@@ -221,10 +273,10 @@ def _settle_units(
         )
     size = 2.0 ** round((spreads.min() + spreads.max()) / 2)
 
-    data = Data(matrix.values, columns.mean, scale * size, options.dtype, weights, known)
     offset = -float(columns.observed.sum() * np.log(size))
     q = 0 if matrix.codes is None else matrix.codes.shape[1]
     q -= len(matrix.categories.assigned) if matrix.categories else 0
+    data = Data(matrix.values, columns.mean, scale * size, options.dtype, weights, known)
     data = replace(
         data, max_missing=max_missing, offset=offset, codes=matrix.codes, n_categorical=q
     )

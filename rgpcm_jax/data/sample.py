@@ -55,11 +55,8 @@ class Sample:
     def standardised(self) -> np.ndarray:
         """The scaled rows. Missing cells are imputed from neighbours, only to give distances."""
         values = self.values / np.where(self.sd > 0, self.sd, 1)
-        return (
-            np.vectorize(_filled, signature="(n,p)->(n,p)")(values)
-            if self.data.max_missing
-            else values
-        )
+        fill = np.vectorize(_filled, signature="(n,p)->(n,p)")
+        return fill(values) if self.data.max_missing else values
 
     @cached_property
     def raw(self) -> np.ndarray:
@@ -207,9 +204,8 @@ def _filled(x: np.ndarray) -> np.ndarray:
     seen, filled = ~np.isnan(x) * 1.0, np.nan_to_num(x)
     zeroed, incomplete = filled.copy(), np.flatnonzero(~seen.all(1))
     for rows in (incomplete[block] for block in row_blocks(len(incomplete), len(x))):
-        squares = (
-            zeroed[rows] ** 2 @ seen.T - 2 * zeroed[rows] @ zeroed.T + seen[rows] @ zeroed.T**2
-        )
+        x = zeroed[rows]
+        squares = x**2 @ seen.T - 2 * x @ zeroed.T + seen[rows] @ zeroed.T**2
         shared = seen[rows] @ seen.T
         distances = np.divide(squares, shared, out=np.full_like(squares, np.inf), where=shared > 0)
         for j in np.flatnonzero(seen.any(0)):

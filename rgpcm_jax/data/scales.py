@@ -28,15 +28,11 @@ _DEGREES = (
     "(somewhat|tend to|partly) {0}|{0} somewhat",
     "(slightly|a little) {0}|{0} (slightly|a little)",
 )
+_RISING = _DEGREES[::-1]
 _MIDDLE = r"neutral|neither\b.*|undecided|fair|average|about the same|the same|no change"
 # Each common scale has a pattern for each of its steps, from lowest to highest.
 COMMON = [
-    (
-        *(d.format(low) for d in _DEGREES),
-        _MIDDLE,
-        *(d.format(high) for d in _DEGREES[::-1]),
-        "excellent",
-    )
+    (*(d.format(low) for d in _DEGREES), _MIDDLE, *(d.format(high) for d in _RISING), "excellent")
     for low, high in map(str.split, _POLES)
 ] + [
     (
@@ -73,11 +69,8 @@ def common_scale(levels: Iterable[Level]) -> tuple[int, dict[Level, int]] | None
             if ranks[level] < 0:
                 break
         else:  # any numbers in the labels must rise with the scale, or they would mislead
-            return (
-                (k, ranks)
-                if (np.diff(_numbers(sorted(ranks, key=ranks.__getitem__))) > 0).all()
-                else None
-            )
+            numbers = _numbers(sorted(ranks, key=ranks.__getitem__))
+            return (k, ranks) if (np.diff(numbers) > 0).all() else None
     return None
 
 
@@ -96,9 +89,8 @@ def find_scales(columns: dict[str | int, pd.Series], kinds: list, guess: bool) -
         if not any(isinstance(own, str) and re.search(r"[^\d\s.eE+-]", own) for own in levels):
             continue
         if ordered and kind == "ordinal":
-            scales[name] = tuple(
-                factorise(pd.Series(pd.Categorical(*[column.cat.categories] * 2)))[1]
-            )
+            declared = pd.Series(pd.Categorical(*[column.cat.categories] * 2))
+            scales[name] = tuple(factorise(declared)[1])
         elif common := common_scale(levels):
             names[common[0]].append((name, kind))
             steps[common[0]] |= common[1]

@@ -1,6 +1,5 @@
 """Sort a table's columns into numbers and categories, for a fit or to match one."""
 
-from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
@@ -21,19 +20,21 @@ from rgpcm_jax.data.dates import are_dates
 from rgpcm_jax.data.distributions import Distribution
 from rgpcm_jax.data.kinds import kinds_asked
 from rgpcm_jax.data.matrix import (
+    MISSING_REMEDY,
     Matrix,
     as_array,
     as_frame,
     as_matrix,
     count_missing,
     frame_names,
+    given_weights,
+    may_hold_text,
     n_copies,
     numbers_of,
-    per_row,
 )
 from rgpcm_jax.data.options import Options
 from rgpcm_jax.data.scales import Scales, as_ratings, find_scales
-from rgpcm_jax.errors import warn
+from rgpcm_jax.errors import abridged, warn
 
 MOST_LEVELS = 50
 # Columns are first compared on COMPARED_ROWS rows. Below FEWEST_ROWS they may agree by chance.
@@ -47,24 +48,20 @@ NOTHING_VARIES = (
 Coded = tuple[np.ndarray, list[Level]]
 
 
-def sort_columns(x: Any, options: Options, guess: bool = False) -> tuple[Matrix, Options]:
-    """Return the table as a `Matrix`, and the options with `kinds` for numeric columns only.
+def sort_columns(x: Any, options: Options, guess: bool) -> Matrix:
+    """Read a table that may have categories, ratings in words, or columns with a `Distribution`.
 
     With `guess`, a column whose kind is "auto" is ordinal if its words are those of a common scale.
     """
-    x, scales = as_frame(x), dict[str | int, tuple]()
-    if options.kinds is not None and _may_hold_text(x, options.kinds):
+    asked, scales = options.kinds, Scales()
+    if asked is not None and may_hold_text(x, asked):
         names, columns = columns_of(x)
-        kinds = kinds_asked(names, len(columns), options.kinds, None)
+        kinds = kinds_asked(names, len(columns), asked, None)
         named: dict = dict(zip(names or range(len(columns)), columns, strict=True))
-        scales = find_scales(named, kinds, guess)
-    if scales:
-        pairs = zip(named, kinds, strict=True)
-        asked = {name: "ordinal" if name in scales else kind for name, kind in pairs}
-        options = replace(options, kinds={name: kind for name, kind in asked.items() if kind})
-    matrix, options = _sort(with_ratings(x, scales), options)
-    index = x.index if isinstance(x, pd.DataFrame) else None
-    return matrix._replace(index=index, scales=scales or None), options
+        if scales := find_scales(named, kinds, guess):
+            asked = {name: kind for name, kind in zip(named, kinds, strict=True) if kind}
+            asked |= dict.fromkeys(scales, "ordinal")
+    return _sort(with_ratings(x, scales), asked, options)._replace(scales=scales or None)
 
 
 def with_ratings(x: Any, scales: Scales | None) -> Any:
@@ -72,21 +69,15 @@ def with_ratings(x: Any, scales: Scales | None) -> Any:
     if not scales:
         return x
     names, columns = columns_of(x)
-    frame = pd.concat(
-        [own.reset_index(drop=True) for own in columns], axis=1, keys=names or range(len(columns))
-    )
+    columns = [column.reset_index(drop=True) for column in columns]
+    frame = pd.concat(columns, axis=1, keys=names or range(len(columns)))
     for name, levels in scales.items():
         if name in frame:
             frame[name] = as_ratings(frame[name], levels, name)
     return frame
 
 
-def _sort(x: Any, options: Options) -> tuple[Matrix, Options]:
-    given = options.kinds
-    asked = set(given.values()) if isinstance(given, Mapping) else {given}
-    plain = all(isinstance(kind, str | None) and kind != "categorical" for kind in asked)
-    if plain and (given == "continuous" or not _may_hold_text(x, given)):
-        return as_matrix(x), options
+def _sort(x: Any, given: object, options: Options) -> Matrix:
     names, columns = columns_of(x)
     kinds = kinds_asked(names, len(columns), given, None)
     labels = [f"column {(j if names is None else names[j])!r}" for j in range(len(columns))]
@@ -98,46 +89,37 @@ def _sort(x: Any, options: Options) -> tuple[Matrix, Options]:
     )
     numeric = [j for j, own in enumerate(kinds) if j not in coded and isinstance(own, str | None)]
     if not (coded or assignments):
-        return as_matrix(x), options
+        return as_matrix(x)._replace(kinds=given)
     coded = coded and _useful(coded, kinds, labels, options)
     if not (coded or numeric or assignments):
         raise ValueError(NOTHING_VARIES)
     levels = [tuple(coded[j][1]) if j in coded else () for j in range(len(columns))]
-    categories = Categories(
-        names, tuple(None if j in numeric else own for j, own in enumerate(levels)), assignments
-    )
-    remedy = "Remove the row, or pass missing='em' to fit the observed cells."
-    remedy = remedy * (options.missing == "error")
-    matrix = _matrix(
-        dict(enumerate(columns)), categories, [own for own, _ in coded.values()], remedy
-    )
-    own = {
-        name: kinds[j] for j, name in zip(numeric, matrix.columns or (), strict=True) if kinds[j]
-    }
-    return matrix, replace(options, kinds=own or None)  # type: ignore[arg-type]
+    with_numbers = tuple(None if j in numeric else each for j, each in enumerate(levels))
+    categories = Categories(names, with_numbers, assignments)
+    remedy, codes = MISSING_REMEDY * (options.missing == "error"), [c for c, _ in coded.values()]
+    matrix = _matrix(dict(enumerate(columns)), categories, codes, remedy)
+    pairs = zip(matrix.columns or (), numeric, strict=True)
+    return matrix._replace(kinds={name: kinds[j] for name, j in pairs if kinds[j]} or None)
 
 
-def with_binary_as_categories(
-    matrix: Matrix, options: Options, most: int
-) -> tuple[Matrix, Options]:
+def with_binary_as_categories(matrix: Matrix, options: Options, most: int) -> Matrix:
     """Make two-valued numeric columns categorical, if at most `most` numeric ones remain."""
     x, p = matrix.values, matrix.values.shape[1]
-    kinds, head = kinds_asked(matrix.columns, p, options.kinds, None), x[:100].astype(float)
+    kinds, head = kinds_asked(matrix.columns, p, matrix.kinds, None), x[:100].astype(float)
     inside = (head > np.fmin.reduce(head)) & (head < np.fmax.reduce(head))
-    binary = [
-        j
-        for j in np.flatnonzero(~inside.any(0)).tolist()
-        if kinds[j] in ("auto", "ordinal") and pd.Series(x[:, j]).nunique() == 2
-    ]
+    free = (j for j in np.flatnonzero(~inside.any(0)).tolist() if kinds[j] in ("auto", "ordinal"))
+    binary = [j for j in free if pd.Series(x[:, j]).nunique() == 2]
     if matrix.categories or not binary or p - len(binary) > most:
-        return matrix, options
+        return matrix
     count_missing(matrix, True, "")
     frame, names = pd.DataFrame(x, columns=matrix.columns, dtype=float), matrix.columns or range(p)
     asked = {names[j]: "categorical" if j in binary else kinds[j] for j in range(p)}
-    new, options = _sort(frame, replace(options, kinds=asked))
-    assert new.categories is not None
-    categories = replace(new.categories, binary=tuple(new.categories.categorical))
-    return new._replace(categories=categories, index=matrix.index, scales=matrix.scales), options
+    values, columns, codes, categories, *_ = new = _sort(frame, asked, options)
+    assert categories is not None
+    categories = replace(categories, binary=tuple(categories.categorical))
+    return matrix._replace(
+        values=values, columns=columns, codes=codes, categories=categories, kinds=new.kinds
+    )
 
 
 def match_columns(x: Any, categories: Categories, missing_remedy: str | None) -> Matrix:
@@ -156,20 +138,21 @@ def match_columns(x: Any, categories: Categories, missing_remedy: str | None) ->
         if j in categories.binary:
             column = pd.Series(numbers_of(column.to_numpy(), label), dtype=float)
         new, present = factorise(column)
-        if missing_remedy and new.min() < 0:
-            raise ValueError(
-                f"x has a missing value at row {new.argmin()}, {label}. {missing_remedy}"
-            )
+        _refuse_missing(new, label, missing_remedy)
         known = set(map(str, levels))
         unseen += [f"{level!r} in {label}" for level in present if str(level) not in known]
         codes.append(recode(new, present, levels))
     if unseen:
-        more = f" and {len(unseen) - 8:,} more" if len(unseen) > 8 else ""
+        levels_text = abridged(unseen)
         warn(
-            f"x has levels that the model has not seen, which are taken as missing: "
-            f"{', '.join(unseen[:8])}{more}."
+            f"x has levels that the model has not seen, which are taken as missing: {levels_text}."
         )
     return _matrix(by_position, categories, codes, missing_remedy)
+
+
+def _refuse_missing(codes: np.ndarray, label: str, remedy: str | None) -> None:
+    if remedy and codes.min() < 0:
+        raise ValueError(f"x has a missing value at row {codes.argmin()}, {label}. {remedy}")
 
 
 def why_unusable(n_levels: int, n_cells: float) -> str | None:
@@ -179,12 +162,6 @@ def why_unusable(n_levels: int, n_cells: float) -> str | None:
     if n_levels > MOST_LEVELS:
         return f"has {n_levels:,} levels, and the limit is {MOST_LEVELS}"
     return None
-
-
-def _may_hold_text(x: Any, kinds: object) -> bool:
-    if hasattr(x, "dtypes"):
-        return not all(getattr(own, "kind", "O") in "fiub" for own in set(x.dtypes))
-    return kinds is not None and not hasattr(x, "toarray") and as_array(x).dtype == object
 
 
 def columns_of(x: Any, argument: str = "x") -> tuple[tuple[str, ...] | None, list[pd.Series]]:
@@ -204,11 +181,8 @@ def _from_polars(column: Any) -> pd.Series:
     if hasattr(column.dtype, "categories") and hasattr(column.dtype.categories, "to_list"):
         return pd.Series(pd.Categorical(column.to_numpy(), column.dtype.categories.to_list(), True))
     if type(column.dtype).__name__ == "Categorical":
-        return pd.Series(
-            pd.arrays.ArrowExtensionArray(
-                pa.array(column.to_list(), pa.string()).dictionary_encode()
-            )
-        )
+        encoded = pa.array(column.to_list(), pa.string()).dictionary_encode()
+        return pd.Series(pd.arrays.ArrowExtensionArray(encoded))
     return pd.Series(column.to_numpy(), copy=False)
 
 
@@ -255,10 +229,8 @@ def _useful(
     coded: dict[int, Coded], kinds: list, labels: list[str], options: Options
 ) -> dict[int, Coded]:
     """Keep the categorical columns that could tell clusters apart, and warn of the others."""
-    n, weights = len(next(iter(coded.values()))[0]), np.ones(1)
-    for name in ("sample_weight", "survey_weight"):
-        if (given := getattr(options, name)) is not None:
-            weights = per_row(given, name, n)
+    n = len(next(iter(coded.values()))[0])
+    weights = np.ones(1) if (given := given_weights(options, n)) is None else given
     counted, kept, notes = np.broadcast_to(weights > 0, n), {}, []
     for j, (codes, present) in coded.items():
         seen = codes[counted & (codes >= 0)]
@@ -273,20 +245,16 @@ def _useful(
         if why or len(levels) < 2:
             notes.append(f"{labels[j]} {why or ('has only one level' if levels else 'is empty')}")
             continue
-        if options.missing == "error" and codes.min() < 0:
-            raise ValueError(
-                f"x has a missing value at row {codes.argmin()}, {labels[j]}. Remove the row, or "
-                "pass missing='em' to fit the observed cells."
-            )
+        _refuse_missing(codes, labels[j], MISSING_REMEDY * (options.missing == "error"))
         kept[j] = recode(codes, present, levels), levels
     # FEWEST_ROWS copies of a row are enough for every threshold in `_copies`.
-    times = np.broadcast_to(n_copies(options, weights).clip(0, FEWEST_ROWS).astype(int), n)
+    copies = n_copies(weights, options.survey_weight is not None)
+    times = np.broadcast_to(copies.clip(0, FEWEST_ROWS).astype(int), n)
     for copy, original in _copies({j: own.repeat(times) for j, (own, _) in kept.items()}).items():
         notes.append(f"{labels[copy]} says the same as {labels[original]}")
         del kept[copy]
     if notes:
-        more = f"; and {len(notes) - 8:,} more" if len(notes) > 8 else ""
-        warn(f"Left out of the fit: {'; '.join(notes[:8])}{more}.")
+        warn(f"Left out of the fit: {abridged(notes, separator='; ')}.")
     return kept
 
 
@@ -324,12 +292,10 @@ def _matrix(
 
     matrix = numbers(categories.numeric)
     if categories.assignments:
-        count_missing(
-            others := numbers([*categories.assigned]), not missing_remedy, missing_remedy or ""
-        )
+        others = numbers([*categories.assigned])
+        count_missing(others, not missing_remedy, missing_remedy or "")
         codes = [others.values, *(np.where(own < 0, np.nan, own) for own in codes)]
-    if codes or categories.names is None:  # without names, only `categories` shows what is left out
-        return matrix._replace(
-            codes=np.column_stack(codes) if codes else None, categories=categories
-        )
-    return matrix
+    if codes:
+        return matrix._replace(codes=np.column_stack(codes), categories=categories)
+    # Without names, only `categories` shows what is left out.
+    return matrix._replace(categories=None if categories.names else categories)

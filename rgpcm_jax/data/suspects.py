@@ -7,7 +7,6 @@ from collections.abc import Container
 import numpy as np
 
 from rgpcm_jax.data.matrix import Columns, Matrix
-from rgpcm_jax.data.options import Options
 from rgpcm_jax.engine.data import is_missing
 from rgpcm_jax.errors import warn
 
@@ -18,13 +17,8 @@ SAMPLE_CELLS, SCANNED_CELLS, MOST_COLUMNS, NAMED = 2**18, 2**23, 2**14, 6
 # Common codes for a missing value: 999, -9999, 99.9, 998, -888, and the limits of 16-bit integers.
 _DIGITS = [int(digit * length) for digit in "789" for length in range(2, 10)]
 _NINES = [10**length - 1 for length in range(2, 10)]
-_SIZES = [
-    *_DIGITS,
-    *(n + d for n in _NINES for d in (-2, -1, 0.9, 0.99, 0.25)),
-    32767,
-    32768,
-    65535,
-]
+_NEAR_NINES = [n + d for n in _NINES for d in (-2, -1, 0.9, 0.99, 0.25)]
+_SIZES = [*_DIGITS, *_NEAR_NINES, 32767, 32768, 65535]
 CODES = np.array([-1, -7, -8, -9, 0, 9, *_SIZES, *(-size for size in _SIZES)], float)
 FILL = 1e30  # from here up are the fill values of NetCDF and of map files
 
@@ -68,11 +62,9 @@ def suspicions(
     for kind, (one, several, effect) in KINDS.items():
         tied = kind in ("two", "few")
         if names := [_name(j, columns) for j in by_kind[kind] if not (tied and j in ordinal)]:
-            subject = f"Column {names[0]} {one}"
+            subject, advice = f"Column {names[0]} {one}", "Unless it is a measurement, drop it"
             if len(names) > 1:
                 subject = f"Columns {_listed(names)} {several}"
-            advice = "Unless it is a measurement, drop it"
-            if len(names) > 1:
                 advice = "Unless they are measurements, drop them"
             remedy = " For ratings or counts, pass kinds='auto'." * tied
             messages.append(f"{subject}{effect}. {advice} from x.{remedy}")
@@ -135,9 +127,8 @@ def _codes_in(column: np.ndarray) -> list[tuple[str, int]]:
         else:
             suspect = apart > (3 if count == 1 and abs(code) < 900 else 1 if count == 1 else 0.5)
         if suspect:
-            found.append(
-                (f"{code:.10g}" if code % 1 == 0 and abs(code) < FILL else f"{code:.7g}", count)
-            )
+            whole = code % 1 == 0 and abs(code) < FILL
+            found.append((f"{code:.10g}" if whole else f"{code:.7g}", count))
     return found
 
 
@@ -216,9 +207,9 @@ LARGE_WEIGHT = 10
 BAND_ROWS, BAND_COLUMNS, FEWEST_BANDED = 1000, 50, 10
 
 
-def overcounting(x: np.ndarray, options: Options, weights: np.ndarray | None) -> list[str]:
+def overcounting(matrix: Matrix, weights: np.ndarray | None) -> list[str]:
     """Return warnings about copied rows, and frequencies that look like sampling weights."""
-    rows = np.arange(len(x))
+    x, rows = matrix.values, np.arange(len(matrix.values))
     if len(x) > COMPARED_ROWS:  # subsample by value, so that a row's copies are taken with it
         firsts = np.sort(x[:: len(x) // COMPARED_ROWS, 0])
         rows = np.flatnonzero(x[:, 0] <= firsts[len(firsts) * COMPARED_ROWS // len(x)])
@@ -233,7 +224,7 @@ def overcounting(x: np.ndarray, options: Options, weights: np.ndarray | None) ->
             "more than chance explains. Copies count as evidence, and so make clusters that are "
             "not there. Unless each was observed, drop them."
         )
-    if options.sample_weight is not None and weights is not None:
+    if matrix.weights is not None and weights is not None and not matrix.surveyed:
         mean, whole = weights[rows].mean(), (weights[rows] % 1 == 0).all()
         if mean >= LARGE_WEIGHT and (not whole or rare.mean() > 0.5):
             messages.append(
@@ -277,9 +268,8 @@ def _count_copies(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     margins would say.
     """
     cells = np.ascontiguousarray(np.nan_to_num(np.asarray(x, float), nan=np.inf))
-    _, first, repeats = np.unique(
-        cells.view(f"V{8 * x.shape[1]}"), return_index=True, return_counts=True
-    )
+    keys = cells.view(f"V{8 * x.shape[1]}")
+    _, first, repeats = np.unique(keys, return_index=True, return_counts=True)
     tallies = (np.unique(c, return_inverse=True, return_counts=True) for c in cells[first].T)
     shares = np.sort([counts[which] / len(first) for _, which, counts in tallies], axis=0)
     return repeats, len(first) * shares[:FINEST_COLUMNS].prod(0) < UNLIKELY

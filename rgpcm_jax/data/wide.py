@@ -4,12 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from rgpcm_jax.data.constraints import Parameters
 from rgpcm_jax.data.matrix import Matrix
-from rgpcm_jax.data.options import Options
-from rgpcm_jax.data.problem import Problem, Source, preprocess
+from rgpcm_jax.data.options import Options, Parameters
+from rgpcm_jax.data.problem import Problem, Source, Units, preprocess
 from rgpcm_jax.data.projection import Projected, Projection, leading_axes
-from rgpcm_jax.data.units import Units
 from rgpcm_jax.engine.data import join, row_blocks
 
 # G means span G − 1 directions, so up to max(G, USUAL_AXES) principal axes are allowed.
@@ -18,9 +16,9 @@ USUAL_AXES = 10
 ALIKE = 5
 
 
-def why_not_projected(options: Options) -> str | None:
+def why_not_projected(matrix: Matrix, options: Options) -> str | None:
     """Name any option that refers to single columns, which the principal axes would mix."""
-    kinds, init = options.kinds, options.init
+    kinds, init = matrix.kinds, options.init
     if {"ordinal", "censored"} & set(kinds.values() if isinstance(kinds, dict) else [kinds]):
         return "ordinal or censored columns in kinds"
     if isinstance(init, Parameters) and not (init.means is None and init.covariances is None):
@@ -33,17 +31,15 @@ def preprocess_columns(matrix: Matrix, options: Options, keep_shared_unit: bool)
 
     Similar columns can share a scale, as scaling each would amplify noise in spectra or images.
     """
-    if obstacle := why_not_projected(options):
+    if obstacle := why_not_projected(matrix, options):
         raise ValueError(f"n_axes mixes the columns, so it cannot take {obstacle}. Leave one out.")
     if not matrix.values.shape[1]:
         raise ValueError("n_axes needs columns of numbers, and x has none. Leave it out.")
-    options = replace(options, kinds=None, noise=False)
-    problem = preprocess(matrix, options)
+    problem = preprocess(matrix._replace(kinds=None), replace(options, noise=False))
     spreads = problem.columns.sd[problem.columns.sd > 0]
     if keep_shared_unit and spreads.size and spreads.max() <= ALIKE * np.median(spreads):
-        one = np.full_like(
-            problem.columns.sd, np.sqrt(np.mean((spreads / spreads.max()) ** 2)) * spreads.max()
-        )
+        shared = np.sqrt(np.mean((spreads / spreads.max()) ** 2)) * spreads.max()
+        one = np.full_like(problem.columns.sd, shared)
         units, data = replace(problem.units, scale=one), problem.data
         return replace(problem, units=units, data=replace(data, unit=one * units.size))
     return problem
@@ -59,15 +55,10 @@ def projected(wide: Problem, options: Options, g: int) -> Problem:
         projection = replace(projection, rest=float(np.clip(projection.rest, *options.bounds)))
     (scores, log_rest, squares), weights = project(projection, units, data.x), data.frequencies()
     projection = replace(projection, reach=float(squares[weights > 0].max()))
-    source = Source(
-        projection, units, wide.matrix.columns, float(weights @ np.nan_to_num(log_rest)), data.x
-    )
-    weighing = "sample_weight" if options.survey_weight is None else "survey_weight"
-    options = replace(options, scale=False, kinds=None, **{weighing: data.weights})  # type: ignore[arg-type]
-    return replace(
-        preprocess(wide.matrix._replace(values=scores, columns=projection.names), options),
-        source=source,
-    )
+    loglik = float(weights @ np.nan_to_num(log_rest))
+    source = Source(projection, units, wide.matrix.columns, loglik, data.x)
+    matrix = wide.matrix._replace(values=scores, columns=projection.names, weights=data.weights)
+    return replace(preprocess(matrix, replace(options, scale=False)), source=source)
 
 
 def project(projection: Projection, units: Units, x: np.ndarray) -> Projected:

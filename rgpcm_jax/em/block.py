@@ -1,21 +1,111 @@
 """A block is a group of columns, with a model of their distribution within a component.
 
 The blocks of a row are independent given its component. A block has three interfaces: `Kernel`
-inside a compiled program, `Block` while it is being fitted, and `Fitted` afterwards.
-Here arrays are NumPy's, with a first axis for runs unless a method says otherwise.
+inside a compiled program, `Block` while it is being fitted, and `Fitted` afterwards. A kernel gets
+JAX's arrays, of one run. A `Block` gets NumPy's, with a first axis for the runs.
 """
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Iterable
 from dataclasses import dataclass, replace
-from math import log
-from typing import Any, Generic, NamedTuple, Self, TypeVar
+from typing import Any, Generic, NamedTuple, Self
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Bool, Float
+from typing_extensions import TypeVar
 
-from rgpcm_jax.em.kernel import Kernel, P, S
-from rgpcm_jax.em.types import Components, Statistics
+A = TypeVar("A", Array, np.ndarray, default=Array)
+# A block's own trees of arrays. Components lie along the first axis.
+P = TypeVar("P")  # parameters
+S = TypeVar("S")  # statistics, among which are the `counts`
+PerComponent = Float[Array, "G n"]  # a number for each component and row
+Scalar = Float[Array, ""]
+Bounds = Float[Array, " 2"]
+
+
+class Choice(NamedTuple, Generic[A]):
+    """Integers that select a run's model within a kernel, so that models can share a program."""
+
+    shared: A  # equal across the batch, since a batched loop or `switch` runs every branch
+    own: A
+
+
+class Evidence(NamedTuple):
+    """A block's E-step results for a chunk of rows."""
+
+    log_joint: PerComponent  # log π_g + the log-density of the block's columns
+    sums: Callable[[PerComponent], object]  # additive statistics, given the responsibilities
+    expected: Callable[[PerComponent], Float[Array, "p n"]] | None = None  # the imputed rows
+
+
+# A function of a chunk's cells. `Kernel.density` first computes all that does not depend on them.
+Density = Callable[[Any], Evidence]
+
+
+class Health(NamedTuple):
+    degenerate: Bool[Array, ""]  # some component has collapsed
+    losing_digits: Bool[Array, ""]  # a fast E-step is losing precision, but may recover
+    imprecise: Bool[Array, ""]  # a fast E-step has lost too much precision to go on
+
+
+class Kernel(ABC, Generic[P, S]):
+    """Pure functions of one run. Make a kernel a frozen dataclass: it is in its program's key."""
+
+    @abstractmethod
+    def density(self, params: P, log_weights: Float[Array, " G"]) -> Density:
+        """Return the function that does this block's part of the E-step on a chunk."""
+
+    @abstractmethod
+    def update(self, statistics: S, previous: P, bounds: Bounds, choice: Choice) -> P:
+        """Do this block's M-step."""
+
+    def statistics(self, sums: Any, params: P) -> tuple[S, Scalar | float]:
+        """Return the statistics, and the terms of log L that `density` omits plus any log-prior."""
+        return sums, 0.0
+
+    @property
+    def fast(self) -> bool:
+        """True if the E-step trades precision for speed, which `health` must then monitor."""
+        return False
+
+    @property
+    def series(self) -> bool:
+        """True if the posterior may use the series for exp and log in `algebra.py` (for CPUs)."""
+        return self.fast
+
+    def e_step_only(self) -> Self:
+        """Return a kernel with only this `density`, so that models can share E-step programs."""
+        return self
+
+    def health(self, params: P, real: Bool[Array, " G"]) -> Health:
+        """Check the components that are not padding for collapse and loss of precision."""
+        return Health(*jnp.zeros(3, bool))
+
+    def extremes(self, params: P, real: Bool[Array, " G"]) -> Float[Array, " 2"]:
+        """Return the least and greatest of the values that the bounds apply to, or NaN."""
+        return jnp.full(2, jnp.nan, jnp.float32)
+
+    def ecme_step(self, params: P, statistics: S) -> tuple[P, Scalar] | None:
+        """Return the parameters after an ECME step, and its predicted gain in log L, or None."""
+        return None
+
+    def extrapolate(self, statistics: S, earlier: S, momentum: Scalar) -> S:
+        """Extrapolate the statistics along EM's last step. No sum may go more than halfway to 0."""
+
+        def ahead(now: Array, before: Array) -> Array:
+            new = now + momentum * (now - before)
+            return jnp.where(now >= 0, jnp.maximum(new, now / 2), jnp.minimum(new, now / 2))
+
+        return jax.tree.map(ahead, statistics, earlier)
+
+    def blend(self, running: S, batch: S, step_size: Scalar) -> S:
+        """Return the update of stepwise EM, (1 − η)·running + η·batch."""
+        return jax.tree.map(lambda a, b: a + step_size * (b - a), running, batch)
+
+
+Kernels = tuple[Kernel, ...]
 
 # Rows (…, n, p) and their memberships (…, G, n). Numeric columns come first, and then any codes.
 Piece = tuple[np.ndarray, np.ndarray]
@@ -74,21 +164,6 @@ class Part(NamedTuple, Generic[P, S]):
     statistics: S | None
 
 
-class Start(NamedTuple):
-    """The next M-step's input. The parameters matter if that step iterates or keeps some fixed."""
-
-    params: Components[np.ndarray]
-    statistics: Statistics[np.ndarray]
-
-    @property
-    def parts(self) -> list[Part]:
-        return list(map(Part, self.params.blocks, self.statistics.blocks))
-
-    def with_parts(self, parts: Iterable[tuple]) -> "Start":
-        params, stats = zip(*parts, strict=True)
-        return Start(self.params._replace(blocks=params), self.statistics._replace(blocks=stats))
-
-
 class Block(ABC, Generic[P, S]):
     """A model for some columns, in working units."""
 
@@ -122,7 +197,9 @@ class Block(ABC, Generic[P, S]):
 
     def pad(self, part: Part[P, S], kernel: Kernel, g: int) -> Part[P, S]:
         """Pad to `g` components with empty ones, in the shapes that `kernel` takes."""
-        return jax.tree.map(lambda array: pad_components(array, g), part)
+        return jax.tree.map(
+            lambda a: np.pad(a, [(0, (g - n) * (k == 1)) for k, n in enumerate(a.shape)]), part
+        )
 
     def unpad(self, part: Part[P, S]) -> Part[P, S]:
         """Undo all that `pad` did, except to the number of components."""
@@ -193,42 +270,3 @@ class Fitted(ABC, Generic[P, S]):
             return array[order] if np.ndim(array) and len(array) > 1 else array
 
         return replace(self, params=jax.tree.map(take, self.params))
-
-
-class Specification(NamedTuple):
-    """A mixture is weights, a tuple of blocks, and an optional noise component."""
-
-    blocks: tuple[Block, ...]
-    noise: bool = False
-    fixed_weights: bool = False
-
-    def n_parameters(self, g: int) -> int:
-        weights = (0 if self.fixed_weights else g - 1) + self.noise
-        return weights + sum(block.n_parameters(g) for block in self.blocks)
-
-    def begin(
-        self, statistics: Statistics[np.ndarray], previous: Components[np.ndarray] | None = None
-    ) -> Start:
-        """Return starts whose first M-step uses `statistics`, and continues from any `previous`."""
-        counts, unknown = statistics.counts, (None,) * len(self.blocks)
-        weights = np.sign(counts) if self.fixed_weights else counts
-        start = Start(previous or Components(weights, statistics.noise_count, unknown), statistics)
-        parts = zip(self.blocks, start.parts, strict=True)
-        return start.with_parts(block.begin(stats, old) for block, (old, stats) in parts)
-
-
-def pad_components(array: np.ndarray, g: int, fill: np.ndarray | float = 0) -> np.ndarray:
-    """Pad the components, which lie along the second axis if there is one."""
-    if array.ndim == 1 or array.shape[1] == g:
-        return array
-    whole = np.empty((len(array), g, *array.shape[2:]), array.dtype)
-    whole[:, : array.shape[1]], whole[:, array.shape[1] :] = array, fill
-    return whole
-
-
-Number = TypeVar("Number")
-
-
-def penalty(criterion: str, n: Number, log: Callable = log) -> Number:
-    """Return the penalty per parameter on `n` rows. ICL uses BIC's, plus the labels' entropy."""
-    return 2.0 if criterion == "aic" else log((n + 2) / 24 if criterion == "sabic" else n)  # type: ignore[operator, return-value]

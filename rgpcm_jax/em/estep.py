@@ -10,8 +10,8 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from rgpcm_jax.em.algebra import exp_nonpositive, log_from_one
-from rgpcm_jax.em.kernel import Evidence, Kernels, PerComponent
-from rgpcm_jax.em.types import Components, Rows, Totals
+from rgpcm_jax.em.block import Evidence, Kernels, PerComponent
+from rgpcm_jax.em.mixture import Components, Rows, Totals
 
 # Stands for log 0. It is finite because it passes through matrix products.
 LOG_ZERO = -1e30

@@ -13,19 +13,9 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from rgpcm_jax.em.algebra import choose, once
+from rgpcm_jax.em.block import Bounds, Health, Scalar
 from rgpcm_jax.em.estep import gather
-from rgpcm_jax.em.kernel import Health, Plan
-from rgpcm_jax.em.types import (
-    Bounds,
-    Components,
-    Control,
-    Rows,
-    Scalar,
-    State,
-    Statistics,
-    Status,
-    Totals,
-)
+from rgpcm_jax.em.mixture import Components, Control, Plan, Rows, State, Statistics, Status, Totals
 
 # A component with less than this share of the data has lost all its rows.
 EMPTY_SHARE = 1e-12
@@ -57,9 +47,8 @@ def propose(plan: Plan, state: State, control: Control, bounds: Bounds) -> Compo
         params = choose(state.streak > 0, stepped, params)
         if state.earlier is not None:
             # On an accelerator, a division in float64 is a launch of its own.
-            streak = jnp.maximum(state.streak, 0).astype(
-                state.loglik.dtype if plan.skips_idle else "f4"
-            )
+            streak = jnp.maximum(state.streak, 0)
+            streak = streak.astype(state.loglik.dtype if plan.skips_idle else "f4")
             momentum = (streak / (streak + 3)).astype(state.loglik.dtype)  # Nesterov's sequence
             statistics = _extrapolate(plan, statistics, state.earlier, momentum)
     # Once a start has stopped, its step is thrown away. Zeros are the quickest to decompose.
@@ -126,9 +115,8 @@ def conclude(
         status = jnp.where(holds, int(verdict), status)
 
     running, earlier = state.status == int(Status.RUNNING), state.earlier and state.statistics
-    counted, kept = (once if plan.skips_idle else tuple)(
-        (running & ~imprecise, running & ~imprecise & ~refused)
-    )
+    flags = running & ~imprecise, running & ~imprecise & ~refused
+    counted, kept = once(flags) if plan.skips_idle else flags
     new = State(params, statistics, loglik, totals.min_entropy, n_iter, status, streak, earlier)
     new = choose(kept, new, state)._replace(
         n_iter=jnp.where(counted, n_iter, state.n_iter),
@@ -174,10 +162,7 @@ def _ecme_steps(
 
 
 def _extrapolate(plan: Plan, now: Statistics, earlier: Statistics, momentum: Scalar) -> Statistics:
-    noise = jax.tree.map(
-        lambda a, b: jnp.maximum(a + momentum * (a - b), a / 2),
-        now.noise_count,
-        earlier.noise_count,
-    )
+    counts = now.noise_count, earlier.noise_count
+    noise = jax.tree.map(lambda a, b: jnp.maximum(a + momentum * (a - b), a / 2), *counts)
     parts = zip(plan.kernels, now.blocks, earlier.blocks, strict=True)
     return Statistics(noise, tuple(kernel.extrapolate(a, b, momentum) for kernel, a, b in parts))

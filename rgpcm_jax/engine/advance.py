@@ -1,22 +1,42 @@
-"""Begin runs of EM, and advance them until they stop."""
+"""Begin runs of EM, and advance them in batches until they stop."""
 
 import threading
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import nullcontext
-from functools import cache, partial
+from functools import cache, cached_property, partial
 from math import ceil
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rgpcm_jax.em.block import Specification, Start
-from rgpcm_jax.em.types import Status
-from rgpcm_jax.engine import hardware, plans
+from rgpcm_jax.em.mixture import (
+    Rows,
+    Specification,
+    Start,
+    Status,
+)
+from rgpcm_jax.engine import hardware, plans, programs
 from rgpcm_jax.engine.data import Data, first_components, groups, objects, take
-from rgpcm_jax.engine.hardware import Threads
-from rgpcm_jax.engine.runs import CONTROL, HEAD, STATUS, UNLIMITED, Layout, Packing, Runs, padded
-from rgpcm_jax.engine.steppers import Job, Minibatches, Placed, Resident, Stepwise, Streamed
+from rgpcm_jax.engine.hardware import (
+    SPLIT,
+    WHOLE,
+    Threads,
+    fetch,
+    put,
+)
+from rgpcm_jax.engine.runs import (
+    CONTROL,
+    HEAD,
+    STATUS,
+    UNLIMITED,
+    Job,
+    Layout,
+    Packing,
+    Runs,
+    padded,
+)
+from rgpcm_jax.engine.streaming import Minibatches, Slabs, Stepwise, Streamed
 
 Watch = Callable[[int], None]  # called from any thread with the number of newly stopped runs
 
@@ -36,7 +56,8 @@ class Engine:
         minibatches: Minibatches = (None, None, 0),
     ) -> None:
         self.devices, self.workload, self.minibatches = devices, workload, minibatches
-        self.threads, self.placed = Threads(devices), Placed(devices)
+        self.threads, self._lock = Threads(devices), threading.Lock()
+        self._on_devices: dict[tuple, Rows] = {}
         self._plans = cache(partial(plans.make_plans, workload=workload, devices=devices))
         self._layout = cache(Layout)
 
@@ -121,20 +142,19 @@ class Engine:
         total, tasks, trace = sum(b.seconds * len(b.runs) for b in batches), [], []
         for batch in batches:
             if batch.layout.mode.minibatches:
-                trace += self.threads.lead(
-                    partial(drain, Stepwise(batch, self.minibatches), batch.runs)
-                )
+                stepwise = Stepwise(batch, self._slabs, self.minibatches)
+                trace += self.threads.lead(partial(drain, stepwise, batch.runs))
             elif batch.layout.plan.capacity is None:  # `Streamed` shares the rows among threads
-                trace += self.threads.lead(partial(drain, Streamed(batch), batch.runs))
+                trace += self.threads.lead(partial(drain, Streamed(batch, self._slabs), batch.runs))
             else:
                 # Every part ends with idle slots, so split only a batch that would finish late.
                 share, count = batch.seconds * len(batch.runs) / total, len(batch.runs)
-                n_parts = min(
-                    ceil(self.threads.size * share - 0.1) or 1, ceil(count / batch.shape.width)
-                )
+                n_threads = ceil(self.threads.size * share - 0.1) or 1
+                n_parts = min(n_threads, ceil(count / batch.shape.width))
                 # Steps of the golden ratio spread the runs evenly, whatever their order.
                 part = (np.arange(count) * GOLDEN_RATIO % 1 * n_parts).astype(int)
-                tasks += [partial(drain, Resident(batch), batch.runs[k]) for k in groups(part)]
+                resident = Resident(batch, self._rows)
+                tasks += [partial(drain, resident, batch.runs[k]) for k in groups(part)]
         return sum(self.threads.run(tasks), trace)
 
     def _batches(self, runs: Runs) -> Iterator[Job]:
@@ -151,7 +171,59 @@ class Engine:
             cost = plans.total_cost(layout.arrangements)
             shape = plans.batch_shape(layout.plan, cost, len(index), self.workload, self.devices)
             seconds = plans.seconds(cost, data.n, layout.plan.g)
-            yield Job(index, data, layout, shape, seconds, self.placed, self.threads)
+            yield Job(index, data, layout, shape, seconds, self.threads)
+
+    def _rows(self, job: Job) -> Rows:
+        """Return all of a job's rows on the devices, padded to its program's number of chunks."""
+        data, plan = job.data, job.layout.plan
+        assert plan.capacity is not None
+        shape = plan.capacity, plan.chunk_rows, job.layout.encoders, plan.views
+        with self._lock:
+            if (data, shape) not in self._on_devices:
+                rows, spec = data.chunks(slice(None), *shape), SPLIT if plan.axis else WHOLE
+                self._on_devices[data, shape] = put(rows, self.devices, spec)
+            return self._on_devices[data, shape]
+
+    @cached_property
+    def _slabs(self) -> Slabs:
+        return Slabs(self.devices)
+
+
+class Resident:
+    """A stepper for data that stay on the devices, where one launch runs many iterations.
+
+    A stepper takes a matrix with a row for each of its `places`, which runs fill in order. It
+    returns the new matrix, and entries for the trace. Entries with an id of −1 are to be ignored.
+    """
+
+    def __init__(self, job: Job, rows: Callable[[Job], Rows]) -> None:
+        plan, shape, devices = job.layout.plan, job.shape, job.threads.devices
+        sharers = 1 if plan.axis else len(devices)
+        self.job, self._rows = job, rows
+        self.places = np.arange(sharers * shape.runs).reshape(sharers, -1).T.ravel()
+        self._program = programs.iterate(plan, job.layout.packing, shape, devices)
+        used = ceil(job.data.n / plan.chunk_rows)
+        used = (plan.capacity or 0) // len(devices) if plan.axis else used
+        scans = plans.LAUNCH_SECONDS / (job.seconds * shape.width * shape.steps)
+        scans = np.clip(scans, 1, programs.SCANS)
+        # While other runs wait, the program returns as soon as its batch would have an idle slot.
+        self._sizes = np.array([[used, scans, 0], [used, scans, shape.width - 1]], np.int32)
+
+    def __call__(self, table: np.ndarray, queued: bool) -> tuple[np.ndarray, np.ndarray]:
+        job, sizes = self.job, self._sizes[int(queued)]
+        devices, rows = job.threads.devices, self._rows(job)
+        if job.layout.plan.skips_idle:
+            return fetch(self._program(table, rows, sizes)[:2], devices)
+        # Runs stay on an accelerator until all stop. Only the number still running is fetched.
+        table, sizes = put(table, devices, self._program.results), put(sizes, devices, WHOLE)
+        entries, running = [], 1
+        while running:
+            job.threads.check()
+            table, new, left = self._program(table, rows, sizes)
+            entries.append(new)
+            running = fetch(left, devices).sum()
+        table, entries = fetch((table, entries), devices)
+        return table, np.concatenate(entries)
 
 
 def _drain(

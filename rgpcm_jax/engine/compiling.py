@@ -14,7 +14,7 @@ from rgpcm_jax.engine.hardware import (
     Devices,
     computing_on,
     default_devices,
-    has_float64,
+    for_device,
     local_device,
     mesh,
     put,
@@ -102,22 +102,16 @@ class Program:
                 _unknown_options.update(unknown)
 
 
-def host_dtype() -> np.dtype:
-    """Return the floating-point type in which `over_rows` computes."""
-    return np.dtype(float if has_float64(local_device(default_devices())) else np.float32)
-
-
 def over_rows(name: tuple, function: Callable, *rows: object, shared: tuple = ()) -> Any:
     """Compute `function(*shared, *rows)` on NumPy arrays, with one program for any number of rows.
 
     The rows lie along the first axis of the arrays, but `function` gets them along the last.
     """
     devices, n = (local_device(default_devices()),), len(jax.tree.leaves(rows)[0])
-    program, dtype, outputs = Program(name, function, devices), host_dtype(), []
+    program, outputs = Program(name, function, devices), []
     with computing_on(devices):
         for first in range(0, n, ROWS_AT_ONCE):
             index = np.arange(first, first + ROWS_AT_ONCE) % n
             given = *shared, *jax.tree.map(lambda a, k=index: np.moveaxis(a[k], 0, -1), rows)
-            given = jax.tree.map(lambda a: a.astype(dtype) if a.dtype.kind == "f" else a, given)
-            outputs.append(program(*given))
+            outputs.append(program(*for_device(given, devices[0])))
     return jax.tree.map(lambda *parts: np.moveaxis(np.concatenate(parts, -1), -1, 0)[:n], *outputs)

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from rgpcm_jax.em.algebra import Tree
 from rgpcm_jax.em.block import Encoder
-from rgpcm_jax.em.types import Rows
+from rgpcm_jax.em.mixture import Rows
 
 Index = slice | np.ndarray
 
@@ -103,11 +103,8 @@ class Data:
     def keys(self, index: Index) -> np.ndarray:
         """Return a key for each row. Rows with equal cells and known labels have equal keys."""
         parts = [np.nan_to_num(self.values(index), nan=np.inf) + 0.0]  # adding 0 turns −0 into 0
-        parts += [
-            array[index].reshape(len(parts[0]), -1)
-            for array in (self.codes, self.known)
-            if array is not None
-        ]
+        others = (array[index] for array in (self.codes, self.known) if array is not None)
+        parts += [array.reshape(len(array), -1) for array in others]
         whole = np.hstack([np.ascontiguousarray(part).view(np.uint8) for part in parts])
         return whole.view(f"V{whole.shape[1]}")[:, 0]
 
@@ -137,10 +134,8 @@ class Data:
         `room` is the number of views to pad to. Data without views then count as the first view.
         """
 
-        def cut(
-            array: np.ndarray, dtype: np.dtype | type = self.dtype, fill: ArrayLike = 0
-        ) -> np.ndarray:
-            out = np.empty((count, *array.shape[1:], size), dtype)
+        def cut(array: np.ndarray, dtype: type | None = None, fill: ArrayLike = 0) -> np.ndarray:
+            out = np.empty((count, *array.shape[1:], size), dtype or self.dtype)
             by_row, (whole, rest) = np.moveaxis(out, -1, 1), divmod(len(array), size)
             by_row[:whole] = array[: whole * size].reshape(whole, size, *array.shape[1:])
             by_row[whole:] = fill

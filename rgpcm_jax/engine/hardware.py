@@ -17,6 +17,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from rgpcm_jax.em.algebra import Tree
 from rgpcm_jax.em.block import Cost
 from rgpcm_jax.errors import TooLargeError
 
@@ -85,6 +86,18 @@ def is_accelerator(devices: Devices) -> bool:
 def has_float64(device: jax.Device) -> bool:
     """True unless the device is an Apple GPU (no float64) or a TPU (only partly emulated)."""
     return device.platform.lower() not in ("metal", "mps", "tpu")
+
+
+def widest_float(device: jax.Device | None = None) -> np.dtype:
+    """Return the most precise type that a device has, or by default that JAX's own device has."""
+    return np.dtype(float if has_float64(device or local_device(default_devices())) else np.float32)
+
+
+def for_device(tree: Tree, device: jax.Device) -> Tree:
+    """Convert the floating-point arrays to the device's most precise type."""
+    dtype = widest_float(device)
+    with np.errstate(over="ignore"):
+        return jax.tree.map(lambda a: np.asarray(a, dtype) if a.dtype.kind == "f" else a, tree)
 
 
 @contextmanager
@@ -189,9 +202,8 @@ def count_cores() -> int:
     with suppress(ValueError):
         limits.append(int(os.environ.get("OMP_NUM_THREADS", "").split(",")[0]))
     for folder in _groups("cpu"):
-        quota = _numbers(folder, "cpu.max") or _numbers(
-            folder, "cpu.cfs_quota_us", "cpu.cfs_period_us"
-        )
+        quota = _numbers(folder, "cpu.max")
+        quota = quota or _numbers(folder, "cpu.cfs_quota_us", "cpu.cfs_period_us")
         limits += [ceil(quota[0] / quota[1])] if len(quota) == 2 else []
     return min(limit for limit in limits if limit > 0)
 

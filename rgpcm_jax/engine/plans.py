@@ -8,8 +8,8 @@ follow a rough model of cost and never the clock, which keeps results reproducib
 from math import ceil
 from typing import NamedTuple
 
-from rgpcm_jax.em.block import Arrangement, Cost, Specification, Work
-from rgpcm_jax.em.kernel import Plan
+from rgpcm_jax.em.block import Arrangement, Cost, Work
+from rgpcm_jax.em.mixture import Plan, Specification
 from rgpcm_jax.engine import hardware
 from rgpcm_jax.engine.data import Data
 from rgpcm_jax.engine.hardware import device_bytes, run_bytes
@@ -19,6 +19,7 @@ MOST_ROWS, MOST_COLUMNS, CHUNK_ROWS, VIEWS = 8192, 32, 64, 8
 COMPONENTS, FEW_COMPONENTS = 9, 5
 # A program is compiled once and kept, so it is worth having if it saves this much in every call.
 WORTH_SECONDS = 0.15
+LAUNCH_SECONDS = 0.3  # the longest that Ctrl-C waits
 TYPICAL_ITERATIONS = 40
 # Beyond MOST_ROWS, data are streamed in slabs, unless threads can share many candidates instead.
 RESIDENT_CELLS, MANY_CANDIDATES = 2**20, 8
@@ -110,9 +111,9 @@ def make_plans(
     # On a stack of data sets too, models share their kernels unless each has many runs.
     stacked = n_views > VIEWS and is_small(data) and not accelerated
     shared = standard or (stacked and workload.n_runs < MANY_RUNS * workload.n_models)
-    runs = workload.n_models, workload.runs_each, workload.components, data.dtype
     work = Work(
-        data.n, data.max_missing, mode.exact, mode.momentum, plain, accelerated, shared, *runs
+        *(data.n, data.max_missing, mode.exact, mode.momentum, plain, accelerated, shared),
+        *(workload.n_models, workload.runs_each, workload.components, data.dtype),
     )
     arrangements = tuple(block.arrange(work) for block in spec.blocks)
     cost = total_cost(arrangements)

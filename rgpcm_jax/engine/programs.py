@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax import Array, Device, lax
 
 from rgpcm_jax.em import step as em
+from rgpcm_jax.em.block import Choice, Kernels
 from rgpcm_jax.em.estep import classifier, gather
-from rgpcm_jax.em.kernel import Kernels, Plan
-from rgpcm_jax.em.types import Choice, Components, Control, Rows, State, Status, Totals
+from rgpcm_jax.em.mixture import Components, Control, Plan, Rows, State, Status, Totals
 from rgpcm_jax.engine.compiling import Program
 from rgpcm_jax.engine.hardware import SPLIT, WHOLE, Devices
 from rgpcm_jax.engine.plans import Shape
@@ -33,11 +33,9 @@ def iterate(plan: Plan, packing: Packing, shape: Shape, devices: Devices) -> Pro
         control = control._replace(view=control.view if plan.views else None)
         step, before = _over_runs(em.step, plan, control, (0, None, None)), state.n_iter[None]
         ahead = jnp.arange(shape.steps, dtype=jnp.int32)[:, None] + before
-        places = (
-            jnp.arange(len(table), dtype=jnp.int32)[None],
-            jnp.minimum(ahead, step_bounds.shape[1] - 1),
-        )
-        schedule = step_bounds.at[places].get(mode="promise_in_bounds")
+        each = jnp.arange(len(table), dtype=jnp.int32)[None]
+        steps = jnp.minimum(ahead, step_bounds.shape[1] - 1)
+        schedule = step_bounds.at[each, steps].get(mode="promise_in_bounds")
         state, entries = lax.scan(lambda s, bounds: step(s, bounds, rows, used), state, schedule)
         ids = jnp.where(ahead < state.n_iter[None], ids[None], -1)
         entries = jnp.concatenate([ids[..., None], entries], axis=2)

@@ -13,11 +13,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from rgpcm_jax.em.block import Arrangement, Encoder, Specification, Start, pad_components
-from rgpcm_jax.em.kernel import Plan
-from rgpcm_jax.em.types import A, Choice, Control, State, Status
-from rgpcm_jax.engine.data import Columnar, first_components, take
-from rgpcm_jax.engine.plans import Mode
+from rgpcm_jax.em.block import A, Arrangement, Choice, Encoder
+from rgpcm_jax.em.mixture import Control, Plan, Specification, Start, State, Status, pad_components
+from rgpcm_jax.engine.data import Columnar, Data, first_components, take
+from rgpcm_jax.engine.hardware import Threads
+from rgpcm_jax.engine.plans import Mode, Shape
 
 # `id` is the caller's number for a run. Four fields of `State` follow, and then `Control`.
 HEAD = "id", "loglik", "min_entropy", "n_iter", "status", *Control._fields[:-1]
@@ -45,21 +45,16 @@ def padded(
     """Pad runs to the shapes that a program takes, with zeros in every field of `HEAD`."""
     blocks = zip(spec.blocks, start.parts, plan.kernels, strict=True)
     params, statistics = start.with_parts(block.pad(part, k, plan.g) for block, part, k in blocks)
-    params, count = (
-        params._replace(weights=pad_components(params.weights, plan.g)),
-        len(step_bounds),
-    )
+    params = params._replace(weights=pad_components(params.weights, plan.g))
+    count = len(step_bounds)
     reals, ints = np.zeros(count), np.zeros(count, int)
     streak = ints if momentum or any(part.has_ecme_step for part in parts) else None
-    state = State(
-        params, statistics, reals, reals, ints, ints, streak, statistics if momentum else None
-    )
-    choices = tuple(
-        Choice(*(np.full((count, len(a)), a, int) for a in (p.shared, p.own))) for p in parts
-    )
-    return Batch(
-        reals, state, Control(ints, ints, reals, reals, reals, reals, ints, choices), step_bounds
-    )
+    earlier = statistics if momentum else None
+    state = State(params, statistics, reals, reals, ints, ints, streak, earlier)
+    pairs = ((np.full((count, len(a)), a, int) for a in (p.shared, p.own)) for p in parts)
+    choices = tuple(Choice(*pair) for pair in pairs)
+    control = Control(ints, ints, reals, reals, reals, reals, ints, choices)
+    return Batch(reals, state, control, step_bounds)
 
 
 def _in_order(batch: Batch[A]) -> tuple:
@@ -93,9 +88,8 @@ class Packing(NamedTuple):
             first, last = last, last + prod(shape)
             leaf = table[:, first:last].reshape(len(table), *shape)
             leaves.append(leaf.astype(np.int32) if is_integer else leaf)
-        ids, head, *control, params, statistics, streak, earlier, step_bounds = self.tree.unflatten(
-            leaves
-        )
+        parts = self.tree.unflatten(leaves)
+        ids, head, *control, params, statistics, streak, earlier, step_bounds = parts
         state = State(params, statistics, *head, streak, earlier)  # type: ignore[call-arg]
         return Batch(ids, state, Control(*control), step_bounds)
 
@@ -118,6 +112,17 @@ class Layout:
     def program(self) -> tuple:
         """A key for the program. Runs with the same key and the same data can share a batch."""
         return self.plan, self.packing, self.encoders, *(each.shared for each in self.arrangements)
+
+
+class Job(NamedTuple):
+    """Runs that share a program and their rows."""
+
+    runs: np.ndarray  # their rows in the table of runs
+    data: Data
+    layout: Layout
+    shape: Shape
+    seconds: float  # estimated, for one iteration of one run on one core
+    threads: Threads
 
 
 def _column(name: str) -> property:

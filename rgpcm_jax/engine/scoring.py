@@ -9,14 +9,12 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from rgpcm_jax.em.algebra import Tree
-from rgpcm_jax.em.block import Encoder, Part, Specification, Work, pad_components
-from rgpcm_jax.em.kernel import Kernels
-from rgpcm_jax.em.types import Components, Rows
+from rgpcm_jax.em.block import Encoder, Kernels, Part, Work
+from rgpcm_jax.em.mixture import Components, Rows, Specification, pad_components
 from rgpcm_jax.engine import plans, programs
 from rgpcm_jax.engine.compiling import Program
 from rgpcm_jax.engine.data import Data, greatest, groups, join, row_blocks, take
-from rgpcm_jax.engine.hardware import computing_on, fetch, has_float64
+from rgpcm_jax.engine.hardware import computing_on, fetch, for_device, widest_float
 from rgpcm_jax.engine.runs import Runs
 
 # This many mixtures are worth a program of their own.
@@ -73,16 +71,17 @@ def _scores(
     small = plans.is_small(data) and len(view) < MANY_MIXTURES
     g = max([plans.COMPONENTS * small, 1, *(own.weights.shape[1] for *_, own in mixtures)])
     row_cells = g * (data.width + data.max_missing * (data.p + data.max_missing))
-    size = max(64, min(4096, plans.round_up(2**19 // row_cells + 1, 0), plans.round_up(data.n, 0)))
-    size, width = (
-        (256, 4) if small else (size, max(1, min(32, len(view), 2**19 // size // row_cells)))
-    )
+    size, width = 256, 4
+    if not small:
+        size = min(4096, plans.round_up(2**19 // row_cells + 1, 0), plans.round_up(data.n, 0))
+        size = max(64, size)
+        width = max(1, min(32, len(view), 2**19 // size // row_cells))
     span, work = size * (16 if small else 1), Work(data.n, data.max_missing, standard=small)
     for index, params, kernels, encoders in _batches(mixtures, g, work, device):
         program = programs.score(kernels, device)
         for rows in (slice(first, min(first + span, data.n)) for first in range(0, data.n, span)):
             count = ceil((rows.stop - rows.start) / size)
-            chunks = _for_device(data.chunks(rows, count, size, encoders), device)
+            chunks = for_device(data.chunks(rows, count, size, encoders), device)
             for part in row_blocks(len(index), 2**16 * count // width):  # 16 launches at a time
                 sets = view[index[part]]
                 with computing_on((device,)):
@@ -94,7 +93,7 @@ def _batches(
     mixtures: list[Mixtures], g: int, work: Work, device: jax.Device
 ) -> Iterator[tuple[np.ndarray, Components[np.ndarray], Kernels, tuple[Encoder, ...]]]:
     """Pad the mixtures to `g` components, and join those that then share a program."""
-    alike, dtype = defaultdict(list), np.dtype(np.float64 if has_float64(device) else np.float32)
+    alike, dtype = defaultdict(list), widest_float(device)
     for index, spec, params in mixtures:
         blocks, kernels, encoders = [], [], []
         for block, own in zip(spec.blocks, params.blocks, strict=True):
@@ -104,12 +103,11 @@ def _batches(
             encoders.append(how.encode)
         padded = Components(pad_components(params.weights, g), params.noise_weight, tuple(blocks))
         leaves, tree = jax.tree.flatten(padded)
-        alike[tuple(kernels), tree, *(a.shape[1:] for a in leaves)].append(
-            (index, padded, encoders)
-        )
+        key = tuple(kernels), tree, *(a.shape[1:] for a in leaves)
+        alike[key].append((index, padded, encoders))
     for (shared, *_), members in alike.items():
         index, params = join([member[:2] for member in members])
-        yield index, _for_device(params, device), shared, tuple(members[0][2])
+        yield index, for_device(params, device), shared, tuple(members[0][2])
 
 
 def _apply(
@@ -136,9 +134,3 @@ def _apply(
         return a.reshape(*a.shape[:-2], -1)
 
     return jax.tree.map(end_to_end, join(fetch(found, program.devices)))
-
-
-def _for_device(tree: Tree, device: jax.Device) -> Tree:
-    dtype = np.float64 if has_float64(device) else np.float32
-    with np.errstate(over="ignore"):
-        return jax.tree.map(lambda a: np.asarray(a, dtype) if a.dtype.kind == "f" else a, tree)

@@ -53,12 +53,9 @@ def fetch(key: tuple, devices: tuple, compile_it: Callable[[], jax.stages.Compil
 
 def place() -> Path | str | None:
     """Return the folder where this package or JAX caches programs, or None if neither can."""
-    ours = _folder()
-    return (
-        ours
-        if ours and os.access(ours, os.W_OK)
-        else jax.config.values["jax_compilation_cache_dir"]
-    )
+    if (ours := _folder()) and os.access(ours, os.W_OK):
+        return ours
+    return jax.config.values["jax_compilation_cache_dir"]
 
 
 def _folder() -> Path | None:
@@ -157,6 +154,5 @@ def _processor() -> str:
         for line in lines:
             if line.startswith(("flags", "Features")):
                 return line
-    return repr(
-        (platform.machine(), platform.processor(), np.show_config("dicts").get("SIMD Extensions"))
-    )
+    extensions = np.show_config("dicts").get("SIMD Extensions")
+    return repr((platform.machine(), platform.processor(), extensions))

@@ -102,9 +102,9 @@ def _constants(part: Any) -> Iterator[bytes]:
         values += [item.val for item in equation.invars if isinstance(item, Literal)]
         inner += equation.params.values()
     for value in values:
-        is_key = isinstance(value, jax.Array) and jax.dtypes.issubdtype(
-            value.dtype, jax.dtypes.prng_key
-        )
+        dtype = value.dtype if isinstance(value, jax.Array) else float
+        is_key = jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key)
         yield np.asarray(jax.random.key_data(value) if is_key else value).tobytes()
+
     for item in inner:
         yield from _constants(item)

@@ -41,8 +41,5 @@ def classification_table(truth: pd.Series, labels: np.ndarray) -> pd.DataFrame:
     """Tabulate classes against components, which are put in the order of their main class."""
     table = pd.crosstab(truth.to_numpy(), labels, rownames=["class"], colnames=["component"])
     table = table.loc[truth.dropna().unique()]
-    return (
-        table.iloc[:, np.argsort(table.to_numpy().argmax(0), kind="stable")]
-        if table.size
-        else table
-    )
+    order = np.argsort(table.to_numpy().argmax(0), kind="stable") if table.size else slice(None)
+    return table.iloc[:, order]

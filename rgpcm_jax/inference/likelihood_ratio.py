@@ -1,8 +1,7 @@
 """The parametric bootstrap test of G components against G + 1 (McLachlan, 1987)."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
-from dataclasses import replace
 
 import numpy as np
 
@@ -11,14 +10,7 @@ from rgpcm_jax.engine.advance import Watch
 from rgpcm_jax.engine.data import stream
 from rgpcm_jax.engine.plans import MOST_ROWS
 from rgpcm_jax.errors import collecting_warnings
-from rgpcm_jax.inference.simulation import (
-    Draw,
-    Experiment,
-    as_observed,
-    in_working_units,
-    simulate,
-    weights_follow_values,
-)
+from rgpcm_jax.inference import simulation
 from rgpcm_jax.search.candidates import Cell, Grid
 from rgpcm_jax.search.select import search_grid
 
@@ -28,10 +20,10 @@ STATISTIC_TOLERANCE = 5e-3
 
 
 def against_one_more(
-    problem: Problem, cell: Cell, draw: Draw, n_samples: int, watch: Watch
+    problem: Problem, cell: Cell, draw: simulation.Draw, n_samples: int, watch: Watch
 ) -> tuple[float, float, int]:
     """Return the statistic, p-value and number of failed samples. `draw` simulates `cell`."""
-    if weights_follow_values(problem):
+    if simulation.weights_follow_values(problem):
         raise ValueError(
             "The likelihood-ratio test cannot take a survey_weight that depends on the values of "
             "x, as this one does. Simulated rows would lack that design effect, and the test would "
@@ -48,35 +40,35 @@ def against_one_more(
     return observed, np.nan if np.isnan(observed) else p_value, n_samples - len(simulated)
 
 
-def _gains(problem: Problem, grid: Grid, draw: Draw, n_samples: int) -> Iterator[np.ndarray]:
+def _gains(problem: Problem, grid: Grid, draw: Callable, n_samples: int) -> Iterator[np.ndarray]:
     """Yield batches of twice the gain in log L: for the observed rows, then for each sample."""
     data, units, p = problem.data, problem.units, problem.data.p
     options, rng = problem.options, stream(problem.options.seed, f"test {grid.components[0]}")
-    counted, surveyed = np.flatnonzero(data.frequencies()), options.survey_weight is not None
+    counted, surveyed = np.flatnonzero(data.frequencies()), problem.matrix.surveyed
     n, n_starts = len(counted) if surveyed else round(data.total_weight), options.n_starts or STARTS
 
     def sets(count: int) -> np.ndarray:
-        x = as_observed(draw(count * n, rng), data, rng)
-        return in_working_units(x, units).reshape(count, n, data.width)
+        x = simulation.as_observed(draw(count * n, rng), data, rng)
+        return simulation.in_working_units(x, units).reshape(count, n, data.width)
 
     if options.transform == (None,) and max(n, len(counted)) <= MOST_ROWS:
         tolerance = STATISTIC_TOLERANCE * (options.tol is None)
-        experiment = Experiment(problem, grid.cells, n_starts, tolerance)
-        for deviances in simulate(experiment, sets, n_samples, 256):
+        experiment = simulation.Experiment(problem, grid.cells, n_starts, tolerance)
+        for deviances in simulation.simulate(experiment, sets, n_samples, 256):
             with np.errstate(invalid="ignore"):
                 yield deviances[:, 0] - deviances[:, 1]
         return
     # Fit the sets one by one, since each needs its own powers, or a subsample for its starts.
-    yield _gain(replace(problem, options=replace(options, n_starts=n_starts)), grid)
-    same = replace(options, n_starts=n_starts, sample_weight=None, kinds=None)
-    same = replace(same, survey_weight=data.frequencies(counted) if surveyed else None)
+    problem = problem.with_options(n_starts=n_starts)
+    yield _gain(problem, grid)
+    weights = data.frequencies(counted) if surveyed else None
     for _ in range(n_samples):
-        x, gain = as_observed(draw(n, rng), data, rng), np.array([np.nan])
-        matrix = problem.matrix._replace(
-            values=x[:, :p], codes=x[:, p:] if p < x.shape[1] else None
-        )
+        x, gain = simulation.as_observed(draw(n, rng), data, rng), np.array([np.nan])
+        matrix = problem.matrix.with_rows(x[:, :p], x[:, p:], weights)
         with suppress(ValueError):  # for example, the sample left a column unobserved
-            gain = _gain(preprocess(matrix, same, None if units.ties is None else units), grid)
+            gain = _gain(
+                preprocess(matrix, problem.options, None if units.ties is None else units), grid
+            )
         yield gain
 
 

@@ -30,7 +30,7 @@ def split_p_value(search: Search, single: int, level: float) -> float | None:
     problem, fitted = search.candidates.problem[single], search.mixture(single)[1][0]
     sample, varies = problem.sample, problem.sample.sd > 0
     weights, rng = sample.weights, stream(problem.options.seed, "one cluster")
-    surveyed = problem.options.survey_weight is not None
+    surveyed = problem.matrix.surveyed
     frequencies = np.ones(len(weights)) if surveyed else weights
     n = min(MOST_ROWS, round(frequencies.sum()))
     if min(n, sample.n) < FEWEST_ROWS or problem.data.known is not None:
@@ -42,13 +42,8 @@ def split_p_value(search: Search, single: int, level: float) -> float | None:
     codes = sample.cells[rows, problem.data.p :]
     varies &= np.ptp(observed, axis=0) > 0
     observed = observed[:, varies]
-    matrix = problem.matrix._replace(
-        values=observed, columns=None, codes=codes if codes.size else None
-    )
-    plain = dict.fromkeys(("sample_weight", "kinds", "n_axes")) | {
-        "survey_weight": weights if surveyed else None
-    }
-    real = replace(preprocess(matrix, replace(problem.options, **plain)), rough=True)  # type: ignore[arg-type]
+    matrix = problem.matrix.with_rows(observed, codes, weights if surveyed else None)
+    real = replace(preprocess(matrix._replace(columns=None), problem.options), rough=True)
 
     def draw(count: int) -> np.ndarray:
         x = fitted.draw(np.zeros(count * n, int), rng)[:, : len(varies)][:, varies]

@@ -49,10 +49,8 @@ class RealRows(NamedTuple):
     def coarse(self) -> bool:
         """True if some column is far from normal: it has few values, or no power transform."""
         ties, categories = self.real.ties or (), self.real.matrix.categories
-        few = any(
-            len(own.value) <= MOST_LEVELS and self.real.units.kinds[j] == "ordinal"
-            for j, own in ties
-        )
+        ordinal = (levels for j, levels in ties if self.real.units.kinds[j] == "ordinal")
+        few = any(len(levels.value) <= MOST_LEVELS for levels in ordinal)
         return few or bool(self.real.source or (categories and categories.sizes))
 
 
@@ -200,10 +198,8 @@ def _log_density(lower: np.ndarray, upper: np.ndarray, loadings: np.ndarray) -> 
 def _truncated(lower: np.ndarray, upper: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return a truncated normal's log-mass (at a point, log-density), mean and variance."""
     exact, sign = lower == upper, np.where(lower > -upper, -1, 1)  # the lower tail is more precise
-    ends = np.array(
-        [np.minimum(sign * lower, sign * upper), np.maximum(sign * lower, sign * upper)]
-    )
-    (low, high), logs = (ends := ends.clip(-1e4, 1e4)), log_ndtr(ends)
+    ends = np.sort([sign * lower, sign * upper], axis=0).clip(-1e4, 1e4)
+    (low, high), logs = ends, log_ndtr(ends)
     heights = -(ends**2 + np.log(2 * np.pi)) / 2
     log_mass = logs[1] + np.log1p(-np.exp(np.minimum(logs[0] - logs[1], -1e-12)))
     a, b = np.exp(heights - log_mass)

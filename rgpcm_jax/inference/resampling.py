@@ -13,10 +13,10 @@ import jax
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
-from rgpcm_jax.data.constraints import Pair, Ratio
+from rgpcm_jax.data.options import Pair, Ratio
 from rgpcm_jax.data.problem import Problem
-from rgpcm_jax.em.block import Fitted, Specification, Start, Work
-from rgpcm_jax.em.types import Components, Statistics
+from rgpcm_jax.em.block import Fitted, Work
+from rgpcm_jax.em.mixture import Components, Specification, Start, Statistics
 from rgpcm_jax.engine import plans
 from rgpcm_jax.engine.advance import Engine
 from rgpcm_jax.engine.data import Data, Views, greatest, groups, row_blocks, stack, stream, take
@@ -74,11 +74,8 @@ def refits(
     """Yield each successful refit, its data and its view's index. `draw(k)` gives k views."""
     data, units, options, g = problem.data, problem.units, problem.options, len(fit.weights)
     blocks = tuple(map(units.working_block, fit.blocks))
-    spec = Specification(
-        tuple(b.block.with_options(options) for b in blocks),
-        options.noise,
-        "weights" in options.fixed,
-    )
+    configured = tuple(fitted.block.with_options(options) for fitted in blocks)
+    spec = Specification(configured, options.noise, "weights" in options.fixed)
     one = _as_start(spec, fit._replace(blocks=blocks), data.total_weight)
     bounds = units.working_variances(np.array(fit.bounds))
     if isinstance(options.bounds, Ratio):
@@ -87,11 +84,9 @@ def refits(
     def begin(engine: Engine, rows: Data, count: int) -> list[Runs]:
         each, mode = np.arange(count), plans.Mode(momentum=options.tolerance > 0)
         start, step_bounds = take(one, 0 * each), np.tile(bounds, (count, SCHEDULE_ROOM, 1))
-        limits = {"tol": options.tolerance, "max_iter": options.max_iter}
-        limits["atol"] = REFIT_TOLERANCE * (options.tol is None)
-        return engine.begin(
-            rows, spec, mode, g + 0 * each, start, step_bounds, id=each, view=each, **limits
-        )
+        head = {"id": each, "view": each, "tol": options.tolerance, "max_iter": options.max_iter}
+        head["atol"] = REFIT_TOLERANCE * (options.tol is None)
+        return engine.begin(rows, spec, mode, g + 0 * each, start, step_bounds, **head)  # type: ignore[arg-type]
 
     room = WAVE_BYTES // (32 * data.n + run_bytes(plans.usual_cost(spec, data), g))
     size = min(MOST_VIEWS, 1 << max(0, room.bit_length() - 1), plans.round_up(n_samples, 0))
@@ -136,13 +131,12 @@ def resample(
     frequencies, rng = data.frequencies(), stream(seed, "resampling")
     named = data.known is not None or bool({"means", "covariances"} & set(options.fixed))
     # A row of frequency 3 is three rows, each drawn or not. A survey's row keeps its weight.
-    sampled = frequencies if options.survey_weight is None else np.sign(frequencies)
+    sampled = np.sign(frequencies) if problem.matrix.surveyed else frequencies
     worth = frequencies / np.where(sampled > 0, sampled, 1)
 
     def draw(count: int) -> Data:
-        drawn = worth * rng.multinomial(
-            max(2, round(sampled.sum())), sampled / sampled.sum(), count
-        )
+        n = max(2, round(sampled.sum()))
+        drawn = worth * rng.multinomial(n, sampled / sampled.sum(), count)
         return replace(data, views=Views(drawn * data.total_weight / drawn.sum(1, keepdims=True)))
 
     for refit, *_ in refits(problem, fit, draw, n_samples):
@@ -170,9 +164,8 @@ def affordable_rows(spec: Specification, g: int, n: int, max_missing: int) -> fl
 
 def affordable(rows: float, g: int, n: int, n_samples: int) -> tuple[int, int]:
     """Split a budget of `rows` into resamples and rows for each. Resamples are cut first."""
-    n_samples = int(
-        np.clip(rows // n // FEWEST_SAMPLES * FEWEST_SAMPLES, FEWEST_SAMPLES, n_samples)
-    )
+    most = rows // n // FEWEST_SAMPLES * FEWEST_SAMPLES
+    n_samples = int(np.clip(most, FEWEST_SAMPLES, n_samples))
     return n_samples, min(n, max(FEWEST_ROWS * g, int(round(rows / n_samples, -2))))
 
 

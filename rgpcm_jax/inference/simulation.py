@@ -9,13 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rgpcm_jax.data.problem import Problem
+from rgpcm_jax.data.problem import Problem, Units
 from rgpcm_jax.data.sample import indicators, stack_sets
-from rgpcm_jax.data.units import Units
 from rgpcm_jax.engine.data import Data, is_missing, objects
 from rgpcm_jax.search.candidates import Cell, candidates_for, waves_of_sets
-from rgpcm_jax.search.floor import cross_validated
 from rgpcm_jax.search.search import Search
+from rgpcm_jax.search.select import grid_candidates
 
 # Draws n rows from a fitted mixture: the numbers in the original units, and then any codes.
 Draw = Callable[[int, np.random.Generator], np.ndarray]
@@ -47,9 +46,7 @@ def weights_follow_values(problem: Problem) -> bool:
     from scipy.stats import beta, rankdata  # which is slow to import
 
     rows = problem.some_rows
-    if problem.options.survey_weight is None or not np.ptp(
-        weights := problem.data.frequencies(rows)
-    ):
+    if not (problem.matrix.surveyed and np.ptp(weights := problem.data.frequencies(rows))):
         return False
     cells, cut = problem.data.cells(rows), problem.data.width - problem.data.n_categorical
     ranks = np.nan_to_num(rankdata(cells[:, :cut], axis=0, nan_policy="omit") / len(rows) - 0.5)
@@ -75,11 +72,11 @@ def simulate(
     """
     problem, cells, n_starts, tolerance, price, least_rows = experiment
     data, options, p = problem.data, problem.options, problem.data.p
-    observed = cross_validated(candidates_for([problem], cells))
+    observed = grid_candidates([problem], cells)
     # All candidates get the loosest of their bounds, so that more components can do no worse.
     bounds, init = (observed.bounds[:, 0].min(), observed.bounds[:, 1].max()), observed.init[0]
     drawn = init.drawn._replace(kind=init.drawn.kind.replace("auto", "quick"), raced=True)
-    problem = replace(problem, options=replace(options, progress=False, batch_size=None))
+    problem = problem.with_options(progress=False, batch_size=None)
     counted = np.flatnonzero(data.frequencies())
     real, momentum = data.frequencies(counted), options.n_starts is None and options.tolerance > 0
     for wave in waves_of_sets(1 + n_samples, len(cells), data.n * data.width, at_once):
@@ -89,7 +86,8 @@ def simulate(
             spreads = np.nanstd(sets[..., :p], 1, ddof=1, keepdims=True)
             sets[..., :p] *= np.sqrt(problem.variances) / np.where(spreads > 0, spreads, 1)
         # Under survey weights, row i of every set has the same weight.
-        weights = [np.ones(sets.shape[1]) if options.survey_weight is None else real] * len(sets)
+        weights = [real if problem.matrix.surveyed else np.ones(sets.shape[1])] * len(sets)
+
         stack = stack_sets(data, [data.cells(counted)] * first + [*sets], [real] * first + weights)
         c = candidates_for([problem] * len(wave), cells, stack, bounded=False)
         c = c.changed(

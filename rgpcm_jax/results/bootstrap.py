@@ -5,10 +5,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from rgpcm_jax.errors import count
 from rgpcm_jax.inference.resampling import Refits
 from rgpcm_jax.results.clusters import MAX_COLUMNS
 from rgpcm_jax.results.record import Record
-from rgpcm_jax.results.summary import Part, Reported, count, interval
+from rgpcm_jax.results.summary import Part, Reported, interval
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -36,21 +37,16 @@ class Bootstrap(Reported):
 
     def __init__(self, record: Record, refits: Refits, n_samples: int, level: float) -> None:
         g = len(record.weights)
-        self.n_samples, self.n_failed, self.level = (
-            n_samples,
-            n_samples - len(refits.weights),
-            level,
-        )
+        self.n_samples, self.level = n_samples, level
+        self.n_failed = n_samples - len(refits.weights)
         self.stability = refits.jaccard.mean(0)
         weights, components = record.shares, record.keys
         self._titles = dict(zip(components, record.titles, strict=True))
         self._latent = set(record.latent)
         rows: list[tuple] = [("weight", k, None, None) for k in components]
         estimates, samples = [weights], [refits.weights]
-        blocks = zip(
-            _columns(record), record.estimates(), record.estimates(refits.estimates), strict=True
-        )
-        for columns, fitted, refitted in blocks:
+        own, others = record.estimates(), record.estimates(refits.estimates)
+        for columns, fitted, refitted in zip(_columns(record), own, others, strict=True):
             for kind, values in fitted.items():
                 shape = values.shape[1:]  # if not one per column, entries are named by position
                 places = [(k[0] if len(k) == 1 else k or None, None) for k in np.ndindex(shape)]
@@ -60,9 +56,8 @@ class Bootstrap(Reported):
                 samples.append(refitted[kind])
         drawn = np.hstack([a.reshape(len(a), -1) for a in samples])
         lower, upper = np.quantile(drawn, [(1 - level) / 2, (1 + level) / 2], axis=0)
-        table = pd.DataFrame(
-            rows, columns=["parameter", "component", "column", "level"], dtype=object
-        )
+        headings = ["parameter", "component", "column", "level"]
+        table = pd.DataFrame(rows, columns=headings, dtype=object)
         table = table if table.level.notna().any() else table.drop(columns="level")
         self.table = table.astype({"parameter": str}).assign(
             component=table.component.infer_objects(),
@@ -74,10 +69,10 @@ class Bootstrap(Reported):
 
     def plot(self, *, ax: "Axes | None" = None) -> "Figure":
         """Draw each cluster's weight, means and probabilities, with their intervals."""
-        from rgpcm_jax.results.plots import intervals
+        from rgpcm_jax.results.plots import charts
 
         title = f"Estimates with {self.level * 100:g}% intervals"
-        return intervals.draw(self._shown(), self._titles, title, ax)
+        return charts.intervals(self._shown(), self._titles, title, ax)
 
     def __setstate__(self, state: dict) -> None:
         """Fill in the cluster names and latent columns, which earlier releases did not pickle."""
@@ -85,9 +80,8 @@ class Bootstrap(Reported):
         vars(self).update({"_titles": titles, "_latent": set()} | state)
 
     def __repr__(self) -> str:
-        return (
-            f"Bootstrap(n_samples={self.n_samples}, n_failed={self.n_failed}, level={self.level})"
-        )
+        counts = f"n_samples={self.n_samples}, n_failed={self.n_failed}"
+        return f"Bootstrap({counts}, level={self.level})"
 
     def _shown(self) -> pd.DataFrame:
         """Return the table without the variances, with a `name` to display for each row."""

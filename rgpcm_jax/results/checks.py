@@ -64,10 +64,8 @@ def dependence(rows: FittedRows, n_samples: int, seed: int) -> pd.DataFrame:
             n_sound += 1
         check_refits(n_sound, n_samples)
         p_value = (1 + n_beyond) / (1 + n_sound)
-    first, second = labels[pairs.T]
-    return pd.DataFrame(
-        {"first": first, "second": second, "residual": found.residual[*pairs.T], "p_value": p_value}
-    )
+    columns = dict(zip(("first", "second"), labels[pairs.T], strict=True))
+    return pd.DataFrame(columns | {"residual": found.residual[*pairs.T], "p_value": p_value})
 
 
 def _simulated_residuals(rows: FittedRows, n_samples: int, seed: int) -> Iterator[Residuals]:

@@ -34,17 +34,15 @@ def implied(record: Record) -> list[Observed]:
     values[: len(middle), 1] = every(sds, np.sqrt(shares @ (sds**2 + (means - middle) ** 2)))
     levels = [*(record.categories or Categories(None, ())).categorical.values()]
     levels = [()] * len(middle) + levels
-    tails = [np.empty((0, size))] * len(middle) + [
-        every(p, shares @ p) for p in record.level_shares
-    ]
+    tails = [np.empty((0, size))] * len(middle)
+    tails += [every(p, shares @ p) for p in record.level_shares]
     parts = zip(record.labels, levels, values, tails, strict=True)
     return [Observed(name, own, np.vstack(arrays)) for name, own, *arrays in parts]
 
 
 def ranked(record: Record) -> list[Observed]:
     """Sort the columns by how well they separate the clusters. Older models use `implied`."""
-    sizes = record.shares
-    sizes = sizes if record.clusters is None else record.clusters[:, 0]
+    sizes = record.shares if record.clusters is None else record.clusters[:, 0]
     return sorted(record.profile or implied(record), key=lambda col: -col.separation(sizes))
 
 
@@ -57,8 +55,7 @@ def cluster_table(tally: np.ndarray, keys: list) -> pd.DataFrame:
 
 def sizes(record: Record) -> dict[str, list[str]]:
     if record.clusters is None:
-        weights = record.shares
-        return {"weight": [f"{weight:.3f}" for weight in (*weights, 1)]}
+        return {"weight": [f"{weight:.3f}" for weight in (*record.shares, 1)]}
     rows, sure = record.clusters.T
     rows, sure = np.append(rows, rows.sum()), np.append(sure, np.nansum(rows * sure) / rows.sum())
     return {
@@ -82,27 +79,21 @@ def summary(record: Record) -> list[Part]:
     for col in shown:
         name, (means, sds) = name_of(col.name), (figures(col, name) for name in ("mean", "sd"))
         latent = "latent " * (record.profile is None and col.name in record.latent)
-        cells = [
-            mean if sd == "-" else f"{mean} ({sd})" for mean, sd in zip(means, sds, strict=True)
-        ]
+        cells = [m if sd == "-" else f"{m} ({sd})" for m, sd in zip(means, sds, strict=True)]
         rows[f"{latent}mean {name}"] = [*cells[:-1], means[-1]]
         if col("zeros")[-1] > MANY_ZEROS and not col.levels:
             rows[f"share of 0 in {name}"] = percentages(col("zeros"))
     parts: list[Part] = [table(record, rows)]
     if shown:
         source = "observed in the rows of each cluster" if record.profile else "the model's"
-        spread = (
-            "standard deviations"
-            if record.profile or not record.gaussian.degrees_of_freedom
-            else "the scales of the t"
-        )
+        of_t = record.gaussian.degrees_of_freedom and not record.profile
+        spread = "the scales of the t" if of_t else "standard deviations"
         how_many = f", {len(shown)} of {len(numbers)}" * (len(shown) < len(numbers))
         order = f" The columns that differ most come first{how_many}." * (g > 1 or bool(how_many))
         parts.append(f"The means are {source}, with {spread} in brackets.{order}")
     if levels := _separating_levels(record, [col for col in columns if not col.is_number]):
-        what = (
-            "The share of each cluster's rows that has" if record.profile else "The probability of"
-        )
+        observed = "The share of each cluster's rows that has"
+        what = observed if record.profile else "The probability of"
         order = ", the columns that differ most first" * (g > 1)
         parts += ["", f"{what} a level{order}:", table(record, levels)]
     if record.n_unused and g > 1 and (aside := alike(record)):
@@ -152,15 +143,13 @@ def in_words(record: Record, columns: list[Observed], width: int = 50) -> list[s
 
 def _trait(col: Observed, name: str, k: int, entry: int) -> str:
     """Describe how cluster k stands out in a column. `entry` is a row of its `differences`."""
-    if entry == 0 or (
-        col.is_number and len(col.levels) > 2 and abs(col.differences[0, k]) > LEAST_DIFFERENCE
-    ):
+    rating = col.is_number and len(col.levels) > 2
+    if entry == 0 or (rating and abs(col.differences[0, k]) > LEAST_DIFFERENCE):
         means = figures(col, "mean")
         side = "high" if col("mean")[k] > col("mean")[-1] else "low"
         return f"{name} is {side} ({means[k]} against {means[-1]} overall)"
-    level, shares = (
-        (0, col("zeros")) if entry == 1 else (col.levels[entry - 2], col.shares[entry - 2])
-    )
+    level = 0 if entry == 1 else col.levels[entry - 2]
+    shares = col("zeros") if entry == 1 else col.shares[entry - 2]
     return f"{name} is more often {level!r} ({shares[k]:.0%} against {shares[-1]:.0%} overall)"
 
 

@@ -3,9 +3,10 @@
 import numpy as np
 import pandas as pd
 
+from rgpcm_jax.errors import count
 from rgpcm_jax.results import clusters
 from rgpcm_jax.results.record import Record
-from rgpcm_jax.results.summary import Part, count, listed
+from rgpcm_jax.results.summary import Part, listed
 from rgpcm_jax.results.text import shortened
 
 SAME_LOGLIK = 0.01
@@ -66,13 +67,10 @@ def _kinds(record: Record) -> list[str]:
         if (levels := tied.get(j)) is not None:
             heaps = levels.heaping > 0
             shown = ", ".join(f"{v:g}" for v in levels.value[heaps if heaps.any() else ...][:3])
-            if heaps.any():
-                more = ", ..." * int(heaps.sum() > 3)
-                name += (
-                    f" (heaped at {shown}{more})"
-                    if heaps.sum() > 1
-                    else f" (apart from its {shown}s)"
-                )
+            if heaps.sum() > 1:
+                name += f" (heaped at {shown}{', ...' * int(heaps.sum() > 3)})"
+            elif heaps.any():
+                name += f" (apart from its {shown}s)"
             elif kind == "censored":
                 name += f" (at {shown})"
         by_kind[kind].append(name)
@@ -141,11 +139,8 @@ def separating_columns(record: Record) -> np.ndarray:
 def _starts(record: Record) -> str:
     status = pd.Series(record.starts["status"])
     reached = int((np.asarray(record.starts["loglik"]) >= record.loglik - SAME_LOGLIK).sum())
-    others = [
-        f"{n} {name}"
-        for name, n in status.value_counts().items()
-        if name not in ("converged", "max_iter")
-    ]
+    counts = status.value_counts().drop(["converged", "max_iter"], errors="ignore")
+    others = [f"{n} {name}" for name, n in counts.items()]
     rest = f" ({', '.join(others)})" if others else ""
     finished = int((status != "dropped").sum())
     noun = "start" if finished == len(status) else "finished start"

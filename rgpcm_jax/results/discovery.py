@@ -1,15 +1,16 @@
 """The result of `discover`: a `Selection` that also explains its choice."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cached_property
 from itertools import chain
 
 import numpy as np
 
+from rgpcm_jax.errors import count
 from rgpcm_jax.inference.rule import Choice
 from rgpcm_jax.results.fit import Fit
 from rgpcm_jax.results.selection import Fits, Selection
-from rgpcm_jax.results.summary import Part, count
+from rgpcm_jax.results.summary import Part
 from rgpcm_jax.search.candidates import Key
 
 
@@ -25,13 +26,15 @@ class Discovery(Selection):
     _reason: str = ""
     _finalists: tuple[Fit, ...] = ()
 
-    def __init__(self, fits: Fits, finalists: list[Key], verdict: Choice) -> None:
+    def __init__(
+        self, fits: Fits, finalists: list[Key], verdict: Choice, has_empty: Callable[[Fit], bool]
+    ) -> None:
         """Choose as `best` the first of the `finalists` that has a fit and no empty cluster."""
         super().__init__(fits, "icl")
         places = {fits.keys[k]: k for k in self._ranked("icl")}
         self._finalists = tuple(fits.fit(places[key]) for key in finalists if key in places)
         suited = (fit for fit in self._rivals() if (fit.n_components > 1) == verdict.several)
-        self.best = next((fit for fit in suited if not fit._empty_clusters), next(self._rivals()))
+        self.best = next((fit for fit in suited if not has_empty(fit)), next(self._rivals()))
         self.p_value, self._reason = verdict.p_value, verdict.reason
         if (self.best.n_components > 1) != verdict.several:
             self._reason += " But no such fit could be made to all the rows."
@@ -43,6 +46,10 @@ class Discovery(Selection):
         It is None if there is only one cluster. Costly fits get fewer resamples and rows.
         """
         return self.best._stability.shares
+
+    @property
+    def _best_key(self) -> Key:
+        return self.best._key
 
     def _rivals(self) -> Iterator[Fit]:
         return chain(self._finalists, super()._rivals())

@@ -12,11 +12,11 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from rgpcm_jax.blocks.fitted import AnyParams
+from rgpcm_jax.blocks.gaussian.public import AnyParams
 from rgpcm_jax.data.checks import check_names, several
-from rgpcm_jax.data.constraints import is_number, whole_number
 from rgpcm_jax.data.distributions import Distribution
 from rgpcm_jax.data.matrix import count_missing
+from rgpcm_jax.data.options import is_number, whole_number
 from rgpcm_jax.data.variables import as_table
 from rgpcm_jax.engine.files import check_destination
 from rgpcm_jax.engine.hardware import require
@@ -25,6 +25,7 @@ from rgpcm_jax.errors import UnavailableError, collecting_warnings
 from rgpcm_jax.inference.resampling import collect
 from rgpcm_jax.results import checks, clusters, describe, html_report, storage
 from rgpcm_jax.results.bootstrap import Bootstrap
+from rgpcm_jax.results.html_report import Section
 from rgpcm_jax.results.imputed import as_given, filled_in
 from rgpcm_jax.results.mixture import Mixture, WideMixture
 from rgpcm_jax.results.profile import Observed, as_long_table
@@ -116,9 +117,8 @@ class Fit(Reported):
         Numbers have a "mean" and a "variance", categories a "probability" for each level, and a
         `Distribution` its own. A name that clashes is prefixed with the distribution's name.
         """
-        return {
-            name: own.copy() for block in self._record.estimates() for name, own in block.items()
-        }
+        blocks = self._record.estimates()
+        return {name: values.copy() for block in blocks for name, values in block.items()}
 
     @property
     def params(self) -> AnyParams:
@@ -207,8 +207,7 @@ class Fit(Reported):
     @cached_property
     def labels(self) -> np.ndarray:
         """Each fitted row's most probable component; −1 is noise."""
-        labels = self._fitted("labels").labels
-        return np.where(labels == self.n_components, -1, labels)
+        return self._record.with_noise_negative(self._fitted("labels").labels)
 
     @cached_property
     def responsibilities(self) -> np.ndarray:
@@ -217,7 +216,8 @@ class Fit(Reported):
 
     def predict(self, x: ArrayLike) -> np.ndarray:
         """Return each row's most probable component, or −1 for noise. Frames match by name."""
-        return np.concatenate([self._label(part) for part in self._assign(x)])
+        likeliest = [part.responsibilities.argmax(1) for part in self._assign(x)]
+        return self._record.with_noise_negative(np.concatenate(likeliest))
 
     def predict_proba(self, x: ArrayLike) -> np.ndarray:
         """Return (n, G) probabilities of membership, with one more column for any noise."""
@@ -237,9 +237,8 @@ class Fit(Reported):
         column gets the value that the mean would be recorded as, and a categorical one its
         likeliest level.
         """
-        return filled_in(
-            x, self._mixture.fill(*self._mixture.read(x, allow_missing=True)), self._record
-        )
+        rows = self._mixture.read(x, allow_missing=True)
+        return filled_in(x, self._mixture.fill(*rows), self._record)
 
     def sample(
         self, n: int = 1, *, seed: int = 0
@@ -351,7 +350,7 @@ class Fit(Reported):
     ) -> None:
         """Write a self-contained HTML report, with the results of any `regress` and `compare`."""
         check_destination(path)
-        self._write_report(path, self._relations(covariates, outcomes))
+        html_report.write(path, self._completed(), *self._sections(covariates, outcomes))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the parameters, profile and diagnostics, but no data, to one file for `load`."""
@@ -388,13 +387,6 @@ class Fit(Reported):
             return record.entropy, record.clusters
         return self._fitted("entropy").tally()
 
-    @property
-    def _empty_clusters(self) -> list[int]:
-        """The components that no row is assigned to. Each would add its size to ICL's entropy."""
-        if (self.icl - self.bic) / 2 < 0.99 * self.weights.min() * self._record.n_observations:
-            return []
-        return np.flatnonzero(self._tally[1][: self.n_components, 0] == 0).tolist()
-
     def _completed(self, described: bool = True) -> Record:
         """Return the record, completed with the fields that are computed from the fitted rows."""
         entropy, clusters = self._tally if self._counted else (None, None)
@@ -422,12 +414,10 @@ class Fit(Reported):
 
     def _are_new(self, x: Any) -> bool:
         """True if `x` has the fitted columns, and the model labels it unlike the fitted rows."""
-        rows, named = self._rows("profile"), self.columns and hasattr(x, "columns")
-        if not (
-            set(self.columns or ()) <= set(map(str, x.columns))
-            if named
-            else np.shape(x)[1:] == (len(self.kinds),)
-        ):
+        rows, fitted = self._rows("profile"), np.shape(x)[1:] == (len(self.kinds),)
+        if self.columns and hasattr(x, "columns"):
+            fitted = set(self.columns) <= set(map(str, x.columns))
+        if not fitted:
             return False
         with suppress(ValueError), collecting_warnings([]):
             labels, free = self.predict(x), True if rows.known is None else rows.known < 0
@@ -447,25 +437,20 @@ class Fit(Reported):
     def _stability(self) -> Stability:
         return Stability(self._fitted("stability"))
 
-    def _relations(self, covariates: Any, outcomes: Any) -> list[html_report.Section]:
+    def _sections(
+        self, covariates: Any, outcomes: Any, before: Iterable[Section] = ()
+    ) -> tuple[list[str], list[Section]]:
+        """Return a report's caveats, and its sections on uncertainty and on related columns."""
         steps = ("Covariates", self.regress, covariates), ("Outcomes", self.compare, outcomes)
         related = [(title, relate(x)) for title, relate, x in steps if x is not None]
-        return [html_report.Section(title, r._report(), r.plot) for title, r in related]
-
-    def _write_report(
-        self,
-        path: str | os.PathLike[str],
-        more: list[html_report.Section],
-        doubts: Iterable[str] = (),
-    ) -> None:
-        record, rows, figure = self._completed(), self._training, None
+        record, rows, figure, doubts = self._completed(), self._training, None, []
         sure: list[Part] = [*describe.certainty(record)]
         if rows is not None and rows.options is not None:
             sure += ["", *self._stability.described(record.titles)]
-            doubts = [*doubts, *self._stability.doubts(record.titles)]
+            doubts = self._stability.doubts(record.titles)
             figure = partial(self.plot, "clusters" if len(record.units.center) else "uncertainty")
-        first = [html_report.Section("How sure it is", sure, figure)] * any(sure)
-        html_report.write(path, record, list(doubts), first + more)
+        first = [Section("How sure it is", sure, figure)] * any(sure)
+        return doubts, [*first, *before, *(Section(t, r._report(), r.plot) for t, r in related)]
 
     def _report(self) -> list[Part]:
         record = self._completed()
@@ -497,8 +482,10 @@ class Fit(Reported):
 
     def _by_column(self, values: Iterable[Value]) -> dict[str | int, Value]:
         """Key the values by column, reordering them from the blocks' order to the caller's."""
-        pairs = list(zip(self._record.labels, values, strict=False))
-        categories = self._record.categories
+        pairs, categories = (
+            [*zip(self._record.labels, values, strict=False)],
+            self._record.categories,
+        )
         return dict(
             pairs if categories is None else (pairs[k] for k in np.argsort(categories.used))
         )
@@ -507,10 +494,6 @@ class Fit(Reported):
         rows, max_missing = self._mixture.read(x)
         self._mixture.warn_of_far_rows(rows)
         return self._mixture.score(rows, max_missing)
-
-    def _label(self, part: Scores) -> np.ndarray:
-        labels = part.responsibilities.argmax(1)
-        return np.where(labels == self.n_components, -1, labels)
 
 
 def load(path: str | os.PathLike[str], *, distributions: Iterable[Distribution] = ()) -> Fit:

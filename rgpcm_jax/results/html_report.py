@@ -7,12 +7,13 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from rgpcm_jax import __version__
+from rgpcm_jax.errors import count
 from rgpcm_jax.results import clusters, describe
 from rgpcm_jax.results.clusters import figures, name_of, percentages
 from rgpcm_jax.results.profile import Observed
 from rgpcm_jax.results.record import Record
 from rgpcm_jax.results.relations import BLURRED
-from rgpcm_jax.results.summary import Part, count
+from rgpcm_jax.results.summary import Part
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -40,9 +41,8 @@ def write(
     page = Page(finding.partition(" of ")[0])
     left_out = [note for note in record.notes if note.startswith("Left out")]
     notes = [note for note in record.notes if note not in left_out]
-    page.add(
-        [*_finding(record, columns), *doubts, "See the warnings and notes below." * bool(notes)]
-    )
+    pointer = "See the warnings and notes below." * bool(notes)
+    page.add([*_finding(record, columns), *doubts, pointer])
     if len(record.titles) > 1:
         page.items(clusters.in_words(record, columns, 200))
     page.figure(draw_profiles(record, canvas_of(record)._replace(subject=""), MOST_PANELS))
@@ -55,17 +55,11 @@ def write(
         page.heading(title)
         page.items(lines or ["None." if record.call else "This model has no record of them."])
     page.heading("Methods")
+    method = f"A finite mixture was fitted by the EM algorithm from several starts: {finding}"
+    page.add([method, *model, *describe.diagnostics(record)[1:]])
     seed = "" if record.seed is None else f" with seed {record.seed}"
-    page.add(
-        [
-            f"A finite mixture was fitted by the EM algorithm from several starts: {finding}",
-            *model,
-            *describe.diagnostics(record)[1:],
-            "",
-            f"The call was {record.call}{seed}." * bool(record.call),
-            f"This report was written by rgpcm-jax {__version__}.",
-        ]
-    )
+    call = [f"The call was {record.call}{seed}."] * bool(record.call)
+    page.add([*call, f"This report was written by rgpcm-jax {__version__}."])
     page.write(path)
 
 
@@ -74,17 +68,13 @@ def _finding(record: Record, columns: list[Observed]) -> list[str]:
         return ["The rows are described as one group, so there are no clusters to compare."]
     names = [name_of(own.name) for own in columns[:3]]
     most = " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
-    lines = [
-        f"The rows fall into {count(len(record.weights), 'cluster')}, which differ most in {most}."
-    ]
+    n_clusters = count(len(record.weights), "cluster")
+    lines = [f"The rows fall into {n_clusters}, which differ most in {most}."]
     if record.entropy is not None:
-        how = ("overlap much", "overlap somewhat", "are well apart")[
-            np.searchsorted([BLURRED, DISTINCT], record.entropy)
-        ]
-        sure = float(clusters.sizes(record)["mean probability"][-1])
-        lines.append(
-            f"They {how}: on average, a row is {min(sure, 0.999):.1%} sure of its cluster."
-        )
+        degrees = "overlap much", "overlap somewhat", "are well apart"
+        how = degrees[np.searchsorted([BLURRED, DISTINCT], record.entropy)]
+        sure = min(float(clusters.sizes(record)["mean probability"][-1]), 0.999)
+        lines.append(f"They {how}: on average, a row is {sure:.1%} sure of its cluster.")
     return lines
 
 

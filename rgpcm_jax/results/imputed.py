@@ -16,11 +16,11 @@ def as_given(cells: np.ndarray, record: Record) -> "np.ndarray | pd.DataFrame":
     if record.categories is None and not record.scales:
         return cells[:, : len(record.labels)]
     frame = _frame(cells, record)
-    return (
-        frame
-        if record.scales or (record.categories and record.categories.has_text)
-        else frame.to_numpy(float)
-    )
+    return frame if _has_text(record) else frame.to_numpy(float)
+
+
+def _has_text(record: Record) -> bool:
+    return bool(record.scales or (record.categories and record.categories.has_text))
 
 
 def _frame(cells: np.ndarray, record: Record) -> pd.DataFrame:
@@ -36,11 +36,8 @@ def filled_in(x: Any, cells: np.ndarray, record: Record) -> "np.ndarray | pd.Dat
     if record.categories is None and not (record.scales or hasattr(as_frame(x), "columns")):
         return cells[:, : len(record.labels)]
     (names, columns), new = columns_of(x), _frame(cells, record)
-    frame = (
-        x.copy()
-        if isinstance(x, pd.DataFrame)
-        else pd.concat(columns, axis=1, keys=names or range(len(columns)))
-    )
+    keys = names or range(len(columns))
+    frame = x.copy() if isinstance(x, pd.DataFrame) else pd.concat(columns, axis=1, keys=keys)
     places = record.categories.used if record.categories else range(len(record.labels))
     for label, place in zip(record.labels, places, strict=True):
         place = names.index(str(label)) if names and str(label) in names else place
@@ -49,11 +46,7 @@ def filled_in(x: Any, cells: np.ndarray, record: Record) -> "np.ndarray | pd.Dat
         if missing.any():
             frame.isetitem(place, _filled(old, new[label], missing))
     words = any(own.dtype.kind not in "fiub" for own in columns)
-    text = (
-        record.scales
-        or (record.categories and record.categories.has_text)
-        or (words and len(columns) > len(places))
-    )
+    text = _has_text(record) or (words and len(columns) > len(places))
     return frame if isinstance(x, pd.DataFrame) or text else frame.to_numpy(float)
 
 

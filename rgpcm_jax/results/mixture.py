@@ -7,18 +7,17 @@ from typing import Any
 import numpy as np
 from scipy.special import stdtrit
 
+from rgpcm_jax.data.box import Box
 from rgpcm_jax.data.matrix import Matrix, as_frame, as_matrix, count_missing
-from rgpcm_jax.data.problem import Box
 from rgpcm_jax.data.sorting import match_columns, with_ratings
 from rgpcm_jax.data.wide import project
 from rgpcm_jax.em.estep import LOG_ZERO
-from rgpcm_jax.em.types import Components
+from rgpcm_jax.em.mixture import Components
 from rgpcm_jax.engine.data import Data, is_missing, row_blocks
 from rgpcm_jax.engine.hardware import local_device, named_devices
 from rgpcm_jax.engine.scoring import Scores, score
-from rgpcm_jax.errors import warn
+from rgpcm_jax.errors import count, warn
 from rgpcm_jax.results.record import Record
-from rgpcm_jax.results.summary import count
 
 # An outlier lies over FAR_SDS standard deviations from every cluster. With t components, it must
 # also be so rare that FAR_TABLES tables of the fitted size would hold only one such value.
@@ -59,9 +58,8 @@ class Mixture:
         """Score rows in the original units. The densities are those of the fitted units."""
         record, units, log_ranges = self.record, self.units, None
         if record.box is not None:
-            log_ranges = Box(
-                np.ptp(record.box, axis=0) / units.scale, record.noise_frame
-            ).log_ranges
+            ranges = np.ptp(record.box, axis=0) / units.scale
+            log_ranges = Box(ranges, record.noise_frame).log_ranges
         numbers = units.transformed(rows.values), units.center, units.scale, np.dtype(float)
         data = Data(*numbers, None, known, log_ranges, max_missing, codes=rows.codes)
         noise = None if record.noise_weight is None else np.array(record.noise_weight)
@@ -89,9 +87,8 @@ class Mixture:
         for part in self.score(rows, max_missing) if max_missing or is_missing(codes).any() else ():
             z, numbers, own = part.responsibilities, filled[part.rows], codes[part.rows]
             if others:
-                np.copyto(
-                    own, np.hstack([b.expected(z) for b in others]), "unsafe", is_missing(own)
-                )
+                expected = np.hstack([block.expected(z) for block in others])
+                np.copyto(own, expected, "unsafe", is_missing(own))
             if max_missing:
                 expected = np.hstack(part.expected)
                 if self.record.box is not None:  # noise imputes the centre of its box
@@ -117,7 +114,7 @@ class Mixture:
         elif record.box is not None:
             x[labels == g] = rng.uniform(self._corners[0], self._corners[1], noise)
         x[:, :p] = self._recorded(x[:, :p], rng, x[:, len(record.labels) :])
-        return x, np.where(labels == g, -1, labels)
+        return x, record.with_noise_negative(labels)
 
     def _recorded(self, fitted: np.ndarray, *chance: Any) -> np.ndarray:
         x, ties = self.units.to_original(fitted), self.units.ties
@@ -192,9 +189,8 @@ class WideMixture(Mixture):
         (p, k), n = self.projection.directions.shape, self.record.n_observations
         # The principal axes lie nearer to the fitted rows than they will to new rows.
         usual = (self.projection.reach or 4 * (p - k)) * (1.1 + 3 * (k + 1) / n)
-        if (
-            far := project(self.projection, self.units, rows.values).squares > usual + FAR_SDS**2
-        ).any():
+        squares = project(self.projection, self.units, rows.values).squares
+        if (far := squares > usual + FAR_SDS**2).any():
             warn(
                 f"x has {count(int(far.sum()), 'row')} far outside the fitted axes, such as row "
                 f"{far.argmax()}. Labels use only the principal axes, so the cluster given to such "
@@ -213,6 +209,5 @@ class WideMixture(Mixture):
         self, n: int, rng: np.random.Generator, known: np.ndarray | None = None
     ) -> tuple[np.ndarray, np.ndarray]:
         (x, labels), k = self.inner.draw(n, rng, known), len(self.projection.names)
-        return np.hstack(
-            [self.units.to_original(self.projection.draw(x[:, :k], rng)), x[:, k:]]
-        ), labels
+        numbers = self.units.to_original(self.projection.draw(x[:, :k], rng))
+        return np.hstack([numbers, x[:, k:]]), labels

@@ -86,20 +86,16 @@ class Page:
         depth, columns = shown.index.nlevels * index, shown.columns
         head, body = [], []
         for k in range(columns.nlevels):
-            corner = (
-                [name or "" for name in shown.index.names]
-                if k == columns.nlevels - 1
-                else [""] * depth
-            )
+            last = k == columns.nlevels - 1
+            corner = [name or "" for name in shown.index.names] if last else [""] * depth
             corner[-1:] = [corner[-1] or columns.names[k] or ""] if depth else []
             head.append(_headers([*corner[:depth], *columns.get_level_values(k)]))
         firsts = shown.index.get_level_values(0)
         for k, (label, row) in enumerate(zip(shown.index, shown.itertuples(False), strict=True)):
             cells = "".join(f"<td>{_cell(value)}</td>" for value in row)
             again = ' class="again"' * bool(depth > 1 and k and firsts[k] == firsts[k - 1])
-            body.append(
-                f"<tr{again}>{_headers((label if depth > 1 else [label])[:depth])}{cells}</tr>"
-            )
+            labels = (label if depth > 1 else [label])[:depth]
+            body.append(f"<tr{again}>{_headers(labels)}{cells}</tr>")
         head_rows, body_rows = "".join(f"<tr>{row}</tr>" for row in head), "\n".join(body)
         title = f"<caption>{_text(caption)}</caption>" * bool(caption)
         self.parts.append(

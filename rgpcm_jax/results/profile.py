@@ -84,9 +84,8 @@ def _medians(x: np.ndarray, labels: np.ndarray, weights: np.ndarray, size: int) 
     x, labels, weights = x[order], labels[order], weights[order]
     for k, rows in enumerate([*(labels == k for k in range(size)), slice(None)]):
         if len(below := weights[rows].cumsum()):  # an even count averages the middle two
-            medians[k] = x[rows][
-                np.searchsorted(below, below[-1] * (0.5 + np.r_[-1e-12, 1e-12]))
-            ].mean()
+            middle = np.searchsorted(below, below[-1] * (0.5 + np.r_[-1e-12, 1e-12]))
+            medians[k] = x[rows][middle].mean()
     return medians
 
 
@@ -105,10 +104,9 @@ def as_long_table(profile: tuple[Observed, ...], components: list) -> pd.DataFra
 def open_profile(columns: list, values: np.ndarray, size: int) -> tuple[Observed, ...]:
     """Rebuild a saved model's profile. Raise `ValueError` if its arrays are inconsistent."""
     ends = np.cumsum([len(STATISTICS) + len(levels) for _, levels in columns])
-    plain = (
-        isinstance(own, str | int | float) for name, levels in columns for own in (name, *levels)
-    )
-    if values.shape != (ends[-1], size + 1) or not all(plain):
+    words = (word for name, levels in columns for word in (name, *levels))
+    plain = all(isinstance(word, str | int | float) for word in words)
+    if values.shape != (ends[-1], size + 1) or not plain:
         raise ValueError("its arrays do not fit together")
     parts = zip(columns, np.split(values.astype(float), ends[:-1]), strict=True)
     return tuple(Observed(name, tuple(levels), own) for (name, levels), own in parts)

@@ -13,11 +13,11 @@ from rgpcm_jax.data.categories import Assignment, Categories
 from rgpcm_jax.data.distributions import BUILT_IN, Distribution
 from rgpcm_jax.data.matrix import Matrix
 from rgpcm_jax.data.options import Options
-from rgpcm_jax.data.problem import Source
+from rgpcm_jax.data.power import Power
+from rgpcm_jax.data.problem import Source, Units
 from rgpcm_jax.data.projection import Projection
 from rgpcm_jax.data.ties import Ties
-from rgpcm_jax.data.units import Power, Units
-from rgpcm_jax.em.block import penalty
+from rgpcm_jax.em.mixture import penalty
 from rgpcm_jax.engine.data import stream, take
 from rgpcm_jax.engine.traced import held
 from rgpcm_jax.errors import Log, MissingFunctionsError
@@ -80,6 +80,10 @@ class Record(FittedBlocks):
     def titles(self) -> list[str]:
         """The label of each component in a summary or a figure."""
         return ["noise" if name == -1 else str(name) for name in self.names]
+
+    def with_noise_negative(self, labels: np.ndarray) -> np.ndarray:
+        """Give the noise component the label −1, in place of G."""
+        return np.where(labels == len(self.weights), -1, labels)
 
     @property
     def identified(self) -> bool:

@@ -8,12 +8,12 @@ import pandas as pd
 from scipy.special import ndtr, ndtri
 
 from rgpcm_jax.data.variables import Variable
-from rgpcm_jax.errors import warn
+from rgpcm_jax.errors import count, warn
 from rgpcm_jax.inference.covariates import SecondStep
 from rgpcm_jax.inference.outcomes import class_means, classification_shares, wald_test
 from rgpcm_jax.inference.resampling import check_refits
 from rgpcm_jax.results.rows import FittedRows
-from rgpcm_jax.results.summary import Part, Reported, count, interval, p_text
+from rgpcm_jax.results.summary import Part, Reported, interval, p_text
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -43,9 +43,8 @@ class Relation(Reported):
                 f"The classes are blurred, with an entropy of {entropy:.2f}. Below {BLURRED}, the "
                 "estimates can be biased and their intervals too narrow, unless the rows are many."
             )
-        if fitted := [
-            own.name for own in found if isinstance(own.name, str) and own.name in record.labels
-        ]:
+        named = (variable.name for variable in found if isinstance(variable.name, str))
+        if fitted := [name for name in named if name in record.labels]:
             self._note(
                 f"The classes were fitted to {', '.join(map(repr, fitted))}, so they are related "
                 f"to that by construction. Give {role} that took no part in the fit."
@@ -116,8 +115,7 @@ class Regression(Relation):
         record, kept = rows.record, self._complete(rows, found)
         order = [reference, *(k for k in range(len(record.keys)) if k != reference)]
         terms, design, back = _design(found, kept, rows.weights)
-        shares = record.shares
-        densities = (rows.responsibilities / shares).T[order]
+        densities = (rows.responsibilities / record.shares).T[order]
         step = SecondStep(densities, design, rows.weights * kept)
         beta, each_class = step.solve(), np.eye(len(order) - 1)
         variance, ranges = _variance(rows, step, beta, order), np.ptp(design[kept], axis=0)
@@ -149,10 +147,10 @@ class Regression(Relation):
 
     def plot(self, *, ax: "Axes | None" = None) -> "Figure":
         """Draw each covariate's log odds ratios, with their intervals."""
-        from rgpcm_jax.results.plots import intervals
+        from rgpcm_jax.results.plots import charts
 
         title = f"Log odds ratios against class {self._reference}, with 95% intervals"
-        return intervals.draw(self._shown()[self._slopes], self._titles, title, ax, null=0)
+        return charts.intervals(self._shown()[self._slopes], self._titles, title, ax, null=0)
 
     def _report(self) -> list[Part]:
         t = self.table
@@ -160,12 +158,11 @@ class Regression(Relation):
             ends = np.exp(t[["estimate", "lower", "upper"]]).itertuples(index=False)
         odds = ["-" if np.isnan(e[1]) else "{:#.3g} [{:#.3g}, {:#.3g}]".format(*e) for e in ends]
         pairs = zip(t.estimate, t.se, strict=True)
+        effects = ["not finite" if np.isnan(se) else f"{b:.3g} ({se:.2g})" for b, se in pairs]
         return [
             f"The log odds of each class against class {self._reference}, with standard errors. "
             "These are two-step estimates, which allow for the doubt about the classes.",
-            self._wide(
-                ["not finite" if np.isnan(se) else f"{b:.3g} ({se:.2g})" for b, se in pairs]
-            ),
+            self._wide(effects),
             "Odds ratios with 95% intervals, for one unit of a number or against the first level:",
             self._wide(odds).iloc[1:],
             "Tests that a covariate has no effect on any class:",
@@ -252,16 +249,14 @@ class Comparison(Relation):
                 )
         estimates, variances = np.hstack(each)
         self._set_table(keys, "outcome", estimates, np.sqrt(variances))
-        self.tests = pd.DataFrame(
-            tests, columns=["outcome", "first", "second", *TEST], dtype=object
-        )
-        self.tests = self.tests.astype(dict(zip(TEST, (float, int, float), strict=True)))
+        table = pd.DataFrame(tests, columns=["outcome", "first", "second", *TEST], dtype=object)
+        self.tests = table.astype(dict(zip(TEST, (float, int, float), strict=True)))
 
     def plot(self, *, ax: "Axes | None" = None) -> "Figure":
         """Draw each class's means and shares, with their intervals."""
-        from rgpcm_jax.results.plots import intervals
+        from rgpcm_jax.results.plots import charts
 
-        return intervals.draw(self._shown(), self._titles, "Outcomes, with 95% intervals", ax)
+        return charts.intervals(self._shown(), self._titles, "Outcomes, with 95% intervals", ax)
 
     def _report(self) -> list[Part]:
         t, title = self.table, self._titles

@@ -15,15 +15,8 @@ from rgpcm_jax.data.variables import Variable, as_table, check_rows, read_variab
 from rgpcm_jax.engine.data import is_missing, one_hot
 from rgpcm_jax.engine.hardware import named_devices
 from rgpcm_jax.engine.scoring import Scores
-from rgpcm_jax.errors import warn
-from rgpcm_jax.inference.resampling import (
-    BUDGET_ITERATIONS,
-    Estimate,
-    Refit,
-    affordable,
-    affordable_rows,
-    resample,
-)
+from rgpcm_jax.errors import abridged, warn
+from rgpcm_jax.inference import resampling
 from rgpcm_jax.results.mixture import Mixture
 from rgpcm_jax.results.profile import Observed, observe
 from rgpcm_jax.results.record import Record, Training
@@ -64,9 +57,7 @@ class FittedRows:
 
     def tally(self) -> tuple[float, np.ndarray]:
         """Give the entropy, and each cluster's rows with their mean probability of being in it."""
-        sums = (
-            sums_by_label(part.responsibilities.T, self.counts[part.rows]) for part in self.scores()
-        )
+        sums = (sums_by_label(z.T, self.counts[rows]) for rows, z, *_ in self.scores())
         disorder, rows, certainty = (np.sum(own, 0) for own in zip(*sums, strict=True))
         entropy = 1 - disorder / (rows.sum() * np.log(len(rows))) if len(rows) > 1 else 1.0
         return float(entropy), np.column_stack([rows, certainty / np.where(rows > 0, rows, np.nan)])
@@ -95,11 +86,8 @@ class FittedRows:
     def unscaling(self, record: Record) -> float | None:
         """Return the constant that converts log L from standardised to original units."""
         rows, units = self.training, record.units
-        if (
-            rows.options is None
-            or (units.scale == 1).all()
-            or (units.power and not rows.options.scale)
-        ):
+        options = rows.options
+        if options is None or (units.scale == 1).all() or (units.power and not options.scale):
             return None
         counted = self.weights > 0
         shift = self.weights[counted] @ units.log_jacobian(rows.numbers, True)[counted]
@@ -117,16 +105,12 @@ class FittedRows:
         rows, units = self.training, self.record.units
         if rows.options is None:
             raise ValueError("This fit was pickled by an earlier release. Refit it with init=fit.")
-        changes |= {"survey_weight" if self.surveyed else "sample_weight": rows.weights}
-        changes |= {"known_labels": rows.known, "init": "auto", "transform": (None,)}
-        changes |= {"devices": named_devices(rows.options.devices), "batch_size": None}
-        matrix = rows.matrix._replace(
-            values=units.transformed(rows.x), categories=self.record.categories
-        )
+        changes |= {"init": "auto", "transform": (None,), "batch_size": None}
+        options = replace(rows.options, devices=named_devices(rows.options.devices), **changes)
+        matrix = rows.matrix._replace(categories=self.record.categories, surveyed=self.surveyed)
+        matrix = matrix.with_rows(units.transformed(rows.x), rows.codes, rows.weights, rows.known)
         ties = units.ties and units.ties.mapped(units.transformed)
-        return preprocess(
-            matrix, replace(rows.options, **changes), replace(units, power=None, ties=ties)
-        )
+        return preprocess(matrix, options, replace(units, power=None, ties=ties))
 
     def draw(self, n: int, rng: np.random.Generator, known: np.ndarray | None = None) -> np.ndarray:
         """Draw rows from the mixture, in the units of `problem`."""
@@ -135,25 +119,25 @@ class FittedRows:
         return x
 
     @property
-    def estimate(self) -> Estimate:
+    def estimate(self) -> resampling.Estimate:
         record, blocks = self.record, self.record.blocks
         if len(record.units.center):
             blocks = record.gaussian.in_all_columns(), *blocks[1:]
-        return Estimate(record.weights, record.noise_weight, blocks, record.bounds)
+        return resampling.Estimate(record.weights, record.noise_weight, blocks, record.bounds)
 
     @property
     def budget(self) -> float:
         """The total number of rows, over all refits, that can be fitted in about a second."""
         g = len(self.record.weights)
-        return affordable_rows(self.record.spec, g, self.n, self.training.max_missing)
+        return resampling.affordable_rows(self.record.spec, g, self.n, self.training.max_missing)
 
     def resampled(
         self, n_samples: int, seed: int | None = None, **changes: Any
-    ) -> Iterator[tuple[Refit, np.ndarray]]:
+    ) -> Iterator[tuple[resampling.Refit, np.ndarray]]:
         """Yield refits to resampled rows, with each cluster's Jaccard overlap with its match."""
         problem, labels = self.problem(**changes), self.labels
         seed = problem.options.seed if seed is None else seed
-        return resample(problem, self.estimate, labels, n_samples, seed)
+        return resampling.resample(problem, self.estimate, labels, n_samples, seed)
 
 
 def observe_columns(
@@ -161,13 +145,11 @@ def observe_columns(
 ) -> tuple[Observed, ...]:
     """Profile the columns of any table. A fitted column is read as it was for the fit."""
     kinds, skipped = dict(zip(record.labels, record.kinds, strict=True)), list[str]()
-    named = {
-        name for name, kind in kinds.items() if kind == "categorical" and isinstance(name, str)
-    }
+    named = {n for n, kind in kinds.items() if kind == "categorical" and isinstance(n, str)}
     columns = read_variables(with_ratings(x, record.scales), "x", skipped, named)
     size = len(record.keys)
     if skipped:
-        warn(f"Left out of the profile: {'; '.join(skipped[:8])}{'; ...' * (len(skipped) > 8)}.")
+        warn(f"Left out of the profile: {abridged(skipped, separator='; ')}.")
     stats = (observe(v, labels, weights, size, kinds.get(v.name) == "ordinal") for v in columns)
     return _in_words(stats, record)
 
@@ -191,11 +173,11 @@ STABLE = 0.75
 class Stability:
     def __init__(self, rows: FittedRows) -> None:
         self.n, g = rows.n, len(rows.record.weights)
-        self.n_samples, self.n_rows = affordable(rows.budget, g, rows.n, RESAMPLES)
+        self.n_samples, self.n_rows = resampling.affordable(rows.budget, g, rows.n, RESAMPLES)
         self.shares: np.ndarray | None = None
         if g > 1:
             subset = rows.at(rows.training.some(self.n_rows))
-            refits = subset.resampled(self.n_samples, max_iter=BUDGET_ITERATIONS)
+            refits = subset.resampled(self.n_samples, max_iter=resampling.BUDGET_ITERATIONS)
             # A refit that failed has kept no cluster.
             self.shares = sum((jaccard for _, jaccard in refits), np.zeros(g)) / self.n_samples
 
@@ -214,9 +196,8 @@ class Stability:
     def doubts(self, titles: list[str]) -> list[str]:
         pairs = zip(titles, () if self.shares is None else self.shares, strict=False)
         names = ", ".join(title for title, share in pairs if share < STABLE)
-        return [f"Do not rely on a cluster with a stability below {STABLE}: here {names}."] * bool(
-            names
-        )
+        advice = f"Do not rely on a cluster with a stability below {STABLE}: here {names}."
+        return [advice] if names else []
 
 
 def sums_by_label(z: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -1,7 +1,7 @@
 """The fits of a grid of models and numbers of components, and the choice among them."""
 
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import cache, cached_property
 from numbers import Integral
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -11,11 +11,10 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from rgpcm_jax.blocks.models import Model, name_of
-from rgpcm_jax.data.constraints import whole_number
-from rgpcm_jax.data.options import CRITERIA
+from rgpcm_jax.data.options import CRITERIA, whole_number
 from rgpcm_jax.engine.files import check_destination
 from rgpcm_jax.inference.agreement import agreement
-from rgpcm_jax.results import checks, describe
+from rgpcm_jax.results import checks, describe, html_report
 from rgpcm_jax.results.fit import Fit
 from rgpcm_jax.results.html_report import Section
 from rgpcm_jax.results.summary import Part, Reported, as_text
@@ -34,9 +33,8 @@ ENUMERATION = (
     "against the parameters, and lower is better. ICL also charges for overlap."
 )
 HEADINGS = {"loglik": "log L", "n_parameters": "parameters", "smallest_share": "smallest share"}
-HEADINGS |= {"g2": "G²", "chi2": "χ²"} | {
-    own: own for own in ("model", "entropy", "identified", "df")
-}
+HEADINGS |= {"g2": "G²", "chi2": "χ²"}
+HEADINGS |= {name: name for name in ("model", "entropy", "identified", "df")}
 ENUMERATED = "n_components", "model", "loglik", "n_parameters", "aic", "bic", "sabic"
 COLUMNS = (
     *("model", "n_components", "loglik", "n_parameters", "bic", "icl", "aic", "status", "family"),
@@ -72,23 +70,14 @@ class Fits:
                     values[:, k] = fit.entropy, fit._tally[1][: fit.n_components, 0].min()
             return values
 
-        figures: dict[str, Any] = {
-            name: [getattr(fit, name, np.nan) for fit in results] for name in ("loglik", *CRITERIA)
-        }
-        status = [
-            f if isinstance(f, str) else "converged" if f.converged else "max_iter" for f in results
-        ]
-        figures |= {
-            "n_parameters": n_parameters,
-            "n_starts": n_starts,
-            "status": np.array(status, object),
-        }
-        return cls(
-            keys,
-            {name: np.array(own) for name, own in figures.items()},
-            results.__getitem__,
-            tallies,
-        )
+        def status(fit: Fit | str) -> str:
+            return fit if isinstance(fit, str) else "converged" if fit.converged else "max_iter"
+
+        names = "loglik", *CRITERIA
+        figures = {name: np.array([getattr(f, name, np.nan) for f in results]) for name in names}
+        figures |= {"n_parameters": np.array(n_parameters), "n_starts": np.array(n_starts)}
+        figures["status"] = np.array(list(map(status, results)), object)
+        return cls(keys, figures, results.__getitem__, tallies)
 
     @property
     def results(self) -> list[Fit | str]:
@@ -97,15 +86,9 @@ class Fits:
 
     def table(self) -> dict[str, np.ndarray]:
         models, g, families, transforms = np.array(self.keys, object).T
-        named = {
-            "model": models,
-            "n_components": g.astype(int),
-            "family": families,
-            "transform": transforms,
-        }
-        found = (
-            self.figures | named | dict(zip(("entropy", "smallest"), self.tallies(), strict=True))
-        )
+        found = self.figures | {"model": models, "n_components": g.astype(int)}
+        found |= {"family": families, "transform": transforms}
+        found["entropy"], found["smallest"] = self.tallies()
         return {name: found[name] for name in COLUMNS}
 
     def __reduce__(self) -> tuple:
@@ -153,10 +136,8 @@ class Selection(Reported):
         for fit in self._rivals():
             if len(chosen) == ALTERNATIVES:
                 break
-            same = (
-                agreement(fit.labels, other.labels, weights) > SAME_PARTITION for other in chosen
-            )
-            if not any(same):
+            indices = (agreement(fit.labels, other.labels, weights) for other in chosen)
+            if not any(index > SAME_PARTITION for index in indices):
                 chosen.append(fit)
         return chosen
 
@@ -212,14 +193,14 @@ class Selection(Reported):
 
     def plot(self, criterion: str | None = None, *, ax: "Axes | None" = None) -> "Figure":
         """Draw a criterion against G, by default the one that chose. The best fit is marked."""
-        from rgpcm_jax.results.plots import curves
+        from rgpcm_jax.results.plots import charts
         from rgpcm_jax.results.plots.style import Canvas
 
         criterion, best = self.criterion if criterion is None else criterion, self.best
         if criterion not in CRITERIA:
             raise ValueError(f"criterion must be one of {', '.join(CRITERIA)}, not {criterion!r}.")
         winner = best.model, best.n_components, getattr(best, criterion)
-        return curves.criterion(self._wide(criterion), criterion.upper(), winner, Canvas(ax=ax))
+        return charts.criterion(self._wide(criterion), criterion.upper(), winner, Canvas(ax=ax))
 
     def report(
         self,
@@ -230,9 +211,15 @@ class Selection(Reported):
     ) -> None:
         """Write the report of `best`, with the alternatives and the enumeration."""
         check_destination(path)
-        self._write_report(path, self.best._relations(covariates, outcomes))
+        self._write_report(path, covariates, outcomes)
 
-    def _write_report(self, path: str | os.PathLike[str], more: list[Section]) -> None:
+    def _write_report(
+        self,
+        path: str | os.PathLike[str],
+        covariates: Any,
+        outcomes: Any,
+        more: Iterable[Section] = (),
+    ) -> None:
         table = self.enumeration().set_index("n_components").rename_axis("clusters")
         for name in table.select_dtypes(float):
             style = "{:.3f}" if name in ("entropy", "smallest_share") else "{:.1f}"
@@ -243,7 +230,8 @@ class Selection(Reported):
         parts += ["", ENUMERATION, table.loc[:, :"ICL"], table.loc[:, "entropy":]]
         figure = self.plot if len(table) > 1 else None
         more = [Section("Alternatives and enumeration", parts, figure), *more]
-        self.best._write_report(path, more, self._doubts())
+        doubts, sections = self.best._sections(covariates, outcomes, more)
+        html_report.write(path, self.best._completed(), self._doubts() + doubts, sections)
 
     def __repr__(self) -> str:
         cells = len(self._fits.keys)
@@ -271,6 +259,10 @@ class Selection(Reported):
         least = np.fmin.reduce(values)
         order = np.argsort(np.maximum(values, least + 1e-9 * (1 + abs(least))), kind="stable")
         return order[: np.count_nonzero(~np.isnan(values))].tolist()
+
+    @property
+    def _best_key(self) -> Key:
+        return self._fits.keys[self._ranked(self.criterion)[0]]
 
     def _rivals(self) -> Iterator[Fit]:
         """Yield the fits that could be alternatives, the best first."""
@@ -327,10 +319,8 @@ class Selection(Reported):
         return parts + self._remarks()
 
     def _leaders(self, fits: list[Fit]) -> pd.DataFrame:
-        columns: dict[str, list] = {
-            "model": [fit.model for fit in fits],
-            "G": [fit.n_components for fit in fits],
-        }
+        columns: dict[str, list] = {"model": [fit.model for fit in fits]}
+        columns["G"] = [fit.n_components for fit in fits]
         if len({key[2:] for key in self._fits.keys}) > 1:
             columns["family"] = [fit.family for fit in fits]
             columns["powers"] = [0 if f.powers is None else (f.powers != 1).sum() for f in fits]

@@ -23,14 +23,11 @@ class Selections(Sequence[Selection]):
 
     def __init__(self, found: list[Selection | Exception], criterion: str) -> None:
         self.errors = {k: str(own) for k, own in enumerate(found) if isinstance(own, Exception)}
-        like = next(
-            (own._fits.keys for own in found if isinstance(own, Selection)), [("", 0, "", None)]
-        )
+        keys = (each._fits.keys for each in found if isinstance(each, Selection))
+        like = next(keys, [("", 0, "", None)])
         self._each = [
-            own
-            if isinstance(own, Selection)
-            else _Failed(like, criterion, f"Data set {k} has no fit. {own}")
-            for k, own in enumerate(found)
+            each if isinstance(each, Selection) else _Failed(like, criterion, k, each)
+            for k, each in enumerate(found)
         ]
 
     @cached_property
@@ -59,11 +56,10 @@ class Selections(Sequence[Selection]):
 
 
 class _Failed(Selection):
-    def __init__(self, keys: list, criterion: str, error: str) -> None:
-        super().__init__(
-            Fits.of(keys, ["failed"] * len(keys), [0] * len(keys), [0] * len(keys)), criterion
-        )
-        self._error = error
+    def __init__(self, keys: list, criterion: str, k: int, cause: Exception) -> None:
+        zeros = [0] * len(keys)
+        super().__init__(Fits.of(keys, ["failed"] * len(keys), zeros, zeros), criterion)
+        self._error = f"Data set {k} has no fit. {cause}"
 
     @property
     def best(self) -> Fit:  # type: ignore[override]

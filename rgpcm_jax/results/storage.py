@@ -29,13 +29,9 @@ HEADER_BYTES, HEADER_GROWTH = 2**23, 100
 
 def write(record: Record, path: str | os.PathLike[str]) -> None:
     members = record.members() | {"bounds": np.array(record.bounds)}
-    used = [
-        name for name in SINCE if isinstance(members.get(name), np.ndarray) or members.get(name)
-    ]
-    version = max(map(SINCE.__getitem__, used), default=1)
-    members = {
-        name: value for name, value in members.items() if SINCE.get(name, 1) <= max(version, 2)
-    }
+    used = [name for name, own in members.items() if isinstance(own, np.ndarray) or own]
+    version = max(SINCE.get(name, 1) for name in used)
+    members = {name: members[name] for name in members if SINCE.get(name, 1) <= max(version, 2)}
     starts = members["starts"] = dict(record.starts)
     members |= {"start_loglik": starts.pop("loglik"), "start_n_iter": starts.pop("n_iter")}
     arrays = {name: value for name, value in members.items() if isinstance(value, np.ndarray)}
@@ -93,10 +89,8 @@ def _array(archive: zipfile.ZipFile, entry: zipfile.ZipInfo) -> np.ndarray:
     with archive.open(entry) as member:
         np.lib.format.read_magic(member)
         shape, _, dtype = np.lib.format.read_array_header_1_0(member)
-        if (
-            dtype.kind not in "fiu"
-            or prod(shape) * dtype.itemsize != entry.file_size - member.tell()
-        ):
+        declared = prod(shape) * dtype.itemsize
+        if dtype.kind not in "fiu" or declared != entry.file_size - member.tell():
             raise ValueError(f"{entry.filename} does not hold the numbers that it declares")
         member.seek(0)
         return np.lib.format.read_array(member, allow_pickle=False)
@@ -130,17 +124,8 @@ TYPES: dict[str, type | tuple[type, ...]] = {
     **dict.fromkeys(("n_spared", "n_sampled", "n_covariance_parameters", "n_hurdles", "seed"), int),
     **dict.fromkeys(("columns", "names", "levels", "kinds", "classes", "fixed", "notes"), list),
     **dict.fromkeys(("loglik", "n_observations", "icl", "entropy", "noise_weight"), (int, float)),
-    **dict.fromkeys(
-        (
-            "degrees_of_freedom",
-            "axes_rest",
-            "axes_total",
-            "least_log_density",
-            "unscaling",
-            "axes_reach",
-        ),
-        (int, float),
-    ),
+    **dict.fromkeys(("degrees_of_freedom", "least_log_density", "unscaling"), (int, float)),
+    **dict.fromkeys(("axes_rest", "axes_total", "axes_reach"), (int, float)),
 }
 NEVER_NULL = (
     *("bounds_rule", "loglik", "n_observations", "n_spared", "icl", "axes_rest", "axes_total"),

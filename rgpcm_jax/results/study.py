@@ -30,9 +30,8 @@ class Study(Reported):
     def __init__(self, runs: pd.DataFrame, history: History, tie_tol: float) -> None:
         self.runs, self.tie_tol, self._history = runs, tie_tol, history
         top = runs.groupby([*CELL, "start"]).loglik.transform("max")
-        marked = runs.assign(
-            best=runs.loglik >= top - tie_tol, degenerate=runs.status == "degenerate"
-        )
+        best, degenerate = runs.loglik >= top - tie_tol, runs.status == "degenerate"
+        marked = runs.assign(best=best, degenerate=degenerate)
         groups = marked.groupby([*CELL, "regime"], sort=False)
         table = groups[["best", "degenerate"]].mean().add_prefix("share_")
         for name in ("best", "degenerate"):
@@ -52,16 +51,12 @@ class Study(Reported):
 
         The traces are by default those of the last model and number of components.
         """
-        from rgpcm_jax.results.plots import curves, heatmap
+        from rgpcm_jax.results.plots import charts
         from rgpcm_jax.results.plots.style import Canvas
 
         if kind in ("best", "degenerate"):
-            return heatmap.draw(
-                self.table,
-                f"share_{kind}",
-                f"Share of starts on which a regime is {kind}",
-                Canvas(ax=ax),
-            )
+            title = f"Share of starts on which a regime is {kind}"
+            return charts.heat_map(self.table, f"share_{kind}", title, Canvas(ax=ax))
         if kind != "traces":
             raise ValueError(f"kind must be 'best', 'degenerate' or 'traces', not {kind!r}.")
         runs = self.runs
@@ -70,9 +65,8 @@ class Study(Reported):
         cell = np.flatnonzero((runs.model == name) & (runs.n_components == g))
         if not len(cell):
             raise ValueError(f"The study has no runs of {name} with {g} components. See its table.")
-        return curves.traces(
-            self._history.logliks(cell), list(runs.regime[cell]), Canvas(f"{name}, G = {g}", ax=ax)
-        )
+        canvas = Canvas(f"{name}, G = {g}", ax=ax)
+        return charts.traces(self._history.logliks(cell), list(runs.regime[cell]), canvas)
 
     def __repr__(self) -> str:
         return f"Study({len(self.runs)} runs, tie_tol={self.tie_tol})"

@@ -8,6 +8,7 @@ from typing import TypeAlias
 import numpy as np
 import pandas as pd
 
+from rgpcm_jax.errors import abridged
 from rgpcm_jax.results.text import printable, shortened
 
 Part: TypeAlias = str | pd.DataFrame  # a sentence, "" for a blank line, or a table of text
@@ -49,13 +50,8 @@ def as_text(parts: list[Part]) -> str:
     return Text("\n".join(lines).rstrip())
 
 
-def count(n: float, noun: str) -> str:
-    return f"{n:,.10g} {noun}{'s' * (n != 1)}"
-
-
 def listed(items: Iterable[str], most: int = 15) -> str:
-    names = shortened(items, 80)
-    return ", ".join(names[:most]) + f" and {len(names) - most} more" * (len(names) > most)
+    return abridged(shortened(items, 80), most)
 
 
 def interval(estimate: float, se: float, lower: float, upper: float) -> str:

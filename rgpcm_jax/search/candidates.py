@@ -12,8 +12,7 @@ import numpy as np
 from rgpcm_jax.blocks.bounds import resolve_bounds
 from rgpcm_jax.blocks.models import Model
 from rgpcm_jax.blocks.specify import gaussian_cost, gaussian_of, specify
-from rgpcm_jax.data.constraints import REGIMES, Ratio, Schedule, schedule_bounds
-from rgpcm_jax.data.options import Options
+from rgpcm_jax.data.options import REGIMES, Options, Ratio, Schedule, progress_of
 from rgpcm_jax.data.problem import Problem
 from rgpcm_jax.data.sample import Sample, stack_sets, subsample_size
 from rgpcm_jax.engine import hardware
@@ -182,6 +181,20 @@ def check_memory(problem: Problem, grid: Grid) -> None:
 SCHEDULE_ROOM = 32
 
 
+def schedule_bounds(schedule: Schedule) -> np.ndarray:
+    """Return a schedule's lower and upper bounds, a row for each iteration. β defaults to 1."""
+    if schedule.regime == "none":
+        return np.empty((0, 2))
+    left, beta = 1 - progress_of(schedule), schedule.beta or 1.0
+    with np.errstate(divide="ignore"):
+        lower, upper = beta * left, beta * (1 - np.log(left))
+    if schedule.regime == "upper":
+        lower[:] = 0
+    if schedule.regime == "lower":
+        upper[:] = np.inf
+    return np.column_stack([lower, upper])
+
+
 class Schedules:
     """The schedules of one call. A run's regime is an index into them, and 0 means no schedule."""
 
@@ -192,7 +205,7 @@ class Schedules:
             named = {regime: Schedule(regime) for regime in REGIMES[1:]}
         named = named or {getattr(given, "regime", "custom"): given}
         self.names, schedules = ["none", *named], [Schedule("none"), *named.values()]
-        paths = [schedule_bounds(s, 1.0) if isinstance(s, Schedule) else s for s in schedules]
+        paths = [schedule_bounds(s) if isinstance(s, Schedule) else s for s in schedules]
         self._in_fitted_units = np.array([bool(getattr(s, "beta", True)) for s in schedules])
         self.lengths = np.array([len(path) for path in paths])
         room = SCHEDULE_ROOM * (self.lengths.max() // SCHEDULE_ROOM + 1)

@@ -10,11 +10,9 @@ import numpy as np
 
 from rgpcm_jax.blocks.models import Model, find_model
 from rgpcm_jax.blocks.powers import PowerStep
-from rgpcm_jax.data.problem import Problem, with_rows_of
-from rgpcm_jax.data.units import Units
+from rgpcm_jax.data.problem import Problem, Units, with_rows_of
 from rgpcm_jax.search.candidates import Candidates, Cell, Grid, candidates_for
-from rgpcm_jax.search.floor import lower_floors
-from rgpcm_jax.search.race import Race, Round, race, warm_starts
+from rgpcm_jax.search.race import Race, Round, lower_floors, race, warm_starts
 from rgpcm_jax.search.search import Memberships, Search
 from rgpcm_jax.search.select import best_versions, refine
 
@@ -59,19 +57,16 @@ def explore_forms(search: Search) -> Ids:
     splits = np.append(splits, _t_for_outliers(search, splits, raw))
     if search.has_fit(splits).any():
         splits = np.append(splits, _common_axes(search, splits, raw))
-        splits = np.append(
-            splits,
-            _warm_started(search, _cells_of(search, _best_of_each_size(search, splits), "t"), raw),
-        )
+        as_t = _cells_of(search, _best_of_each_size(search, splits), "t")
+        splits = np.append(splits, _warm_started(search, as_t, raw))
     if "power" in raw.options.transform:
         step = PowerStep(raw)
         singles = np.append(singles, _powers(search, singles, step, 0.0))
         # Under strong skew, the powers of one cluster are a better first guess than none.
         for guess in search.candidates.problem[search.leading(singles, "bic")[:1]]:
-            cells = (
-                _cells_of(search, _best_of_each_size(search, splits)) if guess.units.power else {}
-            )
-            splits = np.append(splits, _warm_started(search, cells, guess))
+            if guess.units.power:
+                cells = _cells_of(search, _best_of_each_size(search, splits))
+                splits = np.append(splits, _warm_started(search, cells, guess))
         splits = np.append(splits, _powers(search, splits, step, POWER_GAIN))
     return best_versions(search, [*singles, *splits])
 
@@ -87,14 +82,12 @@ def on_real_rows(
     """
     c = search.candidates
     best = {c.g[k]: k for k in [*search.leading(found, "icl")[::-1], *chosen[::-1]]}
-    olds = np.array(
-        [*dict.fromkeys(chosen + [k for g, k in best.items() if abs(g - c.g[chosen[0]]) <= 1])]
-    )
+    near = [k for g, k in best.items() if abs(g - c.g[chosen[0]]) <= 1]
+    olds = np.array([*dict.fromkeys(chosen + near)])
     problems = {old: with_rows_of(real, old, reference) for old in set(c.problem[olds])}
-    new = [candidates_for([problems[c.problem[k]]], [c.cell(k)], bounded=False) for k in olds]
-    ids = search.carry_over(
-        olds, Candidates.join(new).changed(bounds=c.bounds[olds]), RIVAL_TOLERANCE
-    )
+    parts = [candidates_for([problems[c.problem[k]]], [c.cell(k)], bounded=False) for k in olds]
+    new = Candidates.join(parts).changed(bounds=c.bounds[olds])
+    ids = search.carry_over(olds, new, RIVAL_TOLERANCE)
     search.finish(ids[:1], SHORT.tolerance)
     g, icl = search.candidates.g[ids], search.score(ids, "icl")
     ids = ids[np.argsort(~((g > 1) & (g < g[0]) & (icl < icl[0])), kind="stable")]
@@ -130,13 +123,11 @@ def _powers(search: Search, ids: Ids, step: PowerStep, least_gain: float) -> Ids
     leader = search.leading(ids, "bic")[:1]
     better = np.array([refine(search, step, k, POWER_TURNS, SHORT.tolerance) for k in leader], int)
     plain = ids[[p.units.power is None for p in search.candidates.problem[ids]]]
-    if not (
-        search.score(better, "bic") < search.score(plain, "bic").min(initial=np.inf) - least_gain
-    ).any():
+    needed = search.score(plain, "bic").min(initial=np.inf) - least_gain
+    if not (search.score(better, "bic") < needed).any():
         return ids[:0]
-    new = _warm_started(
-        search, _cells_of(search, _shortlist(search, ids)), search.candidates.problem[better[0]]
-    )
+    cells = _cells_of(search, _shortlist(search, ids))
+    new = _warm_started(search, cells, search.candidates.problem[better[0]])
     race(search, new, LATER)
     new = np.append(better, new)
     best = search.leading(new, "bic")[0]
@@ -147,11 +138,9 @@ def _enter(search: Search, cells: dict[Cell, int], problem: Problem) -> Ids:
     """Add candidates for `cells`. Each keeps its predecessor's floor if problem and G match."""
     old, new = search.candidates[list(cells.values())], candidates_for([problem], list(cells))
     same = (old.problem == problem) & (old.g == new.g)
-    floors = {
-        "bounds": np.where(same[:, None], old.bounds, new.bounds),
-        "strict_floor": same * old.strict_floor,
-    }
-    return search.enter(new.changed(least_rows=old.least_rows, **floors))
+    bounds = np.where(same[:, None], old.bounds, new.bounds)
+    strict = same * old.strict_floor
+    return search.enter(new.changed(least_rows=old.least_rows, bounds=bounds, strict_floor=strict))
 
 
 def _warm_started(search: Search, cells: dict[Cell, int], problem: Problem) -> Ids:

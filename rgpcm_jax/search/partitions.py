@@ -152,9 +152,8 @@ def cut_tree(parents: np.ndarray, g: int) -> np.ndarray:
     top = np.where(parents > len(parents) - g, nodes, parents)
     for _ in range(n.bit_length()):
         top = top[top]
-    return np.searchsorted(
-        np.flatnonzero(top[: len(top) - g + 1] == nodes[: len(top) - g + 1]), top[:n]
-    )
+    roots = np.flatnonzero(top[: len(top) - g + 1] == nodes[: len(top) - g + 1])
+    return np.searchsorted(roots, top[:n])
 
 
 def split(
@@ -169,9 +168,9 @@ def split(
         along = axes @ x.mT - (axes * means).sum(2, keepdims=True)
         spread = np.linalg.norm(axes := (members * along) @ x, axis=2)
         axes /= np.maximum(spread, TINY)[..., None]
-    chosen = (
-        g - 1 if rank is None else np.argsort(-spread, kind="stable")[each, np.minimum(rank, g - 1)]
-    )
+    chosen = g - 1
+    if rank is not None:
+        chosen = np.argsort(-spread, kind="stable")[each, np.minimum(rank, g - 1)]
     return np.where((labels == chosen[:, None]) & (along[each, chosen] > 0), g[:, None], labels)
 
 
@@ -183,7 +182,6 @@ def merge(
     counts, means, (i, j) = members.sum(2), centroids(x, members), np.triu_indices(g.max(), 1)
     costs = ((means[:, i] - means[:, j]) ** 2).sum(2) * counts[:, i] * counts[:, j]
     costs = np.where(j < g[:, None], costs / np.maximum(counts[:, i] + counts[:, j], TINY), np.inf)
-    pair = np.argsort(costs, kind="stable")[
-        np.arange(len(g)), np.minimum(rank, g * (g - 1) // 2 - 1), None
-    ]
+    rank = np.minimum(rank, g * (g - 1) // 2 - 1)
+    pair = np.argsort(costs, kind="stable")[np.arange(len(g)), rank, None]
     return np.where(labels == j[pair], i[pair], labels - (labels > j[pair]))

@@ -1,15 +1,23 @@
 """Decide which starts to run: all that were asked for, or those that a race finds worthwhile.
 
-The race is successive halving: each round gives more starts to fewer candidates.
+The race is successive halving: each round gives more starts to fewer candidates. Afterwards, a
+candidate races again under a lower floor if the automatic one inflates a cluster of many distinct
+rows. That only enlarges the M-step's feasible set, so a continued run keeps improving.
 """
 
+from collections.abc import Iterator
+from functools import partial
 from math import ceil
 from typing import NamedTuple
 
 import numpy as np
 
+from rgpcm_jax.blocks.bounds import FloorCheck, least_floor, spread_of
+from rgpcm_jax.data.problem import Problem
 from rgpcm_jax.data.sample import Sample
-from rgpcm_jax.engine.data import Data, ranks, row_blocks
+from rgpcm_jax.em.mixture import Status
+from rgpcm_jax.engine.data import Data, groups, ranks, row_blocks
+from rgpcm_jax.engine.scoring import labels_of
 from rgpcm_jax.search.candidates import Candidates
 from rgpcm_jax.search.partitions import merge, split
 from rgpcm_jax.search.search import Memberships, Search
@@ -86,9 +94,7 @@ def winners(search: Search, ids: np.ndarray) -> np.ndarray:
 
 def _places(round_: Round, size: int, data: Data) -> int:
     """Return how many of `size` candidates enter a round. A small grid keeps a larger share."""
-    places = (
-        round_.places_if_large if round_.places_if_large and data.n > FEW_ROWS else round_.places
-    )
+    places = (data.n > FEW_ROWS and round_.places_if_large) or round_.places
     share = size / USUAL_CANDIDATES
     # Purely categorical data have few candidates and many optima, so every candidate stays in.
     return ceil(places * max(share, share**0.5)) if data.p else size
@@ -123,9 +129,8 @@ def warm_starts(
     target, source = _new_neighbours(search, ids[(c.g[ids] > 1) & (c.n_starts[ids] > 1)], others)
     # A candidate takes the partitions of the best few models, and the best few splits and mergers.
     step = c.g[target] - c.g[source]
-    ways = np.where(
-        step == 0, ranks(2 * target + (step == 0)) < most, np.minimum(most, c.g[source])
-    )
+    among_best = ranks(2 * target + (step == 0)) < most
+    ways = np.where(step == 0, among_best, np.minimum(most, c.g[source]))
     pair = np.repeat(np.arange(len(ways)), ways)
     target, source, step, rank = target[pair], source[pair], step[pair], ranks(pair)
 
@@ -153,9 +158,8 @@ def _new_neighbours(
     near = (apart == 0) | ((apart == 1) & (c.spec[target] == c.spec[source]))
     keys = target * STRIDE + search.of_best(starts.signature, source, 0)
     current = ids * STRIDE + search.of_best(starts.signature, ids, 0)
-    new = np.flatnonzero(
-        near & ~np.isin(keys, np.append(current, starts.candidate * STRIDE + starts.source))
-    )
+    tried = np.append(current, starts.candidate * STRIDE + starts.source)
+    new = np.flatnonzero(near & ~np.isin(keys, tried))
     new = np.sort(new[np.unique(keys[new], return_index=True)[1]])
     return target[new], source[new]
 
@@ -174,3 +178,82 @@ def _regroup(
         for k in (index[part] for part in row_blocks(len(index), 4 * sample.n * g.max())):
             views = sets[k] if sample.stacked else slice(None)
             labels[k] = change(x[views], weights[views], labels[k], g[k], rank[k])
+
+
+MAX_LOWERINGS = 4
+
+
+def can_lower_floor(problem: Problem) -> bool:
+    """True if the automatic floor may be lowered. Tied or singular data rely on it for a width."""
+    free = problem.options.bounds == "auto" and "covariances" not in problem.options.fixed
+    return free and 0 < problem.data.p == problem.sample.rank and not problem.ties
+
+
+def lower_floors(search: Search, ids: np.ndarray, rules: Race = FULL) -> np.ndarray:
+    """Return `ids`, replacing candidates that fit better under a lower floor the data support."""
+    allowed = {problem: can_lower_floor(problem) for problem in set(search.candidates.problem[ids])}
+    may_open = np.array([allowed[own] for own in search.candidates.problem[ids]])
+    for _ in range(MAX_LOWERINGS):
+        c, floors, narrowest = search.candidates, {}, {}
+        # A candidate that has not converged has used all its iterations, so it is not continued.
+        converged = search.of_best(search.starts.status, ids, -1) == Status.CONVERGED
+        for k, check in check_floors(search, ids[may_open & converged], pressed=True):
+            floor = check.supported_floor()
+            if floor < check.floor / 2 and (least := least_floor(c.problem[k])) < check.floor / 2:
+                floors[k], narrowest[k] = max(floor, least), check.narrowest
+        tolerance = rules.tolerance * is_raced(c)
+        better = _under_lower_floors(search, floors, narrowest, tolerance) if floors else {}
+        if not better:
+            break
+        may_open &= ~np.isin(ids, [*floors.keys() - better.keys()])
+        ids = np.array([better.get(k, k) for k in ids])
+        race(search, ids[np.isin(search.candidates.race[ids], c.race[[*better]])], rules)
+    return ids
+
+
+def check_floors(
+    search: Search, ids: np.ndarray, pressed: bool = False
+) -> Iterator[tuple[int, FloorCheck]]:
+    """Yield a check of each floor or, with `pressed`, of those that inflate a large component."""
+    c, runs = search.candidates, search.best(ids)
+
+    def labels(k: int) -> np.ndarray:
+        return labels_of(runs[[k]], c.problem[ids[k]].sample.data, search.device)[0]
+
+    for index in groups(runs.layout):
+        block, part = c.spec[ids[index[0]]].blocks[0], runs.states(index).parts[0]
+        spread = spread_of(block, part, c.bounds[ids[index], 0])
+        for k in np.flatnonzero(spread.pressed.any((1, 2)) | (not pressed)):
+            own = ids[index[k]]
+            yield own, FloorCheck(spread, int(k), c.problem[own].sample, partial(labels, index[k]))
+
+
+def _under_lower_floors(
+    search: Search, floors: dict[int, float], narrowest: dict[int, int], tolerance: float
+) -> dict[int, int]:
+    """Map each candidate that fits better under its new floor to its successor.
+
+    The best run is continued both unchanged and with its narrowest component split and two others
+    merged, because the old floor may have made two narrow clusters look like one.
+    """
+    olds, old = np.array([*floors]), search.candidates[[*floors]]
+    new = old.changed(
+        bounds=np.column_stack([[*floors.values()], old.bounds[:, 1]]),
+        strict_floor=np.where(old.strict_floor > 0, old.strict_floor, old.bounds[:, 0] / 2),
+    )
+    ids, origins = search.carry_over(olds, new, tolerance), olds
+    if len(several := np.flatnonzero(old.g > 2)):
+        members = []
+        for k in several:
+            sample, sets, last = old.sample[k], old.view[[k]], old.g[[k]] - 1
+            labels, narrow = search.labels(olds[[k]]), narrowest[olds[k]]
+            labels = np.where(labels == narrow, last, labels - (labels > narrow))
+            rows = sample.view("standardised")[sets], sample.inliers(0, 1)[sets]
+            members.append(split(*rows, merge(*rows, labels, last, 0 * last), last, None)[0])
+        ids = np.append(ids, search.carry_over(olds[several], new[several], tolerance, members))
+        origins = np.append(olds, olds[several])
+    origin = dict(zip(ids, origins, strict=True))
+    ids = search.leading(ids[search.score(ids, "bic") < search.score(origins, "bic")], "bic")
+    strict = search.candidates.strict_floor
+    founded = {k for k, check in check_floors(search, ids) if check.supported_below(strict[k])}
+    return {origin[k]: k for k in ids[::-1] if k in founded}

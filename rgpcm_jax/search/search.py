@@ -13,8 +13,8 @@ from typing import TYPE_CHECKING, NamedTuple, Self
 import numpy as np
 
 from rgpcm_jax.data.sample import subsample_size
-from rgpcm_jax.em.block import Piece, Specification, Start
-from rgpcm_jax.em.types import Statistics, Status
+from rgpcm_jax.em.block import Piece
+from rgpcm_jax.em.mixture import Specification, Start, Statistics, Status
 from rgpcm_jax.engine.advance import Engine, Watch
 from rgpcm_jax.engine.data import (
     Data,
@@ -100,13 +100,11 @@ class Search(Standings):
             labels = init.drawn.labels(sample, sets[first], c.g[first], nums[first])
             return Memberships(sample.data, labels, which)
 
-        if len(ids):
-            regimes = (
-                self.schedules.regimes(self.candidates[ids], numbers)
-                if regimes is None
-                else regimes
-            )
-            self._try(self.add_starts(ids, numbers, regimes, 0), memberships, tolerance, "Fitting")
+        if not len(ids):
+            return
+        if regimes is None:
+            regimes = self.schedules.regimes(self.candidates[ids], numbers)
+        self._try(self.add_starts(ids, numbers, regimes, 0), memberships, tolerance, "Fitting")
 
     def warm_start(
         self,
@@ -155,9 +153,8 @@ class Search(Standings):
             self._advance([runs], tolerance, self.progress.stage("Finishing", len(runs)))
         # A candidate that fails on a subsample may succeed on all the rows.
         c = self.candidates
-        failed = np.repeat(
-            ids[~self.has_fit(ids) & c.screened[ids] & (c.least_rows[ids] == 0)], LEADERS
-        )
+        failed = ids[~self.has_fit(ids) & c.screened[ids] & (c.least_rows[ids] == 0)]
+        failed = np.repeat(failed, LEADERS)
         c.screened[failed] = False
         self.run(failed, self.count(failed, self.starts.number >= 0) + ranks(failed), tolerance)
 
@@ -203,9 +200,8 @@ class Search(Standings):
             best = np.where(rival, self.of_best(starts.objective, ids, -np.inf), -np.inf)
             head["target"] = best - c.offset
         mode = Mode(self.momentum and not minibatches, minibatches)
-        return self.engine.begin(
-            data, c.spec[0], mode, c.g, start, step_bounds, tol=tol, max_iter=max_iter, **head
-        )
+        head |= {"tol": tol, "max_iter": max_iter}
+        return self.engine.begin(data, c.spec[0], mode, c.g, start, step_bounds, **head)
 
     def _advance(
         self, parts: list[Runs], tolerance: float, watch: Watch, budget: int = UNLIMITED
@@ -225,9 +221,8 @@ class Search(Standings):
         starts.objective[runs.id[waiting]] = -np.inf
         for best in (waiting[k] for k in groups(owners[waiting])):
             # Rows differ by about 1 in log-density, so this is three standard errors.
-            margin = (
-                3 * runs.data[best[0]].total_weight / np.sqrt(subsample_size(runs.data[best[0]].p))
-            )
+            data = runs.data[best[0]]
+            margin = 3 * data.total_weight / np.sqrt(subsample_size(data.p))
             for k in best[runs.loglik[best] >= runs.loglik[best[0]] - margin][:most]:
                 yield from self._resume(runs.id[[k]], runs.states([k]))
 
@@ -236,9 +231,8 @@ class Search(Standings):
         runs, starts = self.leaders, self.starts
         owners = starts.candidate[runs.id]
         behind = self.of_best(starts.objective, owners, 0) - runs.loglik
-        loose = (runs.atol > tolerance * self.candidates.cells[owners]) & (
-            runs.n_iter < runs.max_iter
-        )
+        loose = runs.atol > tolerance * self.candidates.cells[owners]
+        loose &= runs.n_iter < runs.max_iter
         due = (runs.status == Status.CONVERGED) & loose & (behind < PLATEAU * runs.atol)
         due |= (runs.status == Status.RUNNING) & (behind == 0)
         return runs[due & np.isin(owners, ids) & ~starts.screened[runs.id]]
@@ -253,10 +247,8 @@ def _first_statistics(c: Candidates, given: Memberships) -> Iterator[tuple[np.nd
         stats = statistics_of(c.spec[alike[0]], *args)
         for k in groups(c.spec[alike], c.screened[alike]):
             index, spec = alike[k], c.spec[alike[k[0]]]
-            yield (
-                index,
-                c.init[0].begin(spec, take(first_components(stats, c.g[index].max()), place[k])),
-            )
+            theirs = take(first_components(stats, c.g[index].max()), place[k])
+            yield index, c.init[0].begin(spec, theirs)
 
 
 PATIENCE_SECONDS = 2.0

@@ -4,18 +4,26 @@ import numpy as np
 
 from rgpcm_jax.blocks.models import find_model
 from rgpcm_jax.blocks.powers import PowerStep
+from rgpcm_jax.data.power import Power
 from rgpcm_jax.data.problem import Problem, transformed
-from rgpcm_jax.data.units import Power
-from rgpcm_jax.search.candidates import Cell, Grid, Key, candidates_for
-from rgpcm_jax.search.floor import cross_validated, lower_floors
-from rgpcm_jax.search.race import FULL, open_search, race, winners
+from rgpcm_jax.data.sample import Sample
+from rgpcm_jax.search.candidates import Candidates, Cell, Grid, Key, candidates_for
+from rgpcm_jax.search.cross_validation import cross_validated
+from rgpcm_jax.search.race import FULL, lower_floors, open_search, race, winners
 from rgpcm_jax.search.search import Search
+
+
+def grid_candidates(
+    problems: list[Problem], cells: list[Cell], sample: Sample | None = None
+) -> Candidates:
+    """Make the candidates for these cells, with cross-validated floors if those were asked for."""
+    c = candidates_for(problems, cells, sample)
+    return cross_validated(c) if problems[0].options.bounds == "cv" else c
 
 
 def search_grid(problem: Problem, grid: Grid) -> tuple[Search, np.ndarray]:
     """Run the search, and return it with the ids of the final candidates for the grid."""
-    entries = cross_validated(candidates_for([problem], grid.possible(problem).cells))
-    with open_search(entries) as search:
+    with open_search(grid_candidates([problem], grid.possible(problem).cells)) as search:
         return search, find_fits(search, grid)
 
 
@@ -50,7 +58,7 @@ def fit_with_powers(search: Search, raw: Problem, cells: list[Cell]) -> np.ndarr
         if not power or any(np.abs(power.powers - other).max() <= ALIKE for other in searched):
             return found
         searched.append(power.powers)
-        new = search.enter(cross_validated(candidates_for([transformed(raw, power)], cells)))
+        new = search.enter(grid_candidates([transformed(raw, power)], cells))
         race(search, new)
         new = lower_floors(search, new)
         single = search.leading(new[search.candidates.g[new] == 1], "bic", 1)

@@ -4,8 +4,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from rgpcm_jax.em.block import Fitted, Start, penalty
-from rgpcm_jax.em.types import Status
+from rgpcm_jax.em.block import Fitted
+from rgpcm_jax.em.mixture import Start, Status, penalty
 from rgpcm_jax.engine.data import Columnar, Data, groups, ranks
 from rgpcm_jax.engine.hardware import local_device
 from rgpcm_jax.engine.runs import Runs

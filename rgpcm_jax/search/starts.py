@@ -12,11 +12,10 @@ import numpy as np
 
 from rgpcm_jax.blocks.given import WarmStart, in_working_units
 from rgpcm_jax.data.checks import choice
-from rgpcm_jax.data.constraints import Parameters
+from rgpcm_jax.data.options import Parameters
 from rgpcm_jax.data.problem import Problem
 from rgpcm_jax.data.sample import Sample
-from rgpcm_jax.em.block import Specification, Start
-from rgpcm_jax.em.types import Statistics
+from rgpcm_jax.em.mixture import Specification, Start, Statistics
 from rgpcm_jax.engine.data import groups, one_hot, row_blocks
 from rgpcm_jax.search import partitions
 from rgpcm_jax.search.partitions import KMeans, centroids, kmeans, nearest, weighted_order
@@ -136,9 +135,8 @@ class Drawn(NamedTuple):
         for (index, x, _), centres in zip(waiting, solved, strict=True):
             labels[index] = nearest(x, centres)
         if known is not None:
-            labels[:] = [
-                _match_known(*each, known, sample.weights) for each in zip(labels, g, strict=True)
-            ]
+            pairs = zip(labels, g, strict=True)
+            labels[:] = [_match_known(*pair, known, sample.weights) for pair in pairs]
         return np.where(kept, labels, -1)
 
     def _from_tree(
@@ -169,21 +167,16 @@ class Drawn(NamedTuple):
 
 def tight_partitions(sample: Sample, components: list[int]) -> list[np.ndarray]:
     """Return seed-independent k-means labels (views, sets, n) per G, for the automatic bounds."""
-    views = [
-        x.reshape(-1, *x.shape[-2:])
-        for x in (sample.raw, sample.standardised, sample.whitened)
-        if x.size
-    ]
+    scalings = sample.raw, sample.standardised, sample.whitened
+    views = [x.reshape(-1, *x.shape[-2:]) for x in scalings if x.size]
     several, labels = [g for g in components if g > 1 and views], {}
     weights = {g: sample.inliers(NOISE_SHARES[0], g) for g in several}
     rngs = {g: np.random.default_rng(g) for g in several}
     # Seeds are drawn by row position, so sort the rows to make the input order irrelevant.
     keys = np.where(sample.weights > 0, np.arctan(sample.standardised + 0.5).sum(-1), np.inf)
     order = np.c_[: keys.size // sample.n], keys.reshape(-1, sample.n).argsort(1, kind="stable")
-    requests = (
-        KMeans(x[order], weights[g][order], g, rngs[g], FEW_TRIES) for g in several for x in views
-    )
-    centres = iter(kmeans([*requests]))
+    pairs = ((x[order], g) for g in several for x in views)
+    centres = iter(kmeans([KMeans(x, weights[g][order], g, rngs[g], FEW_TRIES) for x, g in pairs]))
     for g in several:
         labels[g] = np.where(weights[g] > 0, [nearest(x, next(centres)) for x in views], -1)
     return [labels.get(g, np.zeros((1, *sample.inliers(0, 1).shape), int)) for g in components]
@@ -298,9 +291,10 @@ def _from_labels(labels: np.ndarray, g: int, noise: bool) -> np.ndarray:
             raise ValueError(
                 f"init has the label {labels.min():g}. Only -1 may be negative, with noise=True."
             )
-    names, codes = np.unique(
-        labels if labels.dtype.kind in "fiub" else labels.astype(str), return_inverse=True
-    )
+    else:
+        labels = labels.astype(str)
+    names, codes = np.unique(labels, return_inverse=True)
+
     if len(names) != g:
         raise ValueError(f"init has {len(names)} different labels, but n_components is {g}.")
     return codes

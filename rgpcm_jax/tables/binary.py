@@ -1,6 +1,7 @@
 """Read the files whose columns have names and types already: Parquet and NumPy."""
 
 from dataclasses import replace
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -41,11 +42,8 @@ def from_parquet(content: Content, source: str) -> Table:
 
     with reading(source, "Parquet"), opened(content) as file:
         layout = parquet.read_metadata(file)
-        chunks = [
-            layout.row_group(i).column(j)
-            for i in range(layout.num_row_groups)
-            for j in range(layout.num_columns)
-        ]
+        places = product(range(layout.num_row_groups), range(layout.num_columns))
+        chunks = [layout.row_group(i).column(j) for i, j in places]
         # Parquet stores a repeated value once, so the sizes that it declares can be too small.
         size = sum(max(chunk.total_uncompressed_size, 8 * chunk.num_values) for chunk in chunks)
         check_unpacked(size, source, GROWTH, TOO_LARGE)
@@ -107,10 +105,8 @@ def from_npy(content: Content, source: str) -> Table:
     if array.dtype.names and array.ndim == 1:
         return from_frame(pd.DataFrame(array), source)
     if array.ndim not in (1, 2) or not array.size:
-        raise ValueError(
-            f"{source} must hold an array of shape (rows, columns), not {array.shape}."
-        )
+        shape = array.shape
+        raise ValueError(f"{source} must hold an array of shape (rows, columns), not {shape}.")
     array = array.reshape(len(array), -1)
-    return Table(
-        source, pd.DataFrame(array, columns=column_names(None, array.shape[1]), copy=False), None
-    )
+    cells = pd.DataFrame(array, columns=column_names(None, array.shape[1]), copy=False)
+    return Table(source, cells, None)

@@ -8,6 +8,7 @@ import pandas as pd
 
 from rgpcm_jax.data.dates import ORIGIN, are_dates, as_days
 from rgpcm_jax.data.sorting import why_unusable
+from rgpcm_jax.errors import abridged
 from rgpcm_jax.tables.binary import NESTED
 from rgpcm_jax.tables.levels import Levels, is_nominal, is_rating, read_levels
 from rgpcm_jax.tables.numbers import NO_CODES, Numbers, as_objects, spread, to_numbers
@@ -48,16 +49,10 @@ def features(
     `answers` are used even if they are text. The result's `attrs["censored"]` lists censored ones.
     """
     named = kinds if isinstance(kinds, dict) else {}
-    read = {
-        name: _read(
-            table,
-            name,
-            (named.get(name) if named else kinds) or ("auto" if name in answers else None),
-            bool(wanted) or name in named,
-        )
-        for name in wanted or table.cells
-        if name not in excluded
-    }
+    read: dict[str, Numbers | Levels | str] = {}
+    for name in (name for name in wanted or table.cells if name not in excluded):
+        kind = (named.get(name) if named else kinds) or ("auto" if name in answers else None)
+        read[name] = _read(table, name, kind, bool(wanted) or name in named)
     # If the file has no numeric columns, its text is read as categories without --kinds auto.
     if all(isinstance(col, str) or name in answers for name, col in read.items()):
         texts = (name for name, col in read.items() if isinstance(col, str) and col == AS_TEXT)
@@ -191,16 +186,13 @@ def _why_left_out(table: Table, name: str, parsed: Numbers) -> str | None:
 def _readings(columns: dict[str, Numbers | Levels]) -> list[str]:
     """Return notes on the columns that were not read exactly as they are written."""
     numeric = {name: col for name, col in columns.items() if isinstance(col, Numbers)}
+    levels = {name: col for name, col in columns.items() if isinstance(col, Levels)}
     lists = {
         "Read spellings that differ in case or spaces as one level": [
-            f"{name} ({', '.join(col.merged[:3])}{', ...' * (len(col.merged) > 3)})"
-            for name, col in columns.items()
-            if isinstance(col, Levels) and col.merged
+            f"{name} ({abridged(col.merged, 3)})" for name, col in levels.items() if col.merged
         ],
         "Read as missing, unless you name the level in --not-missing": [
-            f"{name} ({', '.join(col.missing)})"
-            for name, col in columns.items()
-            if isinstance(col, Levels) and col.missing
+            f"{name} ({', '.join(col.missing)})" for name, col in levels.items() if col.missing
         ],
         "Read as censored at a limit, as are any measured values beyond that limit": [
             f"{name} ({', '.join(col.limits)})" for name, col in numeric.items() if col.limits
@@ -226,9 +218,8 @@ def _check(
     if missing_remedy and (is_na := pd.isna(column.values)).any():
         if isinstance(column, Levels) and column.missing:
             missing_remedy += f" If {column.missing[0]} is a level, name it in --not-missing."
-        raise ValueError(
-            f"{table.source}: {table.place(int(is_na.argmax()), name)} is missing. {missing_remedy}"
-        )
+        place = table.place(int(is_na.argmax()), name)
+        raise ValueError(f"{table.source}: {place} is missing. {missing_remedy}")
 
 
 def _check_numbers(table: Table, name: str, found: Numbers, optional: bool) -> None:
@@ -283,7 +274,7 @@ def with_limits(table: Table, name: str, found: Numbers) -> Numbers:
     cells, read, ends = as_objects(table.cells[name].iloc[rows]), np.full(len(rows), np.nan), {}
     for side, signs in SIDES.items():
         limits = {
-            cell: _limit(cell, signs, table.decimal, found.unit) for cell in set(map(str, cells))
+            cell: _limit(cell, signs, table.decimal, found.unit) for cell in {*map(str, cells)}
         }
         if len(at := np.array([limits[str(cell)] for cell in cells])) and not np.isnan(at).all():
             read, ends[side] = np.fmin(read, at), np.nanmax(at) if side == "<" else np.nanmin(at)
@@ -293,11 +284,8 @@ def with_limits(table: Table, name: str, found: Numbers) -> Numbers:
         return found
     values, bad = found.values.copy(), found.bad.copy()
     values[rows], bad[rows] = read, np.isnan(read)
-    return found._replace(
-        values=values.clip(low, high),
-        bad=bad,
-        limits=tuple(f"{side}{end:g}" for side, end in ends.items()),
-    )
+    written = tuple(f"{side}{end:g}" for side, end in ends.items())
+    return found._replace(values=values.clip(low, high), bad=bad, limits=written)
 
 
 def _limit(cell: str, signs: str, decimal: str, unit: str) -> float:

@@ -50,9 +50,8 @@ def split(content: Content, source: str, decimal: str | None, skipped: Skipped) 
 
 def _padded(head: str, delimiter: str) -> bool:
     """True if spaces must be skipped: they delimit, or hide a quote. Others stay in the cells."""
-    return delimiter == " " or (
-        ' "' in head and bool(re.search(rf'(^|{re.escape(delimiter)}) +"', head, re.MULTILINE))
-    )
+    hides_quote = ' "' in head and re.search(rf'(^|{re.escape(delimiter)}) +"', head, re.MULTILINE)
+    return delimiter == " " or bool(hides_quote)
 
 
 def _text_lines(content: Content, delimiter: str) -> Iterator[str]:
@@ -97,10 +96,8 @@ def _evenness(rows: list[list], delimiter: str) -> tuple[float, float]:
     if not numeric and words and delimiter != " ":  # categories alone, which may hold spaces
         return 0.75, count / len(rows) + 1e-3 * (delimiter != ",")
     # Decimal commas also divide rows evenly, so a tab or a semicolon that does comes first.
-    rank = (
-        {"\t": 3, ";": 3, " ": 0.5}.get(delimiter, 1) if count >= 0.7 * len(rows) and numeric else 0
-    )
-    return rank, numeric * count / len(rows) + 1e-3
+    rank = {"\t": 3, ";": 3, " ": 0.5}.get(delimiter, 1)
+    return rank if count >= 0.7 * len(rows) and numeric else 0, numeric * count / len(rows) + 1e-3
 
 
 def _tidied(content: Content, delimiter: str, padded: bool) -> bytes:
@@ -123,27 +120,19 @@ def _parse(
         odd[row.number - 1] = next(csv.reader([row.text], delimiter=delimiter))
         return "skip"
 
+    parsing = arrow_csv.ParseOptions(delimiter=delimiter, invalid_row_handler=set_aside)
+    parsing.newlines_in_values, parsing.ignore_empty_lines = True, False
+    types = dict.fromkeys(names, pa.string())
+    as_text = arrow_csv.ConvertOptions(column_types=types, check_utf8=False)
     # A row has to fit in a block, and only a whole file is sure to hold the longest.
-    whole = min(size_of(content) + 1, LONGEST)
+    whole, on_disk = min(size_of(content) + 1, LONGEST), isinstance(content, Path)
     for block in (min(max(2**20, 2**12 * width), whole), whole):
         odd.clear()
-        on_disk = isinstance(content, Path)
+        # pyarrow numbers the invalid rows only when it uses one thread.
+        reading = arrow_csv.ReadOptions(column_names=names, use_threads=False, block_size=block)
         try:
             with pa.OSFile(os.fsencode(content)) if on_disk else pa.BufferReader(content) as file:
-                table = arrow_csv.read_csv(
-                    file,
-                    # pyarrow numbers the invalid rows only when it uses one thread.
-                    arrow_csv.ReadOptions(column_names=names, use_threads=False, block_size=block),
-                    arrow_csv.ParseOptions(
-                        delimiter=delimiter,
-                        newlines_in_values=True,
-                        ignore_empty_lines=False,
-                        invalid_row_handler=set_aside,
-                    ),
-                    arrow_csv.ConvertOptions(
-                        column_types=dict.fromkeys(names, pa.string()), check_utf8=False
-                    ),
-                )
+                table = arrow_csv.read_csv(file, reading, parsing, as_text)
             return table.to_pandas(types_mapper=pd.ArrowDtype), odd
         except pa.ArrowInvalid as error:
             cause = str(error)

@@ -84,7 +84,8 @@ def find_format(content: Content, source: str) -> str:
             names = zipfile.ZipFile(file).namelist()
         if any(re.fullmatch(r"xl/workbook[^/]*\.xml", name) for name in names):
             return "excel"
-        found = [(what, how) for mark, what, how in REFUSED_ARCHIVES if _has(mark, names)]
+        inside = (row for row in REFUSED_ARCHIVES if any(re.fullmatch(row[0], n) for n in names))
+        found = [(what, how) for _, what, how in inside]
     else:
         head = head.removeprefix(b"\xef\xbb\xbf")
         known = (*REFUSED, *REFUSED_TEXT)
@@ -95,7 +96,3 @@ def find_format(content: Content, source: str) -> str:
     if re.match("an? (bzip2|xz) ", what) and Path(source).suffix.lower()[:3] == ".rd":
         what, how = "an R data file (RDS or RData)", FROM_R  # R packs these in several ways
     raise ValueError(f"{source} is {what}, which rgpcm does not read. {how}")
-
-
-def _has(pattern: str, names: list[str]) -> bool:
-    return any(re.fullmatch(pattern, name) for name in names)

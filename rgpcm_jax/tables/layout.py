@@ -7,6 +7,7 @@ from itertools import pairwise
 import numpy as np
 import pandas as pd
 
+from rgpcm_jax.errors import abridged
 from rgpcm_jax.tables.grid import Grid, Line, blank, blank_cells, filled, sample_size
 from rgpcm_jax.tables.spelling import KNOWN_UNIT, LIMIT, is_missing, to_number, unit_of
 
@@ -25,9 +26,8 @@ def find_table(
     count = sample_size(width)
     head, tail = grid.rows(slice(count)), grid.rows(slice(-count, None))
     numeric = _units([cells for _, cells in tail]) or _units([cells for _, cells in head])
-    words = {
-        j: seen for j, seen in _levels([*dict(head + tail).values()]).items() if j not in numeric
-    }
+    repeated = _levels([*dict(head + tail).values()])
+    words = {j: seen for j, seen in repeated.items() if j not in numeric}
     levels = {} if numeric else words
     if not (numeric or levels):
         alone = len(grid.lines) + len(grid.odd) == 1
@@ -40,9 +40,8 @@ def find_table(
     data = (i for i, (_, cells) in enumerate(head) if _is_data(cells, width, numeric, levels))
     first = next(data, len(head) - 1 if len(grid.lines) > count else 0)
     top = _header_row(head[:first], width, numeric) if has_header is not False else None
-    if top is None and (
-        has_header or (has_header is None and _numbered(head[first:], numeric, source))
-    ):
+    unsettled = top is None and has_header is not False
+    if unsettled and (has_header or _numbered(head[first:], numeric, source)):
         top = first
     header = None if top is None else ["" if c is None else str(c) for c in head[top][1]]
     if top is None and has_header is None and first and ints:
@@ -60,10 +59,8 @@ def find_table(
             skipped = [number for number in skipped if number != head[k][0]]
             break
     for number, cells in [] if top is None else head[top + 1 : first]:
-        if not (
-            _is_second_header(cells, numeric)
-            or (len(head) > 20 and _is_unlike(cells, words, numeric))
-        ):
+        unlike = len(head) > 20 and _is_unlike(cells, words, numeric)
+        if not (unlike or _is_second_header(cells, numeric)):
             break
         notes.append(
             f"Skipped as units or a second header: line {number}. If it holds the names, pass "
@@ -76,8 +73,7 @@ def find_table(
     body = grid.without([range(start), range(end, 2**62)])
     comments = {number for number, cells in body.odd if cells[0].startswith("#")}
     if skipped := sorted([*skipped, *comments]):
-        listed = ", ".join(map(str, skipped[:30])) + (", ..." if len(skipped) > 30 else "")
-        notes.append(f"Skipped as a title or remark: line {listed}.")
+        notes.append(f"Skipped as a title or remark: line {abridged(skipped, 30)}.")
     if header is None:
         notes.append(
             f"{source} has no header, so its columns are x1, x2, ... Pass --header if it has one."
@@ -140,19 +136,16 @@ def _is_second_header(cells: list, numeric: Units) -> bool:
 def _is_unlike(cells: list, words: dict[int, set], numeric: Units) -> bool:
     """True if no cell resembles its column, as in the rows of questions and of ids in Qualtrics."""
     texts = {j: cells[j] for j in words if j < len(cells) and not blank(cells[j])}
-    if any(cell in words[j] for j, cell in texts.items()) or len({*texts.values()}) < max(
-        2, len(words)
-    ):
+    usual = any(cell in words[j] for j, cell in texts.items())
+    if usual or len({*texts.values()}) < max(2, len(words)):
         return False
     return all(unit_of(cell) is None for cell in _present(cells, numeric).values())
 
 
 def _joined(upper: Line, lower: Line, above_data: bool) -> list[str] | None:
     """Join a row of questions and a row of their parts into names, if neither names each column."""
-    pairs = [
-        ["" if blank(c) else str(c).strip() for c in own]
-        for own in zip(upper[1], lower[1], strict=False)
-    ]
+    texts = (["" if blank(c) else str(c).strip() for c in line[1]] for line in (upper, lower))
+    pairs = list(zip(*texts, strict=False))
     whole = [not part or part.endswith("Response") for _, part in pairs]
     spans = any(part and not name for name, part in pairs[1:]) and all(map(any, pairs))
     lone = sum(own and bool(name) for own, (name, _) in zip(whole, pairs, strict=True))
@@ -160,9 +153,8 @@ def _joined(upper: Line, lower: Line, above_data: bool) -> list[str] | None:
     if lower[0] > upper[0] + 1 or not (marked or (spans and lone > 1 and above_data)):
         return None
     questions = pd.Series([name or None for name, _ in pairs]).ffill().fillna("")
-    return [
-        q if own else f"{q} - {p[1]}" for q, p, own in zip(questions, pairs, whole, strict=True)
-    ]
+    parts = zip(questions, pairs, whole, strict=True)
+    return [question if alone else f"{question} - {pair[1]}" for question, pair, alone in parts]
 
 
 def _header_row(above: list[Line], width: int, numeric: Units) -> int | None:
@@ -220,9 +212,8 @@ def _numbered(lines: list[Line], numeric: Units, source: str) -> bool:
 def _is_remark(cells: list, width: int, numeric: Units) -> bool:
     """True if a row below the table is a lone piece of text, such as a footnote."""
     lone = filled(cells) == 1 and not is_missing(cells[0]) and unit_of(cells[0]) is None
-    return lone and (
-        len(cells) < width or (width > 2 and 0 in numeric) or " " in str(cells[0]).strip()
-    )
+    misplaced = len(cells) < width or (width > 2 and 0 in numeric)
+    return lone and (misplaced or " " in str(cells[0]).strip())
 
 
 def _square(header: list[str] | None, body: Grid, source: str) -> tuple[list[str] | None, Grid]:

@@ -53,18 +53,13 @@ def is_nominal(table: Table, name: str) -> bool:
     values = set(pd.Series(table.numbers(name).values).dropna().unique().tolist())
     if name in table.nominal and not why_unusable(len(values), len(table.cells)):
         return all(float(value).is_integer() for value in values)
-    return values <= set(table.labels.get(name, ())) and (
-        name not in table.ordered or len(values) == 2
-    )
+    unordered = name not in table.ordered or len(values) == 2
+    return unordered and values <= set(table.labels.get(name, ()))
 
 
 def is_rating(table: Table, name: str) -> bool:
     """True if the column's words belong to a common rating scale, such as disagree to agree."""
-    if (
-        name in table.aside
-        or not table.is_text(name)
-        or table.cells[name].iloc[:200].nunique() > 30
-    ):
+    if name in table.aside or not table.is_text(name) or table.cells[name][:200].nunique() > 30:
         return False
     return common_scale(read_levels(table, name).values.categories) is not None
 
@@ -81,12 +76,9 @@ def respelt(table: Table, column: pd.Series, known: Iterable[Level]) -> pd.Serie
     def as_known(level: Level) -> Level:
         """Match a level. Older models store 1.10 as 1.1, and merge codes that share a label."""
         number, bare = to_number(level, table.decimal), re.sub(r" \(-?\d+\)$", "", str(level))
-        forms = (level, bare if number is None else as_level(number))
-        return (
-            level
-            if level in exact
-            else next((spelling[fold(f)] for f in forms if fold(f) in spelling), level)
-        )
+        forms = map(fold, (level, bare if number is None else as_level(number)))
+        matches = (spelling[form] for form in forms if form in spelling)
+        return level if level in exact else next(matches, level)
 
     return column.map(as_known, "ignore")
 

@@ -104,9 +104,8 @@ def _marks_swapped(chunk: pa.Array) -> pa.Array:
     """Turn 1.234,5 into 1,234.5. Swapping bytes is far quicker than replacing in each cell."""
     valid, offsets, data = chunk.buffers()
     swapped = pa.py_buffer(bytes(data or b"").translate(bytes.maketrans(b".,", b",.")))
-    return pa.Array.from_buffers(
-        chunk.type, len(chunk), [valid, offsets, swapped], offset=chunk.offset
-    )
+    buffers = [valid, offsets, swapped]
+    return pa.Array.from_buffers(chunk.type, len(chunk), buffers, offset=chunk.offset)
 
 
 def _complete(
@@ -118,9 +117,7 @@ def _complete(
         return Numbers(values, bad)
     words = {cell for cell in cells if isinstance(cell, str)}
     coded = {word for word in words if word.strip() in codes.words}
-    read = {
-        word: Quantity(np.nan) if word in coded else to_quantity(word, decimal) for word in words
-    }
+    read = {w: Quantity(np.nan) if w in coded else to_quantity(w, decimal) for w in words}
     found = [read[cell] if isinstance(cell, str) else to_quantity(cell, decimal) for cell in cells]
     values, units = values.copy(), np.full(len(values), "", object)
     values[rest] = [q.value if q else np.nan for q in found]

@@ -100,9 +100,9 @@ def _from_rows(content: Content, kind: str, source: str, hints: Hints) -> Table:
     cells.index, cells.columns = pd.RangeIndex(len(cells)), column_names(header, cells.shape[1])
     marks = {name: mark for name, column in cells.items() if (mark := separator(column))}
     numbers = cells.drop(columns=[*marks]) if len(marks) < cells.shape[1] else cells[:0]
-    decimal, doubts = (
-        (hints.decimal, {}) if hints.decimal else find_decimal(numbers, delimiter, notes)
-    )
+    decimal, doubts = hints.decimal, dict[str, str]()
+    if not decimal:
+        decimal, doubts = find_decimal(numbers, delimiter, notes)
     return Table(
         source, cells, header, lines, delimiter, decimal, encoding, notes, doubts, separators=marks
     )

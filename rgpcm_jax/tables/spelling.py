@@ -7,12 +7,10 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-MISSING = frozenset(
-    (
-        *("", "na", "n/a", "n.a.", "#n/a", "#na", "<na>", "nan", "-nan", "null", "#null!"),
-        *("none", "nil", "missing", "?", ".", "-", "--", "–", "—", "\\n"),
-    )
-)
+MISSING = {
+    *("", "na", "n/a", "n.a.", "#n/a", "#na", "<na>", "nan", "-nan", "null", "#null!"),
+    *("none", "nil", "missing", "?", ".", "-", "--", "–", "—", "\\n"),
+}
 CURRENCY = re.compile(
     r"[A-Z]{0,2}[$¢£¥\u20a0-\u20bf]|USD|EUR|GBP|CHF|JPY|CNY|INR|CAD|AUD|SEK|NOK|DKK|PLN|BRL"
     r"|kr\.?|Rs\.?|zł|Kč"
@@ -96,9 +94,8 @@ def to_quantity(cell: object, decimal: str) -> Quantity | None:
     else:
         sure = not after or (bool(match["space"]) and after.islower())
     unit = (match["before"] or "") + (after.removesuffix("s") if len(after) > 2 else after)
-    return Quantity(
-        -value if any(signs) else value, unit, sure or value % 1 != 0, signs[0] or signs[2]
-    )
+    accounting = signs[0] or signs[2]
+    return Quantity(-value if any(signs) else value, unit, sure or value % 1 != 0, accounting)
 
 
 def unit_of(cell: object) -> str | None:

@@ -55,8 +55,9 @@ def _is_summary(
     # A word alone is enough at the very end. Above that, it may be a class such as "average".
     if label and re.match(SURE_LABEL, label, re.IGNORECASE) and _ends_in_labels(table, row):
         return True
+    above = [column[others] for column in columns]
     return _agrees(values, moments, bool(label)) or (
-        bool(label) and _agrees_in_order(values, [column[others] for column in columns])
+        bool(label) and _agrees_in_order(values, above)
     )
 
 
@@ -128,9 +129,10 @@ def _labelled_rows(table: Table, numeric: list[str]) -> list[int]:
 
 def _subtotals(columns: list[np.ndarray], rows: list[int]) -> bool:
     """True if the first of `rows` is a total or another statistic of the rows above it."""
-    return bool(rows) and _agrees(
-        np.array([column[rows[0]] for column in columns]), _moments(columns, slice(rows[0])), True
-    )
+    if not rows:
+        return False
+    first = np.array([column[rows[0]] for column in columns])
+    return _agrees(first, _moments(columns, slice(rows[0])), True)
 
 
 def _refuse(table: Table, rows: list[int]) -> None:

@@ -2,6 +2,7 @@
 
 import re
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import replace
 from itertools import chain, pairwise
 
@@ -102,27 +103,17 @@ def _answers(cell: str, mark: str) -> list[str]:
 
 
 def _choice(column: pd.Series, answer: str, mark: str) -> np.ndarray:
-    codes, cells = pd.factorize(column)
-    texts = (fold(as_level(cell)) for cell in cells)
-    return _ticks(
-        np.array([*(fold(answer) in _answers(text, mark) for text in texts), False])[codes]
-    )
+    return _ticks(column, lambda text: fold(answer) in _answers(text, mark))
 
 
 def _box(column: pd.Series) -> np.ndarray:
+    return _ticks(column, lambda text: text not in UNTICKED)
+
+
+def _ticks(column: pd.Series, is_ticked: Callable[[str], bool]) -> np.ndarray:
     codes, cells = pd.factorize(column)
-    return _ticks(
-        np.array([*(fold(as_level(cell)) not in UNTICKED for cell in cells), False])[codes]
-    )
-
-
-def _ticks(ticked: np.ndarray) -> np.ndarray:
-    return np.array(TICKS, object)[ticked.astype(int)]
-
-
-def _blanks(column: pd.Series) -> np.ndarray:
-    codes, cells = pd.factorize(column)
-    return np.array([*map(blank, cells), True])[codes]
+    ticked = [is_ticked(fold(as_level(cell))) for cell in cells]
+    return np.array([TICKS[tick] for tick in (*ticked, False)], object)[codes]
 
 
 def _is_box(table: Table, name: str) -> bool:
@@ -130,9 +121,7 @@ def _is_box(table: Table, name: str) -> bool:
     column = table.cells[name]
     if column.iloc[:30].nunique() > 2:  # this rules out most columns quickly
         return False
-    blanks = _blanks(column)
-    return (
-        1 < blanks.sum() < len(column) - 1
-        and column[~blanks].nunique() == 1
-        and TICKS[1] in _box(column)
-    )
+    codes, cells = pd.factorize(column)
+    blanks = np.array([*map(blank, cells), True])[codes]
+    several = 1 < blanks.sum() < len(column) - 1
+    return several and column[~blanks].nunique() == 1 and TICKS[1] in _box(column)

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from rgpcm_jax.errors import abridged
 from rgpcm_jax.tables.numbers import NO_CODES, Codes, Numbers, spread, to_numbers
 from rgpcm_jax.tables.spelling import unit_of
 
@@ -61,7 +62,7 @@ class Table:
         alike = [other for other in names if other.casefold() == name.strip().casefold()]
         if name in names or len(alike) == 1:
             return name if name in names else alike[0]
-        listed = ", ".join(map(repr, names[:40])) + (", ..." if len(names) > 40 else "")
+        listed = abridged(map(repr, names), 40)
         raise ValueError(f"{flag}: {self.source} has no column {name!r}. It has {listed}.")
 
 

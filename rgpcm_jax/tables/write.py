@@ -4,6 +4,7 @@ import csv
 import html
 import re
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from decimal import Decimal
 from pathlib import Path
 from typing import TextIO
@@ -164,14 +165,8 @@ def typed_column(table: Table, name: str) -> pd.Series:
         return column
     parsed = to_numbers(column, table.decimal)  # declared missing codes stay as they are
     values = parsed.values
-    if (
-        parsed.bad.any()
-        or parsed.unit
-        or parsed.accounting
-        or np.isnan(values).all()
-        or np.isinf(values).any()
-        or pc.any(pc.match_substring_regex(text, CODE)).as_py()
-    ):
+    bare = not (parsed.bad.any() or parsed.unit or parsed.accounting or np.isinf(values).any())
+    if not bare or np.isnan(values).all() or pc.any(pc.match_substring_regex(text, CODE)).as_py():
         return column
     long = pc.match_substring_regex(text, LONG).to_numpy()
     if not all(map(_holds, values[long], text.filter(long).to_pylist())):
@@ -187,10 +182,8 @@ def arrow_column(column: pd.Series) -> pa.Array | pa.ChunkedArray:
     cells = [None if isinstance(cell, Letter) else cell for cell in as_objects(column)]
     kinds = {type(cell) for cell in cells} - {type(None)}
     if len(kinds) == 1 or kinds == {int, float}:
-        try:
+        with suppress(pa.ArrowException, OverflowError):  # whole numbers too long for the type
             return pa.array(cells)
-        except (pa.ArrowException, OverflowError):  # whole numbers too long for the type
-            pass
     return pa.array([None if cell is None else str(cell) for cell in cells], pa.string())
 
 

@@ -32,9 +32,8 @@ def check_limits(table: Table, n_added: int) -> None:
             raise refuse(cell_limit, f"the name of column {j + 1} has more")
         text = as_text(column)
         short = text is not None and (pc.max(pc.binary_length(text)).as_py() or 0) < CHARACTERS / 7
-        for row, cell in enumerate(
-            [] if short or column.dtype.kind in "fiub" else as_objects(column)
-        ):
+        cells = [] if short or column.dtype.kind in "fiub" else as_objects(column)
+        for row, cell in enumerate(cells):
             if _too_long(str(cell)):
                 raise refuse(cell_limit, f"{table.place(row, name)} has more")
 

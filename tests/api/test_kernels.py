@@ -16,7 +16,7 @@ from rgpcm_jax.blocks.gaussian.mstep import orientation
 from rgpcm_jax.blocks.gaussian.types import GaussianParams, Moments
 from rgpcm_jax.em.algebra import exp_nonpositive, log_from_one
 from rgpcm_jax.em.estep import gather
-from rgpcm_jax.em.types import Components, Rows
+from rgpcm_jax.em.mixture import Components, Rows
 from tests.support import blobs
 
 X, LABELS = blobs()

@@ -11,7 +11,7 @@ from sklearn.metrics import adjusted_rand_score
 from typer.testing import CliRunner
 
 import rgpcm_jax as rg
-from rgpcm_jax.cli.flags import Columns, Reading
+from rgpcm_jax.cli.flags import Flags
 from rgpcm_jax.cli.inputs import load_dataset, open_table
 from rgpcm_jax.cli.main import app
 from rgpcm_jax.data.scales import common_scale
@@ -21,10 +21,9 @@ EXPORTS = DATA / "exports"
 ITEMS = [f"Q1_{k}" for k in range(1, 7)]
 
 
-def read(path, lenient=True, reading=None, **flags):
-    return load_dataset(
-        open_table(str(path), Reading(**reading or {})), Columns(**flags), None, lenient
-    )
+def read(path, lenient=True, reading=None, **named):
+    flags = Flags(file=str(path), **reading or {}, **named)
+    return load_dataset(open_table(flags), flags, lenient)
 
 
 def run(*line):

@@ -7,7 +7,6 @@ from scipy.optimize import minimize
 from scipy.stats import multivariate_normal, multivariate_t, norm
 
 import rgpcm_jax as rg
-from rgpcm_jax.data.checks import checked
 from rgpcm_jax.data.kinds import read_kinds
 from rgpcm_jax.data.matrix import as_matrix
 from tests.support import assert_never_falls, assert_same_fit, blobs, labelled
@@ -111,10 +110,10 @@ def test_auto_reads_each_kind_and_leaves_measurements_alone():
     z = np.random.default_rng(1).normal(size=(400, 4))
     x = pd.DataFrame({"a": z[:, 0].round(2), "b": z[:, 1].round(), "c": z[:, 2].clip(None, 1)})
     x["d"] = (4 * z[:, 3]).round().clip(-9, 6) / 4
-    kinds = read_kinds(as_matrix(x), checked(kinds="auto"), None).kinds
+    kinds = read_kinds(as_matrix(x)._replace(kinds="auto"), None).kinds
     assert kinds == ("continuous", "ordinal", "censored", "ordinal")
     for name in ("iris", "wine", "crabs", "diabetes"):
-        assert read_kinds(as_matrix(labelled(name)[0]), checked(kinds="auto"), None) is None
+        assert read_kinds(as_matrix(labelled(name)[0])._replace(kinds="auto"), None) is None
 
 
 def test_fit_keeps_its_default_and_points_to_the_option():

@@ -12,12 +12,11 @@ import rgpcm_jax as rg
 from rgpcm_jax.blocks.gaussian.block import Gaussian
 from rgpcm_jax.blocks.gaussian.mstep import update
 from rgpcm_jax.blocks.models import find_model
-from rgpcm_jax.em.block import Specification
-from rgpcm_jax.engine import compiling, hardware, plans, steppers
+from rgpcm_jax.em.mixture import Specification, Status
+from rgpcm_jax.engine import compiling, hardware, plans
 from rgpcm_jax.engine.advance import Engine
 from rgpcm_jax.engine.data import Data, Views
 from rgpcm_jax.engine.runs import Runs
-from rgpcm_jax.kernels import Status
 from rgpcm_jax.search.search import statistics_of
 from tests.support import assert_same_fit, blobs, python
 
@@ -120,7 +119,7 @@ def accelerator(monkeypatch):
     """Switches to the accelerator's layout, and gives the lists of calls and of transfers back."""
 
     def switch():
-        calls, fetched, call, fetch = [], [], compiling.Program.__call__, steppers.fetch
+        calls, fetched, call, fetch = [], [], compiling.Program.__call__, hardware.fetch
 
         def guarded(program, *arguments):
             if program.name[0] != "iterate":
@@ -136,7 +135,7 @@ def accelerator(monkeypatch):
 
         monkeypatch.setattr(hardware, "is_accelerator", lambda _: True)
         monkeypatch.setattr(compiling.Program, "__call__", guarded)
-        monkeypatch.setattr(steppers, "fetch", counted)
+        monkeypatch.setattr("rgpcm_jax.engine.advance.fetch", counted)
         return calls, fetched
 
     return switch
@@ -199,8 +198,7 @@ def test_a_device_without_float64_works_in_float32(monkeypatch):
         assert not jax.config.jax_enable_x64
         return call(program, *arguments)
 
-    for module in ("hardware", "scoring"):
-        monkeypatch.setattr(f"rgpcm_jax.engine.{module}.has_float64", lambda _: False)
+    monkeypatch.setattr(hardware, "has_float64", lambda _: False)
     monkeypatch.setattr(compiling.Program, "__call__", note)
     with pytest.raises(ValueError, match='dtype="float32"'):
         rg.fit(X, 3)

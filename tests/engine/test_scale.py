@@ -19,9 +19,9 @@ import rgpcm_jax as rg
 from rgpcm_jax.data.checks import checked
 from rgpcm_jax.data.matrix import as_matrix
 from rgpcm_jax.data.problem import preprocess
-from rgpcm_jax.engine import advance, compiling, steppers
+from rgpcm_jax.em.mixture import Status
+from rgpcm_jax.engine import advance, compiling, streaming
 from rgpcm_jax.engine.data import Data
-from rgpcm_jax.kernels import Status
 from rgpcm_jax.search import search
 from tests.support import assert_never_falls, assert_same_fit, blobs, python
 
@@ -32,8 +32,8 @@ LARGE, LARGE_LABELS = blobs(20_000)
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 def test_blocks_from_a_memmap_follow_scikit_learn(tmp_path, monkeypatch):
     np.save(tmp_path / "x.npy", LARGE)
-    monkeypatch.setattr(steppers, "SLAB_CELLS", 10_000)
-    monkeypatch.setattr(steppers, "room_for_rows", lambda _: 400_000)  # some blocks, not all
+    monkeypatch.setattr(streaming, "SLAB_CELLS", 10_000)
+    monkeypatch.setattr(streaming, "room_for_rows", lambda _: 400_000)  # some blocks, not all
     options = {"init": LARGE_LABELS, "bounds": None, "tol": 0}
     first = rg.fit(LARGE, 3, max_iter=1, **options)
     fit = rg.fit(np.load(tmp_path / "x.npy", mmap_mode="r"), 3, max_iter=6, **options)

@@ -197,6 +197,6 @@ def test_the_key_covers_the_code_that_the_programs_import():
     traced = [name for name, tree in TREES.items() if "jnp" in ast.dump(tree)]
     others = {name for module in traced if module.startswith(covered) for name in imports(module)}
     assert {name for name in others if not name.startswith(covered)} <= {
-        *("errors", "data.constraints", "data.distributions", "data.ties", "engine.data"),
-        *("engine.hardware", "engine.plans", "engine.portable", "engine.store"),
+        *("errors", "data.options", "data.distributions", "data.ties", "engine.data"),
+        *("engine.hardware", "engine.plans", "pickles", "engine.store"),
     }

@@ -7,7 +7,7 @@ from sklearn.cluster import KMeans
 from sklearn.impute import KNNImputer
 from sklearn.metrics import adjusted_rand_score
 
-from rgpcm_jax.blocks.gaussian import first_moments
+from rgpcm_jax.blocks.gaussian import block
 from rgpcm_jax.data.checks import checked
 from rgpcm_jax.data.matrix import as_matrix
 from rgpcm_jax.data.problem import preprocess
@@ -23,8 +23,8 @@ def test_moments_match_numpy_in_pieces_and_one_component_at_a_time(diagonal, mon
     z = one_hot(labels, 3) * weights
     pieces = [(x[rows], z[:, rows]) for rows in (slice(50), slice(50, None))]
     for columns in (0, 3):
-        monkeypatch.setattr(first_moments, "PRODUCT_COLUMNS", columns)
-        moments = first_moments.moments_of(pieces, diagonal, x.var(0))
+        monkeypatch.setattr(block, "PRODUCT_COLUMNS", columns)
+        moments = block.moments_of(pieces, diagonal, x.var(0))
         for k in range(3):
             mine = labels == k
             covariance = np.cov(x[mine].T, aweights=weights[mine], ddof=0)
@@ -40,7 +40,7 @@ def test_moments_of_many_starts_keep_their_digits_beside_missing_values(distance
     x, labels = blobs()
     x += distance * labels[:, None]
     x[::7, 1] = np.nan
-    found = first_moments.moments_of([(x, one_hot(np.array([labels] * 2), 3) * 1.0)], False, 1.0)
+    found = block.moments_of([(x, one_hot(np.array([labels] * 2), 3) * 1.0)], False, 1.0)
     for k, own in ((k, x[labels == k]) for k in range(3)):
         d = np.nan_to_num(own - np.nanmean(own, 0))
         expected = d.T @ d / len(d)

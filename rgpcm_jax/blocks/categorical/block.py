@@ -11,18 +11,8 @@ from scipy.special import rel_entr
 
 from rgpcm_jax.blocks.categorical.kernel import CategoricalKernel, Probabilities, Tallies
 from rgpcm_jax.data.options import Options
-from rgpcm_jax.em.block import (
-    Arrangement,
-    Block,
-    Cost,
-    Fitted,
-    LogPrior,
-    Part,
-    Piece,
-    Work,
-    penalty,
-)
-from rgpcm_jax.em.kernel import Kernel
+from rgpcm_jax.em.block import Arrangement, Block, Cost, Fitted, Kernel, LogPrior, Part, Piece, Work
+from rgpcm_jax.em.mixture import penalty
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,9 +100,8 @@ class Categorical(Block):
     def arrange(self, work: Work) -> Arrangement:
         """Choose a kernel with room for half as many columns as levels: each has at least two."""
         count = len(self.columns)
-        width = (
-            max(LEAST_WIDTH, 1 << (count - 1).bit_length()) if work.standard else count + count % 2
-        )
+        width = count + count % 2
+        width = max(LEAST_WIDTH, 1 << (count - 1).bit_length()) if work.standard else width
         cost = Cost(3e-9 + 1e-10 * width, 2e-8 * width, row_bytes=32 + width, bytes=80 * width)
         kernel = CategoricalKernel(width // 2, self.prior, self.criterion)
         shared = self.columns + (-1,) * (width - count)
@@ -148,9 +137,8 @@ class Categorical(Block):
         return LogPrior(params.log_prior + price * params.n_unused, params.n_unused)
 
     def fitted(self, params: Params) -> FittedCategorical:
-        return FittedCategorical(
-            self, jax.tree.map(lambda a: np.array(a, float), params), self.sizes
-        )
+        params = jax.tree.map(lambda a: np.array(a, float), params)
+        return FittedCategorical(self, params, self.sizes)
 
 
 def open_categorical(probabilities: np.ndarray, sizes: tuple[int, ...]) -> FittedCategorical:

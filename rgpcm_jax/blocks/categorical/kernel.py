@@ -10,15 +10,15 @@ the mode under a prior of α imaginary rows in each component.
 """
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Generic, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from rgpcm_jax.em.algebra import einsum, least_variance, weighted_features
-from rgpcm_jax.em.block import penalty
-from rgpcm_jax.em.kernel import Density, Evidence, Kernel, PerComponent
-from rgpcm_jax.em.types import A, Bounds, Choice, Scalar
+from rgpcm_jax.em.block import A, Bounds, Choice, Density, Evidence, Kernel, Scalar
+from rgpcm_jax.em.mixture import penalty
 
 
 class Probabilities(NamedTuple, Generic[A]):
@@ -48,11 +48,8 @@ class CategoricalKernel(Kernel[Probabilities, Tallies]):
 
         def evidence(cells: Bool[Array, "L n"]) -> Evidence:
             y = jnp.concatenate([jnp.ones_like(cells[:1]), cells]).astype(coefficients.dtype)
-
-            def sums(z: PerComponent) -> Float[Array, "G L+1"]:
-                return weighted_features(y, z)
-
-            return Evidence(einsum("gl,ln->gn", coefficients, y), sums)
+            log_joint = einsum("gl,ln->gn", coefficients, y)
+            return Evidence(log_joint, partial(weighted_features, y))
 
         return evidence
 

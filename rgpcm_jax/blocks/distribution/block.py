@@ -8,12 +8,14 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax import Array
 
 from rgpcm_jax.blocks.distribution.kernel import DistributionKernel, Estimates, Sums, kernel_of
 from rgpcm_jax.data.categories import Assignment
 from rgpcm_jax.em.block import Arrangement, Block, Cost, Fitted, Piece, Work
 from rgpcm_jax.em.estep import LOG_ZERO
-from rgpcm_jax.engine.compiling import host_dtype, over_rows
+from rgpcm_jax.engine.compiling import over_rows
+from rgpcm_jax.engine.hardware import widest_float
 from rgpcm_jax.engine.traced import shapes_of
 from rgpcm_jax.errors import MissingFunctionsError, warn
 
@@ -46,7 +48,7 @@ class DistributionBlock(Block):
 
     def first_statistics(self, pieces: Iterable[Piece]) -> Found:
         """Sum a start's rows, plus an average row per component: EM cannot leave a rate of 0."""
-        kernel, sums = self.kernel(host_dtype()), []
+        kernel, sums = self.kernel(widest_float()), []
         for cells, z in pieces:
             rows = self(cells.mT).mT
             f = over_rows(("features", kernel), kernel.features, rows.reshape(-1, self.p))
@@ -57,7 +59,9 @@ class DistributionBlock(Block):
         return Sums(counts, totals + average * (counts > 0)[..., None, None])
 
     def begin(self, statistics: Found, previous: Params | None) -> tuple[Params, Found]:
-        like = kernel_of(self.assignment.distribution, self.p, False, host_dtype()).estimate.result
+        like = kernel_of(
+            self.assignment.distribution, self.p, False, widest_float()
+        ).estimate.result
         values = {name: np.ones(statistics.counts.shape + own.shape) for name, own in like.items()}
         return Estimates(values, np.zeros_like(statistics.totals)), statistics
 
@@ -92,7 +96,7 @@ class FittedDistribution(Fitted):
                 "function sample(params, key), and fit it again."
             )
         sample: Any = distribution.sample
-        like = kernel_of(distribution, p, False, host_dtype()).estimate.result
+        like = kernel_of(distribution, p, False, widest_float()).estimate.result
         trace = sample.trace(like, jax.eval_shape(jax.random.key, 0))
         if getattr(trace.result, "shape", None) != (p,):
             raise ValueError(
@@ -132,7 +136,7 @@ def open_distribution(block: DistributionBlock, members: Mapping[str, Any]) -> F
     if not (sound and fitted.moments[0].shape == (g, block.p)):
         raise ValueError("its arrays do not fit together")
     distribution = block.assignment.distribution
-    like = kernel_of(distribution, block.p, False, host_dtype()).estimate.result
+    like = kernel_of(distribution, block.p, False, widest_float()).estimate.result
     if (saved := shapes_of({k: own[0] for k, own in values.items()})) != shapes_of(like):
         raise MissingFunctionsError(
             f"has the parameters {saved} for {distribution.name!r}, but the Distribution of that "
@@ -148,15 +152,14 @@ def tried(assignment: Assignment, x: np.ndarray, numbers: np.ndarray, names: lis
     """Test the distribution on `x`, whose row `numbers` errors cite. Set `independent`, `whole`."""
     distribution, p, missing = assignment.distribution, x.shape[1], np.isnan(x)
     distribution.n_parameters(p)
-    kernel, independent = kernel_of(distribution, p, False, host_dtype()), False
+    kernel, independent = kernel_of(distribution, p, False, widest_float()), False
     if missing.all(0).any():
-        raise ValueError(
-            f"x has no observed value in column {names[missing.all(0).argmax()]!r}. Drop it."
-        )
+        empty = names[missing.all(0).argmax()]
+        raise ValueError(f"x has no observed value in column {empty!r}. Drop it.")
     # The columns are independent if the functions give the same for each alone as for all together.
     rows = np.where(missing, x[missing.argmin(0), np.arange(p)], x)[:: 1 + len(x) // COMPARED_ROWS]
     with suppress(ValueError):
-        single = kernel_of(distribution, p, True, host_dtype())
+        single = kernel_of(distribution, p, True, widest_float())
         together, apart = (_one_cluster(own, rows)[-1] for own in (kernel, single))
         if independent := np.allclose(together, apart, np.finfo(together.dtype).eps ** 0.6):
             kernel = single
@@ -201,9 +204,7 @@ def _one_cluster(kernel: DistributionKernel, x: np.ndarray) -> tuple[np.ndarray,
     return features, values, logs
 
 
-def _scored(
-    kernel: DistributionKernel, mean: jax.Array, cells: jax.Array
-) -> tuple[dict, jax.Array]:
+def _scored(kernel: DistributionKernel, mean: Array, cells: Array) -> tuple[dict, Array]:
     one = jax.numpy.ones(1, mean.dtype)
     params = kernel.update(Sums(one, mean), None, None, None)
     values = {name: own[0][..., None] for name, own in params.values.items()}

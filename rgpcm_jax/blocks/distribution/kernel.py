@@ -18,9 +18,8 @@ from jaxtyping import Array, Float
 
 from rgpcm_jax.data.distributions import Distribution
 from rgpcm_jax.em.algebra import weighted_features
+from rgpcm_jax.em.block import A, Bounds, Choice, Density, Evidence, Kernel, PerComponent
 from rgpcm_jax.em.estep import LOG_ZERO
-from rgpcm_jax.em.kernel import Density, Evidence, Kernel, PerComponent
-from rgpcm_jax.em.types import A, Bounds, Choice
 from rgpcm_jax.engine.traced import Trace, shapes_of
 
 
@@ -65,10 +64,8 @@ class DistributionKernel(Kernel[Estimates, Sums]):
             logs, f = over_all(values, self._grouped(cells)).sum(1), self.features(cells)
 
             def sums(z: PerComponent) -> Sums:
-                return Sums(
-                    z.sum(1),
-                    weighted_features(f.reshape(-1, f.shape[2]), z).reshape(-1, *f.shape[:2]),
-                )
+                totals = weighted_features(f.reshape(-1, f.shape[2]), z)
+                return Sums(z.sum(1), totals.reshape(-1, *f.shape[:2]))
 
             real = params.means[:, :, 0].any(1)[:, None]
             return Evidence(log_weights[:, None] + jnp.where(real, logs, 0), sums)
@@ -109,9 +106,8 @@ def kernel_of(
     single, axes = _traces(distribution, 1, dtype), []
     for name, own in whole[1].result.items():
         alone = getattr(single[1].result.get(name), "shape", None)
-        (axis,) = (
-            k for k, n in enumerate(own.shape) if n == p and _with_one(own.shape, k) == alone
-        )
+        sides = enumerate(own.shape)
+        (axis,) = (k for k, n in sides if n == p and _with_one(own.shape, k) == alone)
         axes.append((name, axis))
     return DistributionKernel(*single, tuple(axes))
 

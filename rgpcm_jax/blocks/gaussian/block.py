@@ -1,4 +1,4 @@
-"""The Gaussian block on the host during fitting, with its padding and its check for outliers."""
+"""The Gaussian block on the host during fitting: its starting moments and its padding."""
 
 from collections.abc import Hashable, Iterable
 from dataclasses import dataclass, replace
@@ -8,9 +8,15 @@ import jax
 import numpy as np
 
 from rgpcm_jax.blocks.gaussian.estep.densities import FIRST_DEGREES
-from rgpcm_jax.blocks.gaussian.first_moments import moments_of
 from rgpcm_jax.blocks.gaussian.fitted import FittedGaussian
-from rgpcm_jax.blocks.gaussian.kernel import Encode, GaussianKernel, choose_kernel, cost_of
+from rgpcm_jax.blocks.gaussian.kernel import (
+    Encode,
+    GaussianKernel,
+    choose_kernel,
+    cost_of,
+    pick,
+    rules_of,
+)
 from rgpcm_jax.blocks.gaussian.mstep.custom import check_values, traced_rule
 from rgpcm_jax.blocks.gaussian.mstep.update import Rules
 from rgpcm_jax.blocks.gaussian.span import Span
@@ -23,21 +29,11 @@ from rgpcm_jax.blocks.gaussian.types import (
     Tails,
 )
 from rgpcm_jax.blocks.models import Model, find_model
-from rgpcm_jax.data.constraints import Ratio
-from rgpcm_jax.data.options import Options
+from rgpcm_jax.data.options import Options, Ratio
 from rgpcm_jax.data.sample import many_rows
 from rgpcm_jax.data.ties import Ties
-from rgpcm_jax.em.block import (
-    Arrangement,
-    Block,
-    LogPrior,
-    Part,
-    Piece,
-    Work,
-    pad_components,
-    penalty,
-)
-from rgpcm_jax.em.kernel import Kernel
+from rgpcm_jax.em.block import Arrangement, Block, Kernel, LogPrior, Part, Piece, Work
+from rgpcm_jax.em.mixture import penalty
 from rgpcm_jax.engine.data import take
 from rgpcm_jax.engine.traced import UserFunction
 
@@ -63,12 +59,10 @@ class Gaussian(Block):
 
     def with_options(self, options: Options) -> Self:
         ratio = options.bounds.c if isinstance(options.bounds, Ratio) else None
-        fixed = options.fixed
-        free = self.model.closed_form and not (ratio or set(fixed) - {"weights"})
+        free = self.model.closed_form and not (ratio or set(options.fixed) - {"weights"})
         criterion = options.column_criterion if free else None
-        return replace(
-            self, fixed=fixed, inner_iter=options.inner_iter, ratio=ratio, criterion=criterion
-        )
+        changes = {"fixed": options.fixed, "inner_iter": options.inner_iter}
+        return replace(self, ratio=ratio, criterion=criterion, **changes)  # type: ignore[arg-type]
 
     @property
     def chooses(self) -> bool:
@@ -99,7 +93,7 @@ class Gaussian(Block):
     def arrange(self, work: Work) -> Arrangement:
         model, p = self.running_model, self.width
         sweeps, held = model.sweeps(self.inner_iter), tuple(f for f in self.fixed if f != "weights")
-        rules = Rules.of(model, sweeps)
+        rules = rules_of(model, sweeps)
         rules = rules._replace(ratio=bool(self.ratio), fixed=held, criterion=self.criterion)
         if isinstance(rule := model.eigenvalues, UserFunction):
             rules = rules._replace(custom=traced_rule(rule, work.components, p, work.dtype))
@@ -108,10 +102,9 @@ class Gaussian(Block):
         encode = Encode(self.p, work.max_missing, self.span, kernel.width, self.ties)
         if kernel.form == "linear":
             encode = replace(encode, squares="diagonal" if model.diagonal else "full")
-        cost = cost_of(
-            kernel.rules.orientation, kernel.form, kernel.width or p, work.max_missing, hidden
-        )
-        shared, own = kernel.rules.pick(model, sweeps, (kernel.width or p) - p)
+        width = kernel.width or p
+        cost = cost_of(kernel.rules.orientation, kernel.form, width, work.max_missing, hidden)
+        shared, own = pick(kernel.rules, model, sweeps, width - p)
         own += (round(np.log2(self.size)),) * bool(rules.custom)
         return Arrangement(kernel, encode, cost, shared, own, self.is_t)
 
@@ -134,16 +127,14 @@ class Gaussian(Block):
             if model.orientation == "common":
                 axes = np.linalg.eigh(np.nan_to_num(pool(scatter, counts)))[1]
             elif not model.diagonal:
-                axes = np.broadcast_to(
-                    np.eye(p), (count, g if model.orientation == "own" else 1, p, p)
-                )
+                frames = g if model.orientation == "own" else 1
+                axes = np.broadcast_to(np.eye(p), (count, frames, p, p))
             nu = np.full(count, FIRST_DEGREES) if self.is_t else None
             outside = Outside(np.ones(count), np.full(count, self.p - p)) if self.span else None
             previous = GaussianParams(means, np.ones_like(means), axes, nu, outside)
         ratio = np.full(count, float(self.ratio)) if self.ratio else None
-        previous = previous._replace(
-            n_unused=np.zeros(count) if self.criterion else None, ratio=ratio
-        )
+        n_unused = np.zeros(count) if self.criterion else None
+        previous = previous._replace(n_unused=n_unused, ratio=ratio)
         return previous, Moments(counts, means, scatter, tails)
 
     def pad(self, part: Part[Params, Found], kernel: Kernel, g: int) -> Part[Params, Found]:
@@ -159,10 +150,19 @@ class Gaussian(Block):
         return Part(pad_params(params, g, kernel.width, frames), moments)
 
     def unpad(self, part: Part[Params, Found]) -> Part[Params, Found]:
-        (params, moments), model = part, self.running_model
+        (params, moments), model, p = part, self.running_model, self.width
         assert moments is not None
         frames = {"columns": 0, "own": params.means.shape[1]}.get(model.orientation, 1)
-        return Part(*unpad(params, moments, self.width, frames))
+        means, values, axes, *_ = params
+        axes = axes[:, :frames, -p:, -p:] if axes is not None and frames else None
+        params = params._replace(means=means[..., -p:], eigenvalues=values[..., -p:], axes=axes)
+        scatter = moments.scatter
+        if scatter.ndim == 4:
+            scatter = scatter[..., -p:, :] if frames else np.diagonal(scatter, 0, 2, 3)
+        shape = *moments.counts.shape, *[p] * (scatter.ndim - 2)  # W may stand for every S_g
+        scatter = np.broadcast_to(scatter[..., -p:], shape)
+        moments = moments._replace(means=moments.means[..., -p:], scatter=scatter)
+        return Part(params._replace(blanks=None), moments)
 
     def scorer(self, params: Params, work: Work, dtype: np.dtype) -> tuple[Arrangement, Params]:
         params = params._replace(n_unused=None, ratio=None)
@@ -188,9 +188,8 @@ class Gaussian(Block):
         return LogPrior(params.n_unused * penalty(self.criterion, n, np.log) / 2, params.n_unused)
 
     def fitted(self, params: Params) -> FittedGaussian:
-        params = jax.tree.map(
-            lambda a: np.array(a, float), params._replace(n_unused=None, ratio=None)
-        )
+        params = params._replace(n_unused=None, ratio=None)
+        params = jax.tree.map(lambda a: np.array(a, float), params)
         return FittedGaussian(self, params, self.model, self.span)
 
     def rows_needed(
@@ -202,9 +201,72 @@ class Gaussian(Block):
         return np.maximum(needed, no_outliers[:, None] * rows_if_outliers(params, counts))
 
 
-def pad_params(
-    params: GaussianParams[np.ndarray], g: int, width: int | None, frames: int
-) -> GaussianParams[np.ndarray]:
+# Up to this many columns, one matrix product gives the squares of all the components.
+PRODUCT_COLUMNS = 32
+# That product loses digits where a variance is under this share of the mean square.
+CANCELLATION = 1e-3
+TINY = 1e-300
+
+
+def moments_of(pieces: Iterable[Piece], diagonal: bool, variances: np.ndarray) -> Found:
+    """Compute each component's size, mean and covariance.
+
+    A missing cell is imputed by its component's mean. It adds that component's variance in its
+    column or, if that is 0, the column's overall variance from `variances`.
+    """
+    summaries = (_summarise(values, z, diagonal) for values, z in pieces)
+    counts, seen, means, squares = next(summaries)
+    for more, also_seen, other_means, other_squares in summaries:
+        # Pieces combine by the rule of Chan, Golub and LeVeque.
+        share = also_seen / np.maximum(seen + also_seen, TINY)
+        diff = (other_means - means) * np.sqrt(seen * share)
+        squares += other_squares + (diff**2 if diagonal else diff[..., None] * diff[..., None, :])
+        counts, seen, means = counts + more, seen + also_seen, means + share * (other_means - means)
+    if (unseen := counts[..., None] - seen).any():
+        spread = squares if diagonal else np.einsum("...ii->...i", squares)  # a view
+        spread += unseen * np.where(spread > 0, spread / np.maximum(seen, TINY), variances)
+    sizes = np.maximum(counts, TINY)[..., None]
+    return Moments(counts, means, squares / (sizes if diagonal else sizes[..., None]))
+
+
+def _summarise(values: np.ndarray, z: np.ndarray, diagonal: bool) -> tuple[np.ndarray, ...]:
+    """Return Σ z, Σ z over each column's observed cells, the means, and the centred squares."""
+    counts, observed, p = z.sum(-1), ~np.isnan(values), values.shape[-1]
+    complete = observed.all()
+    x = values if complete else np.where(observed, values, 0)
+    seen = counts[..., None] if complete else z @ observed
+    means = z @ x / np.maximum(seen, TINY)
+
+    def times(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        return a * b if diagonal else a[..., None] * b[..., None, :]
+
+    def total(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        a, b = np.ascontiguousarray(a.mT), np.ascontiguousarray(b.mT)  # long loops are the quicker
+        products = a * b if diagonal else a[..., None, :] * b[..., None, :, :]
+        products = products.reshape(*a.shape[:-2], -1, a.shape[-1])
+        return (z @ products.mT).reshape(*means.shape, *[p] * (not diagonal))
+
+    if diagonal or p <= min(PRODUCT_COLUMNS, counts.size):
+        squares = total(x, x)
+        raw = (squares if diagonal else np.diagonal(squares, 0, -2, -1)).copy()
+        if complete or diagonal:
+            squares -= times(seen * means, means)
+        else:
+            mixed = total(x, observed) * means[..., None, :]
+            squares += total(observed, observed) * times(means, means) - mixed - mixed.mT
+        inexact = (raw - seen * means**2 < CANCELLATION * raw).any(-1)
+    else:
+        squares, inexact = np.zeros((*means.shape, p)), counts > 0
+    for *start, k in np.argwhere(inexact).tolist():  # about its own mean, on its own rows
+        shares = z[*start, k]
+        rows: tuple = (*start[: x.ndim - 2], np.flatnonzero(shares))
+        d = (x[rows] - means[*start, k]) * np.sqrt(shares[rows[-1], None])
+        d = d if complete else d * observed[rows]
+        squares[*start, k] = (d * d).sum(0) if diagonal else d.T @ d
+    return counts, seen, means, squares
+
+
+def pad_params(params: Params, g: int, width: int | None, frames: int) -> Params:
     """Pad to `g` components, `frames` matrices of axes and, if given, `width` columns."""
     means, eigenvalues, axes, *_ = params
     (count, _, p), dtype = means.shape, means.dtype
@@ -220,30 +282,12 @@ def pad_params(
     return params._replace(means=means, eigenvalues=eigenvalues, axes=axes, blanks=blanks)
 
 
-def pad_moments(moments: Moments[np.ndarray], g: int, size: int, full: bool) -> Moments[np.ndarray]:
+def pad_moments(moments: Found, g: int, size: int, full: bool) -> Found:
     counts, means, scatter, tails = moments
     if full and scatter.ndim == 3:
         scatter = scatter[..., None] * np.eye(means.shape[2], dtype=means.dtype)
-    tails = tails and Tails(pad_components(tails.weighted_counts, g), tails.score)
-    return Moments(pad_components(counts, g), _pad(means, g, size), _pad(scatter, g, size), tails)
-
-
-def unpad(
-    params: GaussianParams[np.ndarray], moments: Moments[np.ndarray], p: int, frames: int
-) -> tuple[GaussianParams[np.ndarray], Moments[np.ndarray]]:
-    """Cut to the `p` real columns and `frames` matrices of axes. W may stand for every S_g."""
-    means, eigenvalues, axes, *_ = params
-    axes = axes[:, :frames, -p:, -p:] if axes is not None and frames else None
-    scatter = moments.scatter
-    if scatter.ndim == 4:
-        scatter = scatter[..., -p:, :] if frames else np.diagonal(scatter, 0, 2, 3)
-    scatter = np.broadcast_to(scatter[..., -p:], (*moments.counts.shape, *[p] * (scatter.ndim - 2)))
-    return (
-        params._replace(
-            means=means[..., -p:], eigenvalues=eigenvalues[..., -p:], axes=axes, blanks=None
-        ),
-        moments._replace(means=moments.means[..., -p:], scatter=scatter),
-    )
+    tails = tails and Tails(_pad(tails.weighted_counts, g, size), tails.score)
+    return Moments(_pad(counts, g, size), _pad(means, g, size), _pad(scatter, g, size), tails)
 
 
 def _pad(array: np.ndarray, g: int, size: int, fill: float = 0) -> np.ndarray:
@@ -259,7 +303,7 @@ OUTLIER_SHARE, OUTLIER_WIDTH = 0.05, 3.0
 GROUP_ROWS, GROUP_DISTANCE = 10, 3.0
 
 
-def rows_if_outliers(params: GaussianParams[np.ndarray], counts: np.ndarray) -> np.ndarray:
+def rows_if_outliers(params: Params, counts: np.ndarray) -> np.ndarray:
     """Return the rows (runs, G) that a component needs if it looks like outliers, or else 0."""
     with np.errstate(all="ignore"):  # a failed run may hold anything
         shares = counts / counts.sum(1, keepdims=True)

@@ -9,7 +9,7 @@ import numpy as np
 from rgpcm_jax.blocks.gaussian.span import Span
 from rgpcm_jax.blocks.gaussian.types import GaussianParams, Moments, Outside
 from rgpcm_jax.blocks.models import Model
-from rgpcm_jax.data.constraints import Pair
+from rgpcm_jax.data.options import Pair
 from rgpcm_jax.data.projection import Projection
 from rgpcm_jax.em.block import Fitted
 

@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Float
 from rgpcm_jax.blocks.gaussian import moments as arithmetic
 from rgpcm_jax.blocks.gaussian.estep import bands, direct, features, intervals, linear
 from rgpcm_jax.blocks.gaussian.estep.densities import blanks_of, columns_of, log_peaks, next_degrees
+from rgpcm_jax.blocks.gaussian.mstep.eigenvalues import AVERAGES
 from rgpcm_jax.blocks.gaussian.mstep.orientation import FEW_COLUMNS
 from rgpcm_jax.blocks.gaussian.mstep.update import Rules, maximise
 from rgpcm_jax.blocks.gaussian.small import batch_last, dot
@@ -21,9 +22,8 @@ from rgpcm_jax.blocks.gaussian.types import WIDTHS, Cells, GaussianParams, Inter
 from rgpcm_jax.blocks.models import Model
 from rgpcm_jax.data.ties import Ties
 from rgpcm_jax.em.algebra import epsilon, least_variance, once
-from rgpcm_jax.em.block import Cost, Work, penalty
-from rgpcm_jax.em.kernel import Density, Evidence, Health, Kernel
-from rgpcm_jax.em.types import Bounds, Choice, Scalar
+from rgpcm_jax.em.block import Bounds, Choice, Cost, Density, Evidence, Health, Kernel, Scalar, Work
+from rgpcm_jax.em.mixture import penalty
 
 Form = Literal["direct", "intervals", "features", "fused", "bands", "linear"]
 DENSITIES: dict[Form, Callable[[GaussianParams, Array], Density]] = {
@@ -84,10 +84,8 @@ class GaussianKernel(Kernel[GaussianParams, Moments]):
         return maximise(self.rules, choice, statistics, previous, bounds)
 
     def health(self, params: GaussianParams, real: Array) -> Health:
-        checks = examine(params, real, self.rules.accelerated)
-        return Health(
-            checks.degenerate, checks.losing_digits & self.fast, checks.imprecise & self.fast
-        )
+        degenerate, losing_digits, imprecise = examine(params, real, self.rules.accelerated)
+        return Health(degenerate, losing_digits & self.fast, imprecise & self.fast)
 
     def extremes(self, params: GaussianParams, real: Array) -> Array:
         counted = real[:, None] & (jnp.arange(params.means.shape[1]) >= blanks_of(params))[None]
@@ -139,9 +137,8 @@ class Encode:
             missing, slots = np.isnan(x), min(p, 1 << (self.max_missing - 1).bit_length())
             first = np.argsort(~missing, axis=-2, kind="stable")[..., :slots, :]
             unused = p + np.arange(slots)[:, None]
-            missing_at = np.where(np.take_along_axis(missing, first, -2), first, unused).astype(
-                np.int32
-            )
+            missing_at = np.where(np.take_along_axis(missing, first, -2), first, unused)
+            missing_at = missing_at.astype(np.int32)
             x = np.where(missing, 0, x)
         if self.reach < np.inf and not np.abs(x).max() <= self.reach:
             x = np.nan_to_num(x)
@@ -157,15 +154,27 @@ class Encode:
         """Split the exact cells from the intervals. A padded program has room for every column."""
         *chunks, p, n = x.shape
         lower, upper = (end.mT for end in ties.intervals(x.mT))
-        inexact = np.append(
-            ties.columns, np.setdiff1d(np.arange(p * bool(self.max_missing)), ties.columns)
-        )
+        others = np.setdiff1d(np.arange(p * bool(self.max_missing)), ties.columns)
+        inexact = np.append(ties.columns, others)
         k, count = self.width or len(inexact), len(inexact)
         ends, columns = np.zeros((2, *chunks, k, n), x.dtype), np.zeros((*chunks, k), np.int32)
         ends[..., :count, :] = lower[..., inexact, :], upper[..., inexact, :]
         columns[..., :count] = inexact + (self.width or p) - p
         used = np.full(chunks, count, np.int32)
         return np.where(lower < upper, 0, x), Intervals(ends[0], ends[1], columns, used)
+
+
+def rules_of(model: Model, sweeps: int) -> Rules:
+    names = tuple(AVERAGES) if model.closed_form else (model.rule or "custom",)
+    return Rules(model.orientation, names, sweeps > 1)
+
+
+def pick(rules: Rules, model: Model, sweeps: int, blanks: int = 0) -> tuple[tuple, tuple]:
+    """Return the two parts of a model's `Choice`, in the order in which `maximise` reads it."""
+    rule = rules.eigenvalues.index(model.rule or "custom")
+    kind = (model.orientation == name for name in ("pooled", "columns", "common"))
+    own = *AVERAGES.get(model.rule or "", (False, False)), *kind
+    return (sweeps, 0 if model.closed_form else rule, blanks), own
 
 
 def choose_kernel(
@@ -196,13 +205,8 @@ def choose_kernel(
         return GaussianKernel(form, rules._replace(orientation="any"))
     # Among other diagonal models, 1I and EI would gain too little for a program of their own.
     alone = not model.diagonal or work.n_models == 1
-    if (
-        model.shares_covariance
-        and alone
-        and work.plain
-        and not (is_t or rules.criterion)
-        and form in ("features", "fused", "bands")
-    ):
+    plain = work.plain and not (is_t or rules.criterion) and form not in ("direct", "intervals")
+    if model.shares_covariance and alone and plain:
         form = "linear"
     return GaussianKernel(form, rules)
 
@@ -227,15 +231,12 @@ def cost_of(orientation: str | None, form: Form, p: int, max_missing: int, hidde
         products = p + 1
     elif orientation == "columns":
         products = 2 * p * (4 if direct else 1)
+    elif direct:
+        products = p * (p + 40) + 40 * max_missing * (p + max_missing**2)
     else:
-        products = (
-            p * (p + 40) + 40 * max_missing * (p + max_missing**2)
-            if direct
-            else (p + 1) * (p + 2) // 2
-        )
-    row_cells = (
-        4 * (p + 2 * max_missing * (p + 2 * max_missing)) if direct else 4 + p * (form == "bands")
-    )
+        products = (p + 1) * (p + 2) // 2
+    row_cells = 4 + p * (form == "bands")
+    row_cells = 4 * (p + 2 * max_missing * (p + 2 * max_missing)) if direct else row_cells
     return Cost(
         row_seconds=4e-9 + 1e-10 * products + hidden * (5e-8 + 5e-10 * entries),
         seconds=1e-7 * p**2 * (orientation in ("common", "own", "any")) / 3,

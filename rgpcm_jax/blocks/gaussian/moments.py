@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from rgpcm_jax.blocks.gaussian.types import Moments, Sums
-from rgpcm_jax.em.types import Scalar
+from rgpcm_jax.em.block import Scalar
 
 
 def to_moments(sums: Sums, origin: Float[Array, "G p"] | None) -> Moments:

@@ -10,15 +10,14 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from rgpcm_jax.blocks.gaussian.estep.densities import FIRST_DEGREES
-from rgpcm_jax.blocks.gaussian.kernel import GaussianKernel
+from rgpcm_jax.blocks.gaussian.kernel import GaussianKernel, pick, rules_of
 from rgpcm_jax.blocks.gaussian.mstep.custom import check_shape
-from rgpcm_jax.blocks.gaussian.mstep.update import Rules, maximise
+from rgpcm_jax.blocks.gaussian.mstep.update import maximise
 from rgpcm_jax.blocks.gaussian.types import GaussianParams, Moments
 from rgpcm_jax.blocks.models import Model
-from rgpcm_jax.data.constraints import Ratio
+from rgpcm_jax.data.options import Ratio
+from rgpcm_jax.em.block import A, Bounds, Choice, PerComponent, Scalar
 from rgpcm_jax.em.estep import log_weight
-from rgpcm_jax.em.kernel import PerComponent
-from rgpcm_jax.em.types import A, Bounds, Choice, Scalar
 
 
 class Params(NamedTuple):
@@ -112,7 +111,7 @@ class DifferentiableKernel(GaussianKernel):
 
 
 def kernel_for(model: Model, g: int, sweeps: int, ratio: bool) -> tuple[GaussianKernel, Choice]:
-    rules = Rules.of(model, sweeps)._replace(ratio=ratio, turns=sweeps, precise=True)
+    rules = rules_of(model, sweeps)._replace(ratio=ratio, turns=sweeps, precise=True)
     if callable(function := model.eigenvalues):
 
         def rule(variances: Array, shares: Array, bounds: Bounds) -> Array:
@@ -121,7 +120,7 @@ def kernel_for(model: Model, g: int, sweeps: int, ratio: bool) -> tuple[Gaussian
             return jnp.asarray(eigenvalues, variances.dtype)
 
         rules = rules._replace(custom=((g, rule),))
-    shared, own = (jnp.array(part, jnp.int32) for part in rules.pick(model, sweeps))
+    shared, own = (jnp.array(part, jnp.int32) for part in pick(rules, model, sweeps))
     return DifferentiableKernel("direct", rules), Choice(shared, own)
 
 
@@ -135,9 +134,8 @@ def by_column(x: ArrayLike) -> Float[Array, "p n"]:
 def by_component(responsibilities: ArrayLike, x: Float[Array, "p n"]) -> PerComponent:
     z = jnp.asarray(responsibilities, x.dtype).T
     if z.ndim != 2 or z.shape[1] != x.shape[1]:
-        raise ValueError(
-            f"responsibilities must have shape ({x.shape[1]}, components), not {z.T.shape}."
-        )
+        n = x.shape[1]
+        raise ValueError(f"responsibilities must have shape ({n}, components), not {z.T.shape}.")
     return z
 
 

@@ -3,7 +3,7 @@
 from math import pi
 from typing import Generic, NamedTuple
 
-from rgpcm_jax.em.types import A
+from rgpcm_jax.em.block import A
 
 
 class Outside(NamedTuple, Generic[A]):

@@ -134,16 +134,9 @@ def _uncertainty(
         right.plot(*outline.T, color=GREY, lw=0.7)
     order = np.argsort(cloud.uncertainty)
     uncertainty = cloud.uncertainty[order]
-    dots = right.scatter(  # type: ignore[misc]
-        *points[order].T,
-        s=size * (0.7 + 6 * uncertainty),
-        c=uncertainty,
-        cmap="magma_r",
-        vmin=0,
-        vmax=max(0.5, uncertainty[-1]),
-        edgecolors=GREY,
-        lw=0.3,
-    )
+    look: dict = {"cmap": "magma_r", "vmin": 0, "vmax": max(0.5, uncertainty[-1]), "lw": 0.3}
+    (x, y), sizes = points[order].T, size * (0.7 + 6 * uncertainty)
+    dots = right.scatter(x, y, s=sizes, c=uncertainty, edgecolors=GREY, **look)
     figure.colorbar(dots, ax=right, label="1 − greatest probability")
     right.set_title("Uncertainty", fontsize="medium")
 

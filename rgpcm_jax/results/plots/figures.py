@@ -6,11 +6,10 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from rgpcm_jax.engine.data import take
 from rgpcm_jax.results.clusters import implied, name_of, ranked
 from rgpcm_jax.results.describe import names, separating_columns
 from rgpcm_jax.results.mixture import Mixture
-from rgpcm_jax.results.plots import curves, profiles
+from rgpcm_jax.results.plots import charts, profiles
 from rgpcm_jax.results.plots.clusters import (
     MAX_POINTS,
     Cloud,
@@ -39,7 +38,7 @@ class Figures:
             "profiles": lambda canvas: draw_profiles(described(), canvas),
             "uncertainty": lambda canvas: draw_uncertainty(self._cloud(), canvas),
             "traces": self._traces,
-            "eigenvalues": lambda canvas: curves.eigenvalues(
+            "eigenvalues": lambda canvas: charts.eigenvalues(
                 record.trace[:, 1:], record.step_bounds, record.gaussian.eigenvalues, canvas
             ),
             "cv": self._held_out,
@@ -59,13 +58,13 @@ class Figures:
         if (projection := self.record.projection) is not None:
             shares = zip(projection.names, projection.variances / projection.total, strict=True)
             labelled = [f"{name} ({share:.0%})" for name, share in shares]
-        rows, gaussian, g = self.rows("This plot"), record.gaussian, len(record.weights)
+        rows, gaussian = self.rows("This plot"), record.gaussian
         x, known = rows.x, rows.known
         shown = np.linspace(0, len(x) - 1, min(len(x), MAX_POINTS)).astype(int)
-        subset = take(rows.matrix, shown), rows.max_missing
+        subset = rows.at(shown).matrix, rows.max_missing
         filled = mixture.fill(*subset)[:, : x.shape[1]]
         z = np.concatenate([part.responsibilities for part in mixture.score(*subset)])
-        labels = np.where(z.argmax(1) == g, -1, z.argmax(1))
+        labels = record.with_noise_negative(z.argmax(1))
         return Cloud(
             x=filled,
             fitted=record.units.to_fitted(filled),
@@ -81,17 +80,16 @@ class Figures:
 
     def _traces(self, canvas: Canvas) -> Figure:
         if self.history is None:
-            return curves.traces([self.record.trace[:, 0]], ["best start"], canvas)
+            return charts.traces([self.record.trace[:, 0]], ["best start"], canvas)
         starts = self.record.starts
         shown = np.flatnonzero(np.array(starts["status"]) != "dropped")
-        return curves.traces(
-            self.history.logliks(shown), [starts["regime"][i] for i in shown], canvas
-        )
+        regimes = [starts["regime"][i] for i in shown]
+        return charts.traces(self.history.logliks(shown), regimes, canvas)
 
     def _held_out(self, canvas: Canvas) -> Figure:
         if self.record.cv is None:
             raise ValueError("There is no held-out likelihood to plot. Fit with bounds='cv'.")
-        return curves.held_out(self.record.cv, self.record.bounds[0], canvas)
+        return charts.held_out(self.record.cv, self.record.bounds[0], canvas)
 
 
 def canvas_of(record: Record, ax: Axes | None = None) -> Canvas:
@@ -111,15 +109,6 @@ def draw_profiles(record: Record, canvas: Canvas, most: int = MOST_PANELS) -> Fi
     if len(items) <= most:  # in their own order, unless some must be left out
         items.sort(key=lambda own: record.labels.index(own.name))
     items = [fitted[own.name] if fitted[own.name].levels else own for own in items]
-    bars = [
-        profiles.Item(
-            name_of(own.name),
-            own.levels,
-            own.shares[:, :g],
-            "Observed share" if own.is_number else "Probability in the model",
-        )
-        for own in items
-    ]
     means = profiles.Means(labels, values[:, 0].T, values[:, 1].T, source)
     sizes = record.weights if record.clusters is None else record.clusters[:, 0]
-    return profiles.draw(sizes[:g] / sizes.sum(), means, bars, canvas, most)
+    return profiles.draw(sizes[:g] / sizes.sum(), means, items, canvas, most)

@@ -7,7 +7,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
-from rgpcm_jax.results.plots.style import GREY, MOST_PANELS, Canvas, colour, grid, marker, wrapped
+from rgpcm_jax.results.clusters import name_of
+from rgpcm_jax.results.plots.style import GREY, Canvas, colour, grid, marker, wrapped
+from rgpcm_jax.results.profile import Observed
 from rgpcm_jax.results.text import shortened
 
 # More columns than this are drawn as curves.
@@ -25,24 +27,16 @@ class Means(NamedTuple):
     source: str
 
 
-class Item(NamedTuple):
-    name: str
-    levels: tuple
-    shares: np.ndarray  # (levels, G)
-    source: str
-
-
 def draw(
-    weights: np.ndarray, numbers: Means, items: list[Item], canvas: Canvas, most: int = MOST_PANELS
+    weights: np.ndarray, numbers: Means, items: list[Observed], canvas: Canvas, most: int
 ) -> Figure:
     (across, down, suffix), p, g = grid(len(items), most), len(numbers.names), len(weights)
     rows = [items[:most][k * across :][:across] for k in range(down)]
-    heights = [3.8] * bool(p) + [
-        1.1 + max(len(own.levels) for own in row) * max(0.3, 0.08 + 0.075 * g) for row in rows
-    ]
-    what = [f"{numbers.source} ± one standard deviation"] * bool(p) + [
-        "the levels in each cluster"
-    ] * bool(items)
+    level_height = max(0.3, 0.08 + 0.075 * g)
+    heights = [3.8] * bool(p)
+    heights += [1.1 + max(len(item.levels) for item in row) * level_height for row in rows]
+    what = [f"{numbers.source} ± one standard deviation"] * bool(p)
+    what += ["the levels in each cluster"] * bool(items)
     size = max(7.5, 2 + 0.3 * min(p, MAX_COLUMNS), 1.5 + 3 * across), 0.6 + sum(heights)
     title, layout = ", and ".join(what).capitalize() + suffix, {"height_ratios": heights}
     figure, axes = canvas.panels(max(across, 1), title, size, len(heights), **layout)
@@ -54,9 +48,9 @@ def draw(
         axes = [whole, *axes[across:]]
     if p:
         _means(axes[0], numbers)
-    names = wrapped([own.name for own in items]) if items else []
+    names = wrapped([name_of(item.name) for item in items]) if items else []
     for ax, own, name in zip(axes[bool(p) :], items[:most], names, strict=False):
-        _bars(ax, own)
+        _bars(ax, own, g)
         (ax.set_ylabel if canvas.ax else ax.set_title)(name, fontsize="medium", parse_math=False)
     for ax in axes[bool(p) + len(items[:most]) :]:
         ax.remove()
@@ -90,11 +84,12 @@ def _means(ax: Axes, numbers: Means) -> None:
     ax.set_xlim(-0.5, len(names) - 0.5)
 
 
-def _bars(ax: Axes, item: Item) -> None:
-    places, g = np.arange(len(item.levels)), item.shares.shape[1]
-    for k, shares in enumerate(item.shares.T):
+def _bars(ax: Axes, item: Observed, g: int) -> None:
+    places = np.arange(len(item.levels))
+    for k, shares in enumerate(item.shares.T[:g]):
         ax.barh(places + 0.8 * (k + 0.5 - g / 2) / g, shares, 0.8 / g, color=colour(k), label=k)
     ax.set_yticks(places, shortened(item.levels, 22), parse_math=False, fontsize="small")
     ax.set(xlim=(0, 1), ylim=(len(places) - 0.5, -0.5), xticks=[0, 0.5, 1])
-    ax.set_xlabel(item.source, fontsize="small")
+    source = "Observed share" if item.is_number else "Probability in the model"
+    ax.set_xlabel(source, fontsize="small")
     ax.xaxis.set_major_formatter(PercentFormatter(1))

@@ -52,13 +52,11 @@ class Canvas(NamedTuple):
         **shared: Any,
     ) -> tuple[Any, Any]:
         """Return a figure with `count` panels in each row, and its panels as a flat sequence."""
-        title = printable(
-            f"{title}: {self.subject}" if title and self.subject else title or self.subject
-        )
+        title = printable(": ".join(filter(None, (title, self.subject))))
         if self.ax is not None:
-            if count * rows > 1:
+            if (total := count * rows) > 1:
                 raise ValueError(
-                    f"This plot has {count * rows} panels, so it cannot take ax. Leave it out."
+                    f"This plot has {total} panels, so it cannot take ax. Leave it out."
                 )
             self.ax.set_title(textwrap.fill(title, 60), parse_math=False)
             return self.ax.figure, [self.ax]
@@ -86,8 +84,5 @@ def grid(count: int, most: int = MOST_PANELS) -> tuple[int, int, str]:
     """Return the columns and rows for `count` panels, and a title suffix if some are left out."""
     shown = min(count, most)
     down = ceil(shown / ACROSS)
-    return (
-        ceil(shown / max(down, 1)),
-        down,
-        f", in the first {most} of {count} panels" * (count > most),
-    )
+    suffix = f", in the first {most} of {count} panels" * (count > most)
+    return ceil(shown / max(down, 1)), down, suffix

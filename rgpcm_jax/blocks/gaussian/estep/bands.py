@@ -17,7 +17,7 @@ from rgpcm_jax.blocks.gaussian.estep.densities import Peaks
 from rgpcm_jax.blocks.gaussian.small import dot, positions, take
 from rgpcm_jax.blocks.gaussian.types import Cells, GaussianParams, Sums
 from rgpcm_jax.em.algebra import einsum
-from rgpcm_jax.em.kernel import Density, Evidence, PerComponent
+from rgpcm_jax.em.block import Density, Evidence, PerComponent
 
 BANDS = 8
 

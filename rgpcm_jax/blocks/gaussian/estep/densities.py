@@ -14,7 +14,7 @@ from jaxtyping import Array, Float
 
 from rgpcm_jax.blocks.gaussian.types import GaussianParams
 from rgpcm_jax.em.algebra import einsum
-from rgpcm_jax.em.types import Scalar
+from rgpcm_jax.em.block import Scalar
 
 Peaks = Float[Array, " G"]
 

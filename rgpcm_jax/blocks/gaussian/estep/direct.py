@@ -5,16 +5,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from rgpcm_jax.blocks.gaussian.estep.densities import (
-    Peaks,
-    TDensity,
-    columns_of,
-    t_density,
-)
+from rgpcm_jax.blocks.gaussian.estep.densities import Peaks, TDensity, columns_of, t_density
 from rgpcm_jax.blocks.gaussian.estep.missing import Completion, complete, conditional_covariances
 from rgpcm_jax.blocks.gaussian.types import Cells, GaussianParams, Sums, Tails
 from rgpcm_jax.em.algebra import einsum
-from rgpcm_jax.em.kernel import Evidence, PerComponent
+from rgpcm_jax.em.block import Evidence, PerComponent
 
 
 class Measured(NamedTuple):
@@ -40,11 +35,9 @@ def measure(params: GaussianParams, peaks: Peaks, cells: Cells) -> Measured:
     if params.degrees_of_freedom is None:
         log_joint = peaks[:, None] - 0.5 * distances
     else:
-        unseen = (
-            0
-            if cells.missing_at is None
-            else (cells.missing_at < p).astype(widths.dtype).sum(0)[None]
-        )
+        unseen: Array | int = 0
+        if cells.missing_at is not None:
+            unseen = (cells.missing_at < p).astype(widths.dtype).sum(0)[None]
         t = t_density(peaks, params.degrees_of_freedom, distances, columns_of(params) - unseen)
         log_joint = t.log_joint
     if completion is not None:

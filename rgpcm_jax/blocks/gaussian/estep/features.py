@@ -13,11 +13,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from rgpcm_jax.blocks.gaussian.estep.densities import (
-    Peaks,
-    columns_of,
-    t_density,
-)
+from rgpcm_jax.blocks.gaussian.estep.densities import Peaks, columns_of, t_density
 from rgpcm_jax.blocks.gaussian.small import (
     UNROLLED_COLUMNS,
     batch_last,
@@ -28,7 +24,7 @@ from rgpcm_jax.blocks.gaussian.small import (
 )
 from rgpcm_jax.blocks.gaussian.types import Cells, GaussianParams, Sums, Tails
 from rgpcm_jax.em.algebra import einsum, log_from_one, weighted_features
-from rgpcm_jax.em.kernel import Density, Evidence, PerComponent
+from rgpcm_jax.em.block import Density, Evidence, PerComponent
 
 
 def features(x: Float[Array, "p n"], diagonal: bool) -> Float[Array, "F n"]:
@@ -58,9 +54,8 @@ def coefficients(params: GaussianParams, peaks: Peaks, fused: bool = False) -> F
     offset = -(params.means[:, :, None] * whitening).sum(1, keepdims=True)
     root = jnp.concatenate([offset, jnp.broadcast_to(whitening, (len(offset), p, p))], axis=1)
     if fused:
-        square = pack(
-            (root[:, :, None] * root[:, None] / params.eigenvalues[:, None, None]).sum(3), 1
-        )
+        products = root[:, :, None] * root[:, None] / params.eigenvalues[:, None, None]
+        square = pack(products.sum(3), 1)
     elif p <= UNROLLED_COLUMNS:
         square = _small_square(root.T).T
     else:
@@ -80,9 +75,8 @@ def density(params: GaussianParams, peaks: Peaks, fused: bool = False) -> Densit
 
     def evidence(cells: Cells) -> Evidence:
         f = features(cells.x, params.axes is None)
-        return from_product(
-            params, peaks, einsum("gf,fn->gn", coefficient, f), partial(weighted_features, f)
-        )
+        product = einsum("gf,fn->gn", coefficient, f)
+        return from_product(params, peaks, product, partial(weighted_features, f))
 
     return evidence
 

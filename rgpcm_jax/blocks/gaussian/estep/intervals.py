@@ -18,18 +18,13 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from rgpcm_jax.blocks.gaussian.estep.densities import (
-    Peaks,
-    columns_of,
-    precisions,
-    t_density,
-)
+from rgpcm_jax.blocks.gaussian.estep.densities import Peaks, columns_of, precisions, t_density
 from rgpcm_jax.blocks.gaussian.estep.direct import weighted_sums
 from rgpcm_jax.blocks.gaussian.estep.truncated import truncated
 from rgpcm_jax.blocks.gaussian.types import Cells, GaussianParams, Intervals, Sums, Tails
 from rgpcm_jax.em.algebra import apart, batch_max, einsum
+from rgpcm_jax.em.block import Density, Evidence, PerComponent
 from rgpcm_jax.em.estep import LOG_ZERO
-from rgpcm_jax.em.kernel import Density, Evidence, PerComponent
 
 
 class Hidden(NamedTuple):

@@ -11,8 +11,7 @@ from jaxtyping import Array, Float
 from rgpcm_jax.blocks.gaussian.estep.densities import Peaks, precisions
 from rgpcm_jax.blocks.gaussian.types import Cells, GaussianParams, Moments, Sums
 from rgpcm_jax.em.algebra import einsum, weighted_features
-from rgpcm_jax.em.kernel import Density, Evidence, PerComponent
-from rgpcm_jax.em.types import Scalar
+from rgpcm_jax.em.block import Density, Evidence, PerComponent, Scalar
 
 
 def density(params: GaussianParams, peaks: Peaks) -> Density:

@@ -72,9 +72,8 @@ def conditional_covariances(
 
 def _slots(missing_at: Int[Array, "m n"], p: int, dtype: jnp.dtype) -> Float[Array, "m p n"]:
     """Return a one-hot indicator of each slot's column."""
-    return (missing_at[:, None, :] == jnp.arange(p, dtype=missing_at.dtype)[None, :, None]).astype(
-        dtype
-    )
+    columns = jnp.arange(p, dtype=missing_at.dtype)[None, :, None]
+    return (missing_at[:, None, :] == columns).astype(dtype)
 
 
 def _invert(blocks: Float[Array, "G m m n"]) -> tuple[Array, Float[Array, "G n"]]:

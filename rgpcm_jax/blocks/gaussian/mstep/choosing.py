@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool
 from rgpcm_jax.blocks.gaussian.moments import about, weighted_counts
 from rgpcm_jax.blocks.gaussian.types import Moments
 from rgpcm_jax.em.algebra import least_variance
-from rgpcm_jax.em.types import Bounds, Scalar
+from rgpcm_jax.em.block import Bounds, Scalar
 
 
 def set_aside(

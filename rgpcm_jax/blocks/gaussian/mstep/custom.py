@@ -8,7 +8,7 @@ import numpy as np
 
 from rgpcm_jax.blocks.gaussian.mstep.eigenvalues import Variances, Weights
 from rgpcm_jax.em.algebra import epsilon, least_variance
-from rgpcm_jax.em.types import Bounds, Scalar
+from rgpcm_jax.em.block import Bounds, Scalar
 from rgpcm_jax.engine.traced import UserFunction, shapes_of
 
 ByComponents = tuple[tuple[int, Callable], ...]  # the rule for each G that a run may have, rising

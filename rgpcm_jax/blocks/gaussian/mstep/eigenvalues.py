@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 
 from rgpcm_jax.blocks.gaussian.mstep.roots import find_root
 from rgpcm_jax.em.algebra import least_variance
-from rgpcm_jax.em.types import Scalar
+from rgpcm_jax.em.block import Scalar
 
 Variances = Float[Array, "G p"]
 Weights = Float[Array, " G"]

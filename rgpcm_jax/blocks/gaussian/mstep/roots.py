@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from rgpcm_jax.em.algebra import epsilon
-from rgpcm_jax.em.types import Scalar
+from rgpcm_jax.em.block import Scalar
 
 MAX_STEPS = 100
 

@@ -132,9 +132,7 @@ def _round_robin_for(p: int, blanks: Array | None = None) -> _RoundRobin:
     if blanks is None:
         return _seats(p, 0)
     each = [_seats(p, count) for count in range(min(p, MOST_BLANKS + 1))]
-    return jax.tree.map(
-        lambda *tables: take(jnp.asarray(np.array(tables, np.int32)), blanks), *each
-    )
+    return jax.tree.map(lambda *seats: take(jnp.asarray(np.array(seats, np.int32)), blanks), *each)
 
 
 @cache
@@ -174,10 +172,7 @@ def _rising(values: Float[Array, "p B"]) -> Array:
     """Return the order that sorts the values. Counting ranks is much faster than XLA's sort."""
     rows = list(enumerate(jnp.unstack(values)))
     index = np.arange(len(values), dtype=np.int32)[:, None]
-    ranks = once(
-        sum(jnp.where(k < index, row[None] <= values, row[None] < values) for k, row in rows)
-    )
-    places = [
-        jnp.where(rank[None] == index, k, np.int32(0)) for k, rank in enumerate(jnp.unstack(ranks))
-    ]
+    below = (jnp.where(k < index, row[None] <= values, row[None] < values) for k, row in rows)
+    ranks = enumerate(jnp.unstack(once(sum(below))))
+    places = [jnp.where(rank[None] == index, k, np.int32(0)) for k, rank in ranks]
     return sum(places[1:], places[0])

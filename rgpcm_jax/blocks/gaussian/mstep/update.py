@@ -23,10 +23,9 @@ from rgpcm_jax.blocks.gaussian.mstep.eigenvalues import (
     spherical,
 )
 from rgpcm_jax.blocks.gaussian.types import BLANK_VARIANCE, GaussianParams, Moments
-from rgpcm_jax.blocks.models import Model
 from rgpcm_jax.em.algebra import choose, epsilon
-from rgpcm_jax.em.block import penalty
-from rgpcm_jax.em.types import Bounds, Choice
+from rgpcm_jax.em.block import Bounds, Choice
+from rgpcm_jax.em.mixture import penalty
 
 Axes = Array | None
 
@@ -45,20 +44,6 @@ class Rules(NamedTuple):
     custom: ByComponents = ()  # a user's rule, in place of `eigenvalues`
     turns: int | None = None  # a set number of repeats, which `grad` can follow
     precise: bool = False  # solvers keep the digits that finite differences need
-
-    @classmethod
-    def of(cls, model: Model, sweeps: int) -> "Rules":
-        names = tuple(AVERAGES) if model.closed_form else (model.rule or "custom",)
-        return cls(model.orientation, names, sweeps > 1)
-
-    def pick(
-        self, model: Model, sweeps: int, blanks: int = 0
-    ) -> tuple[tuple[int, ...], tuple[int, ...]]:
-        """Return the two parts of a model's `Choice`, in the order of `_Picked`."""
-        rule = self.eigenvalues.index(model.rule or "custom")
-        kind = (model.orientation == name for name in ("pooled", "columns", "common"))
-        own = *AVERAGES.get(model.rule or "", (False, False)), *kind
-        return (sweeps, 0 if model.closed_form else rule, blanks), own
 
 
 class _Picked(NamedTuple):
@@ -162,12 +147,11 @@ def _eigenvalues(
     if rules.eigenvalues[0] not in AVERAGES:
         precision = epsilon(variances) ** (0.8 if rules.precise else 0.49)
         solvers = {
-            "equal_volume": lambda: volumes.equal_volume(variances, shares, bounds),
-            "equal_shape": lambda: volumes.equal_shape(
-                variances, shares, bounds, before, precision
-            ),
+            "equal_volume": volumes.equal_volume,
+            "equal_shape": lambda *given: volumes.equal_shape(*given, before, precision),
         }
-        return lax.switch(picked.solver, [solvers[rule] for rule in rules.eigenvalues])
+        branches = [partial(solvers[rule], variances, shares, bounds) for rule in rules.eigenvalues]
+        return lax.switch(picked.solver, branches)
     p = (variances.shape[1] - picked.blanks).astype(variances.dtype)
     averages = jnp.where(picked.sphere > 0, spherical(variances, p), variances)
     return jnp.clip(averages, bounds[0], bounds[1])

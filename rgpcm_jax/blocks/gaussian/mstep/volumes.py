@@ -12,7 +12,7 @@ from jaxtyping import Array
 from rgpcm_jax.blocks.gaussian.mstep.eigenvalues import Variances, Weights, objective
 from rgpcm_jax.blocks.gaussian.mstep.roots import find_root
 from rgpcm_jax.em.algebra import einsum, epsilon, least_variance
-from rgpcm_jax.em.types import Bounds, Scalar
+from rgpcm_jax.em.block import Bounds, Scalar
 
 # Only a component that is collapsing needs more, and a batch waits for its slowest member.
 MAX_ALTERNATIONS = 40
@@ -152,10 +152,8 @@ def equal_shape(
     log_volume = before.min(1) - before.min() + below / 2
     log_s = log_volume.max() + above / 2
     volume, shape = jnp.exp(log_volume), jnp.exp(before[0] - log_volume[0])
-    zero = jnp.zeros_like(log_s)
-    start = _Split(
-        volume, shape, log_s, zero, high - low, previous, zero + jnp.inf, jnp.array(True)
-    )
+    zero, go_on = jnp.zeros_like(log_s), jnp.array(True)
+    start = _Split(volume, shape, log_s, zero, high - low, previous, zero + jnp.inf, go_on)
     best = lax.while_loop(lambda split: split.go_on, try_split, start).best
     return jnp.clip(best, bounds[0], bounds[1])
 

@@ -1,59 +1,45 @@
-"""Three ways to advance a batch of runs: on resident rows, on slabs of rows, and on minibatches.
+"""Advance runs on data too large for one launch: by slabs of rows, or by minibatches.
 
-Each stepper takes a matrix with a row for each of its `places` (slots), which runs fill in order.
-It returns the new matrix, and entries for the trace. Entries with an id of −1 are to be ignored.
+Both are steppers, which work as `advance.Resident` does.
 """
 
 import threading
 from collections.abc import Callable
 from functools import partial
 from math import ceil
-from typing import NamedTuple
 
 import jax
 import numpy as np
 
-from rgpcm_jax.em.types import Components, Control, Rows, State, Status, Totals
+from rgpcm_jax.em.mixture import Components, Control, Rows, State, Status, Totals
 from rgpcm_jax.engine import hardware, programs
 from rgpcm_jax.engine.data import Data, join, stack
 from rgpcm_jax.engine.hardware import (
-    WHOLE,
-    Threads,
     fetch,
     in_own_pages,
     local_device,
-    put,
     room_for_rows,
 )
-from rgpcm_jax.engine.plans import Shape, round_up
-from rgpcm_jax.engine.runs import Layout
+from rgpcm_jax.engine.plans import LAUNCH_SECONDS, round_up
+from rgpcm_jax.engine.runs import Job, Layout
 
 SLAB_CELLS = 2**21
+COMPILE_SECONDS = 1.0
+STEPS_PER_PASS = 100
+
+Minibatches = tuple[int | None, Callable | None, int]  # batch size, step sizes and seed
 
 
-class Placed:
-    """A cache of the encoded rows on the devices, as far as memory allows."""
+class Slabs:
+    """A cache of the encoded slabs on the devices, as far as memory allows."""
 
     def __init__(self, devices: hardware.Devices) -> None:
         self.devices, self._lock = devices, threading.Lock()
-        self._whole: dict[tuple, Rows] = {}
         self._slabs: dict[int, Rows] = {}
         self._series: tuple = ()
         self._room = 0
 
-    def whole(self, data: Data, layout: Layout) -> Rows:
-        """Return all the rows on the devices, padded to the program's number of chunks."""
-        plan = layout.plan
-        assert plan.capacity is not None
-        shape = plan.capacity, plan.chunk_rows, layout.encoders, plan.views
-        with self._lock:
-            if (data, shape) not in self._whole:
-                spec = hardware.SPLIT if plan.axis else hardware.WHOLE
-                rows = data.chunks(slice(None), *shape)
-                self._whole[data, shape] = hardware.put(rows, self.devices, spec)
-            return self._whole[data, shape]
-
-    def slab(self, data: Data, layout: Layout, first: int, count: int) -> Rows:
+    def get(self, data: Data, layout: Layout, first: int, count: int) -> Rows:
         """Return `count` chunks from row `first` on, shared out among the devices."""
         shape = count, layout.plan.chunk_rows, layout.encoders, layout.plan.views
         with self._lock:
@@ -66,11 +52,8 @@ class Placed:
         with self._lock:
             self._room -= sum(array.nbytes for array in jax.tree.leaves(rows))
             keep = self._room >= 0
-        if (
-            keep
-            and not hardware.is_accelerator(self.devices)
-            and data.n * data.width > 4 * SLAB_CELLS
-        ):
+        large = data.n * data.width > 4 * SLAB_CELLS
+        if keep and large and not hardware.is_accelerator(self.devices):
             rows = jax.tree.map(in_own_pages, rows)  # a CPU device uses them in place
         placed = hardware.put(rows, self.devices, hardware.SPLIT)
         if keep:
@@ -79,67 +62,13 @@ class Placed:
         return placed
 
 
-LAUNCH_SECONDS = 0.3  # the longest that Ctrl-C waits
-COMPILE_SECONDS = 1.0
-STEPS_PER_PASS = 100
-
-Minibatches = tuple[int | None, Callable | None, int]  # batch size, step sizes and seed
-
-
-class Job(NamedTuple):
-    """Runs that share a program and their rows."""
-
-    runs: np.ndarray  # their rows in the table of runs
-    data: Data
-    layout: Layout
-    shape: Shape
-    seconds: float  # estimated, for one iteration of one run on one core
-    placed: Placed
-    threads: Threads
-
-
-class Resident:
-    """A stepper for data that stay on the devices, where one launch runs many iterations."""
-
-    def __init__(self, job: Job) -> None:
-        plan, shape, devices = job.layout.plan, job.shape, job.placed.devices
-        sharers = 1 if plan.axis else len(devices)
-        self.job, self.places = job, np.arange(sharers * shape.runs).reshape(sharers, -1).T.ravel()
-        self._program = programs.iterate(plan, job.layout.packing, shape, devices)
-        used = (
-            (plan.capacity or 0) // len(devices)
-            if plan.axis
-            else ceil(job.data.n / plan.chunk_rows)
-        )
-        scans = np.clip(
-            LAUNCH_SECONDS / (job.seconds * shape.width * shape.steps), 1, programs.SCANS
-        )
-        # While other runs wait, the program returns as soon as its batch would have an idle slot.
-        self._sizes = np.array([[used, scans, 0], [used, scans, shape.width - 1]], np.int32)
-
-    def __call__(self, table: np.ndarray, queued: bool) -> tuple[np.ndarray, np.ndarray]:
-        job, sizes = self.job, self._sizes[int(queued)]
-        devices, rows = job.placed.devices, job.placed.whole(job.data, job.layout)
-        if job.layout.plan.skips_idle:
-            return fetch(self._program(table, rows, sizes)[:2], devices)
-        # Runs stay on an accelerator until all stop. Only the number still running is fetched.
-        table, sizes = put(table, devices, self._program.results), put(sizes, devices, WHOLE)
-        entries, running = [], 1
-        while running:
-            job.threads.check()
-            table, new, left = self._program(table, rows, sizes)
-            entries.append(new)
-            running = fetch(left, devices).sum()
-        table, entries = fetch((table, entries), devices)
-        return table, np.concatenate(entries)
-
-
 class Streamed:
     """A stepper for large data: threads or devices share each E-step, and the host adds sums."""
 
-    def __init__(self, job: Job) -> None:
-        data, devices, n_threads = job.data, job.placed.devices, job.threads.size
-        self.job, self.places, self._device = job, np.arange(job.shape.runs), local_device(devices)
+    def __init__(self, job: Job, slabs: Slabs) -> None:
+        data, devices, n_threads = job.data, job.threads.devices, job.threads.size
+        self.job, self.places = job, np.arange(job.shape.runs)
+        self._slabs, self._device = slabs, local_device(devices)
         least = data.n * data.width / SLAB_CELLS / len(devices)
         if not hardware.is_accelerator(devices):
             least = max(least, job.shape.runs * job.seconds / LAUNCH_SECONDS / len(devices))
@@ -151,10 +80,8 @@ class Streamed:
         job = self.job
         ids, old, control, step_bounds = batch = job.layout.packing.unpack(table)
         control = control._replace(view=control.view if job.layout.plan.views else None)
-        bounds = step_bounds[
-            np.arange(len(table)), np.minimum(old.n_iter, step_bounds.shape[1] - 1)
-        ]
-        state, entries = self._iterate(old, control, bounds)
+        steps = np.minimum(old.n_iter, step_bounds.shape[1] - 1)
+        state, entries = self._iterate(old, control, step_bounds[np.arange(len(table)), steps])
         # Narrow the batch once its idle slots have cost as much as compiling a new program.
         self._idle_seconds += (old.status != Status.RUNNING).sum() * job.seconds / job.threads.size
         running = np.count_nonzero(state.status == Status.RUNNING)
@@ -182,8 +109,8 @@ class Streamed:
         return fetch(programs.conclude(plan, self._device)(state, control, params, totals), alone)
 
     def _gather(self, params: Components, view: np.ndarray | None, first: int) -> Totals:
-        job, devices = self.job, self.job.placed.devices
-        rows = job.placed.slab(job.data, job.layout, first, self._count)
+        job, devices = self.job, self.job.threads.devices
+        rows = self._slabs.get(job.data, job.layout, first, self._count)
         kernels = tuple(kernel.e_step_only() for kernel in job.layout.plan.kernels)
         return fetch(programs.e_step(kernels, devices)(params, view, rows), devices)
 
@@ -194,10 +121,10 @@ class Stepwise(Streamed):
     The pass also renews the running statistics, so the method becomes full EM as the steps shrink.
     """
 
-    def __init__(self, job: Job, minibatches: Minibatches) -> None:
+    def __init__(self, job: Job, slabs: Slabs, minibatches: Minibatches) -> None:
         import optax
 
-        super().__init__(job)
+        super().__init__(job, slabs)
         size, step_size, self._seed = minibatches
         self._size, self._step_size = size or 1, step_size or optax.exponential_decay(0.5, 100, 0.5)
         self._steps = max(1, min(STEPS_PER_PASS, job.data.n // self._size))
@@ -211,9 +138,8 @@ class Stepwise(Streamed):
         # Runs that were paused go on with new batches.
         self._rng = self._rng or np.random.default_rng([self._seed, int(state.n_iter.max())])
         draws = np.sort(self._rng.integers(data.n, size=(self._steps, self._size)))
-        rows = stack(
-            [data.chunks(k, count, ceil(self._size / count), layout.encoders) for k in draws]
-        )
+        shape = count, ceil(self._size / count), layout.encoders
+        rows = stack([data.chunks(batch, *shape) for batch in draws])
         rows = rows._replace(weights=rows.weights * (data.n / self._size))
         # The step sizes begin to shrink once the schedule of bounds has ended.
         passes = np.maximum(state.n_iter - control.min_iter, 0)

@@ -1,0 +1,101 @@
+"""`convergence_study`: compare schedules of bounds from the same starts."""
+
+from collections.abc import Iterable, Mapping
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from rgpcm_jax.api.assemble import STATUS_NAMES, Results
+from rgpcm_jax.api.calls import prepare
+from rgpcm_jax.blocks.models import STUDY_MODELS, Model
+from rgpcm_jax.data import checks
+from rgpcm_jax.data.checks import (
+    check_components,
+    takes_options,
+)
+from rgpcm_jax.data.options import (
+    REGIMES,
+    Options,
+    Ratio,
+    Schedule,
+    is_number,
+)
+from rgpcm_jax.results.record import History
+from rgpcm_jax.results.study import Study
+from rgpcm_jax.search.candidates import Schedules
+from rgpcm_jax.search.search import Search
+from rgpcm_jax.search.select import grid_candidates
+
+_NOT_OFFERED = "criterion transform schedule fixed batch_size step_size choose_columns n_axes"
+
+
+@takes_options(without=_NOT_OFFERED.split(), n_starts=50, init="points", bounds=None)
+def convergence_study(
+    x: ArrayLike,
+    n_components: int | Iterable[int] = range(2, 7),
+    *,
+    models: str | Model | Iterable[str | Model] = STUDY_MODELS,
+    schedules: Mapping[str, object] | None = None,
+    tie_tol: float = 0.01,
+    options: Options,
+) -> Study:
+    """Run several schedules from the same starts, and count how often each is best or degenerate.
+
+    `schedules` maps a name to anything that `fit` takes as its `schedule`, and is by default the
+    paper's four regimes. A schedule counts as best on a start if its log-likelihood is within
+    `tie_tol` of the highest. The other options are those of `fit`. Start i of a study is start i of
+    `fit` with the same `init`, `n_starts`, `seed`, `bounds` and `schedule`, so `fit` can repeat it.
+
+    >>> import rgpcm_jax as rg
+    >>> x, _ = rg.datasets.crabs()
+    >>> len(rg.convergence_study(x, [2, 3], models="VI", n_starts=10, scale=True).runs)
+    80
+    """
+    if not is_number(tie_tol) or tie_tol < 0:
+        raise ValueError(f"tie_tol must be a number of at least 0, not {tie_tol!r}.")
+    if isinstance(options.bounds, Ratio):
+        raise ValueError("bounds: Ratio takes no schedule, so a study cannot use it. Give a pair.")
+    if len(options.family) > 1:
+        raise ValueError("A study takes one family. Make a study for each.")
+    named = check_schedules({r: r for r in REGIMES} if schedules is None else schedules)
+    problem, grid = prepare(x, models, check_components(n_components), options)
+    if not problem.data.p:
+        raise ValueError("A study compares bounds on covariances, but x has no numeric columns.")
+    for g in grid.components:
+        if obstacle := problem.why_infeasible(g):
+            raise ValueError(obstacle)
+    c = grid_candidates([problem], grid.cells).changed(screened=False)
+    ids, numbers, regimes = np.indices((len(c), c.n_starts.max(), len(named))).reshape(3, -1)
+    ids, numbers, regimes = (a[numbers < c.n_starts[ids]] for a in (ids, numbers, regimes))
+    with Search(c, len(named) * c.n_starts.max(), momentum=False) as search:
+        search.schedules = Schedules(options, named)
+        search.run(ids, numbers, regimes=1 + regimes)
+    results, (loglik, status) = Results(search, ids[:0]), search.starts.outcomes()
+    runs = {
+        "model": np.array([model.name for model, *_ in grid.cells])[ids],
+        "n_components": c.g[ids],
+        "regime": np.array([*named])[regimes],
+        "start": numbers,
+        "loglik": loglik,
+        "n_iter": search.starts.n_iter,
+        "status": STATUS_NAMES[status],
+    }
+    traces = np.fromiter(map(results.trace_of, range(len(ids))), object)
+    return Study(pd.DataFrame(runs), History(traces, problem.data.offset), float(tie_tol))
+
+
+def check_schedules(named: object) -> dict[str, Schedule | np.ndarray | None]:
+    if not (isinstance(named, Mapping) and named and all(isinstance(key, str) for key in named)):
+        raise TypeError(
+            f"schedules must map names to schedules, as in {{'plain': 'none'}}, not {named!r}."
+        )
+    schedules = {}
+    for name, value in named.items():
+        try:
+            schedules[name] = checks.schedule(value)
+        except ValueError as error:
+            raise ValueError(f"schedules[{name!r}]: {error}") from None
+        if schedules[name] is None:
+            raise ValueError(f"schedules[{name!r}] is 'auto', which mixes regimes. Name one.")
+    return schedules
