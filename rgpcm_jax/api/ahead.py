@@ -15,7 +15,7 @@ from rgpcm_jax.data.options import Options
 from rgpcm_jax.data.problem import Problem, preprocess
 from rgpcm_jax.em.mixture import Status
 from rgpcm_jax.engine import plans
-from rgpcm_jax.search.candidates import Cell, candidates_for
+from rgpcm_jax.search.candidates import GridCell, candidates_for
 from rgpcm_jax.search.search import Progress, Search
 
 
@@ -36,7 +36,7 @@ def compile_standard(**given: object) -> None:
             watch(1)
 
 
-def _kinds_of_run(options: Options) -> Iterator[tuple[Problem, list[Cell], int]]:
+def _kinds_of_run(options: Options) -> Iterator[tuple[Problem, list[GridCell], int]]:
     """Yield a problem, its grid cells and the runs per cell: 8 in `select`, 3 in `discover`."""
     rng, many, few = np.random.default_rng(0), plans.COMPONENTS, plans.FEW_COMPONENTS
 

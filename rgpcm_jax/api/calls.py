@@ -11,11 +11,11 @@ from numpy.typing import ArrayLike
 from rgpcm_jax.api.assemble import FEW_ROWS, Results, warn_about_best
 from rgpcm_jax.api.from_fit import start_from_fit
 from rgpcm_jax.blocks.bounds import singularity
-from rgpcm_jax.blocks.gaussian.public import AnyParams
-from rgpcm_jax.blocks.given import from_params
+from rgpcm_jax.blocks.given import AnyParams, from_params
 from rgpcm_jax.blocks.models import RGPCM, Model, find_models
 from rgpcm_jax.blocks.specify import can_choose_columns, with_distributions_checked
 from rgpcm_jax.data.checks import check_components, several, takes_options
+from rgpcm_jax.data.columns import read_columns
 from rgpcm_jax.data.matrix import (
     Matrix,
     as_frame,
@@ -29,11 +29,10 @@ from rgpcm_jax.data.matrix import (
 from rgpcm_jax.data.options import Options, Ratio, whole_number
 from rgpcm_jax.data.problem import Problem, preprocess
 from rgpcm_jax.data.sample import SUBSAMPLE_ROWS
-from rgpcm_jax.data.sorting import sort_columns
 from rgpcm_jax.data.suspects import bands, check_extreme_values, overcounting, suspicions
 from rgpcm_jax.data.wide import preprocess_columns, projected
 from rgpcm_jax.engine.data import stream, take
-from rgpcm_jax.engine.traced import held
+from rgpcm_jax.engine.traced import traceable
 from rgpcm_jax.errors import count, warn
 from rgpcm_jax.results.fit import Fit
 from rgpcm_jax.results.selection import Selection
@@ -107,7 +106,7 @@ def read_input(x: object, options: Options, guess: bool = False) -> Matrix:
     if only_numbers(x := as_frame(x), options.kinds):
         matrix = as_matrix(x)._replace(kinds=options.kinds)
     else:
-        matrix = sort_columns(x, options, guess)
+        matrix = read_columns(x, options, guess)
     n, known = len(matrix.values), options.known_labels
     return matrix._replace(
         index=x.index if isinstance(x, pd.DataFrame) else None,
@@ -132,7 +131,7 @@ def prepare(
     """Check and preprocess the input. `wide` uses the principal axes even without `n_axes`."""
     matrix = x if isinstance(x, Matrix) else read_input(x, options)
     resolved = find_models(several(models, argument), matrix.values.shape[1], argument)
-    resolved = [model if model.built_in else held(model) for model in resolved]
+    resolved = [model if model.built_in else traceable(model) for model in resolved]
     if not matrix.values.shape[1]:
         options = _without_numbers(options)
     grid = Grid(resolved, components, options.family)

@@ -10,11 +10,11 @@ from rgpcm_jax.api.assemble import Results, warn_about_best
 from rgpcm_jax.api.calls import prepare, read_input
 from rgpcm_jax.blocks.models import RGPCM
 from rgpcm_jax.data.checks import FAMILIES, check_components, takes_options
+from rgpcm_jax.data.columns import NOTHING_VARIES, with_binary_as_categories
 from rgpcm_jax.data.imputation import imputed
 from rgpcm_jax.data.matrix import Matrix, count_missing
 from rgpcm_jax.data.options import DEFAULTS, Default, Options
 from rgpcm_jax.data.problem import Problem
-from rgpcm_jax.data.sorting import NOTHING_VARIES, with_binary_as_categories
 from rgpcm_jax.data.wide import why_not_projected
 from rgpcm_jax.errors import warn
 from rgpcm_jax.inference.population import RealRows
@@ -74,21 +74,21 @@ def discover(
     candidates = stages.first_candidates(filled, grid.possible(problem))
     with open_search(candidates, stages.SHORT) as search:
         fitted = tried = stages.explore_forms(search)
-        choice = choose(search, tried, RealRows(problem, matrix.values, rows))
+        verdict = choose(search, tried, RealRows(problem, matrix.values, rows))
         # With ratings, users expect to see the best model of independent items, even if it loses.
         classes = stages.best_diagonal_split(search, tried) if problem.ties else []
-        chosen = [*choice.split, *choice.single]
-        chosen = chosen if choice.several else [*choice.single, *classes, *choice.split]
+        chosen = [*verdict.split, *verdict.single]
+        chosen = chosen if verdict.several else [*verdict.single, *classes, *verdict.split]
         if filled is not problem and chosen:
             fitted = stages.on_real_rows(search, problem, filled.units, chosen, tried)
             chosen[0] = fitted[0]
     results, every = Results(search, fitted), np.arange(len(fitted))
-    finalists = list(map(search.candidates.key, chosen[:1] if choice.several else chosen))
+    finalists = list(map(search.candidates.key, chosen[:1] if verdict.several else chosen))
 
     def has_empty_cluster(fit: Fit) -> bool:
         return results.has_empty_cluster(results.position(fit._key, every))
 
-    discovery = Discovery(results.fits(problem, grid, every), finalists, choice, has_empty_cluster)
+    discovery = Discovery(results.fits(problem, grid, every), finalists, verdict, has_empty_cluster)
     warn_about_best(discovery, results, every, search, set(search.candidates.g[tried]))
     return discovery
 
@@ -122,4 +122,4 @@ def _prepare(x: object, components: list[int], options: Options) -> tuple[Proble
             )
         else:  # so that a missing cell in new rows is still an error
             problem = problem.with_options(missing="error")
-    return replace(problem, rough=True), grid, matrix
+    return replace(problem, approximate=True), grid, matrix

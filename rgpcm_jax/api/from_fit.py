@@ -34,7 +34,9 @@ def start_from_fit(fit: Fit, problem: Problem, g: int, x: object) -> WarmStart:
     same = plain and untransformed and (np.diff(order) > 0).all()
     if not (same and np.allclose(old.scale, new.scale, atol=0)):
         return WarmStart(z, None)
-    return WarmStart(z, new.working_block(fit._record.gaussian.moved(new.to_fitted(old.center), 1)))
+    return WarmStart(
+        z, new.working_block(fit._record.gaussian.affine(new.to_fitted(old.center), 1))
+    )
 
 
 def _fixed_parameters(fit: Fit, problem: Problem, order: np.ndarray) -> Parameters:

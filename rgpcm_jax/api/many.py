@@ -99,7 +99,7 @@ def _select_together(
         problems = [wave[k] for k in numbers[index]]
         try:
             new = grid_candidates(problems, grid.possible(problems[0]).cells, sample)
-            parts.append(replace(new, race=numbers[index][new.race]))
+            parts.append(replace(new, data_set=numbers[index][new.data_set]))
         except ValueError as error:
             outcomes |= dict.fromkeys(numbers[index].tolist(), error.with_traceback(None))
     if not parts:
@@ -108,9 +108,9 @@ def _select_together(
         ids = find_fits(search, grid)
     results = Results(search, ids, all_traces=False)
     # A set with a power transform is searched alone, and its later candidates lack its number.
-    races = search.candidates.race[ids] if len(wave) > 1 else np.full(len(ids), numbers[0])
-    for positions in groups(races):
-        k = int(races[positions[0]])
+    owners = search.candidates.data_set[ids] if len(wave) > 1 else np.full(len(ids), numbers[0])
+    for positions in groups(owners):
+        k = int(owners[positions[0]])
         try:
             fits = results.fits(wave[k], grid, positions)
         except FitError as error:

@@ -105,7 +105,7 @@ def _least_variance(problem: Problem, sample: Sample, tried: np.ndarray) -> np.n
         return np.where(ranks > 0, least, _least_variance(problem, sample, 0 * tried[:1]) / 100)
     if sample.data.max_missing and ranks[0] == sample.data.p:
         # Imputed values inflate the thinnest direction, so estimate it from the observed cells.
-        tol = 1e-3 if problem.rough else 1e-9
+        tol = 1e-3 if problem.approximate else 1e-9
         least[0] = pooled_with_missing(sample, tried[best][0], least[0] / 100, tol)[0]
     return least
 
@@ -242,9 +242,9 @@ class Spread(NamedTuple):
     counts: np.ndarray  # (runs, G) the rows that the variances are estimated from
     pooled: np.ndarray  # (runs, G) True if the counts include other components' rows
     floor: np.ndarray  # (runs,)
-    held: np.ndarray  # (runs, G, p) which eigenvalues are on the floor
+    on_floor: np.ndarray  # (runs, G, p) which eigenvalues are on the floor
     expected: np.ndarray  # (runs, G) the least variance that chance explains
-    pressed: np.ndarray  # (runs, G, p) held, with a variance under `expected`, and many rows
+    inflated: np.ndarray  # (runs, G, p) on the floor, under `expected`, and with many rows
 
 
 def spread_of(block: Gaussian, part: Part, floor: np.ndarray) -> Spread:
@@ -261,12 +261,16 @@ def spread_of(block: Gaussian, part: Part, floor: np.ndarray) -> Spread:
     variances = variances.mean(2, keepdims=True) if model.spherical else variances
     variances, p = np.broadcast_to(variances, fitted.shape), fitted.shape[2]
     axes = np.broadcast_to(np.eye(p) if axes is None else axes, (*fitted.shape, p))
-    held = (fitted <= floor[:, None, None] * (1 + 1e-5)) & (own > 0)[..., None]
+    on_floor = (fitted <= floor[:, None, None] * (1 + 1e-5)) & (own > 0)[..., None]
     # The least eigenvalue of m rows falls short by this factor (Marchenko and Pastur).
     columns = 1 if model.diagonal else block.p
     expected = floor[:, None] * (1 - np.sqrt(columns / np.maximum(counts, columns))) ** 2
-    pressed = held & (variances < expected[..., None]) & (counts >= many_rows(block.p))[..., None]
-    return Spread(fitted, variances, axes, counts, counts > own, floor, held, expected, pressed)
+    inflated = (
+        on_floor & (variances < expected[..., None]) & (counts >= many_rows(block.p))[..., None]
+    )
+    return Spread(
+        fitted, variances, axes, counts, counts > own, floor, on_floor, expected, inflated
+    )
 
 
 class FloorCheck:
@@ -276,11 +280,11 @@ class FloorCheck:
         self, spread: Spread, k: int, sample: Sample, labels: Callable[[], np.ndarray]
     ) -> None:
         self.spread, self.sample, self._find_labels = take(spread, k), sample, labels
-        self.floor, self.held = float(self.spread.floor), self.spread.held
+        self.floor, self.on_floor = float(self.spread.floor), self.spread.on_floor
 
     def supported_floor(self) -> float:
         """Return the floor, lowered if it inflates a well-supported component beyond chance."""
-        found = ((k, j, self._variance(k, j)) for k, j in np.argwhere(self.spread.pressed))
+        found = ((k, j, self._variance(k, j)) for k, j in np.argwhere(self.spread.inflated))
         most = self.spread.expected / INFLATION
         variances = [v for k, j, v in found if 0 < v < most[k] and self._supported(k, j)]
         return min(variances) / 4 if variances else self.floor
@@ -292,7 +296,7 @@ class FloorCheck:
     def n_inflated(self) -> int:
         """Count the components that the floor makes twice as wide as their rows on some axis."""
         floor = self.floor / INFLATION
-        return len({k for k, j in np.argwhere(self.held) if self._variance(k, j) < floor})
+        return len({k for k, j in np.argwhere(self.on_floor) if self._variance(k, j) < floor})
 
     @property
     def narrowest(self) -> int:

@@ -63,7 +63,7 @@ class WarmStart(NamedTuple):
 
     responsibilities: np.ndarray
     gaussian: FittedGaussian | None  # in working units; None if its fitted units were different
-    held: Parameters = Parameters()  # for `fixed`
+    fixed_values: Parameters = Parameters()  # for `fixed`
 
     def begin(self, spec: Specification, found: Statistics[np.ndarray]) -> Start:
         """Start a run from the responsibilities' statistics, restoring parameters they omit."""

@@ -15,7 +15,7 @@ from rgpcm_jax.data.categories import Categories
 from rgpcm_jax.data.options import Parameters
 from rgpcm_jax.data.problem import Problem
 from rgpcm_jax.data.ties import Ties
-from rgpcm_jax.em.block import Block, Cost, Work
+from rgpcm_jax.em.block import Block, Context, Cost
 from rgpcm_jax.em.mixture import Specification
 from rgpcm_jax.engine.plans import is_small
 
@@ -72,7 +72,7 @@ def gaussians_for(problem: Problem, forms: list[tuple[Model, str]]) -> list[Gaus
     options, p = problem.options, problem.data.p
     variances = problem.variances if problem.data.max_missing else None
     # For a few runs, one program for any number of missing cells is better than a quicker one.
-    few = problem.rough and problem.data.max_missing and is_small(problem.data)
+    few = problem.approximate and problem.data.max_missing and is_small(problem.data)
     ties = Ties.none(p) if few and not problem.ties else problem.ties
 
     @cache
@@ -98,7 +98,7 @@ def gaussian_cost(problem: Problem, model: Model, family: str) -> tuple[Cost, in
     """Estimate the cost of the Gaussian block, and give the number of columns that it works in."""
     data = problem.data
     p = data.n if fits_in_span(problem, model, family) else data.p
-    return Gaussian(model, family, p).arrange(Work(data.n, data.max_missing)).cost, p
+    return Gaussian(model, family, p).implement(Context(data.n, data.max_missing)).cost, p
 
 
 def fits_in_span(problem: Problem, model: Model, family: str) -> bool:

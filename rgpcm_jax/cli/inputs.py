@@ -87,12 +87,14 @@ def load_dataset(raw: Table, flags: Flags, lenient: bool = False) -> Dataset:
         for role, text in {"covariates": flags.covariates, "outcomes": flags.outcomes}.items()
         if text
     }
-    apart = {name for item in related.values() for name in item}
+    unfitted = {name for item in related.values() for name in item}
     if isinstance(kinds, dict):
-        kinds = {name: kind for name, kind in kinds.items() if name not in {*apart, *boxes}} or None
+        kinds = {
+            name: kind for name, kind in kinds.items() if name not in {*unfitted, *boxes}
+        } or None
     rated = [name for name in table.cells if lenient and is_rating(table, name)]
     ticked = (item for name, item in boxes.items() if lenient or not raw.is_text(name))
-    excluded, answers = {*roles.values(), *dropped, *apart}, {*rated, *chain(*ticked)}
+    excluded, answers = {*roles.values(), *dropped, *unfitted}, {*rated, *chain(*ticked)}
     excluded |= {item for name in roles.values() for item in boxes.get(name, ())}
     remedy = "Fill it, or pass --missing to fit such rows too." * (not (flags.missing or lenient))
     x = columns.features(table, wanted, excluded, remedy, kinds, answers)
@@ -101,7 +103,7 @@ def load_dataset(raw: Table, flags: Flags, lenient: bool = False) -> Dataset:
             f"{table.source} has only constant columns to cluster: {listed(x)}. Name others with "
             f"--columns, or pass --kinds auto to use text too. {' '.join(table.notes)}"
         )
-    _note_ticks(table, raw, boxes, {*x, *apart})
+    _note_ticks(table, raw, boxes, {*x, *unfitted})
     lacking = x.isna().sum().loc[lambda n: n > 0] if lenient and not flags.missing else {}
     if len(lacking):
         counts = listed((f"{name} ({n:,})" for name, n in lacking.items()), 8)

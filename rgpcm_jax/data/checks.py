@@ -26,7 +26,7 @@ from rgpcm_jax.data.options import (
     whole_number,
 )
 from rgpcm_jax.engine import hardware
-from rgpcm_jax.engine.traced import held
+from rgpcm_jax.engine.traced import traceable
 from rgpcm_jax.errors import collecting_warnings
 
 FAMILIES = ("gaussian", "t")
@@ -111,7 +111,7 @@ def kinds(value: object) -> str | Distribution | dict | None:
             kind = BUILT_IN.get(spelt := choice(kind, name, KINDS))
             if kind is None:
                 return spelt
-        first, copy = distributions.setdefault(kind.name, (kind, held(kind)))
+        first, copy = distributions.setdefault(kind.name, (kind, traceable(kind)))
         if first is not kind or kind.name.lower() in set(KINDS) - set(BUILT_IN):
             raise ValueError(f"{name}: another kind has the name {kind.name!r}. Rename yours.")
         return copy

@@ -37,7 +37,7 @@ def imputed(real: Problem) -> tuple[Problem, np.ndarray]:
     given = shares if matrix.surveyed or (shares != 1).any() else None
     codes, known = take((data.codes, data.known), rows)
     problem = preprocess(matrix.with_rows(x, codes, given, known), real.options)
-    return replace(problem, source=real.source, rough=real.rough), rows
+    return replace(problem, source=real.source, approximate=real.approximate), rows
 
 
 def impute(x: np.ndarray, ties: Ties, weights: np.ndarray, rng: np.random.Generator) -> np.ndarray:

@@ -152,12 +152,12 @@ class _Column:
             inside = standing[k] and self.counts[k] >= MANY_ROWS and 0 < k < self.k - 1
             # The zeros of an amount are a hurdle even if they are related to the other columns.
             amount = self.values[k] == 0 and self.k > SCORE_VALUES
-            if (inside or self._apart(k)) and (amount or self._unrelated(k)):
+            if (inside or self._stands_apart(k)) and (amount or self._unrelated(k)):
                 heaps[k] = True
                 break
         return heaps
 
-    def _apart(self, k: int) -> bool:
+    def _stands_apart(self, k: int) -> bool:
         """True if the data thin out towards end value k, unlike at a floor or ceiling."""
         away = np.sort(np.abs(self.seen - self.values[k]))[self.counts[k] :]
         if 0 < k < self.k - 1 or self.k < 4 or len(away) < MANY_ROWS or self.counts[k] < PILE_ROWS:

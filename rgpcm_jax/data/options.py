@@ -10,9 +10,6 @@ from math import inf, isnan
 from numbers import Integral, Real
 from typing import TYPE_CHECKING, Any, TypeGuard
 
-import numpy as np
-from numpy.typing import ArrayLike
-
 if TYPE_CHECKING:
     import jax
     import numpy as np

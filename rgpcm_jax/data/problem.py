@@ -110,10 +110,10 @@ class Units:
         return fitted / self.size**2
 
     def fitted_block(self, working: F) -> F:
-        return working.moved(np.asarray(self.zero), self.size)
+        return working.affine(np.asarray(self.zero), self.size)
 
     def working_block(self, fitted: F) -> F:
-        return fitted.moved(-np.asarray(self.zero) / self.size, 1 / self.size)
+        return fitted.affine(-np.asarray(self.zero) / self.size, 1 / self.size)
 
     def scaled_covariances(self, original: np.ndarray, sign: int = 1) -> np.ndarray:
         """Convert matrices to fitted units, or back if `sign` is −1. Powers are ignored."""
@@ -138,7 +138,7 @@ class Problem:
     data: Data
     units: Units
     box: Box | None  # of the noise component, in working units
-    rough: bool = False  # True if the bounds need only a digit or two of accuracy
+    approximate: bool = False  # True if the bounds need only a digit or two of accuracy
     source: Source | None = None
     log: Log = field(default_factory=current_log)
     bounds: dict[int, Pair] = field(default_factory=dict, init=False)  # automatic bounds, by G
@@ -219,7 +219,7 @@ def transformed(raw: Problem, power: Power) -> Problem:
     matrix, data = _with_powers(raw, power), raw.data
     new = _settle_units(matrix, raw.options, data.weights, data.known, data.max_missing, True)
     units = replace(new.units, power=power, ties=raw.units.ties)
-    return replace(_in_units(new, units, raw, raw.units), rough=raw.rough)
+    return replace(_in_units(new, units, raw, raw.units), approximate=raw.approximate)
 
 
 def with_rows_of(tied: Problem, smooth: Problem, reference: Units) -> Problem:

@@ -20,13 +20,13 @@ EXACT_WORK, PASSES, SPARE_AXES = 4e9, 6, 16
 # Without `n_axes`, each principal axis beyond the first LEAST_AXES needs ROWS_EACH rows.
 LEAST_AXES, ROWS_EACH = 2, 10
 # σ² stays above this share of the last variance in Λ, since the residuals may all be zero.
-LEAST_REST = 1e-6
+LEAST_RESIDUAL = 1e-6
 TRACY_WIDOM = 2.02  # the 99th percentile of the Tracy–Widom distribution
 
 
 class Projected(NamedTuple):
     scores: np.ndarray  # (n, k)
-    log_rest: np.ndarray  # (n,): the log-density of each row's residual
+    log_residual: np.ndarray  # (n,): the log-density of each row's residual
     squares: np.ndarray  # (n,): each residual's squared length, over σ²
 
 
@@ -37,9 +37,13 @@ class Projection:
     origin: np.ndarray  # (p,)
     directions: np.ndarray  # (p, k) V
     variances: np.ndarray  # (k,) Λ
-    rest: float  # σ²
+    residual_variance: float  # σ²
     total: float  # the variance of all the columns
     reach: float | None = None  # the greatest of the fitted rows' `squares`
+
+    def __setstate__(self, state: dict) -> None:
+        """Restore a pickle. Earlier releases called σ² `rest`."""
+        vars(self).update({k.replace("rest", "residual_variance"): v for k, v in state.items()})
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -49,9 +53,11 @@ class Projection:
         (x, log_missing), (p, k) = self.filled(fitted - self.origin), self.directions.shape
         scores = x @ self.directions
         with np.errstate(over="ignore"):
-            squares = ((x - scores @ self.directions.T) ** 2).sum(1) / self.rest
-        log_rest = log_missing - ((p - k) * np.log(2 * np.pi * self.rest) + squares) / 2
-        return Projected(scores, log_rest, squares)
+            squares = ((x - scores @ self.directions.T) ** 2).sum(1) / self.residual_variance
+        log_residual = (
+            log_missing - ((p - k) * np.log(2 * np.pi * self.residual_variance) + squares) / 2
+        )
+        return Projected(scores, log_residual, squares)
 
     def filled(self, centred: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Impute conditional means, and return what integrating out missing cells adds to log f.
@@ -62,21 +68,25 @@ class Projection:
         missing, log_missing = np.isnan(centred), np.zeros(len(centred))
         if not len(incomplete := np.flatnonzero(missing.any(1))):
             return centred, log_missing
-        x, d = np.where(missing, 0, centred), self.rest / self.variances - 1
+        x, d = np.where(missing, 0, centred), self.residual_variance / self.variances - 1
         parts = (self.directions[missing[i]] for i in incomplete)
         systems = np.array([part.T @ part for part in parts]) * d + np.eye(len(d))
         scores = np.linalg.solve(systems, (x[incomplete] @ self.directions)[..., None])[..., 0]
         x[incomplete] -= missing[incomplete] * (scores * d @ self.directions.T)
         log_missing[incomplete] = -np.linalg.slogdet(systems)[1] / 2
-        return x, log_missing + missing.sum(1) * np.log(2 * np.pi * self.rest) / 2
+        return x, log_missing + missing.sum(1) * np.log(2 * np.pi * self.residual_variance) / 2
 
     def draw(self, scores: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        noise = np.sqrt(self.rest) * rng.standard_normal((len(scores), len(self.origin)))
+        noise = np.sqrt(self.residual_variance) * rng.standard_normal(
+            (len(scores), len(self.origin))
+        )
         return self.origin + noise + (scores - noise @ self.directions) @ self.directions.T
 
-    def moved(self, shift: np.ndarray, factor: float) -> Self:
+    def affine(self, shift: np.ndarray, factor: float) -> Self:
         """Return the projection for the values shift + factor·x."""
-        spreads = {n: getattr(self, n) * factor**2 for n in ("variances", "rest", "total")}
+        spreads = {
+            n: getattr(self, n) * factor**2 for n in ("variances", "residual_variance", "total")
+        }
         return replace(self, origin=shift + factor * self.origin, **spreads)
 
 
@@ -116,10 +126,10 @@ def leading_axes(data: Data, observed: np.ndarray, n_axes: int | None, most: int
                 f"{data.n:,} rows and {np.count_nonzero(observed):,} columns that vary. Ask for "
                 "fewer."
             )
-        rest = (total - values[:k].sum()) / max(observed.sum() - k, 1)
+        residual = (total - values[:k].sum()) / max(observed.sum() - k, 1)
         directions = directions[:, :k] * np.sign(directions[:, :k].sum(0) + 1e-300)
-        rest = float(np.clip(rest, LEAST_REST * values[k - 1], values[k - 1]))
-        latest = Projection(np.zeros(data.p), directions, values[:k], rest, float(total))
+        residual = float(np.clip(residual, LEAST_RESIDUAL * values[k - 1], values[k - 1]))
+        latest = Projection(np.zeros(data.p), directions, values[:k], residual, float(total))
     assert latest is not None
     return latest
 

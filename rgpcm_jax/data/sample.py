@@ -27,7 +27,7 @@ class Sample:
     inflation: float = 1.0  # the weight that each row of a subsample stands for
     complete: bool = True  # True if the sample holds every row
     trees: dict = field(default_factory=dict)  # hierarchical clusterings, shared by every G
-    views: dict[str, np.ndarray] = field(default_factory=dict)
+    scalings: dict[str, np.ndarray] = field(default_factory=dict)  # those of `scaled`, once made
 
     @property
     def n(self) -> int:
@@ -93,16 +93,18 @@ class Sample:
         loadings = (self._shares * self.whitened.mT) @ self.standardised
         return self.whitened * np.linalg.norm(loadings, axis=-1)[..., None, :] ** 0.5
 
-    def view(self, scaling: str) -> np.ndarray:
+    def scaled(self, scaling: str) -> np.ndarray:
         """Scale the rows (sets, n, d) for a start. Each scaling weighs categories differently."""
-        if scaling not in self.views and self.data.codes is not None:
+        if scaling not in self.scalings and self.data.codes is not None:
             numbers = self.whitened if scaling == "whitened" else self.standardised
             cut = self.data.width - self.data.n_categorical
             others = _z_scores(self.cells[..., self.data.p : cut], self._shares)
             levels = indicators(np.fmax(self.cells[..., cut:], -1).astype(np.int8))
             joint = np.concatenate([numbers * (scaling != "raw"), others, levels], axis=-1)
-            self.views[scaling] = _leading(joint, self._shares) if scaling == "sphered" else joint
-        x = getattr(self, scaling) if self.data.codes is None else self.views[scaling]
+            self.scalings[scaling] = (
+                _leading(joint, self._shares) if scaling == "sphered" else joint
+            )
+        x = getattr(self, scaling) if self.data.codes is None else self.scalings[scaling]
         return x if self.stacked else x[None]
 
     @cached_property

@@ -115,7 +115,7 @@ def _codes_in(column: np.ndarray) -> list[tuple[str, int]]:
         return []
     low, high, found = rest[0], rest[-1], []
     for code, count in zip(distinct[coded], counts[coded].tolist(), strict=True):
-        apart = max(low - code, code - high) / (high - low)
+        distance = max(low - code, code - high) / (high - low)
         if code == 9:  # on a scale of 1 to 5
             suspect = count > 1 and low >= 1 and high <= 5
         elif code == 0:  # on a scale of up to 7, where 0 is not just the next step down
@@ -125,7 +125,7 @@ def _codes_in(column: np.ndarray) -> list[tuple[str, int]]:
         elif code < 0 <= low:
             suspect = True
         else:
-            suspect = apart > (3 if count == 1 and abs(code) < 900 else 1 if count == 1 else 0.5)
+            suspect = distance > (3 if count == 1 and abs(code) < 900 else 1 if count == 1 else 0.5)
         if suspect:
             whole = code % 1 == 0 and abs(code) < FILL
             found.append((f"{code:.10g}" if whole else f"{code:.7g}", count))

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from rgpcm_jax.data.categories import Level, factorise
+from rgpcm_jax.data.columns import columns_of, why_unusable
 from rgpcm_jax.data.matrix import as_frame
-from rgpcm_jax.data.sorting import columns_of, why_unusable
 
 
 class Variable(NamedTuple):

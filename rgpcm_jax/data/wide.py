@@ -50,12 +50,16 @@ def projected(wide: Problem, options: Options, g: int) -> Problem:
     data, units, columns = wide.data, wide.units, wide.columns
     observed = (columns.sd > 0) * columns.observed / data.total_weight
     projection = leading_axes(data, observed, options.n_axes, max(USUAL_AXES, g))
-    projection = projection.moved(np.asarray(units.zero), units.size)
+    projection = projection.affine(np.asarray(units.zero), units.size)
     if isinstance(options.bounds, tuple):
-        projection = replace(projection, rest=float(np.clip(projection.rest, *options.bounds)))
-    (scores, log_rest, squares), weights = project(projection, units, data.x), data.frequencies()
+        variance = float(np.clip(projection.residual_variance, *options.bounds))
+        projection = replace(projection, residual_variance=variance)
+    (scores, log_residual, squares), weights = (
+        project(projection, units, data.x),
+        data.frequencies(),
+    )
     projection = replace(projection, reach=float(squares[weights > 0].max()))
-    loglik = float(weights @ np.nan_to_num(log_rest))
+    loglik = float(weights @ np.nan_to_num(log_residual))
     source = Source(projection, units, wide.matrix.columns, loglik, data.x)
     matrix = wide.matrix._replace(values=scores, columns=projection.names, weights=data.weights)
     return replace(preprocess(matrix, replace(options, scale=False)), source=source)

@@ -43,7 +43,7 @@ def choose(condition: Bool[Array, ""], if_true: Tree, if_false: Tree) -> Tree:
     return jax.tree.map(partial(jnp.where, condition), if_true, if_false)
 
 
-def once(tree: Tree) -> Tree:
+def barrier(tree: Tree) -> Tree:
     """Make a CPU compute these arrays once, and not again within each loop that uses them.
 
     That also makes a program smaller, and so quicker to compile and to load.
@@ -51,7 +51,7 @@ def once(tree: Tree) -> Tree:
     return lax.optimization_barrier(tree)
 
 
-def apart(function: Callable[..., Tree], always: Bool[Array, ""], *arguments: object) -> Tree:
+def unfused(function: Callable[..., Tree], always: Bool[Array, ""], *arguments: object) -> Tree:
     """Call `function(*arguments)` in a branch that is `always` taken, which XLA cannot know.
 
     XLA would otherwise recompute the result for each entry of a larger array that uses it.

@@ -32,7 +32,7 @@ class Choice(NamedTuple, Generic[A]):
     own: A
 
 
-class Evidence(NamedTuple):
+class Contribution(NamedTuple):
     """A block's E-step results for a chunk of rows."""
 
     log_joint: PerComponent  # log π_g + the log-density of the block's columns
@@ -41,7 +41,7 @@ class Evidence(NamedTuple):
 
 
 # A function of a chunk's cells. `Kernel.density` first computes all that does not depend on them.
-Density = Callable[[Any], Evidence]
+Density = Callable[[Any], Contribution]
 
 
 class Health(NamedTuple):
@@ -108,13 +108,13 @@ class Kernel(ABC, Generic[P, S]):
 Kernels = tuple[Kernel, ...]
 
 # Rows (…, n, p) and their memberships (…, G, n). Numeric columns come first, and then any codes.
-Piece = tuple[np.ndarray, np.ndarray]
+WeightedRows = tuple[np.ndarray, np.ndarray]
 # Turns chunks of values (…, p, n), with NaN where missing, and weights (…, n) into a kernel's
 # cells. Blocks whose encoders are equal share one copy on the device.
 Encoder = Callable[[np.ndarray, np.ndarray], object]
 
 
-class Work(NamedTuple):
+class Context(NamedTuple):
     """The facts about a fit from which a block chooses its kernel."""
 
     rows: int
@@ -141,7 +141,7 @@ class Cost(NamedTuple):
     serial: int = 0  # 1 if the kernel loops over components, and gains nothing from a batch
 
 
-class Arrangement(NamedTuple):
+class Implementation(NamedTuple):
     kernel: Kernel
     encode: Encoder
     cost: Cost = Cost()
@@ -171,11 +171,11 @@ class Block(ABC, Generic[P, S]):
     def n_parameters(self, g: int) -> int: ...
 
     @abstractmethod
-    def arrange(self, work: Work) -> Arrangement:
+    def implement(self, context: Context) -> Implementation:
         """Choose the kernel for this work, and the encoder of its data."""
 
     @abstractmethod
-    def first_statistics(self, pieces: Iterable[Piece]) -> S:
+    def first_statistics(self, chunks: Iterable[WeightedRows]) -> S:
         """Compute the initial statistics of one start, or of a stack of starts."""
 
     @abstractmethod
@@ -205,9 +205,9 @@ class Block(ABC, Generic[P, S]):
         """Undo all that `pad` did, except to the number of components."""
         return part
 
-    def scorer(self, params: P, work: Work, dtype: np.dtype) -> tuple[Arrangement, P]:
-        """Return the arrangement and parameters with which to score rows, even extreme ones."""
-        return self.arrange(work), params
+    def scorer(self, params: P, context: Context, dtype: np.dtype) -> tuple[Implementation, P]:
+        """Return the implementation and parameters with which to score rows, even extreme ones."""
+        return self.implement(context), params
 
     def check(self, params: P) -> None:
         """Raise a `ValueError` if a user's function has given these runs invalid parameters."""
@@ -247,11 +247,11 @@ class Fitted(ABC, Generic[P, S]):
         """Return a (G, columns) array for each kind of parameter, for summaries and intervals."""
 
     @abstractmethod
-    def members(self) -> dict[str, object]:
+    def to_save(self) -> dict[str, object]:
         """Return the arrays and header values that a saved model holds."""
 
     def expected(self, responsibilities: np.ndarray) -> np.ndarray:
-        """Return values for each row's missing cells, if the kernel's `Evidence` gives none."""
+        """Return values for each row's missing cells, if the kernel's `Contribution` gives none."""
         raise NotImplementedError
 
     def relevance(self, statistics: S, price: float) -> np.ndarray:
@@ -261,7 +261,7 @@ class Fitted(ABC, Generic[P, S]):
         """
         return np.empty(0)
 
-    def moved(self, shift: np.ndarray, factor: float) -> Self:
+    def affine(self, shift: np.ndarray, factor: float) -> Self:
         """Return the fitted block for the transformed values shift + factor·x."""
         return self
 

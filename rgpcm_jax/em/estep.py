@@ -10,7 +10,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from rgpcm_jax.em.algebra import exp_nonpositive, log_from_one
-from rgpcm_jax.em.block import Evidence, Kernels, PerComponent
+from rgpcm_jax.em.block import Contribution, Kernels, PerComponent
 from rgpcm_jax.em.mixture import Components, Rows, Totals
 
 # Stands for log 0. It is finite because it passes through matrix products.
@@ -60,23 +60,23 @@ def posterior(log_joint: PerComponent, params: Components, rows: Rows, fast: boo
 
 def classifier(
     kernels: Kernels, params: Components
-) -> Callable[[Rows], tuple[Posterior, list[Evidence]]]:
-    """Return a function from a chunk to its responsibilities and each block's `Evidence`."""
+) -> Callable[[Rows], tuple[Posterior, list[Contribution]]]:
+    """Return a function from a chunk to its responsibilities and each block's `Contribution`."""
     log_weights = log_weight(params.weights)  # the first block adds them to its constant, for free
     densities = [
         kernel.density(block, jnp.zeros_like(log_weights) if k else log_weights)
         for k, (kernel, block) in enumerate(zip(kernels, params.blocks, strict=True))
     ]
 
-    def classify(rows: Rows) -> tuple[Posterior, list[Evidence]]:
+    def classify(rows: Rows) -> tuple[Posterior, list[Contribution]]:
         parts = [density(cells) for density, cells in zip(densities, rows.cells, strict=True)]
-        log_joint = sum((evidence.log_joint for evidence in parts[1:]), parts[0].log_joint)
+        log_joint = sum((contribution.log_joint for contribution in parts[1:]), parts[0].log_joint)
         return posterior(log_joint, params, rows, all(kernel.series for kernel in kernels)), parts
 
     return classify
 
 
-def gather(
+def accumulate(
     kernels: Kernels,
     params: Components,
     chunks: Rows,
@@ -99,7 +99,7 @@ def gather(
             loglik=(rows.weights * z.log_density).sum(),
             min_entropy=(rows.weights * z.min_entropy).sum(),
             noise_count=None if z.noise is None else z.noise.sum(),
-            blocks=tuple(evidence.sums(z.components) for evidence in parts),
+            blocks=tuple(contribution.sums(z.components) for contribution in parts),
         )
 
     def add(k: Array, total: Totals) -> Totals:

@@ -12,9 +12,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from rgpcm_jax.em.algebra import choose, once
+from rgpcm_jax.em.algebra import barrier, choose
 from rgpcm_jax.em.block import Bounds, Health, Scalar
-from rgpcm_jax.em.estep import gather
+from rgpcm_jax.em.estep import accumulate
 from rgpcm_jax.em.mixture import Components, Control, Plan, Rows, State, Statistics, Status, Totals
 
 # A component with less than this share of the data has lost all its rows.
@@ -32,8 +32,8 @@ def step(
 ) -> tuple[State, Entry]:
     """Do one iteration. A start that has stopped stays as it is."""
     params = propose(plan, state, control, bounds)
-    params = once(params) if plan.skips_idle else params
-    totals = gather(plan.kernels, params, chunks, control.view, used)
+    params = barrier(params) if plan.skips_idle else params
+    totals = accumulate(plan.kernels, params, chunks, control.view, used)
     if plan.axis is not None:
         totals = lax.psum(totals, plan.axis)
     return conclude(plan, state, control, params, totals)
@@ -116,7 +116,7 @@ def conclude(
 
     running, earlier = state.status == int(Status.RUNNING), state.earlier and state.statistics
     flags = running & ~imprecise, running & ~imprecise & ~refused
-    counted, kept = once(flags) if plan.skips_idle else flags
+    counted, kept = barrier(flags) if plan.skips_idle else flags
     new = State(params, statistics, loglik, totals.min_entropy, n_iter, status, streak, earlier)
     new = choose(kept, new, state)._replace(
         n_iter=jnp.where(counted, n_iter, state.n_iter),
@@ -135,7 +135,7 @@ def minibatch_steps(
     def one(state: State, inputs: tuple[Scalar, Rows]) -> tuple[State, None]:
         (step_size, chunks), old = inputs, state.statistics
         params = maximise(plan, old, state.params, control, bounds)
-        new, _ = _statistics(plan, gather(plan.kernels, params, chunks), params)
+        new, _ = _statistics(plan, accumulate(plan.kernels, params, chunks), params)
         parts = zip(plan.kernels, old.blocks, new.blocks, strict=True)
         mixed = Statistics(
             jax.tree.map(lambda a, b: a + step_size * (b - a), old.noise_count, new.noise_count),

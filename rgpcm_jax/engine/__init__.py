@@ -1,1 +1,1 @@
-"""Run many starts at once: batches, rounds, row chunks, threads and devices."""
+"""Run many starts at once: batches, chunks of rows, threads and devices."""

@@ -163,12 +163,12 @@ class Engine:
             program, data = runs.layout[index[0]].program, runs.data[index[0]].patterns
             if plans.batch_separately(data, self.workload, self.devices):
                 for member in (index[k] for k in groups(runs.view[index])):
-                    alike[program, data.members[int(runs.view[member[0]])]].append(member)
+                    alike[program, data.data_sets[int(runs.view[member[0]])]].append(member)
             else:
                 alike[program, data].append(index)
         for (_, data), parts in alike.items():
             index, layout = np.concatenate(parts), runs.layout[parts[0][0]]
-            cost = plans.total_cost(layout.arrangements)
+            cost = plans.total_cost(layout.implementations)
             shape = plans.batch_shape(layout.plan, cost, len(index), self.workload, self.devices)
             seconds = plans.seconds(cost, data.n, layout.plan.g)
             yield Job(index, data, layout, shape, seconds, self.threads)

@@ -27,7 +27,7 @@ CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
     "xla_cpu_prefer_vector_width": 512,  # where the processor has it
     "xla_cpu_multi_thread_eigen": False,  # the engine's own threads fill the cores
-    # The first pass would drop `algebra.once`'s barriers. The second splits loops among threads.
+    # The first pass would drop `algebra.barrier`'s barriers. The second splits loops among threads.
     "xla_disable_hlo_passes": "cse_barrier_expander,cpu-parallel-task-assigner",
     "xla_llvm_disable_expensive_passes": True,
     "xla_cpu_parallel_codegen_split_count": 4,

@@ -91,7 +91,7 @@ class Data:
         return replace(self, x=np.asarray(x), weights=weights, known=known, codes=codes)
 
     @cached_property
-    def members(self) -> list["Data"]:
+    def data_sets(self) -> list["Data"]:
         """A separate `Data` for each view, where the views have their own values."""
         assert self.views is not None and self.views.values is not None
         numbers, codes = np.split(self.views.values, [self.p], axis=2)

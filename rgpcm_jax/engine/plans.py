@@ -8,7 +8,7 @@ follow a rough model of cost and never the clock, which keeps results reproducib
 from math import ceil
 from typing import NamedTuple
 
-from rgpcm_jax.em.block import Arrangement, Cost, Work
+from rgpcm_jax.em.block import Context, Cost, Implementation
 from rgpcm_jax.em.mixture import Plan, Specification
 from rgpcm_jax.engine import hardware
 from rgpcm_jax.engine.data import Data
@@ -75,12 +75,14 @@ def seconds(cost: Cost, n: int, g: int) -> float:
     return g * (n * cost.row_seconds + cost.seconds) + cost.shared_seconds
 
 
-def total_cost(arrangements: tuple[Arrangement, ...]) -> Cost:
-    return Cost(*map(sum, zip(*(each.cost for each in arrangements), strict=True)))
+def total_cost(implementations: tuple[Implementation, ...]) -> Cost:
+    return Cost(*map(sum, zip(*(each.cost for each in implementations), strict=True)))
 
 
 def usual_cost(spec: Specification, data: Data) -> Cost:
-    return total_cost(tuple(block.arrange(Work(data.n, data.max_missing)) for block in spec.blocks))
+    return total_cost(
+        tuple(block.implement(Context(data.n, data.max_missing)) for block in spec.blocks)
+    )
 
 
 def is_small(data: Data) -> bool:
@@ -96,12 +98,12 @@ def batch_separately(data: Data, workload: Workload, devices: hardware.Devices) 
 
 def make_plans(
     data: Data, spec: Specification, mode: Mode, workload: Workload, devices: hardware.Devices
-) -> tuple[list[Plan], tuple[Arrangement, ...]]:
-    """Return a plan for each padded number of components, and each block's arrangement."""
+) -> tuple[list[Plan], tuple[Implementation, ...]]:
+    """Return a plan for each padded number of components, and each block's implementation."""
     accelerated, top = hardware.is_accelerator(devices), max(workload.components)
     varied = workload.n_models > 1 or data.views is not None or data.n * data.p**2 <= SMALL_WORK
     if batch_separately(data, workload, devices):
-        data, workload = data.members[0], workload._replace(n_views=1)
+        data, workload = data.data_sets[0], workload._replace(n_views=1)
     n_views = 0 if data.views is None else max(len(data.views.weights), workload.n_views)
     # Few runs need the exact E-step, and seldom for long.
     few = mode.exact or (varied and workload.n_runs < MANY_RUNS and workload.rows <= MOST_ROWS)
@@ -111,12 +113,12 @@ def make_plans(
     # On a stack of data sets too, models share their kernels unless each has many runs.
     stacked = n_views > VIEWS and is_small(data) and not accelerated
     shared = standard or (stacked and workload.n_runs < MANY_RUNS * workload.n_models)
-    work = Work(
+    context = Context(
         *(data.n, data.max_missing, mode.exact, mode.momentum, plain, accelerated, shared),
         *(workload.n_models, workload.runs_each, workload.components, data.dtype),
     )
-    arrangements = tuple(block.arrange(work) for block in spec.blocks)
-    cost = total_cost(arrangements)
+    implementations = tuple(block.implement(context) for block in spec.blocks)
+    cost = total_cost(implementations)
     if standard:  # a second program pays off in a thorough search with costly rows
         thorough = workload.runs_each > 3 and not (n_views or cost.serial or mode.exact)
         widths = [FEW_COMPONENTS] * (thorough and data.n * cost.row_seconds >= 5e-6)
@@ -126,7 +128,7 @@ def make_plans(
     else:
         widths = _widths(cost, data.n, workload)
     plan = Plan(
-        kernels=tuple(each.kernel for each in arrangements),
+        kernels=tuple(each.kernel for each in implementations),
         g=0,
         chunk_rows=chunk_rows,
         capacity=capacity,
@@ -136,7 +138,7 @@ def make_plans(
         skips_idle=not accelerated,
         axis=hardware.AXIS if capacity and len(devices) > 1 and data.n > MOST_ROWS else None,
     )
-    return [plan._replace(g=g) for g in widths], arrangements
+    return [plan._replace(g=g) for g in widths], implementations
 
 
 def batch_shape(
@@ -193,17 +195,17 @@ def _rows(
     return size, ceil(min(room, 16 * size if data.n <= 2048 else room) / size)
 
 
-def _widths(unit_cost: Cost, n: int, work: Workload) -> list[int]:
+def _widths(unit_cost: Cost, n: int, workload: Workload) -> list[int]:
     """List the largest number of components, and each smaller one that is worth a program."""
-    iterations = work.runs_each * work.n_views * TYPICAL_ITERATIONS
+    iterations = workload.runs_each * workload.n_views * TYPICAL_ITERATIONS
 
     def cost(widths: list[int]) -> float:
-        padded = (min(width for width in widths if width >= g) for g in work.components)
+        padded = (min(width for width in widths if width >= g) for g in workload.components)
         return iterations * sum(seconds(unit_cost, n, g) for g in padded)
 
-    widths = [max(work.components)]
+    widths = [max(workload.components)]
     while True:
-        best = min(work.components, key=lambda g: cost([*widths, g]))
+        best = min(workload.components, key=lambda g: cost([*widths, g]))
         if cost(widths) - cost([*widths, best]) < WORTH_SECONDS * len(widths) ** 2:
             return sorted(widths)  # a first call waits for every program to compile
         widths.append(best)

@@ -9,7 +9,7 @@ from jax import Array, Device, lax
 
 from rgpcm_jax.em import step as em
 from rgpcm_jax.em.block import Choice, Kernels
-from rgpcm_jax.em.estep import classifier, gather
+from rgpcm_jax.em.estep import accumulate, classifier
 from rgpcm_jax.em.mixture import Components, Control, Plan, Rows, State, Status, Totals
 from rgpcm_jax.engine.compiling import Program
 from rgpcm_jax.engine.hardware import SPLIT, WHOLE, Devices
@@ -82,7 +82,7 @@ def e_step(kernels: Kernels, devices: Devices) -> Program:
     """Build the program that sums over a slab of rows. Each device returns its own sums."""
 
     def e_step(params: Components, view: Array | None, rows: Rows) -> Totals:
-        sums = jax.vmap(partial(gather, kernels), (0, None, 0))(params, rows, view)
+        sums = jax.vmap(partial(accumulate, kernels), (0, None, 0))(params, rows, view)
         return jax.tree.map(lambda array: array[None], sums)
 
     return Program(("e_step", kernels), e_step, devices, (WHOLE, WHOLE, SPLIT))
@@ -106,8 +106,8 @@ def score(kernels: Kernels, device: Device) -> Program:
     """Build the program for a chunk's responsibilities, log-densities and imputed values."""
 
     def score(params: Components, rows: Rows) -> tuple:
-        z, evidence = classifier(kernels, params)(rows)
-        expected = [each.expected and each.expected(z.components) for each in evidence]
+        z, contribution = classifier(kernels, params)(rows)
+        expected = [each.expected and each.expected(z.components) for each in contribution]
         shares = z.components if z.noise is None else jnp.concatenate([z.components, z.noise[None]])
         return shares, z.log_density, expected
 

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from rgpcm_jax.em.block import A, Arrangement, Choice, Encoder
+from rgpcm_jax.em.block import A, Choice, Encoder, Implementation
 from rgpcm_jax.em.mixture import Control, Plan, Specification, Start, State, Status, pad_components
 from rgpcm_jax.engine.data import Columnar, Data, first_components, take
 from rgpcm_jax.engine.hardware import Threads
@@ -37,7 +37,7 @@ class Batch(NamedTuple, Generic[A]):
 def padded(
     spec: Specification,
     plan: Plan,
-    parts: tuple[Arrangement, ...],
+    parts: tuple[Implementation, ...],
     start: Start,
     step_bounds: np.ndarray,
     momentum: bool,
@@ -101,17 +101,22 @@ class Layout:
     spec: Specification
     mode: Mode
     plan: Plan
-    arrangements: tuple[Arrangement, ...]
+    implementations: tuple[Implementation, ...]
     packing: Packing
 
     @cached_property
     def encoders(self) -> tuple[Encoder, ...]:
-        return tuple(each.encode for each in self.arrangements)
+        return tuple(each.encode for each in self.implementations)
 
     @cached_property
     def program(self) -> tuple:
         """A key for the program. Runs with the same key and the same data can share a batch."""
-        return self.plan, self.packing, self.encoders, *(each.shared for each in self.arrangements)
+        return (
+            self.plan,
+            self.packing,
+            self.encoders,
+            *(each.shared for each in self.implementations),
+        )
 
 
 class Job(NamedTuple):

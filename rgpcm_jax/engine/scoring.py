@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from rgpcm_jax.em.block import Encoder, Kernels, Part, Work
+from rgpcm_jax.em.block import Context, Encoder, Kernels, Part
 from rgpcm_jax.em.mixture import Components, Rows, Specification, pad_components
 from rgpcm_jax.engine import plans, programs
 from rgpcm_jax.engine.compiling import Program
@@ -76,8 +76,8 @@ def _scores(
         size = min(4096, plans.round_up(2**19 // row_cells + 1, 0), plans.round_up(data.n, 0))
         size = max(64, size)
         width = max(1, min(32, len(view), 2**19 // size // row_cells))
-    span, work = size * (16 if small else 1), Work(data.n, data.max_missing, standard=small)
-    for index, params, kernels, encoders in _batches(mixtures, g, work, device):
+    span, context = size * (16 if small else 1), Context(data.n, data.max_missing, standard=small)
+    for index, params, kernels, encoders in _batches(mixtures, g, context, device):
         program = programs.score(kernels, device)
         for rows in (slice(first, min(first + span, data.n)) for first in range(0, data.n, span)):
             count = ceil((rows.stop - rows.start) / size)
@@ -90,14 +90,14 @@ def _scores(
 
 
 def _batches(
-    mixtures: list[Mixtures], g: int, work: Work, device: jax.Device
+    mixtures: list[Mixtures], g: int, context: Context, device: jax.Device
 ) -> Iterator[tuple[np.ndarray, Components[np.ndarray], Kernels, tuple[Encoder, ...]]]:
     """Pad the mixtures to `g` components, and join those that then share a program."""
     alike, dtype = defaultdict(list), widest_float(device)
     for index, spec, params in mixtures:
         blocks, kernels, encoders = [], [], []
         for block, own in zip(spec.blocks, params.blocks, strict=True):
-            how, own = block.scorer(own, work, dtype)
+            how, own = block.scorer(own, context, dtype)
             blocks.append(block.pad(Part(own, None), how.kernel, g).params)
             kernels.append(how.kernel.e_step_only())
             encoders.append(how.encode)

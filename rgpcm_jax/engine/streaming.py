@@ -99,7 +99,7 @@ class Streamed:
         alone = (self._device,)
         params = fetch(programs.m_step(plan, self._device)(state, control, bounds), alone)
         firsts = range(0, data.n, self._count * plan.chunk_rows)
-        tasks = [partial(self._gather, params, control.view, first) for first in firsts]
+        tasks = [partial(self._accumulate, params, control.view, first) for first in firsts]
         sums: list[Totals] = []
         group = 8 * threads.size
         for start in range(0, len(tasks), group):  # in groups, so that few sums are held at once
@@ -108,7 +108,7 @@ class Streamed:
         totals = jax.tree.map(lambda a: a[0].astype(data.dtype), sums[0])
         return fetch(programs.conclude(plan, self._device)(state, control, params, totals), alone)
 
-    def _gather(self, params: Components, view: np.ndarray | None, first: int) -> Totals:
+    def _accumulate(self, params: Components, view: np.ndarray | None, first: int) -> Totals:
         job, devices = self.job, self.job.threads.devices
         rows = self._slabs.get(job.data, job.layout, first, self._count)
         kernels = tuple(kernel.e_step_only() for kernel in job.layout.plan.kernels)

@@ -77,7 +77,7 @@ class UserFunction:
         return vars(self) | {"_traces": {}}
 
 
-def held(owner: Owner) -> Owner:
+def traceable(owner: Owner) -> Owner:
     """Copy a `Model` or `Distribution` for one call, wrapping each function in `UserFunction`."""
     functions = {}
     for role, function in vars(owner).items():

@@ -11,7 +11,7 @@ from rgpcm_jax.engine.data import stream
 from rgpcm_jax.engine.plans import MOST_ROWS
 from rgpcm_jax.errors import collecting_warnings
 from rgpcm_jax.inference import simulation
-from rgpcm_jax.search.candidates import Cell, Grid
+from rgpcm_jax.search.candidates import Grid, GridCell
 from rgpcm_jax.search.select import search_grid
 
 STARTS = 4
@@ -20,7 +20,7 @@ STATISTIC_TOLERANCE = 5e-3
 
 
 def against_one_more(
-    problem: Problem, cell: Cell, draw: simulation.Draw, n_samples: int, watch: Watch
+    problem: Problem, cell: GridCell, draw: simulation.Draw, n_samples: int, watch: Watch
 ) -> tuple[float, float, int]:
     """Return the statistic, p-value and number of failed samples. `draw` simulates `cell`."""
     if simulation.weights_follow_values(problem):

@@ -9,7 +9,7 @@ from rgpcm_jax.data.matrix import effective
 from rgpcm_jax.data.problem import preprocess
 from rgpcm_jax.engine.data import stream
 from rgpcm_jax.inference.simulation import Experiment, simulate
-from rgpcm_jax.search.candidates import Cell
+from rgpcm_jax.search.candidates import GridCell
 from rgpcm_jax.search.discover import SINGLE_MODELS
 from rgpcm_jax.search.search import Search
 
@@ -43,7 +43,7 @@ def split_p_value(search: Search, single: int, level: float) -> float | None:
     varies &= np.ptp(observed, axis=0) > 0
     observed = observed[:, varies]
     matrix = problem.matrix.with_rows(observed, codes, weights if surveyed else None)
-    real = replace(preprocess(matrix._replace(columns=None), problem.options), rough=True)
+    real = replace(preprocess(matrix._replace(columns=None), problem.options), approximate=True)
 
     def draw(count: int) -> np.ndarray:
         x = fitted.draw(np.zeros(count * n, int), rng)[:, : len(varies)][:, varies]
@@ -65,7 +65,7 @@ def split_p_value(search: Search, single: int, level: float) -> float | None:
     return reached / len(gains)
 
 
-def _rivals(single: Cell, n: int, p: int) -> list[Cell]:
+def _rivals(single: GridCell, n: int, p: int) -> list[GridCell]:
     """List the candidates that the test fits to n rows of p columns.
 
     They are one, two or three components with a shared covariance of each kind, and two components

@@ -15,7 +15,7 @@ from scipy.optimize import linear_sum_assignment
 
 from rgpcm_jax.data.options import Pair, Ratio
 from rgpcm_jax.data.problem import Problem
-from rgpcm_jax.em.block import Fitted, Work
+from rgpcm_jax.em.block import Context, Fitted
 from rgpcm_jax.em.mixture import Components, Specification, Start, Statistics
 from rgpcm_jax.engine import plans
 from rgpcm_jax.engine.advance import Engine
@@ -157,8 +157,8 @@ def collect(found: Iterator[tuple[Refit, np.ndarray]], n_samples: int) -> Refits
 
 def affordable_rows(spec: Specification, g: int, n: int, max_missing: int) -> float:
     """Return the total number of rows, over all refits, that the budget allows."""
-    work = Work(min(n, plans.MOST_ROWS), max_missing)
-    cost = plans.total_cost(tuple(block.arrange(work) for block in spec.blocks))
+    context = Context(min(n, plans.MOST_ROWS), max_missing)
+    cost = plans.total_cost(tuple(block.implement(context) for block in spec.blocks))
     return BUDGET_SECONDS / (BUDGET_ITERATIONS * g * cost.row_seconds)
 
 

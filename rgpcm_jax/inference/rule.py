@@ -19,7 +19,7 @@ ONE = "There is no evidence of more than one cluster."
 CORRELATED = f"{ONE} The rows are best described as one correlated population"
 
 
-class Choice(NamedTuple):
+class Verdict(NamedTuple):
     single: np.ndarray  # the best fit of one cluster, in an array that is empty if there is none
     split: np.ndarray  # likewise, the best fit of several clusters
     several: bool
@@ -27,7 +27,7 @@ class Choice(NamedTuple):
     p_value: float | None = None
 
 
-def choose(search: Search, found: np.ndarray, cells: RealRows) -> Choice:
+def choose(search: Search, found: np.ndarray, cells: RealRows) -> Verdict:
     """Pick a split by vote, let the copula reduce its G, and compare it with one cluster."""
     singles, splits = (found[(search.candidates.g[found] > 1) == several] for several in (0, 1))
     single, ranked = search.leading(singles, "bic")[:1], vote(search, splits)
@@ -35,8 +35,8 @@ def choose(search: Search, found: np.ndarray, cells: RealRows) -> Choice:
     single, ranked = single[search.has_fit(single)], ranked[search.has_fit(ranked)]
     split = ranked[:1]
 
-    def verdict(several: bool, reason: str, p_value: float | None = None) -> Choice:
-        return Choice(single, split, several, reason, p_value)
+    def verdict(several: bool, reason: str, p_value: float | None = None) -> Verdict:
+        return Verdict(single, split, several, reason, p_value)
 
     if not len(split):
         return verdict(False, "Only one cluster was asked for, or could be fitted.")

@@ -12,7 +12,7 @@ import numpy as np
 from rgpcm_jax.data.problem import Problem, Units
 from rgpcm_jax.data.sample import indicators, stack_sets
 from rgpcm_jax.engine.data import Data, is_missing, objects
-from rgpcm_jax.search.candidates import Cell, candidates_for, waves_of_sets
+from rgpcm_jax.search.candidates import GridCell, candidates_for, waves_of_sets
 from rgpcm_jax.search.search import Search
 from rgpcm_jax.search.select import grid_candidates
 
@@ -26,7 +26,7 @@ class Experiment(NamedTuple):
     """The candidates and settings that are fitted to each data set."""
 
     problem: Problem  # the observed rows
-    cells: list[Cell]
+    cells: list[GridCell]
     n_starts: int
     tolerance: float  # a run stops at this gain in log L
     price: float = 0.0  # the penalty for each parameter
@@ -97,5 +97,5 @@ def simulate(
             least_rows=least_rows,
         )
         with Search(c, n_starts, momentum) as search:
-            search.draw(np.arange(len(c)), n_starts, tolerance / c.cells[0])
+            search.draw(np.arange(len(c)), n_starts, tolerance / c.n_values[0])
         yield search.penalised(np.arange(len(c)), price).reshape(len(wave), -1)

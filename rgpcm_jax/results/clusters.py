@@ -104,8 +104,8 @@ def summary(record: Record) -> list[Part]:
 def _separating_levels(record: Record, columns: list[Observed]) -> dict[str, list[str]]:
     rows, aside = {}, alike(record)
     for own in ([own for own in columns if own.name not in aside] or columns)[:MAX_COLUMNS]:
-        apart = np.argsort(-np.ptp(np.nan_to_num(own.shares), axis=1), kind="stable")[:MAX_LEVELS]
-        for k in np.sort(apart) if len(own.levels) != 2 else [1]:  # one of two levels is enough
+        varying = np.argsort(-np.ptp(np.nan_to_num(own.shares), axis=1), kind="stable")[:MAX_LEVELS]
+        for k in np.sort(varying) if len(own.levels) != 2 else [1]:  # one of two levels is enough
             rows[f"{name_of(own.name)} = {own.levels[k]}"] = percentages(own.shares[k])
     return rows
 

@@ -7,7 +7,7 @@ from itertools import chain
 import numpy as np
 
 from rgpcm_jax.errors import count
-from rgpcm_jax.inference.rule import Choice
+from rgpcm_jax.inference.rule import Verdict
 from rgpcm_jax.results.fit import Fit
 from rgpcm_jax.results.selection import Fits, Selection
 from rgpcm_jax.results.summary import Part
@@ -27,7 +27,7 @@ class Discovery(Selection):
     _finalists: tuple[Fit, ...] = ()
 
     def __init__(
-        self, fits: Fits, finalists: list[Key], verdict: Choice, has_empty: Callable[[Fit], bool]
+        self, fits: Fits, finalists: list[Key], verdict: Verdict, has_empty: Callable[[Fit], bool]
     ) -> None:
         """Choose as `best` the first of the `finalists` that has a fit and no empty cluster."""
         super().__init__(fits, "icl")
@@ -79,5 +79,5 @@ class Discovery(Selection):
     def _stability_text(self) -> list[Part]:
         return [*self.best._stability.described(self.best._record.titles), ""]
 
-    def _doubts(self) -> list[str]:
+    def _caveats(self) -> list[str]:
         return [self._reason]

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from rgpcm_jax.blocks.gaussian.public import AnyParams
+from rgpcm_jax.blocks.fitted import AnyParams
 from rgpcm_jax.data.checks import check_names, several
 from rgpcm_jax.data.distributions import Distribution
 from rgpcm_jax.data.matrix import count_missing
@@ -72,7 +72,7 @@ class Fit(Reported):
         self.means, self.eigenvalues = gaussian.means, gaussian.eigenvalues
         self.center, self.scale, self.bounds = units.center, units.scale, record.bounds
         if (proj := record.projection) is not None and len(proj.names) < len(units.center):
-            self.bounds = min(record.bounds[0], proj.rest), record.bounds[1]
+            self.bounds = min(record.bounds[0], proj.residual_variance), record.bounds[1]
         self.loglik, self.loglik_trace = record.loglik, record.trace[:, 0]
         self.n_components, self.n_iter = len(record.weights), len(record.trace)
         self.converged, self.n_parameters = record.converged, record.n_parameters
@@ -443,14 +443,14 @@ class Fit(Reported):
         """Return a report's caveats, and its sections on uncertainty and on related columns."""
         steps = ("Covariates", self.regress, covariates), ("Outcomes", self.compare, outcomes)
         related = [(title, relate(x)) for title, relate, x in steps if x is not None]
-        record, rows, figure, doubts = self._completed(), self._training, None, []
+        record, rows, figure, caveats = self._completed(), self._training, None, []
         sure: list[Part] = [*describe.certainty(record)]
         if rows is not None and rows.options is not None:
             sure += ["", *self._stability.described(record.titles)]
-            doubts = self._stability.doubts(record.titles)
+            caveats = self._stability.caveats(record.titles)
             figure = partial(self.plot, "clusters" if len(record.units.center) else "uncertainty")
         first = [Section("How sure it is", sure, figure)] * any(sure)
-        return doubts, [*first, *before, *(Section(t, r._report(), r.plot) for t, r in related)]
+        return caveats, [*first, *before, *(Section(t, r._report(), r.plot) for t, r in related)]
 
     def _report(self) -> list[Part]:
         record = self._completed()

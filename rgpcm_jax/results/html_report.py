@@ -31,9 +31,9 @@ class Section(NamedTuple):
 
 
 def write(
-    path: str | os.PathLike[str], record: Record, doubts: list[str], sections: Iterable[Section]
+    path: str | os.PathLike[str], record: Record, caveats: list[str], sections: Iterable[Section]
 ) -> None:
-    """Write the report. `doubts` are caveats that are printed beside the finding."""
+    """Write the report. `caveats` are caveats that are printed beside the finding."""
     from rgpcm_jax.results.page import Page
     from rgpcm_jax.results.plots.figures import canvas_of, draw_profiles
 
@@ -42,7 +42,7 @@ def write(
     left_out = [note for note in record.notes if note.startswith("Left out")]
     notes = [note for note in record.notes if note not in left_out]
     pointer = "See the warnings and notes below." * bool(notes)
-    page.add([*_finding(record, columns), *doubts, pointer])
+    page.add([*_finding(record, columns), *caveats, pointer])
     if len(record.titles) > 1:
         page.items(clusters.in_words(record, columns, 200))
     page.figure(draw_profiles(record, canvas_of(record)._replace(subject=""), MOST_PANELS))

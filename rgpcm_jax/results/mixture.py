@@ -8,8 +8,8 @@ import numpy as np
 from scipy.special import stdtrit
 
 from rgpcm_jax.data.box import Box
+from rgpcm_jax.data.columns import match_columns, with_ratings
 from rgpcm_jax.data.matrix import Matrix, as_frame, as_matrix, count_missing
-from rgpcm_jax.data.sorting import match_columns, with_ratings
 from rgpcm_jax.data.wide import project
 from rgpcm_jax.em.estep import LOG_ZERO
 from rgpcm_jax.em.mixture import Components
@@ -179,9 +179,9 @@ class WideMixture(Mixture):
     def score(
         self, rows: Matrix, max_missing: int, known: np.ndarray | None = None
     ) -> Iterator[Scores]:
-        scores, log_rest, _ = project(self.projection, self.units, rows.values)
+        scores, log_residual, _ = project(self.projection, self.units, rows.values)
         for part in self.inner.score(rows._replace(values=scores), 0, known):
-            yield part._replace(log_density=part.log_density + log_rest[part.rows])
+            yield part._replace(log_density=part.log_density + log_residual[part.rows])
 
     def warn_of_far_rows(self, rows: Matrix) -> None:
         """Also warn of rows far off the principal axes, which no component can detect."""

@@ -19,7 +19,7 @@ from rgpcm_jax.data.projection import Projection
 from rgpcm_jax.data.ties import Ties
 from rgpcm_jax.em.mixture import penalty
 from rgpcm_jax.engine.data import stream, take
-from rgpcm_jax.engine.traced import held
+from rgpcm_jax.engine.traced import traceable
 from rgpcm_jax.errors import Log, MissingFunctionsError
 from rgpcm_jax.inference.patterns import is_identified
 from rgpcm_jax.results.profile import Observed, open_profile
@@ -158,23 +158,23 @@ class Record(FittedBlocks):
     def reordered(self, order: np.ndarray) -> "Record":
         """Return a record whose component i is this record's component `order[i]`."""
 
-        def moved(values: np.ndarray) -> np.ndarray:
+        def permuted(values: np.ndarray) -> np.ndarray:
             return np.concatenate([values[order], values[len(order) :]])
 
-        profile = (own._replace(values=moved(own.values.T).T) for own in self.profile or ())
+        profile = (own._replace(values=permuted(own.values.T).T) for own in self.profile or ())
         return replace(
             self,
             weights=self.weights[order],
             blocks=tuple(block.reordered(order) for block in self.blocks),
             classes=self.classes and [self.names[k] for k in order],
-            clusters=None if self.clusters is None else moved(self.clusters),
+            clusters=None if self.clusters is None else permuted(self.clusters),
             profile=tuple(profile) or None,
         )
 
     def criterion(self, name: str) -> float:
         return -2 * self.loglik + self.n_parameters * penalty(name, self.n_observations)
 
-    def members(self) -> dict[str, Any]:
+    def to_save(self) -> dict[str, Any]:
         """Return the fields to save, by name, as arrays and as values that JSON can hold."""
         items = {saved: getattr(self, name) for saved, name in _PLAIN.items()}
         units, power = self.units, self.units.power and np.array(self.units.power)
@@ -190,23 +190,22 @@ class Record(FittedBlocks):
                 for own in self.categories.assignments
             ]
         if self.projection is not None:
-            items |= {f"axes_{name}": value for name, value in vars(self.projection).items()}
+            items |= zip(_AXES, vars(self.projection).values(), strict=False)
         items["scales"] = self.scales and [*self.scales.items()]
         if self.profile is not None:
             items["profile_columns"] = [own[:2] for own in self.profile]
             items["profile"] = np.vstack([own.values for own in self.profile])
         blocks = self.projected.gaussian, *self.projected.blocks
-        return items | {name: value for b in blocks for name, value in b.members().items()}
+        return items | {name: value for b in blocks for name, value in b.to_save().items()}
 
     @classmethod
-    def from_members(cls, members: Mapping[str, Any], given: Iterable[Distribution] = ()) -> Self:
+    def from_saved(cls, members: Mapping[str, Any], given: Iterable[Distribution] = ()) -> Self:
         power = None if members.get("power") is None else Power(*members["power"])
         ties = Ties(tuple(members["kinds"]), members["ties"]) if "kinds" in members else None
         units = Units(members["center"], members["scale"], power, ties=ties)
         plain = {name: members[saved] for saved, name in _PLAIN.items() if saved in members}
         if "axes_directions" in members:
-            saved = {name[5:]: own for name, own in members.items() if name[:5] == "axes_"}
-            plain["projection"] = Projection(**saved)
+            plain["projection"] = Projection(*map(members.get, _AXES))  # type: ignore[arg-type]
         if "levels" in members:
             names, levels = members["names"], members["levels"]
             levels = tuple(None if own is None else tuple(own) for own in levels)
@@ -225,7 +224,7 @@ class Record(FittedBlocks):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Restore a pickle. The first two releases pickled `members` instead of the fields."""
-        state = state if "blocks" in state else vars(self.from_members(state))
+        state = state if "blocks" in state else vars(self.from_saved(state))
         vars(self).update({_PLAIN.get(name, name): value for name, value in state.items()})
         vars(self).setdefault("notes", [])
 
@@ -237,9 +236,10 @@ def _distribution(name: str, built_in: bool, given: Iterable[Distribution]) -> D
             f"was fitted with the Distribution {name!r}, and a saved model holds no code. Open it "
             "in Python with load(path, distributions=[...]), and give a Distribution of that name."
         )
-    return held(match)
+    return traceable(match)
 
 
+_AXES = [f"axes_{name}" for name in ("origin", "directions", "variances", "rest", "total", "reach")]
 _NESTED = "blocks", "units", "categories", "projection", "profile", "scales"
 # Files and pickles keep the names under which these fields were first released.
 _SAVED_AS = {"n_unused": "n_spared", "allows_missing": "allows_gaps", "step_bounds": "intervals"}

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 from scipy.special import entr
 
+from rgpcm_jax.data.columns import with_ratings
 from rgpcm_jax.data.problem import Problem, preprocess
-from rgpcm_jax.data.sorting import with_ratings
 from rgpcm_jax.data.variables import Variable, as_table, check_rows, read_variables
 from rgpcm_jax.engine.data import is_missing, one_hot
 from rgpcm_jax.engine.hardware import named_devices
@@ -191,9 +191,9 @@ class Stability:
         if self.n_samples < RESAMPLES or self.n_rows < self.n:
             text += f" To save time, it rests on {self.n_samples} resamples and not {RESAMPLES}"
             text += f", of {self.n_rows:,} of the rows." if self.n_rows < self.n else "."
-        return [" ".join([text, *self.doubts(titles)])]
+        return [" ".join([text, *self.caveats(titles)])]
 
-    def doubts(self, titles: list[str]) -> list[str]:
+    def caveats(self, titles: list[str]) -> list[str]:
         pairs = zip(titles, () if self.shares is None else self.shares, strict=False)
         names = ", ".join(title for title, share in pairs if share < STABLE)
         advice = f"Do not rely on a cluster with a stability below {STABLE}: here {names}."

@@ -230,8 +230,8 @@ class Selection(Reported):
         parts += ["", ENUMERATION, table.loc[:, :"ICL"], table.loc[:, "entropy":]]
         figure = self.plot if len(table) > 1 else None
         more = [Section("Alternatives and enumeration", parts, figure), *more]
-        doubts, sections = self.best._sections(covariates, outcomes, more)
-        html_report.write(path, self.best._completed(), self._doubts() + doubts, sections)
+        caveats, sections = self.best._sections(covariates, outcomes, more)
+        html_report.write(path, self.best._completed(), self._caveats() + caveats, sections)
 
     def __repr__(self) -> str:
         cells = len(self._fits.keys)
@@ -291,7 +291,7 @@ class Selection(Reported):
     def _stability_text(self) -> list[Part]:
         return []
 
-    def _doubts(self) -> list[str]:
+    def _caveats(self) -> list[str]:
         return [text.partition(" For the other")[0] for text in self._disagreement()]
 
     def _disagreement(self) -> list[str]:

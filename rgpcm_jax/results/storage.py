@@ -28,7 +28,7 @@ HEADER_BYTES, HEADER_GROWTH = 2**23, 100
 
 
 def write(record: Record, path: str | os.PathLike[str]) -> None:
-    members = record.members() | {"bounds": np.array(record.bounds)}
+    members = record.to_save() | {"bounds": np.array(record.bounds)}
     used = [name for name, own in members.items() if isinstance(own, np.ndarray) or own]
     version = max(SINCE.get(name, 1) for name in used)
     members = {name: members[name] for name in members if SINCE.get(name, 1) <= max(version, 2)}
@@ -107,9 +107,9 @@ def _record(header: dict[str, Any], archive: zipfile.ZipFile, given: list[Distri
         "bounds": tuple(map(float, members["bounds"])),
         "columns": members["columns"] and tuple(members["columns"]),
     }
-    record = Record.from_members(members, given)
-    held = {name for name, value in record.members().items() if value is not None}
-    if lacking := held - members.keys() - OPTIONAL:
+    record = Record.from_saved(members, given)
+    expected = {name for name, value in record.to_save().items() if value is not None}
+    if lacking := expected - members.keys() - OPTIONAL:
         raise ValueError(f"it lacks {min(lacking)}")
     check_record(record, members)
     return record

@@ -25,7 +25,7 @@ SCREENING_ITERATIONS = 100
 # One search over stacked data sets holds at most this many data cells and this many candidates.
 STACKED_CELLS, STACKED_CANDIDATES = 2**19, 4096
 
-Cell = tuple[Model, int, str]  # a grid cell: model, number of components and family
+GridCell = tuple[Model, int, str]  # a grid cell: model, number of components and family
 Key = tuple[str, int, str, str | None]  # a grid cell with the model's name, and its transform
 
 
@@ -35,7 +35,7 @@ class Grid(NamedTuple):
     families: tuple[str, ...]
 
     @property
-    def cells(self) -> list[Cell]:
+    def cells(self) -> list[GridCell]:
         return [(m, g, f) for f in self.families for m in self.models for g in self.components]
 
     def possible(self, problem: Problem) -> "Grid":
@@ -62,16 +62,16 @@ class Candidates(Columnar):
     n_parameters: np.ndarray  # including any that column selection leaves unused
     n_starts: np.ndarray  # the most starts that it can have
     screened: np.ndarray  # True if its starts are first tried on a subsample
-    race: np.ndarray  # the number of its data set, within which candidates compete
+    data_set: np.ndarray  # candidates compete only within their data set
     n: np.ndarray  # the rows' total weight
-    cells: np.ndarray  # rows × columns, because a race's tolerance is per data cell
+    n_values: np.ndarray  # rows × columns, because a race's tolerance is per value
     offset: np.ndarray  # add this to a log-likelihood to get the caller's units
     beta: np.ndarray  # the mean variance of the columns, in working units
     least_rows: np.ndarray  # above 0 if small components and components of outliers are refused
     strict_floor: np.ndarray  # only a component of many rows may go below this floor
     cv: np.ndarray  # None, or floors in fitted units and their held-out log L
 
-    def cell(self, k: int) -> Cell:
+    def cell(self, k: int) -> GridCell:
         block = gaussian_of(self.spec[k])
         return block.model, int(self.g[k]), block.family
 
@@ -86,7 +86,10 @@ class Candidates(Columnar):
 
 
 def candidates_for(
-    problems: list[Problem], cells: list[Cell], sample: Sample | None = None, bounded: bool = True
+    problems: list[Problem],
+    cells: list[GridCell],
+    sample: Sample | None = None,
+    bounded: bool = True,
 ) -> Candidates:
     """Make a candidate per problem and grid cell. Several problems must be stacked in `sample`."""
     first, components = problems[0], sorted({g for _, g, _ in cells})
@@ -117,10 +120,10 @@ def candidates_for(
         n_parameters=np.array(sizes)[cell],
         n_starts=n_starts[cell],
         screened=np.full(count, screened),
-        race=owner,
+        data_set=owner,
         n=n,
         # A category is far less informative than a number, and latent classes converge slowly.
-        cells=n * (first.data.width - 0.9 * first.data.n_categorical),
+        n_values=n * (first.data.width - 0.9 * first.data.n_categorical),
         offset=offset,
         beta=np.where(variance > 0, variance / max(first.data.p, 1), 1 / first.units.size**2),
         least_rows=np.zeros(count),

@@ -11,7 +11,7 @@ import numpy as np
 from rgpcm_jax.blocks.models import Model, find_model
 from rgpcm_jax.blocks.powers import PowerStep
 from rgpcm_jax.data.problem import Problem, Units, with_rows_of
-from rgpcm_jax.search.candidates import Candidates, Cell, Grid, candidates_for
+from rgpcm_jax.search.candidates import Candidates, Grid, GridCell, candidates_for
 from rgpcm_jax.search.race import Race, Round, lower_floors, race, warm_starts
 from rgpcm_jax.search.search import Memberships, Search
 from rgpcm_jax.search.select import best_versions, refine
@@ -134,7 +134,7 @@ def _powers(search: Search, ids: Ids, step: PowerStep, least_gain: float) -> Ids
     return np.append(new, refine(search, step, best, POWER_TURNS, SHORT.tolerance))
 
 
-def _enter(search: Search, cells: dict[Cell, int], problem: Problem) -> Ids:
+def _enter(search: Search, cells: dict[GridCell, int], problem: Problem) -> Ids:
     """Add candidates for `cells`. Each keeps its predecessor's floor if problem and G match."""
     old, new = search.candidates[list(cells.values())], candidates_for([problem], list(cells))
     same = (old.problem == problem) & (old.g == new.g)
@@ -143,7 +143,7 @@ def _enter(search: Search, cells: dict[Cell, int], problem: Problem) -> Ids:
     return search.enter(new.changed(least_rows=old.least_rows, bounds=bounds, strict_floor=strict))
 
 
-def _warm_started(search: Search, cells: dict[Cell, int], problem: Problem) -> Ids:
+def _warm_started(search: Search, cells: dict[GridCell, int], problem: Problem) -> Ids:
     """Add candidates for `cells`, and fit each by a warm start from its predecessor's clusters."""
     if not cells:
         return np.empty(0, int)
@@ -171,7 +171,7 @@ def _shortlist(search: Search, splits: Ids) -> Ids:
     return np.array([*dict.fromkeys(ahead)])
 
 
-def _cells_of(search: Search, olds: Ids, family: str | None = None) -> dict[Cell, int]:
+def _cells_of(search: Search, olds: Ids, family: str | None = None) -> dict[GridCell, int]:
     """Map grid cells (in `family`, if given) to the first of `olds` that has each cell."""
     cells = ((search.candidates.cell(k), k) for k in olds[::-1])
     return {(model, g, family or old_family): k for (model, g, old_family), k in cells}

@@ -72,7 +72,7 @@ def race(search: Search, ids: np.ndarray, rules: Race = FULL) -> None:
         search.draw(ids, search.candidates.n_starts.max())
         search.finish(ids)
         return
-    size, data = np.bincount(search.candidates.race[ids]).max(), search.candidates.data[ids[0]]
+    size, data = np.bincount(search.candidates.data_set[ids]).max(), search.candidates.data[ids[0]]
     alone, done, tolerance = size == 1 and rules.complete, ids[:0], rules.tolerance
     for round_ in rules.rounds[-1:] if alone else rules.rounds:
         ahead = _contenders(search, ids, _places(round_, size, data))
@@ -152,10 +152,10 @@ def _new_neighbours(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Pair each candidate with neighbours whose partitions it has not tried, best BIC first."""
     c, starts, others = search.candidates, search.starts, search.leading(others, "bic")
-    rows, columns = np.nonzero(c.race[ids, None] == c.race[others])
+    rows, columns = np.nonzero(c.data_set[ids, None] == c.data_set[others])
     target, source = ids[rows], others[columns]
-    apart = np.abs(c.g[target] - c.g[source])
-    near = (apart == 0) | ((apart == 1) & (c.spec[target] == c.spec[source]))
+    distance = np.abs(c.g[target] - c.g[source])
+    near = (distance == 0) | ((distance == 1) & (c.spec[target] == c.spec[source]))
     keys = target * STRIDE + search.of_best(starts.signature, source, 0)
     current = ids * STRIDE + search.of_best(starts.signature, ids, 0)
     tried = np.append(current, starts.candidate * STRIDE + starts.source)
@@ -173,7 +173,7 @@ def _regroup(
     rank: np.ndarray,
 ) -> None:
     """Give the labels one group more where `step` is 1, and one less where it is −1."""
-    x, weights = sample.view("standardised"), sample.inliers(0, 1)
+    x, weights = sample.scaled("standardised"), sample.inliers(0, 1)
     for change, index in ((split, np.flatnonzero(step > 0)), (merge, np.flatnonzero(step < 0))):
         for k in (index[part] for part in row_blocks(len(index), 4 * sample.n * g.max())):
             views = sets[k] if sample.stacked else slice(None)
@@ -197,7 +197,7 @@ def lower_floors(search: Search, ids: np.ndarray, rules: Race = FULL) -> np.ndar
         c, floors, narrowest = search.candidates, {}, {}
         # A candidate that has not converged has used all its iterations, so it is not continued.
         converged = search.of_best(search.starts.status, ids, -1) == Status.CONVERGED
-        for k, check in check_floors(search, ids[may_open & converged], pressed=True):
+        for k, check in check_floors(search, ids[may_open & converged], inflated=True):
             floor = check.supported_floor()
             if floor < check.floor / 2 and (least := least_floor(c.problem[k])) < check.floor / 2:
                 floors[k], narrowest[k] = max(floor, least), check.narrowest
@@ -207,14 +207,14 @@ def lower_floors(search: Search, ids: np.ndarray, rules: Race = FULL) -> np.ndar
             break
         may_open &= ~np.isin(ids, [*floors.keys() - better.keys()])
         ids = np.array([better.get(k, k) for k in ids])
-        race(search, ids[np.isin(search.candidates.race[ids], c.race[[*better]])], rules)
+        race(search, ids[np.isin(search.candidates.data_set[ids], c.data_set[[*better]])], rules)
     return ids
 
 
 def check_floors(
-    search: Search, ids: np.ndarray, pressed: bool = False
+    search: Search, ids: np.ndarray, inflated: bool = False
 ) -> Iterator[tuple[int, FloorCheck]]:
-    """Yield a check of each floor or, with `pressed`, of those that inflate a large component."""
+    """Yield a check of each floor or, with `inflated`, of those that inflate a large component."""
     c, runs = search.candidates, search.best(ids)
 
     def labels(k: int) -> np.ndarray:
@@ -223,7 +223,7 @@ def check_floors(
     for index in groups(runs.layout):
         block, part = c.spec[ids[index[0]]].blocks[0], runs.states(index).parts[0]
         spread = spread_of(block, part, c.bounds[ids[index], 0])
-        for k in np.flatnonzero(spread.pressed.any((1, 2)) | (not pressed)):
+        for k in np.flatnonzero(spread.inflated.any((1, 2)) | (not inflated)):
             own = ids[index[k]]
             yield own, FloorCheck(spread, int(k), c.problem[own].sample, partial(labels, index[k]))
 
@@ -248,7 +248,7 @@ def _under_lower_floors(
             sample, sets, last = old.sample[k], old.view[[k]], old.g[[k]] - 1
             labels, narrow = search.labels(olds[[k]]), narrowest[olds[k]]
             labels = np.where(labels == narrow, last, labels - (labels > narrow))
-            rows = sample.view("standardised")[sets], sample.inliers(0, 1)[sets]
+            rows = sample.scaled("standardised")[sets], sample.inliers(0, 1)[sets]
             members.append(split(*rows, merge(*rows, labels, last, 0 * last), last, None)[0])
         ids = np.append(ids, search.carry_over(olds[several], new[several], tolerance, members))
         origins = np.append(olds, olds[several])

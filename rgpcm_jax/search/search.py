@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, NamedTuple, Self
 import numpy as np
 
 from rgpcm_jax.data.sample import subsample_size
-from rgpcm_jax.em.block import Piece
+from rgpcm_jax.em.block import WeightedRows
 from rgpcm_jax.em.mixture import Specification, Start, Statistics, Status
 from rgpcm_jax.engine.advance import Engine, Watch
 from rgpcm_jax.engine.data import (
@@ -207,10 +207,12 @@ class Search(Standings):
         self, parts: list[Runs], tolerance: float, watch: Watch, budget: int = UNLIMITED
     ) -> None:
         runs, c = Runs.join(parts), self.candidates
-        runs.atol[:] = tolerance * c.cells[self.starts.candidate[runs.id]]
+        runs.atol[:] = tolerance * c.n_values[self.starts.candidate[runs.id]]
         runs, trace = self.engine.advance(runs, budget, watch)
         screened = c.screened * self.starts.screened[runs.id].any()
-        self.record(runs, trace, np.maximum(tolerance * c.cells, SCREENING_MARGIN * c.n * screened))
+        self.record(
+            runs, trace, np.maximum(tolerance * c.n_values, SCREENING_MARGIN * c.n * screened)
+        )
 
     def _finalists(self, ids: np.ndarray, most: int) -> Iterator[Runs]:
         """Resume on all the rows the screened runs that are too close to call. Drop the others."""
@@ -231,7 +233,7 @@ class Search(Standings):
         runs, starts = self.leaders, self.starts
         owners = starts.candidate[runs.id]
         behind = self.of_best(starts.objective, owners, 0) - runs.loglik
-        loose = runs.atol > tolerance * self.candidates.cells[owners]
+        loose = runs.atol > tolerance * self.candidates.n_values[owners]
         loose &= runs.n_iter < runs.max_iter
         due = (runs.status == Status.CONVERGED) & loose & (behind < PLATEAU * runs.atol)
         due |= (runs.status == Status.RUNNING) & (behind == 0)
@@ -317,7 +319,7 @@ def statistics_of(
     """
     views, width = data.views, g + 4 * data.width + min(data.p, 32) ** 2 // 4
 
-    def pieces(starts: slice) -> Iterator[Piece]:
+    def chunks(starts: slice) -> Iterator[WeightedRows]:
         for rows in row_blocks(data.n, width):
             chunk = members[starts, ..., rows]
             z = one_hot(chunk, g) if chunk.ndim == 2 else chunk[:, :g]
@@ -329,7 +331,7 @@ def statistics_of(
                 yield views.values[sets[starts], rows], z * views.weights[sets[starts], None, rows]
 
     cuts = row_blocks(len(members), data.n * (g if views is None else width))
-    blocks = join([tuple(block.first_statistics(pieces(k)) for block in spec.blocks) for k in cuts])
+    blocks = join([tuple(block.first_statistics(chunks(k)) for block in spec.blocks) for k in cuts])
     if not spec.noise:
         return Statistics(None, blocks)
     total = data.total_weight if views is None else views.weights.sum(1)[sets]

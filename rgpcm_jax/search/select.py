@@ -7,14 +7,14 @@ from rgpcm_jax.blocks.powers import PowerStep
 from rgpcm_jax.data.power import Power
 from rgpcm_jax.data.problem import Problem, transformed
 from rgpcm_jax.data.sample import Sample
-from rgpcm_jax.search.candidates import Candidates, Cell, Grid, Key, candidates_for
+from rgpcm_jax.search.candidates import Candidates, Grid, GridCell, Key, candidates_for
 from rgpcm_jax.search.cross_validation import cross_validated
 from rgpcm_jax.search.race import FULL, lower_floors, open_search, race, winners
 from rgpcm_jax.search.search import Search
 
 
 def grid_candidates(
-    problems: list[Problem], cells: list[Cell], sample: Sample | None = None
+    problems: list[Problem], cells: list[GridCell], sample: Sample | None = None
 ) -> Candidates:
     """Make the candidates for these cells, with cross-validated floors if those were asked for."""
     c = candidates_for(problems, cells, sample)
@@ -44,7 +44,7 @@ TURNS = 8
 ALIKE = 0.15
 
 
-def fit_with_powers(search: Search, raw: Problem, cells: list[Cell]) -> np.ndarray:
+def fit_with_powers(search: Search, raw: Problem, cells: list[GridCell]) -> np.ndarray:
     """Estimate a power for each column together with the mixture, for every grid cell.
 
     A column that holds two clusters looks skewed on its own, so powers and clusters are fitted to

@@ -29,7 +29,7 @@ class Starts(Columnar):
     source: np.ndarray  # the `signature` of the partition that a warm start came from
     resumed: np.ndarray  # True if its trace began again, without the schedule
     screened: np.ndarray  # True while it runs on a subsample
-    climbing: np.ndarray  # True if the race stopped it while it was still gaining
+    gaining: np.ndarray  # True if the race stopped it while it was still gaining
     status: np.ndarray
     n_iter: np.ndarray
     objective: np.ndarray  # what EM maximises: log L with any log-prior, or −∞ after a failure
@@ -41,7 +41,7 @@ class Starts(Columnar):
     def outcomes(self, winner: np.ndarray | bool = False) -> tuple[np.ndarray, np.ndarray]:
         """Return each start's log L (or NaN) and status. An unfinished start counts as dropped."""
         left = (self.screened & (self.status <= Status.MAX_ITER)) | (self.status == Status.RUNNING)
-        left |= self.climbing & (self.status == Status.CONVERGED) & np.logical_not(winner)
+        left |= self.gaining & (self.status == Status.CONVERGED) & np.logical_not(winner)
         status = np.where(left, Status.DROPPED, self.status)
         return np.where(status <= Status.MAX_ITER, self.loglik, np.nan), status
 
@@ -144,12 +144,12 @@ class Standings:
         Models that coincide differ only by rounding. They share a place, and keep their order.
         """
         ids = ids[self.has_fit(ids)]
-        scores, race = self.score(ids, criterion), self.candidates.race[ids]
-        order = np.lexsort((scores, race))
-        ids, scores, race = ids[order], scores[order], race[order]
+        scores, data_set = self.score(ids, criterion), self.candidates.data_set[ids]
+        order = np.lexsort((scores, data_set))
+        ids, scores, data_set = ids[order], scores[order], data_set[order]
         place = np.cumsum(np.abs(np.diff(scores, prepend=np.inf)) > 1e-9 * np.abs(scores))
-        place -= place[np.searchsorted(race, race)]
-        order = np.lexsort((order, place, race))
+        place -= place[np.searchsorted(data_set, data_set)]
+        order = np.lexsort((order, place, data_set))
         return ids[order[place[order] < places]]
 
     def record(self, runs: Runs, trace: np.ndarray, margin: np.ndarray) -> None:
@@ -164,7 +164,7 @@ class Standings:
         with np.errstate(invalid="ignore"):  # of repeated ids, the last is kept
             gains[order[1:, 0][steps].astype(int)] = np.diff(order[:, 1])[steps]
             least = self.options.tolerance * (1 + np.abs(runs.loglik))
-            starts.climbing[new] = gains[new] > np.fmax(least, NEGLIGIBLE_GAIN)
+            starts.gaining[new] = gains[new] > np.fmax(least, NEGLIGIBLE_GAIN)
         old = np.flatnonzero(~np.isin(self.leaders.id, new))
         ids = np.append(self.leaders.id[old], new)
         owner, value = starts.candidate[ids], starts.objective[ids]

@@ -9,6 +9,7 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+from numpy.random import Generator
 
 from rgpcm_jax.blocks.given import WarmStart, in_working_units
 from rgpcm_jax.data.checks import choice
@@ -25,7 +26,7 @@ class Recipe(NamedTuple):
     """A recipe says how a start is drawn, and which regime it runs under with schedule="auto"."""
 
     init: str
-    scaling: str = "raw"  # the view of the `Sample` in which distances are measured
+    scaling: str = "raw"  # the scaling of the `Sample` in which distances are measured
     regime: str = "none"
     tries: int = 1  # the number of k-means runs
 
@@ -73,13 +74,32 @@ QUICK = (
     Recipe("points", "whitened"),
     Recipe("points", "standardised"),
 )
-KINDS = ("kmeans", "points", "partition", "hierarchical")
 DEFAULT_STARTS = 32
 KMEANS_TRIES, FEW_TRIES = 10, 3
 TREE_ROWS = 1500
 # A race on over twice `QUICK_ROWS` rows draws starts on a subsample, or drawing would dominate.
 QUICK_ROWS, ROWS_EACH = 1024, 60
 NOISE_SHARES = (0.1, 0.03, 0.3)
+
+
+def random_points(x: np.ndarray, weights: np.ndarray, g: int, rng: Generator) -> np.ndarray:
+    """Assign each row to the nearest of `g` random rows."""
+    sets, chosen = np.c_[: len(x)], weighted_order(weights, rng)[:, :g]
+    labels = nearest(x, x[sets, chosen])
+    labels[sets, chosen] = np.arange(g)
+    return labels
+
+
+def random_partition(x: np.ndarray, weights: np.ndarray, g: int, rng: Generator) -> np.ndarray:
+    """Deal the rows into groups of equal size, so that none is empty."""
+    return np.broadcast_to(rng.permutation(x.shape[1]) % g, weights.shape)
+
+
+# A method takes rows (sets, n, d) and their weights (sets, n), and gives labels (sets, n). A row of
+# weight 0 is padding or noise, and must not be a centre. k-means and Ward's hierarchy are not in
+# this table, because several of their starts share one computation.
+METHODS = {"points": random_points, "partition": random_partition}
+KINDS = ("kmeans", *METHODS, "hierarchical")
 
 
 class Drawn(NamedTuple):
@@ -115,23 +135,19 @@ class Drawn(NamedTuple):
             kept[index] = weights > 0
             if k == 1:
                 continue
-            x, rng = sample.view(scaling)[sets[index]], np.random.default_rng([self.seed, k, i])
-            if kind == "hierarchical":
+            x, rng = sample.scaled(scaling)[sets[index]], np.random.default_rng([self.seed, k, i])
+            if kind in METHODS:
+                labels[index] = METHODS[kind](x, weights, k, rng)
+            elif kind == "hierarchical":
                 for place, rows, w in zip(index, x, weights, strict=True):
                     labels[place] = self._from_tree(sample, sets[place], rows, w, k, i, quick)
-            elif kind == "partition":  # the groups have equal sizes, so that none is empty
-                labels[index] = rng.permutation(sample.n) % k
-            elif kind == "points":
-                chosen = np.c_[: len(x)], weighted_order(weights, rng)[:, :k]
-                labels[index] = nearest(x, x[chosen])
-                labels[index[:, None], chosen[1]] = np.arange(k)
             elif known is not None and i % 2 == 0:
                 labels[index] = _around_classes(x, weights, k, known, rng)
             else:
                 request = KMeans(x, weights, k, rng, tries)
                 waiting.append((index, x, _on_some_rows(request) if quick else request))
-        rough = self.raced or sample.data.codes is not None
-        solved = kmeans([request for *_, request in waiting], np.float32 if rough else float)
+        approximate = self.raced or sample.data.codes is not None
+        solved = kmeans([request for *_, request in waiting], np.float32 if approximate else float)
         for (index, x, _), centres in zip(waiting, solved, strict=True):
             labels[index] = nearest(x, centres)
         if known is not None:
@@ -166,19 +182,19 @@ class Drawn(NamedTuple):
 
 
 def tight_partitions(sample: Sample, components: list[int]) -> list[np.ndarray]:
-    """Return seed-independent k-means labels (views, sets, n) per G, for the automatic bounds."""
-    scalings = sample.raw, sample.standardised, sample.whitened
-    views = [x.reshape(-1, *x.shape[-2:]) for x in scalings if x.size]
-    several, labels = [g for g in components if g > 1 and views], {}
+    """Return k-means labels (scalings, sets, n) for each G that do not depend on the seed."""
+    each = sample.raw, sample.standardised, sample.whitened
+    scalings = [x.reshape(-1, *x.shape[-2:]) for x in each if x.size]
+    several, labels = [g for g in components if g > 1 and scalings], {}
     weights = {g: sample.inliers(NOISE_SHARES[0], g) for g in several}
     rngs = {g: np.random.default_rng(g) for g in several}
     # Seeds are drawn by row position, so sort the rows to make the input order irrelevant.
     keys = np.where(sample.weights > 0, np.arctan(sample.standardised + 0.5).sum(-1), np.inf)
     order = np.c_[: keys.size // sample.n], keys.reshape(-1, sample.n).argsort(1, kind="stable")
-    pairs = ((x[order], g) for g in several for x in views)
+    pairs = ((x[order], g) for g in several for x in scalings)
     centres = iter(kmeans([KMeans(x, weights[g][order], g, rngs[g], FEW_TRIES) for x, g in pairs]))
     for g in several:
-        labels[g] = np.where(weights[g] > 0, [nearest(x, next(centres)) for x in views], -1)
+        labels[g] = np.where(weights[g] > 0, [nearest(x, next(centres)) for x in scalings], -1)
     return [labels.get(g, np.zeros((1, *sample.inliers(0, 1).shape), int)) for g in components]
 
 
@@ -192,7 +208,7 @@ def _on_some_rows(request: KMeans) -> KMeans:
 
 
 def _around_classes(
-    x: np.ndarray, weights: np.ndarray, g: int, known: np.ndarray, rng: np.random.Generator
+    x: np.ndarray, weights: np.ndarray, g: int, known: np.ndarray, rng: Generator
 ) -> np.ndarray:
     """Assign rows to the nearest of the known classes' means and the other components' seeds."""
     means = centroids(x, one_hot(known, g) * weights[:, None])[:, np.unique(known[known >= 0])]
@@ -228,7 +244,7 @@ class Init:
 
 def resolve_init(problem: Problem, components: list[int]) -> Init:
     init, fixed, data = problem.options.init, problem.options.fixed, problem.data
-    given = init if isinstance(init, Parameters) else getattr(init, "held", Parameters())
+    given = init if isinstance(init, Parameters) else getattr(init, "fixed_values", Parameters())
     has_values = any(value is not None for value in vars(given).values())
     if len(components) > 1 and (has_values or not isinstance(init, str | Parameters)):
         raise ValueError(

@@ -25,15 +25,15 @@ def from_frame(frame: pd.DataFrame, source: str) -> Table:
         raise ValueError(f"{source} has no rows. Give a table with a row for each observation.")
     cells = frame.set_axis(column_names(header, len(header)), axis=1)
     types = {name: getattr(kind, "pyarrow_dtype", pa.null()) for name, kind in cells.dtypes.items()}
-    aside = {name: NESTED for name, kind in types.items() if pa.types.is_nested(kind)}
-    marks = {name: separator(column) for name, column in cells.items() if name not in aside}
+    left_out = {name: NESTED for name, kind in types.items() if pa.types.is_nested(kind)}
+    marks = {name: separator(column) for name, column in cells.items() if name not in left_out}
     return Table(
         source,
         cells,
         header,
         nominal=frozenset(name for name, kind in types.items() if pa.types.is_dictionary(kind)),
         separators={name: mark for name, mark in marks.items() if mark},
-        aside=aside,
+        left_out=left_out,
     )
 
 
@@ -56,7 +56,7 @@ def from_parquet(content: Content, source: str) -> Table:
     plain = isinstance(frame.index, pd.RangeIndex) and frame.index.name is None
     table = from_frame(frame if plain else frame.reset_index(allow_duplicates=True), source)
     index = [] if plain else table.cells.columns[: frame.index.nlevels]
-    return replace(table, original=original, aside=table.aside | dict.fromkeys(index, INDEX))
+    return replace(table, original=original, left_out=table.left_out | dict.fromkeys(index, INDEX))
 
 
 def _legible(table: pa.Table) -> pa.Table:

@@ -6,8 +6,8 @@ from collections.abc import Container
 import numpy as np
 import pandas as pd
 
+from rgpcm_jax.data.columns import why_unusable
 from rgpcm_jax.data.dates import ORIGIN, are_dates, as_days
-from rgpcm_jax.data.sorting import why_unusable
 from rgpcm_jax.errors import abridged
 from rgpcm_jax.tables.binary import NESTED
 from rgpcm_jax.tables.levels import Levels, is_nominal, is_rating, read_levels
@@ -82,10 +82,10 @@ def features(
 
 def _read(table: Table, name: str, kind: object, asked: bool) -> Numbers | Levels | str:
     """Read a column, or return a note on why it is left out, with "{}" in place of its name."""
-    if table.aside.get(name) == NESTED and asked:
+    if table.left_out.get(name) == NESTED and asked:
         raise ValueError(f"{table.source}: {NESTED.format(name)}")
-    if not asked and name in table.aside:
-        return table.aside[name]
+    if not asked and name in table.left_out:
+        return table.left_out[name]
     if not table.is_text(name) or (kind != "categorical" and _is_censored(table, name)):
         parsed = with_limits(table, name, table.numbers(name))
         if not asked and (reason := _why_left_out(table, name, parsed)):
@@ -223,8 +223,8 @@ def _check(
 
 
 def _check_numbers(table: Table, name: str, found: Numbers, optional: bool) -> None:
-    if name in table.doubts:
-        raise ValueError(f"{table.source}: {table.doubts[name]}")
+    if name in table.ambiguous:
+        raise ValueError(f"{table.source}: {table.ambiguous[name]}")
     if (wrong := found.bad | np.isinf(found.values)).any():
         row = int(wrong.argmax())
         cell, problem = str(table.cells[name].iloc[row]), "not a finite number"

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from rgpcm_jax.data.categories import Level, as_level, fold
+from rgpcm_jax.data.columns import why_unusable
 from rgpcm_jax.data.scales import common_scale
-from rgpcm_jax.data.sorting import why_unusable
 from rgpcm_jax.tables.numbers import NO_CODES
 from rgpcm_jax.tables.spelling import is_missing, to_number
 from rgpcm_jax.tables.table import Table
@@ -59,7 +59,7 @@ def is_nominal(table: Table, name: str) -> bool:
 
 def is_rating(table: Table, name: str) -> bool:
     """True if the column's words belong to a common rating scale, such as disagree to agree."""
-    if name in table.aside or not table.is_text(name) or table.cells[name][:200].nunique() > 30:
+    if name in table.left_out or not table.is_text(name) or table.cells[name][:200].nunique() > 30:
         return False
     return common_scale(read_levels(table, name).values.categories) is not None
 

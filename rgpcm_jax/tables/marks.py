@@ -41,7 +41,7 @@ def find_decimal(
                 )
         return decimal, {}
 
-    doubts, guessed = {}, []
+    ambiguous, guessed = {}, []
     commas = any("," in e.doubtful[0] for e in open_columns.values())
     # A file is usually delimited by semicolons because its numbers have decimal commas.
     decimal = "," if commas and delimiter == ";" else "."
@@ -51,7 +51,7 @@ def find_decimal(
         padded = any(re.search(r"[.,]\d\d0", cell) for cell in e.doubtful)
         if mark != decimal or (e.whole and (delimiter == ";" or padded or _far_above(e, mark))):
             beside = f", beside {e.whole[0]!r}," if e.whole else ""
-            doubts[name] = (
+            ambiguous[name] = (
                 f"in column {name!r}, the {NAMES[mark]} in {e.doubtful[0]!r}{beside} could mark "
                 "decimals or thousands. Pass --decimal , or --decimal . to say which mark the "
                 "decimals have."
@@ -63,7 +63,7 @@ def find_decimal(
             f"The {NAMES[decimal]} in {', '.join(guessed)} was read as marking decimals. If it "
             f"marks thousands, pass --decimal {'.,'.replace(decimal, '')} instead."
         )
-    return decimal, doubts
+    return decimal, ambiguous
 
 
 def _evidence(cells: list) -> Evidence:

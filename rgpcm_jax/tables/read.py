@@ -58,8 +58,8 @@ def read_table(name: str, hints: Hints) -> Table:
             list(pool.map(table.is_text, table.cells))  # this parses and caches the numeric columns
     if table.lines is not None and not any(0 in span for span in lines_to_skip(hints.skip_rows)):
         refuse_summaries(table)
-    table.aside.update(dict.fromkeys(_results_in(table), RESULTS))
-    table.aside.update(bookkeeping([*table.cells]))
+    table.left_out.update(dict.fromkeys(_results_in(table), RESULTS))
+    table.left_out.update(bookkeeping([*table.cells]))
     return table
 
 
@@ -100,11 +100,20 @@ def _from_rows(content: Content, kind: str, source: str, hints: Hints) -> Table:
     cells.index, cells.columns = pd.RangeIndex(len(cells)), column_names(header, cells.shape[1])
     marks = {name: mark for name, column in cells.items() if (mark := separator(column))}
     numbers = cells.drop(columns=[*marks]) if len(marks) < cells.shape[1] else cells[:0]
-    decimal, doubts = hints.decimal, dict[str, str]()
+    decimal, ambiguous = hints.decimal, dict[str, str]()
     if not decimal:
-        decimal, doubts = find_decimal(numbers, delimiter, notes)
+        decimal, ambiguous = find_decimal(numbers, delimiter, notes)
     return Table(
-        source, cells, header, lines, delimiter, decimal, encoding, notes, doubts, separators=marks
+        source,
+        cells,
+        header,
+        lines,
+        delimiter,
+        decimal,
+        encoding,
+        notes,
+        ambiguous,
+        separators=marks,
     )
 
 

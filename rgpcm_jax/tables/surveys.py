@@ -69,7 +69,7 @@ def separator(column: pd.Series) -> str | None:
 
 def with_ticks(table: Table) -> tuple[Table, dict[str, list[str]]]:
     """Return the table with a column of `TICKS` for each box, and the boxes of each question."""
-    lone = [name for name in table.cells if name not in table.aside and _is_box(table, name)]
+    lone = [name for name in table.cells if name not in table.left_out and _is_box(table, name)]
     lone = lone if len(lone) > 1 else [name for name in lone if 1 in table.numbers(name).values]
     boxes = {name: {name: _box(table.cells[name])} for name in lone}
     for name, mark in table.separators.items():

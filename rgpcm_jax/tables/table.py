@@ -21,14 +21,14 @@ class Table:
     decimal: str = "."
     encoding: str = "utf-8"
     notes: list[str] = field(default_factory=list)  # what was assumed, for the user to check
-    doubts: dict[str, str] = field(default_factory=dict)  # why a column's numbers are ambiguous
+    ambiguous: dict[str, str] = field(default_factory=dict)  # why a column's numbers are ambiguous
     codes: dict[str, Codes] = field(default_factory=dict)  # declared by the file or the user
     labels: dict[str, dict] = field(default_factory=dict)  # the value labels of SPSS and Stata
     ordered: frozenset[str] = frozenset()  # the columns that SPSS calls ordinal
     nominal: frozenset[str] = frozenset()  # the columns that the file calls categories
     separators: dict[str, str] = field(default_factory=dict)  # between several answers in a cell
     kept: frozenset[str] = frozenset()  # words such as NA that are levels, and not missing
-    aside: dict[str, str] = field(default_factory=dict)  # why a column is left out by default
+    left_out: dict[str, str] = field(default_factory=dict)  # why a column is left out by default
     original: pa.Table | None = None  # a Parquet file's columns, with their exact types
     _read: dict[str, Numbers] = field(default_factory=dict, init=False)
 

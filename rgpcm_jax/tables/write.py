@@ -161,7 +161,7 @@ def typed_column(table: Table, name: str) -> pd.Series:
     """Convert a text file's column of bare numbers to numbers. Leave any other column as it is."""
     column = table.cells[name]
     text = as_text(column)
-    if table.delimiter is None or text is None or name in table.doubts or table.is_text(name):
+    if table.delimiter is None or text is None or name in table.ambiguous or table.is_text(name):
         return column
     parsed = to_numbers(column, table.decimal)  # declared missing codes stay as they are
     values = parsed.values

@@ -15,7 +15,7 @@ from rgpcm_jax.blocks.gaussian.moments import blend
 from rgpcm_jax.blocks.gaussian.mstep import orientation
 from rgpcm_jax.blocks.gaussian.types import GaussianParams, Moments
 from rgpcm_jax.em.algebra import exp_nonpositive, log_from_one
-from rgpcm_jax.em.estep import gather
+from rgpcm_jax.em.estep import accumulate
 from rgpcm_jax.em.mixture import Components, Rows
 from tests.support import blobs
 
@@ -97,7 +97,7 @@ def test_fast_forms_match_the_direct_one(form, model, p, family):
 
     def found(form):
         kernel = GaussianKernel(form)
-        totals = gather(
+        totals = accumulate(
             (kernel,), Components(params.weights, None, (own,)), Rows((cells,), weights)
         )
         moments, left_out = kernel.statistics(totals.blocks[0], own)

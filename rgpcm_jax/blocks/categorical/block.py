@@ -11,7 +11,17 @@ from scipy.special import rel_entr
 
 from rgpcm_jax.blocks.categorical.kernel import CategoricalKernel, Probabilities, Tallies
 from rgpcm_jax.data.options import Options
-from rgpcm_jax.em.block import Arrangement, Block, Cost, Fitted, Kernel, LogPrior, Part, Piece, Work
+from rgpcm_jax.em.block import (
+    Block,
+    Context,
+    Cost,
+    Fitted,
+    Implementation,
+    Kernel,
+    LogPrior,
+    Part,
+    WeightedRows,
+)
 from rgpcm_jax.em.mixture import penalty
 
 
@@ -43,7 +53,7 @@ class FittedCategorical(Fitted):
     def estimates(self) -> dict[str, np.ndarray]:
         return {"probability": self.params.values}
 
-    def members(self) -> dict[str, object]:
+    def to_save(self) -> dict[str, object]:
         return {"probabilities": self.params.values}
 
     def relevance(self, statistics: Tallies[np.ndarray], price: float) -> np.ndarray:
@@ -97,20 +107,20 @@ class Categorical(Block):
     def n_parameters(self, g: int) -> int:
         return g * (len(self.columns) - len(self.sizes))
 
-    def arrange(self, work: Work) -> Arrangement:
+    def implement(self, context: Context) -> Implementation:
         """Choose a kernel with room for half as many columns as levels: each has at least two."""
         count = len(self.columns)
         width = count + count % 2
-        width = max(LEAST_WIDTH, 1 << (count - 1).bit_length()) if work.standard else width
+        width = max(LEAST_WIDTH, 1 << (count - 1).bit_length()) if context.standard else width
         cost = Cost(3e-9 + 1e-10 * width, 2e-8 * width, row_bytes=32 + width, bytes=80 * width)
         kernel = CategoricalKernel(width // 2, self.prior, self.criterion)
         shared = self.columns + (-1,) * (width - count)
-        return Arrangement(kernel, OneHot(self.sizes, width), cost, shared)
+        return Implementation(kernel, OneHot(self.sizes, width), cost, shared)
 
-    def first_statistics(self, pieces: Iterable[Piece]) -> Found:
+    def first_statistics(self, chunks: Iterable[WeightedRows]) -> Found:
         """Tally a start, always with the prior's row, since EM cannot leave a probability of 0."""
         encode = OneHot(self.sizes, len(self.columns))
-        tallies = [Tallies(z.sum(-1), z @ encode(values.mT).mT) for values, z in pieces]
+        tallies = [Tallies(z.sum(-1), z @ encode(values.mT).mT) for values, z in chunks]
         counts, levels = (np.sum(parts, axis=0) for parts in zip(*tallies, strict=True))
         overall = levels.sum(-2, keepdims=True) / counts.sum(-1)[..., None, None]
         return Tallies(counts, levels + (PRIOR_ROWS - self.prior) * overall)

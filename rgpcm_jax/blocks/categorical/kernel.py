@@ -17,7 +17,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from rgpcm_jax.em.algebra import einsum, least_variance, weighted_features
-from rgpcm_jax.em.block import A, Bounds, Choice, Density, Evidence, Kernel, Scalar
+from rgpcm_jax.em.block import A, Bounds, Choice, Contribution, Density, Kernel, Scalar
 from rgpcm_jax.em.mixture import penalty
 
 
@@ -46,12 +46,12 @@ class CategoricalKernel(Kernel[Probabilities, Tallies]):
     def density(self, params: Probabilities, log_weights: Array) -> Density:
         coefficients = jnp.concatenate([log_weights[:, None], _log(params.values)], axis=1)
 
-        def evidence(cells: Bool[Array, "L n"]) -> Evidence:
+        def contribution(cells: Bool[Array, "L n"]) -> Contribution:
             y = jnp.concatenate([jnp.ones_like(cells[:1]), cells]).astype(coefficients.dtype)
             log_joint = einsum("gl,ln->gn", coefficients, y)
-            return Evidence(log_joint, partial(weighted_features, y))
+            return Contribution(log_joint, partial(weighted_features, y))
 
-        return evidence
+        return contribution
 
     def statistics(self, sums: Array, params: Probabilities) -> tuple[Tallies, Scalar]:
         tallies, prior = Tallies(sums[:, 0], sums[:, 1:]), params.log_prior

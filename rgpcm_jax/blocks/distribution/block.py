@@ -12,7 +12,7 @@ from jax import Array
 
 from rgpcm_jax.blocks.distribution.kernel import DistributionKernel, Estimates, Sums, kernel_of
 from rgpcm_jax.data.categories import Assignment
-from rgpcm_jax.em.block import Arrangement, Block, Cost, Fitted, Piece, Work
+from rgpcm_jax.em.block import Block, Context, Cost, Fitted, Implementation, WeightedRows
 from rgpcm_jax.em.estep import LOG_ZERO
 from rgpcm_jax.engine.compiling import over_rows
 from rgpcm_jax.engine.hardware import widest_float
@@ -42,14 +42,14 @@ class DistributionBlock(Block):
         """Pick the block's columns from cells (…, width, n). Equal blocks are equal encoders."""
         return x[..., x.shape[-2] - self.first :, :][..., : self.p, :]
 
-    def arrange(self, work: Work) -> Arrangement:
+    def implement(self, context: Context) -> Implementation:
         cost = Cost(3e-9 * (1 + self.p), row_bytes=32 + 16 * self.p, bytes=256 * self.p)
-        return Arrangement(self.kernel(work.dtype), self, cost)
+        return Implementation(self.kernel(context.dtype), self, cost)
 
-    def first_statistics(self, pieces: Iterable[Piece]) -> Found:
+    def first_statistics(self, chunks: Iterable[WeightedRows]) -> Found:
         """Sum a start's rows, plus an average row per component: EM cannot leave a rate of 0."""
         kernel, sums = self.kernel(widest_float()), []
-        for cells, z in pieces:
+        for cells, z in chunks:
             rows = self(cells.mT).mT
             f = over_rows(("features", kernel), kernel.features, rows.reshape(-1, self.p))
             totals = z @ f.reshape(*rows.shape[:-1], -1)
@@ -113,7 +113,7 @@ class FittedDistribution(Fitted):
     def estimates(self) -> dict[str, np.ndarray]:
         return dict(self.params.values)
 
-    def members(self) -> dict[str, object]:
+    def to_save(self) -> dict[str, object]:
         prefix, values = f"distribution{self.block.first}", self.params.values
         arrays = {f"{prefix}_{k}": values[name] for k, name in enumerate(sorted(values))}
         return {f"{prefix}_names": sorted(values), f"{prefix}_means": self.params.means, **arrays}
@@ -160,8 +160,8 @@ def tried(assignment: Assignment, x: np.ndarray, numbers: np.ndarray, names: lis
     rows = np.where(missing, x[missing.argmin(0), np.arange(p)], x)[:: 1 + len(x) // COMPARED_ROWS]
     with suppress(ValueError):
         single = kernel_of(distribution, p, True, widest_float())
-        together, apart = (_one_cluster(own, rows)[-1] for own in (kernel, single))
-        if independent := np.allclose(together, apart, np.finfo(together.dtype).eps ** 0.6):
+        together, separately = (_one_cluster(own, rows)[-1] for own in (kernel, single))
+        if independent := np.allclose(together, separately, np.finfo(together.dtype).eps ** 0.6):
             kernel = single
     partial_rows = np.count_nonzero(missing.any(1) & ~missing.all(1)) * (not independent)
     if partial_rows and missing.any(1).all():

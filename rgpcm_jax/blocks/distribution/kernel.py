@@ -18,7 +18,7 @@ from jaxtyping import Array, Float
 
 from rgpcm_jax.data.distributions import Distribution
 from rgpcm_jax.em.algebra import weighted_features
-from rgpcm_jax.em.block import A, Bounds, Choice, Density, Evidence, Kernel, PerComponent
+from rgpcm_jax.em.block import A, Bounds, Choice, Contribution, Density, Kernel, PerComponent
 from rgpcm_jax.em.estep import LOG_ZERO
 from rgpcm_jax.engine.traced import Trace, shapes_of
 
@@ -59,7 +59,7 @@ class DistributionKernel(Kernel[Estimates, Sums]):
             log_f = self.log_density(values, row)
             return jnp.where(jnp.isnan(row).any(), 0, jnp.maximum(log_f, LOG_ZERO))
 
-        def evidence(cells: Float[Array, "p n"]) -> Evidence:
+        def contribution(cells: Float[Array, "p n"]) -> Contribution:
             over_all = jax.vmap(jax.vmap(jax.vmap(one, (None, 1))), (0, None))
             logs, f = over_all(values, self._grouped(cells)).sum(1), self.features(cells)
 
@@ -68,9 +68,9 @@ class DistributionKernel(Kernel[Estimates, Sums]):
                 return Sums(z.sum(1), totals.reshape(-1, *f.shape[:2]))
 
             real = params.means[:, :, 0].any(1)[:, None]
-            return Evidence(log_weights[:, None] + jnp.where(real, logs, 0), sums)
+            return Contribution(log_weights[:, None] + jnp.where(real, logs, 0), sums)
 
-        return evidence
+        return contribution
 
     def update(
         self, statistics: Sums, previous: object, bounds: Bounds | None, choice: Choice | None

@@ -32,7 +32,7 @@ from rgpcm_jax.blocks.models import Model, find_model
 from rgpcm_jax.data.options import Options, Ratio
 from rgpcm_jax.data.sample import many_rows
 from rgpcm_jax.data.ties import Ties
-from rgpcm_jax.em.block import Arrangement, Block, Kernel, LogPrior, Part, Piece, Work
+from rgpcm_jax.em.block import Block, Context, Implementation, Kernel, LogPrior, Part, WeightedRows
 from rgpcm_jax.em.mixture import penalty
 from rgpcm_jax.engine.data import take
 from rgpcm_jax.engine.traced import UserFunction
@@ -90,30 +90,33 @@ class Gaussian(Block):
         counts = {"means": g * self.p, "covariances": self.model.n_parameters(g, self.p)}
         return sum(n for part, n in counts.items() if part not in self.fixed) + self.is_t
 
-    def arrange(self, work: Work) -> Arrangement:
+    def implement(self, context: Context) -> Implementation:
         model, p = self.running_model, self.width
-        sweeps, held = model.sweeps(self.inner_iter), tuple(f for f in self.fixed if f != "weights")
+        sweeps, fixed = (
+            model.sweeps(self.inner_iter),
+            tuple(f for f in self.fixed if f != "weights"),
+        )
         rules = rules_of(model, sweeps)
-        rules = rules._replace(ratio=bool(self.ratio), fixed=held, criterion=self.criterion)
+        rules = rules._replace(ratio=bool(self.ratio), fixed=fixed, criterion=self.criterion)
         if isinstance(rule := model.eigenvalues, UserFunction):
-            rules = rules._replace(custom=traced_rule(rule, work.components, p, work.dtype))
-        hidden = 0 if self.ties is None else p if work.max_missing else len(self.ties.columns)
-        kernel = choose_kernel(model, rules, p, work, self.is_t, self.inner_iter, hidden > 0)
-        encode = Encode(self.p, work.max_missing, self.span, kernel.width, self.ties)
+            rules = rules._replace(custom=traced_rule(rule, context.components, p, context.dtype))
+        hidden = 0 if self.ties is None else p if context.max_missing else len(self.ties.columns)
+        kernel = choose_kernel(model, rules, p, context, self.is_t, self.inner_iter, hidden > 0)
+        encode = Encode(self.p, context.max_missing, self.span, kernel.width, self.ties)
         if kernel.form == "linear":
             encode = replace(encode, squares="diagonal" if model.diagonal else "full")
         width = kernel.width or p
-        cost = cost_of(kernel.rules.orientation, kernel.form, width, work.max_missing, hidden)
+        cost = cost_of(kernel.rules.orientation, kernel.form, width, context.max_missing, hidden)
         shared, own = pick(kernel.rules, model, sweeps, width - p)
         own += (round(np.log2(self.size)),) * bool(rules.custom)
-        return Arrangement(kernel, encode, cost, shared, own, self.is_t)
+        return Implementation(kernel, encode, cost, shared, own, self.is_t)
 
-    def first_statistics(self, pieces: Iterable[Piece]) -> Found:
-        pieces = ((values[..., : self.p], z) for values, z in pieces)
+    def first_statistics(self, chunks: Iterable[WeightedRows]) -> Found:
+        chunks = ((values[..., : self.p], z) for values, z in chunks)
         if (span := self.span) is not None:
-            pieces = ((values @ span.directions, z) for values, z in pieces)
+            chunks = ((values @ span.directions, z) for values, z in chunks)
         variances = np.ones(self.p) if self.variances is None else self.variances
-        return moments_of(pieces, self.running_model.diagonal, variances)
+        return moments_of(chunks, self.running_model.diagonal, variances)
 
     def begin(self, statistics: Found, previous: Params | None) -> tuple[Params, Found]:
         """Start common axes at the eigenvectors of W. Other axes need no starting value."""
@@ -164,19 +167,21 @@ class Gaussian(Block):
         moments = moments._replace(means=moments.means[..., -p:], scatter=scatter)
         return Part(params._replace(blanks=None), moments)
 
-    def scorer(self, params: Params, work: Work, dtype: np.dtype) -> tuple[Arrangement, Params]:
+    def scorer(
+        self, params: Params, context: Context, dtype: np.dtype
+    ) -> tuple[Implementation, Params]:
         params = params._replace(n_unused=None, ratio=None)
-        span, ties = self.span, self.ties if self.ties or work.max_missing else None
+        span, ties = self.span, self.ties if self.ties or context.max_missing else None
         kernel = GaussianKernel("direct" if ties is None else "intervals")
-        if span is not None and (work.max_missing or work.standard):
+        if span is not None and (context.max_missing or context.standard):
             params, span = take(span.in_full(take(params, 0)), None), None
-        if work.standard:
+        if context.standard:
             width = next(width for width in WIDTHS if width >= self.p)
             kernel = GaussianKernel(kernel.form, Rules("own"), width)
         least = params.eigenvalues if params.outside is None else params.outside.variance
         reach = float(np.finfo(dtype).max ** 0.45 * np.sqrt(least.min()))
-        encode = Encode(self.p, work.max_missing, span, kernel.width, ties, reach=reach)
-        return Arrangement(kernel, encode), params
+        encode = Encode(self.p, context.max_missing, span, kernel.width, ties, reach=reach)
+        return Implementation(kernel, encode), params
 
     def check(self, params: Params) -> None:
         if isinstance(rule := self.running_model.eigenvalues, UserFunction):
@@ -208,16 +213,16 @@ CANCELLATION = 1e-3
 TINY = 1e-300
 
 
-def moments_of(pieces: Iterable[Piece], diagonal: bool, variances: np.ndarray) -> Found:
+def moments_of(chunks: Iterable[WeightedRows], diagonal: bool, variances: np.ndarray) -> Found:
     """Compute each component's size, mean and covariance.
 
     A missing cell is imputed by its component's mean. It adds that component's variance in its
     column or, if that is 0, the column's overall variance from `variances`.
     """
-    summaries = (_summarise(values, z, diagonal) for values, z in pieces)
+    summaries = (_summarise(values, z, diagonal) for values, z in chunks)
     counts, seen, means, squares = next(summaries)
     for more, also_seen, other_means, other_squares in summaries:
-        # Pieces combine by the rule of Chan, Golub and LeVeque.
+        # Chunks combine by the rule of Chan, Golub and LeVeque.
         share = also_seen / np.maximum(seen + also_seen, TINY)
         diff = (other_means - means) * np.sqrt(seen * share)
         squares += other_squares + (diff**2 if diagonal else diff[..., None] * diff[..., None, :])

@@ -97,7 +97,7 @@ class FittedGaussian(Fitted):
         gains = counts @ np.log(total / variances) - price * (len(counts) - 1) * (1 + free)
         return np.where(aside, np.minimum(gains, 0), gains)
 
-    def members(self) -> dict[str, object]:
+    def to_save(self) -> dict[str, object]:
         saved: dict[str, object] = {"means": self.means, "eigenvalues": self.eigenvalues}
         saved |= {"axes": self.axes, "degrees_of_freedom": self.degrees_of_freedom}
         if not (model := self.model).built_in:
@@ -105,7 +105,7 @@ class FittedGaussian(Fitted):
             saved |= {"orientation": model.orientation, "n_covariance_parameters": count}
         return {"model": model.name, **saved}
 
-    def moved(self, shift: np.ndarray, factor: float) -> Self:
+    def affine(self, shift: np.ndarray, factor: float) -> Self:
         means, values, axes, nu, outside, *_ = self.params
         outside = outside and outside._replace(variance=outside.variance * factor**2)
         params = GaussianParams(means * factor, values * factor**2, axes, nu, outside)
@@ -119,7 +119,10 @@ class FittedGaussian(Fitted):
 
     def within(self, projection: Projection) -> Self:
         """Turn a mixture of the scores on some principal axes into one of all the columns."""
-        span, variance = Span(projection.origin, projection.directions), projection.rest
+        span, variance = (
+            Span(projection.origin, projection.directions),
+            projection.residual_variance,
+        )
         outside = Outside(np.array(variance), np.subtract(*span.directions.shape))
         return replace(self, params=self.params._replace(outside=outside), span=span)
 

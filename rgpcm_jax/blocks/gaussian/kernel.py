@@ -21,13 +21,23 @@ from rgpcm_jax.blocks.gaussian.span import Span
 from rgpcm_jax.blocks.gaussian.types import WIDTHS, Cells, GaussianParams, Intervals, Moments, Sums
 from rgpcm_jax.blocks.models import Model
 from rgpcm_jax.data.ties import Ties
-from rgpcm_jax.em.algebra import epsilon, least_variance, once
-from rgpcm_jax.em.block import Bounds, Choice, Cost, Density, Evidence, Health, Kernel, Scalar, Work
+from rgpcm_jax.em.algebra import barrier, epsilon, least_variance
+from rgpcm_jax.em.block import (
+    Bounds,
+    Choice,
+    Context,
+    Contribution,
+    Cost,
+    Density,
+    Health,
+    Kernel,
+    Scalar,
+)
 from rgpcm_jax.em.mixture import penalty
 
 Form = Literal["direct", "intervals", "features", "fused", "bands", "linear"]
 DENSITIES: dict[Form, Callable[[GaussianParams, Array], Density]] = {
-    "direct": lambda params, peaks: partial(direct.evidence, params, peaks),
+    "direct": lambda params, peaks: partial(direct.contribution, params, peaks),
     "intervals": intervals.density,
     "features": features.density,
     "fused": partial(features.density, fused=True),
@@ -59,13 +69,13 @@ class GaussianKernel(Kernel[GaussianParams, Moments]):
             return within
         variance, directions = params.outside
 
-        def evidence(cells: Cells) -> Evidence:
+        def contribution(cells: Cells) -> Contribution:
             assert cells.outside is not None
             deviance = directions * jnp.log(2 * jnp.pi * variance) + cells.outside / variance
             in_span = within(cells)
             return in_span._replace(log_joint=in_span.log_joint - deviance[None] / 2)
 
-        return evidence
+        return contribution
 
     def statistics(self, sums: Sums, params: GaussianParams) -> tuple[Moments, Scalar | float]:
         if self.form == "linear":
@@ -178,34 +188,40 @@ def pick(rules: Rules, model: Model, sweeps: int, blanks: int = 0) -> tuple[tupl
 
 
 def choose_kernel(
-    model: Model, rules: Rules, p: int, work: Work, is_t: bool, sweeps: int | None, tied: bool
+    model: Model, rules: Rules, p: int, context: Context, is_t: bool, sweeps: int | None, tied: bool
 ) -> GaussianKernel:
     """Choose a model's kernel, generalising its `rules` where other models can then share it."""
-    form: Form = "intervals" if tied else "direct" if work.exact or work.max_missing else "features"
+    form: Form = (
+        "intervals" if tied else "direct" if context.exact or context.max_missing else "features"
+    )
     # Several runs share the cost of making the features.
-    most = FEATURE_COLUMNS * (2 if work.runs_each > 2 else 1)
+    most = FEATURE_COLUMNS * (2 if context.runs_each > 2 else 1)
     form = "bands" if form == "features" and not model.diagonal and p > most else form
-    one_sweep = work.momentum and p <= WIDTHS[-1] and not work.accelerated
-    rules = rules._replace(one_sweep=one_sweep, accelerated=work.accelerated)
+    one_sweep = context.momentum and p <= WIDTHS[-1] and not context.accelerated
+    rules = rules._replace(one_sweep=one_sweep, accelerated=context.accelerated)
     if model.rule is None:  # it shares with no other model, and sees no blank columns
-        return GaussianKernel("fused" if work.accelerated and form == "features" else form, rules)
-    if not (model.closed_form or work.accelerated):
+        return GaussianKernel(
+            "fused" if context.accelerated and form == "features" else form, rules
+        )
+    if not (model.closed_form or context.accelerated):
         rules = rules._replace(eigenvalues=("equal_shape", "equal_volume"))
-        rules = rules._replace(repeats=work.standard or model.orientation == "common")
-    if work.standard:
+        rules = rules._replace(repeats=context.standard or model.orientation == "common")
+    if context.standard:
         # A short race gains less from a program for the diagonal models than compiling it costs.
-        alone = not is_t and (work.runs_each > 3 or work.n_models == 1)
+        alone = not is_t and (context.runs_each > 3 or context.n_models == 1)
         return _standard(model, rules, p, form, alone, sweeps)
     # One wide batch for seven models, at the price of decomposing matrices that some do not need.
     simple = model.closed_form and model.orientation != "common"
-    if work.accelerated and form == "features":
+    if context.accelerated and form == "features":
         form = "fused"
-    joins = work.n_models > 1 or model.orientation == "own"  # which decomposes every matrix anyway
-    if work.accelerated and simple and joins and p <= WIDTHS[-1] and not tied:
+    joins = (
+        context.n_models > 1 or model.orientation == "own"
+    )  # which decomposes every matrix anyway
+    if context.accelerated and simple and joins and p <= WIDTHS[-1] and not tied:
         return GaussianKernel(form, rules._replace(orientation="any"))
     # Among other diagonal models, 1I and EI would gain too little for a program of their own.
-    alone = not model.diagonal or work.n_models == 1
-    plain = work.plain and not (is_t or rules.criterion) and form not in ("direct", "intervals")
+    alone = not model.diagonal or context.n_models == 1
+    plain = context.plain and not (is_t or rules.criterion) and form not in ("direct", "intervals")
     if model.shares_covariance and alone and plain:
         form = "linear"
     return GaussianKernel(form, rules)
@@ -280,5 +296,5 @@ def examine(params: GaussianParams, real: Bool[Array, " G"], fused: bool = False
 @batch_last
 def _diagonals(axes: Float[Array, "p p B"], values: Float[Array, "p B"]) -> tuple[Array, Array]:
     """Σ_kk and P_kk, from the axes as rows."""
-    squares, values = once((axes**2, values))
-    return once((dot(squares, values[:, None]), dot(squares, (1 / values)[:, None])))
+    squares, values = barrier((axes**2, values))
+    return barrier((dot(squares, values[:, None]), dot(squares, (1 / values)[:, None])))

@@ -14,7 +14,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from rgpcm_jax.em.algebra import once
+from rgpcm_jax.em.algebra import barrier
 
 # Up to this many terms, a sum that is written out beats a matrix product.
 UNROLLED_COLUMNS = 16
@@ -78,5 +78,5 @@ def pack(matrices: Array, axis: int = 0) -> Array:
 
 def packed_product(a: Float[Array, "k p ..."], b: Float[Array, "k p ..."]) -> Array:
     """Return A′B, which must be symmetric, in packed form."""
-    (i, j), (a, b) = np.triu_indices(a.shape[1]), once((a, b))
-    return once(dot(take(a, i, 1), take(b, j, 1)))
+    (i, j), (a, b) = np.triu_indices(a.shape[1]), barrier((a, b))
+    return barrier(dot(take(a, i, 1), take(b, j, 1)))

@@ -111,9 +111,9 @@ def _separating_plane(
     shares = weights / weights.sum()
     within = np.tensordot(shares, covariances, 1)
     sd = np.sqrt(np.diag(within))
-    within, apart = within / np.outer(sd, sd), (means - shares @ means) / sd
+    within, offsets = within / np.outer(sd, sd), (means - shares @ means) / sd
     # The small term picks the widest directions where the means fill fewer than two.
-    between = (shares * apart.T) @ apart + 1e-6 * within @ within
+    between = (shares * offsets.T) @ offsets + 1e-6 * within @ within
     return linalg.eigh(between, within + 1e-10 * np.eye(len(sd)))[1][:, :-3:-1] / sd[:, None]
 
 
@@ -180,11 +180,11 @@ def draw_uncertainty(cloud: Cloud, canvas: Canvas) -> Figure:
     figure, (ax,) = canvas.panels(1, heading, (8, 4.4))
     first = 0
     for k in [*range(len(cloud.weights)), -1]:
-        if len(doubts := np.sort(cloud.uncertainty[cloud.labels == k])):
-            edges, first = first + np.arange(len(doubts) + 1), first + len(doubts)
+        if len(uncertainty := np.sort(cloud.uncertainty[cloud.labels == k])):
+            edges, first = first + np.arange(len(uncertainty) + 1), first + len(uncertainty)
             # The bars begin below 0, so that a cluster with no doubt still shows.
             look = {"fill": True, "color": colour(k), "label": str(k)}
-            ax.stairs(doubts, edges, baseline=-0.012, **look)
+            ax.stairs(uncertainty, edges, baseline=-0.012, **look)
     ax.axhline(DOUBTFUL, color="black", lw=0.6, ls=":")
     ax.set(xlim=(0, first), ylim=(-0.012, max(0.5, cloud.uncertainty.max())))
     ax.set(xlabel="Rows, by cluster and then by uncertainty", ylabel="1 − greatest probability")

@@ -17,7 +17,7 @@ from rgpcm_jax.blocks.gaussian.estep.densities import Peaks
 from rgpcm_jax.blocks.gaussian.small import dot, positions, take
 from rgpcm_jax.blocks.gaussian.types import Cells, GaussianParams, Sums
 from rgpcm_jax.em.algebra import einsum
-from rgpcm_jax.em.block import Density, Evidence, PerComponent
+from rgpcm_jax.em.block import Contribution, Density, PerComponent
 
 BANDS = 8
 
@@ -29,7 +29,7 @@ def density(params: GaussianParams, peaks: Peaks) -> Density:
     bands = _bands(p)
     parts_of_q = [take(packed, table[a:b, a:], axis=1) * upper[None, a:b, a:] for a, b in bands]
 
-    def evidence(cells: Cells) -> Evidence:
+    def contribution(cells: Cells) -> Contribution:
         y = jnp.concatenate([jnp.ones_like(cells.x[:1]), cells.x])
         terms = [
             dot(einsum("gij,jn->gin", q, y[a:]).swapaxes(0, 1), y[a:b, None])
@@ -45,7 +45,7 @@ def density(params: GaussianParams, peaks: Peaks) -> Density:
 
         return features.from_product(params, peaks, sum(terms[1:], terms[0]), sum_with)
 
-    return evidence
+    return contribution
 
 
 def unpack(packed: Sums, params: GaussianParams) -> Sums:

@@ -9,7 +9,7 @@ from rgpcm_jax.blocks.gaussian.estep.densities import Peaks, TDensity, columns_o
 from rgpcm_jax.blocks.gaussian.estep.missing import Completion, complete, conditional_covariances
 from rgpcm_jax.blocks.gaussian.types import Cells, GaussianParams, Sums, Tails
 from rgpcm_jax.em.algebra import einsum
-from rgpcm_jax.em.block import Evidence, PerComponent
+from rgpcm_jax.em.block import Contribution, PerComponent
 
 
 class Measured(NamedTuple):
@@ -45,7 +45,7 @@ def measure(params: GaussianParams, peaks: Peaks, cells: Cells) -> Measured:
     return Measured(log_joint, residuals, completion, t)
 
 
-def evidence(params: GaussianParams, peaks: Peaks, cells: Cells) -> Evidence:
+def contribution(params: GaussianParams, peaks: Peaks, cells: Cells) -> Contribution:
     """Run the E-step on a chunk. The sums are about the current means."""
     log_joint, residuals, completion, t = measure(params, peaks, cells)
 
@@ -60,7 +60,7 @@ def evidence(params: GaussianParams, peaks: Peaks, cells: Cells) -> Evidence:
     def expected(z: PerComponent) -> Float[Array, "p n"]:
         return (z[:, None] * (residuals + params.means[:, :, None])).sum(0)
 
-    return Evidence(log_joint, sums, None if completion is None else expected)
+    return Contribution(log_joint, sums, None if completion is None else expected)
 
 
 def weighted_sums(

@@ -24,7 +24,7 @@ from rgpcm_jax.blocks.gaussian.small import (
 )
 from rgpcm_jax.blocks.gaussian.types import Cells, GaussianParams, Sums, Tails
 from rgpcm_jax.em.algebra import einsum, log_from_one, weighted_features
-from rgpcm_jax.em.block import Density, Evidence, PerComponent
+from rgpcm_jax.em.block import Contribution, Density, PerComponent
 
 
 def features(x: Float[Array, "p n"], diagonal: bool) -> Float[Array, "F n"]:
@@ -73,12 +73,12 @@ def density(params: GaussianParams, peaks: Peaks, fused: bool = False) -> Densit
     """Build the E-step. Its sums are about the origin, with all of Σ z u f(x) in `first`."""
     coefficient = coefficients(params, peaks, fused)
 
-    def evidence(cells: Cells) -> Evidence:
+    def contribution(cells: Cells) -> Contribution:
         f = features(cells.x, params.axes is None)
         product = einsum("gf,fn->gn", coefficient, f)
         return from_product(params, peaks, product, partial(weighted_features, f))
 
-    return evidence
+    return contribution
 
 
 def from_product(
@@ -86,8 +86,8 @@ def from_product(
     peaks: Peaks,
     product: PerComponent,
     sum_with: Callable[[PerComponent], Array],
-) -> Evidence:
-    """Build the evidence from coefficients × features. `sum_with` must give Σ z u first."""
+) -> Contribution:
+    """Finish the E-step from coefficients × features. `sum_with` must give Σ z u first."""
     nu, p = params.degrees_of_freedom, columns_of(params)
     distances = jnp.maximum(-2 * product, 0)
     t = None if nu is None else t_density(peaks, nu, distances, p, log_from_one)
@@ -98,7 +98,7 @@ def from_product(
             return Sums(totals[:, 0], totals, totals[:, :0])
         return Sums(z.sum(1), totals, totals[:, :0], Tails(totals[:, 0], (z * t.score).sum()))
 
-    return Evidence(product if t is None else t.log_joint, sums)
+    return Contribution(product if t is None else t.log_joint, sums)
 
 
 def unpack(packed: Sums, params: GaussianParams) -> Sums:

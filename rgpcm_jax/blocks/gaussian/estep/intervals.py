@@ -22,8 +22,8 @@ from rgpcm_jax.blocks.gaussian.estep.densities import Peaks, columns_of, precisi
 from rgpcm_jax.blocks.gaussian.estep.direct import weighted_sums
 from rgpcm_jax.blocks.gaussian.estep.truncated import truncated
 from rgpcm_jax.blocks.gaussian.types import Cells, GaussianParams, Intervals, Sums, Tails
-from rgpcm_jax.em.algebra import apart, batch_max, einsum
-from rgpcm_jax.em.block import Density, Evidence, PerComponent
+from rgpcm_jax.em.algebra import batch_max, einsum, unfused
+from rgpcm_jax.em.block import Contribution, Density, PerComponent
 from rgpcm_jax.em.estep import LOG_ZERO
 
 
@@ -46,7 +46,7 @@ def density(params: GaussianParams, peaks: Peaks) -> Density:
     # A component costs so much here that those which are only padding are passed over.
     n_real = batch_max(jnp.where(peaks > LOG_ZERO / 2, jnp.arange(1, g + 1), 0).max())
 
-    def evidence(cells: Cells) -> Evidence:
+    def contribution(cells: Cells) -> Contribution:
         known, dtype = cells.intervals, cells.x.dtype
         assert known is not None
         places = jax.nn.one_hot(known.columns, p, dtype=dtype)
@@ -87,9 +87,9 @@ def density(params: GaussianParams, peaks: Peaks) -> Density:
         def expected(z: PerComponent) -> Float[Array, "p n"]:
             return (z[:, None] * (filled + params.means[:, :, None])).sum(0)
 
-        return Evidence(log_joint + latent.log_mass, sums, expected)
+        return Contribution(log_joint + latent.log_mass, sums, expected)
 
-    return evidence
+    return contribution
 
 
 def _given_exact_cells(
@@ -110,7 +110,7 @@ def _given_exact_cells(
 
     def sweep(j: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         """Apply the sweep operator in the rows where cell j is hidden. All the sweeps give −C."""
-        (edge, scaled, size), kept = apart(pivot, j >= 0, j, carry[0][j]), jnp.arange(k) != j
+        (edge, scaled, size), kept = unfused(pivot, j >= 0, j, carry[0][j]), jnp.arange(k) != j
         rest = carry[0] * (kept[:, None] & kept[None]).astype(edge.dtype)[:, :, None]
         return rest - edge[:, None] * scaled[None], carry[1] - 0.5 * jnp.log(size)
 
@@ -131,7 +131,7 @@ def _given_intervals(start: Hidden, means: Float[Array, " k"], known: Intervals)
         scale = jnp.sqrt(variance if last.weight is None else variance / last.weight)
         lower = jnp.where(hidden, (known.lower[j] - center) / scale, -jnp.inf)
         upper = jnp.where(hidden, (known.upper[j] - center) / scale, jnp.inf)
-        cell, gain = apart(truncated, j >= 0, lower, upper, last.degrees), row / variance[None]
+        cell, gain = unfused(truncated, j >= 0, lower, upper, last.degrees), row / variance[None]
         new = last._replace(
             shift=last.shift + gain * (scale * cell.mean)[None],
             log_mass=last.log_mass + cell.log_mass,
@@ -146,7 +146,7 @@ def _given_intervals(start: Hidden, means: Float[Array, " k"], known: Intervals)
             row = jnp.where(jnp.arange(len(covariance))[:, None] == j, covariance, 0)
             new, _, loss = condition(j, row, rest)
             return new._replace(covariance=covariance - loss)
-        new, gain, loss = apart(condition, j >= 0, j, covariance[j], rest)
+        new, gain, loss = unfused(condition, j >= 0, j, covariance[j], rest)
         return new._replace(covariance=covariance - gain[:, None] * loss[None])
 
     return lax.fori_loop(jnp.zeros_like(known.used), known.used, take, start)

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 from rgpcm_jax.blocks.gaussian.estep.densities import Peaks, precisions
 from rgpcm_jax.blocks.gaussian.types import Cells, GaussianParams, Moments, Sums
 from rgpcm_jax.em.algebra import einsum, weighted_features
-from rgpcm_jax.em.block import Density, Evidence, PerComponent, Scalar
+from rgpcm_jax.em.block import Contribution, Density, PerComponent, Scalar
 
 
 def density(params: GaussianParams, peaks: Peaks) -> Density:
@@ -21,16 +21,16 @@ def density(params: GaussianParams, peaks: Peaks) -> Density:
     constant = peaks - 0.5 * (slopes * means).sum(1)
     coefficient = jnp.concatenate([constant[:, None], slopes], axis=1)
 
-    def evidence(cells: Cells) -> Evidence:
+    def contribution(cells: Cells) -> Contribution:
         f = jnp.concatenate([jnp.ones_like(cells.x[:1]), cells.x])
 
         def sums(z: PerComponent) -> Sums:
             totals = weighted_features(f, z)
             return Sums(totals[:, 0], totals[:, 1:], jnp.asarray(cells.squares))
 
-        return Evidence(einsum("gf,fn->gn", coefficient, f), sums)
+        return Contribution(einsum("gf,fn->gn", coefficient, f), sums)
 
-    return evidence
+    return contribution
 
 
 def pooled_moments(sums: Sums, params: GaussianParams) -> tuple[Moments, Scalar]:

@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float
 from rgpcm_jax.blocks.gaussian.mstep.eigenvalues import Variances, Weights
 from rgpcm_jax.blocks.gaussian.mstep.rotations import rotate
 from rgpcm_jax.blocks.gaussian.small import batch_last, dot, pack, packed_product, take
-from rgpcm_jax.em.algebra import einsum, epsilon, once
+from rgpcm_jax.em.algebra import barrier, einsum, epsilon
 
 Matrices = Float[Array, "G p p"]
 Axes = Float[Array, "#G p p"]
@@ -47,8 +47,8 @@ def eigen(solve: Callable[..., Eigen], scatter: Matrices, *hints: Array) -> Eige
         values, axes = solver(*arrays)
         t = einsum("gki,gkl,glj->gij", axes, (changes[0] + changes[0].mT) / 2, axes)
         diffs = values[:, None, :] - values[:, :, None]
-        apart = jnp.abs(diffs) > 100 * epsilon(values) * jnp.abs(values).max(1)[:, None, None]
-        turns = t * (apart / jnp.where(apart, diffs, 1))
+        distinct = jnp.abs(diffs) > 100 * epsilon(values) * jnp.abs(values).max(1)[:, None, None]
+        turns = t * (distinct / jnp.where(distinct, diffs, 1))
         return (values, axes), (jnp.diagonal(t, 0, 1, 2), einsum("gik,gkj->gij", axes, turns))
 
     return solver(scatter, *hints)
@@ -96,7 +96,7 @@ def rotated(
 @batch_last
 def _small_product(axes: Float[Array, "p p B"], scatter: Float[Array, "p p B"]) -> Array:
     """Return D′SD in packed form."""
-    (i, j), (axes, scatter) = np.indices(axes.shape[:2]).reshape(2, -1), once((axes, scatter))
+    (i, j), (axes, scatter) = np.indices(axes.shape[:2]).reshape(2, -1), barrier((axes, scatter))
     return packed_product(axes, dot(take(scatter, i, 1), take(axes, j, 1)).reshape(axes.shape))
 
 

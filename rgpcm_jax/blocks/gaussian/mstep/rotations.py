@@ -16,7 +16,7 @@ from jaxtyping import Array, Bool, Float
 
 from rgpcm_jax.blocks.gaussian.small import positions, take
 from rgpcm_jax.blocks.gaussian.types import MOST_BLANKS
-from rgpcm_jax.em.algebra import choose, epsilon, once
+from rgpcm_jax.em.algebra import barrier, choose, epsilon
 
 MAX_SWEEPS = 15
 
@@ -100,7 +100,7 @@ def rotate(
     first = _Sweep(axes, t, unsettled(t), jnp.int32(0))
     axes, t, *_ = sweep(first) if rounding is None else lax.while_loop(go_on, sweep, first)
     values = take(t, diagonal)
-    order = once(_rising(once(jnp.where(jacobi[None], values, 0))))
+    order = barrier(_rising(barrier(jnp.where(jacobi[None], values, 0))))
     along = partial(jnp.take_along_axis, mode="promise_in_bounds")
     return along(values, order, 0), along(axes, order[None], 1)
 
@@ -173,6 +173,6 @@ def _rising(values: Float[Array, "p B"]) -> Array:
     rows = list(enumerate(jnp.unstack(values)))
     index = np.arange(len(values), dtype=np.int32)[:, None]
     below = (jnp.where(k < index, row[None] <= values, row[None] < values) for k, row in rows)
-    ranks = enumerate(jnp.unstack(once(sum(below))))
+    ranks = enumerate(jnp.unstack(barrier(sum(below))))
     places = [jnp.where(rank[None] == index, k, np.int32(0)) for k, rank in ranks]
     return sum(places[1:], places[0])

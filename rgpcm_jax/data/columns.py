@@ -1,4 +1,4 @@
-"""Sort a table's columns into numbers and categories, for a fit or to match one."""
+"""Read a table's columns as numbers, categories or distributions, for a fit or to match one."""
 
 from contextlib import suppress
 from dataclasses import replace
@@ -48,7 +48,7 @@ NOTHING_VARIES = (
 Coded = tuple[np.ndarray, list[Level]]
 
 
-def sort_columns(x: Any, options: Options, guess: bool) -> Matrix:
+def read_columns(x: Any, options: Options, guess: bool) -> Matrix:
     """Read a table that may have categories, ratings in words, or columns with a `Distribution`.
 
     With `guess`, a column whose kind is "auto" is ordinal if its words are those of a common scale.
@@ -61,7 +61,7 @@ def sort_columns(x: Any, options: Options, guess: bool) -> Matrix:
         if scales := find_scales(named, kinds, guess):
             asked = {name: kind for name, kind in zip(named, kinds, strict=True) if kind}
             asked |= dict.fromkeys(scales, "ordinal")
-    return _sort(with_ratings(x, scales), asked, options)._replace(scales=scales or None)
+    return _by_kind(with_ratings(x, scales), asked, options)._replace(scales=scales or None)
 
 
 def with_ratings(x: Any, scales: Scales | None) -> Any:
@@ -77,7 +77,7 @@ def with_ratings(x: Any, scales: Scales | None) -> Any:
     return frame
 
 
-def _sort(x: Any, given: object, options: Options) -> Matrix:
+def _by_kind(x: Any, given: object, options: Options) -> Matrix:
     names, columns = columns_of(x)
     kinds = kinds_asked(names, len(columns), given, None)
     labels = [f"column {(j if names is None else names[j])!r}" for j in range(len(columns))]
@@ -114,7 +114,7 @@ def with_binary_as_categories(matrix: Matrix, options: Options, most: int) -> Ma
     count_missing(matrix, True, "")
     frame, names = pd.DataFrame(x, columns=matrix.columns, dtype=float), matrix.columns or range(p)
     asked = {names[j]: "categorical" if j in binary else kinds[j] for j in range(p)}
-    values, columns, codes, categories, *_ = new = _sort(frame, asked, options)
+    values, columns, codes, categories, *_ = new = _by_kind(frame, asked, options)
     assert categories is not None
     categories = replace(categories, binary=tuple(categories.categorical))
     return matrix._replace(
