@@ -45,7 +45,8 @@ def count(n: float, noun: str) -> str:
 def abridged(items: Iterable[object], most: int = 8, separator: str = ", ") -> str:
     """Join the first few items, and say how many more there are."""
     texts = list(map(str, items))
-    return separator.join(texts[:most]) + f" and {len(texts) - most:,} more" * (len(texts) > most)
+    more = f"{separator.strip(', ')} and {len(texts) - most:,} more" * (len(texts) > most)
+    return separator.join(texts[:most]) + more
 
 
 @contextmanager

@@ -1,12 +1,15 @@
 """Imports point one way, and only the blocks know a concrete block."""
 
 import ast
+import sys
+import threading
 from graphlib import TopologicalSorter
 
 import pytest
 
+import rgpcm_jax as rg
 from rgpcm_jax.blocks.gaussian import types
-from tests.support import ROOT
+from tests.support import ROOT, blobs
 
 PACKAGE = ROOT / "rgpcm_jax"
 TREES = {
@@ -59,6 +62,23 @@ def test_no_field_of_a_block_is_read_outside_it(part):
     for module in modules:
         read = {node.attr for node in ast.walk(TREES[module]) if isinstance(node, ast.Attribute)}
         assert not read & private, module
+
+
+def test_a_compiled_select_runs_through_at_most_30_files():
+    x, files = blobs()[0], set()
+
+    def note(frame, event, _):
+        files.add(frame.f_code.co_filename)
+
+    rg.select(x)
+    threading.setprofile(note)
+    sys.setprofile(note)
+    try:
+        rg.select(x)
+    finally:
+        sys.setprofile(None)
+        threading.setprofile(None)
+    assert 20 < sum(name.startswith(str(PACKAGE)) for name in files) <= 30
 
 
 def test_the_tests_mirror_the_folders():

@@ -17,14 +17,14 @@ from rgpcm_jax.em.mixture import Status, penalty
 from rgpcm_jax.engine.data import groups, objects
 from rgpcm_jax.engine.hardware import DeviceNames
 from rgpcm_jax.engine.runs import Runs
-from rgpcm_jax.engine.scoring import labels_of, score_runs
+from rgpcm_jax.engine.scoring import score_runs
 from rgpcm_jax.errors import FitError, warn
 from rgpcm_jax.results.discovery import Discovery
 from rgpcm_jax.results.fit import Fit
 from rgpcm_jax.results.record import History, Record, Training
 from rgpcm_jax.results.rows import sums_by_label
 from rgpcm_jax.results.selection import Fits, Selection
-from rgpcm_jax.search.candidates import Grid, Key
+from rgpcm_jax.search.candidates import Grid
 from rgpcm_jax.search.race import can_lower_floor, check_floors
 from rgpcm_jax.search.search import Search
 
@@ -83,21 +83,9 @@ class Results:
             keys, columns, lambda k: self.fit(index[k], rows), lambda: self.tallies[:, index]
         )
 
-    def position(self, key: Key, among: np.ndarray) -> int:
-        return next(k for k in among if self.candidates.key(k) == key)
-
     def run(self, k: int) -> Runs:
         """Return the best run of the candidate at position `k`."""
         return self.runs[[int(self.fitted[:k].sum())]]
-
-    def has_empty_cluster(self, k: int) -> bool:
-        """True if some component of a candidate's fit is the most probable for no row."""
-        run, data = self.run(k), self.candidates.problem[k].data
-        # Such a component would add at least its size to the entropy that ICL charges for.
-        if run.min_entropy[0] < 0.99 * run.state(0).params.weights.min() * data.total_weight:
-            return False
-        labels = labels_of(run, data, self.device)[0, data.frequencies() > 0]
-        return not np.isin(np.arange(run.g[0]), labels).all()
 
     @cached_property
     def tallies(self) -> np.ndarray:
@@ -269,7 +257,7 @@ def warn_about_best(
     selection: Selection, results: Results, among: np.ndarray, search: Search, tried: set[int]
 ) -> None:
     """Warn about the chosen fit, which is `among` these results. `tried` holds every G tried."""
-    k = results.position(selection._best_key, among)
+    k = next(k for k in among if results.candidates.key(k) == selection._best_key)
     run, problem = results.run(k), search.candidates.problem[results.ids[k]]
     g, n, n_parameters = run.g[0], problem.data.total_weight, results.figures["n_parameters"][k]
     if run.status[0] != Status.CONVERGED and problem.options.tolerance > 0:
@@ -278,8 +266,9 @@ def warn_about_best(
             "before it converged. Raise max_iter or tol.",
             convergence=True,
         )
-    if results.has_empty_cluster(k):
-        empty = np.setdiff1d(range(g), selection.best.labels[problem.data.frequencies() > 0])
+    sizes = run.state(0).params.weights * n
+    # An empty cluster would add its size to ICL's entropy, so the labels are seldom needed.
+    if run.icl_entropy[0] >= 0.99 * sizes.min() and (empty := selection.best._empty_clusters):
         warn(
             f"No row is most probably in cluster {' or '.join(map(str, empty))}, so the labels "
             f"have only {g - len(empty)} of the {g} components. Try fewer components."
@@ -289,7 +278,6 @@ def warn_about_best(
             f"The best fit has {g} components, the largest number tried, so more may fit better. "
             "Widen n_components."
         )
-    sizes = run.state(0).params.weights * n
     small = sizes.min() < FEW_ROWS or sizes.mean() < 2 * FEW_ROWS
     if len(tried) > 1 and g > 1 and n_parameters > n / 2 and small:
         warn(

@@ -148,7 +148,7 @@ def prepare(
         problem = projected(columns, options, max(components))
     else:
         columns = problem = preprocess(matrix, options)
-    singular, problem = problem is columns, with_distributions_checked(problem)
+    unprojected, problem = problem is columns, with_distributions_checked(problem)
     check_memory(problem, grid)
     if options.choose_columns and not can_choose_columns(problem, resolved):
         raise ValueError(
@@ -165,7 +165,7 @@ def prepare(
     if isinstance(init, AnyParams) and len(components) == 1:
         problem = problem.with_options(init=from_params(init, problem, components[0]))
     grid.possible(problem)
-    _warn_about_data(columns, singular)
+    _warn_about_data(columns, unprojected)
     return problem, grid
 
 
@@ -180,8 +180,8 @@ def _without_numbers(options: Options) -> Options:
 UNEQUAL_SPREADS = 100
 
 
-def _warn_about_data(problem: Problem, singular: bool) -> None:
-    """Warn about the data. `singular` is False if a projection makes singularity harmless."""
+def _warn_about_data(problem: Problem, unprojected: bool) -> None:
+    """Warn about the data. A singular covariance matters only if they stay `unprojected`."""
     options, matrix, data, sd = problem.options, problem.matrix, problem.data, problem.columns.sd
     weights, observed = data.weights, matrix
     if weights is not None and weights.sum() < min(FEW_ROWS, np.count_nonzero(weights) / 2):
@@ -207,7 +207,7 @@ def _warn_about_data(problem: Problem, singular: bool) -> None:
         warn(message)
     for message in overcounting(matrix, weights) + bands(observed, ordinal):
         warn(message)
-    if singular and options.bounds in ("auto", "cv") and (cause := singularity(problem)):
+    if unprojected and options.bounds in ("auto", "cv") and (cause := singularity(problem)):
         warn(
             f"The covariance of x is singular, because {cause}. Directions with no variance get "
             "the floor of the bounds, so the likelihood depends on that floor. Consider fewer "

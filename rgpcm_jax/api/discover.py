@@ -20,7 +20,6 @@ from rgpcm_jax.errors import warn
 from rgpcm_jax.inference.population import RealRows
 from rgpcm_jax.inference.rule import choose
 from rgpcm_jax.results.discovery import Discovery
-from rgpcm_jax.results.fit import Fit
 from rgpcm_jax.search import discover as stages
 from rgpcm_jax.search.candidates import Grid
 from rgpcm_jax.search.race import open_search
@@ -84,11 +83,7 @@ def discover(
             chosen[0] = fitted[0]
     results, every = Results(search, fitted), np.arange(len(fitted))
     finalists = list(map(search.candidates.key, chosen[:1] if verdict.several else chosen))
-
-    def has_empty_cluster(fit: Fit) -> bool:
-        return results.has_empty_cluster(results.position(fit._key, every))
-
-    discovery = Discovery(results.fits(problem, grid, every), finalists, verdict, has_empty_cluster)
+    discovery = Discovery(results.fits(problem, grid, every), finalists, verdict)
     warn_about_best(discovery, results, every, search, set(search.candidates.g[tried]))
     return discovery
 

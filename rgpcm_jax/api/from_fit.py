@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from rgpcm_jax.blocks.given import WarmStart
+from rgpcm_jax.blocks.given import EarlierFit
 from rgpcm_jax.data.matrix import Matrix, count_missing
 from rgpcm_jax.data.options import Parameters
 from rgpcm_jax.data.problem import Problem
 from rgpcm_jax.results.fit import Fit
 
 
-def start_from_fit(fit: Fit, problem: Problem, g: int, x: object) -> WarmStart:
+def start_from_fit(fit: Fit, problem: Problem, g: int, x: object) -> EarlierFit:
     p, old, new = len((problem.source or problem).units.center), fit._record.units, problem.units
     if fit.n_components != g or p not in (fit.means.shape[1], len(old.center)):
         raise ValueError(
@@ -29,12 +29,12 @@ def start_from_fit(fit: Fit, problem: Problem, g: int, x: object) -> WarmStart:
     parts = fit._mixture.score(rows, count_missing(rows, True, ""))
     z = np.concatenate([part.responsibilities for part in parts])
     if problem.options.fixed:
-        return WarmStart(z, None, _fixed_parameters(fit, problem, order.argsort()))
+        return EarlierFit(z, None, _fixed_parameters(fit, problem, order.argsort()))
     untransformed = fit.powers is None and problem.options.transform == (None,)
     same = plain and untransformed and (np.diff(order) > 0).all()
     if not (same and np.allclose(old.scale, new.scale, atol=0)):
-        return WarmStart(z, None)
-    return WarmStart(
+        return EarlierFit(z, None)
+    return EarlierFit(
         z, new.working_block(fit._record.gaussian.affine(new.to_fitted(old.center), 1))
     )
 

@@ -11,7 +11,7 @@ from rgpcm_jax.blocks.gaussian.types import GaussianParams, Moments
 from rgpcm_jax.blocks.models import find_model
 from rgpcm_jax.data.options import Parameters
 from rgpcm_jax.data.problem import Problem
-from rgpcm_jax.em.mixture import Components, Specification, Start, Statistics
+from rgpcm_jax.em.mixture import Components, MStepInput, Specification, Statistics
 from rgpcm_jax.engine.data import take
 from rgpcm_jax.engine.hardware import local_device
 from rgpcm_jax.engine.scoring import score
@@ -29,7 +29,7 @@ class GivenParameters(NamedTuple):
 
     def begin(
         self, problem: Problem, drawn: bool, spec: Specification, found: Statistics[np.ndarray]
-    ) -> Start:
+    ) -> MStepInput:
         """Start runs from these statistics, overriding them with the given parameters."""
         if not problem.data.p:
             start = spec.begin(found)
@@ -58,14 +58,14 @@ class GivenParameters(NamedTuple):
         return _with(start, _gaussian_params(start)._replace(eigenvalues=values, axes=axes))
 
 
-class WarmStart(NamedTuple):
+class EarlierFit(NamedTuple):
     """An earlier fit, as it applies to these rows."""
 
     responsibilities: np.ndarray
     gaussian: FittedGaussian | None  # in working units; None if its fitted units were different
     fixed_values: Parameters = Parameters()  # for `fixed`
 
-    def begin(self, spec: Specification, found: Statistics[np.ndarray]) -> Start:
+    def begin(self, spec: Specification, found: Statistics[np.ndarray]) -> MStepInput:
         """Start a run from the responsibilities' statistics, restoring parameters they omit."""
         earlier = self.gaussian
         if earlier is None or _moments(found).means.shape[1:] != earlier.means.shape:  # in a span
@@ -89,13 +89,13 @@ def _moments(statistics: Statistics[np.ndarray]) -> Moments[np.ndarray]:
     return moments
 
 
-def _gaussian_params(start: Start) -> GaussianParams[np.ndarray]:
+def _gaussian_params(start: MStepInput) -> GaussianParams[np.ndarray]:
     params = start.params.blocks[0]
     assert isinstance(params, GaussianParams)
     return params
 
 
-def _with(start: Start, params: GaussianParams[np.ndarray]) -> Start:
+def _with(start: MStepInput, params: GaussianParams[np.ndarray]) -> MStepInput:
     return start._replace(params=start.params._replace(blocks=(params, *start.params.blocks[1:])))
 
 
@@ -127,7 +127,7 @@ def in_working_units(given: Parameters, problem: Problem, g: int) -> GivenParame
     return GivenParameters(weights, means, covariances)
 
 
-def from_params(params: AnyParams, problem: Problem, g: int) -> WarmStart | Parameters:
+def from_params(params: AnyParams, problem: Problem, g: int) -> EarlierFit | Parameters:
     """Turn `params`, in fitted units, into a warm start, or into `Parameters` if any are fixed."""
     options, units, p = problem.options, problem.units, problem.data.p
     if problem.source or "power" in options.transform:
@@ -156,7 +156,7 @@ def from_params(params: AnyParams, problem: Problem, g: int) -> WarmStart | Para
     noise = noise if options.noise else None
     spec, mixture = Specification((own.block,), noise is not None), (weights, noise, (own.params,))
     parts = score(spec, Components(*mixture), problem.data, local_device(options.devices))
-    return WarmStart(np.concatenate([part.responsibilities for part in parts]), own)
+    return EarlierFit(np.concatenate([part.responsibilities for part in parts]), own)
 
 
 def _numbers(values: object, name: str) -> np.ndarray | None:

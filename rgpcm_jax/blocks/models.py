@@ -150,7 +150,8 @@ _BY_NAME = {
     )
     for name, (_, axes, rule) in _BUILT_IN.items()
 }
-*MODELS, NO_NUMBERS = _BY_NAME.values()
+NO_NUMBERS = _BY_NAME["LC"]
+MODELS = [model for model in _BY_NAME.values() if model is not NO_NUMBERS]
 GPCM = tuple(model.name for model in MODELS)
 RGPCM = tuple(model.name for model in MODELS if model.closed_form)
 STUDY_MODELS = ("EI", "VI", "EE", "EV", "VV", "VE")  # those of the paper's convergence tables

@@ -23,6 +23,7 @@ FLAGS = (
     (r"\bsample_weight\b", "--weights"),
     (r"\bknown_labels\b", "--known"),
     (r"\b(max|inner)_iter\b", r"--\1-iter"),
+    (r"-iter or tol\b", "-iter or --tol"),
     (r"floor in bounds", "floor in --bounds"),
     (r"\bbatch_size\b", "--batch-size"),
     (r"\btie_tol\b", "--tie-tol"),

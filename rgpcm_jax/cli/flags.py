@@ -24,7 +24,7 @@ def _argument(help: str) -> Any:
     return field(default=None, metadata={"typer": Argument(help=help), "required": True})
 
 
-reading, naming, model, running, testing, writing = map(
+reading, naming, modelling, running, testing, writing = map(
     _panel, ("Reading the file", "Columns", "Model", "Search", "How sure it is", "Output")
 )
 FORMATS = ".csv, .tsv, .xlsx, .parquet, .html."
@@ -75,27 +75,27 @@ class Flags:
         "Columns to compare between the clusters, left out of the fit.", "LIST"
     )
 
-    components: str = model("Numbers of clusters, as 3, 1-9 or 2,4,6.", "LIST", "1-9")
-    models: str = model(
+    components: str = modelling("Numbers of clusters, as 3, 1-9 or 2,4,6.", "LIST", "1-9")
+    models: str = modelling(
         "Models, as VE,EV; rgpcm for the eight; all for the fourteen.", "LIST", "rgpcm"
     )
-    bounds: str = model(
+    bounds: str = modelling(
         "Limits on the variances: auto, sample, cv, none, ratio:C, or LOWER,UPPER.", "RULE", "auto"
     )
-    scale: bool = model(HELP["scale"], "", False, "--scale")
-    noise: bool = model(HELP["noise"], "", False, "--noise")
-    criterion: str = model(HELP["criterion"], "NAME", DEFAULTS["criterion"])
-    family: str = model(
+    scale: bool = modelling(HELP["scale"], "", False, "--scale")
+    noise: bool = modelling(HELP["noise"], "", False, "--noise")
+    criterion: str = modelling(HELP["criterion"], "NAME", DEFAULTS["criterion"])
+    family: str = modelling(
         "gaussian, t for heavy tails, or gaussian,t to compare.", "LIST", "gaussian"
     )
-    transform: str = model(
+    transform: str = modelling(
         "none, power for skewed columns, or none,power to compare.", "LIST", "none"
     )
-    fixed: str | None = model("Pass weights to keep the mixing proportions equal.", "PART")
-    choose_columns: bool = model(HELP["choose_columns"], "", False, "--choose-columns")
-    n_axes: int | None = model(HELP["n_axes"], "N", min=1)
-    order: str | None = model("The clusters in their new order, as 2,0,1.", "LIST")
-    names: str | None = model("A name for each cluster, in the new order.", "LIST")
+    fixed: str | None = modelling("Pass weights to keep the mixing proportions equal.", "PART")
+    choose_columns: bool = modelling(HELP["choose_columns"], "", False, "--choose-columns")
+    n_axes: int | None = modelling(HELP["n_axes"], "N", min=1)
+    order: str | None = modelling("The clusters in their new order, as 2,0,1.", "LIST")
+    names: str | None = modelling("A name for each cluster, in the new order.", "LIST")
 
     tol: float | None = running(HELP["tol"], "X")
     max_iter: int = running(HELP["max_iter"], "N", DEFAULTS["max_iter"])

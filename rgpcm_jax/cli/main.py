@@ -63,7 +63,9 @@ def _print_version(asked: bool) -> None:
 def rgpcm(
     version: Annotated[
         bool,
-        typer.Option("--version", callback=_print_version, help="Print the version."),
+        typer.Option(
+            "--version", callback=_print_version, is_eager=True, help="Print the version."
+        ),
     ] = False,
 ) -> None:
     """Model-based clustering, with covariances that cannot collapse."""
@@ -150,7 +152,7 @@ def show(given: Flags) -> None:
     n_starts=flags.running(
         "Starts, each run under all four regimes.", "N", 50, "--starts", "--n-starts", min=1
     ),
-    family=flags.model("gaussian, or t for heavy tails.", "NAME", "gaussian"),
+    family=flags.modelling("gaussian, or t for heavy tails.", "NAME", "gaussian"),
     output=flags.writing(f"Write every run: {flags.FORMATS}", "FILE", None, "--output", "-o"),
     plot_kind=flags.writing("best, degenerate or traces.", "KIND", "best"),
 )

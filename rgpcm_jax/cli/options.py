@@ -11,7 +11,7 @@ from rgpcm_jax.engine.hardware import default_devices
 
 
 def options_of(flags: Flags) -> dict[str, Any]:
-    """Return the keyword arguments that a command's flags stand for, but for those of its table."""
+    """Return the flags as keyword arguments, except those that `load_dataset` handles."""
     passed = {*DEFAULTS, "models", "tie_tol"} - {"survey_weight", "kinds", "missing"}
     options = {name: getattr(flags, name) for name in flags.offered if name in passed}
     for name, parse in PARSERS.items():

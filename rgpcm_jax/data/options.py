@@ -16,6 +16,8 @@ if TYPE_CHECKING:
     from numpy.typing import ArrayLike
 
     from rgpcm_jax.data.distributions import Distribution
+else:
+    ArrayLike = Any
 
 Pair = tuple[float, float]  # a lower and an upper bound
 REGIMES = ("none", "lower", "upper", "range")
@@ -208,9 +210,9 @@ class Parameters:
     rows nearest to the means, or else drawn at random.
     """
 
-    weights: "ArrayLike | None" = None
-    means: "ArrayLike | None" = None
-    covariances: "ArrayLike | None" = None
+    weights: ArrayLike | None = None
+    means: ArrayLike | None = None
+    covariances: ArrayLike | None = None
 
 
 def progress_of(schedule: Schedule) -> "np.ndarray":

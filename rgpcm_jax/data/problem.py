@@ -153,7 +153,7 @@ class Problem:
 
     @cached_property
     def ties(self) -> Ties | None:
-        """The ties in working units, if any value stands for an interval."""
+        """The recorded values that stand for intervals, in working units, if there are any."""
         ties = self.units.fitted_ties
         return ties and ties.mapped(self.units.working_points)
 

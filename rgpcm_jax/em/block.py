@@ -122,7 +122,7 @@ class Context(NamedTuple):
     exact: bool = False  # a fast E-step is ruled out
     momentum: bool = False  # the runs are not plain EM, so an M-step may be approximate
     plain: bool = False  # there is no noise, and all runs weigh the rows alike
-    accelerated: bool = False
+    on_gpu: bool = False
     standard: bool = False  # compiling costs more than running, so many tables share a program
     n_models: int = 1
     runs_each: int = 1  # runs for each model and number of components
@@ -158,7 +158,7 @@ class LogPrior(NamedTuple):
 
 
 class Part(NamedTuple, Generic[P, S]):
-    """A block's share of a `Start`."""
+    """A block's share of a `MStepInput`."""
 
     params: P
     statistics: S | None

@@ -23,7 +23,7 @@ class Posterior(NamedTuple):
     components: PerComponent
     noise: Float[Array, " n"] | None
     log_density: Float[Array, " n"]
-    min_entropy: Float[Array, " n"]  # −log of the greatest responsibility
+    icl_entropy: Float[Array, " n"]  # −log of the greatest responsibility
 
 
 def log_weight(weights: Array) -> Array:
@@ -91,13 +91,13 @@ def accumulate(
         pick = partial(lax.dynamic_index_in_dim, keepdims=False, allow_negative_indices=False)
         rows = jax.tree.map(partial(pick, index=k), chunks)
         if view is not None:
-            weights, own = jax.tree.map(partial(pick, index=view), (rows.weights, rows.versions))
+            weights, own = jax.tree.map(partial(pick, index=view), (rows.weights, rows.by_view))
             cells, log_noise = own or (rows.cells, rows.log_noise)
             rows = Rows(cells, weights, rows.known, log_noise)
         z, parts = classify(rows)
         return Totals(
             loglik=(rows.weights * z.log_density).sum(),
-            min_entropy=(rows.weights * z.min_entropy).sum(),
+            icl_entropy=(rows.weights * z.icl_entropy).sum(),
             noise_count=None if z.noise is None else z.noise.sum(),
             blocks=tuple(contribution.sums(z.components) for contribution in parts),
         )

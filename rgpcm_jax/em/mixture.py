@@ -46,7 +46,7 @@ class Totals(NamedTuple):
     """Sums over rows, which add across chunks and devices."""
 
     loglik: Scalar
-    min_entropy: Scalar  # −Σ log of each row's greatest responsibility, which ICL charges for
+    icl_entropy: Scalar  # −Σ log of each row's greatest responsibility, which ICL charges for
     noise_count: Scalar | None
     blocks: tuple[object, ...]
 
@@ -58,7 +58,7 @@ class Rows(NamedTuple, Generic[A]):
     weights: A  # frequencies; 0 for padding
     known: A | None = None  # the row's component, or −1
     log_noise: A | None = None  # log-density of the uniform component
-    versions: tuple = ()  # `cells` and `log_noise`, where each view has its own
+    by_view: tuple = ()  # `cells` and `log_noise`, where each view has its own
 
 
 class Control(NamedTuple, Generic[A]):
@@ -75,12 +75,12 @@ class Control(NamedTuple, Generic[A]):
 
 
 class State(NamedTuple, Generic[A]):
-    """A run after `n_iter` E-steps. `statistics`, `loglik` and `min_entropy` are at `params`."""
+    """A run after `n_iter` E-steps. `statistics`, `loglik` and `icl_entropy` are at `params`."""
 
     params: Components[A]
     statistics: Statistics[A]
     loglik: A
-    min_entropy: A
+    icl_entropy: A
     n_iter: A
     status: A
     streak: A | None = None  # accelerated steps in a row, counting the next; −1 after a failure
@@ -118,13 +118,13 @@ class Plan(NamedTuple):
     capacity: int | None  # the most chunks that the program takes; None if rows come in slabs
     views: int | None = None  # the most views that the program takes; None if it takes none
     fixed_weights: bool = False
-    guarded: bool = True  # minibatches let the likelihood fall, so it cannot judge their steps
+    monotone: bool = True  # minibatches let the likelihood fall, so it cannot judge their steps
     # True if the program may skip finished runs and empty chunks. Such checks would stall a GPU.
     skips_idle: bool = True
     axis: str | None = None  # the name of the device axis, if each device holds a part of the rows
 
 
-class Start(NamedTuple):
+class MStepInput(NamedTuple):
     """The next M-step's input. The parameters matter if that step iterates or keeps some fixed."""
 
     params: Components[np.ndarray]
@@ -134,9 +134,11 @@ class Start(NamedTuple):
     def parts(self) -> list[Part]:
         return list(map(Part, self.params.blocks, self.statistics.blocks))
 
-    def with_parts(self, parts: Iterable[tuple]) -> "Start":
+    def with_parts(self, parts: Iterable[tuple]) -> "MStepInput":
         params, stats = zip(*parts, strict=True)
-        return Start(self.params._replace(blocks=params), self.statistics._replace(blocks=stats))
+        return MStepInput(
+            self.params._replace(blocks=params), self.statistics._replace(blocks=stats)
+        )
 
 
 class Specification(NamedTuple):
@@ -152,11 +154,13 @@ class Specification(NamedTuple):
 
     def begin(
         self, statistics: Statistics[np.ndarray], previous: Components[np.ndarray] | None = None
-    ) -> Start:
+    ) -> MStepInput:
         """Return starts whose first M-step uses `statistics`, and continues from any `previous`."""
         counts, unknown = statistics.counts, (None,) * len(self.blocks)
         weights = np.sign(counts) if self.fixed_weights else counts
-        start = Start(previous or Components(weights, statistics.noise_count, unknown), statistics)
+        start = MStepInput(
+            previous or Components(weights, statistics.noise_count, unknown), statistics
+        )
         parts = zip(self.blocks, start.parts, strict=True)
         return start.with_parts(block.begin(stats, old) for block, (old, stats) in parts)
 

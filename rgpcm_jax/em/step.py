@@ -90,7 +90,7 @@ def conclude(
     if streak is not None:
         for gain in _ecme_steps(plan, params, statistics)[1]:  # ignored after a refused step
             settled &= (gain < least_gain) | (streak < 0)
-        if plan.guarded:
+        if plan.monotone:
             plain = streak <= 0  # an accelerated step may gain little because it overshot
             refused = ~plain & (degenerate | empty | (loglik < state.loglik))
         early = n_iter < jnp.maximum(control.min_iter, PLAIN_STEPS)
@@ -117,7 +117,7 @@ def conclude(
     running, earlier = state.status == int(Status.RUNNING), state.earlier and state.statistics
     flags = running & ~imprecise, running & ~imprecise & ~refused
     counted, kept = barrier(flags) if plan.skips_idle else flags
-    new = State(params, statistics, loglik, totals.min_entropy, n_iter, status, streak, earlier)
+    new = State(params, statistics, loglik, totals.icl_entropy, n_iter, status, streak, earlier)
     new = choose(kept, new, state)._replace(
         n_iter=jnp.where(counted, n_iter, state.n_iter),
         status=jnp.where(running, status, state.status),

@@ -11,9 +11,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rgpcm_jax.em.mixture import (
+    MStepInput,
     Rows,
     Specification,
-    Start,
     Status,
 )
 from rgpcm_jax.engine import hardware, plans, programs
@@ -40,7 +40,7 @@ from rgpcm_jax.engine.streaming import Minibatches, Slabs, Stepwise, Streamed
 
 Watch = Callable[[int], None]  # called from any thread with the number of newly stopped runs
 
-GOLDEN_RATIO = (5**0.5 - 1) / 2
+GOLDEN_RATIO = (5**0.5 - 1) / 2  # its fractional part
 
 # Programs that span devices wait for each other, so two threads must not interleave theirs.
 _shared_devices = threading.Lock()
@@ -70,7 +70,7 @@ class Engine:
         spec: Specification,
         mode: plans.Mode,
         g: np.ndarray,
-        start: Start,
+        start: MStepInput,
         step_bounds: np.ndarray,
         **head: ArrayLike,
     ) -> list[Runs]:
@@ -150,7 +150,7 @@ class Engine:
                 # Every part ends with idle slots, so split only a batch that would finish late.
                 share, count = batch.seconds * len(batch.runs) / total, len(batch.runs)
                 n_threads = ceil(self.threads.size * share - 0.1) or 1
-                n_parts = min(n_threads, ceil(count / batch.shape.width))
+                n_parts = min(n_threads, ceil(count / batch.shape.at_once))
                 # Steps of the golden ratio spread the runs evenly, whatever their order.
                 part = (np.arange(count) * GOLDEN_RATIO % 1 * n_parts).astype(int)
                 resident = Resident(batch, self._rows)
@@ -204,10 +204,10 @@ class Resident:
         self._program = programs.iterate(plan, job.layout.packing, shape, devices)
         used = ceil(job.data.n / plan.chunk_rows)
         used = (plan.capacity or 0) // len(devices) if plan.axis else used
-        scans = plans.LAUNCH_SECONDS / (job.seconds * shape.width * shape.steps)
+        scans = plans.LAUNCH_SECONDS / (job.seconds * shape.at_once * shape.steps)
         scans = np.clip(scans, 1, programs.SCANS)
         # While other runs wait, the program returns as soon as its batch would have an idle slot.
-        self._sizes = np.array([[used, scans, 0], [used, scans, shape.width - 1]], np.int32)
+        self._sizes = np.array([[used, scans, 0], [used, scans, shape.at_once - 1]], np.int32)
 
     def __call__(self, table: np.ndarray, queued: bool) -> tuple[np.ndarray, np.ndarray]:
         job, sizes = self.job, self._sizes[int(queued)]

@@ -127,11 +127,11 @@ class Data:
         count: int,
         size: int,
         encoders: tuple[Encoder, ...],
-        room: int | None = None,
+        n_views: int | None = None,
     ) -> Rows[np.ndarray]:
         """Encode the rows at `index` as `count` chunks of `size`, padded with rows of weight 0.
 
-        `room` is the number of views to pad to. Data without views then count as the first view.
+        `n_views` is the number of views to pad to. Data without views then count as the first view.
         """
 
         def cut(array: np.ndarray, dtype: type | None = None, fill: ArrayLike = 0) -> np.ndarray:
@@ -145,19 +145,21 @@ class Data:
 
         values, weights, log_noise = self.cells(index), self.frequencies(index), None
         if self.views is not None:
-            views = np.resize(np.arange(len(self.views.weights)), room or len(self.views.weights))
+            views = np.resize(
+                np.arange(len(self.views.weights)), n_views or len(self.views.weights)
+            )
             weights = self.views.weights[:, index][views].T
             if self.views.values is not None:
                 values = self.views.values[:, index][views].swapaxes(0, 1)
-        elif room:
-            weights = np.broadcast_to(weights[:, None], (len(weights), room))
+        elif n_views:
+            weights = np.broadcast_to(weights[:, None], (len(weights), n_views))
         if self.log_ranges is not None:
             log_noise = cut(np.isnan(values) @ self.log_ranges - self.log_ranges.sum())
         known = None if self.known is None else cut(self.known[index], np.int32, -1)
         x, weights = cut(values, fill=self.blank), cut(weights)
         cells = tuple(encode(x, weights) for encode in encoders)
         if x.ndim > 3:
-            return Rows((), weights, known, versions=(cells, log_noise))
+            return Rows((), weights, known, by_view=(cells, log_noise))
         return Rows(cells, weights, known, log_noise)
 
 

@@ -46,12 +46,12 @@ class Workload(NamedTuple):
     n_views: int = 1  # the most that one `Data` has
 
     @property
-    def n_cells(self) -> int:
+    def n_candidates(self) -> int:
         return len(self.components) * self.n_models
 
     @property
     def n_runs(self) -> int:
-        return self.n_cells * self.runs_each * self.n_views
+        return self.n_candidates * self.runs_each * self.n_views
 
 
 class Mode(NamedTuple):
@@ -66,7 +66,7 @@ class Shape(NamedTuple):
     """The sizes of a program's batches of runs."""
 
     runs: int  # runs in one launch
-    width: int  # runs that iterate together
+    at_once: int  # runs that iterate together
     steps: int  # iterations in one scan
 
 
@@ -100,33 +100,33 @@ def make_plans(
     data: Data, spec: Specification, mode: Mode, workload: Workload, devices: hardware.Devices
 ) -> tuple[list[Plan], tuple[Implementation, ...]]:
     """Return a plan for each padded number of components, and each block's implementation."""
-    accelerated, top = hardware.is_accelerator(devices), max(workload.components)
+    on_gpu, top = hardware.is_accelerator(devices), max(workload.components)
     varied = workload.n_models > 1 or data.views is not None or data.n * data.p**2 <= SMALL_WORK
     if batch_separately(data, workload, devices):
         data, workload = data.data_sets[0], workload._replace(n_views=1)
     n_views = 0 if data.views is None else max(len(data.views.weights), workload.n_views)
     # Few runs need the exact E-step, and seldom for long.
     few = mode.exact or (varied and workload.n_runs < MANY_RUNS and workload.rows <= MOST_ROWS)
-    standard = is_small(data) and few and n_views <= VIEWS and not (accelerated or mode.minibatches)
+    standard = is_small(data) and few and n_views <= VIEWS and not (on_gpu or mode.minibatches)
     chunk_rows, capacity = _rows(data, workload, devices, mode.minibatches, standard)
     plain = data.views is None and not (spec.noise or mode.minibatches)
     # On a stack of data sets too, models share their kernels unless each has many runs.
-    stacked = n_views > VIEWS and is_small(data) and not accelerated
+    stacked = n_views > VIEWS and is_small(data) and not on_gpu
     shared = standard or (stacked and workload.n_runs < MANY_RUNS * workload.n_models)
     context = Context(
-        *(data.n, data.max_missing, mode.exact, mode.momentum, plain, accelerated, shared),
+        *(data.n, data.max_missing, mode.exact, mode.momentum, plain, on_gpu, shared),
         *(workload.n_models, workload.runs_each, workload.components, data.dtype),
     )
     implementations = tuple(block.implement(context) for block in spec.blocks)
     cost = total_cost(implementations)
     if standard:  # a second program pays off in a thorough search with costly rows
         thorough = workload.runs_each > 3 and not (n_views or cost.serial or mode.exact)
-        widths = [FEW_COMPONENTS] * (thorough and data.n * cost.row_seconds >= 5e-6)
-        widths += [COMPONENTS, *range(12, top + 4, 4)]
-    elif accelerated or cost.serial or mode.exact:
-        widths = [max(top, COMPONENTS * (accelerated and workload.n_cells > 1))]
+        sizes = [FEW_COMPONENTS] * (thorough and data.n * cost.row_seconds >= 5e-6)
+        sizes += [COMPONENTS, *range(12, top + 4, 4)]
+    elif on_gpu or cost.serial or mode.exact:
+        sizes = [max(top, COMPONENTS * (on_gpu and workload.n_candidates > 1))]
     else:
-        widths = _widths(cost, data.n, workload)
+        sizes = _padded_components(cost, data.n, workload)
     plan = Plan(
         kernels=tuple(each.kernel for each in implementations),
         g=0,
@@ -134,11 +134,11 @@ def make_plans(
         capacity=capacity,
         views=VIEWS if standard else round_up(n_views, 0) if n_views else None,
         fixed_weights=spec.fixed_weights,
-        guarded=not mode.minibatches,
-        skips_idle=not accelerated,
+        monotone=not mode.minibatches,
+        skips_idle=not on_gpu,
         axis=hardware.AXIS if capacity and len(devices) > 1 and data.n > MOST_ROWS else None,
     )
-    return [plan._replace(g=g) for g in widths], implementations
+    return [plan._replace(g=g) for g in sizes], implementations
 
 
 def batch_shape(
@@ -148,21 +148,23 @@ def batch_shape(
     room = device_bytes(devices) if hardware.is_accelerator(devices) else None
     room = max(1, (room // 4 if room else BATCH_BYTES) // run_bytes(cost, plan.g, plan.chunk_rows))
     if plan.capacity is None:
-        width = min(ceil(n_runs / ceil(n_runs / 16)), room)
-        return Shape(width, width, 1)
+        at_once = min(ceil(n_runs / ceil(n_runs / 16)), room)
+        return Shape(at_once, at_once, 1)
     if hardware.is_accelerator(devices):
         wanted = max(n_runs * (workload.n_runs >= MANY_RUNS), min(workload.n_runs, IDLE_WIDTH))
         wanted = ceil(wanted / (1 if plan.axis else len(devices)))
-        width = min(round_up(wanted, 0), room)
-        return Shape(width, width, 25)
+        at_once = min(round_up(wanted, 0), room)
+        return Shape(at_once, at_once, 25)
     # Wider batches overflow the processor's cache, and their idle slots cost more at the end.
     size, steps = plan.g * cost.bytes, 2
-    width = 4 if size > 2**16 or plan.chunk_rows * plan.capacity > MOST_ROWS else 8
+    at_once = 4 if size > 2**16 or plan.chunk_rows * plan.capacity > MOST_ROWS else 8
     if plan.capacity == 1 and size < 2**17:  # thousands of runs on few rows
-        width, steps = 32 if size < 2**14 else 16, 4
-    width = min(width, room, workload.n_runs if plan.views != VIEWS else width)
+        at_once, steps = 32 if size < 2**14 else 16, 4
+    at_once = min(at_once, room, workload.n_runs if plan.views != VIEWS else at_once)
     room = max(1, BATCH_BYTES // run_bytes(cost, plan.g, 0))  # runs that wait hold no rows
-    return Shape(min(room, width * (2 if size > 2**19 else 8)), 1 if cost.serial else width, steps)
+    return Shape(
+        min(room, at_once * (2 if size > 2**19 else 8)), 1 if cost.serial else at_once, steps
+    )
 
 
 def round_up(size: int, bits: int) -> int:
@@ -183,7 +185,7 @@ def _rows(
         count = len(devices) * round_up(ceil(data.n / size / len(devices)), 3)
         count = count if data.n > MOST_ROWS else ceil(data.n / size)
         return size, count if fits and not minibatches else None
-    many = workload.n_cells >= MANY_CANDIDATES and len(devices) == 1 and data.views is None
+    many = workload.n_candidates >= MANY_CANDIDATES and len(devices) == 1 and data.views is None
     room = max(MOST_ROWS, many * RESIDENT_CELLS // data.width)
     if minibatches or data.n > room:
         return SLAB_CHUNK_ROWS[data.p > 40 or data.max_missing > 0], None
@@ -195,17 +197,17 @@ def _rows(
     return size, ceil(min(room, 16 * size if data.n <= 2048 else room) / size)
 
 
-def _widths(unit_cost: Cost, n: int, workload: Workload) -> list[int]:
+def _padded_components(unit_cost: Cost, n: int, workload: Workload) -> list[int]:
     """List the largest number of components, and each smaller one that is worth a program."""
     iterations = workload.runs_each * workload.n_views * TYPICAL_ITERATIONS
 
-    def cost(widths: list[int]) -> float:
-        padded = (min(width for width in widths if width >= g) for g in workload.components)
+    def cost(sizes: list[int]) -> float:
+        padded = (min(at_once for at_once in sizes if at_once >= g) for g in workload.components)
         return iterations * sum(seconds(unit_cost, n, g) for g in padded)
 
-    widths = [max(workload.components)]
+    sizes = [max(workload.components)]
     while True:
-        best = min(workload.components, key=lambda g: cost([*widths, g]))
-        if cost(widths) - cost([*widths, best]) < WORTH_SECONDS * len(widths) ** 2:
-            return sorted(widths)  # a first call waits for every program to compile
-        widths.append(best)
+        best = min(workload.components, key=lambda g: cost([*sizes, g]))
+        if cost(sizes) - cost([*sizes, best]) < WORTH_SECONDS * len(sizes) ** 2:
+            return sorted(sizes)  # a first call waits for every program to compile
+        sizes.append(best)

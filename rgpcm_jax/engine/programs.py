@@ -49,7 +49,7 @@ def iterate(plan: Plan, packing: Packing, shape: Shape, devices: Devices) -> Pro
 
         def next_scan(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             table, trace, k = carry
-            first = jnp.argsort(~running(table), stable=True)[: shape.width]
+            first = jnp.argsort(~running(table), stable=True)[: shape.at_once]
             batch = table.at[first].get(mode="promise_in_bounds")
             batch, entries = scan(batch, rows, None if plan.capacity == 1 else used)
             table = table.at[first].set(batch, mode="promise_in_bounds", unique_indices=True)
@@ -59,7 +59,7 @@ def iterate(plan: Plan, packing: Packing, shape: Shape, devices: Devices) -> Pro
             return (carry[2] < scans) & (running(carry[0]).sum() > least)
 
         if plan.skips_idle:
-            trace = jnp.full((SCANS, shape.steps * shape.width, 4), -1, table.dtype)
+            trace = jnp.full((SCANS, shape.steps * shape.at_once, 4), -1, table.dtype)
             table, trace, _ = lax.while_loop(go_on, next_scan, (table, trace, jnp.int32(0)))
         else:
             table, trace = scan(table, rows, None)

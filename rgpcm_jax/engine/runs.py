@@ -14,13 +14,21 @@ import jax.numpy as jnp
 import numpy as np
 
 from rgpcm_jax.em.block import A, Choice, Encoder, Implementation
-from rgpcm_jax.em.mixture import Control, Plan, Specification, Start, State, Status, pad_components
+from rgpcm_jax.em.mixture import (
+    Control,
+    MStepInput,
+    Plan,
+    Specification,
+    State,
+    Status,
+    pad_components,
+)
 from rgpcm_jax.engine.data import Columnar, Data, first_components, take
 from rgpcm_jax.engine.hardware import Threads
 from rgpcm_jax.engine.plans import Mode, Shape
 
 # `id` is the caller's number for a run. Four fields of `State` follow, and then `Control`.
-HEAD = "id", "loglik", "min_entropy", "n_iter", "status", *Control._fields[:-1]
+HEAD = "id", "loglik", "icl_entropy", "n_iter", "status", *Control._fields[:-1]
 STATUS, CONTROL = HEAD.index("status"), slice(HEAD.index("min_iter"), len(HEAD))
 UNLIMITED = 2**30  # a limit on iterations that fits a program's 32-bit counter
 
@@ -38,7 +46,7 @@ def padded(
     spec: Specification,
     plan: Plan,
     parts: tuple[Implementation, ...],
-    start: Start,
+    start: MStepInput,
     step_bounds: np.ndarray,
     momentum: bool,
 ) -> Batch[np.ndarray]:
@@ -143,7 +151,7 @@ class Runs(Columnar):
     g: np.ndarray
     table: np.ndarray  # in float64, and as wide as the widest layout
 
-    min_entropy, n_iter, status = map(_column, ("min_entropy", "n_iter", "status"))
+    icl_entropy, n_iter, status = map(_column, ("icl_entropy", "n_iter", "status"))
     max_iter, atol, target, view = map(_column, ("max_iter", "atol", "target", "view"))
 
     @classmethod
@@ -169,13 +177,15 @@ class Runs(Columnar):
         sound = (self.status <= Status.MAX_ITER) & (self.n_iter > 0)
         return np.where(sound, self.table[:, 1] + self.table[:, HEAD.index("offset")], -np.inf)
 
-    def states(self, index: np.ndarray | list[int]) -> Start:
+    def states(self, index: np.ndarray | list[int]) -> MStepInput:
         """Return the state of runs that share a layout. Smaller mixtures get empty components."""
         layout: Layout = self.layout[index[0]]
-        start = Start(*layout.packing.unpack(self.table[index, : layout.packing.width]).state[:2])
+        start = MStepInput(
+            *layout.packing.unpack(self.table[index, : layout.packing.width]).state[:2]
+        )
         parts = zip(layout.spec.blocks, start.parts, strict=True)
         start = start.with_parts(block.unpad(part) for block, part in parts)
         return first_components(start, self.g[index].max())
 
-    def state(self, k: int) -> Start:
+    def state(self, k: int) -> MStepInput:
         return take(self.states([k]), 0)

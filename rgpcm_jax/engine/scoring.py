@@ -121,10 +121,8 @@ def _apply(
     count, n_chunks, found = len(sets), len(chunks.weights), []
     for pairs in np.arange(width * ceil(count * n_chunks / width)).reshape(-1, width):
         mixture, chunk = pairs // n_chunks % count, pairs % n_chunks
-        if chunks.versions:
-            weights, (cells, noise) = take(
-                (chunks.weights, chunks.versions), (chunk, sets[mixture])
-            )
+        if chunks.by_view:
+            weights, (cells, noise) = take((chunks.weights, chunks.by_view), (chunk, sets[mixture]))
             found.append(program(take(params, mixture), Rows(cells, weights * 0 + 1, None, noise)))
         else:
             found.append(program(take(params, mixture), take(chunks, chunk)))

@@ -16,7 +16,7 @@ from scipy.optimize import linear_sum_assignment
 from rgpcm_jax.data.options import Pair, Ratio
 from rgpcm_jax.data.problem import Problem
 from rgpcm_jax.em.block import Context, Fitted
-from rgpcm_jax.em.mixture import Components, Specification, Start, Statistics
+from rgpcm_jax.em.mixture import Components, MStepInput, Specification, Statistics
 from rgpcm_jax.engine import plans
 from rgpcm_jax.engine.advance import Engine
 from rgpcm_jax.engine.data import Data, Views, greatest, groups, row_blocks, stack, stream, take
@@ -181,7 +181,7 @@ def check_refits(n_sound: int, n_samples: int) -> None:
         )
 
 
-def _as_start(spec: Specification, fit: Estimate, total: float) -> Start:
+def _as_start(spec: Specification, fit: Estimate, total: float) -> MStepInput:
     """Return a start whose first M-step reproduces the parameters of `fit`."""
     noise = None if fit.noise_weight is None else np.array(fit.noise_weight)
     params = Components(fit.weights, noise, tuple(block.params for block in fit.blocks))

@@ -1,6 +1,6 @@
 """The result of `discover`: a `Selection` that also explains its choice."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import cached_property
 from itertools import chain
 
@@ -26,15 +26,13 @@ class Discovery(Selection):
     _reason: str = ""
     _finalists: tuple[Fit, ...] = ()
 
-    def __init__(
-        self, fits: Fits, finalists: list[Key], verdict: Verdict, has_empty: Callable[[Fit], bool]
-    ) -> None:
+    def __init__(self, fits: Fits, finalists: list[Key], verdict: Verdict) -> None:
         """Choose as `best` the first of the `finalists` that has a fit and no empty cluster."""
         super().__init__(fits, "icl")
         places = {fits.keys[k]: k for k in self._ranked("icl")}
         self._finalists = tuple(fits.fit(places[key]) for key in finalists if key in places)
         suited = (fit for fit in self._rivals() if (fit.n_components > 1) == verdict.several)
-        self.best = next((fit for fit in suited if not has_empty(fit)), next(self._rivals()))
+        self.best = next((fit for fit in suited if not fit._empty_clusters), next(self._rivals()))
         self.p_value, self._reason = verdict.p_value, verdict.reason
         if (self.best.n_components > 1) != verdict.several:
             self._reason += " But no such fit could be made to all the rows."

@@ -387,6 +387,11 @@ class Fit(Reported):
             return record.entropy, record.clusters
         return self._fitted("entropy").tally()
 
+    @property
+    def _empty_clusters(self) -> list[int]:
+        """The components that are the most probable for no row."""
+        return np.flatnonzero(self._tally[1][: self.n_components, 0] == 0).tolist()
+
     def _completed(self, described: bool = True) -> Record:
         """Return the record, completed with the fields that are computed from the fitted rows."""
         entropy, clusters = self._tally if self._counted else (None, None)

@@ -205,7 +205,8 @@ class Record(FittedBlocks):
         units = Units(members["center"], members["scale"], power, ties=ties)
         plain = {name: members[saved] for saved, name in _PLAIN.items() if saved in members}
         if "axes_directions" in members:
-            plain["projection"] = Projection(*map(members.get, _AXES))  # type: ignore[arg-type]
+            required = [members[name] for name in _AXES[:-1]]
+            plain["projection"] = Projection(*required, members.get(_AXES[-1]))  # type: ignore[call-arg]
         if "levels" in members:
             names, levels = members["names"], members["levels"]
             levels = tuple(None if own is None else tuple(own) for own in levels)

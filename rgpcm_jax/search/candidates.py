@@ -134,7 +134,7 @@ def candidates_for(
 
 def stacks(problems: list[Problem], grid: Grid) -> Iterator[tuple[np.ndarray, Sample | None]]:
     """Yield the positions of problems of like shape, and their stacked rows (None for one)."""
-    custom = not all(model.built_in for model in grid.models)  # custom models need the unit
+    custom = not all(model.built_in for model in grid.models)  # a user's rule sees the unit
     kinds = ((_shape(p), custom and p.units.size, *grid.possible(p).components) for p in problems)
     for index in groups(np.fromiter(kinds, object)):
         samples = [problems[k].sample for k in index]
@@ -142,9 +142,9 @@ def stacks(problems: list[Problem], grid: Grid) -> Iterator[tuple[np.ndarray, Sa
         yield index, stack_sets(samples[0].data, *sets) if len(samples) > 1 else None
 
 
-def waves_of_sets(n_sets: int, n_cells: int, size: int, most: int) -> list[np.ndarray]:
+def waves_of_sets(n_sets: int, n_candidates: int, size: int, most: int) -> list[np.ndarray]:
     """Split data sets of `size` cells into even batches, to bound the memory of a search."""
-    most = max(1, min(most, STACKED_CELLS // max(size, 1), STACKED_CANDIDATES // n_cells))
+    most = max(1, min(most, STACKED_CELLS // max(size, 1), STACKED_CANDIDATES // n_candidates))
     return np.array_split(np.arange(n_sets), ceil(n_sets / most))
 
 

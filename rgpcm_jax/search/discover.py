@@ -23,7 +23,7 @@ LEAST_ROWS = 5
 # The vote needs many good partitions rather than the single best optimum, so these races are short.
 SHORT = Race((Round(72, 1), Round(16, 3), Round(16, n_warm=1), Round(3, 8)), 4e-5, complete=False)
 LATER = SHORT._replace(rounds=(Round(4, 3), Round(8, n_warm=1)))
-SHORTLIST, POWER_TURNS = 16, 2
+SHORTLIST, POWER_UPDATES = 16, 2
 # A power transform must improve BIC, penalty included, by this much: a Bayes factor of 150.
 POWER_GAIN = 10.0
 # With one component, every model equals one of these keys. Each value is the key's counterpart
@@ -121,7 +121,9 @@ def _common_axes(search: Search, splits: Ids, raw: Problem) -> Ids:
 def _powers(search: Search, ids: Ids, step: PowerStep, least_gain: float) -> Ids:
     """Fit a power transform to the leader. If BIC improves enough, race the shortlist under it."""
     leader = search.leading(ids, "bic")[:1]
-    better = np.array([refine(search, step, k, POWER_TURNS, SHORT.tolerance) for k in leader], int)
+    better = np.array(
+        [refine(search, step, k, POWER_UPDATES, SHORT.tolerance) for k in leader], int
+    )
     plain = ids[[p.units.power is None for p in search.candidates.problem[ids]]]
     needed = search.score(plain, "bic").min(initial=np.inf) - least_gain
     if not (search.score(better, "bic") < needed).any():
@@ -131,7 +133,7 @@ def _powers(search: Search, ids: Ids, step: PowerStep, least_gain: float) -> Ids
     race(search, new, LATER)
     new = np.append(better, new)
     best = search.leading(new, "bic")[0]
-    return np.append(new, refine(search, step, best, POWER_TURNS, SHORT.tolerance))
+    return np.append(new, refine(search, step, best, POWER_UPDATES, SHORT.tolerance))
 
 
 def _enter(search: Search, cells: dict[GridCell, int], problem: Problem) -> Ids:

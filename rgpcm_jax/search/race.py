@@ -24,8 +24,8 @@ from rgpcm_jax.search.search import Memberships, Search
 from rgpcm_jax.search.starts import DEFAULT_STARTS
 
 USUAL_CANDIDATES = 72
-# Where small clusters are refused, most starts fail with too many components, and always will.
-PATIENCE = 4
+# Where small clusters are refused, a candidate is given up after this many failed starts.
+MOST_FAILURES = 4
 # With more rows than this, runs cost more and optima are fewer.
 FEW_ROWS = 512
 
@@ -106,7 +106,7 @@ def _contenders(search: Search, ids: np.ndarray, places: int) -> np.ndarray:
     chosen = search.leading(ids, criterion, places)
     for other in {"icl", "bic"} - {criterion}:
         chosen = np.append(chosen, search.leading(ids, other, ceil(places / 2)))
-    hopeless = (search.count(ids) >= PATIENCE) & (search.candidates.least_rows[ids] > 0)
+    hopeless = (search.count(ids) >= MOST_FAILURES) & (search.candidates.least_rows[ids] > 0)
     return ids[np.isin(ids, chosen) | ~(search.has_fit(ids) | (hopeless & (len(chosen) > 0)))]
 
 
@@ -192,12 +192,12 @@ def can_lower_floor(problem: Problem) -> bool:
 def lower_floors(search: Search, ids: np.ndarray, rules: Race = FULL) -> np.ndarray:
     """Return `ids`, replacing candidates that fit better under a lower floor the data support."""
     allowed = {problem: can_lower_floor(problem) for problem in set(search.candidates.problem[ids])}
-    may_open = np.array([allowed[own] for own in search.candidates.problem[ids]])
+    may_lower = np.array([allowed[own] for own in search.candidates.problem[ids]])
     for _ in range(MAX_LOWERINGS):
         c, floors, narrowest = search.candidates, {}, {}
         # A candidate that has not converged has used all its iterations, so it is not continued.
         converged = search.of_best(search.starts.status, ids, -1) == Status.CONVERGED
-        for k, check in check_floors(search, ids[may_open & converged], inflated=True):
+        for k, check in check_floors(search, ids[may_lower & converged], inflated=True):
             floor = check.supported_floor()
             if floor < check.floor / 2 and (least := least_floor(c.problem[k])) < check.floor / 2:
                 floors[k], narrowest[k] = max(floor, least), check.narrowest
@@ -205,7 +205,7 @@ def lower_floors(search: Search, ids: np.ndarray, rules: Race = FULL) -> np.ndar
         better = _under_lower_floors(search, floors, narrowest, tolerance) if floors else {}
         if not better:
             break
-        may_open &= ~np.isin(ids, [*floors.keys() - better.keys()])
+        may_lower &= ~np.isin(ids, [*floors.keys() - better.keys()])
         ids = np.array([better.get(k, k) for k in ids])
         race(search, ids[np.isin(search.candidates.data_set[ids], c.data_set[[*better]])], rules)
     return ids
@@ -255,5 +255,5 @@ def _under_lower_floors(
     origin = dict(zip(ids, origins, strict=True))
     ids = search.leading(ids[search.score(ids, "bic") < search.score(origins, "bic")], "bic")
     strict = search.candidates.strict_floor
-    founded = {k for k, check in check_floors(search, ids) if check.supported_below(strict[k])}
-    return {origin[k]: k for k in ids[::-1] if k in founded}
+    supported = {k for k, check in check_floors(search, ids) if check.supported_below(strict[k])}
+    return {origin[k]: k for k in ids[::-1] if k in supported}

@@ -14,7 +14,7 @@ import numpy as np
 
 from rgpcm_jax.data.sample import subsample_size
 from rgpcm_jax.em.block import WeightedRows
-from rgpcm_jax.em.mixture import Specification, Start, Statistics, Status
+from rgpcm_jax.em.mixture import MStepInput, Specification, Statistics, Status
 from rgpcm_jax.engine.advance import Engine, Watch
 from rgpcm_jax.engine.data import (
     Data,
@@ -94,6 +94,7 @@ class Search(Standings):
         def memberships(index: np.ndarray) -> Memberships:
             c, nums = self.candidates[ids[index]], numbers[index]
             sample, init, sets = c.sample[0], c.init[0], c.view * c.sample[0].stacked
+            # The models of one data set and G share each draw.
             _, first, which = np.unique((sets << 44) + (c.g << 28) + nums, True, True)
             if init.drawn is None:
                 return Memberships(c.problem[0].data, init.members, nums)
@@ -176,20 +177,20 @@ class Search(Standings):
                     runs += self._begin(new[index[k]], start, raced=tolerance > 0)
             self._advance(runs, tolerance, watch)
 
-    def _resume(self, starts: np.ndarray, state: Start) -> list[Runs]:
+    def _resume(self, starts: np.ndarray, state: MStepInput) -> list[Runs]:
         self.starts.resumed[starts], self.starts.screened[starts] = True, False
         spec = self.candidates.spec[self.starts.candidate[starts[0]]]
         return self._begin(starts, spec.begin(state.statistics, state.params), raced=False)
 
-    def _begin(self, new: np.ndarray, start: Start, raced: bool) -> list[Runs]:
+    def _begin(self, new: np.ndarray, start: MStepInput, raced: bool) -> list[Runs]:
         """Create the runs for starts that share a specification and a set of rows."""
         starts, options, ids = self.starts, self.options, self.starts.candidate[new]
         c, regimes = self.candidates[ids], starts.regime[new] * ~starts.resumed[new]
         step_bounds = self.schedules.step_bounds(c, regimes)
         lengths = self.schedules.lengths[regimes]
         # A run may converge only once it has had an iteration under the final bounds.
-        opening = (step_bounds[np.arange(len(c)), lengths - 1] != step_bounds[:, -1]).any(1)
-        head = {"id": new, "min_iter": lengths + opening, "offset": c.offset, "view": c.view}
+        then_widens = (step_bounds[np.arange(len(c)), lengths - 1] != step_bounds[:, -1]).any(1)
+        head = {"id": new, "min_iter": lengths + then_widens, "offset": c.offset, "view": c.view}
         data, tol, max_iter = c.data[0], options.tolerance, options.max_iter
         if screening := starts.screened[new[0]]:
             data, tol = c.sample[0].data, max(tol, SCREENING_TOL)
@@ -240,7 +241,7 @@ class Search(Standings):
         return runs[due & np.isin(owners, ids) & ~starts.screened[runs.id]]
 
 
-def _first_statistics(c: Candidates, given: Memberships) -> Iterator[tuple[np.ndarray, Start]]:
+def _first_statistics(c: Candidates, given: Memberships) -> Iterator[tuple[np.ndarray, MStepInput]]:
     """Yield, for each specification, its starts' positions and the input of their first M-step."""
     keys = {spec: tuple(block.start_key for block in spec.blocks) for spec in set(c.spec)}
     for alike in groups(np.fromiter(map(keys.get, c.spec), object)):

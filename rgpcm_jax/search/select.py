@@ -9,7 +9,7 @@ from rgpcm_jax.data.problem import Problem, transformed
 from rgpcm_jax.data.sample import Sample
 from rgpcm_jax.search.candidates import Candidates, Grid, GridCell, Key, candidates_for
 from rgpcm_jax.search.cross_validation import cross_validated
-from rgpcm_jax.search.race import FULL, lower_floors, open_search, race, winners
+from rgpcm_jax.search.race import lower_floors, open_search, race, winners
 from rgpcm_jax.search.search import Search
 
 
@@ -30,7 +30,7 @@ def search_grid(problem: Problem, grid: Grid) -> tuple[Search, np.ndarray]:
 def find_fits(search: Search, grid: Grid) -> np.ndarray:
     """Fit the search's first candidates, and return the ids of the grid's final candidates."""
     ids, problem = np.arange(len(search.candidates)), search.candidates.problem[0]
-    found = [ids[:0]]
+    found = []
     if None in search.options.transform:
         race(search, ids)
         found.append(lower_floors(search, ids))
@@ -39,9 +39,9 @@ def find_fits(search: Search, grid: Grid) -> np.ndarray:
     return np.concatenate(found)
 
 
-TURNS = 8
+MOST_UPDATES = 8
 # Powers must change by this much to justify a new search, and by a fifth of it to justify a refit.
-ALIKE = 0.15
+LEAST_CHANGE = 0.15
 
 
 def fit_with_powers(search: Search, raw: Problem, cells: list[GridCell]) -> np.ndarray:
@@ -55,7 +55,9 @@ def fit_with_powers(search: Search, raw: Problem, cells: list[GridCell]) -> np.n
     step, searched, found = PowerStep(raw), list[np.ndarray](), np.empty(0, int)
 
     def search_under(power: Power | None) -> np.ndarray:
-        if not power or any(np.abs(power.powers - other).max() <= ALIKE for other in searched):
+        if not power or any(
+            np.abs(power.powers - other).max() <= LEAST_CHANGE for other in searched
+        ):
             return found
         searched.append(power.powers)
         new = search.enter(grid_candidates([transformed(raw, power)], cells))
@@ -72,7 +74,7 @@ def fit_with_powers(search: Search, raw: Problem, cells: list[GridCell]) -> np.n
     refined = set[Key]()
     while due := [k for k in winners(search, found) if search.candidates.key(k) not in refined]:
         refined.add(search.candidates.key(due[0]))
-        race(search, np.array(due[:1]), FULL)  # run any starts that this winner still lacks
+        race(search, np.array(due[:1]))  # run any starts that this winner still lacks
         found = best_versions(search, [*found, refine(search, step, due[0])])
     return found
 
@@ -87,16 +89,16 @@ def best_versions(search: Search, ids: list[int]) -> np.ndarray:
 
 
 def refine(
-    search: Search, step: PowerStep, k: int, turns: int = TURNS, tolerance: float = 0.0
+    search: Search, step: PowerStep, k: int, updates: int = MOST_UPDATES, tolerance: float = 0.0
 ) -> int:
     """Fit the powers and the mixture of a candidate in turn, for as long as BIC improves."""
-    for _ in range(turns if search.has_fit(np.array(k)) else 0):
+    for _ in range(updates if search.has_fit(np.array(k)) else 0):
         olds, old = np.array([k]), search.candidates[[k]]
         z, problem, cell = search.responsibilities(olds, step.rows), old.problem[0], old.cell(0)
         now = problem.units.power or step.identity
         power = step.improve(problem, cell[0], old.bounds[0, 0], z[0].T)
         same = ((power.powers == 1) == (now.powers == 1)).all()
-        if same and np.abs(power.powers - now.powers).max() < ALIKE / 5:
+        if same and np.abs(power.powers - now.powers).max() < LEAST_CHANGE / 5:
             break
         new = candidates_for([trial := transformed(step.raw, power)], [cell])
         lower, upper = new.bounds[0]

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from rgpcm_jax.em.block import Fitted
-from rgpcm_jax.em.mixture import Start, Status, penalty
+from rgpcm_jax.em.mixture import MStepInput, Status, penalty
 from rgpcm_jax.engine.data import Columnar, Data, groups, ranks
 from rgpcm_jax.engine.hardware import local_device
 from rgpcm_jax.engine.runs import Runs
@@ -168,12 +168,12 @@ class Standings:
         old = np.flatnonzero(~np.isin(self.leaders.id, new))
         ids = np.append(self.leaders.id[old], new)
         owner, value = starts.candidate[ids], starts.objective[ids]
-        field = 2 * owner + starts.screened[ids]  # screened runs are ranked separately
-        order = np.lexsort((-value, field))
+        ranking = 2 * owner + starts.screened[ids]  # screened runs are ranked separately
+        order = np.lexsort((-value, ranking))
         order = order[value[order] > -np.inf]
         distinct = -np.diff(value[order], prepend=np.inf) > margin[owner[order]]
-        order = order[distinct | (ranks(field[order]) == 0)]
-        order = order[ranks(field[order]) < LEADERS]
+        order = order[distinct | (ranks(ranking[order]) == 0)]
+        order = order[ranks(ranking[order]) < LEADERS]
         stay, enter = np.split(kept := np.sort(order), [np.count_nonzero(order < len(old))])
         self.leaders = Runs.join([self.leaders[old[stay]], runs[enter - len(old)]])
         best, self._best[:] = order[ranks(owner[order]) == 0], -1
@@ -192,13 +192,13 @@ class Standings:
             block.check(params)
             prior += np.nan_to_num(block.log_prior(params, n)).reshape(2, -1)
         starts.status[ids], starts.n_iter[ids] = runs.status[index], runs.n_iter[index]
-        starts.objective[ids], starts.entropy[ids] = runs.loglik[index], runs.min_entropy[index]
+        starts.objective[ids], starts.entropy[ids] = runs.loglik[index], runs.icl_entropy[index]
         starts.loglik[ids], starts.n_unused[ids] = starts.objective[ids] - prior[0], prior[1]
         percent = np.rint(-100 * np.sort(-counts) / n[:, None]).astype(int)
         starts.signature[ids] = percent @ 101 ** np.arange(counts.shape[1])
 
 
-def _has_too_small(c: Candidates, state: Start, warm: np.ndarray) -> np.ndarray:
+def _has_too_small(c: Candidates, state: MStepInput, warm: np.ndarray) -> np.ndarray:
     """True for each run in which a cluster has too few rows. This is the only such rule.
 
     The rows needed are the most that the candidate, the kind of start or any block requires.

@@ -11,12 +11,12 @@ from typing import NamedTuple
 import numpy as np
 from numpy.random import Generator
 
-from rgpcm_jax.blocks.given import WarmStart, in_working_units
+from rgpcm_jax.blocks.given import EarlierFit, in_working_units
 from rgpcm_jax.data.checks import choice
 from rgpcm_jax.data.options import Parameters
 from rgpcm_jax.data.problem import Problem
 from rgpcm_jax.data.sample import Sample
-from rgpcm_jax.em.mixture import Specification, Start, Statistics
+from rgpcm_jax.em.mixture import MStepInput, Specification, Statistics
 from rgpcm_jax.engine.data import groups, one_hot, row_blocks
 from rgpcm_jax.search import partitions
 from rgpcm_jax.search.partitions import KMeans, centroids, kmeans, nearest, weighted_order
@@ -32,7 +32,7 @@ class Recipe(NamedTuple):
 
 
 REGIME_CYCLE = ("none", "range", "lower", "upper")
-TREE_SCALINGS = ("raw", "sphered", "whitened")  # the same rows would give the same tree
+TREE_SCALINGS = ("raw", "sphered", "whitened")  # Ward's method is deterministic, so these vary it
 # The default mix opens with the careful starts, and then repeats the varied ones.
 OPENING = (
     Recipe("kmeans", "standardised", "none"),
@@ -99,7 +99,7 @@ def random_partition(x: np.ndarray, weights: np.ndarray, g: int, rng: Generator)
 # weight 0 is padding or noise, and must not be a centre. k-means and Ward's hierarchy are not in
 # this table, because several of their starts share one computation.
 METHODS = {"points": random_points, "partition": random_partition}
-KINDS = ("kmeans", *METHODS, "hierarchical")
+INIT_NAMES = ("kmeans", *METHODS, "hierarchical")
 
 
 class Drawn(NamedTuple):
@@ -108,7 +108,7 @@ class Drawn(NamedTuple):
     kind: str
     seed: int
     raced: bool
-    numbers: bool = True  # True if any column is numeric
+    has_numeric: bool = True  # True if any column is numeric
 
     def recipe(self, i: int) -> Recipe:
         if self.kind == "quick":
@@ -117,7 +117,7 @@ class Drawn(NamedTuple):
             scaling = TREE_SCALINGS[i % 3] if self.kind == "hierarchical" else "raw"
             return Recipe(self.kind, scaling, REGIME_CYCLE[i % 4], 1 if i else KMEANS_TRIES)
         recipe = OPENING[i] if i < len(OPENING) else CYCLE[(i - len(OPENING)) % len(CYCLE)]
-        recipe = recipe if self.numbers else LATENT_CLASSES[i % len(LATENT_CLASSES)]
+        recipe = recipe if self.has_numeric else LATENT_CLASSES[i % len(LATENT_CLASSES)]
         tries = FEW_TRIES if self.raced and i else KMEANS_TRIES
         return recipe._replace(tries=tries) if i < len(OPENING) else recipe
 
@@ -233,7 +233,7 @@ class Init:
     members: np.ndarray | None = None
     name: str = ""  # the kind of start that the caller gave
     numbered: bool = True  # True if the components must keep their order
-    begin: Callable[[Specification, Statistics[np.ndarray]], Start] = Specification.begin
+    begin: Callable[[Specification, Statistics[np.ndarray]], MStepInput] = Specification.begin
 
     def recipe(self, i: int) -> Recipe:
         """Return the recipe of start `i`. Warm starts are numbered from −1 down."""
@@ -262,11 +262,11 @@ def resolve_init(problem: Problem, components: list[int]) -> Init:
             "init gives means or covariances, which a transform would change. "
             "Leave out the transform, or start from labels."
         )
-    if not has_values:
-        return _source(problem, "auto" if init is given else init, components[0])
-    stated = in_working_units(given, problem, components[0])
     init = "auto" if init is given else init
-    if stated.means is not None and not isinstance(init, WarmStart):
+    if not has_values:
+        return _source(problem, init, components[0])
+    stated = in_working_units(given, problem, components[0])
+    if stated.means is not None and not isinstance(init, EarlierFit):
         blocks = (np.nan_to_num(data.values(rows)) for rows in row_blocks(data.n, data.p))
         init = np.concatenate([nearest(block, stated.means) for block in blocks])
     source = _source(problem, init, components[0])
@@ -278,10 +278,10 @@ def resolve_init(problem: Problem, components: list[int]) -> Init:
 
 def _source(problem: Problem, init: object, g: int) -> Init:
     options, data = problem.options, problem.data
-    if isinstance(init, WarmStart):
+    if isinstance(init, EarlierFit):
         return Init(None, 1, init.responsibilities.T[None], "fit", begin=init.begin)
     if isinstance(init, str):
-        kind = choice(init, "init", ("auto", *KINDS))
+        kind = choice(init, "init", ("auto", *INIT_NAMES))
         if data.known is None or not problem.all_known:  # if all are known, nothing is drawn
             drawn = Drawn(kind, options.seed, options.n_starts is None, data.p > 0)
             return Init(drawn, options.n_starts or DEFAULT_STARTS, numbered=data.known is not None)

@@ -104,7 +104,7 @@ def test_fast_forms_match_the_direct_one(form, model, p, family):
         if pooled:  # W is all that the linear form gives
             each = jnp.broadcast_to(moments.scatter, (3, *moments.scatter.shape[1:]))
             moments = moments._replace(scatter=jnp.tensordot(moments.counts, each, 1))
-        return totals.loglik + left_out, totals.min_entropy, moments
+        return totals.loglik + left_out, totals.icl_entropy, moments
 
     pooled = form == "linear"
     fast, plain = (jax.tree.leaves(jax.jit(partial(found, f))()) for f in (form, "direct"))

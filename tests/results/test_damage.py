@@ -103,3 +103,13 @@ def test_a_small_file_cannot_take_much_memory(tmp_path):
     assert "damaged" in str(opened(content, tmp_path / "m"))
     bzipped = packed(members_of(MODELS[0]), zipfile.ZIP_BZIP2)
     assert "deflate" in str(opened(bzipped, tmp_path / "m"))
+
+
+@pytest.mark.parametrize("name", ["axes_rest", "axes_total", "axes_origin.npy"])
+def test_a_model_that_lacks_part_of_its_axes_is_refused(name, tmp_path):
+    members = members_of(DATA / "format_3_axes.rgpcm")
+    header = json.loads(members["header.json"])
+    del (members if name in members else header)[name]
+    (tmp_path / "m").write_bytes(packed(members | {"header.json": json.dumps(header)}))
+    with pytest.raises(ValueError, match="truncated or damaged"):
+        rg.load(tmp_path / "m")

@@ -68,7 +68,7 @@ class FittedCategorical(Fitted):
 
 
 Params = Probabilities[np.ndarray]
-Found = Tallies[np.ndarray]
+Stats = Tallies[np.ndarray]
 
 PRIOR_ROWS = 1.0
 LEAST_WIDTH = 32  # of a standard program, in levels
@@ -117,7 +117,7 @@ class Categorical(Block):
         shared = self.columns + (-1,) * (width - count)
         return Implementation(kernel, OneHot(self.sizes, width), cost, shared)
 
-    def first_statistics(self, chunks: Iterable[WeightedRows]) -> Found:
+    def first_statistics(self, chunks: Iterable[WeightedRows]) -> Stats:
         """Tally a start, always with the prior's row, since EM cannot leave a probability of 0."""
         encode = OneHot(self.sizes, len(self.columns))
         tallies = [Tallies(z.sum(-1), z @ encode(values.mT).mT) for values, z in chunks]
@@ -125,11 +125,11 @@ class Categorical(Block):
         overall = levels.sum(-2, keepdims=True) / counts.sum(-1)[..., None, None]
         return Tallies(counts, levels + (PRIOR_ROWS - self.prior) * overall)
 
-    def begin(self, statistics: Found, previous: Params | None) -> tuple[Params, Found]:
+    def begin(self, statistics: Stats, previous: Params | None) -> tuple[Params, Stats]:
         none = np.zeros(len(statistics.counts))
         return previous or Probabilities(np.ones_like(statistics.levels), none, none), statistics
 
-    def pad(self, part: Part[Params, Found], kernel: Kernel, g: int) -> Part[Params, Found]:
+    def pad(self, part: Part[Params, Stats], kernel: Kernel, g: int) -> Part[Params, Stats]:
         assert isinstance(kernel, CategoricalKernel)
 
         def padded(array: np.ndarray) -> np.ndarray:
@@ -139,7 +139,7 @@ class Categorical(Block):
 
         return jax.tree.map(padded, part)
 
-    def unpad(self, part: Part[Params, Found]) -> Part[Params, Found]:
+    def unpad(self, part: Part[Params, Stats]) -> Part[Params, Stats]:
         return jax.tree.map(lambda a: a[..., : len(self.columns)] if a.ndim == 3 else a, part)
 
     def log_prior(self, params: Params, n: np.ndarray) -> LogPrior:

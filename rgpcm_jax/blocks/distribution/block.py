@@ -20,7 +20,7 @@ from rgpcm_jax.engine.traced import shapes_of
 from rgpcm_jax.errors import MissingFunctionsError, warn
 
 Params = Estimates[np.ndarray]
-Found = Sums[np.ndarray]
+Stats = Sums[np.ndarray]
 
 
 @dataclass(frozen=True)
@@ -46,7 +46,7 @@ class DistributionBlock(Block):
         cost = Cost(3e-9 * (1 + self.p), row_bytes=32 + 16 * self.p, bytes=256 * self.p)
         return Implementation(self.kernel(context.dtype), self, cost)
 
-    def first_statistics(self, chunks: Iterable[WeightedRows]) -> Found:
+    def first_statistics(self, chunks: Iterable[WeightedRows]) -> Stats:
         """Sum a start's rows, plus an average row per component: EM cannot leave a rate of 0."""
         kernel, sums = self.kernel(widest_float()), []
         for cells, z in chunks:
@@ -58,7 +58,7 @@ class DistributionBlock(Block):
         average = totals.sum(1, keepdims=True) / counts.sum(1)[:, None, None, None]
         return Sums(counts, totals + average * (counts > 0)[..., None, None])
 
-    def begin(self, statistics: Found, previous: Params | None) -> tuple[Params, Found]:
+    def begin(self, statistics: Stats, previous: Params | None) -> tuple[Params, Stats]:
         like = kernel_of(
             self.assignment.distribution, self.p, False, widest_float()
         ).estimate.result
@@ -81,7 +81,7 @@ class FittedDistribution(Fitted):
         first, second = (means[..., 1 + j : 1 + j + k] / means[..., :1] for j in (0, k))
         return first.reshape(len(means), -1), (second - first**2).clip(0).reshape(len(means), -1)
 
-    def statistics(self, counts: np.ndarray) -> Found:
+    def statistics(self, counts: np.ndarray) -> Stats:
         return Sums(counts, counts[:, None, None] * self.params.means)
 
     def expected(self, responsibilities: np.ndarray) -> np.ndarray:
@@ -118,7 +118,7 @@ class FittedDistribution(Fitted):
         arrays = {f"{prefix}_{k}": values[name] for k, name in enumerate(sorted(values))}
         return {f"{prefix}_names": sorted(values), f"{prefix}_means": self.params.means, **arrays}
 
-    def relevance(self, statistics: Found, price: float) -> np.ndarray:
+    def relevance(self, statistics: Stats, price: float) -> np.ndarray:
         """Judge each column by its means, as for a Gaussian: a density need not factorise."""
         (means, variances), counts = self.moments, statistics.counts
         shares, g = counts / counts.sum(), len(counts)

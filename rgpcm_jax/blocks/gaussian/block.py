@@ -38,7 +38,7 @@ from rgpcm_jax.engine.data import take
 from rgpcm_jax.engine.traced import UserFunction
 
 Params = GaussianParams[np.ndarray]
-Found = Moments[np.ndarray]
+Stats = Moments[np.ndarray]
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,14 +111,14 @@ class Gaussian(Block):
         own += (round(np.log2(self.size)),) * bool(rules.custom)
         return Implementation(kernel, encode, cost, shared, own, self.is_t)
 
-    def first_statistics(self, chunks: Iterable[WeightedRows]) -> Found:
+    def first_statistics(self, chunks: Iterable[WeightedRows]) -> Stats:
         chunks = ((values[..., : self.p], z) for values, z in chunks)
         if (span := self.span) is not None:
             chunks = ((values @ span.directions, z) for values, z in chunks)
         variances = np.ones(self.p) if self.variances is None else self.variances
         return moments_of(chunks, self.running_model.diagonal, variances)
 
-    def begin(self, statistics: Found, previous: Params | None) -> tuple[Params, Found]:
+    def begin(self, statistics: Stats, previous: Params | None) -> tuple[Params, Stats]:
         """Start common axes at the eigenvectors of W. Other axes need no starting value."""
         model, (counts, means, scatter, tails) = self.running_model, statistics
         if model.diagonal and scatter.ndim == 4:
@@ -140,7 +140,7 @@ class Gaussian(Block):
         previous = previous._replace(n_unused=n_unused, ratio=ratio)
         return previous, Moments(counts, means, scatter, tails)
 
-    def pad(self, part: Part[Params, Found], kernel: Kernel, g: int) -> Part[Params, Found]:
+    def pad(self, part: Part[Params, Stats], kernel: Kernel, g: int) -> Part[Params, Stats]:
         """Pad to the kernel's shapes. A shared program has those of its most general model."""
         assert isinstance(kernel, GaussianKernel)
         params, moments = part
@@ -152,7 +152,7 @@ class Gaussian(Block):
                 moments = moments._replace(scatter=pool(moments.scatter, moments.counts))
         return Part(pad_params(params, g, kernel.width, frames), moments)
 
-    def unpad(self, part: Part[Params, Found]) -> Part[Params, Found]:
+    def unpad(self, part: Part[Params, Stats]) -> Part[Params, Stats]:
         (params, moments), model, p = part, self.running_model, self.width
         assert moments is not None
         frames = {"columns": 0, "own": params.means.shape[1]}.get(model.orientation, 1)
@@ -213,7 +213,7 @@ CANCELLATION = 1e-3
 TINY = 1e-300
 
 
-def moments_of(chunks: Iterable[WeightedRows], diagonal: bool, variances: np.ndarray) -> Found:
+def moments_of(chunks: Iterable[WeightedRows], diagonal: bool, variances: np.ndarray) -> Stats:
     """Compute each component's size, mean and covariance.
 
     A missing cell is imputed by its component's mean. It adds that component's variance in its
@@ -287,7 +287,7 @@ def pad_params(params: Params, g: int, width: int | None, frames: int) -> Params
     return params._replace(means=means, eigenvalues=eigenvalues, axes=axes, blanks=blanks)
 
 
-def pad_moments(moments: Found, g: int, size: int, full: bool) -> Found:
+def pad_moments(moments: Stats, g: int, size: int, full: bool) -> Stats:
     counts, means, scatter, tails = moments
     if full and scatter.ndim == 3:
         scatter = scatter[..., None] * np.eye(means.shape[2], dtype=means.dtype)

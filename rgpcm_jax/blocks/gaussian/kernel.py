@@ -94,7 +94,7 @@ class GaussianKernel(Kernel[GaussianParams, Moments]):
         return maximise(self.rules, choice, statistics, previous, bounds)
 
     def health(self, params: GaussianParams, real: Array) -> Health:
-        degenerate, losing_digits, imprecise = examine(params, real, self.rules.accelerated)
+        degenerate, losing_digits, imprecise = examine(params, real, self.rules.on_gpu)
         return Health(degenerate, losing_digits & self.fast, imprecise & self.fast)
 
     def extremes(self, params: GaussianParams, real: Array) -> Array:
@@ -197,13 +197,11 @@ def choose_kernel(
     # Several runs share the cost of making the features.
     most = FEATURE_COLUMNS * (2 if context.runs_each > 2 else 1)
     form = "bands" if form == "features" and not model.diagonal and p > most else form
-    one_sweep = context.momentum and p <= WIDTHS[-1] and not context.accelerated
-    rules = rules._replace(one_sweep=one_sweep, accelerated=context.accelerated)
+    one_sweep = context.momentum and p <= WIDTHS[-1] and not context.on_gpu
+    rules = rules._replace(one_sweep=one_sweep, on_gpu=context.on_gpu)
     if model.rule is None:  # it shares with no other model, and sees no blank columns
-        return GaussianKernel(
-            "fused" if context.accelerated and form == "features" else form, rules
-        )
-    if not (model.closed_form or context.accelerated):
+        return GaussianKernel("fused" if context.on_gpu and form == "features" else form, rules)
+    if not (model.closed_form or context.on_gpu):
         rules = rules._replace(eigenvalues=("equal_shape", "equal_volume"))
         rules = rules._replace(repeats=context.standard or model.orientation == "common")
     if context.standard:
@@ -212,12 +210,10 @@ def choose_kernel(
         return _standard(model, rules, p, form, alone, sweeps)
     # One wide batch for seven models, at the price of decomposing matrices that some do not need.
     simple = model.closed_form and model.orientation != "common"
-    if context.accelerated and form == "features":
+    if context.on_gpu and form == "features":
         form = "fused"
-    joins = (
-        context.n_models > 1 or model.orientation == "own"
-    )  # which decomposes every matrix anyway
-    if context.accelerated and simple and joins and p <= WIDTHS[-1] and not tied:
+    shares_program = context.n_models > 1 or model.orientation == "own"
+    if context.on_gpu and simple and shares_program and p <= WIDTHS[-1] and not tied:
         return GaussianKernel(form, rules._replace(orientation="any"))
     # Among other diagonal models, 1I and EI would gain too little for a program of their own.
     alone = not model.diagonal or context.n_models == 1

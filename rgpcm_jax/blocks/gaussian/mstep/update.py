@@ -40,7 +40,7 @@ class Rules(NamedTuple):
     fixed: tuple[str, ...] = ()  # the parameters that keep their previous values
     criterion: str | None = None  # the criterion that sets columns aside, if any
     one_sweep: bool = False  # Jacobi's method takes one sweep, and later iterations do the rest
-    accelerated: bool = False  # branches and loops would make the host wait, so masks replace them
+    on_gpu: bool = False  # branches and loops would make the host wait, so masks replace them
     custom: ByComponents = ()  # a user's rule, in place of `eigenvalues`
     turns: int | None = None  # a set number of repeats, which `grad` can follow
     precise: bool = False  # solvers keep the digits that finite differences need
@@ -112,7 +112,7 @@ def _orient(
     matrices = pooled if rules.orientation == "pooled" else scatter
     if rules.orientation == "any":
         matrices = jnp.where(picked.pool, pooled, scatter)
-    if rules.accelerated:
+    if rules.on_gpu:
         variances, new = orientation.library_eigen(matrices)
         if rules.orientation == "any":  # on an accelerator, "any" excludes common axes
             unturned = jnp.diagonal(scatter, axis1=1, axis2=2), axes
