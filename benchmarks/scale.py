@@ -1,15 +1,13 @@
-"""How time and memory grow with rows, columns and starts. Draws benchmarks/out/scaling.png."""
+"""The time and memory of a fit to ten million rows, and of one from 10,000 starts."""
 
 import resource
 import sys
 from functools import partial
 
-import matplotlib.pyplot as plt
 import numpy as np
 
 import rgpcm_jax as rg
 from benchmarks.common import OUT, describe_machine, in_new_process, mixture_rows, show, timed
-from benchmarks.large import ours, starts_for
 
 ROWS, COLUMNS, COMPONENTS = 10_000_000, 10, 8
 FILE = OUT / "rows.npy"
@@ -18,25 +16,6 @@ FILE = OUT / "rows.npy"
 def peak_gib() -> float:
     unit = 1 if sys.platform == "darwin" else 1024
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 2**30
-
-
-def curves() -> None:
-    sizes = {
-        "rows": [(n, 10, 1) for n in (1000, 10_000, 100_000, 1_000_000)],
-        "columns": [(20_000, p, 1) for p in (2, 5, 10, 20, 50, 100)],
-        "starts": [(20_000, 10, count) for count in (1, 4, 16, 64)],
-    }
-    figure, axes = plt.subplots(1, 3, figsize=(11, 3.5), layout="constrained")
-    for k, (ax, (name, shapes)) in enumerate(zip(axes, sizes.items(), strict=True)):
-        times = []
-        for n, p, count in shapes:
-            x = mixture_rows(n, p, 4)
-            times.append(1e3 * count * ours(x, starts_for(x, 4, count))[0])
-        ax.loglog([shape[k] for shape in shapes], times, marker="o")
-        ax.set(xlabel=name, ylabel="ms per iteration")
-        show(f"An iteration of VV at G=4, by {name}", {"n, p, starts": shapes, "ms": times})
-    figure.savefig(OUT / "scaling.png")
-    print(f"Drew {OUT / 'scaling.png'}")
 
 
 def write_rows() -> list:
@@ -76,16 +55,5 @@ if __name__ == "__main__":
         "A default fit of ten million rows, p=10, G=8, compile included",
         [row | {"log L": f"{row['log L']:.1f}"} for row in rows],
     )
-    names_of_starts = "starts", "seconds", "peak GiB"
-    show(
-        "Wine, VV, G=3, compile included",
-        [
-            dict(
-                zip(
-                    names_of_starts, (n, *in_new_process("scale", f"many_starts({n})")), strict=True
-                )
-            )
-            for n in (100, 10_000)
-        ],
-    )
-    curves()
+    seconds, peak = in_new_process("scale", "many_starts(10_000)")
+    show("10,000 starts on wine, VV, G=3, compile included", [{"seconds": seconds, "GiB": peak}])

@@ -66,14 +66,9 @@ class Kernel(ABC, Generic[P, S]):
         return sums, 0.0
 
     @property
-    def fast(self) -> bool:
-        """True if the E-step trades precision for speed, which `health` must then monitor."""
-        return False
-
-    @property
     def series(self) -> bool:
         """True if the posterior may use the series for exp and log in `algebra.py` (for CPUs)."""
-        return self.fast
+        return False
 
     def e_step_only(self) -> Self:
         """Return a kernel with only this `density`, so that models can share E-step programs."""

@@ -32,11 +32,8 @@ SIMULATED_COMPONENTS = range(1, 7)
 def settings(family: str, n_starts: int | None) -> dict[str, Any]:
     """Return the options for `n_starts` mixed starts, or for None the paper's one k-means start."""
     kind = FAMILIES[BOUNDED] | {"family": "t"} if family == OURS else FAMILIES[family]
-    starts = (
-        {"n_starts": n_starts}
-        if n_starts
-        else {"init": "kmeans", "n_starts": 1, "schedule": "none"}
-    )
+    one = {"init": "kmeans", "n_starts": 1, "schedule": "none"}
+    starts = {"n_starts": n_starts} if n_starts else one
     return {"criterion": "bic", "progress": False, **kind, **starts}
 
 
@@ -44,9 +41,8 @@ def simulate(
     name: str, replicates: int, seed: int
 ) -> tuple[pd.DataFrame, dict[str, Selection], pd.Series]:
     """Return each family's winner per replicate, and replicate 0's selections and classes."""
-    tables, classes = zip(
-        *(SIMULATED[name](seed * replicates + k) for k in range(replicates)), strict=True
-    )
+    drawn = (SIMULATED[name](seed * replicates + k) for k in range(replicates))
+    tables, classes = zip(*drawn, strict=True)
     fits = {
         family: select_many(tables, SIMULATED_COMPONENTS, seed=seed, **settings(family, None))
         for family in ([*FAMILIES, OURS] if name == "heavy tails" else FAMILIES)

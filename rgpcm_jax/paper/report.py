@@ -17,12 +17,13 @@ from rgpcm_jax.inference.agreement import adjusted_rand, classification_table
 from rgpcm_jax.paper import experiments, published
 from rgpcm_jax.paper.experiments import FAMILIES, MANY_STARTS, ONE_START, REAL, SIMULATED
 from rgpcm_jax.paper.published import BOUNDED, WINNERS
-from rgpcm_jax.results.fit import Fit
 from rgpcm_jax.results.page import Page
 from rgpcm_jax.results.selection import Selection
 
 PAPER = "Constrained Optimization for a Subset of the Gaussian Parsimonious Clustering Models"
 SIMULATION_TABLES = {"heavy tails": "simulation1", "Gaussian with noise": "simulation2"}
+
+Selections = dict[tuple[str, str], Selection]  # by family of models and kind of start
 
 
 class PaperPage(Page):
@@ -109,9 +110,8 @@ def _real_data(
             }
         )
     winners = pd.DataFrame(rows)
-    page.table(
-        f"The BIC winners. “Many” is {n_starts} starts for each model and G.", winners, index=False
-    )
+    caption = f"The BIC winners. “Many” is {n_starts} starts for each model and G."
+    page.table(caption, winners, index=False)
     page.data(f"{name} winners", winners)
     page.text(
         "More starts find higher maxima, which need not agree better with the classes. The paper's "
@@ -119,30 +119,21 @@ def _real_data(
     )
     _bic_tables(page, name, x, selections, name)
     page.figure(selections[BOUNDED, MANY_STARTS].plot())
-    _classifications(
-        page, name, classes, {key: selection.best for key, selection in selections.items()}
-    )
+    _classifications(page, name, classes, selections)
     page.figure(selections[BOUNDED, ONE_START].best.plot())
     return winners
 
 
 def _bic_tables(
-    page: PaperPage,
-    name: str,
-    x: pd.DataFrame,
-    selections: dict[tuple[str, str], Selection],
-    table: str | None,
+    page: PaperPage, name: str, x: pd.DataFrame, selections: Selections, table: str | None
 ) -> None:
     paper = published.published_bic()
     paper = paper[paper.data == table].drop(columns="data").rename(columns={"bic": "published"})
     parts = []
     for (family, starts), selection in selections.items():
-        cells = selection.table.rename(columns={"n_components": "G"})[
-            ["model", "G", "status", "loglik", "bic"]
-        ]
-        cells = cells.assign(
-            family=family, starts=starts, bic_as_in_paper=cells.bic - published.bic_constant(x)
-        )
+        cells = selection.table[["model", "n_components", "status", "loglik", "bic"]]
+        cells = cells.rename(columns={"n_components": "G"}).assign(family=family, starts=starts)
+        cells["bic_as_in_paper"] = cells.bic - published.bic_constant(x)
         if family == BOUNDED:
             cells = cells.merge(paper, "left", ["model", "G"])
             shown = cells.assign(both=_beside(cells.bic_as_in_paper, cells.published, 1))
@@ -152,25 +143,22 @@ def _bic_tables(
                 better, worse = (gain > 0.1).sum(), (gain < -0.1).sum()
                 same = gain.count() - better - worse
                 caption += f": {same} cells match within 0.1, {better} are better, {worse} worse"
-            page.table(
-                caption,
-                shown.pivot(index="G", columns="model", values="both")[cells.model.unique()],
-            )
+            wide = shown.pivot(index="G", columns="model", values="both")
+            page.table(caption, wide[cells.model.unique()])
         parts.append(cells)
     page.data(f"{name} bic", pd.concat(parts))
 
 
 def _classifications(
-    page: PaperPage, name: str, classes: pd.Series, fits: dict[tuple[str, str], Fit]
+    page: PaperPage, name: str, classes: pd.Series, selections: Selections
 ) -> None:
     page.heading("Classification tables", 3)
     parts = []
-    for (family, starts), fit in fits.items():
-        table = classification_table(classes, fit.labels)
-        page.table(f"{family}, {starts}: {fit.model}", table)
-        parts.append(
-            table.stack().rename("count").reset_index().assign(family=family, starts=starts)
-        )
+    for (family, starts), selection in selections.items():
+        table = classification_table(classes, selection.best.labels)
+        page.table(f"{family}, {starts}: {selection.best.model}", table)
+        cells = table.stack().rename("count").reset_index()
+        parts.append(cells.assign(family=family, starts=starts))
     for family in FAMILIES:
         if counts := WINNERS[name, family].classification:
             table = pd.DataFrame(counts).T
@@ -179,14 +167,8 @@ def _classifications(
 
 
 def _convergence(page: PaperPage, name: str, n_starts: int, seed: int) -> None:
-    study = convergence_study(
-        REAL[name][0]()[0],
-        models=STUDY_MODELS,
-        n_starts=n_starts,
-        scale=True,
-        seed=seed,
-        progress=False,
-    )
+    x, options = REAL[name][0]()[0], {"n_starts": n_starts, "seed": seed, "progress": False}
+    study = convergence_study(x, models=STUDY_MODELS, scale=True, **options)
     paper = published.published_convergence().query("data == @name").drop(columns="data")
     ours = study.table.rename(columns={"n_components": "G"})
     both = ours.merge(paper, "left", ["model", "G", "regime"], suffixes=("", "_published"))
@@ -241,9 +223,7 @@ def _simulation(page: PaperPage, name: str, replicates: int, seed: int) -> None:
     page.heading("The first replicate", 3)
     selections = {(family, ONE_START): selection for family, selection in first.items()}
     _bic_tables(page, name, generator(0)[0], selections, SIMULATION_TABLES.get(name))
-    _classifications(
-        page, name, classes, {key: selection.best for key, selection in selections.items()}
-    )
+    _classifications(page, name, classes, selections)
     for family, selection in first.items():
         figure = selection.best.plot()
         figure.suptitle(f"{family}: {figure.get_suptitle()}")

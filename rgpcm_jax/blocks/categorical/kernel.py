@@ -39,8 +39,8 @@ class CategoricalKernel(Kernel[Probabilities, Tallies]):
     criterion: str | None  # the criterion that sets columns aside, if any
 
     @property
-    def fast(self) -> bool:
-        """Always true: the log-densities are bounded, so a fast E-step loses no precision."""
+    def series(self) -> bool:
+        """Always true: the log-densities are bounded, so the series lose no precision."""
         return True
 
     def density(self, params: Probabilities, log_weights: Array) -> Density:

@@ -54,6 +54,7 @@ class GaussianKernel(Kernel[GaussianParams, Moments]):
 
     @property
     def fast(self) -> bool:
+        """True if the E-step trades precision for speed, which `health` must then monitor."""
         return self.form not in ("direct", "intervals")
 
     @property
