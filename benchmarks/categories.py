@@ -9,7 +9,6 @@ import os
 import sys
 import warnings
 from functools import partial
-from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -72,14 +71,6 @@ def million_rows() -> tuple[float, float]:
     return with_peak_memory(lambda: rg.fit(x, 4, kinds="categorical").labels)
 
 
-def independent_columns() -> None:
-    rows = []
-    for k, (n, q, levels) in enumerate(product((100, 300, 1000, 4000), (3, 6, 12, 30), (2, 3, 5))):
-        found = rg.discover(answers(n, q, levels, 1, k), kinds="categorical")
-        rows.append({"rows": n, "sets": 1, "one cluster": found.best.n_components == 1})
-    show("Independent columns", pd.DataFrame(rows).groupby("rows").sum().reset_index())
-
-
 def labelled(folder: Path) -> None:
     rows = []
     for path in sorted(folder.glob("*.csv")):
@@ -95,6 +86,5 @@ if __name__ == "__main__":
     sweeps()
     seconds, peak = in_new_process("categories", "million_rows()")
     print(f"\nA million rows of 20 columns: {seconds:.0f} s, and {peak:.2f} GiB beyond the data.")
-    independent_columns()
     for folder in sys.argv[1:]:
         labelled(Path(folder))
