@@ -1,4 +1,4 @@
-"""What the race costs in quality and what its momentum saves; and what t components gain.
+"""What the race costs in quality, and what its momentum saves.
 
 python -m benchmarks.race [FOLDER]
 """
@@ -7,7 +7,6 @@ from functools import partial
 from unittest.mock import patch
 
 import pandas as pd
-from sklearn.metrics import adjusted_rand_score
 
 import rgpcm_jax as rg
 from benchmarks.common import OUT, describe_machine, show
@@ -28,12 +27,11 @@ def without_momentum(candidates: object, runs_each: int, momentum: bool) -> Sear
 if __name__ == "__main__":
     describe_machine()
     rows = []
-    for name, x, y in labelled_sets():
+    for name, x, _ in labelled_sets():
         select = partial(rg.select, x, scale=True)
         raced, full = select(), select(n_starts=32)
         with patch.object(race, "Search", without_momentum):
             plain = select()
-        given = select(len(set(y)), family=["gaussian", "t"])
         rows.append(
             {
                 "data": name,
@@ -41,9 +39,6 @@ if __name__ == "__main__":
                 "E-steps": steps(raced),
                 "without momentum": steps(plain),
                 "with 32 starts": steps(full),
-                "ARI": adjusted_rand_score(y, raced.best.labels),
-                "G given, Gaussian": adjusted_rand_score(y, select(len(set(y))).best.labels),
-                "G given, Gaussian or t": adjusted_rand_score(y, given.best.labels),
             }
         )
         pd.DataFrame(rows).to_csv(OUT / "race.csv", index=False)
