@@ -13,7 +13,6 @@ import numpy as np
 import pandas as pd
 
 import rgpcm_jax as rg
-from benchmarks import optima, small, sureness
 from benchmarks.common import (
     OUT,
     describe_machine,
@@ -82,22 +81,10 @@ def one_table() -> Iterator[Row]:
         yield f"iris with 5% missing over none, {call}", a / b, f"{a:.2f} s / {b:.2f} s"
 
 
-def many_runs() -> Iterator[Row]:
-    peer = 4 * sum(
-        s for d in small.DATA for s, _ in small.mclust_runs(d, small.STUDY_MODELS).values()
-    )
-    ours = timed(small.whole_study, 3)[0]
-    yield "convergence study", peer / ours, f"{peer:.0f} s / {ours:.1f} s"
-    peer, ours, _ = sureness.times_of_the_test()
-    yield "likelihood ratio test", peer / ours, f"{peer:.1f} s / {ours:.1f} s"
-    matched = [int((optima.gains(seed) >= -0.1).sum()) for seed in range(5)]
-    yield "the paper's cells matched", matched[0], f"of 165; {matched} on five seeds"
-
-
 if __name__ == "__main__":
     describe_machine()
     rows = []
-    for part in (many_tables, one_table, many_runs):
+    for part in (many_tables, one_table):
         for work, figure, basis in part():
             rows.append({"work": work, "figure": figure, "basis": basis})
             pd.DataFrame(rows).to_csv(OUT / "wait.csv", index=False)
