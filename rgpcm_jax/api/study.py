@@ -10,17 +10,8 @@ from rgpcm_jax.api.assemble import STATUS_NAMES, Results
 from rgpcm_jax.api.calls import prepare
 from rgpcm_jax.blocks.models import STUDY_MODELS, Model
 from rgpcm_jax.data import checks
-from rgpcm_jax.data.checks import (
-    check_components,
-    takes_options,
-)
-from rgpcm_jax.data.options import (
-    REGIMES,
-    Options,
-    Ratio,
-    Schedule,
-    is_number,
-)
+from rgpcm_jax.data.checks import check_components, takes_options
+from rgpcm_jax.data.options import REGIMES, Options, Ratio, Schedule, is_number
 from rgpcm_jax.results.record import History
 from rgpcm_jax.results.study import Study
 from rgpcm_jax.search.candidates import Schedules

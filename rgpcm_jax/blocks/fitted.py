@@ -189,6 +189,6 @@ def _model(members: Mapping[str, Any]) -> Model:
     """Rebuild the `Model`. A user's rule is not saved, since prediction does not need it."""
     if "orientation" not in members:
         return find_model(members["model"])
-    axes, count = members["orientation"], members["n_covariance_parameters"]
-    rule = {"eigenvalues": "free", "n_parameters": lambda *_: count}
-    return find_model(Model(members["model"], orientation=axes, **rule))  # type: ignore[arg-type]
+    name, axes, count = (members[k] for k in ("model", "orientation", "n_covariance_parameters"))
+    model = Model(name, orientation=axes, eigenvalues="free", n_parameters=lambda *_: count)
+    return find_model(model)

@@ -80,13 +80,15 @@ class Flags:
         "Models, as VE,EV; rgpcm for the eight; all for the fourteen.", "LIST", "rgpcm"
     )
     bounds: str = modelling(
-        "Limits on the variances: auto, sample, cv, none, ratio:C, or LOWER,UPPER.", "RULE", "auto"
+        "Limits on the variances: auto, sample, cv, none, ratio:C, or LOWER,UPPER.",
+        "RULE",
+        DEFAULTS["bounds"],
     )
     scale: bool = modelling(HELP["scale"], "", False, "--scale")
     noise: bool = modelling(HELP["noise"], "", False, "--noise")
     criterion: str = modelling(HELP["criterion"], "NAME", DEFAULTS["criterion"])
     family: str = modelling(
-        "gaussian, t for heavy tails, or gaussian,t to compare.", "LIST", "gaussian"
+        "gaussian, t for heavy tails, or gaussian,t to compare.", "LIST", DEFAULTS["family"]
     )
     transform: str = modelling(
         "none, power for skewed columns, or none,power to compare.", "LIST", "none"
@@ -101,12 +103,12 @@ class Flags:
     max_iter: int = running(HELP["max_iter"], "N", DEFAULTS["max_iter"])
     inner_iter: str | None = running(HELP["inner_iter"], "N")
     schedule: str = running(
-        "Which bounds relax: auto, none, lower, upper or range.", "NAME", "auto"
+        "Which bounds relax: auto, none, lower, upper or range.", "NAME", DEFAULTS["schedule"]
     )
     batch_size: int | None = running(HELP["batch_size"], "N")
     n_starts: int | None = running(HELP["n_starts"], "N", None, "--starts", "--n-starts", min=1)
     init: str = running(
-        "The starts: auto, kmeans, points, partition or hierarchical.", "KIND", "auto"
+        "The starts: auto, kmeans, points, partition or hierarchical.", "KIND", DEFAULTS["init"]
     )
     tie_tol: float = running("Log-likelihoods this close are a tie.", "X", 0.01)
     replicates: int = running("Data sets for each simulation.", "N", 20, min=1)
@@ -155,9 +157,7 @@ def signature(names: list[str], changes: dict[str, object]) -> inspect.Signature
         flag = change if isinstance(change, Field) else table[name]
         default = flag.default if flag is change else change
         default = inspect.Parameter.empty if "required" in flag.metadata else default
-        kind, keyword = (
-            Annotated[table[name].type, flag.metadata["typer"]],
-            inspect.Parameter.KEYWORD_ONLY,
-        )  # type: ignore[valid-type]
+        kind = Annotated[table[name].type, flag.metadata["typer"]]  # type: ignore[valid-type]
+        keyword = inspect.Parameter.KEYWORD_ONLY
         parameters.append(inspect.Parameter(name, keyword, default=default, annotation=kind))
     return inspect.Signature(parameters)

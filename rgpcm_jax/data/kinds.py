@@ -98,9 +98,11 @@ class _Column:
             lower, upper = start.copy(), stop.copy()
         else:
             ends = np.unique([whole.min(), whole.max()])
-            piled = (whole == ends[:, None]).sum(1) > 1
-            piled = np.isin(ends, self.values[self._piles()]) if guessed else piled
-            value = np.union1d(ends[piled], self.values[self._heaps()] if guessed else [])
+            if guessed:
+                piles = np.intersect1d(ends, self.values[self._piles()])
+                value = np.union1d(piles, self.values[self._heaps()])
+            else:
+                value = ends[(whole == ends[:, None]).sum(1) > 1].astype(float)
             tolerance = ROUNDING * self.seen.std()
             start, stop = value - tolerance, value + tolerance
             lower = np.where(value == ends[0], -np.inf, value)

@@ -54,10 +54,8 @@ def projected(wide: Problem, options: Options, g: int) -> Problem:
     if isinstance(options.bounds, tuple):
         variance = float(np.clip(projection.residual_variance, *options.bounds))
         projection = replace(projection, residual_variance=variance)
-    (scores, log_residual, squares), weights = (
-        project(projection, units, data.x),
-        data.frequencies(),
-    )
+    scores, log_residual, squares = project(projection, units, data.x)
+    weights = data.frequencies()
     projection = replace(projection, reach=float(squares[weights > 0].max()))
     loglik = float(weights @ np.nan_to_num(log_residual))
     source = Source(projection, units, wide.matrix.columns, loglik, data.x)

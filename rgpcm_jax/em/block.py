@@ -153,7 +153,7 @@ class LogPrior(NamedTuple):
 
 
 class Part(NamedTuple, Generic[P, S]):
-    """A block's share of a `MStepInput`."""
+    """A block's share of an `MStepInput`."""
 
     params: P
     statistics: S | None

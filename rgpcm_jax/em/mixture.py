@@ -165,12 +165,12 @@ class Specification(NamedTuple):
         return start.with_parts(block.begin(stats, old) for block, (old, stats) in parts)
 
 
-def pad_components(array: np.ndarray, g: int, fill: np.ndarray | float = 0) -> np.ndarray:
+def pad_components(array: np.ndarray, g: int) -> np.ndarray:
     """Pad the components, which lie along the second axis if there is one."""
     if array.ndim == 1 or array.shape[1] == g:
         return array
-    whole = np.empty((len(array), g, *array.shape[2:]), array.dtype)
-    whole[:, : array.shape[1]], whole[:, array.shape[1] :] = array, fill
+    whole = np.zeros((len(array), g, *array.shape[2:]), array.dtype)
+    whole[:, : array.shape[1]] = array
     return whole
 
 

@@ -10,21 +10,10 @@ from math import ceil
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rgpcm_jax.em.mixture import (
-    MStepInput,
-    Rows,
-    Specification,
-    Status,
-)
+from rgpcm_jax.em.mixture import MStepInput, Rows, Specification, Status
 from rgpcm_jax.engine import hardware, plans, programs
 from rgpcm_jax.engine.data import Data, first_components, groups, objects, take
-from rgpcm_jax.engine.hardware import (
-    SPLIT,
-    WHOLE,
-    Threads,
-    fetch,
-    put,
-)
+from rgpcm_jax.engine.hardware import SPLIT, WHOLE, Threads, fetch, put
 from rgpcm_jax.engine.runs import (
     CONTROL,
     HEAD,

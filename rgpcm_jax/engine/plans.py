@@ -202,7 +202,7 @@ def _padded_components(unit_cost: Cost, n: int, workload: Workload) -> list[int]
     iterations = workload.runs_each * workload.n_views * TYPICAL_ITERATIONS
 
     def cost(sizes: list[int]) -> float:
-        padded = (min(at_once for at_once in sizes if at_once >= g) for g in workload.components)
+        padded = (min(size for size in sizes if size >= g) for g in workload.components)
         return iterations * sum(seconds(unit_cost, n, g) for g in padded)
 
     sizes = [max(workload.components)]

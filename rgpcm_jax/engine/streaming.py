@@ -14,12 +14,7 @@ import numpy as np
 from rgpcm_jax.em.mixture import Components, Control, Rows, State, Status, Totals
 from rgpcm_jax.engine import hardware, programs
 from rgpcm_jax.engine.data import Data, join, stack
-from rgpcm_jax.engine.hardware import (
-    fetch,
-    in_own_pages,
-    local_device,
-    room_for_rows,
-)
+from rgpcm_jax.engine.hardware import fetch, in_own_pages, local_device, room_for_rows
 from rgpcm_jax.engine.plans import LAUNCH_SECONDS, round_up
 from rgpcm_jax.engine.runs import Job, Layout
 

@@ -105,6 +105,5 @@ def _constants(part: Any) -> Iterator[bytes]:
         dtype = value.dtype if isinstance(value, jax.Array) else float
         is_key = jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key)
         yield np.asarray(jax.random.key_data(value) if is_key else value).tobytes()
-
     for item in inner:
         yield from _constants(item)

@@ -487,13 +487,10 @@ class Fit(Reported):
 
     def _by_column(self, values: Iterable[Value]) -> dict[str | int, Value]:
         """Key the values by column, reordering them from the blocks' order to the caller's."""
-        pairs, categories = (
-            [*zip(self._record.labels, values, strict=False)],
-            self._record.categories,
-        )
-        return dict(
-            pairs if categories is None else (pairs[k] for k in np.argsort(categories.used))
-        )
+        pairs = list(zip(self._record.labels, values, strict=False))
+        if (categories := self._record.categories) is not None:
+            pairs = [pairs[k] for k in np.argsort(categories.used)]
+        return dict(pairs)
 
     def _assign(self, x: object) -> Iterator[Scores]:
         rows, max_missing = self._mixture.read(x)

@@ -33,7 +33,7 @@ class Section(NamedTuple):
 def write(
     path: str | os.PathLike[str], record: Record, caveats: list[str], sections: Iterable[Section]
 ) -> None:
-    """Write the report. `caveats` are caveats that are printed beside the finding."""
+    """Write the report, with the `caveats` printed beside the finding."""
     from rgpcm_jax.results.page import Page
     from rgpcm_jax.results.plots.figures import canvas_of, draw_profiles
 

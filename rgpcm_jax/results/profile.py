@@ -40,10 +40,8 @@ class Observed(NamedTuple):
         shares = np.vstack([self("zeros"), self.shares])
         spreads = np.append(self("sd")[-1], np.sqrt(shares[:, -1] * (1 - shares[:, -1]).clip(0)))
         values = np.vstack([self("mean"), shares])
-        differences = (values[:, :-1] - values[:, -1:]) / np.where(spreads > 0, spreads, np.inf)[
-            :, None
-        ]
-        return np.nan_to_num(differences)
+        spreads = np.where(spreads > 0, spreads, np.inf)
+        return np.nan_to_num((values[:, :-1] - values[:, -1:]) / spreads[:, None])
 
     def separation(self, sizes: np.ndarray) -> float:
         """Return the between-cluster share of the column's variance, averaged over any levels."""

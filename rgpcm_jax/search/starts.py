@@ -310,7 +310,6 @@ def _from_labels(labels: np.ndarray, g: int, noise: bool) -> np.ndarray:
     else:
         labels = labels.astype(str)
     names, codes = np.unique(labels, return_inverse=True)
-
     if len(names) != g:
         raise ValueError(f"init has {len(names)} different labels, but n_components is {g}.")
     return codes

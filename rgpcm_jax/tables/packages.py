@@ -101,8 +101,8 @@ def _as_times(column: pd.Series, shown: str) -> pd.Series | None:
 
     times = _each(column, within_calendar)
     cells = [cell for cell in times if isinstance(cell, datetime | timedelta)]
-    midnights = all(isinstance(cell, datetime) and cell.time() == time() for cell in cells)
-    if midnights and re.match(DATES, shown):
+    midnights = (isinstance(cell, datetime) and cell.time() == time() for cell in cells)
+    if re.match(DATES, shown) and all(midnights):
         return _each(times, datetime.date)
     if all(isinstance(cell, timedelta) and timedelta() <= cell < DAY for cell in cells):
         return _each(times, lambda span: (STATA_EPOCH + span).time())

@@ -55,10 +55,9 @@ def _is_summary(
     # A word alone is enough at the very end. Above that, it may be a class such as "average".
     if label and re.match(SURE_LABEL, label, re.IGNORECASE) and _ends_in_labels(table, row):
         return True
-    above = [column[others] for column in columns]
-    return _agrees(values, moments, bool(label)) or (
-        bool(label) and _agrees_in_order(values, above)
-    )
+    if _agrees(values, moments, bool(label)):
+        return True
+    return bool(label) and _agrees_in_order(values, [column[others] for column in columns])
 
 
 def _label(table: Table, row: int) -> str | None:

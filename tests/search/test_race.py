@@ -1,4 +1,4 @@
-"""The race, its acceleration, and the algebra that large and wide fits are spared."""
+"""The race, its acceleration, and the cheaper algebra of large and wide fits."""
 
 import numpy as np
 import pandas as pd

@@ -61,8 +61,8 @@ class Gaussian(Block):
         ratio = options.bounds.c if isinstance(options.bounds, Ratio) else None
         free = self.model.closed_form and not (ratio or set(options.fixed) - {"weights"})
         criterion = options.column_criterion if free else None
-        changes = {"fixed": options.fixed, "inner_iter": options.inner_iter}
-        return replace(self, ratio=ratio, criterion=criterion, **changes)  # type: ignore[arg-type]
+        fixed, inner_iter = options.fixed, options.inner_iter
+        return replace(self, ratio=ratio, criterion=criterion, fixed=fixed, inner_iter=inner_iter)
 
     @property
     def chooses(self) -> bool:
@@ -92,10 +92,8 @@ class Gaussian(Block):
 
     def implement(self, context: Context) -> Implementation:
         model, p = self.running_model, self.width
-        sweeps, fixed = (
-            model.sweeps(self.inner_iter),
-            tuple(f for f in self.fixed if f != "weights"),
-        )
+        sweeps = model.sweeps(self.inner_iter)
+        fixed = tuple(part for part in self.fixed if part != "weights")
         rules = rules_of(model, sweeps)
         rules = rules._replace(ratio=bool(self.ratio), fixed=fixed, criterion=self.criterion)
         if isinstance(rule := model.eigenvalues, UserFunction):

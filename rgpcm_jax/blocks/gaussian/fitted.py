@@ -119,11 +119,9 @@ class FittedGaussian(Fitted):
 
     def within(self, projection: Projection) -> Self:
         """Turn a mixture of the scores on some principal axes into one of all the columns."""
-        span, variance = (
-            Span(projection.origin, projection.directions),
-            projection.residual_variance,
-        )
-        outside = Outside(np.array(variance), np.subtract(*span.directions.shape))
+        span = Span(projection.origin, projection.directions)
+        n_outside = np.subtract(*span.directions.shape)
+        outside = Outside(np.array(projection.residual_variance), n_outside)
         return replace(self, params=self.params._replace(outside=outside), span=span)
 
     def in_all_columns(self) -> "FittedGaussian":

@@ -50,9 +50,8 @@ def _implicit(across_axes: Callable[[np.ndarray], np.ndarray]) -> Callable:
             (g, p), shares, small = b.shape, weights[:, None], epsilon(b) ** 0.6
             k = np.kron(np.eye(g) - 1 / g, across_axes(np.full((p, p), 1 / p))).astype(b.dtype)
             active = (jnp.abs(bounds[None] / b.reshape(-1, 1) - 1) < small).astype(b.dtype)
-            inverse = jnp.linalg.pinv(
-                constraints := k + jnp.diag(active.sum(1)), small, hermitian=True
-            )
+            constraints = k + jnp.diag(active.sum(1))
+            inverse = jnp.linalg.pinv(constraints, small, hermitian=True)
             fixed = einsum("ij,jk->ik", inverse, constraints)  # the projection off that subspace
             free = jnp.eye(g * p, dtype=b.dtype) - fixed
             pushed = einsum("ij,je,e->i", inverse, active / b.reshape(-1, 1), d_bounds)
