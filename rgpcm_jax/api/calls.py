@@ -15,7 +15,7 @@ from rgpcm_jax.blocks.given import AnyParams, from_params
 from rgpcm_jax.blocks.models import RGPCM, Model, find_models
 from rgpcm_jax.blocks.specify import can_choose_columns, with_distributions_checked
 from rgpcm_jax.data.checks import check_components, several, takes_options
-from rgpcm_jax.data.columns import read_columns
+from rgpcm_jax.data.columns import may_have_binary, read_columns
 from rgpcm_jax.data.matrix import (
     Matrix,
     as_frame,
@@ -103,9 +103,9 @@ def select_on(problem: Problem, grid: Grid) -> Selection:
 
 def read_input(x: object, options: Options, guess: bool = False) -> Matrix:
     """Turn the caller's table, with its kinds, weights and known labels, into checked arrays."""
-    if only_numbers(x := as_frame(x), options.kinds):
-        matrix = as_matrix(x)._replace(kinds=options.kinds)
-    else:
+    x, kinds = as_frame(x), options.kinds
+    matrix = as_matrix(x)._replace(kinds=kinds) if only_numbers(x, kinds) else None
+    if matrix is None or (guess and may_have_binary(matrix.values)):
         matrix = read_columns(x, options, guess)
     n, known = len(matrix.values), options.known_labels
     return matrix._replace(

@@ -10,12 +10,12 @@ from rgpcm_jax.api.assemble import Results, warn_about_best
 from rgpcm_jax.api.calls import prepare, read_input
 from rgpcm_jax.blocks.models import RGPCM
 from rgpcm_jax.data.checks import FAMILIES, check_components, takes_options
-from rgpcm_jax.data.columns import NOTHING_VARIES, with_binary_as_categories
+from rgpcm_jax.data.columns import NOTHING_VARIES
 from rgpcm_jax.data.imputation import imputed
 from rgpcm_jax.data.matrix import Matrix, count_missing
 from rgpcm_jax.data.options import DEFAULTS, Default, Options
 from rgpcm_jax.data.problem import Problem
-from rgpcm_jax.data.wide import why_not_projected
+from rgpcm_jax.data.wide import WIDE_COLUMNS, why_not_projected
 from rgpcm_jax.errors import warn
 from rgpcm_jax.inference.population import RealRows
 from rgpcm_jax.inference.rule import choose
@@ -28,8 +28,6 @@ OFFERED = (
     *("sample_weight", "survey_weight", "kinds", "choose_columns", "known_labels", "missing"),
     *("n_axes", "seed", "dtype", "devices", "progress"),
 )
-# With more numeric columns than this, clusters are sought along the leading principal axes.
-WIDE_COLUMNS = 50
 
 
 @takes_options(
@@ -99,8 +97,6 @@ def _prepare(x: object, components: list[int], options: Options) -> tuple[Proble
         kinds={...: "auto"} | kinds if isinstance(kinds, dict) else kinds,  # type: ignore[arg-type]
     )
     matrix = read_input(x, options, guess=True)
-    if not options.n_axes:
-        matrix = with_binary_as_categories(matrix, options, WIDE_COLUMNS)
     wide = matrix.values.shape[1] > WIDE_COLUMNS and not why_not_projected(matrix, options)
     if not (wide or options.n_axes):
         options = replace(options, transform=(None, "power"))

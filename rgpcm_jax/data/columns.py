@@ -1,7 +1,6 @@
 """Read a table's columns as numbers, categories or distributions, for a fit or to match one."""
 
 from contextlib import suppress
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -34,6 +33,7 @@ from rgpcm_jax.data.matrix import (
 )
 from rgpcm_jax.data.options import Options
 from rgpcm_jax.data.scales import Scales, as_ratings, find_scales
+from rgpcm_jax.data.wide import WIDE_COLUMNS
 from rgpcm_jax.errors import abridged, warn
 
 MOST_LEVELS = 50
@@ -52,6 +52,7 @@ def read_columns(x: Any, options: Options, guess: bool) -> Matrix:
     """Read a table that may have categories, ratings in words, or columns with a `Distribution`.
 
     With `guess`, a column whose kind is "auto" is ordinal if its words are those of a common scale.
+    If the table then has only numbers, its columns with two values are fitted as categories.
     """
     asked, scales = options.kinds, Scales()
     if asked is not None and may_hold_text(x, asked):
@@ -61,7 +62,7 @@ def read_columns(x: Any, options: Options, guess: bool) -> Matrix:
         if scales := find_scales(named, kinds, guess):
             asked = {name: kind for name, kind in zip(named, kinds, strict=True) if kind}
             asked |= dict.fromkeys(scales, "ordinal")
-    return _by_kind(with_ratings(x, scales), asked, options)._replace(scales=scales or None)
+    return _by_kind(with_ratings(x, scales), asked, options, guess)._replace(scales=scales or None)
 
 
 def with_ratings(x: Any, scales: Scales | None) -> Any:
@@ -77,7 +78,8 @@ def with_ratings(x: Any, scales: Scales | None) -> Any:
     return frame
 
 
-def _by_kind(x: Any, given: object, options: Options) -> Matrix:
+def _by_kind(x: Any, given: object, options: Options, guess: bool) -> Matrix:
+    """Sort the columns into numbers, categories, distributions and those that are left out."""
     names, columns = columns_of(x)
     kinds = kinds_asked(names, len(columns), given, None)
     labels = [f"column {(j if names is None else names[j])!r}" for j in range(len(columns))]
@@ -88,38 +90,46 @@ def _by_kind(x: Any, given: object, options: Options) -> Matrix:
         if isinstance(kind, Distribution)
     )
     numeric = [j for j, own in enumerate(kinds) if j not in coded and isinstance(own, str | None)]
-    if not (coded or assignments):
+    kept, binary = _useful(coded, kinds, labels, options), {}
+    if guess and not (kept or assignments or options.n_axes):
+        binary = _binary({j: columns[j] for j in numeric}, kinds, labels)
+        kept = _useful(binary, kinds, labels, options)
+        numeric = [j for j in numeric if j not in binary]
+    if not (coded or binary or assignments):
         return as_matrix(x)._replace(kinds=given)
-    coded = coded and _useful(coded, kinds, labels, options)
-    if not (coded or numeric or assignments):
+    if not (kept or numeric or assignments):
         raise ValueError(NOTHING_VARIES)
-    levels = [tuple(coded[j][1]) if j in coded else () for j in range(len(columns))]
+    levels = [tuple(kept[j][1]) if j in kept else () for j in range(len(columns))]
     with_numbers = tuple(None if j in numeric else each for j, each in enumerate(levels))
-    categories = Categories(names, with_numbers, assignments)
-    remedy, codes = MISSING_REMEDY * (options.missing == "error"), [c for c, _ in coded.values()]
+    categories = Categories(names, with_numbers, assignments, tuple(kept) if binary else ())
+    remedy, codes = MISSING_REMEDY * (options.missing == "error"), [c for c, _ in kept.values()]
     matrix = _matrix(dict(enumerate(columns)), categories, codes, remedy)
     pairs = zip(matrix.columns or (), numeric, strict=True)
     return matrix._replace(kinds={name: kinds[j] for name, j in pairs if kinds[j]} or None)
 
 
-def with_binary_as_categories(matrix: Matrix, options: Options, most: int) -> Matrix:
-    """Make two-valued numeric columns categorical, if at most `most` numeric ones remain."""
-    x, p = matrix.values, matrix.values.shape[1]
-    kinds, head = kinds_asked(matrix.columns, p, matrix.kinds, None), x[:100].astype(float)
-    inside = (head > np.fmin.reduce(head)) & (head < np.fmax.reduce(head))
-    free = (j for j in np.flatnonzero(~inside.any(0)).tolist() if kinds[j] in ("auto", "ordinal"))
-    binary = [j for j in free if pd.Series(x[:, j]).nunique() == 2]
-    if matrix.categories or not binary or p - len(binary) > most:
-        return matrix
-    count_missing(matrix, True, "")
-    frame, names = pd.DataFrame(x, columns=matrix.columns, dtype=float), matrix.columns or range(p)
-    asked = {names[j]: "categorical" if j in binary else kinds[j] for j in range(p)}
-    values, columns, codes, categories, *_ = new = _by_kind(frame, asked, options)
-    assert categories is not None
-    categories = replace(categories, binary=tuple(categories.categorical))
-    return matrix._replace(
-        values=values, columns=columns, codes=codes, categories=categories, kinds=new.kinds
-    )
+def _binary(columns: dict[int, pd.Series], kinds: list, labels: list[str]) -> dict[int, Coded]:
+    """Code the numeric columns that have two values, unless the others make a wide table."""
+    free = {j: _floats(columns[j], labels[j]) for j in columns if kinds[j] in ("auto", "ordinal")}
+    binary = [j for j, own in free.items() if _has_two_values(own) and not np.isinf(own).any()]
+    if len(columns) - len(binary) > WIDE_COLUMNS:
+        return {}
+    return {j: factorise(free[j]) for j in binary}
+
+
+def may_have_binary(x: np.ndarray) -> bool:
+    """False if the first rows show that `_binary` would find nothing, which saves much time."""
+    head = x[:100].astype(float)
+    n_others = ((head > np.fmin.reduce(head)) & (head < np.fmax.reduce(head))).any(0).sum()
+    return bool(n_others < x.shape[1] and n_others <= WIDE_COLUMNS)
+
+
+def _has_two_values(column: pd.Series) -> bool:
+    return column.iloc[:1000].nunique() <= 2 and column.nunique() == 2
+
+
+def _floats(column: pd.Series, label: str) -> pd.Series:
+    return pd.Series(numbers_of(column.to_numpy(), label), dtype=float)
 
 
 def match_columns(x: Any, categories: Categories, missing_remedy: str | None) -> Matrix:
@@ -135,9 +145,7 @@ def match_columns(x: Any, categories: Categories, missing_remedy: str | None) ->
     codes, unseen = [], []
     for j, levels in categories.categorical.items():
         column, label = by_position[j], f"column {categories.label(j)!r}"
-        if j in categories.binary:
-            column = pd.Series(numbers_of(column.to_numpy(), label), dtype=float)
-        new, present = factorise(column)
+        new, present = factorise(_floats(column, label) if j in categories.binary else column)
         _refuse_missing(new, label, missing_remedy)
         known = set(map(str, levels))
         unseen += [f"{level!r} in {label}" for level in present if str(level) not in known]
@@ -207,7 +215,7 @@ def _categorical(columns: list[pd.Series], kinds: list, labels: list[str]) -> di
     if coded or len(numbered) == len(columns):
         coded |= {j: factorise(columns[j]) for j in numbered}
         for j in (j for j, kind in enumerate(kinds) if kind == "auto" and j not in coded):
-            if columns[j].iloc[:1000].nunique() <= 2 and columns[j].nunique() == 2:
+            if _has_two_values(columns[j]):
                 coded[j] = factorise(columns[j])
     elif numbered:
         warn(
@@ -229,6 +237,8 @@ def _useful(
     coded: dict[int, Coded], kinds: list, labels: list[str], options: Options
 ) -> dict[int, Coded]:
     """Keep the categorical columns that could tell clusters apart, and warn of the others."""
+    if not coded:
+        return {}
     n = len(next(iter(coded.values()))[0])
     weights = np.ones(1) if (given := given_weights(options, n)) is None else given
     counted, kept, notes = np.broadcast_to(weights > 0, n), {}, []

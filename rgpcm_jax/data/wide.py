@@ -10,6 +10,8 @@ from rgpcm_jax.data.problem import Problem, Source, Units, preprocess
 from rgpcm_jax.data.projection import Projected, Projection, leading_axes
 from rgpcm_jax.engine.data import join, row_blocks
 
+# With more numeric columns than this, `discover` seeks clusters along the leading principal axes.
+WIDE_COLUMNS = 50
 # G means span G − 1 directions, so up to max(G, USUAL_AXES) principal axes are allowed.
 USUAL_AXES = 10
 # Columns are taken to share a unit if no standard deviation is over this many times the median.
