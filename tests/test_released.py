@@ -134,3 +134,13 @@ def test_selections_that_held_every_fit_still_load():
         assert results[name].summary()
     assert results["selection"]["VI", 3].bootstrap(9).n_failed == 0
     assert results["mixed"].best is results["mixed"].alternatives[0]
+
+
+def test_a_pickled_fit_on_principal_axes_still_loads():
+    found = pickle.loads(gzip.decompress((DATA / "axes_2a59207.pickle.gz").read_bytes()))
+    fit, x = found["fit"], found["x"]
+    np.testing.assert_allclose(fit.score_samples(x), found["scores"], rtol=1e-9)
+    np.testing.assert_allclose(fit.impute(x), found["imputed"], rtol=1e-9)
+    np.testing.assert_allclose(fit.relabel([1, 0]).means, found["means"][::-1], rtol=1e-9)
+    np.testing.assert_array_equal(fit.labels, found["labels"])
+    assert "principal axes: 2 of them" in fit.summary()

@@ -52,7 +52,7 @@ class Results:
         if not all_traces:
             self.trace = self.trace[np.isin(self.trace[:, 0], self.runs.id)]
 
-        residual_loglik = [problem.source.loglik if problem.source else 0 for problem in c.problem]
+        residual_loglik = [problem.original.loglik for problem in c.problem]
         loglik = search.of_best(starts.loglik, ids, np.nan) + residual_loglik
         used = c.n_parameters - np.rint(search.of_best(starts.n_unused, ids, 0)).astype(int)
         empty = search.count(ids, starts.status == Status.EMPTY) > search.count(ids) / 2
@@ -236,7 +236,7 @@ def _training(problem: Problem) -> Training:
     unneeded = dict.fromkeys(("init", "schedule", "step_size", "kinds", *per_row))
     portable = replace(options, devices=DeviceNames(chosen).names, **unneeded)  # type: ignore[arg-type]
     rows = data.x, data.weights, data.known, data.max_missing
-    wide = problem.source and problem.source.values
+    wide = problem.source and problem.source.matrix.values
     return Training(*rows, portable, data.codes, problem.matrix.index, wide, problem.log)
 
 

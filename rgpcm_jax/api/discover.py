@@ -12,7 +12,7 @@ from rgpcm_jax.blocks.models import RGPCM
 from rgpcm_jax.data.checks import FAMILIES, check_components, takes_options
 from rgpcm_jax.data.columns import NOTHING_VARIES
 from rgpcm_jax.data.imputation import imputed
-from rgpcm_jax.data.matrix import Matrix, count_missing
+from rgpcm_jax.data.matrix import count_missing
 from rgpcm_jax.data.options import DEFAULTS, Default, Options
 from rgpcm_jax.data.problem import Problem
 from rgpcm_jax.data.wide import WIDE_COLUMNS, why_not_projected
@@ -66,12 +66,12 @@ def discover(
     >>> found.best.n_components, found.best.family
     (2, 't')
     """
-    problem, grid, matrix = _prepare(x, check_components(n_components), options)
+    problem, grid = _prepare(x, check_components(n_components), options)
     filled, rows = imputed(problem)
     candidates = stages.first_candidates(filled, grid.possible(problem))
     with open_search(candidates, stages.SHORT) as search:
         fitted = tried = stages.explore_forms(search)
-        verdict = choose(search, tried, RealRows(problem, matrix.values, rows))
+        verdict = choose(search, tried, RealRows(problem, rows))
         # With ratings, users expect to see the best model of independent items, even if it loses.
         classes = stages.best_diagonal_split(search, tried) if problem.ties else []
         chosen = [*verdict.split, *verdict.single]
@@ -86,7 +86,7 @@ def discover(
     return discovery
 
 
-def _prepare(x: object, components: list[int], options: Options) -> tuple[Problem, Grid, Matrix]:
+def _prepare(x: object, components: list[int], options: Options) -> tuple[Problem, Grid]:
     """Choose the options that suit the kinds of column, and preprocess the data."""
     given, kinds = not isinstance(options.missing, Default), options.kinds
     options = replace(
@@ -113,4 +113,4 @@ def _prepare(x: object, components: list[int], options: Options) -> tuple[Proble
             )
         else:  # so that a missing cell in new rows is still an error
             problem = problem.with_options(missing="error")
-    return replace(problem, approximate=True), grid, matrix
+    return replace(problem, approximate=True), grid

@@ -147,8 +147,8 @@ class ConstrainedGaussianMixture(DensityMixin, BaseEstimator):
         self.__dict__.update({name: array.copy() for name, array in self._as_fitted.items()})
         rows = fit._rows("fit")
         weights = np.ones(len(values)) if rows.weights is None else rows.weights
-        if fit.powers is None and not fit.n_axes:
-            shift = weights @ fit._record.units.log_jacobian(rows.x, self.missing == "em")
+        if fit.powers is None:
+            shift = weights @ fit._record.units.log_jacobian(rows.numbers, self.missing == "em")
         else:
             shift = weights @ fit.score_samples(values) - fit.loglik if self.scale else 0.0
         self.lower_bounds_ = ((fit.loglik_trace + shift) / weights.sum()).tolist()[: self.n_iter_]

@@ -10,13 +10,13 @@ from rgpcm_jax.results.fit import Fit
 
 
 def start_from_fit(fit: Fit, problem: Problem, g: int, x: object) -> EarlierFit:
-    p, old, new = len((problem.source or problem).units.center), fit._record.units, problem.units
+    p, old, new = len(problem.original.units.center), fit._record.units, problem.units
     if fit.n_components != g or p not in (fit.means.shape[1], len(old.center)):
         raise ValueError(
             f"init is a fit with {fit.n_components} components and {fit.means.shape[1]} "
             f"columns, but n_components is {g} and x has {p} columns."
         )
-    names, old_names = (problem.source or problem.matrix).columns, fit._record.columns
+    names, old_names = problem.original.matrix.columns, fit._record.columns
     old_names = old_names if p == len(old.center) else fit.columns
     order = np.arange(p)
     if names and old_names and set(names) == set(old_names):
@@ -49,14 +49,14 @@ def _fixed_parameters(fit: Fit, problem: Problem, order: np.ndarray) -> Paramete
             "fixed cannot hold the means or covariances of a fit with a transform, since new "
             "powers would change them. Hold only the weights."
         )
-    (gaussian, units), old = (fit._record.gaussian, fit._record.units), fit._record.projection
+    gaussian, units = fit._record.gaussian, fit._record.units
+    old, new = units.projection, problem.original.units.projection
     if len(order) > len(units.center):
         gaussian, units = fit._record.numbers
     means = units.to_original(gaussian.means)[:, order]
-    if problem.source is None:
+    if new is None:
         covariances = units.scaled_covariances(gaussian.covariances, -1)
         return Parameters(weights, means, covariances[:, order][..., order])
-    new = problem.source.projection
     if old is None or not (
         old.directions.shape == new.directions.shape
         and np.allclose(old.directions[order], new.directions, atol=1e-6)

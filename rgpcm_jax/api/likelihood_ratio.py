@@ -62,7 +62,7 @@ def likelihood_ratio_test(
         null_grid = grid._replace(components=[g])
         try:
             with collecting_warnings([]):
-                null = select_on(quiet, null_grid).best._mixture.inner
+                null = select_on(quiet, null_grid).best._fitted("the test").mixture
         except FitError:
             return g, np.nan, np.nan, n_samples
         return g, *against_one_more(quiet, null_grid.cells[0], null.rows, n_samples, watch)

@@ -21,7 +21,6 @@ from rgpcm_jax.blocks.specify import ABSENT, distribution_blocks, level_counts
 from rgpcm_jax.data.categories import Categories
 from rgpcm_jax.data.power import Power
 from rgpcm_jax.data.problem import Units
-from rgpcm_jax.data.projection import Projection
 from rgpcm_jax.data.ties import Ties
 from rgpcm_jax.em.block import Fitted
 from rgpcm_jax.em.mixture import Specification
@@ -44,11 +43,11 @@ class FittedBlocks:
         """The weights of the components, and then that of any noise."""
         return np.append(self.weights, self.noise_weight or [])
 
-    @property
+    @cached_property
     def gaussian(self) -> FittedGaussian:
-        """The Gaussian block, or an empty one if there are no numeric columns."""
-        if isinstance(self.blocks[0], FittedGaussian):
-            return self.blocks[0]
+        """The Gaussian block in the caller's numeric columns, or an empty one if there are none."""
+        if isinstance(block := self.blocks[0], FittedGaussian):
+            return block if self.units.projection is None else block.within(self.units.projection)
         return ABSENT.fitted(GaussianParams(*np.empty((2, len(self.weights), 0))))
 
     @property
@@ -105,7 +104,8 @@ class FittedBlocks:
         """
         found = each or [block.estimates() for block in self.blocks]
         if len(self.units.center):
-            found = [self.units.original_estimates(found[0]), *found[1:]]
+            numbers = each[0] if each else self.gaussian.estimates()
+            found = [self.units.original_estimates(numbers), *found[1:]]
         names = [name for own in found for name in own]
         for k, block in enumerate(self.distributions, bool(len(self.units.center))):
             prefix = f"{block.block.assignment.distribution.name}_"
@@ -149,16 +149,10 @@ class FittedBlocks:
 
 
 def open_blocks(
-    members: Mapping[str, Any],
-    units: Units,
-    categories: Categories | None,
-    projection: Projection | None,
+    members: Mapping[str, Any], units: Units, categories: Categories | None
 ) -> tuple[Fitted, ...]:
     """Rebuild the blocks of a saved model. Raise `ValueError` if its arrays are inconsistent."""
-    found: list[Fitted] = []
-    if units.kinds:
-        gaussian = open_gaussian(members, units.fitted_ties)
-        found.append(gaussian if projection is None else gaussian.within(projection))
+    found: list[Fitted] = [open_gaussian(members, units.fitted_ties)] if units.kinds else []
     count = members.get("n_hurdles", 0) + (len(categories.sizes) if categories else 0)
     found += [open_distribution(own, members) for own in distribution_blocks(categories, count)]
     if count:

@@ -10,6 +10,7 @@ from functools import cached_property
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
+from numpy.random import Generator
 from scipy.special import ndtri
 
 from rgpcm_jax.data.box import Box, smallest_box
@@ -49,6 +50,7 @@ class Units:
     zero: np.ndarray | float = 0.0
     size: float = 1.0
     ties: Ties | None = None  # in the original units
+    projection: Projection | None = None  # only in `wide.ProjectedUnits`
 
     @property
     def kinds(self) -> tuple[str, ...]:
@@ -71,6 +73,26 @@ class Units:
     def to_original(self, fitted: np.ndarray) -> np.ndarray:
         y = self.center + self.scale * fitted
         return y if self.power is None else self.power.inverse(y)
+
+    def as_data(self, x: np.ndarray, max_missing: int) -> Data:
+        """Return rows of the original columns as fitted blocks take them."""
+        numbers = self.transformed(x), self.center, self.scale, np.dtype(float)
+        return Data(*numbers, max_missing=max_missing)
+
+    def recorded(
+        self, fitted: np.ndarray, rng: Generator | None = None, at: np.ndarray | None = None
+    ) -> np.ndarray:
+        """Return a block's values as they would be recorded. `at` marks the cells on hurdles."""
+        x = self.to_original(fitted)
+        return self.ties.recorded(x, rng, at) if self.ties else x
+
+    def imputed(self, x: np.ndarray) -> np.ndarray:
+        """Copy rows, and fill any missing cells that the blocks would not see."""
+        return np.array(x, np.float64)
+
+    def residuals(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the log-density and the squared length of what the blocks do not see of a row."""
+        return np.zeros(len(x)), np.zeros(len(x))
 
     def original_estimates(self, fitted: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
         """Convert estimates to original units, through normal quantiles if there is a power."""
@@ -121,13 +143,11 @@ class Units:
 
 
 class Source(NamedTuple):
-    """The original columns of a problem that was projected onto its principal axes."""
+    """The caller's table, and the units that take it to a problem's columns."""
 
-    projection: Projection
+    matrix: Matrix
     units: Units
-    columns: tuple[str, ...] | None
-    loglik: float  # the log-likelihood of the residuals from the projection
-    values: np.ndarray
+    loglik: float = 0.0  # of the `residuals`
 
 
 @dataclass(frozen=True, eq=False)
@@ -139,9 +159,13 @@ class Problem:
     units: Units
     box: Box | None  # of the noise component, in working units
     approximate: bool = False  # True if the bounds need only a digit or two of accuracy
-    source: Source | None = None
+    source: Source | None = None  # if the columns are principal scores
     log: Log = field(default_factory=current_log)
     bounds: dict[int, Pair] = field(default_factory=dict, init=False)  # automatic bounds, by G
+
+    @property
+    def original(self) -> Source:
+        return self.source or Source(self.matrix, self.units)
 
     @cached_property
     def sample(self) -> Sample:

@@ -76,6 +76,11 @@ class Projection:
         log_missing[incomplete] = -np.linalg.slogdet(systems)[1] / 2
         return x, log_missing + missing.sum(1) * np.log(2 * np.pi * self.residual_variance) / 2
 
+    def usual_squares(self, n: float) -> float:
+        """Return a limit for new rows' `squares`, as the axes lie nearer to the `n` fitted rows."""
+        p, k = self.directions.shape
+        return (self.reach or 4 * (p - k)) * (1.1 + 3 * (k + 1) / n)
+
     def draw(self, scores: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         noise = np.sqrt(self.residual_variance) * rng.standard_normal(
             (len(scores), len(self.origin))

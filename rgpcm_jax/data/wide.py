@@ -1,14 +1,18 @@
-"""Preprocess a wide table by projecting it onto its leading principal axes."""
+"""Project a wide table onto its leading principal axes, as one more step of its units.
 
-from dataclasses import replace
+The search sees a plain table of scores, and a fitted mixture reaches them through its units.
+"""
+
+from dataclasses import dataclass, field, replace
 
 import numpy as np
+from numpy.random import Generator
 
 from rgpcm_jax.data.matrix import Matrix
 from rgpcm_jax.data.options import Options, Parameters
 from rgpcm_jax.data.problem import Problem, Source, Units, preprocess
 from rgpcm_jax.data.projection import Projected, Projection, leading_axes
-from rgpcm_jax.engine.data import join, row_blocks
+from rgpcm_jax.engine.data import Data, join, row_blocks
 
 # With more numeric columns than this, `discover` seeks clusters along the leading principal axes.
 WIDE_COLUMNS = 50
@@ -16,6 +20,39 @@ WIDE_COLUMNS = 50
 USUAL_AXES = 10
 # Columns are taken to share a unit if no standard deviation is over this many times the median.
 ALIKE = 5
+
+
+@dataclass(frozen=True, eq=False)
+class ProjectedUnits(Units):
+    """Units whose last step is a projection, so that the blocks see only the principal scores."""
+
+    projection: Projection = field(kw_only=True)
+
+    def project(self, x: np.ndarray) -> Projected:
+        return join([self.projection.project(self.to_fitted(x[rows])) for rows in self._blocks(x)])
+
+    def as_data(self, x: np.ndarray, max_missing: int) -> Data:
+        k = len(self.projection.names)
+        return Units(np.zeros(k), np.ones(k)).as_data(self.project(x).scores, 0)
+
+    def recorded(
+        self, fitted: np.ndarray, rng: Generator | None = None, at: np.ndarray | None = None
+    ) -> np.ndarray:
+        assert rng is not None  # only drawn rows come here, since `imputed` leaves no cell missing
+        return self.to_original(self.projection.draw(fitted, rng))
+
+    def imputed(self, x: np.ndarray) -> np.ndarray:
+        x, origin = np.array(x, np.float64), self.projection.origin
+        for rows in (x[block] for block in self._blocks(x)):
+            filled = origin + self.projection.filled(self.to_fitted(rows) - origin)[0]
+            np.copyto(rows, self.to_original(filled), where=np.isnan(rows))
+        return x
+
+    def residuals(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return self.project(x)[1:]
+
+    def _blocks(self, x: np.ndarray) -> list[slice]:
+        return row_blocks(len(x), x.shape[1] + len(self.projection.names) ** 2)
 
 
 def why_not_projected(matrix: Matrix, options: Options) -> str | None:
@@ -56,16 +93,9 @@ def projected(wide: Problem, options: Options, g: int) -> Problem:
     if isinstance(options.bounds, tuple):
         variance = float(np.clip(projection.residual_variance, *options.bounds))
         projection = replace(projection, residual_variance=variance)
-    scores, log_residual, squares = project(projection, units, data.x)
-    weights = data.frequencies()
-    projection = replace(projection, reach=float(squares[weights > 0].max()))
-    loglik = float(weights @ np.nan_to_num(log_residual))
-    source = Source(projection, units, wide.matrix.columns, loglik, data.x)
+    units = ProjectedUnits(units.center, units.scale, projection=projection)
+    (scores, log_residual, squares), weights = units.project(data.x), data.frequencies()
+    units = replace(units, projection=replace(projection, reach=float(squares[weights > 0].max())))
+    source = Source(wide.matrix, units, float(weights @ np.nan_to_num(log_residual)))
     matrix = wide.matrix._replace(values=scores, columns=projection.names, weights=data.weights)
     return replace(preprocess(matrix, replace(options, scale=False)), source=source)
-
-
-def project(projection: Projection, units: Units, x: np.ndarray) -> Projected:
-    """Project rows that are in the original units, a block at a time."""
-    blocks = row_blocks(len(x), x.shape[1] + len(projection.variances) ** 2)
-    return join([projection.project(units.to_fitted(x[rows])) for rows in blocks])

@@ -38,7 +38,6 @@ class RealRows(NamedTuple):
     """The real rows behind the imputed data that are searched."""
 
     real: Problem
-    x: np.ndarray  # the caller's numeric columns, even if `real` holds their projection
     rows: np.ndarray
 
     @property
@@ -67,7 +66,8 @@ def compare_copulas(
     ids = ranked[[(g == size).argmax() for size in sizes[::-1]]]
     rows = problem.some_rows[:: 1 + len(problem.some_rows) // MOST_ROWS]
     labels, weights = search.labels(ids, rows), problem.data.frequencies(rows)
-    x = _columns(np.asarray(cells.x[cells.rows[rows]], float), problem, rows, labels[0])
+    x = np.asarray(cells.real.original.matrix.values[cells.rows[rows]], float)
+    x = _columns(x, problem, rows, labels[0])
     if problem.source:
         # Clusters that differ a little in very many columns would lose on these few. On principal
         # axes, one population imitates clusters only if its columns correlate and are not normal.

@@ -74,7 +74,7 @@ def table(record: Record, rows: dict, corner: str | None = "cluster") -> pd.Data
 def summary(record: Record) -> list[Part]:
     columns, g = ranked(record), len(record.titles)
     numbers = [col for col in columns if col.is_number]
-    shown = numbers[: MAX_COLUMNS if record.projection is None else WIDE_COLUMNS]
+    shown = numbers[: MAX_COLUMNS if record.units.projection is None else WIDE_COLUMNS]
     rows = sizes(record)
     for col in shown:
         name, (means, sds) = name_of(col.name), (figures(col, name) for name in ("mean", "sd"))

@@ -20,7 +20,7 @@ def what_was_fitted(record: Record) -> list[str]:
     model, units, nu = record.gaussian.model, record.units, record.gaussian.degrees_of_freedom
     noise = "" if record.noise_weight is None else " and noise"
     scaled = ", standardised" if (units.scale != 1).any() or units.center.any() else ""
-    if record.projection is not None and not np.ptp(units.scale):
+    if units.projection is not None and not np.ptp(units.scale):
         scaled = ", on one scale"
     name = model.name if model.name == model.long_name else f"{model.name} ({model.long_name})"
     meaning = "covariances as given" if "covariances" in record.fixed else model.meaning
@@ -36,7 +36,7 @@ def what_was_fitted(record: Record) -> list[str]:
         parts.append(
             f"With survey weights, the effective sample size is {record.n_observations:,.0f} rows."
         )
-    if (projection := record.projection) is not None:
+    if (projection := units.projection) is not None:
         parts.append(
             f"The model uses the leading principal axes: {len(projection.names)} of them, which "
             f"hold {projection.variances.sum() / projection.total:.0%} of the variance. In all "

@@ -27,7 +27,7 @@ from rgpcm_jax.results import checks, clusters, describe, html_report, storage
 from rgpcm_jax.results.bootstrap import Bootstrap
 from rgpcm_jax.results.html_report import Section
 from rgpcm_jax.results.imputed import as_given, filled_in
-from rgpcm_jax.results.mixture import Mixture, WideMixture
+from rgpcm_jax.results.mixture import Mixture
 from rgpcm_jax.results.profile import Observed, as_long_table
 from rgpcm_jax.results.record import History, Record, Training
 from rgpcm_jax.results.relations import Comparison, Regression
@@ -71,7 +71,7 @@ class Fit(Reported):
         self.weights, self.noise_weight = record.weights, record.noise_weight or 0.0
         self.means, self.eigenvalues = gaussian.means, gaussian.eigenvalues
         self.center, self.scale, self.bounds = units.center, units.scale, record.bounds
-        if (proj := record.projection) is not None and len(proj.names) < len(units.center):
+        if (proj := units.projection) is not None and len(proj.names) < len(units.center):
             self.bounds = min(record.bounds[0], proj.residual_variance), record.bounds[1]
         self.loglik, self.loglik_trace = record.loglik, record.trace[:, 0]
         self.n_components, self.n_iter = len(record.weights), len(record.trace)
@@ -96,7 +96,8 @@ class Fit(Reported):
     @property
     def n_axes(self) -> int | None:
         """The number of principal axes along which clusters differ, or None without `n_axes`."""
-        return None if (projection := self._record.projection) is None else len(projection.names)
+        projection = self._record.units.projection
+        return None if projection is None else len(projection.names)
 
     @property
     def kinds(self) -> dict[str | int, str]:
@@ -338,7 +339,7 @@ class Fit(Reported):
         """
         from rgpcm_jax.results.plots.figures import Figures
 
-        mixture = type(self._mixture)(self._record, self._mixture.devices)
+        mixture = Mixture(self._record, self._mixture.devices)
         return Figures(mixture, self._rows, self._history).draw(kind, ax, self._completed)
 
     def report(
@@ -372,8 +373,7 @@ class Fit(Reported):
     @cached_property
     def _mixture(self) -> Mixture:
         options = None if self._training is None else self._training.options
-        kind = WideMixture if self.n_axes else Mixture
-        return kind(self._record, () if options is None else options.devices)
+        return Mixture(self._record, () if options is None else options.devices)
 
     @property
     def _counted(self) -> bool:

@@ -1,8 +1,8 @@
 """A fitted mixture as a distribution in the original units: scoring, imputing and sampling."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from scipy.special import stdtrit
@@ -10,10 +10,9 @@ from scipy.special import stdtrit
 from rgpcm_jax.data.box import Box
 from rgpcm_jax.data.columns import match_columns, with_ratings
 from rgpcm_jax.data.matrix import Matrix, as_frame, as_matrix, count_missing
-from rgpcm_jax.data.wide import project
 from rgpcm_jax.em.estep import LOG_ZERO
 from rgpcm_jax.em.mixture import Components
-from rgpcm_jax.engine.data import Data, is_missing, row_blocks
+from rgpcm_jax.engine.data import is_missing, row_blocks
 from rgpcm_jax.engine.hardware import local_device, named_devices
 from rgpcm_jax.engine.scoring import Scores, score
 from rgpcm_jax.errors import count, warn
@@ -27,11 +26,6 @@ FAR_SDS, FAR_TABLES = 10.0, 100
 class Mixture:
     def __init__(self, record: Record, devices: tuple[tuple[str, int], ...] = ()) -> None:
         self.record, self.units, self.devices = record, record.units, devices
-
-    @property
-    def inner(self) -> "Mixture":
-        """The mixture that EM fitted, which under `n_axes` is that of the principal scores."""
-        return self
 
     def read(self, x: object, allow_missing: bool = False) -> tuple[Matrix, int]:
         """Read new rows like the fitted ones. Also return the most missing cells in any row."""
@@ -56,12 +50,11 @@ class Mixture:
         self, rows: Matrix, max_missing: int, known: np.ndarray | None = None
     ) -> Iterator[Scores]:
         """Score rows in the original units. The densities are those of the fitted units."""
-        record, units, log_ranges = self.record, self.units, None
+        record, data = self.record, self.units.as_data(rows.values, max_missing)
+        data = replace(data, known=known, codes=rows.codes)
         if record.box is not None:
-            ranges = np.ptp(record.box, axis=0) / units.scale
-            log_ranges = Box(ranges, record.noise_frame).log_ranges
-        numbers = units.transformed(rows.values), units.center, units.scale, np.dtype(float)
-        data = Data(*numbers, None, known, log_ranges, max_missing, codes=rows.codes)
+            box = Box(np.ptp(record.box, axis=0) / data.unit, record.noise_frame)
+            data = replace(data, log_ranges=box.log_ranges)
         noise = None if record.noise_weight is None else np.array(record.noise_weight)
         params = Components(record.weights, noise, tuple(block.params for block in record.blocks))
         return score(record.spec, params, data, local_device(named_devices(self.devices)))
@@ -70,6 +63,7 @@ class Mixture:
         density = np.concatenate([part.log_density for part in self.score(rows, max_missing)])
         if self.record.distributions:
             density[density < LOG_ZERO / 2] = -np.inf
+        density += self.units.residuals(rows.values)[0]
         return density + self.units.log_jacobian(rows.values, max_missing > 0)
 
     def filled_log_density(self, rows: Matrix, max_missing: int) -> np.ndarray:
@@ -81,7 +75,8 @@ class Mixture:
 
     def fill(self, rows: Matrix, max_missing: int) -> np.ndarray:
         """Return the numeric columns and then any category codes, with missing cells imputed."""
-        filled = np.array(rows.values, np.float64)
+        filled = self.units.imputed(rows.values)
+        max_missing *= bool(np.isnan(filled).any())
         others = self.record.blocks[bool(rows.values.size) :]
         codes = np.empty((len(filled), 0)) if rows.codes is None else rows.codes.copy()
         for part in self.score(rows, max_missing) if max_missing or is_missing(codes).any() else ():
@@ -93,7 +88,7 @@ class Mixture:
                 expected = np.hstack(part.expected)
                 if self.record.box is not None:  # noise imputes the centre of its box
                     expected = expected + z[:, -1:] * self._corners.mean(0)
-                np.copyto(numbers, self._recorded(expected), where=np.isnan(numbers))
+                np.copyto(numbers, self.units.recorded(expected), where=np.isnan(numbers))
         return np.hstack([filled, codes]) if codes.size else filled
 
     def rows(self, n: int, rng: np.random.Generator) -> np.ndarray:
@@ -108,17 +103,14 @@ class Mixture:
         labels = rng.choice(g + 1, n, p=shares / shares.sum())
         labels = labels if known is None else np.where(known < 0, labels, known)
         x = np.hstack([block.draw(labels, rng) for block in record.blocks], dtype=float)
-        p, noise = len(self.units.center), x[labels == g].shape
+        noise = x[labels == g].shape
         if record.noise_frame is not None:
             x[labels == g] = record.noise_frame[0] + rng.random(noise) @ record.noise_frame[1:]
         elif record.box is not None:
             x[labels == g] = rng.uniform(self._corners[0], self._corners[1], noise)
-        x[:, :p] = self._recorded(x[:, :p], rng, x[:, len(record.labels) :])
+        p, indicators = len(record.projected.units.center), x[:, len(record.projected.labels) :]
+        x = np.hstack([self.units.recorded(x[:, :p], rng, indicators), x[:, p:]])
         return x, record.with_noise_negative(labels)
-
-    def _recorded(self, fitted: np.ndarray, *chance: Any) -> np.ndarray:
-        x, ties = self.units.to_original(fitted), self.units.ties
-        return ties.recorded(x, *chance) if ties else x
 
     @cached_property
     def profile(self) -> tuple[np.ndarray, np.ndarray]:
@@ -133,7 +125,7 @@ class Mixture:
 
     def warn_of_far_rows(self, rows: Matrix) -> None:
         """Warn of outliers, which the widest cluster takes with certainty if there is no noise."""
-        record, gaussian, x = self.record, self.record.gaussian, rows.values
+        record, x = self.record, rows.values
         if record.distributions:
             max_missing = int(np.isnan(x).sum(1).max())
             if (impossible := ~np.isfinite(self.log_density(rows, max_missing))).any():
@@ -142,8 +134,19 @@ class Mixture:
                     f"as row {impossible.argmax()}. The cluster given to such a row means nothing. "
                     "Check that its values suit the distribution."
                 )
-        if record.noise_weight is not None:
-            return
+        if record.noise_weight is None:
+            self._warn_of_far_cells(x)
+        if self.units.projection is not None:  # no component can detect a row far off the axes
+            usual = self.units.projection.usual_squares(record.n_observations)
+            if (far := self.units.residuals(x)[1] > usual + FAR_SDS**2).any():
+                warn(
+                    f"x has {count(int(far.sum()), 'row')} far outside the fitted axes, such as "
+                    f"row {far.argmax()}. Labels use only the principal axes, so the cluster given "
+                    "to such a row means little, however certain. Check its values."
+                )
+
+    def _warn_of_far_cells(self, x: np.ndarray) -> None:
+        record, gaussian = self.record, self.record.gaussian
         nu, rarity = gaussian.degrees_of_freedom, 1 / (FAR_TABLES * max(record.n_observations, 1))
         reach = np.sqrt(gaussian.variances) * np.fmax(FAR_SDS, -stdtrit(nu or np.nan, rarity))
         ends = np.array([(gaussian.means - reach).min(0), (gaussian.means + reach).max(0)])
@@ -161,53 +164,8 @@ class Mixture:
     @property
     def _corners(self) -> np.ndarray:
         """The two corners of the noise component's box, in fitted units."""
-        return (self.record.box - self.units.center) / self.units.scale
+        units = self.record.projected.units
+        return (self.record.box - units.center) / units.scale
 
 
-class WideMixture(Mixture):
-    """The mixture under `n_axes`: that of the scores, times one Gaussian for the residuals."""
-
-    def __init__(self, record: Record, devices: tuple[tuple[str, int], ...] = ()) -> None:
-        super().__init__(record, devices)
-        assert record.projection is not None
-        self.projection = record.projection
-
-    @property
-    def inner(self) -> Mixture:
-        return Mixture(self.record.projected, self.devices)
-
-    def score(
-        self, rows: Matrix, max_missing: int, known: np.ndarray | None = None
-    ) -> Iterator[Scores]:
-        scores, log_residual, _ = project(self.projection, self.units, rows.values)
-        for part in self.inner.score(rows._replace(values=scores), 0, known):
-            yield part._replace(log_density=part.log_density + log_residual[part.rows])
-
-    def warn_of_far_rows(self, rows: Matrix) -> None:
-        """Also warn of rows far off the principal axes, which no component can detect."""
-        super().warn_of_far_rows(rows)
-        (p, k), n = self.projection.directions.shape, self.record.n_observations
-        # The principal axes lie nearer to the fitted rows than they will to new rows.
-        usual = (self.projection.reach or 4 * (p - k)) * (1.1 + 3 * (k + 1) / n)
-        squares = project(self.projection, self.units, rows.values).squares
-        if (far := squares > usual + FAR_SDS**2).any():
-            warn(
-                f"x has {count(int(far.sum()), 'row')} far outside the fitted axes, such as row "
-                f"{far.argmax()}. Labels use only the principal axes, so the cluster given to such "
-                "a row means little, however certain. Check its values."
-            )
-
-    def fill(self, rows: Matrix, max_missing: int) -> np.ndarray:
-        numbers, origin = np.array(rows.values, np.float64), self.projection.origin
-        for block in row_blocks(len(numbers), len(origin) + len(self.projection.names) ** 2):
-            x = numbers[block]
-            filled = origin + self.projection.filled(self.units.to_fitted(x) - origin)[0]
-            np.copyto(x, self.units.to_original(filled), where=np.isnan(x))
-        return super().fill(rows._replace(values=numbers), 0)
-
-    def draw(
-        self, n: int, rng: np.random.Generator, known: np.ndarray | None = None
-    ) -> tuple[np.ndarray, np.ndarray]:
-        (x, labels), k = self.inner.draw(n, rng, known), len(self.projection.names)
-        numbers = self.units.to_original(self.projection.draw(x[:, :k], rng))
-        return np.hstack([numbers, x[:, k:]]), labels
+WideMixture = Mixture  # its name under `n_axes` in the pickles of earlier releases

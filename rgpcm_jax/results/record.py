@@ -17,6 +17,7 @@ from rgpcm_jax.data.power import Power
 from rgpcm_jax.data.problem import Source, Units
 from rgpcm_jax.data.projection import Projection
 from rgpcm_jax.data.ties import Ties
+from rgpcm_jax.data.wide import ProjectedUnits
 from rgpcm_jax.em.mixture import penalty
 from rgpcm_jax.engine.data import stream, take
 from rgpcm_jax.engine.traced import traceable
@@ -30,7 +31,6 @@ class Record(FittedBlocks):
     """Parameters and diagnostics in fitted units. docs/architecture.md describes each field."""
 
     scales: dict[str | int, tuple] | None = None  # the levels of worded ratings, which count from 1
-    projection: Projection | None = None  # under `n_axes`; box and bounds then apply to the scores
     n_unused: int = 0  # the number of parameters left unused by columns that were set aside
     relevance: np.ndarray | None = None  # for each column; if None, `gains` computes it
     box: np.ndarray | None = None  # the noise component's two corners, in the caller's units
@@ -110,10 +110,10 @@ class Record(FittedBlocks):
 
     @cached_property
     def projected(self) -> "Record":
-        """The record that EM fitted: of the principal scores under `n_axes`, or else `self`."""
-        if self.projection is None:
+        """The record of the columns that the blocks, the box and the bounds apply to."""
+        if (projection := self.units.projection) is None:
             return self
-        names, categories, k = self.projection.names, self.categories, len(self.projection.names)
+        names, categories, k = projection.names, self.categories, len(projection.names)
         if categories is not None:
             others = categories.used[len(categories.numeric) :]
             assignments = tuple(
@@ -125,29 +125,18 @@ class Record(FittedBlocks):
                 (*[None] * k, *(categories.levels[j] for j in others)),
                 assignments,
             )
-        blocks = self.gaussian.block.fitted(self.gaussian.params._replace(outside=None))
-        return replace(
-            self,
-            blocks=(blocks, *self.blocks[1:]),
-            units=Units(np.zeros(k), np.ones(k)),
-            columns=names,
-            categories=categories,
-            projection=None,
-            relevance=None,
-        )
+        units = Units(np.zeros(k), np.ones(k))
+        return replace(self, units=units, columns=names, categories=categories, relevance=None)
 
     def in_columns(self, source: Source) -> "Record":
-        """Convert a mixture of principal scores to a mixture of the original columns."""
-        (projection, units, columns, gain, _), k = source, len(self.units.center)
+        """Convert a record of principal scores to one of the original columns."""
+        (matrix, units, gain), k = source, len(self.units.center)
         new = replace(
             self,
-            blocks=(self.gaussian.within(projection), *self.blocks[1:]),
             units=units,
-            columns=columns,
-            projection=projection,
+            columns=matrix.columns,
             relevance=None,
             loglik=self.loglik + gain,
-            icl=None if self.icl is None else self.icl - 2 * gain,
             trace=self.trace + np.array([gain, 0, 0]),
             starts=self.starts | {"loglik": np.add(self.starts["loglik"], gain)},
         )
@@ -189,13 +178,13 @@ class Record(FittedBlocks):
                 (own.distribution.name, own.distribution.built_in, *own[1:])
                 for own in self.categories.assignments
             ]
-        if self.projection is not None:
-            items |= zip(_AXES, vars(self.projection).values(), strict=False)
+        if units.projection is not None:
+            items |= zip(_AXES, vars(units.projection).values(), strict=False)
         items["scales"] = self.scales and [*self.scales.items()]
         if self.profile is not None:
             items["profile_columns"] = [own[:2] for own in self.profile]
             items["profile"] = np.vstack([own.values for own in self.profile])
-        blocks = self.projected.gaussian, *self.projected.blocks
+        blocks = self.projected.gaussian, *self.blocks
         return items | {name: value for b in blocks for name, value in b.to_save().items()}
 
     @classmethod
@@ -206,7 +195,8 @@ class Record(FittedBlocks):
         plain = {name: members[saved] for saved, name in _PLAIN.items() if saved in members}
         if "axes_directions" in members:
             required = [members[name] for name in _AXES[:-1]]
-            plain["projection"] = Projection(*required, members.get(_AXES[-1]))  # type: ignore[call-arg]
+            projection = Projection(*required, members.get(_AXES[-1]))  # type: ignore[call-arg]
+            units = ProjectedUnits(units.center, units.scale, projection=projection)
         if "levels" in members:
             names, levels = members["names"], members["levels"]
             levels = tuple(None if own is None else tuple(own) for own in levels)
@@ -220,12 +210,16 @@ class Record(FittedBlocks):
             size = len(members["weights"]) + (members["noise_weight"] is not None)
             plain["profile"] = open_profile(members["profile_columns"], members["profile"], size)
         plain["scales"] = {name: tuple(own) for name, own in members.get("scales") or ()} or None
-        blocks = open_blocks(members, units, plain.get("categories"), plain.get("projection"))
+        blocks = open_blocks(members, units, plain.get("categories"))
         return cls(blocks=blocks, units=units, **plain)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Restore a pickle. The first two releases pickled `members` instead of the fields."""
         state = state if "blocks" in state else vars(self.from_saved(state))
+        if projection := state.pop("projection", None):  # its Gaussian was kept in all the columns
+            (first, *others), units = state["blocks"], state["units"]
+            state["blocks"] = first.block.fitted(first.params._replace(outside=None)), *others
+            state["units"] = ProjectedUnits(units.center, units.scale, projection=projection)
         vars(self).update({_PLAIN.get(name, name): value for name, value in state.items()})
         vars(self).setdefault("notes", [])
 
@@ -241,7 +235,7 @@ def _distribution(name: str, built_in: bool, given: Iterable[Distribution]) -> D
 
 
 _AXES = [f"axes_{name}" for name in ("origin", "directions", "variances", "rest", "total", "reach")]
-_NESTED = "blocks", "units", "categories", "projection", "profile", "scales"
+_NESTED = "blocks", "units", "categories", "profile", "scales"
 # Files and pickles keep the names under which these fields were first released.
 _SAVED_AS = {"n_unused": "n_spared", "allows_missing": "allows_gaps", "step_bounds": "intervals"}
 _PLAIN = {_SAVED_AS.get(f.name, f.name): f.name for f in fields(Record) if f.name not in _NESTED}
