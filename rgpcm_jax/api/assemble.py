@@ -6,8 +6,10 @@ from math import prod
 
 import jax
 import numpy as np
+import pandas as pd
 
 from rgpcm_jax.blocks.bounds import FloorCheck, singularity
+from rgpcm_jax.blocks.fitted import fitted_block
 from rgpcm_jax.blocks.specify import specify
 from rgpcm_jax.data.categories import Categories
 from rgpcm_jax.data.kinds import read_kinds
@@ -113,14 +115,14 @@ class Results:
         options, units, data = problem.options, problem.units, problem.data
         params, statistics = run.state(0)
         working = [b.fitted(own) for b, own in zip(c.spec[k].blocks, params.blocks, strict=True)]
-        blocks, weights = list(map(units.fitted_block, working)), params.weights
+        blocks, weights = [fitted_block(block, units) for block in working], params.weights
         regime = starts.regime[[best]] * ~starts.resumed[best]
         n_steps = self.schedules.lengths[regime[0]] + 1
         step_bounds = self.schedules.step_bounds(c[[k]], regime)[0, :n_steps]
         step_bounds = units.fitted_variances(step_bounds)
         # The trace shows EM's objective, shifted so that it ends at the log-likelihood.
         offset = data.offset + starts.loglik[best] - starts.objective[best]
-        trace = self.trace_of(best)
+        trace = pd.DataFrame(self.trace_of(best)).ffill().to_numpy()  # a refused step moves nothing
         trace = np.column_stack([trace[:, 0] + offset, units.fitted_variances(trace[:, 1:])])
         trace[-1, 0] = starts.loglik[best]
         if data.p:

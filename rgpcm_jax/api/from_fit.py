@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from rgpcm_jax.blocks.fitted import working_block
 from rgpcm_jax.blocks.given import EarlierFit
 from rgpcm_jax.data.matrix import Matrix, count_missing
 from rgpcm_jax.data.options import Parameters
@@ -34,9 +35,8 @@ def start_from_fit(fit: Fit, problem: Problem, g: int, x: object) -> EarlierFit:
     same = plain and untransformed and (np.diff(order) > 0).all()
     if not (same and np.allclose(old.scale, new.scale, atol=0)):
         return EarlierFit(z, None)
-    return EarlierFit(
-        z, new.working_block(fit._record.gaussian.affine(new.to_fitted(old.center), 1))
-    )
+    shifted = fit._record.gaussian.affine(new.to_fitted(old.center), 1)
+    return EarlierFit(z, working_block(shifted, new))
 
 
 def _fixed_parameters(fit: Fit, problem: Problem, order: np.ndarray) -> Parameters:

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
@@ -24,6 +24,8 @@ from rgpcm_jax.data.problem import Units
 from rgpcm_jax.data.ties import Ties
 from rgpcm_jax.em.block import Fitted
 from rgpcm_jax.em.mixture import Specification
+
+F = TypeVar("F", bound=Fitted)
 
 
 @dataclass(frozen=True, eq=False)
@@ -146,6 +148,19 @@ class FittedBlocks:
         """A copy of the Gaussian block's parameters, as the public kernels take them."""
         block = jax.tree.map(np.copy, self.gaussian.in_full)
         return as_params(self.weights.copy(), block, self.noise_weight)
+
+
+def fitted_block(working: F, units: Units) -> F:
+    """Convert a block from working units to fitted ones. Only Gaussian columns have units."""
+    if not isinstance(working, FittedGaussian):
+        return working
+    return working.affine(np.asarray(units.zero), units.size)
+
+
+def working_block(fitted: F, units: Units) -> F:
+    if not isinstance(fitted, FittedGaussian):
+        return fitted
+    return fitted.affine(-np.asarray(units.zero) / units.size, 1 / units.size)
 
 
 def open_blocks(

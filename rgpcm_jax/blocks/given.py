@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rgpcm_jax.blocks.fitted import working_block
 from rgpcm_jax.blocks.gaussian.block import Gaussian
 from rgpcm_jax.blocks.gaussian.fitted import FittedGaussian, compose
 from rgpcm_jax.blocks.gaussian.public import AnyParams
@@ -152,7 +153,7 @@ def from_params(params: AnyParams, problem: Problem, g: int) -> EarlierFit | Par
         return Parameters(weights / weights.sum(), units.to_original(means), covariances)
     model = find_model("VI" if axes is None else "VV")
     block = Gaussian(model, "gaussian" if nu is None else "t", p, ties=units.fitted_ties)
-    own = units.working_block(block.fitted(GaussianParams(means, values, axes, nu)))
+    own = working_block(block.fitted(GaussianParams(means, values, axes, nu)), units)
     noise = noise if options.noise else None
     spec, mixture = Specification((own.block,), noise is not None), (weights, noise, (own.params,))
     parts = score(spec, Components(*mixture), problem.data, local_device(options.devices))

@@ -30,10 +30,13 @@ def specify(problem: Problem, forms: list[tuple[Model, str]]) -> list[Specificat
     others: list[Block] = [*distribution_blocks(categories, problem.data.n_categorical)]
     if count := problem.data.n_categorical:
         others.append(Categorical(level_counts(categories, count)).with_options(options))
-    return [
-        Specification((*[own] * bool(own.p), *others), options.noise, "weights" in options.fixed)
-        for own in gaussians_for(problem, forms)
-    ]
+
+    def one(gaussian: Gaussian) -> Specification:
+        blocks = (gaussian, *others) if gaussian.p else tuple(others)
+        start_key = gaussian.running_model.diagonal, gaussian.span
+        return Specification(blocks, options.noise, "weights" in options.fixed, start_key)
+
+    return list(map(one, gaussians_for(problem, forms)))
 
 
 def with_distributions_checked(problem: Problem) -> Problem:

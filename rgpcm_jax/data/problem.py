@@ -29,12 +29,10 @@ from rgpcm_jax.data.power import Power
 from rgpcm_jax.data.projection import Projection
 from rgpcm_jax.data.sample import Sample, draw_sample, some_rows
 from rgpcm_jax.data.ties import Ties
-from rgpcm_jax.em.block import Fitted
 from rgpcm_jax.engine import hardware
 from rgpcm_jax.engine.data import Data, row_blocks
 from rgpcm_jax.errors import Log, current_log
 
-F = TypeVar("F", bound=Fitted)
 V = TypeVar("V", float, np.ndarray)
 
 QUANTILES = 400
@@ -130,12 +128,6 @@ class Units:
 
     def working_variances(self, fitted: V) -> V:
         return fitted / self.size**2
-
-    def fitted_block(self, working: F) -> F:
-        return working.affine(np.asarray(self.zero), self.size)
-
-    def working_block(self, fitted: F) -> F:
-        return fitted.affine(-np.asarray(self.zero) / self.size, 1 / self.size)
 
     def scaled_covariances(self, original: np.ndarray, sign: int = 1) -> np.ndarray:
         """Convert matrices to fitted units, or back if `sign` is −1. Powers are ignored."""

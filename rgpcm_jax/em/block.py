@@ -6,7 +6,7 @@ JAX's arrays, of one run. A `Block` gets NumPy's, with a first axis for the runs
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from typing import Any, Generic, NamedTuple, Self
 
@@ -38,6 +38,7 @@ class Contribution(NamedTuple):
     log_joint: PerComponent  # log π_g + the log-density of the block's columns
     sums: Callable[[PerComponent], object]  # additive statistics, given the responsibilities
     expected: Callable[[PerComponent], Float[Array, "p n"]] | None = None  # the imputed rows
+    series: bool = False  # True if the posterior may use the series in `algebra.py` (for CPUs)
 
 
 # A function of a chunk's cells. `Kernel.density` first computes all that does not depend on them.
@@ -48,6 +49,16 @@ class Health(NamedTuple):
     degenerate: Bool[Array, ""]  # some component has collapsed
     losing_digits: Bool[Array, ""]  # a fast E-step is losing precision, but may recover
     imprecise: Bool[Array, ""]  # a fast E-step has lost too much precision to go on
+
+
+class EStepResult(NamedTuple, Generic[S]):
+    """A block's E-step results for all the rows. Most blocks give only the first one or two."""
+
+    statistics: S
+    loglik: Scalar | float = 0.0  # the terms of log L that `density` omits, plus any log-prior
+    health: Health | None = None
+    extremes: Bounds | None = None  # the least and greatest of the values that the bounds apply to
+    ecme_gain: Scalar | None = None  # in log L, predicted for an ECME step in `accelerate`
 
 
 class Kernel(ABC, Generic[P, S]):
@@ -61,39 +72,18 @@ class Kernel(ABC, Generic[P, S]):
     def update(self, statistics: S, previous: P, bounds: Bounds, choice: Choice) -> P:
         """Do this block's M-step."""
 
-    def statistics(self, sums: Any, params: P) -> tuple[S, Scalar | float]:
-        """Return the statistics, and the terms of log L that `density` omits plus any log-prior."""
-        return sums, 0.0
+    def finish(self, sums: Any, params: P, real: Bool[Array, " G"]) -> EStepResult[S]:
+        """End the E-step, given the sums over all chunks. Components not `real` are padding."""
+        return EStepResult(sums)
 
-    @property
-    def series(self) -> bool:
-        """True if the posterior may use the series for exp and log in `algebra.py` (for CPUs)."""
-        return False
-
-    def e_step_only(self) -> Self:
-        """Return a kernel with only this `density`, so that models can share E-step programs."""
-        return self
-
-    def health(self, params: P, real: Bool[Array, " G"]) -> Health:
-        """Check the components that are not padding for collapse and loss of precision."""
-        return Health(*jnp.zeros(3, bool))
-
-    def extremes(self, params: P, real: Bool[Array, " G"]) -> Float[Array, " 2"]:
-        """Return the least and greatest of the values that the bounds apply to, or NaN."""
-        return jnp.full(2, jnp.nan, jnp.float32)
-
-    def ecme_step(self, params: P, statistics: S) -> tuple[P, Scalar] | None:
-        """Return the parameters after an ECME step, and its predicted gain in log L, or None."""
-        return None
-
-    def extrapolate(self, statistics: S, earlier: S, momentum: Scalar) -> S:
-        """Extrapolate the statistics along EM's last step. No sum may go more than halfway to 0."""
+    def accelerate(self, params: P, statistics: S, earlier: S, momentum: Scalar) -> tuple[P, S]:
+        """Return an M-step's input, moved along EM's last step. No sum goes over halfway to 0."""
 
         def ahead(now: Array, before: Array) -> Array:
             new = now + momentum * (now - before)
             return jnp.where(now >= 0, jnp.maximum(new, now / 2), jnp.minimum(new, now / 2))
 
-        return jax.tree.map(ahead, statistics, earlier)
+        return params, jax.tree.map(ahead, statistics, earlier)
 
     def blend(self, running: S, batch: S, step_size: Scalar) -> S:
         """Return the update of stepwise EM, (1 − η)·running + η·batch."""
@@ -142,14 +132,15 @@ class Implementation(NamedTuple):
     cost: Cost = Cost()
     shared: tuple[int, ...] = ()  # the two parts of the kernel's `Choice`
     own: tuple[int, ...] = ()
-    has_ecme_step: bool = False  # True if the kernel has an `ecme_step`
+    has_ecme_step: bool = False  # if so, the kernel is accelerated even without momentum
 
 
-class LogPrior(NamedTuple):
-    """EM maximises log L + `total`: a log-prior, plus the penalty saved on unused parameters."""
+class Assessment(NamedTuple):
+    """A block's facts about runs that have stopped, with an entry for each run."""
 
-    total: np.ndarray | float = 0.0
-    n_unused: np.ndarray | float = 0.0
+    log_prior: np.ndarray | float = 0.0  # EM adds it to log L, with the penalty saved on `n_unused`
+    n_unused: np.ndarray | float = 0.0  # the parameters that columns set aside do not use
+    rows_needed: np.ndarray | float = 0.0  # (runs, G): a component with fewer is spurious
 
 
 class Part(NamedTuple, Generic[P, S]):
@@ -181,11 +172,6 @@ class Block(ABC, Generic[P, S]):
     def fitted(self, params: P) -> "Fitted":
         """Wrap as a result the parameters of one run, or of several along a first axis."""
 
-    @property
-    def start_key(self) -> Hashable:
-        """A key that is equal for blocks that can share their initial statistics."""
-        return self
-
     def with_options(self, options: Any) -> Self:
         """Return the block configured for a call with these `Options`."""
         return self
@@ -204,22 +190,15 @@ class Block(ABC, Generic[P, S]):
         """Return the implementation and parameters with which to score rows, even extreme ones."""
         return self.implement(context), params
 
-    def check(self, params: P) -> None:
-        """Raise a `ValueError` if a user's function has given these runs invalid parameters."""
-
-    def log_prior(self, params: P, n: np.ndarray) -> LogPrior:
-        """Return the `LogPrior` of runs that were fitted to `n` rows."""
-        return LogPrior()
-
-    def rows_needed(
+    def assess(
         self, params: P, counts: np.ndarray, floor: np.ndarray, no_outliers: np.ndarray
-    ) -> np.ndarray | float:
-        """Return the fewest rows (runs, G) that each component needs in order not to be spurious.
+    ) -> Assessment:
+        """Assess runs, or raise a `ValueError` if a user's function gave them invalid parameters.
 
-        The number may depend on whether the component has a variance below `floor`, and on whether
-        the run may devote a component to outliers.
+        The rows needed may depend on whether a component has a variance below `floor`, and on
+        whether the run may devote a component to outliers.
         """
-        return 0.0
+        return Assessment()
 
 
 @dataclass(frozen=True, eq=False)
@@ -245,20 +224,16 @@ class Fitted(ABC, Generic[P, S]):
     def to_save(self) -> dict[str, object]:
         """Return the arrays and header values that a saved model holds."""
 
-    def expected(self, responsibilities: np.ndarray) -> np.ndarray:
-        """Return values for each row's missing cells, if the kernel's `Contribution` gives none."""
-        raise NotImplementedError
-
+    @abstractmethod
     def relevance(self, statistics: S, price: float) -> np.ndarray:
         """Return each column's gain in the criterion from varying by component, less its penalty.
 
         `price` is the penalty for one parameter.
         """
-        return np.empty(0)
 
-    def affine(self, shift: np.ndarray, factor: float) -> Self:
-        """Return the fitted block for the transformed values shift + factor·x."""
-        return self
+    def expected(self, responsibilities: np.ndarray) -> np.ndarray:
+        """Return values for each row's missing cells, if the kernel's `Contribution` gives none."""
+        raise NotImplementedError
 
     def reordered(self, order: np.ndarray) -> Self:
         def take(array: np.ndarray) -> np.ndarray:

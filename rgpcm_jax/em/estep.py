@@ -71,7 +71,7 @@ def classifier(
     def classify(rows: Rows) -> tuple[Posterior, list[Contribution]]:
         parts = [density(cells) for density, cells in zip(densities, rows.cells, strict=True)]
         log_joint = sum((contribution.log_joint for contribution in parts[1:]), parts[0].log_joint)
-        return posterior(log_joint, params, rows, all(kernel.series for kernel in kernels)), parts
+        return posterior(log_joint, params, rows, all(part.series for part in parts)), parts
 
     return classify
 

@@ -5,7 +5,7 @@ On the host they are NumPy's, with a first axis for the runs. Each block decides
 in a tuple of blocks holds.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Hashable, Iterable
 from enum import IntEnum
 from math import log
 from typing import Generic, NamedTuple, Protocol, TypeVar
@@ -147,6 +147,7 @@ class Specification(NamedTuple):
     blocks: tuple[Block, ...]
     noise: bool = False
     fixed_weights: bool = False
+    start_key: Hashable = None  # equal for mixtures of one table that can share initial statistics
 
     def n_parameters(self, g: int) -> int:
         weights = (0 if self.fixed_weights else g - 1) + self.noise

@@ -13,7 +13,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from rgpcm_jax.em.algebra import barrier, choose
-from rgpcm_jax.em.block import Bounds, Health, Scalar
+from rgpcm_jax.em.block import Bounds, EStepResult, Health, Scalar
 from rgpcm_jax.em.estep import accumulate
 from rgpcm_jax.em.mixture import Components, Control, Plan, Rows, State, Statistics, Status, Totals
 
@@ -24,7 +24,9 @@ PLAIN_STEPS = 5
 # A run gives up on a target that it would not reach in this many steps at its present pace.
 HORIZON = 20
 
-Entry = Float[Array, " 3"]  # of the trace: log L, and the first block's `extremes`
+Entry = Float[
+    Array, " 3"
+]  # of the trace: log L, and the first block's `extremes` or NaN if refused
 
 
 def step(
@@ -43,18 +45,26 @@ def propose(plan: Plan, state: State, control: Control, bounds: Bounds) -> Compo
     """Do the M-step, with acceleration if the last steps went well."""
     params, statistics = state.params, state.statistics
     if state.streak is not None:
-        stepped = params._replace(blocks=_ecme_steps(plan, params, statistics)[0])
-        params = choose(state.streak > 0, stepped, params)
-        if state.earlier is not None:
-            # On an accelerator, a division in float64 is a launch of its own.
-            streak = jnp.maximum(state.streak, 0)
-            streak = streak.astype(state.loglik.dtype if plan.skips_idle else "f4")
-            momentum = (streak / (streak + 3)).astype(state.loglik.dtype)  # Nesterov's sequence
-            statistics = _extrapolate(plan, statistics, state.earlier, momentum)
+        ahead, statistics = accelerate(plan, state, jnp.maximum(state.streak, 0))
+        params = choose(state.streak > 0, ahead, params)
     # Once a start has stopped, its step is thrown away. Zeros are the quickest to decompose.
     running = state.status == int(Status.RUNNING)
     statistics = jax.tree.map(lambda a: jnp.where(running, a, 0), statistics)
     return maximise(plan, statistics, params, control, bounds)
+
+
+def accelerate(plan: Plan, state: State, streak: Array) -> tuple[Components, Statistics]:
+    """Move the M-step's input on, the further the longer the `streak` of good steps."""
+    params, now, earlier = state.params, state.statistics, state.earlier or state.statistics
+    # On an accelerator, a division in float64 is a launch of its own.
+    streak = streak.astype(state.loglik.dtype if plan.skips_idle else "f4")
+    momentum = (streak / (streak + 3)).astype(state.loglik.dtype)  # Nesterov's sequence
+    counts = now.noise_count, earlier.noise_count
+    noise = jax.tree.map(lambda a, b: jnp.maximum(a + momentum * (a - b), a / 2), *counts)
+    parts = zip(plan.kernels, params.blocks, now.blocks, earlier.blocks, strict=True)
+    ahead = [kernel.accelerate(own, a, b, momentum) for kernel, own, a, b in parts]
+    blocks, statistics = zip(*ahead, strict=True)
+    return params._replace(blocks=blocks), Statistics(noise, statistics)
 
 
 def maximise(
@@ -76,9 +86,10 @@ def conclude(
     plan: Plan, state: State, control: Control, params: Components, totals: Totals
 ) -> tuple[State, Entry]:
     """End an iteration: keep its step or refuse it, and say whether the run has stopped."""
-    statistics, loglik = _statistics(plan, totals, params)
+    statistics, results = _finish(plan, totals, params)
+    loglik = reduce(jnp.add, (own.loglik for own in results), totals.loglik)
     counts, n_iter, real = statistics.counts, state.n_iter + 1, params.weights != 0
-    checks = [k.health(part, real) for k, part in zip(plan.kernels, params.blocks, strict=True)]
+    checks = [own.health or jnp.zeros(3, bool) for own in results]
     health = Health(*(reduce(jnp.logical_or, signs) for signs in zip(*checks, strict=True)))
     degenerate = health.degenerate | ~jnp.isfinite(loglik)
     empty = (real & (counts <= EMPTY_SHARE * counts.sum())).any()
@@ -88,8 +99,8 @@ def conclude(
 
     refused, plain, streak = jnp.array(False), jnp.array(True), state.streak
     if streak is not None:
-        for gain in _ecme_steps(plan, params, statistics)[1]:  # ignored after a refused step
-            settled &= (gain < least_gain) | (streak < 0)
+        for gain in (own.ecme_gain for own in results if own.ecme_gain is not None):
+            settled &= (gain < least_gain) | (streak < 0)  # it is ignored after a refused step
         if plan.monotone:
             plain = streak <= 0  # an accelerated step may gain little because it overshot
             refused = ~plain & (degenerate | empty | (loglik < state.loglik))
@@ -123,7 +134,8 @@ def conclude(
         status=jnp.where(running, status, state.status),
         streak=choose(counted, streak, state.streak),
     )
-    extremes = plan.kernels[0].extremes(new.params.blocks[0], new.params.weights > 0)
+    none = jnp.full(2, jnp.nan, loglik.dtype)
+    extremes = none if results[0].extremes is None else jnp.where(kept, results[0].extremes, none)
     return new, jnp.concatenate([new.loglik[None], extremes])
 
 
@@ -135,7 +147,7 @@ def minibatch_steps(
     def one(state: State, inputs: tuple[Scalar, Rows]) -> tuple[State, None]:
         (step_size, chunks), old = inputs, state.statistics
         params = maximise(plan, old, state.params, control, bounds)
-        new, _ = _statistics(plan, accumulate(plan.kernels, params, chunks), params)
+        new, _ = _finish(plan, accumulate(plan.kernels, params, chunks), params)
         parts = zip(plan.kernels, old.blocks, new.blocks, strict=True)
         mixed = Statistics(
             jax.tree.map(lambda a, b: a + step_size * (b - a), old.noise_count, new.noise_count),
@@ -146,23 +158,7 @@ def minibatch_steps(
     return lax.scan(one, state, (step_sizes, batches))[0]
 
 
-def _statistics(plan: Plan, totals: Totals, params: Components) -> tuple[Statistics, Scalar]:
+def _finish(plan: Plan, totals: Totals, params: Components) -> tuple[Statistics, list[EStepResult]]:
     parts = zip(plan.kernels, totals.blocks, params.blocks, strict=True)
-    blocks, terms = zip(*(kernel.statistics(sums, own) for kernel, sums, own in parts), strict=True)
-    return Statistics(totals.noise_count, blocks), sum(terms, totals.loglik)
-
-
-def _ecme_steps(
-    plan: Plan, params: Components, statistics: Statistics
-) -> tuple[tuple, list[Scalar]]:
-    """Return the blocks' parameters after their ECME steps, and the predicted gains in log L."""
-    parts = list(zip(plan.kernels, params.blocks, statistics.blocks, strict=True))
-    steps = [kernel.ecme_step(block, stats) or (block, None) for kernel, block, stats in parts]
-    return tuple(block for block, _ in steps), [gain for _, gain in steps if gain is not None]
-
-
-def _extrapolate(plan: Plan, now: Statistics, earlier: Statistics, momentum: Scalar) -> Statistics:
-    counts = now.noise_count, earlier.noise_count
-    noise = jax.tree.map(lambda a, b: jnp.maximum(a + momentum * (a - b), a / 2), *counts)
-    parts = zip(plan.kernels, now.blocks, earlier.blocks, strict=True)
-    return Statistics(noise, tuple(kernel.extrapolate(a, b, momentum) for kernel, a, b in parts))
+    results = [kernel.finish(sums, own, params.weights != 0) for kernel, sums, own in parts]
+    return Statistics(totals.noise_count, tuple(own.statistics for own in results)), results

@@ -173,7 +173,7 @@ class Runs(Columnar):
 
     @property
     def loglik(self) -> np.ndarray:
-        """log L plus the `LogPrior`, in the caller's units; −∞ if a run has failed or not begun."""
+        """log L plus any log-prior, in the caller's units; −∞ if a run has failed or not begun."""
         sound = (self.status <= Status.MAX_ITER) & (self.n_iter > 0)
         return np.where(sound, self.table[:, 1] + self.table[:, HEAD.index("offset")], -np.inf)
 

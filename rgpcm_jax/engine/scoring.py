@@ -99,7 +99,7 @@ def _batches(
         for block, own in zip(spec.blocks, params.blocks, strict=True):
             how, own = block.scorer(own, context, dtype)
             blocks.append(block.pad(Part(own, None), how.kernel, g).params)
-            kernels.append(how.kernel.e_step_only())
+            kernels.append(how.kernel)
             encoders.append(how.encode)
         padded = Components(pad_components(params.weights, g), params.noise_weight, tuple(blocks))
         leaves, tree = jax.tree.flatten(padded)

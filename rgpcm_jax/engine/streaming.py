@@ -106,8 +106,7 @@ class Streamed:
     def _accumulate(self, params: Components, view: np.ndarray | None, first: int) -> Totals:
         job, devices = self.job, self.job.threads.devices
         rows = self._slabs.get(job.data, job.layout, first, self._count)
-        kernels = tuple(kernel.e_step_only() for kernel in job.layout.plan.kernels)
-        return fetch(programs.e_step(kernels, devices)(params, view, rows), devices)
+        return fetch(programs.e_step(job.layout.plan.kernels, devices)(params, view, rows), devices)
 
 
 class Stepwise(Streamed):

@@ -13,6 +13,7 @@ import jax
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
+from rgpcm_jax.blocks.fitted import fitted_block, working_block
 from rgpcm_jax.data.options import Pair, Ratio
 from rgpcm_jax.data.problem import Problem
 from rgpcm_jax.em.block import Context, Fitted
@@ -73,7 +74,7 @@ def refits(
 ) -> Iterator[tuple[Refit, Data, int]]:
     """Yield each successful refit, its data and its view's index. `draw(k)` gives k views."""
     data, units, options, g = problem.data, problem.units, problem.options, len(fit.weights)
-    blocks = tuple(map(units.working_block, fit.blocks))
+    blocks = tuple(working_block(block, units) for block in fit.blocks)
     configured = tuple(fitted.block.with_options(options) for fitted in blocks)
     spec = Specification(configured, options.noise, "weights" in options.fixed)
     one = _as_start(spec, fit._replace(blocks=blocks), data.total_weight)
@@ -117,7 +118,7 @@ def _scored(
                 z[index, :, part] = block[:, real]
             params = batch.states(np.arange(len(batch))).params
             pairs = zip(spec.blocks, params.blocks, strict=True)
-            fitted = [problem.units.fitted_block(b.fitted(own)).estimates() for b, own in pairs]
+            fitted = [fitted_block(b.fitted(own), problem.units).estimates() for b, own in pairs]
             weights = np.column_stack(jax.tree.leaves((params.weights, params.noise_weight)))
             for k in range(len(batch)):
                 yield Refit(weights[k], z[k], take(fitted, k)), batch.data[k], int(batch.view[k])

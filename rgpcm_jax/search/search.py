@@ -243,8 +243,7 @@ class Search(Standings):
 
 def _first_statistics(c: Candidates, given: Memberships) -> Iterator[tuple[np.ndarray, MStepInput]]:
     """Yield, for each specification, its starts' positions and the input of their first M-step."""
-    keys = {spec: tuple(block.start_key for block in spec.blocks) for spec in set(c.spec)}
-    for alike in groups(np.fromiter(map(keys.get, c.spec), object)):
+    for alike in groups(np.fromiter((spec.start_key for spec in c.spec), object)):
         used, first, place = np.unique(given.which[alike], True, True)
         args = given.rows, given.members[used], c.g[alike].max(), c.view[alike[first]]
         stats = statistics_of(c.spec[alike[0]], *args)

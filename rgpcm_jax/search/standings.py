@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from rgpcm_jax.em.block import Fitted
-from rgpcm_jax.em.mixture import MStepInput, Status, penalty
+from rgpcm_jax.em.mixture import Status, penalty
 from rgpcm_jax.engine.data import Columnar, Data, groups, ranks
 from rgpcm_jax.engine.hardware import local_device
 from rgpcm_jax.engine.runs import Runs
@@ -183,31 +183,26 @@ class Standings:
         """Record the status and likelihood of runs that share a layout."""
         starts, ids, state = self.starts, runs.id[index], runs.states(index)
         c, counts = self.candidates[starts.candidate[ids]], np.nan_to_num(state.statistics.counts)
+        # This is the only rule on small clusters: each needs the most rows that the candidate, the
+        # kind of start or any block requires.
+        least, (prior, n_unused) = c.least_rows * (c.g > 1), np.zeros((2, len(ids)))
+        needed = np.maximum(least, WARM_START_ROWS * (starts.number[ids] < 0))[:, None]
+        for block, params in zip(c.spec[0].blocks, state.params.blocks, strict=True):
+            own = block.assess(params, counts, c.strict_floor, least > 0)
+            prior += np.nan_to_num(own.log_prior)
+            n_unused += np.nan_to_num(own.n_unused)
+            needed = np.maximum(needed, own.rows_needed)
+        too_small = ((counts < needed) & (np.arange(counts.shape[1]) < c.g[:, None])).any(1)
         ended = np.isin(runs.status[index], (Status.CONVERGED, Status.MAX_ITER))
-        runs.status[index[ended & _has_too_small(c, state, starts.number[ids] < 0)]] = Status.EMPTY
-        n = np.fmax(counts.sum(1), 1)
-        pairs = zip(c.spec[0].blocks, state.params.blocks, strict=True)
-        prior = np.zeros((2, len(n)))
-        for block, params in pairs:
-            block.check(params)
-            prior += np.nan_to_num(block.log_prior(params, n)).reshape(2, -1)
+        runs.status[index[ended & too_small]] = Status.EMPTY
+
         starts.status[ids], starts.n_iter[ids] = runs.status[index], runs.n_iter[index]
         starts.objective[ids], starts.entropy[ids] = runs.loglik[index], runs.icl_entropy[index]
-        starts.loglik[ids], starts.n_unused[ids] = starts.objective[ids] - prior[0], prior[1]
-        percent = np.rint(-100 * np.sort(-counts) / n[:, None]).astype(int)
+        starts.loglik[ids], starts.n_unused[ids] = starts.objective[ids] - prior, n_unused
+        percent = np.rint(-100 * np.sort(-counts) / counts.sum(1, keepdims=True).clip(1)).astype(
+            int
+        )
         starts.signature[ids] = percent @ 101 ** np.arange(counts.shape[1])
-
-
-def _has_too_small(c: Candidates, state: MStepInput, warm: np.ndarray) -> np.ndarray:
-    """True for each run in which a cluster has too few rows. This is the only such rule.
-
-    The rows needed are the most that the candidate, the kind of start or any block requires.
-    """
-    counts, least = state.statistics.counts, c.least_rows * (c.g > 1)
-    needed = np.maximum(least, WARM_START_ROWS * warm)[:, None]
-    for block, params in zip(c.spec[0].blocks, state.params.blocks, strict=True):
-        needed = np.maximum(needed, block.rows_needed(params, counts, c.strict_floor, least > 0))
-    return ((counts < needed) & (np.arange(counts.shape[1]) < c.g[:, None])).any(1)
 
 
 def _new_starts(*given: np.ndarray) -> Starts:

@@ -12,13 +12,13 @@ from scipy.special import rel_entr
 from rgpcm_jax.blocks.categorical.kernel import CategoricalKernel, Probabilities, Tallies
 from rgpcm_jax.data.options import Options
 from rgpcm_jax.em.block import (
+    Assessment,
     Block,
     Context,
     Cost,
     Fitted,
     Implementation,
     Kernel,
-    LogPrior,
     Part,
     WeightedRows,
 )
@@ -142,9 +142,9 @@ class Categorical(Block):
     def unpad(self, part: Part[Params, Stats]) -> Part[Params, Stats]:
         return jax.tree.map(lambda a: a[..., : len(self.columns)] if a.ndim == 3 else a, part)
 
-    def log_prior(self, params: Params, n: np.ndarray) -> LogPrior:
-        price = penalty(self.criterion, n, np.log) / 2 if self.criterion else 0
-        return LogPrior(params.log_prior + price * params.n_unused, params.n_unused)
+    def assess(self, params: Params, counts: np.ndarray, *_: np.ndarray) -> Assessment:
+        price = penalty(self.criterion, counts.sum(1).clip(1), np.log) / 2 if self.criterion else 0
+        return Assessment(params.log_prior + price * params.n_unused, params.n_unused)
 
     def fitted(self, params: Params) -> FittedCategorical:
         params = jax.tree.map(lambda a: np.array(a, float), params)

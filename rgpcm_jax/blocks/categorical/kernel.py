@@ -17,7 +17,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from rgpcm_jax.em.algebra import einsum, least_variance, weighted_features
-from rgpcm_jax.em.block import A, Bounds, Choice, Contribution, Density, Kernel, Scalar
+from rgpcm_jax.em.block import A, Bounds, Choice, Contribution, Density, EStepResult, Kernel
 from rgpcm_jax.em.mixture import penalty
 
 
@@ -38,26 +38,22 @@ class CategoricalKernel(Kernel[Probabilities, Tallies]):
     prior: float  # α
     criterion: str | None  # the criterion that sets columns aside, if any
 
-    @property
-    def series(self) -> bool:
-        """Always true: the log-densities are bounded, so the series lose no precision."""
-        return True
-
     def density(self, params: Probabilities, log_weights: Array) -> Density:
         coefficients = jnp.concatenate([log_weights[:, None], _log(params.values)], axis=1)
 
         def contribution(cells: Bool[Array, "L n"]) -> Contribution:
             y = jnp.concatenate([jnp.ones_like(cells[:1]), cells]).astype(coefficients.dtype)
             log_joint = einsum("gl,ln->gn", coefficients, y)
-            return Contribution(log_joint, partial(weighted_features, y))
+            # The log-densities are bounded, so the series lose no precision.
+            return Contribution(log_joint, partial(weighted_features, y), series=True)
 
         return contribution
 
-    def statistics(self, sums: Array, params: Probabilities) -> tuple[Tallies, Scalar]:
+    def finish(self, sums: Array, params: Probabilities, real: Array) -> EStepResult[Tallies]:
         tallies, prior = Tallies(sums[:, 0], sums[:, 1:]), params.log_prior
         if self.criterion is not None:
             prior += params.n_unused * penalty(self.criterion, tallies.counts.sum(), jnp.log) / 2
-        return tallies, prior
+        return EStepResult(tallies, prior)
 
     def update(
         self, statistics: Tallies, previous: Probabilities, bounds: Bounds, choice: Choice

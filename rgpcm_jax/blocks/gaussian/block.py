@@ -1,6 +1,6 @@
 """The Gaussian block on the host during fitting: its starting moments and its padding."""
 
-from collections.abc import Hashable, Iterable
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -32,7 +32,15 @@ from rgpcm_jax.blocks.models import Model, find_model
 from rgpcm_jax.data.options import Options, Ratio
 from rgpcm_jax.data.sample import many_rows
 from rgpcm_jax.data.ties import Ties
-from rgpcm_jax.em.block import Block, Context, Implementation, Kernel, LogPrior, Part, WeightedRows
+from rgpcm_jax.em.block import (
+    Assessment,
+    Block,
+    Context,
+    Implementation,
+    Kernel,
+    Part,
+    WeightedRows,
+)
 from rgpcm_jax.em.mixture import penalty
 from rgpcm_jax.engine.data import take
 from rgpcm_jax.engine.traced import UserFunction
@@ -77,10 +85,6 @@ class Gaussian(Block):
     def width(self) -> int:
         """The number of columns that the kernel sees."""
         return self.p if self.span is None else self.span.directions.shape[1]
-
-    @property
-    def start_key(self) -> Hashable:
-        return self.running_model.diagonal, self.span
 
     @property
     def is_t(self) -> bool:
@@ -181,27 +185,23 @@ class Gaussian(Block):
         encode = Encode(self.p, context.max_missing, span, kernel.width, ties, reach=reach)
         return Implementation(kernel, encode), params
 
-    def check(self, params: Params) -> None:
+    def assess(
+        self, params: Params, counts: np.ndarray, floor: np.ndarray, no_outliers: np.ndarray
+    ) -> Assessment:
         if isinstance(rule := self.running_model.eigenvalues, UserFunction):
             check_values(params.eigenvalues * self.size**2, rule.label)
-
-    def log_prior(self, params: Params, n: np.ndarray) -> LogPrior:
+        needed = np.where((params.eigenvalues < floor[:, None, None]).any(2), many_rows(self.p), 0)
+        if no_outliers.any():
+            needed = np.maximum(needed, no_outliers[:, None] * rows_if_outliers(params, counts))
         if self.criterion is None or params.n_unused is None:
-            return LogPrior()
-        return LogPrior(params.n_unused * penalty(self.criterion, n, np.log) / 2, params.n_unused)
+            return Assessment(rows_needed=needed)
+        price = penalty(self.criterion, counts.sum(1).clip(1), np.log)
+        return Assessment(params.n_unused * price / 2, params.n_unused, needed)
 
     def fitted(self, params: Params) -> FittedGaussian:
         params = params._replace(n_unused=None, ratio=None)
         params = jax.tree.map(lambda a: np.array(a, float), params)
         return FittedGaussian(self, params, self.model, self.span)
-
-    def rows_needed(
-        self, params: Params, counts: np.ndarray, floor: np.ndarray, no_outliers: np.ndarray
-    ) -> np.ndarray:
-        needed = np.where((params.eigenvalues < floor[:, None, None]).any(2), many_rows(self.p), 0)
-        if not no_outliers.any():
-            return needed
-        return np.maximum(needed, no_outliers[:, None] * rows_if_outliers(params, counts))
 
 
 # Up to this many columns, one matrix product gives the squares of all the components.

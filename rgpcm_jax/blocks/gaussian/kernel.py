@@ -1,9 +1,9 @@
 """The Gaussian block inside a program: its kernel, encoder, cost and numerical checks."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
-from typing import Literal, Self
+from typing import Literal
 
 import jax
 import jax.numpy as jnp
@@ -29,6 +29,7 @@ from rgpcm_jax.em.block import (
     Contribution,
     Cost,
     Density,
+    EStepResult,
     Health,
     Kernel,
     Scalar,
@@ -54,31 +55,30 @@ class GaussianKernel(Kernel[GaussianParams, Moments]):
 
     @property
     def fast(self) -> bool:
-        """True if the E-step trades precision for speed, which `health` must then monitor."""
+        """True if the E-step trades precision for speed, which `finish` must then monitor."""
         return self.form not in ("direct", "intervals")
-
-    @property
-    def series(self) -> bool:
-        return self.fast and self.form != "fused"
-
-    def e_step_only(self) -> Self:
-        return replace(self, rules=Rules())
 
     def density(self, params: GaussianParams, log_weights: Array) -> Density:
         within = DENSITIES[self.form](params, log_peaks(params, log_weights))
-        if params.outside is None:
-            return within
-        variance, directions = params.outside
 
         def contribution(cells: Cells) -> Contribution:
-            assert cells.outside is not None
+            found = within(cells)._replace(series=self.fast and self.form != "fused")
+            if params.outside is None or cells.outside is None:
+                return found
+            variance, directions = params.outside
             deviance = directions * jnp.log(2 * jnp.pi * variance) + cells.outside / variance
-            in_span = within(cells)
-            return in_span._replace(log_joint=in_span.log_joint - deviance[None] / 2)
+            return found._replace(log_joint=found.log_joint - deviance[None] / 2)
 
         return contribution
 
-    def statistics(self, sums: Sums, params: GaussianParams) -> tuple[Moments, Scalar | float]:
+    def finish(self, sums: Sums, params: GaussianParams, real: Array) -> EStepResult[Moments]:
+        moments, loglik = self._moments(sums, params)
+        degenerate, losing_digits, imprecise = examine(params, real, self.rules.on_gpu)
+        health = Health(degenerate, losing_digits & self.fast, imprecise & self.fast)
+        gain = ecme_step(params, moments)[1]
+        return EStepResult(moments, loglik, health, extremes(params, real), gain)
+
+    def _moments(self, sums: Sums, params: GaussianParams) -> tuple[Moments, Scalar | float]:
         if self.form == "linear":
             return linear.pooled_moments(sums, params)
         if self.fast:
@@ -94,33 +94,32 @@ class GaussianKernel(Kernel[GaussianParams, Moments]):
     ) -> GaussianParams:
         return maximise(self.rules, choice, statistics, previous, bounds)
 
-    def health(self, params: GaussianParams, real: Array) -> Health:
-        degenerate, losing_digits, imprecise = examine(params, real, self.rules.on_gpu)
-        return Health(degenerate, losing_digits & self.fast, imprecise & self.fast)
-
-    def extremes(self, params: GaussianParams, real: Array) -> Array:
-        counted = real[:, None] & (jnp.arange(params.means.shape[1]) >= blanks_of(params))[None]
-        least = jnp.where(counted, params.eigenvalues, jnp.inf).min()
-        least = least if params.outside is None else params.outside.variance
-        return jnp.stack([least, jnp.where(counted, params.eigenvalues, 0).max()])
-
-    def ecme_step(
-        self, params: GaussianParams, statistics: Moments
-    ) -> tuple[GaussianParams, Scalar] | None:
-        """Propose new degrees of freedom, and return them with the predicted gain in log L."""
-        nu, tails = params.degrees_of_freedom, statistics.tails
-        if nu is None or tails is None:
-            return None
-        new = next_degrees(nu, tails.score, statistics.counts.sum(), columns_of(params))
-        return params._replace(degrees_of_freedom=new), tails.score * (new - nu) / 2
-
-    def extrapolate(self, statistics: Moments, earlier: Moments, momentum: Scalar) -> Moments:
+    def accelerate(
+        self, params: GaussianParams, statistics: Moments, earlier: Moments, momentum: Scalar
+    ) -> tuple[GaussianParams, Moments]:
         """Extend EM's last step. No weight may fall by more than half, but a mean may cross 0."""
         ahead = jax.tree.map(lambda a, b: a + momentum * (a - b), statistics, earlier)
-        return ahead._replace(counts=jnp.maximum(ahead.counts, statistics.counts / 2))
+        counts = jnp.maximum(ahead.counts, statistics.counts / 2)
+        return ecme_step(params, statistics)[0], ahead._replace(counts=counts)
 
     def blend(self, running: Moments, batch: Moments, step_size: Scalar) -> Moments:
         return arithmetic.blend(running, batch, step_size)
+
+
+def ecme_step(params: GaussianParams, statistics: Moments) -> tuple[GaussianParams, Scalar | None]:
+    """Propose new degrees of freedom for t components, with the predicted gain in log L."""
+    nu, tails = params.degrees_of_freedom, statistics.tails
+    if nu is None or tails is None:
+        return params, None
+    new = next_degrees(nu, tails.score, statistics.counts.sum(), columns_of(params))
+    return params._replace(degrees_of_freedom=new), tails.score * (new - nu) / 2
+
+
+def extremes(params: GaussianParams, real: Array) -> Bounds:
+    counted = real[:, None] & (jnp.arange(params.means.shape[1]) >= blanks_of(params))[None]
+    least = jnp.where(counted, params.eigenvalues, jnp.inf).min()
+    least = least if params.outside is None else params.outside.variance
+    return jnp.stack([least, jnp.where(counted, params.eigenvalues, 0).max()])
 
 
 # Beyond this many columns, a chunk's features outgrow the processor's cache.
