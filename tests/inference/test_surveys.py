@@ -8,7 +8,9 @@ from sklearn.metrics import adjusted_rand_score
 from typer.testing import CliRunner
 
 import rgpcm_jax as rg
+from rgpcm_jax.api.calls import read_input
 from rgpcm_jax.cli.main import app
+from rgpcm_jax.data.checks import checked
 from rgpcm_jax.data.dates import ORIGIN, as_days
 from rgpcm_jax.inference.population import _log_density, fit_copula
 from tests.support import DATA, blobs
@@ -42,6 +44,24 @@ def test_two_answers_give_the_same_classes_however_they_are_written(tmp_path):
         assert (fit.covariances.shape, fit.sample(4)[0].dtype) == ((3, 12, 12), float)
         fit.save(tmp_path / "m")
         np.testing.assert_array_equal(rg.load(tmp_path / "m").predict(table), fit.labels)
+
+
+@pytest.mark.filterwarnings("ignore:Left out of the fit")
+def test_names_and_a_column_of_ids_do_not_change_which_columns_are_categories():
+    words = np.array(["Disagree", "Neutral", "Agree"])
+    frame = pd.DataFrame({"two": words[2 * items(2)[:, 0]], "three": words[items(3, seed=1)[:, 0]]})
+    with_ids = frame.assign(id=[f"p{k}" for k in range(len(frame))])
+    for table in (frame, with_ids, with_ids.to_numpy()):
+        matrix = read_input(table, checked(kinds="auto"), guess=True)
+        assert (matrix.categories.binary, matrix.categories.numeric) == ((0,), [1])
+
+
+@pytest.mark.parametrize(("n_others", "n_binary"), [(50, 12), (51, 0)])
+def test_items_stay_numbers_in_a_wide_table(n_others, n_binary):
+    x = np.hstack([items(2), np.random.default_rng(1).normal(size=(450, n_others))])
+    for table in (x, x.astype(object)):  # only the first takes the shortcut for plain numbers
+        matrix = read_input(table, checked(kinds="auto"), guess=True)
+        assert matrix.values.shape[1] == x.shape[1] - n_binary
 
 
 @pytest.mark.slow

@@ -50,6 +50,13 @@ def test_held_covariances_overrule_the_model_and_the_bounds():
     assert (fit.n_parameters, fit.loglik) == (9, pytest.approx(naive_loglik(fit, X)))
 
 
+def test_under_held_covariances_relevance_is_that_of_the_general_model():
+    diagonal, general = (
+        rg.fit(X, 3, model=m, init=GIVEN, fixed="covariances") for m in ("VI", "VV")
+    )
+    np.testing.assert_allclose(diagonal.relevance, general.relevance)
+
+
 @pytest.mark.slow
 def test_equal_weights_reach_mclusts_equal_proportions():
     x, y = labelled("diabetes")

@@ -89,7 +89,7 @@ class FittedGaussian(Fitted):
         counts, means, variances = statistics.counts, self.means, self.variances
         aside, free = np.ptp(means, axis=0) == 0, not self.model.shares_eigenvalues
         shares = counts / counts.sum()
-        if self.model.name in ("EI", "VI") and self.span is None:
+        if self.model.name in ("EI", "VI") and self.span is None and self.params.axes is None:
             within = np.maximum(statistics.scatter, variances.min())
             means = np.where(aside, statistics.means, means)
             variances = np.where(aside, within if free else shares @ within, variances)
