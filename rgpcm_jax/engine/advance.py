@@ -29,8 +29,6 @@ from rgpcm_jax.engine.streaming import Minibatches, Slabs, Stepwise, Streamed
 
 Watch = Callable[[int], None]  # called from any thread with the number of newly stopped runs
 
-GOLDEN_RATIO = (5**0.5 - 1) / 2  # its fractional part
-
 # Programs that span devices wait for each other, so two threads must not interleave theirs.
 _shared_devices = threading.Lock()
 
@@ -140,10 +138,8 @@ class Engine:
                 share, count = batch.seconds * len(batch.runs) / total, len(batch.runs)
                 n_threads = ceil(self.threads.size * share - 0.1) or 1
                 n_parts = min(n_threads, ceil(count / batch.shape.at_once))
-                # Steps of the golden ratio spread the runs evenly, whatever their order.
-                part = (np.arange(count) * GOLDEN_RATIO % 1 * n_parts).astype(int)
                 resident = Resident(batch, self._rows)
-                tasks += [partial(drain, resident, batch.runs[k]) for k in groups(part)]
+                tasks += [partial(drain, resident, batch.runs[k::n_parts]) for k in range(n_parts)]
         return sum(self.threads.run(tasks), trace)
 
     def _batches(self, runs: Runs) -> Iterator[Job]:

@@ -21,9 +21,6 @@ from rgpcm_jax.blocks.gaussian.estep.densities import precisions
 from rgpcm_jax.blocks.gaussian.types import GaussianParams
 from rgpcm_jax.em.algebra import einsum
 
-# Up to this many columns × missing cells, a matrix product places entries faster than indexing.
-FEW_PLACES = 16
-
 
 class Completion(NamedTuple):
     residuals: Float[Array, "G p n"]  # x − μ_g, with conditional means in the missing cells
@@ -36,7 +33,8 @@ def complete(
 ) -> Completion:
     """Impute the missing cells of each row under each component."""
     p, m, dtype = residuals.shape[1], len(missing_at), residuals.dtype
-    slots = _slots(missing_at, p, dtype)
+    columns = jnp.arange(p, dtype=missing_at.dtype)[None, :, None]
+    slots = (missing_at[:, None, :] == columns).astype(dtype)  # (m, p, n): each slot's column
     missing = slots.sum(0)
     residuals = residuals * (1 - missing)[None]
     if params.axes is None:
@@ -63,17 +61,7 @@ def conditional_covariances(
         return (completion.covariance * z[:, None]).sum(2)
     g, p, _ = completion.residuals.shape
     squares, weighted = jnp.zeros((g, p, p), z.dtype), completion.covariance * z[:, None, None]
-    if p * len(missing_at) <= FEW_PLACES:
-        slots = _slots(missing_at, p, z.dtype).swapaxes(1, 2)
-        places = slots[:, None, :, :, None] * slots[None, :, :, None, :]
-        return einsum("gabn,abnij->gij", weighted, places)
     return squares.at[:, missing_at[:, None], missing_at[None, :]].add(weighted, mode="drop")
-
-
-def _slots(missing_at: Int[Array, "m n"], p: int, dtype: jnp.dtype) -> Float[Array, "m p n"]:
-    """Return a one-hot indicator of each slot's column."""
-    columns = jnp.arange(p, dtype=missing_at.dtype)[None, :, None]
-    return (missing_at[:, None, :] == columns).astype(dtype)
 
 
 def _invert(blocks: Float[Array, "G m m n"]) -> tuple[Array, Float[Array, "G n"]]:
