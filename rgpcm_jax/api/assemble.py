@@ -122,7 +122,8 @@ class Results:
         step_bounds = units.fitted_variances(step_bounds)
         # The trace shows EM's objective, shifted so that it ends at the log-likelihood.
         offset = data.offset + starts.loglik[best] - starts.objective[best]
-        trace = pd.DataFrame(self.trace_of(best)).ffill().to_numpy()  # a refused step moves nothing
+        # After a refused step, the extreme eigenvalues are still those of the step before.
+        trace = pd.DataFrame(self.trace_of(best)).ffill().to_numpy()
         trace = np.column_stack([trace[:, 0] + offset, units.fitted_variances(trace[:, 1:])])
         trace[-1, 0] = starts.loglik[best]
         if data.p:

@@ -24,9 +24,9 @@ PLAIN_STEPS = 5
 # A run gives up on a target that it would not reach in this many steps at its present pace.
 HORIZON = 20
 
-Entry = Float[
-    Array, " 3"
-]  # of the trace: log L, and the first block's `extremes` or NaN if refused
+# An entry of the trace has log L, and the first block's `extremes`, which are NaN if it has none or
+# the step was refused.
+Entry = Float[Array, " 3"]
 
 
 def step(
@@ -54,7 +54,7 @@ def propose(plan: Plan, state: State, control: Control, bounds: Bounds) -> Compo
 
 
 def accelerate(plan: Plan, state: State, streak: Array) -> tuple[Components, Statistics]:
-    """Move the M-step's input on, the further the longer the `streak` of good steps."""
+    """Extrapolate the M-step's input. The momentum grows with the `streak` of good steps."""
     params, now, earlier = state.params, state.statistics, state.earlier or state.statistics
     # On an accelerator, a division in float64 is a launch of its own.
     streak = streak.astype(state.loglik.dtype if plan.skips_idle else "f4")

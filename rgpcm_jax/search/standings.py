@@ -185,8 +185,9 @@ class Standings:
         c, counts = self.candidates[starts.candidate[ids]], np.nan_to_num(state.statistics.counts)
         # This is the only rule on small clusters: each needs the most rows that the candidate, the
         # kind of start or any block requires.
-        least, (prior, n_unused) = c.least_rows * (c.g > 1), np.zeros((2, len(ids)))
+        least = c.least_rows * (c.g > 1)
         needed = np.maximum(least, WARM_START_ROWS * (starts.number[ids] < 0))[:, None]
+        prior, n_unused = np.zeros((2, len(ids)))
         for block, params in zip(c.spec[0].blocks, state.params.blocks, strict=True):
             own = block.assess(params, counts, c.strict_floor, least > 0)
             prior += np.nan_to_num(own.log_prior)
@@ -199,9 +200,8 @@ class Standings:
         starts.status[ids], starts.n_iter[ids] = runs.status[index], runs.n_iter[index]
         starts.objective[ids], starts.entropy[ids] = runs.loglik[index], runs.icl_entropy[index]
         starts.loglik[ids], starts.n_unused[ids] = starts.objective[ids] - prior, n_unused
-        percent = np.rint(-100 * np.sort(-counts) / counts.sum(1, keepdims=True).clip(1)).astype(
-            int
-        )
+        n = counts.sum(1, keepdims=True).clip(1)
+        percent = np.rint(-100 * np.sort(-counts) / n).astype(int)
         starts.signature[ids] = percent @ 101 ** np.arange(counts.shape[1])
 
 

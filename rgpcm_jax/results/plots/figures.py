@@ -54,10 +54,8 @@ class Figures:
     def _cloud(self) -> Cloud:
         """Collect the rows to draw, which under `n_axes` are their principal scores."""
         record = self.record.projected
-        mixture, labelled = (
-            Mixture(record, self.mixture.devices),
-            self.names[: len(record.units.center)],
-        )
+        mixture = Mixture(record, self.mixture.devices)
+        labelled = self.names[: len(record.units.center)]
         if (projection := self.record.units.projection) is not None:
             shares = zip(projection.names, projection.variances / projection.total, strict=True)
             labelled = [f"{name} ({share:.0%})" for name, share in shares]
