@@ -100,7 +100,7 @@ def test_fast_forms_match_the_direct_one(form, model, p, family):
         totals = accumulate(
             (kernel,), Components(params.weights, None, (own,)), Rows((cells,), weights)
         )
-        moments, left_out = kernel.statistics(totals.blocks[0], own)
+        moments, left_out, *_ = kernel.finish(totals.blocks[0], own, params.weights > 0)
         if pooled:  # W is all that the linear form gives
             each = jnp.broadcast_to(moments.scatter, (3, *moments.scatter.shape[1:]))
             moments = moments._replace(scatter=jnp.tensordot(moments.counts, each, 1))
