@@ -63,8 +63,9 @@ class GaussianKernel(Kernel[GaussianParams, Moments]):
 
         def contribution(cells: Cells) -> Contribution:
             found = within(cells)._replace(series=self.fast and self.form != "fused")
-            if params.outside is None or cells.outside is None:
+            if params.outside is None:
                 return found
+            assert cells.outside is not None
             variance, directions = params.outside
             deviance = directions * jnp.log(2 * jnp.pi * variance) + cells.outside / variance
             return found._replace(log_joint=found.log_joint - deviance[None] / 2)
