@@ -8,39 +8,96 @@ from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import cache, partial
 from time import perf_counter
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 import pandas as pd
 
 import rgpcm_jax as rg
+from rgpcm_jax.engine import compiling
 from rgpcm_jax.engine.hardware import has_float64
 from rgpcm_jax.inference.agreement import agreement
 
-# Fits agree within this difference in log L per row, and from this adjusted Rand index up.
-TOLERANCES = {"float64": (1e-6, 0.999), "float32": (2e-3, 0.99)}
+
+class Tolerance(NamedTuple):
+    loglik_gap: float  # the greatest difference in log L per row
+    ari: float  # the least adjusted Rand index
 
 
-def problems() -> dict[str, Callable[..., rg.Fit]]:
-    """Build the fits to compare, with fixed starts and iterations so that devices do equal work."""
+# A default call stops at its tolerance, so it agrees less closely than equal iterations would.
+TOLERANCES = {"float64": Tolerance(1e-5, 0.999), "float32": Tolerance(2e-3, 0.99)}
+# Rounding sends a few runs of a study to another optimum, so this share of them must agree.
+AGREEING_SHARE = 0.9
+
+
+class Answer(NamedTuple):
+    """What is compared of a call's result."""
+
+    loglik: np.ndarray  # per row, for each fit or run
+    labels: list[np.ndarray]
+
+
+Problem = Callable[..., Answer]  # takes `devices` and `dtype`
+
+
+def of_fits(fits: list[rg.Fit]) -> Answer:
+    loglik = np.array([fit.loglik / len(fit.labels) for fit in fits])
+    return Answer(loglik, [fit.labels for fit in fits])
+
+
+def _fit(x: np.ndarray, **options: Any) -> Answer:
+    return of_fits([rg.fit(x, 3, **options)])
+
+
+def _best(call: Callable[..., rg.Selection], x: np.ndarray, **options: Any) -> Answer:
+    return of_fits([call(x, **options).best])
+
+
+def _many(tables: np.ndarray, **options: Any) -> Answer:
+    return of_fits([selection.best for selection in rg.select_many(tables, **options)])
+
+
+def _study(x: np.ndarray, **options: Any) -> Answer:
+    runs = rg.convergence_study(x, 3, models=["VI", "VV"], n_starts=10, **options).runs
+    return Answer(runs.loglik.to_numpy() / len(x), [])
+
+
+def _clusters(n: int, p: int, rng: np.random.Generator) -> np.ndarray:
+    x = rng.normal(size=(n, p)) @ (np.eye(p) + rng.normal(size=(p, p)) / (2.3 * np.sqrt(p)))
+    x[:, :3] += 5 * np.eye(3)[np.arange(n) % 3]
+    return x
+
+
+def problems() -> dict[str, Problem]:
+    """Build the default calls, and then fits whose starts and iterations are fixed."""
     rng = np.random.default_rng(0)
-    x = rng.normal(size=(200_000, 12)) @ (np.eye(12) + rng.normal(size=(12, 12)) / 8)
-    x[:, :3] += 4 * np.eye(3)[np.arange(len(x)) % 3]
-    few, fit = x[:1000, :4], partial(rg.fit, n_components=3, n_starts=50, tol=0, max_iter=100)
-    x_na = np.where(rng.random(few.shape) < 0.05, np.nan, few)
+    x = _clusters(200_000, 12, rng)
+    few = x[:1000, :4]
+    with_gaps = np.where(rng.random(few.shape) < 0.05, np.nan, few)
+    heavy_tailed = few * np.sqrt(9 / rng.chisquare(9, (len(few), 1)))
+    fixed = partial(_fit, n_starts=50, tol=0, max_iter=100)
+    from_the_truth = partial(_fit, init=np.arange(len(few)) % 3, bounds=None)
     return {
-        "VV, 50 starts": partial(fit, x[:2000]),
-        "VV, 1,000 starts": partial(fit, x[:300, :4], n_starts=1000),
-        "VV, 200,000 rows": partial(fit, x, n_starts=4, max_iter=50),
-        "EI": partial(fit, few, model="EI"),
-        "VE": partial(fit, few, model="VE"),
-        "t": partial(fit, few * np.sqrt(9 / rng.chisquare(9, (1000, 1))), family="t"),
-        "gaps": partial(fit, x_na, missing="em", n_starts=10),
-        "ordinal": partial(fit, few.round(), kinds="ordinal", n_starts=4),
-        "ordinal, missing": partial(fit, x_na.round(), kinds="ordinal", missing="em", n_starts=4),
-        "censored": partial(fit, np.maximum(few, 0), kinds="censored", n_starts=4),
-        "categories": partial(fit, few.round(), kinds="categorical"),
+        "fit": partial(_fit, few),
+        "select": partial(_best, rg.select, few),
+        "select_many": partial(_many, x[:2400, :4].reshape(8, 300, 4)),
+        "discover": partial(_best, rg.discover, few),
+        "study": partial(_study, few),
+        "badly scaled columns": partial(from_the_truth, few * [1, 1e4, 1e-4, 1e2]),
+        "40 columns": partial(fixed, _clusters(3000, 40, rng), n_starts=4, max_iter=30),
+        "missing cells": partial(fixed, with_gaps, missing="em", n_starts=10),
+        "VV, 1,000 starts": partial(fixed, few[:300], n_starts=1000),
+        "VV, 200,000 rows": partial(fixed, x, n_starts=4, max_iter=50),
+        "EI": partial(fixed, few, model="EI"),
+        "VE": partial(fixed, few, model="VE"),
+        "t": partial(fixed, heavy_tailed, family="t"),
+        "ordinal": partial(fixed, few.round(), kinds="ordinal", n_starts=4),
+        "ordinal, missing": partial(
+            fixed, with_gaps.round(), kinds="ordinal", missing="em", n_starts=4
+        ),
+        "censored": partial(fixed, np.maximum(few, 0), kinds="censored", n_starts=4),
+        "categories": partial(fixed, few.round(), kinds="categorical"),
     }
 
 
@@ -52,55 +109,88 @@ def kinds_of_device() -> list[jax.Device]:
     return list({device.device_kind: device for device in devices}.values())
 
 
-def comparisons(devices: list[jax.Device]) -> Iterator[dict[str, Any]]:
-    settings = [(d, t) for d in devices for t in TOLERANCES if t == "float32" or has_float64(d)]
-    for name, problem in problems().items():
-        print(f"Fitting {name}", file=sys.stderr)
-        timed = cache(partial(_timed, problem))
-        cpu_fit, cpu_seconds, _ = timed(devices[0], "float64")
-        for device, dtype in settings:
-            row = {"problem": name, "device": device.device_kind, "dtype": dtype}
+class Trial(NamedTuple):
+    answer: Answer
+    first_seconds: float  # with compiling
+    seconds: float
+    repeats: bool  # True if the same seed gave the same answer, also from reloaded programs
+
+
+def _trial(problem: Problem, device: jax.Device, dtype: str) -> Trial:
+    def timed() -> tuple[Answer, float]:
+        began = perf_counter()
+        return problem(devices=device, dtype=dtype), perf_counter() - began
+
+    answer, first_seconds = timed()
+    again, seconds = timed()
+    compiling.unload()
+    reloaded, _ = timed()
+    repeats = all(np.array_equal(answer.loglik, each.loglik, True) for each in (again, reloaded))
+    return Trial(answer, first_seconds, seconds, repeats)
+
+
+def _compared(trial: Trial, reference: Trial, tolerance: Tolerance) -> dict[str, Any]:
+    ours, theirs = trial.answer, reference.answer
+    gaps = np.nan_to_num(np.abs(ours.loglik - theirs.loglik), nan=np.inf)
+    gaps[np.isnan(ours.loglik) & np.isnan(theirs.loglik)] = 0  # the run failed on both devices
+    share = 1.0 if ours.labels else AGREEING_SHARE
+    gap = float(np.quantile(gaps, share, method="higher"))
+    ari = min(map(agreement, ours.labels, theirs.labels), default=1.0)
+    return {
+        "agrees": bool(gap <= tolerance.loglik_gap and ari >= tolerance.ari and trial.repeats),
+        "loglik_gap": gap,
+        "ari": ari,
+        "repeats": trial.repeats,
+        "first_s": trial.first_seconds,
+        "seconds": trial.seconds,
+        "speed": reference.seconds / trial.seconds,
+    }
+
+
+def comparisons(problem: Problem, devices: list[jax.Device]) -> Iterator[dict[str, Any]]:
+    """Compare each device and precision with the first device in float64."""
+    trial = cache(partial(_trial, problem))
+    for device in devices:
+        for dtype in TOLERANCES if has_float64(device) else ["float32"]:
+            row = {"device": device.device_kind, "dtype": dtype}
             try:
-                fit, seconds, first = timed(device, dtype)
+                reference = trial(devices[0], "float64")
+                yield row | _compared(trial(device, dtype), reference, TOLERANCES[dtype])
             except (RuntimeError, ValueError) as error:
                 yield row | {"agrees": False, "error": str(error)}
-                continue
-            diff = abs(fit.loglik - cpu_fit.loglik) / len(cpu_fit.labels)
-            ari, (most, least) = agreement(fit.labels, cpu_fit.labels), TOLERANCES[dtype]
-            row |= {"agrees": bool(diff <= most and ari >= least), "loglik_gap": diff, "ari": ari}
-            yield row | {"first_s": first, "seconds": seconds, "speed": cpu_seconds / seconds}
+
+
+def setting() -> dict[str, str]:
+    return {
+        "rgpcm": rg.__version__,
+        "jax": jax.__version__,
+        "python": platform.python_version(),
+        "system": f"{platform.system()} {platform.machine()}",
+    }
 
 
 def check(as_json: bool) -> bool:
     """Print the report, and return True if every fit agrees with the CPU's in float64."""
     devices = kinds_of_device()
+    rows = []
     with warnings.catch_warnings(action="ignore", category=UserWarning):
-        rows = list(comparisons(devices))
-    setting = {"rgpcm": rg.__version__, "jax": jax.__version__, "python": platform.python_version()}
-    setting |= {"system": f"{platform.system()} {platform.machine()}"}
-    agrees, only_cpu = all(row["agrees"] for row in rows), len(devices) == 1
+        for name, problem in problems().items():
+            print(f"Fitting {name}", file=sys.stderr)
+            rows += [{"problem": name, **row} for row in comparisons(problem, devices)]
+    agrees = all(row["agrees"] for row in rows)
+    only_cpu = len(devices) == 1
     if as_json:
-        print(json.dumps(setting | {"agrees": agrees, "only_cpu": only_cpu, "results": rows}))
+        print(json.dumps(setting() | {"agrees": agrees, "only_cpu": only_cpu, "results": rows}))
         return agrees
-    print(", ".join(f"{name} {value}" for name, value in setting.items()), end="\n\n")
+    print(", ".join(f"{name} {value}" for name, value in setting().items()), end="\n\n")
     print(pd.DataFrame(rows).to_string(index=False, float_format="{:.3g}".format, na_rep=""))
     print(
         "\nEach fit is compared with the CPU's in float64. loglik_gap is the difference in\n"
         "log-likelihood per row, ari is the adjusted Rand index of the labels, and speed is the\n"
-        "CPU's time divided by this fit's. first_s is the first call's time, with compiling."
+        "CPU's time divided by this fit's. first_s is the first call's time, with compiling.\n"
+        "repeats says whether the same seed gave the same result, also from reloaded programs."
     )
     if only_cpu:
         print("Only a CPU was found, so this says nothing about a GPU.")
     print("All agree." if agrees else "Some DISAGREE. Please report this table.")
     return agrees
-
-
-def _timed(
-    problem: Callable[..., rg.Fit], device: jax.Device, dtype: str
-) -> tuple[rg.Fit, float, float]:
-    """Fit twice. Return the fit, the seconds of the second call, and the seconds of the first."""
-    times = []
-    for _ in range(2):
-        start, fit = perf_counter(), problem(devices=device, dtype=dtype)
-        times.append(perf_counter() - start)
-    return fit, times[1], times[0]

@@ -199,7 +199,7 @@ def compile(given: Flags) -> None:
 def check(given: Flags) -> None:
     """Fit on this machine's devices, and compare with the CPU in float64.
 
-    It takes about a minute, and ends with status 1 if any result disagrees.
+    It takes a few minutes, and ends with status 1 if any result disagrees.
     """
     from rgpcm_jax.cli import check
 

@@ -102,6 +102,11 @@ class Program:
                 _unknown_options.update(unknown)
 
 
+def unload() -> None:
+    """Drop the loaded programs, so that the next calls read them from the store."""
+    _loaded.clear()
+
+
 def over_rows(name: tuple, function: Callable, *rows: object, shared: tuple = ()) -> Any:
     """Compute `function(*shared, *rows)` on NumPy arrays, with one program for any number of rows.
 

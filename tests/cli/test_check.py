@@ -1,7 +1,7 @@
 """`rgpcm check`, and the counting behind `make gpu-compile`."""
 
 import json
-from functools import partial
+from itertools import count
 
 import jax
 import numpy as np
@@ -14,17 +14,24 @@ from rgpcm_jax.cli import check
 from tests.cli.test_commands import X, rgpcm
 
 
-def test_a_disagreement_gives_status_1(monkeypatch):
-    sound = partial(rg.fit, X, 3, n_starts=2)
+def test_a_disagreement_or_an_answer_that_varies_gives_status_1(monkeypatch):
+    def sound(factor=1, **options):
+        return check.of_fits([rg.fit(X * factor, 3, n_starts=2, **options)])
+
     monkeypatch.setattr(check, "problems", lambda: {"sound": sound})
     assert "Only a CPU was found" in rgpcm("check").stdout
 
     def drifting(devices, dtype):
-        return rg.fit(X * (1.01 if dtype == "float32" else 1), 3, n_starts=2)
+        return sound(1.01 if dtype == "float32" else 1)
 
-    monkeypatch.setattr(check, "problems", lambda: {"drifting": drifting})
-    found = json.loads(rgpcm("check --json", 1).stdout)
-    assert [row["agrees"] for row in found["results"]] == [True, False]
+    def varying(devices, dtype):
+        return sound(1 + 1e-9 * next(calls))
+
+    calls = count()
+    monkeypatch.setattr(check, "problems", lambda: {"drifting": drifting, "varying": varying})
+    rows = json.loads(rgpcm("check --json", 1).stdout)["results"]
+    assert [row["agrees"] for row in rows] == [True, False, False, False]
+    assert [row["repeats"] for row in rows] == [True, True, False, False]
 
 
 @pytest.mark.slow
