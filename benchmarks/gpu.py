@@ -27,10 +27,10 @@ from jax.experimental import topologies
 import rgpcm_jax as rg
 from benchmarks.common import mixture_rows, show
 from benchmarks.hlo import per_iteration
-from rgpcm_jax.em.block import Cost
-from rgpcm_jax.em.mixture import Plan
 from rgpcm_jax.engine import hardware, plans
+from rgpcm_jax.engine.block import Cost
 from rgpcm_jax.engine.compiling import OPTIONS, Program
+from rgpcm_jax.engine.plans import Plan
 
 A100 = """
 platform_name: "CUDA" device_description_str: "A100" dnn_version_info { major: 8 minor: 9 }

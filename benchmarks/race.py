@@ -12,7 +12,7 @@ import rgpcm_jax as rg
 from benchmarks.common import OUT, describe_machine, show
 from benchmarks.quality import labelled_sets
 from rgpcm_jax.search import race
-from rgpcm_jax.search.search import Search
+from rgpcm_jax.search.runner import open_runner
 
 
 def steps(selection: rg.Selection) -> int:
@@ -20,8 +20,8 @@ def steps(selection: rg.Selection) -> int:
     return sum(selection[model, g].starts.n_iter.sum() for model, g in fitted.to_numpy())
 
 
-def without_momentum(candidates: object, runs_each: int, momentum: bool) -> Search:
-    return Search(candidates, runs_each, momentum=False)
+def without_momentum(candidates: object, runs_each: int, momentum: bool) -> object:
+    return open_runner(candidates, runs_each, momentum=False)
 
 
 if __name__ == "__main__":
@@ -30,7 +30,7 @@ if __name__ == "__main__":
     for name, x, _ in labelled_sets():
         select = partial(rg.select, x, scale=True)
         raced, full = select(), select(n_starts=32)
-        with patch.object(race, "Search", without_momentum):
+        with patch.object(race, "open_runner", without_momentum):
             plain = select()
         rows.append(
             {

@@ -21,8 +21,9 @@ from benchmarks.common import (
     write_csv,
 )
 from rgpcm_jax.api.calls import prepare
-from rgpcm_jax.blocks.models import STUDY_MODELS, find_model
 from rgpcm_jax.data.checks import checked
+from rgpcm_jax.data.options import STUDY_MODELS
+from rgpcm_jax.kernels.models import find_model
 from rgpcm_jax.search.starts import resolve_init
 
 DATA = {"wine": rg.datasets.wine()[0], "crabs": rg.datasets.crabs()[0]}

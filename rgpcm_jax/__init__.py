@@ -7,9 +7,8 @@ clusters that you name, and `fit` fits one of them.
 from importlib import import_module
 from typing import TYPE_CHECKING
 
-from rgpcm_jax.blocks.models import GPCM, RGPCM, Model
 from rgpcm_jax.errors import FitError
-from rgpcm_jax.pickles import add_former_modules
+from rgpcm_jax.migration import add_former_modules
 
 if TYPE_CHECKING:
     from rgpcm_jax import datasets, kernels
@@ -19,8 +18,11 @@ if TYPE_CHECKING:
     from rgpcm_jax.api.likelihood_ratio import likelihood_ratio_test
     from rgpcm_jax.api.many import select_many
     from rgpcm_jax.api.study import convergence_study
-    from rgpcm_jax.data.distributions import Distribution
-    from rgpcm_jax.data.options import Parameters, Ratio, Schedule
+    from rgpcm_jax.data.options import Parameters
+    from rgpcm_jax.kernels.distribution import Distribution
+    from rgpcm_jax.kernels.models import GPCM, RGPCM, Model
+    from rgpcm_jax.kernels.ratio import Ratio
+    from rgpcm_jax.kernels.schedules import Schedule
     from rgpcm_jax.results.fit import Fit, load
     from rgpcm_jax.results.selection import Selection
     from rgpcm_jax.results.study import Study
@@ -55,8 +57,11 @@ add_former_modules()
 
 # Names load on first use, so that importing the package costs nothing.
 _HOMES = {
-    "data.options": ("Parameters", "Ratio", "Schedule"),
-    "data.distributions": ("Distribution",),
+    "data.options": ("Parameters",),
+    "kernels.distribution": ("Distribution",),
+    "kernels.models": ("GPCM", "RGPCM", "Model"),
+    "kernels.ratio": ("Ratio",),
+    "kernels.schedules": ("Schedule",),
     "api.estimator": ("ConstrainedGaussianMixture",),
     "api.calls": ("fit", "select"),
     "api.study": ("convergence_study",),

@@ -1,4 +1,4 @@
-"""The package's exceptions, and the functions that word, issue and collect its warnings."""
+"""The package's exceptions and plainest checks, and the wording and collecting of its warnings."""
 
 import inspect
 import os
@@ -7,8 +7,10 @@ import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from math import isnan
+from numbers import Integral, Real
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, TypeGuard
 
 
 class Log(NamedTuple):
@@ -36,6 +38,19 @@ class MissingFunctionsError(ValueError):
 
 class UnavailableError(AttributeError, ValueError):
     """A fit was asked for something it does not have, such as the rows of a loaded model."""
+
+
+def is_number(value: object) -> TypeGuard[float]:
+    return isinstance(value, Real) and not isinstance(value, bool) and not isnan(float(value))
+
+
+def whole_number(value: object, name: str, least: int = 1) -> int:
+    """Check an integer option."""
+    if not isinstance(value, Integral) or isinstance(value, bool):
+        raise TypeError(f"{name} must be a whole number, not {value!r}.")
+    if int(value) < least:
+        raise ValueError(f"{name} must be at least {least}, not {value}.")
+    return int(value)
 
 
 def count(n: float, noun: str) -> str:

@@ -1,11 +1,13 @@
 """Fixtures for all the tests."""
 
 import os
+from collections import OrderedDict
 
+import jax
 import matplotlib
 import pytest
 
-from rgpcm_jax.engine import store
+from rgpcm_jax.engine import compiling, store
 
 matplotlib.use("agg")
 
@@ -26,3 +28,13 @@ def compilations(monkeypatch):
     seen, fetch = [], store.fetch
     monkeypatch.setattr(store, "fetch", lambda key, *rest: seen.append(key[0]) or fetch(key, *rest))
     return seen
+
+
+@pytest.fixture
+def traced_afresh(monkeypatch):
+    """Let a test patch a kernel: no earlier program is used, and none of the test's is kept."""
+    monkeypatch.setenv("RGPCM_NO_CACHE", "1")
+    monkeypatch.setattr(compiling, "_loaded", OrderedDict())
+    jax.clear_caches()
+    yield
+    jax.clear_caches()

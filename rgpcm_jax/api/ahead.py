@@ -7,16 +7,20 @@ from itertools import product
 
 import numpy as np
 
-from rgpcm_jax.blocks.models import find_model
 from rgpcm_jax.blocks.specify import STANDARD_COLUMNS, STANDARD_LEVELS
-from rgpcm_jax.data.checks import FAMILIES, checked
+from rgpcm_jax.data.checks import checked
 from rgpcm_jax.data.matrix import Matrix
 from rgpcm_jax.data.options import Options
 from rgpcm_jax.data.problem import Problem, preprocess
-from rgpcm_jax.em.mixture import Status
 from rgpcm_jax.engine import plans
+from rgpcm_jax.kernels.arguments import FAMILIES
+from rgpcm_jax.kernels.em import Status
+from rgpcm_jax.kernels.models import find_model
+from rgpcm_jax.progress import Progress
+from rgpcm_jax.search import search
 from rgpcm_jax.search.candidates import GridCell, candidates_for
-from rgpcm_jax.search.search import Progress, Search
+from rgpcm_jax.search.runner import open_runner
+from rgpcm_jax.search.standings import Standings
 
 
 def compile_standard(**given: object) -> None:
@@ -26,13 +30,13 @@ def compile_standard(**given: object) -> None:
     with closing(Progress(options.progress)) as progress:
         watch = progress.stage("Compiling", len(kinds))
         for problem, cells, runs_each in kinds:
-            with Search(candidates_for([problem], cells, bounded=False), runs_each, True) as search:
-                ids = np.arange(len(search.candidates))
-                search.draw(ids, 1)
-                search.labels(ids[search.has_fit(ids)], np.arange(2))
+            candidates = candidates_for([problem], cells, bounded=False)
+            ids = np.arange(len(candidates))
+            with open_runner(candidates, runs_each, momentum=True) as runner:
+                standings = search.draw(runner, Standings.of(candidates), ids, 1)
+                standings.labels(ids[standings.has_fit(ids)], np.arange(2))
                 if problem.data.codes is None:  # rerun the best runs with the exact E-step
-                    search.leaders.status[:] = Status.IMPRECISE
-                    search.engine.advance(search.leaders)
+                    runner.engine.advance(standings.leaders.changed(status=Status.IMPRECISE))
             watch(1)
 
 

@@ -6,29 +6,29 @@ from math import prod
 
 import jax
 import numpy as np
-import pandas as pd
 
+from rgpcm_jax.arrays import groups, objects
 from rgpcm_jax.blocks.bounds import FloorCheck, singularity
 from rgpcm_jax.blocks.fitted import fitted_block
 from rgpcm_jax.blocks.specify import specify
 from rgpcm_jax.data.categories import Categories
 from rgpcm_jax.data.kinds import read_kinds
-from rgpcm_jax.data.options import Ratio
 from rgpcm_jax.data.problem import Problem
-from rgpcm_jax.em.mixture import Status, penalty
-from rgpcm_jax.engine.data import groups, objects
-from rgpcm_jax.engine.hardware import DeviceNames
+from rgpcm_jax.engine.hardware import device_names
 from rgpcm_jax.engine.runs import Runs
 from rgpcm_jax.engine.scoring import score_runs
 from rgpcm_jax.errors import FitError, warn
+from rgpcm_jax.kernels.em import Status
+from rgpcm_jax.kernels.mixture import penalty
+from rgpcm_jax.kernels.ratio import Ratio
 from rgpcm_jax.results.discovery import Discovery
 from rgpcm_jax.results.fit import Fit
 from rgpcm_jax.results.record import History, Record, Training
 from rgpcm_jax.results.rows import sums_by_label
 from rgpcm_jax.results.selection import Fits, Selection
 from rgpcm_jax.search.candidates import Grid
-from rgpcm_jax.search.race import can_lower_floor, check_floors
-from rgpcm_jax.search.search import Search
+from rgpcm_jax.search.floors import can_lower_floor, check_floors
+from rgpcm_jax.search.standings import Standings
 
 FEW_ROWS = 5
 STATUS_NAMES = np.array([status.name.lower() for status in Status], object)
@@ -40,30 +40,32 @@ class Results:
     Unless `all_traces` is true, only the best runs keep their traces.
     """
 
-    def __init__(self, search: Search, ids: np.ndarray, all_traces: bool = True) -> None:
-        c, starts = search.candidates[ids], search.starts
+    def __init__(self, standings: Standings, ids: np.ndarray, all_traces: bool = True) -> None:
+        c, starts = standings.candidates[ids], standings.starts
         bare = {problem: replace(problem) for problem in set(c.problem)}  # without their samples
         problems = np.fromiter(map(bare.get, c.problem), object)
         self.candidates = replace(c, problem=problems, sample=objects(None, len(c)))
         self.ids = ids
         self.starts = starts
-        self.schedules = search.schedules
-        self.device = search.device
-        self.fitted, self.all_traces = search.has_fit(ids), all_traces
-        self.runs, self.trace = search.best(ids[self.fitted]), np.concatenate(search.traces)
+        self.schedules = standings.schedules
+        self.device = standings.device
+        self.fitted, self.all_traces = standings.has_fit(ids), all_traces
+        self.runs, self.trace = standings.best(ids[self.fitted]), np.concatenate(standings.traces)
         if not all_traces:
             self.trace = self.trace[np.isin(self.trace[:, 0], self.runs.id)]
 
         residual_loglik = [problem.original.loglik for problem in c.problem]
-        loglik = search.of_best(starts.loglik, ids, np.nan) + residual_loglik
-        used = c.n_parameters - np.rint(search.of_best(starts.n_unused, ids, 0)).astype(int)
-        empty = search.count(ids, starts.status == Status.EMPTY) > search.count(ids) / 2
+        loglik = standings.of_best(starts.loglik, ids, np.nan) + residual_loglik
+        used = c.n_parameters - np.rint(standings.of_best(starts.n_unused, ids, 0)).astype(int)
+        empty = standings.count(ids, starts.status == Status.EMPTY) > standings.count(ids) / 2
         failure = np.where(empty, Status.EMPTY, Status.DEGENERATE)
-        status = STATUS_NAMES[np.where(self.fitted, search.of_best(starts.status, ids, 0), failure)]
-        figures = {"loglik": loglik, "n_parameters": used, "n_starts": search.count(ids)}
+        status = STATUS_NAMES[
+            np.where(self.fitted, standings.of_best(starts.status, ids, 0), failure)
+        ]
+        figures = {"loglik": loglik, "n_parameters": used, "n_starts": standings.count(ids)}
         for name in ("bic", "aic", "sabic"):
             figures[name] = -2 * loglik + used * [penalty(name, n) for n in c.n.tolist()]
-        icl = figures["bic"] + 2 * search.of_best(starts.entropy, ids, np.nan)
+        icl = figures["bic"] + 2 * standings.of_best(starts.entropy, ids, np.nan)
         self.figures = figures | {"icl": icl, "status": status}
 
     def fits(self, problem: Problem, grid: Grid, own: np.ndarray) -> Fits:
@@ -122,8 +124,7 @@ class Results:
         step_bounds = units.fitted_variances(step_bounds)
         # The trace shows EM's objective, shifted so that it ends at the log-likelihood.
         offset = data.offset + starts.loglik[best] - starts.objective[best]
-        # After a refused step, the extreme eigenvalues are still those of the step before.
-        trace = pd.DataFrame(self.trace_of(best)).ffill().to_numpy()
+        trace = self.trace_of(best)
         trace = np.column_stack([trace[:, 0] + offset, units.fitted_variances(trace[:, 1:])])
         trace[-1, 0] = starts.loglik[best]
         if data.p:
@@ -237,7 +238,7 @@ def _training(problem: Problem) -> Training:
     # Leave out the options that cannot be pickled, or that only the search needs.
     per_row = "sample_weight", "survey_weight", "known_labels"
     unneeded = dict.fromkeys(("init", "schedule", "step_size", "kinds", *per_row))
-    portable = replace(options, devices=DeviceNames(chosen).names, **unneeded)  # type: ignore[arg-type]
+    portable = replace(options, devices=device_names(chosen), **unneeded)  # type: ignore[arg-type]
     rows = data.x, data.weights, data.known, data.max_missing
     wide = problem.source and problem.source.matrix.values
     return Training(*rows, portable, data.codes, problem.matrix.index, wide, problem.log)
@@ -257,11 +258,11 @@ def _rule_name(problem: Problem) -> str:
 
 
 def warn_about_best(
-    selection: Selection, results: Results, among: np.ndarray, search: Search, tried: set[int]
+    selection: Selection, results: Results, among: np.ndarray, standings: Standings, tried: set[int]
 ) -> None:
     """Warn about the chosen fit, which is `among` these results. `tried` holds every G tried."""
     k = next(k for k in among if results.candidates.key(k) == selection._best_key)
-    run, problem = results.run(k), search.candidates.problem[results.ids[k]]
+    run, problem = results.run(k), standings.candidates.problem[results.ids[k]]
     g, n, n_parameters = run.g[0], problem.data.total_weight, results.figures["n_parameters"][k]
     if run.status[0] != Status.CONVERGED and problem.options.tolerance > 0:
         warn(
@@ -289,7 +290,7 @@ def warn_about_best(
             "components."
         )
     if can_lower_floor(problem):
-        ((_, check),) = check_floors(search, results.ids[[k]])
+        ((_, check),) = check_floors(standings, results.ids[[k]])
         _about_floor(problem, check, g, isinstance(selection, Discovery))
     if (categories := problem.matrix.categories) is not None and categories.sizes and g > 1:
         _about_classes(selection.best, categories)

@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from rgpcm_jax.blocks.fitted import open_gaussian
 from rgpcm_jax.data.problem import Units
-from rgpcm_jax.engine.hardware import require
+from rgpcm_jax.machine import require
 from rgpcm_jax.results.fit import Fit
 from rgpcm_jax.results.record import Record
 

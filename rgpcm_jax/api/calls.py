@@ -10,9 +10,9 @@ from numpy.typing import ArrayLike
 
 from rgpcm_jax.api.assemble import FEW_ROWS, Results, warn_about_best
 from rgpcm_jax.api.from_fit import start_from_fit
+from rgpcm_jax.arrays import stream, take
 from rgpcm_jax.blocks.bounds import singularity
-from rgpcm_jax.blocks.given import AnyParams, from_params
-from rgpcm_jax.blocks.models import RGPCM, Model, find_models
+from rgpcm_jax.blocks.given import from_params
 from rgpcm_jax.blocks.specify import can_choose_columns, with_distributions_checked
 from rgpcm_jax.data.checks import check_components, several, takes_options
 from rgpcm_jax.data.columns import may_have_binary, read_columns
@@ -26,14 +26,16 @@ from rgpcm_jax.data.matrix import (
     only_numbers,
     per_row,
 )
-from rgpcm_jax.data.options import Options, Ratio, whole_number
+from rgpcm_jax.data.options import Options
 from rgpcm_jax.data.problem import Problem, preprocess
 from rgpcm_jax.data.sample import SUBSAMPLE_ROWS
 from rgpcm_jax.data.suspects import bands, check_extreme_values, overcounting, suspicions
 from rgpcm_jax.data.wide import preprocess_columns, projected
-from rgpcm_jax.engine.data import stream, take
-from rgpcm_jax.engine.traced import traceable
-from rgpcm_jax.errors import count, warn
+from rgpcm_jax.errors import count, warn, whole_number
+from rgpcm_jax.kernels.models import RGPCM, Model, find_models
+from rgpcm_jax.kernels.params import AnyParams
+from rgpcm_jax.kernels.ratio import Ratio
+from rgpcm_jax.kernels.traced import traceable
 from rgpcm_jax.results.fit import Fit
 from rgpcm_jax.results.selection import Selection
 from rgpcm_jax.search.candidates import Grid, check_memory
@@ -94,10 +96,10 @@ def select(
 
 
 def select_on(problem: Problem, grid: Grid) -> Selection:
-    search, ids = search_grid(problem, grid)
-    results, every = Results(search, ids), np.arange(len(ids))
+    standings, ids = search_grid(problem, grid)
+    results, every = Results(standings, ids), np.arange(len(ids))
     selection = Selection(results.fits(problem, grid, every), problem.options.criterion)
-    warn_about_best(selection, results, every, search, set(results.candidates.g))
+    warn_about_best(selection, results, every, standings, set(results.candidates.g))
     return selection
 
 

@@ -8,8 +8,7 @@ from numpy.typing import ArrayLike
 
 from rgpcm_jax.api.assemble import Results, warn_about_best
 from rgpcm_jax.api.calls import prepare, read_input
-from rgpcm_jax.blocks.models import RGPCM
-from rgpcm_jax.data.checks import FAMILIES, check_components, takes_options
+from rgpcm_jax.data.checks import check_components, takes_options
 from rgpcm_jax.data.columns import NOTHING_VARIES
 from rgpcm_jax.data.imputation import imputed
 from rgpcm_jax.data.matrix import count_missing
@@ -18,11 +17,15 @@ from rgpcm_jax.data.problem import Problem
 from rgpcm_jax.data.wide import WIDE_COLUMNS, why_not_projected
 from rgpcm_jax.errors import warn
 from rgpcm_jax.inference.population import RealRows
-from rgpcm_jax.inference.rule import choose
+from rgpcm_jax.inference.rule import choose, contest_of
+from rgpcm_jax.kernels.arguments import FAMILIES
+from rgpcm_jax.kernels.models import RGPCM
 from rgpcm_jax.results.discovery import Discovery
 from rgpcm_jax.search import discover as stages
 from rgpcm_jax.search.candidates import Grid
-from rgpcm_jax.search.race import open_search
+from rgpcm_jax.search.race import runner_for
+from rgpcm_jax.search.search import finish
+from rgpcm_jax.search.standings import Standings
 
 OFFERED = (
     *("sample_weight", "survey_weight", "kinds", "choose_columns", "known_labels", "missing"),
@@ -69,20 +72,25 @@ def discover(
     problem, grid = _prepare(x, check_components(n_components), options)
     filled, rows = imputed(problem)
     candidates = stages.first_candidates(filled, grid.possible(problem))
-    with open_search(candidates, stages.SHORT) as search:
-        fitted = tried = stages.explore_forms(search)
-        verdict = choose(search, tried, RealRows(problem, rows))
+    with runner_for(candidates, stages.SHORT) as runner:
+        standings, tried = stages.explore_forms(runner, Standings.of(candidates))
+        contest = contest_of(standings, tried)
+        standings = finish(runner, standings, contest.leaders)
+        verdict = choose(standings, contest, RealRows(problem, rows))
         # With ratings, users expect to see the best model of independent items, even if it loses.
-        classes = stages.best_diagonal_split(search, tried) if problem.ties else []
+        classes = stages.best_diagonal_split(standings, tried) if problem.ties else []
         chosen = [*verdict.split, *verdict.single]
         chosen = chosen if verdict.several else [*verdict.single, *classes, *verdict.split]
+        fitted = tried
         if filled is not problem and chosen:
-            fitted = stages.on_real_rows(search, problem, filled.units, chosen, tried)
+            standings, fitted = stages.on_real_rows(
+                runner, standings, problem, filled.units, chosen, tried
+            )
             chosen[0] = fitted[0]
-    results, every = Results(search, fitted), np.arange(len(fitted))
-    finalists = list(map(search.candidates.key, chosen[:1] if verdict.several else chosen))
+    results, every = Results(standings, fitted), np.arange(len(fitted))
+    finalists = list(map(standings.candidates.key, chosen[:1] if verdict.several else chosen))
     discovery = Discovery(results.fits(problem, grid, every), finalists, verdict)
-    warn_about_best(discovery, results, every, search, set(search.candidates.g[tried]))
+    warn_about_best(discovery, results, every, standings, set(standings.candidates.g[tried]))
     return discovery
 
 

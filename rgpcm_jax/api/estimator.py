@@ -13,12 +13,13 @@ from sklearn.base import BaseEstimator, DensityMixin
 from sklearn.utils import Tags, check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from rgpcm_jax import migration
 from rgpcm_jax.api.attributes import NAMES, OnDemand, attributes_of, edited_fit, full_matrices
 from rgpcm_jax.api.calls import select
-from rgpcm_jax.blocks.models import Model
-from rgpcm_jax.data.options import DEFAULTS, Parameters, is_number
-from rgpcm_jax.engine.hardware import DeviceNames
-from rgpcm_jax.errors import FitError
+from rgpcm_jax.data.options import DEFAULTS, Parameters
+from rgpcm_jax.engine.hardware import device_names, named_devices
+from rgpcm_jax.errors import FitError, is_number
+from rgpcm_jax.kernels.models import Model
 from rgpcm_jax.results.fit import Fit
 from rgpcm_jax.results.selection import Selection
 
@@ -215,17 +216,18 @@ class ConstrainedGaussianMixture(DensityMixin, BaseEstimator):
             state["selection_"] = self.selection_._without_rows()
             state["fit_"] = state["selection_"].best
         if self.devices is not None and not isinstance(self.devices, str):
-            state["devices"] = DeviceNames(self.devices)
+            state["_device_names"] = device_names(state.pop("devices"))  # type: ignore[arg-type]
         if self.step_size is not None:
             state["step_size"] = wrap_non_picklable_objects(self.step_size, keep_wrapper=False)
         return state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__dict__.update(vars(ConstrainedGaussianMixture()))  # defaults for older pickles
+        self._restore(migration.estimator(state))
+
+    def _restore(self, state: dict[str, Any]) -> None:
+        if "_device_names" in state:
+            state["devices"] = named_devices(state.pop("_device_names"))
         super().__setstate__(state)
-        if "fit_" in state and "_form" not in state:
-            self._form = self._layout(), self.scale
-            self._as_fitted = attributes_of(self.fit_, *self._form)
 
     def _layout(self) -> str:
         model = self.model if self.covariance_type is None else self.covariance_type

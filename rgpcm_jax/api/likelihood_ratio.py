@@ -9,14 +9,14 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from rgpcm_jax.api.calls import prepare, select_on
-from rgpcm_jax.blocks.models import Model
 from rgpcm_jax.data.checks import check_components, takes_options
-from rgpcm_jax.data.options import Options, whole_number
-from rgpcm_jax.engine.hardware import run_in_threads
-from rgpcm_jax.errors import FitError, collecting_warnings, warn
+from rgpcm_jax.data.options import Options
+from rgpcm_jax.engine.threads import run_in_threads
+from rgpcm_jax.errors import FitError, collecting_warnings, warn, whole_number
 from rgpcm_jax.inference.likelihood_ratio import against_one_more
 from rgpcm_jax.inference.resampling import MANY_FAILURES
-from rgpcm_jax.search.search import Progress
+from rgpcm_jax.kernels.models import Model
+from rgpcm_jax.progress import Progress
 
 
 @takes_options(without=("criterion", "choose_columns"))

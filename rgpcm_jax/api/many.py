@@ -14,18 +14,17 @@ from numpy.typing import ArrayLike
 
 from rgpcm_jax.api.assemble import Results, warn_about_best
 from rgpcm_jax.api.calls import prepare
-from rgpcm_jax.blocks.models import RGPCM, Model
+from rgpcm_jax.arrays import groups
 from rgpcm_jax.data.checks import check_components, several, takes_options
 from rgpcm_jax.data.options import Options
 from rgpcm_jax.data.problem import Problem
-from rgpcm_jax.engine.data import groups
-from rgpcm_jax.engine.hardware import run_in_threads
+from rgpcm_jax.engine.threads import run_in_threads
 from rgpcm_jax.errors import FitError, collecting_warnings, current_log, warn
+from rgpcm_jax.kernels.models import RGPCM, Model
+from rgpcm_jax.progress import Progress
 from rgpcm_jax.results.selection import Selection
 from rgpcm_jax.results.selections import Selections
 from rgpcm_jax.search.candidates import Candidates, Grid, stacks, waves_of_sets
-from rgpcm_jax.search.race import open_search
-from rgpcm_jax.search.search import Progress
 from rgpcm_jax.search.select import find_fits, grid_candidates
 
 SETS_AT_ONCE = 128
@@ -104,11 +103,10 @@ def _select_together(
             outcomes |= dict.fromkeys(numbers[index].tolist(), error.with_traceback(None))
     if not parts:
         return outcomes
-    with open_search(Candidates.join(parts)) as search:
-        ids = find_fits(search, grid)
-    results = Results(search, ids, all_traces=False)
+    standings, ids = find_fits(Candidates.join(parts), grid)
+    results = Results(standings, ids, all_traces=False)
     # A set with a power transform is searched alone, and its later candidates lack its number.
-    owners = search.candidates.data_set[ids] if len(wave) > 1 else np.full(len(ids), numbers[0])
+    owners = standings.candidates.data_set[ids] if len(wave) > 1 else np.full(len(ids), numbers[0])
     for positions in groups(owners):
         k = int(owners[positions[0]])
         try:
@@ -116,10 +114,10 @@ def _select_together(
         except FitError as error:
             outcomes[k] = error.with_traceback(None)
             continue
-        outcomes[k] = selection = Selection(fits, search.options.criterion)
+        outcomes[k] = selection = Selection(fits, standings.options.criterion)
         tried = set(results.candidates.g[positions])
         with collecting_warnings(notes[k]):
-            warn_about_best(selection, results, positions, search, tried)
+            warn_about_best(selection, results, positions, standings, tried)
     return outcomes
 
 

@@ -8,15 +8,21 @@ from numpy.typing import ArrayLike
 
 from rgpcm_jax.api.assemble import STATUS_NAMES, Results
 from rgpcm_jax.api.calls import prepare
-from rgpcm_jax.blocks.models import STUDY_MODELS, Model
 from rgpcm_jax.data import checks
 from rgpcm_jax.data.checks import check_components, takes_options
-from rgpcm_jax.data.options import REGIMES, Options, Ratio, Schedule, is_number
+from rgpcm_jax.data.options import STUDY_MODELS, Options
+from rgpcm_jax.errors import is_number
+from rgpcm_jax.kernels.models import Model
+from rgpcm_jax.kernels.paper import REGIMES
+from rgpcm_jax.kernels.ratio import Ratio
+from rgpcm_jax.kernels.schedules import Schedule
 from rgpcm_jax.results.record import History
 from rgpcm_jax.results.study import Study
+from rgpcm_jax.search import search
 from rgpcm_jax.search.candidates import Schedules
-from rgpcm_jax.search.search import Search
+from rgpcm_jax.search.runner import open_runner
 from rgpcm_jax.search.select import grid_candidates
+from rgpcm_jax.search.standings import Standings
 
 _NOT_OFFERED = "criterion transform schedule fixed batch_size step_size choose_columns n_axes"
 
@@ -59,17 +65,18 @@ def convergence_study(
     c = grid_candidates([problem], grid.cells).changed(screened=False)
     ids, numbers, regimes = np.indices((len(c), c.n_starts.max(), len(named))).reshape(3, -1)
     ids, numbers, regimes = (a[numbers < c.n_starts[ids]] for a in (ids, numbers, regimes))
-    with Search(c, len(named) * c.n_starts.max(), momentum=False) as search:
-        search.schedules = Schedules(options, named)
-        search.run(ids, numbers, regimes=1 + regimes)
-    results, (loglik, status) = Results(search, ids[:0]), search.starts.outcomes()
+    standings = Standings.of(c, Schedules(options, named))
+    with open_runner(c, len(named) * c.n_starts.max(), momentum=False) as runner:
+        standings = search.run_starts(runner, standings, ids, numbers, regimes=1 + regimes)
+    results = Results(standings, ids[:0])
+    loglik, status = standings.starts.outcomes()
     runs = {
         "model": np.array([model.name for model, *_ in grid.cells])[ids],
         "n_components": c.g[ids],
         "regime": np.array([*named])[regimes],
         "start": numbers,
         "loglik": loglik,
-        "n_iter": search.starts.n_iter,
+        "n_iter": standings.starts.n_iter,
         "status": STATUS_NAMES[status],
     }
     traces = np.fromiter(map(results.trace_of, range(len(ids))), object)

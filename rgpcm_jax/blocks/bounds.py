@@ -9,13 +9,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rgpcm_jax.blocks.gaussian.block import Gaussian, moments_of
-from rgpcm_jax.data.options import Pair, Ratio
+from rgpcm_jax.arrays import one_hot, row_blocks, take
+from rgpcm_jax.blocks.gaussian.block import Gaussian
+from rgpcm_jax.blocks.pooled import pooled_eigenvalues
+from rgpcm_jax.data.options import Pair
 from rgpcm_jax.data.problem import Problem
 from rgpcm_jax.data.sample import MANY_ROWS, RANK_TOLERANCE, Sample, many_rows, mostly_tied, tally
-from rgpcm_jax.em.block import Part
-from rgpcm_jax.engine.data import one_hot, row_blocks, take
+from rgpcm_jax.engine.block import Part
 from rgpcm_jax.errors import abridged
+from rgpcm_jax.kernels.ratio import Ratio
 
 REFERENCE_COMPONENTS = range(1, 10)
 
@@ -57,7 +59,7 @@ def automatic(
         singular = first.sample.rank < first.data.p
         usual = [g for g in REFERENCE_COMPONENTS if g == 1 or 2 * g <= sample.n]
         tried = usual if singular else new
-        variances = np.array([_least_variance(first, sample, each) for each in partitions(tried)])
+        variances = _least_variances(first, sample, partitions(tried))
         for problem, least in zip(problems, variances.T, strict=True):
             n, p, columns = problem.data.total_weight, problem.data.p, problem.columns
             floors = least * [relative_error(n, p, g) for g in tried]
@@ -80,14 +82,33 @@ def least_floor(problem: Problem) -> float:
     return float(max(10 * eps**0.75 * size, _rounding_floor(sample, problem.units.kinds)))
 
 
-def _least_variance(problem: Problem, sample: Sample, tried: np.ndarray) -> np.ndarray:
+def _least_variances(problem: Problem, sample: Sample, each: list[np.ndarray]) -> np.ndarray:
+    """Return the least variance within groups, (numbers of groups, data sets)."""
+    found = [_least_variance(problem, sample, tried) for tried in each]
+    least = np.array([own.variances for own in found])
+    # Imputed values inflate the thinnest direction, so estimate it from the observed cells.
+    due = [k for k, own in enumerate(found) if own.full_rank and sample.data.max_missing]
+    if due:
+        labels = np.array([found[k].labels for k in due])
+        tol = 1e-3 if problem.approximate else 1e-9
+        least[due, 0] = pooled_eigenvalues(problem, labels, least[due, 0] / 100, tol).min(1)
+    return least
+
+
+class _Least(NamedTuple):
+    variances: np.ndarray  # for each data set
+    labels: np.ndarray  # the best partition of the first data set
+    full_rank: bool = False  # True if that leaves spread in every direction
+
+
+def _least_variance(problem: Problem, sample: Sample, tried: np.ndarray) -> _Least:
     """Return each data set's least positive eigenvalue of W, under the best partition `tried`.
 
     Partitions are compared by det W, so the choice does not depend on the columns' scales.
     """
     weights, rank, g = sample.weights * (tried[0] >= 0), problem.sample.rank, tried.max() + 1
     if rank == 0:
-        return np.zeros(1)
+        return _Least(np.zeros(1), tried[0, 0])
 
     def residuals(x: np.ndarray, labels: np.ndarray) -> np.ndarray:
         z = one_hot(labels, g).astype(float)
@@ -102,12 +123,9 @@ def _least_variance(problem: Problem, sample: Sample, tried: np.ndarray) -> np.n
     widths = np.linalg.svd(residuals(sample.raw, tried[best]), compute_uv=False)
     least = widths[best[1], ranks - 1] ** 2
     if g > 1 and not ranks.all():  # every cluster is a single point
-        return np.where(ranks > 0, least, _least_variance(problem, sample, 0 * tried[:1]) / 100)
-    if sample.data.max_missing and ranks[0] == sample.data.p:
-        # Imputed values inflate the thinnest direction, so estimate it from the observed cells.
-        tol = 1e-3 if problem.approximate else 1e-9
-        least[0] = pooled_with_missing(sample, tried[best][0], least[0] / 100, tol)[0]
-    return least
+        whole = _least_variance(problem, sample, 0 * tried[:1]).variances
+        return _Least(np.where(ranks > 0, least, whole / 100), tried[best][0])
+    return _Least(least, tried[best][0], ranks[0] == sample.data.p)
 
 
 def _rounding_floor(sample: Sample, kinds: tuple[str, ...]) -> float:
@@ -146,9 +164,10 @@ def sample_bounds(problem: Problem) -> Pair:
         )
     data, total = problem.data, problem.data.total_weight
     if data.max_missing:
-        sample, labels = problem.sample, np.zeros(problem.sample.n, int)
-        least, greatest = pooled_with_missing(sample, labels, 1e-10 * sample.sd.min() ** 2, 1e-9)
-        return least * total / (total - 1), greatest * total / (total - 1)
+        one_group = np.zeros((1, problem.sample.n), int)
+        floor = np.array([1e-10 * problem.sample.sd.min() ** 2])
+        eigenvalues = pooled_eigenvalues(problem, one_group, floor, 1e-9) * total / (total - 1)
+        return float(eigenvalues.min()), float(eigenvalues.max())
     # A running QR factor keeps the digits of small eigenvalues, which squaring would lose.
     factor = np.empty((0, data.p))
     for rows in row_blocks(data.n, data.p):
@@ -188,45 +207,6 @@ def collinear_columns(problem: Problem) -> np.ndarray:
 
 def _named(problem: Problem, columns: np.ndarray) -> str:
     return abridged(map(problem.matrix.name, columns))
-
-
-MAX_ITER = 200
-
-
-def pooled_with_missing(sample: Sample, labels: np.ndarray, floor: float, tol: float) -> Pair:
-    """Estimate the extreme eigenvalues of W by EM, from a partition in which −1 is noise."""
-    x, weights, missing = sample.values, sample.weights, np.isnan(sample.values)
-    z, (n, p) = one_hot(labels, labels.max() + 1) * weights, x.shape
-    counts, means, scatter, _ = moments_of([(x, z)], False, sample.sd**2)
-    squares, last = np.tensordot(counts, scatter, 1), np.nan
-    slots = np.argsort(~missing, axis=1, kind="stable")[:, : missing.sum(1).max()]
-    rows, cells = np.arange(n)[:, None], slots[:, :, None] * p + slots[:, None]
-    real = missing[rows, slots][:, :, None] & missing[rows, slots][:, None]
-    ranges = sample.data.log_ranges
-    for _ in range(MAX_ITER):
-        values, axes = np.linalg.eigh(squares / counts.sum())
-        values = np.maximum(values, floor)
-        precision = axes / values @ axes.T
-        blocks = np.where(real, precision.ravel()[cells], np.eye(slots.shape[1]))
-        unseen, d = np.linalg.inv(blocks) * real, np.where(missing, 0, x - means[:, None])
-        d[:, rows, slots] -= np.einsum("nij,gnj->gni", unseen, (d @ precision)[:, rows, slots])
-        log_det = np.log(values).sum() + np.linalg.slogdet(blocks)[1]
-        deviance = np.einsum("gni,gni->gn", d @ precision, d) + log_det
-        deviance += (~missing).sum(1) * np.log(2 * np.pi)
-        joint = np.log(counts / weights.sum())[:, None] - deviance / 2
-        if ranges is not None and labels.min() < 0:
-            share = max(1 - counts.sum() / weights.sum(), 1e-300)
-            joint = np.vstack([joint, np.log(share) - ~missing @ ranges])
-        density = np.logaddexp.reduce(joint)
-        z, loglik = (np.exp(joint - density) * weights)[: len(counts)], weights @ density
-        if abs(loglik - last) < tol * (1 + abs(loglik)) or not z.any(1).all():
-            break
-        counts, last = z.sum(1), loglik
-        shift = np.einsum("gn,gni->gi", z, d) / counts[:, None]
-        d = ((d - shift[:, None]) * np.sqrt(z)[..., None]).reshape(-1, p)
-        filled = np.bincount(cells.ravel(), (unseen * z.sum(0)[:, None, None]).ravel(), p * p)
-        means, squares = means + shift, d.T @ d + filled.reshape(p, p)
-    return float(values[0]), float(values[-1])
 
 
 # A floor is visible once it doubles a standard deviation.

@@ -13,17 +13,17 @@ from rgpcm_jax.blocks.categorical.block import FittedCategorical, open_categoric
 from rgpcm_jax.blocks.distribution.block import FittedDistribution, open_distribution
 from rgpcm_jax.blocks.gaussian.block import Gaussian
 from rgpcm_jax.blocks.gaussian.fitted import FittedGaussian
-from rgpcm_jax.blocks.gaussian.public import AnyParams, as_params
 from rgpcm_jax.blocks.gaussian.span import Span
-from rgpcm_jax.blocks.gaussian.types import GaussianParams, Outside
-from rgpcm_jax.blocks.models import Model, find_model
 from rgpcm_jax.blocks.specify import ABSENT, distribution_blocks, level_counts
 from rgpcm_jax.data.categories import Categories
 from rgpcm_jax.data.power import Power
 from rgpcm_jax.data.problem import Units
 from rgpcm_jax.data.ties import Ties
-from rgpcm_jax.em.block import Fitted
-from rgpcm_jax.em.mixture import Specification
+from rgpcm_jax.engine.block import Fitted, Specification
+from rgpcm_jax.kernels.gaussian.types import GaussianParams, Outside
+from rgpcm_jax.kernels.models import Model, find_model
+from rgpcm_jax.kernels.params import AnyParams, as_params
+from rgpcm_jax.kernels.traced import traceable
 
 F = TypeVar("F", bound=Fitted)
 
@@ -164,10 +164,10 @@ def working_block(fitted: F, units: Units) -> F:
 
 
 def open_blocks(
-    members: Mapping[str, Any], units: Units, categories: Categories | None
+    members: Mapping[str, Any], units: Units, categories: Categories | None, model: Model | None
 ) -> tuple[Fitted, ...]:
     """Rebuild the blocks of a saved model. Raise `ValueError` if its arrays are inconsistent."""
-    found: list[Fitted] = [open_gaussian(members, units.fitted_ties)] if units.kinds else []
+    found: list[Fitted] = [open_gaussian(members, units.fitted_ties, model)] if units.kinds else []
     count = members.get("n_hurdles", 0) + (len(categories.sizes) if categories else 0)
     found += [open_distribution(own, members) for own in distribution_blocks(categories, count)]
     if count:
@@ -175,9 +175,12 @@ def open_blocks(
     return tuple(found)
 
 
-def open_gaussian(members: Mapping[str, Any], ties: Ties | None = None) -> FittedGaussian:
+def open_gaussian(
+    members: Mapping[str, Any], ties: Ties | None = None, model: Model | None = None
+) -> FittedGaussian:
     """Rebuild a saved Gaussian block. Raise `ValueError` if its arrays are inconsistent."""
-    model, means, values = _model(members), members["means"], members["eigenvalues"]
+    model = _model(members) if model is None else traceable(model)
+    means, values = members["means"], members["eigenvalues"]
     axes, nu, directions = (members.get(name) for name in ("axes", "degrees_of_freedom", "span"))
     (g, p), fixed = means.shape, tuple(members.get("fixed", ()))
     nu = None if nu is None else np.array(nu, float)

@@ -4,18 +4,19 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rgpcm_jax.arrays import take
 from rgpcm_jax.blocks.fitted import working_block
 from rgpcm_jax.blocks.gaussian.block import Gaussian
 from rgpcm_jax.blocks.gaussian.fitted import FittedGaussian, compose
-from rgpcm_jax.blocks.gaussian.public import AnyParams
-from rgpcm_jax.blocks.gaussian.types import GaussianParams, Moments
-from rgpcm_jax.blocks.models import find_model
 from rgpcm_jax.data.options import Parameters
 from rgpcm_jax.data.problem import Problem
-from rgpcm_jax.em.mixture import Components, MStepInput, Specification, Statistics
-from rgpcm_jax.engine.data import take
+from rgpcm_jax.engine.block import MStepInput, Specification
 from rgpcm_jax.engine.hardware import local_device
 from rgpcm_jax.engine.scoring import score
+from rgpcm_jax.kernels.gaussian.types import GaussianParams, Moments
+from rgpcm_jax.kernels.mixture import Components, Statistics
+from rgpcm_jax.kernels.models import find_model
+from rgpcm_jax.kernels.params import AnyParams
 
 # A component that is nearest to no row gets the variances of all the data, and this many rows.
 FEWEST_ROWS = 1.0

@@ -10,10 +10,10 @@ import numpy as np
 from scipy.optimize import minimize
 
 from rgpcm_jax.blocks.bounds import collinear_columns
-from rgpcm_jax.blocks.models import Model
 from rgpcm_jax.data.power import Power
 from rgpcm_jax.data.problem import Problem
 from rgpcm_jax.data.sample import mostly_tied, tally
+from rgpcm_jax.kernels.models import Model
 
 LEAST_POWER, MOST_POWER = -2.0, 3.0
 # The largest log-ratio of a transform's slopes at the ends of the range. More would lose digits.

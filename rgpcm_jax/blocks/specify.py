@@ -9,15 +9,14 @@ from rgpcm_jax.blocks.categorical.block import LEAST_WIDTH, Categorical
 from rgpcm_jax.blocks.distribution.block import DistributionBlock, tried
 from rgpcm_jax.blocks.gaussian.block import Gaussian
 from rgpcm_jax.blocks.gaussian.span import Span
-from rgpcm_jax.blocks.gaussian.types import WIDTHS
-from rgpcm_jax.blocks.models import NO_NUMBERS, Model
 from rgpcm_jax.data.categories import Categories
 from rgpcm_jax.data.options import Parameters
 from rgpcm_jax.data.problem import Problem
 from rgpcm_jax.data.ties import Ties
-from rgpcm_jax.em.block import Block, Context, Cost
-from rgpcm_jax.em.mixture import Specification
+from rgpcm_jax.engine.block import Block, Context, Cost, Specification
 from rgpcm_jax.engine.plans import is_small
+from rgpcm_jax.kernels.gaussian.types import WIDTHS
+from rgpcm_jax.kernels.models import NO_NUMBERS, Model
 
 # The standard programs have room for these numbers of Gaussian columns, and of levels.
 STANDARD_COLUMNS, STANDARD_LEVELS = WIDTHS, (LEAST_WIDTH, 2 * LEAST_WIDTH, 4 * LEAST_WIDTH)
@@ -101,7 +100,7 @@ def gaussian_cost(problem: Problem, model: Model, family: str) -> tuple[Cost, in
     """Estimate the cost of the Gaussian block, and give the number of columns that it works in."""
     data = problem.data
     p = data.n if fits_in_span(problem, model, family) else data.p
-    return Gaussian(model, family, p).implement(Context(data.n, data.max_missing)).cost, p
+    return Gaussian(model, family, p).implement(Context(data.max_missing)).cost, p
 
 
 def fits_in_span(problem: Problem, model: Model, family: str) -> bool:

@@ -13,7 +13,7 @@ import pandas as pd
 from rgpcm_jax.cli.console import tell
 from rgpcm_jax.cli.flags import Flags
 from rgpcm_jax.data.checks import KINDS, choice
-from rgpcm_jax.engine.files import check_destination
+from rgpcm_jax.files import check_destination
 from rgpcm_jax.results.summary import listed
 from rgpcm_jax.tables import columns
 from rgpcm_jax.tables.levels import is_rating

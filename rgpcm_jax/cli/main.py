@@ -10,10 +10,10 @@ import typer
 from typer.core import TyperCommand, TyperGroup
 
 from rgpcm_jax import __version__
-from rgpcm_jax.blocks.models import STUDY_MODELS
 from rgpcm_jax.cli import flags
 from rgpcm_jax.cli.console import COMMAND_LINE, reporting
 from rgpcm_jax.cli.flags import Flags
+from rgpcm_jax.data.options import STUDY_MODELS
 
 READING = "file header decimal encoding sheet skip_rows missing_codes not_missing"
 COLUMNS = "columns drop weights survey_weight kinds missing"

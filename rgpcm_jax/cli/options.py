@@ -4,10 +4,11 @@ import re
 from collections.abc import Callable
 from typing import Any
 
-from rgpcm_jax.blocks.models import GPCM, RGPCM
 from rgpcm_jax.cli.flags import Flags
-from rgpcm_jax.data.options import DEFAULTS, Ratio
+from rgpcm_jax.data.options import DEFAULTS
 from rgpcm_jax.engine.hardware import default_devices
+from rgpcm_jax.kernels.models import GPCM, RGPCM
+from rgpcm_jax.kernels.ratio import Ratio
 
 
 def options_of(flags: Flags) -> dict[str, Any]:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from rgpcm_jax.engine.files import replacing
+from rgpcm_jax.files import replacing
 from rgpcm_jax.inference.agreement import adjusted_rand, classification_table
 from rgpcm_jax.results.summary import Part
 

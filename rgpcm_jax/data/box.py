@@ -4,8 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rgpcm_jax.arrays import row_blocks
 from rgpcm_jax.data.matrix import Columns
-from rgpcm_jax.engine.data import Data, row_blocks
+from rgpcm_jax.engine.data import Data
 
 
 class Box(NamedTuple):

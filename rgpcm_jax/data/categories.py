@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from rgpcm_jax.data.distributions import Distribution
+from rgpcm_jax.kernels.distribution import Distribution
 
 Level = str | int | float | bool
 

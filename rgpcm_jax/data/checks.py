@@ -5,35 +5,26 @@ import textwrap
 from collections.abc import Callable, Container, Iterable, Mapping
 from dataclasses import is_dataclass
 from functools import partial, wraps
-from numbers import Integral, Number
+from numbers import Number
 from typing import TypeVar
 
 import jax
 import numpy as np
 from numpy.typing import DTypeLike
 
-from rgpcm_jax.data.distributions import BUILT_IN, Distribution
-from rgpcm_jax.data.options import (
-    CRITERIA,
-    DEFAULTS,
-    HELP,
-    REGIMES,
-    Default,
-    Options,
-    Ratio,
-    Schedule,
-    is_number,
-    whole_number,
-)
+from rgpcm_jax.data.options import CRITERIA, DEFAULTS, HELP, Default, Options
 from rgpcm_jax.engine import hardware
-from rgpcm_jax.engine.traced import traceable
-from rgpcm_jax.errors import collecting_warnings
+from rgpcm_jax.errors import collecting_warnings, is_number, whole_number
+from rgpcm_jax.kernels.arguments import find_family, find_sweeps
+from rgpcm_jax.kernels.distribution import BUILT_IN, Distribution
+from rgpcm_jax.kernels.paper import REGIMES
+from rgpcm_jax.kernels.ratio import Ratio
+from rgpcm_jax.kernels.schedules import Schedule
+from rgpcm_jax.kernels.traced import traceable
 
-FAMILIES = ("gaussian", "t")
 KINDS = ("continuous", "ordinal", "censored", "categorical", *BUILT_IN, "auto")
 PARTS = ("weights", "means", "covariances")
 # The cap on sweeps that `inner_iter="converge"` stands for.
-CONVERGE = 1000
 
 
 def checked(**given: object) -> Options:
@@ -126,18 +117,7 @@ def kinds(value: object) -> str | Distribution | dict | None:
 
 
 def inner_iter(value: object) -> int | None:
-    """Return the maximum number of sweeps, or None for the model's default."""
-    if value is None or value == "converge":
-        return None if value is None else CONVERGE
-    if isinstance(value, Integral) and value is not True and int(value) > 0:
-        return int(value)
-    raise ValueError(f"inner_iter must be a positive integer or 'converge', not {value!r}.")
-
-
-def find_family(name: object) -> str:
-    if not isinstance(name, str) or name.lower() not in FAMILIES:
-        raise ValueError(f"family must be 'gaussian' or 't', not {name!r}.")
-    return name.lower()
+    return find_sweeps(value)
 
 
 def family(value: object) -> tuple[str, ...]:

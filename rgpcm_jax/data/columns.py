@@ -16,7 +16,6 @@ from rgpcm_jax.data.categories import (
     recode,
 )
 from rgpcm_jax.data.dates import are_dates
-from rgpcm_jax.data.distributions import Distribution
 from rgpcm_jax.data.kinds import kinds_asked
 from rgpcm_jax.data.matrix import (
     MISSING_REMEDY,
@@ -35,6 +34,7 @@ from rgpcm_jax.data.options import Options
 from rgpcm_jax.data.scales import Scales, as_ratings, find_scales
 from rgpcm_jax.data.wide import WIDE_COLUMNS
 from rgpcm_jax.errors import abridged, warn
+from rgpcm_jax.kernels.distribution import Distribution
 
 MOST_LEVELS = 50
 # Columns are first compared on COMPARED_ROWS rows. Below FEWEST_ROWS they may agree by chance.

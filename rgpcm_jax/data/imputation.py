@@ -11,11 +11,11 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import ndtr, ndtri
 
+from rgpcm_jax.arrays import row_blocks, stream, take
 from rgpcm_jax.data.matrix import n_copies, observations
 from rgpcm_jax.data.problem import Problem, preprocess
 from rgpcm_jax.data.sample import SUBSAMPLE_ROWS, tally
 from rgpcm_jax.data.ties import Levels, Ties
-from rgpcm_jax.engine.data import row_blocks, stream, take
 
 SWEEPS, MOST_KNOTS = 8, 200
 

@@ -7,9 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from rgpcm_jax.arrays import row_blocks
 from rgpcm_jax.data.categories import Categories
 from rgpcm_jax.data.options import Options
-from rgpcm_jax.engine.data import is_missing, row_blocks
+from rgpcm_jax.engine.data import is_missing
 
 MISSING_REMEDY = "Remove the row, or pass missing='em' to fit the observed cells."
 

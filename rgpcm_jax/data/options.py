@@ -1,4 +1,4 @@
-"""Each option's default and help text, and the classes whose objects some options take.
+"""Each option's default and help text, and the `Parameters` that `init` takes.
 
 `checks.py` has a function of the same name for each option. This module imports nothing heavy,
 since the command's help is made from it.
@@ -6,21 +6,25 @@ since the command's help is made from it.
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, fields
-from math import inf, isnan
-from numbers import Integral, Real
-from typing import TYPE_CHECKING, Any, TypeGuard
+from typing import TYPE_CHECKING, Any
+
+from rgpcm_jax.migration import former_names
 
 if TYPE_CHECKING:
     import jax
     import numpy as np
     from numpy.typing import ArrayLike
 
-    from rgpcm_jax.data.distributions import Distribution
+    from rgpcm_jax.kernels.distribution import Distribution
+    from rgpcm_jax.kernels.ratio import Ratio
+    from rgpcm_jax.kernels.schedules import Schedule
 else:
     ArrayLike = Any
 
+__getattr__ = former_names("Ratio", "Schedule")
+
 Pair = tuple[float, float]  # a lower and an upper bound
-REGIMES = ("none", "lower", "upper", "range")
+STUDY_MODELS = ("EI", "VI", "EE", "EV", "VV", "VE")  # those of the paper's convergence tables
 CRITERIA = ("icl", "bic", "sabic", "aic")
 
 
@@ -147,60 +151,6 @@ DEFAULTS: dict[str, Any] = {entry.name: entry.default for entry in fields(Option
 HELP = {entry.name: entry.metadata["help"] for entry in fields(Options)}
 
 
-def is_number(value: object) -> TypeGuard[float]:
-    return isinstance(value, Real) and not isinstance(value, bool) and not isnan(float(value))
-
-
-def whole_number(value: object, name: str, least: int = 1) -> int:
-    """Check an integer option."""
-    if not isinstance(value, Integral) or isinstance(value, bool):
-        raise TypeError(f"{name} must be a whole number, not {value!r}.")
-    if int(value) < least:
-        raise ValueError(f"{name} must be at least {least}, not {value}.")
-    return int(value)
-
-
-@dataclass(frozen=True)
-class Ratio:
-    """Keep the greatest eigenvalue of all components within `c` times the least.
-
-    The ratio has no units. See Fritz, García-Escudero and Mayo-Iscar (2013).
-    """
-
-    c: float
-
-    def __post_init__(self) -> None:
-        if not is_number(self.c) or not 1 <= self.c < inf:
-            raise ValueError(f"Ratio needs a finite number c of at least 1, not {self.c!r}.")
-
-
-@dataclass(frozen=True)
-class Schedule:
-    """Bounds (a, b) = β·(1 − v, 1 − log(1 − v)), as v goes from 0 to 1 over `length` iterations.
-
-    `regime` applies neither end ("none"), a ("lower"), b ("upper") or both ("range"). `beta`
-    defaults to the mean column variance. `pace` is an optax schedule that gives v at the steps
-    0 … length − 1; by default v rises evenly.
-    """
-
-    regime: str
-    length: int = 25
-    beta: float | None = None
-    pace: Callable | None = None
-
-    def __post_init__(self) -> None:
-        if not isinstance(self.regime, str) or self.regime not in REGIMES:
-            raise ValueError(
-                f"schedule: unknown regime {self.regime!r}. Choose from {', '.join(REGIMES)}."
-            )
-        whole_number(self.length, "The schedule's length", 2)
-        if self.beta is not None and not (is_number(self.beta) and 0 < self.beta < inf):
-            raise ValueError(f"The schedule's beta must be a positive number, not {self.beta!r}.")
-        if self.pace is not None and not callable(self.pace):
-            raise TypeError(f"The schedule's pace must be an optax schedule, not {self.pace!r}.")
-        progress_of(self)
-
-
 @dataclass(frozen=True, eq=False)
 class Parameters:
     """A mixture to start from, in the original units. Components keep the order given.
@@ -213,24 +163,3 @@ class Parameters:
     weights: ArrayLike | None = None
     means: ArrayLike | None = None
     covariances: ArrayLike | None = None
-
-
-def progress_of(schedule: Schedule) -> "np.ndarray":
-    """Return the schedule's v at each step, after checking that it rises from 0 to 1."""
-    import numpy as np
-
-    if schedule.pace is None:
-        return np.linspace(0, 1, schedule.length)
-    v = np.array([float(schedule.pace(step)) for step in range(schedule.length + 1)])
-    rounding = 1e-6  # optax computes in float32
-    # A pace written for `length` transitions, one more than there are, also ends at 1.
-    v[-2] = v[-1] if v[-2] < 1 - rounding else v[-2]
-    v = v[:-1]
-    if not (abs(v[0]) < rounding and abs(v[-1] - 1) < rounding and (np.diff(v) > -rounding).all()):
-        raise ValueError(
-            f"The schedule's pace must rise from 0 to 1 over its {schedule.length} steps and never "
-            f"fall, but it goes from {v[0]:.4g} to {v[-1]:.4g}. "
-            f"An example is optax.linear_schedule(0, 1, {schedule.length - 1})."
-        )
-    v[0], v[-1] = 0, 1
-    return np.maximum.accumulate(np.clip(v, 0, 1))

@@ -13,6 +13,7 @@ import numpy as np
 from numpy.random import Generator
 from scipy.special import ndtri
 
+from rgpcm_jax.arrays import row_blocks
 from rgpcm_jax.data.box import Box, smallest_box
 from rgpcm_jax.data.kinds import read_kinds
 from rgpcm_jax.data.matrix import (
@@ -29,9 +30,9 @@ from rgpcm_jax.data.power import Power
 from rgpcm_jax.data.projection import Projection
 from rgpcm_jax.data.sample import Sample, draw_sample, some_rows
 from rgpcm_jax.data.ties import Ties
-from rgpcm_jax.engine import hardware
-from rgpcm_jax.engine.data import Data, row_blocks
+from rgpcm_jax.engine.data import Data
 from rgpcm_jax.errors import Log, current_log
+from rgpcm_jax.machine import require
 
 V = TypeVar("V", float, np.ndarray)
 
@@ -249,7 +250,7 @@ def with_rows_of(tied: Problem, smooth: Problem, reference: Units) -> Problem:
 
 def _with_powers(raw: Problem, power: Power) -> Matrix:
     data = raw.data
-    hardware.require(8 * data.n * data.p, "A transformed copy of x", "Leave out the transform.")
+    require(8 * data.n * data.p, "A transformed copy of x", "Leave out the transform.")
     values = np.empty((data.n, data.p))
     for rows in row_blocks(data.n, 8 * data.p):
         values[rows] = power.forward(data.x[rows])

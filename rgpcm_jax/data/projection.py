@@ -12,8 +12,9 @@ from typing import NamedTuple, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
+from rgpcm_jax.arrays import row_blocks
 from rgpcm_jax.data.sample import RANK_TOLERANCE
-from rgpcm_jax.engine.data import Data, row_blocks
+from rgpcm_jax.engine.data import Data
 
 # A full SVD is used up to EXACT_WORK operations, and then subspace iteration with spare vectors.
 EXACT_WORK, PASSES, SPARE_AXES = 4e9, 6, 16
@@ -40,10 +41,6 @@ class Projection:
     residual_variance: float  # σ²
     total: float  # the variance of all the columns
     reach: float | None = None  # the greatest of the fitted rows' `squares`
-
-    def __setstate__(self, state: dict) -> None:
-        """Restore a pickle. Earlier releases called σ² `rest`."""
-        vars(self).update({k.replace("rest", "residual_variance"): v for k, v in state.items()})
 
     @property
     def names(self) -> tuple[str, ...]:

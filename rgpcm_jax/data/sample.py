@@ -8,7 +8,8 @@ from functools import cached_property
 
 import numpy as np
 
-from rgpcm_jax.engine.data import Data, Views, row_blocks
+from rgpcm_jax.arrays import row_blocks
+from rgpcm_jax.engine.data import Data, Views
 
 # Singular values of standardised columns below this share of the greatest are rounding error. It
 # allows for data that were once held in float32.

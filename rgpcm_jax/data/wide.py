@@ -8,11 +8,12 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from numpy.random import Generator
 
+from rgpcm_jax.arrays import join, row_blocks
 from rgpcm_jax.data.matrix import Matrix
 from rgpcm_jax.data.options import Options, Parameters
 from rgpcm_jax.data.problem import Problem, Source, Units, preprocess
 from rgpcm_jax.data.projection import Projected, Projection, leading_axes
-from rgpcm_jax.engine.data import Data, join, row_blocks
+from rgpcm_jax.engine.data import Data
 
 # With more numeric columns than this, `discover` seeks clusters along the leading principal axes.
 WIDE_COLUMNS = 50

@@ -8,7 +8,7 @@ from importlib.resources import files
 import numpy as np
 import pandas as pd
 
-from rgpcm_jax.data.options import whole_number
+from rgpcm_jax.errors import whole_number
 
 __all__ = ["crabs", "simulate_gaussian", "simulate_heavy_tails", "wine"]
 

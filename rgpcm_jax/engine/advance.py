@@ -6,26 +6,22 @@ from collections.abc import Callable, Iterator
 from contextlib import nullcontext
 from functools import cache, cached_property, partial
 from math import ceil
+from typing import Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rgpcm_jax.em.mixture import MStepInput, Rows, Specification, Status
-from rgpcm_jax.engine import hardware, plans, programs
-from rgpcm_jax.engine.data import Data, first_components, groups, objects, take
-from rgpcm_jax.engine.hardware import SPLIT, WHOLE, Threads, fetch, put
-from rgpcm_jax.engine.runs import (
-    CONTROL,
-    HEAD,
-    STATUS,
-    UNLIMITED,
-    Job,
-    Layout,
-    Packing,
-    Runs,
-    padded,
-)
+from rgpcm_jax.arrays import first_components, groups, objects, take
+from rgpcm_jax.engine import hardware, plans
+from rgpcm_jax.engine.block import MStepInput, Specification, Workload
+from rgpcm_jax.engine.data import Chunks, Data
+from rgpcm_jax.engine.hardware import SPLIT, WHOLE, put
+from rgpcm_jax.engine.packing import Packing
+from rgpcm_jax.engine.resident import Job, Resident
+from rgpcm_jax.engine.runs import Body, Layout, Runs
 from rgpcm_jax.engine.streaming import Minibatches, Slabs, Stepwise, Streamed
+from rgpcm_jax.engine.threads import Threads
+from rgpcm_jax.kernels.em import UNLIMITED, Limits, Status
 
 Watch = Callable[[int], None]  # called from any thread with the number of newly stopped runs
 
@@ -34,21 +30,24 @@ _shared_devices = threading.Lock()
 
 
 class Engine:
-    """The threads of one call, and its data on the devices. Call `close` when the call ends."""
+    """The threads of one call, and its data on the devices. Use it in a `with` block."""
 
     def __init__(
         self,
         devices: hardware.Devices,
-        workload: plans.Workload,
+        workload: Workload,
         minibatches: Minibatches = (None, None, 0),
     ) -> None:
         self.devices, self.workload, self.minibatches = devices, workload, minibatches
         self.threads, self._lock = Threads(devices), threading.Lock()
-        self._on_devices: dict[tuple, Rows] = {}
+        self._on_devices: dict[tuple, Chunks] = {}
         self._plans = cache(partial(plans.make_plans, workload=workload, devices=devices))
         self._layout = cache(Layout)
 
-    def close(self) -> None:
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
         self.threads.close()
 
     def begin(
@@ -56,109 +55,152 @@ class Engine:
         data: Data,
         spec: Specification,
         mode: plans.Mode,
-        g: np.ndarray,
         start: MStepInput,
         step_bounds: np.ndarray,
-        **head: ArrayLike,
-    ) -> list[Runs]:
-        """Create runs of `g` components. `head` sets columns of `HEAD`, by run or for all runs."""
-        choices, parts = self._plans(data.patterns, spec, mode)
-        status = np.where((start.statistics.counts > 0).sum(1) == g, Status.RUNNING, Status.EMPTY)
-        columns, runs = np.zeros((len(g), len(HEAD))), []
-        head = {"loglik": np.nan, "target": -np.inf, "status": status, **head}
-        for name, value in head.items():
-            columns[:, HEAD.index(name)] = value
+        limits: Limits,
+        *,
+        ids: np.ndarray,
+        g: np.ndarray,
+        view: ArrayLike = 0,
+        target: ArrayLike = -np.inf,
+    ) -> Runs:
+        """Create runs of `g` components. A setting is given by run, or once for all the runs."""
+        choices, implementations = self._plans(data.patterns, spec, mode)
+        count = len(ids)
+        layout, body, slot = objects(None, count), objects(None, count), np.zeros(count, int)
         which = np.searchsorted([plan.g for plan in choices], g)
         for index in groups(which):
-            plan, count = choices[which[index[0]]], len(index)
-            starts = start if count == len(g) else take(first_components(start, plan.g), index)
-            batch = padded(spec, plan, parts, starts, step_bounds[index], mode.momentum)
-            layout = self._layout(spec, mode, plan, parts, Packing.of(batch))
-            table = layout.packing.pack(batch, np.dtype(float))
-            table[:, : len(HEAD)] = columns[index]
-            runs.append(Runs(objects(data, count), objects(layout, count), g[index], table))
-        return runs
+            plan = choices[which[index[0]]]
+            own = self._layout(spec, mode, plan, implementations, step_bounds.shape[1])
+            starts = start if len(index) == count else take(first_components(start, plan.g), index)
+            layout[index] = objects(own, len(index))
+            body[index] = objects(Body.padded(own, starts, step_bounds[index]), len(index))
+            slot[index] = np.arange(len(index))
+        complete = (start.statistics.counts > 0).sum(1) == g
+        return Runs(
+            id=ids,
+            g=g,
+            data=objects(data, count),
+            view=np.full(count, view, int),
+            layout=layout,
+            body=body,
+            slot=slot,
+            working_loglik=np.full(count, -np.inf),
+            icl_entropy=np.zeros(count),
+            n_iter=np.zeros(count, int),
+            status=np.where(complete, Status.RUNNING, Status.EMPTY),
+            min_iter=np.full(count, limits.min_iter, int),
+            max_iter=np.full(count, np.minimum(limits.max_iter, UNLIMITED), int),
+            tol=np.full(count, limits.tol, float),
+            atol=np.full(count, limits.atol, float),
+            offset=np.full(count, limits.offset, float),
+            target=np.full(count, target, float),
+        )
 
     def advance(
         self, runs: Runs, budget: int = UNLIMITED, watch: Watch = lambda _: None
     ) -> tuple[Runs, np.ndarray]:
-        """Advance the runs in place, until each has stopped or had `budget` more iterations.
+        """Advance the runs, until each has stopped or had `budget` more iterations.
 
-        Return the runs and their trace, which has a row for each iteration: the run's id, log L,
-        and the least and greatest of the values that the bounds apply to.
+        Return the new runs and their trace, which has a row for each iteration: the run's id,
+        log L, and the least and greatest of the values that the bounds apply to.
         """
-        control = runs.table[:, CONTROL].copy()
-        runs.max_iter[:] = np.minimum(runs.max_iter, runs.n_iter + budget)
+        max_iter = runs.max_iter
+        runs = runs.changed(max_iter=np.minimum(max_iter, runs.n_iter + budget))
         watch(int((runs.status != Status.RUNNING).sum()))
         with _shared_devices if len(self.devices) > 1 else nullcontext():
-            trace = self._run(runs, watch)
+            runs, trace = self._run(runs, watch)
             if (runs.status == Status.IMPRECISE).any():
-                runs = self._made_exact(runs)
-                trace += self._run(runs, lambda _: None)
-        runs.table[:, CONTROL] = control
-        paused = (runs.status == Status.MAX_ITER) & (runs.n_iter < runs.max_iter)
-        runs.status[paused] = Status.RUNNING
+                runs, more = self._run(self._made_exact(runs), lambda _: None)
+                trace += more
+        paused = (runs.status == Status.MAX_ITER) & (runs.n_iter < max_iter)
+        runs = runs.changed(max_iter=max_iter, status=np.where(paused, Status.RUNNING, runs.status))
         return runs, np.concatenate([np.empty((0, 4)), *trace])
 
     def _made_exact(self, runs: Runs) -> Runs:
         """Switch to an exact E-step the runs whose fast E-step lost too much precision."""
         due = np.flatnonzero(runs.status == Status.IMPRECISE)
-        order, parts = np.arange(len(runs)), [runs]
-        for k in due.tolist():
-            layout, data = runs.layout[k], runs.data[k]
-            row = runs.table[[k], : layout.packing.width]
-            head = dict(zip(HEAD, row.T, strict=False)) | {"status": Status.RUNNING}
-            start, mode = runs.states([k]), layout.mode._replace(exact=True)
-            step_bounds = layout.packing.unpack(row).step_bounds
-            parts += self.begin(data, layout.spec, mode, runs.g[[k]], start, step_bounds, **head)
-        order[due] = len(runs) + np.arange(len(due))
-        return Runs.join(parts)[order]
+        for index in (due[k] for k in groups(runs.layout[due], runs.data[due], runs.g[due])):
+            old = runs[index]
+            layout = old.layout[0]
+            new = self.begin(
+                old.data[0],
+                layout.spec,
+                layout.mode._replace(exact=True),
+                runs.states(index),
+                old.batch().step_bounds,
+                old.limits,
+                ids=old.id,
+                g=old.g,
+            )
+            runs = runs.changed(
+                index, layout=new.layout, body=new.body, slot=new.slot, status=Status.RUNNING
+            )
+        return runs
 
-    def _run(self, runs: Runs, watch: Watch) -> list[np.ndarray]:
-        """Group the unfinished runs into batches, and share the batches among the threads."""
+    def _run(self, runs: Runs, watch: Watch) -> tuple[Runs, list[np.ndarray]]:
+        """Group the unfinished runs into jobs, and share the jobs among the threads."""
 
         def report(count: int) -> None:
             self.threads.check()
             watch(count)
 
-        def drain(step: Resident | Streamed, queue: np.ndarray) -> list[np.ndarray]:
-            return _drain(runs.table, queue, step, report)
-
-        # Costly batches go first, so that the threads end together.
-        batches = sorted(self._batches(runs), key=lambda batch: -batch.seconds * len(batch.runs))
-        total, tasks, trace = sum(b.seconds * len(b.runs) for b in batches), [], []
-        for batch in batches:
-            if batch.layout.mode.minibatches:
-                stepwise = Stepwise(batch, self._slabs, self.minibatches)
-                trace += self.threads.lead(partial(drain, stepwise, batch.runs))
-            elif batch.layout.plan.capacity is None:  # `Streamed` shares the rows among threads
-                trace += self.threads.lead(partial(drain, Streamed(batch, self._slabs), batch.runs))
+        # Costly jobs go first, so that the threads end together.
+        jobs = sorted(self._jobs(runs), key=lambda job: -job.work)
+        total = sum(job.work for job in jobs)
+        tasks = []
+        trace = []
+        for job in jobs:
+            queue = np.arange(len(job.table))
+            if job.layout.mode.minibatches:
+                stepwise = Stepwise(job, self._slabs, self.minibatches)
+                trace += self.threads.lead(partial(_drain, stepwise, queue, report))
+            elif job.layout.plan.capacity is None:  # `Streamed` shares the rows among threads
+                trace += self.threads.lead(
+                    partial(_drain, Streamed(job, self._slabs), queue, report)
+                )
             else:
-                # Every part ends with idle slots, so split only a batch that would finish late.
-                share, count = batch.seconds * len(batch.runs) / total, len(batch.runs)
-                n_threads = ceil(self.threads.size * share - 0.1) or 1
-                n_parts = min(n_threads, ceil(count / batch.shape.at_once))
-                resident = Resident(batch, self._rows)
-                tasks += [partial(drain, resident, batch.runs[k::n_parts]) for k in range(n_parts)]
-        return sum(self.threads.run(tasks), trace)
+                # Every part ends with idle slots, so split only a job that would finish late.
+                n_threads = ceil(self.threads.size * job.work / total - 0.1) or 1
+                n_parts = min(n_threads, ceil(len(queue) / job.shape.at_once))
+                drain = partial(_drain, Resident(job, self._rows), watch=report)
+                tasks += [partial(drain, queue[k::n_parts]) for k in range(n_parts)]
+        trace = sum(self.threads.run(tasks), trace)
+        for job in jobs:
+            runs = runs.after(job.members, job.packing.unpack(job.table.astype(float, copy=False)))
+        return runs, trace
 
-    def _batches(self, runs: Runs) -> Iterator[Job]:
-        due, alike = np.flatnonzero(runs.status == Status.RUNNING), defaultdict(list)
+    def _jobs(self, runs: Runs) -> Iterator[Job]:
+        due = np.flatnonzero(runs.status == Status.RUNNING)
+        alike = defaultdict(list)
         for index in (due[k] for k in groups(runs.layout[due], runs.data[due])):
-            program, data = runs.layout[index[0]].program, runs.data[index[0]].patterns
+            program = runs.layout[index[0]].program
+            data = runs.data[index[0]].patterns
             if plans.batch_separately(data, self.workload, self.devices):
                 for member in (index[k] for k in groups(runs.view[index])):
-                    alike[program, data.data_sets[int(runs.view[member[0]])]].append(member)
+                    alike[program, data.data_sets[runs.view[member[0]]]].append(member)
             else:
                 alike[program, data].append(index)
         for (_, data), parts in alike.items():
-            index, layout = np.concatenate(parts), runs.layout[parts[0][0]]
+            members = np.concatenate(parts)
+            layout = runs.layout[members[0]]
             cost = plans.total_cost(layout.implementations)
-            shape = plans.batch_shape(layout.plan, cost, len(index), self.workload, self.devices)
-            seconds = plans.seconds(cost, data.n, layout.plan.g)
-            yield Job(index, data, layout, shape, seconds, self.threads)
+            batch = runs[members].batch()
+            packing = Packing.of(batch)
+            yield Job(
+                members=members,
+                table=packing.pack(batch, data.dtype),
+                packing=packing,
+                data=data,
+                layout=layout,
+                shape=plans.batch_shape(
+                    layout.plan, cost, len(members), self.workload, self.devices
+                ),
+                seconds=plans.seconds(cost, data.n, layout.plan.g),
+                threads=self.threads,
+            )
 
-    def _rows(self, job: Job) -> Rows:
+    def _rows(self, job: Job) -> Chunks:
         """Return all of a job's rows on the devices, padded to its program's number of chunks."""
         data, plan = job.data, job.layout.plan
         assert plan.capacity is not None
@@ -174,60 +216,20 @@ class Engine:
         return Slabs(self.devices)
 
 
-class Resident:
-    """A stepper for data that stay on the devices, where one launch runs many iterations.
-
-    A stepper takes a matrix with a row for each of its `places`, which runs fill in order. It
-    returns the new matrix, and entries for the trace. Entries with an id of −1 are to be ignored.
-    """
-
-    def __init__(self, job: Job, rows: Callable[[Job], Rows]) -> None:
-        plan, shape, devices = job.layout.plan, job.shape, job.threads.devices
-        sharers = 1 if plan.axis else len(devices)
-        self.job, self._rows = job, rows
-        self.places = np.arange(sharers * shape.runs).reshape(sharers, -1).T.ravel()
-        self._program = programs.iterate(plan, job.layout.packing, shape, devices)
-        used = ceil(job.data.n / plan.chunk_rows)
-        used = (plan.capacity or 0) // len(devices) if plan.axis else used
-        scans = plans.LAUNCH_SECONDS / (job.seconds * shape.at_once * shape.steps)
-        scans = np.clip(scans, 1, programs.SCANS)
-        # While other runs wait, the program returns as soon as its batch would have an idle slot.
-        self._sizes = np.array([[used, scans, 0], [used, scans, shape.at_once - 1]], np.int32)
-
-    def __call__(self, table: np.ndarray, queued: bool) -> tuple[np.ndarray, np.ndarray]:
-        job, sizes = self.job, self._sizes[int(queued)]
-        devices, rows = job.threads.devices, self._rows(job)
-        if job.layout.plan.skips_idle:
-            return fetch(self._program(table, rows, sizes)[:2], devices)
-        # Runs stay on an accelerator until all stop. Only the number still running is fetched.
-        table, sizes = put(table, devices, self._program.results), put(sizes, devices, WHOLE)
-        entries, running = [], 1
-        while running:
-            job.threads.check()
-            table, new, left = self._program(table, rows, sizes)
-            entries.append(new)
-            running = fetch(left, devices).sum()
-        table, entries = fetch((table, entries), devices)
-        return table, np.concatenate(entries)
-
-
-def _drain(
-    table: np.ndarray, queue: np.ndarray, step: Resident | Streamed, watch: Watch
-) -> list[np.ndarray]:
-    """Finish the runs in `queue`, in place. When a run stops, a waiting run takes its slot."""
-    active, trace, width = queue[:0], [], step.job.layout.packing.width
+def _drain(launch: Resident | Streamed, queue: np.ndarray, watch: Watch) -> list[np.ndarray]:
+    """Finish these rows of a job's table. When a run stops, a waiting run takes its slot."""
+    table, packing = launch.job.table, launch.job.packing
+    active = queue[:0]
+    trace = []
     while len(active) or len(queue):
-        free = len(step.places) - len(active)
-        active, queue = np.append(active, queue[:free]), queue[free:]
-        places, rows = step.places[: len(active)], np.full(len(step.places), active[0])
-        rows[places] = active
-        with np.errstate(over="ignore"):  # an upper bound beyond float32 becomes infinite
-            batch = table[rows, :width].astype(step.job.data.dtype, copy=False)
-        batch[step.places[len(active) :], STATUS] = Status.DROPPED
-        batch, entries = step(batch, len(queue) > 0)
-        table[active, :width] = batch[places]
+        size = len(launch.places)
+        entering, queue = np.split(queue, [size - len(active)])
+        active = np.append(active, entering)
+        places = launch.places[: len(active)]
+        results, entries = launch(packing.filled(table[active], places, size), len(queue) > 0)
+        table[active] = results[places]
         trace.append(entries[entries[:, 0] >= 0])
-        running = table[active, STATUS] == Status.RUNNING
+        running = packing.running(results)[places]
         watch(len(active) - int(running.sum()))
         active = active[running]
     return trace

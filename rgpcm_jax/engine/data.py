@@ -1,20 +1,36 @@
-"""The data, centred, scaled and cut into padded chunks, and helpers for arrays and trees."""
+"""The data, centred, scaled and cut into padded chunks."""
 
-import zlib
-from collections import defaultdict
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple, Self
+from typing import Any, Generic, NamedTuple
 
-import jax
 import numpy as np
+from jax import Array
 from numpy.typing import ArrayLike
 
-from rgpcm_jax.em.algebra import Tree
-from rgpcm_jax.em.block import Encoder
-from rgpcm_jax.em.mixture import Rows
+from rgpcm_jax.arrays import Index, take
+from rgpcm_jax.engine.block import Encoder
+from rgpcm_jax.kernels.block import A
+from rgpcm_jax.kernels.estep import pick
+from rgpcm_jax.kernels.mixture import Rows
 
-Index = slice | np.ndarray
+
+class Chunks(NamedTuple, Generic[A]):
+    """`Rows` with a first axis of chunks. Where there are views, `weights` has an axis of those."""
+
+    cells: tuple[object, ...]
+    weights: A
+    known: A | None = None
+    log_noise: A | None = None
+    by_view: tuple = ()  # `cells` and `log_noise`, where each view has its own
+
+    def rows(self: Any, view: Array | None, k: Array) -> Rows:
+        """Pick chunk `k`, as a run with this view sees it."""
+        chunk = pick(self, k)
+        if view is None:
+            return Rows(chunk.cells, chunk.weights, chunk.known, chunk.log_noise)
+        cells, log_noise = pick(chunk.by_view, view) or (chunk.cells, chunk.log_noise)
+        return Rows(cells, pick(chunk.weights, view), chunk.known, log_noise)
 
 
 class Views(NamedTuple):
@@ -128,7 +144,7 @@ class Data:
         size: int,
         encoders: tuple[Encoder, ...],
         n_views: int | None = None,
-    ) -> Rows[np.ndarray]:
+    ) -> Chunks[np.ndarray]:
         """Encode the rows at `index` as `count` chunks of `size`, padded with rows of weight 0.
 
         `n_views` is the number of views to pad to. Data without views then count as the first view.
@@ -159,89 +175,9 @@ class Data:
         x, weights = cut(values, fill=self.blank), cut(weights)
         cells = tuple(encode(x, weights) for encode in encoders)
         if x.ndim > 3:
-            return Rows((), weights, known, by_view=(cells, log_noise))
-        return Rows(cells, weights, known, log_noise)
-
-
-@dataclass(frozen=True, eq=False)
-class Columnar:
-    """A table with an array for each field. Indexing it gives a table of some rows."""
-
-    def __len__(self) -> int:
-        return len(next(iter(vars(self).values())))
-
-    def __getitem__(self, index: Index | list[int]) -> Self:
-        return type(self)(*(column[index] for column in vars(self).values()))
-
-    @classmethod
-    def join(cls, parts: list[Self]) -> Self:
-        return cls(*map(np.concatenate, zip(*(vars(part).values() for part in parts), strict=True)))
+            return Chunks((), weights, known, by_view=(cells, log_noise))
+        return Chunks(cells, weights, known, log_noise)
 
 
 def is_missing(codes: np.ndarray) -> np.ndarray:
     return np.isnan(codes) if codes.dtype.kind == "f" else codes < 0
-
-
-def objects(value: object, n: int) -> np.ndarray:
-    """Return an array that refers to one object `n` times."""
-    column = np.empty(n, object)
-    column.fill(value)
-    return column
-
-
-def groups(*columns: np.ndarray) -> list[np.ndarray]:
-    """Group the indices of the rows that agree in these columns, in order of appearance."""
-    members = defaultdict(list)
-    for row, key in enumerate(zip(*(column.tolist() for column in columns), strict=True)):
-        members[key].append(row)
-    return [np.array(rows) for rows in members.values()]
-
-
-def ranks(keys: np.ndarray) -> np.ndarray:
-    """Count, for each key, the equal keys that come before it."""
-    order, counts = np.argsort(keys, kind="stable"), np.empty(len(keys), int)
-    counts[order] = np.arange(len(keys)) - np.searchsorted(keys[order], keys[order])
-    return counts
-
-
-def greatest(values: np.ndarray) -> np.ndarray:
-    """Turn scores (…, G, n) into labels (…, n) like `argmax`, which is slow on a short axis."""
-    places = np.arange(values.shape[-2], 0, -1, dtype=np.int16)[:, None]
-    return len(places) - ((values == values.max(-2, keepdims=True)) * places).max(-2)
-
-
-def one_hot(labels: np.ndarray, g: int) -> np.ndarray:
-    """Turn labels (…, n) into indicators (…, G, n). A label of −1 belongs to no component."""
-    return labels[..., None, :] == np.arange(g, dtype=labels.dtype)[:, None]
-
-
-def take(tree: Tree, index: int | Index | list[int] | tuple | None) -> Tree:
-    """Index the leading axis of every array in a tree."""
-    return jax.tree.map(lambda array: array[index], tree)
-
-
-def first_components(tree: Tree, g: int) -> Tree:
-    """Keep the first `g` components, which lie along the second axis, and drop the padding."""
-    return jax.tree.map(lambda array: array[:, :g] if array.ndim > 1 else array, tree)
-
-
-def join(trees: list[Tree]) -> Tree:
-    """Concatenate trees along their leading axis."""
-    return jax.tree.map(lambda *arrays: np.concatenate(arrays), *trees)
-
-
-def stack(trees: list[Tree]) -> Tree:
-    """Stack trees along a new leading axis."""
-    return jax.tree.map(lambda *arrays: np.array(arrays), *trees)
-
-
-def row_blocks(n: int, width: int) -> list[slice]:
-    """Split the rows into slices of about a million cells, so that a pass needs little memory."""
-    size = max(1, 2**20 // max(width, 1))
-    return [slice(start, min(start + size, n)) for start in range(0, n, size)]
-
-
-def stream(seed: int, purpose: str) -> np.random.Generator:
-    """Make a generator for one purpose, independent of data simulated by `default_rng(seed)`."""
-    key = zlib.crc32(purpose.encode())
-    return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(key,)))

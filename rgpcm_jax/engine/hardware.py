@@ -1,25 +1,19 @@
-"""The devices, cores and memory of the machine, and the threads that keep its cores busy."""
+"""JAX's devices: finding them, computing on them, their memory, and copies to and from them."""
 
 import mmap
 import os
-import sys
-import threading
-import time
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import FIRST_EXCEPTION, CancelledError, ThreadPoolExecutor, wait
-from contextlib import closing, contextmanager, suppress
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, suppress
 from functools import cache
-from math import ceil
-from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from rgpcm_jax.em.algebra import Tree
-from rgpcm_jax.em.block import Cost
-from rgpcm_jax.errors import TooLargeError
+from rgpcm_jax.engine.block import Cost
+from rgpcm_jax.kernels.algebra import Tree
+from rgpcm_jax.machine import free_memory, lacks_inherited_threads
 
 Devices = tuple[jax.Device, ...]
 AXIS = "devices"
@@ -62,15 +56,10 @@ def named_devices(names: tuple[tuple[str, int], ...]) -> Devices:
     return default_devices()
 
 
-class DeviceNames:
-    """A placeholder for devices in a pickle. It unpickles as the devices of the same names."""
-
-    def __init__(self, devices: Iterable[jax.Device] | jax.Device) -> None:
-        devices = devices if isinstance(devices, Iterable) else [devices]
-        self.names = tuple((device.platform, device.id) for device in devices)
-
-    def __reduce__(self) -> tuple:
-        return named_devices, (self.names,)
+def device_names(devices: Iterable[jax.Device] | jax.Device) -> tuple[tuple[str, int], ...]:
+    """Name devices by platform and id, since they cannot be pickled."""
+    devices = devices if isinstance(devices, Iterable) else [devices]
+    return tuple((device.platform, device.id) for device in devices)
 
 
 def local_device(devices: Devices) -> jax.Device:
@@ -178,161 +167,3 @@ def in_own_pages(array: np.ndarray) -> np.ndarray:
     copy = np.ndarray(array.shape, array.dtype, pages)
     copy[...] = array
     return copy
-
-
-def require(needed: float, work: str, remedy: str) -> None:
-    """Raise `TooLargeError` if `needed` bytes are not free, before the system kills the process."""
-    if needed > 2**26 and needed > (free := free_memory()):
-        raise TooLargeError(
-            f"{work} needs about {needed / 2**30:,.1f} GiB of memory, and {free / 2**30:,.1f} GiB "
-            f"is available. {remedy}"
-        )
-
-
-CONTROL_GROUPS = Path("/sys/fs/cgroup")
-PROCESS = Path("/proc/self")
-MEMBERSHIP = PROCESS / "cgroup"
-FORKED = 0x40  # the kernel's flag for a process that has started no program of its own
-
-
-def count_cores() -> int:
-    """Count the cores allowed by affinity, CPU quota and `OMP_NUM_THREADS` (which joblib sets)."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    limits = [cores or 1]
-    with suppress(ValueError):
-        limits.append(int(os.environ.get("OMP_NUM_THREADS", "").split(",")[0]))
-    for folder in _groups("cpu"):
-        quota = _numbers(folder, "cpu.max")
-        quota = quota or _numbers(folder, "cpu.cfs_quota_us", "cpu.cfs_period_us")
-        limits += [ceil(quota[0] / quota[1])] if len(quota) == 2 else []
-    return min(limit for limit in limits if limit > 0)
-
-
-def free_memory() -> int:
-    """Return the bytes that this process can still use, within container and `ulimit -v` limits."""
-    import psutil
-
-    used, room = psutil.Process().memory_info(), [psutil.virtual_memory().available]
-    private = used.rss - getattr(used, "shared", 0)
-    for folder in _groups("memory"):
-        for limit in _numbers(folder, "memory.max") or _numbers(folder, "memory.limit_in_bytes"):
-            room.append(limit - max(private, _held_by_group(folder)))
-    if sys.platform == "linux" and (cap := psutil.Process().rlimit(psutil.RLIMIT_AS)[0]) > 0:
-        room.append(cap - used.vms)
-    return max(min(room), 0)
-
-
-def _held_by_group(folder: Path) -> int:
-    """Return a control group's memory use, less reclaimable pages such as those of a memmap."""
-    used = _numbers(folder, "memory.current") or _numbers(folder, "memory.usage_in_bytes")
-    with suppress(OSError, ValueError):
-        kinds = dict(map(str.split, (folder / "memory.stat").read_text().splitlines()))
-        spare = "active_file", "inactive_file", "slab_reclaimable"
-        used += [-int(kinds.get(f"total_{name}", kinds.get(name, 0))) for name in spare]
-    return sum(used)
-
-
-def lacks_inherited_threads(mark: str) -> bool:
-    """True if this process is a fork with no thread whose name contains `mark`. Linux only."""
-    with suppress(OSError, ValueError, IndexError):
-        if not int((PROCESS / "stat").read_text().rpartition(")")[2].split()[6]) & FORKED:
-            return False
-        for _ in range(50):  # a new thread takes a moment to name itself
-            if any(mark in name.read_text() for name in PROCESS.glob("task/*/comm")):
-                return False
-            time.sleep(0.02)
-        return True
-    return False
-
-
-def _groups(controller: str) -> Iterator[Path]:
-    """Yield the folders of this process's control group and its ancestors, in cgroup v1 or v2."""
-    paths = {"/"}
-    with suppress(OSError, ValueError):
-        for line in MEMBERSHIP.read_text().splitlines():
-            _, controllers, path = line.split(":", 2)
-            if not controllers or controller in controllers.split(","):
-                paths |= {path, *map(str, Path(path).parents)}
-    for root in (CONTROL_GROUPS, CONTROL_GROUPS / controller):
-        yield from (root / path.lstrip("/") for path in paths)
-
-
-def _numbers(folder: Path, *names: str) -> list[int]:
-    try:
-        return [int(word) for name in names for word in (folder / name).read_text().split()]
-    except (OSError, ValueError):  # no such file, or the word "max"
-        return []
-
-
-Result = TypeVar("Result")
-
-# The Python work between launches holds the interpreter lock, so more threads would gain nothing.
-MAX_THREADS = 8
-
-_current = threading.local()  # the `Threads` whose task this thread performs
-
-
-def count_threads(devices: Devices) -> int:
-    """Choose the number of threads. Several devices get one, to keep their programs in order."""
-    if len(devices) > 1 or devices[0].platform != "cpu":
-        return 1
-    return min(count_cores(), MAX_THREADS)
-
-
-def run_in_threads(tasks: Sequence[Callable[[], Result]], devices: Devices) -> list[Result]:
-    """Run tasks on threads, so that one task's Python work overlaps another's compiled programs."""
-    with closing(Threads(devices)) as threads:
-        return threads.run(tasks)
-
-
-class Threads:
-    """The threads of one call. XLA gives a small program one core, so threads fill the others.
-
-    The caller's own thread only waits, so that Ctrl-C reaches it at once.
-    """
-
-    def __init__(self, devices: Devices) -> None:
-        self.devices, self.size = devices, count_threads(devices)
-        self._stopped, self._parent = threading.Event(), getattr(_current, "threads", None)
-        # One more than `size`, for a task that hands out tasks of its own and waits.
-        self._executor = ThreadPoolExecutor(self.size + 1, "rgpcm")
-        self._cores = threading.Semaphore(self.size)
-
-    def close(self) -> None:
-        self._stopped.set()
-        self._executor.shutdown(wait=False, cancel_futures=True)
-
-    def check(self) -> None:
-        """Raise `CancelledError` in a task whose call has failed or been interrupted."""
-        if self._stopped.is_set():
-            raise CancelledError
-        if self._parent is not None:
-            self._parent.check()
-
-    def run(self, tasks: Sequence[Callable[[], Result]]) -> list[Result]:
-        """Run the tasks, `size` at a time."""
-
-        def on_a_core(task: Callable[[], Result]) -> Result:
-            with self._cores:
-                return self._perform(task)
-
-        return self._wait([self._executor.submit(on_a_core, task) for task in tasks])
-
-    def lead(self, task: Callable[[], Result]) -> Result:
-        """Run one task that calls `run` itself."""
-        return self._wait([self._executor.submit(self._perform, task)])[0]
-
-    def _perform(self, task: Callable[[], Result]) -> Result:
-        self.check()
-        _current.threads = self
-        with computing_on(self.devices):
-            return task()
-
-    def _wait(self, futures: list) -> list:
-        pending = set(futures)
-        while pending:
-            self.check()
-            done, pending = wait(pending, 0.1, FIRST_EXCEPTION)
-            for future in done:
-                future.result()
-        return [future.result() for future in futures]

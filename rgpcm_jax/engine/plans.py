@@ -8,11 +8,11 @@ follow a rough model of cost and never the clock, which keeps results reproducib
 from math import ceil
 from typing import NamedTuple
 
-from rgpcm_jax.em.block import Context, Cost, Implementation
-from rgpcm_jax.em.mixture import Plan, Specification
 from rgpcm_jax.engine import hardware
+from rgpcm_jax.engine.block import Context, Cost, Implementation, Specification, Workload
 from rgpcm_jax.engine.data import Data
 from rgpcm_jax.engine.hardware import device_bytes, run_bytes
+from rgpcm_jax.kernels.block import Kernels
 
 # The capacity of the standard programs: rows, columns, rows in a chunk, and views of the weights.
 MOST_ROWS, MOST_COLUMNS, CHUNK_ROWS, VIEWS = 8192, 32, 64, 8
@@ -25,6 +25,8 @@ TYPICAL_ITERATIONS = 40
 RESIDENT_CELLS, MANY_CANDIDATES = 2**20, 8
 # Rows in a slab's chunk, for narrow and wide data. A power of two would cause cache conflicts.
 SLAB_CHUNK_ROWS = 1000, 248
+# Schedules are padded to a multiple of this, so that runs with and without one share a program.
+SCHEDULE_ROOM = 32
 BATCH_BYTES = 2**28
 # A narrower batch would leave an accelerator idle, and cost a program of its own.
 IDLE_WIDTH = 256
@@ -36,22 +38,19 @@ STACKED_WORK = 2**15
 SMALL_WORK = 2**17
 
 
-class Workload(NamedTuple):
-    """An estimate of a call's work. Shapes depend on it, so the call's stages share programs."""
+class Plan(NamedTuple):
+    """The static settings that a program is compiled for."""
 
-    components: tuple[int, ...]
-    n_models: int
-    runs_each: int  # for each model, number of components and view
-    rows: int = 0  # of the whole data, of which runs may see a subsample
-    n_views: int = 1  # the most that one `Data` has
-
-    @property
-    def n_candidates(self) -> int:
-        return len(self.components) * self.n_models
-
-    @property
-    def n_runs(self) -> int:
-        return self.n_candidates * self.runs_each * self.n_views
+    kernels: Kernels
+    g: int  # the number of components, with the padding
+    chunk_rows: int
+    capacity: int | None  # the most chunks that the program takes; None if rows come in slabs
+    views: int | None = None  # the most views that the program takes; None if it takes none
+    fixed_weights: bool = False
+    monotone: bool = True  # minibatches let the likelihood fall, so it cannot judge their steps
+    # True if the program may skip finished runs and empty chunks. Such checks would stall a GPU.
+    skips_idle: bool = True
+    axis: str | None = None  # the name of the device axis, if each device holds a part of the rows
 
 
 class Mode(NamedTuple):
@@ -80,9 +79,7 @@ def total_cost(implementations: tuple[Implementation, ...]) -> Cost:
 
 
 def usual_cost(spec: Specification, data: Data) -> Cost:
-    return total_cost(
-        tuple(block.implement(Context(data.n, data.max_missing)) for block in spec.blocks)
-    )
+    return total_cost(tuple(block.implement(Context(data.max_missing)) for block in spec.blocks))
 
 
 def is_small(data: Data) -> bool:
@@ -114,8 +111,14 @@ def make_plans(
     stacked = n_views > VIEWS and is_small(data) and not on_gpu
     shared = standard or (stacked and workload.n_runs < MANY_RUNS * workload.n_models)
     context = Context(
-        *(data.n, data.max_missing, mode.exact, mode.momentum, plain, on_gpu, shared),
-        *(workload.n_models, workload.runs_each, workload.components, data.dtype),
+        max_missing=data.max_missing,
+        exact=mode.exact,
+        momentum=mode.momentum,
+        plain=plain,
+        on_gpu=on_gpu,
+        standard=shared,
+        workload=workload,
+        dtype=data.dtype,
     )
     implementations = tuple(block.implement(context) for block in spec.blocks)
     cost = total_cost(implementations)

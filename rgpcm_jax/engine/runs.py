@@ -1,191 +1,212 @@
-"""Runs of EM as the rows of one matrix, which can be advanced, compared, and advanced again.
+"""Runs of EM as values, which can be advanced, compared, and advanced again.
 
-A row begins with the numbers in `HEAD`. Its parameters, statistics and bounds follow, padded to the
-shapes of its program. So a program reads and returns such rows without conversion.
+A program takes a `Batch`: a named tree with a leading axis of runs, all of one shape. A search
+mixes runs of many shapes, so `Runs` has their numbers as columns, and points at their larger parts.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields
 from functools import cached_property
-from math import prod
 from typing import Generic, NamedTuple, Self
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
-from rgpcm_jax.em.block import A, Choice, Encoder, Implementation
-from rgpcm_jax.em.mixture import (
-    Control,
+from rgpcm_jax.arrays import Columnar, first_components, groups, join, objects, take
+from rgpcm_jax.engine.block import (
+    Encoder,
+    Implementation,
     MStepInput,
-    Plan,
+    Settings,
     Specification,
-    State,
-    Status,
     pad_components,
 )
-from rgpcm_jax.engine.data import Columnar, Data, first_components, take
-from rgpcm_jax.engine.hardware import Threads
-from rgpcm_jax.engine.plans import Mode, Shape
-
-# `id` is the caller's number for a run. Four fields of `State` follow, and then `Control`.
-HEAD = "id", "loglik", "icl_entropy", "n_iter", "status", *Control._fields[:-1]
-STATUS, CONTROL = HEAD.index("status"), slice(HEAD.index("min_iter"), len(HEAD))
-UNLIMITED = 2**30  # a limit on iterations that fits a program's 32-bit counter
+from rgpcm_jax.engine.plans import Mode, Plan
+from rgpcm_jax.kernels.acceleration import Momentum
+from rgpcm_jax.kernels.block import A, Choice
+from rgpcm_jax.kernels.em import Iterate, Limits, Status
+from rgpcm_jax.kernels.mixture import Components, Statistics
 
 
 class Batch(NamedTuple, Generic[A]):
-    """Runs of one shape, as the steps of EM take them."""
+    """Runs of one shape, as a program takes them."""
 
     id: A
-    state: State[A]
-    control: Control[A]
+    iterate: Iterate[A]
+    momentum: Momentum[A] | None
+    limits: Limits
+    target: A  # a run gives up once this log-likelihood is out of reach
+    view: A | None  # the index of the run's weights and values, if there are several
+    choices: tuple[Choice[A], ...]
     step_bounds: A  # (runs, k, 2): the bounds of each iteration; the last pair then stays in force
-
-
-def padded(
-    spec: Specification,
-    plan: Plan,
-    parts: tuple[Implementation, ...],
-    start: MStepInput,
-    step_bounds: np.ndarray,
-    momentum: bool,
-) -> Batch[np.ndarray]:
-    """Pad runs to the shapes that a program takes, with zeros in every field of `HEAD`."""
-    blocks = zip(spec.blocks, start.parts, plan.kernels, strict=True)
-    params, statistics = start.with_parts(block.pad(part, k, plan.g) for block, part, k in blocks)
-    params = params._replace(weights=pad_components(params.weights, plan.g))
-    count = len(step_bounds)
-    reals, ints = np.zeros(count), np.zeros(count, int)
-    streak = ints if momentum or any(part.has_ecme_step for part in parts) else None
-    earlier = statistics if momentum else None
-    state = State(params, statistics, reals, reals, ints, ints, streak, earlier)
-    pairs = ((np.full((count, len(a)), a, int) for a in (p.shared, p.own)) for p in parts)
-    choices = tuple(Choice(*pair) for pair in pairs)
-    control = Control(ints, ints, reals, reals, reals, reals, ints, choices)
-    return Batch(reals, state, control, step_bounds)
-
-
-def _in_order(batch: Batch[A]) -> tuple:
-    params, statistics, *head, streak, earlier = batch.state
-    return batch.id, head, *batch.control, params, statistics, streak, earlier, batch.step_bounds
-
-
-class Packing(NamedTuple):
-    """The layout of a `Batch` in the rows of a matrix."""
-
-    tree: jax.tree_util.PyTreeDef
-    leaves: tuple[tuple[bool, tuple[int, ...]], ...]  # for each leaf: True if integer, and shape
-
-    @classmethod
-    def of(cls, batch: Batch[np.ndarray]) -> "Packing":
-        leaves, tree = jax.tree.flatten(_in_order(batch))
-        return cls(tree, tuple((leaf.dtype.kind == "i", leaf.shape[1:]) for leaf in leaves))
-
-    @property
-    def width(self) -> int:
-        return sum(prod(shape) for _, shape in self.leaves)
-
-    def pack(self, batch: Batch[A], dtype: np.dtype) -> A:
-        module = np if isinstance(batch.step_bounds, np.ndarray) else jnp
-        leaves = jax.tree.leaves(_in_order(batch))
-        return module.concatenate([a.reshape(len(a), -1) for a in leaves], axis=1, dtype=dtype)
-
-    def unpack(self, table: A) -> Batch[A]:
-        leaves, last = [], 0
-        for is_integer, shape in self.leaves:
-            first, last = last, last + prod(shape)
-            leaf = table[:, first:last].reshape(len(table), *shape)
-            leaves.append(leaf.astype(np.int32) if is_integer else leaf)
-        parts = self.tree.unflatten(leaves)
-        ids, head, *control, params, statistics, streak, earlier, step_bounds = parts
-        state = State(params, statistics, *head, streak, earlier)  # type: ignore[call-arg]
-        return Batch(ids, state, Control(*control), step_bounds)
 
 
 @dataclass(frozen=True, eq=False)
 class Layout:
-    """What the numbers in a run's row mean, and the program that takes them."""
+    """The shapes of some runs, and the program that takes them."""
 
     spec: Specification
     mode: Mode
     plan: Plan
     implementations: tuple[Implementation, ...]
-    packing: Packing
+    n_step_bounds: int
 
     @cached_property
     def encoders(self) -> tuple[Encoder, ...]:
         return tuple(each.encode for each in self.implementations)
 
     @cached_property
+    def accelerated(self) -> bool:
+        return self.mode.momentum or any(each.has_ecme_step for each in self.implementations)
+
+    @cached_property
     def program(self) -> tuple:
         """A key for the program. Runs with the same key and the same data can share a batch."""
-        return (
-            self.plan,
-            self.packing,
-            self.encoders,
-            *(each.shared for each in self.implementations),
+        shared = tuple(each.shared for each in self.implementations)
+        shapes = self.mode.momentum, self.spec.noise, self.n_step_bounds
+        return self.plan, self.encoders, shared, shapes
+
+
+@dataclass(frozen=True, eq=False)
+class Body:
+    """The larger parts of some runs, padded to the shapes of their program."""
+
+    params: Components[np.ndarray]
+    statistics: Statistics[np.ndarray]
+    momentum: Momentum[np.ndarray] | None
+    choices: tuple[Choice[np.ndarray], ...]
+    step_bounds: np.ndarray
+
+    @classmethod
+    def of(cls, batch: Batch[np.ndarray]) -> "Body":
+        iterate = batch.iterate
+        return cls(
+            iterate.params, iterate.statistics, batch.momentum, batch.choices, batch.step_bounds
         )
 
+    @classmethod
+    def padded(cls, layout: Layout, start: MStepInput, step_bounds: np.ndarray) -> "Body":
+        g, count = layout.plan.g, len(step_bounds)
+        blocks = zip(layout.spec.blocks, start.parts, layout.implementations, strict=True)
+        params, statistics = start.with_parts(
+            block.pad(part, how, g) for block, part, how in blocks
+        )
+        params = params._replace(weights=pad_components(params.weights, g))
+        momentum = None
+        if layout.accelerated:
+            momentum = Momentum(np.zeros(count, int), statistics if layout.mode.momentum else None)
 
-class Job(NamedTuple):
-    """Runs that share a program and their rows."""
+        def for_each_run(settings: Settings) -> dict[str, np.ndarray]:
+            return {name: np.full((count, *np.shape(value)), value) for name, value in settings}
 
-    runs: np.ndarray  # their rows in the table of runs
-    data: Data
-    layout: Layout
-    shape: Shape
-    seconds: float  # estimated, for one iteration of one run on one core
-    threads: Threads
+        choices = tuple(
+            Choice(for_each_run(how.shared), for_each_run(how.own))
+            for how in layout.implementations
+        )
+        return cls(params, statistics, momentum, choices, step_bounds)
 
-
-def _column(name: str) -> property:
-    return property(lambda runs: runs.table[:, HEAD.index(name)])
+    def __len__(self) -> int:
+        return len(self.step_bounds)
 
 
 @dataclass(frozen=True, eq=False)
 class Runs(Columnar):
-    """Runs of any models, numbers of components and data. Named columns are slices of `table`."""
+    """A table of runs of any models, numbers of components and data."""
 
-    data: np.ndarray  # of `Data`
-    layout: np.ndarray  # of `Layout`
+    id: np.ndarray  # the caller's number for the run
     g: np.ndarray
-    table: np.ndarray  # in float64, and as wide as the widest layout
-
-    icl_entropy, n_iter, status = map(_column, ("icl_entropy", "n_iter", "status"))
-    max_iter, atol, target, view = map(_column, ("max_iter", "atol", "target", "view"))
+    data: np.ndarray  # of `Data`
+    view: np.ndarray
+    layout: np.ndarray  # of `Layout`
+    body: np.ndarray  # of `Body`, which many runs share
+    slot: np.ndarray  # the run's index in its body
+    # These are the numbers of its `Iterate`, its `Limits` and its target, in working units.
+    working_loglik: np.ndarray
+    icl_entropy: np.ndarray
+    n_iter: np.ndarray
+    status: np.ndarray
+    min_iter: np.ndarray
+    max_iter: np.ndarray
+    tol: np.ndarray
+    atol: np.ndarray
+    offset: np.ndarray
+    target: np.ndarray
 
     @classmethod
     def none(cls) -> Self:
-        return cls(*np.empty((2, 0), object), np.empty(0, int), np.empty((0, len(HEAD))))  # type: ignore[call-arg]
-
-    @classmethod
-    def join(cls, parts: list[Self]) -> Self:
-        if len(parts) == 1:
-            return parts[0]
-        table, last = np.zeros((sum(map(len, parts)), max(p.table.shape[1] for p in parts))), 0
-        for part in parts:
-            table[last : (last := last + len(part)), : part.table.shape[1]] = part.table
-        return replace(super().join([replace(p, table=p.g) for p in parts]), table=table)
-
-    @property
-    def id(self) -> np.ndarray:
-        return self.table[:, 0].astype(int)
+        return cls(*(np.empty(0, int) for _ in fields(cls)))
 
     @property
     def loglik(self) -> np.ndarray:
         """log L plus any log-prior, in the caller's units; −∞ if a run has failed or not begun."""
-        sound = (self.status <= Status.MAX_ITER) & (self.n_iter > 0)
-        return np.where(sound, self.table[:, 1] + self.table[:, HEAD.index("offset")], -np.inf)
+        return np.where(self.status <= Status.MAX_ITER, self.working_loglik + self.offset, -np.inf)
+
+    @property
+    def limits(self) -> Limits:
+        return Limits(self.min_iter, self.max_iter, self.tol, self.atol, self.offset)
+
+    def batch(self) -> Batch[np.ndarray]:
+        """Gather runs that share a program into the tree that it takes."""
+        names = [field.name for field in fields(Body)]
+        body = Body(*self._gather(*names))
+        iterate = Iterate(
+            params=body.params,
+            statistics=body.statistics,
+            loglik=self.working_loglik,
+            icl_entropy=self.icl_entropy,
+            n_iter=self.n_iter,
+            status=self.status,
+        )
+        return Batch(
+            id=self.id,
+            iterate=iterate,
+            momentum=body.momentum,
+            limits=self.limits,
+            target=self.target,
+            view=self.view if self.layout[0].plan.views else None,
+            choices=body.choices,
+            step_bounds=body.step_bounds,
+        )
+
+    def after(self, index: np.ndarray, batch: Batch[np.ndarray]) -> Self:
+        """Return the table in which the runs at `index` have become those of `batch`."""
+        return self.changed(
+            index,
+            body=objects(Body.of(batch), len(index)),
+            slot=np.arange(len(index)),
+            working_loglik=batch.iterate.loglik,
+            icl_entropy=batch.iterate.icl_entropy,
+            n_iter=batch.iterate.n_iter,
+            status=batch.iterate.status,
+        )
+
+    def compacted(self) -> Self:
+        """Copy the runs out of bodies that are mostly unused, so that those can be freed."""
+        body, slot = self.body.copy(), self.slot.copy()
+        for index in groups(self.body):
+            if 4 * len(index) < len(whole := self.body[index[0]]):
+                kept = Body(*take(tuple(vars(whole).values()), self.slot[index]))
+                body[index] = objects(kept, len(index))
+                slot[index] = np.arange(len(index))
+        return self.changed(body=body, slot=slot)
 
     def states(self, index: np.ndarray | list[int]) -> MStepInput:
         """Return the state of runs that share a layout. Smaller mixtures get empty components."""
-        layout: Layout = self.layout[index[0]]
-        start = MStepInput(
-            *layout.packing.unpack(self.table[index, : layout.packing.width]).state[:2]
-        )
-        parts = zip(layout.spec.blocks, start.parts, strict=True)
+        start = MStepInput(*self._gather("params", "statistics", index=index))
+        parts = zip(self.layout[index[0]].spec.blocks, start.parts, strict=True)
         start = start.with_parts(block.unpad(part) for block, part in parts)
         return first_components(start, self.g[index].max())
 
     def state(self, k: int) -> MStepInput:
         return take(self.states([k]), 0)
+
+    def _gather(self, *names: str, index: np.ndarray | list[int] | slice = slice(None)) -> tuple:
+        """Collect these fields of the runs' bodies, in the order of the runs."""
+        bodies, slots = self.body[index], self.slot[index]
+        members = groups(bodies)
+        parts = [
+            take(tuple(getattr(bodies[own[0]], name) for name in names), slots[own])
+            for own in members
+        ]
+        if len(parts) == 1:
+            return parts[0]
+        order = np.concatenate(members)
+        return take(join(parts), order.argsort()) if (np.diff(order) < 0).any() else join(parts)

@@ -9,13 +9,15 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from rgpcm_jax.em.block import Context, Encoder, Kernels, Part
-from rgpcm_jax.em.mixture import Components, Rows, Specification, pad_components
+from rgpcm_jax.arrays import greatest, groups, join, row_blocks, take
 from rgpcm_jax.engine import plans, programs
+from rgpcm_jax.engine.block import Context, Encoder, Part, Specification, pad_components
 from rgpcm_jax.engine.compiling import Program
-from rgpcm_jax.engine.data import Data, greatest, groups, join, row_blocks, take
+from rgpcm_jax.engine.data import Chunks, Data
 from rgpcm_jax.engine.hardware import computing_on, fetch, for_device, widest_float
 from rgpcm_jax.engine.runs import Runs
+from rgpcm_jax.kernels.block import Kernels
+from rgpcm_jax.kernels.mixture import Components, Rows
 
 # This many mixtures are worth a program of their own.
 MANY_MIXTURES = 256
@@ -49,7 +51,7 @@ def score_runs(
     G counts any padding, then any noise. On a stack of data sets, each run scores its own set.
     """
     mixtures = [(k, runs.layout[k[0]].spec, runs.states(k).params) for k in groups(runs.layout)]
-    for index, rows, z, log_density, _ in _scores(mixtures, data, runs.view.astype(int), device):
+    for index, rows, z, log_density, _ in _scores(mixtures, data, runs.view, device):
         yield index, rows, z, log_density
 
 
@@ -76,7 +78,7 @@ def _scores(
         size = min(4096, plans.round_up(2**19 // row_cells + 1, 0), plans.round_up(data.n, 0))
         size = max(64, size)
         width = max(1, min(32, len(view), 2**19 // size // row_cells))
-    span, context = size * (16 if small else 1), Context(data.n, data.max_missing, standard=small)
+    span, context = size * (16 if small else 1), Context(data.max_missing, standard=small)
     for index, params, kernels, encoders in _batches(mixtures, g, context, device):
         program = programs.score(kernels, device)
         for rows in (slice(first, min(first + span, data.n)) for first in range(0, data.n, span)):
@@ -98,7 +100,7 @@ def _batches(
         blocks, kernels, encoders = [], [], []
         for block, own in zip(spec.blocks, params.blocks, strict=True):
             how, own = block.scorer(own, context, dtype)
-            blocks.append(block.pad(Part(own, None), how.kernel, g).params)
+            blocks.append(block.pad(Part(own, None), how, g).params)
             kernels.append(how.kernel)
             encoders.append(how.encode)
         padded = Components(pad_components(params.weights, g), params.noise_weight, tuple(blocks))
@@ -113,7 +115,7 @@ def _batches(
 def _apply(
     program: Program,
     params: Components[np.ndarray],
-    chunks: Rows[np.ndarray],
+    chunks: Chunks[np.ndarray],
     sets: np.ndarray,
     width: int,
 ) -> tuple:
@@ -123,9 +125,11 @@ def _apply(
         mixture, chunk = pairs // n_chunks % count, pairs % n_chunks
         if chunks.by_view:
             weights, (cells, noise) = take((chunks.weights, chunks.by_view), (chunk, sets[mixture]))
-            found.append(program(take(params, mixture), Rows(cells, weights * 0 + 1, None, noise)))
+            rows = Rows(cells, weights * 0 + 1, None, noise)
         else:
-            found.append(program(take(params, mixture), take(chunks, chunk)))
+            own = take(chunks, chunk)
+            rows = Rows(own.cells, own.weights, own.known, own.log_noise)
+        found.append(program(take(params, mixture), rows))
 
     def end_to_end(a: np.ndarray) -> np.ndarray:
         a = np.moveaxis(a[: count * n_chunks].reshape(count, n_chunks, *a.shape[1:]), 1, -2)

@@ -25,16 +25,13 @@ import platformdirs
 from jax.experimental import serialize_executable
 
 from rgpcm_jax import __version__
-from rgpcm_jax.engine.files import replacing
 from rgpcm_jax.errors import warn
+from rgpcm_jax.files import replacing
 
 # Each new width of data adds programs, so the least recently used are deleted beyond this many.
 MAX_PROGRAMS = 2000
 # All the code that is traced into a program. A user's functions are in the program's own key.
-SOURCES = (
-    *("em", "blocks"),
-    *("engine/programs.py", "engine/runs.py", "engine/compiling.py", "engine/traced.py"),
-)
+SOURCES = "kernels", "blocks", "engine"
 OTHERS_WRITE = stat.S_IWGRP | stat.S_IWOTH
 
 _reported: dict[Path, object] = {}

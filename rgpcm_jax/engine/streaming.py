@@ -1,6 +1,6 @@
 """Advance runs on data too large for one launch: by slabs of rows, or by minibatches.
 
-Both are steppers, which work as `advance.Resident` does.
+Both are steppers, which work as `resident.Resident` does.
 """
 
 import threading
@@ -11,12 +11,14 @@ from math import ceil
 import jax
 import numpy as np
 
-from rgpcm_jax.em.mixture import Components, Control, Rows, State, Status, Totals
+from rgpcm_jax.arrays import join, stack
 from rgpcm_jax.engine import hardware, programs
-from rgpcm_jax.engine.data import Data, join, stack
+from rgpcm_jax.engine.data import Chunks, Data
 from rgpcm_jax.engine.hardware import fetch, in_own_pages, local_device, room_for_rows
 from rgpcm_jax.engine.plans import LAUNCH_SECONDS, round_up
-from rgpcm_jax.engine.runs import Job, Layout
+from rgpcm_jax.engine.resident import Job
+from rgpcm_jax.engine.runs import Batch, Layout
+from rgpcm_jax.kernels.mixture import Components, Totals
 
 SLAB_CELLS = 2**21
 COMPILE_SECONDS = 1.0
@@ -30,11 +32,11 @@ class Slabs:
 
     def __init__(self, devices: hardware.Devices) -> None:
         self.devices, self._lock = devices, threading.Lock()
-        self._slabs: dict[int, Rows] = {}
+        self._slabs: dict[int, Chunks] = {}
         self._series: tuple = ()
         self._room = 0
 
-    def get(self, data: Data, layout: Layout, first: int, count: int) -> Rows:
+    def get(self, data: Data, layout: Layout, first: int, count: int) -> Chunks:
         """Return `count` chunks from row `first` on, shared out among the devices."""
         shape = count, layout.plan.chunk_rows, layout.encoders, layout.plan.views
         with self._lock:
@@ -73,35 +75,37 @@ class Streamed:
 
     def __call__(self, table: np.ndarray, queued: bool) -> tuple[np.ndarray, np.ndarray]:
         job = self.job
-        ids, old, control, step_bounds = batch = job.layout.packing.unpack(table)
-        control = control._replace(view=control.view if job.layout.plan.views else None)
-        steps = np.minimum(old.n_iter, step_bounds.shape[1] - 1)
-        state, entries = self._iterate(old, control, step_bounds[np.arange(len(table)), steps])
+        old = job.packing.unpack(table)
+        steps = np.minimum(old.iterate.n_iter, old.step_bounds.shape[1] - 1)
+        (iterate, momentum), entries = self._iterate(
+            old, old.step_bounds[np.arange(len(table)), steps]
+        )
+        new = job.packing.pack(old._replace(iterate=iterate, momentum=momentum), table.dtype)
         # Narrow the batch once its idle slots have cost as much as compiling a new program.
-        self._idle_seconds += (old.status != Status.RUNNING).sum() * job.seconds / job.threads.size
-        running = np.count_nonzero(state.status == Status.RUNNING)
+        self._idle_seconds += (~job.packing.running(table)).sum() * job.seconds / job.threads.size
+        running = np.count_nonzero(job.packing.running(new))
         if self._idle_seconds > COMPILE_SECONDS and 2 * running <= len(table) and not queued:
             self.places, self._idle_seconds = np.arange(running), 0.0
-        entries = np.column_stack([np.where(state.n_iter > old.n_iter, ids, -1), entries])
-        return job.layout.packing.pack(batch._replace(state=state), table.dtype), entries
+        ids = np.where(iterate.n_iter > old.iterate.n_iter, old.id, -1)
+        return new, np.column_stack([ids, entries])
 
-    def _iterate(
-        self, state: State[np.ndarray], control: Control[np.ndarray], bounds: np.ndarray
-    ) -> tuple[State[np.ndarray], np.ndarray]:
+    def _iterate(self, batch: Batch[np.ndarray], bounds: np.ndarray) -> tuple[tuple, np.ndarray]:
         data = self.job.data
         plan = self.job.layout.plan
         threads = self.job.threads
         alone = (self._device,)
-        params = fetch(programs.m_step(plan, self._device)(state, control, bounds), alone)
+        params = fetch(programs.before_e_step(plan, self._device)(batch, bounds), alone)
         firsts = range(0, data.n, self._count * plan.chunk_rows)
-        tasks = [partial(self._accumulate, params, control.view, first) for first in firsts]
+        tasks = [partial(self._accumulate, params, batch.view, first) for first in firsts]
         sums: list[Totals] = []
         group = 8 * threads.size
         for start in range(0, len(tasks), group):  # in groups, so that few sums are held at once
             parts = join(threads.run(tasks[start : start + group]) + sums)
             sums = [jax.tree.map(lambda a: a.sum(0, np.float64, keepdims=True), parts)]
         totals = jax.tree.map(lambda a: a[0].astype(data.dtype), sums[0])
-        return fetch(programs.conclude(plan, self._device)(state, control, params, totals), alone)
+        return fetch(
+            programs.after_e_step(plan, self._device)(batch, bounds, params, totals), alone
+        )
 
     def _accumulate(self, params: Components, view: np.ndarray | None, first: int) -> Totals:
         job, devices = self.job, self.job.threads.devices
@@ -124,21 +128,20 @@ class Stepwise(Streamed):
         self._steps = max(1, min(STEPS_PER_PASS, job.data.n // self._size))
         self._rng: np.random.Generator | None = None
 
-    def _iterate(
-        self, state: State[np.ndarray], control: Control[np.ndarray], bounds: np.ndarray
-    ) -> tuple[State[np.ndarray], np.ndarray]:
+    def _iterate(self, batch: Batch[np.ndarray], bounds: np.ndarray) -> tuple[tuple, np.ndarray]:
         data, layout = self.job.data, self.job.layout
+        n_iter = batch.iterate.n_iter
         count = ceil(self._size / layout.plan.chunk_rows)
         # Runs that were paused go on with new batches.
-        self._rng = self._rng or np.random.default_rng([self._seed, int(state.n_iter.max())])
+        self._rng = self._rng or np.random.default_rng([self._seed, int(n_iter.max())])
         draws = np.sort(self._rng.integers(data.n, size=(self._steps, self._size)))
         shape = count, ceil(self._size / count), layout.encoders
-        rows = stack([data.chunks(batch, *shape) for batch in draws])
+        rows = stack([data.chunks(drawn, *shape) for drawn in draws])
         rows = rows._replace(weights=rows.weights * (data.n / self._size))
         # The step sizes begin to shrink once the schedule of bounds has ended.
-        passes = np.maximum(state.n_iter - control.min_iter, 0)
+        passes = np.maximum(n_iter - batch.limits.min_iter, 0)
         counts = passes[:, None] * self._steps + np.arange(self._steps)
         sizes = np.asarray(jax.vmap(self._step_size)(counts.ravel()), data.dtype)
         program = programs.minibatch_steps(layout.plan, self._device)
-        moved = program(state, control, bounds, sizes.reshape(counts.shape), rows)
-        return super()._iterate(fetch(moved, (self._device,)), control, bounds)
+        moved = program(batch, bounds, sizes.reshape(counts.shape), rows)
+        return super()._iterate(batch._replace(iterate=fetch(moved, (self._device,))), bounds)

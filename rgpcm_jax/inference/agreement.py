@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from rgpcm_jax.engine.data import one_hot, row_blocks
+from rgpcm_jax.arrays import one_hot, row_blocks
 
 
 def overlap(a: np.ndarray, b: np.ndarray, weights: np.ndarray | None, size: int) -> np.ndarray:

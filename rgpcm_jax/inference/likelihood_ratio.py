@@ -5,9 +5,9 @@ from contextlib import suppress
 
 import numpy as np
 
+from rgpcm_jax.arrays import stream
 from rgpcm_jax.data.problem import Problem, preprocess
 from rgpcm_jax.engine.advance import Watch
-from rgpcm_jax.engine.data import stream
 from rgpcm_jax.engine.plans import MOST_ROWS
 from rgpcm_jax.errors import collecting_warnings
 from rgpcm_jax.inference import simulation
@@ -74,7 +74,7 @@ def _gains(problem: Problem, grid: Grid, draw: Callable, n_samples: int) -> Iter
 
 def _gain(problem: Problem, grid: Grid) -> np.ndarray:
     with collecting_warnings([]):
-        search, ids = search_grid(problem, grid)
-    loglik = search.of_best(search.starts.loglik, ids, np.nan)
-    by_g = dict(zip(search.candidates.g[ids].tolist(), loglik, strict=True))
+        standings, ids = search_grid(problem, grid)
+    loglik = standings.of_best(standings.starts.loglik, ids, np.nan)
+    by_g = dict(zip(standings.candidates.g[ids].tolist(), loglik, strict=True))
     return 2 * np.diff([by_g.get(g, np.nan) for g in grid.components])

@@ -4,14 +4,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from rgpcm_jax.blocks.models import find_model
+from rgpcm_jax.arrays import stream
 from rgpcm_jax.data.matrix import effective
 from rgpcm_jax.data.problem import preprocess
-from rgpcm_jax.engine.data import stream
 from rgpcm_jax.inference.simulation import Experiment, simulate
+from rgpcm_jax.kernels.models import find_model
 from rgpcm_jax.search.candidates import GridCell
 from rgpcm_jax.search.discover import SINGLE_MODELS
-from rgpcm_jax.search.search import Search
+from rgpcm_jax.search.standings import Standings
 
 N_SAMPLES, AT_ONCE, STARTS = 99, 20, 2
 # The test stops once p must be above its level, whatever the other samples do. It also stops if
@@ -21,13 +21,13 @@ MOST_ROWS, FEWEST_ROWS = 2000, 10
 GAIN_TOLERANCE = 0.1
 
 
-def split_p_value(search: Search, single: int, level: float) -> float | None:
+def split_p_value(standings: Standings, single: int, level: float) -> float | None:
     """Return how often data simulated from `single` gain as much BIC from a split as real rows.
 
     The test sees the columns after their transform, and at most `MOST_ROWS` rows. It gives None if
     there are too few. A simulated set's categorical columns are the real ones, each shuffled.
     """
-    problem, fitted = search.candidates.problem[single], search.mixture(single)[1][0]
+    problem, fitted = standings.candidates.problem[single], standings.mixture(single)[1][0]
     sample, varies = problem.sample, problem.sample.sd > 0
     weights, rng = sample.weights, stream(problem.options.seed, "one cluster")
     surveyed = problem.matrix.surveyed
@@ -51,8 +51,8 @@ def split_p_value(search: Search, single: int, level: float) -> float | None:
         shuffled = rng.permuted(np.broadcast_to(codes, (count, *codes.shape)), axis=1)
         return np.concatenate([(sets - real.data.origin) / real.data.unit, shuffled], axis=2)
 
-    cells = _rivals(search.candidates.cell(single), *observed.shape)
-    least_rows = search.candidates.least_rows[single]
+    cells = _rivals(standings.candidates.cell(single), *observed.shape)
+    least_rows = standings.candidates.least_rows[single]
     split = np.array([g > 1 for _, g, _ in cells])
     gains = np.empty(0)
     experiment = Experiment(real, cells, STARTS, GAIN_TOLERANCE, np.log(weights.sum()), least_rows)

@@ -7,7 +7,7 @@ in class t with the weight (D⁻¹)_st, which may be negative, and that undoes t
 import numpy as np
 from scipy.special import chdtrc
 
-from rgpcm_jax.engine.data import one_hot
+from rgpcm_jax.arrays import one_hot
 
 
 def classification_shares(z: np.ndarray, weights: np.ndarray) -> np.ndarray:

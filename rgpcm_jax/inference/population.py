@@ -12,11 +12,11 @@ import numpy as np
 import pandas as pd
 from scipy.special import log_ndtr, logsumexp, ndtri
 
+from rgpcm_jax.arrays import one_hot
 from rgpcm_jax.data.imputation import normal_scores
 from rgpcm_jax.data.problem import Problem
 from rgpcm_jax.data.projection import noise_edge
-from rgpcm_jax.engine.data import one_hot
-from rgpcm_jax.search.search import Search
+from rgpcm_jax.search.standings import Standings
 
 # Limits on rows and columns. A projected table gets fewer columns, as only its verdict needs them.
 MOST_ROWS, MOST_COLUMNS, WIDE_COLUMNS = 2000, 40, 20
@@ -54,18 +54,18 @@ class RealRows(NamedTuple):
 
 
 def compare_copulas(
-    search: Search, ranked: np.ndarray, cells: RealRows
+    standings: Standings, ranked: np.ndarray, cells: RealRows
 ) -> tuple[np.ndarray, float]:
     """Among the top fit of each G up to the leader's, return the one with the best copula.
 
     The score is AIC plus ICL's entropy penalty. On principal axes, the leader is always kept.
     The second result is the greatest gain in AIC over one population.
     """
-    g, problem = search.candidates.g[ranked], search.candidates.problem[ranked[0]]
+    g, problem = standings.candidates.g[ranked], standings.candidates.problem[ranked[0]]
     sizes = np.unique([g.min(), g[0]] if problem.source else g[g <= g[0]])
     ids = ranked[[(g == size).argmax() for size in sizes[::-1]]]
     rows = problem.some_rows[:: 1 + len(problem.some_rows) // MOST_ROWS]
-    labels, weights = search.labels(ids, rows), problem.data.frequencies(rows)
+    labels, weights = standings.labels(ids, rows), problem.data.frequencies(rows)
     x = np.asarray(cells.real.original.matrix.values[cells.rows[rows]], float)
     x = _columns(x, problem, rows, labels[0])
     if problem.source:

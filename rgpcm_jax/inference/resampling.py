@@ -13,21 +13,25 @@ import jax
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
+from rgpcm_jax.arrays import greatest, groups, row_blocks, stack, stream, take
 from rgpcm_jax.blocks.fitted import fitted_block, working_block
-from rgpcm_jax.data.options import Pair, Ratio
+from rgpcm_jax.data.options import Pair
 from rgpcm_jax.data.problem import Problem
-from rgpcm_jax.em.block import Context, Fitted
-from rgpcm_jax.em.mixture import Components, MStepInput, Specification, Statistics
 from rgpcm_jax.engine import plans
 from rgpcm_jax.engine.advance import Engine
-from rgpcm_jax.engine.data import Data, Views, greatest, groups, row_blocks, stack, stream, take
+from rgpcm_jax.engine.block import Context, Fitted, MStepInput, Specification, Workload
+from rgpcm_jax.engine.data import Data, Views
 from rgpcm_jax.engine.hardware import local_device, run_bytes
+from rgpcm_jax.engine.plans import SCHEDULE_ROOM
 from rgpcm_jax.engine.runs import Runs
 from rgpcm_jax.engine.scoring import score_runs
 from rgpcm_jax.errors import FitError, warn
 from rgpcm_jax.inference.agreement import overlap
-from rgpcm_jax.search.candidates import SCHEDULE_ROOM
-from rgpcm_jax.search.search import WAVE_BYTES, Progress
+from rgpcm_jax.kernels.em import Limits
+from rgpcm_jax.kernels.mixture import Components, Statistics
+from rgpcm_jax.kernels.ratio import Ratio
+from rgpcm_jax.progress import Progress
+from rgpcm_jax.search.search import WAVE_BYTES
 
 MOST_VIEWS = 512
 # Fewer resamples than this go through the standard programs, a few at a time.
@@ -82,24 +86,42 @@ def refits(
     if isinstance(options.bounds, Ratio):
         bounds = np.array([0, np.inf])
 
-    def begin(engine: Engine, rows: Data, count: int) -> list[Runs]:
-        each, mode = np.arange(count), plans.Mode(momentum=options.tolerance > 0)
-        start, step_bounds = take(one, 0 * each), np.tile(bounds, (count, SCHEDULE_ROOM, 1))
-        head = {"id": each, "view": each, "tol": options.tolerance, "max_iter": options.max_iter}
-        head["atol"] = REFIT_TOLERANCE * (options.tol is None)
-        return engine.begin(rows, spec, mode, g + 0 * each, start, step_bounds, **head)  # type: ignore[arg-type]
+    mode = plans.Mode(momentum=options.tolerance > 0)
+    limits = Limits(
+        min_iter=0,
+        max_iter=options.max_iter,
+        tol=options.tolerance,
+        atol=REFIT_TOLERANCE if options.tol is None else 0.0,
+        offset=0.0,
+    )
+
+    def begin(engine: Engine, count: int) -> Runs:
+        views = np.arange(count)
+        start = take(one, np.zeros(count, int))
+        step_bounds = np.tile(bounds, (count, SCHEDULE_ROOM, 1))
+        return engine.begin(
+            draw(count),
+            spec,
+            mode,
+            start,
+            step_bounds,
+            limits,
+            ids=views,
+            g=np.full(count, g),
+            view=views,
+        )
 
     room = WAVE_BYTES // (32 * data.n + run_bytes(plans.usual_cost(spec, data), g))
     size = min(MOST_VIEWS, 1 << max(0, room.bit_length() - 1), plans.round_up(n_samples, 0))
     each = plans.VIEWS if n_samples < MANY_SAMPLES and plans.is_small(data) else size
-    workload = plans.Workload((g,), 1, ceil(2 * n_samples / each), 0, each)
+    workload = Workload((g,), 1, ceil(2 * n_samples / each), 0, each)
     with closing(Progress(options.progress)) as progress:
         watch = progress.stage("Refitting samples", n_samples)
         for first in range(0, n_samples, size):
             last = min(first + size, n_samples)
             counts = [min(each, last - k) for k in range(first, last, each)]
-            with closing(Engine(options.devices, workload)) as engine:
-                runs = Runs.join([part for k in counts for part in begin(engine, draw(k), k)])
+            with Engine(options.devices, workload) as engine:
+                runs = Runs.join([begin(engine, count) for count in counts])
                 runs, _ = engine.advance(runs, watch=watch)
             yield from _scored(runs[np.flatnonzero(runs.loglik > -np.inf)], problem, spec, g)
 
@@ -156,9 +178,9 @@ def collect(found: Iterator[tuple[Refit, np.ndarray]], n_samples: int) -> Refits
     return stack(each)
 
 
-def affordable_rows(spec: Specification, g: int, n: int, max_missing: int) -> float:
+def affordable_rows(spec: Specification, g: int, max_missing: int) -> float:
     """Return the total number of rows, over all refits, that the budget allows."""
-    context = Context(min(n, plans.MOST_ROWS), max_missing)
+    context = Context(max_missing)
     cost = plans.total_cost(tuple(block.implement(context) for block in spec.blocks))
     return BUDGET_SECONDS / (BUDGET_ITERATIONS * g * cost.row_seconds)
 

@@ -7,7 +7,7 @@ import numpy as np
 from rgpcm_jax.inference.agreement import agreements
 from rgpcm_jax.inference.one_cluster import split_p_value
 from rgpcm_jax.inference.population import RealRows, compare_copulas
-from rgpcm_jax.search.search import Search
+from rgpcm_jax.search.standings import Standings
 
 # A Bayes factor of 20,000 for several clusters needs no test, nor does one of 150 against them.
 # The first threshold is higher because the search has tried many splits.
@@ -27,12 +27,30 @@ class Verdict(NamedTuple):
     p_value: float | None = None
 
 
-def choose(search: Search, found: np.ndarray, cells: RealRows) -> Verdict:
-    """Pick a split by vote, let the copula reduce its G, and compare it with one cluster."""
-    singles, splits = (found[(search.candidates.g[found] > 1) == several] for several in (0, 1))
-    single, ranked = search.leading(singles, "bic")[:1], vote(search, splits)
-    search.finish(np.append(single, ranked[:1]))
-    single, ranked = single[search.has_fit(single)], ranked[search.has_fit(ranked)]
+class Contest(NamedTuple):
+    """The fits between which `choose` decides."""
+
+    singles: np.ndarray  # all those of one cluster
+    single: np.ndarray  # the best of them, in an array that is empty if there is none
+    ranked: np.ndarray  # those of several clusters, in the order of the vote
+
+    @property
+    def leaders(self) -> np.ndarray:
+        """The fits that must have converged before `choose` compares them."""
+        return np.append(self.single, self.ranked[:1])
+
+
+def contest_of(standings: Standings, found: np.ndarray) -> Contest:
+    several = standings.candidates.g[found] > 1
+    singles = found[~several]
+    return Contest(singles, standings.leading(singles, "bic")[:1], vote(standings, found[several]))
+
+
+def choose(standings: Standings, contest: Contest, cells: RealRows) -> Verdict:
+    """Take the split that won the vote, let the copula reduce its G, and compare it with one."""
+    singles = contest.singles
+    single = contest.single[standings.has_fit(contest.single)]
+    ranked = contest.ranked[standings.has_fit(contest.ranked)]
     split = ranked[:1]
 
     def verdict(several: bool, reason: str, p_value: float | None = None) -> Verdict:
@@ -40,12 +58,12 @@ def choose(search: Search, found: np.ndarray, cells: RealRows) -> Verdict:
 
     if not len(split):
         return verdict(False, "Only one cluster was asked for, or could be fitted.")
-    bic, icl, clear = _lead(search, singles, ranked)
+    bic, icl, clear = _lead(standings, singles, ranked)
     if bic <= -CLEAR_LOSS:
         return verdict(False, f"{ONE} One cluster beats every split by {-bic:.0f} in BIC.")
     aic = np.inf
     if cells.coarse or (cells.tied and not clear):
-        split, aic = compare_copulas(search, ranked, cells)
+        split, aic = compare_copulas(standings, ranked, cells)
         if len(single) and aic <= -CLEAR_LOSS:
             return verdict(False, f"{CORRELATED}, which beats every split by {-aic:.0f} in AIC.")
         if cells.tied and not clear and (aic < CLEAR_LOSS or icl < 0):
@@ -56,7 +74,7 @@ def choose(search: Search, found: np.ndarray, cells: RealRows) -> Verdict:
         return verdict(True, "A single cluster was not asked for, or could not be fitted.")
     doubt = " But one correlated population would fit about as well." * bool(aic < CLEAR_LOSS)
     level = LEVEL if bic > 0 else OVERRULING_LEVEL
-    if clear or (p := split_p_value(search, single[0], level)) is None:
+    if clear or (p := split_p_value(standings, single[0], level)) is None:
         if bic <= 0:
             return verdict(False, f"{ONE} One cluster has the best BIC.")
         return verdict(True, f"Several clusters fit better than one, by {bic:.0f} in BIC.{doubt}")
@@ -67,17 +85,21 @@ def choose(search: Search, found: np.ndarray, cells: RealRows) -> Verdict:
     return verdict(False, f"{ONE} {chance}{needed}.", p)
 
 
-def _lead(search: Search, singles: np.ndarray, ranked: np.ndarray) -> tuple[float, float, bool]:
+def _lead(
+    standings: Standings, singles: np.ndarray, ranked: np.ndarray
+) -> tuple[float, float, bool]:
     """Return the splits' gains over one cluster in BIC and ICL, and True if the lead is clear.
 
     Round clusters in a row imitate correlations with fewer parameters. So a lead in ICL is clear
     only if it also holds when a parameter costs no more than the 1 that it would gain from noise.
     """
     bic, icl = (
-        search.score(singles, name).min(initial=np.inf) - search.score(ranked, name).min()
+        standings.score(singles, name).min(initial=np.inf) - standings.score(ranked, name).min()
         for name in ("bic", "icl")
     )
-    cheaply = search.penalised(singles, 1).min(initial=np.inf) - search.penalised(ranked[0], 1)
+    cheaply = standings.penalised(singles, 1).min(initial=np.inf) - standings.penalised(
+        ranked[0], 1
+    )
     return float(bic), float(icl), bool(min(icl, cheaply) >= CLEAR_GAIN)
 
 
@@ -87,16 +109,16 @@ VOTERS = 40
 TEMPERATURE = 4.0
 
 
-def vote(search: Search, ids: np.ndarray) -> np.ndarray:
+def vote(standings: Standings, ids: np.ndarray) -> np.ndarray:
     """Rank the fits by how well their clusters agree with those of the best fits by ICL.
 
     A voter comes last if one of its components is not the most probable for any row.
     """
-    voters, others = np.split(search.leading(ids, "icl"), [VOTERS])
+    voters, others = np.split(standings.leading(ids, "icl"), [VOTERS])
     if not len(voters):
         return voters
-    problem, g = search.candidates.problem[voters[0]], search.candidates.g[voters]
-    labels, icl = search.labels(voters, problem.some_rows), search.score(voters, "icl")
+    problem, g = standings.candidates.problem[voters[0]], standings.candidates.g[voters]
+    labels, icl = standings.labels(voters, problem.some_rows), standings.score(voters, "icl")
     weights = np.exp((icl[0] - icl) / (TEMPERATURE * np.sqrt(problem.data.total_weight)))
     support = agreements(labels, problem.data.frequencies(problem.some_rows)) @ weights
     order = np.argsort(-support, kind="stable")

@@ -9,12 +9,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rgpcm_jax.arrays import objects
 from rgpcm_jax.data.problem import Problem, Units
 from rgpcm_jax.data.sample import indicators, stack_sets
-from rgpcm_jax.engine.data import Data, is_missing, objects
+from rgpcm_jax.engine.data import Data, is_missing
+from rgpcm_jax.search import search
 from rgpcm_jax.search.candidates import GridCell, candidates_for, waves_of_sets
-from rgpcm_jax.search.search import Search
+from rgpcm_jax.search.runner import open_runner
 from rgpcm_jax.search.select import grid_candidates
+from rgpcm_jax.search.standings import Standings
 
 # Draws n rows from a fitted mixture: the numbers in the original units, and then any codes.
 Draw = Callable[[int, np.random.Generator], np.ndarray]
@@ -96,6 +99,9 @@ def simulate(
             bounds=bounds,
             least_rows=least_rows,
         )
-        with Search(c, n_starts, momentum) as search:
-            search.draw(np.arange(len(c)), n_starts, tolerance / c.n_values[0])
-        yield search.penalised(np.arange(len(c)), price).reshape(len(wave), -1)
+        ids = np.arange(len(c))
+        with open_runner(c, n_starts, momentum) as runner:
+            standings = search.draw(
+                runner, Standings.of(c), ids, n_starts, tolerance / c.n_values[0]
+            )
+        yield standings.penalised(ids, price).reshape(len(wave), -1)

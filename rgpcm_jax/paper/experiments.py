@@ -8,8 +8,8 @@ import pandas as pd
 
 from rgpcm_jax import datasets
 from rgpcm_jax.api.many import select_many
-from rgpcm_jax.blocks.models import GPCM, RGPCM
 from rgpcm_jax.inference.agreement import adjusted_rand
+from rgpcm_jax.kernels.models import GPCM, RGPCM
 from rgpcm_jax.paper.published import BOUNDED, UNBOUNDED
 from rgpcm_jax.results.selection import Selection
 

@@ -10,10 +10,10 @@ import pandas as pd
 
 from rgpcm_jax.api.calls import select
 from rgpcm_jax.api.study import convergence_study
-from rgpcm_jax.blocks.models import STUDY_MODELS
-from rgpcm_jax.data.options import REGIMES
-from rgpcm_jax.engine.files import check_destination, replacing
+from rgpcm_jax.data.options import STUDY_MODELS
+from rgpcm_jax.files import check_destination, replacing
 from rgpcm_jax.inference.agreement import adjusted_rand, classification_table
+from rgpcm_jax.kernels.paper import REGIMES
 from rgpcm_jax.paper import experiments, published
 from rgpcm_jax.paper.experiments import FAMILIES, MANY_STARTS, ONE_START, REAL, SIMULATED
 from rgpcm_jax.paper.published import BOUNDED, WINNERS

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from rgpcm_jax import migration
 from rgpcm_jax.errors import count
 from rgpcm_jax.inference.resampling import Refits
 from rgpcm_jax.results.clusters import MAX_COLUMNS
@@ -75,9 +76,7 @@ class Bootstrap(Reported):
         return charts.intervals(self._shown(), self._titles, title, ax)
 
     def __setstate__(self, state: dict) -> None:
-        """Fill in the cluster names and latent columns, which earlier releases did not pickle."""
-        titles = {k: "noise" if k == -1 else str(k) for k in state["table"].component}
-        vars(self).update({"_titles": titles, "_latent": set()} | state)
+        vars(self).update(migration.bootstrap(state))
 
     def __repr__(self) -> str:
         counts = f"n_samples={self.n_samples}, n_failed={self.n_failed}"

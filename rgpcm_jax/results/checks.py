@@ -7,10 +7,10 @@ from math import prod
 import numpy as np
 import pandas as pd
 
+from rgpcm_jax.arrays import one_hot, stream
 from rgpcm_jax.blocks.specify import gaussian_of
 from rgpcm_jax.data.sample import stack_sets
-from rgpcm_jax.engine.data import Data, is_missing, one_hot, stream
-from rgpcm_jax.engine.hardware import require
+from rgpcm_jax.engine.data import Data, is_missing
 from rgpcm_jax.engine.plans import MOST_ROWS
 from rgpcm_jax.errors import warn
 from rgpcm_jax.inference.dependence import Residuals, residuals
@@ -18,6 +18,7 @@ from rgpcm_jax.inference.likelihood_ratio import against_one_more
 from rgpcm_jax.inference.patterns import absolute_fit
 from rgpcm_jax.inference.resampling import check_refits, refits
 from rgpcm_jax.inference.simulation import as_observed, in_working_units, weights_follow_values
+from rgpcm_jax.machine import require
 from rgpcm_jax.results.record import Record
 from rgpcm_jax.results.rows import FittedRows
 

@@ -22,10 +22,6 @@ class Discovery(Selection):
             is None unless a simulation decided between one cluster and several.
     """
 
-    # These defaults serve objects that earlier releases pickled.
-    _reason: str = ""
-    _finalists: tuple[Fit, ...] = ()
-
     def __init__(self, fits: Fits, finalists: list[Key], verdict: Verdict) -> None:
         """Choose as `best` the first of the `finalists` that has a fit and no empty cluster."""
         super().__init__(fits, "icl")

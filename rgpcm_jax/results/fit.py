@@ -12,18 +12,18 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from rgpcm_jax.blocks.fitted import AnyParams
+from rgpcm_jax import migration
 from rgpcm_jax.data.checks import check_names, several
-from rgpcm_jax.data.distributions import Distribution
 from rgpcm_jax.data.matrix import count_missing
-from rgpcm_jax.data.options import is_number, whole_number
 from rgpcm_jax.data.variables import as_table
-from rgpcm_jax.engine.files import check_destination
-from rgpcm_jax.engine.hardware import require
 from rgpcm_jax.engine.scoring import Scores
-from rgpcm_jax.errors import UnavailableError, collecting_warnings
+from rgpcm_jax.errors import UnavailableError, collecting_warnings, is_number, whole_number
+from rgpcm_jax.files import check_destination
 from rgpcm_jax.inference.resampling import collect
-from rgpcm_jax.results import checks, clusters, describe, html_report, storage
+from rgpcm_jax.kernels.distribution import Distribution
+from rgpcm_jax.kernels.params import AnyParams
+from rgpcm_jax.machine import require
+from rgpcm_jax.results import checks, clusters, describe, html_report, pickling, storage
 from rgpcm_jax.results.bootstrap import Bootstrap
 from rgpcm_jax.results.html_report import Section
 from rgpcm_jax.results.imputed import as_given, filled_in
@@ -363,8 +363,21 @@ class Fit(Reported):
             f"loglik={self.loglik:.3f}, bic={self.bic:.3f}, converged={self.converged})"
         )
 
-    def __setstate__(self, state: dict[str, object]) -> None:
-        vars(self).update({name: value for name, value in state.items() if name != "_mixture"})
+    def __getstate__(self) -> dict[str, Any]:
+        return self._state(attributes=vars(self))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self._restore(migration.fit(state))
+
+    def _state(self, attributes: dict[str, Any]) -> dict[str, Any]:
+        """Return the state to pickle. Of the `attributes`, it keeps those that the user added."""
+        ours = {*dir(Fit), *vars(Fit(self._record))}
+        added = {k: value for k, value in attributes.items() if k not in ours and k[0] != "_"}
+        return pickling.state_of(self._record, self._training, self._history) | {"added": added}
+
+    def _restore(self, state: dict[str, Any]) -> None:
+        Fit.__init__(self, *pickling.parts_of(state))
+        vars(self).update(state["added"])
 
     @property
     def _key(self) -> tuple[str, int, str, str | None]:

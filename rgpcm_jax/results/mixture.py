@@ -7,15 +7,17 @@ from functools import cached_property
 import numpy as np
 from scipy.special import stdtrit
 
+from rgpcm_jax.arrays import row_blocks
 from rgpcm_jax.data.box import Box
 from rgpcm_jax.data.columns import match_columns, with_ratings
 from rgpcm_jax.data.matrix import Matrix, as_frame, as_matrix, count_missing
-from rgpcm_jax.em.estep import LOG_ZERO
-from rgpcm_jax.em.mixture import Components
-from rgpcm_jax.engine.data import is_missing, row_blocks
+from rgpcm_jax.engine.data import is_missing
 from rgpcm_jax.engine.hardware import local_device, named_devices
 from rgpcm_jax.engine.scoring import Scores, score
 from rgpcm_jax.errors import count, warn
+from rgpcm_jax.kernels.estep import LOG_ZERO
+from rgpcm_jax.kernels.mixture import Components
+from rgpcm_jax.migration import former_names
 from rgpcm_jax.results.record import Record
 
 # An outlier lies over FAR_SDS standard deviations from every cluster. With t components, it must
@@ -168,4 +170,4 @@ class Mixture:
         return (self.record.box - units.center) / units.scale
 
 
-WideMixture = Mixture  # its name under `n_axes` in the pickles of earlier releases
+__getattr__ = former_names("WideMixture")

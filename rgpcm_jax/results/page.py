@@ -11,7 +11,7 @@ import matplotlib.pyplot as plt
 import pandas as pd
 from matplotlib.figure import Figure
 
-from rgpcm_jax.engine.files import replacing
+from rgpcm_jax.files import replacing
 from rgpcm_jax.results.summary import Part
 from rgpcm_jax.results.text import printable
 

@@ -8,9 +8,9 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import pandas as pd
 
+from rgpcm_jax.arrays import stream, take
 from rgpcm_jax.blocks.fitted import FittedBlocks, open_blocks
 from rgpcm_jax.data.categories import Assignment, Categories
-from rgpcm_jax.data.distributions import BUILT_IN, Distribution
 from rgpcm_jax.data.matrix import Matrix
 from rgpcm_jax.data.options import Options
 from rgpcm_jax.data.power import Power
@@ -18,11 +18,12 @@ from rgpcm_jax.data.problem import Source, Units
 from rgpcm_jax.data.projection import Projection
 from rgpcm_jax.data.ties import Ties
 from rgpcm_jax.data.wide import ProjectedUnits
-from rgpcm_jax.em.mixture import penalty
-from rgpcm_jax.engine.data import stream, take
-from rgpcm_jax.engine.traced import traceable
 from rgpcm_jax.errors import Log, MissingFunctionsError
 from rgpcm_jax.inference.patterns import is_identified
+from rgpcm_jax.kernels.distribution import BUILT_IN, Distribution
+from rgpcm_jax.kernels.mixture import penalty
+from rgpcm_jax.kernels.models import Model
+from rgpcm_jax.kernels.traced import traceable
 from rgpcm_jax.results.profile import Observed, open_profile
 
 
@@ -188,7 +189,13 @@ class Record(FittedBlocks):
         return items | {name: value for b in blocks for name, value in b.to_save().items()}
 
     @classmethod
-    def from_saved(cls, members: Mapping[str, Any], given: Iterable[Distribution] = ()) -> Self:
+    def from_saved(
+        cls,
+        members: Mapping[str, Any],
+        given: Iterable[Distribution] = (),
+        model: Model | None = None,
+    ) -> Self:
+        """Invert `to_save`. A user's `model` is needed only to fit again."""
         power = None if members.get("power") is None else Power(*members["power"])
         ties = Ties(tuple(members["kinds"]), members["ties"]) if "kinds" in members else None
         units = Units(members["center"], members["scale"], power, ties=ties)
@@ -210,18 +217,8 @@ class Record(FittedBlocks):
             size = len(members["weights"]) + (members["noise_weight"] is not None)
             plain["profile"] = open_profile(members["profile_columns"], members["profile"], size)
         plain["scales"] = {name: tuple(own) for name, own in members.get("scales") or ()} or None
-        blocks = open_blocks(members, units, plain.get("categories"))
+        blocks = open_blocks(members, units, plain.get("categories"), model)
         return cls(blocks=blocks, units=units, **plain)
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        """Restore a pickle. The first two releases pickled `members` instead of the fields."""
-        state = state if "blocks" in state else vars(self.from_saved(state))
-        if projection := state.pop("projection", None):  # its Gaussian was kept in all the columns
-            (first, *others), units = state["blocks"], state["units"]
-            state["blocks"] = first.block.fitted(first.params._replace(outside=None)), *others
-            state["units"] = ProjectedUnits(units.center, units.scale, projection=projection)
-        vars(self).update({_PLAIN.get(name, name): value for name, value in state.items()})
-        vars(self).setdefault("notes", [])
 
 
 def _distribution(name: str, built_in: bool, given: Iterable[Distribution]) -> Distribution:
@@ -237,8 +234,8 @@ def _distribution(name: str, built_in: bool, given: Iterable[Distribution]) -> D
 _AXES = [f"axes_{name}" for name in ("origin", "directions", "variances", "rest", "total", "reach")]
 _NESTED = "blocks", "units", "categories", "profile", "scales"
 # Files and pickles keep the names under which these fields were first released.
-_SAVED_AS = {"n_unused": "n_spared", "allows_missing": "allows_gaps", "step_bounds": "intervals"}
-_PLAIN = {_SAVED_AS.get(f.name, f.name): f.name for f in fields(Record) if f.name not in _NESTED}
+SAVED_AS = {"n_unused": "n_spared", "allows_missing": "allows_gaps", "step_bounds": "intervals"}
+_PLAIN = {SAVED_AS.get(f.name, f.name): f.name for f in fields(Record) if f.name not in _NESTED}
 
 
 class Training(NamedTuple):

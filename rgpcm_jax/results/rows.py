@@ -9,10 +9,11 @@ from typing import Any
 import numpy as np
 from scipy.special import entr
 
+from rgpcm_jax.arrays import one_hot
 from rgpcm_jax.data.columns import with_ratings
 from rgpcm_jax.data.problem import Problem, preprocess
 from rgpcm_jax.data.variables import Variable, as_table, check_rows, read_variables
-from rgpcm_jax.engine.data import is_missing, one_hot
+from rgpcm_jax.engine.data import is_missing
 from rgpcm_jax.engine.hardware import named_devices
 from rgpcm_jax.engine.scoring import Scores
 from rgpcm_jax.errors import abridged, warn
@@ -129,7 +130,7 @@ class FittedRows:
     def budget(self) -> float:
         """The total number of rows, over all refits, that can be fitted in about a second."""
         g = len(self.record.weights)
-        return resampling.affordable_rows(self.record.spec, g, self.n, self.training.max_missing)
+        return resampling.affordable_rows(self.record.spec, g, self.training.max_missing)
 
     def resampled(
         self, n_samples: int, seed: int | None = None, **changes: Any

@@ -4,16 +4,18 @@ import os
 from collections.abc import Callable, Iterable, Iterator
 from functools import cache, cached_property
 from numbers import Integral
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from rgpcm_jax.blocks.models import Model, name_of
-from rgpcm_jax.data.options import CRITERIA, whole_number
-from rgpcm_jax.engine.files import check_destination
+from rgpcm_jax import migration
+from rgpcm_jax.data.options import CRITERIA
+from rgpcm_jax.errors import whole_number
+from rgpcm_jax.files import check_destination
 from rgpcm_jax.inference.agreement import agreement
+from rgpcm_jax.kernels.models import Model, name_of
 from rgpcm_jax.results import checks, describe, html_report
 from rgpcm_jax.results.fit import Fit
 from rgpcm_jax.results.html_report import Section
@@ -23,6 +25,8 @@ from rgpcm_jax.search.candidates import Key
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+
+__getattr__ = migration.former_names("Entry")
 
 SHOWN, ALTERNATIVES, CONSIDERED = 5, 3, 40
 # Partitions with an adjusted Rand index above this count as the same.
@@ -91,17 +95,9 @@ class Fits:
         found["entropy"], found["smallest"] = self.tallies()
         return {name: found[name] for name in COLUMNS}
 
-    def __reduce__(self) -> tuple:
-        counts = self.figures["n_parameters"], self.figures["n_starts"]
-        return Fits.of, (self.keys, self.results, *counts)
-
-
-class Entry(NamedTuple):
-    """A cell, as earlier releases pickled it."""
-
-    result: Fit | str
-    n_parameters: int
-    n_starts: int
+    def as_plain(self) -> tuple:
+        """Return the arguments from which `of` builds this grid again."""
+        return self.keys, self.results, self.figures["n_parameters"], self.figures["n_starts"]
 
 
 class Selection(Reported):
@@ -237,21 +233,20 @@ class Selection(Reported):
         cells = len(self._fits.keys)
         return f"Selection({cells} cells, criterion={self.criterion!r}, best={self.best!r})"
 
+    def __getstate__(self) -> dict[str, Any]:
+        state = {name: value for name, value in vars(self).items() if name != "_fits"}
+        return state | {"_grid": self._fits.as_plain()}
+
     def __setstate__(self, state: dict[str, Any]) -> None:
-        if isinstance(state.get("_fits"), dict):  # pickled by release 0.1.0
-            fits, counts = state.pop("_fits").items(), state.pop("table").n_parameters
-            state["_entries"] = {
-                (*key, "gaussian", None): Entry(fit, count, len(getattr(fit, "starts", ())))
-                for (key, fit), count in zip(fits, counts, strict=True)
-            }
-        if entries := state.pop("_entries", None):
-            state["_fits"] = Fits.of([*entries], *map(list, zip(*entries.values(), strict=True)))
-        vars(self).update(state)
+        self._restore(**migration.selection(state))
+
+    def _restore(self, _grid: tuple, **attributes: object) -> None:
+        vars(self).update(attributes, _fits=Fits.of(*_grid))
 
     def _without_rows(self) -> "Selection":
-        build, (keys, results, *counts) = self._fits.__reduce__()
+        keys, results, *counts = self._fits.as_plain()
         results = [f._without_rows(f is self.best) if isinstance(f, Fit) else f for f in results]
-        return Selection(build(keys, results, *counts), self.criterion)
+        return Selection(Fits.of(keys, results, *counts), self.criterion)
 
     def _ranked(self, criterion: str) -> list[int]:
         """Rank the cells that have a fit. Of models equal but for rounding, the first wins."""

@@ -4,6 +4,7 @@ import json
 import os
 import zipfile
 from collections.abc import Mapping
+from dataclasses import replace
 from math import prod
 from pathlib import Path
 from typing import Any
@@ -11,32 +12,27 @@ from typing import Any
 import numpy as np
 
 from rgpcm_jax import __version__
-from rgpcm_jax.data.distributions import Distribution
-from rgpcm_jax.engine.files import check_archive, replacing
 from rgpcm_jax.errors import MissingFunctionsError, TooLargeError
+from rgpcm_jax.files import check_archive, replacing
+from rgpcm_jax.kernels.distribution import Distribution
 from rgpcm_jax.results.record import Record
 
 FORMAT, VERSION, HEADER = "rgpcm-jax model", 4, "header.json"
-# A model is written in the earliest version that holds it, so that earlier releases open it too.
-SINCE = dict.fromkeys(("degrees_of_freedom", "power", "fixed", "noise_frame"), 2)
-SINCE |= dict.fromkeys(("kinds", "ties", "n_sampled", "levels", "relevance", "n_spared"), 3)
-SINCE["axes_directions"] = 3
-SINCE |= dict.fromkeys(("orientation", "distributions", "n_hurdles", "binary", "scales"), 4)
 OPTIONAL = {"n_spared", "distributions", "n_hurdles", "binary", "named", "call", "notes"}
 # The header may take this many bytes, or this many times the size of the file if that is more.
 HEADER_BYTES, HEADER_GROWTH = 2**23, 100
 
 
 def write(record: Record, path: str | os.PathLike[str]) -> None:
+    if record.units.center.size:  # a file has the axes of all the columns, and never a span
+        gaussian = record.projected.gaussian.in_all_columns()
+        record = replace(record, blocks=(gaussian, *record.blocks[1:]))
     members = record.to_save() | {"bounds": np.array(record.bounds)}
-    used = [name for name, own in members.items() if isinstance(own, np.ndarray) or own]
-    version = max(SINCE.get(name, 1) for name in used)
-    members = {name: members[name] for name in members if SINCE.get(name, 1) <= max(version, 2)}
     starts = members["starts"] = dict(record.starts)
     members |= {"start_loglik": starts.pop("loglik"), "start_n_iter": starts.pop("n_iter")}
     arrays = {name: value for name, value in members.items() if isinstance(value, np.ndarray)}
     content = {name: members[name] for name in members if name not in arrays}
-    header = {"format": FORMAT, "format_version": version, "written_by": __version__, **content}
+    header = {"format": FORMAT, "format_version": VERSION, "written_by": __version__, **content}
     with replacing(path) as draft, zipfile.ZipFile(draft, "w", zipfile.ZIP_DEFLATED) as archive:
         archive.writestr(HEADER, json.dumps(header, indent=1, allow_nan=False))
         for name, array in arrays.items():

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from rgpcm_jax.blocks.models import Model, name_of
+from rgpcm_jax.kernels.models import Model, name_of
 from rgpcm_jax.results.record import History
 from rgpcm_jax.results.summary import Part, Reported
 

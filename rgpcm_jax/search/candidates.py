@@ -1,24 +1,28 @@
 """Candidates (a model and G for a data set), their memory needs, and their schedules of bounds."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from itertools import product
 from math import ceil
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from rgpcm_jax.arrays import Columnar, groups, objects
 from rgpcm_jax.blocks.bounds import resolve_bounds
-from rgpcm_jax.blocks.models import Model
 from rgpcm_jax.blocks.specify import gaussian_cost, gaussian_of, specify
-from rgpcm_jax.data.options import REGIMES, Options, Ratio, Schedule, progress_of
+from rgpcm_jax.data.options import Options
 from rgpcm_jax.data.problem import Problem
 from rgpcm_jax.data.sample import Sample, stack_sets, subsample_size
 from rgpcm_jax.engine import hardware
-from rgpcm_jax.engine.data import Columnar, groups, objects
-from rgpcm_jax.engine.hardware import count_threads
-from rgpcm_jax.engine.plans import is_small, round_up
+from rgpcm_jax.engine.plans import SCHEDULE_ROOM, is_small, round_up
+from rgpcm_jax.engine.threads import count_threads
+from rgpcm_jax.kernels.models import Model
+from rgpcm_jax.kernels.paper import REGIMES
+from rgpcm_jax.kernels.ratio import Ratio
+from rgpcm_jax.kernels.schedules import Schedule, path_of
+from rgpcm_jax.machine import require
 from rgpcm_jax.search.starts import DEFAULT_STARTS, resolve_init, tight_partitions
 
 SCREENING_ITERATIONS = 100
@@ -78,11 +82,6 @@ class Candidates(Columnar):
     def key(self, k: int) -> Key:
         model, g, family = self.cell(k)
         return model.name, g, family, self.problem[k].units.power and "power"
-
-    def changed(self, **columns: object) -> Self:
-        """Return a copy in which each given column is set to an array or filled with a number."""
-        new = {name: np.full_like(getattr(self, name), value) for name, value in columns.items()}
-        return replace(self, **new)
 
 
 def candidates_for(
@@ -173,29 +172,11 @@ def check_memory(problem: Problem, grid: Grid) -> None:
     levels = sum(problem.matrix.categories.sizes) if problem.matrix.categories else 0
     # This covers the scaled copies of the sample, and an SVD.
     sample = 100 * (data.p + levels) * min(data.n, 2 * subsample_size(data.p))
-    hardware.require(
+    require(
         count_threads(options.devices) * running + kept + traces + sample,
         f"Fitting {data.width:,} columns with up to {max(grid.components):,} components",
         "Use fewer columns, components or starts, or diagonal models such as VI.",
     )
-
-
-# Schedules are padded to a multiple of this, so that runs with and without one share a program.
-SCHEDULE_ROOM = 32
-
-
-def schedule_bounds(schedule: Schedule) -> np.ndarray:
-    """Return a schedule's lower and upper bounds, a row for each iteration. β defaults to 1."""
-    if schedule.regime == "none":
-        return np.empty((0, 2))
-    left, beta = 1 - progress_of(schedule), schedule.beta or 1.0
-    with np.errstate(divide="ignore"):
-        lower, upper = beta * left, beta * (1 - np.log(left))
-    if schedule.regime == "upper":
-        lower[:] = 0
-    if schedule.regime == "lower":
-        upper[:] = np.inf
-    return np.column_stack([lower, upper])
 
 
 class Schedules:
@@ -208,7 +189,7 @@ class Schedules:
             named = {regime: Schedule(regime) for regime in REGIMES[1:]}
         named = named or {getattr(given, "regime", "custom"): given}
         self.names, schedules = ["none", *named], [Schedule("none"), *named.values()]
-        paths = [schedule_bounds(s) if isinstance(s, Schedule) else s for s in schedules]
+        paths = [path_of(s) if isinstance(s, Schedule) else s for s in schedules]
         self._in_fitted_units = np.array([bool(getattr(s, "beta", True)) for s in schedules])
         self.lengths = np.array([len(path) for path in paths])
         room = SCHEDULE_ROOM * (self.lengths.max() // SCHEDULE_ROOM + 1)

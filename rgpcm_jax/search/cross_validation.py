@@ -8,12 +8,15 @@ from dataclasses import replace
 
 import numpy as np
 
+from rgpcm_jax.arrays import groups, objects
 from rgpcm_jax.blocks.bounds import least_floor
-from rgpcm_jax.data.options import Schedule
-from rgpcm_jax.engine.data import Views, groups, objects
+from rgpcm_jax.engine.data import Views
 from rgpcm_jax.engine.scoring import score_runs
+from rgpcm_jax.kernels.schedules import Schedule
+from rgpcm_jax.search import search
 from rgpcm_jax.search.candidates import Candidates
-from rgpcm_jax.search.search import Search
+from rgpcm_jax.search.runner import open_runner
+from rgpcm_jax.search.standings import Standings
 
 FOLDS = 5
 FOLD_STARTS = 3
@@ -49,12 +52,14 @@ def _cross_validated(c: Candidates) -> Candidates:
         bounds=np.column_stack([floors[owner, floor], c.bounds[owner, 1]]),
     )
     ids, tested = np.arange(len(trials)), np.zeros(len(trials))
-    with Search(trials, FOLD_STARTS * len(multiples), momentum=False) as search:
-        # Each floor and fold is judged by the start that fits its training rows best.
-        search.draw(ids, FOLD_STARTS if c.init[0].drawn else c.init[0].count)
-        sound, tested[~search.has_fit(ids)] = ids[search.has_fit(ids)], -np.inf
-        for k, rows, _, density in score_runs(search.best(sound), sample.data, search.device):
-            tested[sound[k]] += (density * held_out[fold[sound[k]], rows]) @ sample.weights[rows]
+    with open_runner(trials, FOLD_STARTS * len(multiples), momentum=False) as runner:
+        n_starts = FOLD_STARTS if c.init[0].drawn else c.init[0].count
+        standings = search.draw(runner, Standings.of(trials), ids, n_starts)
+    # Each floor and fold is judged by the start that fits its training rows best.
+    tested[~standings.has_fit(ids)] = -np.inf
+    sound = ids[standings.has_fit(ids)]
+    for k, rows, _, density in score_runs(standings.best(sound), sample.data, standings.device):
+        tested[sound[k]] += (density * held_out[fold[sound[k]], rows]) @ sample.weights[rows]
 
     totals = tested.reshape(*floors.shape, FOLDS).sum(2) + problem.data.offset
     # Of floors that do equally well, the highest is safest.

@@ -8,15 +8,20 @@ from functools import partial
 
 import numpy as np
 
-from rgpcm_jax.blocks.models import Model, find_model
 from rgpcm_jax.blocks.powers import PowerStep
 from rgpcm_jax.data.problem import Problem, Units, with_rows_of
+from rgpcm_jax.kernels.models import Model, find_model
+from rgpcm_jax.search import search
 from rgpcm_jax.search.candidates import Candidates, Grid, GridCell, candidates_for
-from rgpcm_jax.search.race import Race, Round, lower_floors, race, warm_starts
-from rgpcm_jax.search.search import Memberships, Search
+from rgpcm_jax.search.floors import race_and_lower_floors
+from rgpcm_jax.search.race import Race, Round, race, warm_starts
+from rgpcm_jax.search.runner import Runner
+from rgpcm_jax.search.search import Memberships
 from rgpcm_jax.search.select import best_versions, refine
+from rgpcm_jax.search.standings import Standings
 
 Ids = np.ndarray
+Found = tuple[Standings, Ids]  # the new standings, and the candidates that a stage has fitted
 
 # A group of fewer rows than this counts as outliers, not as a cluster.
 LEAST_ROWS = 5
@@ -47,135 +52,153 @@ def first_candidates(problem: Problem, grid: Grid) -> Candidates:
     return candidates_for([problem], cells).changed(least_rows=least_rows)
 
 
-def explore_forms(search: Search) -> Ids:
+def explore_forms(runner: Runner, standings: Standings) -> Found:
     """Race the first candidates, try other forms, and return each grid cell's best version."""
-    raw, found = search.candidates.problem[0], _race(search, np.arange(len(search.candidates)))
+    raw = standings.candidates.problem[0]
+    every = np.arange(len(standings.candidates))
+    standings, found = race_and_lower_floors(runner, standings, every, SHORT)
     if not raw.data.p:
-        return found
-    g = search.candidates.g
-    singles, splits = found[g[found] == 1], found[g[found] > 1]
-    splits = np.append(splits, _t_for_outliers(search, splits, raw))
-    if search.has_fit(splits).any():
-        splits = np.append(splits, _common_axes(search, splits, raw))
-        as_t = _cells_of(search, _best_of_each_size(search, splits), "t")
-        splits = np.append(splits, _warm_started(search, as_t, raw))
+        return standings, found
+    g = standings.candidates.g[found]
+    singles, splits = found[g == 1], found[g > 1]
+    for stage in (_t_for_outliers, _common_axes, _t_for_leaders):
+        standings, new = stage(runner, standings, splits, raw)
+        splits = np.append(splits, new)
     if "power" in raw.options.transform:
         step = PowerStep(raw)
-        singles = np.append(singles, _powers(search, singles, step, 0.0))
+        standings, new = _powers(runner, standings, singles, step, 0.0)
+        singles = np.append(singles, new)
         # Under strong skew, the powers of one cluster are a better first guess than none.
-        for guess in search.candidates.problem[search.leading(singles, "bic")[:1]]:
+        for guess in standings.candidates.problem[standings.leading(singles, "bic")[:1]]:
             if guess.units.power:
-                cells = _cells_of(search, _best_of_each_size(search, splits))
-                splits = np.append(splits, _warm_started(search, cells, guess))
-        splits = np.append(splits, _powers(search, splits, step, POWER_GAIN))
-    return best_versions(search, [*singles, *splits])
+                cells = _cells_of(standings, _best_of_each_size(standings, splits))
+                standings, new = _warm_started(runner, standings, cells, guess)
+                splits = np.append(splits, new)
+        standings, new = _powers(runner, standings, splits, step, POWER_GAIN)
+        splits = np.append(splits, new)
+    return standings, best_versions(standings, [*singles, *splits])
 
 
 def on_real_rows(
-    search: Search, real: Problem, reference: Units, chosen: list[int], found: Ids
-) -> Ids:
+    runner: Runner,
+    standings: Standings,
+    real: Problem,
+    reference: Units,
+    chosen: list[int],
+    found: Ids,
+) -> Found:
     """Refit candidates from the imputed data on the real rows, and return them, the winner first.
 
     The `chosen` are refitted, and so is the best fit at each G within one of the first choice's.
     Imputation can add a cluster, so a split with fewer clusters wins if it now has the better ICL.
     The likelihoods are in the fitted units of `reference`.
     """
-    c = search.candidates
-    best = {c.g[k]: k for k in [*search.leading(found, "icl")[::-1], *chosen[::-1]]}
+    c = standings.candidates
+    best = {c.g[k]: k for k in [*standings.leading(found, "icl")[::-1], *chosen[::-1]]}
     near = [k for g, k in best.items() if abs(g - c.g[chosen[0]]) <= 1]
     olds = np.array([*dict.fromkeys(chosen + near)])
     problems = {old: with_rows_of(real, old, reference) for old in set(c.problem[olds])}
     parts = [candidates_for([problems[c.problem[k]]], [c.cell(k)], bounded=False) for k in olds]
     new = Candidates.join(parts).changed(bounds=c.bounds[olds])
-    ids = search.carry_over(olds, new, RIVAL_TOLERANCE)
-    search.finish(ids[:1], SHORT.tolerance)
-    g, icl = search.candidates.g[ids], search.score(ids, "icl")
+    standings, ids = search.carry_over(runner, standings, olds, new, RIVAL_TOLERANCE)
+    standings = search.finish(runner, standings, ids[:1], SHORT.tolerance)
+    g, icl = standings.candidates.g[ids], standings.score(ids, "icl")
     ids = ids[np.argsort(~((g > 1) & (g < g[0]) & (icl < icl[0])), kind="stable")]
-    search.finish(ids[:1], SHORT.tolerance)
-    return ids
+    return search.finish(runner, standings, ids[:1], SHORT.tolerance), ids
 
 
-def best_diagonal_split(search: Search, found: Ids) -> list[int]:
-    cells = ((k, search.candidates.cell(k)) for k in search.leading(found, "icl"))
+def best_diagonal_split(standings: Standings, found: Ids) -> list[int]:
+    cells = ((k, standings.candidates.cell(k)) for k in standings.leading(found, "icl"))
     return [k for k, (model, g, _) in cells if model.diagonal and g > 1][:1]
 
 
-def _t_for_outliers(search: Search, splits: Ids, raw: Problem) -> Ids:
+def _t_for_outliers(runner: Runner, standings: Standings, splits: Ids, raw: Problem) -> Found:
     """Try t components at each G below the leader's where Gaussians made a cluster of outliers."""
-    g, best = search.candidates.g, _best_of_each_size(search, splits)
-    lost = splits[~np.isin(g[splits], g[splits[search.has_fit(splits)]])]
+    g, best = standings.candidates.g, _best_of_each_size(standings, splits)
+    lost = splits[~np.isin(g[splits], g[splits[standings.has_fit(splits)]])]
     lost = lost[g[lost] < g[best].max()] if len(best) else lost
-    return _race(search, _enter(search, _cells_of(search, lost, "t"), raw)) if len(lost) else lost
+    if not len(lost):
+        return standings, lost
+    standings, ids = _enter(standings, _cells_of(standings, lost, "t"), raw)
+    return race_and_lower_floors(runner, standings, ids, SHORT)
 
 
-def _common_axes(search: Search, splits: Ids, raw: Problem) -> Ids:
+def _t_for_leaders(runner: Runner, standings: Standings, splits: Ids, raw: Problem) -> Found:
+    cells = _cells_of(standings, _best_of_each_size(standings, splits), "t")
+    return _warm_started(runner, standings, cells, raw)
+
+
+def _common_axes(runner: Runner, standings: Standings, splits: Ids, raw: Problem) -> Found:
     """Fit the model VE at each number of components up to the leader's."""
-    model, g = find_model("VE"), search.candidates.g.tolist()
-    ranked = [k for k in _best_of_each_size(search, splits) if _can_win(raw, model, g[k])]
-    new = _warm_started(search, {(model, g[k], "gaussian"): k for k in ranked}, raw)
-    warm_starts(search, new, np.append(splits, new), 2, SHORT.tolerance)
-    search.finish(new, SHORT.tolerance)
-    return new
+    model, g = find_model("VE"), standings.candidates.g.tolist()
+    ranked = [k for k in _best_of_each_size(standings, splits) if _can_win(raw, model, g[k])]
+    if not ranked:
+        return standings, splits[:0]
+    cells = {(model, g[k], "gaussian"): k for k in ranked}
+    standings, new = _warm_started(runner, standings, cells, raw)
+    standings = warm_starts(runner, standings, new, np.append(splits, new), 2, SHORT.tolerance)
+    return search.finish(runner, standings, new, SHORT.tolerance), new
 
 
-def _powers(search: Search, ids: Ids, step: PowerStep, least_gain: float) -> Ids:
+def _powers(
+    runner: Runner, standings: Standings, ids: Ids, step: PowerStep, least_gain: float
+) -> Found:
     """Fit a power transform to the leader. If BIC improves enough, race the shortlist under it."""
-    leader = search.leading(ids, "bic")[:1]
-    better = np.array(
-        [refine(search, step, k, POWER_UPDATES, SHORT.tolerance) for k in leader], int
-    )
-    plain = ids[[p.units.power is None for p in search.candidates.problem[ids]]]
-    needed = search.score(plain, "bic").min(initial=np.inf) - least_gain
-    if not (search.score(better, "bic") < needed).any():
-        return ids[:0]
-    cells = _cells_of(search, _shortlist(search, ids))
-    new = _warm_started(search, cells, search.candidates.problem[better[0]])
-    race(search, new, LATER)
+    ranked = standings.leading(ids, "bic")
+    if not len(ranked):
+        return standings, ranked
+    standings, better = refine(runner, standings, step, ranked[0], POWER_UPDATES, SHORT.tolerance)
+    plain = ids[[problem.units.power is None for problem in standings.candidates.problem[ids]]]
+    needed = standings.score(plain, "bic").min(initial=np.inf) - least_gain
+    if not standings.score(np.array([better]), "bic") < needed:
+        return standings, ids[:0]
+    cells = _cells_of(standings, _shortlist(standings, ids))
+    standings, new = _warm_started(runner, standings, cells, standings.candidates.problem[better])
+    standings = race(runner, standings, new, LATER)
     new = np.append(better, new)
-    best = search.leading(new, "bic")[0]
-    return np.append(new, refine(search, step, best, POWER_UPDATES, SHORT.tolerance))
+    leader = standings.leading(new, "bic")[0]
+    standings, best = refine(runner, standings, step, leader, POWER_UPDATES, SHORT.tolerance)
+    return standings, np.append(new, best)
 
 
-def _enter(search: Search, cells: dict[GridCell, int], problem: Problem) -> Ids:
+def _enter(standings: Standings, cells: dict[GridCell, int], problem: Problem) -> Found:
     """Add candidates for `cells`. Each keeps its predecessor's floor if problem and G match."""
-    old, new = search.candidates[list(cells.values())], candidates_for([problem], list(cells))
+    old, new = standings.candidates[list(cells.values())], candidates_for([problem], list(cells))
     same = (old.problem == problem) & (old.g == new.g)
     bounds = np.where(same[:, None], old.bounds, new.bounds)
     strict = same * old.strict_floor
-    return search.enter(new.changed(least_rows=old.least_rows, bounds=bounds, strict_floor=strict))
+    new = new.changed(least_rows=old.least_rows, bounds=bounds, strict_floor=strict)
+    return standings.with_candidates(new)
 
 
-def _warm_started(search: Search, cells: dict[GridCell, int], problem: Problem) -> Ids:
+def _warm_started(
+    runner: Runner, standings: Standings, cells: dict[GridCell, int], problem: Problem
+) -> Found:
     """Add candidates for `cells`, and fit each by a warm start from its predecessor's clusters."""
     if not cells:
-        return np.empty(0, int)
-    ids, rows = _enter(search, cells, problem), problem.some_rows
-    z = search.responsibilities(np.array([*cells.values()]), rows)
-    data = search.rows_of(ids[0], rows)
-    search.warm_start(ids, partial(Memberships, data, z), SHORT.tolerance)
-    search.finish(ids, SHORT.tolerance)
-    return ids
+        return standings, np.empty(0, int)
+    standings, ids = _enter(standings, cells, problem)
+    rows = problem.some_rows
+    z = standings.responsibilities(np.array([*cells.values()]), rows)
+    memberships = partial(Memberships, standings.rows_of(ids[0], rows), z)
+    standings = search.warm_start(runner, standings, ids, memberships, SHORT.tolerance)
+    return search.finish(runner, standings, ids, SHORT.tolerance), ids
 
 
-def _race(search: Search, ids: Ids) -> Ids:
-    race(search, ids, SHORT)
-    return lower_floors(search, ids, SHORT)
-
-
-def _best_of_each_size(search: Search, splits: Ids) -> Ids:
+def _best_of_each_size(standings: Standings, splits: Ids) -> Ids:
     """Return the best fit for each G up to the leader's, since a better form needs no larger G."""
-    ranked, g = search.leading(splits, "bic"), search.candidates.g
+    ranked, g = standings.leading(splits, "bic"), standings.candidates.g
     return np.array([*{g[k]: k for k in ranked[::-1] if g[k] <= g[ranked[0]]}.values()], int)
 
 
-def _shortlist(search: Search, splits: Ids) -> Ids:
-    ahead = [*search.leading(splits, "icl")[:SHORTLIST], *_best_of_each_size(search, splits)]
+def _shortlist(standings: Standings, splits: Ids) -> Ids:
+    ahead = [*standings.leading(splits, "icl")[:SHORTLIST], *_best_of_each_size(standings, splits)]
     return np.array([*dict.fromkeys(ahead)])
 
 
-def _cells_of(search: Search, olds: Ids, family: str | None = None) -> dict[GridCell, int]:
+def _cells_of(standings: Standings, olds: Ids, family: str | None = None) -> dict[GridCell, int]:
     """Map grid cells (in `family`, if given) to the first of `olds` that has each cell."""
-    cells = ((search.candidates.cell(k), k) for k in olds[::-1])
+    cells = ((standings.candidates.cell(k), k) for k in olds[::-1])
     return {(model, g, family or old_family): k for (model, g, old_family), k in cells}
 
 

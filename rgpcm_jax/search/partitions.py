@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.cluster.hierarchy import ward
 
-from rgpcm_jax.engine.data import greatest, one_hot, row_blocks
+from rgpcm_jax.arrays import greatest, one_hot, row_blocks
 
 LLOYD_STEPS, POWER_STEPS = 30, 3
 TINY = 1e-30

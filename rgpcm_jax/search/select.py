@@ -2,15 +2,18 @@
 
 import numpy as np
 
-from rgpcm_jax.blocks.models import find_model
 from rgpcm_jax.blocks.powers import PowerStep
 from rgpcm_jax.data.power import Power
 from rgpcm_jax.data.problem import Problem, transformed
 from rgpcm_jax.data.sample import Sample
+from rgpcm_jax.kernels.models import find_model
+from rgpcm_jax.search import search
 from rgpcm_jax.search.candidates import Candidates, Grid, GridCell, Key, candidates_for
 from rgpcm_jax.search.cross_validation import cross_validated
-from rgpcm_jax.search.race import lower_floors, open_search, race, winners
-from rgpcm_jax.search.search import Search
+from rgpcm_jax.search.floors import race_and_lower_floors
+from rgpcm_jax.search.race import race, runner_for, winners
+from rgpcm_jax.search.runner import Runner
+from rgpcm_jax.search.standings import Standings
 
 
 def grid_candidates(
@@ -21,22 +24,21 @@ def grid_candidates(
     return cross_validated(c) if problems[0].options.bounds == "cv" else c
 
 
-def search_grid(problem: Problem, grid: Grid) -> tuple[Search, np.ndarray]:
-    """Run the search, and return it with the ids of the final candidates for the grid."""
-    with open_search(grid_candidates([problem], grid.possible(problem).cells)) as search:
-        return search, find_fits(search, grid)
+def search_grid(problem: Problem, grid: Grid) -> tuple[Standings, np.ndarray]:
+    return find_fits(grid_candidates([problem], grid.possible(problem).cells), grid)
 
 
-def find_fits(search: Search, grid: Grid) -> np.ndarray:
-    """Fit the search's first candidates, and return the ids of the grid's final candidates."""
-    ids, problem = np.arange(len(search.candidates)), search.candidates.problem[0]
-    found = []
-    if None in search.options.transform:
-        race(search, ids)
-        found.append(lower_floors(search, ids))
-    if "power" in search.options.transform:
-        found.append(fit_with_powers(search, problem, grid.possible(problem).cells))
-    return np.concatenate(found)
+def find_fits(candidates: Candidates, grid: Grid) -> tuple[Standings, np.ndarray]:
+    """Search from these candidates. Also return the ids of the grid's final candidates."""
+    standings, problem = Standings.of(candidates), candidates.problem[0]
+    plain = with_powers = np.empty(0, int)
+    with runner_for(candidates) as runner:
+        if None in problem.options.transform:
+            standings, plain = race_and_lower_floors(runner, standings, np.arange(len(candidates)))
+        if "power" in problem.options.transform:
+            cells = grid.possible(problem).cells
+            standings, with_powers = fit_with_powers(runner, standings, problem, cells)
+    return standings, np.append(plain, with_powers)
 
 
 MOST_UPDATES = 8
@@ -44,7 +46,9 @@ MOST_UPDATES = 8
 LEAST_CHANGE = 0.15
 
 
-def fit_with_powers(search: Search, raw: Problem, cells: list[GridCell]) -> np.ndarray:
+def fit_with_powers(
+    runner: Runner, standings: Standings, raw: Problem, cells: list[GridCell]
+) -> tuple[Standings, np.ndarray]:
     """Estimate a power for each column together with the mixture, for every grid cell.
 
     A column that holds two clusters looks skewed on its own, so powers and clusters are fitted to
@@ -52,49 +56,74 @@ def fit_with_powers(search: Search, raw: Problem, cells: list[GridCell]) -> np.n
     cluster, and with the leader's final powers. Each cell keeps the version with the best BIC, and
     each winner is refined until its powers are fitted to its own clusters.
     """
-    step, searched, found = PowerStep(raw), list[np.ndarray](), np.empty(0, int)
+    step = PowerStep(raw)
+    searched: list[Power] = []
+    found = np.empty(0, int)
 
-    def search_under(power: Power | None) -> np.ndarray:
-        if not power or any(
-            np.abs(power.powers - other).max() <= LEAST_CHANGE for other in searched
+    def of_the_leader() -> Power | None:
+        leaders = standings.candidates.problem[winners(standings, found)]
+        return leaders[0].units.power if len(leaders) else None
+
+    for guess in (
+        lambda: step.identity,
+        lambda: step.for_one_cluster(find_model("VI")),
+        of_the_leader,
+    ):
+        power = guess()
+        if power and all(
+            np.abs(power.powers - old.powers).max() > LEAST_CHANGE for old in searched
         ):
-            return found
-        searched.append(power.powers)
-        new = search.enter(grid_candidates([transformed(raw, power)], cells))
-        race(search, new)
-        new = lower_floors(search, new)
-        single = search.leading(new[search.candidates.g[new] == 1], "bic", 1)
-        ahead = dict.fromkeys([*winners(search, new), *single])
-        return best_versions(search, [*found, *new, *(refine(search, step, k) for k in ahead)])
-
-    found = search_under(step.identity)
-    found = search_under(step.for_one_cluster(find_model("VI")))
-    for leader in winners(search, found)[:1]:
-        found = search_under(search.candidates.problem[leader].units.power)
+            searched.append(power)
+            standings, new = _search_under(runner, standings, step, power, cells)
+            found = best_versions(standings, [*found, *new])
     refined = set[Key]()
-    while due := [k for k in winners(search, found) if search.candidates.key(k) not in refined]:
-        refined.add(search.candidates.key(due[0]))
-        race(search, np.array(due[:1]))  # run any starts that this winner still lacks
-        found = best_versions(search, [*found, refine(search, step, due[0])])
-    return found
+    while due := [
+        k for k in winners(standings, found) if standings.candidates.key(k) not in refined
+    ]:
+        refined.add(standings.candidates.key(due[0]))
+        standings = race(runner, standings, np.array(due[:1]))  # the starts that it still lacks
+        standings, better = refine(runner, standings, step, due[0])
+        found = best_versions(standings, [*found, better])
+    return standings, found
 
 
-def best_versions(search: Search, ids: list[int]) -> np.ndarray:
+def _search_under(
+    runner: Runner, standings: Standings, step: PowerStep, power: Power, cells: list[GridCell]
+) -> tuple[Standings, list[int]]:
+    """Search the whole grid under these powers, and refine its winners and its single cluster."""
+    standings, ids = standings.with_candidates(
+        grid_candidates([transformed(step.raw, power)], cells)
+    )
+    standings, ids = race_and_lower_floors(runner, standings, ids)
+    single = standings.leading(ids[standings.candidates.g[ids] == 1], "bic", 1)
+    found = list(ids)
+    for k in dict.fromkeys([*winners(standings, ids), *single]):
+        standings, better = refine(runner, standings, step, k)
+        found.append(better)
+    return standings, found
+
+
+def best_versions(standings: Standings, ids: list[int]) -> np.ndarray:
     """Keep the candidate with the best BIC for each grid cell."""
     best: dict[Key, tuple[float, int]] = {}
-    for k, bic in zip(ids, search.score(np.array(ids), "bic"), strict=True):
-        if (key := search.candidates.key(k)) not in best or bic < best[key][0]:
+    for k, bic in zip(ids, standings.score(np.array(ids), "bic"), strict=True):
+        if (key := standings.candidates.key(k)) not in best or bic < best[key][0]:
             best[key] = bic, k
     return np.array([k for _, k in best.values()])
 
 
 def refine(
-    search: Search, step: PowerStep, k: int, updates: int = MOST_UPDATES, tolerance: float = 0.0
-) -> int:
+    runner: Runner,
+    standings: Standings,
+    step: PowerStep,
+    k: int,
+    updates: int = MOST_UPDATES,
+    tolerance: float = 0.0,
+) -> tuple[Standings, int]:
     """Fit the powers and the mixture of a candidate in turn, for as long as BIC improves."""
-    for _ in range(updates if search.has_fit(np.array(k)) else 0):
-        olds, old = np.array([k]), search.candidates[[k]]
-        z, problem, cell = search.responsibilities(olds, step.rows), old.problem[0], old.cell(0)
+    for _ in range(updates if standings.has_fit(np.array(k)) else 0):
+        olds, old = np.array([k]), standings.candidates[[k]]
+        z, problem, cell = standings.responsibilities(olds, step.rows), old.problem[0], old.cell(0)
         now = problem.units.power or step.identity
         power = step.improve(problem, cell[0], old.bounds[0, 0], z[0].T)
         same = ((power.powers == 1) == (now.powers == 1)).all()
@@ -107,8 +136,8 @@ def refine(
             lower = trial.units.working_variances(problem.units.fitted_variances(old.bounds[0, 0]))
         kept = {name: getattr(old, name) for name in ("least_rows", "strict_floor", "cv")}
         new = new.changed(bounds=(min(lower, upper), upper), **kept)
-        ids = search.carry_over(olds, new, tolerance, [*z], step.rows)
-        if not search.score(ids, "bic") < search.score(olds, "bic"):
+        standings, ids = search.carry_over(runner, standings, olds, new, tolerance, [*z], step.rows)
+        if not standings.score(ids, "bic") < standings.score(olds, "bic"):
             break
         k = ids[0]
-    return k
+    return standings, k

@@ -1,16 +1,21 @@
 """The results of a search so far: a row for each start, and the best runs of each candidate."""
 
 from dataclasses import dataclass, replace
+from typing import Self
 
+import jax
 import numpy as np
 
-from rgpcm_jax.em.block import Fitted
-from rgpcm_jax.em.mixture import Status, penalty
-from rgpcm_jax.engine.data import Columnar, Data, groups, ranks
+from rgpcm_jax.arrays import Columnar, groups, ranks
+from rgpcm_jax.data.options import Options
+from rgpcm_jax.engine.block import Fitted
+from rgpcm_jax.engine.data import Data
 from rgpcm_jax.engine.hardware import local_device
 from rgpcm_jax.engine.runs import Runs
 from rgpcm_jax.engine.scoring import labels_of, score_runs
-from rgpcm_jax.search.candidates import Candidates
+from rgpcm_jax.kernels.em import Status
+from rgpcm_jax.kernels.mixture import penalty
+from rgpcm_jax.search.candidates import Candidates, Schedules
 
 # A candidate keeps this many of its best runs, so that they can be continued.
 LEADERS = 3
@@ -38,6 +43,33 @@ class Starts(Columnar):
     n_unused: np.ndarray  # the number of parameters that column selection leaves unused
     signature: np.ndarray  # equal for partitions whose components have nearly the same sizes
 
+    @classmethod
+    def new(
+        cls,
+        candidate: np.ndarray,
+        number: np.ndarray,
+        regime: np.ndarray,
+        source: np.ndarray | int,
+        screened: np.ndarray,
+    ) -> Self:
+        count = len(candidate)
+        return cls(
+            candidate=candidate,
+            number=number,
+            regime=regime,
+            source=np.full(count, source),
+            resumed=np.zeros(count, bool),
+            screened=screened,
+            gaining=np.zeros(count, bool),
+            status=np.zeros(count, int),
+            n_iter=np.zeros(count, int),
+            objective=np.zeros(count),
+            loglik=np.zeros(count),
+            entropy=np.zeros(count),
+            n_unused=np.zeros(count),
+            signature=np.zeros(count, int),
+        )
+
     def outcomes(self, winner: np.ndarray | bool = False) -> tuple[np.ndarray, np.ndarray]:
         """Return each start's log L (or NaN) and status. An unfinished start counts as dropped."""
         left = (self.screened & (self.status <= Status.MAX_ITER)) | (self.status == Status.RUNNING)
@@ -46,53 +78,90 @@ class Starts(Columnar):
         return np.where(status <= Status.MAX_ITER, self.loglik, np.nan), status
 
 
+@dataclass(frozen=True, eq=False)
 class Standings:
-    """The candidates, starts and best runs of a search. `ids` are row numbers of `candidates`."""
+    """A search at one moment. No method changes it. `ids` are row numbers of `candidates`."""
 
-    def __init__(self, candidates: Candidates) -> None:
-        self.candidates, self.leaders = candidates, Runs.none()
-        self.options = candidates.problem[0].options
-        self.device, self._best = local_device(self.options.devices), np.full(len(candidates), -1)
-        self.starts = _new_starts(*np.empty((4, 0), int))
-        self.traces = [np.empty((0, 4))]  # in the format of `Engine.advance`
+    candidates: Candidates
+    schedules: Schedules
+    starts: Starts
+    leaders: Runs  # each candidate's best few runs
+    best_leader: np.ndarray  # for each candidate, its best run's row in `leaders`, or −1
+    traces: tuple[np.ndarray, ...]  # in the format of `Engine.advance`
 
-    def enter(self, new: Candidates) -> np.ndarray:
-        """Add candidates, and return their ids."""
-        self.candidates = Candidates.join([self.candidates, new])
-        self._best = np.append(self._best, np.full(len(new), -1))
-        return np.arange(len(self.candidates) - len(new), len(self.candidates))
+    @classmethod
+    def of(cls, candidates: Candidates, schedules: Schedules | None = None) -> Self:
+        """Begin a search, in which no candidate has had a start."""
+        none = np.empty(0, int)
+        return cls(
+            candidates=candidates,
+            schedules=schedules or Schedules(candidates.problem[0].options),
+            starts=Starts.new(none, none, none, 0, none > 0),
+            leaders=Runs.none(),
+            best_leader=np.full(len(candidates), -1),
+            traces=(np.empty((0, 4)),),
+        )
 
-    def add_successors(self, olds: np.ndarray, new: Candidates) -> tuple[np.ndarray, np.ndarray]:
+    @property
+    def options(self) -> Options:
+        return self.candidates.problem[0].options
+
+    @property
+    def device(self) -> jax.Device:
+        return local_device(self.options.devices)
+
+    def with_candidates(self, new: Candidates) -> tuple[Self, np.ndarray]:
+        """Add candidates. Also return their ids."""
+        ids = len(self.candidates) + np.arange(len(new))
+        candidates = Candidates.join([self.candidates, new])
+        best_leader = np.append(self.best_leader, np.full(len(new), -1))
+        return replace(self, candidates=candidates, best_leader=best_leader), ids
+
+    def with_successors(
+        self, old_ids: np.ndarray, new: Candidates
+    ) -> tuple[Self, np.ndarray, np.ndarray]:
         """Add a successor to each candidate, with copies of its starts that count as dropped.
 
-        Return the successors' ids, and the ids of the copies of the best starts.
+        Also return the successors' ids, and the ids of the copies of the best starts.
         """
-        ids, (pair, row) = self.enter(new), np.nonzero(olds[:, None] == self.starts.candidate)
-        copies, first = replace(self.starts[row], candidate=ids[pair]), len(self.starts)
-        copies.status[copies.objective > -np.inf] = Status.DROPPED
-        self.starts = Starts.join([self.starts, copies])
-        return ids, first + np.flatnonzero(row == self.leaders.id[self._best[olds[pair]]])
+        standings, ids = self.with_candidates(new)
+        pair, row = np.nonzero(old_ids[:, None] == self.starts.candidate)
+        copies = replace(self.starts[row], candidate=ids[pair])
+        copies = copies.changed(copies.objective > -np.inf, status=Status.DROPPED)
+        is_best = row == self.leaders.id[self.best_leader[old_ids[pair]]]
+        standings = replace(standings, starts=Starts.join([self.starts, copies]))
+        return standings, ids, len(self.starts) + np.flatnonzero(is_best)
 
-    def add_starts(self, *columns: np.ndarray | int) -> np.ndarray:
-        """Add starts, given the first four columns of `Starts`, and return their ids."""
-        first = len(self.starts)
-        self.starts = Starts.join([self.starts, _new_starts(*np.broadcast_arrays(*columns))])
-        return np.arange(first, len(self.starts))
+    def with_starts(
+        self,
+        ids: np.ndarray,
+        numbers: np.ndarray,
+        regimes: np.ndarray,
+        sources: np.ndarray | int = 0,
+    ) -> tuple[Self, np.ndarray]:
+        """Add a start for each of `ids`. Also return the starts' own ids."""
+        new = Starts.new(ids, numbers, regimes, sources, self.candidates.screened[ids])
+        standings = replace(self, starts=Starts.join([self.starts, new]))
+        return standings, len(self.starts) + np.arange(len(new))
+
+    def next_numbers(self, ids: np.ndarray) -> np.ndarray:
+        """Number a new start for each of `ids`, in which a candidate may occur several times."""
+        return self.count(ids, self.starts.number >= 0) + ranks(ids)
 
     def count(self, ids: np.ndarray, among: np.ndarray | slice = slice(None)) -> np.ndarray:
         """Count the starts that each candidate has had."""
         return np.bincount(self.starts.candidate[among], minlength=len(self.candidates))[ids]
 
     def has_fit(self, ids: np.ndarray) -> np.ndarray:
-        return self._best[ids] >= 0
+        return self.best_leader[ids] >= 0
 
     def best(self, ids: np.ndarray | list[int]) -> Runs:
         """Return the best run of each candidate. Every candidate must have a fit."""
-        return self.leaders[self._best[ids]]
+        return self.leaders[self.best_leader[ids]]
 
     def mixture(self, k: int) -> tuple[np.ndarray, list[Fitted]]:
         """Return the weights and the blocks of a candidate's best run, in working units."""
-        params = self.leaders.state(self._best[k]).params
+        params = self.leaders.state(self.best_leader[k]).params
         pairs = zip(self.candidates.spec[k].blocks, params.blocks, strict=True)
         return params.weights, [block.fitted(own) for block, own in pairs]
 
@@ -123,7 +192,7 @@ class Standings:
 
     def of_best(self, column: np.ndarray, ids: np.ndarray, otherwise: float) -> np.ndarray:
         """Look up a column of `starts` for each candidate's best run."""
-        return np.append(column[self.leaders.id], otherwise)[self._best[ids]]
+        return np.append(column[self.leaders.id], otherwise)[self.best_leader[ids]]
 
     def penalised(self, ids: np.ndarray, price: np.ndarray | float) -> np.ndarray:
         """Return −2 log L plus `price` for each parameter in use, or infinity without a fit."""
@@ -152,59 +221,83 @@ class Standings:
         order = np.lexsort((order, place, data_set))
         return ids[order[place[order] < places]]
 
-    def record(self, runs: Runs, trace: np.ndarray, margin: np.ndarray) -> None:
+    def after(self, runs: Runs, trace: np.ndarray, margin: np.ndarray) -> Self:
         """Record the runs, and keep each candidate's best few that differ by more than `margin`."""
-        starts, new = self.starts, runs.id
-        for index in groups(runs.layout):
-            self._note(runs, index)
-        self.traces.append(trace)
-        order = trace[np.argsort(trace[:, 0], kind="stable"), :2]
-        steps = order[1:, 0] == order[:-1, 0]
-        gains = np.zeros(len(starts))
-        with np.errstate(invalid="ignore"):  # of repeated ids, the last is kept
-            gains[order[1:, 0][steps].astype(int)] = np.diff(order[:, 1])[steps]
-            least = self.options.tolerance * (1 + np.abs(runs.loglik))
-            starts.gaining[new] = gains[new] > np.fmax(least, NEGLIGIBLE_GAIN)
-        old = np.flatnonzero(~np.isin(self.leaders.id, new))
-        ids = np.append(self.leaders.id[old], new)
-        owner, value = starts.candidate[ids], starts.objective[ids]
-        ranking = 2 * owner + starts.screened[ids]  # screened runs are ranked separately
-        order = np.lexsort((-value, ranking))
-        order = order[value[order] > -np.inf]
-        distinct = -np.diff(value[order], prepend=np.inf) > margin[owner[order]]
-        order = order[distinct | (ranks(ranking[order]) == 0)]
-        order = order[ranks(ranking[order]) < LEADERS]
-        stay, enter = np.split(kept := np.sort(order), [np.count_nonzero(order < len(old))])
-        self.leaders = Runs.join([self.leaders[old[stay]], runs[enter - len(old)]])
-        best, self._best[:] = order[ranks(owner[order]) == 0], -1
-        self._best[owner[best]] = np.searchsorted(kept, best)
+        starts = self.starts
+        parts = groups(runs.layout)
+        each = [_outcomes(self.candidates, starts, runs[index]) for index in parts]
+        order = np.concatenate(parts).argsort()
+        outcomes = {name: np.concatenate([own[name] for own in each])[order] for name in each[0]}
+        runs = runs.changed(status=outcomes["status"])
+        size = np.where(np.isfinite(runs.loglik), np.abs(runs.loglik), 0)
+        least_gain = np.maximum(self.options.tolerance * (1 + size), NEGLIGIBLE_GAIN)
+        gaining = _last_gains(trace, len(starts))[runs.id] > least_gain
+        starts = starts.changed(runs.id, gaining=gaining, **outcomes)
 
-    def _note(self, runs: Runs, index: np.ndarray) -> None:
-        """Record the status and likelihood of runs that share a layout."""
-        starts, ids, state = self.starts, runs.id[index], runs.states(index)
-        c, counts = self.candidates[starts.candidate[ids]], np.nan_to_num(state.statistics.counts)
-        # This is the only rule on small clusters: each needs the most rows that the candidate, the
-        # kind of start or any block requires.
-        least = c.least_rows * (c.g > 1)
-        needed = np.maximum(least, WARM_START_ROWS * (starts.number[ids] < 0))[:, None]
-        prior, n_unused = np.zeros((2, len(ids)))
-        for block, params in zip(c.spec[0].blocks, state.params.blocks, strict=True):
-            own = block.assess(params, counts, c.strict_floor, least > 0)
-            prior += np.nan_to_num(own.log_prior)
-            n_unused += np.nan_to_num(own.n_unused)
-            needed = np.maximum(needed, own.rows_needed)
-        too_small = ((counts < needed) & (np.arange(counts.shape[1]) < c.g[:, None])).any(1)
-        ended = np.isin(runs.status[index], (Status.CONVERGED, Status.MAX_ITER))
-        runs.status[index[ended & too_small]] = Status.EMPTY
-
-        starts.status[ids], starts.n_iter[ids] = runs.status[index], runs.n_iter[index]
-        starts.objective[ids], starts.entropy[ids] = runs.loglik[index], runs.icl_entropy[index]
-        starts.loglik[ids], starts.n_unused[ids] = starts.objective[ids] - prior, n_unused
-        n = counts.sum(1, keepdims=True).clip(1)
-        percent = np.rint(-100 * np.sort(-counts) / n).astype(int)
-        starts.signature[ids] = percent @ 101 ** np.arange(counts.shape[1])
+        rivals = Runs.join([self.leaders[~np.isin(self.leaders.id, runs.id)], runs])
+        ranked = _best_few(starts[rivals.id], margin)
+        kept = np.sort(ranked)
+        owners = starts.candidate[rivals.id[ranked]]
+        first = ranks(owners) == 0
+        best_leader = np.full(len(self.candidates), -1)
+        best_leader[owners[first]] = np.searchsorted(kept, ranked[first])
+        return replace(
+            self,
+            starts=starts,
+            leaders=rivals[kept].compacted(),
+            best_leader=best_leader,
+            traces=(*self.traces, trace),
+        )
 
 
-def _new_starts(*given: np.ndarray) -> Starts:
-    kinds = bool, bool, bool, int, int, float, float, float, float, int
-    return Starts(*given, *(np.zeros(len(given[0]), kind) for kind in kinds))
+def _outcomes(candidates: Candidates, starts: Starts, runs: Runs) -> dict[str, np.ndarray]:
+    """Return the new columns of `Starts` for runs that share a layout."""
+    state = runs.states(np.arange(len(runs)))
+    counts = np.nan_to_num(state.statistics.counts)
+    owners = starts.candidate[runs.id]
+    # This is the only rule on small clusters: each needs the most rows that the candidate, the
+    # kind of start or any block requires.
+    least = candidates.least_rows[owners] * (runs.g > 1)
+    needed = np.maximum(least, WARM_START_ROWS * (starts.number[runs.id] < 0))[:, None]
+    log_prior = np.zeros(len(runs))
+    n_unused = np.zeros(len(runs))
+    for block, params in zip(runs.layout[0].spec.blocks, state.params.blocks, strict=True):
+        own = block.assess(params, counts, candidates.strict_floor[owners], least > 0)
+        log_prior += np.nan_to_num(own.log_prior)
+        n_unused += np.nan_to_num(own.n_unused)
+        needed = np.maximum(needed, own.rows_needed)
+    too_small = ((counts < needed) & (np.arange(counts.shape[1]) < runs.g[:, None])).any(1)
+    ended = (runs.status == Status.CONVERGED) | (runs.status == Status.MAX_ITER)
+    runs = runs.changed(ended & too_small, status=Status.EMPTY)
+
+    falling = -np.sort(-counts)
+    percent = np.rint(100 * falling / counts.sum(1, keepdims=True).clip(1)).astype(int)
+    return {
+        "status": runs.status,
+        "n_iter": runs.n_iter,
+        "objective": runs.loglik,
+        "loglik": runs.loglik - log_prior,
+        "entropy": runs.icl_entropy,
+        "n_unused": n_unused,
+        "signature": percent @ 101 ** np.arange(counts.shape[1]),
+    }
+
+
+def _last_gains(trace: np.ndarray, n_starts: int) -> np.ndarray:
+    """Return what each start gained in its last iteration of this trace, or 0."""
+    ids, loglik = trace[np.argsort(trace[:, 0], kind="stable"), :2].T
+    same_run = ids[1:] == ids[:-1]
+    gains = np.zeros(n_starts)
+    with np.errstate(invalid="ignore"):  # of repeated ids, the last is kept
+        gains[ids[1:][same_run].astype(int)] = np.diff(loglik)[same_run]
+    return gains
+
+
+def _best_few(starts: Starts, margin: np.ndarray) -> np.ndarray:
+    """Rank each candidate's sound starts, and keep the best few that differ by over its margin."""
+    contest = 2 * starts.candidate + starts.screened  # screened runs are ranked separately
+    order = np.lexsort((-starts.objective, contest))
+    order = order[starts.objective[order] > -np.inf]
+    behind = -np.diff(starts.objective[order], prepend=np.inf)
+    order = order[(behind > margin[starts.candidate[order]]) | (ranks(contest[order]) == 0)]
+    return order[ranks(contest[order]) < LEADERS]

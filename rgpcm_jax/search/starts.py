@@ -11,13 +11,14 @@ from typing import NamedTuple
 import numpy as np
 from numpy.random import Generator
 
+from rgpcm_jax.arrays import groups, one_hot, row_blocks
 from rgpcm_jax.blocks.given import EarlierFit, in_working_units
 from rgpcm_jax.data.checks import choice
 from rgpcm_jax.data.options import Parameters
 from rgpcm_jax.data.problem import Problem
 from rgpcm_jax.data.sample import Sample
-from rgpcm_jax.em.mixture import MStepInput, Specification, Statistics
-from rgpcm_jax.engine.data import groups, one_hot, row_blocks
+from rgpcm_jax.engine.block import MStepInput, Specification
+from rgpcm_jax.kernels.mixture import Statistics
 from rgpcm_jax.search import partitions
 from rgpcm_jax.search.partitions import KMeans, centroids, kmeans, nearest, weighted_order
 

@@ -9,7 +9,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from rgpcm_jax.engine.files import check_unpacked
+from rgpcm_jax.files import check_unpacked
 from rgpcm_jax.tables.content import TOO_LARGE, Content, opened, reading
 from rgpcm_jax.tables.surveys import separator
 from rgpcm_jax.tables.table import Table, column_names

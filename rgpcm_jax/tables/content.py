@@ -9,7 +9,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import BinaryIO
 
-from rgpcm_jax.engine.files import check_unpacked, unpacking_limit
+from rgpcm_jax.files import check_unpacked, unpacking_limit
 
 Content = Path | bytes
 

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from rgpcm_jax.data.categories import as_level, fold
-from rgpcm_jax.engine.files import check_unpacked
+from rgpcm_jax.files import check_unpacked
 from rgpcm_jax.tables.binary import GROWTH, from_frame
 from rgpcm_jax.tables.content import TOO_LARGE, Content, opened, reading
 from rgpcm_jax.tables.numbers import Codes, Letter, shortest

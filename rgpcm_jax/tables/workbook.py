@@ -10,7 +10,7 @@ from typing import Any, BinaryIO
 import numpy as np
 import pandas as pd
 
-from rgpcm_jax.engine.files import check_archive, check_unpacked
+from rgpcm_jax.files import check_archive, check_unpacked
 from rgpcm_jax.tables.content import TEXT_GROWTH, TOO_LARGE, Content, opened, reading
 from rgpcm_jax.tables.grid import Grid, filled, sample_size
 from rgpcm_jax.tables.spelling import unit_of

@@ -14,7 +14,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from rgpcm_jax.engine.files import replacing
+from rgpcm_jax.files import replacing
 from rgpcm_jax.tables import write_excel
 from rgpcm_jax.tables.numbers import Letter, as_objects, as_text, shortest, to_numbers
 from rgpcm_jax.tables.spelling import is_missing, unit_of

@@ -208,7 +208,7 @@ def test_work_beyond_memory_is_refused_with_the_estimate():
 
 
 def test_the_estimate_of_memory_knows_which_wide_data_are_fitted_in_their_span(monkeypatch):
-    monkeypatch.setattr("rgpcm_jax.engine.hardware.free_memory", lambda: 2**27)
+    monkeypatch.setattr("rgpcm_jax.machine.free_memory", lambda: 2**27)
     wide = np.random.default_rng(0).normal(size=(12, 1000))
     assert rg.fit(wide, 2, bounds=(0.5, None), n_starts=1).means.shape == (2, 1000)
     with pytest.warns(UserWarning, match="singular"):

@@ -5,10 +5,10 @@ import optax
 import pytest
 
 import rgpcm_jax as rg
-from rgpcm_jax.blocks.models import find_model
-from rgpcm_jax.data.options import REGIMES
 from rgpcm_jax.engine import plans
-from rgpcm_jax.search.candidates import schedule_bounds
+from rgpcm_jax.kernels.models import find_model
+from rgpcm_jax.kernels.paper import REGIMES
+from rgpcm_jax.kernels.schedules import path_of
 from tests.support import assert_never_falls, assert_same_fit, blobs, naive_loglik
 
 X, LABELS = blobs()
@@ -96,7 +96,7 @@ def test_eigenvalues_follow_the_opening_bounds():
 
 def test_three_ways_to_give_a_schedule():
     paced = rg.Schedule("range", pace=optax.linear_schedule(0, 1, 24))
-    array = schedule_bounds(rg.Schedule("range", beta=X.var(0, ddof=1).mean()))
+    array = path_of(rg.Schedule("range", beta=X.var(0, ddof=1).mean()))
     named, *others = (
         rg.fit(X, 3, schedule=s, bounds=None, init=STARTS) for s in ("range", paced, array)
     )

@@ -10,7 +10,7 @@ import pytest
 from sklearn.base import clone
 
 import rgpcm_jax as rg
-from rgpcm_jax.blocks.models import find_model
+from rgpcm_jax.kernels.models import find_model
 from tests.support import assert_same_fit, blobs, naive_loglik
 
 X, LABELS = blobs()

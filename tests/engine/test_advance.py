@@ -1,7 +1,5 @@
 """Runs that pause and resume, and the accelerator's layout on CPU devices."""
 
-from collections import OrderedDict
-from contextlib import closing
 from dataclasses import replace
 
 import jax
@@ -10,14 +8,15 @@ import pytest
 
 import rgpcm_jax as rg
 from rgpcm_jax.blocks.gaussian.block import Gaussian
-from rgpcm_jax.blocks.gaussian.mstep import update
-from rgpcm_jax.blocks.models import find_model
-from rgpcm_jax.em.mixture import Specification, Status
 from rgpcm_jax.engine import compiling, hardware, plans
 from rgpcm_jax.engine.advance import Engine
+from rgpcm_jax.engine.block import Specification, Workload
 from rgpcm_jax.engine.data import Data, Views
+from rgpcm_jax.engine.memberships import statistics_of
 from rgpcm_jax.engine.runs import Runs
-from rgpcm_jax.search.search import statistics_of
+from rgpcm_jax.kernels import paper
+from rgpcm_jax.kernels.em import Limits, Status
+from rgpcm_jax.kernels.models import find_model
 from tests.support import assert_same_fit, blobs, python
 
 X, LABELS = blobs()
@@ -26,24 +25,23 @@ DATA = Data(X, np.zeros(3), np.ones(3), np.dtype(float))
 
 
 def engine():
-    return closing(Engine(tuple(jax.devices()), plans.Workload((3,), 1, 2)))
+    return Engine(tuple(jax.devices()), Workload((3,), 1, 2))
 
 
 def runs_of(model, data=DATA, view=0, atol=0.0, momentum=False):
     labels, ids = np.random.default_rng(0).integers(3, size=(2, 120)), np.arange(2)
     spec = Specification((Gaussian(find_model(model), "gaussian", 3),))
-    start, intervals = (
-        spec.begin(statistics_of(spec, DATA, labels, 3, 0 * ids)),
-        np.tile(BOUNDS, (2, 32, 1)),
-    )
-    head = {"id": ids, "max_iter": 1000, "tol": 1e-9, "atol": atol, "view": view}
+    start = spec.begin(statistics_of(spec, DATA, labels, 3, 0 * ids))
+    bounds = np.tile(BOUNDS, (2, 32, 1))
+    limits = Limits(min_iter=0, max_iter=1000, tol=1e-9, atol=atol, offset=0)
+    mode, g = plans.Mode(momentum), np.full(2, 3)
     with engine() as own:
-        return own.begin(data, spec, plans.Mode(momentum), 3 + 0 * ids, start, intervals, **head)[0]
+        return own.begin(data, spec, mode, start, bounds, limits, ids=ids, g=g, view=view)
 
 
 def traced(runs, budget=1000):
     with engine() as own:
-        return own.advance(runs[np.arange(len(runs))], budget)
+        return own.advance(runs, budget)
 
 
 def advance(runs, budget=1000):
@@ -66,13 +64,9 @@ def test_every_iteration_keeps_to_the_bounds(model):
     assert_within_bounds(model)
 
 
-def test_the_checks_of_bounds_fail_when_the_m_step_is_broken(monkeypatch):
-    sound = update._eigenvalues
-    monkeypatch.setenv("RGPCM_NO_CACHE", "1")
-    monkeypatch.setattr(compiling, "_loaded", OrderedDict())
-    monkeypatch.setattr(
-        update, "_eigenvalues", lambda *a: sound(*a[:-1], a[-1] * np.array([0.8, 1]))
-    )
+def test_the_checks_of_bounds_fail_when_the_m_step_is_broken(monkeypatch, traced_afresh):
+    sound = paper.clip
+    monkeypatch.setattr(paper, "clip", lambda v, bounds: sound(v, bounds * np.array([0.8, 1])))
     with pytest.raises(AssertionError):
         assert_within_bounds("VV")
     fit = rg.fit(X, 3, init=LABELS, bounds=BOUNDS)
@@ -96,8 +90,8 @@ def test_a_run_that_stopped_at_a_loose_tolerance_goes_on():
     whole, loose = advance(runs_of("VV")), advance(runs_of("VV", atol=0.01))
     assert (loose.n_iter < whole.n_iter).all()
     assert (advance(loose).n_iter == loose.n_iter).all()
-    loose.status[:], loose.atol[:] = Status.RUNNING, 0
-    np.testing.assert_allclose(advance(loose).loglik, whole.loglik, rtol=1e-12)
+    resumed = loose.changed(status=np.full(2, Status.RUNNING), atol=np.zeros(2))
+    np.testing.assert_allclose(advance(resumed).loglik, whole.loglik, rtol=1e-12)
 
 
 def test_runs_of_different_models_and_rows_advance_together():
@@ -135,7 +129,7 @@ def accelerator(monkeypatch):
 
         monkeypatch.setattr(hardware, "is_accelerator", lambda _: True)
         monkeypatch.setattr(compiling.Program, "__call__", guarded)
-        monkeypatch.setattr("rgpcm_jax.engine.advance.fetch", counted)
+        monkeypatch.setattr("rgpcm_jax.engine.resident.fetch", counted)
         return calls, fetched
 
     return switch

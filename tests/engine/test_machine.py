@@ -8,7 +8,7 @@ import psutil
 import pytest
 
 import rgpcm_jax as rg
-from rgpcm_jax.engine import hardware
+from rgpcm_jax import machine
 from tests.support import blobs, python
 
 X = blobs()[0]
@@ -20,8 +20,8 @@ def job(tmp_path, monkeypatch):
     (tmp_path / "job" / "step").mkdir(parents=True)
     (tmp_path / "job" / "step" / "memory.max").write_text("max\n")
     (tmp_path / "member").write_text("0::/job/step\n")
-    monkeypatch.setattr(hardware, "CONTROL_GROUPS", tmp_path)
-    monkeypatch.setattr(hardware, "MEMBERSHIP", tmp_path / "member")
+    monkeypatch.setattr(machine, "CONTROL_GROUPS", tmp_path)
+    monkeypatch.setattr(machine, "MEMBERSHIP", tmp_path / "member")
     monkeypatch.setattr("os.sched_getaffinity", lambda _: range(16), raising=False)
     monkeypatch.delenv("OMP_NUM_THREADS", raising=False)
     return tmp_path / "job"
@@ -33,7 +33,7 @@ def test_a_nested_limit_counts_and_the_pages_of_a_memmap_do_not(job):
     (job / "memory.max").write_text(str(usage.rss - usage.shared + 2**28))
     mapped = np.load(job / "x.npy", mmap_mode="r")
     assert mapped.sum() == 2**24
-    assert hardware.free_memory() == pytest.approx(2**28, rel=0.1)
+    assert machine.free_memory() == pytest.approx(2**28, rel=0.1)
 
 
 @pytest.mark.parametrize(
@@ -44,7 +44,7 @@ def test_other_processes_in_the_container_count(job, limit, usage, prefix):
     (job / f"memory.{limit}").write_text(str(2**36))
     (job / f"memory.{usage}").write_text(str(2**36 - 2**20))
     (job / "memory.stat").write_text(f"{prefix}inactive_file {2**21}\n{prefix}anon 5\n")
-    assert hardware.free_memory() == 3 * 2**20
+    assert machine.free_memory() == 3 * 2**20
 
 
 @pytest.mark.slow
@@ -68,11 +68,11 @@ for _ in range(2):
 
 
 def test_a_quota_and_the_thread_variable_limit_the_cores(job, monkeypatch):
-    assert hardware.count_cores() == 16
+    assert machine.count_cores() == 16
     (job / "cpu.max").write_text("250000 100000\n")
-    assert hardware.count_cores() == 3
+    assert machine.count_cores() == 3
     monkeypatch.setenv("OMP_NUM_THREADS", "1")
-    assert hardware.count_cores() == 1
+    assert machine.count_cores() == 1
 
 
 @pytest.mark.slow

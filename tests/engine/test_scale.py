@@ -19,9 +19,9 @@ import rgpcm_jax as rg
 from rgpcm_jax.data.checks import checked
 from rgpcm_jax.data.matrix import as_matrix
 from rgpcm_jax.data.problem import preprocess
-from rgpcm_jax.em.mixture import Status
 from rgpcm_jax.engine import advance, compiling, streaming
 from rgpcm_jax.engine.data import Data
+from rgpcm_jax.kernels.em import Status
 from rgpcm_jax.search import search
 from tests.support import assert_never_falls, assert_same_fit, blobs, python
 
@@ -69,7 +69,7 @@ def test_the_runner_up_goes_on_if_the_start_ahead_collapses(monkeypatch):
         # The finalists must still have some way to go.
         runs, trace = real(engine, runs, 1 if budget == search.FINAL_ROUND else budget, watch)
         if len(runs) == 1 and not collapsed:
-            runs.status[:] = Status.DEGENERATE
+            runs = runs.changed(status=np.array([Status.DEGENERATE]))
             collapsed.append(runs.id[0])
         return runs, trace
 
@@ -152,7 +152,7 @@ def test_progress_goes_to_standard_error(capsys):
 
 
 def test_a_notebook_without_widgets_gets_no_bar(capsys, monkeypatch):
-    monkeypatch.setattr("rgpcm_jax.search.search.PATIENCE_SECONDS", 0)
+    monkeypatch.setattr("rgpcm_jax.progress.PATIENCE_SECONDS", 0)
     monkeypatch.setitem(sys.modules, "ipykernel", object())
     monkeypatch.setitem(sys.modules, "ipywidgets", None)
     rg.fit(X, 3, model="VI")

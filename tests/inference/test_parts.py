@@ -21,13 +21,13 @@ def ballot(labels, icl, g=None):
     labels, icl = np.array(labels), np.array(icl, float)
     data = SimpleNamespace(total_weight=100, frequencies=lambda rows: np.ones(len(rows)))
     problems = [SimpleNamespace(data=data, some_rows=ROWS)] * len(icl)
-    search = SimpleNamespace(
+    standings = SimpleNamespace(
         candidates=SimpleNamespace(problem=problems, g=np.array(g or labels.max(1) + 1)),
         leading=lambda ids, _: ids[np.argsort(icl[ids])],
         labels=lambda ids, rows: labels[ids],
         score=lambda ids, _: icl[ids],
     )
-    return vote(search, np.arange(len(icl))).tolist()
+    return vote(standings, np.arange(len(icl))).tolist()
 
 
 def test_fits_that_agree_outvote_a_lone_leader_unless_it_leads_by_far():
@@ -42,8 +42,9 @@ def test_a_fit_with_an_empty_cluster_comes_last():
 
 
 def p_value(x, seed):
-    search, ids = search_grid(*prepare(x, "EE", [1], checked(scale=True, seed=seed)))
-    return split_p_value(search, ids[0], 1.0)  # at this level, only an unbeaten gain stops it early
+    standings, ids = search_grid(*prepare(x, "EE", [1], checked(scale=True, seed=seed)))
+    # At this level, only an unbeaten gain stops it early.
+    return split_p_value(standings, ids[0], 1.0)
 
 
 @pytest.mark.slow

@@ -43,10 +43,10 @@ def test_switched_labels_do_not_widen_an_interval(monkeypatch):
     fit, begin = rg.fit(X, 3, model="VI"), resampling.Engine.begin
     usual = fit.bootstrap(30).table
 
-    def switched(engine, data, spec, mode, g, start, *rest, **options):
+    def switched(engine, data, spec, mode, start, *rest, **options):
         for array in start.statistics.blocks[0][:3]:
             array[1::2] = array[1::2, ::-1]
-        return begin(engine, data, spec, mode, g, start, *rest, **options)
+        return begin(engine, data, spec, mode, start, *rest, **options)
 
     monkeypatch.setattr(resampling.Engine, "begin", switched)
     np.testing.assert_allclose(fit.bootstrap(30).table.se, usual.se, rtol=1e-4)

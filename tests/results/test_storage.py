@@ -73,20 +73,20 @@ def version_of(path):
 
 
 @pytest.mark.parametrize(
-    ("options", "version"),
+    "options",
     [
-        ({}, 1),
-        ({"family": "t"}, 2),
-        ({"transform": "power"}, 2),
-        ({"noise": True}, 2),
-        ({"init": rg.Parameters(covariances=np.cov(X.T)), "fixed": "covariances"}, 2),
+        {},
+        {"family": "t"},
+        {"transform": "power"},
+        {"noise": True},
+        {"init": rg.Parameters(covariances=np.cov(X.T)), "fixed": "covariances"},
     ],
 )
-def test_only_new_kinds_of_model_need_the_new_version(options, version, tmp_path):
+def test_every_model_is_written_in_the_present_format(options, tmp_path):
     fit = rg.fit(X, 2, model="VI", n_starts=2, **options)
     fit.save(tmp_path / "m")
     loaded = rg.load(tmp_path / "m")
-    assert (version_of(tmp_path / "m"), loaded.summary()) == (version, fit.summary())
+    assert (version_of(tmp_path / "m"), loaded.summary()) == (4, fit.summary())
     np.testing.assert_array_equal(loaded.score_samples(X), fit.score_samples(X))
     np.testing.assert_array_equal(loaded.sample(9)[0], fit.sample(9)[0])
     with pytest.raises(ValueError, match="holds none"):
@@ -117,6 +117,6 @@ def test_later_formats_still_open(name, version, kinds):
 
 def test_a_model_that_unpacks_beyond_memory_is_refused(fit, tmp_path, monkeypatch):
     fit.save(tmp_path / "m")
-    monkeypatch.setattr("rgpcm_jax.engine.files.unpacking_limit", lambda _: 100)
+    monkeypatch.setattr("rgpcm_jax.files.unpacking_limit", lambda _: 100)
     with pytest.raises(MemoryError, match="unpacks to"):
         rg.load(tmp_path / "m")

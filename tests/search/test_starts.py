@@ -7,11 +7,11 @@ from sklearn.cluster import KMeans
 from sklearn.impute import KNNImputer
 from sklearn.metrics import adjusted_rand_score
 
+from rgpcm_jax.arrays import one_hot
 from rgpcm_jax.blocks.gaussian import block
 from rgpcm_jax.data.checks import checked
 from rgpcm_jax.data.matrix import as_matrix
 from rgpcm_jax.data.problem import preprocess
-from rgpcm_jax.engine.data import one_hot
 from rgpcm_jax.search import partitions
 from tests.support import blobs
 

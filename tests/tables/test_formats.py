@@ -15,7 +15,7 @@ import pyreadstat
 import pytest
 from pyarrow import feather, parquet
 
-from rgpcm_jax.engine import files
+from rgpcm_jax import files
 from rgpcm_jax.errors import TooLargeError
 from rgpcm_jax.tables.write import write_table
 from tests.tables.support import CLEAN, CSV, DATA, assert_reads, read, table_of

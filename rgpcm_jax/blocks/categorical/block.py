@@ -9,20 +9,19 @@ import jax
 import numpy as np
 from scipy.special import rel_entr
 
-from rgpcm_jax.blocks.categorical.kernel import CategoricalKernel, Probabilities, Tallies
 from rgpcm_jax.data.options import Options
-from rgpcm_jax.em.block import (
+from rgpcm_jax.engine.block import (
     Assessment,
     Block,
     Context,
     Cost,
     Fitted,
     Implementation,
-    Kernel,
     Part,
     WeightedRows,
 )
-from rgpcm_jax.em.mixture import penalty
+from rgpcm_jax.kernels.categorical import CategoricalKernel, Probabilities, Tallies
+from rgpcm_jax.kernels.mixture import penalty
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,7 +113,7 @@ class Categorical(Block):
         width = max(LEAST_WIDTH, 1 << (count - 1).bit_length()) if context.standard else width
         cost = Cost(3e-9 + 1e-10 * width, 2e-8 * width, row_bytes=32 + width, bytes=80 * width)
         kernel = CategoricalKernel(width // 2, self.prior, self.criterion)
-        shared = self.columns + (-1,) * (width - count)
+        shared = (("columns", self.columns + (-1,) * (width - count)),)
         return Implementation(kernel, OneHot(self.sizes, width), cost, shared)
 
     def first_statistics(self, chunks: Iterable[WeightedRows]) -> Stats:
@@ -129,7 +128,8 @@ class Categorical(Block):
         none = np.zeros(len(statistics.counts))
         return previous or Probabilities(np.ones_like(statistics.levels), none, none), statistics
 
-    def pad(self, part: Part[Params, Stats], kernel: Kernel, g: int) -> Part[Params, Stats]:
+    def pad(self, part: Part[Params, Stats], how: Implementation, g: int) -> Part[Params, Stats]:
+        kernel = how.kernel
         assert isinstance(kernel, CategoricalKernel)
 
         def padded(array: np.ndarray) -> np.ndarray:

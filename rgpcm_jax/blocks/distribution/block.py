@@ -10,14 +10,14 @@ import jax
 import numpy as np
 from jax import Array
 
-from rgpcm_jax.blocks.distribution.kernel import DistributionKernel, Estimates, Sums, kernel_of
 from rgpcm_jax.data.categories import Assignment
-from rgpcm_jax.em.block import Block, Context, Cost, Fitted, Implementation, WeightedRows
-from rgpcm_jax.em.estep import LOG_ZERO
+from rgpcm_jax.engine.block import Block, Context, Cost, Fitted, Implementation, WeightedRows
 from rgpcm_jax.engine.compiling import over_rows
 from rgpcm_jax.engine.hardware import widest_float
-from rgpcm_jax.engine.traced import shapes_of
 from rgpcm_jax.errors import MissingFunctionsError, warn
+from rgpcm_jax.kernels.distribution import DistributionKernel, Estimates, Sums, kernel_of
+from rgpcm_jax.kernels.estep import LOG_ZERO
+from rgpcm_jax.kernels.traced import shapes_of
 
 Params = Estimates[np.ndarray]
 Stats = Sums[np.ndarray]

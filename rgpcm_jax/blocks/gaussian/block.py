@@ -2,48 +2,43 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, Self
 
 import jax
 import numpy as np
 
-from rgpcm_jax.blocks.gaussian.estep.densities import FIRST_DEGREES
+from rgpcm_jax.arrays import take
+from rgpcm_jax.blocks.gaussian.encoding import Encode
 from rgpcm_jax.blocks.gaussian.fitted import FittedGaussian
-from rgpcm_jax.blocks.gaussian.kernel import (
-    Encode,
-    GaussianKernel,
-    choose_kernel,
-    cost_of,
-    pick,
-    rules_of,
-)
-from rgpcm_jax.blocks.gaussian.mstep.custom import check_values, traced_rule
-from rgpcm_jax.blocks.gaussian.mstep.update import Rules
+from rgpcm_jax.blocks.gaussian.planning import Design, cost_of, design_for, standard_width
 from rgpcm_jax.blocks.gaussian.span import Span
-from rgpcm_jax.blocks.gaussian.types import (
+from rgpcm_jax.data.options import Options
+from rgpcm_jax.data.sample import many_rows
+from rgpcm_jax.data.ties import Ties
+from rgpcm_jax.engine.block import (
+    Assessment,
+    Block,
+    Context,
+    Implementation,
+    Part,
+    Settings,
+    WeightedRows,
+)
+from rgpcm_jax.kernels.gaussian.custom import check_values, traced_rule
+from rgpcm_jax.kernels.gaussian.kernel import GaussianKernel
+from rgpcm_jax.kernels.gaussian.types import (
     BLANK_VARIANCE,
-    WIDTHS,
     GaussianParams,
     Moments,
     Outside,
     Tails,
 )
-from rgpcm_jax.blocks.models import Model, find_model
-from rgpcm_jax.data.options import Options, Ratio
-from rgpcm_jax.data.sample import many_rows
-from rgpcm_jax.data.ties import Ties
-from rgpcm_jax.em.block import (
-    Assessment,
-    Block,
-    Context,
-    Implementation,
-    Kernel,
-    Part,
-    WeightedRows,
-)
-from rgpcm_jax.em.mixture import penalty
-from rgpcm_jax.engine.data import take
-from rgpcm_jax.engine.traced import UserFunction
+from rgpcm_jax.kernels.gaussian.update import Rules
+from rgpcm_jax.kernels.mixture import penalty
+from rgpcm_jax.kernels.models import Model, find_model
+from rgpcm_jax.kernels.ratio import Ratio
+from rgpcm_jax.kernels.student import FIRST_DEGREES
+from rgpcm_jax.kernels.traced import UserFunction
 
 Params = GaussianParams[np.ndarray]
 Stats = Moments[np.ndarray]
@@ -96,22 +91,51 @@ class Gaussian(Block):
 
     def implement(self, context: Context) -> Implementation:
         model, p = self.running_model, self.width
-        sweeps = model.sweeps(self.inner_iter)
-        fixed = tuple(part for part in self.fixed if part != "weights")
-        rules = rules_of(model, sweeps)
-        rules = rules._replace(ratio=bool(self.ratio), fixed=fixed, criterion=self.criterion)
+        options = Rules(
+            sweeps=self.inner_iter,
+            ratio=bool(self.ratio),
+            fixed=tuple(part for part in self.fixed if part != "weights"),
+            criterion=self.criterion,
+        )
         if isinstance(rule := model.eigenvalues, UserFunction):
-            rules = rules._replace(custom=traced_rule(rule, context.components, p, context.dtype))
+            custom = traced_rule(rule, context.workload.components, p, context.dtype)
+            options = options._replace(custom=custom)
         hidden = 0 if self.ties is None else p if context.max_missing else len(self.ties.columns)
-        kernel = choose_kernel(model, rules, p, context, self.is_t, self.inner_iter, hidden > 0)
-        encode = Encode(self.p, context.max_missing, self.span, kernel.width, self.ties)
-        if kernel.form == "linear":
+        design = design_for(model, options, p, context, self.is_t, hidden > 0)
+        encode = Encode(self.p, context.max_missing, self.span, design.width, self.ties)
+        if design.form == "linear":
             encode = replace(encode, squares="diagonal" if model.diagonal else "full")
-        width = kernel.width or p
-        cost = cost_of(kernel.rules.orientation, kernel.form, width, context.max_missing, hidden)
-        shared, own = pick(kernel.rules, model, sweeps, width - p)
-        own += (round(np.log2(self.size)),) * bool(rules.custom)
-        return Implementation(kernel, encode, cost, shared, own, self.is_t)
+        shared, own = self._settings(design)
+        return Implementation(
+            kernel=design.kernel(self.is_t, self.span is not None),
+            encode=encode,
+            cost=cost_of(design, design.width or p, context.max_missing, hidden),
+            shared=shared,
+            own=own,
+            has_ecme_step=self.is_t,
+        )
+
+    def _settings(self, design: Design) -> tuple[Settings, Settings]:
+        """Return the settings that `Rules` lists, by which a program runs as this model."""
+        model, rules = self.running_model, design.rules
+        shared: dict[str, Any] = {}
+        own: dict[str, Any] = {}
+        if len(rules.axes) > 1:
+            own["axes"] = rules.axes.index(model.orientation)
+        if len(rules.eigenvalues) > 1:
+            (own if model.closed_form else shared)["rule"] = rules.eigenvalues.index(model.rule)
+        if rules.sweeps is None:
+            shared["sweeps"] = model.sweeps(self.inner_iter)
+        if design.width is not None:
+            shared["blanks"] = design.width - self.width
+        if rules.custom:
+            own["unit"] = float(self.size) ** 2
+        if self.ratio:
+            own["ratio"] = float(self.ratio)
+        if rules.criterion is not None:
+            own["chooses"] = int(self.chooses)
+            own["own variances"] = int(not model.shares_eigenvalues)
+        return tuple(shared.items()), tuple(own.items())
 
     def first_statistics(self, chunks: Iterable[WeightedRows]) -> Stats:
         chunks = ((values[..., : self.p], z) for values, z in chunks)
@@ -132,32 +156,31 @@ class Gaussian(Block):
             if model.orientation == "common":
                 axes = np.linalg.eigh(np.nan_to_num(pool(scatter, counts)))[1]
             elif not model.diagonal:
-                frames = g if model.orientation == "own" else 1
-                axes = np.broadcast_to(np.eye(p), (count, frames, p, p))
+                axes = np.broadcast_to(np.eye(p), (count, model.n_frames(g), p, p))
             nu = np.full(count, FIRST_DEGREES) if self.is_t else None
             outside = Outside(np.ones(count), np.full(count, self.p - p)) if self.span else None
             previous = GaussianParams(means, np.ones_like(means), axes, nu, outside)
-        ratio = np.full(count, float(self.ratio)) if self.ratio else None
         n_unused = np.zeros(count) if self.criterion else None
-        previous = previous._replace(n_unused=n_unused, ratio=ratio)
+        previous = previous._replace(n_unused=n_unused)
         return previous, Moments(counts, means, scatter, tails)
 
-    def pad(self, part: Part[Params, Stats], kernel: Kernel, g: int) -> Part[Params, Stats]:
+    def pad(self, part: Part[Params, Stats], how: Implementation, g: int) -> Part[Params, Stats]:
         """Pad to the kernel's shapes. A shared program has those of its most general model."""
-        assert isinstance(kernel, GaussianKernel)
+        kernel, encode = how.kernel, how.encode
+        assert isinstance(kernel, GaussianKernel) and isinstance(encode, Encode)
         params, moments = part
         frames = 0 if params.axes is None else params.axes.shape[1]
-        frames = g if frames > 1 or kernel.rules.orientation in ("own", "any") else frames
+        frames = g if frames > 1 or "own" in kernel.rules.axes else frames
         if moments is not None:
-            moments = pad_moments(moments, g, kernel.width or self.width, frames > 0)
-            if kernel.form == "linear":
+            moments = pad_moments(moments, g, encode.width or self.width, frames > 0)
+            if encode.squares:  # the linear E-step keeps only W
                 moments = moments._replace(scatter=pool(moments.scatter, moments.counts))
-        return Part(pad_params(params, g, kernel.width, frames), moments)
+        return Part(pad_params(params, g, encode.width, frames), moments)
 
     def unpad(self, part: Part[Params, Stats]) -> Part[Params, Stats]:
         (params, moments), model, p = part, self.running_model, self.width
         assert moments is not None
-        frames = {"columns": 0, "own": params.means.shape[1]}.get(model.orientation, 1)
+        frames = model.n_frames(params.means.shape[1])
         means, values, axes, *_ = params
         axes = axes[:, :frames, -p:, -p:] if axes is not None and frames else None
         params = params._replace(means=means[..., -p:], eigenvalues=values[..., -p:], axes=axes)
@@ -172,17 +195,19 @@ class Gaussian(Block):
     def scorer(
         self, params: Params, context: Context, dtype: np.dtype
     ) -> tuple[Implementation, Params]:
-        params = params._replace(n_unused=None, ratio=None)
+        params = params._replace(n_unused=None)
         span, ties = self.span, self.ties if self.ties or context.max_missing else None
-        kernel = GaussianKernel("direct" if ties is None else "intervals")
+        design = Design(
+            "intervals" if ties is not None else "missing" if context.max_missing else "direct"
+        )
         if span is not None and (context.max_missing or context.standard):
             params, span = take(span.in_full(take(params, 0)), None), None
         if context.standard:
-            width = next(width for width in WIDTHS if width >= self.p)
-            kernel = GaussianKernel(kernel.form, Rules("own"), width)
+            design = Design(design.form, Rules(axes=("own",)), standard_width(self.p))
         least = params.eigenvalues if params.outside is None else params.outside.variance
         reach = float(np.finfo(dtype).max ** 0.45 * np.sqrt(least.min()))
-        encode = Encode(self.p, context.max_missing, span, kernel.width, ties, reach=reach)
+        encode = Encode(self.p, context.max_missing, span, design.width, ties, reach=reach)
+        kernel = design.kernel(params.degrees_of_freedom is not None, span is not None)
         return Implementation(kernel, encode), params
 
     def assess(
@@ -199,7 +224,7 @@ class Gaussian(Block):
         return Assessment(params.n_unused * price / 2, params.n_unused, needed)
 
     def fitted(self, params: Params) -> FittedGaussian:
-        params = params._replace(n_unused=None, ratio=None)
+        params = params._replace(n_unused=None)
         params = jax.tree.map(lambda a: np.array(a, float), params)
         return FittedGaussian(self, params, self.model, self.span)
 

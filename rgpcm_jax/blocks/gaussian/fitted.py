@@ -7,11 +7,11 @@ from typing import Any, Self
 import numpy as np
 
 from rgpcm_jax.blocks.gaussian.span import Span
-from rgpcm_jax.blocks.gaussian.types import GaussianParams, Moments, Outside
-from rgpcm_jax.blocks.models import Model
 from rgpcm_jax.data.options import Pair
 from rgpcm_jax.data.projection import Projection
-from rgpcm_jax.em.block import Fitted
+from rgpcm_jax.engine.block import Fitted
+from rgpcm_jax.kernels.gaussian.types import GaussianParams, Moments, Outside
+from rgpcm_jax.kernels.models import Model
 
 
 def compose(eigenvalues: np.ndarray, axes: np.ndarray) -> np.ndarray:
@@ -99,7 +99,9 @@ class FittedGaussian(Fitted):
 
     def to_save(self) -> dict[str, object]:
         saved: dict[str, object] = {"means": self.means, "eigenvalues": self.eigenvalues}
-        saved |= {"axes": self.axes, "degrees_of_freedom": self.degrees_of_freedom}
+        saved |= {"axes": self.params.axes, "degrees_of_freedom": self.degrees_of_freedom}
+        if self.span is not None:  # the axes are then those within it
+            saved["span"] = self.span.directions
         if not (model := self.model).built_in:
             count = model.n_parameters(*self.means.shape)
             saved |= {"orientation": model.orientation, "n_covariance_parameters": count}

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rgpcm_jax.blocks.gaussian.types import GaussianParams
+from rgpcm_jax.kernels.gaussian.types import GaussianParams
 
 
 @dataclass(frozen=True, eq=False)

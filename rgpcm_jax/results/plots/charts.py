@@ -7,7 +7,7 @@ from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from rgpcm_jax.data.options import REGIMES
+from rgpcm_jax.kernels.paper import REGIMES
 from rgpcm_jax.results.plots.style import GREY, Canvas, colour, grid, marker, wrapped
 from rgpcm_jax.results.text import shortened
 

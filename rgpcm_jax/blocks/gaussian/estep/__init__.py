@@ -1,1 +1,0 @@
-"""The E-step: from parameters and rows to sufficient statistics."""

@@ -1,1 +1,0 @@
-"""The M-step: from moments to parameters whose eigenvalues lie within bounds."""

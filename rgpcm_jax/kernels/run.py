@@ -1,0 +1,264 @@
+"""A whole run of EM: `init`, then `step` after `step`. `run_em` is both, and `vmap` batches it."""
+
+from functools import partial
+from typing import Literal, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
+
+from rgpcm_jax.errors import whole_number
+from rgpcm_jax.kernels import beginning, em, guarded, single
+from rgpcm_jax.kernels.acceleration import accelerated
+from rgpcm_jax.kernels.algebra import batch_max, choose
+from rgpcm_jax.kernels.arguments import BoundsLike
+from rgpcm_jax.kernels.beginning import Setting, Working
+from rgpcm_jax.kernels.block import Bounds, Scalar
+from rgpcm_jax.kernels.em import Iterate, Status
+from rgpcm_jax.kernels.gaussian import direct
+from rgpcm_jax.kernels.gaussian.types import GaussianParams
+from rgpcm_jax.kernels.gaussian.update import Rules
+from rgpcm_jax.kernels.loops import repeat
+from rgpcm_jax.kernels.mixture import Mixture
+from rgpcm_jax.kernels.models import Model, find_model
+from rgpcm_jax.kernels.params import AnyParams, as_params, gaussian_params
+from rgpcm_jax.kernels.ratio import Ratio
+from rgpcm_jax.kernels.schedules import Schedule, least_iterations, opening_bounds
+
+Sweeps = int | Literal["converge"] | None
+
+
+class Run(NamedTuple):
+    """The result of `run_em`.
+
+    Attributes:
+        params: The last `Params`, or `StudentParams`.
+        loglik: The log-likelihood of `params`.
+        n_iter: The number of iterations made.
+        status: A `Status`, as an integer.
+        trace: (max_iter,) the log-likelihood of each iteration. It repeats the last one once the
+            run has stopped.
+    """
+
+    params: AnyParams
+    loglik: Scalar
+    n_iter: Int[Array, ""]
+    status: Int[Array, ""]
+    trace: Float[Array, " max_iter"]
+
+
+class State(NamedTuple):
+    """A run between two iterations, from `init` or `step`.
+
+    Attributes:
+        params: The current `Params`, or `StudentParams`.
+        loglik: Their log-likelihood. It is −∞ if the run has failed, or has not scored them yet.
+        n_iter: The number of iterations made.
+        status: A `Status`, as an integer.
+        working: What `step` continues from. To go on from other parameters, give them to `init`.
+    """
+
+    params: AnyParams
+    loglik: Scalar
+    n_iter: Int[Array, ""]
+    status: Int[Array, ""]
+    working: Working
+
+
+def run_em(
+    x: ArrayLike,
+    responsibilities: ArrayLike | AnyParams,
+    *,
+    model: str | Model = "VV",
+    bounds: BoundsLike = None,
+    schedule: ArrayLike | str | Schedule | None = None,
+    max_iter: int = 100,
+    tol: ArrayLike | None = None,
+    inner_iter: Sweeps = None,
+    family: str = "gaussian",
+    sample_weight: ArrayLike | None = None,
+) -> Run:
+    """Run EM from one start: scan over the schedule, and then iterate until it has converged.
+
+    The start is (n, G) responsibilities, or `Params`. Use `vmap` for many starts. `bounds` are as
+    in `m_step`. `schedule` bounds the first iterations: it is a (k, 2) array, a `Schedule`, or a
+    regime's name, whose β is the mean column variance. `sample_weight` gives row frequencies.
+
+    The run stops when log L gains less than tol·(1 + |log L|). `tol` is by default 1e-8, or 1e-6
+    in float32. Derivatives follow the iterations that were made, so give `tol=0` for a smooth
+    function. `model`, `max_iter`, `inner_iter` and `family` are static.
+
+    >>> import jax, jax.numpy as jnp
+    >>> x = jnp.array([[0.0], [0.2], [0.4], [5.0], [5.2], [5.4]])
+    >>> start = jax.nn.one_hot(jnp.array([0, 0, 1, 1, 1, 1]), 2)
+    >>> run = run_em(x, start, model="EE", bounds=(0.1, None))
+    >>> [round(float(mean), 2) for mean in run.params.means[:, 0]]
+    [0.2, 5.2]
+    """
+    model = find_model(model)
+    max_iter = whole_number(max_iter, "max_iter")
+    columns, weights = beginning.weighted_rows(x, sample_weight)
+    first = beginning.begin(model, columns, weights, responsibilities, family)
+    rules, setting = beginning.prepare(model, first, columns, weights, bounds, tol, inner_iter)
+
+    opening = opening_bounds(schedule, guarded.centred(columns, weights, first.origin), weights)
+    if len(opening) and isinstance(bounds, Ratio):
+        raise ValueError("A schedule cannot be used with a Ratio. Give bounds=(lower, upper).")
+    final = setting.bounds
+    opening = jnp.expand_dims(opening, range(2, 1 + final.ndim))
+    narrows = ((opening[:, 0] > 0) | (opening[:, 1] < jnp.inf)).any()
+    opening = jnp.clip(opening, final[None, :1], final[None, 1:])
+    limits = setting.limits._replace(max_iter=jnp.int32(max_iter))
+    if len(opening):
+        wait = least_iterations(len(opening), opening[-1].ravel(), final.ravel())
+        limits = limits._replace(min_iter=jnp.where(narrows, wait, 0).astype(jnp.int32))
+
+    last, trace = _run(rules, max_iter, setting._replace(limits=limits), first, opening[:max_iter])
+    state = _state(last)
+    trace = jnp.where(jnp.arange(max_iter) < state.n_iter, trace, state.loglik)
+    return Run(state.params, state.loglik, state.n_iter, state.status, trace)
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def _run(
+    rules: Rules, max_iter: int, setting: Setting, first: Working, opening: Array
+) -> tuple[Working, Array]:
+    """Return the run's end, and the log-likelihood after each iteration."""
+
+    def iterate(last: Working, bounds: Bounds) -> tuple[Working, Scalar]:
+        new = _iterate(rules, setting, last, bounds, _is_running(last))
+        return new, new.iterate.loglik
+
+    def go_on(carry: tuple[Working, Array], count: Array) -> tuple[tuple[Working, Array], Array]:
+        last, trace = carry
+        new, loglik = iterate(last, setting.bounds)
+        # Under `vmap`, all the runs share the loop's counter, and those that have stopped wait.
+        return (new, trace.at[len(opening) + count].set(loglik)), batch_max(_is_running(new))
+
+    last, trace = first, jnp.zeros(max_iter, opening.dtype)
+    if len(opening):
+        last, logliks = lax.scan(jax.checkpoint(iterate, prevent_cse=False), last, opening)
+        trace = trace.at[: len(opening)].set(logliks)
+    if len(opening) < max_iter:
+        last, trace = repeat(go_on, (last, trace), max_iter - len(opening))
+    return last, trace
+
+
+def init(
+    x: ArrayLike,
+    start: ArrayLike | AnyParams,
+    *,
+    model: str | Model = "VV",
+    bounds: BoundsLike = None,
+    inner_iter: Sweeps = None,
+    family: str = "gaussian",
+    sample_weight: ArrayLike | None = None,
+) -> State:
+    """Begin a run that `step` continues. `start` is (n, G) responsibilities, or `Params`.
+
+    From responsibilities, or from `Params` whose kind of axes is not the model's, the state shows
+    the parameters that a first step within `bounds` would give. The options are those of `run_em`.
+    """
+    model = find_model(model)
+    columns, weights = beginning.weighted_rows(x, sample_weight)
+    first = beginning.begin(model, columns, weights, start, family)
+    rules, setting = beginning.prepare(model, first, columns, weights, bounds, None, inner_iter)
+    if isinstance(start, AnyParams) and single.can_continue(model, gaussian_params(start)):
+        return _state(first)
+    iterate = first.iterate._replace(loglik=jnp.full((), -jnp.inf, columns.dtype))
+    mixture = _mixture(rules, setting, first)
+    params = em.maximise(mixture, iterate.statistics, iterate.params, setting.bounds)
+    return _state(first._replace(iterate=iterate._replace(params=params)))._replace(working=first)
+
+
+def step(
+    x: ArrayLike,
+    state: State,
+    bounds: BoundsLike = None,
+    *,
+    model: str | Model = "VV",
+    tol: ArrayLike | None = None,
+    inner_iter: Sweeps = None,
+    family: str | None = None,
+    sample_weight: ArrayLike | None = None,
+) -> State:
+    """Do one iteration within `bounds`: an M-step, and then an E-step.
+
+    Give it the `model` and `sample_weight` that `init` had. `status` says whether this step gained
+    less than `tol`, and a later step goes on all the same. A run that has failed stays as it is.
+
+    >>> x = jnp.array([[0.0], [0.2], [0.4], [5.0], [5.2], [5.4]])
+    >>> state = init(x, jax.nn.one_hot(jnp.array([0, 0, 1, 1, 1, 1]), 2))
+    >>> def under(state, bounds):
+    ...     return step(x, state, bounds), None
+    >>> state, _ = lax.scan(under, state, jnp.array([[2.0, 2.0], [1.0, 3.0], [0.1, 9.0]]))
+    >>> int(state.n_iter), round(float(state.params.eigenvalues.min()), 2)
+    (3, 0.1)
+    """
+    model = find_model(model)
+    columns, weights = beginning.weighted_rows(x, sample_weight)
+    if not isinstance(state, State):
+        raise TypeError(f"state must be a State from init or step, not a {type(state).__name__}.")
+    last = state.working
+    beginning.check_continues(last, model, family, columns)
+    rules, setting = beginning.prepare(model, last, columns, weights, bounds, tol, inner_iter)
+    return _state(_iterate(rules, setting, last, setting.bounds, _is_sound(last)))
+
+
+@partial(jax.jit, static_argnums=0)
+def _iterate(
+    rules: Rules, setting: Setting, last: Working, bounds: Bounds, active: Bool[Array, ""]
+) -> Working:
+    """Apply `em.step`, unless the run is not `active`."""
+    mixture = _mixture(rules, setting, last)
+    guard = guarded.Guard(active, floor=setting.bounds[0].min())
+    steps = em.Steps(partial(em.maximise, mixture), partial(guarded.expect, setting.chunks, guard))
+    plain = partial(em.step, steps, bounds=bounds, limits=setting.limits)
+    before = choose(active, last.iterate, _harmless(last.iterate))
+    if last.momentum is None:
+        after, momentum = plain(before), None
+    else:
+        after, momentum = accelerated(plain, mixture.kernels, before, last.momentum, setting.limits)
+    after, momentum = choose(active, (after, momentum), (last.iterate, last.momentum))
+    return last._replace(iterate=after, momentum=momentum)
+
+
+def _mixture(rules: Rules, setting: Setting, run: Working) -> Mixture:
+    kernel = single.kernel_of(direct.FORM, run.momentum is not None, rules)
+    return Mixture((kernel,), (setting.choice,))
+
+
+def _is_running(run: Working) -> Bool[Array, ""]:
+    return run.iterate.status == int(Status.RUNNING)
+
+
+def _is_sound(run: Working) -> Bool[Array, ""]:
+    return run.iterate.status <= int(Status.MAX_ITER)
+
+
+def _harmless(like: Iterate) -> Iterate:
+    """Return unit spheres to step from, since even an unused NaN would spoil a gradient."""
+    ones = jax.tree.map(jnp.ones_like, like)
+    (params,), (moments,) = ones.params.blocks, ones.statistics.blocks
+    if params.axes is not None:
+        identity = jnp.eye(params.means.shape[1], dtype=params.axes.dtype)[None]
+        params = params._replace(axes=params.axes * identity)
+        moments = moments._replace(scatter=moments.scatter * identity)
+    return ones._replace(
+        params=ones.params._replace(blocks=(params,)),
+        statistics=ones.statistics._replace(blocks=(moments,)),
+    )
+
+
+def _state(run: Working) -> State:
+    iterate = run.iterate
+    block: GaussianParams = iterate.params.blocks[0]
+    block = block._replace(means=block.means + run.origin[None])
+    return State(
+        params=as_params(iterate.params.weights, block, iterate.params.noise_weight),
+        loglik=jnp.where(_is_sound(run), iterate.loglik, -jnp.inf),  # argmax never picks a failure
+        n_iter=iterate.n_iter,
+        status=iterate.status,
+        working=run,
+    )

@@ -1,0 +1,56 @@
+"""What the pickle of a `Fit` holds: the saved format, the user's functions, and the fitted rows.
+
+It is all arrays and plain values, so that it does not depend on the classes of any release.
+"""
+
+from dataclasses import fields, replace
+from typing import Any
+
+from rgpcm_jax.data.options import Options
+from rgpcm_jax.errors import Log
+from rgpcm_jax.results.record import History, Record, Training
+from rgpcm_jax.results.storage import VERSION
+
+State = dict[str, Any]
+
+
+def state_of(record: Record, training: Training | None, history: History | None) -> State:
+    model = record.gaussian.model
+    assignments = record.categories.assignments if record.categories else ()
+    return {
+        "format_version": VERSION,
+        "members": record.to_save(),
+        "model": model if callable(model.eigenvalues) else None,
+        "distributions": [own.distribution for own in assignments if not own.distribution.built_in],
+        "working_units": {"zero": record.units.zero, "size": record.units.size},
+        "rows": training and _plain_rows(training),
+        "history": history and history._asdict(),
+    }
+
+
+def parts_of(state: State) -> tuple[Record, Training | None, History | None]:
+    if state["format_version"] > VERSION:
+        raise ValueError(
+            f"This pickle has format version {state['format_version']}, which is newer than this "
+            f"release reads ({VERSION}). Upgrade rgpcm-jax."
+        )
+    record = Record.from_saved(state["members"], state["distributions"], state["model"])
+    record = replace(record, units=replace(record.units, **state["working_units"]))
+    rows, history = state["rows"], state["history"]
+    return record, rows and _training(rows), history and History(**history)
+
+
+def _plain_rows(training: Training) -> State:
+    rows = training._asdict()
+    if (options := training.options) is not None:
+        rows["options"] = {field.name: getattr(options, field.name) for field in fields(Options)}
+        rows["options"]["missing"] = str(options.missing)  # which may be a `Default`
+    if training.log is not None:
+        rows["log"] = training.log._asdict()
+    return rows
+
+
+def _training(rows: State) -> Training:
+    options, log = rows["options"], rows["log"]
+    parts: State = {"options": options and Options(**options), "log": log and Log(**log)}
+    return Training(**rows | parts)
