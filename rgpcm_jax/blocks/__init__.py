@@ -1,1 +1,1 @@
-"""The kinds of block, which implement `em/block.py`, and their models, bounds and starts."""
+"""The kinds of block, which implement `engine/block.py`, and their models, bounds and starts."""

@@ -184,7 +184,7 @@ def test_a_change_of_code_renews_the_programs_and_nothing_else_does(tmp_path):
     with (package / "cli" / "main.py").open("a") as file:
         file.write("\n")
     assert key(zipped) == key(before="import platform; platform.node = lambda: 'cafe'; ") == keys[0]
-    for name in ("em/block.py", "blocks/categorical/kernel.py", "__init__.py"):
+    for name in ("kernels/gaussian/axes.py", "engine/stepping.py", "__init__.py"):
         with (package / name).open("a") as file:
             file.write("\n__version__ = '9'\n")
         keys.append(key())
