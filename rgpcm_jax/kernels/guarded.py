@@ -23,8 +23,8 @@ from rgpcm_jax.kernels.gaussian.types import Cells, GaussianParams, Moments
 from rgpcm_jax.kernels.mixture import Components, Rows
 from rgpcm_jax.kernels.single import kernel_of
 
-# The most rows in a chunk. A CPU's chunk must fit its cache, and an accelerator's must fill it.
-CPU_CHUNK_ROWS, ACCELERATOR_CHUNK_ROWS = 512, 65536
+# The most rows in a chunk. Fewer cost time, and more cost memory for each start.
+CPU_CHUNK_ROWS, ACCELERATOR_CHUNK_ROWS = 4096, 65536
 
 
 def centred(x: Float[Array, "p n"], weights: Array, origin: Array) -> Float[Array, "p n"]:
@@ -41,8 +41,7 @@ def mean_of(x: Float[Array, "p n"], weights: Array) -> Float[Array, " p"]:
 def in_chunks(x: Float[Array, "p n"], weights: Array, log_volume: Scalar | None) -> Rows:
     """Cut the rows into equal chunks, padded with rows of weight 0."""
     n = len(weights)
-    on_cpu = jax.default_backend() == "cpu"
-    count = ceil(n / (CPU_CHUNK_ROWS if on_cpu else ACCELERATOR_CHUNK_ROWS))
+    count = ceil(n / (CPU_CHUNK_ROWS if _on_cpu() else ACCELERATOR_CHUNK_ROWS))
     size = ceil(n / count)
 
     def cut(array: Array) -> Array:
@@ -60,16 +59,15 @@ class Guard(NamedTuple):
 
 @jax.custom_jvp
 def expect(chunks: Rows, guard: Guard, params: Components) -> Expectation:
-    (block,) = params.blocks
-    wide = block.axes is not None and block.means.shape[1] > 2 * features.FEATURE_COLUMNS
-    fast = _in_form(bands.FORM if wide else features.FORM, chunks, params)
+    fast = _in_form(_fast_form(params.blocks[0]), chunks, params)
     (moments,) = fast.statistics.blocks
     assert isinstance(moments, Moments)
     lost = fast.health.losing_digits | _cancelled(moments, guard.floor)
     lost &= guard.running & ~fast.health.degenerate
 
     def redo() -> Expectation:
-        return choose(lost, _in_form(direct.FORM, chunks, params), fast)
+        exact = _in_form(direct.FORM, chunks, params)
+        return choose(lost, exact._replace(health=fast.health), fast)
 
     # Under `vmap` a branch on `lost` would always run, so branch on whether any run needs it.
     found = lax.cond(batch_max(lost), redo, lambda: fast)
@@ -81,6 +79,16 @@ def expect(chunks: Rows, guard: Guard, params: Components) -> Expectation:
 def _derivative(given: tuple, changes: tuple) -> tuple[Expectation, Expectation]:
     """Differentiate the direct form, whose derivative needs no guard."""
     return jax.jvp(lambda chunks, _, params: _in_form(direct.FORM, chunks, params), given, changes)
+
+
+def _fast_form(params: GaussianParams) -> Form:
+    if params.axes is not None and params.means.shape[1] > 2 * features.FEATURE_COLUMNS:
+        return bands.FORM
+    return features.PLAIN_FORM if _on_cpu() else features.FUSED_FORM
+
+
+def _on_cpu() -> bool:
+    return jax.default_backend() == "cpu"
 
 
 def _in_form(form: Form, chunks: Rows, params: Components) -> Expectation:

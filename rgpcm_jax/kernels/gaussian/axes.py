@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from rgpcm_jax.kernels.algebra import barrier, choose, einsum, epsilon
+from rgpcm_jax.kernels.algebra import Tree, barrier, choose, einsum, epsilon
 from rgpcm_jax.kernels.gaussian.rotations import rotate
 from rgpcm_jax.kernels.gaussian.small import batch_last, dot, pack, packed_product, take
 from rgpcm_jax.kernels.gaussian.types import Variances
@@ -79,17 +79,22 @@ def library_eigen(scatter: Matrices) -> Eigen:
     `eigh` promises only an error that is small beside the greatest eigenvalue. It does far better
     if the columns come in order of falling variance, and Λ is then taken as diag(D′SD).
     """
-    diagonal = jnp.diagonal(scatter, axis1=1, axis2=2)
-    earlier = np.tri(diagonal.shape[1], k=-1, dtype=bool)[None]
-    own, other = diagonal[:, :, None], diagonal[:, None, :]
-    places = jnp.where(earlier, other >= own, other > own).sum(2)
-    reorder = jax.nn.one_hot(places, diagonal.shape[1], dtype=scatter.dtype)
-    ordered = einsum("gik,gil->gkl", reorder, einsum("gij,gjl->gil", scatter, reorder))
-    axes = lax.platform_dependent(
-        ordered, cpu=partial(lax.map, _graded_alone), default=lambda s: _eigh(s)[1]
-    )
-    axes = einsum("gik,gkl->gil", reorder, axes)
+    places, order = _by_falling_variance(scatter)
+    along = partial(jnp.take_along_axis, mode="promise_in_bounds")
+    ordered = along(along(scatter, order[:, :, None], 1), order[:, None, :], 2)
+    axes = lax.platform_dependent(ordered, cpu=_each_graded, default=lambda s: _eigh(s)[1])
+    axes = along(axes, places[:, :, None], 1)
     return variances_along(scatter, axes), axes
+
+
+def _by_falling_variance(scatter: Matrices) -> tuple[Array, Array]:
+    """Return each column's place, and each place's column. Counting is quicker than `argsort`."""
+    p = scatter.shape[1]
+    diagonal = jnp.diagonal(scatter, 0, 1, 2)
+    own, other = diagonal[:, :, None], diagonal[:, None, :]
+    earlier = np.tri(p, k=-1, dtype=bool)[None]
+    places = jnp.where(earlier, other >= own, other > own).sum(2)
+    return places, (places[:, None, :] == np.arange(p)[None, :, None]).argmax(2)
 
 
 @library_eigen.defjvp
@@ -115,7 +120,7 @@ def _sizes(scatter: Matrices, axes: Axes) -> Variances:
 
 
 def _bare(scatter: Matrices) -> Eigen:
-    return lax.platform_dependent(scatter, cpu=partial(lax.map, _eigh_alone), default=_eigh)
+    return lax.platform_dependent(scatter, cpu=_each_eigh, default=_eigh)
 
 
 def rotated(
@@ -183,10 +188,28 @@ def _graded(scatter: Float[Array, "p p"]) -> Array:
     return lax.cond(steep, by_svd, lambda matrix: _eigh(matrix)[1], scatter)
 
 
-# Batched LAPACK calls wait on XLA's thread pool from inside it, so that two at once can deadlock.
-# A single matrix never does, and a loop over them is as fast.
-_eigh_alone = jax.custom_batching.sequential_vmap(_eigh)
-_graded_alone = jax.custom_batching.sequential_vmap(_graded)
+def _one_at_a_time(solve: Callable[[Array], Tree]) -> Callable[[Matrices], Tree]:
+    """Apply `solve` to each matrix in one loop, which any `vmap` only makes longer.
+
+    Batched LAPACK calls wait on XLA's thread pool from inside it, so that two at once can deadlock.
+    A single matrix never does, and a loop over them is as fast.
+    """
+
+    @jax.custom_batching.custom_vmap
+    def each(matrices: Matrices) -> Tree:
+        return lax.map(solve, matrices)
+
+    @each.def_vmap
+    def _longer(size: int, _: list[bool], batch: Array) -> tuple[Tree, Tree]:
+        found = each(lax.collapse(batch, 0, 2))
+        found = jax.tree.map(lambda part: part.reshape(batch.shape[:2] + part.shape[1:]), found)
+        return found, jax.tree.map(lambda _: True, found)
+
+    return each
+
+
+_each_eigh = _one_at_a_time(_eigh)
+_each_graded = _one_at_a_time(_graded)
 
 
 def _orthonormal(axes: Axes) -> Axes:

@@ -1,12 +1,14 @@
 """The plain E-step, on each row's distance from each mean. It is accurate for any data."""
 
+import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Float
 
 from rgpcm_jax.kernels.algebra import einsum
 from rgpcm_jax.kernels.block import Contribution, Density, PerComponent
 from rgpcm_jax.kernels.gaussian.densities import Form, Peaks
-from rgpcm_jax.kernels.gaussian.moments import to_moments
+from rgpcm_jax.kernels.gaussian.moments import nonzero, to_moments
 from rgpcm_jax.kernels.gaussian.types import Cells, GaussianParams, Moments, Sums
 
 Residuals = Float[Array, "G p n"]  # x_i − μ_g
@@ -49,12 +51,15 @@ def moments(sums: Sums, params: GaussianParams) -> tuple[Moments, float]:
 
 def moments_under(z: PerComponent, x: Float[Array, "p n"], diagonal: bool) -> Moments:
     """Compute the moments from responsibilities alone, in two passes: the means, then S_g."""
+    means = einsum("gn,pn->gp", z, x) / nonzero(z.sum(1))[:, None]
 
-    def about(origin: Float[Array, "G p"], diagonal: bool) -> Moments:
-        return to_moments(weighted_sums(z, x[None] - origin[:, :, None], diagonal), origin)
+    # One component at a time, or a batch of starts would hold G copies of the rows for each.
+    def one(component: tuple[Array, Array]) -> Sums:
+        weights, mean = component
+        return weighted_sums(weights[None], (x - mean[:, None])[None], diagonal)
 
-    means = about(jnp.zeros((len(z), len(x)), z.dtype), True).means
-    return about(means, diagonal)
+    sums = jax.tree.map(lambda part: part[:, 0], lax.map(one, (z, means)))
+    return to_moments(sums, means)
 
 
 FORM = Form("direct", density, moments)

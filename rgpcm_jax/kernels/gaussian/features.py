@@ -81,14 +81,16 @@ def coefficients(params: GaussianParams, peaks: Peaks, square: Square = square) 
     return factor * square(params) + jnp.where((j == 0)[None], peaks[:, None], 0)
 
 
-def density(params: GaussianParams, peaks: Peaks, square: Square, series: bool) -> Density:
+def density(
+    params: GaussianParams, peaks: Peaks, square: Square, product: Callable, series: bool
+) -> Density:
     """Build the E-step. Its sums are Σ z f(x)."""
     coefficient = coefficients(params, peaks, square)
 
     def contribution(cells: Cells) -> Contribution:
         f = features(cells.x, params.axes is None)
         log_joint = einsum("gf,fn->gn", coefficient, f)
-        return Contribution(log_joint, partial(weighted_features, f), series=series)
+        return Contribution(log_joint, partial(product, f), series=series)
 
     return contribution
 
@@ -102,10 +104,18 @@ def moments(sums: Packed, params: GaussianParams) -> tuple[Moments, float]:
     return to_moments(Sums(sums[:, 0], sums[:, 1 : 1 + p], second), None), 0.0
 
 
-def _form(name: str, square: Square, series: bool) -> Form:
-    return Form(name, partial(density, square=square, series=series), moments, fast=True)
+def _plain_product(f: Float[Array, "F n"], z: Float[Array, "G n"]) -> Packed:
+    """`weighted_features` without its transposes, which pay only under the engine's options."""
+    return einsum("gn,fn->gf", z, f)
 
 
-FORM = _form("features", square, series=True)
-UNROLLED_FORM = _form("unrolled features", _unrolled_square, series=True)
-FUSED_FORM = _form("fused features", _fused_square, series=False)
+def _form(name: str, square: Square, product: Callable, series: bool) -> Form:
+    return Form(
+        name, partial(density, square=square, product=product, series=series), moments, fast=True
+    )
+
+
+FORM = _form("features", square, weighted_features, series=True)
+PLAIN_FORM = _form("plain features", square, _plain_product, series=True)
+UNROLLED_FORM = _form("unrolled features", _unrolled_square, weighted_features, series=True)
+FUSED_FORM = _form("fused features", _fused_square, weighted_features, series=False)
