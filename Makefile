@@ -26,13 +26,15 @@ gpu-compile:
 	TF_CPP_MIN_LOG_LEVEL=2 $(VENV)-gpu/bin/python -m benchmarks.gpu $(KINDS)
 
 # These two need R with mclust and poLCA. LABELLED, MIXED and WIDE are folders of CSV files with the
-# class in the last column. Without them, the sets are simulated.
+# class in the last column. Without them, the sets are simulated. SKETCH is a plain EM in JAX to
+# time the kernels against.
 bench: $(VENV)/with-bench
 	$(BIN)/python -m benchmarks.wait $(LABELLED)
 	$(BIN)/python -m benchmarks.surveys
 	$(BIN)/python -m benchmarks.default
 	$(BIN)/python -m benchmarks.small
 	$(BIN)/python -m benchmarks.large
+	$(BIN)/python -m benchmarks.kernels $(SKETCH)
 	$(BIN)/python -m benchmarks.scale
 	$(BIN)/python -m benchmarks.reader
 	$(BIN)/python -m benchmarks.categories $(MIXED)

@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from rgpcm_jax.kernels.algebra import Tree, einsum, exp_nonpositive, log_from_one
+from rgpcm_jax.kernels.algebra import Tree, exp_nonpositive, log_from_one
 from rgpcm_jax.kernels.block import Contribution, Health, Kernels, PerComponent, Scalar
 from rgpcm_jax.kernels.mixture import Components, Rows, Statistics, Totals
 
@@ -88,8 +88,8 @@ def accumulate(
         rows = chunk(k)
         z, parts = classify(rows)
         return Totals(
-            # As a sum, XLA would hand the logarithm's series to a library that is slow at it.
-            loglik=einsum("n,n->", rows.weights, z.log_density),
+            # Without `where`, XLA hands the logarithm's series to a library that is slow at it.
+            loglik=jnp.where(rows.weights > 0, rows.weights * z.log_density, 0).sum(),
             icl_entropy=(rows.weights * z.icl_entropy).sum(),
             noise_count=None if z.noise is None else z.noise.sum(),
             blocks=tuple(contribution.sums(z.components) for contribution in parts),
