@@ -105,7 +105,9 @@ def log_from_one(x: Array) -> Array:
     k = (_bits(x * sqrt(2)) >> MANTISSA_BITS) - BIAS
     m = x * _number((BIAS - k) << MANTISSA_BITS)
     s = (m - 1) / (m + 1)
-    return k.astype(x.dtype) * log(2) + s * polynomial([2 / j for j in range(1, 21, 2)], s * s)
+    series = k.astype(x.dtype) * log(2) + s * polynomial([2 / j for j in range(1, 21, 2)], s * s)
+    # Without `where`, XLA hands the series, with the sum after it, to a library that is slow at it.
+    return jnp.where(x == 1, 0, series)
 
 
 def polynomial(coefficients: list[float], x: Array) -> Array:

@@ -88,8 +88,7 @@ def accumulate(
         rows = chunk(k)
         z, parts = classify(rows)
         return Totals(
-            # Without `where`, XLA hands the logarithm's series to a library that is slow at it.
-            loglik=jnp.where(rows.weights > 0, rows.weights * z.log_density, 0).sum(),
+            loglik=(rows.weights * z.log_density).sum(),
             icl_entropy=(rows.weights * z.icl_entropy).sum(),
             noise_count=None if z.noise is None else z.noise.sum(),
             blocks=tuple(contribution.sums(z.components) for contribution in parts),
