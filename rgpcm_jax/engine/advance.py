@@ -74,7 +74,8 @@ class Engine:
             own = self._layout(spec, mode, plan, implementations, step_bounds.shape[1])
             starts = start if len(index) == count else take(first_components(start, plan.g), index)
             layout[index] = objects(own, len(index))
-            body[index] = objects(Body.padded(own, starts, step_bounds[index]), len(index))
+            padded = Body.padded(own, starts, step_bounds[index], data.dtype)
+            body[index] = objects(padded, len(index))
             slot[index] = np.arange(len(index))
         complete = (start.statistics.counts > 0).sum(1) == g
         return Runs(

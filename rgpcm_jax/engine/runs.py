@@ -24,6 +24,7 @@ from rgpcm_jax.kernels.acceleration import Momentum
 from rgpcm_jax.kernels.block import A, Choice
 from rgpcm_jax.kernels.em import Iterate, Limits, Status
 from rgpcm_jax.kernels.mixture import Components, Statistics
+from rgpcm_jax.kernels.stalling import Stall, first_stall
 
 
 class Batch(NamedTuple, Generic[A]):
@@ -71,6 +72,7 @@ class Body:
 
     params: Components[np.ndarray]
     statistics: Statistics[np.ndarray]
+    stall: Stall[np.ndarray] | None
     momentum: Momentum[np.ndarray] | None
     choices: tuple[Choice[np.ndarray], ...]
     step_bounds: np.ndarray
@@ -79,11 +81,18 @@ class Body:
     def of(cls, batch: Batch[np.ndarray]) -> "Body":
         iterate = batch.iterate
         return cls(
-            iterate.params, iterate.statistics, batch.momentum, batch.choices, batch.step_bounds
+            params=iterate.params,
+            statistics=iterate.statistics,
+            stall=iterate.stall,
+            momentum=batch.momentum,
+            choices=batch.choices,
+            step_bounds=batch.step_bounds,
         )
 
     @classmethod
-    def padded(cls, layout: Layout, start: MStepInput, step_bounds: np.ndarray) -> "Body":
+    def padded(
+        cls, layout: Layout, start: MStepInput, step_bounds: np.ndarray, dtype: np.dtype
+    ) -> "Body":
         g, count = layout.plan.g, len(step_bounds)
         blocks = zip(layout.spec.blocks, start.parts, layout.implementations, strict=True)
         params, statistics = start.with_parts(
@@ -101,7 +110,7 @@ class Body:
             Choice(for_each_run(how.shared), for_each_run(how.own))
             for how in layout.implementations
         )
-        return cls(params, statistics, momentum, choices, step_bounds)
+        return cls(params, statistics, first_stall(dtype, (count,)), momentum, choices, step_bounds)
 
     def __len__(self) -> int:
         return len(self.step_bounds)
@@ -154,6 +163,7 @@ class Runs(Columnar):
             icl_entropy=self.icl_entropy,
             n_iter=self.n_iter,
             status=self.status,
+            stall=body.stall,
         )
         return Batch(
             id=self.id,

@@ -48,6 +48,8 @@ def accelerated(
     refused = on_trial & (failed | ~(new.loglik >= last.loglik))
 
     settled = has_settled(last.loglik, new.loglik, limits)
+    if new.stall is not None:
+        settled |= new.stall.proven
     for k, kernel in enumerate(kernels):
         gain = kernel.pending_gain(new.params.blocks[k], new.statistics.blocks[k])
         if gain is not None:  # a prediction that has just failed is ignored

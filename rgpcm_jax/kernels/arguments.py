@@ -42,7 +42,9 @@ def numbers(value: Any, name: str) -> Any:
         array = (
             value if isinstance(value, Array) else (jnp if is_traced(value) else np).asarray(value)
         )
-        if jnp.issubdtype(array.dtype, jnp.floating) or array.dtype.kind in "biu":
+        if array.dtype == object and array.ndim:  # a frame whose columns differ in type
+            return array.astype(float)
+        if any(jnp.issubdtype(array.dtype, kind) for kind in (jnp.floating, jnp.integer, bool)):
             return array
     except (TypeError, ValueError):
         pass
@@ -59,13 +61,14 @@ def by_column(x: ArrayLike) -> Float[Array, "p n"]:
     if rows.ndim != 2 or not rows.size:
         raise ValueError(f"x must have shape (rows, columns), not {rows.shape}.")
     rows = jnp.asarray(rows)
-    return (rows if jnp.issubdtype(rows.dtype, jnp.floating) else rows.astype(float)).T
+    dtype = rows.dtype if jnp.issubdtype(rows.dtype, jnp.floating) else jnp.result_type(float)
+    return rows.astype(jnp.promote_types(dtype, jnp.float32)).T
 
 
 def check_complete(x: ArrayLike, sample_weight: ArrayLike | None = None) -> None:
     if is_traced((x, sample_weight)):
         return
-    broken = ~np.isfinite(np.asarray(x)).all(1)
+    broken = ~np.isfinite(np.asarray(numbers(x, "x"))).all(1)
     if (broken & (sample_weight is None or np.asarray(sample_weight) > 0)).any():
         raise ValueError(
             "x has NaN or infinite values, and the kernels need complete rows. For missing cells, "
@@ -96,6 +99,14 @@ def by_component(responsibilities: ArrayLike, x: Float[Array, "p n"]) -> PerComp
             "them with jax.nn.one_hot, and use jax.vmap for several starts."
         )
     return jnp.asarray(non_negative(z, "responsibilities"), x.dtype).T
+
+
+def check_not_labels(start: ArrayLike) -> None:
+    if not is_traced(start) and np.shape(start)[1] == 1 and (np.asarray(start) != 1).any():
+        raise ValueError(
+            "The start has one column, which is not all 1. Turn labels into responsibilities with "
+            "jax.nn.one_hot."
+        )
 
 
 def row_weights(sample_weight: ArrayLike | None, x: Float[Array, "p n"]) -> Float[Array, " n"]:
@@ -142,7 +153,7 @@ def bounds_array(bounds: BoundsLike, model: Model, g: int, x: Float[Array, "p n"
     else:
         shape = g, len(x)
         for end in (lower, upper):
-            _check_varying_end(end.shape, model, g, len(x))
+            _check_varying_end(end, model, g, len(x))
     check_order(lower, upper, "bounds")
     return jnp.stack([jnp.broadcast_to(jnp.asarray(end, x.dtype), shape) for end in (lower, upper)])
 
@@ -161,8 +172,9 @@ def _pair(bounds: Any) -> tuple[Any, Any]:
     return lower, upper
 
 
-def _check_varying_end(shape: tuple[int, ...], model: Model, g: int, p: int) -> None:
+def _check_varying_end(end: Any, model: Model, g: int, p: int) -> None:
     """A bound may vary only where the model lets the eigenvalues differ."""
+    shape = end.shape
     separable = model.closed_form or model.rule is None
     by_component = separable and not model.shares_eigenvalues
     by_axis = separable and not model.spherical
@@ -173,6 +185,12 @@ def _check_varying_end(shape: tuple[int, ...], model: Model, g: int, p: int) -> 
             f"bounds has an end of shape {shape}, and under {model.name} an end must broadcast "
             f"to {most}. A bound for each component has shape (G, 1), and needs a model whose "
             "components have their own eigenvalues: GI, VI, VV or VE."
+        )
+    ranked = model.orientation in ("own", "pooled") and shape and not is_traced(end)
+    if ranked and (np.asarray(end)[..., 1:] < np.asarray(end)[..., :-1]).any():
+        raise ValueError(
+            f"Under {model.name}, the kth bound in a row applies to the kth least eigenvalue, so "
+            "bounds may not fall along a row. A bound for each component has shape (G, 1)."
         )
 
 

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
@@ -21,6 +22,11 @@ Columns = Float[Array, "p n"]
 Weights = Float[Array, " n"]
 
 
+@jax.tree_util.register_static
+class ModelName(str):
+    """A name that `jit` and `scan` carry along as it is."""
+
+
 class Working(NamedTuple):
     """All that a run carries from one iteration to the next. Its means are relative to `origin`."""
 
@@ -28,6 +34,7 @@ class Working(NamedTuple):
     momentum: Momentum | None  # for the degrees of freedom of t components
     origin: Float[Array, " p"]
     log_volume: Scalar | None  # of the noise component's box
+    model: ModelName
 
 
 class Setting(NamedTuple):
@@ -55,10 +62,13 @@ def begin(
     log_volume = None
     if isinstance(start, AnyParams):
         arguments.check_params(start, x, "The start")
-        log_volume = None if start.noise_weight is None else noise.log_volume(x)
+        if start.noise_weight is not None:
+            log_volume = noise.log_volume(jnp.where(weights[None] > 0, x, 0))
         iterate = _from_params(model, x, weights, start, origin, log_volume)
     else:
-        iterate = _from_responsibilities(model, x, arguments.by_component(start, x) * weights[None])
+        z = arguments.by_component(start, x)
+        arguments.check_not_labels(start)
+        iterate = _from_responsibilities(model, x, z * weights[None])
 
     (params,), (moments,) = iterate.params.blocks, iterate.statistics.blocks
     if arguments.find_family(family) == "t" and params.degrees_of_freedom is None:
@@ -71,7 +81,7 @@ def begin(
             loglik=jnp.full((), -jnp.inf, x.dtype),
         )
     momentum = None if params.degrees_of_freedom is None else Momentum(streak=jnp.int32(0))
-    return Working(iterate, momentum, origin, log_volume)
+    return Working(iterate, momentum, origin, log_volume, ModelName(model.name))
 
 
 def _from_responsibilities(model: Model, x: Columns, z: Float[Array, "G n"]) -> Iterate:
@@ -151,7 +161,7 @@ def prepare(
 
 
 def check_continues(run: Working, model: Model, family: str | None, x: Columns) -> None:
-    """Refuse a state that was begun for other columns, axes or components."""
+    """Refuse a state that was begun for other columns, or for another model or family."""
     params: GaussianParams = run.iterate.params.blocks[0]
     if params.means.shape[1:] != (len(x),):
         raise ValueError(
@@ -161,7 +171,7 @@ def check_continues(run: Working, model: Model, family: str | None, x: Columns) 
     same_family = family is None or (arguments.find_family(family) == "t") == (
         run.momentum is not None
     )
-    if not (single.can_continue(model, params) and same_family):
+    if not (run.model == model.name and same_family):
         raise ValueError(
             f"state was not begun for the model {model.name} with this family. Give init and step "
             "the same model and family."

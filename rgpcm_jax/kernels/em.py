@@ -1,6 +1,7 @@
 """One iteration of EM for one run. Every fit in the package is made of this `step`.
 
-An iteration is an M-step on the statistics, and then an E-step that gathers the next ones.
+An iteration is an M-step on the statistics, and then an E-step that gathers the next ones. For
+Gaussian columns, `maximise` reaches `paper.m_step` through `gaussian/update.py`.
 """
 
 from collections.abc import Callable
@@ -14,6 +15,7 @@ from jaxtyping import Array, Bool
 from rgpcm_jax.kernels.block import A, Bounds, Scalar
 from rgpcm_jax.kernels.estep import Expectation
 from rgpcm_jax.kernels.mixture import Components, Mixture, Statistics
+from rgpcm_jax.kernels.stalling import Stall, after_step
 
 # A component with less than this share of the data has lost all its rows.
 EMPTY_SHARE = 1e-12
@@ -51,6 +53,7 @@ class Iterate(NamedTuple, Generic[A]):
     icl_entropy: A
     n_iter: A
     status: A
+    stall: Stall[A] | None = None  # where one iteration is too noisy to show convergence
 
 
 class Limits(NamedTuple):
@@ -58,7 +61,7 @@ class Limits(NamedTuple):
 
     min_iter: Any  # the length of the run's schedule of bounds
     max_iter: Any
-    tol: Any  # the run has converged once it gains less than tol·(1 + |log L|) + atol
+    tol: Any  # the run has converged once log L changes by less than tol·(1 + |log L|) + atol
     atol: Any
     offset: Any  # add this to a log-likelihood to get it in the caller's units
 
@@ -74,13 +77,15 @@ def step(steps: Steps, last: Iterate, bounds: Bounds, limits: Limits) -> Iterate
     """Do one iteration within `bounds`, and say whether the run has stopped."""
     params = steps.maximise(last.statistics, last.params, bounds)
     found = steps.expect(params)
+    stall, settled = _progress(last, found.loglik, limits)
     return Iterate(
         params=params,
         statistics=found.statistics,
         loglik=found.loglik,
         icl_entropy=found.icl_entropy,
         n_iter=last.n_iter + 1,
-        status=_status(last, params, found, limits),
+        status=_status(last, params, found, settled, limits),
+        stall=stall,
     )
 
 
@@ -116,13 +121,26 @@ def has_settled(before: Scalar, after: Scalar, limits: Limits) -> Bool[Array, ""
     return jnp.abs(after - before) < least_gain(after, limits)
 
 
-def _status(last: Iterate, params: Components, found: Expectation, limits: Limits) -> Array:
+def _progress(last: Iterate, loglik: Scalar, limits: Limits) -> tuple[Stall | None, Array]:
+    """Return the run's new `stall`, and whether it has stopped climbing."""
+    if last.stall is None:
+        return None, has_settled(last.loglik, loglik, limits)
+    # A schedule may lower log L, so no mark stands until it has ended.
+    mark = jnp.where(last.n_iter < limits.min_iter, -jnp.inf, last.stall.mark)
+    tolerance = least_gain(loglik, limits._replace(atol=0))
+    stall = after_step(last.stall._replace(mark=mark), last.loglik, loglik, tolerance)
+    return stall, stall.proven | (jnp.abs(loglik - last.loglik) < limits.atol)
+
+
+def _status(
+    last: Iterate, params: Components, found: Expectation, settled: Array, limits: Limits
+) -> Array:
     n_iter = last.n_iter + 1
     health = found.health
     counts = found.statistics.counts
     degenerate = health.degenerate | ~jnp.isfinite(found.loglik)
     empty = ((params.weights != 0) & (counts <= EMPTY_SHARE * counts.sum())).any()
-    converged = has_settled(last.loglik, found.loglik, limits) & (n_iter >= limits.min_iter)
+    converged = settled & (n_iter >= limits.min_iter)
     exhausted = n_iter >= limits.max_iter
 
     # A start's first statistics are exact, so a collapse there is real. A run that passes through

@@ -28,8 +28,10 @@ CPU_CHUNK_ROWS, ACCELERATOR_CHUNK_ROWS = 4096, 65536
 
 
 def centred(x: Float[Array, "p n"], weights: Array, origin: Array) -> Float[Array, "p n"]:
-    """Subtract the origin. A row of weight 0 goes there, so that its values have no effect."""
-    return jnp.where(weights[None] > 0, x - origin[:, None], 0)
+    """Subtract the origin. A row of weight 0 may hold anything, so its wild cells go there."""
+    x = x - origin[:, None]
+    tame = jnp.abs(x) < float(jnp.finfo(x.dtype).max) ** 0.25
+    return jnp.where((weights[None] > 0) | tame, x, 0)
 
 
 def mean_of(x: Float[Array, "p n"], weights: Array) -> Float[Array, " p"]:

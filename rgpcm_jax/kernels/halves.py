@@ -87,7 +87,8 @@ def m_step(
     """Estimate the parameters of `model` from responsibilities, with eigenvalues in `bounds`.
 
     `bounds` is (lower, upper) or a `Ratio`. A bound may be an array that broadcasts against the
-    eigenvalues (G, p), so shape (G, 1) gives each component its own bound.
+    eigenvalues (G, p), so shape (G, 1) gives each component its own bound. Under EE, EV and VV
+    the eigenvalues rise along a row, and so must their bounds.
 
     VE, EVE and VEE improve their axes by `inner_iter` sweeps. Pass the last result as `previous`
     to continue from its axes, which keeps EM monotone. t components take their row weights from
@@ -98,6 +99,7 @@ def m_step(
     is_t = arguments.find_family(family) == "t"
     sweeps = model.sweeps(arguments.find_sweeps(inner_iter))
     columns = arguments.by_column(x)
+    arguments.check_complete(x)
     z = arguments.by_component(responsibilities, columns)
     n = columns.shape[1]
 

@@ -14,7 +14,9 @@ A model is a function for its axes and one for its eigenvalues:
     own_axes                               EV      VV
     common_axes                                    VE
 
-`em.step` alternates this M-step with the E-step, and `run.run_em` scans that over a schedule.
+The paper takes v_g along the previous axes, and alternates eigenvalues and axes several times. Here
+the axes turn first, so one round is exact for every model but VE. `gaussian/update.py` repeats it
+for `inner_iter`. `em.step` follows it with an E-step, and `run.run_em` scans that over a schedule.
 """
 
 from collections.abc import Callable
@@ -77,17 +79,17 @@ def free(spread: Spread, bounds: Bounds) -> Variances:
 
 
 def equal(spread: Spread, bounds: Bounds) -> Variances:
-    """b_k = clip(Σ_g π_g v_gk)."""
+    """b_gk = clip(Σ_h π_h v_hk)."""
     return clip(pooled(spread), bounds)
 
 
 def sphere(spread: Spread, bounds: Bounds) -> Variances:
-    """b_g = clip(Σ_k v_gk / p)."""
+    """b_gk = clip(Σ_j v_gj / p)."""
     return clip(spread.variances.mean(1, keepdims=True), bounds)
 
 
 def equal_sphere(spread: Spread, bounds: Bounds) -> Variances:
-    """b = clip(Σ_g π_g Σ_k v_gk / p)."""
+    """b_gk = clip(Σ_h π_h Σ_j v_hj / p)."""
     return clip(pooled(spread).mean(1, keepdims=True), bounds)
 
 

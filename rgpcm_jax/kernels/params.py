@@ -1,6 +1,5 @@
 """The parameter types of the public kernels, and conversions to the block's internal types."""
 
-from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -55,7 +54,8 @@ def as_params(weights: A, block: GaussianParams[A], noise_weight: A | float | No
 def gaussian_params(params: AnyParams, dtype: np.dtype | None = None) -> GaussianParams:
     """Invert `as_params`, for the Gaussian block."""
     parts = params.means, params.eigenvalues, params.eigenvectors, params.degrees_of_freedom
-    return GaussianParams(*jax.tree.map(partial(jnp.asarray, dtype=dtype), parts))
+    arrays: list = [None if part is None else jnp.asarray(part, dtype) for part in parts]
+    return GaussianParams(*arrays)
 
 
 def unconstrain(params: AnyParams) -> dict[str, Array]:

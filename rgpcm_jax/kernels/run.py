@@ -24,7 +24,8 @@ from rgpcm_jax.kernels.mixture import Mixture
 from rgpcm_jax.kernels.models import Model, find_model
 from rgpcm_jax.kernels.params import AnyParams, as_params, gaussian_params
 from rgpcm_jax.kernels.ratio import Ratio
-from rgpcm_jax.kernels.schedules import Schedule, least_iterations, opening_bounds
+from rgpcm_jax.kernels.schedules import Schedule, opening_bounds, within
+from rgpcm_jax.kernels.stalling import first_stall
 
 Sweeps = int | Literal["converge"] | None
 
@@ -81,13 +82,17 @@ def run_em(
 ) -> Run:
     """Run EM from one start: scan over the schedule, and then iterate until it has converged.
 
-    The start is (n, G) responsibilities, or `Params`. Use `vmap` for many starts. `bounds` are as
-    in `m_step`. `schedule` bounds the first iterations: it is a (k, 2) array, a `Schedule`, or a
-    regime's name, whose β is the mean column variance. `sample_weight` gives row frequencies.
+    The start, `responsibilities`, is an (n, G) array or `Params`. Use `vmap` for many starts.
+    `bounds` are as in `m_step`, and `sample_weight` gives row frequencies.
 
-    The run stops when log L gains less than tol·(1 + |log L|). `tol` is by default 1e-8, or 1e-6
-    in float32. Derivatives follow the iterations that were made, so give `tol=0` for a smooth
-    function. `model`, `max_iter`, `inner_iter` and `family` are static.
+    `schedule` narrows `bounds` for the first iterations, in which the run cannot converge. It is a
+    (k, 2) array, a `Schedule`, or a regime's name. A name has the mean column variance for β, where
+    the function `schedule` has 1.
+
+    The run stops after `max_iter` iterations in all, or once log L changes by less than
+    tol·(1 + |log L|). `tol` is by default 1e-8, or 1e-6 in float32, where that must hold for
+    several iterations. Derivatives follow the iterations that were made, so give `tol=0` for a
+    smooth function. `model`, `max_iter`, `inner_iter` and `family` are static.
 
     >>> import jax, jax.numpy as jnp
     >>> x = jnp.array([[0.0], [0.2], [0.4], [5.0], [5.2], [5.4]])
@@ -105,14 +110,9 @@ def run_em(
     opening = opening_bounds(schedule, guarded.centred(columns, weights, first.origin), weights)
     if len(opening) and isinstance(bounds, Ratio):
         raise ValueError("A schedule cannot be used with a Ratio. Give bounds=(lower, upper).")
-    final = setting.bounds
-    opening = jnp.expand_dims(opening, range(2, 1 + final.ndim))
-    narrows = ((opening[:, 0] > 0) | (opening[:, 1] < jnp.inf)).any()
-    opening = jnp.clip(opening, final[None, :1], final[None, 1:])
-    limits = setting.limits._replace(max_iter=jnp.int32(max_iter))
-    if len(opening):
-        wait = least_iterations(len(opening), opening[-1].ravel(), final.ravel())
-        limits = limits._replace(min_iter=jnp.where(narrows, wait, 0).astype(jnp.int32))
+    opening, min_iter = within(opening, setting.bounds)
+    limits = setting.limits._replace(min_iter=min_iter, max_iter=jnp.int32(max_iter))
+    first = first._replace(iterate=first.iterate._replace(stall=first_stall(columns.dtype)))
 
     last, trace = _run(rules, max_iter, setting._replace(limits=limits), first, opening[:max_iter])
     state = _state(last)
@@ -127,7 +127,7 @@ def _run(
     """Return the run's end, and the log-likelihood after each iteration."""
 
     def iterate(last: Working, bounds: Bounds) -> tuple[Working, Scalar]:
-        new = _iterate(rules, setting, last, bounds, _is_running(last))
+        new = _guarded_iterate(rules, setting, last, bounds, _is_running(last))
         return new, new.iterate.loglik
 
     def go_on(carry: tuple[Working, Array], count: Array) -> tuple[tuple[Working, Array], Array]:
@@ -185,8 +185,9 @@ def step(
 ) -> State:
     """Do one iteration within `bounds`: an M-step, and then an E-step.
 
-    Give it the `model` and `sample_weight` that `init` had. `status` says whether this step gained
-    less than `tol`, and a later step goes on all the same. A run that has failed stays as it is.
+    Give it the `model` and `sample_weight` that `init` had, and each step its own bounds. `status`
+    says whether this step changed log L by less than `tol`, and a later step goes on all the same.
+    A run that has failed stays as it is.
 
     >>> x = jnp.array([[0.0], [0.2], [0.4], [5.0], [5.2], [5.4]])
     >>> state = init(x, jax.nn.one_hot(jnp.array([0, 0, 1, 1, 1, 1]), 2))
@@ -203,7 +204,7 @@ def step(
     last = state.working
     beginning.check_continues(last, model, family, columns)
     rules, setting = beginning.prepare(model, last, columns, weights, bounds, tol, inner_iter)
-    return _state(_iterate(rules, setting, last, setting.bounds, _is_sound(last)))
+    return _state(_guarded_iterate(rules, setting, last, setting.bounds, _is_sound(last)))
 
 
 @partial(jax.jit, static_argnums=0)
@@ -222,6 +223,18 @@ def _iterate(
         after, momentum = accelerated(plain, mixture.kernels, before, last.momentum, setting.limits)
     after, momentum = choose(active, (after, momentum), (last.iterate, last.momentum))
     return last._replace(iterate=after, momentum=momentum)
+
+
+_guarded_iterate = jax.custom_jvp(_iterate, nondiff_argnums=(0,))
+
+
+@_guarded_iterate.defjvp
+def _derivative(rules: Rules, given: tuple, changes: tuple) -> tuple[Working, Working]:
+    """Give an iteration that fails no derivative, or its NaN would spread through a whole batch."""
+    new = _iterate(rules, *given)
+    *arrays, active = given
+    sound = partial(_iterate, rules, active=active & _is_sound(new))
+    return new, jax.jvp(sound, tuple(arrays), changes[:-1])[1]
 
 
 def _mixture(rules: Rules, setting: Setting, run: Working) -> Mixture:

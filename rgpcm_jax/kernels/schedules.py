@@ -102,9 +102,21 @@ def opening_bounds(
         return jnp.asarray(path, centred.dtype)
     if given.regime == "none":
         return jnp.zeros((0, 2), centred.dtype)
-    variances = (centred**2 * weights[None]).sum(1) / (weights.sum() - 1)
+    n = jnp.maximum(weights.sum(), (weights > 0).sum())  # weights may be shares, and not counts
+    variances = (centred**2 * weights[None]).sum(1) / weights.sum() * n / (n - 1)
     v = jnp.asarray(progress_of(given), centred.dtype)
     return widening(given.regime, v, given.beta or variances.mean())
+
+
+def within(opening: Float[Array, "k 2"], final: Array) -> tuple[Array, Array]:
+    """Clip a schedule into the `final` bounds. Also count the iterations that a run must make."""
+    if not len(opening):
+        return jnp.zeros((0, *final.shape), final.dtype), jnp.int32(0)
+    narrows = ((opening[:, 0] > 0) | (opening[:, 1] < jnp.inf)).any()  # "none" holds no run back
+    opening = jnp.expand_dims(opening, range(2, 1 + final.ndim))  # `final` may vary by eigenvalue
+    opening = jnp.clip(opening, final[None, :1], final[None, 1:])
+    wait = least_iterations(len(opening), opening[-1].ravel(), final.ravel())
+    return opening, jnp.where(narrows, wait, 0).astype(jnp.int32)
 
 
 def least_iterations(length: A | int, last: A, final: A) -> A:

@@ -21,9 +21,8 @@ def start(
 ) -> Float[Array, "n G"]:
     """Draw a first partition of the rows, as responsibilities of 0 and 1.
 
-    "points" gives each row to the nearest of G random rows, as the paper does. "partition" deals
-    the rows into equal groups, and "kmeans" runs k-means from a k-means++ start. `n_components` and
-    `method` are static.
+    "points" gives each row to the nearest of G random rows. "partition" deals the rows into equal
+    groups, and "kmeans" runs k-means from a k-means++ start. Only `key` and `x` may be traced.
 
     >>> x = jnp.arange(12.0).reshape(6, 2)
     >>> start(jax.random.key(0), x, 3, "partition").sum(0).tolist()

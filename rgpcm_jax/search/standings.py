@@ -231,7 +231,8 @@ class Standings:
         runs = runs.changed(status=outcomes["status"])
         size = np.where(np.isfinite(runs.loglik), np.abs(runs.loglik), 0)
         least_gain = np.maximum(self.options.tolerance * (1 + size), NEGLIGIBLE_GAIN)
-        gaining = _last_gains(trace, len(starts))[runs.id] > least_gain
+        raced = (runs.atol > 0) | (runs.target > -np.inf)  # or else any last gain was noise
+        gaining = raced & (_last_gains(trace, len(starts))[runs.id] > least_gain)
         starts = starts.changed(runs.id, gaining=gaining, **outcomes)
 
         rivals = Runs.join([self.leaders[~np.isin(self.leaders.id, runs.id)], runs])

@@ -6,6 +6,7 @@ import jax
 import numpy as np
 import pytest
 
+import rgpcm_jax as rg
 from rgpcm_jax import kernels
 from tests.support import blobs
 
@@ -51,3 +52,21 @@ def test_a_gradient_through_m_step_with_one_large_column(large):
     single, double = in_both_precisions(jax.grad(loss), x * scales)
     errors = np.linalg.norm(single - double, axis=0) / np.linalg.norm(double, axis=0)
     assert errors.max() < 1e-3
+
+
+@pytest.mark.parametrize("call", ["run_em", "fit"])
+def test_noise_in_the_likelihood_does_not_stop_a_run(call):
+    """The crabs' columns are nearly collinear, so rounding moves log L by far more than `tol`."""
+    crabs = rg.datasets.crabs()[0]
+    x = ((crabs - crabs.mean()) / crabs.std()).to_numpy()
+    starts = jax.vmap(lambda key: kernels.start(key, x, 3))(jax.random.split(jax.random.key(1), 30))
+    options = {"bounds": (1e-4, None), "max_iter": 1000}
+    fit = partial(rg.fit, x, 3, init=np.asarray(starts), **options)
+    if call == "fit":
+        runs = fit(dtype="float32").starts
+        assert (runs.status == "converged").all()
+    else:
+        runs = jax.jit(jax.vmap(partial(kernels.run_em, x, **options)))(starts)
+        assert (runs.status == kernels.Status.CONVERGED).all()
+    behind = fit(tol=1e-6).starts.loglik.to_numpy() - np.asarray(runs.loglik)
+    assert (behind > 0.1).sum() <= 1

@@ -57,6 +57,23 @@ def test_run_em_in_the_bounds_the_schedule_and_the_rows(model, family):
     assert_matches_differences(loss, *((own, SCHEDULE, X) for own in bounds))
 
 
+def test_a_start_that_collapses_and_a_row_of_weight_zero():
+    alone = np.eye(3)[np.where(np.arange(60) == 1, 2, LABELS % 2)]  # a component of one row
+
+    def best(weights):
+        options = {"model": "VI", "sample_weight": weights, "max_iter": 3, "tol": 0}
+        runs = jax.vmap(lambda z: kernels.run_em(X, z, **options))(np.array([Z, alone]))
+        return runs.loglik.max(), runs.status
+
+    first = np.arange(60) == 0
+    at = jax.jit(jax.value_and_grad(best, has_aux=True))
+    (loglik, status), slopes = at(1.0 - first)
+    (further, _), _ = at(1 - first + 1e-7 * first)
+    assert status[1] == kernels.Status.DEGENERATE
+    assert np.isfinite(slopes).all()
+    assert slopes[0] == pytest.approx(float(further - loglik) / 1e-7, rel=1e-4)
+
+
 @pytest.mark.parametrize("derivative", [jax.grad, slow(jax.jacfwd)])
 def test_m_step_where_a_component_has_fewer_rows_than_columns(derivative):
     z = np.eye(2)[(np.arange(60) < 2).astype(int)]

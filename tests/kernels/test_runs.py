@@ -5,6 +5,7 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 from scipy.special import logsumexp
 from scipy.stats import multivariate_normal
@@ -129,6 +130,19 @@ def test_weights_repeat_rows_and_a_weight_of_zero_hides_one():
     np.testing.assert_allclose(run.trace, expected, rtol=1e-11)
 
 
+def test_weights_may_be_shares():
+    run = partial(kernels.run_em, X, Z, model="VI", schedule="range", max_iter=25)
+    shares = np.full(len(X), 1 / len(X))
+    np.testing.assert_allclose(run(sample_weight=shares).trace * len(X), run().trace)
+
+
+def test_frames_of_mixed_types_and_lists_are_numbers():
+    frame = pd.DataFrame(X.round()).convert_dtypes().astype({0: float})
+    params = kernels.Params([1.0], [[0.0] * 3], [[1.0] * 3])
+    expected = multivariate_normal(np.zeros(3)).logpdf(X.round()).sum()
+    assert kernels.log_likelihood(frame, params) == pytest.approx(expected)
+
+
 def test_the_c_of_a_ratio_can_be_traced():
     def spread(c):
         values = kernels.run_em(X, Z, model="VI", bounds=rg.Ratio(c), max_iter=5).params.eigenvalues
@@ -168,13 +182,17 @@ def test_a_start_is_a_partition_that_depends_on_its_key(method):
         (lambda: kernels.run_em(X, Z, schedule=[[2, 1]]), ValueError, "row of schedule"),
         (lambda: kernels.run_em(X, Z, schedule="both"), ValueError, "unknown regime"),
         (lambda: kernels.run_em(X, LABELS), ValueError, "one_hot"),
+        (lambda: kernels.run_em(X, LABELS[:, None]), ValueError, "one_hot"),
+        (lambda: kernels.run_em(X, KEY), TypeError, "array of numbers"),
+        (lambda: kernels.m_step(X * np.nan, Z), ValueError, "complete rows"),
+        (lambda: kernels.m_step(X, Z, bounds=([3, 2, 1], None)), ValueError, "may not fall"),
         (lambda: kernels.run_em(X, "kmeans"), TypeError, "array of numbers"),
         (lambda: kernels.run_em(X * np.nan, Z), ValueError, "complete rows"),
         (lambda: kernels.run_em(X, Z, sample_weight=-LABELS), ValueError, "at least 0"),
         (lambda: kernels.run_em(X, Z, max_iter=2.5), (TypeError, ValueError), "max_iter"),
         (lambda: kernels.e_step(X, Z), TypeError, "must be Params"),
         (lambda: kernels.step(X, Z), TypeError, "must be a State"),
-        (lambda: kernels.step(X, kernels.init(X, Z, model="VI")), ValueError, "same model"),
+        (lambda: kernels.step(X, kernels.init(X, Z, model="EV")), ValueError, "same model"),
         (lambda: kernels.start(0, X, 3), TypeError, "JAX key"),
         (lambda: kernels.start(KEY, X[:2], 3), ValueError, "only 2 rows"),
     ],
