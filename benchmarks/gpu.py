@@ -44,7 +44,7 @@ gpu_device_info {
   block_dim_limit_x: 2147483647 block_dim_limit_y: 65535 block_dim_limit_z: 65535
 }"""
 A100_BYTES = 60 * 2**30  # what JAX takes of it
-# For the libraries, and the features of a chunk. The engine's batches leave more than this free.
+# For the libraries. The engine's batches leave more than this free.
 WORKSPACE_BYTES = 64 * 2**20
 COUNTS = Path(__file__).with_name("gpu_counts.json")
 SIMPLE = ("1I", "GI", "EI", "VI", "EE", "EV", "VV")
@@ -73,7 +73,18 @@ KINDS = LIMITED | {
         rg.fit, X.round(), 3, model="VI", kinds={0: "categorical"}, choose_columns=True
     ),
     "150 columns": partial(rg.fit, mixture_rows(2000, 150, 3), 3, n_starts=2),
-    "many chunks": partial(rg.fit, mixture_rows(30_000, 4, 3), 3, tol=0),
+    "many chunks": partial(
+        rg.fit, mixture_rows(600_000, 16, 3), 3, init="points", n_starts=4, tol=0
+    ),
+    "stacked": partial(
+        rg.select_many,
+        mixture_rows(64_000, 16, 3).reshape(8, -1, 16),
+        3,
+        models="VV",
+        init="points",
+        n_starts=140,
+        bounds=None,
+    ),
     "folds": partial(small, bounds="cv"),
 }
 # These run to their end on the CPU, to reach the programs that follow the first.
@@ -97,14 +108,14 @@ def programs_of(call: Callable[[], object], run: bool) -> list[Wanted]:
     found, estimates, execute, choose = {}, {}, Program.__call__, plans.batch_shape
 
     def batch_shape(plan: Plan, cost: Cost, *rest: object) -> plans.Shape:
-        estimates[plan] = hardware.run_bytes(cost, plan.g, plan.chunk_rows)
+        estimates[plan] = plans.Footprint.of(cost, plan.g, plan.chunk_rows, plan.stacked)
         return choose(plan, cost, *rest)
 
     def noted(program: Program, *arguments: object) -> object:
         shapes = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), arguments)
-        run_bytes, width = estimates.get(program.name[1], 0), len(jax.tree.leaves(arguments)[0])
+        footprint = estimates.get(program.name[1], plans.Footprint(0, 0))
         rows = sum(a.nbytes for a in jax.tree.leaves(arguments[1:]))
-        needed = rows + WORKSPACE_BYTES + width * run_bytes
+        needed = rows + WORKSPACE_BYTES + footprint.total(len(jax.tree.leaves(arguments)[0]))
         found[program.name, str(shapes)] = Wanted(program, shapes, needed)
         if not run:
             raise EnoughError
@@ -132,8 +143,8 @@ def compile_for_a100(wanted: Wanted) -> jax.stages.Compiled:
 def measure(name: str, wanted: Wanted) -> dict:
     start, compiled = perf_counter(), compile_for_a100(wanted)
     seconds, sizes = perf_counter() - start, compiled.memory_analysis()
-    scans = wanted.program.name[0] == "iterate"
-    counts = per_iteration(compiled.as_text(), wanted.program.name[3].steps if scans else None)
+    steps = wanted.program.name[3].steps if wanted.program.name[0] == "iterate" else 1
+    counts = per_iteration(compiled.as_text(), steps)
     needed = sizes.argument_size_in_bytes + sizes.output_size_in_bytes + sizes.temp_size_in_bytes
     row = {"program": name, "launches": counts["launches"], "waits": counts["waits"]}
     return row | {"seconds": seconds, "MiB": needed / 2**20, "estimate": wanted.estimate / 2**20}

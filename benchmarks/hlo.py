@@ -9,8 +9,8 @@ FREE |= {"opt-barrier", "async-done", "async-update"}
 INSTRUCTION = re.compile(r"^\s+(?:ROOT )?\S+ = (?:\(.*?\)|\S+) ([\w-]+)\((.*)$", re.MULTILINE)
 
 
-def per_iteration(text: str, scan_length: int | None) -> Counter[str]:
-    """The `launches` and host `waits` of a step of the scan, or without one, of the whole program.
+def per_iteration(text: str, scan_length: int) -> Counter[str]:
+    """The `launches` and host `waits` of a step of the scan. A scan of one is the whole program.
 
     A loop of known length counts in full. One of unknown length counts once, and a conditional as
     its longest branch. Each of those two is a wait.
@@ -36,7 +36,7 @@ def per_iteration(text: str, scan_length: int | None) -> Counter[str]:
         return found
 
     loops = (_loop(rest) for kind, rest in INSTRUCTION.findall(bodies[entry]) if kind == "while")
-    if scan_length is None:
+    if scan_length == 1:
         return count(entry)
     (scan,) = (body for body, turns in loops if turns == scan_length)
     return count(scan)

@@ -59,7 +59,10 @@ def sketch(work: Work, dtype: str, path: str | None) -> Call:
     def one(key: jax.Array, x: jax.Array) -> jax.Array:
         start = core["random_points"](key, x, work.g)
         model, no_schedule = core["MODELS"][work.model], np.zeros((0, 2), dtype)
-        return core["run"](model, x, start, no_schedule, (FLOOR, np.inf), 0, work.n_iter).n_iter
+        never = (
+            -1
+        )  # in float32 its first log L is −∞, and a tolerance of 0 times that would stop it
+        return core["run"](model, x, start, no_schedule, (FLOOR, np.inf), never, work.n_iter).n_iter
 
     batch = jax.jit(jax.vmap(jax.vmap(one, (0, None)), (None, 0)))
     keys = jax.random.split(key, work.n_starts)

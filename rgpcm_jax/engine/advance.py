@@ -119,7 +119,7 @@ class Engine:
         return runs, np.concatenate([np.empty((0, 4)), *trace])
 
     def _made_exact(self, runs: Runs) -> Runs:
-        """Switch to an exact E-step the runs whose fast E-step lost too much precision."""
+        """Switch to an exact program the runs whose fast paths lost too much precision."""
         due = np.flatnonzero(runs.status == Status.IMPRECISE)
         for index in (due[k] for k in groups(runs.layout[due], runs.data[due], runs.g[due])):
             old = runs[index]
@@ -140,6 +140,14 @@ class Engine:
         return runs
 
     def _run(self, runs: Runs, watch: Watch) -> tuple[Runs, list[np.ndarray]]:
+        """Finish the runs. Those that a job leaves to a narrower batch form the next jobs."""
+        trace = []
+        while (runs.status == Status.RUNNING).any():
+            runs, more = self._run_jobs(runs, watch)
+            trace += more
+        return runs, trace
+
+    def _run_jobs(self, runs: Runs, watch: Watch) -> tuple[Runs, list[np.ndarray]]:
         """Group the unfinished runs into jobs, and share the jobs among the threads."""
 
         def report(count: int) -> None:
@@ -218,11 +226,11 @@ class Engine:
 
 
 def _drain(launch: Resident | Streamed, queue: np.ndarray, watch: Watch) -> list[np.ndarray]:
-    """Finish these rows of a job's table. When a run stops, a waiting run takes its slot."""
+    """Advance these rows of a job's table. When a run stops, a waiting run takes its slot."""
     table, packing = launch.job.table, launch.job.packing
     active = queue[:0]
     trace = []
-    while len(active) or len(queue):
+    while len(active) > launch.job.shape.too_few or len(queue):
         size = len(launch.places)
         entering, queue = np.split(queue, [size - len(active)])
         active = np.append(active, entering)

@@ -44,7 +44,7 @@ class Context(NamedTuple):
     """The facts about a fit from which a block chooses its kernel."""
 
     max_missing: int = 0  # the most missing cells in one row
-    exact: bool = False  # a fast E-step is ruled out
+    exact: bool = False  # the fast E-steps and eigensolvers are ruled out
     momentum: bool = False  # the runs are not plain EM, so an M-step may be approximate
     plain: bool = False  # there is no noise, and all runs weigh the rows alike
     on_gpu: bool = False
@@ -60,6 +60,7 @@ class Cost(NamedTuple):
     seconds: float = 0.0
     shared_seconds: float = 0.0  # for all the run's components together
     row_bytes: int = 32
+    feature_bytes: int = 0  # of a row, for all the runs that see the same rows
     bytes: int = 1024  # of the component's state, with the copies that the host makes
     serial: int = 0  # 1 if the kernel loops over components, and gains nothing from a batch
 

@@ -33,8 +33,13 @@ CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_parallel_codegen_split_count": 4,
     "xla_backend_optimization_level": 1,  # higher levels take longer to compile, and run no faster
 }
-# This pass gives each short sum a separate GPU launch, into which nothing else can be fused.
-GPU_OPTIONS = {"xla_disable_hlo_passes": "triton-softmax-rewriter"}
+GPU_OPTIONS = {
+    # This pass gives each short sum a separate launch, into which nothing else can be fused.
+    "xla_disable_hlo_passes": "triton-softmax-rewriter",
+    # For the same result from the same seed: no atomic sums, and no kernels chosen by the clock.
+    "xla_gpu_deterministic_ops": True,
+    "xla_gpu_enable_triton_gemm": False,  # cuBLAS picks a good product without timing any
+}
 OPTIONS: dict[str, dict] = {"cpu": CPU_OPTIONS, "gpu": GPU_OPTIONS}
 # Each loaded program holds memory mappings, and the system limits their number in a process.
 MAX_LOADED = 128

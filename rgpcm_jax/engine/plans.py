@@ -30,6 +30,11 @@ SCHEDULE_ROOM = 32
 BATCH_BYTES = 2**28
 # A narrower batch would leave an accelerator idle, and cost a program of its own.
 IDLE_WIDTH = 256
+# On more than MOST_ROWS, an idle slot has a real cost. A batch has the widest of these few sizes
+# that its runs more than half fill, and narrows as they stop.
+LARGE_WIDTHS = 1, 4, 16, 64
+# An accelerator's chunk of this many rows takes far longer than its launches.
+LARGE_CHUNK_ROWS = 2**18
 # This many runs repay the time to compile a program of their own.
 MANY_RUNS = 1000
 # Up to this value of rows × columns², a run loses little by not sharing its rows with its batch.
@@ -46,6 +51,7 @@ class Plan(NamedTuple):
     chunk_rows: int
     capacity: int | None  # the most chunks that the program takes; None if rows come in slabs
     views: int | None = None  # the most views that the program takes; None if it takes none
+    stacked: bool = False  # True if each view has rows of its own
     fixed_weights: bool = False
     monotone: bool = True  # minibatches let the likelihood fall, so it cannot judge their steps
     # True if the program may skip finished runs and empty chunks. Such checks would stall a GPU.
@@ -58,7 +64,7 @@ class Mode(NamedTuple):
 
     momentum: bool = False
     minibatches: bool = False
-    exact: bool = False  # use a full-precision E-step
+    exact: bool = False  # use the E-step and the eigensolver that keep the most digits
 
 
 class Shape(NamedTuple):
@@ -67,6 +73,22 @@ class Shape(NamedTuple):
     runs: int  # runs in one launch
     at_once: int  # runs that iterate together
     steps: int  # iterations in one scan
+    too_few: int = 0  # once only this many runs are left, they go on in a narrower batch
+
+
+class Footprint(NamedTuple):
+    """The bytes that a program works in, beside its rows."""
+
+    each: int  # for each run of its batch
+    shared: int
+
+    @classmethod
+    def of(cls, cost: Cost, g: int, chunk_rows: int, stacked: bool) -> "Footprint":
+        own, features = run_bytes(cost, g, chunk_rows), chunk_rows * cost.feature_bytes
+        return cls(own + features, 0) if stacked else cls(own, features)
+
+    def total(self, n_runs: int) -> int:
+        return self.shared + n_runs * self.each
 
 
 def seconds(cost: Cost, n: int, g: int) -> float:
@@ -105,7 +127,6 @@ def make_plans(
     # Few runs need the exact E-step, and seldom for long.
     few = mode.exact or (varied and workload.n_runs < MANY_RUNS and workload.rows <= MOST_ROWS)
     standard = is_small(data) and few and n_views <= VIEWS and not (on_gpu or mode.minibatches)
-    chunk_rows, capacity = _rows(data, workload, devices, mode.minibatches, standard)
     plain = data.views is None and not (spec.noise or mode.minibatches)
     # On a stack of data sets too, models share their kernels unless each has many runs.
     stacked = n_views > VIEWS and is_small(data) and not on_gpu
@@ -130,12 +151,21 @@ def make_plans(
         sizes = [max(top, COMPONENTS * (on_gpu and workload.n_candidates > 1))]
     else:
         sizes = _padded_components(cost, data.n, workload)
+    own_rows = data.views is not None and data.views.values is not None
+    if standard:
+        chunk_rows, capacity = CHUNK_ROWS, MOST_ROWS // CHUNK_ROWS
+    elif on_gpu:
+        size = _accelerator_chunk(cost, sizes[-1], own_rows, workload, devices)
+        chunk_rows, capacity = _accelerator_rows(data, size, devices, mode.minibatches)
+    else:
+        chunk_rows, capacity = _cpu_rows(data, workload, devices, mode.minibatches)
     plan = Plan(
         kernels=tuple(each.kernel for each in implementations),
         g=0,
         chunk_rows=chunk_rows,
         capacity=capacity,
         views=VIEWS if standard else round_up(n_views, 0) if n_views else None,
+        stacked=own_rows,
         fixed_weights=spec.fixed_weights,
         monotone=not mode.minibatches,
         skips_idle=not on_gpu,
@@ -148,12 +178,15 @@ def batch_shape(
     plan: Plan, cost: Cost, n_runs: int, workload: Workload, devices: hardware.Devices
 ) -> Shape:
     """Choose the batch sizes for each of the devices that share the runs."""
-    room = device_bytes(devices) if hardware.is_accelerator(devices) else None
-    room = max(1, (room // 4 if room else BATCH_BYTES) // run_bytes(cost, plan.g, plan.chunk_rows))
+    footprint = Footprint.of(cost, plan.g, plan.chunk_rows, plan.stacked)
+    room = max(1, (_batch_budget(devices) - footprint.shared) // footprint.each)
     if plan.capacity is None:
         at_once = min(ceil(n_runs / ceil(n_runs / 16)), room)
         return Shape(at_once, at_once, 1)
     if hardware.is_accelerator(devices):
+        if plan.capacity * plan.chunk_rows > MOST_ROWS:
+            at_once = min(_large_width(n_runs), room)
+            return Shape(at_once, at_once, steps=1, too_few=at_once // 2)
         wanted = max(n_runs * (workload.n_runs >= MANY_RUNS), min(workload.n_runs, IDLE_WIDTH))
         wanted = ceil(wanted / (1 if plan.axis else len(devices)))
         at_once = min(round_up(wanted, 0), room)
@@ -176,18 +209,47 @@ def round_up(size: int, bits: int) -> int:
     return ceil(size / step) * step
 
 
-def _rows(
-    data: Data, workload: Workload, devices: hardware.Devices, minibatches: bool, standard: bool
+def _batch_budget(devices: hardware.Devices) -> int:
+    """Return the bytes that one batch may work in."""
+    room = device_bytes(devices) if hardware.is_accelerator(devices) else None
+    return room // 4 if room else BATCH_BYTES
+
+
+def _large_width(n_runs: int) -> int:
+    return max(width for width in LARGE_WIDTHS if width < 2 * n_runs)
+
+
+def _accelerator_chunk(
+    cost: Cost, g: int, stacked: bool, workload: Workload, devices: hardware.Devices
+) -> int:
+    """Return the most rows in a chunk, a power of two that leaves room for the widest batch."""
+    size = LARGE_CHUNK_ROWS
+    while size > CHUNK_ROWS:
+        # Rather than cut a small table into chunks, take fewer runs at once.
+        n_runs = _large_width(workload.n_runs) if size > MOST_ROWS else 1
+        if Footprint.of(cost, g, size, stacked).total(n_runs) <= _batch_budget(devices):
+            break
+        size //= 2
+    return size
+
+
+def _accelerator_rows(
+    data: Data, most: int, devices: hardware.Devices, minibatches: bool
 ) -> tuple[int, int | None]:
     """Choose the rows in a chunk, and the capacity in chunks (None to stream the data)."""
-    if standard:
-        return CHUNK_ROWS, MOST_ROWS // CHUNK_ROWS
-    if hardware.is_accelerator(devices):
-        size, room = min(8192, round_up(max(32, data.n), 2)), device_bytes(devices)
-        fits = not room or data.n * (data.width + 2) * data.dtype.itemsize < len(devices) * room / 2
-        count = len(devices) * round_up(ceil(data.n / size / len(devices)), 3)
-        count = count if data.n > MOST_ROWS else ceil(data.n / size)
-        return size, count if fits and not minibatches else None
+    room = device_bytes(devices)
+    fits = not room or data.n * (data.width + 2) * data.dtype.itemsize < len(devices) * room / 2
+    if minibatches or not fits:
+        return min(most, MOST_ROWS, round_up(max(32, data.n), 2)), None
+    sharers = len(devices) if data.n > MOST_ROWS else 1
+    count = sharers * round_up(ceil(data.n / most / sharers), 3)
+    return round_up(max(32, ceil(data.n / count)), 2 if data.n <= MOST_ROWS else 4), count
+
+
+def _cpu_rows(
+    data: Data, workload: Workload, devices: hardware.Devices, minibatches: bool
+) -> tuple[int, int | None]:
+    """Choose the rows in a chunk, and the capacity in chunks (None to stream the data)."""
     many = workload.n_candidates >= MANY_CANDIDATES and len(devices) == 1 and data.views is None
     room = max(MOST_ROWS, many * RESIDENT_CELLS // data.width)
     if minibatches or data.n > room:

@@ -56,10 +56,11 @@ class Resident:
         devices, rows = job.threads.devices, self._rows(job)
         if job.layout.plan.skips_idle:
             return fetch(self._program(table, rows, sizes)[:2], devices)
-        # Runs stay on an accelerator until all stop. Only the number still running is fetched.
+        # Runs stay on an accelerator meanwhile. Only the number still running is fetched.
         table, sizes = put(table, devices, self._program.results), put(sizes, devices, WHOLE)
-        entries, running = [], 1
-        while running:
+        too_few = len(self.places) // 2 if queued else job.shape.too_few
+        entries, running = [], len(self.places)
+        while running > too_few:
             job.threads.check()
             table, new, left = self._program(table, rows, sizes)
             entries.append(new)

@@ -45,7 +45,7 @@ Density = Callable[[Any], Contribution]
 class Health(NamedTuple):
     degenerate: Bool[Array, ""]  # some component has collapsed
     losing_digits: Bool[Array, ""]  # a fast E-step is losing precision, but may recover
-    imprecise: Bool[Array, ""]  # a fast E-step has lost too much precision to go on
+    imprecise: Bool[Array, ""]  # a fast E-step or eigensolver has lost too much precision to go on
 
 
 class EStepResult(NamedTuple, Generic[S]):

@@ -32,7 +32,7 @@ class Status(IntEnum):
         DEGENERATE: 3. A covariance is singular to rounding.
         EMPTY: 4. A component lost all its rows.
         DROPPED: 5. Another start went on instead. `run_em` never gives it.
-        IMPRECISE: 6. A fast E-step lost too many digits. `run_em` never gives it.
+        IMPRECISE: 6. A fast path lost too many digits. `run_em` never gives it.
     """
 
     RUNNING = 0

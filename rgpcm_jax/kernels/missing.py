@@ -15,6 +15,7 @@ from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
@@ -75,8 +76,7 @@ def complete(
 ) -> Completion:
     """Impute the missing cells of each row under each component."""
     p, m, dtype = residuals.shape[1], len(missing_at), residuals.dtype
-    columns = jnp.arange(p, dtype=missing_at.dtype)[None, :, None]
-    slots = (missing_at[:, None, :] == columns).astype(dtype)  # (m, p, n): each slot's column
+    slots = _slots(missing_at, p, dtype)
     missing = slots.sum(0)
     residuals = residuals * (1 - missing)[None]
     if params.axes is None:
@@ -101,9 +101,29 @@ def conditional_covariances(
     """Return Σ_i z_gi Cov(x_i | observed part), the spread that the conditional means leave out."""
     if completion.covariance.ndim == 3:
         return (completion.covariance * z[:, None]).sum(2)
-    g, p, _ = completion.residuals.shape
-    squares, weighted = jnp.zeros((g, p, p), z.dtype), completion.covariance * z[:, None, None]
-    return squares.at[:, missing_at[:, None], missing_at[None, :]].add(weighted, mode="drop")
+    p = completion.residuals.shape[1]
+    weighted = completion.covariance * z[:, None, None]
+    by_scatter, by_product = partial(_scattered, p), partial(_multiplied, p)
+    return lax.platform_dependent(weighted, missing_at, cpu=by_scatter, default=by_product)
+
+
+def _scattered(p: int, blocks: Float[Array, "G m m n"], missing_at: Array) -> Float[Array, "G p p"]:
+    """Add each row's block at its missing columns."""
+    squares = jnp.zeros((len(blocks), p, p), blocks.dtype)
+    return squares.at[:, missing_at[:, None], missing_at[None, :]].add(blocks, mode="drop")
+
+
+def _multiplied(p: int, blocks: Float[Array, "G m m n"], missing_at: Array) -> Array:
+    """The same as a product, since a GPU's scatter adds in an order that varies from run to run."""
+    slots = _slots(missing_at, p, blocks.dtype)
+    half = (blocks[:, :, :, None] * slots[None, None]).sum(2)
+    return einsum("ain,gajn->gij", slots, half)
+
+
+def _slots(missing_at: Int[Array, "m n"], p: int, dtype: np.dtype) -> Float[Array, "m p n"]:
+    """Mark each slot's column."""
+    columns = jnp.arange(p, dtype=missing_at.dtype)[None, :, None]
+    return (missing_at[:, None, :] == columns).astype(dtype)
 
 
 def _invert(blocks: Float[Array, "G m m n"]) -> tuple[Array, Float[Array, "G n"]]:

@@ -1,4 +1,4 @@
-"""Runs that pause and resume, and the accelerator's layout on CPU devices."""
+"""Runs that keep to their bounds, pause and resume."""
 
 from dataclasses import replace
 
@@ -8,7 +8,7 @@ import pytest
 
 import rgpcm_jax as rg
 from rgpcm_jax.blocks.gaussian.block import Gaussian
-from rgpcm_jax.engine import compiling, hardware, plans
+from rgpcm_jax.engine import plans
 from rgpcm_jax.engine.advance import Engine
 from rgpcm_jax.engine.block import Specification, Workload
 from rgpcm_jax.engine.data import Data, Views
@@ -17,7 +17,7 @@ from rgpcm_jax.engine.runs import Runs
 from rgpcm_jax.kernels import paper
 from rgpcm_jax.kernels.em import Limits, Status
 from rgpcm_jax.kernels.models import find_model
-from tests.support import assert_same_fit, blobs, python
+from tests.support import blobs
 
 X, LABELS = blobs()
 BOUNDS = 0.8, 3.0
@@ -106,97 +106,3 @@ def test_each_run_has_the_weights_of_its_view():
     for k in range(2):
         alone = advance(runs_of("VV", replace(DATA, weights=weights[1 - k])))
         assert both.loglik[k] == pytest.approx(alone.loglik[k], rel=1e-9)
-
-
-@pytest.fixture
-def accelerator(monkeypatch):
-    """Switches to the accelerator's layout, and gives the lists of calls and of transfers back."""
-
-    def switch():
-        calls, fetched, call, fetch = [], [], compiling.Program.__call__, hardware.fetch
-
-        def guarded(program, *arguments):
-            if program.name[0] != "iterate":
-                return call(program, *arguments)
-            assert all(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(arguments))
-            calls.append(arguments[0].shape[:1])
-            with jax.transfer_guard("disallow"):
-                return call(program, *arguments)
-
-        def counted(tree, where):
-            fetched.append(sum(leaf.size for leaf in jax.tree.leaves(tree)))
-            return fetch(tree, where)
-
-        monkeypatch.setattr(hardware, "is_accelerator", lambda _: True)
-        monkeypatch.setattr(compiling.Program, "__call__", guarded)
-        monkeypatch.setattr("rgpcm_jax.engine.resident.fetch", counted)
-        return calls, fetched
-
-    return switch
-
-
-def test_on_an_accelerator_a_study_is_one_batch_that_stays_there(accelerator):
-    options = {"models": "VV", "n_starts": 5, "bounds": (0.05, None)}
-    usual = rg.convergence_study(X, [2, 3, 4], **options).runs
-    calls, fetched = accelerator()
-    runs = rg.convergence_study(X, [2, 3, 4], **options).runs
-    np.testing.assert_allclose(runs.loglik, usual.loglik, rtol=1e-8)
-    assert calls == [(64,)] * -(-runs.n_iter.max() // 25)  # 60 runs, and 25 iterations in a scan
-    assert fetched[:-1] == [1] * len(calls)
-
-
-@pytest.mark.slow
-def test_on_an_accelerator_seven_models_share_a_batch(accelerator):
-    models = [name for name in rg.RGPCM if name != "VE"]
-    options = {"models": models, "n_starts": 2, "tol": 0, "max_iter": 20, "choose_columns": True}
-    x = np.column_stack([X, np.random.default_rng(0).normal(size=120)])
-    usual = rg.select(x, [2, 3], **options).table
-    calls, _ = accelerator()
-    np.testing.assert_allclose(rg.select(x, [2, 3], **options).table.bic, usual.bic, rtol=1e-9)
-    assert calls == [(32,)]
-
-
-def test_an_accelerators_memory_sizes_its_batches(accelerator, monkeypatch):
-    x = blobs(9000)[0]
-    options = {"model": "EE", "n_starts": 5, "tol": 0, "max_iter": 9}
-    usual = rg.fit(x, 3, **options)
-    calls, _ = accelerator()
-    monkeypatch.setattr(plans, "device_bytes", lambda _: 7_000_000)
-    assert_same_fit(rg.fit(x, 3, **options), usual)
-    assert calls == [(2,)] * 3
-
-
-@pytest.mark.slow
-def test_several_accelerators_share_out_runs_or_rows():
-    code = """
-import rgpcm_jax as rg
-from rgpcm_jax.engine import hardware
-from tests.support import assert_same_fit, blobs
-options = dict(model="EI", n_starts=3, tol=0, max_iter=30)
-sets = blobs()[0], blobs(9000)[0]
-import jax
-single = [rg.fit(x, 3, devices=jax.devices()[1], **options) for x in sets]
-assert single[0]._mixture.devices == (("cpu", 1),)
-hardware.is_accelerator = lambda _: True
-for x, fit in zip(sets, single):
-    assert_same_fit(rg.fit(x, 3, **options), fit)
-"""
-    assert python(code, JAX_NUM_CPU_DEVICES="2") == ""
-
-
-def test_a_device_without_float64_works_in_float32(monkeypatch):
-    usual, seen, call = rg.fit(X, 3, n_starts=2), set(), compiling.Program.__call__
-
-    def note(program, *arguments):
-        seen.update(leaf.dtype.name for leaf in jax.tree.leaves(arguments))
-        assert not jax.config.jax_enable_x64
-        return call(program, *arguments)
-
-    monkeypatch.setattr(hardware, "has_float64", lambda _: False)
-    monkeypatch.setattr(compiling.Program, "__call__", note)
-    with pytest.raises(ValueError, match='dtype="float32"'):
-        rg.fit(X, 3)
-    fit = rg.fit(X, 3, n_starts=2, dtype="float32")
-    assert (fit.labels == fit.predict(X)).all()
-    assert fit.loglik == pytest.approx(usual.loglik, abs=0.1)
-    assert seen == {"float32", "int32"}

@@ -111,7 +111,12 @@ class Categorical(Block):
         count = len(self.columns)
         width = count + count % 2
         width = max(LEAST_WIDTH, 1 << (count - 1).bit_length()) if context.standard else width
-        cost = Cost(3e-9 + 1e-10 * width, 2e-8 * width, row_bytes=32 + width, bytes=80 * width)
+        cost = Cost(
+            row_seconds=3e-9 + 1e-10 * width,
+            seconds=2e-8 * width,
+            feature_bytes=16 * width,
+            bytes=80 * width,
+        )
         kernel = CategoricalKernel(width // 2, self.prior, self.criterion)
         shared = (("columns", self.columns + (-1,) * (width - count)),)
         return Implementation(kernel, OneHot(self.sizes, width), cost, shared)

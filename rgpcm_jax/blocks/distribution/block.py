@@ -43,7 +43,12 @@ class DistributionBlock(Block):
         return x[..., x.shape[-2] - self.first :, :][..., : self.p, :]
 
     def implement(self, context: Context) -> Implementation:
-        cost = Cost(3e-9 * (1 + self.p), row_bytes=32 + 16 * self.p, bytes=256 * self.p)
+        cost = Cost(
+            row_seconds=3e-9 * (1 + self.p),
+            row_bytes=32 + 16 * self.p,
+            feature_bytes=64 * self.p,
+            bytes=256 * self.p,
+        )
         return Implementation(self.kernel(context.dtype), self, cost)
 
     def first_statistics(self, chunks: Iterable[WeightedRows]) -> Stats:

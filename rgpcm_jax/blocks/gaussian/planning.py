@@ -116,7 +116,10 @@ def _alternates(model: Model, inner_iter: int | None, context: Context) -> bool:
 
 def _solver(axes: tuple[str, ...], p: int, context: Context) -> Method:
     if context.on_gpu:
-        return "bare"
+        if not {"own", "pooled"} & set(axes):
+            return "library"  # which such axes never call
+        # Jacobi's method is accurate on any columns, whatever the platform's library does.
+        return "jacobi" if context.exact else "bare"
     if context.momentum and p <= WIDTHS[-1]:
         return "one sweep"
     return "jacobi" if len(axes) > 1 or p <= JACOBI_COLUMNS else "library"
@@ -159,6 +162,7 @@ def cost_of(design: Design, p: int, max_missing: int, hidden: int) -> Cost:
         seconds=1e-7 * p**2 * ("own" in axes or "common" in axes) / 3,
         shared_seconds=1e-7 * p**2 * (axes == ("pooled",)),
         row_bytes=8 * (row_cells + 4 * entries),
+        feature_bytes=8 * (p + 2 * products * (form in ("features", "unrolled", "fused"))),
         bytes=8 * p * (10 if axes == ("columns",) else 10 + 6 * p),
         serial=int(hidden > 0),
     )

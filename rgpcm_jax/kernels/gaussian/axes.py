@@ -38,7 +38,7 @@ class Aim(NamedTuple):
 Solver = Callable[[Aim, Axes | None], tuple[Variances, Axes | None]]
 # Eigenvectors come from one of these:
 #   "library"    the platform's `eigh`, with the care that badly scaled columns need
-#   "bare"       that `eigh` alone, in the fewest launches on an accelerator
+#   "bare"       that `eigh` alone, in the fewest launches; `health.examine` says where it fails
 #   "jacobi"     Jacobi's method from the last axes, until it converges
 #   "one sweep"  one sweep of it, which leaves the rest to later iterations
 Method = Literal["library", "bare", "jacobi", "one sweep"]

@@ -11,16 +11,25 @@ from rgpcm_jax.kernels.gaussian.types import GaussianParams
 # A mean this many squared widths from the origin costs the fast E-step digits that the direct
 # one keeps.
 FAR = 1e3
+# A coarse eigensolver gives way where a careful one would be this many times as accurate.
+GAIN = 100
 
 
-def examine(params: GaussianParams, real: Bool[Array, " G"], unrolled: bool) -> Health:
+def examine(
+    params: GaussianParams, real: Bool[Array, " G"], *, fast: bool, coarse: bool, unrolled: bool
+) -> Health:
     """Judge each component by its own condition and mean, so that a tight cluster survives.
 
     With P = Σ⁻¹, Σ_k Σ_kk P_kk measures the condition of the correlation matrix, and Σ_k μ_k² P_kk
     the mean's size in the component's own widths. Neither depends on the columns' units.
-    `unrolled` sums are quicker for many small matrices on a CPU.
+
+    Digits can be lost by a `fast` E-step, and by a `coarse` eigensolver, whose error is relative to
+    the greatest eigenvalue. `unrolled` sums are quicker for many small matrices on a CPU.
     """
     values, eps = params.eigenvalues, epsilon(params.eigenvalues)
+    greatest = values.max(1, keepdims=True)
+    if coarse:  # anything smaller is its rounding error
+        values = jnp.maximum(values, eps * greatest)
     if params.axes is None:
         variance, precision = values, 1 / values
     elif not unrolled:
@@ -33,9 +42,14 @@ def examine(params: GaussianParams, real: Bool[Array, " G"], unrolled: bool) -> 
 
     positive = (values > least_variance(values) ** 0.9).all(1)
     sound = positive & (condition < eps**-0.75) & (distance < (100 * eps) ** -2)
-    cancels = loses_digits(condition + distance) | ~positive
-    far = cancels & (params.means**2 > FAR * variance).any(1)
-    return Health((real & ~sound).any(), (real & cancels).any(), (real & far).any())
+    cancels = fast & (loses_digits(condition + distance) | ~positive)
+    imprecise = cancels & (params.means**2 > FAR * variance).any(1)
+    if coarse:
+        least_trusted = greatest / jnp.maximum(eps**-0.6, GAIN * condition)[:, None]
+        badly_scaled = (values < least_trusted).any(1)
+        sound |= badly_scaled  # only a careful solver can tell
+        imprecise |= badly_scaled
+    return Health((real & ~sound).any(), (real & cancels).any(), (real & imprecise).any())
 
 
 def loses_digits(terms: Array) -> Array:

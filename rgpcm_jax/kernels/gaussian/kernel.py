@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from rgpcm_jax.kernels.block import Bounds, Choice, Density, EStepResult, Health, Kernel, Scalar
+from rgpcm_jax.kernels.block import Bounds, Choice, Density, EStepResult, Kernel, Scalar
 from rgpcm_jax.kernels.gaussian.densities import Form, blanks_of, log_peaks
 from rgpcm_jax.kernels.gaussian.health import examine
 from rgpcm_jax.kernels.gaussian.moments import blend
@@ -24,9 +24,13 @@ class GaussianKernel(Kernel[GaussianParams, Moments]):
 
     def finish(self, sums: object, params: GaussianParams, real: Array) -> EStepResult[Moments]:
         moments, loglik = self.form.moments(sums, params)
-        found = examine(params, real, unrolled=self.rules.solver in ("jacobi", "one sweep"))
-        fast = self.form.fast
-        health = Health(found.degenerate, found.losing_digits & fast, found.imprecise & fast)
+        health = examine(
+            params,
+            real,
+            fast=self.form.fast,
+            coarse=self.rules.solver == "bare",
+            unrolled=self.rules.solver in ("jacobi", "one sweep"),
+        )
         return EStepResult(moments, loglik, health)
 
     def update(

@@ -16,9 +16,11 @@ from jaxtyping import Array, Bool, Float
 
 from rgpcm_jax.kernels.algebra import barrier, choose, epsilon
 from rgpcm_jax.kernels.gaussian.small import positions, take
-from rgpcm_jax.kernels.gaussian.types import MOST_BLANKS
+from rgpcm_jax.kernels.gaussian.types import MOST_BLANKS, WIDTHS
 
 MAX_SWEEPS = 15
+# Beyond this many columns, sums that are written out would take too long to compile.
+UNROLLED = WIDTHS[-1]
 
 Angle = tuple[Array, Array]  # (x, y) such that θ = ½ atan2(y, x)
 
@@ -77,6 +79,8 @@ def rotate(
             return jacobi
         width = jnp.sqrt(epsilon(t) ** 0.55 * jnp.abs(take(t, diagonal)) + rounding)
         excess = jnp.abs(take(t, positions(p)[a, b])) - take(width, a) * take(width, b)
+        if p > UNROLLED:
+            return jacobi & (excess > 0).any(0)
         return jacobi & reduce(jnp.logical_or, jnp.unstack(excess > 0))
 
     def sweep(last: _Sweep) -> _Sweep:
@@ -170,6 +174,8 @@ def _half_angle(x: Array, y: Array) -> tuple[Array, Array]:
 
 def _rising(values: Float[Array, "p B"]) -> Array:
     """Return the order that sorts the values. Counting ranks is much faster than XLA's sort."""
+    if len(values) > UNROLLED:
+        return jnp.argsort(values, axis=0, stable=True)
     rows = list(enumerate(jnp.unstack(values)))
     index = np.arange(len(values), dtype=np.int32)[:, None]
     below = (jnp.where(k < index, row[None] <= values, row[None] < values) for k, row in rows)
