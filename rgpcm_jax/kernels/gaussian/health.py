@@ -27,9 +27,9 @@ def examine(
     the greatest eigenvalue. `unrolled` sums are quicker for many small matrices on a CPU.
     """
     values, eps = params.eigenvalues, epsilon(params.eigenvalues)
-    greatest = values.max(1, keepdims=True)
-    if coarse:  # anything smaller is its rounding error
-        values = jnp.maximum(values, eps * greatest)
+    positive = (values > least_variance(values) ** 0.9).all(1)
+    if coarse:  # its eigenvalues rise, and anything below this is its rounding error
+        values = jnp.maximum(values, eps * values[:, -1:])
     if params.axes is None:
         variance, precision = values, 1 / values
     elif not unrolled:
@@ -40,13 +40,11 @@ def examine(
     condition = (variance * precision).sum(1)
     distance = (params.means**2 * precision).sum(1)
 
-    positive = (values > least_variance(values) ** 0.9).all(1)
     sound = positive & (condition < eps**-0.75) & (distance < (100 * eps) ** -2)
     cancels = fast & (loses_digits(condition + distance) | ~positive)
     imprecise = cancels & (params.means**2 > FAR * variance).any(1)
     if coarse:
-        least_trusted = greatest / jnp.maximum(eps**-0.6, GAIN * condition)[:, None]
-        badly_scaled = (values < least_trusted).any(1)
+        badly_scaled = values[:, -1] > values[:, 0] * jnp.maximum(eps**-0.6, GAIN * condition)
         sound |= badly_scaled  # only a careful solver can tell
         imprecise |= badly_scaled
     return Health((real & ~sound).any(), (real & cancels).any(), (real & imprecise).any())
