@@ -21,12 +21,14 @@ from rgpcm_jax.engine.hardware import (
 )
 
 CPU_OPTIONS: dict[str, Any] = {
-    # The older code generator compiles these programs 40% sooner, and they run about as fast.
+    # The older code generator compiles these programs 40% sooner. JAX 0.12 has dropped it.
     "xla_cpu_use_fusion_emitters": False,
     # The YNNPACK library is fast for matrix products, and slow for our short sums.
     "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
     "xla_cpu_prefer_vector_width": 512,  # where the processor has it
-    "xla_cpu_multi_thread_eigen": False,  # the engine's own threads fill the cores
+    # The engine's own threads fill the cores. But without this, newer releases turn small matrix
+    # products into plain loops, which take ten times as long.
+    "xla_cpu_multi_thread_eigen": jax.__version_info__ >= (0, 11),
     # The first pass would drop `algebra.barrier`'s barriers. The second splits loops among threads.
     "xla_disable_hlo_passes": "cse_barrier_expander,cpu-parallel-task-assigner",
     "xla_llvm_disable_expensive_passes": True,
