@@ -37,13 +37,7 @@ def repeat(
     if not isinstance(most, int):
         return _until_done(turn, first, most).value
 
-    # A custom derivative sees only its arguments, so all that `body` closes over must become one.
-    traced = jax.make_jaxpr(turn)(first)
-    structure = jax.tree.structure(first)
-
-    def closed_turn(constants: list, last: _Carry) -> _Carry:
-        leaves = jax.core.eval_jaxpr(traced.jaxpr, constants, *jax.tree.leaves(last))
-        return jax.tree.unflatten(structure, leaves)
+    closed_turn, constants = without_closure(turn, first)
 
     @jax.custom_jvp
     def loop(constants: list, first: _Carry) -> _Carry:
@@ -57,7 +51,21 @@ def repeat(
         return lax.scan(masked, first, length=most)[0]
 
     loop.defjvp(partial(jax.jvp, scanned))
-    return loop(list(traced.consts), first).value
+    return loop(constants, first).value
+
+
+def without_closure(function: Callable, *arguments: object) -> tuple[Callable, list]:
+    """Return `function` with all that it closes over as a new first argument, and that argument.
+
+    A custom derivative sees only its arguments.
+    """
+    traced, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
+
+    def closed(constants: list, *arguments: object) -> Any:
+        leaves = jax.core.eval_jaxpr(traced.jaxpr, constants, *jax.tree.leaves(arguments))
+        return jax.tree.unflatten(jax.tree.structure(shapes), leaves)
+
+    return closed, list(traced.consts)
 
 
 def _until_done(turn: Callable[[_Carry], _Carry], first: _Carry, most: int | Array) -> _Carry:

@@ -19,7 +19,7 @@ from rgpcm_jax.kernels.em import Iterate, Status
 from rgpcm_jax.kernels.gaussian import direct
 from rgpcm_jax.kernels.gaussian.types import GaussianParams
 from rgpcm_jax.kernels.gaussian.update import Rules
-from rgpcm_jax.kernels.loops import repeat
+from rgpcm_jax.kernels.loops import repeat, without_closure
 from rgpcm_jax.kernels.mixture import Mixture
 from rgpcm_jax.kernels.models import Model, find_model
 from rgpcm_jax.kernels.params import AnyParams, as_params, gaussian_params
@@ -225,16 +225,20 @@ def _iterate(
     return last._replace(iterate=after, momentum=momentum)
 
 
-_guarded_iterate = jax.custom_jvp(_iterate, nondiff_argnums=(0,))
-
-
-@_guarded_iterate.defjvp
-def _derivative(rules: Rules, given: tuple, changes: tuple) -> tuple[Working, Working]:
+def _guarded_iterate(
+    rules: Rules, setting: Setting, last: Working, bounds: Bounds, active: Bool[Array, ""]
+) -> Working:
     """Give an iteration that fails no derivative, or its NaN would spread through a whole batch."""
-    new = _iterate(rules, *given)
-    *arrays, active = given
-    sound = partial(_iterate, rules, active=active & _is_sound(new))
-    return new, jax.jvp(sound, tuple(arrays), changes[:-1])[1]
+    closed, constants = without_closure(partial(_iterate, rules), setting, last, bounds, active)
+    iterate = jax.custom_jvp(closed)
+
+    @iterate.defjvp
+    def derivative(given: tuple, changes: tuple) -> tuple[Working, Working]:
+        new = closed(*given)
+        sound = given[-1] & _is_sound(new)
+        return new, jax.jvp(lambda *arrays: closed(*arrays, sound), given[:-1], changes[:-1])[1]
+
+    return iterate(constants, setting, last, bounds, active)
 
 
 def _mixture(rules: Rules, setting: Setting, run: Working) -> Mixture:
