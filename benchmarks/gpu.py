@@ -49,6 +49,8 @@ WORKSPACE_BYTES = 64 * 2**20
 COUNTS = Path(__file__).with_name("gpu_counts.json")
 SIMPLE = ("1I", "GI", "EI", "VI", "EE", "EV", "VV")
 MOST_LAUNCHES, MOST_PROGRAMS = 30, 6
+# These programs come before the iterations, and run only a few times.
+STARTING = ("kmeans", "ward", "summarise", "totals")
 
 WINE = rg.datasets.wine()[0]
 X = mixture_rows(500, 4, 3)
@@ -90,6 +92,9 @@ KINDS = LIMITED | {
 # These run to their end on the CPU, to reach the programs that follow the first.
 SEQUELS: dict[str, Callable] = {
     "minibatches": lambda **o: small(batch_size=100, n_starts=2, max_iter=1, **o).labels,
+    "starts": lambda **o: rg.fit(
+        X.round(1).clip(-1, 1), 3, kinds={0: "categorical"}, max_iter=1, **o
+    ),
 }
 
 
@@ -108,12 +113,14 @@ def programs_of(call: Callable[[], object], run: bool) -> list[Wanted]:
     found, estimates, execute, choose = {}, {}, Program.__call__, plans.batch_shape
 
     def batch_shape(plan: Plan, cost: Cost, *rest: object) -> plans.Shape:
-        estimates[plan] = plans.Footprint.of(cost, plan.g, plan.chunk_rows, plan.stacked)
+        estimates[(plan,)] = plans.Footprint.of(cost, plan.g, plan.chunk_rows, plan.stacked)
         return choose(plan, cost, *rest)
 
     def noted(program: Program, *arguments: object) -> object:
+        if program.name[0] in STARTING and not run:
+            return execute(program, *arguments)
         shapes = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), arguments)
-        footprint = estimates.get(program.name[1], plans.Footprint(0, 0))
+        footprint = estimates.get(program.name[1:2], plans.Footprint(0, 0))
         rows = sum(a.nbytes for a in jax.tree.leaves(arguments[1:]))
         needed = rows + WORKSPACE_BYTES + footprint.total(len(jax.tree.leaves(arguments)[0]))
         found[program.name, str(shapes)] = Wanted(program, shapes, needed)
@@ -154,8 +161,10 @@ def every_kind(names: list[str]) -> Iterator[tuple[str, Wanted]]:
     for name, dtype in product(names, ("float64", "float32")):
         call = partial((KINDS | SEQUELS)[name], dtype=dtype)
         for wanted in programs_of(call, run=name in SEQUELS):
-            step = f" ({wanted.program.name[0]})" * (name in SEQUELS)
-            yield f"{name}{step}; {dtype}", wanted
+            step = wanted.program.name[0]
+            if (step in STARTING) == (name == "starts"):
+                label = f"{name} ({step})" if name in SEQUELS else name
+                yield f"{label}; {dtype}", wanted
 
 
 def faults_of(row: dict, recorded: dict[str, list[int]]) -> Iterator[str]:
@@ -164,7 +173,7 @@ def faults_of(row: dict, recorded: dict[str, list[int]]) -> Iterator[str]:
         yield f"{name}: launches and waits are {counts}, and were {recorded.get(name)}."
     if name.partition(";")[0] in LIMITED and (counts[0] > MOST_LAUNCHES or counts[1]):
         yield f"{name}: it may have {MOST_LAUNCHES} launches, and no wait."
-    if row["estimate"] < row["MiB"]:
+    if row["estimate"] < row["MiB"] and not name.startswith("starts"):
         yield f"{name}: the engine's estimate of memory is below the compiler's."
 
 
@@ -182,8 +191,10 @@ def main(arguments: list[str]) -> list[str]:
     faults = [fault for row in rows for fault in faults_of(row, recorded)]
     if not names:
         calls = partial(rg.select, WINE, scale=True), partial(rg.discover, WINE)
-        count = len(programs_of(lambda: [call().best.labels for call in calls], run=True))
-        print(f"\nselect and then discover on wine need {count} programs.")
+        needed = programs_of(lambda: [call().best.labels for call in calls], run=True)
+        count = sum(own.program.name[0] not in STARTING for own in needed)
+        print(f"\nselect and then discover on wine need {count} programs, of {len(needed)} with")
+        print("those for the starts.")
         faults += [f"That is more than {MOST_PROGRAMS} programs."] * (count > MOST_PROGRAMS)
     return faults
 

@@ -86,6 +86,15 @@ def first_components(tree: Tree, g: int) -> Tree:
     return jax.tree.map(lambda array: array[:, :g] if array.ndim > 1 else array, tree)
 
 
+def padded(array: np.ndarray, axis: int, size: int) -> np.ndarray:
+    """Lengthen an axis to `size` with zeros."""
+    shape = list(array.shape)
+    shape[axis] = size
+    whole = np.zeros(shape, array.dtype)
+    whole[*map(slice, array.shape)] = array
+    return whole
+
+
 def join(trees: list[Tree]) -> Tree:
     """Concatenate trees along their leading axis."""
     return jax.tree.map(lambda *arrays: np.concatenate(arrays), *trees)

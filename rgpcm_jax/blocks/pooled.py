@@ -33,7 +33,7 @@ def pooled_eigenvalues(
     )
     g = labels.max(1) + 1
     ids = np.arange(len(labels))
-    start = spec.begin(statistics_of(spec, data, labels, g.max(), 0 * ids))
+    start = spec.begin(statistics_of(spec, data, labels, g.max(), 0 * ids, devices))
     bounds = np.column_stack([floors, np.full(len(floors), np.inf)])
     step_bounds = np.repeat(bounds[:, None], SCHEDULE_ROOM, axis=1)
     limits = Limits(min_iter=0, max_iter=MAX_ITER, tol=tol, atol=0.0, offset=0.0)

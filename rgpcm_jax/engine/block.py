@@ -12,11 +12,11 @@ from typing import Any, Generic, NamedTuple, Self
 import jax
 import numpy as np
 
+from rgpcm_jax.arrays import padded
+from rgpcm_jax.engine.assigned import AssignedRows
 from rgpcm_jax.kernels.block import Kernel, P, S
 from rgpcm_jax.kernels.mixture import Components, Statistics
 
-# Rows (…, n, p) and their memberships (…, G, n). Numeric columns come first, and then any codes.
-WeightedRows = tuple[np.ndarray, np.ndarray]
 # Turns chunks of values (…, p, n), with NaN where missing, and weights (…, n) into a kernel's
 # cells. Blocks whose encoders are equal share one copy on the device.
 Encoder = Callable[[np.ndarray, np.ndarray], object]
@@ -65,6 +65,13 @@ class Cost(NamedTuple):
     serial: int = 0  # 1 if the kernel loops over components, and gains nothing from a batch
 
 
+def run_bytes(cost: Cost, g: int, chunk_rows: int = 0) -> int:
+    """Estimate the memory of a run on chunks of `chunk_rows`, or (with 0) waiting on the host."""
+    if not chunk_rows:  # a run is padded before a program gets it
+        return 2048 + max(g, 6) * cost.bytes
+    return g * (2 * cost.bytes + chunk_rows * cost.row_bytes)
+
+
 Settings = tuple[tuple[str, float | tuple[int, ...]], ...]  # names and values
 
 
@@ -103,8 +110,8 @@ class Block(ABC, Generic[P, S]):
         """Choose the kernel for this work, and the encoder of its data."""
 
     @abstractmethod
-    def first_statistics(self, chunks: Iterable[WeightedRows]) -> S:
-        """Compute the initial statistics of one start, or of a stack of starts."""
+    def first_statistics(self, chunks: Iterable[AssignedRows]) -> S:
+        """Compute the initial statistics of some starts."""
 
     @abstractmethod
     def begin(self, statistics: S, previous: P | None) -> tuple[P, S]:
@@ -230,6 +237,4 @@ def pad_components(array: np.ndarray, g: int) -> np.ndarray:
     """Pad the components, which lie along the second axis if there is one."""
     if array.ndim == 1 or array.shape[1] == g:
         return array
-    whole = np.zeros((len(array), g, *array.shape[2:]), array.dtype)
-    whole[:, : array.shape[1]] = array
-    return whole
+    return padded(array, 1, g)

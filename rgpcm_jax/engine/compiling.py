@@ -8,12 +8,14 @@ from typing import Any
 import jax
 import numpy as np
 
+from rgpcm_jax.arrays import join, take
 from rgpcm_jax.engine import store
 from rgpcm_jax.engine.hardware import (
     SPLIT,
     Devices,
     computing_on,
     default_devices,
+    fetch,
     for_device,
     local_device,
     mesh,
@@ -46,6 +48,8 @@ OPTIONS: dict[str, dict] = {"cpu": CPU_OPTIONS, "gpu": GPU_OPTIONS}
 # Each loaded program holds memory mappings, and the system limits their number in a process.
 MAX_LOADED = 128
 ROWS_AT_ONCE = 1024
+# A launch of `over_starts` has the usual or the wide number of starts, and at most so many cells.
+USUAL_STARTS, WIDE_STARTS, LAUNCH_CELLS = 32, 1024, 2**26
 
 _loaded: OrderedDict[tuple, Callable] = OrderedDict()
 _loading: dict[tuple, threading.Lock] = {}
@@ -127,3 +131,25 @@ def over_rows(name: tuple, function: Callable, *rows: object, shared: tuple = ()
             given = *shared, *jax.tree.map(lambda a, k=index: np.moveaxis(a[k], 0, -1), rows)
             outputs.append(program(*for_device(given, devices[0])))
     return jax.tree.map(lambda *parts: np.moveaxis(np.concatenate(parts, -1), -1, 0)[:n], *outputs)
+
+
+def over_starts(
+    name: tuple, function: Callable, device: jax.Device, own: tuple, shared: tuple, cells: int
+) -> Any:
+    """Compute `function(*own, *shared)` for each start, with one program for any number of them.
+
+    The arrays of `own` have a first axis of starts, and each start works on about `cells` numbers.
+    """
+    count = len(own[0])
+    width = min(
+        WIDE_STARTS if count > WIDE_STARTS // 2 else USUAL_STARTS, LAUNCH_CELLS // cells or 1
+    )
+    batched = jax.vmap(lambda own, shared: function(*own, *shared), in_axes=(0, None))
+    program = Program(name, batched, (device,))
+    outputs = []
+    with computing_on((device,)):
+        shared = jax.device_put(for_device(shared, device), device)
+        for first in range(0, count, width):
+            index = np.arange(first, first + width).clip(max=count - 1)
+            outputs.append(program(for_device(take(own, index), device), shared))
+    return take(join(fetch(outputs, (device,))), slice(count))

@@ -11,7 +11,6 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from rgpcm_jax.engine.block import Cost
 from rgpcm_jax.kernels.algebra import Tree
 from rgpcm_jax.machine import free_memory, lacks_inherited_threads
 
@@ -70,6 +69,11 @@ def local_device(devices: Devices) -> jax.Device:
 
 def is_accelerator(devices: Devices) -> bool:
     return devices[0].platform != "cpu"
+
+
+def accelerator(devices: Devices) -> jax.Device | None:
+    """Return the accelerator that does this process's unshared work, if there is one."""
+    return local_device(devices) if is_accelerator(devices) else None
 
 
 def has_float64(device: jax.Device) -> bool:
@@ -138,13 +142,6 @@ def _whole(devices: Devices) -> Callable:
 
 # The most host memory that a working copy of the rows may take.
 ROW_BYTES = 640 * 2**20
-
-
-def run_bytes(cost: Cost, g: int, chunk_rows: int = 0) -> int:
-    """Estimate the memory of a run on chunks of `chunk_rows`, or (with 0) waiting on the host."""
-    if not chunk_rows:  # a run is padded before a program gets it
-        return 2048 + max(g, 6) * cost.bytes
-    return g * (2 * cost.bytes + chunk_rows * cost.row_bytes)
 
 
 def device_bytes(devices: Devices) -> int | None:

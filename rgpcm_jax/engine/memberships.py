@@ -5,8 +5,11 @@ from collections.abc import Iterator
 import numpy as np
 
 from rgpcm_jax.arrays import join, one_hot, row_blocks
-from rgpcm_jax.engine.block import Specification, WeightedRows
+from rgpcm_jax.engine.assigned import AssignedRows, Offload
+from rgpcm_jax.engine.block import Specification
 from rgpcm_jax.engine.data import Data
+from rgpcm_jax.engine.hardware import Devices, accelerator
+from rgpcm_jax.engine.plans import COMPONENTS, round_up
 from rgpcm_jax.kernels.mixture import Statistics
 
 # If a start assigns no rows to the noise component, it gets this share, or it could never grow.
@@ -14,26 +17,36 @@ NOISE_SHARE = 0.05
 
 
 def statistics_of(
-    spec: Specification, data: Data, members: np.ndarray, g: int, sets: np.ndarray
+    spec: Specification, data: Data, members: np.ndarray, g: int, sets: np.ndarray, devices: Devices
 ) -> Statistics[np.ndarray]:
     """Compute sufficient statistics from labels (starts, n) or responsibilities (starts, G, n).
 
     Unassigned weight goes to the noise component. On stacked data, `sets` has each start's set.
     """
     views, width = data.views, g + 4 * data.width + min(data.p, 32) ** 2 // 4
+    pieces = row_blocks(data.n, width)
+    offload = None
+    if device := accelerator(devices):
+        offload = Offload(device, n=round_up(pieces[0].stop, 0), g=max(g, COMPONENTS))
 
-    def chunks(starts: slice) -> Iterator[WeightedRows]:
-        for rows in row_blocks(data.n, width):
-            chunk = members[starts, ..., rows]
-            z = one_hot(chunk, g) if chunk.ndim == 2 else chunk[:, :g]
+    def chunks(starts: slice) -> Iterator[AssignedRows]:
+        for rows in pieces:
+            own = members[starts, rows] if members.ndim == 2 else members[starts, :g, rows]
             if data.known is not None:
-                z = np.where(data.known[rows] >= 0, one_hot(data.known[rows], g), z)
+                known = data.known[rows]
+                own = np.where(known >= 0, known if own.ndim == 2 else one_hot(known, g), own)
             if views is None or views.values is None:
-                yield data.cells(rows), z * data.frequencies(rows)
+                values, weights = data.cells(rows), data.frequencies(rows)
             else:
-                yield views.values[sets[starts], rows], z * views.weights[sets[starts], None, rows]
+                values, weights = (
+                    views.values[sets[starts], rows],
+                    views.weights[sets[starts], rows],
+                )
+            yield AssignedRows(values, weights, own, g, offload)
 
-    cuts = row_blocks(len(members), data.n * (g if views is None else width))
+    # Only the host expands labels to a number for each component.
+    row_cells = width if views is not None else 1 if offload and members.ndim == 2 else g
+    cuts = row_blocks(len(members), pieces[0].stop * row_cells if offload else data.n * row_cells)
     blocks = join([tuple(block.first_statistics(chunks(k)) for block in spec.blocks) for k in cuts])
     if not spec.noise:
         return Statistics(None, blocks)

@@ -9,9 +9,9 @@ from math import ceil
 from typing import NamedTuple
 
 from rgpcm_jax.engine import hardware
-from rgpcm_jax.engine.block import Context, Cost, Implementation, Specification, Workload
+from rgpcm_jax.engine.block import Context, Cost, Implementation, Specification, Workload, run_bytes
 from rgpcm_jax.engine.data import Data
-from rgpcm_jax.engine.hardware import device_bytes, run_bytes
+from rgpcm_jax.engine.hardware import device_bytes
 from rgpcm_jax.kernels.block import Kernels
 
 # The capacity of the standard programs: rows, columns, rows in a chunk, and views of the weights.

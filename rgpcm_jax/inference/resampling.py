@@ -19,9 +19,9 @@ from rgpcm_jax.data.options import Pair
 from rgpcm_jax.data.problem import Problem
 from rgpcm_jax.engine import plans
 from rgpcm_jax.engine.advance import Engine
-from rgpcm_jax.engine.block import Context, Fitted, MStepInput, Specification, Workload
+from rgpcm_jax.engine.block import Context, Fitted, MStepInput, Specification, Workload, run_bytes
 from rgpcm_jax.engine.data import Data, Views
-from rgpcm_jax.engine.hardware import local_device, run_bytes
+from rgpcm_jax.engine.hardware import local_device
 from rgpcm_jax.engine.plans import SCHEDULE_ROOM
 from rgpcm_jax.engine.runs import Runs
 from rgpcm_jax.engine.scoring import score_runs

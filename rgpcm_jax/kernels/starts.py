@@ -1,17 +1,12 @@
 """Starts from a JAX key. Each method gives every row a label."""
 
-from typing import NamedTuple
-
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from rgpcm_jax.errors import whole_number
-from rgpcm_jax.kernels import arguments
-from rgpcm_jax.kernels.algebra import einsum
-
-KMEANS_ITERATIONS = 100
+from rgpcm_jax.kernels import arguments, partitions
 
 Labels = Int[Array, " n"]
 
@@ -50,36 +45,13 @@ def random_partition(key: Array, x: Float[Array, "n p"], g: int) -> Labels:
     return jax.random.permutation(key, len(x)) % g
 
 
-class _Lloyd(NamedTuple):
-    centres: Float[Array, "G p"]
-    moved: Array
-    n_iter: Array
-
-
 def kmeans(key: Array, x: Float[Array, "n p"], g: int) -> Labels:
     x = x - x.mean(0, keepdims=True)
-
-    def improve(last: _Lloyd) -> _Lloyd:
-        members = jax.nn.one_hot(_squared_distances(x, last.centres).argmin(0), g, dtype=x.dtype)
-        counts = members.sum(0)[:, None]
-        means = einsum("ng,np->gp", members, x) / jnp.maximum(counts, 1)
-        centres = jnp.where(counts > 0, means, last.centres)
-        return _Lloyd(centres, (centres != last.centres).any(), last.n_iter + 1)
-
-    first = _Lloyd(_spread_centres(key, x, g), jnp.array(True), jnp.int32(0))
-    found = lax.while_loop(lambda c: c.moved & (c.n_iter < KMEANS_ITERATIONS), improve, first)
-    return _squared_distances(x, found.centres).argmin(0)
-
-
-def _spread_centres(key: Array, x: Float[Array, "n p"], g: int) -> Float[Array, "G p"]:
-    """k-means++: draw each centre by its squared distance from the nearest so far."""
-
-    def draw(nearest: Array, key: Array) -> tuple[Array, Array]:
-        chances = jnp.where(jnp.isinf(nearest), 1, nearest)
-        centre = x[jax.random.categorical(key, jnp.log(chances))]
-        return jnp.minimum(nearest, _squared_distances(x, centre[None])[0]), centre
-
-    return lax.scan(draw, jnp.full(len(x), jnp.inf, x.dtype), jax.random.split(key, g))[1]
+    first_key, others_key = jax.random.split(key)
+    first = jax.random.randint(first_key, (), 0, len(x))
+    draws = jax.random.uniform(others_key, (g - 1, partitions.SEED_TRIES), x.dtype)
+    centres, _ = partitions.kmeans(x, jnp.ones(len(x), x.dtype), first, draws, g)
+    return _squared_distances(x, centres).argmin(0)
 
 
 def _squared_distances(x: Float[Array, "n p"], centres: Float[Array, "G p"]) -> Float[Array, "G n"]:

@@ -15,7 +15,8 @@ from rgpcm_jax.blocks.specify import gaussian_cost, gaussian_of, specify
 from rgpcm_jax.data.options import Options
 from rgpcm_jax.data.problem import Problem
 from rgpcm_jax.data.sample import Sample, stack_sets, subsample_size
-from rgpcm_jax.engine import hardware
+from rgpcm_jax.engine.block import run_bytes
+from rgpcm_jax.engine.hardware import accelerator
 from rgpcm_jax.engine.plans import SCHEDULE_ROOM, is_small, round_up
 from rgpcm_jax.engine.threads import count_threads
 from rgpcm_jax.kernels.models import Model
@@ -97,7 +98,8 @@ def candidates_for(
     specs = np.fromiter(specify(first, [(model, family) for model, _, family in cells]), object)
     bounds = np.tile([0, np.inf], (len(problems), len(components), 1))
     if bounded:
-        bounds = resolve_bounds(problems, sample, components, partial(tight_partitions, sample))
+        partitions = partial(tight_partitions, sample, device=accelerator(options.devices))
+        bounds = resolve_bounds(problems, sample, components, partitions)
     powers = 0 if first.units.power is None else first.units.power.n_parameters
     sizes = [spec.n_parameters(k) + powers for spec, k in zip(specs, g.tolist(), strict=True)]
     n_starts = np.where((g == 1) & (init.drawn is not None) & (not options.noise), 1, init.count)
@@ -166,8 +168,8 @@ def check_memory(problem: Problem, grid: Grid) -> None:
     for model, family in product(grid.models, grid.families):
         cost, p = gaussian_cost(problem, model, family)
         # A fit in the span of the rows builds its full p × p eigenvectors when they are requested.
-        running = max(running, hardware.run_bytes(cost, g, 256), 8 * data.p**2 * (p < data.p))
-        kept = max(kept, len(grid.cells) * hardware.run_bytes(cost, g))
+        running = max(running, run_bytes(cost, g, 256), 8 * data.p**2 * (p < data.p))
+        kept = max(kept, len(grid.cells) * run_bytes(cost, g))
     traces = 2048 * len(grid.cells) * (options.n_starts or DEFAULT_STARTS)
     levels = sum(problem.matrix.categories.sizes) if problem.matrix.categories else 0
     # This covers the scaled copies of the sample, and an SVD.

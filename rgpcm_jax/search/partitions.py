@@ -1,16 +1,26 @@
 """Partition weighted rows by k-means or Ward's hierarchy, and split or merge existing groups.
 
-The first dimension of an array indexes the partitions. Labels run from 0, and −1 means no group.
+An accelerator runs `kernels.partitions`. A CPU would take longer to compile those than to do the
+same in NumPy. The first dimension of an array indexes the partitions. Labels run from 0, and −1
+means no group.
 """
 
 from typing import NamedTuple
 
+import jax
 import numpy as np
+from jax import Array
 from scipy.cluster.hierarchy import ward
 
-from rgpcm_jax.arrays import greatest, one_hot, row_blocks
+from rgpcm_jax.arrays import greatest, one_hot, padded, row_blocks, take
+from rgpcm_jax.engine.compiling import Program, over_starts
+from rgpcm_jax.engine.hardware import computing_on, fetch, for_device
+from rgpcm_jax.engine.plans import COMPONENTS, round_up
+from rgpcm_jax.kernels import partitions as kernels
+from rgpcm_jax.kernels.partitions import LLOYD_STEPS, SEED_TRIES
 
-LLOYD_STEPS, POWER_STEPS = 30, 3
+POWER_STEPS = 3
+FEW_SETS = 32
 TINY = 1e-30
 
 
@@ -24,7 +34,16 @@ class KMeans(NamedTuple):
     tries: int = 1
 
 
-def kmeans(requests: list[KMeans], dtype: type = float) -> list[np.ndarray]:
+class _Runs(NamedTuple):
+    owner: np.ndarray  # each run's data set
+    g: np.ndarray
+    first: np.ndarray  # the row of its first seed
+    draws: np.ndarray  # uniform numbers for its other seeds
+
+
+def kmeans(
+    requests: list[KMeans], dtype: type = float, device: jax.Device | None = None
+) -> list[np.ndarray]:
     """Return the (sets, g, d) centres for each request, computing all the runs in one batch.
 
     float32 is quicker, and changes the label only of a row almost equidistant from two centres.
@@ -42,30 +61,63 @@ def kmeans(requests: list[KMeans], dtype: type = float) -> list[np.ndarray]:
         x[sets, :columns, :rows], x[sets, d] = r.x.mT / size, 1
         weights[sets, :rows] = r.weights / r.weights.mean()
         jobs.append((np.repeat(sets, r.tries), np.full(len(sets) * r.tries, r.g), *_draws(r, top)))
-    owner, g, first, draws = map(np.concatenate, zip(*jobs, strict=True))
-
-    centres, between, order = np.zeros((len(g), top, d)), np.empty(len(g)), np.argsort(g)
-    for block in row_blocks(len(g), x.itemsize * n * max(top, d)):  # a block fits in the cache
-        runs = order[block]
-        rows, w, most = x[owner[runs]], weights[owner[runs]], g[runs].max()
-        seeds = rows[np.arange(len(rows)), None, :d, first[runs]]
-        seeds = spread_seeds(rows[:, :d], w, seeds, draws[runs, : most - 1])
-        centres[runs, :most], between[runs] = _lloyd(rows, w, seeds, g[runs])
+    runs = _Runs(*map(np.concatenate, zip(*jobs, strict=True)))
+    if device is None:
+        centres, between = _on_host(x, weights, runs)
+    else:
+        centres, between = _on_accelerator(x[:, :d].mT, weights, runs, device)
     results = []
     for r, end, size in zip(requests, ends, sizes, strict=True):
-        tries = np.searchsorted(owner, np.arange(end - len(r.x), end))[:, None] + np.arange(r.tries)
+        tries = np.searchsorted(runs.owner, np.arange(end - len(r.x), end))[:, None] + np.arange(
+            r.tries
+        )
         # Relabellings of one partition differ only by rounding error, so take the first of them.
         best = (between[tries] >= between[tries].max(1, keepdims=True) * (1 - 1e-13)).argmax(1)
         results.append(size * centres[tries[:, 0] + best, : r.g, : r.x.shape[2]])
     return results
 
 
+def _on_host(x: np.ndarray, weights: np.ndarray, runs: _Runs) -> tuple[np.ndarray, np.ndarray]:
+    n, d, top = x.shape[2], x.shape[1] - 1, runs.g.max()
+    centres = np.zeros((len(runs.g), top, d))
+    between = np.empty(len(runs.g))
+    order = np.argsort(runs.g)
+    for block in row_blocks(len(order), x.itemsize * n * max(top, d)):  # a block fits in the cache
+        index = order[block]
+        owner, g, first, draws = take(runs, index)
+        rows = x[owner]
+        seeds = rows[np.arange(len(rows)), None, :d, first]
+        seeds = spread_seeds(rows[:, :d], weights[owner], seeds, draws[:, : g.max() - 1])
+        centres[index, : g.max()], between[index] = _lloyd(rows, weights[owner], seeds, g)
+    return centres, between
+
+
+def _on_accelerator(
+    x: np.ndarray, weights: np.ndarray, runs: _Runs, device: jax.Device
+) -> tuple[np.ndarray, np.ndarray]:
+    """Pad the sets, their rows and the centres, so that a call's stages share one program."""
+
+    def one(owner: Array, g: Array, first: Array, draws: Array, x: Array, weights: Array) -> tuple:
+        return kernels.kmeans(x[owner], weights[owner], first, draws, g)
+
+    n_sets = max(round_up(len(x), 0), FEW_SETS)
+    n = round_up(x.shape[1], 0)
+    top = max(runs.g.max(), COMPONENTS)
+    sets = tuple(padded(padded(array, 1, n), 0, n_sets) for array in (x, weights))
+    indices = (array.astype(np.int32) for array in (runs.owner, runs.g, runs.first))
+    own = *indices, padded(runs.draws, 1, top - 1)
+    return over_starts(("kmeans",), one, device, own, sets, cells=n * max(top, x.shape[2]))
+
+
 def _draws(request: KMeans, top: int) -> tuple[np.ndarray, np.ndarray]:
     """Draw, for each set and try, the first seed's row and uniform numbers for the other seeds."""
     _, weights, g, rng, tries = request
-    keys, draws = np.empty((tries, weights.shape[1])), np.zeros((tries, top - 1, 3))
+    keys, draws = np.empty((tries, weights.shape[1])), np.zeros((tries, top - 1, SEED_TRIES))
     for k in range(tries):
-        keys[k], draws[k, : g - 1] = rng.exponential(size=weights.shape[1]), rng.random((g - 1, 3))
+        keys[k], draws[k, : g - 1] = (
+            rng.exponential(size=weights.shape[1]),
+            rng.random((g - 1, SEED_TRIES)),
+        )
     first = (keys / np.maximum(weights, TINY)[:, None]).argmin(2)
     return first.ravel(), np.tile(draws, (len(weights), 1, 1))
 
@@ -139,11 +191,24 @@ def weighted_order(weights: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     return np.argsort(rng.exponential(size=weights.shape[-1]) / np.maximum(weights, TINY))
 
 
-def grow_tree(x: np.ndarray) -> np.ndarray:
+def grow_tree(x: np.ndarray, device: jax.Device | None = None) -> np.ndarray:
     """Return each node's parent in Ward's hierarchy. Rows are numbered first, then mergers."""
-    parents, merged = np.arange(2 * len(x) - 1), ward(x)[:, :2].astype(int)
+    merged = ward(x)[:, :2].astype(int) if device is None else _ward_on_accelerator(x, device)
+    parents = np.arange(2 * len(x) - 1)
     parents[merged] = np.arange(len(x), len(parents))[:, None]
     return parents
+
+
+def _ward_on_accelerator(x: np.ndarray, device: jax.Device) -> np.ndarray:
+    """Return the two nodes of each merger, cheapest first, numbered as SciPy numbers them."""
+    n, room = len(x), round_up(len(x), 1)
+    rows = padded(x / np.abs(x).max(initial=TINY), 0, room), np.arange(room) < n
+    with computing_on((device,)):
+        mergers = Program(("ward",), kernels.ward, (device,))(*for_device(rows, device))
+    children, costs = fetch(mergers, (device,))
+    order = np.argsort(costs[: n - 1], kind="stable")
+    numbers = np.append(np.arange(room), n + np.argsort(order))
+    return numbers[children[order]]
 
 
 def cut_tree(parents: np.ndarray, g: int) -> np.ndarray:

@@ -14,9 +14,9 @@ import numpy as np
 from rgpcm_jax.arrays import distinct_rows, first_components, groups, ranks, take
 from rgpcm_jax.data.sample import subsample_size
 from rgpcm_jax.engine.advance import Watch
-from rgpcm_jax.engine.block import MStepInput
+from rgpcm_jax.engine.block import MStepInput, run_bytes
 from rgpcm_jax.engine.data import Data
-from rgpcm_jax.engine.hardware import run_bytes
+from rgpcm_jax.engine.hardware import accelerator
 from rgpcm_jax.engine.memberships import statistics_of
 from rgpcm_jax.engine.plans import Mode, usual_cost
 from rgpcm_jax.engine.runs import Runs
@@ -78,7 +78,10 @@ def run_starts(
         # The models of one data set and G share each draw.
         draws = candidates.view[index] * sample.stacked, candidates.g[index], numbers[index]
         first, which = distinct_rows(*draws)
-        return Memberships(sample.data, init.drawn.labels(sample, *take(draws, first)), which)
+        labels = init.drawn.labels(
+            sample, *take(draws, first), accelerator(standings.options.devices)
+        )
+        return Memberships(sample.data, labels, which)
 
     if regimes is None:
         regimes = standings.schedules.regimes(candidates, numbers)
@@ -120,7 +123,8 @@ def carry_over(
     for k, own in enumerate(members):
         data = standings.rows_of(ids[k], rows)
         spec, g, sets = successors.spec[k], successors.g[k], successors.view[[k]]
-        states[k] = states[k]._replace(statistics=statistics_of(spec, data, own[None], g, sets))
+        statistics = statistics_of(spec, data, own[None], g, sets, standings.options.devices)
+        states[k] = states[k]._replace(statistics=statistics)
     standings, runs = _resume(runner, standings, starts, states)
     watch = runner.announce(Stage.CARRIED_OVER, len(runs))
     return _advance(runner, standings, runs, tolerance, watch), ids
@@ -172,11 +176,12 @@ def _first_statistics(
 ) -> Iterator[tuple[np.ndarray, MStepInput]]:
     """Yield, for each specification, its starts' positions and the input of their first M-step."""
     specs, g = candidates.spec, candidates.g
+    devices = candidates.problem[0].options.devices
     for alike in groups(np.fromiter((spec.start_key for spec in specs), object)):
         used, first, place = np.unique(given.which[alike], return_index=True, return_inverse=True)
         sets = candidates.view[alike[first]]
         found = statistics_of(
-            specs[alike[0]], given.rows, given.members[used], g[alike].max(), sets
+            specs[alike[0]], given.rows, given.members[used], g[alike].max(), sets, devices
         )
         for k in groups(specs[alike], candidates.screened[alike]):
             index = alike[k]

@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from numpy.random import Generator
 
@@ -123,11 +124,19 @@ class Drawn(NamedTuple):
         return recipe._replace(tries=tries) if i < len(OPENING) else recipe
 
     def labels(
-        self, sample: Sample, sets: np.ndarray, g: np.ndarray, numbers: np.ndarray
+        self,
+        sample: Sample,
+        sets: np.ndarray,
+        g: np.ndarray,
+        numbers: np.ndarray,
+        device: jax.Device | None = None,
     ) -> np.ndarray:
-        """Draw labels (starts, n) for the rows of these sets of the sample. −1 is noise."""
+        """Draw labels (starts, n) for the rows of these sets of the sample. −1 is noise.
+
+        `device` is the accelerator to compute them on, if any.
+        """
         labels, kept = np.zeros((len(g), sample.n), np.int16), np.empty((len(g), sample.n), bool)
-        known, quick = sample.data.known, self.raced and sample.n > 2 * QUICK_ROWS
+        known = sample.data.known
         waiting: list[tuple[np.ndarray, np.ndarray, KMeans]] = []
         for index in groups(g, numbers):
             k, i = int(g[index[0]]), int(numbers[index[0]])
@@ -141,20 +150,26 @@ class Drawn(NamedTuple):
                 labels[index] = METHODS[kind](x, weights, k, rng)
             elif kind == "hierarchical":
                 for place, rows, w in zip(index, x, weights, strict=True):
-                    labels[place] = self._from_tree(sample, sets[place], rows, w, k, i, quick)
+                    labels[place] = self._from_tree(sample, sets[place], rows, w, k, i, device)
             elif known is not None and i % 2 == 0:
                 labels[index] = _around_classes(x, weights, k, known, rng)
             else:
                 request = KMeans(x, weights, k, rng, tries)
-                waiting.append((index, x, _on_some_rows(request) if quick else request))
+                waiting.append(
+                    (index, x, _on_some_rows(request) if self._is_quick(sample) else request)
+                )
         approximate = self.raced or sample.data.codes is not None
-        solved = kmeans([request for *_, request in waiting], np.float32 if approximate else float)
+        requests = [request for *_, request in waiting]
+        solved = kmeans(requests, np.float32 if approximate else float, device)
         for (index, x, _), centres in zip(waiting, solved, strict=True):
             labels[index] = nearest(x, centres)
         if known is not None:
             pairs = zip(labels, g, strict=True)
             labels[:] = [_match_known(*pair, known, sample.weights) for pair in pairs]
         return np.where(kept, labels, -1)
+
+    def _is_quick(self, sample: Sample) -> bool:
+        return self.raced and sample.n > 2 * QUICK_ROWS
 
     def _from_tree(
         self,
@@ -164,15 +179,16 @@ class Drawn(NamedTuple):
         weights: np.ndarray,
         g: int,
         i: int,
-        quick: bool,
+        device: jax.Device | None,
     ) -> np.ndarray:
         """Cut a Ward tree. After every scaling is used, trees grow on random halves of the rows."""
         n = int(np.count_nonzero(weights))
-        size = max(min(n if self.kind == "auto" or i < 3 else n // 2, TREE_ROWS // (1 + quick)), g)
+        most = TREE_ROWS // 2 if self._is_quick(sample) else TREE_ROWS
+        size = max(min(n if self.kind == "auto" or i < 3 else n // 2, most), g)
         if (key := (member, i, n, size)) not in sample.trees:  # one tree serves every G
             rng = np.random.default_rng([self.seed, 0, i]) if size < n else None
             rows = np.sort(weighted_order(weights, rng)[:size]) if rng else np.flatnonzero(weights)
-            sample.trees[key] = rows, partitions.grow_tree(x[rows])
+            sample.trees[key] = rows, partitions.grow_tree(x[rows], device)
         rows, tree = sample.trees[key]
         inside = partitions.cut_tree(tree, g)
         if size == len(x):
@@ -182,7 +198,9 @@ class Drawn(NamedTuple):
         return labels
 
 
-def tight_partitions(sample: Sample, components: list[int]) -> list[np.ndarray]:
+def tight_partitions(
+    sample: Sample, components: list[int], device: jax.Device | None
+) -> list[np.ndarray]:
     """Return k-means labels (scalings, sets, n) for each G that do not depend on the seed."""
     each = sample.raw, sample.standardised, sample.whitened
     scalings = [x.reshape(-1, *x.shape[-2:]) for x in each if x.size]
@@ -193,7 +211,8 @@ def tight_partitions(sample: Sample, components: list[int]) -> list[np.ndarray]:
     keys = np.where(sample.weights > 0, np.arctan(sample.standardised + 0.5).sum(-1), np.inf)
     order = np.c_[: keys.size // sample.n], keys.reshape(-1, sample.n).argsort(1, kind="stable")
     pairs = ((x[order], g) for g in several for x in scalings)
-    centres = iter(kmeans([KMeans(x, weights[g][order], g, rngs[g], FEW_TRIES) for x, g in pairs]))
+    requests = [KMeans(x, weights[g][order], g, rngs[g], FEW_TRIES) for x, g in pairs]
+    centres = iter(kmeans(requests, device=device))
     for g in several:
         labels[g] = np.where(weights[g] > 0, [nearest(x, next(centres)) for x in scalings], -1)
     return [labels.get(g, np.zeros((1, *sample.inliers(0, 1).shape), int)) for g in components]
@@ -213,7 +232,7 @@ def _around_classes(
 ) -> np.ndarray:
     """Assign rows to the nearest of the known classes' means and the other components' seeds."""
     means = centroids(x, one_hot(known, g) * weights[:, None])[:, np.unique(known[known >= 0])]
-    draws = rng.random((1, g - means.shape[1], 3))
+    draws = rng.random((1, g - means.shape[1], partitions.SEED_TRIES))
     return nearest(x, partitions.spread_seeds(x.mT, weights, means, draws))
 
 

@@ -50,7 +50,7 @@ def test_a_start_alone_and_unpadded_is_as_in_a_padded_batch(model, monkeypatch):
     options = {"model": model, "bounds": (0.5, 2.0), "schedule": "range", "tol": 0, "max_iter": 40}
     together = rg.fit(X, 3, init=STARTS, **options)
     monkeypatch.setattr(plans, "MOST_COLUMNS", 0)
-    monkeypatch.setattr(plans, "_rows", lambda *_: (120, 1))
+    monkeypatch.setattr(plans, "_cpu_rows", lambda *_: (120, 1))
     alone = [rg.fit(X, 3, init=start, **options) for start in STARTS]
     np.testing.assert_allclose([fit.loglik for fit in alone], together.starts.loglik, rtol=1e-7)
 

@@ -145,6 +145,36 @@ def test_runs_that_collapse_on_plain_columns_need_no_second_program(accelerator,
     assert modes == {False}
 
 
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        *(
+            pytest.param(options, marks=pytest.mark.slow)
+            for options in [
+                {"model": "VI", "kinds": {0: "categorical"}},
+                {"noise": True, "known_labels": np.where(np.arange(120) < 9, LABELS, -1)},
+            ]
+        ),
+    ],
+)
+def test_an_accelerator_computes_the_same_starts_itself(accelerator, monkeypatch, options):
+    """After one iteration, a start's log-likelihood still shows its very partition."""
+    x = np.column_stack([np.arange(120) % 2, X]) if "kinds" in options else X
+    options = {"n_starts": 12, "tol": 0, "max_iter": 1} | options
+    usual = rg.fit(x, 4, **options).starts
+    accelerator()
+    for name in (
+        "search.partitions._on_host",
+        "search.partitions.ward",
+        "blocks.gaussian.moments._on_host",
+    ):
+        monkeypatch.delattr(f"rgpcm_jax.{name}")
+    starts = rg.fit(x, 4, **options).starts
+    assert {"kmeans", "hierarchical"} <= set(starts.init)
+    np.testing.assert_allclose(starts.loglik, usual.loglik, rtol=1e-9)
+
+
 def test_the_product_for_missing_cells_is_the_scatter():
     rng = np.random.default_rng(0)
     blocks = rng.normal(size=(3, 2, 2, 50)).astype(np.float32)

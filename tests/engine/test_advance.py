@@ -31,7 +31,7 @@ def engine():
 def runs_of(model, data=DATA, view=0, atol=0.0, momentum=False):
     labels, ids = np.random.default_rng(0).integers(3, size=(2, 120)), np.arange(2)
     spec = Specification((Gaussian(find_model(model), "gaussian", 3),))
-    start = spec.begin(statistics_of(spec, DATA, labels, 3, 0 * ids))
+    start = spec.begin(statistics_of(spec, DATA, labels, 3, 0 * ids, tuple(jax.devices())))
     bounds = np.tile(BOUNDS, (2, 32, 1))
     limits = Limits(min_iter=0, max_iter=1000, tol=1e-9, atol=atol, offset=0)
     mode, g = plans.Mode(momentum), np.full(2, 3)

@@ -1,5 +1,6 @@
 """Partitions, and the moments that they give the first M-step."""
 
+import jax
 import numpy as np
 import pytest
 from scipy.cluster.hierarchy import fcluster, ward
@@ -7,24 +8,34 @@ from sklearn.cluster import KMeans
 from sklearn.impute import KNNImputer
 from sklearn.metrics import adjusted_rand_score
 
-from rgpcm_jax.arrays import one_hot
-from rgpcm_jax.blocks.gaussian import block
+from rgpcm_jax.arrays import take
+from rgpcm_jax.blocks.gaussian import moments as first
 from rgpcm_jax.data.checks import checked
 from rgpcm_jax.data.matrix import as_matrix
 from rgpcm_jax.data.problem import preprocess
+from rgpcm_jax.engine.assigned import AssignedRows, Offload
 from rgpcm_jax.search import partitions
 from tests.support import blobs
 
 
+@pytest.fixture(params=["host", "accelerator"])
+def device(request):
+    """A CPU stands in for the accelerator."""
+    return jax.devices()[0] if request.param == "accelerator" else None
+
+
 @pytest.mark.parametrize("diagonal", [False, True])
-def test_moments_match_numpy_in_pieces_and_one_component_at_a_time(diagonal, monkeypatch):
+def test_moments_match_numpy_in_pieces_and_one_component_at_a_time(diagonal, device, monkeypatch):
     x, labels = blobs()
     weights = np.random.default_rng(0).random(len(x))
-    z = one_hot(labels, 3) * weights
-    pieces = [(x[rows], z[:, rows]) for rows in (slice(50), slice(50, None))]
+    offload = device and Offload(device, 128, 4)
+    pieces = [
+        AssignedRows(x[rows], weights[rows], labels[None, rows], 3, offload)
+        for rows in (slice(50), slice(50, None))
+    ]
     for columns in (0, 3):
-        monkeypatch.setattr(block, "PRODUCT_COLUMNS", columns)
-        moments = block.moments_of(pieces, diagonal, x.var(0))
+        monkeypatch.setattr(first, "PRODUCT_COLUMNS", columns)
+        moments = take(first.moments_of(pieces, diagonal, x.var(0)), 0)
         for k in range(3):
             mine = labels == k
             covariance = np.cov(x[mine].T, aweights=weights[mine], ddof=0)
@@ -36,11 +47,14 @@ def test_moments_match_numpy_in_pieces_and_one_component_at_a_time(diagonal, mon
 
 
 @pytest.mark.parametrize("distance", [0, 1e7])
-def test_moments_of_many_starts_keep_their_digits_beside_missing_values(distance):
+def test_moments_of_many_starts_keep_their_digits_beside_missing_values(distance, device):
     x, labels = blobs()
     x += distance * labels[:, None]
     x[::7, 1] = np.nan
-    found = block.moments_of([(x, one_hot(np.array([labels] * 2), 3) * 1.0)], False, 1.0)
+    rows = AssignedRows(
+        x, np.ones(120), np.array([labels] * 2), 3, device and Offload(device, 128, 4)
+    )
+    found = first.moments_of([rows], False, 1.0)
     for k, own in ((k, x[labels == k]) for k in range(3)):
         d = np.nan_to_num(own - np.nanmean(own, 0))
         expected = d.T @ d / len(d)
@@ -61,11 +75,17 @@ def test_a_split_parts_the_widest_group_and_a_merger_joins_the_nearest():
 
 
 @pytest.mark.parametrize("g", [1, 2, 7, 120])
-def test_a_cut_of_the_tree_is_scipys(g):
+def test_a_cut_of_the_tree_is_scipys(g, device):
     x = blobs()[0]
-    labels = partitions.cut_tree(partitions.grow_tree(x), g)
+    labels = partitions.cut_tree(partitions.grow_tree(x, device), g)
     assert adjusted_rand_score(labels, fcluster(ward(x), g, "maxclust")) == 1
     assert set(labels) == set(range(g))
+
+
+def test_a_tree_of_tied_rows_keeps_equal_rows_together(device):
+    x = np.random.default_rng(0).integers(3, size=(100, 2)) * 1.0
+    labels = partitions.cut_tree(partitions.grow_tree(x, device), 9)
+    assert adjusted_rand_score(labels, x @ [1, 3]) == 1
 
 
 def test_missing_cells_are_filled_for_the_starts_as_scikit_learn_would():
@@ -77,12 +97,12 @@ def test_missing_cells_are_filled_for_the_starts_as_scikit_learn_would():
     )
 
 
-def test_kmeans_of_many_sets_and_sizes_at_once_ends_where_scikit_learn_would_stay():
+def test_kmeans_of_many_sets_and_sizes_at_once_ends_where_scikit_learn_would_stay(device):
     sets, rng = np.array([blobs(300, seed=seed)[0] for seed in range(3)]), np.random.default_rng(0)
     requests = [
         partitions.KMeans(sets[..., :d], np.ones((3, 300)), g, rng, 5) for g, d in ((4, 3), (2, 2))
     ]
-    for request, found in zip(requests, partitions.kmeans(requests), strict=True):
+    for request, found in zip(requests, partitions.kmeans(requests, device=device), strict=True):
         for x, centres in zip(request.x, found, strict=True):
             peer = KMeans(request.g, init=centres, n_init=1).fit(x)
             assert (peer.labels_ == partitions.nearest(x, centres)).all()

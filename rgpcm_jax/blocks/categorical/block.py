@@ -10,6 +10,7 @@ import numpy as np
 from scipy.special import rel_entr
 
 from rgpcm_jax.data.options import Options
+from rgpcm_jax.engine.assigned import AssignedRows
 from rgpcm_jax.engine.block import (
     Assessment,
     Block,
@@ -18,7 +19,6 @@ from rgpcm_jax.engine.block import (
     Fitted,
     Implementation,
     Part,
-    WeightedRows,
 )
 from rgpcm_jax.kernels.categorical import CategoricalKernel, Probabilities, Tallies
 from rgpcm_jax.kernels.mixture import penalty
@@ -121,10 +121,10 @@ class Categorical(Block):
         shared = (("columns", self.columns + (-1,) * (width - count)),)
         return Implementation(kernel, OneHot(self.sizes, width), cost, shared)
 
-    def first_statistics(self, chunks: Iterable[WeightedRows]) -> Stats:
+    def first_statistics(self, chunks: Iterable[AssignedRows]) -> Stats:
         """Tally a start, always with the prior's row, since EM cannot leave a probability of 0."""
         encode = OneHot(self.sizes, len(self.columns))
-        tallies = [Tallies(z.sum(-1), z @ encode(values.mT).mT) for values, z in chunks]
+        tallies = [chunk.totals(encode(chunk.values.mT).mT) for chunk in chunks]
         counts, levels = (np.sum(parts, axis=0) for parts in zip(*tallies, strict=True))
         overall = levels.sum(-2, keepdims=True) / counts.sum(-1)[..., None, None]
         return Tallies(counts, levels + (PRIOR_ROWS - self.prior) * overall)

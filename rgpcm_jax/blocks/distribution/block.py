@@ -11,7 +11,8 @@ import numpy as np
 from jax import Array
 
 from rgpcm_jax.data.categories import Assignment
-from rgpcm_jax.engine.block import Block, Context, Cost, Fitted, Implementation, WeightedRows
+from rgpcm_jax.engine.assigned import AssignedRows
+from rgpcm_jax.engine.block import Block, Context, Cost, Fitted, Implementation
 from rgpcm_jax.engine.compiling import over_rows
 from rgpcm_jax.engine.hardware import widest_float
 from rgpcm_jax.errors import MissingFunctionsError, warn
@@ -51,14 +52,14 @@ class DistributionBlock(Block):
         )
         return Implementation(self.kernel(context.dtype), self, cost)
 
-    def first_statistics(self, chunks: Iterable[WeightedRows]) -> Stats:
+    def first_statistics(self, chunks: Iterable[AssignedRows]) -> Stats:
         """Sum a start's rows, plus an average row per component: EM cannot leave a rate of 0."""
         kernel, sums = self.kernel(widest_float()), []
-        for cells, z in chunks:
-            rows = self(cells.mT).mT
+        for chunk in chunks:
+            rows = self(chunk.values.mT).mT
             f = over_rows(("features", kernel), kernel.features, rows.reshape(-1, self.p))
-            totals = z @ f.reshape(*rows.shape[:-1], -1)
-            sums.append((z.sum(-1), totals.reshape(*totals.shape[:-1], *f.shape[1:])))
+            counts, totals = chunk.totals(f.reshape(*rows.shape[:-1], -1))
+            sums.append((counts, totals.reshape(*totals.shape[:-1], *f.shape[1:])))
         counts, totals = (np.sum(parts, axis=0) for parts in zip(*sums, strict=True))
         average = totals.sum(1, keepdims=True) / counts.sum(1)[:, None, None, None]
         return Sums(counts, totals + average * (counts > 0)[..., None, None])

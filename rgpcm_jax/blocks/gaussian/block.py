@@ -1,4 +1,4 @@
-"""The Gaussian block on the host during fitting: its starting moments and its padding."""
+"""The Gaussian block on the host during fitting: its kernel, its starts and its padding."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
@@ -10,11 +10,13 @@ import numpy as np
 from rgpcm_jax.arrays import take
 from rgpcm_jax.blocks.gaussian.encoding import Encode
 from rgpcm_jax.blocks.gaussian.fitted import FittedGaussian
+from rgpcm_jax.blocks.gaussian.moments import moments_of
 from rgpcm_jax.blocks.gaussian.planning import Design, cost_of, design_for, standard_width
 from rgpcm_jax.blocks.gaussian.span import Span
 from rgpcm_jax.data.options import Options
 from rgpcm_jax.data.sample import many_rows
 from rgpcm_jax.data.ties import Ties
+from rgpcm_jax.engine.assigned import AssignedRows
 from rgpcm_jax.engine.block import (
     Assessment,
     Block,
@@ -22,7 +24,6 @@ from rgpcm_jax.engine.block import (
     Implementation,
     Part,
     Settings,
-    WeightedRows,
 )
 from rgpcm_jax.kernels.gaussian.custom import check_values, traced_rule
 from rgpcm_jax.kernels.gaussian.kernel import GaussianKernel
@@ -137,10 +138,10 @@ class Gaussian(Block):
             own["own variances"] = int(not model.shares_eigenvalues)
         return tuple(shared.items()), tuple(own.items())
 
-    def first_statistics(self, chunks: Iterable[WeightedRows]) -> Stats:
-        chunks = ((values[..., : self.p], z) for values, z in chunks)
+    def first_statistics(self, chunks: Iterable[AssignedRows]) -> Stats:
+        chunks = (chunk._replace(values=chunk.values[..., : self.p]) for chunk in chunks)
         if (span := self.span) is not None:
-            chunks = ((values @ span.directions, z) for values, z in chunks)
+            chunks = (chunk._replace(values=chunk.values @ span.directions) for chunk in chunks)
         variances = np.ones(self.p) if self.variances is None else self.variances
         return moments_of(chunks, self.running_model.diagonal, variances)
 
@@ -227,71 +228,6 @@ class Gaussian(Block):
         params = params._replace(n_unused=None)
         params = jax.tree.map(lambda a: np.array(a, float), params)
         return FittedGaussian(self, params, self.model, self.span)
-
-
-# Up to this many columns, one matrix product gives the squares of all the components.
-PRODUCT_COLUMNS = 32
-# That product loses digits where a variance is under this share of the mean square.
-CANCELLATION = 1e-3
-TINY = 1e-300
-
-
-def moments_of(chunks: Iterable[WeightedRows], diagonal: bool, variances: np.ndarray) -> Stats:
-    """Compute each component's size, mean and covariance.
-
-    A missing cell is imputed by its component's mean. It adds that component's variance in its
-    column or, if that is 0, the column's overall variance from `variances`.
-    """
-    summaries = (_summarise(values, z, diagonal) for values, z in chunks)
-    counts, seen, means, squares = next(summaries)
-    for more, also_seen, other_means, other_squares in summaries:
-        # Chunks combine by the rule of Chan, Golub and LeVeque.
-        share = also_seen / np.maximum(seen + also_seen, TINY)
-        diff = (other_means - means) * np.sqrt(seen * share)
-        squares += other_squares + (diff**2 if diagonal else diff[..., None] * diff[..., None, :])
-        counts, seen, means = counts + more, seen + also_seen, means + share * (other_means - means)
-    if (unseen := counts[..., None] - seen).any():
-        spread = squares if diagonal else np.einsum("...ii->...i", squares)  # a view
-        spread += unseen * np.where(spread > 0, spread / np.maximum(seen, TINY), variances)
-    sizes = np.maximum(counts, TINY)[..., None]
-    return Moments(counts, means, squares / (sizes if diagonal else sizes[..., None]))
-
-
-def _summarise(values: np.ndarray, z: np.ndarray, diagonal: bool) -> tuple[np.ndarray, ...]:
-    """Return Σ z, Σ z over each column's observed cells, the means, and the centred squares."""
-    counts, observed, p = z.sum(-1), ~np.isnan(values), values.shape[-1]
-    complete = observed.all()
-    x = values if complete else np.where(observed, values, 0)
-    seen = counts[..., None] if complete else z @ observed
-    means = z @ x / np.maximum(seen, TINY)
-
-    def times(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-        return a * b if diagonal else a[..., None] * b[..., None, :]
-
-    def total(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-        a, b = np.ascontiguousarray(a.mT), np.ascontiguousarray(b.mT)  # long loops are the quicker
-        products = a * b if diagonal else a[..., None, :] * b[..., None, :, :]
-        products = products.reshape(*a.shape[:-2], -1, a.shape[-1])
-        return (z @ products.mT).reshape(*means.shape, *[p] * (not diagonal))
-
-    if diagonal or p <= min(PRODUCT_COLUMNS, counts.size):
-        squares = total(x, x)
-        raw = (squares if diagonal else np.diagonal(squares, 0, -2, -1)).copy()
-        if complete or diagonal:
-            squares -= times(seen * means, means)
-        else:
-            mixed = total(x, observed) * means[..., None, :]
-            squares += total(observed, observed) * times(means, means) - mixed - mixed.mT
-        inexact = (raw - seen * means**2 < CANCELLATION * raw).any(-1)
-    else:
-        squares, inexact = np.zeros((*means.shape, p)), counts > 0
-    for *start, k in np.argwhere(inexact).tolist():  # about its own mean, on its own rows
-        shares = z[*start, k]
-        rows: tuple = (*start[: x.ndim - 2], np.flatnonzero(shares))
-        d = (x[rows] - means[*start, k]) * np.sqrt(shares[rows[-1], None])
-        d = d if complete else d * observed[rows]
-        squares[*start, k] = (d * d).sum(0) if diagonal else d.T @ d
-    return counts, seen, means, squares
 
 
 def pad_params(params: Params, g: int, width: int | None, frames: int) -> Params:
