@@ -19,6 +19,7 @@ class Stage(StrEnum):
 
     DRAWN = "Fitting"
     WARM = "Starting from the other models' clusters"
+    MOVED = "Moving components"
     CARRIED_OVER = "Refitting"
     FINALISTS = "Comparing the best starts"
     FINISHING = "Finishing"

@@ -47,6 +47,7 @@ class Results:
         self.candidates = replace(c, problem=problems, sample=objects(None, len(c)))
         self.ids = ids
         self.starts = starts
+        self.at_best = standings.at_best()
         self.schedules = standings.schedules
         self.device = standings.device
         self.fitted, self.all_traces = standings.has_fit(ids), all_traces
@@ -72,6 +73,9 @@ class Results:
         """Build a table with a row for each grid cell, from the candidates at positions `own`."""
         if not self.fitted[own].any():
             raise FitError(self._explain_failure(problem, own))
+        grid = grid._replace(
+            components=sorted({*grid.components, *self.candidates.g[own].tolist()})
+        )
         places, rows = {self.candidates.key(k): k for k in own}, _training(problem)
         keys = [(m.name, g, f, t) for t in problem.options.transform for m, g, f in grid.cells]
         index = np.array([places.get(key, -1) for key in keys])
@@ -151,6 +155,7 @@ class Results:
         mine = np.flatnonzero(starts.candidate == self.ids[k])
         mine = mine[np.lexsort((np.abs(starts.number[mine]), starts.number[mine] < 0))]
         recipes = list(map(init.recipe, starts.number[mine]))
+        kinds = np.where(starts.moved[mine], "moved", [recipe.init for recipe in recipes])
         loglik, status = starts[mine].outcomes(mine == best)
         frame = None if problem.box is None else problem.box.frame
         if frame is not None:
@@ -176,9 +181,10 @@ class Results:
             trace=trace,
             step_bounds=step_bounds,
             starts={
-                "init": [recipe.init for recipe in recipes],
+                "init": kinds.tolist(),
                 "scaling": [recipe.scaling for recipe in recipes],
                 "regime": [self.schedules.names[own] for own in starts.regime[mine]],
+                "reached": self.at_best[mine].tolist(),
                 "loglik": loglik,
                 "n_iter": starts.n_iter[mine],
                 "status": STATUS_NAMES[status].tolist(),

@@ -14,7 +14,7 @@ from rgpcm_jax.arrays import stream, take
 from rgpcm_jax.blocks.bounds import singularity
 from rgpcm_jax.blocks.given import from_params
 from rgpcm_jax.blocks.specify import can_choose_columns, with_distributions_checked
-from rgpcm_jax.data.checks import check_components, several, takes_options
+from rgpcm_jax.data.checks import components_to_try, several, takes_options
 from rgpcm_jax.data.columns import may_have_binary, read_columns
 from rgpcm_jax.data.matrix import (
     Matrix,
@@ -72,7 +72,7 @@ def fit(x: ArrayLike, n_components: int, *, model: str | Model = "VV", options: 
 @takes_options()
 def select(
     x: ArrayLike,
-    n_components: int | Iterable[int] = range(1, 10),
+    n_components: int | Iterable[int] | None = None,
     *,
     models: str | Model | Iterable[str | Model] = RGPCM,
     options: Options,
@@ -83,7 +83,8 @@ def select(
 
     Args:
         x: Rows to cluster: an array, a list of rows, or a pandas or polars frame.
-        n_components: The numbers of components to try.
+        n_components: The numbers of components to try. By default they are 1 to 9, and then more
+            for as long as more fit better.
         models: The covariance structures to try: `RGPCM`, `GPCM`, or names and `Model`s.
         {options}
 
@@ -92,7 +93,7 @@ def select(
     >>> rg.select(x, range(1, 5), models=["VI", "VE"], scale=True).best.model
     'VE'
     """
-    return select_on(*prepare(x, models, check_components(n_components), options))
+    return select_on(*prepare(x, models, components_to_try(n_components), options))
 
 
 def select_on(problem: Problem, grid: Grid) -> Selection:
@@ -120,23 +121,26 @@ def read_input(x: object, options: Options, guess: bool = False) -> Matrix:
 
 # Data up to this size are copied, so that the caller may change them. Larger data are not copied.
 COPY_BYTES = 2**26
+FIRST_COMPONENTS = range(1, 10)
 
 
 def prepare(
     x: object,
     models: object,
-    components: list[int],
+    components: list[int] | None,
     options: Options,
     argument: str = "models",
     wide: bool = False,
 ) -> tuple[Problem, Grid]:
     """Check and preprocess the input. `wide` uses the principal axes even without `n_axes`."""
+    grows = components is None
+    components = components or list(FIRST_COMPONENTS)
     matrix = x if isinstance(x, Matrix) else read_input(x, options)
     resolved = find_models(several(models, argument), matrix.values.shape[1], argument)
     resolved = [model if model.built_in else traceable(model) for model in resolved]
     if not matrix.values.shape[1]:
         options = _without_numbers(options)
-    grid = Grid(resolved, components, options.family)
+    grid = Grid(resolved, components, options.family, grows)
     refused = [model.name for model in grid.models if not model.closed_form]
     if refused and isinstance(options.bounds, Ratio):
         raise ValueError(

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from rgpcm_jax.api.assemble import Results, warn_about_best
 from rgpcm_jax.api.calls import prepare, read_input
-from rgpcm_jax.data.checks import check_components, takes_options
+from rgpcm_jax.data.checks import components_to_try, takes_options
 from rgpcm_jax.data.columns import NOTHING_VARIES
 from rgpcm_jax.data.imputation import imputed
 from rgpcm_jax.data.matrix import count_missing
@@ -40,7 +40,7 @@ OFFERED = (
     missing=Default("error"),
 )
 def discover(
-    x: ArrayLike, n_components: int | Iterable[int] = range(1, 10), *, options: Options
+    x: ArrayLike, n_components: int | Iterable[int] | None = None, *, options: Options
 ) -> Discovery:
     """Find the clusters, with no choices to make.
 
@@ -57,7 +57,8 @@ def discover(
 
     Args:
         x: Rows to cluster: an array, a list of rows, or a pandas or polars frame.
-        n_components: The numbers of clusters to try. A single number fixes it.
+        n_components: The numbers of clusters to try. A single number fixes it. By default they
+            are 1 to 9, and then more for as long as more fit better.
         {options}
 
     Returns:
@@ -69,11 +70,13 @@ def discover(
     >>> found.best.n_components, found.best.family
     (2, 't')
     """
-    problem, grid = _prepare(x, check_components(n_components), options)
+    problem, grid = _prepare(x, components_to_try(n_components), options)
     filled, rows = imputed(problem)
     candidates = stages.first_candidates(filled, grid.possible(problem))
     with runner_for(candidates, stages.SHORT) as runner:
-        standings, tried = stages.explore_forms(runner, Standings.of(candidates))
+        standings, tried = stages.explore_forms(
+            runner, Standings.of(candidates), grid.possible(problem)
+        )
         contest = contest_of(standings, tried)
         standings = finish(runner, standings, contest.leaders)
         verdict = choose(standings, contest, RealRows(problem, rows))
@@ -94,7 +97,7 @@ def discover(
     return discovery
 
 
-def _prepare(x: object, components: list[int], options: Options) -> tuple[Problem, Grid]:
+def _prepare(x: object, components: list[int] | None, options: Options) -> tuple[Problem, Grid]:
     """Choose the options that suit the kinds of column, and preprocess the data."""
     given, kinds = not isinstance(options.missing, Default), options.kinds
     options = replace(

@@ -13,9 +13,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rgpcm_jax.api.assemble import Results, warn_about_best
-from rgpcm_jax.api.calls import prepare
+from rgpcm_jax.api.calls import FIRST_COMPONENTS, prepare
 from rgpcm_jax.arrays import groups
-from rgpcm_jax.data.checks import check_components, several, takes_options
+from rgpcm_jax.data.checks import components_to_try, several, takes_options
 from rgpcm_jax.data.options import Options
 from rgpcm_jax.data.problem import Problem
 from rgpcm_jax.engine.threads import run_in_threads
@@ -33,7 +33,7 @@ SETS_AT_ONCE = 128
 @takes_options()
 def select_many(
     tables: Iterable[ArrayLike],
-    n_components: int | Iterable[int] = range(1, 10),
+    n_components: int | Iterable[int] | None = None,
     *,
     models: str | Model | Iterable[str | Model] = RGPCM,
     options: Options,
@@ -47,7 +47,7 @@ def select_many(
     Args:
         tables: Tables with the same columns, or an array (sets, rows, columns). Their numbers of
             rows may differ.
-        n_components: The numbers of components to try.
+        n_components: The numbers of components to try, by default as in `select`.
         models: The covariance structures to try: `RGPCM`, `GPCM`, or names and `Model`s.
 
     Returns:
@@ -58,7 +58,7 @@ def select_many(
     >>> [each.best.n_components for each in rg.select_many(tables, range(1, 4), models="EE")]
     [2, 2, 2]
     """
-    sets, components = _listed(tables), check_components(n_components)
+    sets, components = _listed(tables), components_to_try(n_components)
     models, quiet = several(models, "models"), replace(options, progress=False)
     outcomes: dict[int, Selection | Exception] = {}
     notes, call = [list[str]() for _ in sets], current_log().call
@@ -76,7 +76,7 @@ def select_many(
 
     size = max(prod(x.shape) if hasattr(x, "shape") else 10 * length_hint(x) for x in sets)
     most = 1 if "power" in options.transform else SETS_AT_ONCE  # one search per transformed set
-    waves = waves_of_sets(len(sets), len(models) * len(components), size, most)
+    waves = waves_of_sets(len(sets), len(models) * len(components or FIRST_COMPONENTS), size, most)
     with closing(Progress(options.progress)) as progress:
         watch = progress.stage("Fitting data sets", len(sets))
         run_in_threads([partial(select_wave, numbers) for numbers in waves], options.devices)

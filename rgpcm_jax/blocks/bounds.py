@@ -254,18 +254,25 @@ def spread_of(block: Gaussian, part: Part, floor: np.ndarray) -> Spread:
 
 
 class FloorCheck:
-    """A check of run `k` against its rows. `labels()` assigns the sample's rows, when needed."""
+    """A check of run `k` against its rows. `labels()` assigns the large sample's, if needed."""
 
     def __init__(
-        self, spread: Spread, k: int, sample: Sample, labels: Callable[[], np.ndarray]
+        self, spread: Spread, k: int, problem: Problem, labels: Callable[[], np.ndarray]
     ) -> None:
-        self.spread, self.sample, self._find_labels = take(spread, k), sample, labels
+        self.spread, self.problem, self._find_labels = take(spread, k), problem, labels
         self.floor, self.on_floor = float(self.spread.floor), self.spread.on_floor
 
-    def supported_floor(self) -> float:
-        """Return the floor, lowered if it inflates a well-supported component beyond chance."""
+    @property
+    def loss(self) -> float:
+        """The log L that the floor costs where it inflates components, as their rows stand."""
+        ratios = np.where(self.spread.inflated, self.spread.variances / self.floor, 1).clip(1e-12)
+        sizes = self.spread.counts / np.where(self.spread.pooled, self.spread.pooled.sum(), 1)
+        return float(sizes @ (ratios - 1 - np.log(ratios)).sum(1) / 2)
+
+    def supported_floor(self, factor: float) -> float:
+        """Return the floor, lowered if a sound component is `factor` times too narrow for it."""
         found = ((k, j, self._variance(k, j)) for k, j in np.argwhere(self.spread.inflated))
-        most = self.spread.expected / INFLATION
+        most = self.spread.expected / factor
         variances = [v for k, j, v in found if 0 < v < most[k] and self._supported(k, j)]
         return min(variances) / 4 if variances else self.floor
 
@@ -278,19 +285,13 @@ class FloorCheck:
         floor = self.floor / INFLATION
         return len({k for k, j in np.argwhere(self.on_floor) if self._variance(k, j) < floor})
 
-    @property
-    def narrowest(self) -> int:
-        """The index of the narrowest component among those with many rows."""
-        large = self.spread.counts >= many_rows(self.sample.data.p)
-        return int(np.where(large, self.spread.variances.min(1), np.inf).argmin())
-
     @cached_property
     def labels(self) -> np.ndarray:
         return self._find_labels()
 
     def _rows(self, k: int, j: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return component k's rows observed on axis j, their weights, and the axis's columns."""
-        sample, sizes = self.sample, np.abs(self.spread.axes[k, :, j])
+        sample, sizes = self.problem.large_sample, np.abs(self.spread.axes[k, :, j])
         involved = sizes >= sizes.max() / 10
         mine = (self.labels == k) & ~np.isnan(sample.values[:, involved]).any(1)
         return sample.values[mine], sample.weights[mine], involved

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 import rgpcm_jax as rg
+from rgpcm_jax.api.calls import FIRST_COMPONENTS
 from rgpcm_jax.cli.console import COMMAND_LINE, tell, with_flags
 from rgpcm_jax.cli.flags import Flags
 from rgpcm_jax.cli.inputs import Dataset, load_dataset, open_table, show_notes
@@ -66,9 +67,8 @@ def _run(flags: Flags, call: Callable[..., Any]) -> tuple[Dataset, Any]:
         raise ValueError("--plot-kind cv needs rgpcm cluster with --bounds cv.")
     data = load_dataset(table := open_table(flags), flags, lenient=call is rg.discover)
     if output:
-        check_room(
-            output, table, 1 + max(*options["n_components"], len(data.classes)) + flags.noise
-        )
+        most = max(options["n_components"] or FIRST_COMPONENTS)
+        check_room(output, table, 1 + max(most, len(data.classes)) + flags.noise)
     selection = call(data.x, **data.options, **options)
     fit = selection.best
     fit.classes, rows = data.classes, fit._rows("fit")

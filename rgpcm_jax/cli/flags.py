@@ -75,7 +75,11 @@ class Flags:
         "Columns to compare between the clusters, left out of the fit.", "LIST"
     )
 
-    components: str = modelling("Numbers of clusters, as 3, 1-9 or 2,4,6.", "LIST", "1-9")
+    components: str | None = modelling(
+        "Numbers of clusters, as 3, 1-9 or 2,4,6. By default 1-9, and more while more fit better.",
+        "LIST",
+        None,
+    )
     models: str = modelling(
         "Models, as VE,EV; rgpcm for the eight; all for the fourteen.", "LIST", "rgpcm"
     )

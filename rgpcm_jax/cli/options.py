@@ -18,7 +18,9 @@ def options_of(flags: Flags) -> dict[str, Any]:
     for name, parse in PARSERS.items():
         if options.get(name) is not None:
             options[name] = parse(options[name])
-    return options | {"n_components": _components(flags.components)}
+    return options | {
+        "n_components": None if flags.components is None else _components(flags.components)
+    }
 
 
 def _devices(text: str) -> object:

@@ -44,6 +44,11 @@ def check_components(n_components: object) -> list[int]:
     return sorted({whole_number(g, "n_components") for g in several(n_components, "n_components")})
 
 
+def components_to_try(n_components: object) -> list[int] | None:
+    """Check the caller's numbers of components. None leaves them to the search."""
+    return None if n_components is None else check_components(n_components)
+
+
 def _listed(values: object) -> list:
     many = isinstance(values, Iterable) and np.iterable(values) and not isinstance(values, str)
     return list(values) if many else [values]  # type: ignore[call-overload]

@@ -140,6 +140,11 @@ class Options:
         return self.criterion.replace("icl", "bic") if self.choose_columns else None
 
     @property
+    def mixes_starts(self) -> bool:
+        """True if the caller has left the kinds of start to us."""
+        return isinstance(self.init, str) and self.init.lower() == "auto"
+
+    @property
     def tolerance(self) -> float:
         """`tol` or its default. Float32 and minibatch likelihoods are too noisy for 1e-8."""
         if self.tol is not None:

@@ -28,7 +28,7 @@ from rgpcm_jax.data.matrix import (
 from rgpcm_jax.data.options import Options, Pair
 from rgpcm_jax.data.power import Power
 from rgpcm_jax.data.projection import Projection
-from rgpcm_jax.data.sample import Sample, draw_sample, some_rows
+from rgpcm_jax.data.sample import LARGE_SAMPLE_ROWS, Sample, draw_sample, some_rows
 from rgpcm_jax.data.ties import Ties
 from rgpcm_jax.engine.data import Data
 from rgpcm_jax.errors import Log, current_log
@@ -163,6 +163,13 @@ class Problem:
     @cached_property
     def sample(self) -> Sample:
         return draw_sample(self.data, self.columns.sd / self.data.unit, self.options.seed)
+
+    @cached_property
+    def large_sample(self) -> Sample:
+        """A sample in which each of many clusters still has many rows."""
+        if self.sample.complete:
+            return self.sample
+        return draw_sample(self.data, self.sample.sd, self.options.seed, LARGE_SAMPLE_ROWS)
 
     @cached_property
     def some_rows(self) -> np.ndarray:

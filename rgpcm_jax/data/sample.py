@@ -15,7 +15,7 @@ from rgpcm_jax.engine.data import Data, Views
 # allows for data that were once held in float32.
 RANK_TOLERANCE = 1e-5
 NEIGHBOURS, DONORS = 8, 3
-SUBSAMPLE_ROWS = 4096
+SUBSAMPLE_ROWS, LARGE_SAMPLE_ROWS = 4096, 65536
 LEADING_AXES = 4
 
 
@@ -182,9 +182,9 @@ def subsample_size(p: int) -> int:
     return max(SUBSAMPLE_ROWS, min(100 * p, 2**23 // max(p, 1)), 2 * p)
 
 
-def draw_sample(data: Data, sd: np.ndarray, seed: int) -> Sample:
+def draw_sample(data: Data, sd: np.ndarray, seed: int, least: int = 0) -> Sample:
     """Take all the rows, or a random subsample of large data with the same total weight."""
-    size, weights = subsample_size(data.p), data.weights
+    size, weights = max(subsample_size(data.p), least), data.weights
     if (data.n if weights is None else np.count_nonzero(weights)) <= 2 * size:
         index = np.arange(data.n) if weights is None else np.flatnonzero(weights)
         return Sample(data.distinct(index, data.frequencies(index)), sd)

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from rgpcm_jax.arrays import first_components, groups, objects, take
 from rgpcm_jax.engine import hardware, plans
-from rgpcm_jax.engine.block import MStepInput, Specification, Workload
+from rgpcm_jax.engine.block import Implementation, MStepInput, Specification, Workload
 from rgpcm_jax.engine.data import Chunks, Data
 from rgpcm_jax.engine.hardware import SPLIT, WHOLE, put
 from rgpcm_jax.engine.packing import Packing
@@ -41,7 +41,7 @@ class Engine:
         self.devices, self.workload, self.minibatches = devices, workload, minibatches
         self.threads, self._lock = Threads(devices), threading.Lock()
         self._on_devices: dict[tuple, Chunks] = {}
-        self._plans = cache(partial(plans.make_plans, workload=workload, devices=devices))
+        self._plans = cache(partial(plans.make_plans, devices=devices))
         self._layout = cache(Layout)
 
     def __enter__(self) -> Self:
@@ -63,18 +63,20 @@ class Engine:
         g: np.ndarray,
         view: ArrayLike = 0,
         target: ArrayLike = -np.inf,
+        strict_floor: ArrayLike = 0.0,
     ) -> Runs:
         """Create runs of `g` components. A setting is given by run, or once for all the runs."""
-        choices, implementations = self._plans(data.patterns, spec, mode)
         count = len(ids)
+        floors = np.full(count, strict_floor, float)
         layout, body, slot = objects(None, count), objects(None, count), np.zeros(count, int)
-        which = np.searchsorted([plan.g for plan in choices], g)
-        for index in groups(which):
-            plan = choices[which[index[0]]]
+        chosen = {k: self._plan(data, spec, mode, k) for k in set(g.tolist())}
+        padded_g = np.array([chosen[k][0].g for k in g.tolist()])
+        for index in groups(padded_g, g > max(self.workload.components)):
+            plan, implementations = chosen[g[index[0]]]
             own = self._layout(spec, mode, plan, implementations, step_bounds.shape[1])
             starts = start if len(index) == count else take(first_components(start, plan.g), index)
             layout[index] = objects(own, len(index))
-            padded = Body.padded(own, starts, step_bounds[index], data.dtype)
+            padded = Body.padded(own, starts, step_bounds[index], floors[index], data.dtype)
             body[index] = objects(padded, len(index))
             slot[index] = np.arange(len(index))
         complete = (start.statistics.counts > 0).sum(1) == g
@@ -96,7 +98,17 @@ class Engine:
             atol=np.full(count, limits.atol, float),
             offset=np.full(count, limits.offset, float),
             target=np.full(count, target, float),
+            strict_floor=floors,
         )
+
+    def _plan(
+        self, data: Data, spec: Specification, mode: plans.Mode, g: int
+    ) -> tuple[plans.Plan, tuple[Implementation, ...]]:
+        workload = self.workload
+        if g > max(workload.components):
+            workload = workload.beyond(plans.round_up(g, 0))
+        choices, implementations = self._plans(data.patterns, spec, mode, workload)
+        return next(plan for plan in choices if plan.g >= g), implementations
 
     def advance(
         self, runs: Runs, budget: int = UNLIMITED, watch: Watch = lambda _: None
@@ -133,6 +145,7 @@ class Engine:
                 old.limits,
                 ids=old.id,
                 g=old.g,
+                strict_floor=old.strict_floor,
             )
             runs = runs.changed(
                 index, layout=new.layout, body=new.body, slot=new.slot, status=Status.RUNNING

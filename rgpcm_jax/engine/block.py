@@ -31,6 +31,11 @@ class Workload(NamedTuple):
     rows: int = 0  # of the whole data, of which runs may see a subsample
     n_views: int = 1  # the most that one `Data` has
 
+    def beyond(self, most: int) -> "Workload":
+        """Return the work of a search that has grown to have over `most` / 2 components."""
+        first = max(most // 2, *self.components) + 1
+        return self._replace(components=tuple(range(first, most + 1)), runs_each=1)
+
     @property
     def n_candidates(self) -> int:
         return len(self.components) * self.n_models
@@ -130,6 +135,13 @@ class Block(ABC, Generic[P, S]):
         return jax.tree.map(
             lambda a: np.pad(a, [(0, (g - n) * (k == 1)) for k, n in enumerate(a.shape)]), part
         )
+
+    def settings_by_run(self, counts: np.ndarray, floor: np.ndarray) -> dict[str, np.ndarray]:
+        """Return further settings for the kernel's `Choice`, given each start's (G,) `counts`.
+
+        Only a component of many rows may have a variance below its run's `floor`.
+        """
+        return {}
 
     def unpad(self, part: Part[P, S]) -> Part[P, S]:
         """Undo all that `pad` did, except to the number of components."""

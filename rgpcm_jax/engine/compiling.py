@@ -140,7 +140,7 @@ def over_starts(
 
     The arrays of `own` have a first axis of starts, and each start works on about `cells` numbers.
     """
-    count = len(own[0])
+    count = len(jax.tree.leaves(own)[0])
     width = min(
         WIDE_STARTS if count > WIDE_STARTS // 2 else USUAL_STARTS, LAUNCH_CELLS // cells or 1
     )

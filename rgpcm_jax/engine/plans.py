@@ -146,7 +146,8 @@ def make_plans(
     if standard:  # a second program pays off in a thorough search with costly rows
         thorough = workload.runs_each > 3 and not (n_views or cost.serial or mode.exact)
         sizes = [FEW_COMPONENTS] * (thorough and data.n * cost.row_seconds >= 5e-6)
-        sizes += [COMPONENTS, *range(12, top + 4, 4)]
+        larger = {min(round_up(g, 0), 4 * ceil(top / 4)) for g in range(COMPONENTS + 1, top + 1)}
+        sizes += [COMPONENTS, *sorted(larger)]
     elif on_gpu or cost.serial or mode.exact:
         sizes = [max(top, COMPONENTS * (on_gpu and workload.n_candidates > 1))]
     else:

@@ -91,7 +91,12 @@ class Body:
 
     @classmethod
     def padded(
-        cls, layout: Layout, start: MStepInput, step_bounds: np.ndarray, dtype: np.dtype
+        cls,
+        layout: Layout,
+        start: MStepInput,
+        step_bounds: np.ndarray,
+        strict_floor: np.ndarray,
+        dtype: np.dtype,
     ) -> "Body":
         g, count = layout.plan.g, len(step_bounds)
         blocks = zip(layout.spec.blocks, start.parts, layout.implementations, strict=True)
@@ -106,9 +111,13 @@ class Body:
         def for_each_run(settings: Settings) -> dict[str, np.ndarray]:
             return {name: np.full((count, *np.shape(value)), value) for name, value in settings}
 
+        counts = pad_components(start.statistics.counts, g)
         choices = tuple(
-            Choice(for_each_run(how.shared), for_each_run(how.own))
-            for how in layout.implementations
+            Choice(
+                shared=for_each_run(how.shared),
+                own=for_each_run(how.own) | block.settings_by_run(counts, strict_floor),
+            )
+            for block, how in zip(layout.spec.blocks, layout.implementations, strict=True)
         )
         return cls(params, statistics, first_stall(dtype, (count,)), momentum, choices, step_bounds)
 
@@ -138,6 +147,7 @@ class Runs(Columnar):
     atol: np.ndarray
     offset: np.ndarray
     target: np.ndarray
+    strict_floor: np.ndarray  # only a component of many rows may go below this
 
     @classmethod
     def none(cls) -> Self:

@@ -72,6 +72,7 @@ def _scores(
     data = replace(data, weights=None, views=data.views if stacked else None, dtype=np.dtype(float))
     small = plans.is_small(data) and len(view) < MANY_MIXTURES
     g = max([plans.COMPONENTS * small, 1, *(own.weights.shape[1] for *_, own in mixtures)])
+    g = g if g <= plans.COMPONENTS else plans.round_up(g, 0 if small else 2)
     row_cells = g * (data.width + data.max_missing * (data.p + data.max_missing))
     size, width = 256, 4
     if not small:

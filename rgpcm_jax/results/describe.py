@@ -9,8 +9,6 @@ from rgpcm_jax.results.record import Record
 from rgpcm_jax.results.summary import Part, listed
 from rgpcm_jax.results.text import shortened
 
-SAME_LOGLIK = 0.01
-
 
 def answer(record: Record) -> list[Part]:
     return [*what_was_fitted(record), *clusters.summary(record), *certainty(record)]
@@ -137,14 +135,14 @@ def separating_columns(record: Record) -> np.ndarray:
 
 
 def _starts(record: Record) -> str:
-    status = pd.Series(record.starts["status"])
-    reached = int((np.asarray(record.starts["loglik"]) >= record.loglik - SAME_LOGLIK).sum())
-    counts = status.value_counts().drop(["converged", "max_iter"], errors="ignore")
-    others = [f"{n} {name}" for name, n in counts.items()]
-    rest = f" ({', '.join(others)})" if others else ""
-    finished = int((status != "dropped").sum())
-    noun = "start" if finished == len(status) else "finished start"
-    return f"{reached} of {count(finished, noun)} reached the best likelihood{rest}."
+    reached, independent = record.thoroughness
+    failed = pd.Series(record.starts["status"]).value_counts().filter(["degenerate", "empty"])
+    others = ", ".join(f"{n} {name}" for name, n in failed.items())
+    rest = f" ({others})" if others else ""
+    text = f"{reached} of {count(independent, 'independent start')} reached this optimum{rest}."
+    if not reached:
+        text += " It came from moving components, or from another fit's clusters."
+    return text
 
 
 def _bounds(record: Record) -> list[str]:

@@ -26,6 +26,8 @@ from rgpcm_jax.kernels.models import Model
 from rgpcm_jax.kernels.traced import traceable
 from rgpcm_jax.results.profile import Observed, open_profile
 
+SAME_LOGLIK = 0.01
+
 
 @dataclass(frozen=True, eq=False)
 class Record(FittedBlocks):
@@ -93,6 +95,15 @@ class Record(FittedBlocks):
         if len(self.level_shares) < len(self.labels) or self.fixed:
             return True
         return is_identified(sizes, len(self.weights))
+
+    @property
+    def thoroughness(self) -> tuple[int, int]:
+        """Count the starts that owe nothing to another fit: those that reached this, and all."""
+        starts = self.starts
+        # Files of earlier releases have only the log-likelihoods.
+        reached = starts.get("reached", np.asarray(starts["loglik"]) >= self.loglik - SAME_LOGLIK)
+        independent = ~np.isin(starts["init"], ("borrowed", "moved"))
+        return int((reached & independent).sum()), int(independent.sum())
 
     @property
     def n_parameters(self) -> int:

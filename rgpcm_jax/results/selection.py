@@ -37,7 +37,7 @@ ENUMERATION = (
     "against the parameters, and lower is better. ICL also charges for overlap."
 )
 HEADINGS = {"loglik": "log L", "n_parameters": "parameters", "smallest_share": "smallest share"}
-HEADINGS |= {"g2": "G²", "chi2": "χ²"}
+HEADINGS |= {"g2": "G²", "chi2": "χ²", "n_reached": "reached by", "n_starts": "of starts"}
 HEADINGS |= {name: name for name in ("model", "entropy", "identified", "df")}
 ENUMERATED = "n_components", "model", "loglik", "n_parameters", "aic", "bic", "sabic"
 COLUMNS = (
@@ -142,7 +142,8 @@ class Selection(Reported):
 
         It has `n_components`, `model`, `loglik`, `n_parameters`, `aic`, `bic`, `sabic`, `caic`,
         `icl`, `entropy`, `smallest_share`, and `identified`, which is False where other classes
-        would fit as well. All-categorical data add `g2`, `chi2` and `df`, from the complete rows.
+        would fit as well. `n_reached` of the fit's `n_starts` independent starts reached its
+        optimum. All-categorical data add `g2`, `chi2` and `df`, from the complete rows.
         With `n_samples`, `p_value` is the likelihood-ratio test against one class fewer.
         """
         n_samples, rows = whole_number(n_samples, "n_samples", 0), []
@@ -152,6 +153,7 @@ class Selection(Reported):
             row = {name: getattr(fit, name) for name in ENUMERATED}
             row |= {"caic": fit.bic + fit.n_parameters, "icl": fit.icl, "entropy": fit.entropy}
             row |= {"smallest_share": fit.weights.min(), "identified": record.identified}
+            row["n_reached"], row["n_starts"] = record.thoroughness
             if fit._training is not None:
                 row |= checks.against_patterns(record, fit._fitted("enumeration"))
             if n_samples:

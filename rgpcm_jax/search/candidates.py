@@ -38,6 +38,7 @@ class Grid(NamedTuple):
     models: list[Model]
     components: list[int]
     families: tuple[str, ...]
+    grows: bool = False  # True if the search may try more components
 
     @property
     def cells(self) -> list[GridCell]:
@@ -79,6 +80,10 @@ class Candidates(Columnar):
     def cell(self, k: int) -> GridCell:
         block = gaussian_of(self.spec[k])
         return block.model, int(self.g[k]), block.family
+
+    def form(self, k: int) -> tuple[str, str]:
+        model, _, family = self.cell(k)
+        return model.name, family
 
     def key(self, k: int) -> Key:
         model, g, family = self.cell(k)

@@ -10,10 +10,12 @@ import numpy as np
 
 from rgpcm_jax.blocks.powers import PowerStep
 from rgpcm_jax.data.problem import Problem, Units, with_rows_of
+from rgpcm_jax.data.sample import Sample
 from rgpcm_jax.kernels.models import Model, find_model
 from rgpcm_jax.search import search
 from rgpcm_jax.search.candidates import Candidates, Grid, GridCell, candidates_for
 from rgpcm_jax.search.floors import race_and_lower_floors
+from rgpcm_jax.search.growth import race_and_grow
 from rgpcm_jax.search.race import Race, Round, race, warm_starts
 from rgpcm_jax.search.runner import Runner
 from rgpcm_jax.search.search import Memberships
@@ -26,7 +28,9 @@ Found = tuple[Standings, Ids]  # the new standings, and the candidates that a st
 # A group of fewer rows than this counts as outliers, not as a cluster.
 LEAST_ROWS = 5
 # The vote needs many good partitions rather than the single best optimum, so these races are short.
-SHORT = Race((Round(72, 1), Round(16, 3), Round(16, n_warm=1), Round(3, 8)), 4e-5, complete=False)
+SHORT = Race(
+    (Round(72, 1), Round(16, 3), Round(16, n_warm=1), Round(3, 4, n_moves=2)), 4e-5, complete=False
+)
 LATER = SHORT._replace(rounds=(Round(4, 3), Round(8, n_warm=1)))
 SHORTLIST, POWER_UPDATES = 16, 2
 # A power transform must improve BIC, penalty included, by this much: a Bayes factor of 150.
@@ -39,24 +43,32 @@ RIVAL_TOLERANCE = 100 * SHORT.tolerance
 
 
 def first_candidates(problem: Problem, grid: Grid) -> Candidates:
-    """Make the first candidates: the Gaussian models that could win, and single t clusters."""
+    return _candidates(min(grid.components), [problem], grid.cells, problem.sample)
+
+
+def _candidates(
+    fewest: int, problems: list[Problem], cells: list[GridCell], sample: Sample
+) -> Candidates:
+    """Make candidates of the Gaussian models that could win, and of single t clusters."""
+    (problem,) = problems
     n = problem.data.total_weight
     # A number of clusters that was asked for must be met, however small the clusters are.
-    least_rows = min(LEAST_ROWS, n / min(grid.components) / 2)
+    least_rows = min(LEAST_ROWS, n / fewest / 2)
     cells = [
         (model, g, family)
-        for model, g, family in grid.cells
+        for model, g, family in cells
         if model.orientation != "common" and (family == "gaussian" or g == 1)
-        if (g == min(grid.components) or g * least_rows <= n) and _can_win(problem, model, g)
+        if (g == fewest or g * least_rows <= n) and _can_win(problem, model, g)
     ]
-    return candidates_for([problem], cells).changed(least_rows=least_rows)
+    return candidates_for(problems, cells, sample).changed(least_rows=least_rows)
 
 
-def explore_forms(runner: Runner, standings: Standings) -> Found:
+def explore_forms(runner: Runner, standings: Standings, grid: Grid) -> Found:
     """Race the first candidates, try other forms, and return each grid cell's best version."""
     raw = standings.candidates.problem[0]
     every = np.arange(len(standings.candidates))
-    standings, found = race_and_lower_floors(runner, standings, every, SHORT)
+    make = partial(_candidates, min(grid.components))
+    standings, found = race_and_grow(runner, standings, every, grid, make, SHORT)
     if not raw.data.p:
         return standings, found
     g = standings.candidates.g[found]

@@ -9,17 +9,19 @@ from functools import partial
 import numpy as np
 
 from rgpcm_jax.arrays import groups
-from rgpcm_jax.blocks.bounds import FloorCheck, least_floor, spread_of
+from rgpcm_jax.blocks.bounds import INFLATION, FloorCheck, least_floor, spread_of
 from rgpcm_jax.data.problem import Problem
 from rgpcm_jax.engine.scoring import labels_of
 from rgpcm_jax.kernels.em import Status
 from rgpcm_jax.search import search
-from rgpcm_jax.search.partitions import merge, split
+from rgpcm_jax.search.moves import repair
 from rgpcm_jax.search.race import FULL, Race, is_raced, race
 from rgpcm_jax.search.runner import Runner
 from rgpcm_jax.search.standings import Standings
 
 MAX_LOWERINGS = 4
+# The clusters adapt to a lower floor, and so gain up to this many times what they would at once.
+ADAPTING = 2
 
 
 def can_lower_floor(problem: Problem) -> bool:
@@ -40,16 +42,19 @@ def race_and_lower_floors(
     for _ in range(MAX_LOWERINGS):
         # A candidate that has not converged has used all its iterations, so it is not continued.
         converged = standings.of_best(standings.starts.status, ids, -1) == Status.CONVERGED
-        floors, narrowest = {}, {}
+        floors = {}
+        behind = _behind(standings, ids)
         for k, check in check_floors(standings, ids[may_lower & converged], inflated=True):
-            floor = check.supported_floor()
+            # In a race, slight clipping matters only to a fit that could be the best of its size.
+            matters = not tolerance or ADAPTING * check.loss >= behind[k]
+            floor = check.supported_floor(1 if matters else INFLATION)
             if floor < check.floor / 2:
                 floor = max(floor, least_floor(standings.candidates.problem[k]))
             if floor < check.floor / 2:
-                floors[k], narrowest[k] = floor, check.narrowest
+                floors[k] = floor
         if not floors:
             break
-        standings, better = _under_lower_floors(runner, standings, floors, narrowest, tolerance)
+        standings, better = _under_lower_floors(runner, standings, floors, tolerance)
         if not better:
             break
         may_lower &= ~np.isin(ids, [*floors.keys() - better.keys()])
@@ -59,6 +64,15 @@ def race_and_lower_floors(
     return standings, ids
 
 
+def _behind(standings: Standings, ids: np.ndarray) -> dict[int, float]:
+    """Return the log L that each fit lacks to be the best with its number of components."""
+    ids = ids[standings.has_fit(ids)]
+    scores = standings.score(ids, standings.options.criterion)
+    for index in groups(standings.candidates.data_set[ids], standings.candidates.g[ids]):
+        scores[index] -= scores[index].min()
+    return dict(zip(ids, scores / 2, strict=True))
+
+
 def check_floors(
     standings: Standings, ids: np.ndarray, inflated: bool = False
 ) -> Iterator[tuple[int, FloorCheck]]:
@@ -66,52 +80,39 @@ def check_floors(
     c, runs = standings.candidates, standings.best(ids)
 
     def labels(k: int) -> np.ndarray:
-        return labels_of(runs[[k]], c.problem[ids[k]].sample.data, standings.device)[0]
+        return labels_of(runs[[k]], c.problem[ids[k]].large_sample.data, standings.device)[0]
 
     for index in groups(runs.layout):
         block, part = c.spec[ids[index[0]]].blocks[0], runs.states(index).parts[0]
         spread = spread_of(block, part, c.bounds[ids[index], 0])
         for k in np.flatnonzero(spread.inflated.any((1, 2)) | (not inflated)):
             own = ids[index[k]]
-            yield own, FloorCheck(spread, int(k), c.problem[own].sample, partial(labels, index[k]))
+            yield own, FloorCheck(spread, int(k), c.problem[own], partial(labels, index[k]))
 
 
 def _under_lower_floors(
     runner: Runner,
     standings: Standings,
     floors: dict[int, float],
-    narrowest: dict[int, int],
     tolerance: float,
 ) -> tuple[Standings, dict[int, int]]:
     """Map each candidate that fits better under its new floor to its successor.
 
-    The best run is continued both unchanged and with its narrowest component split and two others
-    merged, because the old floor may have made two narrow clusters look like one.
+    The best run is continued and then repaired, because the old floor may have made two narrow
+    clusters look like one.
     """
     olds, old = np.array([*floors]), standings.candidates[[*floors]]
     new = old.changed(
         bounds=np.column_stack([[*floors.values()], old.bounds[:, 1]]),
-        strict_floor=np.where(old.strict_floor > 0, old.strict_floor, old.bounds[:, 0] / 2),
+        strict_floor=np.where(old.strict_floor > 0, old.strict_floor, old.bounds[:, 0]),
     )
     standings, ids = search.carry_over(runner, standings, olds, new, tolerance)
-    origins = olds
-    if len(several := np.flatnonzero(old.g > 2)):
-        members = []
-        for k in several:
-            sample, sets, last = old.sample[k], old.view[[k]], old.g[[k]] - 1
-            labels, narrow = standings.labels(olds[[k]]), narrowest[olds[k]]
-            labels = np.where(labels == narrow, last, labels - (labels > narrow))
-            rows = sample.scaled("standardised")[sets], sample.inliers(0, 1)[sets]
-            members.append(split(*rows, merge(*rows, labels, last, 0 * last), last, None)[0])
-        standings, regrouped = search.carry_over(
-            runner, standings, olds[several], new[several], tolerance, members
-        )
-        ids = np.append(ids, regrouped)
-        origins = np.append(olds, olds[several])
-    origin = dict(zip(ids, origins, strict=True))
-    ids = standings.leading(
-        ids[standings.score(ids, "bic") < standings.score(origins, "bic")], "bic"
-    )
+    if tolerance:
+        standings = repair(runner, standings, ids, 1, tolerance)
+    origin = dict(zip(ids, olds, strict=True))
+    ids = ids[standings.score(ids, "bic") < standings.score(olds, "bic")]
     strict = standings.candidates.strict_floor
-    supported = {k for k, check in check_floors(standings, ids) if check.supported_below(strict[k])}
-    return standings, {origin[k]: k for k in ids[::-1] if k in supported}
+    supported = {
+        k for k, check in check_floors(standings, ids) if check.supported_below(strict[k] / 2)
+    }
+    return standings, {origin[k]: k for k in ids if k in supported}

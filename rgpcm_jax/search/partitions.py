@@ -1,4 +1,4 @@
-"""Partition weighted rows by k-means or Ward's hierarchy, and split or merge existing groups.
+"""Partition weighted rows by k-means or Ward's hierarchy.
 
 An accelerator runs `kernels.partitions`. A CPU would take longer to compile those than to do the
 same in NumPy. The first dimension of an array indexes the partitions. Labels run from 0, and −1
@@ -19,7 +19,6 @@ from rgpcm_jax.engine.plans import COMPONENTS, round_up
 from rgpcm_jax.kernels import partitions as kernels
 from rgpcm_jax.kernels.partitions import LLOYD_STEPS, SEED_TRIES
 
-POWER_STEPS = 3
 FEW_SETS = 32
 TINY = 1e-30
 
@@ -219,34 +218,3 @@ def cut_tree(parents: np.ndarray, g: int) -> np.ndarray:
         top = top[top]
     roots = np.flatnonzero(top[: len(top) - g + 1] == nodes[: len(top) - g + 1])
     return np.searchsorted(roots, top[:n])
-
-
-def split(
-    x: np.ndarray, weights: np.ndarray, labels: np.ndarray, g: np.ndarray, rank: np.ndarray | None
-) -> np.ndarray:
-    """Halve a group across its longest axis: the group of this `rank` by spread, or the last."""
-    each, members = np.arange(len(labels)), one_hot(labels, g.max()) * weights[:, None]
-    means = centroids(x, members)
-    variances = members @ x**2 - members.sum(2, keepdims=True) * means**2
-    axes = one_hot(variances.argmax(2), x.shape[-1]).mT.astype(float)
-    for _ in range(POWER_STEPS):
-        along = axes @ x.mT - (axes * means).sum(2, keepdims=True)
-        spread = np.linalg.norm(axes := (members * along) @ x, axis=2)
-        axes /= np.maximum(spread, TINY)[..., None]
-    chosen = g - 1
-    if rank is not None:
-        chosen = np.argsort(-spread, kind="stable")[each, np.minimum(rank, g - 1)]
-    return np.where((labels == chosen[:, None]) & (along[each, chosen] > 0), g[:, None], labels)
-
-
-def merge(
-    x: np.ndarray, weights: np.ndarray, labels: np.ndarray, g: np.ndarray, rank: np.ndarray
-) -> np.ndarray:
-    """Merge the pair, among the first `g` groups, that has this `rank` by added sum of squares."""
-    members = one_hot(labels, g.max()) * weights[:, None]
-    counts, means, (i, j) = members.sum(2), centroids(x, members), np.triu_indices(g.max(), 1)
-    costs = ((means[:, i] - means[:, j]) ** 2).sum(2) * counts[:, i] * counts[:, j]
-    costs = np.where(j < g[:, None], costs / np.maximum(counts[:, i] + counts[:, j], TINY), np.inf)
-    rank = np.minimum(rank, g * (g - 1) // 2 - 1)
-    pair = np.argsort(costs, kind="stable")[np.arange(len(g)), rank, None]
-    return np.where(labels == j[pair], i[pair], labels - (labels > j[pair]))

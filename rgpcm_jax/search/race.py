@@ -9,12 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rgpcm_jax.arrays import distinct_rows, ranks, row_blocks
-from rgpcm_jax.data.sample import Sample
+from rgpcm_jax.arrays import distinct_rows, ranks
 from rgpcm_jax.engine.data import Data
 from rgpcm_jax.search import search
 from rgpcm_jax.search.candidates import Candidates
-from rgpcm_jax.search.partitions import merge, split
+from rgpcm_jax.search.moves import repair, resized
 from rgpcm_jax.search.runner import Runner, open_runner
 from rgpcm_jax.search.search import Memberships
 from rgpcm_jax.search.standings import Standings
@@ -25,13 +24,23 @@ USUAL_CANDIDATES = 72
 MOST_FAILURES = 4
 # With more rows than this, runs cost more and optima are fewer.
 FEW_ROWS = 512
+# A candidate draws no more once this many of its drawn starts have reached its best optimum.
+AGREEING = 4
+STAGES = 4, 8, 16, DEFAULT_STARTS  # it draws up to each of these in turn
+# Each start makes several mistakes among many components, and only a repair removes them all. So
+# beyond this G, the most starts of a candidate fall in proportion.
+FEW_COMPONENTS = 9
 
 
 class Round(NamedTuple):
+    """Some candidates take warm starts, then drawn ones, and then repairs."""
+
     places: int  # candidates kept out of every 72; ICL and BIC each add up to half as many
-    n_starts: int = 0  # the total number of starts that each is brought up to
+    n_starts: int = 0  # the drawn starts that each is brought up to, unless enough agree
     n_warm: int = 0  # the most warm starts that each takes from each kind of neighbour
+    n_moves: int = 0  # the starts that each takes in a turn of its repair
     places_if_large: int = 0  # if set, replaces `places` on data with more than `FEW_ROWS` rows
+    each_size: bool = False  # True if the best candidate of each G is kept too
 
 
 class Race(NamedTuple):
@@ -43,10 +52,25 @@ class Race(NamedTuple):
 
 
 FULL = Race(
-    (Round(72, 1), Round(72, 0, 1), Round(12, 8), Round(72, 0, 2, 12), Round(2, DEFAULT_STARTS)),
+    (
+        Round(72, n_starts=1),
+        Round(72, n_warm=1, places_if_large=16, each_size=True),
+        Round(8, n_starts=4, each_size=True),
+        Round(1, n_moves=2, each_size=True),
+        Round(72, n_warm=1, places_if_large=4),
+    ),
     tolerance=1e-5,
     complete=True,
 )
+# A table is hard if its winner's starts have not agreed by this number. It gets further rounds.
+HARD_STARTS = 16
+IF_HARD = (
+    Round(72, n_warm=2),
+    Round(12, n_starts=8, n_moves=2, each_size=True),
+    Round(4, n_starts=DEFAULT_STARTS, n_moves=4),
+    Round(12, n_warm=2, each_size=True),
+)
+WINNERS_MOVES = 4
 
 
 def runner_for(c: Candidates, rules: Race = FULL) -> AbstractContextManager[Runner]:
@@ -69,21 +93,80 @@ def race(runner: Runner, standings: Standings, ids: np.ndarray, rules: Race = FU
     if not is_raced(candidates):
         standings = search.draw(runner, standings, ids, candidates.n_starts.max())
         return search.finish(runner, standings, ids)
-    size = np.bincount(candidates.data_set[ids]).max()
-    alone = size == 1 and rules.complete
-    for round_ in rules.rounds[-1:] if alone else rules.rounds:
-        ahead = _contenders(standings, ids, _places(round_, size, candidates.data[ids[0]]))
-        if round_.n_warm:
-            standings = warm_starts(runner, standings, ahead, ids, round_.n_warm, tolerance)
-        standings = search.draw(runner, standings, ahead, round_.n_starts, tolerance)
+    alone = np.bincount(candidates.data_set[ids]).max() == 1
+    if not (alone and rules.complete):
+        standings = _rounds(runner, standings, ids, rules.rounds, tolerance)
+    if rules.complete:
+        # Purely categorical data have few candidates and many optima, so all are searched in full.
+        everyone = alone or not candidates.data[ids[0]].p
+        standings = _search_fully(
+            runner, standings, ids if everyone else winners(standings, ids), tolerance
+        )
+    if rules.complete and not alone and len(hard := _on_hard_tables(standings, ids)):
+        standings = _rounds(runner, standings, hard, IF_HARD, tolerance)
     final_tolerance = tolerance if standings.options.tol is None else 0.0
     standings = search.finish(runner, standings, ids, final_tolerance)
     done = ids[:0]
     while rules.complete and len(due := np.setdiff1d(winners(standings, ids), done)):
-        standings = search.draw(runner, standings, due, DEFAULT_STARTS, tolerance)
+        standings = _search_fully(runner, standings, due, tolerance)
         standings = search.finish(runner, standings, due)
         done = np.append(done, due)
     return standings
+
+
+def _rounds(
+    runner: Runner,
+    standings: Standings,
+    ids: np.ndarray,
+    rounds: tuple[Round, ...],
+    tolerance: float,
+) -> Standings:
+    size = np.bincount(standings.candidates.data_set[ids]).max()
+    for round_ in rounds:
+        ahead = _contenders(standings, ids, round_, size)
+        if round_.n_warm:
+            standings = warm_starts(runner, standings, ahead, ids, round_.n_warm, tolerance)
+        standings = _draw_until_agreed(runner, standings, ahead, round_.n_starts, tolerance)
+        if round_.n_moves:
+            # Where the starts agree, only a winner is worth a repair.
+            due = ~_agreed(standings, ahead) | np.isin(ahead, winners(standings, ids))
+            standings = repair(runner, standings, ahead[due], round_.n_moves, tolerance)
+    return standings
+
+
+def _search_fully(
+    runner: Runner, standings: Standings, ids: np.ndarray, tolerance: float
+) -> Standings:
+    ids = np.unique(ids)
+    standings = _draw_until_agreed(runner, standings, ids, DEFAULT_STARTS, tolerance)
+    return repair(runner, standings, ids, WINNERS_MOVES, tolerance)
+
+
+def _draw_until_agreed(
+    runner: Runner, standings: Standings, ids: np.ndarray, most: int, tolerance: float
+) -> Standings:
+    """Double each candidate's drawn starts until enough of them agree, up to `most`."""
+    if not standings.options.mixes_starts:  # starts of one kind may well agree on a poor optimum
+        return search.draw(runner, standings, ids, most, tolerance)
+    limits = np.clip(DEFAULT_STARTS * FEW_COMPONENTS // standings.candidates.g, STAGES[0], most)
+    for n_starts in STAGES:
+        ids = ids[~_agreed(standings, ids)]
+        standings = search.draw(
+            runner, standings, ids, np.minimum(n_starts, limits[ids]), tolerance
+        )
+    return standings
+
+
+def _agreed(standings: Standings, ids: np.ndarray) -> np.ndarray:
+    return standings.count_at_best(ids, standings.starts.number >= 0) >= AGREEING
+
+
+def _on_hard_tables(standings: Standings, ids: np.ndarray) -> np.ndarray:
+    data_set = standings.candidates.data_set
+    best = winners(standings, ids)
+    drawn = standings.count(best, standings.starts.number >= 0)
+    hard = ((drawn > HARD_STARTS) | ~_agreed(standings, best)) & (drawn > 1)
+    return ids[np.isin(data_set[ids], data_set[best[hard]])]
 
 
 def winners(standings: Standings, ids: np.ndarray) -> np.ndarray:
@@ -93,17 +176,26 @@ def winners(standings: Standings, ids: np.ndarray) -> np.ndarray:
 
 
 def _places(round_: Round, size: int, data: Data) -> int:
-    """Return how many of `size` candidates enter a round. A small grid keeps a larger share."""
+    """Return how many of `size` candidates enter a round."""
     places = (data.n > FEW_ROWS and round_.places_if_large) or round_.places
-    share = size / USUAL_CANDIDATES
     # Purely categorical data have few candidates and many optima, so every candidate stays in.
-    return ceil(places * max(share, share**0.5)) if data.p else size
+    return ceil(places * _share(size)) if data.p else size
 
 
-def _contenders(standings: Standings, ids: np.ndarray, places: int) -> np.ndarray:
+def _share(size: int) -> float:
+    """Scale places to a grid of this size. A small grid keeps a larger part."""
+    share = size / USUAL_CANDIDATES
+    return max(share, share**0.5)
+
+
+def _contenders(standings: Standings, ids: np.ndarray, round_: Round, size: int) -> np.ndarray:
     """Return the leading candidates, and those that have no successful run yet."""
     criterion = standings.options.criterion
+    candidates = standings.candidates
+    places = _places(round_, size, candidates.data[ids[0]])
     chosen = standings.leading(ids, criterion, places)
+    if round_.each_size:
+        chosen = np.append(chosen, standings.best_of_each_size(ids, criterion))
     for other in {"icl", "bic"} - {criterion}:
         chosen = np.append(chosen, standings.leading(ids, other, ceil(places / 2)))
     hopeless = (standings.count(ids) >= MOST_FAILURES) & (standings.candidates.least_rows[ids] > 0)
@@ -128,8 +220,8 @@ def warm_starts(
     less. Where a neighbour has found a good partition, the candidate usually has an optimum close
     by, which its own few starts would seldom find.
     """
-    c, init = standings.candidates, standings.options.init
-    if not (isinstance(init, str) and init.lower() == "auto"):  # the caller has chosen the starts
+    c = standings.candidates
+    if not standings.options.mixes_starts:
         return standings
     target, source = _new_neighbours(standings, ids[(c.g[ids] > 1) & (c.n_starts[ids] > 1)], others)
     # A candidate takes the partitions of the best few models, and the best few splits and mergers.
@@ -142,9 +234,13 @@ def warm_starts(
     def memberships(k: np.ndarray) -> Memberships:
         first, which = distinct_rows(source[k], 1 + step[k], rank[k])
         src, sample = source[k[first]], c.sample[source[k[0]]]
-        fits, place = np.unique(src, return_inverse=True)
-        labels = standings.labels(fits)[place]
-        _regroup(labels, sample, c.view[src], c.g[src], step[k[first]], rank[k[first]])
+        change = step[k[first]]
+        labels = np.empty((len(src), sample.n), np.int16)
+        if (same := change == 0).any():
+            fits, place = np.unique(src[same], return_inverse=True)
+            labels[same] = standings.labels(fits)[place]
+        if not same.all():
+            labels[~same] = resized(standings, src[~same], change[~same], rank[k[first]][~same], 0)
         return Memberships(sample.data, labels, which)
 
     if not len(target):
@@ -168,19 +264,3 @@ def _new_neighbours(
     new = np.flatnonzero(near & ~np.isin(keys, tried))
     new = np.sort(new[np.unique(keys[new], return_index=True)[1]])
     return target[new], source[new]
-
-
-def _regroup(
-    labels: np.ndarray,
-    sample: Sample,
-    sets: np.ndarray,
-    g: np.ndarray,
-    step: np.ndarray,
-    rank: np.ndarray,
-) -> None:
-    """Give the labels one group more where `step` is 1, and one less where it is −1."""
-    x, weights = sample.scaled("standardised"), sample.inliers(0, 1)
-    for change, index in ((split, np.flatnonzero(step > 0)), (merge, np.flatnonzero(step < 0))):
-        for k in (index[part] for part in row_blocks(len(index), 4 * sample.n * g.max())):
-            views = sets[k] if sample.stacked else slice(None)
-            labels[k] = change(x[views], weights[views], labels[k], g[k], rank[k])

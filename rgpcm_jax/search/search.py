@@ -50,10 +50,15 @@ Source = Callable[[np.ndarray], Memberships]
 
 
 def draw(
-    runner: Runner, standings: Standings, ids: np.ndarray, n_starts: int, tolerance: float = 0.0
+    runner: Runner,
+    standings: Standings,
+    ids: np.ndarray,
+    n_starts: int | np.ndarray,
+    tolerance: float = 0.0,
 ) -> Standings:
-    """Bring each candidate up to `n_starts` starts, or all that it can have."""
-    more = np.minimum(n_starts, standings.candidates.n_starts[ids]) - standings.count(ids)
+    """Bring each candidate up to `n_starts` drawn starts, or all that it can have."""
+    drawn = standings.count(ids, standings.starts.number >= 0)
+    more = np.minimum(n_starts, standings.candidates.n_starts[ids]) - drawn
     ids = np.repeat(ids, np.maximum(more, 0))
     return run_starts(runner, standings, ids, standings.next_numbers(ids), tolerance)
 
@@ -96,12 +101,17 @@ def warm_start(
     memberships: Source,
     tolerance: float,
     sources: np.ndarray | int = 0,
+    moved: bool = False,
+    on_all_rows: bool = False,
 ) -> Standings:
     """Start candidates from other fits. `memberships` is given positions in `ids`."""
     numbers = -1 - standings.count(ids, standings.starts.number < 0) - ranks(ids)
     regimes = standings.schedules.regimes(standings.candidates[ids], numbers)
     standings, new = standings.with_starts(ids, numbers, regimes, sources)
-    return _try(runner, standings, new, memberships, tolerance, Stage.WARM)
+    screened = standings.starts.screened[new] & (not on_all_rows)
+    starts = standings.starts.changed(new, moved=moved, screened=screened)
+    stage = Stage.MOVED if moved else Stage.WARM
+    return _try(runner, replace(standings, starts=starts), new, memberships, tolerance, stage)
 
 
 def carry_over(
@@ -242,6 +252,7 @@ def _begin(
         g=candidates.g,
         view=candidates.view,
         target=best - candidates.offset,
+        strict_floor=candidates.strict_floor,
     )
 
 
@@ -280,6 +291,10 @@ def _compare_finalists(
         margin = 3 * data.total_weight / np.sqrt(subsample_size(data.p))
         close = best[loglik[best] >= loglik[best[0]] - margin]
         finalists.extend(close[: 1 if tolerance else LEADERS])
+    # On all the rows, a repair may find what it could not see in the subsample.
+    starts = starts.changed(
+        np.isin(starts.candidate, owners[waiting]) & starts.screened, priced=False
+    )
     standings = replace(standings, starts=starts.changed(runs.id[waiting], objective=-np.inf))
     states = [runs.states([k]) for k in finalists]
     standings, resumed = _resume(runner, standings, runs.id[finalists], states)

@@ -10,8 +10,8 @@ from rgpcm_jax.kernels.models import find_model
 from rgpcm_jax.search import search
 from rgpcm_jax.search.candidates import Candidates, Grid, GridCell, Key, candidates_for
 from rgpcm_jax.search.cross_validation import cross_validated
-from rgpcm_jax.search.floors import race_and_lower_floors
-from rgpcm_jax.search.race import race, runner_for, winners
+from rgpcm_jax.search.growth import race_and_grow
+from rgpcm_jax.search.race import FULL, race, runner_for, winners
 from rgpcm_jax.search.runner import Runner
 from rgpcm_jax.search.standings import Standings
 
@@ -34,10 +34,12 @@ def find_fits(candidates: Candidates, grid: Grid) -> tuple[Standings, np.ndarray
     plain = with_powers = np.empty(0, int)
     with runner_for(candidates) as runner:
         if None in problem.options.transform:
-            standings, plain = race_and_lower_floors(runner, standings, np.arange(len(candidates)))
+            every = np.arange(len(candidates))
+            standings, plain = race_and_grow(runner, standings, every, grid, grid_candidates, FULL)
         if "power" in problem.options.transform:
-            cells = grid.possible(problem).cells
-            standings, with_powers = fit_with_powers(runner, standings, problem, cells)
+            standings, with_powers = fit_with_powers(
+                runner, standings, problem, grid.possible(problem)
+            )
     return standings, np.append(plain, with_powers)
 
 
@@ -47,7 +49,7 @@ LEAST_CHANGE = 0.15
 
 
 def fit_with_powers(
-    runner: Runner, standings: Standings, raw: Problem, cells: list[GridCell]
+    runner: Runner, standings: Standings, raw: Problem, grid: Grid
 ) -> tuple[Standings, np.ndarray]:
     """Estimate a power for each column together with the mixture, for every grid cell.
 
@@ -74,7 +76,7 @@ def fit_with_powers(
             np.abs(power.powers - old.powers).max() > LEAST_CHANGE for old in searched
         ):
             searched.append(power)
-            standings, new = _search_under(runner, standings, step, power, cells)
+            standings, new = _search_under(runner, standings, step, power, grid)
             found = best_versions(standings, [*found, *new])
     refined = set[Key]()
     while due := [
@@ -88,13 +90,13 @@ def fit_with_powers(
 
 
 def _search_under(
-    runner: Runner, standings: Standings, step: PowerStep, power: Power, cells: list[GridCell]
+    runner: Runner, standings: Standings, step: PowerStep, power: Power, grid: Grid
 ) -> tuple[Standings, list[int]]:
     """Search the whole grid under these powers, and refine its winners and its single cluster."""
     standings, ids = standings.with_candidates(
-        grid_candidates([transformed(step.raw, power)], cells)
+        grid_candidates([transformed(step.raw, power)], grid.cells)
     )
-    standings, ids = race_and_lower_floors(runner, standings, ids)
+    standings, ids = race_and_grow(runner, standings, ids, grid, grid_candidates, FULL)
     single = standings.leading(ids[standings.candidates.g[ids] == 1], "bic", 1)
     found = list(ids)
     for k in dict.fromkeys([*winners(standings, ids), *single]):

@@ -22,6 +22,8 @@ LEADERS = 3
 # Splitting readily finds a component on a row or two, which only the floor keeps finite.
 WARM_START_ROWS = 2.5
 NEGLIGIBLE_GAIN = 0.01
+# Runs that pause on the way to one optimum differ by up to this many of their last gains.
+SAME_OPTIMUM = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +34,9 @@ class Starts(Columnar):
     number: np.ndarray  # a candidate's own starts count up from 0, and its warm starts down from −1
     regime: np.ndarray  # its index among the search's schedules
     source: np.ndarray  # the `signature` of the partition that a warm start came from
+    moved: np.ndarray  # True if it is a repair of its candidate's own best fit
+    priced: np.ndarray  # True once a repair of it has been tried
+    optimum: np.ndarray  # equal for the starts that have reached their candidate's best together
     resumed: np.ndarray  # True if its trace began again, without the schedule
     screened: np.ndarray  # True while it runs on a subsample
     gaining: np.ndarray  # True if the race stopped it while it was still gaining
@@ -51,6 +56,7 @@ class Starts(Columnar):
         regime: np.ndarray,
         source: np.ndarray | int,
         screened: np.ndarray,
+        first_id: int = 0,
     ) -> Self:
         count = len(candidate)
         return cls(
@@ -58,6 +64,9 @@ class Starts(Columnar):
             number=number,
             regime=regime,
             source=np.full(count, source),
+            moved=np.zeros(count, bool),
+            priced=np.zeros(count, bool),
+            optimum=first_id + np.arange(count),
             resumed=np.zeros(count, bool),
             screened=screened,
             gaining=np.zeros(count, bool),
@@ -126,7 +135,7 @@ class Standings:
         """
         standings, ids = self.with_candidates(new)
         pair, row = np.nonzero(old_ids[:, None] == self.starts.candidate)
-        copies = replace(self.starts[row], candidate=ids[pair])
+        copies = replace(self.starts[row], candidate=ids[pair]).changed(priced=False)
         copies = copies.changed(copies.objective > -np.inf, status=Status.DROPPED)
         is_best = row == self.leaders.id[self.best_leader[old_ids[pair]]]
         standings = replace(standings, starts=Starts.join([self.starts, copies]))
@@ -140,7 +149,9 @@ class Standings:
         sources: np.ndarray | int = 0,
     ) -> tuple[Self, np.ndarray]:
         """Add a start for each of `ids`. Also return the starts' own ids."""
-        new = Starts.new(ids, numbers, regimes, sources, self.candidates.screened[ids])
+        new = Starts.new(
+            ids, numbers, regimes, sources, self.candidates.screened[ids], len(self.starts)
+        )
         standings = replace(self, starts=Starts.join([self.starts, new]))
         return standings, len(self.starts) + np.arange(len(new))
 
@@ -151,6 +162,13 @@ class Standings:
     def count(self, ids: np.ndarray, among: np.ndarray | slice = slice(None)) -> np.ndarray:
         """Count the starts that each candidate has had."""
         return np.bincount(self.starts.candidate[among], minlength=len(self.candidates))[ids]
+
+    def at_best(self) -> np.ndarray:
+        """Mark the starts that have reached their candidate's best optimum."""
+        return self.starts.optimum == self.of_best(self.starts.optimum, self.starts.candidate, -1)
+
+    def count_at_best(self, ids: np.ndarray, among: np.ndarray) -> np.ndarray:
+        return self.count(ids, among & self.at_best())
 
     def has_fit(self, ids: np.ndarray) -> np.ndarray:
         return self.best_leader[ids] >= 0
@@ -221,6 +239,12 @@ class Standings:
         order = np.lexsort((order, place, data_set))
         return ids[order[place[order] < places]]
 
+    def best_of_each_size(self, ids: np.ndarray, criterion: str) -> np.ndarray:
+        """Return the leading candidate for each data set and number of components."""
+        ranked = self.leading(ids, criterion)
+        sizes = groups(self.candidates.data_set[ranked], self.candidates.g[ranked])
+        return ranked[[index[0] for index in sizes]]
+
     def after(self, runs: Runs, trace: np.ndarray, margin: np.ndarray) -> Self:
         """Record the runs, and keep each candidate's best few that differ by more than `margin`."""
         starts = self.starts
@@ -237,6 +261,7 @@ class Standings:
 
         rivals = Runs.join([self.leaders[~np.isin(self.leaders.id, runs.id)], runs])
         ranked = _best_few(starts[rivals.id], margin)
+        starts = _joined(starts, rivals.id, np.maximum(SAME_OPTIMUM * margin, NEGLIGIBLE_GAIN))
         kept = np.sort(ranked)
         owners = starts.candidate[rivals.id[ranked]]
         first = ranks(owners) == 0
@@ -302,3 +327,16 @@ def _best_few(starts: Starts, margin: np.ndarray) -> np.ndarray:
     behind = -np.diff(starts.objective[order], prepend=np.inf)
     order = order[(behind > margin[starts.candidate[order]]) | (ranks(contest[order]) == 0)]
     return order[ranks(contest[order]) < LEADERS]
+
+
+def _joined(starts: Starts, rivals: np.ndarray, margin: np.ndarray) -> Starts:
+    """Give one `optimum` to the rivals within their candidate's margin of its best."""
+    rivals = rivals[starts.objective[rivals] > -np.inf]
+    contest = 2 * starts.candidate[rivals] + starts.screened[rivals]
+    order = np.lexsort((-starts.objective[rivals], contest))
+    rivals, contest = rivals[order], contest[order]
+    best = rivals[np.searchsorted(contest, contest)]
+    close = starts.objective[best] - starts.objective[rivals] <= margin[starts.candidate[rivals]]
+    renamed = np.arange(len(starts))
+    renamed[starts.optimum[rivals[close]]] = starts.optimum[best[close]]
+    return replace(starts, optimum=renamed[starts.optimum])

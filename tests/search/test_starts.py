@@ -62,18 +62,6 @@ def test_moments_of_many_starts_keep_their_digits_beside_missing_values(distance
         np.testing.assert_allclose(found.scatter[:, k], [expected] * 2, atol=1e-7)
 
 
-def test_a_split_parts_the_widest_group_and_a_merger_joins_the_nearest():
-    x, labels = blobs(g=4, apart=30)
-    weights, first = np.ones((1, 120)), np.zeros(1, int)
-    joined = np.where(labels == 3, 2, labels)[None]
-    assert (
-        adjusted_rand_score(labels, partitions.split(x[None], weights, joined, first + 3, first)[0])
-        == 1
-    )
-    halved = np.where((labels == 1) & (np.arange(120) < 60), 4, labels)[None]
-    assert (partitions.merge(x[None], weights, halved, first + 5, first) == labels).all()
-
-
 @pytest.mark.parametrize("g", [1, 2, 7, 120])
 def test_a_cut_of_the_tree_is_scipys(g, device):
     x = blobs()[0]

@@ -178,6 +178,14 @@ class Gaussian(Block):
                 moments = moments._replace(scatter=pool(moments.scatter, moments.counts))
         return Part(pad_params(params, g, encode.width, frames), moments)
 
+    def settings_by_run(self, counts: np.ndarray, floor: np.ndarray) -> dict[str, np.ndarray]:
+        """Hold a start's small components to `floor`. It is settled once, so EM stays monotone."""
+        model = self.running_model
+        if not model.closed_form:
+            return {}
+        small = (counts < many_rows(self.p)) & (not model.shares_eigenvalues)
+        return {"floors": small * floor[:, None]}
+
     def unpad(self, part: Part[Params, Stats]) -> Part[Params, Stats]:
         (params, moments), model, p = part, self.running_model, self.width
         assert moments is not None
@@ -216,7 +224,8 @@ class Gaussian(Block):
     ) -> Assessment:
         if isinstance(rule := self.running_model.eigenvalues, UserFunction):
             check_values(params.eigenvalues * self.size**2, rule.label)
-        needed = np.where((params.eigenvalues < floor[:, None, None]).any(2), many_rows(self.p), 0)
+        narrow = (params.eigenvalues < floor[:, None, None] / 2).any(2)
+        needed = narrow * many_rows(self.p) * (not self.running_model.shares_eigenvalues)
         if no_outliers.any():
             needed = np.maximum(needed, no_outliers[:, None] * rows_if_outliers(params, counts))
         if self.criterion is None or params.n_unused is None:

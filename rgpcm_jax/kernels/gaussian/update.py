@@ -80,9 +80,16 @@ def _eigenvalue_rule(rules: Rules, choice: Choice) -> paper.EigenvalueRule:
         rule = sharing.any_solver(each, choice.shared["rule"])
     if rules.ratio:
         rule = within_ratio(rule, choice.own["ratio"])
+    if "floors" in choice.own:
+        rule = _above(rule, choice.own["floors"])
     if "blanks" in choice.shared:
         rule = sharing.around_blanks(rule, choice.shared["blanks"])
     return sharing.around_padding(rule)
+
+
+def _above(rule: paper.EigenvalueRule, floors: Array) -> paper.EigenvalueRule:
+    """Give each component a further floor. That is exact where each clips its own variances."""
+    return lambda spread, bounds: jnp.maximum(rule(spread, bounds), floors[:, None])
 
 
 class _Turn(NamedTuple):
