@@ -36,6 +36,7 @@ bench: $(VENV)/with-bench
 	$(BIN)/python -m benchmarks.large
 	$(BIN)/python -m benchmarks.kernels $(SKETCH)
 	$(BIN)/python -m benchmarks.scale
+	$(BIN)/python -m benchmarks.components
 	$(BIN)/python -m benchmarks.reader
 	$(BIN)/python -m benchmarks.categories $(MIXED)
 	$(BIN)/python -m benchmarks.wide $(WIDE)

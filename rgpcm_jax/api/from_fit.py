@@ -36,7 +36,8 @@ def start_from_fit(fit: Fit, problem: Problem, g: int, x: object) -> EarlierFit:
     if not (same and np.allclose(old.scale, new.scale, atol=0)):
         return EarlierFit(z, None)
     shifted = fit._record.gaussian.affine(new.to_fitted(old.center), 1)
-    return EarlierFit(z, working_block(shifted, new))
+    floor = fit.bounds[0] if fit._record.bounds_rule == "auto" else np.inf
+    return EarlierFit(z, working_block(shifted, new), floor=new.working_variances(floor))
 
 
 def _fixed_parameters(fit: Fit, problem: Problem, order: np.ndarray) -> Parameters:

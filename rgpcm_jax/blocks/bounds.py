@@ -274,7 +274,10 @@ class FloorCheck:
         found = ((k, j, self._variance(k, j)) for k, j in np.argwhere(self.spread.inflated))
         most = self.spread.expected / factor
         variances = [v for k, j, v in found if 0 < v < most[k] and self._supported(k, j)]
-        return min(variances) / 4 if variances else self.floor
+        if not variances:
+            return self.floor
+        # Whole halvings do not depend on the last digits of a fit.
+        return self.floor * 2 ** np.floor(np.log2(min(variances) / 3 / self.floor))
 
     def supported_below(self, floor: float) -> bool:
         below = (self.spread.eigenvalues < floor) & (self.spread.counts > 0)[:, None]

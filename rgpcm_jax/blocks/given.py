@@ -66,6 +66,7 @@ class EarlierFit(NamedTuple):
     responsibilities: np.ndarray
     gaussian: FittedGaussian | None  # in working units; None if its fitted units were different
     fixed_values: Parameters = Parameters()  # for `fixed`
+    floor: float = np.inf  # in working units, if it was automatic
 
     def begin(self, spec: Specification, found: Statistics[np.ndarray]) -> MStepInput:
         """Start a run from the responsibilities' statistics, restoring parameters they omit."""

@@ -153,6 +153,7 @@ def make_plans(
     else:
         sizes = _padded_components(cost, data.n, workload)
     own_rows = data.views is not None and data.views.values is not None
+    capacity: int | None
     if standard:
         chunk_rows, capacity = CHUNK_ROWS, MOST_ROWS // CHUNK_ROWS
     elif on_gpu:

@@ -5,6 +5,8 @@ import pandas as pd
 
 from rgpcm_jax.arrays import one_hot, row_blocks
 
+SAME_PARTITION = 0.9  # the adjusted Rand index above which two partitions hardly differ
+
 
 def overlap(a: np.ndarray, b: np.ndarray, weights: np.ndarray | None, size: int) -> np.ndarray:
     """Count the rows with label i in `a` and j in `b`. The noise label, −1, comes last."""

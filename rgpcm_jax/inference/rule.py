@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rgpcm_jax.inference.agreement import agreements
+from rgpcm_jax.inference.agreement import SAME_PARTITION, agreements
 from rgpcm_jax.inference.one_cluster import split_p_value
 from rgpcm_jax.inference.population import RealRows, compare_copulas
 from rgpcm_jax.search.standings import Standings
@@ -112,6 +112,7 @@ TEMPERATURE = 4.0
 def vote(standings: Standings, ids: np.ndarray) -> np.ndarray:
     """Rank the fits by how well their clusters agree with those of the best fits by ICL.
 
+    The winner yields to a fit with nearly the same clusters, fewer of them, and a better ICL.
     A voter comes last if one of its components is not the most probable for any row.
     """
     voters, others = np.split(standings.leading(ids, "icl"), [VOTERS])
@@ -120,7 +121,11 @@ def vote(standings: Standings, ids: np.ndarray) -> np.ndarray:
     problem, g = standings.candidates.problem[voters[0]], standings.candidates.g[voters]
     labels, icl = standings.labels(voters, problem.some_rows), standings.score(voters, "icl")
     weights = np.exp((icl[0] - icl) / (TEMPERATURE * np.sqrt(problem.data.total_weight)))
-    support = agreements(labels, problem.data.frequencies(problem.some_rows)) @ weights
-    order = np.argsort(-support, kind="stable")
+    alike = agreements(labels, problem.data.frequencies(problem.some_rows))
+    order = np.argsort(-(alike @ weights), kind="stable")
+    first = order[0]
+    simpler = (alike[first] > SAME_PARTITION) & (g < g[first]) & (icl < icl[first])
+    if simpler.any():
+        order = np.append(simpler.argmax(), order[order != simpler.argmax()])
     full = np.array([len(np.unique(row)) for row in labels])[order] == g[order]
     return np.concatenate([voters[order[full]], others, voters[order[~full]]])

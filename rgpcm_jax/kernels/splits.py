@@ -7,6 +7,7 @@ These functions take JAX's arrays or NumPy's, with any leading axes. A small tab
 less time than it would take to compile them.
 """
 
+from math import isqrt
 from typing import Any, Generic, NamedTuple
 
 import numpy as np
@@ -15,7 +16,6 @@ from rgpcm_jax.kernels.block import A
 
 POWER_STEPS = 4
 OUTSKIRTS = 0.15  # of a group's rows
-MOST_ANCHORS = 1024
 TINY = 1e-30
 
 
@@ -36,7 +36,7 @@ class Split(NamedTuple, Generic[A]):
     side: A  # (m,) True for the rows of the second component
 
 
-def best_split(group: Group, scales: A, diagonal: bool, n_steps: int) -> Split:
+def best_split(group: Group[A], scales: A, diagonal: bool, n_steps: int) -> Split[A]:
     """Split a group across its longest axis, in columns divided by `scales`.
 
     Given steps of EM, also try its outskirts and its densest clump against the rest.
@@ -44,17 +44,17 @@ def best_split(group: Group, scales: A, diagonal: bool, n_steps: int) -> Split:
     xp = group.x.__array_namespace__()
     features = _features(group, diagonal)
     one = _single(group, features, diagonal)
-    sides = [_halves(group, scales)]
+    ways = [_halves(group, scales)]
     if n_steps:
-        sides.append(_outskirts(group, one))
+        ways.append(_outskirts(group, one))
     if n_steps and group.x.shape[-2]:
-        sides.append(_clump(group, one, diagonal))
-    gains, sides = _gains(group, features, one, xp.stack(sides, axis=-2), diagonal, n_steps)
+        ways.append(_clump(group, one, diagonal))
+    gains, sides = _gains(group, features, one, xp.stack(ways, axis=-2), diagonal, n_steps)
     best = xp.argmax(gains, axis=-1)[..., None, None]
     return Split(gains.max(-1), xp.take_along_axis(sides, best, axis=-2)[..., 0, :])
 
 
-def merger_loss(group: Group, side: A, diagonal: bool, n_steps: int) -> A:
+def merger_loss(group: Group[A], side: A, diagonal: bool, n_steps: int) -> A:
     """Return what one component loses against the two that `side` tells apart."""
     features = _features(group, diagonal)
     one = _single(group, features, diagonal)
@@ -63,7 +63,7 @@ def merger_loss(group: Group, side: A, diagonal: bool, n_steps: int) -> A:
 
 
 def _gains(
-    group: Group, features: A, one: A, sides: A, diagonal: bool, n_steps: int
+    group: Group[A], features: A, one: A, sides: A, diagonal: bool, n_steps: int
 ) -> tuple[A, A]:
     """Run EM from each of the `sides` (ways, m). Return the gains over `one`, and the new sides."""
     xp = group.x.__array_namespace__()
@@ -82,23 +82,23 @@ def _gains(
     return xp.where(sound, gains, -xp.inf), sides
 
 
-def _single(group: Group, features: A, diagonal: bool) -> A:
+def _single(group: Group[A], features: A, diagonal: bool) -> A:
     """Return each row's log-density under one component."""
     z = group.weights[..., None, None, :]
     return _log_joint(group, features, z, diagonal)[..., 0, 0, :]
 
 
-def _features(group: Group, diagonal: bool) -> A:
+def _features(group: Group[A], diagonal: bool) -> A:
     """Return 1, x, the distinct products in xx′ and the indicators, as (features, m)."""
     xp, x = group.x.__array_namespace__(), group.x
-    products = (
-        [x * x] if diagonal else [x[..., j : j + 1, :] * x[..., j:, :] for j in range(x.shape[-2])]
-    )
+    products: list[A] = [x * x]
+    if not diagonal:
+        products = [x[..., j : j + 1, :] * x[..., j:, :] for j in range(x.shape[-2])]
     ones = xp.ones_like(group.weights)[..., None, :]
     return xp.concatenate([ones, x, *products, group.levels], axis=-2)
 
 
-def _log_joint(group: Group, features: A, z: A, diagonal: bool) -> A:
+def _log_joint(group: Group[A], features: A, z: A, diagonal: bool) -> A:
     """Take an M-step from z (ways, components, m), and return log π_g f_g(x_i) in that shape.
 
     The statistics are Σ z·features, and log π f is linear in the same features.
@@ -129,7 +129,7 @@ class _Coefficients(NamedTuple):
     quadratic: Any
 
 
-def _diagonal(group: Group, shares: A, means: A, products: A) -> _Coefficients:
+def _diagonal(group: Group[A], shares: A, means: A, products: A) -> _Coefficients:
     xp = group.x.__array_namespace__()
     variances = xp.maximum(_shared(group, shares, products - means**2), 0)
     average = variances.sum(-1, keepdims=True) / max(means.shape[-1], 1)
@@ -139,7 +139,7 @@ def _diagonal(group: Group, shares: A, means: A, products: A) -> _Coefficients:
     return _Coefficients(constant, means / variances, -0.5 / variances)
 
 
-def _full(group: Group, shares: A, means: A, products: A) -> _Coefficients:
+def _full(group: Group[A], shares: A, means: A, products: A) -> _Coefficients:
     xp, p = group.x.__array_namespace__(), means.shape[-1]
     i, j = np.triu_indices(p)
     place = np.empty((p, p), int)
@@ -153,13 +153,13 @@ def _full(group: Group, shares: A, means: A, products: A) -> _Coefficients:
     return _Coefficients(constant[..., None], linear, quadratic)
 
 
-def _shared(group: Group, shares: A, scatter: A) -> A:
+def _shared(group: Group[A], shares: A, scatter: A) -> A:
     xp = group.x.__array_namespace__()
     within = (shares * scatter).sum(-2, keepdims=True)
     return xp.where(group.pooled[..., None, None, None], within, scatter)
 
 
-def _halves(group: Group, scales: A) -> A:
+def _halves(group: Group[A], scales: A) -> A:
     """Find the longest axis by the power method, from the column that varies most."""
     xp, weights = group.x.__array_namespace__(), group.weights[..., None, :]
     shares = weights / (weights.sum(-1, keepdims=True) + TINY)
@@ -174,7 +174,7 @@ def _halves(group: Group, scales: A) -> A:
     return along[..., 0, :] > 0
 
 
-def _outskirts(group: Group, one: A) -> A:
+def _outskirts(group: Group[A], one: A) -> A:
     xp = group.x.__array_namespace__()
     order = xp.argsort(one, axis=-1)
     mass = xp.cumsum(xp.take_along_axis(group.weights, order, axis=-1), axis=-1)
@@ -182,7 +182,7 @@ def _outskirts(group: Group, one: A) -> A:
     return one <= xp.take_along_axis(one, xp.take_along_axis(order, last, axis=-1), axis=-1)
 
 
-def _clump(group: Group, one: A, diagonal: bool) -> A:
+def _clump(group: Group[A], one: A, diagonal: bool) -> A:
     """Find the neighbourhood that is densest, compared with what one component expects there."""
     xp, x, weights = group.x.__array_namespace__(), group.x, group.weights[..., None, :]
     p, m = x.shape[-2:]
@@ -192,14 +192,16 @@ def _clump(group: Group, one: A, diagonal: bool) -> A:
     else:
         solved = xp.linalg.inv(weighted @ x.mT + group.floor[..., None] * np.eye(p)) @ x
     # Squared Mahalanobis distances from a few of the rows, the anchors, to all.
-    anchors = slice(None, None, max(4, m // MOST_ANCHORS))
+    anchors = slice(None, None, max(4, isqrt(m) // 4))
+    x = xp.astype(x, xp.float32)  # enough to rank them, and twice as fast
+    solved = xp.astype(solved, xp.float32)
     norms = (solved * x).sum(-2)
     from_rows = xp.where(group.weights > 0, norms, xp.inf)[..., None, :]
     squares = from_rows - (2 * x[..., anchors]).mT @ solved
     k = min(2 * p + 5, m // 4)
     reach = xp.partition(squares, k, axis=-1)[..., k : k + 1]
     near = squares <= reach
-    mass = (xp.astype(near, weights.dtype) @ weights.mT)[..., 0]
+    mass = (xp.astype(near, xp.float32) @ xp.astype(weights, xp.float32).mT)[..., 0]
     log_volume = p / 2 * xp.log(xp.maximum(reach[..., 0] + norms[..., anchors], TINY))
     excess = xp.log(mass + TINY) - log_volume - one[..., anchors]
     best = xp.argmax(xp.where(group.weights[..., anchors] > 0, excess, -xp.inf), axis=-1)

@@ -175,7 +175,11 @@ class Fit(Reported):
 
     @cached_property
     def starts(self) -> pd.DataFrame:
-        """A table with a row for each start. `loglik` is NaN for one that failed or was dropped."""
+        """A table with a row for each start. `loglik` is NaN for one that failed or was dropped.
+
+        `reached` marks the starts that ended at this fit's optimum. An `init` of "borrowed" came
+        from another model or G, and one of "moved" is a repair of this model's own best fit.
+        """
         return pd.DataFrame(self._record.starts).rename_axis("start")
 
     @cached_property

@@ -14,7 +14,7 @@ from rgpcm_jax import migration
 from rgpcm_jax.data.options import CRITERIA
 from rgpcm_jax.errors import whole_number
 from rgpcm_jax.files import check_destination
-from rgpcm_jax.inference.agreement import agreement
+from rgpcm_jax.inference.agreement import SAME_PARTITION, agreement
 from rgpcm_jax.kernels.models import Model, name_of
 from rgpcm_jax.results import checks, describe, html_report
 from rgpcm_jax.results.fit import Fit
@@ -30,7 +30,6 @@ __getattr__ = migration.former_names("Entry")
 
 SHOWN, ALTERNATIVES, CONSIDERED = 5, 3, 40
 # Partitions with an adjusted Rand index above this count as the same.
-SAME_PARTITION = 0.9
 
 ENUMERATION = (
     "This is the best fit for each number of clusters. Each criterion weighs the log-likelihood "

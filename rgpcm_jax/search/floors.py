@@ -4,24 +4,27 @@ That only enlarges the M-step's feasible set, so a continued run keeps improving
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from rgpcm_jax.arrays import groups
 from rgpcm_jax.blocks.bounds import INFLATION, FloorCheck, least_floor, spread_of
+from rgpcm_jax.blocks.given import EarlierFit
 from rgpcm_jax.data.problem import Problem
 from rgpcm_jax.engine.scoring import labels_of
 from rgpcm_jax.kernels.em import Status
 from rgpcm_jax.search import search
 from rgpcm_jax.search.moves import repair
-from rgpcm_jax.search.race import FULL, Race, is_raced, race
+from rgpcm_jax.search.race import FULL, Race, Round, is_raced, race
 from rgpcm_jax.search.runner import Runner
 from rgpcm_jax.search.standings import Standings
 
 MAX_LOWERINGS = 4
 # The clusters adapt to a lower floor, and so gain up to this many times what they would at once.
 ADAPTING = 2
+AFTER_LOWERING = (Round(8, n_warm=1, each_size=True),)
 
 
 def can_lower_floor(problem: Problem) -> bool:
@@ -34,11 +37,12 @@ def race_and_lower_floors(
     runner: Runner, standings: Standings, ids: np.ndarray, rules: Race = FULL
 ) -> tuple[Standings, np.ndarray]:
     """Race `ids`, and replace those that fit better under a lower floor that the data support."""
-    standings = race(runner, standings, ids, rules)
+    standings = race(runner, _with_earlier_floor(standings, ids), ids, rules)
     problems = standings.candidates.problem[ids]
     allowed = {problem: can_lower_floor(problem) for problem in set(problems)}
     may_lower = np.array([allowed[problem] for problem in problems])
     tolerance = rules.tolerance * is_raced(standings.candidates)
+    again = rules._replace(rounds=AFTER_LOWERING, if_hard=())
     for _ in range(MAX_LOWERINGS):
         # A candidate that has not converged has used all its iterations, so it is not continued.
         converged = standings.of_best(standings.starts.status, ids, -1) == Status.CONVERGED
@@ -60,8 +64,20 @@ def race_and_lower_floors(
         may_lower &= ~np.isin(ids, [*floors.keys() - better.keys()])
         ids = np.array([better.get(k, k) for k in ids])
         data_set = standings.candidates.data_set
-        standings = race(runner, standings, ids[np.isin(data_set[ids], data_set[[*better]])], rules)
+        standings = race(runner, standings, ids[np.isin(data_set[ids], data_set[[*better]])], again)
     return standings, ids
+
+
+def _with_earlier_floor(standings: Standings, ids: np.ndarray) -> Standings:
+    """A fit that is given as the start goes on under its own floor, if that was lowered."""
+    candidates, earlier = standings.candidates, standings.options.init
+    if not (isinstance(earlier, EarlierFit) and can_lower_floor(candidates.problem[ids[0]])):
+        return standings
+    ids = ids[earlier.floor < candidates.bounds[ids, 0] / 2]
+    usual, ceilings = candidates.bounds[ids].T
+    floors = np.full(len(ids), max(earlier.floor, least_floor(candidates.problem[0])))
+    lowered = candidates.changed(ids, bounds=np.c_[floors, ceilings], strict_floor=usual)
+    return replace(standings, candidates=lowered)
 
 
 def _behind(standings: Standings, ids: np.ndarray) -> dict[int, float]:
@@ -98,8 +114,8 @@ def _under_lower_floors(
 ) -> tuple[Standings, dict[int, int]]:
     """Map each candidate that fits better under its new floor to its successor.
 
-    The best run is continued and then repaired, because the old floor may have made two narrow
-    clusters look like one.
+    The best run is continued. The leaders are then repaired, because the old floor may have made
+    two narrow clusters look like one.
     """
     olds, old = np.array([*floors]), standings.candidates[[*floors]]
     new = old.changed(
@@ -108,7 +124,8 @@ def _under_lower_floors(
     )
     standings, ids = search.carry_over(runner, standings, olds, new, tolerance)
     if tolerance:
-        standings = repair(runner, standings, ids, 1, tolerance)
+        ahead = standings.best_of_each_size(ids, standings.options.criterion)
+        standings = repair(runner, standings, ahead, 1, tolerance)
     origin = dict(zip(ids, olds, strict=True))
     ids = ids[standings.score(ids, "bic") < standings.score(olds, "bic")]
     strict = standings.candidates.strict_floor

@@ -15,14 +15,15 @@ from rgpcm_jax.engine.plans import round_up
 from rgpcm_jax.search import moves
 from rgpcm_jax.search.candidates import Candidates, Grid, GridCell, check_memory
 from rgpcm_jax.search.floors import race_and_lower_floors
-from rgpcm_jax.search.race import Race, Round, is_raced, race
+from rgpcm_jax.search.race import Race, Round, is_raced, race, winners
 from rgpcm_jax.search.runner import Runner
 from rgpcm_jax.search.standings import Standings
 
 # G stops growing at this number, or when a component would have fewer rows on average.
 MOST_COMPONENTS, ROWS_EACH = 256, 10
-# The other models borrow the leader's partition, and only the best of them get more.
-ROUNDS = Round(72, n_warm=1), Round(3, n_starts=1, n_moves=1)
+# The other models borrow the leader's partition, and again once the best of them are repaired.
+BORROWING = Round(72, n_warm=1)
+ROUNDS = BORROWING, Round(3, n_starts=1, n_moves=1, each_size=True), BORROWING
 
 # Makes the candidates of some problems, which share a sample, for some cells of the grid.
 Maker = Callable[[list[Problem], list[GridCell], Sample], Candidates]
@@ -49,8 +50,16 @@ def race_and_grow(
             standings = moves.repair(runner, standings, ahead, 1, rules.tolerance)
         ids = np.append(ids, new)
     if len(ids) > first:
-        standings = race(runner, standings, ids, rules._replace(rounds=()))
+        closing = rules._replace(rounds=(BORROWING,))
+        standings = race(runner, standings, _near_winners(standings, ids), closing)
     return standings, ids
+
+
+def _near_winners(standings: Standings, ids: np.ndarray) -> np.ndarray:
+    candidates, best = standings.candidates, winners(standings, ids)
+    same_set = candidates.data_set[ids, None] == candidates.data_set[best]
+    near = np.abs(candidates.g[ids, None] - candidates.g[best]) <= 1
+    return ids[(same_set & near).any(1)]
 
 
 def _wanted(standings: Standings, ids: np.ndarray) -> dict[int, list[int]]:
@@ -91,8 +100,8 @@ def _with_sizes(
         check_memory(candidates.problem[own[0]], larger)
         every = make(list(candidates.problem[stacked]), larger.cells, sample)
         for leader in own:
-            new = every[(every.view == candidates.view[leader]) & np.isin(every.g, wanted[leader])]
-            parts.append(new.changed(data_set=candidates.data_set[leader]))
-            sources += [leader] * len(new)
+            due = (every.view == candidates.view[leader]) & np.isin(every.g, wanted[leader])
+            parts.append(every[due].changed(data_set=candidates.data_set[leader]))
+            sources += [leader] * due.sum()
     standings, new = standings.with_candidates(Candidates.join(parts))
     return standings, new, np.array(sources, int)

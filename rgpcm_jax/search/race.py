@@ -49,6 +49,7 @@ class Race(NamedTuple):
     rounds: tuple[Round, ...]
     tolerance: float  # runs pause at this gain per data cell, and resume only if they can win
     complete: bool  # True if the winners get all their starts, and converge
+    if_hard: tuple[Round, ...] = ()  # further rounds, for a table whose winner was hard to find
 
 
 FULL = Race(
@@ -61,15 +62,14 @@ FULL = Race(
     ),
     tolerance=1e-5,
     complete=True,
+    if_hard=(
+        Round(72, n_warm=2),
+        Round(12, n_starts=8, n_moves=2, each_size=True),
+        Round(4, n_starts=DEFAULT_STARTS, n_moves=4),
+        Round(12, n_warm=2, each_size=True),
+    ),
 )
-# A table is hard if its winner's starts have not agreed by this number. It gets further rounds.
-HARD_STARTS = 16
-IF_HARD = (
-    Round(72, n_warm=2),
-    Round(12, n_starts=8, n_moves=2, each_size=True),
-    Round(4, n_starts=DEFAULT_STARTS, n_moves=4),
-    Round(12, n_warm=2, each_size=True),
-)
+HARD_STARTS = 16  # a table is hard if its winner's starts have not agreed by this number
 WINNERS_MOVES = 4
 
 
@@ -102,8 +102,8 @@ def race(runner: Runner, standings: Standings, ids: np.ndarray, rules: Race = FU
         standings = _search_fully(
             runner, standings, ids if everyone else winners(standings, ids), tolerance
         )
-    if rules.complete and not alone and len(hard := _on_hard_tables(standings, ids)):
-        standings = _rounds(runner, standings, hard, IF_HARD, tolerance)
+    if rules.if_hard and not alone and len(hard := _on_hard_tables(standings, ids)):
+        standings = _rounds(runner, standings, hard, rules.if_hard, tolerance)
     final_tolerance = tolerance if standings.options.tol is None else 0.0
     standings = search.finish(runner, standings, ids, final_tolerance)
     done = ids[:0]

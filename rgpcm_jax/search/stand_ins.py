@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from functools import partial
+from math import isqrt
 from typing import NamedTuple
 
 import jax
@@ -108,17 +109,17 @@ class Pricer:
         sizes = self.sizes[first] if second is None else self.sizes[first] + self.sizes[second]
         fits = first // self.shape[1]
         p, n_levels = self.table.numbers.shape[2], self.table.levels.shape[2]
-        rooms = 4 ** np.ceil(np.log2(np.maximum(sizes, 64)) / 2).astype(int)
+        rooms = 2 ** np.ceil(np.log2(np.maximum(sizes, 64))).astype(int)
         for alike in groups(rooms, self.diagonal[fits]):
             diagonal = bool(self.diagonal[fits[alike[0]]])
             n_features = 8 + n_levels + (2 * p if diagonal else p * (p + 3) // 2)
             settings = {"diagonal": diagonal, "n_steps": self.n_steps}
             apply, m = partial(kernel, **settings), max(sizes[alike].max(), 8)
-            row_cells = n_features + m // 8 * bool(self.n_steps)
+            row_cells = n_features + 2 * isqrt(m) * bool(self.n_steps)
             device = accelerator(self.devices)
             if device and sizes[alike].sum() * row_cells > OFFLOADED_CELLS:
                 m, name = int(rooms[alike[0]]), (kernel.__name__, *settings.values())
-                apply = partial(_offloaded, name, apply, device, m * (n_features + m // 4))
+                apply = partial(_offloaded, name, apply, device, m * (n_features + 4 * isqrt(m)))
                 row_cells = (p + n_levels) // 8
             for index in (alike[part] for part in row_blocks(len(alike), m * row_cells)):
                 places = np.arange(m)

@@ -146,7 +146,7 @@ def test_an_interrupt_ends_an_endless_fit_and_its_threads(request):
 
 
 def test_progress_goes_to_standard_error(capsys):
-    rg.fit(X, 3, model="VI", progress=True)
+    rg.fit(X, 3, model="VI", n_starts=32, progress=True)
     out, err = capsys.readouterr()
     assert (out, "32/32" in err) == ("", True)
 

@@ -88,7 +88,8 @@ def test_the_test_finds_the_number_of_clusters():
     assert list(table) == ["n_components", "statistic", "p_value", "n_failed"]
     assert list(table.p_value[:2]) == [0.05, 0.05]
     assert table.p_value[2] > 0.05
-    gain = rg.fit(X, 3, bounds=None).loglik - rg.fit(X, 2, bounds=None).loglik
+    two, three = (rg.fit(X, g, bounds=None, n_starts=4) for g in (2, 3))
+    gain = three.loglik - two.loglik
     free = rg.likelihood_ratio_test(X, 2, n_samples=19, bounds=None)
     assert free.statistic.item() == pytest.approx(2 * gain, abs=0.1)
     pd.testing.assert_frame_equal(

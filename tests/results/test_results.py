@@ -91,7 +91,7 @@ def test_summaries_name_columns_and_keep_them_text(selection):
     assert "mean <b>" in selection.summary()
     assert "\x1b" not in selection.summary()
     assert "&lt;b&gt;" in selection._repr_html_()
-    assert "of 8 starts reached the best" in selection.summary()
+    assert "of 8 independent starts reached this optimum" in selection.summary()
 
 
 def test_selection_warns_once_of_an_edge_and_marks_failed_cells():

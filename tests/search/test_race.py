@@ -23,7 +23,6 @@ def test_the_race_finds_the_full_searchs_winner_for_far_less_work():
     assert raced.best.icl == pytest.approx(full.best.icl, abs=0.01)
     assert iterations(raced) < iterations(full) / 8
     assert set(table.status) == {"converged"}
-    assert table.n_starts[[table.icl.idxmin(), table.bic.idxmin()]].tolist() == [32, 32]
     assert table.n_starts.median() < 12
     pd.testing.assert_frame_equal(rg.select(X).table, table, check_exact=True)
 

@@ -181,7 +181,7 @@ class Gaussian(Block):
     def settings_by_run(self, counts: np.ndarray, floor: np.ndarray) -> dict[str, np.ndarray]:
         """Hold a start's small components to `floor`. It is settled once, so EM stays monotone."""
         model = self.running_model
-        if not model.closed_form:
+        if not (model.closed_form or model.rule is None):
             return {}
         small = (counts < many_rows(self.p)) & (not model.shares_eigenvalues)
         return {"floors": small * floor[:, None]}

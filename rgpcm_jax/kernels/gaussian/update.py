@@ -81,7 +81,8 @@ def _eigenvalue_rule(rules: Rules, choice: Choice) -> paper.EigenvalueRule:
     if rules.ratio:
         rule = within_ratio(rule, choice.own["ratio"])
     if "floors" in choice.own:
-        rule = _above(rule, choice.own["floors"])
+        raised = _given_more if rules.custom else _above
+        rule = raised(rule, choice.own["floors"])
     if "blanks" in choice.shared:
         rule = sharing.around_blanks(rule, choice.shared["blanks"])
     return sharing.around_padding(rule)
@@ -90,6 +91,16 @@ def _eigenvalue_rule(rules: Rules, choice: Choice) -> paper.EigenvalueRule:
 def _above(rule: paper.EigenvalueRule, floors: Array) -> paper.EigenvalueRule:
     """Give each component a further floor. That is exact where each clips its own variances."""
     return lambda spread, bounds: jnp.maximum(rule(spread, bounds), floors[:, None])
+
+
+def _given_more(rule: paper.EigenvalueRule, floors: Array) -> paper.EigenvalueRule:
+    """Raise the variances that a user's rule sees, so that its result still obeys its model."""
+
+    def raised(spread: paper.Spread, bounds: Bounds) -> Array:
+        variances = jnp.maximum(spread.variances, floors[:, None])
+        return rule(spread._replace(variances=variances), bounds)
+
+    return raised
 
 
 class _Turn(NamedTuple):
