@@ -1,4 +1,4 @@
-"""Clusters missed, time and memory with many components, beside 32 plain starts and scikit-learn."""
+"""Clusters missed, time and memory with many components, beside plain starts and scikit-learn."""
 
 from collections.abc import Callable
 from contextlib import suppress
