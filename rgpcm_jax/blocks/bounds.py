@@ -14,7 +14,15 @@ from rgpcm_jax.blocks.gaussian.block import Gaussian
 from rgpcm_jax.blocks.pooled import pooled_eigenvalues
 from rgpcm_jax.data.options import Pair
 from rgpcm_jax.data.problem import Problem
-from rgpcm_jax.data.sample import MANY_ROWS, RANK_TOLERANCE, Sample, many_rows, mostly_tied, tally
+from rgpcm_jax.data.sample import (
+    MANY_ROWS,
+    RANK_TOLERANCE,
+    STILL_MANY,
+    Sample,
+    many_rows,
+    mostly_tied,
+    tally,
+)
 from rgpcm_jax.engine.block import Part
 from rgpcm_jax.errors import abridged
 from rgpcm_jax.kernels.ratio import Ratio
@@ -281,7 +289,7 @@ class FloorCheck:
 
     def supported_below(self, floor: float) -> bool:
         below = (self.spread.eigenvalues < floor) & (self.spread.counts > 0)[:, None]
-        return all(self._supported(k, j) for k, j in np.argwhere(below))
+        return all(self._supported(k, j, STILL_MANY * MANY_ROWS) for k, j in np.argwhere(below))
 
     def n_inflated(self) -> int:
         """Count the components that the floor makes twice as wide as their rows on some axis."""
@@ -315,8 +323,8 @@ class FloorCheck:
         lower, upper = np.quantile(along, [0.25, 0.75], weights=weights, method="inverted_cdf")
         return min(variance, 2 * ((upper - lower) / 1.349) ** 2)
 
-    def _supported(self, k: int, j: int) -> bool:
+    def _supported(self, k: int, j: int, least_rows: float = MANY_ROWS) -> bool:
         """True if the variance on axis j rests on many distinct values, and not on ties."""
         rows, weights, involved = self._rows(k, j)
         tied = (mostly_tied(tally(column, weights)[1]) for column in rows.T[involved])
-        return (self.spread.pooled[k] or len(rows) >= MANY_ROWS) and not any(tied)
+        return (self.spread.pooled[k] or len(rows) >= least_rows) and not any(tied)

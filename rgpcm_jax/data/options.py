@@ -71,8 +71,8 @@ class Options:
     )
     n_starts: int | None = _option(
         None,
-        "Run this many starts to convergence for every model and G. By default, poor starts are "
-        "dropped early, and the candidates that could still win get 32.",
+        "Run this many starts to convergence for every model and G. By default, the candidates that "
+        "could still win get up to 32, until several agree, and their best fits are repaired.",
     )
     scale: bool = _option(False, "Standardise the columns first.")
     tol: float | None = _option(

@@ -242,6 +242,8 @@ def _rare_rows(data: Data, drawn: np.ndarray, sd: np.ndarray) -> np.ndarray:
 
 
 MANY_VALUES, MANY_ROWS = 10, 30
+# A component that began with many rows still counts as large while it keeps this share of many.
+STILL_MANY = 2 / 3
 
 
 def many_rows(p: int) -> int:

@@ -29,7 +29,6 @@ if TYPE_CHECKING:
 __getattr__ = migration.former_names("Entry")
 
 SHOWN, ALTERNATIVES, CONSIDERED = 5, 3, 40
-# Partitions with an adjusted Rand index above this count as the same.
 
 ENUMERATION = (
     "This is the best fit for each number of clusters. Each criterion weighs the log-likelihood "

@@ -14,7 +14,7 @@ from rgpcm_jax.blocks.gaussian.moments import moments_of
 from rgpcm_jax.blocks.gaussian.planning import Design, cost_of, design_for, standard_width
 from rgpcm_jax.blocks.gaussian.span import Span
 from rgpcm_jax.data.options import Options
-from rgpcm_jax.data.sample import many_rows
+from rgpcm_jax.data.sample import STILL_MANY, many_rows
 from rgpcm_jax.data.ties import Ties
 from rgpcm_jax.engine.assigned import AssignedRows
 from rgpcm_jax.engine.block import (
@@ -225,7 +225,9 @@ class Gaussian(Block):
         if isinstance(rule := self.running_model.eigenvalues, UserFunction):
             check_values(params.eigenvalues * self.size**2, rule.label)
         narrow = (params.eigenvalues < floor[:, None, None] / 2).any(2)
-        needed = narrow * many_rows(self.p) * (not self.running_model.shares_eigenvalues)
+        needed = (
+            narrow * STILL_MANY * many_rows(self.p) * (not self.running_model.shares_eigenvalues)
+        )
         if no_outliers.any():
             needed = np.maximum(needed, no_outliers[:, None] * rows_if_outliers(params, counts))
         if self.criterion is None or params.n_unused is None:
