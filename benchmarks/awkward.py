@@ -73,12 +73,12 @@ def check(x: np.ndarray, options: dict[str, Any]) -> str:
             ):
                 raise
             return "refused"
-        numbers = (fit.loglik_trace, fit.icl, fit.means, fit.covariances, fit.responsibilities)
+        numbers = (fit.loglik_trace, fit.icl, fit.means, fit.eigenvectors, fit.responsibilities)
     assert all(np.isfinite(values).all() for values in numbers)
     assert np.isfinite(fit.starts.loglik[fit.starts.status == "converged"]).all()
     assert fit.eigenvalues.min() > 0
     assert options["bounds"] != "auto" or fit.bounds[0] > 0
-    np.linalg.cholesky(fit.covariances)
+    np.linalg.cholesky(fit.eigenvectors * fit.eigenvalues[:, None] @ fit.eigenvectors.mT)
     return "fit"
 
 

@@ -38,7 +38,7 @@ def answers(n: int, q: int, levels: int, g: int, seed: int = 0) -> np.ndarray:
 
 
 def our_sweep(x: np.ndarray) -> np.ndarray:
-    found = rg.select(x, kinds="categorical", bounds=None, n_starts=STARTS)
+    found = rg.select(x, kinds="categorical", n_starts=STARTS)
     return np.array([found["LC", g].loglik for g in range(1, 10)])
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 import rgpcm_jax as rg
-from benchmarks.common import show
+from benchmarks.common import show, standardised
 from rgpcm_jax.paper.published import bic_constant, published_bic
 
 
@@ -12,7 +12,8 @@ def gains(seed: int) -> np.ndarray:
     found = []
     for name, paper in published_bic().dropna().query("data in ('wine', 'crabs')").groupby("data"):
         x, components = getattr(rg.datasets, name)()[0], range(1, paper.G.max() + 1)
-        ours = rg.select(x, components, bounds="sample", scale=True, seed=seed).table
+        x = standardised(x)
+        ours = rg.select(x, components, bounds="sample", kinds="continuous", seed=seed).table
         both = paper.merge(ours, left_on=["model", "G"], right_on=["model", "n_components"])
         found += list(both.bic_x - (both.bic_y - bic_constant(x)))
     return np.array(found)

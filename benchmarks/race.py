@@ -28,7 +28,7 @@ if __name__ == "__main__":
     describe_machine()
     rows = []
     for name, x, _ in labelled_sets():
-        select = partial(rg.select, x, range(1, 10), scale=True)
+        select = partial(rg.select, x, range(1, 10), kinds="continuous")
         raced, full = select(), select(n_starts=32)
         with patch.object(race, "open_runner", without_momentum):
             plain = select()

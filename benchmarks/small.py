@@ -17,6 +17,7 @@ from benchmarks.common import (
     mclust,
     output_of,
     show,
+    standardised,
     timed,
     write_csv,
 )
@@ -50,7 +51,8 @@ def mclust_runs(
 
 def many_starts(peer: dict) -> None:
     def both() -> list:
-        return [rg.select(x, COMPONENTS, **PLAIN) for x in DATA.values()]
+        tables = map(standardised, DATA.values())
+        return [rg.select(x, COMPONENTS, kinds="continuous", **PLAIN) for x in tables]
 
     first, _ = timed(both)
     seconds, selections = timed(both, 3)

@@ -78,13 +78,14 @@ def current_log() -> Log:
     return (*_logs.get(), Log("", []))[0]
 
 
-def warn(message: str, convergence: bool = False) -> None:
+def warn(message: str, convergence: bool = False, shareable: str | None = None) -> None:
     """Issue a `UserWarning` that points at the first caller outside the package.
 
     If `convergence` is true and scikit-learn is loaded, issue its `ConvergenceWarning` instead.
+    A message that quotes a cell needs a `shareable` form, for reports and saved models.
     """
     for log in _logs.get():
-        log.warnings.append(message)
+        log.warnings.append(shareable or message)
         if log.quiet:
             return
     peer = sys.modules.get("sklearn.exceptions") if convergence else None

@@ -115,8 +115,12 @@ _STAND_INS = {
 def fit(state: State) -> State:
     if "_record" not in state:
         return state
-    parts = _record(dict(vars(state["_record"]))), state["_training"], state["_history"]
-    return _present("results.fit", "Fit")(*parts)._state(attributes=state)
+    fields = vars(state["_record"])
+    parts = _record(dict(fields)), state["_training"], state["_history"]
+    attributes = {name: value for name, value in state.items() if name not in ("center", "scale")}
+    new = _present("results.fit", "Fit")(*parts)._state(attributes)
+    new["members"]["unscaling"] = fields.get("unscaling")
+    return new | {"format_version": 4}
 
 
 def _record(fields: State) -> Any:
@@ -148,16 +152,17 @@ def _built(kind: Any, fields: State) -> Any:
 
 
 def selection(state: State) -> State:
+    state = dict(state)
+    table: Any = state.pop("table", None)  # whose criteria may be those of standardised columns
     if "_grid" in state:
         return state
-    state = dict(state)
     if "p_value" in state:  # a `Discovery`
         state = {"_reason": "", "_finalists": ()} | state
     fits, entries = state.pop("_fits", None), state.pop("_entries", None)
     if isinstance(fits, dict):  # the first release had only Gaussian fits, without transforms
         entries = {
             (*key, "gaussian", None): (own, count, len(getattr(own, "starts", ())))
-            for (key, own), count in zip(fits.items(), state.pop("table").n_parameters, strict=True)
+            for (key, own), count in zip(fits.items(), table.n_parameters, strict=True)
         }
     if entries is None:
         return state | {"_grid": fits.as_plain()}

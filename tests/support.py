@@ -43,13 +43,19 @@ def survey(n=300, q=5, seed=0):
     return pd.DataFrame(words).add_prefix("q"), classes
 
 
+def standardised(x):
+    return (x - x.mean(axis=0)) / x.std(axis=0, ddof=1)
+
+
 def naive_log_joint(fit, x):
-    """log π_g φ_g of each row's observed cells, in fitted units, with a last column for noise."""
-    x = (np.asarray(x, float) - fit.center) / fit.scale
+    """log π_g φ_g of each row's observed cells, with a last column for noise."""
+    x = np.asarray(x, float)
     ranges = np.nanmax(x, 0) - np.nanmin(x, 0)
     volume = ranges.prod()
     if fit.noise_weight and not np.isnan(x).any():
-        volume = min(volume, np.ptp(x @ np.linalg.svd(x - x.mean(0))[2].T, axis=0).prod())
+        z = (x - x.mean(0)) / fit.units.scale
+        tilted = np.ptp(z @ np.linalg.svd(z)[2].T, axis=0).prod() * fit.units.scale.prod()
+        volume = min(volume, tilted)
     rows = []
     for row in x:
         seen = ~np.isnan(row)

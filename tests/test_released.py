@@ -16,6 +16,7 @@ from tests.support import DATA, blobs
 
 X, LABELS = blobs(apart=12)
 RELEASES = [json.loads(path.read_text()) for path in sorted(DATA.glob("released_*.json"))]
+MOVED = {"center", "scale"}  # to `Fit.units`, as CHANGELOG.md says
 OPTIONS = {
     **{"bounds": (0.01, 50), "init": "kmeans", "n_starts": 2, "scale": True, "tol": 1e-4},
     **{"max_iter": 200, "inner_iter": "converge", "seed": 1, "dtype": "float64"},
@@ -62,7 +63,7 @@ def test_calls_take_every_option_and_results_keep_their_members():
     assert {name for release in RELEASES for name in release["names"]} <= set(rg.__all__)
     assert all(rg.kernels.Status[name] == value for name, value in each("status"))
     for kind, members in each("members"):
-        assert all(hasattr(results[kind], name) for name in members), kind
+        assert all(hasattr(results[kind], name) for name in set(members) - MOVED), kind
     for key, columns in each("columns"):
         kind, member = key.split(".")
         assert list(getattr(results[kind], member))[: len(columns)] == columns

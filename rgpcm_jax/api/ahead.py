@@ -47,7 +47,8 @@ def _kinds_of_run(options: Options) -> Iterator[tuple[Problem, list[GridCell], i
     def problem(n: int, p: int, q: int, kinds: str | None = None, choose: bool = False) -> Problem:
         x, codes = rng.normal(size=(n, p)), rng.integers(2, size=(n, q), dtype=np.int8)
         matrix = Matrix(x.round() if kinds else x, None, codes if q else None, kinds=kinds)
-        return preprocess(matrix, replace(options, choose_columns=choose))
+        bounds = options.bounds if p else (0.0, np.inf)  # categories alone have no prior
+        return preprocess(matrix, replace(options, choose_columns=choose, bounds=bounds))
 
     cells = [(find_model(name), many, family) for name in ("VI", "VV") for family in FAMILIES]
     # `select` has a separate program for few components, but only for its default Gaussian family.

@@ -11,6 +11,7 @@ from rgpcm_jax.arrays import groups, objects
 from rgpcm_jax.blocks.bounds import FloorCheck, singularity
 from rgpcm_jax.blocks.fitted import fitted_block
 from rgpcm_jax.blocks.specify import specify
+from rgpcm_jax.data.box import corners_to_store
 from rgpcm_jax.data.categories import Categories
 from rgpcm_jax.data.kinds import read_kinds
 from rgpcm_jax.data.problem import Problem
@@ -28,9 +29,9 @@ from rgpcm_jax.results.rows import sums_by_label
 from rgpcm_jax.results.selection import Fits, Selection
 from rgpcm_jax.search.candidates import Grid
 from rgpcm_jax.search.floors import can_lower_floor, check_floors
+from rgpcm_jax.search.small import LEAST_ROWS
 from rgpcm_jax.search.standings import Standings
 
-FEW_ROWS = 5
 STATUS_NAMES = np.array([status.name.lower() for status in Status], object)
 
 
@@ -55,8 +56,8 @@ class Results:
         if not all_traces:
             self.trace = self.trace[np.isin(self.trace[:, 0], self.runs.id)]
 
-        residual_loglik = [problem.original.loglik for problem in c.problem]
-        loglik = standings.of_best(starts.loglik, ids, np.nan) + residual_loglik
+        gains = [problem.unscaling + problem.original.loglik for problem in c.problem]
+        loglik = standings.of_best(starts.loglik, ids, np.nan) + gains
         used = c.n_parameters - np.rint(standings.of_best(starts.n_unused, ids, 0)).astype(int)
         empty = standings.count(ids, starts.status == Status.EMPTY) > standings.count(ids) / 2
         failure = np.where(empty, Status.EMPTY, Status.DEGENERATE)
@@ -67,7 +68,7 @@ class Results:
         for name in ("bic", "aic", "sabic"):
             figures[name] = -2 * loglik + used * [penalty(name, n) for n in c.n.tolist()]
         icl = figures["bic"] + 2 * standings.of_best(starts.entropy, ids, np.nan)
-        self.figures = figures | {"icl": icl, "status": status}
+        self.figures = figures | {"icl": icl, "status": status, "refused": c.refused}
 
     def fits(self, problem: Problem, grid: Grid, own: np.ndarray) -> Fits:
         """Build a table with a row for each grid cell, from the candidates at positions `own`."""
@@ -84,7 +85,7 @@ class Results:
             specs = specify(problem, [(model, family) for model, _, family in grid.cells])
             sizes = [s.n_parameters(g) for s, (_, g, _) in zip(specs, grid.cells, strict=True)]
             counts = np.resize(sizes, len(keys))[skipped]
-            blank = {"status": "skipped", "n_starts": 0, "n_parameters": counts}
+            blank = {"status": "skipped", "n_starts": 0, "n_parameters": counts, "refused": False}
             for name, column in columns.items():
                 column[skipped] = blank.get(name, np.nan)
         return Fits(
@@ -169,7 +170,7 @@ class Results:
             relevance=relevance,
             units=units,
             noise_weight=None if noise is None else noise / total,
-            box=np.array([problem.columns.low, problem.columns.high]) if options.noise else None,
+            box=corners_to_store(problem.columns) if options.noise else None,
             columns=problem.matrix.columns,
             bounds=(float(step_bounds[-1, 0]), float(step_bounds[-1, 1])),
             bounds_rule=_rule_name(problem),
@@ -194,10 +195,12 @@ class Results:
             noise_frame=frame,
         )
         if problem.source is not None:
-            record, offset = record.in_columns(problem.source), offset + problem.source.loglik
+            record = record.in_columns(problem.source)
+        gain = problem.unscaling + problem.original.loglik
+        record = record.with_loglik_raised(gain)
         history = None
         if self.all_traces:
-            history = History(np.fromiter(map(self.trace_of, mine), object), offset)
+            history = History(np.fromiter(map(self.trace_of, mine), object), offset + gain)
         return Fit(replace(record, icl=float(self.figures["icl"][k])), training, history)
 
     def trace_of(self, start: int | np.integer) -> np.ndarray:
@@ -288,7 +291,7 @@ def warn_about_best(
             f"The best fit has {g} components, the largest number tried, so more may fit better. "
             "Widen n_components."
         )
-    small = sizes.min() < FEW_ROWS or sizes.mean() < 2 * FEW_ROWS
+    small = sizes.min() < LEAST_ROWS or sizes.mean() < 2 * LEAST_ROWS
     if len(tried) > 1 and g > 1 and n_parameters > n / 2 and small:
         warn(
             f"So few rows ({n:g}) cannot support {g} clusters: the fit has {n_parameters} "

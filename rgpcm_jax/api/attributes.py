@@ -26,12 +26,12 @@ class OnDemand:
         fit = getattr(model, "fit_", None)
         if fit is None or not fit.n_axes:
             raise AttributeError(f"{NAMES[2 + self.place]} is not available yet. Call fit first.")
-        return _spreads(fit, fit.scale[None], "full", True)[self.place]
+        return _spreads(fit, fit.units.scale[None], "full", True)[self.place]
 
 
 def attributes_of(fit: Fit, layout: str, scaled: bool) -> dict[str, np.ndarray]:
     """Return the fitted attributes in the original units, in the shapes that `layout` asks for."""
-    scale = fit.scale[None]
+    scale = fit.units.scale[None]
     means, sds = (values[:, : scale.size] for values in fit._mixture.profile)
     if fit.n_axes:
         return {"weights_": fit.weights.copy(), "means_": means.copy()}
@@ -113,5 +113,6 @@ def _spreads(fit: Fit, scale: np.ndarray, layout: str, scaled: bool) -> list[np.
     # scikit-learn's factor is the upper triangle U with U U′ = Σ⁻¹.
     upper = np.linalg.qr(factors[:, ::-1].mT).R.mT[:, ::-1, ::-1]
     upper = upper * np.sign(np.diagonal(upper, axis1=1, axis2=2))[:, None]
-    matrices = [fit.covariances * scale[:, :, None] * scale[:, None], factors @ factors.mT, upper]
+    roots = fit.eigenvectors * np.sqrt(fit.eigenvalues)[:, None] * scale[:, :, None]
+    matrices = [roots @ roots.mT, factors @ factors.mT, upper]
     return [stack[0] for stack in matrices] if layout == "tied" and len(scale) == 1 else matrices

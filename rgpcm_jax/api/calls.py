@@ -8,14 +8,15 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from rgpcm_jax.api.assemble import FEW_ROWS, Results, warn_about_best
+from rgpcm_jax.api import choosing
+from rgpcm_jax.api.assemble import Results, warn_about_best
 from rgpcm_jax.api.from_fit import start_from_fit
 from rgpcm_jax.arrays import stream, take
 from rgpcm_jax.blocks.bounds import singularity
 from rgpcm_jax.blocks.given import from_params
 from rgpcm_jax.blocks.specify import can_choose_columns, with_distributions_checked
 from rgpcm_jax.data.checks import components_to_try, several, takes_options
-from rgpcm_jax.data.columns import may_have_binary, read_columns
+from rgpcm_jax.data.columns import needs_care, read_columns
 from rgpcm_jax.data.matrix import (
     Matrix,
     as_frame,
@@ -29,7 +30,13 @@ from rgpcm_jax.data.matrix import (
 from rgpcm_jax.data.options import Options
 from rgpcm_jax.data.problem import Problem, preprocess
 from rgpcm_jax.data.sample import SUBSAMPLE_ROWS
-from rgpcm_jax.data.suspects import bands, check_extreme_values, overcounting, suspicions
+from rgpcm_jax.data.suspects import (
+    bands,
+    check_extreme_values,
+    class_columns,
+    overcounting,
+    suspicions,
+)
 from rgpcm_jax.data.wide import preprocess_columns, projected
 from rgpcm_jax.errors import count, warn, whole_number
 from rgpcm_jax.kernels.models import RGPCM, Model, find_models
@@ -40,14 +47,15 @@ from rgpcm_jax.results.fit import Fit
 from rgpcm_jax.results.selection import Selection
 from rgpcm_jax.search.candidates import Grid, check_memory
 from rgpcm_jax.search.select import search_grid
+from rgpcm_jax.search.small import LEAST_ROWS
 
 
 @takes_options(without=("criterion",))
 def fit(x: ArrayLike, n_components: int, *, model: str | Model = "VV", options: Options) -> Fit:
     """Fit one mixture from many starts, and return the best fit.
 
-    With `scale=True` or a transform, the parameters and bounds are those of the standardised
-    columns. Methods always take and return values in the original units.
+    With `scale=True` or a transform, the bounds are those of the standardised columns. Results
+    are in the original units. Numbers are taken as they are, unless `kinds` says otherwise.
 
     Args:
         x: Rows to cluster: an array, a list of rows, or a pandas or polars frame.
@@ -69,7 +77,7 @@ def fit(x: ArrayLike, n_components: int, *, model: str | Model = "VV", options: 
     return select_on(*prepare(x, [model], components, options, "model")).best
 
 
-@takes_options()
+@takes_options(**choosing.CAREFUL)
 def select(
     x: ArrayLike,
     n_components: int | Iterable[int] | None = None,
@@ -79,6 +87,9 @@ def select(
 ) -> Selection:
     """Fit every model with every number of components, and choose by a criterion.
 
+    It standardises the columns, infers their kinds, leaves out IDs and derived columns, fits
+    through missing cells, and passes over any fit with a cluster of under five rows. Given one
+    model and one number of components, or your own starts, it has the defaults of `fit` instead.
     A candidate that fails from every start is marked in the table.
 
     Args:
@@ -90,10 +101,30 @@ def select(
 
     >>> import rgpcm_jax as rg
     >>> x, _ = rg.datasets.wine()
-    >>> rg.select(x, range(1, 5), models=["VI", "VE"], scale=True).best.model
+    >>> rg.select(x, range(1, 5), models=["VI", "VE"]).best.model
     'VE'
     """
-    return select_on(*prepare(x, models, components_to_try(n_components), options))
+    components = components_to_try(n_components)
+    return select_on(*prepare_selection(x, several(models, "models"), components, options))
+
+
+def prepare_selection(
+    x: object, models: list, components: list[int] | None, options: Options
+) -> tuple[Problem, Grid]:
+    if not choosing.chooses(models, components, options.init):
+        return prepare(x, models, components, choosing.as_named(options))
+    matrix, options = read_carefully(x, options)
+    problem, grid = prepare(matrix, models, components, options)
+    return problem, grid._replace(chooses=True)
+
+
+def read_carefully(x: object, options: Options) -> tuple[Matrix, Options]:
+    """Read a table for a call that chooses, and settle that call's defaults."""
+    options = choosing.before_reading(options)
+    matrix = read_input(x, options, careful=True)
+    for message in class_columns(matrix):
+        warn(message)
+    return matrix, choosing.after_reading(options, matrix)
 
 
 def select_on(problem: Problem, grid: Grid) -> Selection:
@@ -104,12 +135,12 @@ def select_on(problem: Problem, grid: Grid) -> Selection:
     return selection
 
 
-def read_input(x: object, options: Options, guess: bool = False) -> Matrix:
+def read_input(x: object, options: Options, careful: bool = False) -> Matrix:
     """Turn the caller's table, with its kinds, weights and known labels, into checked arrays."""
     x, kinds = as_frame(x), options.kinds
     matrix = as_matrix(x)._replace(kinds=kinds) if only_numbers(x, kinds) else None
-    if matrix is None or (guess and may_have_binary(matrix.values)):
-        matrix = read_columns(x, options, guess)
+    if matrix is None or (careful and needs_care(matrix, options)):
+        matrix = read_columns(x, options, careful)
     n, known = len(matrix.values), options.known_labels
     return matrix._replace(
         index=x.index if isinstance(x, pd.DataFrame) else None,
@@ -139,7 +170,7 @@ def prepare(
     resolved = find_models(several(models, argument), matrix.values.shape[1], argument)
     resolved = [model if model.built_in else traceable(model) for model in resolved]
     if not matrix.values.shape[1]:
-        options = _without_numbers(options)
+        options = _without_numbers(options, matrix)
     grid = Grid(resolved, components, options.family, grows)
     refused = [model.name for model in grid.models if not model.closed_form]
     if refused and isinstance(options.bounds, Ratio):
@@ -175,11 +206,12 @@ def prepare(
     return problem, grid
 
 
-def _without_numbers(options: Options) -> Options:
-    """Reset the options for numeric columns. Whether bounds exist still matters, for the prior."""
+def _without_numbers(options: Options, matrix: Matrix) -> Options:
+    """Reset the options for numeric columns. Without bounds, categories have no prior."""
     if set(options.fixed) - {"weights"}:
         raise ValueError("fixed means or covariances need numeric columns in x. Leave out fixed.")
-    bounds = options.bounds if options.bounds == (0, np.inf) else "auto"
+    unbounded = matrix.only_categories or options.bounds == (0, np.inf)
+    bounds = (0.0, np.inf) if unbounded else "auto"
     return replace(options, family=("gaussian",), transform=(None,), bounds=bounds, schedule=None)
 
 
@@ -190,7 +222,7 @@ def _warn_about_data(problem: Problem, unprojected: bool) -> None:
     """Warn about the data. A singular covariance matters only if they stay `unprojected`."""
     options, matrix, data, sd = problem.options, problem.matrix, problem.data, problem.columns.sd
     weights, observed = data.weights, matrix
-    if weights is not None and weights.sum() < min(FEW_ROWS, np.count_nonzero(weights) / 2):
+    if weights is not None and weights.sum() < min(LEAST_ROWS, np.count_nonzero(weights) / 2):
         warn(
             f"sample_weight sums to {weights.sum():.3g}, but weights are frequencies: the bounds "
             "and the criteria take that sum for the number of observations. Rescale them, or pass "

@@ -6,16 +6,15 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import ArrayLike
 
+from rgpcm_jax.api import choosing
 from rgpcm_jax.api.assemble import Results, warn_about_best
-from rgpcm_jax.api.calls import prepare, read_input
+from rgpcm_jax.api.calls import prepare, read_carefully
 from rgpcm_jax.data.checks import components_to_try, takes_options
 from rgpcm_jax.data.columns import NOTHING_VARIES
 from rgpcm_jax.data.imputation import imputed
-from rgpcm_jax.data.matrix import count_missing
-from rgpcm_jax.data.options import DEFAULTS, Default, Options
+from rgpcm_jax.data.options import DEFAULTS, Options
 from rgpcm_jax.data.problem import Problem
 from rgpcm_jax.data.wide import WIDE_COLUMNS, why_not_projected
-from rgpcm_jax.errors import warn
 from rgpcm_jax.inference.population import RealRows
 from rgpcm_jax.inference.rule import choose, contest_of
 from rgpcm_jax.kernels.arguments import FAMILIES
@@ -35,9 +34,8 @@ OFFERED = (
 
 @takes_options(
     without=tuple(name for name in DEFAULTS if name not in OFFERED),
-    kinds="auto",
     choose_columns=None,
-    missing=Default("error"),
+    **choosing.CAREFUL,
 )
 def discover(
     x: ArrayLike, n_components: int | Iterable[int] | None = None, *, options: Options
@@ -50,10 +48,10 @@ def discover(
     whether fewer clusters, or one population, would do if the columns were correlated. A close call
     is settled by simulation. Later releases may improve this rule.
 
-    Missing values are allowed unless you give `missing="error"`. If any column is categorical, the
-    relevant columns are selected. Numeric columns with two values are fitted as categories, and
-    keep their place in `means`. Words on a common scale, such as "Strongly agree", are read as
-    ratings. More than 50 numeric columns are projected on their leading principal axes.
+    It reads the table as `select` does, and ranks a table of categories alone by BIC. If any column
+    is categorical, the relevant columns are selected. Numeric columns with two values are fitted as
+    categories, and keep their place in `means`. Words on a common scale, such as "Strongly agree",
+    are read as ratings. More than 50 numeric columns are projected on their leading principal axes.
 
     Args:
         x: Rows to cluster: an array, a list of rows, or a pandas or polars frame.
@@ -92,22 +90,17 @@ def discover(
             chosen[0] = fitted[0]
     results, every = Results(standings, fitted), np.arange(len(fitted))
     finalists = list(map(standings.candidates.key, chosen[:1] if verdict.several else chosen))
-    discovery = Discovery(results.fits(problem, grid, every), finalists, verdict)
+    discovery = Discovery(
+        results.fits(problem, grid, every), finalists, verdict, problem.options.criterion
+    )
     warn_about_best(discovery, results, every, standings, set(standings.candidates.g[tried]))
     return discovery
 
 
 def _prepare(x: object, components: list[int] | None, options: Options) -> tuple[Problem, Grid]:
     """Choose the options that suit the kinds of column, and preprocess the data."""
-    given, kinds = not isinstance(options.missing, Default), options.kinds
-    options = replace(
-        options,
-        scale=True,
-        family=FAMILIES,
-        missing=options.missing if given else "em",
-        kinds={...: "auto"} | kinds if isinstance(kinds, dict) else kinds,  # type: ignore[arg-type]
-    )
-    matrix = read_input(x, options, guess=True)
+    options = replace(options, family=FAMILIES, criterion=choosing.CAREFUL["criterion"], scale=True)
+    matrix, options = read_carefully(x, options)
     wide = matrix.values.shape[1] > WIDE_COLUMNS and not why_not_projected(matrix, options)
     if not (wide or options.n_axes):
         options = replace(options, transform=(None, "power"))
@@ -116,12 +109,4 @@ def _prepare(x: object, components: list[int] | None, options: Options) -> tuple
         raise ValueError(NOTHING_VARIES)
     if options.choose_columns is None:
         problem = problem.with_options(choose_columns=problem.data.n_categorical > 0)
-    if not (given or matrix.categories):
-        if count_missing(matrix, True, ""):
-            warn(
-                "x has missing values. Each row is fitted from its observed cells, which assumes "
-                "that the others are missing at random. Pass missing='em' to silence this warning."
-            )
-        else:  # so that a missing cell in new rows is still an error
-            problem = problem.with_options(missing="error")
     return replace(problem, approximate=True), grid

@@ -15,8 +15,9 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from rgpcm_jax import migration
 from rgpcm_jax.api.attributes import NAMES, OnDemand, attributes_of, edited_fit, full_matrices
-from rgpcm_jax.api.calls import select
-from rgpcm_jax.data.options import DEFAULTS, Parameters
+from rgpcm_jax.api.calls import prepare, select_on
+from rgpcm_jax.data.checks import components_to_try, takes_options
+from rgpcm_jax.data.options import DEFAULTS, Options, Parameters
 from rgpcm_jax.engine.hardware import device_names, named_devices
 from rgpcm_jax.errors import FitError, is_number
 from rgpcm_jax.kernels.models import Model
@@ -29,13 +30,20 @@ SKLEARN_STARTS = {"k-means++": "kmeans", "random": "partition", "random_from_dat
 SHARED = ("devices", "step_size")
 
 
+@takes_options()
+def select(x: object, n_components: object, *, models: object, options: Options) -> Selection:
+    """Select among the models as they are named, with none of the care of the public `select`."""
+    return select_on(*prepare(x, models, components_to_try(n_components), options))
+
+
 class ConstrainedGaussianMixture(DensityMixin, BaseEstimator):
     """A `GaussianMixture` interface to `fit`, or to `select` for several `n_components` or models.
 
     It takes every parameter of `GaussianMixture`, and the options of `select`, with `n_init` for
-    `n_starts` and `random_state` for `seed`. Fitted attributes and scores are in the original
-    units. `covariances_` and the precisions have scikit-learn's shapes under its names for the
-    models ("full", "tied", "diag", "spherical"), and otherwise (G, p, p). `fit_` is the `Fit`, and
+    `n_starts` and `random_state` for `seed`. Even when it selects, it has the defaults of `fit`,
+    and takes numbers as they are. Fitted attributes and scores are in the original units.
+    `covariances_` and the precisions have scikit-learn's shapes under its names for the models
+    ("full", "tied", "diag", "spherical"), and otherwise (G, p, p). `fit_` is the `Fit`, and
     `selection_` the `Selection`; in a pickle they hold no rows.
 
     >>> import rgpcm_jax as rg
@@ -146,13 +154,9 @@ class ConstrainedGaussianMixture(DensityMixin, BaseEstimator):
         self._as_fitted = attributes_of(fit, *self._form)
         self.__dict__ = {name: value for name, value in vars(self).items() if name not in NAMES}
         self.__dict__.update({name: array.copy() for name, array in self._as_fitted.items()})
-        rows = fit._rows("fit")
-        weights = np.ones(len(values)) if rows.weights is None else rows.weights
-        if fit.powers is None:
-            shift = weights @ fit._record.units.log_jacobian(rows.numbers, self.missing == "em")
-        else:
-            shift = weights @ fit.score_samples(values) - fit.loglik if self.scale else 0.0
-        self.lower_bounds_ = ((fit.loglik_trace + shift) / weights.sum()).tolist()[: self.n_iter_]
+        self.lower_bounds_ = (fit.loglik_trace / fit._record.n_observations).tolist()[
+            : self.n_iter_
+        ]
         self.lower_bound_ = -np.inf if idle else self.lower_bounds_[-1]
         if self.verbose:
             self._recount()

@@ -13,7 +13,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rgpcm_jax.api.assemble import Results, warn_about_best
-from rgpcm_jax.api.calls import FIRST_COMPONENTS, prepare
+from rgpcm_jax.api.calls import FIRST_COMPONENTS, prepare_selection
+from rgpcm_jax.api.choosing import CAREFUL
 from rgpcm_jax.arrays import groups
 from rgpcm_jax.data.checks import components_to_try, several, takes_options
 from rgpcm_jax.data.options import Options
@@ -30,7 +31,7 @@ from rgpcm_jax.search.select import find_fits, grid_candidates
 SETS_AT_ONCE = 128
 
 
-@takes_options()
+@takes_options(**CAREFUL)
 def select_many(
     tables: Iterable[ArrayLike],
     n_components: int | Iterable[int] | None = None,
@@ -64,14 +65,19 @@ def select_many(
     notes, call = [list[str]() for _ in sets], current_log().call
 
     def select_wave(numbers: np.ndarray) -> None:
-        problems = {}
+        alike: dict[tuple, tuple[dict[int, Problem], Grid]] = {}
         for k in numbers.tolist():
             try:
                 with collecting_warnings(notes[k], call):
-                    problems[k], grid = prepare(sets[k], models, components, quiet)
+                    problem, grid = prepare_selection(sets[k], models, components, quiet)
             except (ValueError, TypeError) as error:
                 outcomes[k] = error.with_traceback(None)
-        outcomes.update(_select_together(problems, grid, notes) if problems else {})
+            else:  # a table of categories has other models and defaults than one of numbers
+                names = (model.name for model in grid.models)
+                key = problem.options.criterion, problem.options.bounds, *names
+                alike.setdefault(key, ({}, grid))[0][k] = problem
+        for problems, grid in alike.values():
+            outcomes.update(_select_together(problems, grid, notes))
         watch(len(numbers))
 
     size = max(prod(x.shape) if hasattr(x, "shape") else 10 * length_hint(x) for x in sets)
@@ -86,7 +92,7 @@ def select_many(
     for k, cause in failed.items():
         notes[k] = [f"There is no fit. {cause}"]
     _warn_once(notes)
-    return Selections([outcomes[k] for k in range(len(sets))], options.criterion)
+    return Selections([outcomes[k] for k in range(len(sets))], str(options.criterion))
 
 
 def _select_together(

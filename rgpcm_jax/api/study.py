@@ -75,12 +75,13 @@ def convergence_study(
         "n_components": c.g[ids],
         "regime": np.array([*named])[regimes],
         "start": numbers,
-        "loglik": loglik,
+        "loglik": loglik + problem.unscaling,
         "n_iter": standings.starts.n_iter,
         "status": STATUS_NAMES[status],
     }
     traces = np.fromiter(map(results.trace_of, range(len(ids))), object)
-    return Study(pd.DataFrame(runs), History(traces, problem.data.offset), float(tie_tol))
+    history = History(traces, problem.data.offset + problem.unscaling)
+    return Study(pd.DataFrame(runs), history, float(tie_tol))
 
 
 def check_schedules(named: object) -> dict[str, Schedule | np.ndarray | None]:

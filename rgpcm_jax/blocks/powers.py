@@ -10,6 +10,7 @@ import numpy as np
 from scipy.optimize import minimize
 
 from rgpcm_jax.blocks.bounds import collinear_columns
+from rgpcm_jax.data.matrix import Columns
 from rgpcm_jax.data.power import Power
 from rgpcm_jax.data.problem import Problem
 from rgpcm_jax.data.sample import mostly_tied, tally
@@ -19,6 +20,17 @@ LEAST_POWER, MOST_POWER = -2.0, 3.0
 # The largest log-ratio of a transform's slopes at the ends of the range. More would lose digits.
 MOST_LOG_STRETCH = 25.0
 STEP = 1e-4
+RANGE_STEP = 2**0.25
+
+
+def _outer_range(columns: Columns, origin: np.ndarray, free: np.ndarray) -> np.ndarray:
+    """Round the ranges outward, in steps from the mean, so that a model holds no row's value."""
+    ends = np.ones((2, len(origin)))
+    middle = columns.mean[free] - origin[free]
+    ratios = (np.array([columns.low, columns.high])[:, free] - origin[free]) / middle
+    low, high = np.log(ratios) / np.log(RANGE_STEP)
+    ends[:, free] = origin[free] + middle * RANGE_STEP ** np.array([np.floor(low), np.ceil(high)])
+    return ends
 
 
 class PowerStep:
@@ -37,7 +49,7 @@ class PowerStep:
         if raw.sample.n > data.p:  # transforming collinear columns only moves them off the floor
             free &= ~collinear_columns(raw)
         self.free = np.flatnonzero(free)
-        self.identity = Power(np.ones(data.p), origin, columns.low, columns.high)
+        self.identity = Power(np.ones(data.p), origin, *_outer_range(columns, origin, free))
         self._missing = np.isnan(self.x)
         self._seen = np.maximum(self.weights @ ~self._missing, 1e-300)
         ends = self.identity.only(self.free)

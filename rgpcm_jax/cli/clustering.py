@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 import rgpcm_jax as rg
+from rgpcm_jax.api import choosing
 from rgpcm_jax.api.calls import FIRST_COMPONENTS
 from rgpcm_jax.cli.console import COMMAND_LINE, tell, with_flags
 from rgpcm_jax.cli.flags import Flags
@@ -65,7 +66,8 @@ def _run(flags: Flags, call: Callable[..., Any]) -> tuple[Dataset, Any]:
     kind = choice(flags.plot_kind, "--plot-kind", (*FIT_PLOTS, *CRITERIA))
     if kind == "cv" and options.get("bounds") != "cv":
         raise ValueError("--plot-kind cv needs rgpcm cluster with --bounds cv.")
-    data = load_dataset(table := open_table(flags), flags, lenient=call is rg.discover)
+    chooses = choosing.chooses(options.get("models", rg.RGPCM), options["n_components"], flags.init)
+    data = load_dataset(table := open_table(flags), flags, chooses)
     if output:
         most = max(options["n_components"] or FIRST_COMPONENTS)
         check_room(output, table, 1 + max(most, len(data.classes)) + flags.noise)
@@ -89,7 +91,8 @@ def _test(data: Dataset, fit: rg.Fit, options: dict[str, Any], n_samples: int) -
     passed = {name: value for name, value in options.items() if name not in of_selection}
     passed |= {"model": fit.model, "family": fit.family, "transform": fit._key[3]}
     passed["n_components"] = range(1, min(fit.n_components + 1, len(data.x)))
-    table = rg.likelihood_ratio_test(data.x, n_samples=n_samples, **data.options, **passed)
+    passed |= data.options | _as_fitted(fit, data)
+    table = rg.likelihood_ratio_test(data.x[[*fit.kinds]], n_samples=n_samples, **passed)
     shown = pd.DataFrame({"statistic": table.statistic.map("{:.2f}".format)})
     shown = shown.assign(p=table.p_value.map("{:.3f}".format), failed=table.n_failed)
     shown.index = [f"{g} against {g + 1}" for g in table.n_components]
@@ -99,6 +102,19 @@ def _test(data: Dataset, fit: rg.Fit, options: dict[str, Any], n_samples: int) -
         shown,
     ]
     return Addition(Section("Tests", parts), {"likelihood_ratio_test": _records(table)})
+
+
+def _as_fitted(fit: rg.Fit, data: Dataset) -> dict[str, Any]:
+    """Spell out the options that `select` has settled, for a call that takes them as given."""
+    asked, categories = data.options.get("kinds"), fit._record.categories
+    asked = asked if isinstance(asked, dict) else dict.fromkeys(fit.kinds, asked)
+    # Only "auto" finds heaps and hurdles again.
+    heaped = (name for name in fit._record.latent if name not in (fit._record.scales or ()))
+    kinds = fit.kinds | {name: asked.get(name) or "auto" for name in heaped}
+    if categories is not None:
+        kinds |= {categories.label(j): "categorical" for j in categories.binary}
+    options = fit._rows("The test").options
+    return {"kinds": kinds, "missing": fit.missing, "scale": bool(options and options.scale)}
 
 
 def _relations(fit: rg.Fit, data: Dataset) -> Iterator[Addition]:

@@ -28,6 +28,8 @@ FLAGS = (
     (r"\bbatch_size\b", "--batch-size"),
     (r"\btie_tol\b", "--tie-tol"),
     (r"replace it with NaN and pass missing='em'", "pass --missing-codes with it, and --missing"),
+    (r"replace it with NaN", "pass --missing-codes with it"),
+    (r"by name in kinds", "by name in --kinds"),
     (r"(class labels\. .* drop \w+) from x\b", r"\1 with --drop, or compare with --truth"),
     (r"\b(drop (it|them)) from x\b", r"\1 with --drop"),
     (r"(^|(?<=of )|(?<=but ))x(?= (has|is) )", "the table"),

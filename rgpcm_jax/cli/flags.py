@@ -62,10 +62,12 @@ class Flags:
     kinds: str | None = naming(
         "The kind of data: continuous, ordinal, censored, categorical or poisson, for all columns "
         "or as sex=categorical,q1=ordinal. auto infers it from the values, and uses text as "
-        "categories. Without this flag, discover infers the kinds of numeric columns.",
+        "categories. That is the default, unless you name one model and one number of clusters.",
         "LIST",
     )
-    missing: bool = naming("Fit rows with missing cells too.", "", False, "--missing")
+    missing: bool = naming(
+        "Fit rows with missing cells too, for one named model.", "", False, "--missing"
+    )
     truth: str | None = naming("A column of true classes, to compare with the labels.", "NAME")
     known: str | None = naming("A column of known classes, blank or -1 where unknown.", "NAME")
     covariates: str | None = naming(
@@ -88,9 +90,11 @@ class Flags:
         "RULE",
         DEFAULTS["bounds"],
     )
-    scale: bool = modelling(HELP["scale"], "", False, "--scale")
+    scale: bool | None = modelling(HELP["scale"])
     noise: bool = modelling(HELP["noise"], "", False, "--noise")
-    criterion: str = modelling(HELP["criterion"], "NAME", DEFAULTS["criterion"])
+    criterion: str | None = modelling(
+        "icl, bic, sabic or aic. By default it is ICL, or BIC for categories alone.", "NAME"
+    )
     family: str = modelling(
         "gaussian, t for heavy tails, or gaussian,t to compare.", "LIST", DEFAULTS["family"]
     )

@@ -13,14 +13,18 @@ import pandas as pd
 from rgpcm_jax.cli.console import tell
 from rgpcm_jax.cli.flags import Flags
 from rgpcm_jax.data.checks import KINDS, choice
+from rgpcm_jax.data.identifiers import is_identifier
+from rgpcm_jax.data.scales import common_scale
 from rgpcm_jax.files import check_destination
+from rgpcm_jax.results.html_report import REPORT
+from rgpcm_jax.results.storage import MODEL
 from rgpcm_jax.results.summary import listed
 from rgpcm_jax.tables import columns
 from rgpcm_jax.tables.levels import is_rating
 from rgpcm_jax.tables.read import Hints, read_table
 from rgpcm_jax.tables.surveys import with_ticks
 from rgpcm_jax.tables.table import Table
-from rgpcm_jax.tables.write import check_suffix
+from rgpcm_jax.tables.write import check_suffix, kind_of
 
 PLOT_SUFFIXES = (".png", ".svg", ".pdf", ".jpg", ".jpeg")
 
@@ -44,6 +48,7 @@ def check_destinations(flags: Flags, inputs: list[Path]) -> None:
     """Check each result's suffix, and that it would overwrite no input or other result."""
     taken = [("an input", path) for path in inputs]
     output, plot, report = flags.output, flags.plot, flags.report
+    kinds = {"save": MODEL, "report": REPORT, "output": kind_of(output or Path())}
     for flag, path in {
         "output": output,
         "save": flags.save,
@@ -58,6 +63,7 @@ def check_destinations(flags: Flags, inputs: list[Path]) -> None:
                 raise ValueError(
                     f"--{flag} would overwrite {path}, which is {role}. Choose another name."
                 )
+        check_destination(path, kinds.get(flag))
         taken.append((f"also --{flag}", target))
     if report and report.suffix.lower() not in (".html", ".htm"):
         raise ValueError("--report needs a name that ends in .html.")
@@ -67,8 +73,8 @@ def check_destinations(flags: Flags, inputs: list[Path]) -> None:
         check_suffix(output)
 
 
-def load_dataset(raw: Table, flags: Flags, lenient: bool = False) -> Dataset:
-    """Build the data to fit. `lenient` allows missing cells, and uses text ratings and ticks."""
+def load_dataset(raw: Table, flags: Flags, chooses: bool = False) -> Dataset:
+    """Build the data to fit. A call that `chooses` gets the text and the missing cells too."""
     named = {"truth": flags.truth, "known": flags.known}
     named |= {"weights": flags.weights, "survey-weight": flags.survey_weight}
     roles = {role: raw.require(name, f"--{role}") for role, name in named.items() if name}
@@ -92,27 +98,27 @@ def load_dataset(raw: Table, flags: Flags, lenient: bool = False) -> Dataset:
         kinds = {
             name: kind for name, kind in kinds.items() if name not in {*unfitted, *boxes}
         } or None
-    rated = [name for name in table.cells if lenient and is_rating(table, name)]
-    ticked = (item for name, item in boxes.items() if lenient or not raw.is_text(name))
-    excluded, answers = {*roles.values(), *dropped, *unfitted}, {*rated, *chain(*ticked)}
+    ticked = (item for name, item in boxes.items() if not raw.is_text(name))
+    excluded, answers = {*roles.values(), *dropped, *unfitted}, {*chain(*ticked)}
     excluded |= {item for name in roles.values() for item in boxes.get(name, ())}
-    remedy = "Fill it, or pass --missing to fit such rows too." * (not (flags.missing or lenient))
-    x = columns.features(table, wanted, excluded, remedy, kinds, answers)
+    remedy = "Fill it, or pass --missing to fit such rows too." * (not (flags.missing or chooses))
+    inferred = chooses and not flags.noise  # noise needs a box of numbers
+    x = columns.features(table, wanted, excluded, remedy, kinds, answers, inferred)
     if not any(column.nunique() > 1 for _, column in x.items()) and len(x) > 1:
         raise ValueError(
             f"{table.source} has only constant columns to cluster: {listed(x)}. Name others with "
             f"--columns, or pass --kinds auto to use text too. {' '.join(table.notes)}"
         )
     _note_ticks(table, raw, boxes, {*x, *unfitted})
-    lacking = x.isna().sum().loc[lambda n: n > 0] if lenient and not flags.missing else {}
+    lacking = x.isna().sum().loc[lambda n: n > 0] if not flags.missing else {}
     if len(lacking):
         counts = listed((f"{name} ({n:,})" for name, n in lacking.items()), 8)
         table.notes.append(
             f"Fitted through missing cells, which are taken as missing at random: {counts}."
         )
-    use_em = flags.missing or len(lacking) or (lenient and x.select_dtypes("category").size)
-    options: dict[str, object] = {"missing": "em" if use_em else "error"}
-    if kinds := _kinds_to_fit(x, kinds, rated, {*chain(*boxes.values())}):
+    options: dict[str, object] = {"missing": "em"} if flags.missing else {}
+    kept = _kept(table, x, wanted) if chooses else {}
+    if kinds := _kinds_to_fit(x, kinds, kept, {*chain(*boxes.values())}, chooses):
         options["kinds"] = kinds
     for role, option in (("weights", "sample_weight"), ("survey-weight", "survey_weight")):
         if role in roles:
@@ -130,19 +136,37 @@ def load_dataset(raw: Table, flags: Flags, lenient: bool = False) -> Dataset:
     return Dataset(x, truth, classes, options, related, table.notes + notes)
 
 
+def _kept(table: Table, x: pd.DataFrame, wanted: list[str]) -> dict[str, str]:
+    """Give the kinds of the columns that a call that chooses might leave out or take as ratings."""
+    kinds: dict[str, str] = {}
+    for name, column in x.items():
+        if column.dtype == "category":
+            nominal = common_scale(column.cat.categories) is not None
+            if (nominal or name in wanted) and not is_rating(table, name):
+                kinds[name] = "categorical"
+        elif name in wanted:
+            first = name == x.columns[0]
+            if name in table.left_out or is_identifier(name, column.to_numpy(), first):
+                kinds[name] = "continuous"
+    return kinds
+
+
 def _kinds_to_fit(
-    x: pd.DataFrame, asked: columns.Kinds, rated: list[str], boxes: set[str]
+    x: pd.DataFrame, asked: columns.Kinds, kept: dict[str, str], boxes: set[str], chooses: bool
 ) -> columns.Kinds:
     """Add to the kinds that were `asked` for those of the columns read as levels or as censored."""
     levels, censored = [*x.select_dtypes("category")], x.attrs.get("censored", ())
-    if not (levels or censored):
+    if not (levels or censored or kept):
         return asked
     given: dict = dict.fromkeys(x, asked) if isinstance(asked, str) else asked or {}
-    kinds = given | {name: "censored" for name in censored if given.get(name, "auto") == "auto"}
+    found = kept | dict.fromkeys(censored, "censored")
+    kinds = given | {
+        name: kind for name, kind in found.items() if given.get(name, "auto") == "auto"
+    }
     for name in levels:
-        rating = given.get(name) == "ordinal" and name not in boxes
-        guessed = name in rated and given.get(name) != "categorical"
-        kinds[name] = "ordinal" if rating else "auto" if guessed else "categorical"
+        rating = kinds.get(name) == "ordinal" and name not in boxes
+        inferred = chooses and kinds.get(name, "auto") == "auto"
+        kinds[name] = "ordinal" if rating else "auto" if inferred else "categorical"
     return kinds
 
 

@@ -103,8 +103,8 @@ def discover(given: Flags) -> None:
 @command(
     f"{READING} {COLUMNS} {CLASSES} {FITTING} {CHOOSING} n_starts init {RUNNING} bootstrap lrt "
     + WRITING,
-    "cluster wine --scale --truth cultivar",
-    "cluster data.csv --scale --models EI,VI --bootstrap 999 --lrt 199",
+    "cluster wine --truth cultivar",
+    "cluster data.csv --models EI,VI --bootstrap 999 --lrt 199",
     "cluster data.csv --components 3 --save model.rgpcm --plot clusters.png",
 )
 def cluster(given: Flags) -> None:

@@ -15,6 +15,9 @@ def options_of(flags: Flags) -> dict[str, Any]:
     """Return the flags as keyword arguments, except those that `load_dataset` handles."""
     passed = {*DEFAULTS, "models", "tie_tol"} - {"survey_weight", "kinds", "missing"}
     options = {name: getattr(flags, name) for name in flags.offered if name in passed}
+    for name in ("scale", "criterion"):  # each call has its own default
+        if options.get(name) is None:
+            options.pop(name, None)
     for name, parse in PARSERS.items():
         if options.get(name) is not None:
             options[name] = parse(options[name])

@@ -14,6 +14,7 @@ from rgpcm_jax.cli.flags import Flags
 from rgpcm_jax.cli.inputs import check_destinations, open_table, show_notes
 from rgpcm_jax.cli.outputs import against_truth, memberships
 from rgpcm_jax.data import suspects
+from rgpcm_jax.data.categories import OTHER
 from rgpcm_jax.errors import collecting_warnings, count
 from rgpcm_jax.results.fit import Fit, load
 from rgpcm_jax.results.summary import as_text
@@ -95,7 +96,8 @@ def _count_unlike(fit: Fit, x: pd.DataFrame) -> int | None:
     densities = fit._mixture.filled_log_density(*fit._mixture.read(x))
     unlike = densities < least - 1e-6 * (1 + abs(least))
     for name, seen in () if fit.probabilities is None else fit.probabilities.groupby("column"):
-        unlike |= (x[name].notna() & ~x[name].isin(seen.index.unique("level"))).to_numpy()
+        if OTHER not in (levels := seen.index.unique("level")):
+            unlike |= (x[name].notna() & ~x[name].isin(levels)).to_numpy()
     if unlike.any():
         tell(
             "Note",

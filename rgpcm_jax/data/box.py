@@ -8,6 +8,8 @@ from rgpcm_jax.arrays import row_blocks
 from rgpcm_jax.data.matrix import Columns
 from rgpcm_jax.engine.data import Data
 
+BOX_STEPS = 64
+
 
 class Box(NamedTuple):
     ranges: np.ndarray  # the range of each column
@@ -20,6 +22,16 @@ class Box(NamedTuple):
         if self.frame is None:
             return logs
         return logs - logs.mean() + np.log(np.linalg.norm(self.frame[1:], axis=1)).mean()
+
+
+def corners_to_store(columns: Columns) -> np.ndarray:
+    """Return the bounding box, moved a little so that no corner is the value of one row.
+
+    Its ranges are kept, since they give the noise its density.
+    """
+    ranges = columns.high - columns.low
+    below = np.ceil(BOX_STEPS * (columns.mean - columns.low) / ranges) / BOX_STEPS
+    return columns.mean + ranges * np.array([-below, 1 - below])
 
 
 def smallest_box(data: Data, columns: Columns) -> Box:

@@ -1,6 +1,7 @@
 """Record the levels or the distribution of each column that is not Gaussian."""
 
 import unicodedata
+from collections import Counter
 from dataclasses import dataclass
 from numbers import Real
 from typing import NamedTuple
@@ -11,6 +12,8 @@ import pandas as pd
 from rgpcm_jax.kernels.distribution import Distribution
 
 Level = str | int | float | bool
+
+OTHER = "(other)"  # the level that stands for those of a single row
 
 
 class Assignment(NamedTuple):
@@ -110,7 +113,36 @@ def factorise(column: pd.Series) -> tuple[np.ndarray, list[Level]]:
 
 
 def recode(codes: np.ndarray, old: list[Level], new: "list[Level] | tuple") -> np.ndarray:
-    """Convert codes to the `new` levels, with −1 for an absent one. 1, 1.0 and "1" are equal."""
-    places = {str(level): k for k, level in enumerate(new)}
-    table = [*(places.get(str(level), -1) for level in old), -1]
-    return np.array(table, np.min_scalar_type(-len(new) - 1))[codes]
+    """Convert codes to the `new` levels. An absent one becomes `OTHER` if that is there, or −1."""
+    places = level_places(old, new)
+    if OTHER in new:
+        places = [
+            new.index(OTHER) if k < 0 and str(v).strip() else k
+            for k, v in zip(places, old, strict=True)
+        ]
+    return np.array([*places, -1], np.min_scalar_type(-len(new) - 1))[codes]
+
+
+def level_places(old: list[Level], new: "list[Level] | tuple") -> list[int]:
+    """Find each old level among the new, or give −1. 1, 1.0 and "1" are equal.
+
+    Failing an exact match, case and spaces are ignored.
+    """
+    exact = {str(level): k for k, level in enumerate(new)}
+    places = [exact.get(str(level), -1) for level in old]
+    if -1 not in places:
+        return places
+    folded = {fold(level): k for k, level in enumerate(new)}
+    return [folded.get(fold(v), -1) if k < 0 else k for k, v in zip(places, old, strict=True)]
+
+
+def tidied(levels: list[Level], counts: np.ndarray) -> list[Level]:
+    """Keep the commonest spelling of each level, and pool the words that only one row has."""
+    totals: Counter[str] = Counter()
+    usual: dict[str, Level] = {}
+    for k in np.argsort(-counts, kind="stable"):
+        totals[fold(levels[k])] += counts[k]
+        usual.setdefault(fold(levels[k]), levels[k])
+    distinct = [level for level in levels if usual[fold(level)] == level]
+    shared = [level for level in distinct if totals[fold(level)] > 1 or not isinstance(level, str)]
+    return shared + [OTHER] * (len(shared) < len(distinct) and OTHER not in shared)

@@ -37,7 +37,7 @@ def checked(**given: object) -> Options:
 def choice(value: object, name: str, allowed: Iterable[str]) -> str:
     if not isinstance(value, str) or value.lower() not in allowed:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, allowed))}, not {value!r}.")
-    return value.lower()
+    return value if isinstance(value, Default) else value.lower()
 
 
 def check_components(n_components: object) -> list[int]:
@@ -87,16 +87,14 @@ def _needs_data(value: object) -> object:
 
 
 criterion = partial(choice, name="criterion", allowed=CRITERIA)
-scale, noise = partial(_flag, name="scale"), partial(_flag, name="noise")
+missing = partial(choice, name="missing", allowed=("error", "em"))
+scale = _optional(_flag, "scale")
+noise = partial(_flag, name="noise")
 progress, choose_columns = _optional(_flag, "progress"), _optional(_flag, "choose_columns")
 n_starts, batch_size = _optional(whole_number, "n_starts"), _optional(whole_number, "batch_size")
 n_axes = _optional(whole_number, "n_axes")
 seed = partial(whole_number, name="seed", least=0)
 init = sample_weight = survey_weight = known_labels = _needs_data
-
-
-def missing(value: object) -> str:
-    return value if isinstance(value, Default) else choice(value, "missing", ("error", "em"))
 
 
 def kinds(value: object) -> str | Distribution | dict | None:

@@ -8,12 +8,15 @@ import pandas as pd
 import pyarrow as pa
 
 from rgpcm_jax.data.categories import (
+    OTHER,
     Assignment,
     Categories,
     Level,
     factorise,
     is_dictionary,
+    level_places,
     recode,
+    tidied,
 )
 from rgpcm_jax.data.dates import are_dates
 from rgpcm_jax.data.kinds import kinds_asked
@@ -30,6 +33,7 @@ from rgpcm_jax.data.matrix import (
     n_copies,
     numbers_of,
 )
+from rgpcm_jax.data.needless import needless_columns
 from rgpcm_jax.data.options import Options
 from rgpcm_jax.data.scales import Scales, as_ratings, find_scales
 from rgpcm_jax.data.wide import WIDE_COLUMNS
@@ -44,25 +48,61 @@ NOTHING_VARIES = (
     "x has no column left that could tell clusters apart. Give other columns, or fill the missing "
     "cells if they mean that a box was not ticked."
 )
+DATES = "holds dates, which can be fitted once you turn them into days"
+TO_KEEP = "To keep a column, give its kind by name in kinds."
 
 Coded = tuple[np.ndarray, list[Level]]
 
 
-def read_columns(x: Any, options: Options, guess: bool) -> Matrix:
+def read_columns(x: Any, options: Options, careful: bool) -> Matrix:
     """Read a table that may have categories, ratings in words, or columns with a `Distribution`.
 
-    With `guess`, a column whose kind is "auto" is ordinal if its words are those of a common scale.
-    If the table then has only numbers, its columns with two values are fitted as categories.
+    A `careful` reading is that of a call that chooses. It leaves out needless columns, and pools
+    rare words. A column whose kind is "auto" is then ordinal if its words are those of a common
+    scale, and if the table has only numbers, those with two values are fitted as categories.
     """
     asked, scales = options.kinds, Scales()
+    names, columns = columns_of(x)
+    declared = declared_columns(names, len(columns), asked) if careful else None
     if asked is not None and may_hold_text(x, asked):
-        names, columns = columns_of(x)
         kinds = kinds_asked(names, len(columns), asked, None)
+        if careful:
+            pairs = zip(kinds, columns, strict=True)
+            kinds = [
+                "ordinal" if kind == "auto" and _is_ordered(own) else kind for kind, own in pairs
+            ]
         named: dict = dict(zip(names or range(len(columns)), columns, strict=True))
-        if scales := find_scales(named, kinds, guess):
+        scales = find_scales(named, kinds, careful)
+        if scales or careful:
             asked = {name: kind for name, kind in zip(named, kinds, strict=True) if kind}
             asked |= dict.fromkeys(scales, "ordinal")
-    return _by_kind(with_ratings(x, scales), asked, options, guess)._replace(scales=scales or None)
+    matrix = _by_kind(with_ratings(x, scales), asked, options, declared)
+    return matrix._replace(scales=scales or None)
+
+
+def _is_ordered(column: pd.Series) -> bool:
+    return getattr(column.dtype, "ordered", False) and column.cat.categories.dtype.kind in "fiu"
+
+
+def declared_columns(names: tuple[str, ...] | None, p: int, kinds: object) -> set[int]:
+    """Return the columns that the caller has vouched for, by naming them or by "continuous"."""
+    if isinstance(kinds, dict):
+        named = {key: kind for key, kind in kinds.items() if key is not ...}
+        return {j for j, kind in enumerate(kinds_asked(names, p, named, "auto")) if kind != "auto"}
+    return set() if isinstance(kinds, str) and kinds != "continuous" else set(range(p))
+
+
+def needs_care(matrix: Matrix, options: Options) -> bool:
+    """False if a careful reading would keep a table of numbers as it is, which saves a copy."""
+    x, p = matrix.values, matrix.values.shape[1]
+    declared = declared_columns(matrix.columns, p, options.kinds)
+    if len(declared) == p:
+        return False
+    weights = given_weights(options, len(x))
+    numbers = dict(enumerate(x.T))
+    return _may_have_binary(x) or bool(
+        needless_columns(matrix.columns, numbers, {}, declared, weights)
+    )
 
 
 def with_ratings(x: Any, scales: Scales | None) -> Any:
@@ -78,46 +118,65 @@ def with_ratings(x: Any, scales: Scales | None) -> Any:
     return frame
 
 
-def _by_kind(x: Any, given: object, options: Options, guess: bool) -> Matrix:
-    """Sort the columns into numbers, categories, distributions and those that are left out."""
+def _by_kind(x: Any, given: object, options: Options, declared: set[int] | None) -> Matrix:
+    """Sort the columns into numbers, categories, distributions and those that are left out.
+
+    `declared` is None unless the reading is careful.
+    """
+    careful = declared is not None
     names, columns = columns_of(x)
     kinds = kinds_asked(names, len(columns), given, None)
     labels = [f"column {(j if names is None else names[j])!r}" for j in range(len(columns))]
-    coded = _categorical(columns, kinds, labels)
+    coded = _categorical(columns, kinds, labels, careful)
     assignments = tuple(
         Assignment(kind, tuple(j for j, own in enumerate(kinds) if own is kind))
         for kind in dict.fromkeys(kinds)
         if isinstance(kind, Distribution)
     )
     numeric = [j for j, own in enumerate(kinds) if j not in coded and isinstance(own, str | None)]
-    kept, binary = _useful(coded, kinds, labels, options), {}
-    if guess and not (kept or assignments or options.n_axes):
-        binary = _binary({j: columns[j] for j in numeric}, kinds, labels)
-        kept = _useful(binary, kinds, labels, options)
+    needless = {}
+    if declared is not None and len(declared) < len(columns):
+        numbers = {j: numbers_of(columns[j].to_numpy(), labels[j]) for j in numeric}
+        codes = {j: own for j, (own, _) in coded.items()}
+        weights = given_weights(options, len(columns[0]))
+        needless = needless_columns(names, numbers, codes, declared, weights)
+        dated = (j for j in coded.keys() - declared if are_dates(pd.Series(coded[j][1])))
+        needless |= dict.fromkeys(dated, DATES)
+    if needless:
+        reasons = (f"{labels[j]} {why}" for j, why in sorted(needless.items()))
+        warn(f"Left out of the fit: {abridged(reasons, separator='; ')}. {TO_KEEP}")
+        numeric = [j for j in numeric if j not in needless]
+        coded = {j: own for j, own in coded.items() if j not in needless}
+    kept, binary = _useful(coded, kinds, labels, options, careful), {}
+    if careful and not (kept or assignments or options.n_axes):
+        asked = kinds_asked(names, len(columns), options.kinds, None)
+        fixed = {j for j in numeric if asked[j] != "auto"}
+        binary = _binary({j: columns[j] for j in numeric}, fixed, labels)
+        kept = _useful(binary, kinds, labels, options, careful)
         numeric = [j for j in numeric if j not in binary]
-    if not (coded or binary or assignments):
+    if not (coded or binary or assignments or needless):
         return as_matrix(x)._replace(kinds=given)
     if not (kept or numeric or assignments):
         raise ValueError(NOTHING_VARIES)
     levels = [tuple(kept[j][1]) if j in kept else () for j in range(len(columns))]
     with_numbers = tuple(None if j in numeric else each for j, each in enumerate(levels))
     categories = Categories(names, with_numbers, assignments, tuple(kept) if binary else ())
-    remedy, codes = MISSING_REMEDY * (options.missing == "error"), [c for c, _ in kept.values()]
-    matrix = _matrix(dict(enumerate(columns)), categories, codes, remedy)
+    remedy = MISSING_REMEDY * (options.missing == "error")
+    matrix = _matrix(dict(enumerate(columns)), categories, [c for c, _ in kept.values()], remedy)
     pairs = zip(matrix.columns or (), numeric, strict=True)
     return matrix._replace(kinds={name: kinds[j] for name, j in pairs if kinds[j]} or None)
 
 
-def _binary(columns: dict[int, pd.Series], kinds: list, labels: list[str]) -> dict[int, Coded]:
+def _binary(columns: dict[int, pd.Series], fixed: set[int], labels: list[str]) -> dict[int, Coded]:
     """Code the numeric columns that have two values, unless the others make a wide table."""
-    free = {j: _floats(columns[j], labels[j]) for j in columns if kinds[j] in ("auto", "ordinal")}
+    free = {j: _floats(columns[j], labels[j]) for j in columns if j not in fixed}
     binary = [j for j, own in free.items() if _has_two_values(own) and not np.isinf(own).any()]
     if len(columns) - len(binary) > WIDE_COLUMNS:
         return {}
     return {j: factorise(free[j]) for j in binary}
 
 
-def may_have_binary(x: np.ndarray) -> bool:
+def _may_have_binary(x: np.ndarray) -> bool:
     """False if the first rows show that `_binary` would find nothing, which saves much time."""
     head = x[:100].astype(float)
     n_others = ((head > np.fmin.reduce(head)) & (head < np.fmax.reduce(head))).any(0).sum()
@@ -142,18 +201,24 @@ def match_columns(x: Any, categories: Categories, missing_remedy: str | None) ->
         by_position = {j: columns[names.index(name)] for j, name in wanted.items()}
     elif len(columns) != width:
         raise ValueError(f"x has {len(columns)} columns, but the model was fitted on {width}.")
-    codes, unseen = [], []
+    codes, unseen, pooled = [], [], False
     for j, levels in categories.categorical.items():
         column, label = by_position[j], f"column {categories.label(j)!r}"
         new, present = factorise(_floats(column, label) if j in categories.binary else column)
         _refuse_missing(new, label, missing_remedy)
-        known = set(map(str, levels))
-        unseen += [f"{level!r} in {label}" for level in present if str(level) not in known]
+        # In a column that pools rare words, only a common one is news.
+        common = np.bincount(new + 1, minlength=len(present) + 1)[1:] > (OTHER in levels)
+        absent = common & (np.array(level_places(present, levels), int) < 0)
+        unseen += [f"{present[k]!r} in {label}" for k in np.flatnonzero(absent)]
+        pooled |= bool(absent.any()) and OTHER in levels
         codes.append(recode(new, present, levels))
     if unseen:
-        levels_text = abridged(unseen)
+        taken = (
+            f"{OTHER} where a column has that level, or else as missing" if pooled else "missing"
+        )
         warn(
-            f"x has levels that the model has not seen, which are taken as missing: {levels_text}."
+            f"x has levels that the model has not seen, which are taken as {taken}: "
+            f"{abridged(unseen)}."
         )
     return _matrix(by_position, categories, codes, missing_remedy)
 
@@ -194,7 +259,9 @@ def _from_polars(column: Any) -> pd.Series:
     return pd.Series(column.to_numpy(), copy=False)
 
 
-def _categorical(columns: list[pd.Series], kinds: list, labels: list[str]) -> dict[int, Coded]:
+def _categorical(
+    columns: list[pd.Series], kinds: list, labels: list[str], careful: bool
+) -> dict[int, Coded]:
     """Code text and requested columns, and beside them numbered categories and binary columns."""
     coded, numbered = {}, []
     for j, (column, kind) in enumerate(zip(columns, kinds, strict=True)):
@@ -210,6 +277,8 @@ def _categorical(columns: list[pd.Series], kinds: list, labels: list[str]) -> di
                 f"{pair[1][-1]!r}. Make it categorical, or give it as numbers or as an "
                 "ordered Categorical."
             )
+        elif declared and careful and kind == "auto":
+            coded[j] = pair
         elif declared and kind in (None, "auto"):
             numbered.append(j)
     if coded or len(numbered) == len(columns):
@@ -234,7 +303,7 @@ def _share_of_text(codes: np.ndarray, levels: list[Level]) -> float:
 
 
 def _useful(
-    coded: dict[int, Coded], kinds: list, labels: list[str], options: Options
+    coded: dict[int, Coded], kinds: list, labels: list[str], options: Options, careful: bool
 ) -> dict[int, Coded]:
     """Keep the categorical columns that could tell clusters apart, and warn of the others."""
     if not coded:
@@ -251,7 +320,11 @@ def _useful(
                 f"kinds makes {labels[j]} categorical, but it {why}. Merge its levels, or drop it."
             )
         if why and are_dates(pd.Series(levels)):
-            why = "holds dates, which can be fitted once you turn them into days"
+            why = DATES
+        if careful and not why:
+            copies = np.broadcast_to(n_copies(weights, options.survey_weight is not None), n)
+            counts = np.bincount(seen, copies[counted & (codes >= 0)])
+            levels = tidied(levels, counts[counts > 0])
         if why or len(levels) < 2:
             notes.append(f"{labels[j]} {why or ('has only one level' if levels else 'is empty')}")
             continue

@@ -56,7 +56,7 @@ def kinds_asked(
     """List each column's requested kind. In a mapping, the key `...` covers all the others."""
     if not isinstance(kinds, Mapping):
         return [kinds or otherwise] * p
-    asked, names = [kinds.get(..., otherwise)] * p, names or ()
+    asked, names = [kinds.get(...) or otherwise] * p, names or ()
     for key, kind in (item for item in kinds.items() if item[0] is not ...):
         if str(key) in names:
             asked[names.index(str(key))] = kind
@@ -93,7 +93,10 @@ class _Column:
     def levels(self, whole: np.ndarray, kind: str, guessed: bool) -> Levels:
         """Find the tied values in `whole`, the full column. Only a `guessed` kind has heaps."""
         if kind == "ordinal":
-            value = np.unique(whole)
+            value, counts = np.unique(whole, return_counts=True)
+            shared = np.flatnonzero(counts > 1)
+            if guessed and len(shared) > 1:  # the open ends take in lone values, and so hide them
+                value = value[shared[0] : shared[-1] + 1]
             start, stop = _around(value)
             lower, upper = start.copy(), stop.copy()
         else:
@@ -108,7 +111,7 @@ class _Column:
             lower = np.where(value == ends[0], -np.inf, value)
             upper = np.where(value == ends[-1], np.inf, value)
         heaping = np.zeros(len(value))
-        heaps = self._heaps() if guessed else np.zeros(self.k, bool)
+        heaps = self._heaps() & np.isin(self.values, value) if guessed else np.zeros(self.k, bool)
         # A heap covers the values nearest to it, so a lone heap covers the whole line.
         for k, low, high in zip(np.flatnonzero(heaps), *_around(self.values[heaps]), strict=True):
             within = self.counts[(low < self.values) & (self.values <= high)].sum()

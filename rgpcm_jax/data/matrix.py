@@ -29,6 +29,10 @@ class Matrix(NamedTuple):
     surveyed: bool = False  # True if the weights are sampling weights, and not frequencies
     known: np.ndarray | None = None
 
+    @property
+    def only_categories(self) -> bool:
+        return not (self.values.shape[1] or (self.categories and self.categories.assignments))
+
     def name(self, j: int | np.integer) -> str:
         return f"column {j}" if self.columns is None else f"column {self.columns[j]!r}"
 

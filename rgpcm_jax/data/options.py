@@ -40,7 +40,11 @@ def _option(default: object, help: str) -> Any:
 class Options:
     """The options of a call. Defaults are as a caller writes them; types are after `checked`."""
 
-    criterion: str = _option("icl", 'How the fits are ranked: "icl", "bic", "sabic" or "aic".')
+    criterion: str = _option(
+        "icl",
+        'How the fits are ranked: "icl", "bic", "sabic" or "aic". By default, a table of '
+        "categories alone is ranked by BIC.",
+    )
     family: tuple[str, ...] = _option(
         "gaussian", 'The components: "gaussian", or "t" for heavy tails. A selection takes several.'
     )
@@ -71,10 +75,14 @@ class Options:
     )
     n_starts: int | None = _option(
         None,
-        "Run this many starts to convergence for every model and G. By default, the candidates that "
-        "could still win get up to 32, until several agree, and their best fits are repaired.",
+        "Run this many starts to convergence for every model and G. By default, the candidates "
+        "that could still win get up to 32, until several agree, and their best fit is repaired.",
     )
-    scale: bool = _option(False, "Standardise the columns first.")
+    scale: bool = _option(
+        False,
+        "Standardise the columns first. A call that chooses does so by default, unless bounds or "
+        'a schedule are given as numbers, or bounds is "sample".',
+    )
     tol: float | None = _option(
         None,
         "Stop when log L gains less than tol·(1 + |log L|); 0 runs every iteration. The default "
@@ -111,7 +119,9 @@ class Options:
         'The column types: "continuous", "ordinal" for ratings and counts, "censored" for a '
         'floor or ceiling, "categorical" for levels without an order, "poisson" for independent '
         'counts, a `Distribution`, or "auto" to infer the type. Give one for all columns, or a '
-        "mapping from some names or positions. Text is categorical.",
+        "mapping from some names or positions. Text is categorical. A call that chooses infers "
+        'the rest, and leaves out IDs and derived columns unless they are named. With "continuous" '
+        "or None it takes all numbers as they are.",
     )
     choose_columns: bool | None = _option(
         False,
@@ -126,7 +136,9 @@ class Options:
     known_labels: object = _option(None, "Each row's component, or −1 where it is unknown.")
     noise: bool = _option(False, "Add a uniform component for outliers, which get the label −1.")
     missing: str = _option(
-        "error", 'How to treat missing values: raise an "error", or "em" to fit the observed cells.'
+        "error",
+        'How to treat missing values: raise an "error", or "em" to fit the observed cells, as a '
+        "call that chooses does by default.",
     )
 
     @property

@@ -1,7 +1,7 @@
 """Preprocess a table into a `Problem`: its validated rows, their units, and the call's options.
 
 The caller's *original* units become the *fitted* ones under `scale=True` or a transform, and
-results are in fitted units. The engine's *working* units are the fitted ones centred and divided
+the bounds are in fitted units. The engine's *working* units are the fitted ones centred and divided
 by a power of two, which keeps every square within range and loses no digits.
 """
 
@@ -140,7 +140,7 @@ class Source(NamedTuple):
 
     matrix: Matrix
     units: Units
-    loglik: float = 0.0  # of the `residuals`
+    loglik: float = 0.0  # of the `residuals`, with the table's own `unscaling`
 
 
 @dataclass(frozen=True, eq=False)
@@ -151,6 +151,7 @@ class Problem:
     data: Data
     units: Units
     box: Box | None  # of the noise component, in working units
+    unscaling: float = 0.0  # takes a log-likelihood from the fitted units to the original ones
     approximate: bool = False  # True if the bounds need only a digit or two of accuracy
     source: Source | None = None  # if the columns are principal scores
     log: Log = field(default_factory=current_log)
@@ -266,12 +267,15 @@ def _with_powers(raw: Problem, power: Power) -> Matrix:
 
 def _in_units(problem: Problem, units: Units, raw: Problem, reference: Units) -> Problem:
     """Set the units, and the offset that gives likelihoods in `reference`'s fitted units."""
-    offset = 0.0
+    offset = unscaling = 0.0
     for rows in row_blocks(raw.data.n, 8 * raw.data.p):
         x, weights = raw.data.x[rows], raw.data.frequencies(rows)
-        jacobian = units.log_jacobian(x, True) - reference.log_jacobian(x, True)
+        to_original = reference.log_jacobian(x, True)
+        jacobian = units.log_jacobian(x, True) - to_original
         offset += weights @ (jacobian - units.exact(x).sum(1) * np.log(units.size))
-    return replace(problem, units=units, data=replace(problem.data, offset=float(offset)))
+        unscaling += weights @ to_original
+    data = replace(problem.data, offset=float(offset))
+    return replace(problem, units=units, data=data, unscaling=float(unscaling))
 
 
 def _settle_units(
@@ -315,4 +319,5 @@ def _settle_units(
         box = smallest_box(data, columns)
         data = replace(data, log_ranges=box.log_ranges)
     units = Units(center, scale, None, (columns.mean - center) / scale, size)
-    return Problem(matrix, columns, options, data, units, box)
+    unscaling = -float(columns.observed @ np.log(scale))
+    return Problem(matrix, columns, options, data, units, box, unscaling)

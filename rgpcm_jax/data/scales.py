@@ -106,8 +106,6 @@ def as_ratings(column: pd.Series, levels: tuple, name: str | int) -> np.ndarray:
     """Number the ratings from 1 in the order of `levels`. Other answers become missing."""
     (codes, met), places = factorise(column), {fold(own): k for k, own in enumerate(levels, 1)}
     if others := [repr(own) for own in met if fold(own) not in places]:
-        listed = ", ".join(others[:5])
-        warn(
-            f"Answers in column {name!r} match no step of its scale, so count as missing: {listed}."
-        )
+        message = f"Answers in column {name!r} match no step of its scale, so count as missing"
+        warn(f"{message}: {', '.join(others[:5])}.", shareable=f"{message}.")
     return np.array([*(places.get(fold(own), np.nan) for own in met), np.nan])[codes]

@@ -3,6 +3,7 @@
 import re
 from collections import defaultdict
 from collections.abc import Container
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,6 +22,7 @@ _NEAR_NINES = [n + d for n in _NINES for d in (-2, -1, 0.9, 0.99, 0.25)]
 _SIZES = [*_DIGITS, *_NEAR_NINES, 32767, 32768, 65535]
 CODES = np.array([-1, -7, -8, -9, 0, 9, *_SIZES, *(-size for size in _SIZES)], float)
 FILL = 1e30  # from here up are the fill values of NetCDF and of map files
+LEAST_FLAGRANT = 77  # a shorter code, such as 9 or -1, may well be a measurement
 
 CLASS_WORDS = {"label", "labels", "class", "cluster", "group", "target", "category", "species"}
 DATE_WORDS = {"date", "datum", "datetime", "timestamp", "dob", "born", "birthday", "day", "visit"}
@@ -71,23 +73,61 @@ def suspicions(
     return messages
 
 
+class Code(NamedTuple):
+    """A value, such as -999, that lies far from the rest of a column."""
+
+    column: int
+    place: str  # the value, its count and its column, in words
+    flagrant: bool  # True if it can hardly be a measurement
+
+
 def suspect_codes(values: np.ndarray, columns: tuple[str, ...] | None) -> list[str]:
-    """Return at most one warning about values, such as -999, far from the rest of a column."""
+    """Return at most one warning about the codes in a table."""
+    codes = _find_codes(values, columns)
+    return [f"{_about(codes)} and pass missing='em'."] if codes else []
+
+
+def refuse_codes(matrix: Matrix, kinds: list) -> None:
+    """Refuse a flagrant code in a column whose kind is to be inferred."""
+    counted = slice(None) if matrix.weights is None or matrix.weights.all() else matrix.weights > 0
+    codes = _find_codes(matrix.values[counted], matrix.columns)
+    if codes := [code for code in codes if code.flagrant and kinds[code.column] == "auto"]:
+        raise ValueError(
+            f"{_about(codes)}. If it is real, give that column's kind by name in kinds."
+        )
+
+
+def _about(codes: list[Code]) -> str:
+    return (
+        f"x has {_listed([code.place for code in codes])}, far from the other values. If that is a "
+        "code for a missing value, replace it with NaN"
+    )
+
+
+def _find_codes(values: np.ndarray, columns: tuple[str, ...] | None) -> list[Code]:
     sample = _rows(values, SCANNED_CELLS, len(values))
     if len(sample) < FEWEST_ROWS or sample.dtype.kind == "b":
         return []
     ends = np.array([np.fmin.reduce(sample), np.fmax.reduce(sample)], float)
-    places = []
+    codes = []
     for j in np.flatnonzero(_is_code(ends).any(0)).tolist():
-        for code, count in _codes_in(np.asarray(sample[:, j], float)):
+        for value, count in _codes_in(np.asarray(sample[:, j], float)):
+            whole = value % 1 == 0 and abs(value) < FILL
             amount = f"{'at least ' * (len(sample) < len(values))}{count:,} row{'s' * (count > 1)}"
-            places.append(f"{code} in {amount} of column {_name(j, columns)}")
-    if not places:
-        return []
-    return [
-        f"x has {_listed(places)}, far from the other values. If that is a code for a missing "
-        "value, replace it with NaN and pass missing='em'."
-    ]
+            place = f"{value:.{10 if whole else 7}g} in {amount} of column {_name(j, columns)}"
+            flagrant = abs(value) >= LEAST_FLAGRANT and (count > 1 or not 0 < value < FILL)
+            codes.append(Code(j, place, flagrant))
+    return codes
+
+
+def class_columns(matrix: Matrix) -> list[str]:
+    """Return at most one warning about categorical columns that are named as classes are."""
+    categories = matrix.categories
+    names = categories.names if categories else None
+    fitted = (names[j] for j in categories.categorical) if categories and names else ()
+    found = [repr(name) for name in fitted if CLASS_WORDS.intersection(_words(name)[-1:])]
+    advice = "If it holds the true classes, drop it from x."
+    return [f"Column {found[0]} looks like class labels. {advice}"] if found else []
 
 
 def _rows(values: np.ndarray, cells: int, most: int) -> np.ndarray:
@@ -106,7 +146,7 @@ def _is_code(values: np.ndarray) -> np.ndarray:
     return np.isin(values, np.append(CODES, single)) | (np.isfinite(values) & (abs(values) >= FILL))
 
 
-def _codes_in(column: np.ndarray) -> list[tuple[str, int]]:
+def _codes_in(column: np.ndarray) -> list[tuple[float, int]]:
     distinct, counts = np.unique(column[np.isfinite(column)], return_counts=True)
     coded = _is_code(distinct)
     coded[distinct == 0] &= distinct[~coded].min(initial=np.inf) >= 1 and (distinct % 1 != 0).any()
@@ -127,8 +167,7 @@ def _codes_in(column: np.ndarray) -> list[tuple[str, int]]:
         else:
             suspect = distance > (3 if count == 1 and abs(code) < 900 else 1 if count == 1 else 0.5)
         if suspect:
-            whole = code % 1 == 0 and abs(code) < FILL
-            found.append((f"{code:.10g}" if whole else f"{code:.7g}", count))
+            found.append((float(code), count))
     return found
 
 
@@ -297,4 +336,5 @@ def check_extreme_values(matrix: Matrix, columns: Columns, weights: np.ndarray |
     )
     if reach[j] > TOO_EXTREME:
         raise ValueError(f"{where} The others would be lost to rounding. Correct or remove it.")
-    warn(f"{where} Such an extreme value can blur the other clusters. Correct or remove it.")
+    effect = "Such an extreme value can blur the other clusters. Correct or remove it."
+    warn(f"{where} {effect}", shareable=f"x has a far outlier in {matrix.name(j)}. {effect}")

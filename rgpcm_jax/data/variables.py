@@ -1,6 +1,7 @@
 """Read columns that took no part in the fit: covariates, outcomes, and others to describe."""
 
 from collections.abc import Container, Mapping, Sequence
+from hashlib import sha256
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -60,14 +61,23 @@ def _read(name: str | int, column: pd.Series) -> Variable | str:
     return why or Variable(name, np.where(codes < 0, np.nan, codes), tuple(levels))
 
 
-def check_rows(x: Any, argument: str, n: int, index: pd.Index | None) -> None:
+def fingerprint(index: pd.Index | str) -> str:
+    """Return a digest that tells whether two indexes are equal, and nothing of their entries."""
+    if isinstance(index, str):
+        return index
+    return sha256(pd.util.hash_pandas_object(index).to_numpy().tobytes()).hexdigest()
+
+
+def check_rows(x: Any, argument: str, n: int, index: pd.Index | str | None) -> None:
     """Check that `x` has the `n` fitted rows, and the same index if both have one."""
     if len(x) != n:
         raise ValueError(
             f"{argument} has {len(x):,} rows, but {n:,} were fitted. Give one for each fitted row, "
             "in the same order, with NaN where a value is missing."
         )
-    if index is not None and isinstance(x, pd.Series | pd.DataFrame) and not x.index.equals(index):
+    if index is None or not isinstance(x, pd.Series | pd.DataFrame):
+        return
+    if not x.index.equals(index) and fingerprint(x.index) != fingerprint(index):
         raise ValueError(
             f"{argument} has another index than the rows that were fitted, so its rows may not "
             f"match theirs. Pass {argument}.loc[x.index], or {argument}.set_axis(x.index) if the "

@@ -81,7 +81,9 @@ def preprocess_columns(matrix: Matrix, options: Options, keep_shared_unit: bool)
         shared = np.sqrt(np.mean((spreads / spreads.max()) ** 2)) * spreads.max()
         one = np.full_like(problem.columns.sd, shared)
         units, data = replace(problem.units, scale=one), problem.data
-        return replace(problem, units=units, data=replace(data, unit=one * units.size))
+        data = replace(data, unit=one * units.size)
+        unscaling = -float(problem.columns.observed @ np.log(one))
+        return replace(problem, units=units, data=data, unscaling=unscaling)
     return problem
 
 
@@ -98,6 +100,8 @@ def projected(wide: Problem, options: Options, g: int) -> Problem:
     scores, log_residual, squares = units.project(data.x)
     weights = data.frequencies()
     units = replace(units, projection=replace(projection, reach=float(squares[weights > 0].max())))
-    source = Source(wide.matrix, units, float(weights @ np.nan_to_num(log_residual)))
+    source = Source(
+        wide.matrix, units, float(weights @ np.nan_to_num(log_residual)) + wide.unscaling
+    )
     matrix = wide.matrix._replace(values=scores, columns=projection.names, weights=data.weights)
     return replace(preprocess(matrix, replace(options, scale=False)), source=source)

@@ -43,7 +43,11 @@ class Contest(NamedTuple):
 def contest_of(standings: Standings, found: np.ndarray) -> Contest:
     several = standings.candidates.g[found] > 1
     singles = found[~several]
-    return Contest(singles, standings.leading(singles, "bic")[:1], vote(standings, found[several]))
+    if standings.options.criterion == "bic":
+        ranked = standings.leading(found[several], "bic")
+    else:
+        ranked = vote(standings, found[several])
+    return Contest(singles, standings.leading(singles, "bic")[:1], ranked)
 
 
 def choose(standings: Standings, contest: Contest, cells: RealRows) -> Verdict:

@@ -11,6 +11,7 @@ from rgpcm_jax.api.many import select_many
 from rgpcm_jax.inference.agreement import adjusted_rand
 from rgpcm_jax.kernels.models import GPCM, RGPCM
 from rgpcm_jax.paper.published import BOUNDED, UNBOUNDED
+from rgpcm_jax.results.fit import Fit
 from rgpcm_jax.results.selection import Selection
 
 FAMILIES: dict[str, dict[str, Any]] = {
@@ -34,7 +35,19 @@ def settings(family: str, n_starts: int | None) -> dict[str, Any]:
     kind = FAMILIES[BOUNDED] | {"family": "t"} if family == OURS else FAMILIES[family]
     one = {"init": "kmeans", "n_starts": 1, "schedule": "none"}
     starts = {"n_starts": n_starts} if n_starts else one
-    return {"criterion": "bic", "progress": False, **kind, **starts}
+    as_they_are = {"kinds": "continuous", "scale": False}
+    return {"criterion": "bic", "progress": False, **as_they_are, **kind, **starts}
+
+
+def standardised(x: pd.DataFrame) -> pd.DataFrame:
+    return (x - x.mean()) / x.std()
+
+
+def winner(selection: Selection) -> Fit:
+    """Return the fit with the best BIC. Unlike `best`, it may have a cluster of a few rows."""
+    bic = selection.table.bic
+    row = selection.table[bic <= bic.min() + 1e-9 * (1 + abs(bic.min()))].iloc[0]
+    return selection[row.model, row.n_components]
 
 
 def simulate(
@@ -52,10 +65,10 @@ def simulate(
             "data": name,
             "family": family,
             "replicate": k,
-            "model": results[k].best.model,
-            "G": results[k].best.n_components,
+            "model": winner(results[k]).model,
+            "G": winner(results[k]).n_components,
             # Noise rows belong to no cluster, so they do not count towards the ARI.
-            "ari": adjusted_rand(truth.where(truth >= 0), results[k].best.labels),
+            "ari": adjusted_rand(truth.where(truth >= 0), winner(results[k]).labels),
         }
         for k, truth in enumerate(classes)
         for family, results in fits.items()

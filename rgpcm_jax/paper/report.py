@@ -11,11 +11,11 @@ import pandas as pd
 from rgpcm_jax.api.calls import select
 from rgpcm_jax.api.study import convergence_study
 from rgpcm_jax.data.options import STUDY_MODELS
-from rgpcm_jax.files import check_destination, replacing
+from rgpcm_jax.files import OwnKind, check_destination, replacing
 from rgpcm_jax.inference.agreement import adjusted_rand, classification_table
 from rgpcm_jax.kernels.paper import REGIMES
 from rgpcm_jax.paper import experiments, published
-from rgpcm_jax.paper.experiments import FAMILIES, MANY_STARTS, ONE_START, REAL, SIMULATED
+from rgpcm_jax.paper.experiments import FAMILIES, MANY_STARTS, ONE_START, REAL, SIMULATED, winner
 from rgpcm_jax.paper.published import BOUNDED, WINNERS
 from rgpcm_jax.results.page import Page
 from rgpcm_jax.results.selection import Selection
@@ -24,6 +24,9 @@ PAPER = "Constrained Optimization for a Subset of the Gaussian Parsimonious Clus
 SIMULATION_TABLES = {"heavy tails": "simulation1", "Gaussian with noise": "simulation2"}
 
 Selections = dict[tuple[str, str], Selection]  # by family of models and kind of start
+
+TITLE = "The rGPCM paper, reproduced"
+PAGE = OwnKind("a page of this command", lambda path: TITLE.encode() in path.read_bytes())
 
 
 class PaperPage(Page):
@@ -35,7 +38,7 @@ class PaperPage(Page):
             raise ValueError(f"--output must be a folder, but {folder} is a file.")
         folder.mkdir(parents=True, exist_ok=True)
         self.path, self.files = folder / "index.html", dict[str, pd.DataFrame]()
-        check_destination(self.path)
+        check_destination(self.path, PAGE)
 
     def data(self, name: str, table: pd.DataFrame) -> None:
         name = name.lower().replace(" ", "_") + ".csv"
@@ -47,7 +50,7 @@ def write_report(
     folder: Path, n_starts: int, replicates: int, seed: int, announce: Callable[[str], None]
 ) -> tuple[Path, pd.DataFrame]:
     """Write the report. Return its path, and the table of the best models on wine and crabs."""
-    page = PaperPage("The rGPCM paper, reproduced", folder)
+    page = PaperPage(TITLE, folder)
     steps, total = count(1), (2 * len(FAMILIES) + 1) * len(REAL) + len(SIMULATED)
 
     def step(text: str) -> None:
@@ -75,7 +78,7 @@ def write_report(
     for name, table in page.files.items():
         with replacing(folder / name) as draft:
             table.to_csv(draft, index=False, lineterminator="\n")
-    page.write(page.path)
+    page.write(page.path, PAGE)
     return page.path, winners
 
 
@@ -84,17 +87,18 @@ def _real_data(
 ) -> pd.DataFrame:
     load, components = REAL[name]
     x, classes = load()
+    x = experiments.standardised(x)
     selections = {}
     for family in FAMILIES:
         for starts, number in ((ONE_START, None), (MANY_STARTS, n_starts)):
             step(f"{name}: {family} models, {starts}")
             options = experiments.settings(family, number)
-            selections[family, starts] = select(x, components, scale=True, seed=seed, **options)
+            selections[family, starts] = select(x, components, seed=seed, **options)
 
     page.heading(f"{name.capitalize()}, standardised")
     rows = []
     for (family, starts), selection in selections.items():
-        best, paper = selection.best, WINNERS[name, family]
+        best, paper = winner(selection), WINNERS[name, family]
         rows.append(
             {
                 "data": name,
@@ -120,7 +124,7 @@ def _real_data(
     _bic_tables(page, name, x, selections, name)
     page.figure(selections[BOUNDED, MANY_STARTS].plot())
     _classifications(page, name, classes, selections)
-    page.figure(selections[BOUNDED, ONE_START].best.plot())
+    page.figure(winner(selections[BOUNDED, ONE_START]).plot())
     return winners
 
 
@@ -155,8 +159,8 @@ def _classifications(
     page.heading("Classification tables", 3)
     parts = []
     for (family, starts), selection in selections.items():
-        table = classification_table(classes, selection.best.labels)
-        page.table(f"{family}, {starts}: {selection.best.model}", table)
+        table = classification_table(classes, winner(selection).labels)
+        page.table(f"{family}, {starts}: {winner(selection).model}", table)
         cells = table.stack().rename("count").reset_index()
         parts.append(cells.assign(family=family, starts=starts))
     for family in FAMILIES:
@@ -168,7 +172,7 @@ def _classifications(
 
 def _convergence(page: PaperPage, name: str, n_starts: int, seed: int) -> None:
     x, options = REAL[name][0]()[0], {"n_starts": n_starts, "seed": seed, "progress": False}
-    study = convergence_study(x, models=STUDY_MODELS, scale=True, **options)
+    study = convergence_study(experiments.standardised(x), models=STUDY_MODELS, **options)
     paper = published.published_convergence().query("data == @name").drop(columns="data")
     ours = study.table.rename(columns={"n_components": "G"})
     both = ours.merge(paper, "left", ["model", "G", "regime"], suffixes=("", "_published"))
@@ -225,7 +229,7 @@ def _simulation(page: PaperPage, name: str, replicates: int, seed: int) -> None:
     _bic_tables(page, name, generator(0)[0], selections, SIMULATION_TABLES.get(name))
     _classifications(page, name, classes, selections)
     for family, selection in first.items():
-        figure = selection.best.plot()
+        figure = winner(selection).plot()
         figure.suptitle(f"{family}: {figure.get_suptitle()}")
         page.figure(figure)
 

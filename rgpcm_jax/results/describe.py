@@ -9,6 +9,11 @@ from rgpcm_jax.results.record import Record
 from rgpcm_jax.results.summary import Part, listed
 from rgpcm_jax.results.text import shortened
 
+STANDARDISED = (
+    "This model was saved by an earlier release. If it was fitted with scale=True or by discover, "
+    "these figures are those of the standardised columns."
+)
+
 
 def answer(record: Record) -> list[Part]:
     return [*what_was_fitted(record), *clusters.summary(record), *certainty(record)]
@@ -41,6 +46,8 @@ def what_was_fitted(record: Record) -> list[str]:
             "other directions the clusters are alike."
         )
     parts += _kinds(record)
+    if any(column("missing")[-1] > 1e-9 for column in record.profile or ()):
+        parts.append("Missing cells were taken as missing at random.")
     if nu is not None:
         parts.append(f"The clusters are t, with {nu:.3g} degrees of freedom.")
     if units.power is not None:
@@ -106,20 +113,10 @@ def diagnostics(record: Record) -> list[Part]:
         "",
         f"Log-likelihood {record.loglik:.2f} with {count(record.n_parameters, 'parameter')}. "
         f"BIC {record.criterion('bic'):.2f}, ICL {record.icl:.2f}.",
-        *_unscaling(record),
+        *[STANDARDISED] * record.standardised_loglik,
         f"{state} {count(len(record.trace), 'iteration')}.",
         _starts(record),
         *_bounds(record.projected),
-    ]
-
-
-def _unscaling(record: Record) -> list[str]:
-    if not record.unscaling:
-        return []
-    return [
-        "These figures are of the standardised columns. In the original units, which score_samples "
-        f"and mclust use, add {record.unscaling:.2f} to the log-likelihood and "
-        f"{-2 * record.unscaling:.2f} to each criterion."
     ]
 
 
@@ -140,9 +137,8 @@ def _starts(record: Record) -> str:
     others = ", ".join(f"{n} {name}" for name, n in failed.items())
     rest = f" ({others})" if others else ""
     text = f"{reached} of {count(independent, 'independent start')} reached this optimum{rest}."
-    if not reached:
-        text += " It came from moving components, or from another fit's clusters."
-    return text
+    origin = "The fit came from moving components, or from another fit's clusters."
+    return " ".join([text] * bool(independent) + [origin] * (not reached))
 
 
 def _bounds(record: Record) -> list[str]:

@@ -12,6 +12,14 @@ from rgpcm_jax.results.fit import Fit
 from rgpcm_jax.results.selection import Fits, Selection
 from rgpcm_jax.results.summary import Part
 from rgpcm_jax.search.candidates import Key
+from rgpcm_jax.search.small import least_rows
+
+
+def _has_tiny_cluster(fit: Fit, fewest: int) -> bool:
+    if fit._rows("discover").known is not None:  # a known class may be of any size
+        return bool(fit._empty_clusters)
+    sizes = fit.clusters.rows
+    return bool(sizes.min() < least_rows(sizes.sum(), fewest))
 
 
 class Discovery(Selection):
@@ -22,13 +30,15 @@ class Discovery(Selection):
             is None unless a simulation decided between one cluster and several.
     """
 
-    def __init__(self, fits: Fits, finalists: list[Key], verdict: Verdict) -> None:
-        """Choose as `best` the first of the `finalists` that has a fit and no empty cluster."""
-        super().__init__(fits, "icl")
-        places = {fits.keys[k]: k for k in self._ranked("icl")}
+    def __init__(self, fits: Fits, finalists: list[Key], verdict: Verdict, criterion: str) -> None:
+        """Choose as `best` the first of the `finalists` that has a fit and no tiny cluster."""
+        super().__init__(fits, criterion)
+        places = {fits.keys[k]: k for k in self._ranked(criterion)}
         self._finalists = tuple(fits.fit(places[key]) for key in finalists if key in places)
         suited = (fit for fit in self._rivals() if (fit.n_components > 1) == verdict.several)
-        self.best = next((fit for fit in suited if not fit._empty_clusters), next(self._rivals()))
+        fewest = min(key[1] for key in fits.keys)
+        sound = (fit for fit in chain(suited, self._rivals()) if not _has_tiny_cluster(fit, fewest))
+        self.best = next(sound, next(self._rivals()))
         self.p_value, self._reason = verdict.p_value, verdict.reason
         if (self.best.n_components > 1) != verdict.several:
             self._reason += " But no such fit could be made to all the rows."
@@ -54,19 +64,20 @@ class Discovery(Selection):
 
     def _choice(self) -> list[Part]:
         reasons, others = [self._reason], self.alternatives[1:]
-        if self.best.n_components > 1:
+        if self.best.n_components > 1 and self.criterion == "icl":
             reasons.append(
                 "Of the fits that lead by ICL, this is the one whose clusters agree best with the "
                 "others'."
             )
-        elif others and others[0].n_components > 1:
+        elif self.best.n_components == 1 and others and others[0].n_components > 1:
             clusters = count(others[0].n_components, "cluster")
             reasons.append(f"A split into {clusters} is the first alternative below.")
         parts = [" ".join(reasons).strip()]
         if others:
             parts.append(
-                "The next best partitions that really differ are these. A lower ICL is better, and "
-                "a difference of a few tens leaves room for doubt."
+                "The next best partitions that really differ are these. A lower "
+                f"{self.criterion.upper()} is better, and a difference of a few tens leaves room "
+                "for doubt."
             )
         return [*parts, self._leaders(self.alternatives), *self._remarks()]
 

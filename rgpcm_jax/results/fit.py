@@ -33,6 +33,7 @@ from rgpcm_jax.results.record import History, Record, Training
 from rgpcm_jax.results.relations import Comparison, Regression
 from rgpcm_jax.results.rows import FittedRows, Stability, observe_columns
 from rgpcm_jax.results.summary import Part, Reported
+from rgpcm_jax.search.small import LEAST_ROWS
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -45,18 +46,19 @@ Value = TypeVar("Value")
 class Fit(Reported):
     """One fitted mixture, from `fit`, `select`, `discover` or `load`.
 
-    Parameters and `bounds` describe (x − center) / scale, after the transform if there is one.
-    Methods take and give the original units.
+    Results and methods are in the original units. Only `params`, `eigenvalues`, `eigenvectors`
+    and `bounds` are in the fitted `units`.
 
     Attributes:
         model, n_components, columns: The covariance structure, G, and the columns' names or None.
         weights, noise_weight: The components' shares. Together they sum to 1.
-        means, eigenvalues: Each (G, p), for the p Gaussian or t columns. For an ordinal or
-            censored column they describe latent scores. `profile` has the observed statistics.
-        center, scale: Each (p,): 0 and 1 unless the columns were standardised.
-        bounds: The limits that the eigenvalues were kept within.
-        loglik, n_parameters, bic, aic: Lower is better for the criteria. With `scale=True` they are
-            of the standardised columns, and the summary gives the constant that converts them.
+        means: (G, p), for the p Gaussian or t columns. Under powers, each is the centre transformed
+            back. For an ordinal or censored column they describe latent scores. `profile` has the
+            observed statistics.
+        eigenvalues, bounds: The (G, p) variances along the components' axes, and their limits.
+        units: Has the (p,) `center` and `scale`, which are 0 and 1 unless the columns were
+            standardised. Fitted values are (x − center) / scale, after any transform.
+        loglik, n_parameters, bic, aic: Lower is better for the criteria.
         loglik_trace, n_iter, converged: The progress of the best start. An iteration is an E-step.
     """
 
@@ -69,8 +71,10 @@ class Fit(Reported):
         if (categories := record.categories) is not None:
             self.columns = categories.names and tuple(map(str, self.kinds))
         self.weights, self.noise_weight = record.weights, record.noise_weight or 0.0
-        self.means, self.eigenvalues = gaussian.means, gaussian.eigenvalues
-        self.center, self.scale, self.bounds = units.center, units.scale, record.bounds
+        self.means = units.to_original(gaussian.means)
+        self.eigenvalues = gaussian.eigenvalues
+        self.units = units
+        self.bounds = record.bounds
         if (proj := units.projection) is not None and len(proj.names) < len(units.center):
             self.bounds = min(record.bounds[0], proj.residual_variance), record.bounds[1]
         self.loglik, self.loglik_trace = record.loglik, record.trace[:, 0]
@@ -161,7 +165,7 @@ class Fit(Reported):
 
     @cached_property
     def eigenvectors(self) -> np.ndarray:
-        """The (G, p, p) eigenvectors of the covariances, with a column for each eigenvalue."""
+        """The (G, p, p) eigenvectors in fitted units, with a column for each eigenvalue."""
         g, p = self.means.shape
         require(32 * g * p * p, "Forming the eigenvectors", "Use `eigenvalues`, or fewer columns.")
         axes = self._record.numbers[0].axes
@@ -169,8 +173,15 @@ class Fit(Reported):
 
     @cached_property
     def covariances(self) -> np.ndarray:
-        """The (G, p, p) covariance matrices, or the scale matrices of t components."""
-        product = self.eigenvectors * self.eigenvalues[:, None] @ self.eigenvectors.mT
+        """The (G, p, p) covariance matrices, or the scale matrices of t components.
+
+        Under powers, they are converted by the slope of the transform at each centre.
+        """
+        slopes = np.broadcast_to(self.units.scale, self.means.shape)
+        if self.units.power is not None:
+            slopes = slopes * np.exp(-self.units.power.log_slopes(self.means))
+        axes = slopes[:, :, None] * self.eigenvectors
+        product = axes * self.eigenvalues[:, None] @ axes.mT
         return (product + product.mT) / 2
 
     @cached_property
@@ -354,7 +365,7 @@ class Fit(Reported):
         outcomes: ArrayLike | None = None,
     ) -> None:
         """Write a self-contained HTML report, with the results of any `regress` and `compare`."""
-        check_destination(path)
+        check_destination(path, html_report.REPORT)
         html_report.write(path, self._completed(), *self._sections(covariates, outcomes))
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -426,7 +437,10 @@ class Fit(Reported):
         fields: dict[str, Any] = {"dependent": checks.dependent_pairs(rows), "profile": None}
         with suppress(UnavailableError):
             fields["profile"] = self._profile(rows.training)
-            fields["unscaling"] = rows.unscaling(self._record)
+            if self.noise and self._tally[1][-1, 0] < LEAST_ROWS:
+                fields["profile"] = tuple(
+                    own.without(self.n_components) for own in fields["profile"]
+                )
         return fields
 
     def _profile(self, rows: Training) -> tuple[Observed, ...]:
@@ -451,8 +465,8 @@ class Fit(Reported):
         if described and rows is not None and record.profile:
             matrix = rows.matrix._replace(values=rows.numbers)
             densities = self._mixture.filled_log_density(matrix, count_missing(matrix, True, ""))
-            least = float(densities[self._fitted("save").weights > 0].min())
-            record = replace(record, least_log_density=least if np.isfinite(least) else None)
+            densities = densities[self._fitted("save").weights > 0]
+            record = replace(record, least_log_density=_just_below(densities))
         return Fit(record, None, self._history)
 
     @cached_property
@@ -513,6 +527,14 @@ class Fit(Reported):
         rows, max_missing = self._mixture.read(x)
         self._mixture.warn_of_far_rows(rows)
         return self._mixture.score(rows, max_missing)
+
+
+def _just_below(values: np.ndarray) -> float | None:
+    """Round the least value away from the median, since it would give away that row's cells."""
+    gap = max(np.median(values) - values.min(), 1e-9)
+    if not np.isfinite(gap):
+        return None
+    return float(np.median(values) - 2 ** (np.ceil(16 * np.log2(gap)) / 16))
 
 
 def load(path: str | os.PathLike[str], *, distributions: Iterable[Distribution] = ()) -> Fit:

@@ -2,12 +2,14 @@
 
 import os
 from collections.abc import Callable, Iterable
+from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from rgpcm_jax import __version__
 from rgpcm_jax.errors import count
+from rgpcm_jax.files import OwnKind
 from rgpcm_jax.results import clusters, describe
 from rgpcm_jax.results.clusters import figures, name_of, percentages
 from rgpcm_jax.results.profile import Observed
@@ -22,6 +24,16 @@ if TYPE_CHECKING:
 MOST_COLUMNS, MOST_PANELS = 200, 12
 # By convention, classes are well separated above this entropy.
 DISTINCT = 0.8
+SIGNATURE = "This report was written by rgpcm-jax"
+
+
+def _is_report(path: Path) -> bool:
+    with path.open("rb") as file:
+        file.seek(max(0, path.stat().st_size - 200))
+        return SIGNATURE.encode() in file.read()
+
+
+REPORT = OwnKind("one of our reports", _is_report)
 
 
 class Section(NamedTuple):
@@ -59,8 +71,8 @@ def write(
     page.add([method, *model, *describe.diagnostics(record)[1:]])
     seed = "" if record.seed is None else f" with seed {record.seed}"
     call = [f"The call was {record.call}{seed}."] * bool(record.call)
-    page.add([*call, f"This report was written by rgpcm-jax {__version__}."])
-    page.write(path)
+    page.add([*call, f"{SIGNATURE} {__version__}."])
+    page.write(path, REPORT)
 
 
 def _finding(record: Record, columns: list[Observed]) -> list[str]:

@@ -11,7 +11,7 @@ import matplotlib.pyplot as plt
 import pandas as pd
 from matplotlib.figure import Figure
 
-from rgpcm_jax.files import replacing
+from rgpcm_jax.files import OwnKind, replacing
 from rgpcm_jax.results.summary import Part
 from rgpcm_jax.results.text import printable
 
@@ -115,8 +115,8 @@ class Page:
             f'src="data:image/png;base64,{encoded}"></div>'
         )
 
-    def write(self, path: str | os.PathLike[str]) -> None:
-        with replacing(path) as draft:
+    def write(self, path: str | os.PathLike[str], kind: OwnKind) -> None:
+        with replacing(path, kind) as draft:
             draft.write_text("\n".join([*self.parts, "</body></html>\n"]), encoding="utf-8")
 
 

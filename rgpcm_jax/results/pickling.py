@@ -6,8 +6,12 @@ It is all arrays and plain values, so that it does not depend on the classes of 
 from dataclasses import fields, replace
 from typing import Any
 
+import pandas as pd
+
 from rgpcm_jax.data.options import Options
+from rgpcm_jax.data.variables import fingerprint
 from rgpcm_jax.errors import Log
+from rgpcm_jax.results.earlier_units import FIRST_IN_ORIGINAL_UNITS, in_original_units
 from rgpcm_jax.results.record import History, Record, Training
 from rgpcm_jax.results.storage import VERSION
 
@@ -37,14 +41,21 @@ def parts_of(state: State) -> tuple[Record, Training | None, History | None]:
     record = Record.from_saved(state["members"], state["distributions"], state["model"])
     record = replace(record, units=replace(record.units, **state["working_units"]))
     rows, history = state["rows"], state["history"]
-    return record, rows and _training(rows), history and History(**history)
+    rows, history = rows and _training(rows), history and History(**history)
+    if state["format_version"] >= FIRST_IN_ORIGINAL_UNITS:
+        return record, rows, history
+    converted = in_original_units(record, state["members"].get("unscaling"), rows)
+    if history is not None:
+        history = history._replace(offset=history.offset + converted.loglik - record.loglik)
+    return converted, rows, history
 
 
 def _plain_rows(training: Training) -> State:
     rows = training._asdict()
     if (options := training.options) is not None:
         rows["options"] = {field.name: getattr(options, field.name) for field in fields(Options)}
-        rows["options"]["missing"] = str(options.missing)  # which may be a `Default`
+    if isinstance(training.frame_index, pd.Index):  # which may hold names
+        rows["frame_index"] = fingerprint(training.frame_index)
     if training.log is not None:
         rows["log"] = training.log._asdict()
     return rows

@@ -43,6 +43,11 @@ class Observed(NamedTuple):
         spreads = np.where(spreads > 0, spreads, np.inf)
         return np.nan_to_num((values[:, :-1] - values[:, -1:]) / spreads[:, None])
 
+    def without(self, label: int) -> "Observed":
+        """Blank the statistics of a label, whose few rows they would give away."""
+        hidden = np.arange(self.values.shape[1]) == label
+        return self._replace(values=np.where(hidden, np.nan, self.values))
+
     def separation(self, sizes: np.ndarray) -> float:
         """Return the between-cluster share of the column's variance, averaged over any levels."""
         between, overall = self.differences**2 @ sizes / sizes.sum(), self.shares[:, -1]

@@ -31,7 +31,7 @@ SAME_LOGLIK = 0.01
 
 @dataclass(frozen=True, eq=False)
 class Record(FittedBlocks):
-    """Parameters and diagnostics in fitted units. docs/architecture.md describes each field."""
+    """Parameters in fitted units, and diagnostics. docs/architecture.md describes each field."""
 
     scales: dict[str | int, tuple] | None = None  # the levels of worded ratings, which count from 1
     n_unused: int = 0  # the number of parameters left unused by columns that were set aside
@@ -58,7 +58,7 @@ class Record(FittedBlocks):
     dependent: np.ndarray | None = None  # (pairs, 2) columns that are far from independent
     profile: tuple[Observed, ...] | None = None  # for each of `labels`
     least_log_density: float | None = None  # of a fitted row, with any missing cells filled
-    unscaling: float | None = None  # added to log L, gives it in the original units
+    standardised_loglik: bool = False  # True if an old file's log L could not be converted
     call: str = ""
     seed: int | None = None
     notes: list[str] = field(default_factory=list)  # the call's warnings
@@ -142,19 +142,22 @@ class Record(FittedBlocks):
 
     def in_columns(self, source: Source) -> "Record":
         """Convert a record of principal scores to one of the original columns."""
-        (matrix, units, gain), k = source, len(self.units.center)
-        new = replace(
-            self,
-            units=units,
-            columns=matrix.columns,
-            relevance=None,
-            loglik=self.loglik + gain,
-            trace=self.trace + np.array([gain, 0, 0]),
-            starts=self.starts | {"loglik": np.add(self.starts["loglik"], gain)},
-        )
+        k = len(self.units.center)
+        new = replace(self, units=source.units, columns=source.matrix.columns, relevance=None)
         if self.relevance is None:
             return new
         return replace(new, relevance=np.append(new.gains, self.relevance[k:]))
+
+    def with_loglik_raised(self, gain: float) -> "Record":
+        """Add a constant to every log-likelihood, as a change of units does."""
+        return replace(
+            self,
+            loglik=self.loglik + gain,
+            icl=None if self.icl is None else self.icl - 2 * gain,
+            trace=self.trace + np.array([gain, 0, 0]),
+            starts=self.starts | {"loglik": np.add(self.starts.get("loglik", []), gain)},
+            cv=None if self.cv is None else self.cv + np.array([0, gain]),
+        )
 
     def reordered(self, order: np.ndarray) -> "Record":
         """Return a record whose component i is this record's component `order[i]`."""
@@ -258,7 +261,7 @@ class Training(NamedTuple):
     max_missing: int
     options: Options | None = None  # of the call, with each device as its platform and number
     codes: np.ndarray | None = None
-    frame_index: pd.Index | None = None
+    frame_index: pd.Index | str | None = None  # a pickle keeps only its `fingerprint`
     wide: np.ndarray | None = None  # under `n_axes`, the original numeric columns
     log: Log | None = None
 

@@ -84,19 +84,6 @@ class FittedRows:
             found.append(observe(variable, self.labels, weights, size, kind == "ordinal"))
         return _in_words(found, record)
 
-    def unscaling(self, record: Record) -> float | None:
-        """Return the constant that converts log L from standardised to original units."""
-        rows, units = self.training, record.units
-        options = rows.options
-        if options is None or (units.scale == 1).all() or (units.power and not options.scale):
-            return None
-        counted = self.weights > 0
-        shift = self.weights[counted] @ units.log_jacobian(rows.numbers, True)[counted]
-        if units.power is not None:  # `record.loglik` is then of the untransformed columns
-            densities = np.concatenate([part.log_density for part in self.scores()])
-            shift += self.weights[counted] @ densities[counted] - record.loglik
-        return float(shift)
-
     def observe(self, x: object, record: Record) -> tuple[Observed, ...]:
         check_rows(x, "x", self.n, self.training.frame_index)
         return observe_columns(x, self.labels, self.counts, record)

@@ -21,6 +21,7 @@ from rgpcm_jax.results.fit import Fit
 from rgpcm_jax.results.html_report import Section
 from rgpcm_jax.results.summary import Part, Reported, as_text
 from rgpcm_jax.search.candidates import Key
+from rgpcm_jax.search.small import LEAST_ROWS
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -98,6 +99,13 @@ class Fits:
         return self.keys, self.results, self.figures["n_parameters"], self.figures["n_starts"]
 
 
+def _in_order(values: np.ndarray) -> list[int]:
+    """Rank the values that are not NaN. Of models equal but for rounding, the first wins."""
+    least = np.fmin.reduce(values)
+    order = np.argsort(np.maximum(values, least + 1e-9 * (1 + abs(least))), kind="stable")
+    return order[: np.count_nonzero(~np.isnan(values))].tolist()
+
+
 class Selection(Reported):
     """The result of `select` or `discover`. `selection[3]` or `["VE", 3]` is the best such fit.
 
@@ -105,8 +113,11 @@ class Selection(Reported):
         criterion: The name of the criterion that ranks the fits.
     """
 
+    _refused: tuple[int, ...] = ()  # the cells whose fits have too small a cluster to win
+
     def __init__(self, fits: Fits, criterion: str) -> None:
         self.criterion, self._fits = criterion, fits
+        self._refused = tuple(np.flatnonzero(fits.figures.get("refused", ())).tolist())
 
     @cached_property
     def best(self) -> Fit:
@@ -131,7 +142,7 @@ class Selection(Reported):
             if len(chosen) == ALTERNATIVES:
                 break
             indices = (agreement(fit.labels, other.labels, weights) for other in chosen)
-            if not any(index > SAME_PARTITION for index in indices):
+            if fit._record.identified and not any(index > SAME_PARTITION for index in indices):
                 chosen.append(fit)
         return chosen
 
@@ -206,7 +217,7 @@ class Selection(Reported):
         outcomes: ArrayLike | None = None,
     ) -> None:
         """Write the report of `best`, with the alternatives and the enumeration."""
-        check_destination(path)
+        check_destination(path, html_report.REPORT)
         self._write_report(path, covariates, outcomes)
 
     def _write_report(
@@ -249,11 +260,12 @@ class Selection(Reported):
         return Selection(Fits.of(keys, results, *counts), self.criterion)
 
     def _ranked(self, criterion: str) -> list[int]:
-        """Rank the cells that have a fit. Of models equal but for rounding, the first wins."""
+        """Rank the cells that have a fit, with the refused ones last."""
         values = self._fits.figures[criterion]
-        least = np.fmin.reduce(values)
-        order = np.argsort(np.maximum(values, least + 1e-9 * (1 + abs(least))), kind="stable")
-        return order[: np.count_nonzero(~np.isnan(values))].tolist()
+        refused = np.isin(np.arange(len(values)), self._refused)
+        return _in_order(np.where(refused, np.nan, values)) + _in_order(
+            np.where(refused, values, np.nan)
+        )
 
     @property
     def _best_key(self) -> Key:
@@ -309,6 +321,11 @@ class Selection(Reported):
         ]
         if (by_bic := self._fits.fit(self._ranked("bic")[0])) is not best:
             parts.append(f"BIC prefers {by_bic.model} with G={by_bic.n_components}.")
+        if self._refused and ranked[0] not in self._refused:
+            parts.append(
+                f"Fits with a cluster of under {LEAST_ROWS} rows were passed over: "
+                f"{len(self._refused)} of them. The table has their figures."
+            )
         if failed := len(self._tried) - len(ranked):
             parts.append(f"{failed} of {len(self._tried)} candidates failed from every start.")
         return parts + self._remarks()

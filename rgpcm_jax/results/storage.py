@@ -13,14 +13,28 @@ import numpy as np
 
 from rgpcm_jax import __version__
 from rgpcm_jax.errors import MissingFunctionsError, TooLargeError
-from rgpcm_jax.files import check_archive, replacing
+from rgpcm_jax.files import OwnKind, check_archive, replacing
 from rgpcm_jax.kernels.distribution import Distribution
+from rgpcm_jax.results.earlier_units import FIRST_IN_ORIGINAL_UNITS, in_original_units
 from rgpcm_jax.results.record import Record
 
-FORMAT, VERSION, HEADER = "rgpcm-jax model", 4, "header.json"
+FORMAT, VERSION, HEADER = "rgpcm-jax model", 5, "header.json"
 OPTIONAL = {"n_spared", "distributions", "n_hurdles", "binary", "named", "call", "notes"}
+OPTIONAL |= {"standardised_loglik"}
+LAST = "status", "reached"  # of the columns of `Fit.starts`
 # The header may take this many bytes, or this many times the size of the file if that is more.
 HEADER_BYTES, HEADER_GROWTH = 2**23, 100
+
+
+def _is_model(path: Path) -> bool:
+    try:
+        with zipfile.ZipFile(path) as archive:
+            return _header(archive, path.stat().st_size).get("format") == FORMAT
+    except Exception:  # as in `read`
+        return False
+
+
+MODEL = OwnKind("a saved model", _is_model)
 
 
 def write(record: Record, path: str | os.PathLike[str]) -> None:
@@ -33,7 +47,10 @@ def write(record: Record, path: str | os.PathLike[str]) -> None:
     arrays = {name: value for name, value in members.items() if isinstance(value, np.ndarray)}
     content = {name: members[name] for name in members if name not in arrays}
     header = {"format": FORMAT, "format_version": VERSION, "written_by": __version__, **content}
-    with replacing(path) as draft, zipfile.ZipFile(draft, "w", zipfile.ZIP_DEFLATED) as archive:
+    with (
+        replacing(path, MODEL) as draft,
+        zipfile.ZipFile(draft, "w", zipfile.ZIP_DEFLATED) as archive,
+    ):
         archive.writestr(HEADER, json.dumps(header, indent=1, allow_nan=False))
         for name, array in arrays.items():
             with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
@@ -98,7 +115,7 @@ def _record(header: dict[str, Any], archive: zipfile.ZipFile, given: list[Distri
     check_members(members)
     starts = members["starts"] | {name: members[f"start_{name}"] for name in ("loglik", "n_iter")}
     members |= {
-        "starts": starts | {"status": starts.pop("status")},
+        "starts": starts | {name: starts.pop(name) for name in LAST if name in starts},
         "fixed": tuple(members.get("fixed", ())),
         "bounds": tuple(map(float, members["bounds"])),
         "columns": members["columns"] and tuple(members["columns"]),
@@ -108,6 +125,8 @@ def _record(header: dict[str, Any], archive: zipfile.ZipFile, given: list[Distri
     if lacking := expected - members.keys() - OPTIONAL:
         raise ValueError(f"it lacks {min(lacking)}")
     check_record(record, members)
+    if header["format_version"] < FIRST_IN_ORIGINAL_UNITS:
+        return in_original_units(record, header.get("unscaling"))
     return record
 
 
@@ -116,7 +135,7 @@ Members = Mapping[str, Any]
 # The types allowed in the header. A member that a model does not use is null or absent.
 TYPES: dict[str, type | tuple[type, ...]] = {
     **dict.fromkeys(("model", "bounds_rule", "orientation", "call"), str),
-    **dict.fromkeys(("converged", "allows_gaps", "named"), bool),
+    **dict.fromkeys(("converged", "allows_gaps", "named", "standardised_loglik"), bool),
     **dict.fromkeys(("n_spared", "n_sampled", "n_covariance_parameters", "n_hurdles", "seed"), int),
     **dict.fromkeys(("columns", "names", "levels", "kinds", "classes", "fixed", "notes"), list),
     **dict.fromkeys(("loglik", "n_observations", "icl", "entropy", "noise_weight"), (int, float)),
@@ -134,6 +153,7 @@ POSITIVE = (
 FINITE = (
     *(*POSITIVE, "weights", "noise_weight", "means", "axes", "center", "power", "box"),
     *("noise_frame", "probabilities", "axes_origin", "axes_directions", "loglik", "icl"),
+    "unscaling",
 )
 
 

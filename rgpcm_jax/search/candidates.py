@@ -39,6 +39,7 @@ class Grid(NamedTuple):
     components: list[int]
     families: tuple[str, ...]
     grows: bool = False  # True if the search may try more components
+    chooses: bool = False  # True if the winner may not have a cluster of a few rows
 
     @property
     def cells(self) -> list[GridCell]:
@@ -75,6 +76,7 @@ class Candidates(Columnar):
     beta: np.ndarray  # the mean variance of the columns, in working units
     least_rows: np.ndarray  # above 0 if small components and components of outliers are refused
     strict_floor: np.ndarray  # only a component of many rows may go below this floor
+    refused: np.ndarray  # True if its fit may not win, because it has a cluster of a few rows
     cv: np.ndarray  # None, or floors in fitted units and their held-out log L
 
     def cell(self, k: int) -> GridCell:
@@ -134,6 +136,7 @@ def candidates_for(
         beta=np.where(variance > 0, variance / max(first.data.p, 1), 1 / first.units.size**2),
         least_rows=np.zeros(count),
         strict_floor=np.zeros(count),
+        refused=np.zeros(count, bool),
         cv=objects(None, count),
     )
 

@@ -20,13 +20,12 @@ from rgpcm_jax.search.race import Race, Round, race, warm_starts
 from rgpcm_jax.search.runner import Runner
 from rgpcm_jax.search.search import Memberships
 from rgpcm_jax.search.select import best_versions, refine
+from rgpcm_jax.search.small import least_rows
 from rgpcm_jax.search.standings import Standings
 
 Ids = np.ndarray
 Found = tuple[Standings, Ids]  # the new standings, and the candidates that a stage has fitted
 
-# A group of fewer rows than this counts as outliers, not as a cluster.
-LEAST_ROWS = 5
 # The vote needs many good partitions rather than the single best optimum, so these races are short.
 SHORT = Race(
     (Round(72, 1), Round(16, 3), Round(16, n_warm=1), Round(3, 4, n_moves=2)), 4e-5, complete=False
@@ -52,15 +51,14 @@ def _candidates(
     """Make candidates of the Gaussian models that could win, and of single t clusters."""
     (problem,) = problems
     n = problem.data.total_weight
-    # A number of clusters that was asked for must be met, however small the clusters are.
-    least_rows = min(LEAST_ROWS, n / fewest / 2)
+    least = least_rows(n, fewest)
     cells = [
         (model, g, family)
         for model, g, family in cells
         if model.orientation != "common" and (family == "gaussian" or g == 1)
-        if (g == fewest or g * least_rows <= n) and _can_win(problem, model, g)
+        if (g == fewest or g * least <= n) and _can_win(problem, model, g)
     ]
-    return candidates_for(problems, cells, sample).changed(least_rows=least_rows)
+    return candidates_for(problems, cells, sample).changed(least_rows=least)
 
 
 def explore_forms(runner: Runner, standings: Standings, grid: Grid) -> Found:
@@ -136,8 +134,22 @@ def _t_for_outliers(runner: Runner, standings: Standings, splits: Ids, raw: Prob
 
 
 def _t_for_leaders(runner: Runner, standings: Standings, splits: Ids, raw: Problem) -> Found:
-    cells = _cells_of(standings, _best_of_each_size(standings, splits), "t")
-    return _warm_started(runner, standings, cells, raw)
+    """Try t components up to the leader's G, and beyond for as long as the last of them leads.
+
+    A Gaussian that outliers have widened can cover several clusters.
+    """
+    g, found = standings.candidates.g, splits[:0]
+    olds = _best_of_each_size(standings, splits)
+    while len(olds):
+        standings, new = _warm_started(runner, standings, _cells_of(standings, olds, "t"), raw)
+        if len(found):  # the Gaussians' partitions are then too distorted to be the only starts
+            standings = search.draw(runner, standings, new, 3, SHORT.tolerance)
+            standings = search.finish(runner, standings, new, SHORT.tolerance)
+        found = np.append(found, new)
+        leader, top = standings.leading(np.append(splits, found), "bic")[0], g[olds].max()
+        goes_on = leader in new and standings.candidates.g[leader] == top
+        olds = standings.leading(splits[(g[splits] == top + 1) & goes_on], "bic")[:1]
+    return standings, found
 
 
 def _common_axes(runner: Runner, standings: Standings, splits: Ids, raw: Problem) -> Found:

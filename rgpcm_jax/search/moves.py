@@ -95,6 +95,32 @@ def resize(
     return search.warm_start(runner, standings, ids, memberships, tolerance)
 
 
+def remove(
+    runner: Runner,
+    standings: Standings,
+    ids: np.ndarray,
+    sources: np.ndarray,
+    removed: np.ndarray,
+    tolerance: float,
+) -> Standings:
+    """Start each candidate from its source's best fit, less the `removed` (ids, G) components."""
+    candidates = standings.candidates
+    if not (len(ids) and standings.options.mixes_starts):
+        return standings
+
+    def memberships(index: np.ndarray) -> Memberships:
+        prices = prices_of(standings, sources[index], 0)
+        going = removed[index, : prices.costs.shape[1]]
+        # Small components may be each other's heirs, so the dearest one takes any rows left over.
+        dearest = np.where(going | np.isinf(prices.costs), -np.inf, prices.costs).argmax(1)
+        prices = prices._replace(partners=np.broadcast_to(dearest[:, None], going.shape))
+        moves = Moves(np.arange(len(index)), going, np.zeros_like(going))
+        labels = labels_after(prices, moves, candidates.g[sources[index]])
+        return Memberships(prices.rows, labels, moves.fit)
+
+    return search.warm_start(runner, standings, ids, memberships, tolerance)
+
+
 def resized(
     standings: Standings, ids: np.ndarray, change: np.ndarray, rank: np.ndarray, n_steps: int
 ) -> np.ndarray:

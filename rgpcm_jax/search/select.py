@@ -13,6 +13,7 @@ from rgpcm_jax.search.cross_validation import cross_validated
 from rgpcm_jax.search.growth import race_and_grow
 from rgpcm_jax.search.race import FULL, race, runner_for, winners
 from rgpcm_jax.search.runner import Runner
+from rgpcm_jax.search.small import without_small_clusters
 from rgpcm_jax.search.standings import Standings
 
 
@@ -40,7 +41,10 @@ def find_fits(candidates: Candidates, grid: Grid) -> tuple[Standings, np.ndarray
             standings, with_powers = fit_with_powers(
                 runner, standings, problem, grid.possible(problem)
             )
-    return standings, np.append(plain, with_powers)
+        ids = np.append(plain, with_powers)
+        if grid.chooses:
+            return without_small_clusters(runner, standings, ids, min(grid.components))
+    return standings, ids
 
 
 MOST_UPDATES = 8

@@ -8,6 +8,7 @@ import pandas as pd
 
 from rgpcm_jax.data.columns import why_unusable
 from rgpcm_jax.data.dates import ORIGIN, are_dates, as_days
+from rgpcm_jax.data.identifiers import ID_NAME, counts_rows
 from rgpcm_jax.errors import abridged
 from rgpcm_jax.tables.binary import NESTED
 from rgpcm_jax.tables.levels import Levels, is_nominal, is_rating, read_levels
@@ -15,19 +16,6 @@ from rgpcm_jax.tables.numbers import NO_CODES, Numbers, as_objects, spread, to_n
 from rgpcm_jax.tables.spelling import KNOWN_UNIT, LIMIT, is_missing, to_quantity, unit_of
 from rgpcm_jax.tables.table import Table
 
-ID_NAME = re.compile(
-    r"(?i:(.*[ _.-])?(id|uid|uuid)|id[ _.-].*|row[ _.-]?(names?|id))"
-    r"|.*[a-z](Id|ID)|Unnamed: 0(\.\d+)?"
-)
-COUNTER_NAME = re.compile(
-    r"(?i)index|idx|level_0|row([ _.]?(no|num|number))?|obs|case|no\.?|nr\.?|#|\.\.\.1"
-)
-SUBJECT_NAME = re.compile(
-    r"(?i)(subject|subj|patient|participant|respondent|customer|student|sample|specimen|record"
-    r"|serial|key|code|number)([ _.]?(no|nr|num|number|code)\.?)?|.*[ _.](no|nr|number|key)\.?"
-)
-# A run of counting numbers shorter than this may well be a measurement.
-COUNTING_ROWS = 8
 AS_TEXT = "Left out as text: {}. To cluster categories too, pass --kinds auto."
 AS_DATES = "Left out as dates: {}. Name them in --columns to use them as numbers of days."
 CALCULATE = "Open the file in a spreadsheet, and save it again."
@@ -42,16 +30,19 @@ def features(
     missing_remedy: str | None,
     kinds: Kinds = None,
     answers: Container[str] = (),
+    inferred: bool = False,
 ) -> pd.DataFrame:
     """Read the `wanted` columns, or all that can be clustered. `table.notes` lists any left out.
 
     `missing_remedy` is the advice for a missing cell, or None to allow missing cells. Columns in
-    `answers` are used even if they are text. The result's `attrs["censored"]` lists censored ones.
+    `answers` are used even if they are text, and so are all if the kinds are to be `inferred`.
+    The result's `attrs["censored"]` lists the censored columns.
     """
     named = kinds if isinstance(kinds, dict) else {}
     read: dict[str, Numbers | Levels | str] = {}
     for name in (name for name in wanted or table.cells if name not in excluded):
-        kind = (named.get(name) if named else kinds) or ("auto" if name in answers else None)
+        kind = named.get(name) if named else kinds
+        kind = kind or ("auto" if inferred or name in answers else None)
         read[name] = _read(table, name, kind, bool(wanted) or name in named)
     # If the file has no numeric columns, its text is read as categories without --kinds auto.
     if all(isinstance(col, str) or name in answers for name, col in read.items()):
@@ -178,7 +169,8 @@ def _why_text(table: Table, name: str) -> str:
 def _why_left_out(table: Table, name: str, parsed: Numbers) -> str | None:
     if np.isnan(parsed.values).all():
         return "Left out for having no values: {}."
-    if ID_NAME.fullmatch(name) or (not parsed.unit and _counts_rows(table, name, parsed.values)):
+    first = name == table.cells.columns[0]
+    if ID_NAME.fullmatch(name) or (not parsed.unit and counts_rows(name, parsed.values, first)):
         return "Left out as a row number or ID: {}. Name it in --columns to use it."
     return None
 
@@ -244,23 +236,6 @@ def _check_numbers(table: Table, name: str, found: Numbers, optional: bool) -> N
             f"{table.source}: {table.place(row, name)} holds {cell[:200]!r}, which is {problem}. "
             f"{remedy}{instead}. If it means missing, declare it with --missing-codes."
         )
-
-
-def _counts_rows(table: Table, name: str, values: np.ndarray) -> bool:
-    for head in (values[:100], values[:100_000]):  # the short head rules out most columns quickly
-        if not np.isfinite(head).all() or (head % 1 != 0).any() or len(np.unique(head)) < len(head):
-            return False
-    if COUNTER_NAME.fullmatch(name):
-        return True
-    if len(values) >= COUNTING_ROWS and np.ptp(values) == len(values) - 1:  # in any order
-        return True
-    steps = np.diff(values)
-    if name != table.cells.columns[0] or len(values) < 4 * COUNTING_ROWS or (steps <= 0).any():
-        return False
-    # Row numbers from which some rows were removed only rise. So does a sorted measurement, but
-    # seldom by ones or from about zero.
-    from_the_start = 0 <= values[0] <= 5 * np.median(steps) <= 15
-    return bool(SUBJECT_NAME.fullmatch(name) or from_the_start or np.mean(steps == 1) >= 0.75)
 
 
 SIDES = {"<": "<≤＜", ">": ">≥＞"}

@@ -68,7 +68,10 @@ def _open(name: str, hints: Hints) -> Table:
     if name in BUILT_IN and not path.is_file():
         from rgpcm_jax import datasets
 
-        return binary.from_frame(pd.concat(getattr(datasets, name)(), axis=1), source)
+        x, classes = getattr(datasets, name)()
+        table = binary.from_frame(pd.concat([x, classes], axis=1), source)
+        table.left_out[classes.name] = "Left out as the true classes: {}. Name it in --truth."
+        return table
     if name != "-" and (not path.exists() or path.is_dir()):
         problem = "is a folder" if path.is_dir() else "does not exist"
         raise ValueError(f"{name} {problem}. Give a file, - for standard input, wine or crabs.")

@@ -10,26 +10,12 @@ import numpy as np
 import pandas as pd
 
 from rgpcm_jax.data.categories import as_level, fold
+from rgpcm_jax.data.identifiers import added_by_survey_tool
 from rgpcm_jax.tables.grid import blank
 from rgpcm_jax.tables.numbers import as_objects, spread
 from rgpcm_jax.tables.spelling import to_number
 from rgpcm_jax.tables.table import Table
 
-# For each tool: a name that marks its exports, and the other names that it adds to the answers.
-TOOLS = {
-    "Qualtrics": (
-        r"ResponseId|LocationL(at|ong)itude|Duration[ _(]*in_? ?seconds\W?_?|DistributionChannel",
-        r"(Start|End|Recorded)Date|Status|IPAddress|Progress|Finished|Recipient\w+|UserLanguage"
-        r"|External(Data)?Reference|Q_[A-Z]\w+"
-        r"|.*_((First|Last) Click|Page Submit|Click Count|DO(_.*)?)",
-    ),
-    "SurveyMonkey": (
-        r"Collector[ _]?ID",
-        r"Respondent[ _]?ID|(Start|End) Date|(IP|Email) Address|(First|Last) Name|Custom Data.*",
-    ),
-    "REDCap": (r"redcap_\w+|(record|study)_id", r"\w+_(complete|timestamp)"),
-    "LimeSurvey": (r"submitdate|lastpage", r"startlanguage|seed|startdate|datestamp|\w+Time"),
-}
 BOOKKEEPING = "Left out as the bookkeeping of %s: {}. Name one in --columns to use it."
 TICKS = "not ticked", "ticked"
 UNTICKED = "", "0", "0.0", "no", "false", "unchecked", TICKS[0]
@@ -38,11 +24,8 @@ MOST_ANSWERS, FEWEST_CELLS = 30, 5
 
 def bookkeeping(names: list[str]) -> dict[str, str]:
     """Find the columns that a survey tool added, and return a note for each."""
-    for tool, (marks, others) in TOOLS.items():
-        added = [name for name in names if re.fullmatch(f"{marks}|{others}", name)]
-        if len(added) > 1 and any(re.fullmatch(marks, name) for name in added):
-            return dict.fromkeys(added, BOOKKEEPING % tool)
-    return {}
+    tool, added = added_by_survey_tool(names)
+    return dict.fromkeys(added, BOOKKEEPING % tool)
 
 
 def separator(column: pd.Series) -> str | None:
@@ -76,7 +59,9 @@ def with_ticks(table: Table) -> tuple[Table, dict[str, list[str]]]:
         cells = {str(cell) for cell in as_objects(table.cells[name]) if not blank(cell)}
         spelt = sorted({answer for cell in cells for answer in _answers(cell, mark)})
         answers = {fold(answer): answer for answer in spelt}.values()
-        boxes[name] = {f"{name} [{box}]": _choice(table.cells[name], box, mark) for box in answers}
+        every = {f"{name} [{box}]": _choice(table.cells[name], box, mark) for box in answers}
+        # The name of a box that one person ticked would be that person's own words.
+        boxes[name] = {box: ticks for box, ticks in every.items() if (ticks == TICKS[1]).sum() > 1}
     if not boxes:
         return table, {}
     columns = (boxes.get(name, {name: column}) for name, column in table.cells.items())

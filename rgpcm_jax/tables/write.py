@@ -14,7 +14,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from rgpcm_jax.files import replacing
+from rgpcm_jax.files import OwnKind, replacing
 from rgpcm_jax.tables import write_excel
 from rgpcm_jax.tables.numbers import Letter, as_objects, as_text, shortest, to_numbers
 from rgpcm_jax.tables.spelling import is_missing, unit_of
@@ -30,6 +30,13 @@ def check_suffix(path: Path) -> None:
         raise ValueError(f"--output cannot write {suffix} files. Use one of {', '.join(SUFFIXES)}.")
 
 
+def kind_of(path: Path) -> OwnKind | None:
+    """A table may replace another table, but not a workbook whose other sheets would be lost."""
+    if path.suffix.lower() != ".xlsx":
+        return None
+    return OwnKind("a workbook of a single sheet", write_excel.has_one_sheet)
+
+
 def check_room(path: Path, table: Table, n_added: int) -> None:
     """Refuse a format that cannot hold the table and `n_added` more columns."""
     if path.suffix.lower() == ".xlsx":
@@ -43,7 +50,7 @@ def write_table(
     suffix, header = path.suffix.lower(), _header(table, added)
     new = [column for _, column in added.items()]
     check_room(path, table, len(new))
-    with replacing(path) as draft:
+    with replacing(path, kind_of(path)) as draft:
         if suffix == ".xlsx":
             columns = [typed_column(table, name) for name in table.cells]
             write_excel.write(header, _rows([*columns, *new]), draft)

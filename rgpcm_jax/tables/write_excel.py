@@ -3,6 +3,7 @@
 import datetime
 import math
 import re
+import zipfile
 from collections.abc import Iterable, Sequence
 from decimal import Decimal
 from pathlib import Path
@@ -15,6 +16,14 @@ from rgpcm_jax.tables.table import Table
 ROWS, COLUMNS, CHARACTERS, DIGITS = 2**20 - 1, 2**14, 2**15 - 1, 15
 # A workbook spells control characters as _x001B_, and so has to escape text that looks like that.
 ESCAPED = re.compile(r"[\x00-\x08\x0b-\x1f\ufffe\uffff]|_(?=x[0-9A-Fa-f]{4}_)")
+
+
+def has_one_sheet(path: Path) -> bool:
+    if not zipfile.is_zipfile(path):
+        return False
+    with zipfile.ZipFile(path) as book:
+        sheets = [name for name in book.namelist() if re.fullmatch(r"xl/\w*sheets/[^/]+", name)]
+    return len(sheets) == 1
 
 
 def check_limits(table: Table, n_added: int) -> None:

@@ -39,7 +39,7 @@ def test_two_distinct_points(points):
     x = np.repeat(points, 500, axis=0)
     with pytest.raises(ValueError, match="only 2 distinct rows"):
         rg.fit(x, 5)
-    assert rg.select(x, models=["1I", "VI", "VV"]).best.n_components == 2
+    assert rg.select(x, models=["1I", "VI", "VV"], kinds="continuous").best.n_components == 2
 
 
 def test_no_component_collapses_onto_ties():

@@ -131,7 +131,9 @@ def test_a_fit_as_a_start_goes_on_from_it():
 
 def test_scale_is_standardising_first():
     scaled = rg.fit(X * [1, 10, 1000] + 7, 3, scale=True, n_starts=4)
-    assert_same_fit(scaled, rg.fit((X - X.mean(0)) / X.std(0, ddof=1), 3, n_starts=4), 1e-6)
+    first = rg.fit((X - X.mean(0)) / X.std(0, ddof=1), 3, n_starts=4)
+    np.testing.assert_allclose(scaled.params.means, first.means, atol=1e-6)
+    np.testing.assert_allclose(scaled.eigenvalues, first.eigenvalues, atol=1e-6)
 
 
 def test_new_settings_need_no_new_program(compilations):

@@ -71,8 +71,7 @@ def test_missing_cells_give_the_observed_margins(model):
     fit = rg.fit(INCOMPLETE, 3, model=model, missing="em", scale=True, n_starts=4)
     assert_never_falls(fit)
     assert fit.loglik == pytest.approx(naive_loglik(fit, INCOMPLETE), rel=1e-9)
-    jacobian = (~np.isnan(INCOMPLETE) * np.log(fit.scale)).sum()
-    assert fit.score_samples(INCOMPLETE).sum() == pytest.approx(fit.loglik - jacobian, rel=1e-9)
+    assert fit.score_samples(INCOMPLETE).sum() == pytest.approx(fit.loglik, rel=1e-9)
     assert_same_fit(
         rg.fit(X, 3, model=model, missing="em", n_starts=4), rg.fit(X, 3, model=model, n_starts=4)
     )

@@ -7,16 +7,21 @@ from sklearn.metrics import adjusted_rand_score
 
 import rgpcm_jax as rg
 from rgpcm_jax.paper.published import bic_constant
-from tests.support import DATA, labelled
+from tests.support import DATA, labelled, standardised
 
-EXACT = {"scale": True, "tol": 1e-12, "max_iter": 5000}
+EXACT = {"tol": 1e-12, "max_iter": 5000}
+
+
+def standard(name):
+    x, y = labelled(name)
+    return standardised(x), y
 
 
 @pytest.mark.parametrize(
     ("name", "rows"), list(pd.read_csv(DATA / "mclust_em.csv").groupby("data"))
 )
 def test_fourteen_models_reach_mclust(name, rows):
-    x, y = labelled(name)
+    x, y = standard(name)
     selection = rg.select(x, y.nunique(), models=rg.GPCM, init=y, bounds=None, **EXACT)
     for row in rows.itertuples():
         fit = selection[row.model, row.G]
@@ -29,7 +34,7 @@ def test_fourteen_models_reach_mclust(name, rows):
     ("name", "rows"), list(pd.read_csv(DATA / "constrained_em.csv").groupby("data"))
 )
 def test_bounds_and_schedules_reach_the_numpy_em(name, rows):
-    x, y = labelled(name)
+    x, y = standard(name)
     for row in rows.itertuples():
         fit = rg.fit(
             x,
@@ -45,9 +50,9 @@ def test_bounds_and_schedules_reach_the_numpy_em(name, rows):
 
 
 def from_kmeans(name, model, g):
-    x, y = labelled(name)
+    x, y = standard(name)
     start = pd.read_csv(DATA / f"{name}_kmeans.csv").get(f"G{g}", np.zeros(len(x)))
-    fit = rg.fit(x, g, model=model, init=start, bounds="sample", scale=True)
+    fit = rg.fit(x, g, model=model, init=start, bounds="sample")
     return fit.bic - bic_constant(x), adjusted_rand_score(y, fit.labels)
 
 
@@ -73,6 +78,6 @@ def test_sample_bounds(name, bounds):
 
 @pytest.mark.parametrize(("model", "loglik"), [("EEE", -236.35651), ("VVV", -157.35369)])
 def test_noise_reaches_mclust(model, loglik):
-    x, y = labelled("noisy")
+    x, y = standard("noisy")
     fit = rg.fit(x, 2, model=model, init=y - 1, noise=True, bounds=None, **EXACT)
     assert fit.loglik == pytest.approx(loglik, abs=1e-3)

@@ -159,12 +159,3 @@ def test_an_ordered_categorical_of_words_is_ordinal_in_its_order(tmp_path):
     assert a.profile().level.dropna().unique().tolist() == sizes
     with pytest.raises(ValueError, match="ordered Categorical"):
         rg.fit(words.astype(str), 2, kinds="ordinal")
-
-
-@pytest.mark.parametrize("options", [{}, {"n_axes": 2}, {"transform": "power"}, {"missing": "em"}])
-def test_the_summary_gives_the_constant_to_the_original_units(options):
-    x = np.exp(blobs()[0] / 4) * [1, 30, 500]
-    x[3, 1] = np.nan if "missing" in options else x[3, 1]
-    fit = rg.fit(x, 3, model="EI", scale=True, **options)
-    wanted = f"add {fit.score_samples(x).sum() - fit.loglik:.2f} to the log-likelihood"
-    assert wanted in " ".join(fit.summary().split())

@@ -23,7 +23,7 @@ def test_auto_is_the_documented_rule_and_spares_distant_clusters():
     y = np.arange(120) % 4
     x = corners[y] + np.random.default_rng(0).normal(size=(120, 3))
     pooled = np.mean([np.cov(x[y == k].T, ddof=0) for k in range(4)], axis=0)
-    best = rg.select(x, range(1, 7), models=["GI", "VV"], n_starts=4).best
+    best = rg.select(x, range(1, 7), models=["GI", "VV"], n_starts=4, scale=False).best
     assert adjusted_rand_score(y, best.labels) == 1
     assert best.bounds[0] == pytest.approx(np.linalg.eigvalsh(pooled)[0] * 2 * np.sqrt(3 * 4 / 120))
 
@@ -112,8 +112,9 @@ def test_the_floor_does_not_yield_to_ties_and_says_so(step):
 
 
 @pytest.mark.slow
-def test_few_rows_give_few_clusters_or_a_warning():
+def test_few_rows_give_few_clusters():
     x = pd.read_csv(DATA / "tables" / "few_rows.csv").select_dtypes("number")
+    assert rg.select(x).best.clusters.rows.min() >= 5
     with pytest.warns(UserWarning, match="So few rows"):
-        rg.select(x, scale=True)
+        rg.ConstrainedGaussianMixture(range(1, 10), rg.RGPCM, scale=True, random_state=0).fit(x)
     assert rg.discover(x).best.n_components <= 3

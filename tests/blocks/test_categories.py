@@ -69,6 +69,7 @@ def test_the_likelihood_is_a_product_of_the_blocks(fit):
 @pytest.mark.parametrize("prior", [1, 0])
 def test_the_prior_is_one_row_with_the_overall_shares(prior):
     x = ANSWERS.assign(q0=np.where(CLASSES == 0, "agree", ANSWERS.q0))
+    x["size"] = np.random.default_rng(0).normal(size=len(x))
     fit = rg.fit(x, 2, known_labels=CLASSES, bounds="auto" if prior else None)
     counts = pd.crosstab(x.q0, CLASSES)
     expected = counts.add(prior * counts.sum(axis=1) / len(x), axis=0) / (counts.sum() + prior)

@@ -45,7 +45,7 @@ def test_a_rule_that_restates_vv_gives_its_results():
 
 def test_a_rule_that_lowers_the_likelihood_ends_at_the_fixed_point_of_a_naive_em():
     x = 20 * X
-    found = rg.select(x, range(1, 5), models=[model(ranked)], tol=1e-13)
+    found = rg.select(x, range(1, 5), models=[model(ranked)], tol=1e-13, scale=False)
     for fit in (found["mine", 2], found["mine", 3]):
         z = fit.responsibilities
         scatter = [np.cov(x.T, aweights=own, ddof=0) for own in z.T]
@@ -78,7 +78,7 @@ def test_a_rule_goes_with_the_options(orientation, name, options):
 @pytest.mark.slow
 def test_a_rule_serves_many_sets_the_study_the_bootstrap_and_the_estimator():
     mine, sets = model(ranked), [20 * X, 100 * X, 21 * X]
-    many = rg.select_many(sets, [2, 3], models=["EE", mine])
+    many = rg.select_many(sets, [2, 3], models=["EE", mine], scale=False)
     for x, found in zip(sets, many, strict=True):
         alone = rg.fit(x, 3, model=mine)
         assert found[mine, 3].loglik == pytest.approx(alone.loglik, abs=0.05)

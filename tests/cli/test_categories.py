@@ -74,7 +74,10 @@ def test_a_file_with_no_numbers_needs_no_flag(sep, header):
 def test_missing_cells_weights_and_chosen_columns():
     x, weights = ANSWERS.mask(np.eye(300, 5, dtype=bool)), 100.0 * (1 + np.arange(300) % 3)
     x.assign(w=weights).to_csv("data.csv", index=False)
-    assert "row 1 (line 2), column 'q0'" in rgpcm("cluster data.csv --drop w", 2).stderr
+    assert (
+        "row 1 (line 2), column 'q0'"
+        in rgpcm("cluster data.csv --drop w --models VV --components 2", 2).stderr
+    )
     assert "2 clusters" in rgpcm("discover data.csv --drop w").stdout
     line = f"cluster data.csv {QUICK} --missing --survey-weight w --choose-columns"
     fit = rg.fit(x, 2, n_starts=4, missing="em", survey_weight=weights, choose_columns=True)

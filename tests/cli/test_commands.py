@@ -23,7 +23,7 @@ TEXTS = ["=1+1", "007", " padded ", "<b>&", "bell\x07"]
 TABLE = pd.DataFrame(X.round(3), columns=list("abc")).assign(
     note=np.resize(TEXTS, 120), label=np.array(["x", "y", "z"])[LABELS]
 )
-QUICK = "--models VI --components 2-4 --starts 4"
+QUICK = "--kinds continuous --models VI --components 2-4 --starts 4"
 
 
 @pytest.fixture(autouse=True)
@@ -163,7 +163,9 @@ def test_study():
 def test_a_mistake_is_one_message_and_status_2(line, message):
     os.link("data.csv", "link.csv")
     result = rgpcm(line, status=2)
-    (error,) = (text for text in result.stderr.splitlines() if not text.startswith("Note"))
+    (error,) = (
+        text for text in result.stderr.splitlines() if not text.startswith(("Note", "Warn"))
+    )
     assert (message in error, result.stdout) == (True, "")
 
 
@@ -213,7 +215,7 @@ def test_help_is_whole_and_ends_with_examples(command):
 def test_its_own_results_are_left_out_and_the_largest_g_is_told_once():
     rgpcm(f"cluster data.csv {QUICK} --truth label -o once.csv")
     rgpcm(f"cluster once.csv {QUICK} -o twice.csv")
-    result = rgpcm("cluster twice.csv --models VI --components 1-2 --starts 4")
+    result = rgpcm("cluster twice.csv --models VI --components 1-2 --starts 4 --drop note,label")
     assert "earlier clustering: rgpcm_label, rgpcm_probability_0, " in result.stderr
     assert "rgpcm_rgpcm_probability_2. " in result.stderr
     assert result.output.count("Warning") == 1

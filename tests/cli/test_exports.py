@@ -21,9 +21,9 @@ EXPORTS = DATA / "exports"
 ITEMS = [f"Q1_{k}" for k in range(1, 7)]
 
 
-def read(path, lenient=True, reading=None, **named):
+def read(path, chooses=True, reading=None, **named):
     flags = Flags(file=str(path), **reading or {}, **named)
-    return load_dataset(open_table(flags), flags, lenient)
+    return load_dataset(open_table(flags), flags, chooses)
 
 
 def run(*line):
@@ -158,9 +158,9 @@ def test_what_spss_and_parquet_declare(tmp_path):
         x, tmp_path / "x.sav", variable_value_labels=labels, variable_measure={"region": "nominal"}
     )
     data = read(tmp_path / "x.sav", kinds="auto")
-    assert data.options["kinds"]["region"] == "categorical"
+    assert data.x.region.dtype == "category"
     assert data.x.job.cat.categories.tolist() == ["Other (0)", "Nurse", "Other (2)"]
-    assert "declares region to be categories" in " ".join(read(tmp_path / "x.sav").notes)
+    assert "declares region to be categories" in " ".join(read(tmp_path / "x.sav", False).notes)
     x.assign(tags=[["a", "b"], []] * 30, parts=[{"a": 1}] * 60).to_parquet(tmp_path / "x.parquet")
     assert "lists or records: tags, parts" in " ".join(
         read(tmp_path / "x.parquet", kinds="auto").notes

@@ -28,7 +28,7 @@ def fit():
 def test_it_is_a_density_over_all_the_columns(model, scale, tmp_path):
     fit = rg.fit(X, 2, model=model, scale=scale, n_axes=3, n_starts=4)
     naive = logsumexp(naive_log_joint(fit, X), axis=1)
-    np.testing.assert_allclose(fit.score_samples(X), naive - np.log(fit.scale).sum())
+    np.testing.assert_allclose(fit.score_samples(X), naive)
     assert fit.loglik == fit.loglik_trace[-1] == pytest.approx(naive.sum())
     assert fit.bounds[0] <= fit.eigenvalues.min()
     fit.save(tmp_path / "m")

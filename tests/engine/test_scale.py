@@ -53,7 +53,7 @@ def test_blocks_from_a_memmap_follow_scikit_learn(tmp_path, monkeypatch):
 @pytest.mark.slow
 def test_large_data_drop_starts_but_a_study_does_not():
     fit = rg.fit(LARGE, 3)
-    assert (fit.starts.status == "dropped").sum() >= 29
+    assert (fit.starts.status == "dropped").sum() >= len(fit.starts) - 3 > 0
     assert fit.loglik == pytest.approx(rg.fit(LARGE, 3, init=LARGE_LABELS).loglik, abs=0.05)
     assert fit.loglik == pytest.approx(fit.score_samples(LARGE).sum())
     assert fit.n_iter == fit.starts.n_iter[fit.starts.loglik.idxmax()]
@@ -106,11 +106,11 @@ def test_threads_agree_with_serial_fits():
     x = rg.datasets.wine()[0]
 
     def logliks(seed):
-        return rg.fit(x, 3, scale=True, seed=seed).starts.loglik
+        return rg.fit(x, 3, scale=True, seed=seed).starts.loglik.to_numpy()
 
     with ThreadPoolExecutor(4) as pool:
         np.testing.assert_array_equal(
-            list(pool.map(logliks, range(6))), list(map(logliks, range(6)))
+            np.hstack([*pool.map(logliks, range(6))]), np.hstack([*map(logliks, range(6))])
         )
 
 

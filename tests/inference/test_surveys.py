@@ -40,7 +40,7 @@ def test_two_answers_give_the_same_classes_however_they_are_written(tmp_path):
         fit = rg.discover(table).best
         np.testing.assert_array_equal(fit.labels, words.labels)
         observed = pd.DataFrame(np.asarray(table, float)).groupby(fit.labels).mean()
-        np.testing.assert_allclose(fit.center + fit.scale * fit.means, observed, atol=0.04)
+        np.testing.assert_allclose(fit.means, observed, atol=0.04)
         assert (fit.covariances.shape, fit.sample(4)[0].dtype) == ((3, 12, 12), float)
         fit.save(tmp_path / "m")
         np.testing.assert_array_equal(rg.load(tmp_path / "m").predict(table), fit.labels)
@@ -52,7 +52,7 @@ def test_names_and_a_column_of_ids_do_not_change_which_columns_are_categories():
     frame = pd.DataFrame({"two": words[2 * items(2)[:, 0]], "three": words[items(3, seed=1)[:, 0]]})
     with_ids = frame.assign(id=[f"p{k}" for k in range(len(frame))])
     for table in (frame, with_ids, with_ids.to_numpy()):
-        matrix = read_input(table, checked(kinds="auto"), guess=True)
+        matrix = read_input(table, checked(kinds="auto"), careful=True)
         assert (matrix.categories.binary, matrix.categories.numeric) == ((0,), [1])
 
 
@@ -60,7 +60,7 @@ def test_names_and_a_column_of_ids_do_not_change_which_columns_are_categories():
 def test_items_stay_numbers_in_a_wide_table(n_others, n_binary):
     x = np.hstack([items(2), np.random.default_rng(1).normal(size=(450, n_others))])
     for table in (x, x.astype(object)):  # only the first takes the shortcut for plain numbers
-        matrix = read_input(table, checked(kinds="auto"), guess=True)
+        matrix = read_input(table, checked(kinds="auto"), careful=True)
         assert matrix.values.shape[1] == x.shape[1] - n_binary
 
 
@@ -70,7 +70,7 @@ def test_items_beside_a_measurement_keep_their_places():
     fit, words = (rg.discover(own).best for own in (frame, frame.replace({0: "no", 1: "yes"})))
     assert (fit.n_components, fit.columns) == (2, tuple(frame))
     np.testing.assert_array_equal(fit.labels, words.labels)
-    assert fit.weights @ (fit.center + fit.scale * fit.means) == pytest.approx(frame.mean(), 0.01)
+    assert fit.weights @ fit.means == pytest.approx(frame.mean(), 0.01)
 
 
 @pytest.mark.parametrize(
@@ -153,8 +153,7 @@ def test_a_component_that_wins_no_row_gets_a_warning():
 def test_missing_cells_need_no_option_and_float32_serves():
     x, labels = blobs(300, apart=9)
     x[::6, 0] = np.nan
-    with pytest.warns(UserWarning, match="missing at random"):
-        assert adjusted_rand_score(labels, rg.discover(x, dtype="float32").best.labels) > 0.9
+    assert adjusted_rand_score(labels, rg.discover(x, dtype="float32").best.labels) > 0.9
     with pytest.raises(ValueError, match="missing value"):
         rg.discover(x, missing="error")
 

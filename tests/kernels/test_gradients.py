@@ -112,9 +112,10 @@ def test_a_ratio_and_many_sweeps():
 def test_a_fit_goes_to_optax_and_back(options):
     rows, labels = np.vstack([X, [[12, -9, 3]]]), np.append(LABELS, -("noise" in options))
     fit = rg.fit(rows, 3, init=labels, bounds=(1.0, None), **options)
-    x, free = (rows - fit.center) / fit.scale, kernels.unconstrain(fit.params)
+    x, free = fit.units.to_fitted(rows), kernels.unconstrain(fit.params)
     climb = jax.jit(jax.value_and_grad(lambda f: -kernels.log_likelihood(x, kernels.constrain(f))))
-    assert -climb(free)[0] == pytest.approx(fit.loglik, rel=1e-10)
+    loglik = fit.loglik + len(x) * np.log(fit.units.scale).sum()  # in the fitted units
+    assert -climb(free)[0] == pytest.approx(loglik, rel=1e-10)
     again = rg.fit(rows, 3, init=fit.params, bounds=(1.0, None), **options)
     assert again.loglik_trace[0] == pytest.approx(fit.loglik, abs=0.01)
     optimiser = optax.adam(0.05)
@@ -122,11 +123,11 @@ def test_a_fit_goes_to_optax_and_back(options):
     for _ in range(30):
         updates, state = optimiser.update(climb(free)[1], state)
         free = optax.apply_updates(free, updates)
-    assert -climb(free)[0] > fit.loglik + 1
+    assert -climb(free)[0] > loglik + 1
     moved = kernels.constrain(free)
     assert (
         rg.fit(rows, 3, init=moved, bounds=(1e-3, None), **options).loglik_trace[0]
-        > -climb(free)[0] - 1e-6
+        > -climb(free)[0] + fit.loglik - loglik - 1e-6
     )
     held = rg.fit(rows, 3, init=moved, fixed="means", **options)
-    np.testing.assert_allclose(held.means, moved.means)
+    np.testing.assert_allclose(held.params.means, moved.means)

@@ -36,6 +36,16 @@ def round_trip(thing):
     return Watching(io.BytesIO(content)).load(), names
 
 
+def assert_same_but_for_units(result, table):
+    """Earlier releases gave the criteria of the standardised columns."""
+    new, old = pd.DataFrame(result.table.to_dict("list")), pd.DataFrame(table)
+    if isinstance(result, rg.Selection):
+        gain = np.nanmedian(new.loglik - old.loglik)
+        old["loglik"] += gain
+        old[["bic", "icl", "aic", "sabic"]] -= 2 * gain
+    pd.testing.assert_frame_equal(new, old)
+
+
 @pytest.fixture(scope="module")
 def last_release():
     return stored("results_59908e6.pickle.gz")
@@ -49,14 +59,15 @@ def test_a_fit_of_the_last_release_opens_and_then_names_no_inner_class(last_rele
     for fit in old, new:
         np.testing.assert_allclose(fit.score_samples(x), scores, rtol=1e-9)
         np.testing.assert_array_equal(fit.labels, labels)
+        assert fit.loglik == pytest.approx(scores.sum())
+        assert not hasattr(fit, "center")
     assert new.summary() == old.summary()
 
 
 def test_the_other_results_of_the_last_release_open(last_release):
     for result, table in last_release["results"].values():
         for own in result, round_trip(result)[0]:
-            plain = own.table.to_dict("list")
-            pd.testing.assert_frame_equal(pd.DataFrame(plain), pd.DataFrame(table))
+            assert_same_but_for_units(own, table)
     assert "Stability" in last_release["results"]["discovery"][0].summary()
     model, x, scores = last_release["estimator"]
     np.testing.assert_allclose(model.score_samples(x), scores, rtol=1e-9)
@@ -144,7 +155,7 @@ def test_selections_that_held_every_fit_still_load():
     found = stored("results_2a59207.pickle.gz")
     results = found["results"]
     for name, table in found["tables"].items():
-        pd.testing.assert_frame_equal(results[name].table, pd.DataFrame(table))
+        assert_same_but_for_units(results[name], table)
         assert results[name].summary()
     assert results["selection"]["VI", 3].bootstrap(9).n_failed == 0
     assert results["mixed"].best is results["mixed"].alternatives[0]
@@ -155,6 +166,7 @@ def test_a_pickled_fit_on_principal_axes_still_loads():
     fit, x = found["fit"], found["x"]
     np.testing.assert_allclose(fit.score_samples(x), found["scores"], rtol=1e-9)
     np.testing.assert_allclose(fit.impute(x), found["imputed"], rtol=1e-9)
-    np.testing.assert_allclose(fit.relabel([1, 0]).means, found["means"][::-1], rtol=1e-9)
+    means = fit.units.center + fit.units.scale * found["means"]
+    np.testing.assert_allclose(fit.relabel([1, 0]).means, means[::-1], rtol=1e-9)
     np.testing.assert_array_equal(fit.labels, found["labels"])
     assert "principal axes: 2 of them" in fit.summary()

@@ -37,9 +37,7 @@ def test_scores_and_criteria(selection):
     joint = naive_log_joint(fit, FRAME)
     z = softmax(joint, axis=1)
     np.testing.assert_allclose(fit.predict_proba(FRAME), z, atol=1e-10)
-    np.testing.assert_allclose(
-        fit.score_samples(FRAME), logsumexp(joint, axis=1) - np.log(FRAME.std()).sum()
-    )
+    np.testing.assert_allclose(fit.score_samples(FRAME), logsumexp(joint, axis=1))
     assert fit.bic == pytest.approx(-2 * fit.loglik + 29 * np.log(120))
     assert fit.aic == pytest.approx(-2 * fit.loglik + 58)
     assert fit.icl == pytest.approx(fit.bic - 2 * np.log(z.max(1)).sum())
@@ -49,10 +47,11 @@ def test_scores_and_criteria(selection):
 def test_samples_have_the_fitted_moments(selection):
     fit = selection["VV", 3]
     x, labels = fit.sample(60_000, seed=1)
-    z = (x - fit.center) / fit.scale
+    z = (x - fit.units.center) / fit.units.scale
     np.testing.assert_allclose(np.bincount(labels) / 60_000, fit.weights, atol=0.01)
-    np.testing.assert_allclose(z[labels == 1].mean(0), fit.means[1], atol=0.02)
-    np.testing.assert_allclose(np.cov(z[labels == 1].T), fit.covariances[1], atol=0.02)
+    np.testing.assert_allclose(z[labels == 1].mean(0), fit.params.means[1], atol=0.02)
+    errors = np.cov(x[labels == 1].T) - fit.covariances[1]
+    assert np.abs(errors / np.outer(fit.units.scale, fit.units.scale)).max() < 0.02
 
 
 @pytest.mark.parametrize(
@@ -208,10 +207,7 @@ def test_a_summary_leads_with_the_answer_and_fits_the_screen():
 
 def test_a_summary_gives_spreads_in_the_original_units(selection):
     fit = selection["VV", 3]
-    mean, sd = (
-        fit.center[1] + fit.scale[1] * fit.means[0, 1],
-        fit.scale[1] * fit.covariances[0, 1, 1] ** 0.5,
-    )
+    mean, sd = fit.means[0, 1], fit.covariances[0, 1, 1] ** 0.5
     shown = re.search(r"mean <b> +(\S+) \((\S+)\)", fit.summary()).groups()
     assert tuple(map(float, shown)) == pytest.approx((mean, sd), abs=0.05 * sd)
 
@@ -219,10 +215,10 @@ def test_a_summary_gives_spreads_in_the_original_units(selection):
 @pytest.mark.parametrize(
     ("x", "options", "message"),
     [
-        (X * [1, 1, 300], {}, "spread of column 2 is .* times that of column"),
+        (X * [1, 1, 300], {"scale": False}, "spread of column 2 is .* times that of column"),
         (blobs(apart=12)[0], {"n_components": [1, 2]}, "largest number tried"),
         (X, {"sample_weight": np.full(120, 0.01)}, "weights are frequencies"),
-        (np.where(np.arange(120)[:, None] == [3, -1, -1], -999, X), {"scale": True}, "-999"),
+        (np.where(np.arange(120)[:, None] == [3, -1, -1], -999, X), {"kinds": None}, "-999"),
     ],
 )
 def test_a_caution_comes_once(x, options, message):

@@ -60,11 +60,12 @@ def test_a_failed_save_leaves_the_old_file(fit, tmp_path, monkeypatch):
     def full_disk(*_, **__):
         raise OSError("No space left on device")
 
-    (tmp_path / "m").write_text("old")
+    fit.save(tmp_path / "m")
+    old = (tmp_path / "m").read_bytes()
     monkeypatch.setattr(np, "save", full_disk)
     with pytest.raises(OSError, match="No space"):
         fit.save(tmp_path / "m")
-    assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
+    assert [path.read_bytes() for path in tmp_path.iterdir()] == [old]
 
 
 def version_of(path):
@@ -86,7 +87,7 @@ def test_every_model_is_written_in_the_present_format(options, tmp_path):
     fit = rg.fit(X, 2, model="VI", n_starts=2, **options)
     fit.save(tmp_path / "m")
     loaded = rg.load(tmp_path / "m")
-    assert (version_of(tmp_path / "m"), loaded.summary()) == (4, fit.summary())
+    assert (version_of(tmp_path / "m"), loaded.summary()) == (5, fit.summary())
     np.testing.assert_array_equal(loaded.score_samples(X), fit.score_samples(X))
     np.testing.assert_array_equal(loaded.sample(9)[0], fit.sample(9)[0])
     with pytest.raises(ValueError, match="holds none"):
@@ -106,6 +107,7 @@ def test_format_version_2_still_opens():
         ("format_3", 3, {"continuous", "ordinal", "censored", "categorical"}),
         ("format_3_axes", 3, {"continuous", "categorical"}),
         ("format_4", 4, {"continuous", "poisson", "categorical"}),  # and a user's Model
+        ("format_5", 5, {"continuous", "categorical"}),
     ],
 )
 def test_later_formats_still_open(name, version, kinds):
@@ -113,6 +115,25 @@ def test_later_formats_still_open(name, version, kinds):
     assert (version_of(DATA / f"{name}.rgpcm"), set(loaded.kinds.values())) == (version, kinds)
     np.testing.assert_array_equal(loaded.predict(expected), expected.label)
     np.testing.assert_allclose(loaded.score_samples(expected), expected.log_density, rtol=1e-8)
+
+
+def test_old_likelihoods_are_converted_to_the_original_units(fit, tmp_path):
+    """Write the fit as formats 1 and 4 held it: standardised, and without or with the constant."""
+    constant = -len(X) * np.log(X.std()).sum()
+    record = fit._without_rows()._record.with_loglik_raised(-constant)
+    rg.Fit(record).save(tmp_path / "new")
+    for version, more in ((1, {}), (4, {"unscaling": constant}), (3, {"allows_gaps": True})):
+        with (
+            zipfile.ZipFile(tmp_path / "new") as new,
+            zipfile.ZipFile(tmp_path / "old", "w") as old,
+        ):
+            header = json.loads(new.read("header.json")) | {"format_version": version} | more
+            for name in new.namelist():
+                old.writestr(name, json.dumps(header) if name == "header.json" else new.read(name))
+        loaded, known = rg.load(tmp_path / "old"), "allows_gaps" not in more
+        assert loaded.loglik == pytest.approx(fit.loglik if known else record.loglik)
+        assert loaded.icl - loaded.bic == pytest.approx(fit.icl - fit.bic)
+        assert ("earlier release" in " ".join(loaded.summary().split())) != known
 
 
 def test_a_model_that_unpacks_beyond_memory_is_refused(fit, tmp_path, monkeypatch):

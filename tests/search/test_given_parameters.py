@@ -6,7 +6,15 @@ import pytest
 from scipy.special import softmax
 
 import rgpcm_jax as rg
-from tests.support import DATA, assert_never_falls, blobs, labelled, naive_log_joint, naive_loglik
+from tests.support import (
+    DATA,
+    assert_never_falls,
+    blobs,
+    labelled,
+    naive_log_joint,
+    naive_loglik,
+    standardised,
+)
 
 X, LABELS = blobs(apart=6)
 MEANS = np.array([X[k == LABELS].mean(0) + 0.3 for k in (2, 0, 1)])
@@ -45,7 +53,7 @@ def test_held_covariances_overrule_the_model_and_the_bounds():
         bounds=(0.5, 0.6),
         scale=True,
     )
-    np.testing.assert_allclose(fit.covariances * np.outer(fit.scale, fit.scale), COVARIANCES)
+    np.testing.assert_allclose(fit.covariances, COVARIANCES)
     np.testing.assert_allclose(fit.weights, GIVEN.weights)
     assert (fit.n_parameters, fit.loglik) == (9, pytest.approx(naive_loglik(fit, X)))
 
@@ -60,8 +68,8 @@ def test_under_held_covariances_relevance_is_that_of_the_general_model():
 @pytest.mark.slow
 def test_equal_weights_reach_mclusts_equal_proportions():
     x, y = labelled("diabetes")
-    options = {"init": y, "bounds": None, "scale": True, "tol": 1e-12, "max_iter": 5000}
-    selection = rg.select(x, 3, models=rg.GPCM, fixed="weights", **options)
+    options = {"init": y, "bounds": None, "tol": 1e-12, "max_iter": 5000}
+    selection = rg.select(standardised(x), 3, models=rg.GPCM, fixed="weights", **options)
     for row in pd.read_csv(DATA / "mclust_equal_weights.csv").itertuples():
         fit = selection[row.model, 3]
         np.testing.assert_allclose(fit.weights, 1 / 3)
