@@ -65,7 +65,7 @@ def labelled_sets() -> list[Labelled]:
 
 def clusterings(x: np.ndarray) -> Iterator[tuple[str, np.ndarray]]:
     for name, bounds in BOUNDS.items():
-        selection = rg.select(x, bounds=bounds, scale=True)
+        selection = rg.select(x, bounds=bounds, scale=True, kinds="continuous")
         for criterion in ("icl", "bic"):
             row = selection.table.loc[selection.table[criterion].idxmin()]
             yield f"{name}, {criterion}", selection[row.model, row.n_components].labels

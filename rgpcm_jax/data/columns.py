@@ -33,7 +33,7 @@ from rgpcm_jax.data.matrix import (
     n_copies,
     numbers_of,
 )
-from rgpcm_jax.data.needless import needless_columns
+from rgpcm_jax.data.needless import DATES, needless_columns
 from rgpcm_jax.data.options import Options
 from rgpcm_jax.data.scales import Scales, as_ratings, find_scales
 from rgpcm_jax.data.wide import WIDE_COLUMNS
@@ -48,7 +48,6 @@ NOTHING_VARIES = (
     "x has no column left that could tell clusters apart. Give other columns, or fill the missing "
     "cells if they mean that a box was not ticked."
 )
-DATES = "holds dates, which can be fitted once you turn them into days"
 TO_KEEP = "To keep a column, give its kind by name in kinds."
 
 Coded = tuple[np.ndarray, list[Level]]

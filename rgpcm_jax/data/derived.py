@@ -11,8 +11,6 @@ import numpy as np
 # Below these numbers of rows, a pattern may be chance.
 FEWEST_ROWS, FEWEST_BANDED, FEWEST_VALUES = 20, 10, 10
 MOST_BANDS = 50
-# A sum is exact if it holds within this many rounding errors.
-ROUNDINGS = 1e3
 
 
 class Origin(NamedTuple):
@@ -20,7 +18,7 @@ class Origin(NamedTuple):
     sources: list[int]
 
 
-def derived_columns(x: np.ndarray, numeric: np.ndarray, eps: float) -> dict[int, Origin]:
+def derived_columns(x: np.ndarray, numeric: np.ndarray, tolerance: float) -> dict[int, Origin]:
     """Map each derived column of `x` to its origin. Those that are not `numeric` hold codes.
 
     Of columns that determine each other, the coarser or the later is taken as derived.
@@ -45,7 +43,7 @@ def derived_columns(x: np.ndarray, numeric: np.ndarray, eps: float) -> dict[int,
         usable = numeric & (n_values > 1) & ~np.isin(np.arange(len(numeric)), [*found])
         if transform is np.log:
             usable &= ~(x <= 0).any(0)
-        found |= _sums(transform(x[:, usable]), np.flatnonzero(usable), eps)
+        found |= _sums(transform(x[:, usable]), np.flatnonzero(usable), tolerance)
     return found
 
 
@@ -79,7 +77,7 @@ def _are_groups(
     return bool(variances.min() > 0 and steps[cuts].min() > wide)
 
 
-def _sums(x: np.ndarray, columns: np.ndarray, eps: float) -> dict[int, Origin]:
+def _sums(x: np.ndarray, columns: np.ndarray, tolerance: float) -> dict[int, Origin]:
     """Find the columns that are a weighted sum of earlier ones, in the complete rows."""
     x = x[~np.isnan(x).any(1)]
     if (
@@ -92,7 +90,7 @@ def _sums(x: np.ndarray, columns: np.ndarray, eps: float) -> dict[int, Origin]:
     design = np.c_[np.ones(len(x)), x / np.where(sizes > 0, sizes, 1)]
     design /= np.linalg.norm(design, axis=1, keepdims=True)
     design /= np.linalg.norm(design, axis=0).clip(1e-300)
-    exact = np.abs(np.diag(np.linalg.qr(design, mode="r")))[1:] < ROUNDINGS * eps
+    exact = np.abs(np.diag(np.linalg.qr(design, mode="r")))[1:] < tolerance
     found = {}
     for k in np.flatnonzero(exact & (np.ptp(x, axis=0) > 0)):
         earlier = np.flatnonzero(~exact[:k])

@@ -1,4 +1,4 @@
-"""Decide which columns a call that chooses leaves out: identifiers and derived columns."""
+"""Decide which columns a call that chooses leaves out: identifiers, dates and derived columns."""
 
 from collections.abc import Mapping
 
@@ -6,11 +6,14 @@ import numpy as np
 
 from rgpcm_jax.data.derived import derived_columns
 from rgpcm_jax.data.identifiers import ID_NAME, added_by_survey_tool, is_identifier
+from rgpcm_jax.data.suspects import holds_dates
 from rgpcm_jax.data.wide import WIDE_COLUMNS
 from rgpcm_jax.errors import abridged
 
 COMPARED_ROWS, COMPARED_COLUMNS = 1000, 200
-FLOAT64_NOISE = 1e-14  # a file seldom keeps the last digits
+# A sum is exact if it holds to this relative error, which allows for the digits that a file keeps.
+TOLERANCE, FLOAT32_TOLERANCE = 1e-11, 1e-6
+DATES = "holds dates, which can be fitted once you turn them into days"
 
 
 def needless_columns(
@@ -32,6 +35,8 @@ def needless_columns(
             reasons[j] = f"is the bookkeeping of {tool}"
         elif is_identifier(name, numbers[j], j == 0) if j in numbers else ID_NAME.fullmatch(name):
             reasons[j] = "is a row number or an ID"
+        elif j in numbers and holds_dates(name, numbers[j]):
+            reasons[j] = DATES
     if len(reasons) == len(numbers) + len(codes):
         return {}
     numeric = [j for j in numbers if j not in reasons]
@@ -45,9 +50,10 @@ def needless_columns(
     x = np.column_stack([*(numbers[j][rows].astype(float) for j in numeric), *levels])
     x[np.isinf(x)] = np.nan
     single = any(numbers[j].dtype == np.float32 for j in numeric)
-    eps = 1e-9 if single else FLOAT64_NOISE
+    tolerance = FLOAT32_TOLERANCE if single else TOLERANCE
     places = numeric + coded
-    for k, origin in derived_columns(x, np.arange(len(places)) < len(numeric), eps).items():
+    is_numeric = np.arange(len(places)) < len(numeric)
+    for k, origin in derived_columns(x, is_numeric, tolerance).items():
         sources = (places[own] for own in origin.sources)
         if places[k] not in declared:
             listed = abridged((f"column {names[j] if names else j!r}" for j in sources), 4)

@@ -13,6 +13,7 @@ from rgpcm_jax.errors import warn
 
 FEWEST_ROWS = 8  # with fewer, any column may look like anything
 ENOUGH_ROWS = 20  # enough to judge a column by the spread of its values alone
+SAMPLED_ROWS = 2000
 SAMPLE_CELLS, SCANNED_CELLS, MOST_COLUMNS, NAMED = 2**18, 2**23, 2**14, 6
 
 # Common codes for a missing value: 999, -9999, 99.9, 998, -888, and the limits of 16-bit integers.
@@ -51,7 +52,7 @@ def suspicions(
     values: np.ndarray, columns: tuple[str, ...] | None, ordinal: Container[int] = ()
 ) -> list[str]:
     """Return a warning for each kind of suspect code or column, from a sample of `values`."""
-    sample = np.asarray(_rows(values, SAMPLE_CELLS, 2000), float)
+    sample = np.asarray(_rows(values, SAMPLE_CELLS, SAMPLED_ROWS), float)
     by_kind = defaultdict(list)
     if len(sample) >= FEWEST_ROWS:
         # From 2⁶³ on every float is whole, and too long for any code.
@@ -169,6 +170,14 @@ def _codes_in(column: np.ndarray) -> list[tuple[float, int]]:
         if suspect:
             found.append((float(code), count))
     return found
+
+
+def holds_dates(name: str, column: np.ndarray) -> bool:
+    """True if a column of numbers holds dates, such as 20190731 or a Unix time."""
+    head = column[:SAMPLED_ROWS].astype(float)
+    head = head[np.isfinite(head)]
+    whole = bool((head % 1 == 0).all())
+    return bool(head.min(initial=np.inf) > 1e5) and _kind(head, _words(name), whole) == "date"
 
 
 def _kind(column: np.ndarray, words: list[str], whole: bool) -> str | None:

@@ -142,13 +142,10 @@ def _t_for_leaders(runner: Runner, standings: Standings, splits: Ids, raw: Probl
     olds = _best_of_each_size(standings, splits)
     while len(olds):
         standings, new = _warm_started(runner, standings, _cells_of(standings, olds, "t"), raw)
-        if len(found):  # the Gaussians' partitions are then too distorted to be the only starts
-            standings = search.draw(runner, standings, new, 3, SHORT.tolerance)
-            standings = search.finish(runner, standings, new, SHORT.tolerance)
         found = np.append(found, new)
         leader, top = standings.leading(np.append(splits, found), "bic")[0], g[olds].max()
         goes_on = leader in new and standings.candidates.g[leader] == top
-        olds = standings.leading(splits[(g[splits] == top + 1) & goes_on], "bic")[:1]
+        olds = standings.leading(splits[(g[splits] == top + 1) & goes_on], "bic")
     return standings, found
 
 

@@ -26,7 +26,7 @@ MOST_FAILURES = 4
 FEW_ROWS = 512
 # A candidate draws no more once this many of its drawn starts have reached its best optimum.
 AGREEING = 4
-STAGES = 4, 8, 16, DEFAULT_STARTS  # it draws up to each of these in turn
+STAGES = 6, 10, 16, DEFAULT_STARTS  # it draws up to each of these in turn
 # Each start makes several mistakes among many components, and only a repair removes them all. So
 # beyond this G, the most starts of a candidate fall in proportion.
 FEW_COMPONENTS = 9
@@ -57,14 +57,14 @@ FULL = Race(
         Round(72, n_starts=1),
         Round(72, n_warm=1, places_if_large=16, each_size=True),
         Round(8, n_starts=4, each_size=True),
-        Round(1, n_moves=2, each_size=True),
+        Round(1, n_starts=6, n_moves=2, each_size=True),
         Round(72, n_warm=1, places_if_large=4),
     ),
     tolerance=1e-5,
     complete=True,
     if_hard=(
         Round(72, n_warm=2),
-        Round(12, n_starts=8, n_moves=2, each_size=True),
+        Round(12, n_starts=10, n_moves=2, each_size=True),
         Round(4, n_starts=DEFAULT_STARTS, n_moves=4),
         Round(12, n_warm=2, each_size=True),
     ),
@@ -145,15 +145,14 @@ def _search_fully(
 def _draw_until_agreed(
     runner: Runner, standings: Standings, ids: np.ndarray, most: int, tolerance: float
 ) -> Standings:
-    """Double each candidate's drawn starts until enough of them agree, up to `most`."""
+    """Add to each candidate's drawn starts until enough of them agree, up to `most`."""
     if not standings.options.mixes_starts:  # starts of one kind may well agree on a poor optimum
         return search.draw(runner, standings, ids, most, tolerance)
-    limits = np.clip(DEFAULT_STARTS * FEW_COMPONENTS // standings.candidates.g, STAGES[0], most)
+    limits = np.clip(DEFAULT_STARTS * FEW_COMPONENTS // standings.candidates.g, AGREEING, most)
     for n_starts in STAGES:
+        wanted = np.minimum(n_starts, limits[ids])
+        standings = search.draw(runner, standings, ids, wanted, tolerance)
         ids = ids[~_agreed(standings, ids)]
-        standings = search.draw(
-            runner, standings, ids, np.minimum(n_starts, limits[ids]), tolerance
-        )
     return standings
 
 

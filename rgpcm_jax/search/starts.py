@@ -41,6 +41,9 @@ OPENING = (
     Recipe("hierarchical", "sphered", "none"),
     Recipe("kmeans", "whitened", "none"),
     Recipe("kmeans", "raw", "range"),
+    # Those four all seek compact groups, and so may agree on a poor optimum.
+    Recipe("points", "sphered", "none"),
+    Recipe("partition", "raw", "upper"),
     Recipe("hierarchical", "raw", "none"),
     Recipe("hierarchical", "whitened", "none"),
     Recipe("kmeans", "sphered", "lower"),

@@ -161,8 +161,9 @@ def test_columns_that_are_only_related_or_are_named_stay():
     assert "id" in named.best.kinds
 
 
-def test_a_row_number_is_left_out_of_an_array():
-    x = np.c_[np.arange(120), X]
+@pytest.mark.parametrize("first", [np.arange(120), 20240101 + np.arange(120) % 7 * 100])
+def test_row_numbers_and_dates_are_left_out_of_an_array(first):
+    x = np.c_[first, X]
     fit = rg.select(x, **FEW).best
     assert list(fit.kinds) == [1, 2, 3]
     assert adjusted_rand_score(LABELS, fit.predict(x)) == 1
