@@ -95,6 +95,7 @@ SEQUELS: dict[str, Callable] = {
     "starts": lambda **o: rg.fit(
         X.round(1).clip(-1, 1), 3, kinds={0: "categorical"}, max_iter=1, **o
     ),
+    "repairs": patch("rgpcm_jax.search.stand_ins.OFFLOADED_CELLS", 0)(lambda **o: small(**o)),
 }
 
 
@@ -117,8 +118,6 @@ def programs_of(call: Callable[[], object], run: bool) -> list[Wanted]:
         return choose(plan, cost, *rest)
 
     def noted(program: Program, *arguments: object) -> object:
-        if program.name[0] in STARTING and not run:
-            return execute(program, *arguments)
         shapes = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), arguments)
         footprint = estimates.get(program.name[1:2], plans.Footprint(0, 0))
         rows = sum(a.nbytes for a in jax.tree.leaves(arguments[1:]))
@@ -133,6 +132,9 @@ def programs_of(call: Callable[[], object], run: bool) -> list[Wanted]:
         stack.enter_context(patch.object(plans, "device_bytes", lambda _: A100_BYTES))
         stack.enter_context(patch.object(plans, "batch_shape", batch_shape))
         stack.enter_context(patch.object(Program, "__call__", noted))
+        # A CPU would take minutes over an accelerator's batches of starts.
+        for module in () if run else ("engine.memberships", "search.search", "search.candidates"):
+            stack.enter_context(patch(f"rgpcm_jax.{module}.accelerator", lambda _: None))
         call()
     return list(found.values())
 
@@ -162,7 +164,7 @@ def every_kind(names: list[str]) -> Iterator[tuple[str, Wanted]]:
         call = partial((KINDS | SEQUELS)[name], dtype=dtype)
         for wanted in programs_of(call, run=name in SEQUELS):
             step = wanted.program.name[0]
-            if (step in STARTING) == (name == "starts"):
+            if (step in STARTING) == (name in ("starts", "repairs")):
                 label = f"{name} ({step})" if name in SEQUELS else name
                 yield f"{label}; {dtype}", wanted
 
@@ -173,7 +175,7 @@ def faults_of(row: dict, recorded: dict[str, list[int]]) -> Iterator[str]:
         yield f"{name}: launches and waits are {counts}, and were {recorded.get(name)}."
     if name.partition(";")[0] in LIMITED and (counts[0] > MOST_LAUNCHES or counts[1]):
         yield f"{name}: it may have {MOST_LAUNCHES} launches, and no wait."
-    if row["estimate"] < row["MiB"] and not name.startswith("starts"):
+    if row["estimate"] < row["MiB"] and not name.startswith(("starts", "repairs")):
         yield f"{name}: the engine's estimate of memory is below the compiler's."
 
 
@@ -185,7 +187,8 @@ def main(arguments: list[str]) -> list[str]:
     show("For an A100: the launches and host waits of an iteration, compiling, and memory", rows)
     recorded = json.loads(COUNTS.read_text())
     if "--record" in arguments:
-        recorded |= {row["program"]: [row["launches"], row["waits"]] for row in rows}
+        rising = sorted(rows, key=lambda row: row["launches"])  # a name may have several shapes
+        recorded |= {row["program"]: [row["launches"], row["waits"]] for row in rising}
         lines = (f" {json.dumps(name)}: {counts}" for name, counts in recorded.items())
         COUNTS.write_text("{\n" + ",\n".join(lines) + "\n}\n")
     faults = [fault for row in rows for fault in faults_of(row, recorded)]

@@ -207,7 +207,7 @@ def batch_shape(
 
 def round_up(size: int, bits: int) -> int:
     """Round up to `bits` binary digits after the first, so that similar sizes share a shape."""
-    step = 1 << max(0, size.bit_length() - 1 - bits)
+    step = 1 << max(0, int(size).bit_length() - 1 - bits)
     return ceil(size / step) * step
 
 

@@ -7,6 +7,7 @@ import pytest
 import rgpcm_jax as rg
 from rgpcm_jax.engine import compiling, hardware, plans, resident
 from rgpcm_jax.kernels import missing
+from rgpcm_jax.search import stand_ins
 from tests.support import assert_same_fit, blobs, python
 
 X, LABELS = blobs()
@@ -193,6 +194,7 @@ def test_several_accelerators_share_out_runs_or_rows():
     code = """
 import rgpcm_jax as rg
 from rgpcm_jax.engine import hardware
+from rgpcm_jax.search import stand_ins
 from tests.support import assert_same_fit, blobs
 options = dict(model="EI", n_starts=3, tol=0, max_iter=30)
 sets = blobs()[0], blobs(9000)[0]
@@ -222,3 +224,19 @@ def test_a_device_without_float64_works_in_float32(monkeypatch):
     assert (fit.labels == fit.predict(X)).all()
     assert fit.loglik == pytest.approx(usual.loglik, abs=0.1)
     assert seen == {"float32", "int32"}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("options", [{}, {"model": "VI", "kinds": {0: "categorical"}}], ids=str)
+def test_an_accelerator_prices_the_repairs_of_large_data(accelerator, monkeypatch, options):
+    rng = np.random.default_rng(0)
+    x = np.r_[3 * rng.normal(size=(955, 3)), rng.normal([1, -1, 0.5], 0.05, (45, 3))]
+    x = np.c_[rng.integers(2, size=1000), x] if options else x
+    usual, names, over_starts = rg.fit(x, 2, **options), set(), stand_ins.over_starts
+    accelerator()
+    monkeypatch.setattr(stand_ins, "OFFLOADED_CELLS", 0)
+    monkeypatch.setattr(
+        stand_ins, "over_starts", lambda name, *rest: names.add(name[0]) or over_starts(name, *rest)
+    )
+    assert rg.fit(x, 2, **options).loglik == pytest.approx(usual.loglik, abs=0.01)
+    assert names == {"best_split", "merger_loss"}
