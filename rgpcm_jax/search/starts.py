@@ -41,14 +41,15 @@ OPENING = (
     Recipe("hierarchical", "sphered", "none"),
     Recipe("kmeans", "whitened", "none"),
     Recipe("kmeans", "raw", "range"),
-    # Those four all seek compact groups, and so may agree on a poor optimum.
-    Recipe("points", "sphered", "none"),
-    Recipe("partition", "raw", "upper"),
     Recipe("hierarchical", "raw", "none"),
     Recipe("hierarchical", "whitened", "none"),
     Recipe("kmeans", "sphered", "lower"),
     Recipe("hierarchical", "standardised", "lower"),
 )
+# The first four all seek compact groups, and so may agree on a poor optimum. A race stops when its
+# starts agree, so it draws two random ones next.
+RANDOM = Recipe("points", "sphered", "none"), Recipe("partition", "raw", "upper")
+RACE_OPENING = *OPENING[:4], *RANDOM, *OPENING[4:]
 # When `OPENING` misses the best optimum, whitened and random starts with no floor do best.
 CYCLE = (
     Recipe("kmeans", "whitened", "none"),
@@ -121,10 +122,11 @@ class Drawn(NamedTuple):
         if self.kind != "auto":
             scaling = TREE_SCALINGS[i % 3] if self.kind == "hierarchical" else "raw"
             return Recipe(self.kind, scaling, REGIME_CYCLE[i % 4], 1 if i else KMEANS_TRIES)
-        recipe = OPENING[i] if i < len(OPENING) else CYCLE[(i - len(OPENING)) % len(CYCLE)]
+        opening = RACE_OPENING if self.raced else OPENING
+        recipe = opening[i] if i < len(opening) else CYCLE[(i - len(opening)) % len(CYCLE)]
         recipe = recipe if self.has_numeric else LATENT_CLASSES[i % len(LATENT_CLASSES)]
         tries = FEW_TRIES if self.raced and i else KMEANS_TRIES
-        return recipe._replace(tries=tries) if i < len(OPENING) else recipe
+        return recipe._replace(tries=tries) if i < len(opening) else recipe
 
     def labels(
         self,
