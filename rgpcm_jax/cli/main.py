@@ -187,8 +187,9 @@ def reproduce(given: Flags) -> None:
 def compile(given: Flags) -> None:
     """Compile and keep the programs that default calls need, ahead of time.
 
-    The programs cover tables of up to 8,192 rows and 32 numeric columns. For discover, a table may
-    also have missing cells, and categories with 32 levels in all. Running this is optional.
+    The programs cover tables of up to 8,192 rows, 32 numeric columns and nine clusters. For
+    discover, a table may also have missing cells, and categories with 32 levels in all. Running
+    this is optional.
     """
     from rgpcm_jax.cli import commands
 
