@@ -116,7 +116,7 @@ TEMPERATURE = 4.0
 def vote(standings: Standings, ids: np.ndarray) -> np.ndarray:
     """Rank the fits by how well their clusters agree with those of the best fits by ICL.
 
-    The winner yields to a better ICL with the same clusters, or nearly the same and fewer.
+    The winner yields to a better ICL with nearly the same clusters, and no more of them.
     A voter comes last if one of its components is not the most probable for any row.
     """
     voters, others = np.split(standings.leading(ids, "icl"), [VOTERS])
@@ -128,8 +128,7 @@ def vote(standings: Standings, ids: np.ndarray) -> np.ndarray:
     alike = agreements(labels, problem.data.frequencies(problem.some_rows))
     order = np.argsort(-(alike @ weights), kind="stable")
     first = order[0]
-    needed = np.where(g < g[first], SAME_PARTITION, 1 - 1e-9)
-    simpler = (alike[first] > needed) & (icl < icl[first])
+    simpler = (alike[first] > SAME_PARTITION) & (g <= g[first]) & (icl < icl[first])
     if simpler.any():
         order = np.append(simpler.argmax(), order[order != simpler.argmax()])
     full = np.array([len(np.unique(row)) for row in labels])[order] == g[order]

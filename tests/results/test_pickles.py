@@ -59,7 +59,7 @@ def test_a_fit_of_the_last_release_opens_and_then_names_no_inner_class(last_rele
     for fit in old, new:
         np.testing.assert_allclose(fit.score_samples(x), scores, rtol=1e-9)
         np.testing.assert_array_equal(fit.labels, labels)
-        assert fit.loglik == pytest.approx(scores.sum())
+        assert fit.loglik == pytest.approx(fit._fitted("weights").weights @ scores)
         assert not hasattr(fit, "center")
     assert new.summary() == old.summary()
 

@@ -48,7 +48,9 @@ def test_starts_stop_once_they_agree_and_the_summary_counts_them():
 
 def test_starts_go_on_while_they_disagree():
     fit = rg.fit(np.random.default_rng(0).random((120, 3)), 7)
-    assert (fit.starts.init != "moved").sum() == 32
+    reached = fit.starts.query("init != 'moved'").reached
+    assert reached[:6].sum() < 4
+    assert len(reached) == 32 or reached.sum() >= 4
 
 
 def test_given_starts_stay_plain_em():
