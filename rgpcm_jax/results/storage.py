@@ -144,7 +144,7 @@ TYPES: dict[str, type | tuple[type, ...]] = {
 }
 NEVER_NULL = (
     *("bounds_rule", "loglik", "n_observations", "n_spared", "icl", "axes_rest", "axes_total"),
-    *("call", "notes"),
+    *("call", "notes", "standardised_loglik"),
 )
 POSITIVE = (
     *("scale", "eigenvalues", "n_observations", "n_sampled", "degrees_of_freedom"),

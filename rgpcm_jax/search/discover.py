@@ -142,8 +142,10 @@ def _t_for_leaders(runner: Runner, standings: Standings, splits: Ids, raw: Probl
     olds = _best_of_each_size(standings, splits)
     while len(olds):
         standings, new = _warm_started(runner, standings, _cells_of(standings, olds, "t"), raw)
-        found = np.append(found, new)
-        leader, top = standings.leading(np.append(splits, found), "bic")[0], g[olds].max()
+        leader = standings.leading(np.concatenate([splits, found, new]), "bic")[0]
+        top = g[olds].max()
+        # Beyond the first G, a crowd of losing fits would only outvote the leader.
+        found = np.append(found, new[new == leader] if len(found) else new)
         goes_on = leader in new and standings.candidates.g[leader] == top
         olds = standings.leading(splits[(g[splits] == top + 1) & goes_on], "bic")
     return standings, found
