@@ -56,7 +56,7 @@ class Results:
         if not all_traces:
             self.trace = self.trace[np.isin(self.trace[:, 0], self.runs.id)]
 
-        gains = [problem.unscaling + problem.original.loglik for problem in c.problem]
+        gains = [problem.loglik_shift for problem in c.problem]
         loglik = standings.of_best(starts.loglik, ids, np.nan) + gains
         used = c.n_parameters - np.rint(standings.of_best(starts.n_unused, ids, 0)).astype(int)
         empty = standings.count(ids, starts.status == Status.EMPTY) > standings.count(ids) / 2
@@ -196,7 +196,7 @@ class Results:
         )
         if problem.source is not None:
             record = record.in_columns(problem.source)
-        gain = problem.unscaling + problem.original.loglik
+        gain = problem.loglik_shift
         record = record.with_loglik_raised(gain)
         history = None
         if self.all_traces:

@@ -70,11 +70,10 @@ def discover(
     """
     problem, grid = _prepare(x, components_to_try(n_components), options)
     filled, rows = imputed(problem)
-    candidates = stages.first_candidates(filled, grid.possible(problem))
+    possible = grid.possible(problem)
+    candidates = stages.first_candidates(filled, possible)
     with runner_for(candidates, stages.SHORT) as runner:
-        standings, tried = stages.explore_forms(
-            runner, Standings.of(candidates), grid.possible(problem)
-        )
+        standings, tried = stages.explore_forms(runner, Standings.of(candidates), possible)
         contest = contest_of(standings, tried)
         standings = finish(runner, standings, contest.leaders)
         verdict = choose(standings, contest, RealRows(problem, rows))

@@ -154,9 +154,8 @@ class ConstrainedGaussianMixture(DensityMixin, BaseEstimator):
         self._as_fitted = attributes_of(fit, *self._form)
         self.__dict__ = {name: value for name, value in vars(self).items() if name not in NAMES}
         self.__dict__.update({name: array.copy() for name, array in self._as_fitted.items()})
-        self.lower_bounds_ = (fit.loglik_trace / fit._record.n_observations).tolist()[
-            : self.n_iter_
-        ]
+        trace = fit.loglik_trace[: self.n_iter_]
+        self.lower_bounds_ = (trace / fit._record.n_observations).tolist()
         self.lower_bound_ = -np.inf if idle else self.lower_bounds_[-1]
         if self.verbose:
             self._recount()

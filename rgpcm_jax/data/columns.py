@@ -60,7 +60,8 @@ def read_columns(x: Any, options: Options, careful: bool) -> Matrix:
     rare words. A column whose kind is "auto" is then ordinal if its words are those of a common
     scale, and if the table has only numbers, those with two values are fitted as categories.
     """
-    asked, scales = options.kinds, Scales()
+    asked = options.kinds
+    scales = Scales()
     names, columns = columns_of(x)
     declared = declared_columns(names, len(columns), asked) if careful else None
     if asked is not None and may_hold_text(x, asked):
@@ -93,7 +94,8 @@ def declared_columns(names: tuple[str, ...] | None, p: int, kinds: object) -> se
 
 def needs_care(matrix: Matrix, options: Options) -> bool:
     """False if a careful reading would keep a table of numbers as it is, which saves a copy."""
-    x, p = matrix.values, matrix.values.shape[1]
+    x = matrix.values
+    p = x.shape[1]
     declared = declared_columns(matrix.columns, p, options.kinds)
     if len(declared) == p:
         return False
@@ -146,7 +148,8 @@ def _by_kind(x: Any, given: object, options: Options, declared: set[int] | None)
         warn(f"Left out of the fit: {abridged(reasons, separator='; ')}. {TO_KEEP}")
         numeric = [j for j in numeric if j not in needless]
         coded = {j: own for j, own in coded.items() if j not in needless}
-    kept, binary = _useful(coded, kinds, labels, options, careful), {}
+    kept = _useful(coded, kinds, labels, options, careful)
+    binary = {}
     if careful and not (kept or assignments or options.n_axes):
         asked = kinds_asked(names, len(columns), options.kinds, None)
         fixed = {j for j in numeric if asked[j] != "auto"}
@@ -200,7 +203,9 @@ def match_columns(x: Any, categories: Categories, missing_remedy: str | None) ->
         by_position = {j: columns[names.index(name)] for j, name in wanted.items()}
     elif len(columns) != width:
         raise ValueError(f"x has {len(columns)} columns, but the model was fitted on {width}.")
-    codes, unseen, pooled = [], [], False
+    codes = []
+    unseen = []
+    pooled = False
     for j, levels in categories.categorical.items():
         column, label = by_position[j], f"column {categories.label(j)!r}"
         new, present = factorise(_floats(column, label) if j in categories.binary else column)
@@ -309,9 +314,13 @@ def _useful(
         return {}
     n = len(next(iter(coded.values()))[0])
     weights = np.ones(1) if (given := given_weights(options, n)) is None else given
-    counted, kept, notes = np.broadcast_to(weights > 0, n), {}, []
+    counted = np.broadcast_to(weights > 0, n)
+    copies = np.broadcast_to(n_copies(weights, options.survey_weight is not None), n)
+    kept = {}
+    notes = []
     for j, (codes, present) in coded.items():
-        seen = codes[counted & (codes >= 0)]
+        observed = counted & (codes >= 0)
+        seen = codes[observed]
         levels = [present[k] for k in np.flatnonzero(np.bincount(seen))]
         why = why_unusable(len(levels), len(seen) if options.sample_weight is None else np.inf)
         if why and kinds[j] == "categorical":
@@ -321,8 +330,7 @@ def _useful(
         if why and are_dates(pd.Series(levels)):
             why = DATES
         if careful and not why:
-            copies = np.broadcast_to(n_copies(weights, options.survey_weight is not None), n)
-            counts = np.bincount(seen, copies[counted & (codes >= 0)])
+            counts = np.bincount(seen, copies[observed])
             levels = tidied(levels, counts[counts > 0])
         if why or len(levels) < 2:
             notes.append(f"{labels[j]} {why or ('has only one level' if levels else 'is empty')}")
@@ -330,8 +338,7 @@ def _useful(
         _refuse_missing(codes, labels[j], MISSING_REMEDY * (options.missing == "error"))
         kept[j] = recode(codes, present, levels), levels
     # FEWEST_ROWS copies of a row are enough for every threshold in `_copies`.
-    copies = n_copies(weights, options.survey_weight is not None)
-    times = np.broadcast_to(copies.clip(0, FEWEST_ROWS).astype(int), n)
+    times = copies.clip(0, FEWEST_ROWS).astype(int)
     for copy, original in _copies({j: own.repeat(times) for j, (own, _) in kept.items()}).items():
         notes.append(f"{labels[copy]} says the same as {labels[original]}")
         del kept[copy]

@@ -161,6 +161,11 @@ class Problem:
     def original(self) -> Source:
         return self.source or Source(self.matrix, self.units)
 
+    @property
+    def loglik_shift(self) -> float:
+        """What takes the engine's log-likelihood to that of the caller's table, in its units."""
+        return self.unscaling + self.original.loglik
+
     @cached_property
     def sample(self) -> Sample:
         return draw_sample(self.data, self.columns.sd / self.data.unit, self.options.seed)

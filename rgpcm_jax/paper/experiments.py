@@ -60,17 +60,18 @@ def simulate(
         family: select_many(tables, SIMULATED_COMPONENTS, seed=seed, **settings(family, None))
         for family in ([*FAMILIES, OURS] if name == "heavy tails" else FAMILIES)
     }
+    winners = {family: list(map(winner, results)) for family, results in fits.items()}
     rows = [
         {
             "data": name,
             "family": family,
             "replicate": k,
-            "model": winner(results[k]).model,
-            "G": winner(results[k]).n_components,
+            "model": best[k].model,
+            "G": best[k].n_components,
             # Noise rows belong to no cluster, so they do not count towards the ARI.
-            "ari": adjusted_rand(truth.where(truth >= 0), winner(results[k]).labels),
+            "ari": adjusted_rand(truth.where(truth >= 0), best[k].labels),
         }
         for k, truth in enumerate(classes)
-        for family, results in fits.items()
+        for family, best in winners.items()
     ]
     return pd.DataFrame(rows), {family: fits[family][0] for family in FAMILIES}, classes[0]

@@ -159,8 +159,9 @@ def _classifications(
     page.heading("Classification tables", 3)
     parts = []
     for (family, starts), selection in selections.items():
-        table = classification_table(classes, winner(selection).labels)
-        page.table(f"{family}, {starts}: {winner(selection).model}", table)
+        best = winner(selection)
+        table = classification_table(classes, best.labels)
+        page.table(f"{family}, {starts}: {best.model}", table)
         cells = table.stack().rename("count").reset_index()
         parts.append(cells.assign(family=family, starts=starts))
     for family in FAMILIES:

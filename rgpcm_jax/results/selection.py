@@ -263,9 +263,8 @@ class Selection(Reported):
         """Rank the cells that have a fit, with the refused ones last."""
         values = self._fits.figures[criterion]
         refused = np.isin(np.arange(len(values)), self._refused)
-        return _in_order(np.where(refused, np.nan, values)) + _in_order(
-            np.where(refused, values, np.nan)
-        )
+        sound = _in_order(np.where(refused, np.nan, values))
+        return sound + _in_order(np.where(refused, values, np.nan))
 
     @property
     def _best_key(self) -> Key:

@@ -138,7 +138,8 @@ def _t_for_leaders(runner: Runner, standings: Standings, splits: Ids, raw: Probl
 
     A Gaussian that outliers have widened can cover several clusters.
     """
-    g, found = standings.candidates.g, splits[:0]
+    g = standings.candidates.g
+    found = splits[:0]
     olds = _best_of_each_size(standings, splits)
     while len(olds):
         standings, new = _warm_started(runner, standings, _cells_of(standings, olds, "t"), raw)
