@@ -19,8 +19,8 @@ TREES = {
 del TREES["__init__"]  # it loads its names on first use
 # A folder may import only those that come after it.
 LAYERS = [
-    *("__main__", "cli", "paper", "tables", "datasets", "api", "results", "inference", "search"),
-    *("blocks", "data", "engine", "progress", "files", "machine", "arrays", "migration"),
+    *("__main__", "cli", "paper", "api", "results", "inference", "search", "blocks", "tables"),
+    *("datasets", "data", "engine", "progress", "files", "machine", "arrays", "migration"),
     *("kernels", "errors"),
 ]
 BLOCKS = tuple(f"blocks.{path.parent.name}." for path in PACKAGE.glob("blocks/*/__init__.py"))

@@ -79,6 +79,7 @@ class Results:
         )
         places, rows = {self.candidates.key(k): k for k in own}, _training(problem)
         keys = [(m.name, g, f, t) for t in problem.options.transform for m, g, f in grid.cells]
+        keys = list(dict.fromkeys([*keys, *places]))
         index = np.array([places.get(key, -1) for key in keys])
         columns = {name: column[index] for name, column in self.figures.items()}
         if (skipped := index < 0).any():
@@ -166,6 +167,7 @@ class Results:
             blocks=tuple(block.reordered(order) for block in blocks),
             categories=problem.matrix.categories,
             scales=problem.matrix.scales,
+            reading=problem.matrix.reading,
             n_unused=round(starts.n_unused[best]),
             relevance=relevance,
             units=units,

@@ -48,6 +48,7 @@ from rgpcm_jax.results.selection import Selection
 from rgpcm_jax.search.candidates import Grid, check_memory
 from rgpcm_jax.search.select import search_grid
 from rgpcm_jax.search.small import LEAST_ROWS
+from rgpcm_jax.tables.frames import Written, as_written
 
 
 @takes_options(without=("criterion",))
@@ -137,13 +138,17 @@ def select_on(problem: Problem, grid: Grid) -> Selection:
 
 def read_input(x: object, options: Options, careful: bool = False) -> Matrix:
     """Turn the caller's table, with its kinds, weights and known labels, into checked arrays."""
-    x, kinds = as_frame(x), options.kinds
+    x = as_frame(x)
+    index = x.index if isinstance(x, pd.DataFrame) else None
+    x, kinds, reading = as_written(x, options.kinds) if careful else Written(x, options.kinds)
+    options = replace(options, kinds=kinds)
     matrix = as_matrix(x)._replace(kinds=kinds) if only_numbers(x, kinds) else None
     if matrix is None or (careful and needs_care(matrix, options)):
         matrix = read_columns(x, options, careful)
     n, known = len(matrix.values), options.known_labels
     return matrix._replace(
-        index=x.index if isinstance(x, pd.DataFrame) else None,
+        index=index,
+        reading=reading,
         weights=given_weights(options, n),
         surveyed=options.survey_weight is not None,
         known=None if known is None else per_row(known, "known_labels", n),

@@ -38,8 +38,8 @@ def before_reading(options: Options) -> Options:
     # The noise component's box needs exact numbers.
     inferred = None if options.noise else "auto"
     kinds = options.kinds
-    if isinstance(kinds, Default):
-        kinds = {...: inferred}  # type: ignore[dict-item]
+    if kinds == "auto":
+        kinds = {...: inferred if isinstance(kinds, Default) else kinds}  # type: ignore[dict-item]
     elif isinstance(kinds, dict):
         kinds = {...: inferred} | kinds  # type: ignore[assignment]
     scale = not _has_units(options) if options.scale is None else options.scale

@@ -4,6 +4,7 @@ import json
 import re
 import shlex
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,6 +23,7 @@ from rgpcm_jax.data.options import CRITERIA
 from rgpcm_jax.errors import Log
 from rgpcm_jax.results.html_report import Section
 from rgpcm_jax.results.summary import Part, as_text
+from rgpcm_jax.tables.frames import reading_of
 from rgpcm_jax.tables.write import check_room, write_table
 
 FIT_PLOTS = ("clusters", "pairs", "profiles", "uncertainty", "traces", "eigenvalues", "cv")
@@ -74,6 +76,7 @@ def _run(flags: Flags, call: Callable[..., Any]) -> tuple[Dataset, Any]:
     selection = call(data.x, **data.options, **options)
     fit = selection.best
     fit.classes, rows = data.classes, fit._rows("fit")
+    fit._record = replace(fit._record, reading=reading_of(table, data.x))
     notes = [*data.notes, *(msg[0].upper() + msg[1:] for msg in map(with_flags, rows.log.warnings))]
     fit._training = rows._replace(log=Log(shlex.join(COMMAND_LINE), notes))
     if output:

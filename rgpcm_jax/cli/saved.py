@@ -20,8 +20,8 @@ from rgpcm_jax.results.fit import Fit, load
 from rgpcm_jax.results.summary import as_text
 from rgpcm_jax.results.text import printable
 from rgpcm_jax.tables import columns
+from rgpcm_jax.tables.frames import as_fitted
 from rgpcm_jax.tables.levels import respelt
-from rgpcm_jax.tables.surveys import TICKS, with_boxes
 from rgpcm_jax.tables.table import Table
 from rgpcm_jax.tables.write import write_delimited, write_table
 
@@ -113,9 +113,8 @@ def _new_rows(fit: Fit, table: Table, truth: set[str]) -> pd.DataFrame:
     wanted, known, worded = None, fit.probabilities, fit._record.scales
     if known is not None:
         words = frozenset(item for item in known.index.unique("level") if isinstance(item, str))
-        levels = {name: {*rows.index.unique("level")} for name, rows in known.groupby("column")}
-        boxes = [str(name) for name in levels if levels[name] == {*TICKS}]
-        table = with_boxes(replace(table, kept=table.kept | words), boxes)
+        table = replace(table, kept=table.kept | words)
+    table = as_fitted(table, fit._record.reading, fit._record.boxes)
     kinds: columns.Kinds = None if known is None and not worded else "auto"
     if fit.columns and (table.header is not None or set(fit.columns) <= set(table.cells)):
         wanted = [table.require(name, "The model's columns") for name in fit.columns]

@@ -10,6 +10,7 @@ import pandas as pd
 from rgpcm_jax.arrays import row_blocks
 from rgpcm_jax.data.categories import Categories
 from rgpcm_jax.data.options import Options
+from rgpcm_jax.data.reading import Reading
 from rgpcm_jax.engine.data import is_missing
 
 MISSING_REMEDY = "Remove the row, or pass missing='em' to fit the observed cells."
@@ -28,6 +29,7 @@ class Matrix(NamedTuple):
     weights: np.ndarray | None = None
     surveyed: bool = False  # True if the weights are sampling weights, and not frequencies
     known: np.ndarray | None = None
+    reading: Reading = Reading()
 
     @property
     def only_categories(self) -> bool:

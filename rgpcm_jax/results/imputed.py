@@ -40,6 +40,8 @@ def filled_in(x: Any, cells: np.ndarray, record: Record) -> "np.ndarray | pd.Dat
     frame = x.copy() if isinstance(x, pd.DataFrame) else pd.concat(columns, axis=1, keys=keys)
     places = record.categories.used if record.categories else range(len(record.labels))
     for label, place in zip(record.labels, places, strict=True):
+        if label in record.boxes:  # a blank is an answer there
+            continue
         place = names.index(str(label)) if names and str(label) in names else place
         old = columns[place]
         missing = old.isna().to_numpy() if old.dtype.kind in "fiub" else factorise(old)[0] < 0

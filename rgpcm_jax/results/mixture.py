@@ -19,6 +19,7 @@ from rgpcm_jax.kernels.estep import LOG_ZERO
 from rgpcm_jax.kernels.mixture import Components
 from rgpcm_jax.migration import former_names
 from rgpcm_jax.results.record import Record
+from rgpcm_jax.tables.frames import new_rows
 
 # An outlier lies over FAR_SDS standard deviations from every cluster. With t components, it must
 # also be so rare that FAR_TABLES tables of the fitted size would hold only one such value.
@@ -33,7 +34,11 @@ class Mixture:
         """Read new rows like the fitted ones. Also return the most missing cells in any row."""
         allow_missing = allow_missing or self.record.allows_missing
         p = len(self.units.center)
-        x = with_ratings(as_frame(x), self.record.scales)
+        record = self.record
+        numeric = set(record.columns or ()) - set(record.scales or ())
+        x = with_ratings(
+            new_rows(as_frame(x), record.reading, record.boxes, numeric), record.scales
+        )
         remedy = "Fill it with impute(x), or fit with missing='em'."
         if (categories := self.record.categories) is None:
             matrix = as_matrix(x, self.record.columns)

@@ -16,6 +16,7 @@ from rgpcm_jax.data.options import Options
 from rgpcm_jax.data.power import Power
 from rgpcm_jax.data.problem import Source, Units
 from rgpcm_jax.data.projection import Projection
+from rgpcm_jax.data.reading import Reading
 from rgpcm_jax.data.ties import Ties
 from rgpcm_jax.data.wide import ProjectedUnits
 from rgpcm_jax.errors import Log, MissingFunctionsError
@@ -25,6 +26,7 @@ from rgpcm_jax.kernels.mixture import penalty
 from rgpcm_jax.kernels.models import Model
 from rgpcm_jax.kernels.traced import traceable
 from rgpcm_jax.results.profile import Observed, open_profile
+from rgpcm_jax.tables.surveys import TICKS
 
 SAME_LOGLIK = 0.01
 
@@ -34,6 +36,7 @@ class Record(FittedBlocks):
     """Parameters in fitted units, and diagnostics. docs/architecture.md describes each field."""
 
     scales: dict[str | int, tuple] | None = None  # the levels of worded ratings, which count from 1
+    reading: Reading = field(default_factory=Reading)
     n_unused: int = 0  # the number of parameters left unused by columns that were set aside
     relevance: np.ndarray | None = None  # for each column; if None, `gains` computes it
     box: np.ndarray | None = None  # the noise component's two corners, in the caller's units
@@ -87,6 +90,14 @@ class Record(FittedBlocks):
     def with_noise_negative(self, labels: np.ndarray) -> np.ndarray:
         """Give the noise component the label −1, in place of G."""
         return np.where(labels == len(self.weights), -1, labels)
+
+    @property
+    def boxes(self) -> list[str]:
+        """The columns that are tick boxes."""
+        if (categories := self.categories) is None:
+            return []
+        levels = categories.categorical.items()
+        return [str(categories.label(j)) for j, own in levels if set(own) == set(TICKS)]
 
     @property
     def identified(self) -> bool:
@@ -196,6 +207,7 @@ class Record(FittedBlocks):
         if units.projection is not None:
             items |= zip(_AXES, vars(units.projection).values(), strict=False)
         items["scales"] = self.scales and [*self.scales.items()]
+        items["reading"] = self.reading.to_save() if any(self.reading) else None
         if self.profile is not None:
             items["profile_columns"] = [own[:2] for own in self.profile]
             items["profile"] = np.vstack([own.values for own in self.profile])
@@ -231,6 +243,8 @@ class Record(FittedBlocks):
             size = len(members["weights"]) + (members["noise_weight"] is not None)
             plain["profile"] = open_profile(members["profile_columns"], members["profile"], size)
         plain["scales"] = {name: tuple(own) for name, own in members.get("scales") or ()} or None
+        if members.get("reading") is not None:
+            plain["reading"] = Reading.from_saved(members["reading"])
         blocks = open_blocks(members, units, plain.get("categories"), model)
         return cls(blocks=blocks, units=units, **plain)
 
@@ -246,7 +260,7 @@ def _distribution(name: str, built_in: bool, given: Iterable[Distribution]) -> D
 
 
 _AXES = [f"axes_{name}" for name in ("origin", "directions", "variances", "rest", "total", "reach")]
-_NESTED = "blocks", "units", "categories", "profile", "scales"
+_NESTED = "blocks", "units", "categories", "profile", "scales", "reading"
 # Files and pickles keep the names under which these fields were first released.
 SAVED_AS = {"n_unused": "n_spared", "allows_missing": "allows_gaps", "step_bounds": "intervals"}
 _PLAIN = {SAVED_AS.get(f.name, f.name): f.name for f in fields(Record) if f.name not in _NESTED}

@@ -13,6 +13,7 @@ from rgpcm_jax.search.cross_validation import cross_validated
 from rgpcm_jax.search.growth import race_and_grow
 from rgpcm_jax.search.race import FULL, race, runner_for, winners
 from rgpcm_jax.search.runner import Runner
+from rgpcm_jax.search.skewed import with_skewed_populations
 from rgpcm_jax.search.small import without_small_clusters
 from rgpcm_jax.search.standings import Standings
 
@@ -43,7 +44,8 @@ def find_fits(candidates: Candidates, grid: Grid) -> tuple[Standings, np.ndarray
             )
         ids = np.append(plain, with_powers)
         if grid.chooses:
-            return without_small_clusters(runner, standings, ids, min(grid.components))
+            standings, ids = without_small_clusters(runner, standings, ids, min(grid.components))
+            return with_skewed_populations(runner, standings, ids, grid)
     return standings, ids
 
 

@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 
 from rgpcm_jax.files import check_unpacked
 from rgpcm_jax.tables.content import TOO_LARGE, Content, opened, reading
-from rgpcm_jax.tables.surveys import separator
+from rgpcm_jax.tables.surveys import separators
 from rgpcm_jax.tables.table import Table, column_names
 
 GROWTH = 4  # copies in memory: the columns, their values as floats, and the matrix to fit
@@ -26,13 +26,12 @@ def from_frame(frame: pd.DataFrame, source: str) -> Table:
     cells = frame.set_axis(column_names(header, len(header)), axis=1)
     types = {name: getattr(kind, "pyarrow_dtype", pa.null()) for name, kind in cells.dtypes.items()}
     left_out = {name: NESTED for name, kind in types.items() if pa.types.is_nested(kind)}
-    marks = {name: separator(column) for name, column in cells.items() if name not in left_out}
     return Table(
         source,
         cells,
         header,
         nominal=frozenset(name for name, kind in types.items() if pa.types.is_dictionary(kind)),
-        separators={name: mark for name, mark in marks.items() if mark},
+        separators=separators(cells.drop(columns=[*left_out])),
         left_out=left_out,
     )
 

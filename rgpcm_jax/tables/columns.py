@@ -9,12 +9,13 @@ import pandas as pd
 from rgpcm_jax.data.columns import why_unusable
 from rgpcm_jax.data.dates import ORIGIN, are_dates, as_days
 from rgpcm_jax.data.identifiers import ID_NAME, counts_rows
+from rgpcm_jax.data.reading import NO_CODES
 from rgpcm_jax.errors import abridged
 from rgpcm_jax.tables.binary import NESTED
 from rgpcm_jax.tables.levels import Levels, is_nominal, is_rating, read_levels
-from rgpcm_jax.tables.numbers import NO_CODES, Numbers, as_objects, spread, to_numbers
+from rgpcm_jax.tables.numbers import Numbers, as_objects, spread, to_numbers
 from rgpcm_jax.tables.spelling import KNOWN_UNIT, LIMIT, is_missing, to_quantity, unit_of
-from rgpcm_jax.tables.table import Table
+from rgpcm_jax.tables.table import FRAME, Table
 
 AS_TEXT = "Left out as text: {}. To cluster categories too, pass --kinds auto."
 AS_DATES = "Left out as dates: {}. Name them in --columns to use them as numbers of days."
@@ -77,7 +78,7 @@ def _read(table: Table, name: str, kind: object, asked: bool) -> Numbers | Level
         raise ValueError(f"{table.source}: {NESTED.format(name)}")
     if not asked and name in table.left_out:
         return table.left_out[name]
-    if not table.is_text(name) or (kind != "categorical" and _is_censored(table, name)):
+    if not table.is_text(name) if kind == "categorical" else holds_numbers(table, name):
         parsed = with_limits(table, name, table.numbers(name))
         if not asked and (reason := _why_left_out(table, name, parsed)):
             return reason
@@ -101,6 +102,17 @@ def _read(table: Table, name: str, kind: object, asked: bool) -> Numbers | Level
     if not asked and (why := why_unusable(len(values.categories), values.notna().sum())):
         return f"Left out because it {why}: {{}}."
     return levels
+
+
+def holds_numbers(table: Table, name: str) -> bool:
+    return not table.is_text(name) or _is_censored(table, name)
+
+
+def checked_numbers(table: Table, name: str) -> Numbers:
+    """Read a column's numbers and limits, and refuse any other cell that is not missing."""
+    found = with_limits(table, name, table.numbers(name))
+    _check_numbers(table, name, found, optional=False)
+    return found
 
 
 def _is_censored(table: Table, name: str) -> bool:
@@ -232,9 +244,10 @@ def _check_numbers(table: Table, name: str, found: Numbers, optional: bool) -> N
         elif found.bad[row] and unit_of(cell) not in (None, found.unit):
             problem = f"not in the unit of the other cells ({found.unit or 'none'})"
         instead = ", or leave the column out with --drop" if optional else ""
+        declare = "make it NaN" if table.source == FRAME else "declare it with --missing-codes"
         raise ValueError(
             f"{table.source}: {table.place(row, name)} holds {cell[:200]!r}, which is {problem}. "
-            f"{remedy}{instead}. If it means missing, declare it with --missing-codes."
+            f"{remedy}{instead}. If it means missing, {declare}."
         )
 
 

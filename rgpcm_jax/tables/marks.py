@@ -2,6 +2,7 @@
 
 import re
 from collections import Counter
+from collections.abc import Collection
 from typing import NamedTuple
 
 import pandas as pd
@@ -21,9 +22,13 @@ class Evidence(NamedTuple):
 
 
 def find_decimal(
-    cells: pd.DataFrame, delimiter: str | None, notes: list[str]
+    cells: pd.DataFrame, lists: Collection[str], delimiter: str | None, notes: list[str]
 ) -> tuple[str, dict[str, str]]:
-    """Return the decimal mark that most cells require, and a message for each ambiguous column."""
+    """Return the decimal mark that most cells require, and a message for each ambiguous column.
+
+    The columns in `lists` have several answers in a cell, so their commas count for nothing.
+    """
+    cells = cells.drop(columns=[*lists]) if len(lists) < cells.shape[1] else cells[:0]
     count = max(20, 1500 // cells.shape[1])
     seen = {name: _evidence(as_objects(spread(column, count))) for name, column in cells.items()}
     if not any(e.votes for e in seen.values()) and len(cells) >= 2 * count:

@@ -9,22 +9,8 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from rgpcm_jax.data.reading import NO_CODES, Codes
 from rgpcm_jax.tables.spelling import CURRENCY, Quantity, to_quantity
-
-
-class Codes(NamedTuple):
-    """The words and ranges of numbers that are declared to mean a missing value."""
-
-    words: frozenset[str] = frozenset()
-    ranges: tuple[tuple[float, float], ...] = ()
-
-    def cover(self, values: np.ndarray) -> np.ndarray:
-        covered = np.zeros(len(values), bool)
-        for ends in self.ranges:
-            covered |= (values >= ends[0]) & (values <= ends[1])
-            with np.errstate(over="ignore"):  # a file may hold -999.9 in single precision
-                covered |= values == float(np.float32(ends[0]))
-        return covered
 
 
 class Letter(str):
@@ -41,7 +27,6 @@ class Numbers(NamedTuple):
     limits: tuple[str, ...] = ()  # the limits at which the column is censored, such as "<0.6"
 
 
-NO_CODES = Codes()
 USUAL_MISSING = ["", "NA", "N/A", "NULL", "null", "None", "#N/A", "?", ".", "-"]
 
 

@@ -13,10 +13,11 @@ import numpy as np
 import pandas as pd
 
 from rgpcm_jax.data.categories import as_level, fold
+from rgpcm_jax.data.reading import Codes
 from rgpcm_jax.files import check_unpacked
 from rgpcm_jax.tables.binary import GROWTH, from_frame
 from rgpcm_jax.tables.content import TOO_LARGE, Content, opened, reading
-from rgpcm_jax.tables.numbers import Codes, Letter, shortest
+from rgpcm_jax.tables.numbers import Letter, shortest
 from rgpcm_jax.tables.table import Table
 
 SPSS_EPOCH, STATA_EPOCH, DAY = datetime(1582, 10, 14), datetime(1960, 1, 1), timedelta(1)

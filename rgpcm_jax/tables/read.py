@@ -11,17 +11,17 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from rgpcm_jax.data.reading import NO_CODES, Codes
 from rgpcm_jax.tables import binary, delimited
 from rgpcm_jax.tables.content import Content, as_utf8, bytes_at, gunzip
 from rgpcm_jax.tables.formats import find_format
 from rgpcm_jax.tables.grid import lines_to_skip
 from rgpcm_jax.tables.layout import find_table
 from rgpcm_jax.tables.marks import find_decimal
-from rgpcm_jax.tables.numbers import NO_CODES, Codes
 from rgpcm_jax.tables.packages import from_statistics_package
 from rgpcm_jax.tables.spelling import to_number
 from rgpcm_jax.tables.summaries import refuse_summaries
-from rgpcm_jax.tables.surveys import bookkeeping, separator
+from rgpcm_jax.tables.surveys import bookkeeping, separators
 from rgpcm_jax.tables.table import Table, column_names
 from rgpcm_jax.tables.workbook import read_sheet
 
@@ -101,11 +101,10 @@ def _from_rows(content: Content, kind: str, source: str, hints: Hints) -> Table:
         grid, delimiter = delimited.split(content, source, hints.decimal, skipped)
     header, (cells, lines, _) = find_table(grid, hints.header, source, notes)
     cells.index, cells.columns = pd.RangeIndex(len(cells)), column_names(header, cells.shape[1])
-    marks = {name: mark for name, column in cells.items() if (mark := separator(column))}
-    numbers = cells.drop(columns=[*marks]) if len(marks) < cells.shape[1] else cells[:0]
+    marks = separators(cells)
     decimal, ambiguous = hints.decimal, dict[str, str]()
     if not decimal:
-        decimal, ambiguous = find_decimal(numbers, delimiter, notes)
+        decimal, ambiguous = find_decimal(cells, marks, delimiter, notes)
     return Table(
         source,
         cells,
@@ -139,6 +138,5 @@ def _declared(table: Table, text: str) -> dict[str, Codes]:
         value = to_number(word, ".")
         ranges = () if value is None or np.isnan(value) else ((value, value),)
         for name in [table.require(column, "--missing-codes")] if column else table.cells:
-            before = codes.get(name, NO_CODES)
-            codes[name] = Codes(before.words | {word}, before.ranges + ranges)
+            codes[name] = codes.get(name, NO_CODES).joined(Codes(frozenset({word}), ranges))
     return codes

@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from itertools import chain, pairwise
 
@@ -19,6 +19,7 @@ from rgpcm_jax.tables.table import Table
 BOOKKEEPING = "Left out as the bookkeeping of %s: {}. Name one in --columns to use it."
 TICKS = "not ticked", "ticked"
 UNTICKED = "", "0", "0.0", "no", "false", "unchecked", TICKS[0]
+MARKS = ";|,"
 MOST_ANSWERS, FEWEST_CELLS = 30, 5
 
 
@@ -28,12 +29,16 @@ def bookkeeping(names: list[str]) -> dict[str, str]:
     return dict.fromkeys(added, BOOKKEEPING % tool)
 
 
-def separator(column: pd.Series) -> str | None:
+def separators(cells: pd.DataFrame) -> dict[str, str]:
+    return {name: mark for name, column in cells.items() if (mark := _separator(column))}
+
+
+def _separator(column: pd.Series) -> str | None:
     """Find the character that separates several answers in a cell, as in "Beans;Kale" or "1,3"."""
     if column.dtype.kind not in "OU":
         return None
     cells = [str(cell).strip() for cell in as_objects(spread(column, 1000)) if not blank(cell)]
-    for mark in (mark for mark in ";|," if mark in "".join(cells)):
+    for mark in (mark for mark in MARKS if mark in "".join(cells)):
         lists = Counter(tuple(_answers(cell, mark)) for cell in cells)
         uses, several = Counter(chain(*lists)), [row for row in lists if len(row) > 1]
         if sum(map(lists.get, several)) < FEWEST_CELLS or len({*map(len, lists)}) < 2:  # type: ignore[arg-type]
@@ -69,22 +74,28 @@ def with_ticks(table: Table) -> tuple[Table, dict[str, list[str]]]:
     return replace(table, cells=cells), {name: [*box] for name, box in boxes.items()}
 
 
-def with_boxes(table: Table, names: list[str]) -> Table:
-    """Build the tick-box columns that a model expects, which a few new rows may not reveal."""
-    boxes, spelt = {}, {fold(name): name for name in table.cells}
+def with_boxes(table: Table, names: list[str], marks: Mapping[str, str]) -> Table:
+    """Build the tick-box columns that a model expects, splitting cells at the model's `marks`.
+
+    Earlier releases stored no marks. Their cells are split at any mark that is in no answer.
+    """
+    boxes = {}
+    spelt = {fold(name): name for name in table.cells}
+    stored = {fold(question): mark for question, mark in marks.items()}
     for name in names:
         if fold(name) in spelt:
             boxes[spelt[fold(name)]] = _box(table.cells[spelt[fold(name)]])
-        elif start := next((key for key in spelt if fold(name).startswith(f"{key} [")), None):
-            column, answer = table.cells[spelt[start]], fold(name)[len(start) + 2 : -1]
-            text = "".join(map(str, as_objects(column)))
-            mark = next((mark for mark in ";|," if mark in text and mark not in answer), ";")
-            boxes[name] = _choice(column, answer, table.separators.get(spelt[start], mark))
+        elif question := next((key for key in spelt if fold(name).startswith(f"{key} [")), None):
+            start = len(question) + 2
+            answers = "".join(own[start:] for own in names if fold(own).startswith(f"{question} ["))
+            mark = stored.get(question) or "".join(own for own in MARKS if own not in answers)
+            boxes[name] = _choice(table.cells[spelt[question]], fold(name)[start:-1], mark)
     return replace(table, cells=table.cells.assign(**boxes)) if boxes else table
 
 
-def _answers(cell: str, mark: str) -> list[str]:
-    return [answer.strip() for answer in cell.split(mark) if answer.strip()]
+def _answers(cell: str, marks: str) -> list[str]:
+    answers = re.split("|".join(map(re.escape, marks)), cell)
+    return [answer.strip() for answer in answers if answer.strip()]
 
 
 def _choice(column: pd.Series, answer: str, mark: str) -> np.ndarray:

@@ -6,9 +6,12 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from rgpcm_jax.data.reading import NO_CODES, Codes
 from rgpcm_jax.errors import abridged
-from rgpcm_jax.tables.numbers import NO_CODES, Codes, Numbers, spread, to_numbers
+from rgpcm_jax.tables.numbers import Numbers, spread, to_numbers
 from rgpcm_jax.tables.spelling import unit_of
+
+FRAME = "x"  # the source of a table that was given in Python
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,7 +57,7 @@ class Table:
 
     def place(self, row: int, column: str) -> str:
         line = "" if self.lines is None else f" (line {self.lines[row]})"
-        return f"row {row + 1}{line}, column {column!r}"
+        return f"row {row + (self.source != FRAME)}{line}, column {column!r}"
 
     def require(self, name: str, flag: str) -> str:
         """Return the column that a flag names, ignoring case, or raise an error that lists them."""

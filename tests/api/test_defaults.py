@@ -113,11 +113,28 @@ def test_a_named_model_takes_numbers_as_they_are():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", range(2))
-@pytest.mark.parametrize("kind", ["floor", "counts"])
+@pytest.mark.parametrize("kind", ["floor", "counts", "overdispersed", "large"])
 def test_one_population_of_tied_values_is_one_cluster(kind, seed):
     rng = np.random.default_rng(seed)
-    x = rng.normal(size=(300, 3)).clip(-0.5) if kind == "floor" else rng.poisson(2, (300, 3))
-    assert rg.select(x, **FEW).best.n_components == 1
+    x = {
+        "floor": rng.normal(size=(300, 3)).clip(-0.5),
+        "counts": rng.poisson(2, (300, 3)),
+        "overdispersed": rng.negative_binomial(2, 0.3, (300, 3)),
+        "large": rng.negative_binomial(3, 0.1, (300, 3)),
+    }[kind]
+    selection = rg.select(x, **FEW)
+    assert selection.best.n_components == 1
+    assert selection.table.icl.min() == pytest.approx(selection.best.icl)
+
+
+@pytest.mark.slow
+def test_a_skewed_population_does_not_hide_groups_of_counts():
+    rng = np.random.default_rng(0)
+    groups = np.arange(400) % 2
+    one = rng.negative_binomial(3, 0.1, (400, 3))
+    two = rng.poisson(np.where(groups[:, None], [20, 5, 40], [4, 15, 20]))
+    found = rg.select_many([two, one, two], **FEW)
+    assert [each.best.n_components for each in found] == [2, 1, 2]
 
 
 def people(n=300):
@@ -238,11 +255,32 @@ def awkward(name):
         "gaps": x.mask(rng.random(x.shape) < [0.1, 0]),
         "spellings": words.where(rng.random(words.shape) < 0.8, words.map(str.upper)),
         "dates": x.assign(day=np.where(rng.random(240) < 0.5, "2024-03-01", "2024-04-02")),
+        "quantities": x.assign(u=x.u.map("{} kg".format), v=x.v.map("${}".format)),
+        "limits": x.assign(u=x.u.astype(object).mask(x.u < -0.5, "<-0.5")),
+        "boxes": words.where(words == "yes").assign(id=np.arange(240)),
+        "lists": x[["u"]].assign(eats=[";".join(words.columns[row == "yes"]) for row in answers]),
     }[name]
 
 
+AWKWARD = ["words", "ids", "bands", "units", "gaps", "spellings", "dates"]
+WRITTEN = ["quantities", "limits", "boxes", "lists"]
+
+
+@pytest.mark.parametrize("name", WRITTEN)
+def test_new_rows_are_read_as_the_fitted_ones_were(name, tmp_path):
+    x = awkward(name)[1]
+    fit = rg.select(x, [1, 2], models="VI").best
+    fit.save(tmp_path / "model")
+    model = rg.load(tmp_path / "model")
+    np.testing.assert_allclose(model.predict_proba(x), fit.responsibilities, atol=1e-9)
+    np.testing.assert_allclose(model.predict_proba(x[3:5]), fit.responsibilities[3:5], atol=1e-9)
+    if name == "quantities":
+        with pytest.raises(ValueError, match="is in lb, but the model was fitted in kg"):
+            model.predict(x.assign(u=x.u.str.replace("kg", "lb")))
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["words", "ids", "bands", "units", "gaps", "spellings", "dates"])
+@pytest.mark.parametrize("name", AWKWARD + WRITTEN)
 @pytest.mark.parametrize(("command", "call"), [("cluster", rg.select), ("discover", rg.discover)])
 def test_python_and_the_command_find_the_same_clusters(name, command, call, tmp_path):
     groups, x = awkward(name)

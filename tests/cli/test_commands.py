@@ -113,8 +113,12 @@ def test_missing_codes_and_skipped_rows_reach_both_commands():
         json.loads(rgpcm(f"predict m {flags}").stdout)["labels"]
         == json.loads(result.stdout)["labels"]
     )
-    warning = rgpcm("predict m coded.csv --skip-rows 1").stderr
-    assert "-999 in 3 rows of column 'a'" in warning
+    remembered = json.loads(rgpcm("predict m coded.csv --skip-rows 1 --json").stdout)
+    assert remembered["labels"] == json.loads(result.stdout)["labels"]
+    assert rg.load("m").predict(coded).tolist() == remembered["labels"]
+    coded.replace(-999, -9999).to_csv("other.csv", index=False)
+    warning = rgpcm("predict m other.csv").stderr
+    assert "-9999 in 3 rows of column 'a'" in warning
     assert "--missing-codes" in warning
 
 

@@ -172,8 +172,8 @@ def test_what_spss_and_parquet_declare(tmp_path):
 def test_constants_and_look_alikes(tmp_path):
     with pytest.raises(ValueError, match="only constant columns"):
         read(written(tmp_path, batch=[7] * 30, year=[2020] * 30))
-    with pytest.raises(ValueError, match="not ticked"):
-        rg.discover(pd.read_csv(EXPORTS / "ticks_one_or_blank.csv").iloc[:, 1:])
+    ticks = pd.read_csv(EXPORTS / "ticks_one_or_blank.csv").iloc[:, 1:]
+    assert set(rg.select(ticks, [1, 2]).best.kinds.values()) == {"categorical"}
     halves, answers = (
         ["1", "1,5", "2", "2,5", "3", "4,5", "5"] * 6,
         ["Yes, often", "Yes, once", "No"] * 14,
