@@ -7,6 +7,7 @@ from math import prod
 import jax
 import numpy as np
 
+from rgpcm_jax.api.known import by_class
 from rgpcm_jax.arrays import groups, objects
 from rgpcm_jax.blocks.bounds import FloorCheck, singularity
 from rgpcm_jax.blocks.fitted import fitted_block
@@ -203,7 +204,8 @@ class Results:
         history = None
         if self.all_traces:
             history = History(np.fromiter(map(self.trace_of, mine), object), offset + gain)
-        return Fit(replace(record, icl=float(self.figures["icl"][k])), training, history)
+        fit = Fit(replace(record, icl=float(self.figures["icl"][k])), training, history)
+        return by_class(fit, problem.matrix)
 
     def trace_of(self, start: int | np.integer) -> np.ndarray:
         """Return a start's trace since it was last restarted, with shape (iterations, 3)."""
@@ -304,7 +306,7 @@ def warn_about_best(
         ((_, check),) = check_floors(standings, results.ids[[k]])
         _about_floor(problem, check, g, isinstance(selection, Discovery))
     if (categories := problem.matrix.categories) is not None and categories.sizes and g > 1:
-        _about_classes(selection.best, categories)
+        _about_classes(selection.best.components, categories)
 
 
 def _about_classes(best: Fit, categories: Categories) -> None:

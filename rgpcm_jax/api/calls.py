@@ -11,11 +11,13 @@ from numpy.typing import ArrayLike
 from rgpcm_jax.api import choosing
 from rgpcm_jax.api.assemble import Results, warn_about_best
 from rgpcm_jax.api.from_fit import start_from_fit
+from rgpcm_jax.api.known import search_with_classes
 from rgpcm_jax.arrays import stream, take
 from rgpcm_jax.blocks.bounds import singularity
 from rgpcm_jax.blocks.given import from_params
 from rgpcm_jax.blocks.specify import can_choose_columns, with_distributions_checked
 from rgpcm_jax.data.checks import components_to_try, several, takes_options
+from rgpcm_jax.data.classes import read_known
 from rgpcm_jax.data.columns import needs_care, read_columns
 from rgpcm_jax.data.matrix import (
     Matrix,
@@ -25,7 +27,6 @@ from rgpcm_jax.data.matrix import (
     given_weights,
     observations,
     only_numbers,
-    per_row,
 )
 from rgpcm_jax.data.options import Options
 from rgpcm_jax.data.problem import Problem, preprocess
@@ -37,6 +38,7 @@ from rgpcm_jax.data.suspects import (
     overcounting,
     suspicions,
 )
+from rgpcm_jax.data.variables import check_index
 from rgpcm_jax.data.wide import preprocess_columns, projected
 from rgpcm_jax.errors import count, warn, whole_number
 from rgpcm_jax.kernels.models import RGPCM, Model, find_models
@@ -46,6 +48,7 @@ from rgpcm_jax.kernels.traced import traceable
 from rgpcm_jax.results.fit import Fit
 from rgpcm_jax.results.selection import Selection
 from rgpcm_jax.search.candidates import Grid, check_memory
+from rgpcm_jax.search.growth import first_components
 from rgpcm_jax.search.select import search_grid
 from rgpcm_jax.search.small import LEAST_ROWS
 from rgpcm_jax.tables.frames import Written, as_written
@@ -106,7 +109,21 @@ def select(
     'VE'
     """
     components = components_to_try(n_components)
-    return select_on(*prepare_selection(x, several(models, "models"), components, options))
+    return select_from(x, several(models, "models"), components, options)
+
+
+def select_from(
+    x: object, models: list, components: list[int] | None, options: Options
+) -> Selection:
+    if not choosing.chooses(models, components, options.init):
+        return select_on(*prepare_selection(x, models, components, options))
+    matrix, options = read_carefully(x, options)
+
+    def search(table: Matrix, sizes: list[int] | None) -> Selection:
+        problem, grid = prepare(table, models, sizes, options)
+        return select_on(problem, grid._replace(chooses=True))
+
+    return search_with_classes(search, matrix, components)
 
 
 def prepare_selection(
@@ -145,19 +162,23 @@ def read_input(x: object, options: Options, careful: bool = False) -> Matrix:
     matrix = as_matrix(x)._replace(kinds=kinds) if only_numbers(x, kinds) else None
     if matrix is None or (careful and needs_care(matrix, options)):
         matrix = read_columns(x, options, careful)
-    n, known = len(matrix.values), options.known_labels
+    n = len(matrix.values)
+    if options.known_labels is not None:
+        check_index(options.known_labels, "known_labels", index)
+        known, classes = read_known(options.known_labels, n)
+        matrix = matrix._replace(known=known, classes=classes)
+    check_index(options.sample_weight, "sample_weight", index)
+    check_index(options.survey_weight, "survey_weight", index)
     return matrix._replace(
         index=index,
         reading=reading,
         weights=given_weights(options, n),
         surveyed=options.survey_weight is not None,
-        known=None if known is None else per_row(known, "known_labels", n),
     )
 
 
 # Data up to this size are copied, so that the caller may change them. Larger data are not copied.
 COPY_BYTES = 2**26
-FIRST_COMPONENTS = range(1, 10)
 
 
 def prepare(
@@ -170,8 +191,8 @@ def prepare(
 ) -> tuple[Problem, Grid]:
     """Check and preprocess the input. `wide` uses the principal axes even without `n_axes`."""
     grows = components is None
-    components = components or list(FIRST_COMPONENTS)
     matrix = x if isinstance(x, Matrix) else read_input(x, options)
+    components = components or first_components(matrix)
     resolved = find_models(several(models, argument), matrix.values.shape[1], argument)
     resolved = [model if model.built_in else traceable(model) for model in resolved]
     if not matrix.values.shape[1]:

@@ -11,6 +11,7 @@ from rgpcm_jax.results.fit import Fit
 
 
 def start_from_fit(fit: Fit, problem: Problem, g: int, x: object) -> EarlierFit:
+    fit = fit.components
     p, old, new = len(problem.original.units.center), fit._record.units, problem.units
     if fit.n_components != g or p not in (fit.means.shape[1], len(old.center)):
         raise ValueError(

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rgpcm_jax.api.assemble import Results, warn_about_best
-from rgpcm_jax.api.calls import FIRST_COMPONENTS, prepare_selection
+from rgpcm_jax.api.calls import prepare_selection, select_from
 from rgpcm_jax.api.choosing import CAREFUL
 from rgpcm_jax.arrays import groups
 from rgpcm_jax.data.checks import components_to_try, several, takes_options
@@ -26,6 +26,7 @@ from rgpcm_jax.progress import Progress
 from rgpcm_jax.results.selection import Selection
 from rgpcm_jax.results.selections import Selections
 from rgpcm_jax.search.candidates import Candidates, Grid, stacks, waves_of_sets
+from rgpcm_jax.search.growth import FIRST_COMPONENTS
 from rgpcm_jax.search.select import find_fits, grid_candidates
 
 SETS_AT_ONCE = 128
@@ -69,8 +70,11 @@ def select_many(
         for k in numbers.tolist():
             try:
                 with collecting_warnings(notes[k], call):
+                    if options.known_labels is not None:  # which can take several searches
+                        outcomes[k] = select_from(sets[k], models, components, quiet)
+                        continue
                     problem, grid = prepare_selection(sets[k], models, components, quiet)
-            except (ValueError, TypeError) as error:
+            except (ValueError, TypeError, FitError) as error:
                 outcomes[k] = error.with_traceback(None)
             else:  # a table of categories has other models and defaults than one of numbers
                 names = (model.name for model in grid.models)

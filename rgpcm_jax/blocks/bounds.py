@@ -242,7 +242,10 @@ def spread_of(block: Gaussian, part: Part, floor: np.ndarray) -> Spread:
     variances = scatter if axes is None else (axes * (scatter @ axes)).sum(-2)
     counts, shares = own, (own / own.sum(1, keepdims=True))[:, None]
     if model.shares_eigenvalues:
-        variances, counts = shares @ variances, own.sum(1, keepdims=True) * (own > 0)
+        variances = shares @ variances
+        # Components that turn their own axes can each lay a thin one along their own few rows.
+        pool = np.max if model.orientation == "own" else np.sum
+        counts = pool(own, 1, keepdims=True) * (own > 0)
     elif model.rule == "equal_shape":
         ratios = variances / fitted
         variances = fitted * ratios.mean(2, keepdims=True) * (shares @ ratios)
@@ -256,9 +259,8 @@ def spread_of(block: Gaussian, part: Part, floor: np.ndarray) -> Spread:
     inflated = (
         on_floor & (variances < expected[..., None]) & (counts >= many_rows(block.p))[..., None]
     )
-    return Spread(
-        fitted, variances, axes, counts, counts > own, floor, on_floor, expected, inflated
-    )
+    pooled = counts > own
+    return Spread(fitted, variances, axes, counts, pooled, floor, on_floor, expected, inflated)
 
 
 class FloorCheck:
@@ -321,10 +323,28 @@ class FloorCheck:
             return variance
         along = np.nan_to_num(rows) @ self.spread.axes[k, :, j]
         lower, upper = np.quantile(along, [0.25, 0.75], weights=weights, method="inverted_cdf")
-        return min(variance, 2 * ((upper - lower) / 1.349) ** 2)
+        return min(variance, max(2 * ((upper - lower) / 1.349) ** 2, self._step(k, j) ** 2 / 3))
 
     def _supported(self, k: int, j: int, least_rows: float = MANY_ROWS) -> bool:
-        """True if the variance on axis j rests on many distinct values, and not on ties."""
+        """True if the variance on axis j rests on many rows, and is too wide to come from ties."""
+        rows, weights, _ = self._rows(k, j)
+        step = self._step(k, j)
+        # On a grid, many rows share a few values.
+        n = weights.sum() / self.problem.large_sample.inflation if step else len(rows)
+        if n < least_rows and not self.spread.pooled[k]:
+            return False
+        along = np.nan_to_num(rows) @ self.spread.axes[k, :, j]
+        return not step or bool(len(rows) > 2 and np.cov(along, aweights=weights) > step**2 / 4)
+
+    def _step(self, k: int, j: int) -> float:
+        """Return the coarsest grid among the axis's columns in which component k is mostly tied.
+
+        It is infinite if under three of such a column's values are repeated, which show no grid.
+        """
         rows, weights, involved = self._rows(k, j)
-        tied = (mostly_tied(tally(column, weights)[1]) for column in rows.T[involved])
-        return (self.spread.pooled[k] or len(rows) >= least_rows) and not any(tied)
+        step = 0.0
+        for values, counts in (tally(column, weights) for column in rows.T[involved]):
+            repeated = values[counts > 1.5 * self.problem.large_sample.inflation]
+            if mostly_tied(counts):
+                step = max(step, np.median(np.diff(repeated)) if len(repeated) > 2 else np.inf)
+        return step

@@ -12,7 +12,6 @@ import pandas as pd
 
 import rgpcm_jax as rg
 from rgpcm_jax.api import choosing
-from rgpcm_jax.api.calls import FIRST_COMPONENTS
 from rgpcm_jax.cli.console import COMMAND_LINE, tell, with_flags
 from rgpcm_jax.cli.flags import Flags
 from rgpcm_jax.cli.inputs import Dataset, load_dataset, open_table, show_notes
@@ -23,6 +22,7 @@ from rgpcm_jax.data.options import CRITERIA
 from rgpcm_jax.errors import Log
 from rgpcm_jax.results.html_report import Section
 from rgpcm_jax.results.summary import Part, as_text
+from rgpcm_jax.search.growth import FIRST_COMPONENTS
 from rgpcm_jax.tables.frames import reading_of
 from rgpcm_jax.tables.write import check_room, write_table
 
@@ -93,7 +93,7 @@ def _test(data: Dataset, fit: rg.Fit, options: dict[str, Any], n_samples: int) -
     of_selection = "models", "criterion", "choose_columns"
     passed = {name: value for name, value in options.items() if name not in of_selection}
     passed |= {"model": fit.model, "family": fit.family, "transform": fit._key[3]}
-    passed["n_components"] = range(1, min(fit.n_components + 1, len(data.x)))
+    passed["n_components"] = range(1, min(fit._key[1] + 1, len(data.x)))
     passed |= data.options | _as_fitted(fit, data)
     table = rg.likelihood_ratio_test(data.x[[*fit.kinds]], n_samples=n_samples, **passed)
     shown = pd.DataFrame({"statistic": table.statistic.map("{:.2f}".format)})

@@ -105,7 +105,9 @@ class Flags:
     choose_columns: bool = modelling(HELP["choose_columns"], "", False, "--choose-columns")
     n_axes: int | None = modelling(HELP["n_axes"], "N", min=1)
     order: str | None = modelling("The clusters in their new order, as 2,0,1.", "LIST")
-    names: str | None = modelling("A name for each cluster, in the new order.", "LIST")
+    names: str | None = modelling(
+        "A name for each cluster, in the new order. Those with one name are merged.", "LIST"
+    )
 
     tol: float | None = running(HELP["tol"], "X")
     max_iter: int = running(HELP["max_iter"], "N", DEFAULTS["max_iter"])

@@ -61,14 +61,14 @@ def several(values: object, name: str) -> list:
     return values
 
 
-def check_names(names: object, g: int) -> list[str]:
+def check_names(names: object, g: int, argument: str = "names") -> list[str]:
     listed = [str(name) for name in several(names, "names")]
-    if isinstance(names, Mapping | set) or len(listed) != g or len(set(listed)) < g:
-        raise ValueError(
-            f"names must list {g} different names, one for each component, not {names!r}."
-        )
+    if isinstance(names, Mapping | set) or len(listed) != g:
+        raise ValueError(f"names must list {g} names, one for each cluster, not {names!r}.")
     if taken := [name for name in listed if name.strip() in ("", "all", "noise")]:
-        raise ValueError(f"names has {taken[0]!r}, which is reserved in results. Choose another.")
+        raise ValueError(
+            f"{argument} has {taken[0]!r}, which is reserved in results. Choose another."
+        )
     return listed
 
 

@@ -3,7 +3,8 @@
 Censored and missing cells cost many times as much to fit as exact ones, so a tied value is drawn
 from its interval. A censored value is drawn given the other columns, under a Gaussian copula with
 empirical margins. A rating is drawn alone, since pooled correlations would blur the classes. A
-missing cell is copied from the nearest row that has it. `discover` reports fits to the real rows.
+missing cell is copied from the nearest row that has it. A share of small counts is blurred by half
+a count. `discover` reports fits to the real rows.
 """
 
 from dataclasses import replace
@@ -12,6 +13,7 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from rgpcm_jax.arrays import row_blocks, stream, take
+from rgpcm_jax.data.fractions import fraction_steps
 from rgpcm_jax.data.matrix import n_copies, observations
 from rgpcm_jax.data.problem import Problem, preprocess
 from rgpcm_jax.data.sample import SUBSAMPLE_ROWS, tally
@@ -23,7 +25,9 @@ SWEEPS, MOST_KNOTS = 8, 200
 def imputed(real: Problem) -> tuple[Problem, np.ndarray]:
     """Return imputed data and each row's real index. Exact data stay, unless wide and long."""
     data, matrix = real.data, real.matrix
-    if not (real.ties or data.max_missing or (real.source and data.n > 2 * SUBSAMPLE_ROWS)):
+    has_shares = any(fraction_steps(column).any() for column in data.x[real.some_rows].T)
+    long = real.source and data.n > 2 * SUBSAMPLE_ROWS
+    if not (real.ties or data.max_missing or has_shares or long):
         return real, np.arange(data.n)
     # A row of frequency 3 is imputed three times, or its copies would form a new tie.
     rng = stream(real.options.seed, "imputing")
@@ -32,6 +36,8 @@ def imputed(real: Problem) -> tuple[Problem, np.ndarray]:
         rows = np.append(rows, np.setdiff1d(np.unique(data.known, return_index=True)[1], rows))
     weights, x = data.frequencies(rows), np.asarray(data.x[rows], float)
     shares = weights / n_copies(weights, matrix.surveyed).clip(1)
+    if has_shares:
+        x = x + np.apply_along_axis(fraction_steps, 0, x) * rng.uniform(-0.5, 0.5, x.shape)
     if real.ties or data.max_missing:
         x = impute(x, real.units.ties or Ties.none(data.p), shares, rng)
     given = shares if matrix.surveyed or (shares != 1).any() else None
@@ -46,7 +52,9 @@ def impute(x: np.ndarray, ties: Ties, weights: np.ndarray, rng: np.random.Genera
     # Below a positive floor lie only positive values, so such a column is drawn by its logarithm.
     logged = [kind == "censored" and np.nanmin(x[:, j]) > 0 for j, kind in enumerate(ties.kinds)]
     for j, column in enumerate(x.T):
-        margins.append(_margin(column, weights, levels.get(j), logged[j]))
+        margins.append(
+            _margin(column, weights, levels.get(j), logged[j], ties.kinds[j] == "ordinal")
+        )
         for end in (lower, upper):
             limit = np.where(hidden[j], end[j], column)
             with np.errstate(divide="ignore"):
@@ -96,7 +104,7 @@ def normal_scores(
 
 
 def _margin(
-    column: np.ndarray, weights: np.ndarray, levels: Levels | None, logged: bool
+    column: np.ndarray, weights: np.ndarray, levels: Levels | None, logged: bool, ordinal: bool
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return knots of a column's margin: values, and normal quantiles of the shares below."""
     values, counts = tally(column, weights)
@@ -114,6 +122,8 @@ def _margin(
     if len(values) < 2:
         return np.append(values, 0)[0] + np.array([-1e-9, 1e-9]), np.array([-1.0, 1.0])
     cuts = (values[1:] + values[:-1]) / 2
+    if levels and ordinal:  # a subsample may lack the next level
+        cuts = np.minimum(cuts, levels.stop[levels.find(values[:-1])[0]])
     knots = ndtri(np.clip(counts.cumsum()[:-1] / counts.sum(), 1e-9, 1 - 1e-9))
     kept = np.unique(np.linspace(0, len(cuts) - 1, MOST_KNOTS).astype(int))
     cuts, knots = cuts[kept], knots[kept] + 1e-9 * kept

@@ -20,6 +20,8 @@ PILE_SHARE, PILE_ROWS = 0.03, 5
 HEAPED_SHARE = 0.2
 # A value is unrelated to the other columns if they explain less than this share of where it occurs.
 UNRELATED = 0.1
+# A spike inside a column is compared with this many values on either side.
+REACH = 3
 # The error that rounding to float32 may cause, in standard deviations.
 ROUNDING = 1e-5
 
@@ -154,7 +156,7 @@ class _Column:
             regular = self.counts[peaks & on_grid].sum() > 0.9 * self.counts[peaks].sum()
             return on_grid if regular and on_grid.mean() < 0.6 else peaks
         for k in sorted({0, self.k - 1, int(self.counts.argmax())}, key=lambda k: -self.counts[k]):
-            inside = standing[k] and self.counts[k] >= MANY_ROWS and 0 < k < self.k - 1
+            inside = standing[k] and self.counts[k] >= MANY_ROWS and self._interrupts(k)
             # The zeros of an amount are a hurdle even if they are related to the other columns.
             amount = self.values[k] == 0 and self.k > SCORE_VALUES
             if (inside or self._stands_apart(k)) and (amount or self._unrelated(k)):
@@ -162,10 +164,22 @@ class _Column:
                 break
         return heaps
 
+    def _interrupts(self, k: int) -> bool:
+        """True if other values run on past value k. They would fall away from a group's mode."""
+        gaps = np.diff(self.values)
+        if not REACH <= k < self.k - REACH:
+            return False
+        near = self.counts[[k - 1, k + 1]].sum()
+        far = self.counts[[k - REACH, k + REACH]].sum()
+        sides = gaps[k - REACH : k].sum(), gaps[k : k + REACH].sum()
+        return bool(near < 2 * far + 3 * np.sqrt(near) and max(sides) < 10 * min(sides))
+
     def _stands_apart(self, k: int) -> bool:
         """True if the data thin out towards end value k, unlike at a floor or ceiling."""
         away = np.sort(np.abs(self.seen - self.values[k]))[self.counts[k] :]
         if 0 < k < self.k - 1 or self.k < 4 or len(away) < MANY_ROWS or self.counts[k] < PILE_ROWS:
+            return False
+        if np.delete(self.counts, k)[-bool(k)] > len(away) / 3:  # the next value is the usual one
             return False
         if not self._peaks()[k]:
             return bool(self.k <= 12 and away[0] > 2.5 * np.median(np.diff(self.values)))

@@ -29,6 +29,8 @@ class Matrix(NamedTuple):
     weights: np.ndarray | None = None
     surveyed: bool = False  # True if the weights are sampling weights, and not frequencies
     known: np.ndarray | None = None
+    classes: list[str] | None = None  # the names of the known classes
+    class_of: np.ndarray | None = None  # of each known component, if a class may have several
     reading: Reading = Reading()
 
     @property

@@ -133,7 +133,11 @@ class Options:
         "For wide tables: clusters differ only along this many leading principal axes, and all "
         "other directions share one variance.",
     )
-    known_labels: object = _option(None, "Each row's component, or −1 where it is unknown.")
+    known_labels: object = _option(
+        None,
+        "Each row's class, as a number from 0 or a name, and −1 or missing where it is unknown. "
+        "A call that chooses G gives a class as many components as it needs.",
+    )
     noise: bool = _option(False, "Add a uniform component for outliers, which get the label −1.")
     missing: str = _option(
         "error",

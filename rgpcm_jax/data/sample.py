@@ -120,6 +120,12 @@ class Sample:
         shares[order] = np.cumsum(self.weights[order]) / self.weights.sum()
         return shares
 
+    def core(self, share: float) -> "Sample":
+        """Return the sample without its most isolated rows, standardised by its own spreads."""
+        kept = np.flatnonzero(self.isolation > max(share, self.isolation.min()))
+        data = self.data.subset(kept, self.weights[kept])
+        return Sample(data, np.nan_to_num(data.values()).std(0))
+
     def inliers(self, share: float, g: int) -> np.ndarray:
         """Return weights (sets, n), with 0 for the most isolated `share` if noise is fitted."""
         weights = self.weights.reshape(-1, self.n)
@@ -129,6 +135,15 @@ class Sample:
         if self.data.known is not None:
             kept |= self.data.known >= 0
         return weights * kept if kept.sum() > g else weights
+
+
+def as_points(cells: np.ndarray, n_categorical: int) -> np.ndarray:
+    """Standardise the numbers of complete rows, and turn their last columns into indicators."""
+    numbers, codes = np.split(cells, [cells.shape[1] - n_categorical], axis=1)
+    points = _z_scores(numbers, np.full((1, len(cells)), 1 / len(cells)))
+    if not n_categorical:
+        return points
+    return np.hstack([points, indicators(np.fmax(codes, -1).astype(np.int8))])
 
 
 def indicators(codes: np.ndarray) -> np.ndarray:

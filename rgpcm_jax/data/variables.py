@@ -75,8 +75,14 @@ def check_rows(x: Any, argument: str, n: int, index: pd.Index | str | None) -> N
             f"{argument} has {len(x):,} rows, but {n:,} were fitted. Give one for each fitted row, "
             "in the same order, with NaN where a value is missing."
         )
+    check_index(x, argument, index)
+
+
+def check_index(x: Any, argument: str, index: pd.Index | str | None) -> None:
     if index is None or not isinstance(x, pd.Series | pd.DataFrame):
         return
+    if isinstance(index, pd.Index) and len(x) != len(index):
+        return  # the error about the length says more
     if not x.index.equals(index) and fingerprint(x.index) != fingerprint(index):
         raise ValueError(
             f"{argument} has another index than the rows that were fitted, so its rows may not "

@@ -19,7 +19,7 @@ from rgpcm_jax.engine.data import Data
 WIDE_COLUMNS = 50
 # G means span G − 1 directions, so up to max(G, USUAL_AXES) principal axes are allowed.
 USUAL_AXES = 10
-# Columns are taken to share a unit if no standard deviation is over this many times the median.
+# Columns are taken to share a unit if no standard deviation is this factor from the median.
 ALIKE = 5
 
 
@@ -77,7 +77,7 @@ def preprocess_columns(matrix: Matrix, options: Options, keep_shared_unit: bool)
         raise ValueError("n_axes needs columns of numbers, and x has none. Leave it out.")
     problem = preprocess(matrix._replace(kinds=None), replace(options, noise=False))
     spreads = problem.columns.sd[problem.columns.sd > 0]
-    if keep_shared_unit and spreads.size and spreads.max() <= ALIKE * np.median(spreads):
+    if keep_shared_unit and spreads.size and _share_a_unit(problem):
         shared = np.sqrt(np.mean((spreads / spreads.max()) ** 2)) * spreads.max()
         one = np.full_like(problem.columns.sd, shared)
         units, data = replace(problem.units, scale=one), problem.data
@@ -85,6 +85,16 @@ def preprocess_columns(matrix: Matrix, options: Options, keep_shared_unit: bool)
         unscaling = -float(problem.columns.observed @ np.log(one))
         return replace(problem, units=units, data=data, unscaling=unscaling)
     return problem
+
+
+def _share_a_unit(problem: Problem) -> bool:
+    """A narrow column counts for nothing if it is mostly one value, as at the edge of an image."""
+    sd = problem.columns.sd
+    usual = np.median(sd[sd > 0])
+    narrow = np.flatnonzero((sd > 0) & (sd < usual / ALIKE))
+    cells = problem.data.x[np.ix_(problem.some_rows, narrow)]
+    varies = (np.ptp(np.nanquantile(column, [0.25, 0.75])) > 0 for column in cells.T)
+    return bool(sd.max() <= ALIKE * usual and not any(varies))
 
 
 def projected(wide: Problem, options: Options, g: int) -> Problem:

@@ -8,9 +8,12 @@ from rgpcm_jax.arrays import one_hot, row_blocks
 SAME_PARTITION = 0.9  # the adjusted Rand index above which two partitions hardly differ
 
 
-def overlap(a: np.ndarray, b: np.ndarray, weights: np.ndarray | None, size: int) -> np.ndarray:
-    """Count the rows with label i in `a` and j in `b`. The noise label, −1, comes last."""
-    return np.bincount(a % size * size + b % size, weights, size * size).reshape(size, size)
+def jaccard(a: np.ndarray, b: np.ndarray, weights: np.ndarray | None, g: int) -> np.ndarray:
+    """For labels i of `a` and j of `b` below g, divide the rows with both by those with either."""
+    size = g + 1  # the last label is noise
+    both = np.bincount(a % size * size + b % size, weights, size * size).reshape(size, size)
+    either = both.sum(1)[:, None] + both.sum(0) - both
+    return np.divide(both, either, out=np.zeros(both.shape), where=either > 0)[:g, :g]
 
 
 def agreements(labels: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:

@@ -13,6 +13,7 @@ from rgpcm_jax.search.candidates import GridCell
 from rgpcm_jax.search.discover import SINGLE_MODELS
 from rgpcm_jax.search.standings import Standings
 
+LEVEL = 0.05
 N_SAMPLES, AT_ONCE, STARTS = 99, 20, 2
 # The test stops once p must be above its level, whatever the other samples do. It also stops if
 # none of this many samples has gained as much as the real rows, which adds 0.002 to a 0.05 level.
@@ -21,7 +22,7 @@ MOST_ROWS, FEWEST_ROWS = 2000, 10
 GAIN_TOLERANCE = 0.1
 
 
-def split_p_value(standings: Standings, single: int, level: float) -> float | None:
+def split_p_value(standings: Standings, single: int) -> float | None:
     """Return how often data simulated from `single` gain as much BIC from a split as real rows.
 
     The test sees the columns after their transform, and at most `MOST_ROWS` rows. It gives None if
@@ -59,8 +60,8 @@ def split_p_value(standings: Standings, single: int, level: float) -> float | No
     for bic in simulate(experiment, draw, N_SAMPLES, AT_ONCE):
         gains = np.append(gains, bic[:, ~split].min(1) - bic[:, split].min(1))
         reached = 1 + int(np.sum(~(gains[1:] < gains[0])))
-        clear = reached == 1 and len(gains) > UNBEATEN and 1 / len(gains) <= level
-        if clear or reached / (1 + N_SAMPLES) > level:
+        clear = reached == 1 and len(gains) > UNBEATEN
+        if clear or reached / (1 + N_SAMPLES) > LEVEL:
             break
     return reached / len(gains)
 

@@ -9,29 +9,27 @@ factors. Each cluster has its own thresholds, and all clusters share the factors
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 from scipy.special import log_ndtr, logsumexp, ndtri
 
 from rgpcm_jax.arrays import one_hot
 from rgpcm_jax.data.imputation import normal_scores
 from rgpcm_jax.data.problem import Problem
-from rgpcm_jax.data.projection import noise_edge
 from rgpcm_jax.search.standings import Standings
 
 # Limits on rows and columns. A projected table gets fewer columns, as only its verdict needs them.
 MOST_ROWS, MOST_COLUMNS, WIDE_COLUMNS = 2000, 40, 20
 # A column with more values than this is treated as normal, after its power transform.
 MOST_LEVELS = 12
-# No model is exact, so with enough rows another cluster always helps. It must help at this n.
-TRUSTED_ROWS = 500
-NEARLY_NORMAL = 0.3**2 / 6  # the departure from normality of a skewness of 0.3
 SWEEPS, FACTOR_STEPS, MOST_FACTORS, LEAST_UNIQUENESS = 20, 100, 6, 0.02
 
 
 class Copula(NamedTuple):
     deviance: float  # −2 log L
     n_parameters: float
-    entropy: float  # −Σ log of each row's greatest responsibility
+
+    @property
+    def aic(self) -> float:
+        return self.deviance + 2 * self.n_parameters
 
 
 class RealRows(NamedTuple):
@@ -53,34 +51,24 @@ class RealRows(NamedTuple):
         return few or bool(self.real.source or (categories and categories.sizes))
 
 
-def compare_copulas(
-    standings: Standings, ranked: np.ndarray, cells: RealRows
-) -> tuple[np.ndarray, float]:
-    """Among the top fit of each G up to the leader's, return the one with the best copula.
+def gains_over_one(standings: Standings, ids: np.ndarray, cells: RealRows) -> np.ndarray | None:
+    """Return what the clusters of each fit gain in AIC over one population, both as copulas.
 
-    The score is AIC plus ICL's entropy penalty. On principal axes, the leader is always kept.
-    The second result is the greatest gain in AIC over one population.
+    A single column has no copula, and gives None.
     """
-    g, problem = standings.candidates.g[ranked], standings.candidates.problem[ranked[0]]
-    sizes = np.unique([g.min(), g[0]] if problem.source else g[g <= g[0]])
-    ids = ranked[[(g == size).argmax() for size in sizes[::-1]]]
+    problem = standings.candidates.problem[ids[0]]
     rows = problem.some_rows[:: 1 + len(problem.some_rows) // MOST_ROWS]
-    labels, weights = standings.labels(ids, rows), problem.data.frequencies(rows)
+    z = standings.responsibilities(ids, rows)
+    weights = problem.data.frequencies(rows)
     x = np.asarray(cells.real.original.matrix.values[cells.rows[rows]], float)
-    x = _columns(x, problem, rows, labels[0])
+    x = _columns(x, problem, rows, z[0].argmax(0))
+    if x.shape[1] < 2:
+        return None
     if problem.source:
-        # Clusters that differ a little in very many columns would lose on these few. On principal
-        # axes, one population imitates clusters only if its columns correlate and are not normal.
-        if _nearly_normal(x) or not _correlated_within(x, labels[0]):
-            return ids[[0]], np.inf
         _cut_at_quartiles(x)
     discrete = [_count_values(column) <= MOST_LEVELS for column in x.T]
-    copulas = [fit_copula(x, discrete, weights, partition) for partition in (0 * rows, *labels)]
-    deviance, n_parameters, entropy = np.array(copulas).T
-    aic, trusted = deviance + 2 * n_parameters, min(1, TRUSTED_ROWS / weights.sum())
-    scores = trusted * (deviance + 2 * entropy) + 2 * n_parameters
-    best = 0 if problem.source else scores[1:].argmin()
-    return ids[[best]], aic[0] - aic[1:].min()
+    one = fit_copula(x, discrete, weights, np.ones((1, len(rows))))
+    return np.array([one.aic - fit_copula(x, discrete, weights, own).aic for own in z])
 
 
 def _columns(x: np.ndarray, problem: Problem, rows: np.ndarray, labels: np.ndarray) -> np.ndarray:
@@ -99,13 +87,6 @@ def _cut_at_quartiles(x: np.ndarray) -> None:
         column[:] = np.where(np.isnan(column), np.nan, np.searchsorted(quartiles, column))
 
 
-def _nearly_normal(x: np.ndarray) -> bool:
-    """Return True if the typical column has many values, and little skewness or excess kurtosis."""
-    table = pd.DataFrame(x)
-    departure = (table.skew() ** 2 / 6 + table.kurt() ** 2 / 24).median()  # Jarque–Bera's, over n
-    return bool(table.nunique().median() > MOST_LEVELS and departure < NEARLY_NORMAL + 2 / len(x))
-
-
 def _count_values(column: np.ndarray) -> int:
     return len(np.unique(column[~np.isnan(column)]))
 
@@ -119,34 +100,31 @@ def _most_separating(x: np.ndarray, labels: np.ndarray, most: int) -> np.ndarray
     return varying[np.sort(np.argsort(-between)[:most])]
 
 
-def _correlated_within(x: np.ndarray, labels: np.ndarray) -> bool:
-    """Return True if the columns correlate within the clusters by more than chance explains."""
-    table = pd.DataFrame(x)
-    residuals = (table - table.groupby(labels).transform("mean")).fillna(0).to_numpy()
-    residuals = residuals / residuals.std(0).clip(1e-12)
-    return bool(np.linalg.norm(residuals, 2) ** 2 > noise_edge(*x.shape))
-
-
-def fit_copula(
-    x: np.ndarray, discrete: list[bool], weights: np.ndarray, labels: np.ndarray
-) -> Copula:
-    """Fit a copula to these clusters, with the number of factors that AIC prefers."""
-    members = one_hot(labels, labels.max() + 1) * weights
-    members, p = members[members.any(1)], x.shape[1]
+def fit_copula(x: np.ndarray, discrete: list[bool], weights: np.ndarray, z: np.ndarray) -> Copula:
+    """Fit a copula to clusters with responsibilities (G, n), with the factors that AIC prefers."""
+    z = z[z @ weights > 1e-6]
+    members = z * weights
+    n, p = x.shape
     margins = (_margin(column, members, own) for column, own in zip(x.T, discrete, strict=True))
     lower, upper, log_scales, sizes = map(np.array, zip(*margins, strict=True))
-    own, rng = np.s_[:, members.argmax(0), np.arange(len(x))], np.random.default_rng(0)
+    # A drawn cluster keeps the correlations within it, which the likeliest one would lower.
+    rng = np.random.default_rng(0)
+    drawn = (z.cumsum(0)[:-1] < rng.random(n)).sum(0)
+    own = np.s_[:, drawn, np.arange(n)]
     correlations = normal_scores(lower[own], upper[own], weights, rng, SWEEPS)[1]
-    constant, by_aic = log_scales.sum(0) + np.log(members.sum(1) / weights.sum())[:, None], {}
+    constant = log_scales.sum(0) + np.log(members.sum(1) / weights.sum())[:, None]
+    best = Copula(np.inf, 0)
     for k in range(min(MOST_FACTORS, p // 2) + 1):
         joint = _log_density(lower, upper, _loadings(correlations, k)) + constant
-        density = logsumexp(joint, 0)
-        count = len(members) * (1 + sizes.sum()) + min(p * k - k * (k - 1) / 2, p * (p - 1) / 2)
-        deviance = -2 * weights @ density
-        by_aic[deviance + 2 * count] = Copula(deviance, count, weights @ (density - joint.max(0)))
-        if deviance + 2 * count > min(by_aic):
+        n_loadings = min(p * k - k * (k - 1) / 2, p * (p - 1) / 2)
+        copula = Copula(
+            deviance=-2 * weights @ logsumexp(joint, 0),
+            n_parameters=len(members) * (1 + sizes.sum()) + n_loadings,
+        )
+        if copula.aic > best.aic:
             break
-    return by_aic[min(by_aic)]
+        best = copula
+    return best
 
 
 def _margin(column: np.ndarray, members: np.ndarray, discrete: bool) -> tuple:

@@ -26,7 +26,7 @@ from rgpcm_jax.engine.plans import SCHEDULE_ROOM
 from rgpcm_jax.engine.runs import Runs
 from rgpcm_jax.engine.scoring import score_runs
 from rgpcm_jax.errors import FitError, warn
-from rgpcm_jax.inference.agreement import overlap
+from rgpcm_jax.inference.agreement import jaccard
 from rgpcm_jax.kernels.em import Limits
 from rgpcm_jax.kernels.mixture import Components, Statistics
 from rgpcm_jax.kernels.ratio import Ratio
@@ -148,8 +148,8 @@ def _scored(
 
 def resample(
     problem: Problem, fit: Estimate, labels: np.ndarray, n_samples: int, seed: int
-) -> Iterator[tuple[Refit, np.ndarray]]:
-    """Yield refits to resamples, matched to `labels`, with each cluster's Jaccard overlap."""
+) -> Iterator[Refit]:
+    """Yield refits to resamples, with their components matched to `labels`."""
     data, options, g = problem.data, problem.options, len(fit.weights)
     frequencies, rng = data.frequencies(), stream(seed, "resampling")
     named = data.known is not None or bool({"means", "covariances"} & set(options.fixed))
@@ -163,17 +163,15 @@ def resample(
         return replace(data, views=Views(drawn * data.total_weight / drawn.sum(1, keepdims=True)))
 
     for refit, *_ in refits(problem, fit, draw, n_samples):
-        both = overlap(labels, greatest(refit.responsibilities), frequencies, g + 1)
-        either = both.sum(1)[:, None] + both.sum(0) - both
-        share = np.divide(both, either, out=np.zeros_like(both), where=either > 0)[:g, :g]
+        share = jaccard(labels, greatest(refit.responsibilities), frequencies, g)
         # Where the overlaps do not decide, a component keeps its number.
         gains = np.eye(g) if named else share + 1e-6 * np.eye(g)
         order = linear_sum_assignment(gains, maximize=True)[1]
-        yield refit.reordered(order), share[np.arange(g), order]
+        yield refit.reordered(order)
 
 
 def collect(found: Iterator[tuple[Refit, np.ndarray]], n_samples: int) -> Refits:
-    each = [Refits(refit.weights, refit.estimates, jaccard) for refit, jaccard in found]
+    each = [Refits(refit.weights, refit.estimates, shared) for refit, shared in found]
     check_refits(len(each), n_samples)
     return stack(each)
 

@@ -1,38 +1,44 @@
-"""How `discover` chooses among its fits, and the reason that it gives."""
+"""How `discover` chooses among its fits, and on what ground."""
 
+from enum import Enum, auto
 from typing import NamedTuple
 
 import numpy as np
 
+from rgpcm_jax.data.sample import as_points
 from rgpcm_jax.inference.agreement import SAME_PARTITION, agreements
-from rgpcm_jax.inference.one_cluster import split_p_value
-from rgpcm_jax.inference.population import RealRows, compare_copulas
+from rgpcm_jax.inference.one_cluster import LEVEL, split_p_value
+from rgpcm_jax.inference.population import RealRows, gains_over_one
+from rgpcm_jax.inference.valleys import count_apart
 from rgpcm_jax.search.standings import Standings
 
-# A Bayes factor of 20,000 for several clusters needs no test, nor does one of 150 against them.
-# The first threshold is higher because the search has tried many splits.
-CLEAR_GAIN, CLEAR_LOSS = 20.0, 10.0
-# The test needs a smaller p-value to overrule BIC than to agree with it.
-LEVEL, OVERRULING_LEVEL = 0.05, 0.01
+# A Bayes factor of 20,000 for several clusters needs no test, though many splits were tried.
+CLEAR_GAIN = 20.0
+# A copula overrules the mixture only if it is 20 times as likely.
+COPULA_MARGIN = 6.0
+VOTERS = 40
+# Two fits differ by about 1 in a row's log-density, so the difference of their ICLs has a standard
+# error of about 2√n. A vote loses weight by a factor of e for every two standard errors.
+TEMPERATURE = 4.0
 
-ONE = "There is no evidence of more than one cluster."
-CORRELATED = f"{ONE} The rows are best described as one correlated population"
 
+class Ground(Enum):
+    """What decided between one cluster and several."""
 
-class Verdict(NamedTuple):
-    single: np.ndarray  # the best fit of one cluster, in an array that is empty if there is none
-    split: np.ndarray  # likewise, the best fit of several clusters
-    several: bool
-    reason: str
-    p_value: float | None = None
+    NO_RIVAL = auto()
+    BIC = auto()
+    ICL = auto()
+    COPULA = auto()
+    TEST = auto()
 
 
 class Contest(NamedTuple):
     """The fits between which `choose` decides."""
 
-    singles: np.ndarray  # all those of one cluster
-    single: np.ndarray  # the best of them, in an array that is empty if there is none
-    ranked: np.ndarray  # those of several clusters, in the order of the vote
+    single: np.ndarray  # the best of one cluster, in an array that is empty if there is none
+    ranked: np.ndarray  # those of several clusters, the best first
+    clear: bool  # True if several clusters lead so far that no test is needed
+    voted: bool  # True if the vote has ranked them, and False if BIC has
 
     @property
     def leaders(self) -> np.ndarray:
@@ -40,77 +46,91 @@ class Contest(NamedTuple):
         return np.append(self.single, self.ranked[:1])
 
 
+class Verdict(NamedTuple):
+    single: np.ndarray
+    split: np.ndarray  # the best fit of several clusters, in an array that may be empty
+    voted: bool
+    several: bool = True
+    ground: Ground = Ground.BIC
+    p_value: float | None = None
+    copula_gain: float | None = None  # of the split over one population, in AIC
+    reduced_from: int | None = None  # the leader's G, if the copula preferred fewer
+
+
 def contest_of(standings: Standings, found: np.ndarray) -> Contest:
-    several = standings.candidates.g[found] > 1
-    singles = found[~several]
-    if standings.options.criterion == "bic":
-        ranked = standings.leading(found[several], "bic")
-    else:
-        ranked = vote(standings, found[several])
-    return Contest(singles, standings.leading(singles, "bic")[:1], ranked)
-
-
-def choose(standings: Standings, contest: Contest, cells: RealRows) -> Verdict:
-    """Take the split that won the vote, let the copula reduce its G, and compare it with one."""
-    singles = contest.singles
-    single = contest.single[standings.has_fit(contest.single)]
-    ranked = contest.ranked[standings.has_fit(contest.ranked)]
-    split = ranked[:1]
-
-    def verdict(several: bool, reason: str, p_value: float | None = None) -> Verdict:
-        return Verdict(single, split, several, reason, p_value)
-
-    if not len(split):
-        return verdict(False, "Only one cluster was asked for, or could be fitted.")
-    bic, icl, clear = _lead(standings, singles, ranked)
-    if bic <= -CLEAR_LOSS:
-        return verdict(False, f"{ONE} One cluster beats every split by {-bic:.0f} in BIC.")
-    aic = np.inf
-    if cells.coarse or (cells.tied and not clear):
-        split, aic = compare_copulas(standings, ranked, cells)
-        if len(single) and aic <= -CLEAR_LOSS:
-            return verdict(False, f"{CORRELATED}, which beats every split by {-aic:.0f} in AIC.")
-        if cells.tied and not clear and (aic < CLEAR_LOSS or icl < 0):
-            return verdict(False, f"{CORRELATED}. No split is distinct enough to beat it.")
-        if cells.tied and not clear:
-            return verdict(True, f"Several clusters beat one population by {aic:.0f} in AIC.")
-    if not len(single):
-        return verdict(True, "A single cluster was not asked for, or could not be fitted.")
-    doubt = " But one correlated population would fit about as well." * bool(aic < CLEAR_LOSS)
-    level = LEVEL if bic > 0 else OVERRULING_LEVEL
-    if clear or (p := split_p_value(standings, single[0], level)) is None:
-        if bic <= 0:
-            return verdict(False, f"{ONE} One cluster has the best BIC.")
-        return verdict(True, f"Several clusters fit better than one, by {bic:.0f} in BIC.{doubt}")
-    chance = f"A single cluster gains as much from a split with p = {p:.2f}"
-    if p <= level:
-        return verdict(True, f"The call was close. {chance}.{doubt}", p)
-    needed = f", and it takes {level} to overrule BIC" * (p <= LEVEL)
-    return verdict(False, f"{ONE} {chance}{needed}.", p)
-
-
-def _lead(
-    standings: Standings, singles: np.ndarray, ranked: np.ndarray
-) -> tuple[float, float, bool]:
-    """Return the splits' gains over one cluster in BIC and ICL, and True if the lead is clear.
+    """Rank the splits by a vote if they clearly lead by ICL, and otherwise by BIC.
 
     Round clusters in a row imitate correlations with fewer parameters. So a lead in ICL is clear
     only if it also holds when a parameter costs no more than the 1 that it would gain from noise.
     """
-    bic, icl = (
-        standings.score(singles, name).min(initial=np.inf) - standings.score(ranked, name).min()
-        for name in ("bic", "icl")
-    )
-    cheaply = standings.penalised(singles, 1).min(initial=np.inf) - standings.penalised(
-        ranked[0], 1
-    )
-    return float(bic), float(icl), bool(min(icl, cheaply) >= CLEAR_GAIN)
+    several = standings.candidates.g[found] > 1
+    singles, splits = found[~several], found[several]
+    single = standings.leading(singles, "bic")[:1]
+    by_vote = vote(standings, splits)
+    if not (len(single) and len(by_vote)):
+        clear = True
+    else:
+        cheaply = standings.penalised(singles, 1).min() - standings.penalised(by_vote[0], 1)
+        clear = bool(min(_lead(standings, single, splits, "icl"), cheaply) >= CLEAR_GAIN)
+    voted = clear and standings.options.criterion == "icl"
+    return Contest(single, by_vote if voted else standings.leading(splits, "bic"), clear, voted)
 
 
-VOTERS = 40
-# Two fits differ by about 1 in a row's log-density, so the difference of their ICLs has a standard
-# error of about 2√n. A vote loses weight by a factor of e for every two standard errors.
-TEMPERATURE = 4.0
+def choose(standings: Standings, contest: Contest, cells: RealRows) -> Verdict:
+    single = contest.single[standings.has_fit(contest.single)]
+    ranked = contest.ranked[standings.has_fit(contest.ranked)]
+    verdict = Verdict(single, ranked[:1], contest.voted)
+    if not len(ranked):
+        return verdict._replace(several=False, ground=Ground.NO_RIVAL)
+    if _lead(standings, single, ranked, "bic") <= 0:
+        return verdict._replace(several=False)
+    if cells.coarse or (cells.tied and not contest.clear):
+        verdict = _under_copulas(standings, verdict, ranked, cells)
+    if not len(single):
+        return verdict._replace(ground=Ground.NO_RIVAL)
+    if contest.clear or not verdict.several:
+        return verdict
+    if cells.tied:  # the test cannot simulate ties
+        return verdict._replace(
+            several=_lead(standings, single, ranked, "icl") > 0, ground=Ground.ICL
+        )
+    if (p_value := split_p_value(standings, single[0])) is None:
+        return verdict
+    return verdict._replace(several=p_value <= LEVEL, ground=Ground.TEST, p_value=p_value)
+
+
+def _lead(standings: Standings, single: np.ndarray, splits: np.ndarray, criterion: str) -> float:
+    one = standings.score(single, criterion).min(initial=np.inf)
+    return float(one - standings.score(splits, criterion).min())
+
+
+def _under_copulas(
+    standings: Standings, verdict: Verdict, ranked: np.ndarray, cells: RealRows
+) -> Verdict:
+    """Take fewer clusters, or one, if that is clearly better once the columns may correlate.
+
+    Clusters that a deep valley parts are never given up. A wide table shows its copula only a few
+    columns, which can tell one cluster from several, but not how many.
+    """
+    g, problem = standings.candidates.g[ranked], standings.candidates.problem[ranked[0]]
+    fewest = 1
+    if problem.data.p:
+        rows = problem.some_rows
+        points = as_points(problem.data.cells(rows), problem.data.n_categorical)
+        fewest = count_apart(points, standings.labels(ranked[:1], rows)[0], g[0])
+    sizes = np.unique(g[(fewest <= g) & (g <= g[0])])[::-1]
+    may_be_one = fewest <= 1 and len(verdict.single) > 0
+    if not may_be_one and (problem.source or len(sizes) == 1):
+        return verdict
+    ids = ranked[[(g == size).argmax() for size in sizes]]
+    gains = gains_over_one(standings, ids[[0, -1]] if problem.source else ids, cells)
+    if gains is None:
+        return verdict
+    if may_be_one and gains.max() < 0 and gains[0] < -COPULA_MARGIN:
+        return verdict._replace(several=False, ground=Ground.COPULA, copula_gain=gains.max())
+    if gains.max() > gains[0] + COPULA_MARGIN and not problem.source:
+        verdict = verdict._replace(split=ids[[gains.argmax()]], reduced_from=int(g[0]))
+    return verdict._replace(copula_gain=gains.max() if may_be_one else None)
 
 
 def vote(standings: Standings, ids: np.ndarray) -> np.ndarray:

@@ -6,9 +6,11 @@ import numpy as np
 import pandas as pd
 
 from rgpcm_jax import migration
+from rgpcm_jax.arrays import stack, take
 from rgpcm_jax.errors import count
 from rgpcm_jax.inference.resampling import Refits
 from rgpcm_jax.results.clusters import MAX_COLUMNS
+from rgpcm_jax.results.grouping import Estimates
 from rgpcm_jax.results.record import Record
 from rgpcm_jax.results.summary import Part, Reported, interval
 
@@ -37,16 +39,18 @@ class Bootstrap(Reported):
     """
 
     def __init__(self, record: Record, refits: Refits, n_samples: int, level: float) -> None:
-        g = len(record.weights)
+        g = record.n_clusters
         self.n_samples, self.level = n_samples, level
         self.n_failed = n_samples - len(refits.weights)
         self.stability = refits.jaccard.mean(0)
-        weights, components = record.shares, record.keys
+        components = record.keys
         self._titles = dict(zip(components, record.titles, strict=True))
         self._latent = set(record.latent)
         rows: list[tuple] = [("weight", k, None, None) for k in components]
-        estimates, samples = [weights], [refits.weights]
-        own, others = record.estimates(), record.estimates(refits.estimates)
+        estimates = [record.cluster_shares]
+        samples = [record.grouping.summed(refits.weights)]
+        own = record.cluster_estimates()
+        others = [_by_cluster(record, refits, one) for one in record.estimates(refits.estimates)]
         for columns, fitted, refitted in zip(_columns(record), own, others, strict=True):
             for kind, values in fitted.items():
                 shape = values.shape[1:]  # if not one per column, entries are named by position
@@ -111,6 +115,12 @@ class Bootstrap(Reported):
             "index). The table has the standard errors, the variances, and every column.",
             *[LATENT] * bool(self._latent),
         ]
+
+
+def _by_cluster(record: Record, refits: Refits, block: Estimates) -> Estimates:
+    """Pool the components in each refit's estimates of a block."""
+    each = enumerate(refits.weights)
+    return stack([record.grouping.estimates(weights, take(block, k)) for k, weights in each])
 
 
 def _columns(record: Record) -> list[list[tuple]]:

@@ -23,7 +23,8 @@ def name_of(label: str | int) -> str:
 
 def implied(record: Record) -> list[Observed]:
     """Return the model's means, standard deviations and probabilities in the form of a profile."""
-    (means, sds), shares = Mixture(record).profile, record.weights / record.weights.sum()
+    means, sds = Mixture(record).profile
+    shares = record.grouping.summed(record.weights / record.weights.sum())
 
     def every(values: np.ndarray, overall: np.ndarray) -> np.ndarray:
         return np.vstack([values, *[np.nan * overall] * record.spec.noise, overall]).T
@@ -35,14 +36,14 @@ def implied(record: Record) -> list[Observed]:
     levels = [*(record.categories or Categories(None, ())).categorical.values()]
     levels = [()] * len(middle) + levels
     tails = [np.empty((0, size))] * len(middle)
-    tails += [every(p, shares @ p) for p in record.level_shares]
+    tails += [every(p, shares @ p) for p in map(record.by_cluster, record.level_shares)]
     parts = zip(record.labels, levels, values, tails, strict=True)
     return [Observed(name, own, np.vstack(arrays)) for name, own, *arrays in parts]
 
 
 def ranked(record: Record) -> list[Observed]:
     """Sort the columns by how well they separate the clusters. Older models use `implied`."""
-    sizes = record.shares if record.clusters is None else record.clusters[:, 0]
+    sizes = record.cluster_shares if record.clusters is None else record.clusters[:, 0]
     return sorted(record.profile or implied(record), key=lambda col: -col.separation(sizes))
 
 
@@ -55,7 +56,7 @@ def cluster_table(tally: np.ndarray, keys: list) -> pd.DataFrame:
 
 def sizes(record: Record) -> dict[str, list[str]]:
     if record.clusters is None:
-        return {"weight": [f"{weight:.3f}" for weight in (*record.shares, 1)]}
+        return {"weight": [f"{weight:.3f}" for weight in (*record.cluster_shares, 1)]}
     rows, sure = record.clusters.T
     rows, sure = np.append(rows, rows.sum()), np.append(sure, np.nansum(rows * sure) / rows.sum())
     return {

@@ -31,10 +31,17 @@ def what_was_fitted(record: Record) -> list[str]:
         meaning = "each cluster has its own parameters for these columns"
     n = record.n_sampled or record.n_observations
     parts = [
-        f"{count(len(record.weights), 'cluster')}{noise} in {count(n, 'row')} "
+        f"{count(record.n_clusters, 'cluster')}{noise} in {count(n, 'row')} "
         f"of {count(len(record.labels), 'column')}{scaled}.",
         f"Model {name}: {meaning}.",
     ]
+    if record.cluster_of is not None:
+        sizes = zip(record.titles, np.bincount(record.cluster_of), strict=False)
+        several = listed(f"{size} in cluster {title}" for title, size in sizes if size > 1)
+        parts.append(
+            f"The model has {len(record.weights)} components, with {several}. Its name and its "
+            "criteria are those of the components."
+        )
     if record.n_sampled:
         parts.append(
             f"With survey weights, the effective sample size is {record.n_observations:,.0f} rows."

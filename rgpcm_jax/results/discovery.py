@@ -1,6 +1,6 @@
 """The result of `discover`: a `Selection` that also explains its choice."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cached_property
 from itertools import chain
 
@@ -8,6 +8,7 @@ import numpy as np
 
 from rgpcm_jax.errors import count
 from rgpcm_jax.inference.rule import Verdict
+from rgpcm_jax.results import reasons
 from rgpcm_jax.results.fit import Fit
 from rgpcm_jax.results.selection import Fits, Selection
 from rgpcm_jax.results.summary import Part
@@ -16,10 +17,20 @@ from rgpcm_jax.search.small import least_rows
 
 
 def _has_tiny_cluster(fit: Fit, fewest: int) -> bool:
+    fit = fit.components
     if fit._rows("discover").known is not None:  # a known class may be of any size
         return bool(fit._empty_clusters)
     sizes = fit.clusters.rows
     return bool(sizes.min() < least_rows(sizes.sum(), fewest))
+
+
+def _without_empty_clusters(fit: Fit) -> Fit:
+    """Merge each cluster that no row is most probably in with the one that takes its rows."""
+    n_known = fit._n_known
+    while empty := [k for k in fit._empty_clusters if k >= n_known]:
+        taken = np.bincount(fit.labels, fit.responsibilities[:, empty[0]])
+        fit = fit.merge([[int(taken.argmax()), empty[0]]])
+    return fit
 
 
 class Discovery(Selection):
@@ -30,18 +41,46 @@ class Discovery(Selection):
             is None unless a simulation decided between one cluster and several.
     """
 
-    def __init__(self, fits: Fits, finalists: list[Key], verdict: Verdict, criterion: str) -> None:
-        """Choose as `best` the first of the `finalists` that has a fit and no tiny cluster."""
+    _split: Fit | None = None  # the fit whose components were joined, if they were
+
+    def __init__(
+        self,
+        fits: Fits,
+        finalists: list[Key],
+        verdict: Verdict,
+        criterion: str,
+        join: Callable[[Fit], Fit],
+    ) -> None:
+        """Take the first of the `finalists` that has a fit and no tiny cluster, and `join` it."""
         super().__init__(fits, criterion)
         places = {fits.keys[k]: k for k in self._ranked(criterion)}
         self._finalists = tuple(fits.fit(places[key]) for key in finalists if key in places)
-        suited = (fit for fit in self._rivals() if (fit.n_components > 1) == verdict.several)
+        suited = (fit for fit in self._rivals() if (fit._key[1] > 1) == verdict.several)
         fewest = min(key[1] for key in fits.keys)
         sound = (fit for fit in chain(suited, self._rivals()) if not _has_tiny_cluster(fit, fewest))
-        self.best = next(sound, next(self._rivals()))
-        self.p_value, self._reason = verdict.p_value, verdict.reason
-        if (self.best.n_components > 1) != verdict.several:
-            self._reason += " But no such fit could be made to all the rows."
+        winner = next(sound, next(self._rivals()))
+        self.best = join(_without_empty_clusters(winner))
+        self.p_value = verdict.p_value
+
+        bic = fits.figures["bic"]
+        one = np.array([key[1] == 1 for key in fits.keys])
+        lead = np.fmin.reduce(bic[one], initial=np.inf) - np.fmin.reduce(bic[~one], initial=np.inf)
+        sentences = [reasons.how_many(verdict, lead)]
+        if (winner._key[1] > 1) != verdict.several:
+            sentences.append("But no such fit could be made to all the rows.")
+        elif verdict.several and winner in self._finalists:
+            sentences.append(reasons.which(verdict, winner))
+        elif verdict.several:
+            sentences.append(f"This is the best by {criterion.upper()} that has no tiny cluster.")
+        if self.best.n_components < winner.n_components:
+            self._split = winner
+            sentences.append(reasons.joining(winner, self.best))
+        self._reason = " ".join(sentences)
+
+    @cached_property
+    def alternatives(self) -> list[Fit]:
+        """Up to three fits: `best`, its split if it was joined, and the next that differ."""
+        return self._differing([self.best, *([self._split] if self._split else [])])
 
     @cached_property
     def stability(self) -> np.ndarray | None:
@@ -50,6 +89,10 @@ class Discovery(Selection):
         It is None if there is only one cluster. Costly fits get fewer resamples and rows.
         """
         return self.best._stability.shares
+
+    @property
+    def _winner(self) -> Fit:
+        return self._split or self.best
 
     @property
     def _best_key(self) -> Key:
@@ -63,16 +106,11 @@ class Discovery(Selection):
         return []
 
     def _choice(self) -> list[Part]:
-        reasons, others = [self._reason], self.alternatives[1:]
-        if self.best.n_components > 1 and self.criterion == "icl":
-            reasons.append(
-                "Of the fits that lead by ICL, this is the one whose clusters agree best with the "
-                "others'."
-            )
-        elif self.best.n_components == 1 and others and others[0].n_components > 1:
+        others = self.alternatives[1:]
+        parts = [self._reason]
+        if self.best._key[1] == 1 and others and others[0].n_components > 1:
             clusters = count(others[0].n_components, "cluster")
-            reasons.append(f"A split into {clusters} is the first alternative below.")
-        parts = [" ".join(reasons).strip()]
+            parts[0] += f" A split into {clusters} is the first alternative below."
         if others:
             parts.append(
                 "The next best partitions that really differ are these. A lower "

@@ -23,7 +23,7 @@ from rgpcm_jax.inference.resampling import collect
 from rgpcm_jax.kernels.distribution import Distribution
 from rgpcm_jax.kernels.params import AnyParams
 from rgpcm_jax.machine import require
-from rgpcm_jax.results import checks, clusters, describe, html_report, pickling, storage
+from rgpcm_jax.results import checks, clusters, describe, html_report, merging, pickling, storage
 from rgpcm_jax.results.bootstrap import Bootstrap
 from rgpcm_jax.results.html_report import Section
 from rgpcm_jax.results.imputed import as_given, filled_in
@@ -47,11 +47,12 @@ class Fit(Reported):
     """One fitted mixture, from `fit`, `select`, `discover` or `load`.
 
     Results and methods are in the original units. Only `params`, `eigenvalues`, `eigenvectors`
-    and `bounds` are in the fitted `units`.
+    and `bounds` are in the fitted `units`. Those four, `model` and the criteria always describe the
+    components. All else describes the clusters, which may have several components. See `merge`.
 
     Attributes:
         model, n_components, columns: The covariance structure, G, and the columns' names or None.
-        weights, noise_weight: The components' shares. Together they sum to 1.
+        weights, noise_weight: The clusters' shares. Together they sum to 1.
         means: (G, p), for the p Gaussian or t columns. Under powers, each is the centre transformed
             back. For an ordinal or censored column they describe latent scores. `profile` has the
             observed statistics.
@@ -70,15 +71,17 @@ class Fit(Reported):
         self.model, self.columns = gaussian.model.name, record.columns
         if (categories := record.categories) is not None:
             self.columns = categories.names and tuple(map(str, self.kinds))
-        self.weights, self.noise_weight = record.weights, record.noise_weight or 0.0
-        self.means = units.to_original(gaussian.means)
+        self.weights = record.grouping.summed(record.weights)
+        self.noise_weight = record.noise_weight or 0.0
+        self.means = units.to_original(record.by_cluster(gaussian.means))
         self.eigenvalues = gaussian.eigenvalues
         self.units = units
         self.bounds = record.bounds
         if (proj := units.projection) is not None and len(proj.names) < len(units.center):
             self.bounds = min(record.bounds[0], proj.residual_variance), record.bounds[1]
         self.loglik, self.loglik_trace = record.loglik, record.trace[:, 0]
-        self.n_components, self.n_iter = len(record.weights), len(record.trace)
+        self.n_components = record.n_clusters
+        self.n_iter = len(record.trace)
         self.converged, self.n_parameters = record.converged, record.n_parameters
         self.bic, self.aic = record.criterion("bic"), record.criterion("aic")
 
@@ -110,19 +113,20 @@ class Fit(Reported):
 
     @property
     def probabilities(self) -> pd.DataFrame | None:
-        """Each component's probability of each `column` and `level`. None without categories."""
+        """Each cluster's probability of each `column` and `level`. None without categories."""
         if not ((block := self._record.categorical) and (categories := self._record.categories)):
             return None
-        return pd.DataFrame(block.estimates()["probability"].T, categories.index, self._record.keys)
+        shares = self._record.by_cluster(block.estimates()["probability"])
+        return pd.DataFrame(shares.T, categories.index, self._record.keys)
 
     @property
     def estimates(self) -> dict[str, np.ndarray]:
-        """The parameters of every kind of column in the original units, with the components first.
+        """The parameters of every kind of column in the original units, with the clusters first.
 
         Numbers have a "mean" and a "variance", categories a "probability" for each level, and a
         `Distribution` its own. A name that clashes is prefixed with the distribution's name.
         """
-        blocks = self._record.estimates()
+        blocks = self._record.cluster_estimates()
         return {name: values.copy() for block in blocks for name, values in block.items()}
 
     @property
@@ -146,7 +150,7 @@ class Fit(Reported):
 
     @property
     def classes(self) -> list | None:
-        """Names for the first components, which summaries, plots and files use. See `relabel`."""
+        """Names for the first clusters, which summaries, plots and files use. See `relabel`."""
         return self._record.classes
 
     @classes.setter
@@ -166,7 +170,7 @@ class Fit(Reported):
     @cached_property
     def eigenvectors(self) -> np.ndarray:
         """The (G, p, p) eigenvectors in fitted units, with a column for each eigenvalue."""
-        g, p = self.means.shape
+        g, p = self.eigenvalues.shape
         require(32 * g * p * p, "Forming the eigenvectors", "Use `eigenvalues`, or fewer columns.")
         axes = self._record.numbers[0].axes
         return np.broadcast_to(np.eye(p) if axes is None else axes, (g, p, p)).copy()
@@ -177,11 +181,13 @@ class Fit(Reported):
 
         Under powers, they are converted by the slope of the transform at each centre.
         """
+        record, axes = self._record, self.eigenvectors
+        within = axes * self.eigenvalues[:, None] @ axes.mT
+        fitted = record.grouping.spread(record.weights, record.numbers[0].means, within)
         slopes = np.broadcast_to(self.units.scale, self.means.shape)
         if self.units.power is not None:
             slopes = slopes * np.exp(-self.units.power.log_slopes(self.means))
-        axes = slopes[:, :, None] * self.eigenvectors
-        product = axes * self.eigenvalues[:, None] @ axes.mT
+        product = slopes[:, :, None] * fitted * slopes[:, None]
         return (product + product.mT) / 2
 
     @cached_property
@@ -198,7 +204,7 @@ class Fit(Reported):
         """BIC − 2 Σ log of each row's greatest responsibility."""
         if self._record.icl is not None:
             return self._record.icl
-        rows = self._fitted("icl")
+        rows = self._fitted("icl").components
         certainty = rows.counts @ np.log(rows.responsibilities.max(1))
         return float(self.bic - 2 * certainty)
 
@@ -222,7 +228,7 @@ class Fit(Reported):
 
     @cached_property
     def labels(self) -> np.ndarray:
-        """Each fitted row's most probable component; −1 is noise."""
+        """Each fitted row's most probable cluster; −1 is noise."""
         return self._record.with_noise_negative(self._fitted("labels").labels)
 
     @cached_property
@@ -231,7 +237,7 @@ class Fit(Reported):
         return self._fitted("responsibilities").responsibilities
 
     def predict(self, x: ArrayLike) -> np.ndarray:
-        """Return each row's most probable component, or −1 for noise. Frames match by name."""
+        """Return each row's most probable cluster, or −1 for noise. Frames match by name."""
         likeliest = [part.responsibilities.argmax(1) for part in self._assign(x)]
         return self._record.with_noise_negative(np.concatenate(likeliest))
 
@@ -259,7 +265,7 @@ class Fit(Reported):
     def sample(
         self, n: int = 1, *, seed: int = 0
     ) -> "tuple[np.ndarray | pd.DataFrame, np.ndarray]":
-        """Draw `n` rows in the original units, and return them with their components.
+        """Draw `n` rows in the original units, and return them with their clusters.
 
         With categorical columns, the rows are a frame.
         """
@@ -307,7 +313,7 @@ class Fit(Reported):
         comes from `n_samples` data sets that are drawn from the fit and refitted.
         """
         n_samples, seed = whole_number(n_samples, "n_samples", 0), whole_number(seed, "seed", 0)
-        return checks.dependence(self._fitted("dependence"), n_samples, seed)
+        return checks.dependence(self._fitted("dependence").components, n_samples, seed)
 
     def profile(self, x: ArrayLike | None = None) -> pd.DataFrame:
         """Tabulate the observed statistics of the rows in each cluster, and of "all" rows.
@@ -326,36 +332,80 @@ class Fit(Reported):
             observed = observe_columns(x, labels, np.ones(len(labels)), record)
         return as_long_table(observed, record.keys)
 
+    @cached_property
+    def components(self) -> "Fit":
+        """The `Fit` before any merging, in which each component is a cluster."""
+        if self._record.cluster_of is None:
+            return self
+        record = replace(merging.without_tallies(self._record), cluster_of=None, classes=None)
+        return Fit(record, self._training, self._history)
+
+    @property
+    def cluster_of(self) -> np.ndarray:
+        """The cluster of each of the `components`."""
+        return self._record.grouping.cluster_of.copy()
+
+    def merge(self, groups: Sequence[Sequence[int | str]]) -> "Fit":
+        """Return a new `Fit` in which each list in `groups`, of numbers or names, is one cluster.
+
+        The other clusters stay as they are, and so do the density and the criteria. A row's
+        probability of a cluster is the sum over its components.
+        """
+        given = list(groups) if isinstance(groups, Iterable) else [groups]
+        if any(isinstance(own, str) or not isinstance(own, Iterable) for own in given):
+            raise TypeError(f"groups must be a list of lists, such as [[0, 2]], not {groups!r}.")
+        places = [[self._place(own, "groups") for own in group] for group in given]
+        return self._regrouped(merging.numbered(places, self.n_components))
+
+    def _regrouped(self, new: np.ndarray) -> "Fit":
+        """Return the fit in which cluster k has become part of cluster `new[k]`."""
+        if new.max() + 1 == len(new):
+            return self.relabel(new.argsort().tolist())
+        record = merging.merged(self._record, new, self._training is not None)
+        fit = Fit(record, self._training, self._history)
+        fit.components = self.components
+        return fit
+
     def relabel(
         self, order: Sequence[int | str] | None = None, names: Sequence[str] | None = None
     ) -> "Fit":
-        """Return a new `Fit` whose component i was `order[i]`, and is called `names[i]`.
+        """Return a new `Fit` whose cluster i was `order[i]`, and is called `names[i]`.
 
         Names take the place of the numbers in tables, plots, reports and files. `labels` and
-        `predict` still give numbers.
+        `predict` still give numbers. Clusters that get the same name are merged.
         """
         g, rows = self.n_components, self._training
         given = range(g) if order is None else several(order, "order")
         places = np.array([self._place(own, "order") for own in given])
         if sorted(places) != [*range(g)]:
-            raise ValueError(f"order must have each of the {g} components once, not {list(given)}.")
+            raise ValueError(f"order must have each of the {g} clusters once, not {list(given)}.")
         record = self._record.reordered(places)
-        if names is not None:
-            record = replace(record, classes=check_names(names, g), named=True)
-        if rows is not None and rows.known is not None:
+        if rows is not None and rows.known is not None and record.cluster_of is None:
             rows = rows._replace(known=np.append(places.argsort(), -1).astype("i4")[rows.known])
-        return Fit(record, rows, self._history)
+        fit = Fit(record, rows, self._history)
+        if names is not None:
+            new, distinct = pd.factorize(np.array(check_names(names, g), object))
+            fit = fit._regrouped(new)
+            fit._record = replace(fit._record, classes=list(distinct), named=True)
+        return fit
 
-    def plot(self, kind: str = "clusters", *, ax: "Axes | None" = None) -> "Figure":
+    def plot(
+        self,
+        kind: str = "clusters",
+        *,
+        columns: Sequence[str | int] | None = None,
+        ax: "Axes | None" = None,
+    ) -> "Figure":
         """Draw a figure. "clusters", and any figure of one panel, can go on your own `ax`.
 
         The kinds "clusters", "pairs" and "uncertainty" show the rows, "profiles" shows the means
-        and levels, and "traces", "eigenvalues" and "cv" show the search.
+        and levels, and "traces", "eigenvalues" and "cv" show the search. "pairs" shows the
+        `columns` of these names or positions, or else the five that differ most.
         """
         from rgpcm_jax.results.plots.figures import Figures
 
         mixture = Mixture(self._record, self._mixture.devices)
-        return Figures(mixture, self._rows, self._history).draw(kind, ax, self._completed)
+        return Figures(mixture, self._rows, self._history).draw(kind, ax, self._completed, columns)
 
     def report(
         self,
@@ -396,7 +446,8 @@ class Fit(Reported):
 
     @property
     def _key(self) -> tuple[str, int, str, str | None]:
-        return self.model, self.n_components, self.family, None if self.powers is None else "power"
+        transform = None if self.powers is None else "power"
+        return self.model, len(self._record.weights), self.family, transform
 
     @cached_property
     def _mixture(self) -> Mixture:
@@ -416,8 +467,14 @@ class Fit(Reported):
         return self._fitted("entropy").tally()
 
     @property
+    def _n_known(self) -> int:
+        """The number of clusters, from the first on, that are known classes."""
+        known = self._rows("labels").known
+        return 0 if known is None else int(self.cluster_of[: known.max() + 1].max()) + 1
+
+    @property
     def _empty_clusters(self) -> list[int]:
-        """The components that are the most probable for no row."""
+        """The clusters that are the most probable for no row."""
         return np.flatnonzero(self._tally[1][: self.n_components, 0] == 0).tolist()
 
     def _completed(self, described: bool = True) -> Record:
@@ -434,7 +491,10 @@ class Fit(Reported):
     @cached_property
     def _described(self) -> dict[str, Any]:
         rows = self._fitted("summary")
-        fields: dict[str, Any] = {"dependent": checks.dependent_pairs(rows), "profile": None}
+        fields: dict[str, Any] = {
+            "dependent": checks.dependent_pairs(rows.components),
+            "profile": None,
+        }
         with suppress(UnavailableError):
             fields["profile"] = self._profile(rows.training)
             if self.noise and self._tally[1][-1, 0] < LEAST_ROWS:
@@ -500,7 +560,7 @@ class Fit(Reported):
         if isinstance(component, Integral) and 0 <= int(component) < len(names):
             return int(component)
         raise ValueError(
-            f"{argument} takes a component's number, from 0 to {len(names) - 1}"
+            f"{argument} takes a cluster's number, from 0 to {len(names) - 1}"
             f"{', or its name' * bool(self.classes)}, and not {component!r}."
         )
 
@@ -526,7 +586,7 @@ class Fit(Reported):
     def _assign(self, x: object) -> Iterator[Scores]:
         rows, max_missing = self._mixture.read(x)
         self._mixture.warn_of_far_rows(rows)
-        return self._mixture.score(rows, max_missing)
+        return self._mixture.memberships(rows, max_missing)
 
 
 def _just_below(values: np.ndarray) -> float | None:

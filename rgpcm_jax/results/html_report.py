@@ -47,7 +47,7 @@ def write(
 ) -> None:
     """Write the report, with the `caveats` printed beside the finding."""
     from rgpcm_jax.results.page import Page
-    from rgpcm_jax.results.plots.figures import canvas_of, draw_profiles
+    from rgpcm_jax.results.plots.figures import canvas_of, draw_overview
 
     (finding, *model), columns = describe.what_was_fitted(record), clusters.ranked(record)
     page = Page(finding.partition(" of ")[0])
@@ -57,7 +57,7 @@ def write(
     page.add([*_finding(record, columns), *caveats, pointer])
     if len(record.titles) > 1:
         page.items(clusters.in_words(record, columns, 200))
-    page.figure(draw_profiles(record, canvas_of(record)._replace(subject=""), MOST_PANELS))
+    page.figure(draw_overview(record, canvas_of(record)._replace(subject=""), MOST_PANELS))
     for title, parts, figure in (Section("Profiles", _profiles(record, columns)), *sections):
         page.heading(title)
         page.add(parts)
@@ -80,7 +80,7 @@ def _finding(record: Record, columns: list[Observed]) -> list[str]:
         return ["The rows are described as one group, so there are no clusters to compare."]
     names = [name_of(own.name) for own in columns[:3]]
     most = " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
-    n_clusters = count(len(record.weights), "cluster")
+    n_clusters = count(record.n_clusters, "cluster")
     lines = [f"The rows fall into {n_clusters}, which differ most in {most}."]
     if record.entropy is not None:
         degrees = "overlap much", "overlap somewhat", "are well apart"

@@ -66,6 +66,13 @@ class Mixture:
         params = Components(record.weights, noise, tuple(block.params for block in record.blocks))
         return score(record.spec, params, data, local_device(named_devices(self.devices)))
 
+    def memberships(
+        self, rows: Matrix, max_missing: int, known: np.ndarray | None = None
+    ) -> Iterator[Scores]:
+        """Score rows as `score` does, but with a probability for each cluster."""
+        for part in self.score(rows, max_missing, known):
+            yield part._replace(responsibilities=self.record.grouping.summed(part.responsibilities))
+
     def log_density(self, rows: Matrix, max_missing: int) -> np.ndarray:
         density = np.concatenate([part.log_density for part in self.score(rows, max_missing)])
         if self.record.distributions:
@@ -104,7 +111,7 @@ class Mixture:
     def draw(
         self, n: int, rng: np.random.Generator, known: np.ndarray | None = None
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Draw rows (numbers, then any codes) and their components. `known` fixes components."""
+        """Draw rows (numbers, then any codes) and their clusters. `known` fixes components."""
         record, g = self.record, len(self.record.weights)
         shares = np.append(record.weights, record.noise_weight or 0.0)
         labels = rng.choice(g + 1, n, p=shares / shares.sum())
@@ -117,18 +124,19 @@ class Mixture:
             x[labels == g] = rng.uniform(self._corners[0], self._corners[1], noise)
         p, indicators = len(record.projected.units.center), x[:, len(record.projected.labels) :]
         x = np.hstack([self.units.recorded(x[:, :p], rng, indicators), x[:, p:]])
-        return x, record.with_noise_negative(labels)
+        return x, record.grouping.labels(np.where(labels == g, -1, labels))
 
     @cached_property
     def profile(self) -> tuple[np.ndarray, np.ndarray]:
-        """Each component's means and standard deviations in the original units.
+        """Each cluster's means and standard deviations in the original units.
 
         A t component gives its centre and its scale instead, since its variance may be infinite.
         """
         found = self.units.original_estimates(self.record.gaussian.estimates())
         each = [(found["mean"], found["variance"]), *(b.moments for b in self.record.distributions)]
         means, variances = map(np.hstack, zip(*each, strict=True))
-        return means, np.sqrt(variances)
+        variances = self.record.grouping.spread(self.record.weights, means, variances)
+        return self.record.by_cluster(means), np.sqrt(variances)
 
     def warn_of_far_rows(self, rows: Matrix) -> None:
         """Warn of outliers, which the widest cluster takes with certainty if there is no noise."""

@@ -25,6 +25,7 @@ from rgpcm_jax.kernels.distribution import BUILT_IN, Distribution
 from rgpcm_jax.kernels.mixture import penalty
 from rgpcm_jax.kernels.models import Model
 from rgpcm_jax.kernels.traced import traceable
+from rgpcm_jax.results.grouping import Estimates, Grouping
 from rgpcm_jax.results.profile import Observed, open_profile
 from rgpcm_jax.tables.surveys import TICKS
 
@@ -42,7 +43,8 @@ class Record(FittedBlocks):
     box: np.ndarray | None = None  # the noise component's two corners, in the caller's units
     noise_frame: np.ndarray | None = None  # a corner and the edges, if the noise's box is tilted
     allows_missing: bool = False
-    classes: list | None = None  # names for the first components
+    cluster_of: np.ndarray | None = None  # for each component, if a cluster has several
+    classes: list | None = None  # names for the first clusters
     named: bool = False  # True if data frames use `classes` too, unlike in earlier releases
     bounds: tuple[float, float] = (0.0, np.inf)
     bounds_rule: str = "none"
@@ -67,29 +69,49 @@ class Record(FittedBlocks):
     notes: list[str] = field(default_factory=list)  # the call's warnings
 
     @property
+    def grouping(self) -> Grouping:
+        merged = self.cluster_of
+        return Grouping(np.arange(len(self.weights)) if merged is None else merged)
+
+    @property
+    def n_clusters(self) -> int:
+        return self.grouping.n_clusters
+
+    @property
+    def cluster_shares(self) -> np.ndarray:
+        """The weights of the clusters, and then that of any noise."""
+        return self.grouping.summed(self.shares)
+
+    def by_cluster(self, values: np.ndarray) -> np.ndarray:
+        return self.grouping.averaged(self.weights, values)
+
+    def cluster_estimates(self) -> list[Estimates]:
+        return [self.grouping.estimates(self.weights, block) for block in self.estimates()]
+
+    @property
     def names(self) -> list:
-        """Each component's name or number, and then −1 for any noise."""
+        """Each cluster's name or number, and then −1 for any noise."""
         classes = self.classes or []
-        extra = range(len(self.weights) - len(classes))
+        extra = range(self.n_clusters - len(classes))
         if all(isinstance(name, int) for name in classes):
             names = classes + [max(classes, default=-1) + 1 + k for k in extra]
         else:
             names = classes + [f"new {k + 1}" for k in extra]
-        return names[: len(self.weights)] + [-1] * (self.noise_weight is not None)
+        return names[: self.n_clusters] + [-1] * (self.noise_weight is not None)
 
     @property
     def keys(self) -> list:
-        """The key of each component in a data frame."""
+        """The key of each cluster in a data frame."""
         return self.names if self.named else replace(self, classes=None).names
 
     @property
     def titles(self) -> list[str]:
-        """The label of each component in a summary or a figure."""
+        """The label of each cluster in a summary or a figure."""
         return ["noise" if name == -1 else str(name) for name in self.names]
 
     def with_noise_negative(self, labels: np.ndarray) -> np.ndarray:
         """Give the noise component the label −1, in place of G."""
-        return np.where(labels == len(self.weights), -1, labels)
+        return np.where(labels == self.n_clusters, -1, labels)
 
     @property
     def boxes(self) -> list[str]:
@@ -171,16 +193,19 @@ class Record(FittedBlocks):
         )
 
     def reordered(self, order: np.ndarray) -> "Record":
-        """Return a record whose component i is this record's component `order[i]`."""
+        """Return a record whose cluster i is this record's cluster `order[i]`."""
 
         def permuted(values: np.ndarray) -> np.ndarray:
             return np.concatenate([values[order], values[len(order) :]])
 
         profile = (own._replace(values=permuted(own.values.T).T) for own in self.profile or ())
+        if self.cluster_of is None:
+            blocks = tuple(block.reordered(order) for block in self.blocks)
+            moved = replace(self, weights=self.weights[order], blocks=blocks)
+        else:
+            moved = replace(self, cluster_of=order.argsort()[self.cluster_of])
         return replace(
-            self,
-            weights=self.weights[order],
-            blocks=tuple(block.reordered(order) for block in self.blocks),
+            moved,
             classes=self.classes and [self.names[k] for k in order],
             clusters=None if self.clusters is None else permuted(self.clusters),
             profile=tuple(profile) or None,
@@ -240,7 +265,9 @@ class Record(FittedBlocks):
             binary = tuple(members.get("binary") or ())
             plain["categories"] = Categories(names and tuple(names), levels, assignments, binary)
         if members.get("profile") is not None:
-            size = len(members["weights"]) + (members["noise_weight"] is not None)
+            merged = members.get("cluster_of")
+            size = len(members["weights"]) if merged is None else merged.max() + 1
+            size += members["noise_weight"] is not None
             plain["profile"] = open_profile(members["profile_columns"], members["profile"], size)
         plain["scales"] = {name: tuple(own) for name, own in members.get("scales") or ()} or None
         if members.get("reading") is not None:

@@ -115,7 +115,7 @@ class Regression(Relation):
         record, kept = rows.record, self._complete(rows, found)
         order = [reference, *(k for k in range(len(record.keys)) if k != reference)]
         terms, design, back = _design(found, kept, rows.weights)
-        densities = (rows.responsibilities / record.shares).T[order]
+        densities = (rows.responsibilities / record.cluster_shares).T[order]
         step = SecondStep(densities, design, rows.weights * kept)
         beta, each_class = step.solve(), np.eye(len(order) - 1)
         variance, ranges = _variance(rows, step, beta, order), np.ptp(design[kept], axis=0)
@@ -202,10 +202,10 @@ def _variance(rows: FittedRows, step: SecondStep, beta: np.ndarray, order: list[
     """Return the second step's variance, plus the variance due to estimating the first step."""
     subset = rows.training.some(max(FEWEST_ROWS, int(4 * rows.budget / RESAMPLES)))
     design, weights = step.design[subset], step.weights[subset]
-    betas = [
-        SecondStep((own.responsibilities / own.weights[:, None])[order], design, weights).near(beta)
-        for own, _ in rows.at(subset).resampled(RESAMPLES)
-    ]
+    betas = []
+    for refit, _ in rows.at(subset).resampled(RESAMPLES):
+        densities = refit.responsibilities / rows.record.grouping.summed(refit.weights)[:, None]
+        betas.append(SecondStep(densities[order], design, weights).near(beta))
     check_refits(len(betas), RESAMPLES)
     first = np.cov(np.transpose(betas)) * rows.weights[subset].sum() / rows.weights.sum()
     return step.variance(beta, rows.surveyed) + first

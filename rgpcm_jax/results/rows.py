@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy.special import entr
 
-from rgpcm_jax.arrays import one_hot
+from rgpcm_jax.arrays import greatest, one_hot
 from rgpcm_jax.data.columns import with_ratings
 from rgpcm_jax.data.problem import Problem, preprocess
 from rgpcm_jax.data.variables import Variable, as_table, check_rows, read_variables
@@ -18,6 +18,7 @@ from rgpcm_jax.engine.hardware import named_devices
 from rgpcm_jax.engine.scoring import Scores
 from rgpcm_jax.errors import abridged, warn
 from rgpcm_jax.inference import resampling
+from rgpcm_jax.inference.agreement import jaccard
 from rgpcm_jax.results.mixture import Mixture
 from rgpcm_jax.results.profile import Observed, observe
 from rgpcm_jax.results.record import Record, Training
@@ -33,9 +34,17 @@ class FittedRows:
     def at(self, rows: np.ndarray) -> "FittedRows":
         return self if len(rows) == self.n else FittedRows(self.mixture, self.training.at(rows))
 
+    @cached_property
+    def components(self) -> "FittedRows":
+        """The same rows, under the mixture in which every component is a cluster."""
+        if self.record.cluster_of is None:
+            return self
+        record = replace(self.record, cluster_of=None, classes=None)
+        return FittedRows(Mixture(record, self.mixture.devices), self.training)
+
     def scores(self) -> Iterator[Scores]:
         rows = self.training
-        return self.mixture.score(rows.matrix, rows.max_missing, rows.known)
+        return self.mixture.memberships(rows.matrix, rows.max_missing, rows.known)
 
     @cached_property
     def responsibilities(self) -> np.ndarray:
@@ -53,7 +62,7 @@ class FittedRows:
 
     @cached_property
     def labels(self) -> np.ndarray:
-        """Each row's most probable component. Any noise has the last label, G."""
+        """Each row's most probable cluster. Any noise has the last label, G."""
         return np.concatenate([part.responsibilities.argmax(1) for part in self.scores()])
 
     def tally(self) -> tuple[float, np.ndarray]:
@@ -122,10 +131,20 @@ class FittedRows:
     def resampled(
         self, n_samples: int, seed: int | None = None, **changes: Any
     ) -> Iterator[tuple[resampling.Refit, np.ndarray]]:
-        """Yield refits to resampled rows, with each cluster's Jaccard overlap with its match."""
-        problem, labels = self.problem(**changes), self.labels
+        """Yield refits to resampled rows, with each cluster's Jaccard overlap with its match.
+
+        A refit's responsibilities are of the clusters, and its other fields of the components.
+        """
+        problem = self.problem(**changes)
         seed = problem.options.seed if seed is None else seed
-        return resampling.resample(problem, self.estimate, labels, n_samples, seed)
+        frequencies = problem.data.frequencies()
+        refits = resampling.resample(
+            problem, self.estimate, self.components.labels, n_samples, seed
+        )
+        for refit in refits:
+            z = self.record.grouping.summed(refit.responsibilities.T).T
+            shared = jaccard(self.labels, greatest(z), frequencies, self.record.n_clusters)
+            yield refit._replace(responsibilities=z), np.diag(shared)
 
 
 def observe_columns(
@@ -163,11 +182,12 @@ class Stability:
         self.n, g = rows.n, len(rows.record.weights)
         self.n_samples, self.n_rows = resampling.affordable(rows.budget, g, rows.n, RESAMPLES)
         self.shares: np.ndarray | None = None
-        if g > 1:
+        if rows.record.n_clusters > 1:
             subset = rows.at(rows.training.some(self.n_rows))
             refits = subset.resampled(self.n_samples, max_iter=resampling.BUDGET_ITERATIONS)
             # A refit that failed has kept no cluster.
-            self.shares = sum((jaccard for _, jaccard in refits), np.zeros(g)) / self.n_samples
+            self.shares = sum((own for _, own in refits), np.zeros(rows.record.n_clusters))
+            self.shares /= self.n_samples
 
     def described(self, titles: list[str]) -> list[str]:
         if self.shares is None:

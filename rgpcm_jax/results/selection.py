@@ -69,7 +69,7 @@ class Fits:
         def tallies() -> np.ndarray:
             values = np.full((2, len(keys)), np.nan)
             for k, fit in enumerate(results):
-                if isinstance(fit, Fit) and fit._counted:
+                if isinstance(fit, Fit) and (fit := fit.components)._counted:
                     values[:, k] = fit.entropy, fit._tally[1][: fit.n_components, 0].min()
             return values
 
@@ -137,7 +137,10 @@ class Selection(Reported):
     @cached_property
     def alternatives(self) -> list[Fit]:
         """Up to three fits whose partitions really differ: `best`, and then the next best."""
-        chosen, weights = [self.best], self.best._rows("alternatives").weights
+        return self._differing([self.best])
+
+    def _differing(self, chosen: list[Fit]) -> list[Fit]:
+        weights = self.best._rows("alternatives").weights
         for fit in self._rivals():
             if len(chosen) == ALTERNATIVES:
                 break
@@ -157,7 +160,7 @@ class Selection(Reported):
         """
         n_samples, rows = whole_number(n_samples, "n_samples", 0), []
         have = {self._fits.keys[k][:2] for k in self._ranked(self.criterion)}
-        for fit in (self[g] for g in sorted({g for _, g in have})):
+        for fit in (self[g].components for g in sorted({g for _, g in have})):
             record, g = fit._record, fit.n_components
             row = {name: getattr(fit, name) for name in ENUMERATED}
             row |= {"caic": fit.bic + fit.n_parameters, "icl": fit.icl, "entropy": fit.entropy}
@@ -182,8 +185,8 @@ class Selection(Reported):
             )
         model, g = (name_of(key[0]), key[1]) if isinstance(key, tuple) else (None, key)
         meant = [own[1] == g and model in (None, own[0]) for own in self._fits.keys]
-        if self.best.n_components == g and model in (None, self.best.model):
-            return self.best
+        if self._winner._key[1] == g and model in (None, self._winner.model):
+            return self._winner
         if matches := [k for k in self._ranked(self.criterion) if meant[k]]:
             return self._fits.fit(matches[0])
         status = self._fits.figures["status"][meant]
@@ -206,7 +209,7 @@ class Selection(Reported):
         criterion, best = self.criterion if criterion is None else criterion, self.best
         if criterion not in CRITERIA:
             raise ValueError(f"criterion must be one of {', '.join(CRITERIA)}, not {criterion!r}.")
-        winner = best.model, best.n_components, getattr(best, criterion)
+        winner = best.model, best._key[1], getattr(best, criterion)
         return charts.criterion(self._wide(criterion), criterion.upper(), winner, Canvas(ax=ax))
 
     def report(
@@ -267,6 +270,11 @@ class Selection(Reported):
         return sound + _in_order(np.where(refused, values, np.nan))
 
     @property
+    def _winner(self) -> Fit:
+        """The fit in the table from which `best` comes."""
+        return self.best
+
+    @property
     def _best_key(self) -> Key:
         return self._fits.keys[self._ranked(self.criterion)[0]]
 
@@ -302,7 +310,7 @@ class Selection(Reported):
 
     def _disagreement(self) -> list[str]:
         bic, icl = (self._fits.keys[self._ranked(name)[0]][1] for name in ("bic", "icl"))
-        other = icl if self.best.n_components == bic else bic
+        other = icl if self.best._key[1] == bic else bic
         return [
             f"BIC and ICL disagree on the number of clusters: BIC prefers {bic}, and ICL {icl}. "
             "ICL charges for overlap, while a latent class analysis usually goes by BIC. This is "
@@ -314,12 +322,12 @@ class Selection(Reported):
     def _choice(self) -> list[Part]:
         best, name, ranked = self.best, self.criterion.upper(), self._ranked(self.criterion)
         parts: list[Part] = [
-            f"Best by {name}: {best.model} with G={best.n_components}, of {len(ranked)} fits. "
+            f"Best by {name}: {best.model} with G={best._key[1]}, of {len(ranked)} fits. "
             "Lower is better.",
             self._leaders([*map(self._fits.fit, ranked[:SHOWN])]),
         ]
         if (by_bic := self._fits.fit(self._ranked("bic")[0])) is not best:
-            parts.append(f"BIC prefers {by_bic.model} with G={by_bic.n_components}.")
+            parts.append(f"BIC prefers {by_bic.model} with G={by_bic._key[1]}.")
         if self._refused and ranked[0] not in self._refused:
             parts.append(
                 f"Fits with a cluster of under {LEAST_ROWS} rows were passed over: "
@@ -331,7 +339,9 @@ class Selection(Reported):
 
     def _leaders(self, fits: list[Fit]) -> pd.DataFrame:
         columns: dict[str, list] = {"model": [fit.model for fit in fits]}
-        columns["G"] = [fit.n_components for fit in fits]
+        columns["G"] = [fit._key[1] for fit in fits]
+        if any(fit._record.cluster_of is not None for fit in fits):
+            columns["clusters"] = [fit.n_components for fit in fits]
         if len({key[2:] for key in self._fits.keys}) > 1:
             columns["family"] = [fit.family for fit in fits]
             columns["powers"] = [0 if f.powers is None else (f.powers != 1).sum() for f in fits]
@@ -341,7 +351,7 @@ class Selection(Reported):
 
     def _remarks(self) -> list[Part]:
         """Warn if the smallest G won. The call itself has already warned if the largest did."""
-        least, g = min(key[1] for key in self._fits.keys), self.best.n_components
+        least, g = min(key[1] for key in self._fits.keys), self.best._key[1]
         if len(self._wide(self.criterion)) > 1 and g == least > 1:
             return [f"Warning: G={g} is at the lower edge of the range tried. Try a wider range."]
         return []

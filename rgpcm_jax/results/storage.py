@@ -169,6 +169,11 @@ def check_members(members: Members) -> None:
     shares = np.append(given["weights"], given.get("noise_weight", 0))
     wrong += ["weights"] * (not (shares.min() >= 0 and abs(shares.sum() - 1) < 1e-3))
     wrong += ["bounds"] * (not 0 <= given["bounds"][0] <= given["bounds"][1])
+    if (merged := given.get("cluster_of")) is not None:
+        counted = np.unique(merged).tolist()
+        whole = isinstance(merged, np.ndarray) and merged.dtype.kind == "i"
+        if not (whole and counted == [*range(len(counted))] and len(counted) < len(merged)):
+            wrong.append("cluster_of")
     if wrong:
         raise ValueError(f"it has invalid {wrong[0]}")
 
@@ -189,7 +194,8 @@ def check_record(record: Record, members: Members) -> None:
         "box": (2, k),
         "noise_frame": (k + 1, k),
         "bounds": (2,),
-        "clusters": (g + noise, 2),
+        "cluster_of": (g,),
+        "clusters": (len(record.names), 2),
         "trace": (len(record.trace), 3),
         "intervals": (len(record.step_bounds), 2),
         "cv": (0 if record.cv is None else len(record.cv), 2),

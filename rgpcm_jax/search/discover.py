@@ -37,6 +37,7 @@ POWER_GAIN = 10.0
 # With one component, every model equals one of these keys. Each value is the key's counterpart
 # with a separate covariance for each component.
 SINGLE_MODELS = {"1I": "GI", "EI": "VI", "EE": "VV"}
+OUTLYING = 0.03  # the share of the rows that a start for t components leaves out
 # On the real rows an iteration is costly, and the rival fits are needed only for comparison.
 RIVAL_TOLERANCE = 100 * SHORT.tolerance
 
@@ -130,7 +131,23 @@ def _t_for_outliers(runner: Runner, standings: Standings, splits: Ids, raw: Prob
     if not len(lost):
         return standings, lost
     standings, ids = _enter(standings, _cells_of(standings, lost, "t"), raw)
+    standings = _start_without_outliers(runner, standings, ids)
     return race_and_lower_floors(runner, standings, ids, SHORT)
+
+
+def _start_without_outliers(runner: Runner, standings: Standings, ids: Ids) -> Standings:
+    """A gross outlier would take a component of every drawn start, so this one leaves it out."""
+    candidates = standings.candidates[ids]
+    drawn = candidates.init[0].drawn
+    core = candidates.sample[0].core(OUTLYING)
+    sizes, which = np.unique(candidates.g, return_inverse=True)
+    if drawn is None or core.n <= sizes.max():
+        return standings
+    first = np.zeros(len(sizes), int)
+    labels = drawn.labels(core, first, sizes, first)
+    return search.warm_start(
+        runner, standings, ids, lambda k: Memberships(core.data, labels, which[k]), SHORT.tolerance
+    )
 
 
 def _t_for_leaders(runner: Runner, standings: Standings, splits: Ids, raw: Problem) -> Found:

@@ -9,6 +9,7 @@ from collections.abc import Callable
 import numpy as np
 
 from rgpcm_jax.arrays import groups
+from rgpcm_jax.data.matrix import Matrix
 from rgpcm_jax.data.problem import Problem
 from rgpcm_jax.data.sample import Sample
 from rgpcm_jax.engine.plans import round_up
@@ -19,6 +20,7 @@ from rgpcm_jax.search.race import Race, Round, is_raced, race, winners
 from rgpcm_jax.search.runner import Runner
 from rgpcm_jax.search.standings import Standings
 
+FIRST_COMPONENTS = range(1, 10)
 # G stops growing at this number, or when a component would have fewer rows on average.
 MOST_COMPONENTS, ROWS_EACH = 256, 10
 # The other models borrow the leader's partition, and again once the best of them are repaired.
@@ -27,6 +29,12 @@ ROUNDS = BORROWING, Round(3, n_starts=1, n_moves=1, each_size=True), BORROWING
 
 # Makes the candidates of some problems, which share a sample, for some cells of the grid.
 Maker = Callable[[list[Problem], list[GridCell], Sample], Candidates]
+
+
+def first_components(matrix: Matrix) -> list[int]:
+    """List the G that a search begins with, which leave room beyond any known components."""
+    n_known = 0 if matrix.known is None else int(min(matrix.known.max() + 1, MOST_COMPONENTS))
+    return list(range(1, max(FIRST_COMPONENTS.stop, n_known + 4)))
 
 
 def race_and_grow(

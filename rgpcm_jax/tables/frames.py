@@ -66,7 +66,7 @@ def as_written(x: Any, kinds: Any) -> Written:
     raw = _table(doubtful)
     ticked, boxes = with_ticks(raw)
     boxes = {name: own for name, own in boxes.items() if asked[name] in ("auto", None)}
-    read = {}
+    read: dict[str, pd.Series] = {}
     for name, column in columns.items():
         if name in boxes:
             read |= {box: ticked.cells[box] for box in boxes[name]}

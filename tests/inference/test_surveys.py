@@ -199,5 +199,5 @@ def test_the_copulas_likelihood_is_near_that_of_scipy():
     assert _log_density(points, points, loadings)[0] == pytest.approx(normal.logpdf(points[:, 0]))
     x, weights = items(3).astype(float), np.ones(450)
     counts = np.array([np.bincount(column.astype(int)) for column in x.T])
-    independent = fit_copula(x, [True] * 12, weights, 0 * CLASSES)
+    independent = fit_copula(x, [True] * 12, weights, np.ones((1, 450)))
     assert independent.deviance == pytest.approx(-2 * (counts * np.log(counts / 450)).sum())

@@ -144,7 +144,7 @@ def test_a_new_order_moves_everything_and_names_reach_every_table(tmp_path):
     for bad in (
         {"order": [0, 0, 1]},
         {"order": [0, 1, 3]},
-        {"names": ["a", "a", "b"]},
+        {"names": ["a", "b"]},
         {"names": "abc"},
     ):
         with pytest.raises(ValueError, match=next(iter(bad))):

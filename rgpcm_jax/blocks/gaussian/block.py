@@ -275,7 +275,7 @@ def _pad(array: np.ndarray, g: int, size: int, fill: float = 0) -> np.ndarray:
 # A component of outliers has under this share of the rows, and this many times the typical width.
 OUTLIER_SHARE, OUTLIER_WIDTH = 0.05, 3.0
 # Outliers surround the rest. A component GROUP_DISTANCE of its widths away needs only GROUP_ROWS.
-GROUP_ROWS, GROUP_DISTANCE = 10, 3.0
+GROUP_ROWS, GROUP_DISTANCE = 10, 1.5
 
 
 def rows_if_outliers(params: Params, counts: np.ndarray) -> np.ndarray:

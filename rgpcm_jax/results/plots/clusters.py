@@ -20,6 +20,7 @@ class Cloud(NamedTuple):
     x: np.ndarray  # in the original units
     fitted: np.ndarray  # the same rows, in the units of the parameters
     labels: np.ndarray
+    cluster_of: np.ndarray  # of the components, which the later fields describe
     uncertainty: np.ndarray  # 1 − the greatest responsibility
     names: list[str]
     weights: np.ndarray
@@ -44,13 +45,13 @@ class Cloud(NamedTuple):
 
 
 def scatter(ax: Axes, cloud: Cloud, points: np.ndarray, outlines: np.ndarray, size: float) -> None:
-    for k in range(len(outlines)):
+    for k in np.unique(cloud.cluster_of):
         x, y = points[cloud.labels == k].T
         ax.scatter(x, y, s=size, c=colour(k), marker=marker(k), alpha=0.7, lw=0, label=str(k))
     if (cloud.labels < 0).any():
         x, y = points[cloud.labels < 0].T
         ax.scatter(x, y, s=size + 6, c=GREY, marker="x", lw=1, label="-1")
-    for k, outline in enumerate(outlines):
+    for k, outline in zip(cloud.cluster_of, outlines, strict=True):
         ax.plot(*outline.T, color=colour(k), lw=1.2)
     # A heavy tail's ellipse must not shrink the rows to a dot.
     margins = np.where(np.ptp(points, axis=0) > 0, 0.12 * np.ptp(points, axis=0), 1)
@@ -59,15 +60,17 @@ def scatter(ax: Axes, cloud: Cloud, points: np.ndarray, outlines: np.ndarray, si
 
 
 def densities(ax: Axes, cloud: Cloud, j: int) -> None:
-    """Draw a column's histogram, and each component's weighted density over it."""
+    """Draw a column's histogram, and each cluster's weighted density over it."""
     ax.hist(cloud.x[:, j], bins=30, density=True, color="#dddddd")
     nu, points = cloud.degrees_of_freedom, np.zeros((400, len(cloud.names)))
     points[:, j] = np.linspace(cloud.fitted[:, j].min() - 1e-9, cloud.fitted[:, j].max(), 400)
     edges, law = cloud.original(points)[:, j], stats.norm() if nu is None else stats.t(nu)
-    for k, weight in enumerate(cloud.weights):
-        mass = law.cdf((points[:, j] - cloud.means[k, j]) / np.sqrt(cloud.covariances[k, j, j]))
-        heights = weight * np.diff(mass) / np.maximum(np.diff(edges), 1e-300)
-        ax.plot((edges[1:] + edges[:-1]) / 2, heights, color=colour(k), label=str(k))
+    sds = np.sqrt(cloud.covariances[:, j, j, None])
+    masses = np.diff(law.cdf((points[:, j] - cloud.means[:, j, None]) / sds))
+    heights = cloud.weights[:, None] * masses / np.maximum(np.diff(edges), 1e-300)
+    for k in np.unique(cloud.cluster_of):
+        curve = heights[cloud.cluster_of == k].sum(0)
+        ax.plot((edges[1:] + edges[:-1]) / 2, curve, color=colour(k), label=str(k))
 
 
 NAMED_COLUMNS = 3
@@ -141,16 +144,14 @@ def _uncertainty(
     right.set_title("Uncertainty", fontsize="medium")
 
 
-MAX_COLUMNS = 5
-
-
-def draw_pairs(cloud: Cloud, ranked: np.ndarray, canvas: Canvas) -> Figure:
-    """Draw a scatterplot matrix of the first `MAX_COLUMNS` columns in `ranked`."""
-    shown = np.sort(ranked[:MAX_COLUMNS])
-    count, side = len(shown), max(4.6, 1.9 * len(shown))
-    title, names = f"Pairs, with {COVERAGE:.0%} ellipses" * (count > 1), wrapped(cloud.names, 20, 2)
-    if count < len(ranked):
-        title += f". The {count} of {len(ranked)} columns that differ most"
+def draw_pairs(cloud: Cloud, shown: np.ndarray, remark: str, canvas: Canvas) -> Figure:
+    """Draw a scatterplot matrix of the columns that are to be `shown`."""
+    count = len(shown)
+    side = max(4.6, 1.9 * count)
+    names = wrapped(cloud.names, 20, 2)
+    title = f"Pairs, with {COVERAGE:.0%} ellipses" if count > 1 else ""
+    if remark:
+        title += f". {remark}"
     figure, axes = canvas.panels(count, title, (side + 1.2, side), count, sharex="col")
     axes = np.reshape(axes, (count, count))
     for (row, column), ax in np.ndenumerate(axes):
@@ -179,7 +180,7 @@ def draw_uncertainty(cloud: Cloud, canvas: Canvas) -> Figure:
     heading = f"{share:.0%} of the rows are less than {1 - DOUBTFUL:.0%} sure"
     figure, (ax,) = canvas.panels(1, heading, (8, 4.4))
     first = 0
-    for k in [*range(len(cloud.weights)), -1]:
+    for k in [*np.unique(cloud.cluster_of), -1]:
         if len(uncertainty := np.sort(cloud.uncertainty[cloud.labels == k])):
             edges, first = first + np.arange(len(uncertainty) + 1), first + len(uncertainty)
             # The bars begin below 0, so that a cluster with no doubt still shows.
