@@ -9,6 +9,7 @@ import io
 import re
 import shutil
 import tempfile
+from collections import ChainMap
 from contextlib import chdir, redirect_stdout
 from dataclasses import is_dataclass
 from enum import Enum
@@ -24,7 +25,6 @@ from rgpcm_jax.results.bootstrap import Bootstrap
 from rgpcm_jax.results.discovery import Discovery
 from rgpcm_jax.results.relations import Comparison, Regression
 from rgpcm_jax.results.selections import Selections
-from rgpcm_jax.results.summary import Reported
 
 DOCS = Path(__file__).resolve().parent
 SECTIONS = {
@@ -86,8 +86,12 @@ def _entry(member: Any) -> str:
     text += _prose(member) + "\n"
     if not inspect.isclass(member) or issubclass(member, Enum):
         return text
-    rows, inherited = [], vars(Reported) if Reported in member.__bases__ else {}
-    for name, value in (inherited | vars(member)).items():
+    rows = []
+    # The members of `Params` serve `StudentParams` too, and `Discovery` adds to `Selection`.
+    bases = [own for own in member.__mro__[:0:-1] if own.__module__.startswith("rgpcm_jax")]
+    bases = [] if member in (Discovery, rg.kernels.StudentParams) else bases
+    for name, value in ChainMap(vars(member), *map(vars, bases[::-1])).items():
+        value = value.__func__ if isinstance(value, classmethod) else value
         method = inspect.isfunction(value)
         if name[0] != "_" and (method or isinstance(value, property | cached_property)):
             shown = name + (_arguments(value) if method else "")
@@ -96,7 +100,9 @@ def _entry(member: Any) -> str:
 
 
 def _arguments(function: Any) -> str:
-    given = [p for p in inspect.signature(function).parameters.values() if p.name != "self"]
+    given = [
+        p for p in inspect.signature(function).parameters.values() if p.name not in ("self", "cls")
+    ]
     return str(inspect.Signature([p.replace(annotation=p.empty) for p in given]))
 
 

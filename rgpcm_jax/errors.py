@@ -44,12 +44,14 @@ def is_number(value: object) -> TypeGuard[float]:
     return isinstance(value, Real) and not isinstance(value, bool) and not isnan(float(value))
 
 
-def whole_number(value: object, name: str, least: int = 1) -> int:
+def whole_number(value: object, name: str, least: int = 1, most: int | None = None) -> int:
     """Check an integer option."""
     if not isinstance(value, Integral) or isinstance(value, bool):
         raise TypeError(f"{name} must be a whole number, not {value!r}.")
     if int(value) < least:
         raise ValueError(f"{name} must be at least {least}, not {value}.")
+    if most is not None and int(value) > most:
+        raise ValueError(f"{name} is {value:,}, and the limit is {most:,}.")
     return int(value)
 
 

@@ -238,7 +238,10 @@ def _without_numbers(options: Options, matrix: Matrix) -> Options:
         raise ValueError("fixed means or covariances need numeric columns in x. Leave out fixed.")
     unbounded = matrix.only_categories or options.bounds == (0, np.inf)
     bounds = (0.0, np.inf) if unbounded else "auto"
-    return replace(options, family=("gaussian",), transform=(None,), bounds=bounds, schedule=None)
+    schedule = options.schedule if options.has_posterior else None
+    return replace(
+        options, family=("gaussian",), transform=(None,), bounds=bounds, schedule=schedule
+    )
 
 
 UNEQUAL_SPREADS = 100

@@ -11,11 +11,15 @@ from rgpcm_jax.api.calls import prepare
 from rgpcm_jax.data import checks
 from rgpcm_jax.data.checks import check_components, takes_options
 from rgpcm_jax.data.options import STUDY_MODELS, Options
+from rgpcm_jax.engine.hardware import local_device
+from rgpcm_jax.engine.runs import Runs
+from rgpcm_jax.engine.scoring import labels_of
 from rgpcm_jax.errors import is_number
 from rgpcm_jax.kernels.models import Model
 from rgpcm_jax.kernels.paper import REGIMES
 from rgpcm_jax.kernels.ratio import Ratio
 from rgpcm_jax.kernels.schedules import Schedule
+from rgpcm_jax.machine import require
 from rgpcm_jax.results.record import History
 from rgpcm_jax.results.study import Study
 from rgpcm_jax.search import search
@@ -66,7 +70,17 @@ def convergence_study(
     ids, numbers, regimes = np.indices((len(c), c.n_starts.max(), len(named))).reshape(3, -1)
     ids, numbers, regimes = (a[numbers < c.n_starts[ids]] for a in (ids, numbers, regimes))
     standings = Standings.of(c, Schedules(options, named))
+    dtype = np.min_scalar_type(-max(grid.components))
+    size = len(ids) * problem.data.n * dtype.itemsize
+    require(size, "Keeping the labels of every run", "Use fewer starts, models or rows.")
+    labels = np.full((len(ids), problem.data.n), -1, dtype)
+
+    def keep_labels(runs: Runs) -> None:
+        if len(sound := runs[runs.loglik > -np.inf]):
+            labels[sound.id] = labels_of(sound, problem.data, local_device(options.devices))
+
     with open_runner(c, len(named) * c.n_starts.max(), momentum=False) as runner:
+        runner = runner._replace(observe=keep_labels)
         standings = search.run_starts(runner, standings, ids, numbers, regimes=1 + regimes)
     results = Results(standings, ids[:0])
     loglik, status = standings.starts.outcomes()
@@ -81,7 +95,7 @@ def convergence_study(
     }
     traces = np.fromiter(map(results.trace_of, range(len(ids))), object)
     history = History(traces, problem.data.offset + problem.unscaling)
-    return Study(pd.DataFrame(runs), history, float(tie_tol))
+    return Study(pd.DataFrame(runs), history, float(tie_tol), labels)
 
 
 def check_schedules(named: object) -> dict[str, Schedule | np.ndarray | None]:

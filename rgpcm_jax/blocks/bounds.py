@@ -323,7 +323,8 @@ class FloorCheck:
             return variance
         along = np.nan_to_num(rows) @ self.spread.axes[k, :, j]
         lower, upper = np.quantile(along, [0.25, 0.75], weights=weights, method="inverted_cdf")
-        return min(variance, max(2 * ((upper - lower) / 1.349) ** 2, self._step(k, j) ** 2 / 3))
+        step = np.nan_to_num(self._step(k, j), posinf=0)  # quartiles may coincide on a grid
+        return min(variance, max(2 * ((upper - lower) / 1.349) ** 2, step**2 / 3))
 
     def _supported(self, k: int, j: int, least_rows: float = MANY_ROWS) -> bool:
         """True if the variance on axis j rests on many rows, and is too wide to come from ties."""

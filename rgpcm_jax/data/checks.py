@@ -241,6 +241,8 @@ def _together(options: Options) -> None:
         )
     if options.step_size is not None and options.batch_size is None:
         raise ValueError("step_size applies only to minibatches. Give batch_size too.")
+    if options.has_posterior and options.batch_size is not None:
+        raise ValueError("A schedule's posterior sees all the rows at once. Leave out batch_size.")
     if isinstance(options.bounds, Ratio) and options.scheduled:
         raise ValueError("bounds: Ratio takes no schedule. Leave schedule at 'auto' or 'none'.")
     if options.dtype == np.float64 and not hardware.has_float64(options.devices[0]):

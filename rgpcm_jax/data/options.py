@@ -151,6 +151,11 @@ class Options:
         return self.schedule is not None and getattr(self.schedule, "regime", "") != "none"
 
     @property
+    def has_posterior(self) -> bool:
+        """True if the caller's schedule has an E-step of its own."""
+        return getattr(self.schedule, "posterior", None) is not None
+
+    @property
     def column_criterion(self) -> str | None:
         """The criterion for `choose_columns`, or None if that is off. ICL uses BIC's penalty."""
         return self.criterion.replace("icl", "bic") if self.choose_columns else None

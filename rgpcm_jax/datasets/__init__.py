@@ -1,4 +1,4 @@
-"""The paper's two data sets, and generators for its two simulations. Each gives (x, classes).
+"""The paper's two data sets, and generators of simulated ones. Each gives (x, classes).
 
 The paper gives no means or covariances for its simulations, so those are our own choice.
 """
@@ -8,13 +8,17 @@ from importlib.resources import files
 import numpy as np
 import pandas as pd
 
-from rgpcm_jax.errors import whole_number
+from rgpcm_jax.datasets.overlap import random_mixture
+from rgpcm_jax.errors import is_number, whole_number
+from rgpcm_jax.machine import require
 
-__all__ = ["crabs", "simulate_gaussian", "simulate_heavy_tails", "wine"]
+__all__ = ["crabs", "simulate", "simulate_gaussian", "simulate_heavy_tails", "wine"]
 
 ROWS = 100
 NOISE_ROWS = 10
 DEGREES_OF_FREEDOM = 5
+LEAST_OVERLAP, MOST_OVERLAP = 1e-5, 0.9
+MOST_COMPONENTS = 1000
 
 
 def wine() -> tuple[pd.DataFrame, pd.Series]:
@@ -35,6 +39,37 @@ def crabs() -> tuple[pd.DataFrame, pd.Series]:
     From Campbell and Mahon (1974), as in R's MASS.
     """
     return _read("crabs")
+
+
+def simulate(
+    n: int, p: int, n_components: int, *, overlap: float = 0.05, seed: int = 0
+) -> tuple[pd.DataFrame, pd.Series]:
+    """Draw n rows of p columns from a random Gaussian mixture, with its components' labels.
+
+    `overlap` is the mean, over all pairs of components, of the two chances that a row of one is
+    likelier under the other (Maitra and Melnykov, 2010). It is met by simulation, within about 2%
+    if it is 0.001 or more. The weights are equal, the means uniform on the unit cube, and the axes
+    random. The mixture depends on the seed, and not on n.
+
+    >>> x, classes = simulate(300, 4, 3, overlap=0.01)
+    >>> x.shape, classes.nunique()
+    ((300, 4), 3)
+    """
+    n = whole_number(n, "n")
+    p = whole_number(p, "p")
+    g = whole_number(n_components, "n_components", most=MOST_COMPONENTS)
+    if not (is_number(overlap) and LEAST_OVERLAP <= overlap <= MOST_OVERLAP):
+        raise ValueError(
+            f"overlap must lie between {LEAST_OVERLAP} and {MOST_OVERLAP}, not {overlap!r}."
+        )
+    require(32 * p * (n + g * p), f"Simulating {n:,} rows of {p:,} columns", "Ask for fewer.")
+    rng = np.random.default_rng(whole_number(seed, "seed", 0))
+    means, roots = random_mixture(p, g, overlap, rng)
+    classes = rng.integers(g, size=n)
+    x = rng.standard_normal((n, p))
+    for k in range(g):
+        x[classes == k] = means[k] + x[classes == k] @ roots[k].T
+    return _as_frames(x, classes)
 
 
 def simulate_heavy_tails(seed: int = 0) -> tuple[pd.DataFrame, pd.Series]:
@@ -71,9 +106,12 @@ def simulate_gaussian(seed: int = 0, *, noise: bool = False) -> tuple[pd.DataFra
 def _labelled(groups: list[np.ndarray]) -> tuple[pd.DataFrame, pd.Series]:
     x = np.vstack(groups)
     classes = np.repeat([0, 1, -1][: len(groups)], [len(group) for group in groups])
-    return pd.DataFrame(x, columns=[f"x{j + 1}" for j in range(x.shape[1])]), pd.Series(
-        classes, name="class"
-    )
+    return _as_frames(x, classes)
+
+
+def _as_frames(x: np.ndarray, classes: np.ndarray) -> tuple[pd.DataFrame, pd.Series]:
+    columns = [f"x{j + 1}" for j in range(x.shape[1])]
+    return pd.DataFrame(x, columns=columns), pd.Series(classes, name="class")
 
 
 def _read(name: str) -> tuple[pd.DataFrame, pd.Series]:

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 from contextlib import nullcontext
 from functools import cache, cached_property, partial
 from math import ceil
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -27,6 +27,15 @@ Watch = Callable[[int], None]  # called from any thread with the number of newly
 
 # Programs that span devices wait for each other, so two threads must not interleave theirs.
 _shared_devices = threading.Lock()
+
+
+def _unwatched(count: int) -> None:
+    pass
+
+
+def _rows_for(data: Data, mode: plans.Mode) -> Data:
+    """Repeated rows are fitted as one, except where a user's E-step is to see each."""
+    return data if mode.opening else data.patterns
 
 
 class Engine:
@@ -64,6 +73,7 @@ class Engine:
         view: ArrayLike = 0,
         target: ArrayLike = -np.inf,
         strict_floor: ArrayLike = 0.0,
+        draws: np.ndarray | None = None,
     ) -> Runs:
         """Create runs of `g` components. A setting is given by run, or once for all the runs."""
         count = len(ids)
@@ -71,12 +81,17 @@ class Engine:
         layout, body, slot = objects(None, count), objects(None, count), np.zeros(count, int)
         chosen = {k: self._plan(data, spec, mode, k) for k in set(g.tolist())}
         padded_g = np.array([chosen[k][0].g for k in g.tolist()])
-        for index in groups(padded_g, g > max(self.workload.components)):
+        opening_g = g * (mode.opening is not None)
+        for index in groups(padded_g, g > max(self.workload.components), opening_g):
             plan, implementations = chosen[g[index[0]]]
-            own = self._layout(spec, mode, plan, implementations, step_bounds.shape[1])
+            own = self._layout(
+                spec, mode, plan, implementations, step_bounds.shape[1], opening_g[index[0]]
+            )
             starts = start if len(index) == count else take(first_components(start, plan.g), index)
             layout[index] = objects(own, len(index))
-            padded = Body.padded(own, starts, step_bounds[index], floors[index], data.dtype)
+            padded = Body.padded(
+                own, starts, step_bounds[index], floors[index], data.dtype, take(draws, index)
+            )
             body[index] = objects(padded, len(index))
             slot[index] = np.arange(len(index))
         complete = (start.statistics.counts > 0).sum(1) == g
@@ -107,49 +122,76 @@ class Engine:
         workload = self.workload
         if g > max(workload.components):
             workload = workload.beyond(plans.round_up(g, 0))
-        choices, implementations = self._plans(data.patterns, spec, mode, workload)
+        choices, implementations = self._plans(_rows_for(data, mode), spec, mode, workload)
         return next(plan for plan in choices if plan.g >= g), implementations
 
     def advance(
-        self, runs: Runs, budget: int = UNLIMITED, watch: Watch = lambda _: None
+        self, runs: Runs, budget: int = UNLIMITED, watch: Watch = _unwatched
     ) -> tuple[Runs, np.ndarray]:
         """Advance the runs, until each has stopped or had `budget` more iterations.
 
         Return the new runs and their trace, which has a row for each iteration: the run's id,
         log L, and the least and greatest of the values that the bounds apply to.
         """
-        max_iter = runs.max_iter
-        runs = runs.changed(max_iter=np.minimum(max_iter, runs.n_iter + budget))
         watch(int((runs.status != Status.RUNNING).sum()))
+        last = np.minimum(runs.max_iter, runs.n_iter + budget)
+        trace = [np.empty((0, 4))]
         with _shared_devices if len(self.devices) > 1 else nullcontext():
-            runs, trace = self._run(runs, watch)
-            if (runs.status == Status.IMPRECISE).any():
-                runs, more = self._run(self._made_exact(runs), lambda _: None)
-                trace += more
-        paused = (runs.status == Status.MAX_ITER) & (runs.n_iter < max_iter)
-        runs = runs.changed(max_iter=max_iter, status=np.where(paused, Status.RUNNING, runs.status))
-        return runs, np.concatenate([np.empty((0, 4)), *trace])
+            if any(layout.mode.opening for layout in set(runs.layout)):
+                runs, opened = self._open(runs, last, watch)
+                trace += opened
+            runs, more = self._until(runs, last, watch)
+        return runs, np.concatenate(trace + more)
 
-    def _made_exact(self, runs: Runs) -> Runs:
-        """Switch to an exact program the runs whose fast paths lost too much precision."""
-        due = np.flatnonzero(runs.status == Status.IMPRECISE)
+    def _until(self, runs: Runs, last: np.ndarray, watch: Watch) -> tuple[Runs, list[np.ndarray]]:
+        """Advance the runs, and pause those that are unfinished after iteration `last`."""
+        max_iter = runs.max_iter
+        waiting = (runs.status == Status.RUNNING) & (runs.n_iter >= last)
+        runs = runs.changed(max_iter=last).changed(waiting, status=Status.MAX_ITER)
+        runs, trace = self._run(runs, watch)
+        if (imprecise := runs.status == Status.IMPRECISE).any():
+            runs = self._in_mode(runs, imprecise, exact=True)
+            runs, more = self._run(runs.changed(imprecise, status=Status.RUNNING), _unwatched)
+            trace += more
+        paused = (runs.status == Status.MAX_ITER) & (runs.n_iter < max_iter)
+        return runs.changed(max_iter=max_iter).changed(paused, status=Status.RUNNING), trace
+
+    def _open(self, runs: Runs, last: np.ndarray, watch: Watch) -> tuple[Runs, list[np.ndarray]]:
+        """Take runs through the iterations of a user's E-step, and then to the usual programs."""
+        openings = [layout.mode.opening for layout in runs.layout]
+        lengths = np.array([0 if own is None else len(own.progress) for own in openings])
+        running = runs.status == Status.RUNNING
+        runs, trace = self._until(runs, np.minimum(last, lengths), _unwatched)
+        for k in np.flatnonzero(runs.status == Status.INVALID):
+            raise ValueError(
+                f"{openings[k].function.label} gave weights that are NaN, infinite or negative, in "
+                f"iteration {runs.n_iter[k]}. Expected finite weights of 0 or more."
+            )
+        watch(int((running & (runs.status != Status.RUNNING)).sum()))
+        opened = (lengths > 0) & (runs.n_iter >= lengths) & (runs.status <= Status.MAX_ITER)
+        return self._in_mode(runs, opened, opening=None), trace
+
+    def _in_mode(self, runs: Runs, chosen: np.ndarray, **changes: Any) -> Runs:
+        """Move the chosen runs, as they stand, to the programs of another mode."""
+        due = np.flatnonzero(chosen)
         for index in (due[k] for k in groups(runs.layout[due], runs.data[due], runs.g[due])):
             old = runs[index]
             layout = old.layout[0]
+            mode = layout.mode._replace(**changes)
+            batch = old.batch()
             new = self.begin(
                 old.data[0],
                 layout.spec,
-                layout.mode._replace(exact=True),
+                mode,
                 runs.states(index),
-                old.batch().step_bounds,
+                batch.step_bounds,
                 old.limits,
                 ids=old.id,
                 g=old.g,
                 strict_floor=old.strict_floor,
+                draws=mode.opening and batch.draws,
             )
-            runs = runs.changed(
-                index, layout=new.layout, body=new.body, slot=new.slot, status=Status.RUNNING
-            )
+            runs = runs.changed(index, layout=new.layout, body=new.body, slot=new.slot)
         return runs
 
     def _run(self, runs: Runs, watch: Watch) -> tuple[Runs, list[np.ndarray]]:
@@ -197,7 +239,7 @@ class Engine:
         alike = defaultdict(list)
         for index in (due[k] for k in groups(runs.layout[due], runs.data[due])):
             program = runs.layout[index[0]].program
-            data = runs.data[index[0]].patterns
+            data = _rows_for(runs.data[index[0]], runs.layout[index[0]].mode)
             if plans.batch_separately(data, self.workload, self.devices):
                 for member in (index[k] for k in groups(runs.view[index])):
                     alike[program, data.data_sets[runs.view[member[0]]]].append(member)

@@ -8,11 +8,14 @@ follow a rough model of cost and never the clock, which keeps results reproducib
 from math import ceil
 from typing import NamedTuple
 
-from rgpcm_jax.engine import hardware
+from rgpcm_jax.engine import hardware, opening
 from rgpcm_jax.engine.block import Context, Cost, Implementation, Specification, Workload, run_bytes
 from rgpcm_jax.engine.data import Data
 from rgpcm_jax.engine.hardware import device_bytes
+from rgpcm_jax.engine.opening import Opening, TracedOpening
+from rgpcm_jax.errors import TooLargeError
 from rgpcm_jax.kernels.block import Kernels
+from rgpcm_jax.machine import require
 
 # The capacity of the standard programs: rows, columns, rows in a chunk, and views of the weights.
 MOST_ROWS, MOST_COLUMNS, CHUNK_ROWS, VIEWS = 8192, 32, 64, 8
@@ -57,6 +60,7 @@ class Plan(NamedTuple):
     # True if the program may skip finished runs and empty chunks. Such checks would stall a GPU.
     skips_idle: bool = True
     axis: str | None = None  # the name of the device axis, if each device holds a part of the rows
+    opening: TracedOpening | None = None
 
 
 class Mode(NamedTuple):
@@ -65,6 +69,7 @@ class Mode(NamedTuple):
     momentum: bool = False
     minibatches: bool = False
     exact: bool = False  # use the E-step and the eigensolver that keep the most digits
+    opening: Opening | None = None  # a user's E-step, which the runs begin with
 
 
 class Shape(NamedTuple):
@@ -127,7 +132,7 @@ def make_plans(
     # Few runs need the exact E-step, and seldom for long.
     few = mode.exact or (varied and workload.n_runs < MANY_RUNS and workload.rows <= MOST_ROWS)
     standard = is_small(data) and few and n_views <= VIEWS and not (on_gpu or mode.minibatches)
-    plain = data.views is None and not (spec.noise or mode.minibatches)
+    plain = data.views is None and not (spec.noise or mode.minibatches or mode.opening)
     # On a stack of data sets too, models share their kernels unless each has many runs.
     stacked = n_views > VIEWS and is_small(data) and not on_gpu
     shared = standard or (stacked and workload.n_runs < MANY_RUNS * workload.n_models)
@@ -173,7 +178,27 @@ def make_plans(
         skips_idle=not on_gpu,
         axis=hardware.AXIS if capacity and len(devices) > 1 and data.n > MOST_ROWS else None,
     )
-    return [plan._replace(g=g) for g in sizes], implementations
+    plans = [plan._replace(g=g) for g in sizes]
+    if mode.opening is not None:
+        plans = [_with_opening(own, mode.opening, data, spec, workload, cost) for own in plans]
+    return plans, implementations
+
+
+def _with_opening(
+    plan: Plan, given: Opening, data: Data, spec: Specification, workload: Workload, cost: Cost
+) -> Plan:
+    """Put all the rows in one chunk, with no padding."""
+    remedy = "Fit a sample with that schedule, and then all the rows with init=fit."
+    if data.n > opening.MOST_ROWS:
+        raise TooLargeError(
+            f"A schedule's posterior sees all the rows at once, and so takes at most "
+            f"{opening.MOST_ROWS:,}. x has {data.n:,}. {remedy}"
+        )
+    needed = Footprint.of(cost, plan.g, data.n, stacked=False).total(2)
+    require(needed, "A schedule's posterior, which sees all the rows at once,", remedy)
+    sizes = [g for g in workload.components if g <= plan.g]
+    traced = given.traced(data.n, sizes, spec.noise, data.dtype)
+    return plan._replace(chunk_rows=data.n, capacity=1, views=None, axis=None, opening=traced)
 
 
 def batch_shape(
@@ -196,7 +221,7 @@ def batch_shape(
     # Wider batches overflow the processor's cache, and their idle slots cost more at the end.
     size, steps = plan.g * cost.bytes, 2
     at_once = 4 if size > 2**16 or plan.chunk_rows * plan.capacity > MOST_ROWS else 8
-    if plan.capacity == 1 and size < 2**17:  # thousands of runs on few rows
+    if plan.capacity == 1 and size < 2**17 and not plan.opening:  # thousands of runs on few rows
         at_once, steps = 32 if size < 2**14 else 16, 4
     at_once = min(at_once, room, workload.n_runs if plan.views != VIEWS else at_once)
     room = max(1, BATCH_BYTES // run_bytes(cost, plan.g, 0))  # runs that wait hold no rows

@@ -38,6 +38,7 @@ class Batch(NamedTuple, Generic[A]):
     view: A | None  # the index of the run's weights and values, if there are several
     choices: tuple[Choice[A], ...]
     step_bounds: A  # (runs, k, 2): the bounds of each iteration; the last pair then stays in force
+    draws: A | None = None  # for a run in its opening: see `opening.draws_of`
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +50,7 @@ class Layout:
     plan: Plan
     implementations: tuple[Implementation, ...]
     n_step_bounds: int
+    opening_g: int = 0  # runs share a batch in their opening only if they have the same G
 
     @cached_property
     def encoders(self) -> tuple[Encoder, ...]:
@@ -62,7 +64,7 @@ class Layout:
     def program(self) -> tuple:
         """A key for the program. Runs with the same key and the same data can share a batch."""
         shared = tuple(each.shared for each in self.implementations)
-        shapes = self.mode.momentum, self.spec.noise, self.n_step_bounds
+        shapes = self.mode.momentum, self.spec.noise, self.n_step_bounds, self.opening_g
         return self.plan, self.encoders, shared, shapes
 
 
@@ -76,6 +78,7 @@ class Body:
     momentum: Momentum[np.ndarray] | None
     choices: tuple[Choice[np.ndarray], ...]
     step_bounds: np.ndarray
+    draws: np.ndarray | None = None
 
     @classmethod
     def of(cls, batch: Batch[np.ndarray]) -> "Body":
@@ -87,6 +90,7 @@ class Body:
             momentum=batch.momentum,
             choices=batch.choices,
             step_bounds=batch.step_bounds,
+            draws=batch.draws,
         )
 
     @classmethod
@@ -97,6 +101,7 @@ class Body:
         step_bounds: np.ndarray,
         strict_floor: np.ndarray,
         dtype: np.dtype,
+        draws: np.ndarray | None,
     ) -> "Body":
         g, count = layout.plan.g, len(step_bounds)
         blocks = zip(layout.spec.blocks, start.parts, layout.implementations, strict=True)
@@ -119,7 +124,8 @@ class Body:
             )
             for block, how in zip(layout.spec.blocks, layout.implementations, strict=True)
         )
-        return cls(params, statistics, first_stall(dtype, (count,)), momentum, choices, step_bounds)
+        stall = first_stall(dtype, (count,))
+        return cls(params, statistics, stall, momentum, choices, step_bounds, draws)
 
     def __len__(self) -> int:
         return len(self.step_bounds)
@@ -184,6 +190,7 @@ class Runs(Columnar):
             view=self.view if self.layout[0].plan.views else None,
             choices=body.choices,
             step_bounds=body.step_bounds,
+            draws=body.draws,
         )
 
     def after(self, index: np.ndarray, batch: Batch[np.ndarray]) -> Self:

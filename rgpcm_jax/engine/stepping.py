@@ -21,12 +21,13 @@ from rgpcm_jax.kernels.mixture import Components, Mixture, Statistics
 
 
 def over_runs(function: Callable, batch: Batch, *others: Any, in_axes: tuple = ()) -> Any:
-    """`vmap` a function of one run over a batch, whose shared choices stay unbatched."""
+    """`vmap` a function of one run over a batch, whose shared choices and G stay unbatched."""
     shared = [jax.tree.map(lambda array: array[0], choice.shared) for choice in batch.choices]
 
     def one(run: Batch, *others: Any) -> Any:
         choices = tuple(map(Choice, shared, (choice.own for choice in run.choices)))
-        return function(run._replace(choices=choices), *others)
+        draws: Any = None if batch.draws is None else (batch.draws[0, 0], run.draws[1:])  # type: ignore[index]
+        return function(run._replace(choices=choices, draws=draws), *others)
 
     return jax.vmap(one, (0, *in_axes))(batch, *others)
 
@@ -46,7 +47,11 @@ def expect(
 ) -> Expectation:
     """Take the E-step on the first `used` chunks, so that one program serves many sizes."""
     n_chunks = len(chunks.weights) if used is None else used
-    totals = accumulate(plan.kernels, params, partial(chunks.rows, run.view), n_chunks)
+    reweigh = None
+    if plan.opening is not None and run.draws is not None:
+        g, seeds = run.draws
+        reweigh = plan.opening.reweigh(g, seeds, run.iterate.n_iter, run.limits.offset)
+    totals = accumulate(plan.kernels, params, partial(chunks.rows, run.view), n_chunks, reweigh)
     if plan.axis is not None:
         totals = lax.psum(totals, plan.axis)
     return expectation(plan.kernels, params, totals)

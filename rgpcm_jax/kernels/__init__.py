@@ -5,9 +5,10 @@ source, read `paper.py` for the M-step and the schedule, `em.py` for an iteratio
 a whole run. `fit` and the other calls iterate the same step.
 """
 
+from rgpcm_jax.kernels.coordinates import constrain, unconstrain
 from rgpcm_jax.kernels.em import Status
 from rgpcm_jax.kernels.halves import e_step, log_joint, log_likelihood, m_step
-from rgpcm_jax.kernels.params import Params, StudentParams, constrain, unconstrain
+from rgpcm_jax.kernels.params import Params, StudentParams
 from rgpcm_jax.kernels.run import Run, State, init, run_em, step
 from rgpcm_jax.kernels.schedules import schedule
 from rgpcm_jax.kernels.starts import start

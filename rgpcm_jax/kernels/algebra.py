@@ -14,6 +14,7 @@ Tree = TypeVar("Tree")
 
 # Without the highest precision a GPU rounds float32 products to TF32.
 einsum: Callable[..., Array] = partial(jnp.einsum, precision=lax.Precision.HIGHEST)
+matmul: Callable[..., Array] = partial(jnp.matmul, precision=lax.Precision.HIGHEST)
 
 
 # A product is quicker on transposed features, until there are too many to copy.

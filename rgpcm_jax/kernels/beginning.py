@@ -35,6 +35,7 @@ class Working(NamedTuple):
     origin: Float[Array, " p"]
     log_volume: Scalar | None  # of the noise component's box
     model: ModelName
+    key: Array  # as plain integers, which derivatives pass over
 
 
 class Setting(NamedTuple):
@@ -54,7 +55,12 @@ def weighted_rows(x: ArrayLike, sample_weight: ArrayLike | None) -> tuple[Column
 
 
 def begin(
-    model: Model, x: Columns, weights: Weights, start: ArrayLike | AnyParams, family: str
+    model: Model,
+    x: Columns,
+    weights: Weights,
+    start: ArrayLike | AnyParams,
+    family: str,
+    key: Array | None,
 ) -> Working:
     """Compute the statistics for the first M-step, on rows centred to keep their digits."""
     origin = guarded.mean_of(x, weights)
@@ -81,7 +87,16 @@ def begin(
             loglik=jnp.full((), -jnp.inf, x.dtype),
         )
     momentum = None if params.degrees_of_freedom is None else Momentum(streak=jnp.int32(0))
-    return Working(iterate, momentum, origin, log_volume, ModelName(model.name))
+    return Working(iterate, momentum, origin, log_volume, ModelName(model.name), _key_data(key))
+
+
+def _key_data(key: Array | None) -> Array:
+    try:
+        return jax.random.bits(jax.random.key(0) if key is None else key, (2,), jnp.uint32)
+    except (TypeError, ValueError):
+        raise TypeError(
+            "key must be one JAX key, such as jax.random.key(0). For several, use jax.vmap."
+        ) from None
 
 
 def _from_responsibilities(model: Model, x: Columns, z: Float[Array, "G n"]) -> Iterate:
@@ -158,6 +173,12 @@ def prepare(
     )
     sweeps = model.sweeps(arguments.find_sweeps(inner_iter))
     return single.rules_of(model, g, sweeps, bounds), setting
+
+
+def seen_whole(setting: Setting, run: Working, x: Columns, weights: Weights) -> Setting:
+    """Put all the rows into one chunk, for a user's E-step."""
+    rows = guarded.centred(x, weights, run.origin)
+    return setting._replace(chunks=guarded.in_chunks(rows, weights, run.log_volume, whole=True))
 
 
 def check_continues(run: Working, model: Model, family: str | None, x: Columns) -> None:

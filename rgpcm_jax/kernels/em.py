@@ -33,6 +33,7 @@ class Status(IntEnum):
         EMPTY: 4. A component lost all its rows.
         DROPPED: 5. Another start went on instead. `run_em` never gives it.
         IMPRECISE: 6. A fast path lost too many digits. `run_em` never gives it.
+        INVALID: 7. The schedule's `posterior` gave weights that are NaN, infinite or negative.
     """
 
     RUNNING = 0
@@ -42,6 +43,7 @@ class Status(IntEnum):
     EMPTY = 4
     DROPPED = 5
     IMPRECISE = 6
+    INVALID = 7
 
 
 class Iterate(NamedTuple, Generic[A]):
@@ -155,6 +157,8 @@ def _status(
         Status.DEGENERATE: degenerate,
         Status.IMPRECISE: lost_digits | stops_inexact,
     }
+    if found.invalid is not None:
+        verdicts[Status.INVALID] = found.invalid
     status = jnp.full_like(last.status, Status.RUNNING)
     for verdict, holds in verdicts.items():
         status = jnp.where(holds, int(verdict), status)

@@ -25,6 +25,12 @@ class Posterior(NamedTuple):
     noise: Float[Array, " n"] | None
     log_density: Float[Array, " n"]
     icl_entropy: Float[Array, " n"]  # −log of the greatest responsibility
+    log_joint: PerComponent  # −∞ where a known label rules a component out
+    log_noise: Float[Array, " n"] | None
+
+
+# Replaces the responsibilities of all the rows, and says whether the new ones are invalid.
+Reweigh = Callable[[Posterior, Rows], tuple[Posterior, Array]]
 
 
 def log_weight(weights: Array) -> Array:
@@ -56,7 +62,14 @@ def posterior(log_joint: PerComponent, params: Components, rows: Rows, fast: boo
     total = joint.sum(0) if noise is None else joint.sum(0) + noise
     share, log_total = rows.weights / total, log(total)
     noise = None if noise is None else noise * share
-    return Posterior(joint * share[None], noise, log_total + top, log_total)
+    return Posterior(
+        components=joint * share[None],
+        noise=noise,
+        log_density=log_total + top,
+        icl_entropy=log_total,
+        log_joint=log_joint,
+        log_noise=log_noise,
+    )
 
 
 def classifier(
@@ -78,20 +91,29 @@ def classifier(
 
 
 def accumulate(
-    kernels: Kernels, params: Components, chunk: Callable[[Array], Rows], n_chunks: Array | int
+    kernels: Kernels,
+    params: Components,
+    chunk: Callable[[Array], Rows],
+    n_chunks: Array | int,
+    reweigh: Reweigh | None = None,
 ) -> Totals:
-    """Sum over `chunk(0)`, `chunk(1)` and so on. A chunk's work stays in the processor's cache."""
+    """Sum over `chunk(0)`, `chunk(1)` and so on. A chunk's work stays in the processor's cache.
+
+    With `reweigh`, one chunk must hold all the rows.
+    """
     classify = classifier(kernels, params)
 
     @jax.jit  # traced once, for both the shapes and the loop
     def one(k: Array) -> Totals:
         rows = chunk(k)
         z, parts = classify(rows)
+        z, invalid = (z, None) if reweigh is None else reweigh(z, rows)
         return Totals(
             loglik=(rows.weights * z.log_density).sum(),
             icl_entropy=(rows.weights * z.icl_entropy).sum(),
             noise_count=None if z.noise is None else z.noise.sum(),
             blocks=tuple(contribution.sums(z.components) for contribution in parts),
+            invalid=invalid,
         )
 
     def add(k: Array, total: Totals) -> Totals:
@@ -117,6 +139,7 @@ class Expectation(NamedTuple):
     loglik: Scalar
     icl_entropy: Scalar
     health: Health
+    invalid: Array | None = None
 
 
 def expectation(kernels: Kernels, params: Components, totals: Totals) -> Expectation:
@@ -132,4 +155,4 @@ def expectation(kernels: Kernels, params: Components, totals: Totals) -> Expecta
         if result.health is not None:
             health = jax.tree.map(jnp.logical_or, health, result.health)
     statistics = Statistics(totals.noise_count, tuple(blocks))
-    return Expectation(statistics, loglik, totals.icl_entropy, health)
+    return Expectation(statistics, loglik, totals.icl_entropy, health, totals.invalid)

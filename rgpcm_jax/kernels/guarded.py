@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float
 
 from rgpcm_jax.kernels.algebra import batch_max, choose
 from rgpcm_jax.kernels.block import Scalar
-from rgpcm_jax.kernels.estep import Expectation, accumulate, expectation, pick
+from rgpcm_jax.kernels.estep import Expectation, Reweigh, accumulate, expectation, pick
 from rgpcm_jax.kernels.gaussian import bands, direct, features
 from rgpcm_jax.kernels.gaussian.densities import Form
 from rgpcm_jax.kernels.gaussian.health import loses_digits
@@ -40,10 +40,12 @@ def mean_of(x: Float[Array, "p n"], weights: Array) -> Float[Array, " p"]:
     return lax.stop_gradient(total / weights.sum())
 
 
-def in_chunks(x: Float[Array, "p n"], weights: Array, log_volume: Scalar | None) -> Rows:
-    """Cut the rows into equal chunks, padded with rows of weight 0."""
+def in_chunks(
+    x: Float[Array, "p n"], weights: Array, log_volume: Scalar | None, whole: bool = False
+) -> Rows:
+    """Cut the rows into equal chunks, padded with rows of weight 0, or keep them `whole`."""
     n = len(weights)
-    count = ceil(n / (CPU_CHUNK_ROWS if _on_cpu() else ACCELERATOR_CHUNK_ROWS))
+    count = 1 if whole else ceil(n / (CPU_CHUNK_ROWS if _on_cpu() else ACCELERATOR_CHUNK_ROWS))
     size = ceil(n / count)
 
     def cut(array: Array) -> Array:
@@ -61,14 +63,20 @@ class Guard(NamedTuple):
 
 @jax.custom_jvp
 def expect(chunks: Rows, guard: Guard, params: Components) -> Expectation:
-    fast = _in_form(_fast_form(params.blocks[0]), chunks, params)
+    return expect_with(None, chunks, guard, params)
+
+
+def expect_with(
+    reweigh: Reweigh | None, chunks: Rows, guard: Guard, params: Components
+) -> Expectation:
+    fast = _in_form(_fast_form(params.blocks[0]), chunks, params, reweigh)
     (moments,) = fast.statistics.blocks
     assert isinstance(moments, Moments)
     lost = fast.health.losing_digits | _cancelled(moments, guard.floor)
     lost &= guard.running & ~fast.health.degenerate
 
     def redo() -> Expectation:
-        exact = _in_form(direct.FORM, chunks, params)
+        exact = _in_form(direct.FORM, chunks, params, reweigh)
         return choose(lost, exact._replace(health=fast.health), fast)
 
     # Under `vmap` a branch on `lost` would always run, so branch on whether any run needs it.
@@ -93,10 +101,12 @@ def _on_cpu() -> bool:
     return jax.default_backend() == "cpu"
 
 
-def _in_form(form: Form, chunks: Rows, params: Components) -> Expectation:
+def _in_form(
+    form: Form, chunks: Rows, params: Components, reweigh: Reweigh | None = None
+) -> Expectation:
     block: GaussianParams = params.blocks[0]
     kernels = (kernel_of(form, block.degrees_of_freedom is not None),)
-    totals = accumulate(kernels, params, partial(pick, chunks), len(chunks.weights))
+    totals = accumulate(kernels, params, partial(pick, chunks), len(chunks.weights), reweigh)
     return expectation(kernels, params, totals)
 
 

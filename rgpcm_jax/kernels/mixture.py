@@ -54,6 +54,7 @@ class Totals(NamedTuple):
     icl_entropy: Scalar  # −Σ log of each row's greatest responsibility, which ICL charges for
     noise_count: Scalar | None
     blocks: tuple[object, ...]
+    invalid: Scalar | None = None  # True if a user's E-step gave NaN or negative weights
 
 
 class Rows(NamedTuple, Generic[A]):

@@ -1,5 +1,6 @@
 """A whole run of EM: `init`, then `step` after `step`. `run_em` is both, and `vmap` batches it."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Literal, NamedTuple
 
@@ -9,13 +10,14 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from rgpcm_jax.errors import whole_number
-from rgpcm_jax.kernels import beginning, em, guarded, single
+from rgpcm_jax.kernels import arguments, beginning, em, guarded, reweighing, single
 from rgpcm_jax.kernels.acceleration import accelerated
 from rgpcm_jax.kernels.algebra import batch_max, choose
 from rgpcm_jax.kernels.arguments import BoundsLike
 from rgpcm_jax.kernels.beginning import Setting, Working
 from rgpcm_jax.kernels.block import Bounds, Scalar
 from rgpcm_jax.kernels.em import Iterate, Status
+from rgpcm_jax.kernels.estep import Reweigh
 from rgpcm_jax.kernels.gaussian import direct
 from rgpcm_jax.kernels.gaussian.types import GaussianParams
 from rgpcm_jax.kernels.gaussian.update import Rules
@@ -24,7 +26,7 @@ from rgpcm_jax.kernels.mixture import Mixture
 from rgpcm_jax.kernels.models import Model, find_model
 from rgpcm_jax.kernels.params import AnyParams, as_params, gaussian_params
 from rgpcm_jax.kernels.ratio import Ratio
-from rgpcm_jax.kernels.schedules import Schedule, opening_bounds, within
+from rgpcm_jax.kernels.schedules import Schedule, opening_bounds, progress_of, within
 from rgpcm_jax.kernels.stalling import first_stall
 
 Sweeps = int | Literal["converge"] | None
@@ -79,6 +81,7 @@ def run_em(
     inner_iter: Sweeps = None,
     family: str = "gaussian",
     sample_weight: ArrayLike | None = None,
+    key: Array | None = None,
 ) -> Run:
     """Run EM from one start: scan over the schedule, and then iterate until it has converged.
 
@@ -87,7 +90,8 @@ def run_em(
 
     `schedule` narrows `bounds` for the first iterations, in which the run cannot converge. It is a
     (k, 2) array, a `Schedule`, or a regime's name. A name has the mean column variance for β, where
-    the function `schedule` has 1.
+    the function `schedule` has 1. `key` seeds the draws of a `Schedule`'s `posterior`, so give each
+    start its own.
 
     The run stops after `max_iter` iterations in all, or once log L changes by less than
     tol·(1 + |log L|). `tol` is by default 1e-8, or 1e-6 in float32, where that must hold for
@@ -104,44 +108,71 @@ def run_em(
     model = find_model(model)
     max_iter = whole_number(max_iter, "max_iter")
     columns, weights = beginning.weighted_rows(x, sample_weight)
-    first = beginning.begin(model, columns, weights, responsibilities, family)
+    first = beginning.begin(model, columns, weights, responsibilities, family, key)
     rules, setting = beginning.prepare(model, first, columns, weights, bounds, tol, inner_iter)
 
     opening = opening_bounds(schedule, guarded.centred(columns, weights, first.origin), weights)
-    if len(opening) and isinstance(bounds, Ratio):
+    posterior = getattr(schedule, "posterior", None)
+    narrows = len(opening) and getattr(schedule, "regime", None) != "none"
+    if narrows and isinstance(bounds, Ratio):
         raise ValueError("A schedule cannot be used with a Ratio. Give bounds=(lower, upper).")
     opening, min_iter = within(opening, setting.bounds)
+    if posterior is not None:
+        min_iter = jnp.int32(len(opening) + reweighing.PLAIN_STEPS)
     limits = setting.limits._replace(min_iter=min_iter, max_iter=jnp.int32(max_iter))
+    setting = setting._replace(limits=limits)
     first = first._replace(iterate=first.iterate._replace(stall=first_stall(columns.dtype)))
 
-    last, trace = _run(rules, max_iter, setting._replace(limits=limits), first, opening[:max_iter])
+    steps = _Opening(setting, opening[:max_iter], progress=None)
+    if isinstance(schedule, Schedule) and posterior is not None:
+        progress = jnp.asarray(progress_of(schedule)[:max_iter], columns.dtype)
+        whole = beginning.seen_whole(setting, first, columns, weights)
+        steps = steps._replace(setting=whole, progress=progress)
+    last, trace = _run(rules, posterior, max_iter, setting, first, steps)
     state = _state(last)
     trace = jnp.where(jnp.arange(max_iter) < state.n_iter, trace, state.loglik)
     return Run(state.params, state.loglik, state.n_iter, state.status, trace)
 
 
-@partial(jax.jit, static_argnums=(0, 1))
+class _Opening(NamedTuple):
+    """The iterations of a schedule."""
+
+    setting: Setting
+    bounds: Float[Array, "k ..."]
+    progress: Float[Array, " k"] | None  # v, if there is a `posterior` to take it
+
+
+@partial(jax.jit, static_argnums=(0, 1, 2))
 def _run(
-    rules: Rules, max_iter: int, setting: Setting, first: Working, opening: Array
+    rules: Rules,
+    posterior: Callable | None,
+    max_iter: int,
+    setting: Setting,
+    first: Working,
+    opening: _Opening,
 ) -> tuple[Working, Array]:
     """Return the run's end, and the log-likelihood after each iteration."""
+    n_scheduled = len(opening.bounds)
 
-    def iterate(last: Working, bounds: Bounds) -> tuple[Working, Scalar]:
-        new = _guarded_iterate(rules, setting, last, bounds, _is_running(last))
+    def scheduled(last: Working, given: tuple[Bounds, Scalar | None]) -> tuple[Working, Scalar]:
+        new = _guarded_iterate(rules, posterior, opening.setting, last, *given, _is_running(last))
         return new, new.iterate.loglik
 
     def go_on(carry: tuple[Working, Array], count: Array) -> tuple[tuple[Working, Array], Array]:
         last, trace = carry
-        new, loglik = iterate(last, setting.bounds)
+        new = _guarded_iterate(rules, None, setting, last, setting.bounds, None, _is_running(last))
         # Under `vmap`, all the runs share the loop's counter, and those that have stopped wait.
-        return (new, trace.at[len(opening) + count].set(loglik)), batch_max(_is_running(new))
+        trace = trace.at[n_scheduled + count].set(new.iterate.loglik)
+        return (new, trace), batch_max(_is_running(new))
 
-    last, trace = first, jnp.zeros(max_iter, opening.dtype)
-    if len(opening):
-        last, logliks = lax.scan(jax.checkpoint(iterate, prevent_cse=False), last, opening)
-        trace = trace.at[: len(opening)].set(logliks)
-    if len(opening) < max_iter:
-        last, trace = repeat(go_on, (last, trace), max_iter - len(opening))
+    last = first
+    trace = jnp.zeros(max_iter, opening.bounds.dtype)
+    if n_scheduled:
+        each = opening.bounds, opening.progress
+        last, logliks = lax.scan(jax.checkpoint(scheduled, prevent_cse=False), last, each)
+        trace = trace.at[:n_scheduled].set(logliks)
+    if n_scheduled < max_iter:
+        last, trace = repeat(go_on, (last, trace), max_iter - n_scheduled)
     return last, trace
 
 
@@ -154,6 +185,7 @@ def init(
     inner_iter: Sweeps = None,
     family: str = "gaussian",
     sample_weight: ArrayLike | None = None,
+    key: Array | None = None,
 ) -> State:
     """Begin a run that `step` continues. `start` is (n, G) responsibilities, or `Params`.
 
@@ -162,7 +194,7 @@ def init(
     """
     model = find_model(model)
     columns, weights = beginning.weighted_rows(x, sample_weight)
-    first = beginning.begin(model, columns, weights, start, family)
+    first = beginning.begin(model, columns, weights, start, family, key)
     rules, setting = beginning.prepare(model, first, columns, weights, bounds, None, inner_iter)
     if isinstance(start, AnyParams) and single.can_continue(model, gaussian_params(start)):
         return _state(first)
@@ -182,12 +214,15 @@ def step(
     inner_iter: Sweeps = None,
     family: str | None = None,
     sample_weight: ArrayLike | None = None,
+    posterior: Callable | None = None,
+    v: ArrayLike = 1.0,
 ) -> State:
     """Do one iteration within `bounds`: an M-step, and then an E-step.
 
     Give it the `model` and `sample_weight` that `init` had, and each step its own bounds. `status`
     says whether this step changed log L by less than `tol`, and a later step goes on all the same.
-    A run that has failed stays as it is.
+    A run that has failed stays as it is. `posterior` is as in a `Schedule`, and gets this `v` and a
+    key that follows from the one that `init` had.
 
     >>> x = jnp.array([[0.0], [0.2], [0.4], [5.0], [5.2], [5.4]])
     >>> state = init(x, jax.nn.one_hot(jnp.array([0, 0, 1, 1, 1, 1]), 2))
@@ -204,17 +239,33 @@ def step(
     last = state.working
     beginning.check_continues(last, model, family, columns)
     rules, setting = beginning.prepare(model, last, columns, weights, bounds, tol, inner_iter)
-    return _state(_guarded_iterate(rules, setting, last, setting.bounds, _is_sound(last)))
+    progress = None
+    if posterior is not None:
+        setting = beginning.seen_whole(setting, last, columns, weights)
+        progress = arguments.one_number(v, "v", columns.dtype)
+    new = _guarded_iterate(
+        rules, posterior, setting, last, setting.bounds, progress, _is_sound(last)
+    )
+    return _state(new)
 
 
-@partial(jax.jit, static_argnums=0)
+@partial(jax.jit, static_argnums=(0, 1))
 def _iterate(
-    rules: Rules, setting: Setting, last: Working, bounds: Bounds, active: Bool[Array, ""]
+    rules: Rules,
+    posterior: Callable | None,
+    setting: Setting,
+    last: Working,
+    bounds: Bounds,
+    v: Scalar | None,
+    active: Bool[Array, ""],
 ) -> Working:
     """Apply `em.step`, unless the run is not `active`."""
     mixture = _mixture(rules, setting, last)
     guard = guarded.Guard(active, floor=setting.bounds[0].min())
-    steps = em.Steps(partial(em.maximise, mixture), partial(guarded.expect, setting.chunks, guard))
+    expect: Callable = guarded.expect
+    if posterior is not None:
+        expect = partial(guarded.expect_with, _reweigh(posterior, last, v))
+    steps = em.Steps(partial(em.maximise, mixture), partial(expect, setting.chunks, guard))
     plain = partial(em.step, steps, bounds=bounds, limits=setting.limits)
     before = choose(active, last.iterate, _harmless(last.iterate))
     if last.momentum is None:
@@ -225,11 +276,31 @@ def _iterate(
     return last._replace(iterate=after, momentum=momentum)
 
 
+def _reweigh(posterior: Callable, run: Working, v: Scalar | None) -> Reweigh:
+    key = jax.random.fold_in(
+        jax.random.wrap_key_data(run.key, impl="threefry2x32"), run.iterate.n_iter
+    )
+
+    def function(log_joint: Array) -> Array:
+        weights = posterior(log_joint, v, key)
+        reweighing.check_shape(weights, log_joint.shape, reweighing.label_of(posterior))
+        return jnp.asarray(weights, log_joint.dtype)
+
+    return partial(reweighing.reweighed, function, len(run.iterate.params.weights), 0.0)
+
+
 def _guarded_iterate(
-    rules: Rules, setting: Setting, last: Working, bounds: Bounds, active: Bool[Array, ""]
+    rules: Rules,
+    posterior: Callable | None,
+    setting: Setting,
+    last: Working,
+    bounds: Bounds,
+    v: Scalar | None,
+    active: Bool[Array, ""],
 ) -> Working:
     """Give an iteration that fails no derivative, or its NaN would spread through a whole batch."""
-    closed, constants = without_closure(partial(_iterate, rules), setting, last, bounds, active)
+    operands = setting, last, bounds, v, active
+    closed, constants = without_closure(partial(_iterate, rules, posterior), *operands)
     iterate = jax.custom_jvp(closed)
 
     @iterate.defjvp
@@ -238,7 +309,7 @@ def _guarded_iterate(
         sound = given[-1] & _is_sound(new)
         return new, jax.jvp(lambda *arrays: closed(*arrays, sound), given[:-1], changes[:-1])[1]
 
-    return iterate(constants, setting, last, bounds, active)
+    return iterate(constants, *operands)
 
 
 def _mixture(rules: Rules, setting: Setting, run: Working) -> Mixture:

@@ -37,12 +37,18 @@ class Schedule:
     `regime` applies neither end ("none"), a ("lower"), b ("upper") or both ("range"). `beta`
     defaults to the mean column variance. `pace` is an optax schedule that gives v at the steps
     0 … length − 1; by default v rises evenly.
+
+    `posterior(log_joint, v, key)` replaces the softmax of the E-step during those iterations, and
+    plain EM follows. It gets log π_g f_g(x_i) for all the rows, (n, G) with any noise as one more
+    column, and a new JAX key in each iteration of each start. It returns weights of the same shape,
+    whose rows may sum to less than 1. The likelihood that is reported is always the mixture's own.
     """
 
     regime: str
     length: int = 25
     beta: float | None = None
     pace: Callable | None = None
+    posterior: Callable | None = None
 
     def __post_init__(self) -> None:
         _check_regime(self.regime)
@@ -51,6 +57,11 @@ class Schedule:
             raise ValueError(f"The schedule's beta must be a positive number, not {self.beta!r}.")
         if self.pace is not None and not callable(self.pace):
             raise TypeError(f"The schedule's pace must be an optax schedule, not {self.pace!r}.")
+        if self.posterior is not None and not callable(self.posterior):
+            raise TypeError(
+                "The schedule's posterior must be a function of (log_joint, v, key), not "
+                f"{self.posterior!r}."
+            )
         progress_of(self)
 
 
@@ -79,9 +90,13 @@ def progress_of(schedule: Schedule) -> np.ndarray:
     return np.maximum.accumulate(np.clip(v, 0, 1))
 
 
+def _does_nothing(schedule: Schedule) -> bool:
+    return schedule.regime == "none" and schedule.posterior is None
+
+
 def path_of(schedule: Schedule) -> np.ndarray:
-    """Return a schedule's bounds, (k, 2). "none" has no rows, and an absent β counts as 1."""
-    if schedule.regime == "none":
+    """Return a schedule's bounds, (k, 2). An absent β counts as 1."""
+    if _does_nothing(schedule):
         return np.empty((0, 2))
     return widening(schedule.regime, progress_of(schedule), schedule.beta or 1.0)
 
@@ -100,7 +115,7 @@ def opening_bounds(
             lower, upper = np.asarray(path).T
             arguments.check_order(lower, upper, "Each row of schedule")
         return jnp.asarray(path, centred.dtype)
-    if given.regime == "none":
+    if _does_nothing(given):
         return jnp.zeros((0, 2), centred.dtype)
     n = jnp.maximum(weights.sum(), (weights > 0).sum())  # weights may be shares, and not counts
     variances = (centred**2 * weights[None]).sum(1) / weights.sum() * n / (n - 1)

@@ -1,10 +1,12 @@
 """Write the summary of one fit: what was fitted, its clusters, and its diagnostics."""
 
+from itertools import pairwise
+
 import numpy as np
 import pandas as pd
 
 from rgpcm_jax.errors import count
-from rgpcm_jax.results import clusters
+from rgpcm_jax.results import clusters, distribution
 from rgpcm_jax.results.record import Record
 from rgpcm_jax.results.summary import Part, listed
 from rgpcm_jax.results.text import shortened
@@ -16,7 +18,27 @@ STANDARDISED = (
 
 
 def answer(record: Record) -> list[Part]:
-    return [*what_was_fitted(record), *clusters.summary(record), *certainty(record)]
+    return [
+        *what_was_fitted(record),
+        *clusters.summary(record),
+        *cutoffs(record),
+        *certainty(record),
+    ]
+
+
+def cutoffs(record: Record) -> list[str]:
+    if record.n_clusters == 1 or not distribution.has_one_column(record):
+        return []
+    centres = record.by_cluster(record.gaussian.means[:, 0])
+    titles = (record.titles[k] for k in np.argsort(centres))
+    found = distribution.cutoffs(record)
+    spread = np.ptp(record.units.to_original(centres[:, None]))
+    decimals = max(0, 3 - int(np.floor(np.log10(spread or 1))))
+    texts = (
+        f"{'none' if np.isnan(value) else f'{value:z.{decimals}f}'} between {low} and {high}"
+        for value, (low, high) in zip(found, pairwise(titles), strict=True)
+    )
+    return [f"Cut-offs, where two clusters are equally probable: {listed(texts)}."]
 
 
 def what_was_fitted(record: Record) -> list[str]:

@@ -23,7 +23,16 @@ from rgpcm_jax.inference.resampling import collect
 from rgpcm_jax.kernels.distribution import Distribution
 from rgpcm_jax.kernels.params import AnyParams
 from rgpcm_jax.machine import require
-from rgpcm_jax.results import checks, clusters, describe, html_report, merging, pickling, storage
+from rgpcm_jax.results import (
+    checks,
+    clusters,
+    describe,
+    distribution,
+    html_report,
+    merging,
+    pickling,
+    storage,
+)
 from rgpcm_jax.results.bootstrap import Bootstrap
 from rgpcm_jax.results.html_report import Section
 from rgpcm_jax.results.imputed import as_given, filled_in
@@ -138,6 +147,21 @@ class Fit(Reported):
                 "params needs a fit of Gaussian or t columns alone. See estimates."
             )
         return record.params
+
+    @property
+    def distribution(self) -> AnyParams:
+        """The `Params` or `StudentParams` in the original units, to use as a distribution.
+
+        Under powers, or with categories, ties or noise, it raises an error that says why.
+        """
+        return distribution.in_original_units(self._record)
+
+    def cutoffs(self) -> np.ndarray:
+        """For one column, return where each two neighbouring clusters are equally probable.
+
+        The values rise. One is NaN if the same cluster is the more probable at both centres.
+        """
+        return distribution.cutoffs(self._record)
 
     @property
     def relevance(self) -> pd.Series:

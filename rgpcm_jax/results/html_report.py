@@ -54,7 +54,7 @@ def write(
     left_out = [note for note in record.notes if note.startswith("Left out")]
     notes = [note for note in record.notes if note not in left_out]
     pointer = "See the warnings and notes below." * bool(notes)
-    page.add([*_finding(record, columns), *caveats, pointer])
+    page.add([*_finding(record, columns), *describe.cutoffs(record), *caveats, pointer])
     if len(record.titles) > 1:
         page.items(clusters.in_words(record, columns, 200))
     page.figure(draw_overview(record, canvas_of(record)._replace(subject=""), MOST_PANELS))

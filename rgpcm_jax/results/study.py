@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from rgpcm_jax.errors import UnavailableError
 from rgpcm_jax.kernels.models import Model, name_of
 from rgpcm_jax.results.record import History
 from rgpcm_jax.results.summary import Part, Reported
@@ -27,8 +28,13 @@ class Study(Reported):
         table: `share_best`, `share_degenerate` and their standard errors, by model, G and regime.
     """
 
-    def __init__(self, runs: pd.DataFrame, history: History, tie_tol: float) -> None:
-        self.runs, self.tie_tol, self._history = runs, tie_tol, history
+    def __init__(
+        self, runs: pd.DataFrame, history: History, tie_tol: float, labels: np.ndarray
+    ) -> None:
+        self.runs = runs
+        self.tie_tol = tie_tol
+        self._history = history
+        self._labels = labels
         top = runs.groupby([*CELL, "start"]).loglik.transform("max")
         best, degenerate = runs.loglik >= top - tie_tol, runs.status == "degenerate"
         marked = runs.assign(best=best, degenerate=degenerate)
@@ -38,6 +44,23 @@ class Study(Reported):
             share = table[f"share_{name}"]
             table[f"se_{name}"] = np.sqrt(share * (1 - share) / groups.size())
         self.table = table.reset_index()
+
+    def labels(self, model: str | Model, n_components: int, regime: str) -> np.ndarray:
+        """Return the (starts, n) labels at which these runs ended. A failed start has only −1."""
+        if not hasattr(self, "_labels"):
+            raise UnavailableError("This study was pickled by an earlier release. Run it again.")
+        cell = self._cell(name_of(model), n_components)
+        regimes = self.runs.regime.to_numpy()[cell]
+        if regime not in regimes:
+            names = ", ".join(map(repr, dict.fromkeys(regimes)))
+            raise ValueError(f"The study has no regime {regime!r}. It has {names}.")
+        return self._labels[cell[regimes == regime]].astype(int)
+
+    def _cell(self, name: str, g: int) -> np.ndarray:
+        cell = np.flatnonzero((self.runs.model == name) & (self.runs.n_components == g))
+        if not len(cell):
+            raise ValueError(f"The study has no runs of {name} with {g} components. See its table.")
+        return cell
 
     def plot(
         self,
@@ -62,9 +85,7 @@ class Study(Reported):
         runs = self.runs
         name = runs.model.iloc[-1] if model is None else name_of(model)
         g = runs.n_components.iloc[-1] if n_components is None else n_components
-        cell = np.flatnonzero((runs.model == name) & (runs.n_components == g))
-        if not len(cell):
-            raise ValueError(f"The study has no runs of {name} with {g} components. See its table.")
+        cell = self._cell(name, g)
         canvas = Canvas(f"{name}, G = {g}", ax=ax)
         return charts.traces(self._history.logliks(cell), list(runs.regime[cell]), canvas)
 

@@ -17,6 +17,7 @@ from rgpcm_jax.data.problem import Problem
 from rgpcm_jax.data.sample import Sample, stack_sets, subsample_size
 from rgpcm_jax.engine.block import run_bytes
 from rgpcm_jax.engine.hardware import accelerator
+from rgpcm_jax.engine.opening import Opening
 from rgpcm_jax.engine.plans import SCHEDULE_ROOM, is_small, round_up
 from rgpcm_jax.engine.threads import count_threads
 from rgpcm_jax.kernels.models import Model
@@ -113,6 +114,7 @@ def candidates_for(
     # A caller who asks for a set number of iterations, or for one start, gets all the rows.
     screened = init.drawn is not None and init.count > 1 and not sample.complete
     screened &= options.tolerance > 0 and options.max_iter >= SCREENING_ITERATIONS
+    screened &= not options.has_posterior
     owner, cell = np.divmod(np.arange(count), len(cells))
     figures = [(p.data.total_weight, p.data.offset, p.variances.sum()) for p in problems]
     n, offset, variance = np.array(figures)[owner].T
@@ -161,6 +163,7 @@ def _shape(problem: Problem) -> object:
     """Return a key that stackable problems share. A problem that cannot stack is its own key."""
     data, options, categories = problem.data, problem.options, problem.matrix.categories
     plain = not (data.max_missing or options.noise or problem.ties or options.batch_size)
+    plain &= not options.has_posterior
     plain &= data.known is None and isinstance(options.init, str) and options.bounds != "cv"
     if not (plain and problem.sample.complete and problem.sample.rank == data.p):
         return problem
@@ -197,10 +200,12 @@ class Schedules:
         self._options, given = options, options.schedule
         if named is None and given is None:
             named = {regime: Schedule(regime) for regime in REGIMES[1:]}
-        named = named or {getattr(given, "regime", "custom"): given}
+        built_in = isinstance(given, Schedule) and given.posterior is None
+        named = named or {given.regime if built_in else "custom": given}  # type: ignore[union-attr]
         self.names, schedules = ["none", *named], [Schedule("none"), *named.values()]
         paths = [path_of(s) if isinstance(s, Schedule) else s for s in schedules]
         self._in_fitted_units = np.array([bool(getattr(s, "beta", True)) for s in schedules])
+        self.openings = np.fromiter(map(Opening.of, schedules), object)
         self.lengths = np.array([len(path) for path in paths])
         room = SCHEDULE_ROOM * (self.lengths.max() // SCHEDULE_ROOM + 1)
         self._paths = np.tile([0, np.inf], (len(paths), room, 1))

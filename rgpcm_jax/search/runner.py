@@ -8,6 +8,7 @@ import numpy as np
 
 from rgpcm_jax.engine.advance import Engine, Watch
 from rgpcm_jax.engine.block import Workload
+from rgpcm_jax.engine.runs import Runs
 from rgpcm_jax.progress import Progress, Stage
 from rgpcm_jax.search.candidates import Candidates
 
@@ -16,6 +17,7 @@ class Runner(NamedTuple):
     engine: Engine
     momentum: bool
     announce: Callable[[Stage, int], Watch]  # is told of each stage, and of its number of runs
+    observe: Callable[[Runs], None] = lambda _: None  # sees all runs, of which a search keeps few
 
 
 @contextmanager

@@ -18,9 +18,11 @@ from rgpcm_jax.engine.block import MStepInput, run_bytes
 from rgpcm_jax.engine.data import Data
 from rgpcm_jax.engine.hardware import accelerator
 from rgpcm_jax.engine.memberships import statistics_of
+from rgpcm_jax.engine.opening import draws_of
 from rgpcm_jax.engine.plans import Mode, usual_cost
 from rgpcm_jax.engine.runs import Runs
 from rgpcm_jax.kernels.em import UNLIMITED, Limits, Status
+from rgpcm_jax.kernels.reweighing import PLAIN_STEPS
 from rgpcm_jax.kernels.schedules import least_iterations
 from rgpcm_jax.progress import Stage
 from rgpcm_jax.search.candidates import SCREENING_ITERATIONS, Candidates
@@ -168,13 +170,15 @@ def _try(
 ) -> Standings:
     """Run the `new` starts, in waves."""
     candidates = standings.candidates[standings.starts.candidate[new]]
+    openings = standings.schedules.openings[standings.starts.regime[new]]
     watch = runner.announce(stage, len(new))
     firsts = (index[0] for index in groups(candidates.spec))
     costs = (usual_cost(candidates.spec[k], candidates.sample[k].data) for k in firsts)
     size = max(1, WAVE_BYTES // max(run_bytes(cost, candidates.g.max()) for cost in costs))
     for wave in np.split(np.arange(len(new)), np.arange(size, len(new), size)):
         parts = []
-        for index in (wave[k] for k in groups(candidates.sample[wave], candidates.init[wave])):
+        alike = groups(candidates.sample[wave], candidates.init[wave], openings[wave])
+        for index in (wave[k] for k in alike):
             for k, start in _first_statistics(candidates[index], memberships(index)):
                 parts.append(_begin(runner, standings, new[index[k]], start, raced=tolerance > 0))
         standings = _advance(runner, standings, Runs.join(parts), tolerance, watch)
@@ -232,6 +236,10 @@ def _begin(
         offset=candidates.offset,
     )
     data = candidates.data[0]
+    # Folds and simulated sets are padded, so they go without a user's E-step.
+    opening = standings.schedules.openings[regimes[0]] if data.views is None else None
+    if opening is not None:
+        limits = limits._replace(min_iter=lengths + PLAIN_STEPS)
     if screening := starts.screened[new[0]]:
         data = candidates.sample[0].data
         tol = max(options.tolerance, SCREENING_TOL)
@@ -244,7 +252,7 @@ def _begin(
     return runner.engine.begin(
         data,
         candidates.spec[0],
-        Mode(runner.momentum and not minibatches, minibatches),
+        Mode(runner.momentum and not minibatches, minibatches, opening=opening),
         start,
         step_bounds,
         limits,
@@ -253,6 +261,7 @@ def _begin(
         view=candidates.view,
         target=best - candidates.offset,
         strict_floor=candidates.strict_floor,
+        draws=opening and draws_of(candidates.g, options.seed, starts.number[new]),
     )
 
 
@@ -268,6 +277,7 @@ def _advance(
     pause = tolerance * candidates.n_values
     runs = runs.changed(atol=pause[starts.candidate[runs.id]])
     runs, trace = runner.engine.advance(runs, budget, watch)
+    runner.observe(runs)
     screened = candidates.screened * starts.screened[runs.id].any()
     return standings.after(
         runs, trace, np.maximum(pause, SCREENING_MARGIN * candidates.n * screened)

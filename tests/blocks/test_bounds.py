@@ -103,7 +103,7 @@ def test_the_floor_hides_no_narrow_peaks_beside_a_broad_one():
     assert adjusted_rand_score(y, rg.select(x).best.labels) == 1
 
 
-@pytest.mark.parametrize("step", [np.inf, 0.5])
+@pytest.mark.parametrize("step", [np.inf, 0.8])
 def test_the_floor_does_not_yield_to_ties_and_says_so(step):
     x, _ = peaks([0, 0], [0.2, 10], 200)
     x[:200] = np.round(x[:200] / step) * min(step, 1)

@@ -28,6 +28,7 @@ class Cloud(NamedTuple):
     covariances: np.ndarray
     degrees_of_freedom: float | None
     original: Callable[[np.ndarray], np.ndarray]  # from the fitted units
+    cutoffs: np.ndarray  # empty, unless the fit has one column
 
     def ellipses(self, plane: np.ndarray) -> np.ndarray:
         """Return (G, points, 2) ellipses that hold `COVERAGE` of each component in a plane."""
@@ -61,7 +62,12 @@ def scatter(ax: Axes, cloud: Cloud, points: np.ndarray, outlines: np.ndarray, si
 
 def densities(ax: Axes, cloud: Cloud, j: int) -> None:
     """Draw a column's histogram, and each cluster's weighted density over it."""
-    ax.hist(cloud.x[:, j], bins=30, density=True, color="#dddddd")
+    ax.hist(
+        cloud.x[:, j],
+        bins=int(np.clip(np.sqrt(len(cloud.x)), 30, 70)),
+        density=True,
+        color="#dddddd",
+    )
     nu, points = cloud.degrees_of_freedom, np.zeros((400, len(cloud.names)))
     points[:, j] = np.linspace(cloud.fitted[:, j].min() - 1e-9, cloud.fitted[:, j].max(), 400)
     edges, law = cloud.original(points)[:, j], stats.norm() if nu is None else stats.t(nu)
@@ -71,6 +77,10 @@ def densities(ax: Axes, cloud: Cloud, j: int) -> None:
     for k in np.unique(cloud.cluster_of):
         curve = heights[cloud.cluster_of == k].sum(0)
         ax.plot((edges[1:] + edges[:-1]) / 2, curve, color=colour(k), label=str(k))
+    if len(cloud.cutoffs):
+        ax.plot((edges[1:] + edges[:-1]) / 2, heights.sum(0), color="black", lw=0.8, zorder=1.5)
+    for cutoff in cloud.cutoffs[~np.isnan(cloud.cutoffs)]:
+        ax.axvline(cutoff, color=GREY, ls="--", lw=1)
 
 
 NAMED_COLUMNS = 3

@@ -11,6 +11,7 @@ from rgpcm_jax.data.checks import several
 from rgpcm_jax.errors import abridged, count
 from rgpcm_jax.results.clusters import implied, name_of, ranked
 from rgpcm_jax.results.describe import names, separating_columns
+from rgpcm_jax.results.distribution import cutoffs, has_one_column
 from rgpcm_jax.results.mixture import Mixture
 from rgpcm_jax.results.plots import charts, heat_map, profiles
 from rgpcm_jax.results.plots.clusters import (
@@ -110,6 +111,7 @@ class Figures:
             covariances=gaussian.covariances,
             degrees_of_freedom=gaussian.degrees_of_freedom,
             original=record.units.to_original,
+            cutoffs=cutoffs(record) if has_one_column(record) else np.empty(0),
         )
 
     def _traces(self, canvas: Canvas) -> Figure:
