@@ -3,13 +3,22 @@
 import os
 import sys
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from math import ceil
 from pathlib import Path
+from typing import TypeVar
 
 from rgpcm_jax.errors import TooLargeError
 
+Piece = TypeVar("Piece")
+Result = TypeVar("Result")
+
+# The Python work between NumPy's or XLA's holds the interpreter lock, so more would gain nothing.
+MAX_THREADS = 8
+# Fewer pieces than this do not repay starting threads.
+FEW_PIECES = 24
 CONTROL_GROUPS = Path("/sys/fs/cgroup")
 PROCESS = Path("/proc/self")
 MEMBERSHIP = PROCESS / "cgroup"
@@ -36,6 +45,14 @@ def count_cores() -> int:
         quota = quota or _numbers(folder, "cpu.cfs_quota_us", "cpu.cfs_period_us")
         limits += [ceil(quota[0] / quota[1])] if len(quota) == 2 else []
     return min(limit for limit in limits if limit > 0)
+
+
+def on_all_cores(function: Callable[[Piece], Result], pieces: Sequence[Piece]) -> list[Result]:
+    """Apply a NumPy function to each piece of a large array, and give the results in order."""
+    if len(pieces) < FEW_PIECES:
+        return [function(piece) for piece in pieces]
+    with ThreadPoolExecutor(min(count_cores(), MAX_THREADS), "rgpcm") as threads:
+        return list(threads.map(function, pieces))
 
 
 def free_memory() -> int:

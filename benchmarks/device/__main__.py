@@ -20,6 +20,7 @@ from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
 from typing import NamedTuple
+from unittest.mock import patch
 
 import pandas as pd
 
@@ -30,7 +31,7 @@ from benchmarks.device.measuring import Row
 TOTAL_SECONDS = 450
 AGREEMENT_SECONDS = 180  # of the total
 ROW_SECONDS = 75
-PEERS = "scikit-learn", "gmmx", "sketch"
+OTHERS = "scikit-learn", "gmmx", "sketch", "run_em"
 CORES_PER_WORKER = 2
 
 
@@ -94,7 +95,8 @@ def prove(machine: Row, given: argparse.Namespace, results: Results, deadline: f
     tasks = [Task({"problem": name}, partial(measuring.agreement, name)) for name in names]
     n_workers = max(1, (os.cpu_count() or 1) // CORES_PER_WORKER)
     share = partial(work_through, deadline=deadline, note=partial(results.add, "agreement"))
-    with ThreadPoolExecutor(n_workers) as threads:
+    own_cores = patch.dict(os.environ, OMP_NUM_THREADS=str(CORES_PER_WORKER))
+    with own_cores, ThreadPoolExecutor(n_workers) as threads:
         list(threads.map(share, [tasks[k::n_workers] for k in range(n_workers)]))
 
 
@@ -106,9 +108,9 @@ def race(machine: Row, given: argparse.Namespace, results: Results, deadline: fl
             tasks = list(timings("ours on the CPU", machine, given))
             beside.submit(work_through, tasks, deadline, note)
         work_through(list(timings("ours", machine, given)), deadline, note)
-        for k, peer in enumerate(PEERS):  # a slow peer may not take the others' time
+        for k, peer in enumerate(OTHERS):  # a slow peer may not take the others' time
             now = time.monotonic()
-            own_deadline = now + (deadline - now) / (len(PEERS) - k)
+            own_deadline = now + (deadline - now) / (len(OTHERS) - k)
             work_through(list(timings(peer, machine, given)), own_deadline, note)
 
 
@@ -144,7 +146,8 @@ def main(arguments: list[str]) -> bool:
             os.environ["RGPCM_CACHE_DIR"] = store
             stage(machine, given, results, began + seconds)
     summarise(results.content)
-    ours = [row for row in results.content["timings"] if row["contender"].startswith("ours")]
+    timed = results.content["timings"]
+    ours = [row for row in timed if row["contender"].startswith(("ours", "run_em"))]
     rows = results.content["agreement"] + ours
     return all("error" not in row and row.get("agrees", True) for row in rows)
 

@@ -40,6 +40,35 @@ def ours(work: Work, dtype: str, devices: str | None = None) -> Call:
     return Call(partial(rg.fit, tables[0], work.g, model=work.model, **options))
 
 
+def kernels(work: Work, dtype: str) -> Call:
+    """`kernels.run_em` under `vmap`, which does what the plain EM does and reads no table."""
+    if not isinstance(work, Iterations):
+        raise AbsentError("only iterations are timed")
+    options: dict[str, Any] = {"model": work.model, "bounds": (FLOOR, None), "tol": 0}
+
+    def one(key: jax.Array, x: jax.Array) -> jax.Array:
+        start = rg.kernels.start(key, x, work.g, "points")
+        return rg.kernels.run_em(x, start, max_iter=work.n_iter, **options).n_iter
+
+    return _batched(one, work, dtype)
+
+
+def _batched(
+    one: Callable[[jax.Array, jax.Array], jax.Array], work: Iterations, dtype: str
+) -> Call:
+    """Map `one(key, x)`, which returns its number of iterations, over the starts and the sets."""
+    jax.config.update("jax_enable_x64", dtype == "float64")
+    batch = jax.jit(jax.vmap(jax.vmap(one, (0, None)), (None, 0)))
+    keys = jax.random.split(jax.random.key(0), work.n_starts)
+    tables = work.tables().astype(dtype, copy=False)
+
+    def run() -> None:
+        if (n_iter := int(batch(keys, tables).max())) < work.n_iter:
+            raise RuntimeError(f"it stopped after {n_iter} of {work.n_iter} iterations")
+
+    return Call(run)
+
+
 def sketch(work: Work, dtype: str, path: str | None) -> Call:
     """A plain EM under `vmap`, from a file with `MODELS`, `random_points`, `run` and `study`."""
     if path is None:
@@ -59,20 +88,11 @@ def sketch(work: Work, dtype: str, path: str | None) -> Call:
     def one(key: jax.Array, x: jax.Array) -> jax.Array:
         start = core["random_points"](key, x, work.g)
         model, no_schedule = core["MODELS"][work.model], np.zeros((0, 2), dtype)
-        never = (
-            -1
-        )  # in float32 its first log L is −∞, and a tolerance of 0 times that would stop it
+        # In float32 its first log L is −∞, and a tolerance of 0 times that would stop it.
+        never = -1
         return core["run"](model, x, start, no_schedule, (FLOOR, np.inf), never, work.n_iter).n_iter
 
-    batch = jax.jit(jax.vmap(jax.vmap(one, (0, None)), (None, 0)))
-    keys = jax.random.split(key, work.n_starts)
-    tables = work.tables().astype(dtype, copy=False)
-
-    def run() -> None:
-        if (n_iter := int(batch(keys, tables).max())) < work.n_iter:
-            raise RuntimeError(f"it stopped after {n_iter} of {work.n_iter} iterations")
-
-    return Call(run)
+    return _batched(one, work, dtype)
 
 
 def _one_after_another(work: Work, dtype: str, fit: Callable[..., object]) -> Call:

@@ -48,6 +48,7 @@ def timing(contender: str, name: str, dtype: str, small: bool, sketch: str | Non
     prepare = {
         "ours": contenders.ours,
         "ours on the CPU": partial(contenders.ours, devices="cpu"),
+        "run_em": contenders.kernels,
         "sketch": partial(contenders.sketch, path=sketch),
         "scikit-learn": contenders.scikit_learn,
         "gmmx": contenders.gmmx,

@@ -18,7 +18,8 @@ from rgpcm_jax.data.kinds import read_kinds
 from rgpcm_jax.data.problem import Problem
 from rgpcm_jax.engine.hardware import device_names
 from rgpcm_jax.engine.runs import Runs
-from rgpcm_jax.engine.scoring import score_runs
+from rgpcm_jax.engine.scoring import judge_runs
+from rgpcm_jax.engine.verdicts import by_label
 from rgpcm_jax.errors import FitError, warn
 from rgpcm_jax.kernels.em import Status
 from rgpcm_jax.kernels.mixture import penalty
@@ -26,7 +27,6 @@ from rgpcm_jax.kernels.ratio import Ratio
 from rgpcm_jax.results.discovery import Discovery
 from rgpcm_jax.results.fit import Fit
 from rgpcm_jax.results.record import History, Record, Training
-from rgpcm_jax.results.rows import sums_by_label
 from rgpcm_jax.results.selection import Fits, Selection
 from rgpcm_jax.search.candidates import Grid
 from rgpcm_jax.search.floors import can_lower_floor, check_floors
@@ -105,12 +105,11 @@ class Results:
         for group in groups(self.runs.data):
             runs, c = self.runs[group], self.candidates[fitted[group]]
             data, entropy, rows = runs.data[0], np.zeros(len(c)), np.zeros((len(c), c.g.max()))
-            for k, chunk, z, _ in score_runs(runs, data, self.device):
+            for k, chunk, found in judge_runs(runs, data, self.device):
                 views = data.views
                 weights = views.weights[c.view[k], chunk] if views else data.frequencies(chunk)
-                chunk_entropy, counts, _ = sums_by_label(z, weights)
-                entropy[k] += chunk_entropy
-                rows[k] += counts[:, : c.g.max()]
+                entropy[k] += (found.entropy * weights).sum(1)
+                rows[k] += by_label(found.labels, weights, c.g.max())
             size = c.g + c.problem[0].options.noise
             table[0, fitted[group]] = 1 - (size > 1) * entropy / c.n / np.log(np.maximum(size, 2))
             rows[np.arange(c.g.max()) >= c.g[:, None]] = np.inf
@@ -131,7 +130,7 @@ class Results:
         step_bounds = units.fitted_variances(step_bounds)
         # The trace shows EM's objective, shifted so that it ends at the log-likelihood.
         offset = data.offset + starts.loglik[best] - starts.objective[best]
-        trace = self.trace_of(best)
+        trace = self.traces_of(np.array([best]))[0]
         trace = np.column_stack([trace[:, 0] + offset, units.fitted_variances(trace[:, 1:])])
         trace[-1, 0] = starts.loglik[best]
         if data.p:
@@ -203,15 +202,17 @@ class Results:
         record = record.with_loglik_raised(gain)
         history = None
         if self.all_traces:
-            history = History(np.fromiter(map(self.trace_of, mine), object), offset + gain)
+            history = History(self.traces_of(mine), offset + gain)
         fit = Fit(replace(record, icl=float(self.figures["icl"][k])), training, history)
         return by_class(fit, problem.matrix)
 
-    def trace_of(self, start: int | np.integer) -> np.ndarray:
-        """Return a start's trace since it was last restarted, with shape (iterations, 3)."""
+    def traces_of(self, starts: np.ndarray) -> np.ndarray:
+        """Return each start's trace since it was last restarted, with shape (iterations, 3)."""
         ids, entries = self._sorted_trace
-        first, last = np.searchsorted(ids, start + np.arange(2))
-        return entries[max(first, last - self.starts.n_iter[start]) : last]
+        ends = np.searchsorted(ids, starts + 1)
+        firsts = np.maximum(np.searchsorted(ids, starts), ends - self.starts.n_iter[starts])
+        places = map(slice, firsts.tolist(), ends.tolist())
+        return np.fromiter(map(entries.__getitem__, places), object)
 
     @cached_property
     def _sorted_trace(self) -> tuple[np.ndarray, np.ndarray]:

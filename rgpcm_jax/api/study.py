@@ -93,7 +93,7 @@ def convergence_study(
         "n_iter": standings.starts.n_iter,
         "status": STATUS_NAMES[status],
     }
-    traces = np.fromiter(map(results.trace_of, range(len(ids))), object)
+    traces = results.traces_of(np.arange(len(ids)))
     history = History(traces, problem.data.offset + problem.unscaling)
     return Study(pd.DataFrame(runs), history, float(tie_tol), labels)
 

@@ -1,7 +1,6 @@
 """Turn `x` and its weights into checked arrays, and summarise each column."""
 
 from collections import Counter
-from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,6 +11,7 @@ from rgpcm_jax.data.categories import Categories
 from rgpcm_jax.data.options import Options
 from rgpcm_jax.data.reading import Reading
 from rgpcm_jax.engine.data import is_missing
+from rgpcm_jax.machine import on_all_cores
 
 MISSING_REMEDY = "Remove the row, or pass missing='em' to fit the observed cells."
 
@@ -92,11 +92,11 @@ def as_matrix(x: Any, wanted: tuple[str, ...] | None = None) -> Matrix:
 
 def count_missing(matrix: Matrix, allowed: bool, remedy: str) -> int:
     """Return the most missing cells in one row. Reject infinity, and NaN unless `allowed`."""
-    most = 0
-    for rows in row_blocks(*matrix.values.shape) if matrix.values.dtype.kind == "f" else []:
+
+    def most_in(rows: slice) -> int:
         block = matrix.values[rows]
         if np.isfinite(block).all():
-            continue
+            return 0
         bad = np.isinf(block) if allowed else ~np.isfinite(block)
         if bad.any():
             i, j = np.argwhere(bad)[0]
@@ -104,8 +104,11 @@ def count_missing(matrix: Matrix, allowed: bool, remedy: str) -> int:
             if np.isinf(block[i, j]):
                 raise ValueError(f"x has an infinite value at {place}. Correct or remove it.")
             raise ValueError(f"x has a missing value (NaN) at {place}. {remedy}")
-        most = max(most, int(np.isnan(block).sum(1).max()))
-    return most
+        return int(np.isnan(block).sum(1).max())
+
+    if matrix.values.dtype.kind != "f":
+        return 0
+    return max(on_all_cores(most_in, row_blocks(*matrix.values.shape)), default=0)
 
 
 def frame_names(frame: Any, wanted: tuple[str, ...] | None = None) -> tuple[str, ...] | None:
@@ -284,19 +287,23 @@ class Columns(NamedTuple):
 def summarise(matrix: Matrix, weights: np.ndarray | None, any_missing: bool) -> Columns:
     """Summarise in two passes. The second maps values into [0, 1], so no square overflows."""
     n, p = matrix.values.shape
+    pieces = row_blocks(n, 4 * p)
 
-    def blocks() -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        for rows in row_blocks(n, 8 * p):
-            # The block is transposed, because NumPy then reduces it several times faster.
-            block = np.array(matrix.values[rows].T, np.float64, order="C")
-            if weights is None:
-                yield block, np.ones(block.shape[1])
-            elif (counted := weights[rows] > 0).any():
-                yield block[:, counted], weights[rows][counted]
+    def counted(rows: slice) -> tuple[np.ndarray, np.ndarray]:
+        # The block is transposed, because NumPy then reduces it several times faster.
+        block = np.array(matrix.values[rows].T, np.float64, order="C")
+        if weights is None:
+            return block, np.ones(block.shape[1])
+        positive = weights[rows] > 0
+        return block[:, positive], weights[rows][positive]
 
-    low, high = np.full(p, np.nan), np.full(p, np.nan)
-    for block, _ in blocks():
-        low, high = np.fmin(low, np.fmin.reduce(block, 1)), np.fmax(high, np.fmax.reduce(block, 1))
+    def ends(rows: slice) -> list[np.ndarray]:
+        block, _ = counted(rows)
+        return [end.reduce(block, 1, initial=np.nan) for end in (np.fmin, np.fmax)]
+
+    lows, highs = zip(*on_all_cores(ends, pieces), strict=True)
+    low = np.fmin.reduce(lows)
+    high = np.fmax.reduce(highs)
     if np.isnan(low).any():
         name = matrix.name(np.isnan(low).argmax())
         raise ValueError(f"x has no observed value in {name}. Drop that column.")
@@ -305,8 +312,9 @@ def summarise(matrix: Matrix, weights: np.ndarray | None, any_missing: bool) -> 
         raise ValueError(f"x has values too large to subtract in {name}. Rescale it.")
 
     span = np.where(high > low, high - low, 1)
-    count, mean, squares = np.zeros((3, p))
-    for block, frequencies in blocks():
+
+    def moments(rows: slice) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        block, frequencies = counted(rows)
         block -= low[:, None]
         block /= span[:, None]
         size = np.full(p, frequencies.sum())
@@ -317,9 +325,15 @@ def summarise(matrix: Matrix, weights: np.ndarray | None, any_missing: bool) -> 
         block -= middle[:, None]
         if any_missing:
             block[missing] = 0
+        block *= block
+        return size, middle, block @ frequencies
+
+    count, mean, squares = np.zeros((3, p))
+    for size, middle, own_squares in on_all_cores(moments, pieces):
         # Blocks combine by the rule of Chan, Golub and LeVeque.
         share = size / np.where(count + size > 0, count + size, 1)
-        squares += (block * block) @ frequencies + count * share * (middle - mean) ** 2
-        count, mean = count + size, mean + share * (middle - mean)
+        squares += own_squares + count * share * (middle - mean) ** 2
+        count += size
+        mean += share * (middle - mean)
     sd = span * np.sqrt(squares / np.where(count > 1, count - 1, count))
     return Columns(count, low + span * mean, sd, low, high)

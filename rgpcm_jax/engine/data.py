@@ -1,18 +1,22 @@
 """The data, centred, scaled and cut into padded chunks."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import product
+from math import prod
 from typing import Any, Generic, NamedTuple
 
 import numpy as np
 from jax import Array
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, DTypeLike
 
-from rgpcm_jax.arrays import Index, take
+from rgpcm_jax.arrays import Index, row_blocks, take
 from rgpcm_jax.engine.block import Encoder
 from rgpcm_jax.kernels.block import A
 from rgpcm_jax.kernels.estep import pick
 from rgpcm_jax.kernels.mixture import Rows
+from rgpcm_jax.machine import on_all_cores
 
 
 class Chunks(NamedTuple, Generic[A]):
@@ -38,6 +42,41 @@ class Views(NamedTuple):
 
     weights: np.ndarray  # (views, n): these replace `Data.weights`
     values: np.ndarray | None = None  # (views, n, width): these replace `Data.cells()`
+
+
+class _Cut(NamedTuple):
+    """Some rows as `n_chunks` chunks of `size`."""
+
+    rows: range | np.ndarray
+    n_chunks: int
+    size: int
+
+    def of(
+        self, read: Callable[[Index], np.ndarray], dtype: DTypeLike, fill: ArrayLike = 0
+    ) -> np.ndarray:
+        """Lay out what `read` gives for the rows as (chunks, …, size), padded with `fill`."""
+        cell_shape = read(slice(0)).shape[1:]
+        out = np.empty((self.n_chunks, *cell_shape, self.size), dtype)
+        by_row = np.moveaxis(out, -1, 1)
+
+        def write(piece: tuple[slice, slice]) -> None:
+            chunks, within = piece
+            target = by_row[piece]
+            length = target.shape[1]
+            first = chunks.start * self.size + within.start
+            own = self.rows[first : first + len(target) * length]
+            values = read(slice(own.start, own.stop) if isinstance(own, range) else own)
+            whole, rest = divmod(len(values), length)
+            target[:whole] = values[: whole * length].reshape(whole, length, *cell_shape)
+            target[whole:] = fill
+            if rest:
+                target[whole, :rest] = values[whole * length :]
+
+        # A piece is several chunks or a part of one, and fits in the processor's cache.
+        width = 4 * prod(cell_shape)
+        pieces = product(row_blocks(self.n_chunks, self.size * width), row_blocks(self.size, width))
+        on_all_cores(write, list(pieces))
+        return out
 
 
 @dataclass(frozen=True, eq=False)
@@ -150,33 +189,34 @@ class Data:
         `n_views` is the number of views to pad to. Data without views then count as the first view.
         """
 
-        def cut(array: np.ndarray, dtype: type | None = None, fill: ArrayLike = 0) -> np.ndarray:
-            out = np.empty((count, *array.shape[1:], size), dtype or self.dtype)
-            by_row, (whole, rest) = np.moveaxis(out, -1, 1), divmod(len(array), size)
-            by_row[:whole] = array[: whole * size].reshape(whole, size, *array.shape[1:])
-            by_row[whole:] = fill
-            if rest:
-                by_row[whole, :rest] = array[whole * size :]
-            return out
-
-        values, weights, log_noise = self.cells(index), self.frequencies(index), None
-        if self.views is not None:
-            views = np.resize(
-                np.arange(len(self.views.weights)), n_views or len(self.views.weights)
-            )
-            weights = self.views.weights[:, index][views].T
-            if self.views.values is not None:
-                values = self.views.values[:, index][views].swapaxes(0, 1)
-        elif n_views:
-            weights = np.broadcast_to(weights[:, None], (len(weights), n_views))
+        rows = range(self.n)[index] if isinstance(index, slice) else index
+        shape = _Cut(rows, count, size)
+        if self.views is None:
+            weights = shape.of(self.frequencies, self.dtype)
+            if n_views:
+                weights = np.repeat(weights[:, None], n_views, axis=1)
+            x = shape.of(self.cells, self.dtype, self.blank)
+        else:
+            x, weights = self._cut_views(self.views, shape, n_views or len(self.views.weights))
+        log_noise = known = None
         if self.log_ranges is not None:
-            log_noise = cut(np.isnan(values) @ self.log_ranges - self.log_ranges.sum())
-        known = None if self.known is None else cut(self.known[index], np.int32, -1)
-        x, weights = cut(values, fill=self.blank), cut(weights)
+            log_noise = (self.log_ranges @ np.isnan(x) - self.log_ranges.sum()).astype(self.dtype)
+        if self.known is not None:
+            known = shape.of(self.known.__getitem__, np.int32, -1)
         cells = tuple(encode(x, weights) for encode in encoders)
         if x.ndim > 3:
             return Chunks((), weights, known, by_view=(cells, log_noise))
         return Chunks(cells, weights, known, log_noise)
+
+    def _cut_views(self, views: Views, shape: _Cut, n_views: int) -> tuple[np.ndarray, np.ndarray]:
+        """Return the cells and the weights, with the views repeated until there are `n_views`."""
+        repeated = np.resize(np.arange(len(views.weights)), n_views)
+
+        def by_view(array: np.ndarray) -> Callable[[Index], np.ndarray]:
+            return lambda rows: array[:, rows][repeated].swapaxes(0, 1)
+
+        cells = self.cells if views.values is None else by_view(views.values)
+        return shape.of(cells, self.dtype, self.blank), shape.of(by_view(views.weights), self.dtype)
 
 
 def is_missing(codes: np.ndarray) -> np.ndarray:

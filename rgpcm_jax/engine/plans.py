@@ -33,6 +33,8 @@ SCHEDULE_ROOM = 32
 BATCH_BYTES = 2**28
 # A narrower batch would leave an accelerator idle, and cost a program of its own.
 IDLE_WIDTH = 256
+# From this width on, idle slots cost time. So a batch fits its runs, and the last few leave it.
+WIDE = 1024
 # On more than MOST_ROWS, an idle slot has a real cost. A batch has the widest of these few sizes
 # that its runs more than half fill, and narrows as they stop.
 LARGE_WIDTHS = 1, 4, 16, 64
@@ -154,7 +156,8 @@ def make_plans(
         larger = {min(round_up(g, 0), 4 * ceil(top / 4)) for g in range(COMPONENTS + 1, top + 1)}
         sizes += [COMPONENTS, *sorted(larger)]
     elif on_gpu or cost.serial or mode.exact:
-        sizes = [max(top, COMPONENTS * (on_gpu and workload.n_candidates > 1))]
+        padded = on_gpu and workload.n_candidates > 1 and workload.n_runs < MANY_RUNS
+        sizes = [max(top, COMPONENTS * padded)]
     else:
         sizes = _padded_components(cost, data.n, workload)
     own_rows = data.views is not None and data.views.values is not None
@@ -216,8 +219,8 @@ def batch_shape(
             return Shape(at_once, at_once, steps=1, too_few=at_once // 2)
         wanted = max(n_runs * (workload.n_runs >= MANY_RUNS), min(workload.n_runs, IDLE_WIDTH))
         wanted = ceil(wanted / (1 if plan.axis else len(devices)))
-        at_once = min(round_up(wanted, 0), room)
-        return Shape(at_once, at_once, 25)
+        at_once = min(round_up(wanted, 0 if wanted < WIDE else 2), room)
+        return Shape(at_once, at_once, 25, too_few=IDLE_WIDTH * (at_once >= WIDE))
     # Wider batches overflow the processor's cache, and their idle slots cost more at the end.
     size, steps = plan.g * cost.bytes, 2
     at_once = 4 if size > 2**16 or plan.chunk_rows * plan.capacity > MOST_ROWS else 8

@@ -148,8 +148,11 @@ def minibatch_steps(plan: Plan, device: Device) -> Program:
 
 
 @cache
-def score(kernels: Kernels, device: Device) -> Program:
-    """Build the program for a chunk's responsibilities, log-densities and imputed values."""
+def score(kernels: Kernels, same_rows: bool, device: Device) -> Program:
+    """Build the program for a chunk's responsibilities, log-densities and imputed values.
+
+    It takes several mixtures, which all score the `same_rows` or each have their own.
+    """
 
     def score(params: Components, rows: Rows) -> tuple:
         z, contribution = classifier(kernels, params)(rows)
@@ -157,4 +160,5 @@ def score(kernels: Kernels, device: Device) -> Program:
         shares = z.components if z.noise is None else jnp.concatenate([z.components, z.noise[None]])
         return shares, z.log_density, expected
 
-    return Program(("score", kernels), jax.vmap(score), (device,))
+    batched = jax.vmap(score, (0, None if same_rows else 0))
+    return Program(("score", kernels, same_rows), batched, (device,))

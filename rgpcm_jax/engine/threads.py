@@ -7,12 +7,9 @@ from contextlib import closing
 from typing import TypeVar
 
 from rgpcm_jax.engine.hardware import Devices, computing_on
-from rgpcm_jax.machine import count_cores
+from rgpcm_jax.machine import MAX_THREADS, count_cores
 
 Result = TypeVar("Result")
-
-# The Python work between launches holds the interpreter lock, so more threads would gain nothing.
-MAX_THREADS = 8
 
 _current = threading.local()  # the `Threads` whose task this thread performs
 

@@ -25,6 +25,8 @@ from rgpcm_jax.kernels.single import kernel_of
 
 # The most rows in a chunk. Fewer cost time, and more cost memory for each start.
 CPU_CHUNK_ROWS, ACCELERATOR_CHUNK_ROWS = 4096, 65536
+# A GPU pads its matrices to a multiple of this, in every product.
+ALIGNMENT = 8
 
 
 def centred(x: Float[Array, "p n"], weights: Array, origin: Array) -> Float[Array, "p n"]:
@@ -46,7 +48,7 @@ def in_chunks(
     """Cut the rows into equal chunks, padded with rows of weight 0, or keep them `whole`."""
     n = len(weights)
     count = 1 if whole else ceil(n / (CPU_CHUNK_ROWS if _on_cpu() else ACCELERATOR_CHUNK_ROWS))
-    size = ceil(n / count)
+    size = n if count == 1 else ALIGNMENT * ceil(n / count / ALIGNMENT)
 
     def cut(array: Array) -> Array:
         padded = jnp.pad(array, [(0, 0)] * (array.ndim - 1) + [(0, count * size - n)])
@@ -94,7 +96,7 @@ def _derivative(given: tuple, changes: tuple) -> tuple[Expectation, Expectation]
 def _fast_form(params: GaussianParams) -> Form:
     if params.axes is not None and params.means.shape[1] > 2 * features.FEATURE_COLUMNS:
         return bands.FORM
-    return features.PLAIN_FORM if _on_cpu() else features.FUSED_FORM
+    return features.PLAIN_FORM if _on_cpu() else features.ACCELERATOR_FORM
 
 
 def _on_cpu() -> bool:

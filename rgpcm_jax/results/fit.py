@@ -1,7 +1,7 @@
 """`Fit`, which is one fitted mixture, and `load`, which opens a saved one."""
 
 import os
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property, partial
@@ -14,9 +14,8 @@ from numpy.typing import ArrayLike
 
 from rgpcm_jax import migration
 from rgpcm_jax.data.checks import check_names, several
-from rgpcm_jax.data.matrix import count_missing
+from rgpcm_jax.data.matrix import Matrix, count_missing
 from rgpcm_jax.data.variables import as_table
-from rgpcm_jax.engine.scoring import Scores
 from rgpcm_jax.errors import UnavailableError, collecting_warnings, is_number, whole_number
 from rgpcm_jax.files import check_destination
 from rgpcm_jax.inference.resampling import collect
@@ -262,12 +261,13 @@ class Fit(Reported):
 
     def predict(self, x: ArrayLike) -> np.ndarray:
         """Return each row's most probable cluster, or −1 for noise. Frames match by name."""
-        likeliest = [part.responsibilities.argmax(1) for part in self._assign(x)]
+        likeliest = [part.labels for _, part in self._mixture.judge(*self._to_assign(x))]
         return self._record.with_noise_negative(np.concatenate(likeliest))
 
     def predict_proba(self, x: ArrayLike) -> np.ndarray:
         """Return (n, G) probabilities of membership, with one more column for any noise."""
-        return np.concatenate([part.responsibilities for part in self._assign(x)])
+        parts = self._mixture.memberships(*self._to_assign(x))
+        return np.concatenate([part.responsibilities for part in parts])
 
     def score_samples(self, x: ArrayLike) -> np.ndarray:
         """Return each row's log-density in the original units, over its observed cells.
@@ -499,7 +499,7 @@ class Fit(Reported):
     @property
     def _empty_clusters(self) -> list[int]:
         """The clusters that are the most probable for no row."""
-        return np.flatnonzero(self._tally[1][: self.n_components, 0] == 0).tolist()
+        return self._fitted("labels").empty_clusters()
 
     def _completed(self, described: bool = True) -> Record:
         """Return the record, completed with the fields that are computed from the fitted rows."""
@@ -607,10 +607,10 @@ class Fit(Reported):
             pairs = [pairs[k] for k in np.argsort(categories.used)]
         return dict(pairs)
 
-    def _assign(self, x: object) -> Iterator[Scores]:
+    def _to_assign(self, x: object) -> tuple[Matrix, int]:
         rows, max_missing = self._mixture.read(x)
         self._mixture.warn_of_far_rows(rows)
-        return self._mixture.memberships(rows, max_missing)
+        return rows, max_missing
 
 
 def _just_below(values: np.ndarray) -> float | None:

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
 
+import jax
 import numpy as np
 from scipy.special import stdtrit
 
@@ -11,9 +12,10 @@ from rgpcm_jax.arrays import row_blocks
 from rgpcm_jax.data.box import Box
 from rgpcm_jax.data.columns import match_columns, with_ratings
 from rgpcm_jax.data.matrix import Matrix, as_frame, as_matrix, count_missing
-from rgpcm_jax.engine.data import is_missing
+from rgpcm_jax.engine.data import Data, is_missing
 from rgpcm_jax.engine.hardware import local_device, named_devices
-from rgpcm_jax.engine.scoring import Scores, score
+from rgpcm_jax.engine.scoring import Scores, judge, score
+from rgpcm_jax.engine.verdicts import Verdicts
 from rgpcm_jax.errors import count, warn
 from rgpcm_jax.kernels.estep import LOG_ZERO
 from rgpcm_jax.kernels.mixture import Components
@@ -57,14 +59,34 @@ class Mixture:
         self, rows: Matrix, max_missing: int, known: np.ndarray | None = None
     ) -> Iterator[Scores]:
         """Score rows in the original units. The densities are those of the fitted units."""
+        data = self._as_data(rows, max_missing, known)
+        return score(self.record.spec, self._params, data, self._device)
+
+    def judge(
+        self, rows: Matrix, max_missing: int, known: np.ndarray | None = None
+    ) -> Iterator[tuple[slice, Verdicts[np.ndarray]]]:
+        """Score rows likewise, and keep only each one's cluster. Any noise has the last label."""
+        data = self._as_data(rows, max_missing, known)
+        cluster_of = self.record.grouping.cluster_of
+        return judge(self.record.spec, self._params, cluster_of, data, self._device)
+
+    def _as_data(self, rows: Matrix, max_missing: int, known: np.ndarray | None) -> Data:
         record, data = self.record, self.units.as_data(rows.values, max_missing)
         data = replace(data, known=known, codes=rows.codes)
         if record.box is not None:
             box = Box(np.ptp(record.box, axis=0) / data.unit, record.noise_frame)
             data = replace(data, log_ranges=box.log_ranges)
+        return data
+
+    @property
+    def _params(self) -> Components[np.ndarray]:
+        record = self.record
         noise = None if record.noise_weight is None else np.array(record.noise_weight)
-        params = Components(record.weights, noise, tuple(block.params for block in record.blocks))
-        return score(record.spec, params, data, local_device(named_devices(self.devices)))
+        return Components(record.weights, noise, tuple(block.params for block in record.blocks))
+
+    @property
+    def _device(self) -> jax.Device:
+        return local_device(named_devices(self.devices))
 
     def memberships(
         self, rows: Matrix, max_missing: int, known: np.ndarray | None = None
@@ -74,7 +96,7 @@ class Mixture:
             yield part._replace(responsibilities=self.record.grouping.summed(part.responsibilities))
 
     def log_density(self, rows: Matrix, max_missing: int) -> np.ndarray:
-        density = np.concatenate([part.log_density for part in self.score(rows, max_missing)])
+        density = np.concatenate([part.log_density for _, part in self.judge(rows, max_missing)])
         if self.record.distributions:
             density[density < LOG_ZERO / 2] = -np.inf
         density += self.units.residuals(rows.values)[0]

@@ -7,15 +7,15 @@ from itertools import repeat
 from typing import Any
 
 import numpy as np
-from scipy.special import entr
 
-from rgpcm_jax.arrays import greatest, one_hot
+from rgpcm_jax.arrays import greatest
 from rgpcm_jax.data.columns import with_ratings
 from rgpcm_jax.data.problem import Problem, preprocess
 from rgpcm_jax.data.variables import Variable, as_table, check_rows, read_variables
 from rgpcm_jax.engine.data import is_missing
 from rgpcm_jax.engine.hardware import named_devices
 from rgpcm_jax.engine.scoring import Scores
+from rgpcm_jax.engine.verdicts import Verdicts
 from rgpcm_jax.errors import abridged, warn
 from rgpcm_jax.inference import resampling
 from rgpcm_jax.inference.agreement import jaccard
@@ -46,6 +46,10 @@ class FittedRows:
         rows = self.training
         return self.mixture.memberships(rows.matrix, rows.max_missing, rows.known)
 
+    def verdicts(self) -> Iterator[tuple[slice, Verdicts[np.ndarray]]]:
+        rows = self.training
+        return self.mixture.judge(rows.matrix, rows.max_missing, rows.known)
+
     @cached_property
     def responsibilities(self) -> np.ndarray:
         return np.concatenate([part.responsibilities for part in self.scores()])
@@ -63,14 +67,29 @@ class FittedRows:
     @cached_property
     def labels(self) -> np.ndarray:
         """Each row's most probable cluster. Any noise has the last label, G."""
-        return np.concatenate([part.responsibilities.argmax(1) for part in self.scores()])
+        return np.concatenate([part.labels for _, part in self.verdicts()])
 
     def tally(self) -> tuple[float, np.ndarray]:
         """Give the entropy, and each cluster's rows with their mean probability of being in it."""
-        sums = (sums_by_label(z.T, self.counts[rows]) for rows, z, *_ in self.scores())
-        disorder, rows, certainty = (np.sum(own, 0) for own in zip(*sums, strict=True))
-        entropy = 1 - disorder / (rows.sum() * np.log(len(rows))) if len(rows) > 1 else 1.0
+        size = len(self.record.keys)
+        disorder = 0.0
+        rows, certainty = np.zeros((2, size))
+        for chunk, part in self.verdicts():
+            counts = self.counts[chunk]
+            disorder += counts @ part.entropy
+            rows += np.bincount(part.labels, counts, size)
+            certainty += np.bincount(part.labels, counts * part.certainty, size)
+        entropy = 1 - disorder / (rows.sum() * np.log(size)) if size > 1 else 1.0
         return float(entropy), np.column_stack([rows, certainty / np.where(rows > 0, rows, np.nan)])
+
+    def empty_clusters(self) -> list[int]:
+        """List the clusters that are the most probable for no row. The first rows often tell."""
+        unseen = np.arange(self.record.n_clusters)
+        for chunk, part in self.verdicts():
+            unseen = unseen[~np.isin(unseen, part.labels[self.counts[chunk] > 0])]
+            if not len(unseen):
+                break
+        return unseen.tolist()
 
     def variables(self, x: object, argument: str) -> list[Variable]:
         """Read further columns, and check that they have a row for each fitted row."""
@@ -206,9 +225,3 @@ class Stability:
         names = ", ".join(title for title, share in pairs if share < STABLE)
         advice = f"Do not rely on a cluster with a stability below {STABLE}: here {names}."
         return [advice] if names else []
-
-
-def sums_by_label(z: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return Σ −z log z, and each label's size and Σ z, from responsibilities z of (…, G, n)."""
-    members = one_hot(z.argmax(-2), z.shape[-2]) * weights[..., None, :]
-    return (entr(z).sum(-2) * weights).sum(-1), members.sum(-1), (members * z).sum(-1)

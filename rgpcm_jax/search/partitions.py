@@ -187,7 +187,12 @@ def centroids(x: np.ndarray, members: np.ndarray) -> np.ndarray:
 
 def weighted_order(weights: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """Order the rows by sampling without replacement, with probability proportional to weight."""
-    return np.argsort(rng.exponential(size=weights.shape[-1]) / np.maximum(weights, TINY))
+    return by_weight(rng.exponential(size=weights.shape[-1:]), weights)
+
+
+def by_weight(exponentials: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Give that order from an exponential draw for each row."""
+    return np.argsort(exponentials / np.maximum(weights, TINY))
 
 
 def grow_tree(x: np.ndarray, device: jax.Device | None = None) -> np.ndarray:

@@ -21,7 +21,14 @@ from rgpcm_jax.data.sample import Sample
 from rgpcm_jax.engine.block import MStepInput, Specification
 from rgpcm_jax.kernels.mixture import Statistics
 from rgpcm_jax.search import partitions
-from rgpcm_jax.search.partitions import KMeans, centroids, kmeans, nearest, weighted_order
+from rgpcm_jax.search.partitions import (
+    KMeans,
+    by_weight,
+    centroids,
+    kmeans,
+    nearest,
+    weighted_order,
+)
 
 
 class Recipe(NamedTuple):
@@ -88,22 +95,27 @@ QUICK_ROWS, ROWS_EACH = 1024, 60
 NOISE_SHARES = (0.1, 0.03, 0.3)
 
 
-def random_points(x: np.ndarray, weights: np.ndarray, g: int, rng: Generator) -> np.ndarray:
+# Applies a function to each start's own generator, and stacks the arrays that it returns.
+Draw = Callable[[Callable[[Generator], np.ndarray]], np.ndarray]
+
+
+def random_points(x: np.ndarray, weights: np.ndarray, g: int, draw: Draw) -> np.ndarray:
     """Assign each row to the nearest of `g` random rows."""
-    sets, chosen = np.c_[: len(x)], weighted_order(weights, rng)[:, :g]
-    labels = nearest(x, x[sets, chosen])
-    labels[sets, chosen] = np.arange(g)
+    keys = draw(lambda rng: rng.exponential(size=weights.shape[1:]))
+    chosen = np.c_[: len(x)], by_weight(keys, weights)[:, :g]
+    labels = nearest(x, x[chosen])
+    labels[chosen] = np.arange(g)
     return labels
 
 
-def random_partition(x: np.ndarray, weights: np.ndarray, g: int, rng: Generator) -> np.ndarray:
+def random_partition(x: np.ndarray, weights: np.ndarray, g: int, draw: Draw) -> np.ndarray:
     """Deal the rows into groups of equal size, so that none is empty."""
-    return np.broadcast_to(rng.permutation(x.shape[1]) % g, weights.shape)
+    return draw(lambda rng: rng.permutation(weights.shape[1])) % g
 
 
-# A method takes rows (sets, n, d) and their weights (sets, n), and gives labels (sets, n). A row of
-# weight 0 is padding or noise, and must not be a centre. k-means and Ward's hierarchy are not in
-# this table, because several of their starts share one computation.
+# A method takes rows (starts, n, d) and their weights (starts, n), and gives labels (starts, n). A
+# row of weight 0 is padding or noise, and must not be a centre. k-means and Ward's hierarchy are
+# not in this table, because several of their starts share one computation.
 METHODS = {"points": random_points, "partition": random_partition}
 INIT_NAMES = ("kmeans", *METHODS, "hierarchical")
 
@@ -143,19 +155,25 @@ class Drawn(NamedTuple):
         labels, kept = np.zeros((len(g), sample.n), np.int16), np.empty((len(g), sample.n), bool)
         known = sample.data.known
         waiting: list[tuple[np.ndarray, np.ndarray, KMeans]] = []
-        for index in groups(g, numbers):
+        for index in self._alike(g, numbers):
             k, i = int(g[index[0]]), int(numbers[index[0]])
             kind, scaling, _, tries = self.recipe(i)
             weights = sample.inliers(NOISE_SHARES[i % len(NOISE_SHARES)], k)[sets[index]]
             kept[index] = weights > 0
             if k == 1:
                 continue
-            x, rng = sample.scaled(scaling)[sets[index]], np.random.default_rng([self.seed, k, i])
+            rows = sample.scaled(scaling)
             if kind in METHODS:
-                labels[index] = METHODS[kind](x, weights, k, rng)
-            elif kind == "hierarchical":
-                for place, rows, w in zip(index, x, weights, strict=True):
-                    labels[place] = self._from_tree(sample, sets[place], rows, w, k, i, device)
+                for part in row_blocks(len(index), sample.n * max(k, rows.shape[2])):
+                    own = index[part]
+                    draw = partial(self._draw, k, numbers[own])
+                    labels[own] = METHODS[kind](rows[sets[own]], weights[part], k, draw)
+                continue
+            x = rows[sets[index]]
+            rng = self._generator(k, i)
+            if kind == "hierarchical":
+                for place, own_rows, w in zip(index, x, weights, strict=True):
+                    labels[place] = self._from_tree(sample, sets[place], own_rows, w, k, i, device)
             elif known is not None and i % 2 == 0:
                 labels[index] = _around_classes(x, weights, k, known, rng)
             else:
@@ -172,6 +190,26 @@ class Drawn(NamedTuple):
             pairs = zip(labels, g, strict=True)
             labels[:] = [_match_known(*pair, known, sample.weights) for pair in pairs]
         return np.where(kept, labels, -1)
+
+    def _alike(self, g: np.ndarray, numbers: np.ndarray) -> list[np.ndarray]:
+        """Group the starts by G and number. Those that a method draws alike need only share G."""
+
+        def key(i: int) -> object:
+            recipe = self.recipe(i)
+            if recipe.init not in METHODS:
+                return i
+            return recipe.init, recipe.scaling, i % len(NOISE_SHARES)
+
+        return groups(g, np.fromiter(map(key, numbers.tolist()), object))
+
+    def _generator(self, g: int, i: int) -> Generator:
+        return np.random.default_rng([self.seed, g, i])
+
+    def _draw(
+        self, g: int, numbers: np.ndarray, function: Callable[[Generator], np.ndarray]
+    ) -> np.ndarray:
+        distinct, places = np.unique(numbers, return_inverse=True)
+        return np.array([function(self._generator(g, i)) for i in distinct.tolist()])[places]
 
     def _is_quick(self, sample: Sample) -> bool:
         return self.raced and sample.n > 2 * QUICK_ROWS
@@ -191,7 +229,7 @@ class Drawn(NamedTuple):
         most = TREE_ROWS // 2 if self._is_quick(sample) else TREE_ROWS
         size = max(min(n if self.kind == "auto" or i < 3 else n // 2, most), g)
         if (key := (member, i, n, size)) not in sample.trees:  # one tree serves every G
-            rng = np.random.default_rng([self.seed, 0, i]) if size < n else None
+            rng = self._generator(0, i) if size < n else None
             rows = np.sort(weighted_order(weights, rng)[:size]) if rng else np.flatnonzero(weights)
             sample.trees[key] = rows, partitions.grow_tree(x[rows], device)
         rows, tree = sample.trees[key]

@@ -34,7 +34,7 @@ class Encode:
             missing_at = np.where(np.take_along_axis(missing, first, -2), first, unused)
             missing_at = missing_at.astype(np.int32)
             x = np.where(missing, 0, x)
-        if self.reach < np.inf and not np.abs(x).max() <= self.reach:
+        if self.reach < np.inf and not -self.reach <= x.min() <= x.max() <= self.reach:
             x = np.nan_to_num(x)
             x = x / np.maximum(np.abs(x).max(-2, keepdims=True), self.reach) * self.reach
         if self.span is not None:

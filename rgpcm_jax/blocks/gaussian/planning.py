@@ -16,7 +16,7 @@ from rgpcm_jax.kernels.models import Model
 from rgpcm_jax.kernels.student import StudentKernel, heavy_tailed
 
 FormName = Literal[
-    "direct", "missing", "intervals", "features", "unrolled", "fused", "bands", "linear"
+    "direct", "missing", "intervals", "features", "unrolled", "accelerator", "bands", "linear"
 ]
 EXACT_FORMS = "direct", "missing", "intervals"
 FORMS = {
@@ -25,7 +25,7 @@ FORMS = {
     "intervals": intervals.FORM,
     "features": features.FORM,
     "unrolled": features.UNROLLED_FORM,
-    "fused": features.FUSED_FORM,
+    "accelerator": features.ACCELERATOR_FORM,
     "bands": bands.FORM,
     "linear": linear.FORM,
 }
@@ -137,7 +137,7 @@ def _form(model: Model, p: int, context: Context, tied: bool) -> FormName:
     if p > most and not model.diagonal:
         return "bands"
     if context.on_gpu:
-        return "fused"
+        return "accelerator"
     return "unrolled" if p <= UNROLLED_COLUMNS else "features"
 
 
@@ -162,7 +162,7 @@ def cost_of(design: Design, p: int, max_missing: int, hidden: int) -> Cost:
         seconds=1e-7 * p**2 * ("own" in axes or "common" in axes) / 3,
         shared_seconds=1e-7 * p**2 * (axes == ("pooled",)),
         row_bytes=8 * (row_cells + 4 * entries),
-        feature_bytes=8 * (p + 2 * products * (form in ("features", "unrolled", "fused"))),
+        feature_bytes=8 * (p + 2 * products * (form in ("features", "unrolled", "accelerator"))),
         bytes=8 * p * (10 if axes == ("columns",) else 10 + 6 * p),
         serial=int(hidden > 0),
     )

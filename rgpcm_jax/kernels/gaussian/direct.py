@@ -29,7 +29,7 @@ def distances(params: GaussianParams, residuals: Residuals) -> PerComponent:
     """Return δ_gi = ‖B_g^−½ D_g′ (x_i − μ_g)‖²."""
     widths = jnp.sqrt(params.eigenvalues)
     if params.axes is None:
-        whitened = residuals / widths[:, :, None]
+        whitened = residuals * (1 / widths)[:, :, None]
     else:
         whitened = einsum("gik,gin->gkn", params.axes / widths[:, None, :], residuals)
     return (whitened**2).sum(1)

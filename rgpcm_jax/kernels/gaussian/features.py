@@ -11,6 +11,7 @@ from functools import partial
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.experimental.layout import Layout, with_layout_constraint
 from jaxtyping import Array, Float
 
 from rgpcm_jax.kernels.algebra import einsum, weighted_features
@@ -47,24 +48,13 @@ def _unrolled_square(params: GaussianParams) -> Packed:
     return batch_last(lambda root: packed_product(root, root))(_root(params).T).T
 
 
-def _fused_square(params: GaussianParams) -> Packed:
-    """The same as one sum, which is one launch on an accelerator."""
-    assert params.axes is not None
-    turned = _with_offset(params.means, params.axes)
-    products = turned[:, :, None] * turned[:, None] / params.eigenvalues[:, None, None]
-    return pack(products.sum(3), axis=1)
-
-
 def _root(params: GaussianParams) -> Float[Array, "G p+1 p"]:
+    """Return L′ = [−μ, I]′ D B^−½."""
     assert params.axes is not None
-    return _with_offset(params.means, params.axes * lax.rsqrt(params.eigenvalues)[:, None, :])
-
-
-def _with_offset(means: Float[Array, "G p"], matrices: Array) -> Float[Array, "G p+1 p"]:
-    """Return [−μ, I]′ M."""
-    g, p = means.shape
-    offset = -(means[:, :, None] * matrices).sum(1, keepdims=True)
-    return jnp.concatenate([offset, jnp.broadcast_to(matrices, (g, p, p))], axis=1)
+    g, p = params.means.shape
+    scaled = params.axes * lax.rsqrt(params.eigenvalues)[:, None, :]
+    offset = -(params.means[:, :, None] * scaled).sum(1, keepdims=True)
+    return jnp.concatenate([offset, jnp.broadcast_to(scaled, (g, p, p))], axis=1)
 
 
 Square = Callable[[GaussianParams], Packed]
@@ -109,13 +99,24 @@ def _plain_product(f: Float[Array, "F n"], z: Float[Array, "G n"]) -> Packed:
     return einsum("gn,fn->gf", z, f)
 
 
-def _form(name: str, square: Square, product: Callable, series: bool) -> Form:
+def _accelerator_density(params: GaussianParams, peaks: Peaks) -> Density:
+    """Keep the rows on the last axis. Under `vmap`, XLA would transpose there and back."""
+    plain = density(params, peaks, square, _plain_product, series=False)
+
+    def contribution(cells: Cells) -> Contribution:
+        part = plain(cells)
+        return part._replace(log_joint=with_layout_constraint(part.log_joint, Layout((0, 1))))
+
+    return contribution
+
+
+def _form(name: str, square: Square, product: Callable) -> Form:
     return Form(
-        name, partial(density, square=square, product=product, series=series), moments, fast=True
+        name, partial(density, square=square, product=product, series=True), moments, fast=True
     )
 
 
-FORM = _form("features", square, weighted_features, series=True)
-PLAIN_FORM = _form("plain features", square, _plain_product, series=True)
-UNROLLED_FORM = _form("unrolled features", _unrolled_square, weighted_features, series=True)
-FUSED_FORM = _form("fused features", _fused_square, weighted_features, series=False)
+FORM = _form("features", square, weighted_features)
+PLAIN_FORM = _form("plain features", square, _plain_product)
+UNROLLED_FORM = _form("unrolled features", _unrolled_square, weighted_features)
+ACCELERATOR_FORM = Form("accelerator features", _accelerator_density, moments, fast=True)
