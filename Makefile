@@ -25,9 +25,9 @@ gpu-compile:
 	$(MAKE) VENV=$(VENV)-gpu $(VENV)-gpu/with-gpu-compile
 	TF_CPP_MIN_LOG_LEVEL=2 $(VENV)-gpu/bin/python -m benchmarks.gpu $(KINDS)
 
-# These two need R with mclust and poLCA. LABELLED, MIXED and WIDE are folders of CSV files with the
-# class in the last column. Without them, the sets are simulated. SKETCH is a plain EM in JAX to
-# time the kernels against.
+# These two need R with mclust and poLCA. LABELLED is a folder of CSV files of numbers, with the class
+# in the last column. Without it, the sets are simulated. REAL names folders whose tables may have
+# any columns. SKETCH is a plain EM in JAX to time the kernels against.
 bench: $(VENV)/with-bench
 	$(BIN)/python -m benchmarks.wait $(LABELLED)
 	$(BIN)/python -m benchmarks.surveys
@@ -38,8 +38,8 @@ bench: $(VENV)/with-bench
 	$(BIN)/python -m benchmarks.scale
 	$(BIN)/python -m benchmarks.components
 	$(BIN)/python -m benchmarks.reader
-	$(BIN)/python -m benchmarks.categories $(MIXED)
-	$(BIN)/python -m benchmarks.wide $(WIDE)
+	$(BIN)/python -m benchmarks.categories
+	$(BIN)/python -m benchmarks.wide
 
 # The first four are timed, and have the machine to themselves.
 quality: $(VENV)/with-bench
@@ -47,6 +47,7 @@ quality: $(VENV)/with-bench
 	$(BIN)/python -m benchmarks.sureness
 	$(BIN)/python -m benchmarks.relations
 	$(BIN)/python -m benchmarks.extending $(LABELLED)
+	$(BIN)/python -m benchmarks.real_tables $(REAL)
 	$(MAKE) -j 2 $(addprefix untimed-,race awkward quality no_clusters tied optima missing)
 
 untimed-%:

@@ -1,19 +1,11 @@
-"""Latent classes beside stepmix and poLCA, and `discover` on tables with categories.
-
-    python -m benchmarks.categories [FOLDER]
-
-FOLDER holds CSV files with the class in the last column. POLCA may name an Rscript that has poLCA.
-"""
+"""Latent classes beside stepmix and poLCA. POLCA may name an Rscript that has poLCA."""
 
 import os
-import sys
 import warnings
 from functools import partial
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
-from sklearn.metrics import adjusted_rand_score
 
 import rgpcm_jax as rg
 from benchmarks.common import (
@@ -71,20 +63,8 @@ def million_rows() -> tuple[float, float]:
     return with_peak_memory(lambda: rg.fit(x, 4, kinds="categorical").labels)
 
 
-def labelled(folder: Path) -> None:
-    rows = []
-    for path in sorted(folder.glob("*.csv")):
-        table = pd.read_csv(path)
-        seconds, found = timed(partial(rg.discover, table.iloc[:, :-1], missing="em"))
-        ari = adjusted_rand_score(table.iloc[:, -1], found.best.labels)
-        rows.append({"data": path.stem, "G": found.best.n_components, "ARI": ari, "s": seconds})
-    show(f"discover: mean ARI {pd.DataFrame(rows).ARI.mean():.3f}", rows)
-
-
 if __name__ == "__main__":
     describe_machine()
     sweeps()
     seconds, peak = in_new_process("categories", "million_rows()")
     print(f"\nA million rows of 20 columns: {seconds:.0f} s, and {peak:.2f} GiB beyond the data.")
-    for folder in sys.argv[1:]:
-        labelled(Path(folder))

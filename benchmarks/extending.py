@@ -1,4 +1,4 @@
-"""What a user's rule costs, and how bounds that are learnt by gradients compare with the rules.
+"""What a user's rule or E-step costs, and how good bounds are that are learnt by gradients.
 
 python -m benchmarks.extending [FOLDER]
 """
@@ -35,6 +35,20 @@ def cost_of_a_rule() -> None:
             {"table": f"{n} x {p}", "first s": first, "s": mine, "over VV": mine / built_in}
         )
     show("select with a rule that restates VV", rows)
+
+
+def softmax(log_joint: jax.Array, v: jax.Array, key: jax.Array) -> jax.Array:
+    return jax.nn.softmax(log_joint, axis=1)
+
+
+def cost_of_an_e_step() -> None:
+    rows = []
+    for n, p in ((200, 5), (2000, 10), (20_000, 3)):
+        fit = partial(rg.fit, mixture_rows(n, p, 3), 3, n_starts=16)
+        own = partial(fit, schedule=rg.Schedule("none", posterior=softmax))
+        plain = partial(fit, schedule="none")
+        rows.append({"table": f"{n} x {p}", "over plain": timed(own, 8)[0] / timed(plain, 8)[0]})
+    show("fit from 16 starts, with a posterior that restates the softmax", rows)
 
 
 def learnt_bounds(x: np.ndarray, start: rg.Fit) -> tuple[float, float]:
@@ -86,4 +100,5 @@ def compare_bounds() -> None:
 if __name__ == "__main__":
     describe_machine()
     cost_of_a_rule()
+    cost_of_an_e_step()
     compare_bounds()

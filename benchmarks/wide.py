@@ -1,18 +1,10 @@
-"""`discover` on wide tables: time, memory, false clusters and agreement with the classes.
+"""`discover` on wide tables: time, memory, false clusters and agreement with the classes."""
 
-    python -m benchmarks.wide [FOLDER]
-
-FOLDER holds CSV files with the class in the last column.
-"""
-
-import sys
 import tempfile
 from functools import partial
 from itertools import product
-from pathlib import Path
 
 import numpy as np
-import pandas as pd
 from sklearn.metrics import adjusted_rand_score
 
 import rgpcm_jax as rg
@@ -62,14 +54,6 @@ def simulated() -> None:
     print(f"Three clusters in 20 of 1,000 columns: ARI {min(scores):.2f} or more in 10 sets.")
 
 
-def labelled(folder: Path) -> None:
-    rows = []
-    for path in sorted(folder.glob("*.csv")):
-        table = pd.read_csv(path)
-        rows.append({"data": path.stem} | measured(table.iloc[:, :-1], table.iloc[:, -1]))
-    show(f"discover: mean ARI {pd.DataFrame(rows).ARI.mean():.3f}", rows)
-
-
 if __name__ == "__main__":
     describe_machine()
     names, rows = ("axes", "G", "ARI", "first s", "again s", "GiB"), []
@@ -80,5 +64,3 @@ if __name__ == "__main__":
             rows.append({"rows, columns, groups, most G": shape} | found)
     show("Large tables, from an empty cache. Memory is beyond the data", rows)
     simulated()
-    for folder in sys.argv[1:]:
-        labelled(Path(folder))

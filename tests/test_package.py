@@ -58,6 +58,8 @@ def test_examples_run(page, tmp_path, monkeypatch):
 def test_notebooks_run_and_hold_their_outputs(path):
     notebook = nbformat.read(path, 4)
     assert any(cell.get("outputs") for cell in notebook.cells)
+    for cell in notebook.cells:  # a simulation runs as well on a few sets
+        cell.source = cell.source.replace("for k in range(100)", "for k in range(3)")
     nbclient.execute(notebook)
 
 
