@@ -53,8 +53,11 @@ def timing(contender: str, name: str, dtype: str, small: bool, sketch: str | Non
         "scikit-learn": contenders.scikit_learn,
         "gmmx": contenders.gmmx,
     }[contender]
+    workload = workloads(small)[name]
+    if contender == "ours on the CPU" and not workload.suits_a_cpu:
+        return [{"skipped": "it would take minutes"}]
     try:
-        call = prepare(workloads(small)[name].work, dtype)
+        call = prepare(workload.work, dtype)
     except (contenders.AbsentError, ModuleNotFoundError) as cause:
         return [{"skipped": str(cause)}]
     with _peak_memory(_device_bytes(contender)) as sizes:

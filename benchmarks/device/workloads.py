@@ -41,6 +41,7 @@ Work = Iterations | Study | DefaultFit
 class Workload(NamedTuple):
     work: Work
     dtypes: tuple[str, ...] = ("float64",)
+    suits_a_cpu: bool = True  # False if a CPU would take minutes over it
 
 
 def paper_tables() -> list[np.ndarray]:
@@ -75,7 +76,7 @@ def workloads(small: bool) -> dict[str, Workload]:
     n, g = size(1_000_000, 10_000), size(64, 4)
     for n_starts in (1, 32):
         work = Iterations(partial(_simulated, 1, n, 16, g), g, n_starts, 20)
-        found[f"{n} x 16, G={g}, {n_starts} starts"] = Workload(work, both)
+        found[f"{n} x 16, G={g}, {n_starts} starts"] = Workload(work, both, n_starts == 1)
 
     rows = size(10_000_000, 20_000)
     found[f"default fit, {rows} x 16"] = Workload(
@@ -83,7 +84,7 @@ def workloads(small: bool) -> dict[str, Workload]:
     )
     g = size(1024, 16)
     work = Iterations(partial(_diagonal, n, 128, g), g, 1, 10, "VI")
-    found[f"{n} x 128, diagonal, G={g}"] = Workload(work, both)
+    found[f"{n} x 128, diagonal, G={g}"] = Workload(work, both, suits_a_cpu=False)
 
     for n_starts in (50, 500) if small else (50, 500, 5000, 50_000):
         dtypes = both if n_starts == 500 else ("float64",)  # gmmx has only float32
