@@ -22,22 +22,57 @@ class Log(NamedTuple):
 
 
 _logs: ContextVar[tuple[Log, ...]] = ContextVar("logs", default=())
+IN_COMMAND = ContextVar("in a command", default=False)
+# The arguments that the command does not take under their own names.
+IN_FLAGS = {
+    "x": "the table",
+    "n_components": "--components",
+    "n_starts": "--starts",
+    "sample_weight": "--weights",
+    "known_labels": "--known",
+    "n_samples": "the number of samples",
+}
+# The limits on sizes, far above any real use. Past them a call is refused at once.
+MOST_COMPONENTS = 10_000
+MOST_SAMPLES = 1_000_000  # resamples, simulated samples or data sets
+MOST_STARTS = 10_000_000
+
+
+class InputError(ValueError):
+    """The caller's data or options are at fault. Any other `ValueError` is a fault of ours."""
+
+
+class InputTypeError(InputError, TypeError):
+    """The same, for an argument of the wrong type."""
 
 
 class FitError(RuntimeError):
     """Every start failed. The message gives the cause and a remedy."""
 
 
-class TooLargeError(MemoryError, ValueError):
+class TooLargeError(MemoryError, InputError):
     """The work was refused because it would not fit in memory."""
 
 
-class MissingFunctionsError(ValueError):
+class MissingFunctionsError(InputError):
     """A saved model is valid, but `load` was not given the `Distribution` that it needs."""
 
 
-class UnavailableError(AttributeError, ValueError):
+class UnavailableError(AttributeError, InputError):
     """A fit was asked for something it does not have, such as the rows of a loaded model."""
+
+
+def for_caller(python: str, command: str) -> str:
+    """Choose the advice that suits the caller."""
+    return command if IN_COMMAND.get() else python
+
+
+def spelled(name: str, value: object = None) -> str:
+    """Name an argument, with any value, as the caller would write it."""
+    if not IN_COMMAND.get():
+        return name if value is None else f"{name}={value!r}"
+    flag = IN_FLAGS.get(name, "--" + name.removeprefix("--").replace("_", "-"))
+    return flag if value is None or value is True else f"{flag} {value}"
 
 
 def is_number(value: object) -> TypeGuard[float]:
@@ -47,11 +82,11 @@ def is_number(value: object) -> TypeGuard[float]:
 def whole_number(value: object, name: str, least: int = 1, most: int | None = None) -> int:
     """Check an integer option."""
     if not isinstance(value, Integral) or isinstance(value, bool):
-        raise TypeError(f"{name} must be a whole number, not {value!r}.")
+        raise InputTypeError(f"{spelled(name)} must be a whole number, not {value!r}.")
     if int(value) < least:
-        raise ValueError(f"{name} must be at least {least}, not {value}.")
+        raise InputError(f"{spelled(name)} must be at least {least}, not {value}.")
     if most is not None and int(value) > most:
-        raise ValueError(f"{name} is {value:,}, and the limit is {most:,}.")
+        raise InputError(f"{spelled(name)} is {value:,}, and the limit is {most:,}.")
     return int(value)
 
 

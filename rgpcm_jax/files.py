@@ -9,7 +9,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import NamedTuple
 
-from rgpcm_jax.errors import TooLargeError
+from rgpcm_jax.errors import InputError, TooLargeError
 from rgpcm_jax.machine import free_memory
 
 
@@ -97,7 +97,7 @@ def check_archive(
     """Apply `check_unpacked` to a zip archive. Only deflate can be held to its declared sizes."""
     usual = zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED
     if any(member.compress_type not in usual for member in archive.infolist()):
-        raise ValueError("it uses a compression method other than deflate, which is not supported")
+        raise InputError("it uses a compression method other than deflate, which is not supported")
     check_unpacked(sum(member.file_size for member in archive.infolist()), source, growth, remedy)
 
 

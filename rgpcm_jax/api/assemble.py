@@ -11,7 +11,9 @@ from rgpcm_jax.api.known import by_class
 from rgpcm_jax.arrays import groups, objects
 from rgpcm_jax.blocks.bounds import FloorCheck, singularity
 from rgpcm_jax.blocks.fitted import fitted_block
+from rgpcm_jax.blocks.given import EarlierFit
 from rgpcm_jax.blocks.specify import specify
+from rgpcm_jax.data.borrowing import check_unchanged
 from rgpcm_jax.data.box import corners_to_store
 from rgpcm_jax.data.categories import Categories
 from rgpcm_jax.data.kinds import read_kinds
@@ -20,7 +22,7 @@ from rgpcm_jax.engine.hardware import device_names
 from rgpcm_jax.engine.runs import Runs
 from rgpcm_jax.engine.scoring import judge_runs
 from rgpcm_jax.engine.verdicts import by_label
-from rgpcm_jax.errors import FitError, warn
+from rgpcm_jax.errors import FitError, spelled, warn
 from rgpcm_jax.kernels.em import Status
 from rgpcm_jax.kernels.mixture import penalty
 from rgpcm_jax.kernels.ratio import Ratio
@@ -104,6 +106,7 @@ class Results:
         table, fitted = np.full((2, len(self.ids) + 1), np.nan), np.flatnonzero(self.fitted)
         for group in groups(self.runs.data):
             runs, c = self.runs[group], self.candidates[fitted[group]]
+            check_unchanged(c.problem[0].original.matrix.borrowed)
             data, entropy, rows = runs.data[0], np.zeros(len(c)), np.zeros((len(c), c.g.max()))
             for k, chunk, found in judge_runs(runs, data, self.device):
                 views = data.views
@@ -198,6 +201,8 @@ class Results:
         )
         if problem.source is not None:
             record = record.in_columns(problem.source)
+        if isinstance(earlier := options.init, EarlierFit) and data.known is None:
+            record = replace(record, **earlier.names)
         gain = problem.loglik_shift
         record = record.with_loglik_raised(gain)
         history = None
@@ -229,10 +234,16 @@ class Results:
         if degenerate:
             why = f", and {cause}" if (cause := singularity(problem)) else ""
             causes.append(f"{degenerate} degenerate (a covariance became singular{why})")
-            remedy = "give a higher floor in bounds" if options.scale else "pass scale=True"
+            remedy = (
+                f"give a higher floor in {spelled('bounds')}"
+                if options.scale
+                else f"pass {spelled('scale', True)}"
+            )
             automatic = options.bounds in ("auto", "cv")
-            remedies.insert(0, remedy if automatic else "use bounds='auto' or a higher floor")
-            remedies += ["use dtype='float64'"] * (options.dtype == np.float32)
+            remedies.insert(
+                0, remedy if automatic else f"use {spelled('bounds', 'auto')} or a higher floor"
+            )
+            remedies += [f"use {spelled('dtype', 'float64')}"] * (options.dtype == np.float32)
         for model in {self.candidates.cell(k)[0] for k in positions}:
             check = f"check that the function eigenvalues of {model.name!r} gives positive numbers"
             remedies += [check] * (not model.built_in)
@@ -252,10 +263,24 @@ def _training(problem: Problem) -> Training:
     # Leave out the options that cannot be pickled, or that only the search needs.
     per_row = "sample_weight", "survey_weight", "known_labels"
     unneeded = dict.fromkeys(("init", "schedule", "step_size", "kinds", *per_row))
-    portable = replace(options, devices=device_names(chosen), **unneeded)  # type: ignore[arg-type]
-    rows = data.x, data.weights, data.known, data.max_missing
-    wide = problem.source and problem.source.matrix.values
-    return Training(*rows, portable, data.codes, problem.matrix.index, wide, problem.log)
+    portable = replace(
+        options,
+        devices=device_names(chosen),  # type: ignore[arg-type]
+        transform=tuple(name and str(name) for name in options.transform),
+        **unneeded,  # type: ignore[arg-type]
+    )
+    return Training(
+        x=data.x,
+        weights=data.weights,
+        known=data.known,
+        max_missing=data.max_missing,
+        options=portable,
+        codes=data.codes,
+        frame_index=problem.matrix.index,
+        wide=problem.source and problem.source.matrix.values,
+        log=problem.log,
+        borrowed=problem.original.matrix.borrowed,
+    )
 
 
 def _n_sampled(problem: Problem) -> int | None:
@@ -281,7 +306,7 @@ def warn_about_best(
     if run.status[0] != Status.CONVERGED and problem.options.tolerance > 0:
         warn(
             f"{selection.best.model} with {g} components reached max_iter={selection.best.n_iter} "
-            "before it converged. Raise max_iter or tol.",
+            f"before it converged. Raise {spelled('max_iter')} or {spelled('tol')}.",
             convergence=True,
         )
     sizes = run.state(0).params.weights * n
@@ -294,7 +319,7 @@ def warn_about_best(
     elif len(tried) > 1 and g == max(tried) and not problem.why_infeasible(g + 1):
         warn(
             f"The best fit has {g} components, the largest number tried, so more may fit better. "
-            "Widen n_components."
+            f"Widen {spelled('n_components')}."
         )
     small = sizes.min() < LEAST_ROWS or sizes.mean() < 2 * LEAST_ROWS
     if len(tried) > 1 and g > 1 and n_parameters > n / 2 and small:
@@ -333,11 +358,14 @@ def _about_floor(problem: Problem, check: FloorCheck, g: int, discovered: bool) 
         return
     advice = "Such a cluster has few rows, or tied values. "
     if read_kinds(problem.matrix._replace(kinds="auto"), problem.data.weights):
-        advice = "The narrowness comes from tied values, not from a cluster. Pass kinds='auto'."
+        advice = "The narrowness comes from tied values, not from a cluster. "
+        advice += f"Pass {spelled('kinds', 'auto')}."
     elif discovered:
-        advice += "If the cluster is real, fit it with select and a lower floor in bounds."
+        advice += (
+            f"If the cluster is real, fit it with select and a lower floor in {spelled('bounds')}."
+        )
     else:
-        advice += "To allow so narrow a cluster, give a lower floor in bounds."
+        advice += f"To allow so narrow a cluster, give a lower floor in {spelled('bounds')}."
     floor = problem.units.fitted_variances(check.floor)
     warn(
         f"The automatic floor on the variances ({floor:.3g}) makes "

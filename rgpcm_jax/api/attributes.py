@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 
 from rgpcm_jax.blocks.fitted import open_gaussian
 from rgpcm_jax.data.problem import Units
+from rgpcm_jax.errors import InputError
 from rgpcm_jax.machine import require
 from rgpcm_jax.results.fit import Fit
 from rgpcm_jax.results.record import Record
@@ -48,7 +49,7 @@ def full_matrices(values: ArrayLike, layout: str, g: int, p: int) -> np.ndarray:
     if tied or values.shape == (g, p, p):
         return np.broadcast_to(values, (g, p, p))
     if values.shape not in ((g,), (g, p)):
-        raise ValueError(
+        raise InputError(
             f"Covariances or precisions of shape {values.shape} do not suit {g} components in "
             f"{p} columns."
         )
@@ -71,7 +72,7 @@ def edited_fit(fit: Fit | None, before: Attributes, now: Attributes, layout: str
     sign = 1 if form == "covariances_" else -1
     values, axes = np.linalg.eigh(record.units.scaled_covariances(matrices, sign))
     if weights.shape != (g,) or not (values > 0).all():
-        raise ValueError(
+        raise InputError(
             f"weights_ needs an entry, and {form} a positive-definite one, for each row of means_."
         )
     arrays = {"means": record.units.to_fitted(means), "eigenvalues": values**sign, "axes": axes}
@@ -91,7 +92,7 @@ def _reordered(fit: Fit, before: Attributes, now: Attributes) -> Fit:
         for name in now.keys() & NAMES[2:]
     )
     if not (same.any(1).all() and all(kept) and fit.means.size):
-        raise ValueError(
+        raise InputError(
             "With a transform, categories or n_axes, the fitted attributes can be reordered but "
             "not changed."
         )

@@ -16,6 +16,7 @@ from rgpcm_jax.arrays import stream, take
 from rgpcm_jax.blocks.bounds import singularity
 from rgpcm_jax.blocks.given import from_params
 from rgpcm_jax.blocks.specify import can_choose_columns, with_distributions_checked
+from rgpcm_jax.data.borrowing import kept
 from rgpcm_jax.data.checks import components_to_try, several, takes_options
 from rgpcm_jax.data.classes import read_known
 from rgpcm_jax.data.columns import needs_care, read_columns
@@ -40,7 +41,7 @@ from rgpcm_jax.data.suspects import (
 )
 from rgpcm_jax.data.variables import check_index
 from rgpcm_jax.data.wide import preprocess_columns, projected
-from rgpcm_jax.errors import count, warn, whole_number
+from rgpcm_jax.errors import MOST_COMPONENTS, InputError, count, spelled, warn, whole_number
 from rgpcm_jax.kernels.models import RGPCM, Model, find_models
 from rgpcm_jax.kernels.params import AnyParams
 from rgpcm_jax.kernels.ratio import Ratio
@@ -76,8 +77,8 @@ def fit(x: ArrayLike, n_components: int, *, model: str | Model = "VV", options: 
     (3, 13)
     """
     if len(options.family) > 1 or len(options.transform) > 1:
-        raise ValueError("fit takes one family and one transform. To compare several, use select.")
-    components = [whole_number(n_components, "n_components")]
+        raise InputError("fit takes one family and one transform. To compare several, use select.")
+    components = [whole_number(n_components, "n_components", most=MOST_COMPONENTS)]
     return select_on(*prepare(x, [model], components, options, "model")).best
 
 
@@ -177,10 +178,6 @@ def read_input(x: object, options: Options, careful: bool = False) -> Matrix:
     )
 
 
-# Data up to this size are copied, so that the caller may change them. Larger data are not copied.
-COPY_BYTES = 2**26
-
-
 def prepare(
     x: object,
     models: object,
@@ -200,12 +197,12 @@ def prepare(
     grid = Grid(resolved, components, options.family, grows)
     refused = [model.name for model in grid.models if not model.closed_form]
     if refused and isinstance(options.bounds, Ratio):
-        raise ValueError(
+        raise InputError(
             f"bounds: Ratio does not support {', '.join(refused)}. "
             "Use the eight models of RGPCM, or bounds=(lower, upper)."
         )
-    if matrix.values.nbytes <= COPY_BYTES:
-        matrix = matrix._replace(values=np.array(matrix.values))
+    values, borrowed = kept(matrix.values)
+    matrix = matrix._replace(values=values, borrowed=borrowed)
     if wide or options.n_axes:
         columns = preprocess_columns(matrix, options, keep_shared_unit=wide)
         problem = projected(columns, options, max(components))
@@ -214,9 +211,10 @@ def prepare(
     unprojected, problem = problem is columns, with_distributions_checked(problem)
     check_memory(problem, grid)
     if options.choose_columns and not can_choose_columns(problem, resolved):
-        raise ValueError(
-            "choose_columns has nothing to choose from. It needs categorical columns, or numeric "
-            "ones under the model EI or VI, with no Ratio and no fixed means or covariances."
+        raise InputError(
+            f"{spelled('choose_columns')} has nothing to choose from. It needs categorical "
+            "columns, or numeric ones under the model EI or VI, with no Ratio and no fixed means "
+            "or covariances."
         )
     init, seed = options.init, options.seed
     if isinstance(init, Fit) and len(components) == 1:
@@ -235,7 +233,7 @@ def prepare(
 def _without_numbers(options: Options, matrix: Matrix) -> Options:
     """Reset the options for numeric columns. Without bounds, categories have no prior."""
     if set(options.fixed) - {"weights"}:
-        raise ValueError("fixed means or covariances need numeric columns in x. Leave out fixed.")
+        raise InputError("fixed means or covariances need numeric columns in x. Leave out fixed.")
     unbounded = matrix.only_categories or options.bounds == (0, np.inf)
     bounds = (0.0, np.inf) if unbounded else "auto"
     schedule = options.schedule if options.has_posterior else None
@@ -253,14 +251,15 @@ def _warn_about_data(problem: Problem, unprojected: bool) -> None:
     weights, observed = data.weights, matrix
     if weights is not None and weights.sum() < min(LEAST_ROWS, np.count_nonzero(weights) / 2):
         warn(
-            f"sample_weight sums to {weights.sum():.3g}, but weights are frequencies: the bounds "
-            "and the criteria take that sum for the number of observations. Rescale them, or pass "
-            "them as survey_weight."
+            f"{spelled('sample_weight')} sums to {weights.sum():.3g}, but weights are frequencies: "
+            "the bounds and the criteria take that sum for the number of observations. Rescale "
+            f"them, or pass them as {spelled('survey_weight')}."
         )
     if data.max_missing == data.p and (empty := int(empty_rows(matrix).sum())):
         warn(
-            f"x has no value at all in {count(empty, 'row')}. Such a row is left out of the fit, "
-            "the sizes and the entropy, and is simply given the label of the largest cluster."
+            f"{spelled('x')} has no value at all in {count(empty, 'row')}. Such a row is left out "
+            "of the fit, the sizes and the entropy, and is simply given the label of the largest "
+            "cluster."
         )
     if not data.p:
         return
@@ -276,9 +275,9 @@ def _warn_about_data(problem: Problem, unprojected: bool) -> None:
         warn(message)
     if unprojected and options.bounds in ("auto", "cv") and (cause := singularity(problem)):
         warn(
-            f"The covariance of x is singular, because {cause}. Directions with no variance get "
-            "the floor of the bounds, so the likelihood depends on that floor. Consider fewer "
-            "columns, or n_axes."
+            f"The covariance of {spelled('x')} is singular, because {cause}. Directions with no "
+            "variance get the floor of the bounds, so the likelihood depends on that floor. "
+            f"Consider fewer columns, or {spelled('n_axes')}."
         )
     least, most = np.where(sd > 0, sd, np.inf).argmin(), sd.argmax()
     unscaled = not options.scale and None in options.transform
@@ -287,5 +286,5 @@ def _warn_about_data(problem: Problem, unprojected: bool) -> None:
         warn(
             f"The spread of {matrix.name(most)} is {times:,.10g} times that of "
             f"{matrix.name(least)}, and the starts, the bounds and some models depend on the "
-            "units. Pass scale=True, unless the columns share a unit."
+            f"units. Pass {spelled('scale', True)}, unless the columns share a unit."
         )

@@ -20,6 +20,7 @@ from rgpcm_jax.data.options import DEFAULTS, Options
 from rgpcm_jax.data.problem import Problem
 from rgpcm_jax.data.sample import SUBSAMPLE_ROWS, as_points
 from rgpcm_jax.data.wide import WIDE_COLUMNS, why_not_projected
+from rgpcm_jax.errors import InputError
 from rgpcm_jax.inference import valleys
 from rgpcm_jax.inference.population import RealRows
 from rgpcm_jax.inference.rule import choose, contest_of
@@ -140,7 +141,7 @@ def _prepare(
         options = replace(options, transform=(None, "power"))
     problem, grid = prepare(matrix, RGPCM, components, options, wide=wide)
     if not (problem.columns.sd.any() or problem.data.codes is not None or problem.source):
-        raise ValueError(NOTHING_VARIES)
+        raise InputError(NOTHING_VARIES)
     if options.choose_columns is None:
         problem = problem.with_options(choose_columns=problem.data.n_categorical > 0)
     return replace(problem, approximate=True), grid

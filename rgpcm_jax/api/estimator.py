@@ -19,7 +19,7 @@ from rgpcm_jax.api.calls import prepare, select_on
 from rgpcm_jax.data.checks import components_to_try, takes_options
 from rgpcm_jax.data.options import DEFAULTS, Options, Parameters
 from rgpcm_jax.engine.hardware import device_names, named_devices
-from rgpcm_jax.errors import FitError, is_number
+from rgpcm_jax.errors import FitError, InputError, is_number
 from rgpcm_jax.kernels.models import Model
 from rgpcm_jax.results.fit import Fit
 from rgpcm_jax.results.selection import Selection
@@ -256,7 +256,7 @@ class ConstrainedGaussianMixture(DensityMixin, BaseEstimator):
         """Run `select`, and again with `reg_covar` as the floor if the fit fails or is below it."""
         model, floor = self.covariance_type or self.model, self.reg_covar
         if floor is not None and not (is_number(floor) and 0 <= floor < np.inf):
-            raise ValueError(f"reg_covar must be a number of at least 0, not {floor!r}.")
+            raise InputError(f"reg_covar must be a number of at least 0, not {floor!r}.")
         names = list(model) if np.iterable(model) and not isinstance(model, str) else [model]
         options["models"] = [SKLEARN_MODELS.get(str(name).lower(), name) for name in names]
         upper = None

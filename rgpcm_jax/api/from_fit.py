@@ -5,16 +5,25 @@ import numpy as np
 from rgpcm_jax.blocks.fitted import working_block
 from rgpcm_jax.blocks.given import EarlierFit
 from rgpcm_jax.data.matrix import Matrix, count_missing
-from rgpcm_jax.data.options import Parameters
+from rgpcm_jax.data.options import Default, Parameters
+from rgpcm_jax.data.power import Power
 from rgpcm_jax.data.problem import Problem
+from rgpcm_jax.errors import InputError
 from rgpcm_jax.results.fit import Fit
 
 
 def start_from_fit(fit: Fit, problem: Problem, g: int, x: object) -> EarlierFit:
-    fit = fit.components
+    start = _start(fit.components, problem, g, x)
+    if not fit.classes:
+        return start
+    names = {name: getattr(fit._record, name) for name in ("classes", "named", "cluster_of")}
+    return start._replace(names=names)
+
+
+def _start(fit: Fit, problem: Problem, g: int, x: object) -> EarlierFit:
     p, old, new = len(problem.original.units.center), fit._record.units, problem.units
     if fit.n_components != g or p not in (fit.means.shape[1], len(old.center)):
-        raise ValueError(
+        raise InputError(
             f"init is a fit with {fit.n_components} components and {fit.means.shape[1]} "
             f"columns, but n_components is {g} and x has {p} columns."
         )
@@ -30,15 +39,32 @@ def start_from_fit(fit: Fit, problem: Problem, g: int, x: object) -> EarlierFit:
         rows = fit._mixture.read(x, allow_missing=True)[0]
     parts = fit._mixture.score(rows, count_missing(rows, True, ""))
     z = np.concatenate([part.responsibilities for part in parts])
+    power = _held_power(fit, problem, order.argsort())
     if problem.options.fixed:
-        return EarlierFit(z, None, _fixed_parameters(fit, problem, order.argsort()))
+        return EarlierFit(z, None, _fixed_parameters(fit, problem, order.argsort()), power=power)
     untransformed = fit.powers is None and problem.options.transform == (None,)
     same = plain and untransformed and (np.diff(order) > 0).all()
     if not (same and np.allclose(old.scale, new.scale, atol=0)):
-        return EarlierFit(z, None)
+        return EarlierFit(z, None, power=power)
     shifted = fit._record.gaussian.affine(new.to_fitted(old.center), 1)
     floor = fit.bounds[0] if fit._record.bounds_rule == "auto" else np.inf
     return EarlierFit(z, working_block(shifted, new), floor=new.working_variances(floor))
+
+
+def _held_power(fit: Fit, problem: Problem, order: np.ndarray) -> Power | None:
+    """Return the fit's powers, unless the caller has asked for others or for none."""
+    power, options = fit._record.units.power, problem.options
+    if power is None:
+        return None
+    if set(options.fixed) - {"weights"}:
+        if options.transform != ("power",):
+            raise InputError(
+                "fixed holds means or covariances that belong to the powers of init. Leave out "
+                "transform, or hold only the weights."
+            )
+    elif not isinstance(options.transform[0], Default):
+        return None
+    return power.only(order)
 
 
 def _fixed_parameters(fit: Fit, problem: Problem, order: np.ndarray) -> Parameters:
@@ -46,11 +72,6 @@ def _fixed_parameters(fit: Fit, problem: Problem, order: np.ndarray) -> Paramete
     weights, fixed = fit.weights / fit.weights.sum(), set(problem.options.fixed)
     if fixed == {"weights"}:
         return Parameters(weights)
-    if fit.powers is not None:
-        raise ValueError(
-            "fixed cannot hold the means or covariances of a fit with a transform, since new "
-            "powers would change them. Hold only the weights."
-        )
     gaussian, units = fit._record.gaussian, fit._record.units
     old, new = units.projection, problem.original.units.projection
     if len(order) > len(units.center):
@@ -64,7 +85,7 @@ def _fixed_parameters(fit: Fit, problem: Problem, order: np.ndarray) -> Paramete
         and np.allclose(old.directions[order], new.directions, atol=1e-6)
         and np.allclose(old.origin[order], new.origin)
     ):
-        raise ValueError(
+        raise InputError(
             "fixed cannot hold the means or covariances of a fit with other axes than the "
             "principal axes of these rows. Hold only the weights, or leave out n_axes."
         )

@@ -12,7 +12,15 @@ from rgpcm_jax.api.calls import prepare, select_on
 from rgpcm_jax.data.checks import check_components, takes_options
 from rgpcm_jax.data.options import Options
 from rgpcm_jax.engine.threads import run_in_threads
-from rgpcm_jax.errors import FitError, collecting_warnings, warn, whole_number
+from rgpcm_jax.errors import (
+    MOST_SAMPLES,
+    FitError,
+    InputError,
+    collecting_warnings,
+    spelled,
+    warn,
+    whole_number,
+)
 from rgpcm_jax.inference.likelihood_ratio import against_one_more
 from rgpcm_jax.inference.resampling import MANY_FAILURES
 from rgpcm_jax.kernels.models import Model
@@ -44,17 +52,18 @@ def likelihood_ratio_test(
     >>> rg.likelihood_ratio_test(x, 1, model="EE", n_samples=19).p_value.item()
     0.05
     """
-    n_samples, tested = whole_number(n_samples, "n_samples"), check_components(n_components)
+    n_samples = whole_number(n_samples, "n_samples", most=MOST_SAMPLES)
+    tested = check_components(n_components)
     if not isinstance(options.init, str) or options.known_labels is not None:
-        raise ValueError(
-            "likelihood_ratio_test cannot take known_labels or starts of your own in init, because "
-            "simulated rows would have none. Leave them out."
+        raise InputError(
+            f"likelihood_ratio_test cannot take {spelled('known_labels')} or starts of your own in "
+            "init, because simulated rows would have none. Leave them out."
         )
     if len(options.family) > 1 or len(options.transform) > 1:
-        raise ValueError("likelihood_ratio_test takes one family and one transform.")
+        raise InputError("likelihood_ratio_test takes one family and one transform.")
     problem, grid = prepare(x, [model], tested, options, "model")
     if obstacle := problem.why_infeasible(tested[-1] + 1):
-        raise ValueError(f"G={tested[-1]} cannot be tested against one more. {obstacle}")
+        raise InputError(f"G={tested[-1]} cannot be tested against one more. {obstacle}")
     quiet = problem.with_options(progress=False)
 
     def test(g: int) -> tuple[int, float, float, int]:
@@ -74,6 +83,6 @@ def likelihood_ratio_test(
     if len(poor := table.n_components[table.n_failed > MANY_FAILURES * n_samples]):
         warn(
             f"Many fits failed in the test of G={', '.join(map(str, poor))}, so its p-value is not "
-            "to be trusted. Use bounds='auto', or fewer components."
+            f"to be trusted. Use {spelled('bounds', 'auto')}, or fewer components."
         )
     return table

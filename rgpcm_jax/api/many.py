@@ -6,6 +6,7 @@ from collections.abc import Iterable
 from contextlib import closing
 from dataclasses import replace
 from functools import partial
+from itertools import islice
 from math import prod
 from operator import length_hint
 
@@ -20,7 +21,15 @@ from rgpcm_jax.data.checks import components_to_try, several, takes_options
 from rgpcm_jax.data.options import Options
 from rgpcm_jax.data.problem import Problem
 from rgpcm_jax.engine.threads import run_in_threads
-from rgpcm_jax.errors import FitError, collecting_warnings, current_log, warn
+from rgpcm_jax.errors import (
+    MOST_SAMPLES,
+    FitError,
+    InputError,
+    InputTypeError,
+    collecting_warnings,
+    current_log,
+    warn,
+)
 from rgpcm_jax.kernels.models import RGPCM, Model
 from rgpcm_jax.progress import Progress
 from rgpcm_jax.results.selection import Selection
@@ -74,7 +83,7 @@ def select_many(
                         outcomes[k] = select_from(sets[k], models, components, quiet)
                         continue
                     problem, grid = prepare_selection(sets[k], models, components, quiet)
-            except (ValueError, TypeError, FitError) as error:
+            except (InputError, FitError) as error:
                 outcomes[k] = error.with_traceback(None)
             else:  # a table of categories has other models and defaults than one of numbers
                 names = (model.name for model in grid.models)
@@ -109,7 +118,7 @@ def _select_together(
         try:
             new = grid_candidates(problems, grid.possible(problems[0]).cells, sample)
             parts.append(replace(new, data_set=numbers[index][new.data_set]))
-        except ValueError as error:
+        except InputError as error:
             outcomes |= dict.fromkeys(numbers[index].tolist(), error.with_traceback(None))
     if not parts:
         return outcomes
@@ -134,20 +143,22 @@ def _select_together(
 def _listed(tables: Iterable[ArrayLike]) -> list[ArrayLike]:
     one = hasattr(tables, "columns") or getattr(tables, "ndim", 3) in (0, 2)
     if one or isinstance(tables, str | dict) or not isinstance(tables, Iterable):
-        raise TypeError(
+        raise InputTypeError(
             "tables must be a sequence of tables, or an array of shape (sets, rows, columns). "
             "For a single table, use select."
         )
-    sets = list(tables)
+    sets = list(islice(tables, MOST_SAMPLES + 1))
+    if len(sets) > MOST_SAMPLES:
+        raise InputError(f"tables has over {MOST_SAMPLES:,} data sets, which is the limit.")
     if not sets:
-        raise ValueError("tables is empty. Give at least one data set.")
+        raise InputError("tables is empty. Give at least one data set.")
     widths = {k: x.shape[1] for k, x in enumerate(sets) if getattr(x, "ndim", 0) == 2}  # type: ignore[union-attr]
     names = {k: sorted(map(str, x.columns)) for k, x in enumerate(sets) if hasattr(x, "columns")}
     for seen, what in ((widths, "{} columns"), (names, "the columns {}")):
         first = min(seen, default=0)
         for k, value in seen.items():
             if value != seen[first]:
-                raise ValueError(
+                raise InputError(
                     f"tables[{first}] has {what.format(seen[first])}, but tables[{k}] has "
                     f"{what.format(value)}. Give every set the same columns."
                 )

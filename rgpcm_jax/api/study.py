@@ -14,7 +14,7 @@ from rgpcm_jax.data.options import STUDY_MODELS, Options
 from rgpcm_jax.engine.hardware import local_device
 from rgpcm_jax.engine.runs import Runs
 from rgpcm_jax.engine.scoring import labels_of
-from rgpcm_jax.errors import is_number
+from rgpcm_jax.errors import InputError, InputTypeError, is_number, spelled
 from rgpcm_jax.kernels.models import Model
 from rgpcm_jax.kernels.paper import REGIMES
 from rgpcm_jax.kernels.ratio import Ratio
@@ -54,18 +54,20 @@ def convergence_study(
     80
     """
     if not is_number(tie_tol) or tie_tol < 0:
-        raise ValueError(f"tie_tol must be a number of at least 0, not {tie_tol!r}.")
+        raise InputError(f"{spelled('tie_tol')} must be a number of at least 0, not {tie_tol!r}.")
     if isinstance(options.bounds, Ratio):
-        raise ValueError("bounds: Ratio takes no schedule, so a study cannot use it. Give a pair.")
+        raise InputError("bounds: Ratio takes no schedule, so a study cannot use it. Give a pair.")
     if len(options.family) > 1:
-        raise ValueError("A study takes one family. Make a study for each.")
+        raise InputError("A study takes one family. Make a study for each.")
     named = check_schedules({r: r for r in REGIMES} if schedules is None else schedules)
     problem, grid = prepare(x, models, check_components(n_components), options)
     if not problem.data.p:
-        raise ValueError("A study compares bounds on covariances, but x has no numeric columns.")
+        raise InputError(
+            f"A study compares bounds on covariances, but {spelled('x')} has no numeric columns."
+        )
     for g in grid.components:
         if obstacle := problem.why_infeasible(g):
-            raise ValueError(obstacle)
+            raise InputError(obstacle)
     c = grid_candidates([problem], grid.cells).changed(screened=False)
     ids, numbers, regimes = np.indices((len(c), c.n_starts.max(), len(named))).reshape(3, -1)
     ids, numbers, regimes = (a[numbers < c.n_starts[ids]] for a in (ids, numbers, regimes))
@@ -100,15 +102,15 @@ def convergence_study(
 
 def check_schedules(named: object) -> dict[str, Schedule | np.ndarray | None]:
     if not (isinstance(named, Mapping) and named and all(isinstance(key, str) for key in named)):
-        raise TypeError(
+        raise InputTypeError(
             f"schedules must map names to schedules, as in {{'plain': 'none'}}, not {named!r}."
         )
     schedules = {}
     for name, value in named.items():
         try:
             schedules[name] = checks.schedule(value)
-        except ValueError as error:
-            raise ValueError(f"schedules[{name!r}]: {error}") from None
+        except InputError as error:
+            raise InputError(f"schedules[{name!r}]: {error}") from None
         if schedules[name] is None:
-            raise ValueError(f"schedules[{name!r}] is 'auto', which mixes regimes. Name one.")
+            raise InputError(f"schedules[{name!r}] is 'auto', which mixes regimes. Name one.")
     return schedules

@@ -24,7 +24,7 @@ from rgpcm_jax.data.sample import (
     tally,
 )
 from rgpcm_jax.engine.block import Part
-from rgpcm_jax.errors import abridged
+from rgpcm_jax.errors import InputError, abridged, spelled
 from rgpcm_jax.kernels.ratio import Ratio
 
 REFERENCE_COMPONENTS = range(1, 10)
@@ -166,9 +166,9 @@ def _rounding_step(column: np.ndarray, sample: Sample) -> float:
 def sample_bounds(problem: Problem) -> Pair:
     """Return the extreme eigenvalues of the sample covariance (ddof=1), in working units."""
     if cause := singularity(problem):
-        raise ValueError(
-            f"bounds='sample' has no floor: the covariance of x is singular, because {cause}. "
-            "Use bounds='auto', or give (lower, upper)."
+        raise InputError(
+            f"{spelled('bounds', 'sample')} has no floor: the covariance of {spelled('x')} is "
+            f"singular, because {cause}. Use {spelled('bounds', 'auto')}, or give (lower, upper)."
         )
     data, total = problem.data, problem.data.total_weight
     if data.max_missing:

@@ -20,6 +20,7 @@ from rgpcm_jax.data.power import Power
 from rgpcm_jax.data.problem import Units
 from rgpcm_jax.data.ties import Ties
 from rgpcm_jax.engine.block import Fitted, Specification
+from rgpcm_jax.errors import InputError
 from rgpcm_jax.kernels.gaussian.types import GaussianParams, Outside
 from rgpcm_jax.kernels.models import Model, find_model
 from rgpcm_jax.kernels.params import AnyParams, as_params
@@ -193,7 +194,7 @@ def open_gaussian(
     shapes = [None] if block.running_model.diagonal else [(1, r, r), (g, r, r)]
     fitting = values.shape == (g, p) and getattr(axes, "shape", None) in shapes
     if not (fitting and (values > 0).all() and (nu is None or nu > 0)):
-        raise ValueError("its arrays do not fit together")
+        raise InputError("its arrays do not fit together")
     return FittedGaussian(block, params, model, span)
 
 

@@ -1,6 +1,8 @@
 """Make starts from the caller's parameters, or warm starts from an earlier fit."""
 
-from typing import NamedTuple
+from collections.abc import Mapping
+from types import MappingProxyType
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -9,10 +11,12 @@ from rgpcm_jax.blocks.fitted import working_block
 from rgpcm_jax.blocks.gaussian.block import Gaussian
 from rgpcm_jax.blocks.gaussian.fitted import FittedGaussian, compose
 from rgpcm_jax.data.options import Parameters
+from rgpcm_jax.data.power import Power
 from rgpcm_jax.data.problem import Problem
 from rgpcm_jax.engine.block import MStepInput, Specification
 from rgpcm_jax.engine.hardware import local_device
 from rgpcm_jax.engine.scoring import score
+from rgpcm_jax.errors import InputError
 from rgpcm_jax.kernels.gaussian.types import GaussianParams, Moments
 from rgpcm_jax.kernels.mixture import Components, Statistics
 from rgpcm_jax.kernels.models import find_model
@@ -67,6 +71,10 @@ class EarlierFit(NamedTuple):
     gaussian: FittedGaussian | None  # in working units; None if its fitted units were different
     fixed_values: Parameters = Parameters()  # for `fixed`
     floor: float = np.inf  # in working units, if it was automatic
+    power: Power | None = None  # if its powers are to be held
+    names: Mapping[str, Any] = MappingProxyType(
+        {}
+    )  # the fields of its record that name its clusters
 
     def begin(self, spec: Specification, found: Statistics[np.ndarray]) -> MStepInput:
         """Start a run from the responsibilities' statistics, restoring parameters they omit."""
@@ -112,9 +120,9 @@ def in_working_units(given: Parameters, problem: Problem, g: int) -> GivenParame
     weights, means = _numbers(given.weights, "weights"), _numbers(given.means, "means")
     if weights is not None:
         if weights.shape != (g,) or weights.min() <= 0 or not 0 < weights.sum() < 1 + 1e-4:
-            raise ValueError(f"init: weights must be {g} positive numbers that sum to 1.")
+            raise InputError(f"init: weights must be {g} positive numbers that sum to 1.")
         if weights.sum() < 1 - 1e-4 and not problem.options.noise:
-            raise ValueError(f"init: weights must sum to 1, not {weights.sum():g}.")
+            raise InputError(f"init: weights must sum to 1, not {weights.sum():g}.")
         weights = weights / weights.sum()
     if means is not None:
         names = [str(name) for name in getattr(given.means, "columns", ())]
@@ -122,7 +130,7 @@ def in_working_units(given: Parameters, problem: Problem, g: int) -> GivenParame
             means = means[:, [names.index(name) for name in problem.matrix.columns]]
         means = means[:, None] if means.ndim == 1 and p == 1 else means
         if means.shape != (g, p):
-            raise ValueError(f"init: means must have shape ({g}, {p}), not {means.shape}.")
+            raise InputError(f"init: means must have shape ({g}, {p}), not {means.shape}.")
         means = units.working_points(units.to_fitted(means))
     covariances = _numbers(given.covariances, "covariances")
     if covariances is not None:
@@ -134,7 +142,7 @@ def from_params(params: AnyParams, problem: Problem, g: int) -> EarlierFit | Par
     """Turn `params`, in fitted units, into a warm start, or into `Parameters` if any are fixed."""
     options, units, p = problem.options, problem.units, problem.data.p
     if problem.source or "power" in options.transform:
-        raise ValueError(
+        raise InputError(
             "init gives Params, whose units a transform or n_axes would change. Pass the Fit."
         )
     named = params._asdict() | {"degrees_of_freedom": params.degrees_of_freedom}
@@ -143,7 +151,7 @@ def from_params(params: AnyParams, problem: Problem, g: int) -> EarlierFit | Par
     shapes = [own.shape for own in (weights, means, values)]
     fitting = axes is None or axes.shape in ((1, p, p), (g, p, p))
     if not (fitting and shapes == [(g,), (g, p), (g, p)] and min(weights.min(), values.min()) > 0):
-        raise ValueError(
+        raise InputError(
             f"init: Params need positive weights ({g},), means and positive eigenvalues of shape "
             f"({g}, {p}), and any eigenvectors ({g} or 1, {p}, {p}). The first three have {shapes}."
         )
@@ -168,25 +176,25 @@ def _numbers(values: object, name: str) -> np.ndarray | None:
     except (TypeError, ValueError):
         array = np.array(np.nan)
     if array is not None and not np.isfinite(array).all():
-        raise ValueError(f"init: {name} must be an array of finite numbers.")
+        raise InputError(f"init: {name} must be an array of finite numbers.")
     return array
 
 
 def _full(covariances: np.ndarray, g: int, p: int) -> np.ndarray:
     shape = covariances.shape
     if shape == (p, p) == (g, p) and p > 1:
-        raise ValueError(
+        raise InputError(
             f"init: covariances of shape {shape} could be one matrix, or a diagonal for each "
             f"component. Give them the shape ({g}, {p}, {p})."
         )
     if shape in ((g,), (g, p)):
         covariances = covariances.reshape(g, -1, 1) * np.eye(p)
     elif shape not in ((p, p), (g, p, p)):
-        raise ValueError(f"init: covariances must have shape ({g}, {p}, {p}), not {shape}.")
+        raise InputError(f"init: covariances must have shape ({g}, {p}, {p}), not {shape}.")
     covariances = np.broadcast_to(covariances, (g, p, p))
     for k, matrix in enumerate(covariances):
         sd = np.sqrt(np.abs(np.diag(matrix)))
         unitless = matrix / np.outer(sd, sd) if sd.all() else 0 * matrix
         if not np.allclose(unitless, unitless.T, atol=1e-6) or np.linalg.eigvalsh(unitless)[0] <= 0:
-            raise ValueError(f"init: covariance {k} must be symmetric and positive definite.")
+            raise InputError(f"init: covariance {k} must be symmetric and positive definite.")
     return (covariances + covariances.mT) / 2

@@ -6,7 +6,8 @@ from functools import cache
 import numpy as np
 
 from rgpcm_jax.blocks.categorical.block import LEAST_WIDTH, Categorical
-from rgpcm_jax.blocks.distribution.block import DistributionBlock, tried
+from rgpcm_jax.blocks.distribution.block import DistributionBlock
+from rgpcm_jax.blocks.distribution.trial import tried
 from rgpcm_jax.blocks.gaussian.block import Gaussian
 from rgpcm_jax.blocks.gaussian.span import Span
 from rgpcm_jax.data.categories import Categories
@@ -45,7 +46,8 @@ def with_distributions_checked(problem: Problem) -> Problem:
     rows, found = np.flatnonzero(problem.data.frequencies()), []
     for block in distribution_blocks(categories, problem.data.n_categorical):
         names = list(map(categories.label, block.assignment.columns))
-        found.append(tried(block.assignment, block(codes[rows].T).T, rows, names))
+        cells = block(codes[rows].T).T
+        found.append(tried(block.assignment, cells, rows, names, problem.data.dtype))
     categories = replace(categories, assignments=tuple(found))
     return replace(problem, matrix=problem.matrix._replace(categories=categories))
 

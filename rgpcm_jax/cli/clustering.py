@@ -1,7 +1,6 @@
 """The `cluster` and `discover` commands: fit, write the files that were asked for, and report."""
 
 import json
-import re
 import shlex
 from collections.abc import Callable, Iterator
 from dataclasses import replace
@@ -12,15 +11,16 @@ import pandas as pd
 
 import rgpcm_jax as rg
 from rgpcm_jax.api import choosing
-from rgpcm_jax.cli.console import COMMAND_LINE, tell, with_flags
+from rgpcm_jax.cli.console import COMMAND_LINE, tell
 from rgpcm_jax.cli.flags import Flags
 from rgpcm_jax.cli.inputs import Dataset, load_dataset, open_table, show_notes
 from rgpcm_jax.cli.options import options_of
-from rgpcm_jax.cli.outputs import against_truth, memberships, save_figure
+from rgpcm_jax.cli.outputs import against_truth, memberships, renamed, save_figure
 from rgpcm_jax.data.checks import choice
 from rgpcm_jax.data.options import CRITERIA
-from rgpcm_jax.errors import Log
+from rgpcm_jax.errors import InputError, Log
 from rgpcm_jax.results.html_report import Section
+from rgpcm_jax.results.selection import enumeration_parts
 from rgpcm_jax.results.summary import Part, as_text
 from rgpcm_jax.search.growth import FIRST_COMPONENTS
 from rgpcm_jax.tables.frames import reading_of
@@ -50,7 +50,7 @@ def discover(flags: Flags) -> None:
 
 def cluster(flags: Flags) -> None:
     if flags.lrt and flags.known:
-        raise ValueError("--lrt cannot take --known, since simulated rows have no known classes.")
+        raise InputError("--lrt cannot take --known, since simulated rows have no known classes.")
     data, selection = _run(flags, rg.select)
     sections = []
     if flags.bootstrap:
@@ -67,18 +67,23 @@ def _run(flags: Flags, call: Callable[..., Any]) -> tuple[Dataset, Any]:
     output, options = flags.output, options_of(flags)
     kind = choice(flags.plot_kind, "--plot-kind", (*FIT_PLOTS, *CRITERIA))
     if kind == "cv" and options.get("bounds") != "cv":
-        raise ValueError("--plot-kind cv needs rgpcm cluster with --bounds cv.")
+        raise InputError("--plot-kind cv needs rgpcm cluster with --bounds cv.")
     chooses = choosing.chooses(options.get("models", rg.RGPCM), options["n_components"], flags.init)
     data = load_dataset(table := open_table(flags), flags, chooses)
     if output:
         most = max(options["n_components"] or FIRST_COMPONENTS)
         check_room(output, table, 1 + max(most, len(data.classes)) + flags.noise)
     selection = call(data.x, **data.options, **options)
+    if flags.choose:
+        selection = selection._with_best(_of_size(selection, flags.choose))
     fit = selection.best
     fit.classes, rows = data.classes, fit._rows("fit")
     fit._record = replace(fit._record, reading=reading_of(table, data.x))
-    notes = [*data.notes, *(msg[0].upper() + msg[1:] for msg in map(with_flags, rows.log.warnings))]
+    notes = [*data.notes, *(msg[0].upper() + msg[1:] for msg in rows.log.warnings)]
     fit._training = rows._replace(log=Log(shlex.join(COMMAND_LINE), notes))
+    if flags.order or flags.names:
+        fit = renamed(fit, flags)
+        selection = selection._with_best(fit)
     if output:
         added = memberships(fit.responsibilities, fit._record.names)
         show_notes(write_table(table, added, output, flags.keep_formulas))
@@ -87,6 +92,12 @@ def _run(flags: Flags, call: Callable[..., Any]) -> tuple[Dataset, Any]:
     if flags.plot:
         save_figure(lambda: (selection if kind in CRITERIA else fit).plot(kind), flags.plot)
     return data, selection
+
+
+def _of_size(selection: rg.Selection, g: int) -> rg.Fit:
+    if g not in {key[1] for key in selection._fitted_keys}:
+        raise InputError(f"--choose is {g}, but there is no fit of that size. Widen --components.")
+    return selection[g]
 
 
 def _test(data: Dataset, fit: rg.Fit, options: dict[str, Any], n_samples: int) -> Addition:
@@ -141,9 +152,11 @@ def _report(flags: Flags, data: Dataset, selection: rg.Selection, more: list[Add
     if flags.report:
         selection._write_report(flags.report, None, None, sections)
     if not flags.as_json:
-        in_python = r"(?s)take\sselection.*?criterion='(\w+)'"
-        summary = re.sub(in_python, r"pass --criterion \1", selection.summary(flags.grid))
-        print(summary, *(as_text(extra.parts) for extra in sections), sep="\n\n")
+        texts = [as_text(extra.parts) for extra in sections]
+        several = len({key[1] for key in selection._fitted_keys}) > 1
+        if several and (flags.grid or "choose" in flags.offered):
+            texts.insert(0, as_text(enumeration_parts(selection.enumeration())))
+        print(selection.summary(flags.grid), *texts, sep="\n\n")
         return
     names, levels = fit._record.names, fit.probabilities
     numbered = all(isinstance(name, int) for name in names)
@@ -158,6 +171,7 @@ def _report(flags: Flags, data: Dataset, selection: rg.Selection, more: list[Add
         "relevance": fit.relevance.to_dict(),
         "probabilities": None if levels is None else _records(levels.reset_index()),
         "clusters": _records(fit.clusters.reset_index()),
+        "enumeration": _records(selection.enumeration()),
         "profile": _records(fit.profile()),
         "labels": labels.tolist(),
     }

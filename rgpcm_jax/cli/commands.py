@@ -11,6 +11,7 @@ from rgpcm_jax.cli.inputs import load_dataset, open_table
 from rgpcm_jax.cli.options import options_of
 from rgpcm_jax.cli.outputs import save_figure
 from rgpcm_jax.data.checks import choice
+from rgpcm_jax.errors import InputError
 from rgpcm_jax.tables.table import Table
 from rgpcm_jax.tables.write import write_table
 
@@ -38,7 +39,7 @@ def compile_ahead(dtype: str) -> None:
     from rgpcm_jax.engine import store
 
     if (place := store.place()) is None:
-        raise ValueError(
+        raise InputError(
             "Compiled programs cannot be kept. Unset RGPCM_NO_CACHE, or set RGPCM_CACHE_DIR to a "
             "folder that you can write to and other users cannot."
         )

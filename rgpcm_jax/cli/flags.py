@@ -9,6 +9,7 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 from rgpcm_jax.data.options import DEFAULTS, HELP
+from rgpcm_jax.errors import MOST_SAMPLES
 
 
 def _panel(title: str) -> Callable[..., Any]:
@@ -104,6 +105,9 @@ class Flags:
     fixed: str | None = modelling("Pass weights to keep the mixing proportions equal.", "PART")
     choose_columns: bool = modelling(HELP["choose_columns"], "", False, "--choose-columns")
     n_axes: int | None = modelling(HELP["n_axes"], "N", min=1)
+    choose: int | None = modelling(
+        "Take this number of clusters, and still compare all of --components.", "N", min=1
+    )
     order: str | None = modelling("The clusters in their new order, as 2,0,1.", "LIST")
     names: str | None = modelling(
         "A name for each cluster, in the new order. Those with one name are merged.", "LIST"
@@ -121,20 +125,24 @@ class Flags:
         "The starts: auto, kmeans, points, partition or hierarchical.", "KIND", DEFAULTS["init"]
     )
     tie_tol: float = running("Log-likelihoods this close are a tie.", "X", 0.01)
-    replicates: int = running("Data sets for each simulation.", "N", 20, min=1)
+    replicates: int = running("Data sets for each simulation.", "N", 20, min=1, max=MOST_SAMPLES)
     seed: int = running(HELP["seed"], "N", DEFAULTS["seed"])
     dtype: str = running(HELP["dtype"], "NAME", DEFAULTS["dtype"])
     devices: str | None = running("cpu, gpu, or how many of JAX's devices to use.", "N")
     progress: bool | None = running(HELP["progress"])
 
     bootstrap: int | None = testing(
-        "Add 95% intervals and stability, from N resamples (999 is usual).", "N", min=2
+        "Add 95% intervals and stability, from N resamples (999 is usual).",
+        "N",
+        min=2,
+        max=MOST_SAMPLES,
     )
     lrt: int | None = testing(
         "Add the likelihood ratio test of each G against G + 1, up to the one chosen, from N "
         "simulated samples (199 is usual).",
         "N",
         min=1,
+        max=MOST_SAMPLES,
     )
 
     output: Path | None = writing(

@@ -15,6 +15,7 @@ from rgpcm_jax.cli.flags import Flags
 from rgpcm_jax.data.checks import KINDS, choice
 from rgpcm_jax.data.identifiers import is_identifier
 from rgpcm_jax.data.scales import common_scale
+from rgpcm_jax.errors import InputError
 from rgpcm_jax.files import check_destination
 from rgpcm_jax.results.html_report import REPORT
 from rgpcm_jax.results.storage import MODEL
@@ -27,6 +28,7 @@ from rgpcm_jax.tables.table import Table
 from rgpcm_jax.tables.write import check_suffix, kind_of
 
 PLOT_SUFFIXES = (".png", ".svg", ".pdf", ".jpg", ".jpeg")
+MOST_CODES = 10
 
 
 class Dataset(NamedTuple):
@@ -60,15 +62,15 @@ def check_destinations(flags: Flags, inputs: list[Path]) -> None:
         target = check_destination(path)
         for role, used in taken:
             if _same_file(target, used):
-                raise ValueError(
+                raise InputError(
                     f"--{flag} would overwrite {path}, which is {role}. Choose another name."
                 )
         check_destination(path, kinds.get(flag))
         taken.append((f"also --{flag}", target))
     if report and report.suffix.lower() not in (".html", ".htm"):
-        raise ValueError("--report needs a name that ends in .html.")
+        raise InputError("--report needs a name that ends in .html.")
     if plot and plot.suffix.lower() not in PLOT_SUFFIXES:
-        raise ValueError(f"--plot needs a name that ends in one of {', '.join(PLOT_SUFFIXES)}.")
+        raise InputError(f"--plot needs a name that ends in one of {', '.join(PLOT_SUFFIXES)}.")
     if output:
         check_suffix(output)
 
@@ -105,7 +107,7 @@ def load_dataset(raw: Table, flags: Flags, chooses: bool = False) -> Dataset:
     inferred = chooses and not flags.noise  # noise needs a box of numbers
     x = columns.features(table, wanted, excluded, remedy, kinds, answers, inferred)
     if not any(column.nunique() > 1 for _, column in x.items()) and len(x) > 1:
-        raise ValueError(
+        raise InputError(
             f"{table.source} has only constant columns to cluster: {listed(x)}. Name others with "
             f"--columns, or pass --kinds auto to use text too. {' '.join(table.notes)}"
         )
@@ -196,15 +198,32 @@ def _note_ticks(table: Table, raw: Table, boxes: dict[str, list[str]], used: set
 
 def _related(table: Table, names: list[str], kinds: columns.Kinds) -> pd.DataFrame:
     """Read covariates or outcomes. A single kind for all columns does not apply to them."""
-    named = dict.fromkeys(names, "auto") | (kinds if isinstance(kinds, dict) else {})
+    asked = kinds if isinstance(kinds, dict) else {}
+    coded = [name for name in names if name not in asked and _may_be_codes(table, name)]
+    if coded:
+        table.notes.append(
+            f"Read as categories, since a few whole numbers may be codes: {listed(coded)}. To take "
+            "one as a number, name it in --kinds as continuous."
+        )
+    named = dict.fromkeys(names, "auto") | dict.fromkeys(coded, "categorical") | asked
     return columns.features(table, names, set(), None, named)
+
+
+def _may_be_codes(table: Table, name: str) -> bool:
+    """True for a few whole numbers, other than 0 and 1. Shares suit those, whatever they mean."""
+    if table.is_text(name) or name in table.labels or table.numbers(name).unit:
+        return False
+    values = pd.Series(table.numbers(name).values).dropna()
+    distinct = set(values.unique().tolist())
+    few = 1 < len(distinct) <= min(MOST_CODES, len(values) / 5)
+    return few and distinct != {0, 1} and all(value.is_integer() for value in map(float, distinct))
 
 
 def _weights(table: Table, name: str) -> np.ndarray:
     weights = columns.numbers(table, name, "Give every row a weight.")
     if weights.min() < 0:
         place = table.place(int(weights.argmin()), name)
-        raise ValueError(
+        raise InputError(
             f"{table.source}: the weight in {place} is negative. Weights are 0 or more."
         )
     return weights
@@ -215,7 +234,7 @@ def _kinds(table: Table, text: str) -> str | dict[str, str]:
         return choice(text.strip(), "--kinds", KINDS)
     pairs = [part.rpartition("=") for part in text.split(",")]
     if not all(name for name, _, _ in pairs):
-        raise ValueError(f"--kinds must look like auto or q1=ordinal,dose=censored, not {text!r}.")
+        raise InputError(f"--kinds must look like auto or q1=ordinal,dose=censored, not {text!r}.")
     return {table.require(n, "--kinds"): choice(k.strip(), "--kinds", KINDS) for n, _, k in pairs}
 
 

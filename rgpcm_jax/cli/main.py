@@ -89,7 +89,7 @@ def command(names: str, *examples: str, **changes: object) -> Callable[[Callable
 
 
 @command(
-    f"{READING} {COLUMNS} {CLASSES} components n_axes {RUNNING} {WRITING}",
+    f"{READING} {COLUMNS} {CLASSES} components n_axes order names {RUNNING} {WRITING}",
     "discover wine",
     "discover patients.xlsx --drop age -o groups.xlsx",
 )
@@ -101,8 +101,8 @@ def discover(given: Flags) -> None:
 
 
 @command(
-    f"{READING} {COLUMNS} {CLASSES} {FITTING} {CHOOSING} n_starts init {RUNNING} bootstrap lrt "
-    + WRITING,
+    f"{READING} {COLUMNS} {CLASSES} {FITTING} {CHOOSING} choose order names n_starts init "
+    f"{RUNNING} bootstrap lrt {WRITING}",
     "cluster wine --truth cultivar",
     "cluster data.csv --models EI,VI --bootstrap 999 --lrt 199",
     "cluster data.csv --components 3 --save model.rgpcm --plot clusters.png",
@@ -115,13 +115,14 @@ def cluster(given: Flags) -> None:
 
 
 @command(
-    f"model {READING} truth output keep_formulas as_json log_density",
+    f"model {READING} truth output keep_formulas as_json log_density report",
     "predict model.rgpcm new.csv --output labelled.csv",
 )
 def predict(given: Flags) -> None:
     """Label new rows with a saved model.
 
-    It prints CSV unless --output or --json is given.
+    It prints CSV unless --output or --json is given. It also compares the clusters' shares with
+    the fitted ones, and says whether more rows are unlikely than expected.
     """
     from rgpcm_jax.cli import saved
 

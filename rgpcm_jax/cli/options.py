@@ -7,6 +7,7 @@ from typing import Any
 from rgpcm_jax.cli.flags import Flags
 from rgpcm_jax.data.options import DEFAULTS
 from rgpcm_jax.engine.hardware import default_devices
+from rgpcm_jax.errors import InputError
 from rgpcm_jax.kernels.models import GPCM, RGPCM
 from rgpcm_jax.kernels.ratio import Ratio
 
@@ -28,13 +29,13 @@ def options_of(flags: Flags) -> dict[str, Any]:
 
 def _devices(text: str) -> object:
     if text.isdecimal() and not 0 < int(text) <= len(default_devices()):
-        raise ValueError(f"--devices is {text}, but JAX has {len(default_devices())}.")
+        raise InputError(f"--devices is {text}, but JAX has {len(default_devices())}.")
     return default_devices()[: int(text)] if text.isdecimal() else text
 
 
 def _fixed(text: str) -> str:
     if text != "weights":
-        raise ValueError("--fixed can only be weights. Means and covariances are given in Python.")
+        raise InputError("--fixed can only be weights. Means and covariances are given in Python.")
     return text
 
 
@@ -43,7 +44,7 @@ def _components(text: str) -> list[int]:
     for part in text.split(","):
         match = re.fullmatch(r"\s*(\d{1,5})\s*(?:(?:-|:|\.\.)\s*(\d{1,5})\s*)?", part)
         if not match or not 0 < int(match[1]) <= int(match[2] or match[1]):
-            raise ValueError(
+            raise InputError(
                 "--components must look like 3, 1-9 or 2,4,6, with numbers from 1 up, not "
                 f"{text!r}."
             )
@@ -64,7 +65,7 @@ def _bounds(text: str) -> object:
         ends = [ratio[1], ""] if ratio else re.split("[,:]", text)
         lower, upper = (None if end.strip() in ("", "none") else float(end) for end in ends)
     except ValueError:
-        raise ValueError(
+        raise InputError(
             "--bounds must be auto, sample, cv, none, a pair such as 0.1,5, or ratio:100, not "
             f"{text!r}."
         ) from None

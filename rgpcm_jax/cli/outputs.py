@@ -1,5 +1,6 @@
 """The outputs that several commands share: labels, agreement with true classes, and figures."""
 
+import csv
 from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -7,12 +8,28 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from rgpcm_jax.cli.flags import Flags
+from rgpcm_jax.errors import InputError
 from rgpcm_jax.files import replacing
 from rgpcm_jax.inference.agreement import adjusted_rand, classification_table
+from rgpcm_jax.results.fit import Fit
 from rgpcm_jax.results.summary import Part
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+
+def renamed(fit: Fit, flags: Flags) -> Fit:
+    """Apply --order and --names."""
+    order = _items(flags.order)
+    places = None if order is None else [int(k) if k.isdecimal() else k for k in order]
+    return fit.relabel(places, _items(flags.names))
+
+
+def _items(text: str | None) -> list[str] | None:
+    """Split a list at commas. As in a CSV file, an item in double quotes may hold a comma."""
+    rows = csv.reader([text or ""], skipinitialspace=True)
+    return None if text is None else [item.strip() for item in next(rows, [])]
 
 
 def memberships(probabilities: np.ndarray, names: list) -> pd.DataFrame:
@@ -27,7 +44,7 @@ def against_truth(
 ) -> tuple[list[Part], dict]:
     """Compare labels with true classes. Return parts of a summary, and members for the JSON."""
     if truth.isna().all():
-        raise ValueError(f"--truth: column {truth.name!r} is empty. Name one that has the classes.")
+        raise InputError(f"--truth: column {truth.name!r} is empty. Name one that has the classes.")
     ari, table = adjusted_rand(truth, labels), classification_table(truth, labels)
     table = table.rename(index=str, columns=titles.__getitem__).rename_axis(columns="cluster")
     text = (

@@ -1,6 +1,5 @@
 """The `predict` and `show` commands, which use a saved model."""
 
-import csv
 import io
 import json
 import sys
@@ -12,11 +11,14 @@ import pandas as pd
 from rgpcm_jax.cli.console import tell
 from rgpcm_jax.cli.flags import Flags
 from rgpcm_jax.cli.inputs import check_destinations, open_table, show_notes
-from rgpcm_jax.cli.outputs import against_truth, memberships
+from rgpcm_jax.cli.outputs import against_truth, memberships, renamed
 from rgpcm_jax.data import suspects
 from rgpcm_jax.data.categories import OTHER
-from rgpcm_jax.errors import collecting_warnings, count
+from rgpcm_jax.errors import InputError, collecting_warnings, count
+from rgpcm_jax.results import html_report, new_rows
 from rgpcm_jax.results.fit import Fit, load
+from rgpcm_jax.results.record import Record
+from rgpcm_jax.results.rows import observe_columns
 from rgpcm_jax.results.summary import as_text
 from rgpcm_jax.results.text import printable
 from rgpcm_jax.tables import columns
@@ -25,16 +27,13 @@ from rgpcm_jax.tables.levels import respelt
 from rgpcm_jax.tables.table import Table
 from rgpcm_jax.tables.write import write_delimited, write_table
 
-# An older model did not record its least likely row, so up to this many rows are simulated instead.
 MOST_DRAWS = 100_000
 
 
 def show(flags: Flags) -> None:
     check_destinations(flags, [])  # a model may be saved over itself
     check_destinations(replace(flags, save=None), [flags.model])
-    fit, order = load(flags.model), _items(flags.order)
-    places = None if order is None else [int(k) if k.isdecimal() else k for k in order]
-    fit = fit.relabel(places, _items(flags.names))
+    fit = renamed(load(flags.model), flags)
     if flags.save:
         fit.save(flags.save)
     elif flags.order or flags.names:
@@ -46,12 +45,6 @@ def show(flags: Flags) -> None:
     print(fit.summary())
 
 
-def _items(text: str | None) -> list[str] | None:
-    """Split a list at commas. As in a CSV file, an item in double quotes may hold a comma."""
-    rows = csv.reader([text or ""], skipinitialspace=True)
-    return None if text is None else [item.strip() for item in next(rows, [])]
-
-
 def predict(flags: Flags) -> None:
     fit, table = load(flags.model), open_table(flags)
     truth = flags.truth and table.require(flags.truth, "--truth")
@@ -61,17 +54,29 @@ def predict(flags: Flags) -> None:
     members = {"n_rows": len(x), "labels": added.label.tolist()}
     members["probabilities"] = added.iloc[:, 1:].to_numpy().tolist() if flags.as_json else None
     with collecting_warnings([]):  # predict_proba has given these warnings already
-        members["n_unlike"] = _count_unlike(fit, x)
+        filled = fit._mixture.filled_log_density(*fit._mixture.read(x))
+        record = _with_limits(fit)
+        members["n_unlike"] = _count_unlike(fit, x, filled, record.least_log_density)
         if flags.log_density:
             added["log_density"] = densities = fit.score_samples(x)
             members["log_density"] = np.where(np.isfinite(densities), densities, None).tolist()  # type: ignore[call-overload]
     if flags.output:
         show_notes(write_table(table, added, flags.output, flags.keep_formulas))
+    shares = new_rows.shares_table(record, z.argmax(1))
+    tail = None
+    if record.unlikely is not None:
+        tail = new_rows.worst_tail(record.unlikely, record.n_observations, filled)
+    parts = new_rows.described(record, shares, tail)
+    members["clusters"] = shares.reset_index().to_dict("records")
+    members["unlikely"] = tail and tail._asdict() | {"too_many": tail.too_many}
     if truth:
-        parts, extra = against_truth(columns.classes(table, truth), z.argmax(1), fit._record.titles)
+        more, extra = against_truth(columns.classes(table, truth), z.argmax(1), record.titles)
+        parts += ["", *more]
         members |= extra
-        if not flags.as_json:  # standard output may be taken by the rows
-            print(as_text(parts), file=sys.stdout if flags.output else sys.stderr)
+    if flags.report:
+        html_report.write_new_rows(flags.report, _of_new_rows(record, x, z), parts)
+    if not flags.as_json:  # standard output may be taken by the rows
+        print(as_text(parts), file=sys.stdout if flags.output else sys.stderr)
     if flags.as_json:
         print(json.dumps(members))
     elif not flags.output:
@@ -86,14 +91,32 @@ def predict(flags: Flags) -> None:
         show_notes(write_delimited(table, added, sys.stdout, delimiter, flags.keep_formulas))
 
 
-def _count_unlike(fit: Fit, x: pd.DataFrame) -> int | None:
+def _with_limits(fit: Fit) -> Record:
+    """Return the record. An older model lacks its limits, which are then simulated."""
+    record = fit._record
+    if record.unlikely is not None or record.distributions:
+        return record
+    n = min(MOST_DRAWS, round(record.n_observations))
+    densities = fit.score_samples(fit.sample(max(1000, n))[0])
+    least = densities.min() if record.least_log_density is None else record.least_log_density
+    simulated = new_rows.record_with_limits(record, densities[:n], np.ones(n))
+    return replace(simulated, least_log_density=least)
+
+
+def _of_new_rows(record: Record, x: pd.DataFrame, z: np.ndarray) -> Record:
+    labels, size = z.argmax(1), z.shape[1]
+    rows = np.bincount(labels, minlength=size)
+    certainty = np.bincount(labels, z.max(1), size) / np.where(rows > 0, rows, np.nan)
+    profile = observe_columns(x, labels, np.ones(len(x)), record)
+    return replace(record, clusters=np.column_stack([rows, certainty]), profile=profile)
+
+
+def _count_unlike(
+    fit: Fit, x: pd.DataFrame, densities: np.ndarray, least: float | None
+) -> int | None:
     """Count the rows that are less likely than every fitted row, or that have a new level."""
-    least, n = fit._record.least_log_density, fit._record.n_observations
-    if least is None and not fit._record.distributions:
-        least = fit.score_samples(fit.sample(min(MOST_DRAWS, max(1000, round(n))))[0]).min()
     if least is None:
         return None
-    densities = fit._mixture.filled_log_density(*fit._mixture.read(x))
     unlike = densities < least - 1e-6 * (1 + abs(least))
     for name, seen in () if fit.probabilities is None else fit.probabilities.groupby("column"):
         if OTHER not in (levels := seen.index.unique("level")):
@@ -126,7 +149,7 @@ def _new_rows(fit: Fit, table: Table, truth: set[str]) -> pd.DataFrame:
     x = columns.features(table, wanted, set() if wanted else truth, remedy, kinds)
     show_notes(table.notes)
     if x.shape[1] != len(fit.kinds):
-        raise ValueError(
+        raise InputError(
             f"{table.source} has {x.shape[1]} columns{' of numbers' * (known is None)}, but the "
             f"model was fitted on {len(fit.kinds)}."
         )

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from rgpcm_jax.errors import InputError
 from rgpcm_jax.kernels.distribution import Distribution
 
 Level = str | int | float | bool
@@ -102,7 +103,7 @@ def factorise(column: pd.Series) -> tuple[np.ndarray, list[Level]]:
     try:
         codes, uniques = pd.factorize(column, sort=isinstance(column.dtype, pd.CategoricalDtype))
     except (TypeError, NotImplementedError):
-        raise ValueError(
+        raise InputError(
             f"Column {column.name!r} holds lists or other nested values. Drop it, or split it up."
         ) from None
     present = [as_level(value) for value in uniques]

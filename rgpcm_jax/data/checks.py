@@ -5,6 +5,7 @@ import textwrap
 from collections.abc import Callable, Container, Iterable, Mapping
 from dataclasses import is_dataclass
 from functools import partial, wraps
+from itertools import islice
 from numbers import Number
 from typing import TypeVar
 
@@ -14,7 +15,17 @@ from numpy.typing import DTypeLike
 
 from rgpcm_jax.data.options import CRITERIA, DEFAULTS, HELP, Default, Options
 from rgpcm_jax.engine import hardware
-from rgpcm_jax.errors import collecting_warnings, is_number, whole_number
+from rgpcm_jax.errors import (
+    MOST_COMPONENTS,
+    MOST_SAMPLES,
+    MOST_STARTS,
+    InputError,
+    InputTypeError,
+    collecting_warnings,
+    is_number,
+    spelled,
+    whole_number,
+)
 from rgpcm_jax.kernels.arguments import find_family, find_sweeps
 from rgpcm_jax.kernels.distribution import BUILT_IN, Distribution
 from rgpcm_jax.kernels.paper import REGIMES
@@ -24,7 +35,6 @@ from rgpcm_jax.kernels.traced import traceable
 
 KINDS = ("continuous", "ordinal", "censored", "categorical", *BUILT_IN, "auto")
 PARTS = ("weights", "means", "covariances")
-# The cap on sweeps that `inner_iter="converge"` stands for.
 
 
 def checked(**given: object) -> Options:
@@ -36,12 +46,15 @@ def checked(**given: object) -> Options:
 
 def choice(value: object, name: str, allowed: Iterable[str]) -> str:
     if not isinstance(value, str) or value.lower() not in allowed:
-        raise ValueError(f"{name} must be one of {', '.join(map(repr, allowed))}, not {value!r}.")
+        raise InputError(
+            f"{spelled(name)} must be one of {', '.join(map(repr, allowed))}, not {value!r}."
+        )
     return value if isinstance(value, Default) else value.lower()
 
 
 def check_components(n_components: object) -> list[int]:
-    return sorted({whole_number(g, "n_components") for g in several(n_components, "n_components")})
+    values = several(n_components, "n_components")
+    return sorted({whole_number(g, "n_components", most=MOST_COMPONENTS) for g in values})
 
 
 def components_to_try(n_components: object) -> list[int] | None:
@@ -51,22 +64,26 @@ def components_to_try(n_components: object) -> list[int] | None:
 
 def _listed(values: object) -> list:
     many = isinstance(values, Iterable) and np.iterable(values) and not isinstance(values, str)
-    return list(values) if many else [values]  # type: ignore[call-overload]
+    return list(islice(values, MOST_SAMPLES + 1)) if many else [values]  # type: ignore[call-overload]
 
 
 def several(values: object, name: str) -> list:
     values = _listed(values)
     if not values:
-        raise ValueError(f"{name} is empty. Give at least one value.")
+        raise InputError(f"{name} is empty. Give at least one value.")
+    if len(values) > MOST_SAMPLES:
+        raise InputError(f"{spelled(name)} has over {MOST_SAMPLES:,} values, which is the limit.")
     return values
 
 
 def check_names(names: object, g: int, argument: str = "names") -> list[str]:
     listed = [str(name) for name in several(names, "names")]
     if isinstance(names, Mapping | set) or len(listed) != g:
-        raise ValueError(f"names must list {g} names, one for each cluster, not {names!r}.")
+        raise InputError(
+            f"{spelled('names')} must list {g} names, one for each cluster, not {names!r}."
+        )
     if taken := [name for name in listed if name.strip() in ("", "all", "noise")]:
-        raise ValueError(
+        raise InputError(
             f"{argument} has {taken[0]!r}, which is reserved in results. Choose another."
         )
     return listed
@@ -74,7 +91,7 @@ def check_names(names: object, g: int, argument: str = "names") -> list[str]:
 
 def _flag(value: object, name: str) -> bool:
     if not isinstance(value, bool | np.bool_):
-        raise TypeError(f"{name} must be True or False, not {value!r}.")
+        raise InputTypeError(f"{name} must be True or False, not {value!r}.")
     return bool(value)
 
 
@@ -91,7 +108,8 @@ missing = partial(choice, name="missing", allowed=("error", "em"))
 scale = _optional(_flag, "scale")
 noise = partial(_flag, name="noise")
 progress, choose_columns = _optional(_flag, "progress"), _optional(_flag, "choose_columns")
-n_starts, batch_size = _optional(whole_number, "n_starts"), _optional(whole_number, "batch_size")
+n_starts = _optional(partial(whole_number, most=MOST_STARTS), "n_starts")
+batch_size = _optional(whole_number, "batch_size")
 n_axes = _optional(whole_number, "n_axes")
 seed = partial(whole_number, name="seed", least=0)
 init = sample_weight = survey_weight = known_labels = _needs_data
@@ -107,14 +125,15 @@ def kinds(value: object) -> str | Distribution | dict | None:
                 return spelt
         first, copy = distributions.setdefault(kind.name, (kind, traceable(kind)))
         if first is not kind or kind.name.lower() in set(KINDS) - set(BUILT_IN):
-            raise ValueError(f"{name}: another kind has the name {kind.name!r}. Rename yours.")
+            raise InputError(f"{name}: another kind has the name {kind.name!r}. Rename yours.")
         return copy
 
     if isinstance(value, Mapping):
         return {key: one(kind, f"kinds[{key!r}]") for key, kind in value.items()}
     if not isinstance(value, str | Distribution | None):
-        raise TypeError(
-            f"kinds must be one kind, or a mapping such as {{'age': 'ordinal'}}, not {value!r}."
+        raise InputTypeError(
+            f"{spelled('kinds')} must be one kind, or a mapping such as {{'age': 'ordinal'}}, not "
+            f"{value!r}."
         )
     return None if value is None else one(value, "kinds")
 
@@ -128,9 +147,11 @@ def family(value: object) -> tuple[str, ...]:
 
 
 def transform(value: object) -> tuple[str | None, ...]:
+    if isinstance(value, Default):
+        return (value,)
     names = [str(name).lower() for name in several(value, "transform")]
     if not set(names) <= {"none", "power"}:
-        raise ValueError(f"transform must be None or 'power', not {value!r}.")
+        raise InputError(f"transform must be None or 'power', not {value!r}.")
     return tuple(None if name == "none" else name for name in dict.fromkeys(names))
 
 
@@ -142,7 +163,7 @@ def fixed(value: object) -> tuple[str, ...]:
 
 def tol(value: object) -> float | None:
     if value is not None and not (is_number(value) and 0 <= value < np.inf):
-        raise ValueError(f"tol must be a number of at least 0, not {value!r}.")
+        raise InputError(f"tol must be a number of at least 0, not {value!r}.")
     return None if value is None else float(value)
 
 
@@ -157,7 +178,7 @@ def dtype(value: DTypeLike | None) -> np.dtype:
                 return kind
         except TypeError:
             break
-    raise ValueError(f"dtype must be 'float64' or 'float32', not {value!r}.")
+    raise InputError(f"dtype must be 'float64' or 'float32', not {value!r}.")
 
 
 def bounds(value: str | Ratio | Iterable | None) -> str | Ratio | tuple[float, float]:
@@ -170,12 +191,12 @@ def bounds(value: str | Ratio | Iterable | None) -> str | Ratio | tuple[float, f
         lower = 0.0 if lower is None else float(lower)
         upper = np.inf if upper is None else float(upper)
     except (TypeError, ValueError):
-        raise ValueError(
+        raise InputError(
             "bounds must be a pair (lower, upper), None, 'auto', 'sample', 'cv' or a Ratio, "
             f"not {value!r}."
         ) from None
     if not (0 <= lower < np.inf and upper > 0 and lower <= upper):
-        raise ValueError(
+        raise InputError(
             f"bounds must have 0 <= lower <= upper, with lower finite and upper positive, "
             f"not ({lower:g}, {upper:g})."
         )
@@ -194,10 +215,10 @@ def schedule(value: object) -> Schedule | np.ndarray | None:
     except (TypeError, ValueError):
         step_bounds = np.empty(0)
     if step_bounds.ndim != 2 or step_bounds.shape[1] != 2 or not len(step_bounds):
-        raise ValueError("schedule must be a regime's name, a Schedule, or a k×2 array of (a, b).")
+        raise InputError("schedule must be a regime's name, a Schedule, or a k×2 array of (a, b).")
     lower, upper = step_bounds.T
     if not ((lower >= 0) & (lower < np.inf) & (lower <= upper) & (upper > 0)).all():
-        raise ValueError(
+        raise InputError(
             "schedule: every row (a, b) needs 0 <= a <= b, with a finite and b positive."
         )
     return step_bounds
@@ -211,42 +232,47 @@ def devices(value: object) -> hardware.Devices:
         try:
             return tuple(jax.devices(value.lower()))
         except RuntimeError:
-            raise ValueError(
+            raise InputError(
                 f"devices is {value!r}, but JAX has no such device here. Use 'cpu', or install "
                 "JAX for your GPU."
             ) from None
     chosen = several(value, "devices")
     if not all(isinstance(device, jax.Device) for device in chosen):
-        raise TypeError(
+        raise InputTypeError(
             f"devices must be 'cpu', 'gpu' or JAX devices such as jax.devices()[:2], not {value!r}."
         )
     if len({device.platform for device in chosen}) > 1:
-        raise ValueError("devices must all be of one kind. Choose the CPUs or the GPUs.")
+        raise InputError("devices must all be of one kind. Choose the CPUs or the GPUs.")
     return tuple(dict.fromkeys(chosen))
 
 
 def step_size(value: object) -> Callable | None:
     if value is not None and not callable(value):
-        raise TypeError(f"step_size must be an optax schedule, not {value!r}.")
+        raise InputTypeError(f"step_size must be an optax schedule, not {value!r}.")
     if value is not None and not all(0 <= float(value(k)) <= 1 for k in (0, 1, 10, 100, 1000)):
-        raise ValueError("step_size must give values between 0 and 1.")
+        raise InputError("step_size must give values between 0 and 1.")
     return value
 
 
 def _together(options: Options) -> None:
     """Reject options that conflict with each other."""
     if options.sample_weight is not None and options.survey_weight is not None:
-        raise ValueError(
-            "Give sample_weight or survey_weight, not both. Repeat the rows that have frequencies."
+        raise InputError(
+            f"Give {spelled('sample_weight')} or {spelled('survey_weight')}, not both. Repeat the "
+            "rows that have frequencies."
         )
     if options.step_size is not None and options.batch_size is None:
-        raise ValueError("step_size applies only to minibatches. Give batch_size too.")
+        raise InputError(
+            f"step_size applies only to minibatches. Give {spelled('batch_size')} too."
+        )
     if options.has_posterior and options.batch_size is not None:
-        raise ValueError("A schedule's posterior sees all the rows at once. Leave out batch_size.")
+        raise InputError(
+            f"A schedule's posterior sees all the rows at once. Leave out {spelled('batch_size')}."
+        )
     if isinstance(options.bounds, Ratio) and options.scheduled:
-        raise ValueError("bounds: Ratio takes no schedule. Leave schedule at 'auto' or 'none'.")
+        raise InputError("bounds: Ratio takes no schedule. Leave schedule at 'auto' or 'none'.")
     if options.dtype == np.float64 and not hardware.has_float64(options.devices[0]):
-        raise ValueError(
+        raise InputError(
             f"The device {options.devices[0]} has no float64. "
             'Pass dtype="float32", or devices="cpu".'
         )
@@ -275,7 +301,9 @@ def takes_options(
         def public(*arguments: object, **named: object) -> Result:
             _, *rest = signature.bind(*arguments, **named).arguments.items()
             call = ", ".join(["x", *(f"{name}={_brief(value)}" for name, value in rest)])
-            given = {name: named.pop(name, default) for name, default in offered.items()}
+            # A `Fit` to start from has defaults of its own.
+            usual = offered | getattr(named.get("init"), "_as_defaults", {})
+            given = {name: named.pop(name, usual[name]) for name in offered}
             with collecting_warnings([], f"rg.{function.__name__}({call})", quiet=False):
                 return function(*arguments, options=checked(**given), **named)
 

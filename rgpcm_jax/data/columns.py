@@ -37,7 +37,7 @@ from rgpcm_jax.data.needless import DATES, needless_columns
 from rgpcm_jax.data.options import Options
 from rgpcm_jax.data.scales import Scales, as_ratings, find_scales
 from rgpcm_jax.data.wide import WIDE_COLUMNS
-from rgpcm_jax.errors import abridged, warn
+from rgpcm_jax.errors import InputError, abridged, spelled, warn
 from rgpcm_jax.kernels.distribution import Distribution
 
 MOST_LEVELS = 50
@@ -48,7 +48,6 @@ NOTHING_VARIES = (
     "x has no column left that could tell clusters apart. Give other columns, or fill the missing "
     "cells if they mean that a box was not ticked."
 )
-TO_KEEP = "To keep a column, give its kind by name in kinds."
 
 Coded = tuple[np.ndarray, list[Level]]
 
@@ -145,7 +144,8 @@ def _by_kind(x: Any, given: object, options: Options, declared: set[int] | None)
         needless |= dict.fromkeys(dated, DATES)
     if needless:
         reasons = (f"{labels[j]} {why}" for j, why in sorted(needless.items()))
-        warn(f"Left out of the fit: {abridged(reasons, separator='; ')}. {TO_KEEP}")
+        to_keep = f"To keep a column, give its kind by name in {spelled('kinds')}."
+        warn(f"Left out of the fit: {abridged(reasons, separator='; ')}. {to_keep}")
         numeric = [j for j in numeric if j not in needless]
         coded = {j: own for j, own in coded.items() if j not in needless}
     kept = _useful(coded, kinds, labels, options, careful)
@@ -159,7 +159,7 @@ def _by_kind(x: Any, given: object, options: Options, declared: set[int] | None)
     if not (coded or binary or assignments or needless):
         return as_matrix(x)._replace(kinds=given)
     if not (kept or numeric or assignments):
-        raise ValueError(NOTHING_VARIES)
+        raise InputError(NOTHING_VARIES)
     levels = [tuple(kept[j][1]) if j in kept else () for j in range(len(columns))]
     with_numbers = tuple(None if j in numeric else each for j, each in enumerate(levels))
     categories = Categories(names, with_numbers, assignments, tuple(kept) if binary else ())
@@ -202,7 +202,9 @@ def match_columns(x: Any, categories: Categories, missing_remedy: str | None) ->
         frame_names(x, tuple(wanted.values()))
         by_position = {j: columns[names.index(name)] for j, name in wanted.items()}
     elif len(columns) != width:
-        raise ValueError(f"x has {len(columns)} columns, but the model was fitted on {width}.")
+        raise InputError(
+            f"{spelled('x')} has {len(columns)} columns, but the model was fitted on {width}."
+        )
     codes = []
     unseen = []
     pooled = False
@@ -221,7 +223,7 @@ def match_columns(x: Any, categories: Categories, missing_remedy: str | None) ->
             f"{OTHER} where a column has that level, or else as missing" if pooled else "missing"
         )
         warn(
-            f"x has levels that the model has not seen, which are taken as {taken}: "
+            f"{spelled('x')} has levels that the model has not seen, which are taken as {taken}: "
             f"{abridged(unseen)}."
         )
     return _matrix(by_position, categories, codes, missing_remedy)
@@ -229,7 +231,9 @@ def match_columns(x: Any, categories: Categories, missing_remedy: str | None) ->
 
 def _refuse_missing(codes: np.ndarray, label: str, remedy: str | None) -> None:
     if remedy and codes.min() < 0:
-        raise ValueError(f"x has a missing value at row {codes.argmin()}, {label}. {remedy}")
+        raise InputError(
+            f"{spelled('x')} has a missing value at row {codes.argmin()}, {label}. {remedy}"
+        )
 
 
 def why_unusable(n_levels: int, n_cells: float) -> str | None:
@@ -249,7 +253,7 @@ def columns_of(x: Any, argument: str = "x") -> tuple[tuple[str, ...] | None, lis
     else:
         names, columns = None, [pd.Series(column, copy=False) for column in as_array(x).T]
     if not (columns and len(columns[0])):
-        raise ValueError(f"{argument} has no {'rows' if columns else 'columns'}.")
+        raise InputError(f"{argument} has no {'rows' if columns else 'columns'}.")
     return names, columns
 
 
@@ -276,10 +280,10 @@ def _categorical(
         if kind == "categorical" or (text > (0 if declared else 0.5) and kind in (None, "auto")):
             coded[j] = pair
         elif text > 0.5:
-            raise ValueError(
-                f"kinds makes {labels[j]} {getattr(kind, 'name', kind)}, but it holds text such as "
-                f"{pair[1][-1]!r}. Make it categorical, or give it as numbers or as an "
-                "ordered Categorical."
+            raise InputError(
+                f"{spelled('kinds')} makes {labels[j]} {getattr(kind, 'name', kind)}, but it holds "
+                f"text such as {pair[1][-1]!r}. Make it categorical, or give it as numbers or as "
+                "an ordered Categorical."
             )
         elif declared and careful and kind == "auto":
             coded[j] = pair
@@ -324,8 +328,9 @@ def _useful(
         levels = [present[k] for k in np.flatnonzero(np.bincount(seen))]
         why = why_unusable(len(levels), len(seen) if options.sample_weight is None else np.inf)
         if why and kinds[j] == "categorical":
-            raise ValueError(
-                f"kinds makes {labels[j]} categorical, but it {why}. Merge its levels, or drop it."
+            raise InputError(
+                f"{spelled('kinds')} makes {labels[j]} categorical, but it {why}. Merge its "
+                "levels, or drop it."
             )
         if why and are_dates(pd.Series(levels)):
             why = DATES

@@ -6,6 +6,8 @@ from datetime import date
 import numpy as np
 import pandas as pd
 
+from rgpcm_jax.errors import InputError
+
 ORIGIN = pd.Timestamp("2020-01-01")
 _TIME = r"([ T]\d{1,2}:\d\d[\d:.]*( ?[AP]M)?(Z| ?[+-]\d\d:?\d\d)?)?"
 DATE = re.compile(
@@ -30,7 +32,7 @@ def as_days(column: pd.Series) -> np.ndarray:
     day_first = any(int(part["a"]) > 12 or part["mark"] == "." for part in parts)
     month_first = any(int(part["b"]) > 12 for part in parts)
     if day_first == month_first and (bad := [part[0] for part in parts if part["a"] != part["b"]]):
-        raise ValueError(f"{bad[0]!r} may have its day or its month first. Write it as yyyy-mm-dd.")
+        raise InputError(f"{bad[0]!r} may have its day or its month first. Write it as yyyy-mm-dd.")
 
     def plain(text: str) -> str | None:
         """Put the month first, since pandas's `dayfirst` would also reorder ISO dates."""

@@ -8,6 +8,7 @@ from scipy.special import ndtri
 from rgpcm_jax.data.matrix import Matrix, n_copies, observations
 from rgpcm_jax.data.sample import MANY_ROWS
 from rgpcm_jax.data.ties import Levels, Ties
+from rgpcm_jax.errors import InputError, spelled
 
 LOOKED_AT = 10_000  # the most rows used to guess a kind
 # A column is ordinal if it has at most FEW_VALUES values, or two rows tie with chance ≥ TIE_CHANCE.
@@ -66,9 +67,9 @@ def kinds_asked(
             asked[key] = kind
         else:
             has = f"the columns {', '.join(map(repr, names[:20]))}" if names else "no names"
-            raise ValueError(
-                f"kinds names {key!r}, which is no column of x. It has {has}. Give a name, or a "
-                f"position from 0 to {p - 1}."
+            raise InputError(
+                f"{spelled('kinds')} names {key!r}, which is no column of x. It has {has}. Give a "
+                f"name, or a position from 0 to {p - 1}."
             )
     return asked
 

@@ -7,10 +7,12 @@ import numpy as np
 import pandas as pd
 
 from rgpcm_jax.arrays import row_blocks
+from rgpcm_jax.data.borrowing import Borrowed
 from rgpcm_jax.data.categories import Categories
 from rgpcm_jax.data.options import Options
 from rgpcm_jax.data.reading import Reading
 from rgpcm_jax.engine.data import is_missing
+from rgpcm_jax.errors import InputError, InputTypeError, spelled
 from rgpcm_jax.machine import on_all_cores
 
 MISSING_REMEDY = "Remove the row, or pass missing='em' to fit the observed cells."
@@ -32,6 +34,7 @@ class Matrix(NamedTuple):
     classes: list[str] | None = None  # the names of the known classes
     class_of: np.ndarray | None = None  # of each known component, if a class may have several
     reading: Reading = Reading()
+    borrowed: Borrowed | None = None
 
     @property
     def only_categories(self) -> bool:
@@ -86,7 +89,9 @@ def as_matrix(x: Any, wanted: tuple[str, ...] | None = None) -> Matrix:
         matrix = Matrix(array, None)
     n, p = matrix.values.shape
     if n == 0 or p == 0:
-        raise ValueError(f"x has no {'rows' if n == 0 else 'columns'}: its shape is {(n, p)}.")
+        raise InputError(
+            f"{spelled('x')} has no {'rows' if n == 0 else 'columns'}: its shape is {(n, p)}."
+        )
     return matrix
 
 
@@ -102,8 +107,10 @@ def count_missing(matrix: Matrix, allowed: bool, remedy: str) -> int:
             i, j = np.argwhere(bad)[0]
             place = f"row {rows.start + i}, {matrix.name(j)}"
             if np.isinf(block[i, j]):
-                raise ValueError(f"x has an infinite value at {place}. Correct or remove it.")
-            raise ValueError(f"x has a missing value (NaN) at {place}. {remedy}")
+                raise InputError(
+                    f"{spelled('x')} has an infinite value at {place}. Correct or remove it."
+                )
+            raise InputError(f"{spelled('x')} has a missing value (NaN) at {place}. {remedy}")
         return int(np.isnan(block).sum(1).max())
 
     if matrix.values.dtype.kind != "f":
@@ -116,13 +123,15 @@ def frame_names(frame: Any, wanted: tuple[str, ...] | None = None) -> tuple[str,
     labels = list(frame.columns)
     names = tuple(map(str, labels))
     if repeated := [name for name, count in Counter(names).items() if count > 1]:
-        raise ValueError(f"x has more than one column named {repeated[0]!r}. Rename or drop one.")
+        raise InputError(
+            f"{spelled('x')} has more than one column named {repeated[0]!r}. Rename or drop one."
+        )
     absent = sorted(set(wanted or ()) - set(names), key=(wanted or ()).index)
     # pandas numbers the columns that have no name.
     if labels == list(range(len(labels))) and (wanted is None or absent):
         return None
     if absent:
-        raise ValueError(
+        raise InputError(
             f"x lacks the column{'s' * (len(absent) > 1)} {', '.join(map(repr, absent))} "
             f"that the model was fitted on. It has {', '.join(map(repr, names))}."
         )
@@ -147,19 +156,23 @@ def _from_frame(frame: Any, wanted: tuple[str, ...] | None) -> Matrix:
 def as_array(x: Any) -> np.ndarray:
     """Convert `x` to an array of shape (rows, columns), of any dtype."""
     if hasattr(x, "toarray"):
-        raise TypeError("x is a sparse matrix, and a mixture needs dense rows. Pass x.toarray().")
+        raise InputTypeError(
+            f"{spelled('x')} is a sparse matrix, and a mixture needs dense rows. Pass x.toarray()."
+        )
     if isinstance(x, np.ma.MaskedArray):
         x = np.ma.filled(x.astype(float), np.nan)
     try:
         array = np.asarray(x)
     except ValueError:
-        raise ValueError("x has rows of different lengths. Give every row each column.") from None
+        raise InputError(
+            f"{spelled('x')} has rows of different lengths. Give every row each column."
+        ) from None
     if array.ndim == 0:
-        raise TypeError(
+        raise InputTypeError(
             f"x must be an array, a list of rows or a data frame, not {type(x).__name__}."
         )
     if array.ndim > 2:
-        raise ValueError(f"x must have shape (rows, columns), not {array.shape}.")
+        raise InputError(f"x must have shape (rows, columns), not {array.shape}.")
     if array.dtype.kind in "US":  # one piece of text turns a whole list into text
         array = np.asarray(x, object)
     return array[:, None] if array.ndim == 1 else array
@@ -169,7 +182,7 @@ def numbers_of(column: np.ndarray, name: str) -> np.ndarray:
     if column.dtype.kind in "fiub":
         return column
     if column.dtype.kind in "cmM":
-        raise TypeError(
+        raise InputTypeError(
             f"x: {name} holds {column.dtype} values. Convert it to real numbers or drop it."
         )
     numbers = np.full(len(column), np.nan)
@@ -177,8 +190,8 @@ def numbers_of(column: np.ndarray, name: str) -> np.ndarray:
         try:
             numbers[i] = float(column[i])
         except (TypeError, ValueError):
-            raise ValueError(
-                f"x has {column[i]!r} at row {i}, {name}, which is not a number. "
+            raise InputError(
+                f"{spelled('x')} has {column[i]!r} at row {i}, {name}, which is not a number. "
                 "Correct it, or name the column in kinds as 'categorical'."
             ) from None
     return numbers
@@ -189,14 +202,14 @@ def per_row(values: object, name: str, n: int) -> np.ndarray:
     try:
         array = np.array(values, float)
     except (TypeError, ValueError):
-        raise ValueError(f"{name} must hold numbers, one for each row of x.") from None
+        raise InputError(f"{name} must hold numbers, one for each row of x.") from None
     if array.shape != (n,):
-        raise ValueError(
+        raise InputError(
             f"{name} must have shape ({n},), a value for each row of x, not {array.shape}."
         )
     if not np.isfinite(array).all():
         row = np.isfinite(array).argmin()
-        raise ValueError(f"{name} has {array[row]} at row {row}. Every value must be finite.")
+        raise InputError(f"{name} has {array[row]} at row {row}. Every value must be finite.")
     return array
 
 
@@ -207,9 +220,9 @@ def given_weights(options: Options, n: int) -> np.ndarray | None:
         return None
     weights = per_row(given, name, n)
     if weights.min() < 0:
-        raise ValueError(f"{name} is negative at row {weights.argmin()}. Weights are 0 or more.")
+        raise InputError(f"{name} is negative at row {weights.argmin()}. Weights are 0 or more.")
     if not weights.any():
-        raise ValueError(f"{name} is zero for every row. Give some rows a positive weight.")
+        raise InputError(f"{name} is zero for every row. Give some rows a positive weight.")
     return weights
 
 
@@ -221,9 +234,10 @@ def row_weights(matrix: Matrix, max_missing: int) -> np.ndarray | None:
     if weights is None or matrix.surveyed:
         return None if weights is None else effective(weights)
     if not 1 + 1e-6 < weights.sum() < 1e18:
-        raise ValueError(
-            f"sample_weight sums to {weights.sum():g}, but weights are frequencies, whose sum is "
-            "the number of observations. For sampling weights, use survey_weight."
+        raise InputError(
+            f"{spelled('sample_weight')} sums to {weights.sum():g}, but weights are frequencies, "
+            "whose sum is the number of observations. For sampling weights, use "
+            f"{spelled('survey_weight')}."
         )
     return weights
 
@@ -257,17 +271,17 @@ def effective(weights: np.ndarray) -> np.ndarray:
     weights = weights / weights.max()
     weights *= weights.sum() / (weights @ weights)
     if weights.sum() < 2:
-        raise ValueError(
-            f"survey_weight gives row {weights.argmax()} nearly all of the weight, so that there "
-            "is nothing to cluster. Correct or trim the weights."
+        raise InputError(
+            f"{spelled('survey_weight')} gives row {weights.argmax()} nearly all of the weight, so "
+            "that there is nothing to cluster. Correct or trim the weights."
         )
     return weights
 
 
 def check_known(known: np.ndarray, weights: np.ndarray | None) -> np.ndarray | None:
     if (bad := (known != np.round(known)) | (known < -1) | (known >= len(known))).any():
-        raise ValueError(
-            f"known_labels has {known[bad.argmax()]:g} at row {bad.argmax()}. "
+        raise InputError(
+            f"{spelled('known_labels')} has {known[bad.argmax()]:g} at row {bad.argmax()}. "
             "Number the components from 0, and give -1 where the label is unknown."
         )
     known = known if weights is None else np.where(weights == 0, -1, known)
@@ -306,10 +320,10 @@ def summarise(matrix: Matrix, weights: np.ndarray | None, any_missing: bool) -> 
     high = np.fmax.reduce(highs)
     if np.isnan(low).any():
         name = matrix.name(np.isnan(low).argmax())
-        raise ValueError(f"x has no observed value in {name}. Drop that column.")
+        raise InputError(f"{spelled('x')} has no observed value in {name}. Drop that column.")
     if (huge := np.maximum(-low, high) > 1e307).any():
         name = matrix.name(huge.argmax())
-        raise ValueError(f"x has values too large to subtract in {name}. Rescale it.")
+        raise InputError(f"{spelled('x')} has values too large to subtract in {name}. Rescale it.")
 
     span = np.where(high > low, high - low, 1)
 

@@ -31,7 +31,7 @@ from rgpcm_jax.data.projection import Projection
 from rgpcm_jax.data.sample import LARGE_SAMPLE_ROWS, Sample, draw_sample, some_rows
 from rgpcm_jax.data.ties import Ties
 from rgpcm_jax.engine.data import Data
-from rgpcm_jax.errors import Log, current_log
+from rgpcm_jax.errors import InputError, Log, current_log, spelled
 from rgpcm_jax.machine import require
 
 V = TypeVar("V", float, np.ndarray)
@@ -202,18 +202,17 @@ class Problem:
 
     def why_infeasible(self, g: int) -> str | None:
         """Return the reason why `g` components cannot be fitted, or None if they can."""
+        size, labels, x = map(spelled, ("n_components", "known_labels", "x"))
         known = self.data.known
         if known is not None and known.max() >= g:
-            return f"known_labels names component {known.max()}, but n_components is only {g}."
+            return f"{labels} names component {known.max()}, but {size} is only {g}."
         if known is not None and self.all_known and (absent := np.setdiff1d(range(g), known)).size:
-            return f"n_components is {g}, but known_labels leaves component {absent[0]} no row."
+            return f"{size} is {g}, but {labels} leaves component {absent[0]} no row."
         if g > self.data.n:
-            return f"n_components is {g}, but x has only {self.data.n} rows. Ask for fewer."
+            return f"{size} is {g}, but {x} has only {self.data.n} rows. Ask for fewer."
         head = slice(4 * g + 16)  # nearly always enough rows, which avoids drawing the sample
         if len(np.unique(self.data.keys(head))) <= g and self.sample.n < g:
-            return (
-                f"n_components is {g}, but x has only {self.sample.n} distinct rows. Ask for fewer."
-            )
+            return f"{size} is {g}, but {x} has only {self.sample.n} distinct rows. Ask for fewer."
         return None
 
 
@@ -221,7 +220,9 @@ def preprocess(matrix: Matrix, options: Options, like: Units | None = None) -> P
     """Validate the data and choose units. If given, `like` supplies fitted units and ties."""
     max_missing = count_missing(matrix, options.missing == "em", MISSING_REMEDY)
     if len(matrix.values) == 1:
-        raise ValueError("x has only 1 row (1 sample), and a covariance needs at least 2.")
+        raise InputError(
+            f"{spelled('x')} has only 1 row (1 sample), and a covariance needs at least 2."
+        )
     weights = row_weights(matrix, max_missing)
     known = None if matrix.known is None else check_known(matrix.known, weights)
     ties = like.ties if like else matrix.kinds and read_kinds(matrix, weights)
@@ -229,14 +230,16 @@ def preprocess(matrix: Matrix, options: Options, like: Units | None = None) -> P
         matrix = matrix._replace(codes=ties.with_hurdles(matrix.values, matrix.codes))
     problem = _settle_units(matrix, options, weights, known, max_missing, like or options.scale)
     if ties and options.noise:
-        raise ValueError(
-            "noise=True spreads outliers over a box, and an ordinal or censored column has open "
-            "ends. Use family='t' for the outliers, or leave out kinds."
+        raise InputError(
+            f"{spelled('noise', True)} spreads outliers over a box, and an ordinal or censored "
+            f"column has open ends. Use {spelled('family', 't')} for the outliers, or leave out "
+            "kinds."
         )
     if options.noise and matrix.codes is not None:
-        raise ValueError(
-            "noise=True spreads outliers over a box of numbers, and x has categorical columns, or "
-            "columns with their own distribution. Drop those, or use family='t' for the outliers."
+        raise InputError(
+            f"{spelled('noise', True)} spreads outliers over a box of numbers, and x has "
+            "categorical columns, or columns with their own distribution. Drop those, or use "
+            f"{spelled('family', 't')} for the outliers."
         )
     if not isinstance(ties, Ties):
         return problem
@@ -300,9 +303,10 @@ def _settle_units(
     spreads = np.log2(columns.sd[varies] / scale[varies]) if varies.any() else np.zeros(1)
     reach = 450 if options.dtype == np.float64 else 40  # the log₂ sd whose square stays in range
     if np.abs(spreads).max() > 450 or np.ptp(spreads) > min(reach, 300):
-        raise ValueError(
-            f"x has columns with standard deviations from {2 ** spreads.min():.1e} to "
-            f"{2 ** spreads.max():.1e}, too extreme to square in {options.dtype}. Pass scale=True."
+        raise InputError(
+            f"{spelled('x')} has columns with standard deviations from {2 ** spreads.min():.1e} to "
+            f"{2 ** spreads.max():.1e}, too extreme to square in {options.dtype}. Pass "
+            f"{spelled('scale', True)}."
         )
     size = 2.0 ** round((spreads.min() + spreads.max()) / 2)
 
@@ -317,9 +321,9 @@ def _settle_units(
     box = None
     if options.noise and matrix.codes is None:
         if not varies.all():
-            raise ValueError(
-                f"noise=True needs a bounding box with volume, but {matrix.name(varies.argmin())} "
-                "of x is constant. Drop that column."
+            raise InputError(
+                f"{spelled('noise', True)} needs a bounding box with volume, but "
+                f"{matrix.name(varies.argmin())} of {spelled('x')} is constant. Drop that column."
             )
         box = smallest_box(data, columns)
         data = replace(data, log_ranges=box.log_ranges)

@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike
 from rgpcm_jax.arrays import row_blocks
 from rgpcm_jax.data.sample import RANK_TOLERANCE
 from rgpcm_jax.engine.data import Data
+from rgpcm_jax.errors import InputError, spelled
 
 # A full SVD is used up to EXACT_WORK operations, and then subspace iteration with spare vectors.
 EXACT_WORK, PASSES, SPARE_AXES = 4e9, 6, 16
@@ -123,10 +124,10 @@ def leading_axes(data: Data, observed: np.ndarray, n_axes: int | None, most: int
         rank = int(np.sum(values > RANK_TOLERANCE**2 * values[0]))
         k = n_axes or min(rank, count_axes(values[:most], total, data.total_weight, observed.sum()))
         if not 0 < k <= rank:
-            raise ValueError(
-                f"n_axes is {k or 1}, but x has only {rank} to give: that is the rank of its "
-                f"{data.n:,} rows and {np.count_nonzero(observed):,} columns that vary. Ask for "
-                "fewer."
+            raise InputError(
+                f"{spelled('n_axes')} is {k or 1}, but {spelled('x')} has only {rank} to give: "
+                f"that is the rank of its {data.n:,} rows and {np.count_nonzero(observed):,} "
+                "columns that vary. Ask for fewer."
             )
         residual = (total - values[:k].sum()) / max(observed.sum() - k, 1)
         directions = directions[:, :k] * np.sign(directions[:, :k].sum(0) + 1e-300)

@@ -9,7 +9,7 @@ import numpy as np
 
 from rgpcm_jax.data.matrix import Columns, Matrix
 from rgpcm_jax.engine.data import is_missing
-from rgpcm_jax.errors import warn
+from rgpcm_jax.errors import InputError, for_caller, spelled, warn
 
 FEWEST_ROWS = 8  # with fewer, any column may look like anything
 ENOUGH_ROWS = 20  # enough to judge a column by the spread of its values alone
@@ -69,8 +69,8 @@ def suspicions(
             if len(names) > 1:
                 subject = f"Columns {_listed(names)} {several}"
                 advice = "Unless they are measurements, drop them"
-            remedy = " For ratings or counts, pass kinds='auto'." * tied
-            messages.append(f"{subject}{effect}. {advice} from x.{remedy}")
+            remedy = f" For ratings or counts, pass {spelled('kinds', 'auto')}." * tied
+            messages.append(f"{subject}{effect}. {advice} {_how_to_drop()}.{remedy}")
     return messages
 
 
@@ -85,7 +85,8 @@ class Code(NamedTuple):
 def suspect_codes(values: np.ndarray, columns: tuple[str, ...] | None) -> list[str]:
     """Return at most one warning about the codes in a table."""
     codes = _find_codes(values, columns)
-    return [f"{_about(codes)} and pass missing='em'."] if codes else []
+    allow = for_caller(" and pass missing='em'", ", and --missing")
+    return [f"{_about(codes)}{allow}."] if codes else []
 
 
 def refuse_codes(matrix: Matrix, kinds: list) -> None:
@@ -93,16 +94,22 @@ def refuse_codes(matrix: Matrix, kinds: list) -> None:
     counted = slice(None) if matrix.weights is None or matrix.weights.all() else matrix.weights > 0
     codes = _find_codes(matrix.values[counted], matrix.columns)
     if codes := [code for code in codes if code.flagrant and kinds[code.column] == "auto"]:
-        raise ValueError(
-            f"{_about(codes)}. If it is real, give that column's kind by name in kinds."
+        raise InputError(
+            f"{_about(codes)}. If it is real, give that column's kind by name in "
+            f"{spelled('kinds')}."
         )
 
 
 def _about(codes: list[Code]) -> str:
+    remedy = for_caller("replace it with NaN", "pass --missing-codes with it")
     return (
-        f"x has {_listed([code.place for code in codes])}, far from the other values. If that is a "
-        "code for a missing value, replace it with NaN"
+        f"{spelled('x')} has {_listed([code.place for code in codes])}, far from the other values. "
+        f"If that is a code for a missing value, {remedy}"
     )
+
+
+def _how_to_drop() -> str:
+    return for_caller("from x", "with --drop")
 
 
 def _find_codes(values: np.ndarray, columns: tuple[str, ...] | None) -> list[Code]:
@@ -127,7 +134,8 @@ def class_columns(matrix: Matrix) -> list[str]:
     names = categories.names if categories else None
     fitted = (names[j] for j in categories.categorical) if categories and names else ()
     found = [repr(name) for name in fitted if CLASS_WORDS.intersection(_words(name)[-1:])]
-    advice = "If it holds the true classes, drop it from x."
+    advice = f"If it holds the true classes, drop it {_how_to_drop()}"
+    advice += for_caller(".", ", or compare with --truth.")
     return [f"Column {found[0]} looks like class labels. {advice}"] if found else []
 
 
@@ -276,9 +284,9 @@ def overcounting(matrix: Matrix, weights: np.ndarray | None) -> list[str]:
         mean, whole = weights[rows].mean(), (weights[rows] % 1 == 0).all()
         if mean >= LARGE_WEIGHT and (not whole or rare.mean() > 0.5):
             messages.append(
-                f"sample_weight averages {mean:,.0f}, so a row counts as that many observations. "
-                "If these are sampling weights, pass them as survey_weight, or there will be too "
-                "many clusters."
+                f"{spelled('sample_weight')} averages {mean:,.0f}, so a row counts as that many "
+                "observations. If these are sampling weights, pass them as "
+                f"{spelled('survey_weight')}, or there will be too many clusters."
             )
     return messages
 
@@ -340,10 +348,13 @@ def check_extreme_values(matrix: Matrix, columns: Columns, weights: np.ndarray |
         return
     i = rows[np.nanargmax(np.abs(matrix.values[rows, j] - middle[j]))]
     where = (
-        f"x has {matrix.values[i, j]:.6g} at row {i}, {matrix.name(j)}, where most values lie near "
-        f"{middle[j]:.3g}."
+        f"{spelled('x')} has {matrix.values[i, j]:.6g} at row {i}, {matrix.name(j)}, where most "
+        f"values lie near {middle[j]:.3g}."
     )
     if reach[j] > TOO_EXTREME:
-        raise ValueError(f"{where} The others would be lost to rounding. Correct or remove it.")
+        raise InputError(f"{where} The others would be lost to rounding. Correct or remove it.")
     effect = "Such an extreme value can blur the other clusters. Correct or remove it."
-    warn(f"{where} {effect}", shareable=f"x has a far outlier in {matrix.name(j)}. {effect}")
+    warn(
+        f"{where} {effect}",
+        shareable=f"{spelled('x')} has a far outlier in {matrix.name(j)}. {effect}",
+    )

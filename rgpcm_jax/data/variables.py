@@ -10,6 +10,7 @@ import pandas as pd
 from rgpcm_jax.data.categories import Level, factorise
 from rgpcm_jax.data.columns import columns_of, why_unusable
 from rgpcm_jax.data.matrix import as_frame
+from rgpcm_jax.errors import InputError, spelled
 
 
 class Variable(NamedTuple):
@@ -41,7 +42,7 @@ def read_variables(
         if isinstance(result := _read(name, column), Variable):
             variables.append(result)
         elif skipped is None:
-            raise ValueError(f"{argument}: column {name!r} {result}. Recode it, or leave it out.")
+            raise InputError(f"{argument}: column {name!r} {result}. Recode it, or leave it out.")
         else:
             skipped.append(f"column {name!r} {result}")
     return variables
@@ -71,7 +72,7 @@ def fingerprint(index: pd.Index | str) -> str:
 def check_rows(x: Any, argument: str, n: int, index: pd.Index | str | None) -> None:
     """Check that `x` has the `n` fitted rows, and the same index if both have one."""
     if len(x) != n:
-        raise ValueError(
+        raise InputError(
             f"{argument} has {len(x):,} rows, but {n:,} were fitted. Give one for each fitted row, "
             "in the same order, with NaN where a value is missing."
         )
@@ -84,8 +85,8 @@ def check_index(x: Any, argument: str, index: pd.Index | str | None) -> None:
     if isinstance(index, pd.Index) and len(x) != len(index):
         return  # the error about the length says more
     if not x.index.equals(index) and fingerprint(x.index) != fingerprint(index):
-        raise ValueError(
+        raise InputError(
             f"{argument} has another index than the rows that were fitted, so its rows may not "
             f"match theirs. Pass {argument}.loc[x.index], or {argument}.set_axis(x.index) if the "
-            "order is the same."
+            f"{spelled('order')} is the same."
         )

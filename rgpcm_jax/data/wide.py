@@ -14,6 +14,7 @@ from rgpcm_jax.data.options import Options, Parameters
 from rgpcm_jax.data.problem import Problem, Source, Units, preprocess
 from rgpcm_jax.data.projection import Projected, Projection, leading_axes
 from rgpcm_jax.engine.data import Data
+from rgpcm_jax.errors import InputError, spelled
 
 # With more numeric columns than this, `discover` seeks clusters along the leading principal axes.
 WIDE_COLUMNS = 50
@@ -72,9 +73,13 @@ def preprocess_columns(matrix: Matrix, options: Options, keep_shared_unit: bool)
     Similar columns can share a scale, as scaling each would amplify noise in spectra or images.
     """
     if obstacle := why_not_projected(matrix, options):
-        raise ValueError(f"n_axes mixes the columns, so it cannot take {obstacle}. Leave one out.")
+        raise InputError(
+            f"{spelled('n_axes')} mixes the columns, so it cannot take {obstacle}. Leave one out."
+        )
     if not matrix.values.shape[1]:
-        raise ValueError("n_axes needs columns of numbers, and x has none. Leave it out.")
+        raise InputError(
+            f"{spelled('n_axes')} needs columns of numbers, and x has none. Leave it out."
+        )
     problem = preprocess(matrix._replace(kinds=None), replace(options, noise=False))
     spreads = problem.columns.sd[problem.columns.sd > 0]
     if keep_shared_unit and spreads.size and _share_a_unit(problem):

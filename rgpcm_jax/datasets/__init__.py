@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from rgpcm_jax.datasets.overlap import random_mixture
-from rgpcm_jax.errors import is_number, whole_number
+from rgpcm_jax.errors import InputError, is_number, whole_number
 from rgpcm_jax.machine import require
 
 __all__ = ["crabs", "simulate", "simulate_gaussian", "simulate_heavy_tails", "wine"]
@@ -59,7 +59,7 @@ def simulate(
     p = whole_number(p, "p")
     g = whole_number(n_components, "n_components", most=MOST_COMPONENTS)
     if not (is_number(overlap) and LEAST_OVERLAP <= overlap <= MOST_OVERLAP):
-        raise ValueError(
+        raise InputError(
             f"overlap must lie between {LEAST_OVERLAP} and {MOST_OVERLAP}, not {overlap!r}."
         )
     require(32 * p * (n + g * p), f"Simulating {n:,} rows of {p:,} columns", "Ask for fewer.")

@@ -21,6 +21,7 @@ from rgpcm_jax.engine.resident import Job, Resident
 from rgpcm_jax.engine.runs import Body, Layout, Runs
 from rgpcm_jax.engine.streaming import Minibatches, Slabs, Stepwise, Streamed
 from rgpcm_jax.engine.threads import Threads
+from rgpcm_jax.errors import InputError
 from rgpcm_jax.kernels.em import UNLIMITED, Limits, Status
 
 Watch = Callable[[int], None]  # called from any thread with the number of newly stopped runs
@@ -163,7 +164,7 @@ class Engine:
         running = runs.status == Status.RUNNING
         runs, trace = self._until(runs, np.minimum(last, lengths), _unwatched)
         for k in np.flatnonzero(runs.status == Status.INVALID):
-            raise ValueError(
+            raise InputError(
                 f"{openings[k].function.label} gave weights that are NaN, infinite or negative, in "
                 f"iteration {runs.n_iter[k]}. Expected finite weights of 0 or more."
             )

@@ -92,6 +92,7 @@ class Implementation(NamedTuple):
 class Assessment(NamedTuple):
     """A block's facts about runs that have stopped, with an entry for each run."""
 
+    centres: np.ndarray  # (runs, G, any): where each component lies
     log_prior: np.ndarray | float = 0.0  # EM adds it to log L, with the penalty saved on `n_unused`
     n_unused: np.ndarray | float = 0.0  # the parameters that columns set aside do not use
     rows_needed: np.ndarray | float = 0.0  # (runs, G): a component with fewer is spurious
@@ -151,6 +152,7 @@ class Block(ABC, Generic[P, S]):
         """Return the implementation and parameters with which to score rows, even extreme ones."""
         return self.implement(context), params
 
+    @abstractmethod
     def assess(
         self, params: P, counts: np.ndarray, floor: np.ndarray, no_outliers: np.ndarray
     ) -> Assessment:
@@ -159,7 +161,6 @@ class Block(ABC, Generic[P, S]):
         The rows needed may depend on whether a component has a variance below `floor`, and on
         whether the run may devote a component to outliers.
         """
-        return Assessment()
 
 
 @dataclass(frozen=True, eq=False)

@@ -3,6 +3,9 @@
 For two categorical columns, the residual is Pearson's χ² of their table against the fitted one,
 over its degrees of freedom. For two numeric columns it is their correlation within the classes,
 and for one of each it is the correlation ratio.
+
+The rows that have both columns need not be typical, if cells are missing at random. So a table is
+first completed as in an E-step, which gives a missing cell the probabilities of each class.
 """
 
 from typing import NamedTuple
@@ -63,7 +66,7 @@ def residuals(
     ratio = np.sqrt((mixed @ inverse[: len(owner)] * mixed @ by_column).clip(0))
     ratio /= n[:p, p:].clip(1e-300)
 
-    observed, expected = y.T * weights @ y, (joint * n[p + owner][:, p + owner]).clip(1e-300)
+    observed, expected = _tables(y, seen[:, p + owner], z * weights, shares, theta)
     pearson = by_column.T @ ((observed - expected) ** 2 / expected) @ by_column
     sizes = np.append(np.ones(p, int), counts - 1)
     residual = np.block([[correlation, ratio], [ratio.T, pearson / np.outer(*[sizes[p:]] * 2)]])
@@ -71,6 +74,27 @@ def residuals(
     statistic[p:, p:] = pearson
     deviance[p:, p:] = 2 * by_column.T @ rel_entr(observed, expected) @ by_column
     return Residuals(residual, statistic, deviance, n, sizes)
+
+
+def _tables(
+    y: np.ndarray, seen: np.ndarray, members: np.ndarray, shares: np.ndarray, theta: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the observed and the expected counts of each pair of levels.
+
+    The expected ones are for the rows with both cells. The observed ones differ from them by as
+    much as the completed table differs from the model's.
+    """
+    weights = members.sum(0)
+    expected = weights.sum() * (theta.T * shares @ theta)
+    if seen[weights > 0].all():
+        return y.T * weights @ y, expected.clip(1e-300)
+    excess, expected = -expected, np.zeros_like(expected)
+    for own, share, fitted in zip(members, shares, theta, strict=True):
+        completed = np.where(seen, y, fitted)
+        excess += completed.T * own @ completed
+        both = seen.T * own @ seen / own.sum().clip(1e-300)
+        expected += weights.sum() * share * both * np.outer(fitted, fitted)
+    return (expected + excess).clip(0) * (expected > 0), expected.clip(1e-300)
 
 
 def _standardised(x: np.ndarray, weights: np.ndarray) -> np.ndarray:

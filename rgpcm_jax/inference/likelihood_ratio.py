@@ -9,7 +9,7 @@ from rgpcm_jax.arrays import stream
 from rgpcm_jax.data.problem import Problem, preprocess
 from rgpcm_jax.engine.advance import Watch
 from rgpcm_jax.engine.plans import MOST_ROWS
-from rgpcm_jax.errors import collecting_warnings
+from rgpcm_jax.errors import InputError, collecting_warnings, spelled
 from rgpcm_jax.inference import simulation
 from rgpcm_jax.search.candidates import Grid, GridCell
 from rgpcm_jax.search.select import search_grid
@@ -24,10 +24,10 @@ def against_one_more(
 ) -> tuple[float, float, int]:
     """Return the statistic, p-value and number of failed samples. `draw` simulates `cell`."""
     if simulation.weights_follow_values(problem):
-        raise ValueError(
-            "The likelihood-ratio test cannot take a survey_weight that depends on the values of "
-            "x, as this one does. Simulated rows would lack that design effect, and the test would "
-            "find too many components. Use BIC, or test without the weights."
+        raise InputError(
+            f"The likelihood-ratio test cannot take a {spelled('survey_weight')} that depends on "
+            "the values of x, as this one does. Simulated rows would lack that design effect, and "
+            "the test would find too many components. Use BIC, or test without the weights."
         )
     (model, g, family), gains = cell, list[float]()
     for wave in _gains(problem, Grid([model], [g, g + 1], (family,)), draw, n_samples):
@@ -65,7 +65,7 @@ def _gains(problem: Problem, grid: Grid, draw: Callable, n_samples: int) -> Iter
     for _ in range(n_samples):
         x, gain = simulation.as_observed(draw(n, rng), data, rng), np.array([np.nan])
         matrix = problem.matrix.with_rows(x[:, :p], x[:, p:], weights)
-        with suppress(ValueError):  # for example, the sample left a column unobserved
+        with suppress(InputError):  # for example, the sample left a column unobserved
             gain = _gain(
                 preprocess(matrix, problem.options, None if units.ties is None else units), grid
             )

@@ -6,22 +6,54 @@ from math import prod
 import numpy as np
 from scipy.special import logsumexp, softmax
 
+from rgpcm_jax.arrays import ranks
+
 ENOUGH_PATTERNS = 4096
+# The saturated model is fitted by EM, over all the ways to complete each row.
+MOST_COMPLETIONS, EM_STEPS, EM_TOLERANCE = 50_000, 1000, 1e-9
 
 
 def absolute_fit(
     codes: np.ndarray, weights: np.ndarray, shares: np.ndarray, levels: list[np.ndarray]
 ) -> tuple[float, float]:
-    """Return G² and Pearson's χ² for the complete rows. Each of `levels` is (G, levels)."""
-    complete = (codes >= 0).all(1) & (weights > 0)
-    if not complete.any():
-        return np.nan, np.nan
-    patterns, inverse = np.unique(codes[complete].astype(int), axis=0, return_inverse=True)
-    counts = np.bincount(inverse.ravel(), weights[complete])
-    logs = (np.log(own.clip(1e-300)).T[k] for own, k in zip(levels, patterns.T, strict=True))
-    log_ratios = np.log(counts / counts.sum()) - logsumexp(sum(logs), axis=1, b=shares)
+    """Return G² and Pearson's χ² against the saturated model. Each of `levels` is (G, levels).
+
+    Both models give a row the probability of its observed cells, so cells may be missing at random.
+    """
+    counted = weights > 0
+    codes = np.fmax(codes[counted], -1).astype(int)
+    patterns, inverse = np.unique(codes, axis=0, return_inverse=True)
+    counts = np.bincount(inverse.ravel(), weights[counted])
+    logs = np.zeros((len(patterns), len(shares)))
+    for own, column in zip(levels, patterns.T, strict=True):
+        logs += np.log(own.clip(1e-300)).T[column] * (column >= 0)[:, None]
+    saturated = _saturated(patterns, counts / counts.sum(), [own.shape[1] for own in levels])
+    log_ratios = np.log(saturated) - logsumexp(logs, axis=1, b=shares)
     with np.errstate(over="ignore"):
         return 2 * counts @ log_ratios, counts @ np.expm1(log_ratios)
+
+
+def _saturated(patterns: np.ndarray, shares: np.ndarray, sizes: list[int]) -> np.ndarray:
+    """Return each pattern's probability under the best multinomial, or NaN if that is too large."""
+    if patterns.min() >= 0:
+        return shares
+    n_completions = np.where(patterns < 0, sizes, 1.0).prod(1)
+    if n_completions.sum() > MOST_COMPLETIONS:
+        return np.full(len(patterns), np.nan)
+    owner = np.repeat(np.arange(len(patterns)), n_completions.astype(int))
+    completed, rest = patterns[owner].astype(np.int8), ranks(owner)
+    for column, size in zip(completed.T, sizes, strict=True):
+        missing = column < 0
+        rest[missing], column[missing] = np.divmod(rest[missing], size)
+    cell = np.unique(completed, axis=0, return_inverse=True)[1].ravel()
+    table, loglik = np.full(cell.max() + 1, 1 / (cell.max() + 1)), -np.inf
+    for _ in range(EM_STEPS):
+        found = np.bincount(owner, table[cell])
+        if (new := shares @ np.log(found)) < loglik + EM_TOLERANCE:
+            break
+        table *= np.bincount(cell, (shares / found)[owner])
+        loglik = new
+    return found
 
 
 @cache

@@ -22,16 +22,19 @@ from rgpcm_jax.engine.advance import Engine
 from rgpcm_jax.engine.block import Context, Fitted, MStepInput, Specification, Workload, run_bytes
 from rgpcm_jax.engine.data import Data, Views
 from rgpcm_jax.engine.hardware import local_device
+from rgpcm_jax.engine.memberships import statistics_of
 from rgpcm_jax.engine.plans import SCHEDULE_ROOM
 from rgpcm_jax.engine.runs import Runs
 from rgpcm_jax.engine.scoring import score_runs
-from rgpcm_jax.errors import FitError, warn
+from rgpcm_jax.errors import FitError, spelled, warn
 from rgpcm_jax.inference.agreement import jaccard
 from rgpcm_jax.kernels.em import Limits
 from rgpcm_jax.kernels.mixture import Components, Statistics
 from rgpcm_jax.kernels.ratio import Ratio
 from rgpcm_jax.progress import Progress
 from rgpcm_jax.search.search import WAVE_BYTES
+from rgpcm_jax.search.small import LEAST_ROWS
+from rgpcm_jax.search.starts import Drawn
 
 MOST_VIEWS = 512
 # Fewer resamples than this go through the standard programs, a few at a time.
@@ -70,13 +73,15 @@ class Refits(NamedTuple):
 
     weights: np.ndarray  # (refits, G), and any noise
     estimates: list[dict[str, np.ndarray]]
-    jaccard: np.ndarray  # (refits, G): rows in both the cluster and its match, over rows in either
 
 
 def refits(
-    problem: Problem, fit: Estimate, draw: Callable[[int], Data], n_samples: int
+    problem: Problem, fit: Estimate, draw: Callable[[int], Data], n_samples: int, n_fresh: int = 0
 ) -> Iterator[tuple[Refit, Data, int]]:
-    """Yield each successful refit, its data and its view's index. `draw(k)` gives k views."""
+    """Yield each successful refit, its data and its view's index. `draw(k)` gives k views.
+
+    Each view is fitted from `fit`, and from `n_fresh` drawn starts. The best of these is its refit.
+    """
     data, units, options, g = problem.data, problem.units, problem.options, len(fit.weights)
     blocks = tuple(working_block(block, units) for block in fit.blocks)
     configured = tuple(fitted.block.with_options(options) for fitted in blocks)
@@ -95,35 +100,50 @@ def refits(
         offset=0.0,
     )
 
-    def begin(engine: Engine, count: int) -> Runs:
-        views = np.arange(count)
-        start = take(one, np.zeros(count, int))
+    def begin(engine: Engine, numbers: np.ndarray) -> Runs:
+        """Begin the runs of these samples. A run's id is the number of its sample."""
+        count = len(numbers)
+        samples = draw(count)
+        starts = [take(one, np.zeros(count, int))]
+        starts += [_drawn(problem, spec, g, k + n_fresh * numbers) for k in range(n_fresh)]
         step_bounds = np.tile(bounds, (count, SCHEDULE_ROOM, 1))
-        return engine.begin(
-            draw(count),
-            spec,
-            mode,
-            start,
-            step_bounds,
-            limits,
-            ids=views,
-            g=np.full(count, g),
-            view=views,
-        )
+        shared = {"ids": numbers, "g": np.full(count, g), "view": np.arange(count)}
+        each = [
+            engine.begin(samples, spec, mode, own, step_bounds, limits, **shared) for own in starts
+        ]
+        return Runs.join(each)
 
     room = WAVE_BYTES // (32 * data.n + run_bytes(plans.usual_cost(spec, data), g))
     size = min(MOST_VIEWS, 1 << max(0, room.bit_length() - 1), plans.round_up(n_samples, 0))
     each = plans.VIEWS if n_samples < MANY_SAMPLES and plans.is_small(data) else size
-    workload = Workload((g,), 1, ceil(2 * n_samples / each), 0, each)
+    workload = Workload((g,), 1, ceil((2 + n_fresh) * n_samples / each), 0, each)
     with closing(Progress(options.progress)) as progress:
-        watch = progress.stage("Refitting samples", n_samples)
+        watch = progress.stage("Refitting samples", n_samples * (1 + n_fresh))
         for first in range(0, n_samples, size):
             last = min(first + size, n_samples)
-            counts = [min(each, last - k) for k in range(first, last, each)]
+            parts = [np.arange(k, min(k + each, last)) for k in range(first, last, each)]
             with Engine(options.devices, workload) as engine:
-                runs = Runs.join([begin(engine, count) for count in counts])
+                runs = Runs.join([begin(engine, numbers) for numbers in parts])
                 runs, _ = engine.advance(runs, watch=watch)
-            yield from _scored(runs[np.flatnonzero(runs.loglik > -np.inf)], problem, spec, g)
+            runs = runs[np.flatnonzero(runs.loglik > -np.inf)]
+            yield from _scored(_best_of_each(runs) if n_fresh else runs, problem, spec, g)
+
+
+def _drawn(problem: Problem, spec: Specification, g: int, numbers: np.ndarray) -> MStepInput:
+    sample, sets = problem.sample, np.zeros(len(numbers), int)
+    source = Drawn("quick", problem.options.seed, raced=True)
+    labels = source.labels(sample, sets, np.full(len(numbers), g), numbers)
+    return spec.begin(statistics_of(spec, sample.data, labels, g, sets, problem.options.devices))
+
+
+def _best_of_each(runs: Runs) -> Runs:
+    """Keep each sample's first run, or a later one that is better and has no tiny cluster."""
+    best = []
+    for index in groups(runs.id):
+        sizes = runs.states(index).statistics.counts.min(1)
+        sound = sizes >= min(LEAST_ROWS, sizes[0])
+        best.append(index[np.where(sound, runs.loglik[index], -np.inf).argmax()])
+    return runs[best]
 
 
 def _scored(
@@ -147,7 +167,7 @@ def _scored(
 
 
 def resample(
-    problem: Problem, fit: Estimate, labels: np.ndarray, n_samples: int, seed: int
+    problem: Problem, fit: Estimate, labels: np.ndarray, n_samples: int, seed: int, n_fresh: int
 ) -> Iterator[Refit]:
     """Yield refits to resamples, with their components matched to `labels`."""
     data, options, g = problem.data, problem.options, len(fit.weights)
@@ -162,7 +182,7 @@ def resample(
         drawn = worth * rng.multinomial(n, sampled / sampled.sum(), count)
         return replace(data, views=Views(drawn * data.total_weight / drawn.sum(1, keepdims=True)))
 
-    for refit, *_ in refits(problem, fit, draw, n_samples):
+    for refit, *_ in refits(problem, fit, draw, n_samples, 0 if named else n_fresh):
         share = jaccard(labels, greatest(refit.responsibilities), frequencies, g)
         # Where the overlaps do not decide, a component keeps its number.
         gains = np.eye(g) if named else share + 1e-6 * np.eye(g)
@@ -170,8 +190,8 @@ def resample(
         yield refit.reordered(order)
 
 
-def collect(found: Iterator[tuple[Refit, np.ndarray]], n_samples: int) -> Refits:
-    each = [Refits(refit.weights, refit.estimates, shared) for refit, shared in found]
+def collect(found: Iterator[Refit], n_samples: int) -> Refits:
+    each = [Refits(refit.weights, refit.estimates) for refit in found]
     check_refits(len(each), n_samples)
     return stack(each)
 
@@ -194,7 +214,7 @@ def check_refits(n_sound: int, n_samples: int) -> None:
     failed = n_samples - n_sound
     cause = f"{failed} of {n_samples} refits failed, because a cluster collapsed or lost its rows."
     if n_sound < min(2, n_samples):
-        raise FitError(f"{cause} Use bounds='auto', or fewer components.")
+        raise FitError(f"{cause} Use {spelled('bounds', 'auto')}, or fewer components.")
     if failed > MANY_FAILURES * n_samples:
         warn(
             f"{cause} They are left out, so the result may look more certain than it is. "

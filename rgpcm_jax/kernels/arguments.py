@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from rgpcm_jax.errors import InputError, InputTypeError
 from rgpcm_jax.kernels.algebra import is_traced
 from rgpcm_jax.kernels.block import PerComponent
 from rgpcm_jax.kernels.models import Model
@@ -21,7 +22,7 @@ BoundsLike = tuple[ArrayLike | None, ArrayLike | None] | Array | Ratio | None
 
 def find_family(name: object) -> str:
     if not isinstance(name, str) or name.lower() not in FAMILIES:
-        raise ValueError(f"family must be 'gaussian' or 't', not {name!r}.")
+        raise InputError(f"family must be 'gaussian' or 't', not {name!r}.")
     return name.lower()
 
 
@@ -33,7 +34,7 @@ def find_sweeps(inner_iter: object) -> int | None:
         return CONVERGE
     if isinstance(inner_iter, Integral) and inner_iter is not True and int(inner_iter) > 0:
         return int(inner_iter)
-    raise ValueError(f"inner_iter must be a positive integer or 'converge', not {inner_iter!r}.")
+    raise InputError(f"inner_iter must be a positive integer or 'converge', not {inner_iter!r}.")
 
 
 def numbers(value: Any, name: str) -> Any:
@@ -48,7 +49,7 @@ def numbers(value: Any, name: str) -> Any:
             return array
     except (TypeError, ValueError):
         pass
-    raise TypeError(f"{name} must be an array of numbers, not {_described(value)}.")
+    raise InputTypeError(f"{name} must be an array of numbers, not {_described(value)}.")
 
 
 def _described(value: object) -> str:
@@ -59,7 +60,7 @@ def _described(value: object) -> str:
 def by_column(x: ArrayLike) -> Float[Array, "p n"]:
     rows = numbers(x, "x")
     if rows.ndim != 2 or not rows.size:
-        raise ValueError(f"x must have shape (rows, columns), not {rows.shape}.")
+        raise InputError(f"x must have shape (rows, columns), not {rows.shape}.")
     rows = jnp.asarray(rows)
     dtype = rows.dtype if jnp.issubdtype(rows.dtype, jnp.floating) else jnp.result_type(float)
     return rows.astype(jnp.promote_types(dtype, jnp.float32)).T
@@ -70,7 +71,7 @@ def check_complete(x: ArrayLike, sample_weight: ArrayLike | None = None) -> None
         return
     broken = ~np.isfinite(np.asarray(numbers(x, "x"))).all(1)
     if (broken & (sample_weight is None or np.asarray(sample_weight) > 0)).any():
-        raise ValueError(
+        raise InputError(
             "x has NaN or infinite values, and the kernels need complete rows. For missing cells, "
             "use fit with missing='em'."
         )
@@ -79,14 +80,14 @@ def check_complete(x: ArrayLike, sample_weight: ArrayLike | None = None) -> None
 def non_negative(value: ArrayLike, name: str) -> Any:
     array = numbers(value, name)
     if not is_traced(array) and not ((np.asarray(array) >= 0) & np.isfinite(array)).all():
-        raise ValueError(f"{name} must be finite and at least 0.")
+        raise InputError(f"{name} must be finite and at least 0.")
     return array
 
 
 def one_number(value: ArrayLike, name: str, dtype: np.dtype) -> Array:
     array = non_negative(value, name)
     if array.shape:
-        raise ValueError(f"{name} must be one number, not an array of shape {array.shape}.")
+        raise InputError(f"{name} must be one number, not an array of shape {array.shape}.")
     return jnp.asarray(array, dtype)
 
 
@@ -94,7 +95,7 @@ def by_component(responsibilities: ArrayLike, x: Float[Array, "p n"]) -> PerComp
     z = numbers(responsibilities, "responsibilities")
     n = x.shape[1]
     if z.ndim != 2 or len(z) != n:
-        raise ValueError(
+        raise InputError(
             f"responsibilities must have shape ({n}, components), not {z.shape}. Turn labels into "
             "them with jax.nn.one_hot, and use jax.vmap for several starts."
         )
@@ -103,7 +104,7 @@ def by_component(responsibilities: ArrayLike, x: Float[Array, "p n"]) -> PerComp
 
 def check_not_labels(start: ArrayLike) -> None:
     if not is_traced(start) and np.shape(start)[1] == 1 and (np.asarray(start) != 1).any():
-        raise ValueError(
+        raise InputError(
             "The start has one column, which is not all 1. Turn labels into responsibilities with "
             "jax.nn.one_hot."
         )
@@ -115,13 +116,13 @@ def row_weights(sample_weight: ArrayLike | None, x: Float[Array, "p n"]) -> Floa
         return jnp.ones(n, x.dtype)
     weights = non_negative(sample_weight, "sample_weight")
     if weights.shape != (n,):
-        raise ValueError(f"sample_weight must have shape ({n},), not {weights.shape}.")
+        raise InputError(f"sample_weight must have shape ({n},), not {weights.shape}.")
     return jnp.asarray(weights, x.dtype)
 
 
 def check_params(params: object, x: Float[Array, "p n"], name: str) -> None:
     if not isinstance(params, AnyParams):
-        raise TypeError(
+        raise InputTypeError(
             f"{name} must be Params or StudentParams, such as a Fit's `params`, not "
             f"{_described(params)}."
         )
@@ -135,7 +136,7 @@ def check_params(params: object, x: Float[Array, "p n"], name: str) -> None:
     for field, shapes in allowed.items():
         value = getattr(params, field)
         if value is not None and np.shape(value) not in shapes:
-            raise ValueError(
+            raise InputError(
                 f"{name} has {field} of shape {np.shape(value)}, but {g} components and {p} "
                 f"columns need {shapes[0]}."
             )
@@ -144,7 +145,7 @@ def check_params(params: object, x: Float[Array, "p n"], name: str) -> None:
 def bounds_array(bounds: BoundsLike, model: Model, g: int, x: Float[Array, "p n"]) -> Array:
     """Check the bounds, and return the lower and upper as an array (2,) or (2, G, p)."""
     if isinstance(bounds, Ratio) and not model.closed_form:
-        raise ValueError(f"bounds: Ratio does not support {model.name}. Give (lower, upper).")
+        raise InputError(f"bounds: Ratio does not support {model.name}. Give (lower, upper).")
     lower, upper = (None, None) if bounds is None or isinstance(bounds, Ratio) else _pair(bounds)
     lower = numbers(0.0 if lower is None else lower, "The lower bound")
     upper = numbers(np.inf if upper is None else upper, "The upper bound")
@@ -161,7 +162,7 @@ def bounds_array(bounds: BoundsLike, model: Model, g: int, x: Float[Array, "p n"
 def _pair(bounds: Any) -> tuple[Any, Any]:
     is_sequence = isinstance(bounds, tuple | list) or np.ndim(bounds) > 0
     if not (is_sequence and len(bounds) == 2):
-        raise ValueError(
+        raise InputError(
             f"bounds must be (lower, upper), a Ratio or None, not {_described(bounds)}. For a rule "
             "such as 'auto', pass the `bounds` of a Fit."
         )
@@ -181,14 +182,14 @@ def _check_varying_end(end: Any, model: Model, g: int, p: int) -> None:
     most = (g if by_component else 1), (p if by_axis else 1)
     fits = all(size in (1, limit) for size, limit in zip(shape[::-1], most[::-1], strict=False))
     if len(shape) > 2 or not fits:
-        raise ValueError(
+        raise InputError(
             f"bounds has an end of shape {shape}, and under {model.name} an end must broadcast "
             f"to {most}. A bound for each component has shape (G, 1), and needs a model whose "
             "components have their own eigenvalues: GI, VI, VV or VE."
         )
     ranked = model.orientation in ("own", "pooled") and shape and not is_traced(end)
     if ranked and (np.asarray(end)[..., 1:] < np.asarray(end)[..., :-1]).any():
-        raise ValueError(
+        raise InputError(
             f"Under {model.name}, the kth bound in a row applies to the kth least eigenvalue, so "
             "bounds may not fall along a row. A bound for each component has shape (G, 1)."
         )
@@ -200,7 +201,7 @@ def check_order(lower: Any, upper: Any, name: str) -> None:
     lower, upper = np.broadcast_arrays(lower, upper)
     wrong = ~((lower >= 0) & (lower <= upper) & (upper > 0) & (lower < np.inf))
     if wrong.any():
-        raise ValueError(
+        raise InputError(
             f"{name} must have 0 ≤ lower ≤ upper, with a finite lower and a positive upper bound, "
             f"not ({lower[wrong][0]:g}, {upper[wrong][0]:g})."
         )

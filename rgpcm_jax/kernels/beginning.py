@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
+from rgpcm_jax.errors import InputError, InputTypeError
 from rgpcm_jax.kernels import arguments, guarded, noise, single, student
 from rgpcm_jax.kernels.acceleration import Momentum
 from rgpcm_jax.kernels.arguments import BoundsLike
@@ -94,7 +95,7 @@ def _key_data(key: Array | None) -> Array:
     try:
         return jax.random.bits(jax.random.key(0) if key is None else key, (2,), jnp.uint32)
     except (TypeError, ValueError):
-        raise TypeError(
+        raise InputTypeError(
             "key must be one JAX key, such as jax.random.key(0). For several, use jax.vmap."
         ) from None
 
@@ -185,7 +186,7 @@ def check_continues(run: Working, model: Model, family: str | None, x: Columns) 
     """Refuse a state that was begun for other columns, or for another model or family."""
     params: GaussianParams = run.iterate.params.blocks[0]
     if params.means.shape[1:] != (len(x),):
-        raise ValueError(
+        raise InputError(
             f"state has means of shape {params.means.shape}, but x has {len(x)} columns. For "
             "several states, use jax.vmap."
         )
@@ -193,7 +194,7 @@ def check_continues(run: Working, model: Model, family: str | None, x: Columns) 
         run.momentum is not None
     )
     if not (run.model == model.name and same_family):
-        raise ValueError(
+        raise InputError(
             f"state was not begun for the model {model.name} with this family. Give init and step "
             "the same model and family."
         )

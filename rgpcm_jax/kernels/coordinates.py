@@ -6,6 +6,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from rgpcm_jax.errors import InputError
 from rgpcm_jax.kernels.algebra import is_traced
 from rgpcm_jax.kernels.estep import log_weight
 from rgpcm_jax.kernels.gaussian.types import GaussianParams
@@ -61,7 +62,7 @@ def constrain(free: Free, model: str | Model | None = None) -> AnyParams:
     [0.25, 0.75]
     """
     if ("log_odds" in free) != (model is not None):
-        raise ValueError("Give constrain the same model that unconstrain had.")
+        raise InputError("Give constrain the same model that unconstrain had.")
     means = free["means"]
     g, p = means.shape
     if model is None:
@@ -113,7 +114,7 @@ def _rotation_of(axes: Float[Array, "p p"]) -> Array:
 def _one_of_eight(model: str | Model) -> Model:
     found = find_model(model)
     if not (found.built_in and found.closed_form):
-        raise ValueError(f"model must be one of {', '.join(RGPCM)}, not {found.name}.")
+        raise InputError(f"model must be one of {', '.join(RGPCM)}, not {found.name}.")
     return found
 
 
@@ -122,14 +123,14 @@ def _check_shapes(free: Free, model: Model) -> None:
     expected = (1 if model.shares_eigenvalues else g, 1 if model.spherical else p)
     frames = len(free.get("rotations", ()))
     if free["log_eigenvalues"].shape != expected or frames != model.n_frames(g):
-        raise ValueError(f"These coordinates are not those of the model {model.name}.")
+        raise InputError(f"These coordinates are not those of the model {model.name}.")
 
 
 def _check_form(given: AnyParams, rebuilt: AnyParams, model: Model) -> None:
     ours, theirs = (np.asarray(own.covariances) for own in (rebuilt, given))
     sds = np.sqrt(np.diagonal(theirs, 0, 1, 2))
     if (np.abs(ours - theirs) > 1e-2 * sds[:, None] * sds[:, :, None]).any():
-        raise ValueError(
+        raise InputError(
             f"params does not have the form of the model {model.name}. Give a fit's `params`, "
             "with its `model`."
         )

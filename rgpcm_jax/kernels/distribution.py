@@ -16,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from rgpcm_jax.errors import InputError, InputTypeError
 from rgpcm_jax.kernels.algebra import weighted_features
 from rgpcm_jax.kernels.block import A, Bounds, Choice, Contribution, Density, Kernel, PerComponent
 from rgpcm_jax.kernels.estep import LOG_ZERO
@@ -49,10 +50,12 @@ class Distribution(Portable):
 
     def __post_init__(self) -> None:
         if not (isinstance(self.name, str) and self.name.strip()):
-            raise TypeError(f"A Distribution needs a name, such as 'gamma', not {self.name!r}.")
+            raise InputTypeError(
+                f"A Distribution needs a name, such as 'gamma', not {self.name!r}."
+            )
         for role, given in vars(self).items():
             if not (callable(given) or role == "name" or (role, given) == ("sample", None)):
-                raise TypeError(f"{role} of {self.name!r} must be a function, not {given!r}.")
+                raise InputTypeError(f"{role} of {self.name!r} must be a function, not {given!r}.")
 
     def __repr__(self) -> str:
         return f"Distribution({self.name!r})"
@@ -98,6 +101,7 @@ class DistributionKernel(Kernel[Estimates, Sums]):
     estimate: Trace
     log_density: Trace
     column_axes: tuple[tuple[str, int], ...] | None  # of each parameter, if columns are independent
+    dtype: np.dtype
 
     def features(self, cells: Float[Array, "p n"]) -> Float[Array, "groups F n"]:
         """Return [1, x, x², T(x)] for each group of columns, or 0 where it has a missing cell."""
@@ -161,14 +165,16 @@ def kernel_of(
     """Build the kernel. Raise `ValueError` on a wrong shape, or if `by_column` is impossible."""
     whole = _traces(distribution, p, dtype)
     if not by_column or p == 1:
-        return DistributionKernel(*whole, None)
+        return DistributionKernel(*whole, None, dtype)
     single, axes = _traces(distribution, 1, dtype), []
     for name, own in whole[1].result.items():
         alone = getattr(single[1].result.get(name), "shape", None)
         sides = enumerate(own.shape)
-        (axis,) = (k for k, n in sides if n == p and _with_one(own.shape, k) == alone)
-        axes.append((name, axis))
-    return DistributionKernel(*single, tuple(axes))
+        found = [k for k, n in sides if n == p and _with_one(own.shape, k) == alone]
+        if len(found) != 1:
+            raise InputError(f"The parameter {name!r} has no entry for each column.")
+        axes.append((name, found[0]))
+    return DistributionKernel(*single, tuple(axes), dtype)
 
 
 def _with_one(shape: tuple[int, ...], axis: int) -> tuple[int, ...]:
@@ -179,7 +185,7 @@ def _traces(distribution: Distribution, p: int, dtype: np.dtype) -> tuple[Trace,
     def traced(role: str, like: tuple, right: Callable[[object], bool], expected: str) -> Trace:
         function = getattr(distribution, role)
         if not right((found := function.trace(*like)).result):
-            raise ValueError(
+            raise InputError(
                 f"{function.label} gave the shape {shapes_of(found.result)} for {p} columns. "
                 f"Expected {expected}."
             )

@@ -5,6 +5,7 @@ from typing import Literal
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
+from rgpcm_jax.errors import InputError
 from rgpcm_jax.kernels import arguments, noise, single, student
 from rgpcm_jax.kernels.arguments import BoundsLike
 from rgpcm_jax.kernels.block import PerComponent, Scalar
@@ -111,7 +112,7 @@ def m_step(
             z = z[: len(last.means)]
             noise_weight = jnp.maximum(1 - z.sum() / n, 0)
         if len(z) != len(last.means):
-            raise ValueError(
+            raise InputError(
                 f"previous has {len(last.means)} components, but responsibilities has {len(z)}."
             )
     if model.orientation == "common" and not single.can_continue(model, last):

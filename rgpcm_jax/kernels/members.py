@@ -12,7 +12,7 @@ from jax.scipy.linalg import solve_triangular
 from jax.scipy.special import gammaln, logsumexp
 from jaxtyping import Array, ArrayLike, Float
 
-from rgpcm_jax.errors import whole_number
+from rgpcm_jax.errors import InputError, whole_number
 from rgpcm_jax.kernels.algebra import is_traced, matmul
 from rgpcm_jax.kernels.estep import log_weight
 from rgpcm_jax.kernels.spectral import spectrum
@@ -94,7 +94,7 @@ class Members:
             weights, means, covariances = (jnp.asarray(own) * 1.0 for own in given)
         g, p = means.shape if means.ndim == 2 else (-1, -1)
         if (weights.shape, covariances.shape) != ((g,), (g, p, p)):
-            raise ValueError(
+            raise InputError(
                 "Expected weights (G,), means (G, p) and covariances (G, p, p), not "
                 f"{weights.shape}, {means.shape} and {covariances.shape}."
             )
@@ -124,7 +124,7 @@ class Members:
         rows = _numbers(x, parts)
         shape = rows.shape if p == 1 and rows.ndim < 2 else rows.shape[:-1]
         if rows.size != p * np.prod(shape, dtype=int) or (p > 1 and not rows.ndim):
-            raise ValueError(f"x must have shape (rows, {p}), not {rows.shape}.")
+            raise InputError(f"x must have shape (rows, {p}), not {rows.shape}.")
         return logsumexp(parts.log_joint(rows.reshape(-1, p))[0], 0).reshape(shape)
 
     def sample(self, key: Array, n: int) -> Float[Array, "n p"]:
@@ -178,7 +178,7 @@ class Members:
         rest = np.setdiff1d(np.arange(parts.means.shape[1]), given)
         row = jnp.atleast_1d(_numbers(values, parts))
         if row.shape != given.shape or not len(rest):
-            raise ValueError(
+            raise InputError(
                 f"condition takes one value for each given column, and must leave a column. It got "
                 f"{len(given)} of the columns, and values of shape {row.shape}. For many rows, use "
                 "jax.vmap."
@@ -211,7 +211,7 @@ class Members:
 
     def _parts(self) -> _Parts:
         if self.noise_weight is not None:
-            raise ValueError(
+            raise InputError(
                 "These parameters have a noise component, whose box they do not hold. Use "
                 "kernels.e_step, with its volume."
             )
@@ -241,7 +241,7 @@ class Members:
     def _univariate(self, member: str) -> Univariate:
         parts = self._parts()
         if parts.means.shape[1] != 1:
-            raise ValueError(
+            raise InputError(
                 f"{member} needs a mixture of one column, and this has {parts.means.shape[1]}. "
                 "Take marginal([column]) first."
             )
@@ -261,13 +261,13 @@ def _positions(columns: Columns, p: int) -> np.ndarray:
         isinstance(j, Integral) and not isinstance(j, bool) and -p <= int(j) < p for j in listed
     )
     if not (valid and listed and len({j % p for j in listed}) == len(listed)):
-        raise ValueError(f"columns must be different positions from 0 to {p - 1}, not {columns!r}.")
+        raise InputError(f"columns must be different positions from 0 to {p - 1}, not {columns!r}.")
     return np.array(listed) % p
 
 
 def _check_mixture(made: Members) -> None:
     weights = np.asarray(made.weights)
     if not ((weights >= 0).all() and abs(weights.sum() - 1) < 1e-4):
-        raise ValueError(f"weights must be at least 0 and sum to 1, not {weights.tolist()}.")
+        raise InputError(f"weights must be at least 0 and sum to 1, not {weights.tolist()}.")
     if not (np.asarray(made.eigenvalues) > 0).all():
-        raise ValueError("covariances must be positive definite.")
+        raise InputError("covariances must be positive definite.")

@@ -8,6 +8,7 @@ from dataclasses import KW_ONLY, dataclass
 from functools import partial
 from typing import SupportsIndex
 
+from rgpcm_jax.errors import InputError, InputTypeError
 from rgpcm_jax.kernels.traced import Portable
 
 # The built-in eigenvalue rules: a description, and the parameter count for g components, p columns.
@@ -52,14 +53,14 @@ class Model(Portable):
 
     def __post_init__(self) -> None:
         if not (isinstance(self.name, str) and self.name.strip()):
-            raise TypeError(f"A Model needs a name, such as 'shrunk', not {self.name!r}.")
+            raise InputTypeError(f"A Model needs a name, such as 'shrunk', not {self.name!r}.")
         if not ((callable(self.eigenvalues) or self.rule in RULES) and callable(self.n_parameters)):
-            raise TypeError(
+            raise InputTypeError(
                 f"The model {self.name!r} needs the functions eigenvalues(variances, shares, "
                 "bounds) and n_parameters(g, p)."
             )
         if self.orientation not in (*ORIENTATIONS, *["pooled"] * self.shares_eigenvalues):
-            raise ValueError(
+            raise InputError(
                 f"orientation must be 'own', 'columns' or 'common', not {self.orientation!r}."
             )
 
@@ -176,12 +177,12 @@ def name_of(model: object) -> str:
 def find_model(model: object, argument: str = "model") -> Model:
     if isinstance(model, Model):
         if name_of(model.name) in _BY_NAME and not model.built_in:
-            raise ValueError(f"{argument}: {model.name!r} is a built-in model. Rename yours.")
+            raise InputError(f"{argument}: {model.name!r} is a built-in model. Rename yours.")
         return model
     if not isinstance(model, str):
-        raise TypeError(f"{argument} must be a name such as 'VV', or a Model, not {model!r}.")
+        raise InputTypeError(f"{argument} must be a name such as 'VV', or a Model, not {model!r}.")
     if name_of(model) not in _BY_NAME:
-        raise ValueError(f"{argument}: unknown model {model!r}. Choose from {', '.join(GPCM)}.")
+        raise InputError(f"{argument}: unknown model {model!r}. Choose from {', '.join(GPCM)}.")
     return _BY_NAME[name_of(model)]
 
 
@@ -189,14 +190,14 @@ def find_models(names: Sequence[object], p: int, argument: str) -> list[Model]:
     """Look up the distinct models, and check that they suit data with `p` numeric columns."""
     models = list(dict.fromkeys(find_model(name, argument) for name in names))
     if len({model.name for model in models}) < len(models):
-        raise ValueError(f"{argument}: two models have the same name. Give each its own.")
+        raise InputError(f"{argument}: two models have the same name. Give each its own.")
     if p and NO_NUMBERS in models:
-        raise ValueError(
+        raise InputError(
             f"{argument}: 'LC' is for categorical data, but x has numeric columns. Pass "
             f"kinds='categorical' if they are codes, or choose from {', '.join(GPCM)}."
         )
     if p > 1 and (short := [name for name in names if str(name).strip().upper() in ONE_COLUMN]):
-        raise ValueError(
+        raise InputError(
             f"{argument}: {short[0]!r} is a model of one column, and x has {p}. "
             f"Choose from {', '.join(GPCM)}."
         )

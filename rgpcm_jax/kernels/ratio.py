@@ -8,7 +8,7 @@ from typing import Self
 import jax
 import jax.numpy as jnp
 
-from rgpcm_jax.errors import is_number
+from rgpcm_jax.errors import InputError, is_number
 from rgpcm_jax.kernels.algebra import as_number, is_traced, least_variance
 from rgpcm_jax.kernels.block import Bounds, Scalar
 from rgpcm_jax.kernels.gaussian.roots import find_root
@@ -32,7 +32,7 @@ class Ratio:
             return
         object.__setattr__(self, "c", as_number(self.c))
         if not is_number(self.c) or not 1 <= self.c < inf:
-            raise ValueError(f"Ratio needs a finite number c of at least 1, not {self.c!r}.")
+            raise InputError(f"Ratio needs a finite number c of at least 1, not {self.c!r}.")
 
     def tree_flatten(self) -> tuple[tuple[float], None]:
         return (self.c,), None

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from rgpcm_jax.errors import InputError
 from rgpcm_jax.kernels.estep import LOG_ZERO, Posterior
 from rgpcm_jax.kernels.mixture import Rows
 
@@ -20,7 +21,7 @@ def label_of(function: Callable) -> str:
 def check_shape(weights: object, expected: tuple[int, ...], label: str) -> None:
     if (shape := getattr(weights, "shape", None)) != expected:
         given = f"a {type(weights).__name__}" if shape is None else f"the shape {shape}"
-        raise ValueError(f"{label} gave {given}. Expected weights of the shape {expected}.")
+        raise InputError(f"{label} gave {given}. Expected weights of the shape {expected}.")
 
 
 def reweighed(

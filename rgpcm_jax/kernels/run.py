@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from rgpcm_jax.errors import whole_number
+from rgpcm_jax.errors import InputError, InputTypeError, whole_number
 from rgpcm_jax.kernels import arguments, beginning, em, guarded, reweighing, single
 from rgpcm_jax.kernels.acceleration import accelerated
 from rgpcm_jax.kernels.algebra import batch_max, choose
@@ -115,7 +115,7 @@ def run_em(
     posterior = getattr(schedule, "posterior", None)
     narrows = len(opening) and getattr(schedule, "regime", None) != "none"
     if narrows and isinstance(bounds, Ratio):
-        raise ValueError("A schedule cannot be used with a Ratio. Give bounds=(lower, upper).")
+        raise InputError("A schedule cannot be used with a Ratio. Give bounds=(lower, upper).")
     opening, min_iter = within(opening, setting.bounds)
     if posterior is not None:
         min_iter = jnp.int32(len(opening) + reweighing.PLAIN_STEPS)
@@ -235,7 +235,9 @@ def step(
     model = find_model(model)
     columns, weights = beginning.weighted_rows(x, sample_weight)
     if not isinstance(state, State):
-        raise TypeError(f"state must be a State from init or step, not a {type(state).__name__}.")
+        raise InputTypeError(
+            f"state must be a State from init or step, not a {type(state).__name__}."
+        )
     last = state.working
     beginning.check_continues(last, model, family, columns)
     rules, setting = beginning.prepare(model, last, columns, weights, bounds, tol, inner_iter)

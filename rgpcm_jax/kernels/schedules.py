@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from rgpcm_jax.errors import is_number, whole_number
+from rgpcm_jax.errors import InputError, InputTypeError, is_number, whole_number
 from rgpcm_jax.kernels import arguments
 from rgpcm_jax.kernels.algebra import as_number, is_traced
 from rgpcm_jax.kernels.block import A
@@ -54,11 +54,13 @@ class Schedule:
         _check_regime(self.regime)
         whole_number(self.length, "The schedule's length", 2)
         if self.beta is not None and not (is_number(self.beta) and 0 < self.beta < inf):
-            raise ValueError(f"The schedule's beta must be a positive number, not {self.beta!r}.")
+            raise InputError(f"The schedule's beta must be a positive number, not {self.beta!r}.")
         if self.pace is not None and not callable(self.pace):
-            raise TypeError(f"The schedule's pace must be an optax schedule, not {self.pace!r}.")
+            raise InputTypeError(
+                f"The schedule's pace must be an optax schedule, not {self.pace!r}."
+            )
         if self.posterior is not None and not callable(self.posterior):
-            raise TypeError(
+            raise InputTypeError(
                 "The schedule's posterior must be a function of (log_joint, v, key), not "
                 f"{self.posterior!r}."
             )
@@ -67,7 +69,7 @@ class Schedule:
 
 def _check_regime(regime: object) -> None:
     if not isinstance(regime, str) or regime not in REGIMES:
-        raise ValueError(f"schedule: unknown regime {regime!r}. Choose from {', '.join(REGIMES)}.")
+        raise InputError(f"schedule: unknown regime {regime!r}. Choose from {', '.join(REGIMES)}.")
 
 
 def progress_of(schedule: Schedule) -> np.ndarray:
@@ -81,7 +83,7 @@ def progress_of(schedule: Schedule) -> np.ndarray:
     v[-2] = v[-1] if v[-2] < 1 - rounding else v[-2]
     v = v[:-1]
     if not (abs(v[0]) < rounding and abs(v[-1] - 1) < rounding and (np.diff(v) > -rounding).all()):
-        raise ValueError(
+        raise InputError(
             f"The schedule's pace must rise from 0 to 1 over its {schedule.length} steps and never "
             f"fall, but it goes from {v[0]:.4g} to {v[-1]:.4g}. "
             f"An example is optax.linear_schedule(0, 1, {schedule.length - 1})."
@@ -110,7 +112,7 @@ def opening_bounds(
     if not isinstance(given, Schedule):
         path = arguments.numbers(given, "schedule")
         if path.shape[1:] != (2,):
-            raise ValueError(f"schedule must have shape (k, 2), not {path.shape}.")
+            raise InputError(f"schedule must have shape (k, 2), not {path.shape}.")
         if not is_traced(path):
             lower, upper = np.asarray(path).T
             arguments.check_order(lower, upper, "Each row of schedule")

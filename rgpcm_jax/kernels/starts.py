@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from rgpcm_jax.errors import whole_number
+from rgpcm_jax.errors import InputError, InputTypeError, whole_number
 from rgpcm_jax.kernels import arguments, partitions
 
 Labels = Int[Array, " n"]
@@ -24,13 +24,13 @@ def start(
     [2.0, 2.0, 2.0]
     """
     if not isinstance(method, str) or method not in METHODS:
-        raise ValueError(f"method must be one of {', '.join(map(repr, METHODS))}, not {method!r}.")
+        raise InputError(f"method must be one of {', '.join(map(repr, METHODS))}, not {method!r}.")
     _check_key(key)
     rows = lax.stop_gradient(arguments.by_column(x).T)
     arguments.check_complete(x)
     g = whole_number(n_components, "n_components")
     if g > len(rows):
-        raise ValueError(f"n_components is {g}, but x has only {len(rows)} rows.")
+        raise InputError(f"n_components is {g}, but x has only {len(rows)} rows.")
     return jax.nn.one_hot(METHODS[method](key, rows, g), g, dtype=rows.dtype)
 
 
@@ -62,7 +62,7 @@ def _check_key(key: object) -> None:
     dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", None)
     typed = dtype is not None and jnp.issubdtype(dtype, jax.dtypes.prng_key) and shape == ()
     if not (typed or (dtype == jnp.uint32 and shape == (2,))):
-        raise TypeError(
+        raise InputTypeError(
             "key must be one JAX key, such as jax.random.key(0). For many starts, use jax.vmap "
             "over jax.random.split(key, n)."
         )

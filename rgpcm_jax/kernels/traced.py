@@ -14,6 +14,8 @@ import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Literal, jaxpr_as_fun
 
+from rgpcm_jax.errors import InputError
+
 Owner = TypeVar("Owner")
 
 
@@ -44,7 +46,7 @@ class UserFunction:
             count = self.function(*sizes)
             count = np.asarray(count).item() if np.shape(count) == () else count
             if not (isinstance(count, Real) and float(count) >= 0 and count % 1 == 0):
-                raise ValueError(
+                raise InputError(
                     f"{self.label} gave {count!r} for {sizes}. Expected a whole number, 0 or more."
                 )
             self._counts[sizes] = int(float(count))
@@ -63,7 +65,7 @@ class UserFunction:
                 with jax.enable_x64(dtype == np.float64), jax.numpy_rank_promotion("allow"):
                     jaxpr, result = jax.make_jaxpr(function, return_shape=True)(*like)
             except Exception as error:
-                raise ValueError(
+                raise InputError(
                     f"{self.label} failed on arguments of shape {shapes_of(like)}. Expected a "
                     f"pure function in jax.numpy. {type(error).__name__}: {error}"
                 ) from error

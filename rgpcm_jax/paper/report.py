@@ -11,6 +11,7 @@ import pandas as pd
 from rgpcm_jax.api.calls import select
 from rgpcm_jax.api.study import convergence_study
 from rgpcm_jax.data.options import STUDY_MODELS
+from rgpcm_jax.errors import InputError
 from rgpcm_jax.files import OwnKind, check_destination, replacing
 from rgpcm_jax.inference.agreement import adjusted_rand, classification_table
 from rgpcm_jax.kernels.paper import REGIMES
@@ -35,7 +36,7 @@ class PaperPage(Page):
     def __init__(self, title: str, folder: Path) -> None:
         super().__init__(title)
         if folder.exists() and not folder.is_dir():
-            raise ValueError(f"--output must be a folder, but {folder} is a file.")
+            raise InputError(f"--output must be a folder, but {folder} is a file.")
         folder.mkdir(parents=True, exist_ok=True)
         self.path, self.files = folder / "index.html", dict[str, pd.DataFrame]()
         check_destination(self.path, PAGE)

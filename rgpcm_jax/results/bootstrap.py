@@ -1,5 +1,6 @@
 """The result of `Fit.bootstrap`."""
 
+from functools import cached_property, partial
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -8,10 +9,12 @@ import pandas as pd
 from rgpcm_jax import migration
 from rgpcm_jax.arrays import stack, take
 from rgpcm_jax.errors import count
-from rgpcm_jax.inference.resampling import Refits
+from rgpcm_jax.inference.resampling import Refits, collect
 from rgpcm_jax.results.clusters import MAX_COLUMNS
 from rgpcm_jax.results.grouping import Estimates
 from rgpcm_jax.results.record import Record
+from rgpcm_jax.results.rows import FittedRows
+from rgpcm_jax.results.stability import Stability
 from rgpcm_jax.results.summary import Part, Reported, interval
 
 if TYPE_CHECKING:
@@ -33,20 +36,21 @@ class Bootstrap(Reported):
             `estimate`, `se`, `lower` and `upper`. For t components, a variance is a squared scale.
             Categorical columns add a `level`, and a row for each probability. A `Distribution`
             adds one for each of its parameters.
-        stability: (G,) each cluster's mean Jaccard overlap with its match in the refits.
         n_samples, n_failed: The number of resamples, and the number whose refit failed.
         level: The share of the refits that each interval holds.
     """
 
-    def __init__(self, record: Record, refits: Refits, n_samples: int, level: float) -> None:
+    def __init__(self, rows: FittedRows, n_samples: int, level: float, seed: int) -> None:
+        record = rows.record
+        refits = collect(rows.resampled(n_samples, seed), n_samples)
         g = record.n_clusters
         self.n_samples, self.level = n_samples, level
         self.n_failed = n_samples - len(refits.weights)
-        self.stability = refits.jaccard.mean(0)
+        self._stability = partial(Stability, rows, seed)
         components = record.keys
         self._titles = dict(zip(components, record.titles, strict=True))
         self._latent = set(record.latent)
-        rows: list[tuple] = [("weight", k, None, None) for k in components]
+        keys: list[tuple] = [("weight", k, None, None) for k in components]
         estimates = [record.cluster_shares]
         samples = [record.grouping.summed(refits.weights)]
         own = record.cluster_estimates()
@@ -56,13 +60,13 @@ class Bootstrap(Reported):
                 shape = values.shape[1:]  # if not one per column, entries are named by position
                 places = [(k[0] if len(k) == 1 else k or None, None) for k in np.ndindex(shape)]
                 names = columns if shape == (len(columns),) else places
-                rows += [(kind, k, *name) for k in components[:g] for name in names]
+                keys += [(kind, k, *name) for k in components[:g] for name in names]
                 estimates.append(values)
                 samples.append(refitted[kind])
         drawn = np.hstack([a.reshape(len(a), -1) for a in samples])
         lower, upper = np.quantile(drawn, [(1 - level) / 2, (1 + level) / 2], axis=0)
         headings = ["parameter", "component", "column", "level"]
-        table = pd.DataFrame(rows, columns=headings, dtype=object)
+        table = pd.DataFrame(keys, columns=headings, dtype=object)
         table = table if table.level.notna().any() else table.drop(columns="level")
         self.table = table.astype({"parameter": str}).assign(
             component=table.component.infer_objects(),
@@ -72,12 +76,22 @@ class Bootstrap(Reported):
             upper=upper,
         )
 
+    @cached_property
+    def stability(self) -> np.ndarray:
+        """(G,) each cluster's mean Jaccard overlap with its match in new searches of resamples."""
+        shares = self._stability().shares
+        return np.ones(1) if shares is None else shares
+
     def plot(self, *, ax: "Axes | None" = None) -> "Figure":
         """Draw each cluster's weight, means and probabilities, with their intervals."""
         from rgpcm_jax.results.plots import charts
 
         title = f"Estimates with {self.level * 100:g}% intervals"
         return charts.intervals(self._shown(), self._titles, title, ax)
+
+    def __getstate__(self) -> dict:
+        state = {name: value for name, value in vars(self).items() if name != "_stability"}
+        return state | {"stability": self.stability}
 
     def __setstate__(self, state: dict) -> None:
         vars(self).update(migration.bootstrap(state))
@@ -111,8 +125,9 @@ class Bootstrap(Reported):
             f"Estimates with {self.level * 100:g}% percentile intervals, from "
             f"{count(self.n_samples, 'resample')} of the rows.{failed}",
             wide.rename(columns=self._titles).rename_axis(index=None, columns="cluster"),
-            "Stability is a cluster's overlap with its match in a refit, from 0 to 1 (Jaccard's "
-            "index). The table has the standard errors, the variances, and every column.",
+            "Stability is a cluster's overlap with its match in a new search, from 0 to 1 "
+            "(Jaccard's index). The table has the standard errors, the variances, and every "
+            "column.",
             *[LATENT] * bool(self._latent),
         ]
 

@@ -12,7 +12,7 @@ from rgpcm_jax.blocks.specify import gaussian_of
 from rgpcm_jax.data.sample import stack_sets
 from rgpcm_jax.engine.data import Data, is_missing
 from rgpcm_jax.engine.plans import MOST_ROWS
-from rgpcm_jax.errors import warn
+from rgpcm_jax.errors import InputError, spelled, warn
 from rgpcm_jax.inference.dependence import Residuals, residuals
 from rgpcm_jax.inference.likelihood_ratio import against_one_more
 from rgpcm_jax.inference.patterns import absolute_fit
@@ -22,8 +22,8 @@ from rgpcm_jax.machine import require
 from rgpcm_jax.results.record import Record
 from rgpcm_jax.results.rows import FittedRows
 
-# A summary looks for dependence only if there are at most this many columns.
-MOST_COLUMNS = 500
+# A summary looks for dependence only if there are at most this many columns, and levels in all.
+MOST_COLUMNS, MOST_LEVELS = 500, 1000
 
 
 def independent_pairs(record: Record) -> np.ndarray:
@@ -48,14 +48,25 @@ def observed_residuals(rows: FittedRows) -> Residuals:
 
 def dependent_pairs(rows: FittedRows) -> np.ndarray | None:
     """Find the pairs of columns that are far from independent within classes, by a χ² test."""
-    if len(rows.record.labels) > MOST_COLUMNS or not len(pairs := independent_pairs(rows.record)):
+    record = rows.record
+    if len(record.labels) > MOST_COLUMNS or _n_levels(record) > MOST_LEVELS:
+        return None
+    if not len(pairs := independent_pairs(record)):
         return None
     return observed_residuals(rows.at(rows.training.some(MOST_ROWS))).notable(pairs)
 
 
+def _n_levels(record: Record) -> int:
+    return sum(own.shape[1] for own in record.level_shares)
+
+
 def dependence(rows: FittedRows, n_samples: int, seed: int) -> pd.DataFrame:
     labels = np.array(rows.record.labels, object)
-    require(200 * len(labels) ** 2, "A residual for each pair of columns", "Use fewer columns.")
+    require(
+        200 * (len(labels) + _n_levels(rows.record)) ** 2,
+        "A residual for each pair of columns",
+        "Use fewer columns.",
+    )
     pairs, found = independent_pairs(rows.record), observed_residuals(rows)
     observed, p_value = found.statistic[*pairs.T], np.full(len(pairs), np.nan)
     if n_samples and len(pairs):
@@ -76,7 +87,8 @@ def _simulated_residuals(rows: FittedRows, n_samples: int, seed: int) -> Iterato
     problem, g, width = rows.problem(), len(record.weights), len(record.labels)
     if weights_follow_values(problem):
         warn(
-            "survey_weight depends on the values of x, so the simulated p-values may be too small."
+            f"{spelled('survey_weight')} depends on the values of x, so the simulated p-values may "
+            "be too small."
         )
     data, like = problem.data, np.flatnonzero(rows.weights)
     if not rows.surveyed and rows.training.weights is not None:
@@ -112,9 +124,9 @@ def p_value_of_one_more(rows: FittedRows, n_samples: int) -> float:
     """Return the likelihood-ratio p-value against G + 1, with powers and principal axes fixed."""
     record, problem = rows.record, rows.problem(progress=False)
     if rows.training.known is not None or set(record.fixed) - {"weights"}:
-        raise ValueError(
-            "The test cannot take known_labels or fixed parameters of your own, because simulated "
-            "rows would have none. Leave out n_samples."
+        raise InputError(
+            f"The test cannot take {spelled('known_labels')} or fixed parameters of your own, "
+            "because simulated rows would have none. Leave out n_samples."
         )
     block = gaussian_of(record.spec)
     cell = block.model, len(record.weights), block.family

@@ -84,7 +84,7 @@ class Discovery(Selection):
 
     @cached_property
     def stability(self) -> np.ndarray | None:
-        """(G,) each cluster's mean Jaccard overlap with its match in refits to resampled rows.
+        """(G,) each cluster's mean Jaccard overlap with its match in new searches of resamples.
 
         It is None if there is only one cluster. Costly fits get fewer resamples and rows.
         """

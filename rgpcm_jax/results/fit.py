@@ -13,12 +13,22 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from rgpcm_jax import migration
+from rgpcm_jax.data.borrowing import check_unchanged
 from rgpcm_jax.data.checks import check_names, several
-from rgpcm_jax.data.matrix import Matrix, count_missing
+from rgpcm_jax.data.matrix import Matrix, count_missing, frame_names
+from rgpcm_jax.data.options import Default
 from rgpcm_jax.data.variables import as_table
-from rgpcm_jax.errors import UnavailableError, collecting_warnings, is_number, whole_number
+from rgpcm_jax.errors import (
+    MOST_SAMPLES,
+    InputError,
+    InputTypeError,
+    UnavailableError,
+    collecting_warnings,
+    is_number,
+    spelled,
+    whole_number,
+)
 from rgpcm_jax.files import check_destination
-from rgpcm_jax.inference.resampling import collect
 from rgpcm_jax.kernels.distribution import Distribution
 from rgpcm_jax.kernels.params import AnyParams
 from rgpcm_jax.machine import require
@@ -36,10 +46,12 @@ from rgpcm_jax.results.bootstrap import Bootstrap
 from rgpcm_jax.results.html_report import Section
 from rgpcm_jax.results.imputed import as_given, filled_in
 from rgpcm_jax.results.mixture import Mixture
+from rgpcm_jax.results.new_rows import record_with_limits
 from rgpcm_jax.results.profile import Observed, as_long_table
 from rgpcm_jax.results.record import History, Record, Training
 from rgpcm_jax.results.relations import Comparison, Regression
-from rgpcm_jax.results.rows import FittedRows, Stability, observe_columns
+from rgpcm_jax.results.rows import FittedRows, observe_columns
+from rgpcm_jax.results.stability import Stability
 from rgpcm_jax.results.summary import Part, Reported
 from rgpcm_jax.search.small import LEAST_ROWS
 
@@ -293,8 +305,10 @@ class Fit(Reported):
 
         With categorical columns, the rows are a frame.
         """
+        n = whole_number(n, "n")
+        require(32 * n * (1 + len(self.kinds)), f"Drawing {n:,} rows", "Draw fewer at a time.")
         rng = np.random.default_rng(whole_number(seed, "seed", 0))
-        x, labels = self._mixture.draw(whole_number(n, "n"), rng)
+        x, labels = self._mixture.draw(n, rng)
         return as_given(x, self._record), labels
 
     def bootstrap(self, n_samples: int = 999, *, level: float = 0.95, seed: int = 0) -> Bootstrap:
@@ -305,11 +319,11 @@ class Fit(Reported):
         the means and variances are those along the principal axes.
         """
         rows = self._fitted("bootstrap")
-        n_samples, seed = whole_number(n_samples, "n_samples", 2), whole_number(seed, "seed", 0)
+        n_samples = whole_number(n_samples, "n_samples", 2, MOST_SAMPLES)
+        seed = whole_number(seed, "seed", 0)
         if not is_number(level) or not 0 < level < 1:
-            raise ValueError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
-        refits = collect(rows.resampled(n_samples, seed), n_samples)
-        return Bootstrap(rows.record, refits, n_samples, level)
+            raise InputError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
+        return Bootstrap(rows, n_samples, level, seed)
 
     def regress(self, covariates: ArrayLike, *, reference: int | str = 0) -> Regression:
         """Regress the class on covariates, against the `reference` class (a number or a name).
@@ -336,24 +350,28 @@ class Fit(Reported):
         columns is their χ² over its degrees of freedom, and otherwise a correlation. The p-value
         comes from `n_samples` data sets that are drawn from the fit and refitted.
         """
-        n_samples, seed = whole_number(n_samples, "n_samples", 0), whole_number(seed, "seed", 0)
+        n_samples = whole_number(n_samples, "n_samples", 0, MOST_SAMPLES)
+        seed = whole_number(seed, "seed", 0)
         return checks.dependence(self._fitted("dependence").components, n_samples, seed)
 
-    def profile(self, x: ArrayLike | None = None) -> pd.DataFrame:
+    def profile(self, x: ArrayLike | None = None, *, new: bool | None = None) -> pd.DataFrame:
         """Tabulate the observed statistics of the rows in each cluster, and of "all" rows.
 
         The table has `column`, `level`, `statistic`, `component` and `value`. The statistics are
         "mean", "sd", "median", the shares of "zeros" and of "missing" cells, and a level's "share".
-        `x` has other columns for the fitted rows, or else new rows with the fitted columns.
+
+        If `x` has the fitted columns, its rows are labelled by the model. Otherwise it has other
+        columns of the fitted rows. `new=True` or `False` says which is meant.
         """
         record = self._record
         if x is None:
             observed = record.profile or self._profile(self._rows("This model's profile"))
-        elif self._training is not None and not self._are_new(x := as_table(x)):
-            observed = self._fitted("profile").observe(x, record)
-        else:
-            labels = self.predict(x) % len(record.keys)
+        elif self._are_new(x := as_table(x)) if new is None else new:
+            rows = self._to_assign(x, allow_missing=True)
+            labels = np.concatenate([part.labels for _, part in self._mixture.judge(*rows)])
             observed = observe_columns(x, labels, np.ones(len(labels)), record)
+        else:
+            observed = self._fitted("profile").observe(x, record)
         return as_long_table(observed, record.keys)
 
     @cached_property
@@ -377,7 +395,9 @@ class Fit(Reported):
         """
         given = list(groups) if isinstance(groups, Iterable) else [groups]
         if any(isinstance(own, str) or not isinstance(own, Iterable) for own in given):
-            raise TypeError(f"groups must be a list of lists, such as [[0, 2]], not {groups!r}.")
+            raise InputTypeError(
+                f"groups must be a list of lists, such as [[0, 2]], not {groups!r}."
+            )
         places = [[self._place(own, "groups") for own in group] for group in given]
         return self._regrouped(merging.numbered(places, self.n_components))
 
@@ -402,7 +422,9 @@ class Fit(Reported):
         given = range(g) if order is None else several(order, "order")
         places = np.array([self._place(own, "order") for own in given])
         if sorted(places) != [*range(g)]:
-            raise ValueError(f"order must have each of the {g} clusters once, not {list(given)}.")
+            raise InputError(
+                f"{spelled('order')} must have each of the {g} clusters once, not {list(given)}."
+            )
         record = self._record.reordered(places)
         if rows is not None and rows.known is not None and record.cluster_of is None:
             rows = rows._replace(known=np.append(places.argsort(), -1).astype("i4")[rows.known])
@@ -429,7 +451,9 @@ class Fit(Reported):
         from rgpcm_jax.results.plots.figures import Figures
 
         mixture = Mixture(self._record, self._mixture.devices)
-        return Figures(mixture, self._rows, self._history).draw(kind, ax, self._completed, columns)
+        return Figures(mixture, lambda member: self._fitted(member).training, self._history).draw(
+            kind, ax, self._completed, columns
+        )
 
     def report(
         self,
@@ -440,7 +464,7 @@ class Fit(Reported):
     ) -> None:
         """Write a self-contained HTML report, with the results of any `regress` and `compare`."""
         check_destination(path, html_report.REPORT)
-        html_report.write(path, self._completed(), *self._sections(covariates, outcomes))
+        self._write_report(path, covariates, outcomes)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the parameters, profile and diagnostics, but no data, to one file for `load`."""
@@ -472,6 +496,14 @@ class Fit(Reported):
     def _key(self) -> tuple[str, int, str, str | None]:
         transform = None if self.powers is None else "power"
         return self.model, len(self._record.weights), self.family, transform
+
+    @property
+    def _as_defaults(self) -> dict[str, object]:
+        """The options that a call takes from this fit, if it is the `init`."""
+        return {
+            "family": self.family,
+            "transform": None if self.powers is None else Default("power"),
+        }
 
     @cached_property
     def _mixture(self) -> Mixture:
@@ -533,44 +565,65 @@ class Fit(Reported):
         return self._fitted("profile").profile(self._record)
 
     def _are_new(self, x: Any) -> bool:
-        """True if `x` has the fitted columns, and the model labels it unlike the fitted rows."""
-        rows, fitted = self._rows("profile"), np.shape(x)[1:] == (len(self.kinds),)
-        if self.columns and hasattr(x, "columns"):
-            fitted = set(self.columns) <= set(map(str, x.columns))
-        if not fitted:
+        """True if `x` has the fitted columns, and other cells in them than the fitted rows have."""
+        if (fitted := self._training) is None:
+            return True
+        names = frame_names(x) if hasattr(x, "columns") else None
+        if names and self.columns:
+            asked = {*self.columns} - {*self._record.boxes} or {*self.columns}
+            if not asked <= {*names}:
+                return False
+        elif np.shape(x)[1:] != (len(self.kinds),):
             return False
-        with suppress(ValueError), collecting_warnings([]):
-            labels, free = self.predict(x), True if rows.known is None else rows.known < 0
-            return len(labels) != len(rows.x) or bool(((labels != self.labels) & free).any())
-        return False
+        if len(x) != len(fitted.x):
+            return True
+        with collecting_warnings([]):
+            rows, _ = self._mixture.read(x, allow_missing=True)
+        pairs: Any = (rows.values, fitted.numbers), (rows.codes, fitted.codes)
+        if all(old is None or np.array_equal(new, old, equal_nan=True) for new, old in pairs):
+            return False
+        if bool(names) != bool(self.columns):
+            raise InputError(
+                "x has the shape of the fitted table, and only one of them has column names. Pass "
+                "new=True for new rows, or new=False for other columns of the fitted rows."
+            )
+        return True
 
     def _without_rows(self, described: bool = True) -> "Fit":
         record, rows = self._completed(described), self._training
         if described and rows is not None and record.profile:
             matrix = rows.matrix._replace(values=rows.numbers)
             densities = self._mixture.filled_log_density(matrix, count_missing(matrix, True, ""))
-            densities = densities[self._fitted("save").weights > 0]
-            record = replace(record, least_log_density=_just_below(densities))
+            weights = self._fitted("save").weights
+            record = record_with_limits(record, densities[weights > 0], weights[weights > 0])
         return Fit(record, None, self._history)
 
     @cached_property
     def _stability(self) -> Stability:
         return Stability(self._fitted("stability"))
 
-    def _sections(
-        self, covariates: Any, outcomes: Any, before: Iterable[Section] = ()
-    ) -> tuple[list[str], list[Section]]:
-        """Return a report's caveats, and its sections on uncertainty and on related columns."""
+    def _write_report(
+        self,
+        path: str | os.PathLike[str],
+        covariates: Any,
+        outcomes: Any,
+        caveats: Iterable[str] = (),
+        before: Iterable[Section] = (),
+    ) -> None:
+        """Write the report, with its sections on uncertainty and on related columns."""
         steps = ("Covariates", self.regress, covariates), ("Outcomes", self.compare, outcomes)
         related = [(title, relate(x)) for title, relate, x in steps if x is not None]
-        record, rows, figure, caveats = self._completed(), self._training, None, []
+        record, rows = self._completed(), self._training
+        figure, stable = None, True
         sure: list[Part] = [*describe.certainty(record)]
         if rows is not None and rows.options is not None:
             sure += ["", *self._stability.described(record.titles)]
-            caveats = self._stability.caveats(record.titles)
+            caveats = [*caveats, *self._stability.caveats(record.titles)]
+            stable = self._stability.all_stable
             figure = partial(self.plot, "clusters" if len(record.units.center) else "uncertainty")
         first = [Section("How sure it is", sure, figure)] * any(sure)
-        return caveats, [*first, *before, *(Section(t, r._report(), r.plot) for t, r in related)]
+        last = [Section(title, own._report(), own.plot) for title, own in related]
+        html_report.write(path, record, list(caveats), [*first, *before, *last], stable)
 
     def _report(self) -> list[Part]:
         record = self._completed()
@@ -583,14 +636,16 @@ class Fit(Reported):
             return names.index(component)
         if isinstance(component, Integral) and 0 <= int(component) < len(names):
             return int(component)
-        raise ValueError(
+        raise InputError(
             f"{argument} takes a cluster's number, from 0 to {len(names) - 1}"
             f"{', or its name' * bool(self.classes)}, and not {component!r}."
         )
 
     def _fitted(self, member: str) -> FittedRows:
         mixture = Mixture(self._record.projected, self._mixture.devices)
-        return FittedRows(mixture, self._rows(member))
+        rows = self._rows(member)
+        check_unchanged(rows.borrowed)
+        return FittedRows(mixture, rows)
 
     def _rows(self, member: str) -> Training:
         if self._training is None:
@@ -607,18 +662,10 @@ class Fit(Reported):
             pairs = [pairs[k] for k in np.argsort(categories.used)]
         return dict(pairs)
 
-    def _to_assign(self, x: object) -> tuple[Matrix, int]:
-        rows, max_missing = self._mixture.read(x)
+    def _to_assign(self, x: object, allow_missing: bool = False) -> tuple[Matrix, int]:
+        rows, max_missing = self._mixture.read(x, allow_missing)
         self._mixture.warn_of_far_rows(rows)
         return rows, max_missing
-
-
-def _just_below(values: np.ndarray) -> float | None:
-    """Round the least value away from the median, since it would give away that row's cells."""
-    gap = max(np.median(values) - values.min(), 1e-9)
-    if not np.isfinite(gap):
-        return None
-    return float(np.median(values) - 2 ** (np.ceil(16 * np.log2(gap)) / 16))
 
 
 def load(path: str | os.PathLike[str], *, distributions: Iterable[Distribution] = ()) -> Fit:
@@ -629,5 +676,7 @@ def load(path: str | os.PathLike[str], *, distributions: Iterable[Distribution] 
     """
     given = list(distributions) if isinstance(distributions, Iterable) else [distributions]
     if not all(isinstance(own, Distribution) for own in given):
-        raise TypeError(f"distributions must be a list of Distribution objects, not {given!r}.")
+        raise InputTypeError(
+            f"distributions must be a list of Distribution objects, not {given!r}."
+        )
     return Fit(storage.read(path, given))

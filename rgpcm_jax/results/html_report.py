@@ -43,7 +43,11 @@ class Section(NamedTuple):
 
 
 def write(
-    path: str | os.PathLike[str], record: Record, caveats: list[str], sections: Iterable[Section]
+    path: str | os.PathLike[str],
+    record: Record,
+    caveats: list[str],
+    sections: Iterable[Section],
+    stable: bool,
 ) -> None:
     """Write the report, with the `caveats` printed beside the finding."""
     from rgpcm_jax.results.page import Page
@@ -54,7 +58,7 @@ def write(
     left_out = [note for note in record.notes if note.startswith("Left out")]
     notes = [note for note in record.notes if note not in left_out]
     pointer = "See the warnings and notes below." * bool(notes)
-    page.add([*_finding(record, columns), *describe.cutoffs(record), *caveats, pointer])
+    page.add([*_finding(record, columns, stable), *describe.cutoffs(record), *caveats, pointer])
     if len(record.titles) > 1:
         page.items(clusters.in_words(record, columns, 200))
     page.figure(draw_overview(record, canvas_of(record)._replace(subject=""), MOST_PANELS))
@@ -75,7 +79,20 @@ def write(
     page.write(path, REPORT)
 
 
-def _finding(record: Record, columns: list[Observed]) -> list[str]:
+def write_new_rows(path: str | os.PathLike[str], record: Record, parts: list[Part]) -> None:
+    """Write the report on a second sample, whose sizes and profile the `record` has."""
+    from rgpcm_jax.results.page import Page
+
+    page = Page("New rows under a saved model")
+    page.add(parts)
+    page.heading("Profiles of the new rows")
+    page.add(_profiles(record, clusters.ranked(record)))
+    page.heading("The model")
+    page.add([*describe.what_was_fitted(record), f"{SIGNATURE} {__version__}."])
+    page.write(path, REPORT)
+
+
+def _finding(record: Record, columns: list[Observed], stable: bool) -> list[str]:
     if len(record.titles) == 1:
         return ["The rows are described as one group, so there are no clusters to compare."]
     names = [name_of(own.name) for own in columns[:3]]
@@ -83,7 +100,11 @@ def _finding(record: Record, columns: list[Observed]) -> list[str]:
     n_clusters = count(record.n_clusters, "cluster")
     lines = [f"The rows fall into {n_clusters}, which differ most in {most}."]
     if record.entropy is not None:
-        degrees = "overlap much", "overlap somewhat", "are well apart"
+        degrees = (
+            "overlap much",
+            "overlap somewhat",
+            "are well apart" if stable else "overlap little",
+        )
         how = degrees[np.searchsorted([BLURRED, DISTINCT], record.entropy)]
         sure = min(float(clusters.sizes(record)["mean probability"][-1]), 0.999)
         lines.append(f"They {how}: on average, a row is {sure:.1%} sure of its cluster.")

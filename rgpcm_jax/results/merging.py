@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from rgpcm_jax.arrays import stream
+from rgpcm_jax.errors import InputError
 from rgpcm_jax.results.grouping import Grouping
 from rgpcm_jax.results.mixture import Mixture
 from rgpcm_jax.results.profile import Observed
@@ -18,7 +19,7 @@ def numbered(groups: list[list[int]], g: int) -> np.ndarray:
     """Give each of g clusters its new number. The groups take their places in the order given."""
     listed = [k for group in groups for k in group]
     if len(set(listed)) < len(listed) or not all(groups):
-        raise ValueError(f"groups must name no cluster twice, and none may be empty: {groups}.")
+        raise InputError(f"groups must name no cluster twice, and none may be empty: {groups}.")
     alone = [k for k in range(g) if k not in listed]
     places = sorted([*alone, *map(min, groups)])
     new = np.empty(g, int)

@@ -16,7 +16,7 @@ from rgpcm_jax.engine.data import Data, is_missing
 from rgpcm_jax.engine.hardware import local_device, named_devices
 from rgpcm_jax.engine.scoring import Scores, judge, score
 from rgpcm_jax.engine.verdicts import Verdicts
-from rgpcm_jax.errors import count, warn
+from rgpcm_jax.errors import InputError, count, spelled, warn
 from rgpcm_jax.kernels.estep import LOG_ZERO
 from rgpcm_jax.kernels.mixture import Components
 from rgpcm_jax.migration import former_names
@@ -47,9 +47,9 @@ class Mixture:
         else:
             matrix = match_columns(x, categories, None if allow_missing else remedy)
         if matrix.values.shape[1] != p:
-            raise ValueError(
-                f"x has {matrix.values.shape[1]} columns, but the model was fitted on {p}. "
-                f"Give an array of shape (rows, {p})."
+            raise InputError(
+                f"{spelled('x')} has {matrix.values.shape[1]} columns, but the model was fitted on "
+                f"{p}. Give an array of shape (rows, {p})."
             )
         if self.record.hurdles and (ties := self.units.ties):
             matrix = matrix._replace(codes=ties.with_hurdles(matrix.values, matrix.codes))
@@ -167,9 +167,9 @@ class Mixture:
             max_missing = int(np.isnan(x).sum(1).max())
             if (impossible := ~np.isfinite(self.log_density(rows, max_missing))).any():
                 warn(
-                    f"x has {count(int(impossible.sum()), 'row')} that no cluster could give, such "
-                    f"as row {impossible.argmax()}. The cluster given to such a row means nothing. "
-                    "Check that its values suit the distribution."
+                    f"{spelled('x')} has {count(int(impossible.sum()), 'row')} that no cluster "
+                    f"could give, such as row {impossible.argmax()}. The cluster given to such a "
+                    "row means nothing. Check that its values suit the distribution."
                 )
         if record.noise_weight is None:
             self._warn_of_far_cells(x)
@@ -177,9 +177,9 @@ class Mixture:
             usual = self.units.projection.usual_squares(record.n_observations)
             if (far := self.units.residuals(x)[1] > usual + FAR_SDS**2).any():
                 warn(
-                    f"x has {count(int(far.sum()), 'row')} far outside the fitted axes, such as "
-                    f"row {far.argmax()}. Labels use only the principal axes, so the cluster given "
-                    "to such a row means little, however certain. Check its values."
+                    f"{spelled('x')} has {count(int(far.sum()), 'row')} far outside the fitted "
+                    f"axes, such as row {far.argmax()}. Labels use only the principal axes, so the "
+                    "cluster given to such a row means little, however certain. Check its values."
                 )
 
     def _warn_of_far_cells(self, x: np.ndarray) -> None:
@@ -193,9 +193,10 @@ class Mixture:
             row = x[far.argmax()]
             j = int(((row < low) | (row > high)).argmax())
             warn(
-                f"x has {count(int(far.sum()), 'row')} far outside every cluster, such as "
-                f"{row[j]:.7g} in column {record.labels[j]!r}. The cluster given to such a row "
-                "means little, however certain. Check the units, and for codes of missing values."
+                f"{spelled('x')} has {count(int(far.sum()), 'row')} far outside every cluster, "
+                f"such as {row[j]:.7g} in column {record.labels[j]!r}. The cluster given to such a "
+                "row means little, however certain. Check the units, and for codes of missing "
+                "values."
             )
 
     @property

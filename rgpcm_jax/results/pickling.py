@@ -8,9 +8,10 @@ from typing import Any
 
 import pandas as pd
 
+from rgpcm_jax.data.borrowing import check_unchanged
 from rgpcm_jax.data.options import Options
 from rgpcm_jax.data.variables import fingerprint
-from rgpcm_jax.errors import Log
+from rgpcm_jax.errors import InputError, Log
 from rgpcm_jax.results.earlier_units import FIRST_IN_ORIGINAL_UNITS, in_original_units
 from rgpcm_jax.results.record import History, Record, Training
 from rgpcm_jax.results.storage import VERSION
@@ -34,7 +35,7 @@ def state_of(record: Record, training: Training | None, history: History | None)
 
 def parts_of(state: State) -> tuple[Record, Training | None, History | None]:
     if state["format_version"] > VERSION:
-        raise ValueError(
+        raise InputError(
             f"This pickle has format version {state['format_version']}, which is newer than this "
             f"release reads ({VERSION}). Upgrade rgpcm-jax."
         )
@@ -52,6 +53,7 @@ def parts_of(state: State) -> tuple[Record, Training | None, History | None]:
 
 def _plain_rows(training: Training) -> State:
     rows = training._asdict()
+    check_unchanged(rows.pop("borrowed"))
     if (options := training.options) is not None:
         rows["options"] = {field.name: getattr(options, field.name) for field in fields(Options)}
     if isinstance(training.frame_index, pd.Index):  # which may hold names

@@ -8,6 +8,7 @@ import pandas as pd
 from rgpcm_jax.data.categories import Level, as_level
 from rgpcm_jax.data.sample import tally
 from rgpcm_jax.data.variables import Variable
+from rgpcm_jax.errors import InputError
 
 STATISTICS = "mean", "sd", "median", "zeros", "missing"
 # A rating also gets the share of each value. An ordinal column is a rating if it has at most
@@ -112,6 +113,6 @@ def open_profile(columns: list, values: np.ndarray, size: int) -> tuple[Observed
     words = (word for name, levels in columns for word in (name, *levels))
     plain = all(isinstance(word, str | int | float) for word in words)
     if values.shape != (ends[-1], size + 1) or not plain:
-        raise ValueError("its arrays do not fit together")
+        raise InputError("its arrays do not fit together")
     parts = zip(columns, np.split(values.astype(float), ends[:-1]), strict=True)
     return tuple(Observed(name, tuple(levels), own) for (name, levels), own in parts)

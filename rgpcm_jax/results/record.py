@@ -10,6 +10,7 @@ import pandas as pd
 
 from rgpcm_jax.arrays import stream, take
 from rgpcm_jax.blocks.fitted import FittedBlocks, open_blocks
+from rgpcm_jax.data.borrowing import Borrowed
 from rgpcm_jax.data.categories import Assignment, Categories
 from rgpcm_jax.data.matrix import Matrix
 from rgpcm_jax.data.options import Options
@@ -63,6 +64,7 @@ class Record(FittedBlocks):
     dependent: np.ndarray | None = None  # (pairs, 2) columns that are far from independent
     profile: tuple[Observed, ...] | None = None  # for each of `labels`
     least_log_density: float | None = None  # of a fitted row, with any missing cells filled
+    unlikely: np.ndarray | None = None  # (k, 2): a log-density, and the share of rows below it
     standardised_loglik: bool = False  # True if an old file's log L could not be converted
     call: str = ""
     seed: int | None = None
@@ -305,6 +307,7 @@ class Training(NamedTuple):
     frame_index: pd.Index | str | None = None  # a pickle keeps only its `fingerprint`
     wide: np.ndarray | None = None  # under `n_axes`, the original numeric columns
     log: Log | None = None
+    borrowed: Borrowed | None = None
 
     @property
     def matrix(self) -> Matrix:
@@ -325,7 +328,8 @@ class Training(NamedTuple):
         if len(rows) == len(self.x):
             return self
         x, weights, known, codes = take((self.x, self.weights, self.known, self.codes), rows)
-        return self._replace(x=x, weights=weights, known=known, codes=codes, frame_index=None)
+        some = self._replace(x=x, weights=weights, known=known, codes=codes)
+        return some._replace(frame_index=None, borrowed=None)
 
 
 class History(NamedTuple):

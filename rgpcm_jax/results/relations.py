@@ -5,11 +5,12 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr, ndtri
+from scipy.special import ndtr
 
 from rgpcm_jax.data.variables import Variable
-from rgpcm_jax.errors import count, warn
+from rgpcm_jax.errors import InputError, count, spelled, warn
 from rgpcm_jax.inference.covariates import SecondStep
+from rgpcm_jax.inference.few_rows import Z_95, Levels, Numbers
 from rgpcm_jax.inference.outcomes import class_means, classification_shares, wald_test
 from rgpcm_jax.inference.resampling import check_refits
 from rgpcm_jax.results.rows import FittedRows
@@ -19,7 +20,6 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-Z_95 = ndtri(0.975)
 # The first step is refitted RESAMPLES times. A costly fit uses fewer rows, down to FEWEST_ROWS.
 RESAMPLES, FEWEST_ROWS = 200, 2000
 # Below this entropy both estimators are biased in small samples (Bakk and Kuha, 2018).
@@ -36,7 +36,7 @@ class Relation(Reported):
     def __init__(self, rows: FittedRows, found: list[Variable], entropy: float, role: str) -> None:
         record, self.notes = rows.record, list[str]()
         if len(record.keys) < 2:
-            raise ValueError(f"A fit of one class has no classes to relate {role} to. Fit more.")
+            raise InputError(f"A fit of one class has no classes to relate {role} to. Fit more.")
         self._titles = dict(zip(record.keys, record.titles, strict=True))
         if entropy < BLURRED:
             self._note(
@@ -60,7 +60,7 @@ class Relation(Reported):
         kept, lost = ~missing.any(0) & (rows.weights > 0), missing.any(0)
         names = " or ".join(repr(own.name) for own in columns if np.isnan(own.values[lost]).any())
         if not kept.any():
-            raise ValueError(f"Every row lacks {names}. Leave out a column that is mostly missing.")
+            raise InputError(f"Every row lacks {names}. Leave out a column that is mostly missing.")
         if n := float(lost.sum() if rows.surveyed else rows.weights[lost].sum()):
             self._note(f"Left out of this step for a missing {names}: {count(n, 'row')}.")
         return kept
@@ -90,7 +90,7 @@ class Relation(Reported):
     @staticmethod
     def _tested(tests: pd.DataFrame, names: list[str]) -> pd.DataFrame:
         statistic = tests.statistic.map("{:.2f}".format).replace("nan", "-")
-        shown = {"Wald": statistic, "df": tests.df, "p": tests.p_value.map(p_text)}
+        shown = {"statistic": statistic, "df": tests.df, "p": tests.p_value.map(p_text)}
         return pd.DataFrame(shown).set_axis(names)
 
     def __repr__(self) -> str:
@@ -154,9 +154,7 @@ class Regression(Relation):
 
     def _report(self) -> list[Part]:
         t = self.table
-        with np.errstate(over="ignore"):
-            ends = np.exp(t[["estimate", "lower", "upper"]]).itertuples(index=False)
-        odds = ["-" if np.isnan(e[1]) else "{:#.3g} [{:#.3g}, {:#.3g}]".format(*e) for e in ends]
+        odds = list(map(_odds, t.estimate, t.se, t.lower, t.upper))
         pairs = zip(t.estimate, t.se, strict=True)
         effects = ["not finite" if np.isnan(se) else f"{b:.3g} ({se:.2g})" for b, se in pairs]
         return [
@@ -171,15 +169,29 @@ class Regression(Relation):
         ]
 
 
+def _odds(estimate: float, se: float, lower: float, upper: float) -> str:
+    """Format an odds ratio and its interval, with the digits to tell them apart."""
+    if np.isnan(se):
+        return "-"
+    digits = int(np.clip(np.ceil(2 - np.log10(max(se, 1e-15))), 3, 15))
+    with np.errstate(over="ignore"):
+        texts = [f"{value:#.{digits}g}" for value in np.exp([estimate, lower, upper])]
+    return "{} [{}, {}]".format(*texts)
+
+
 def _design(
     variables: list[Variable], kept: np.ndarray, weights: np.ndarray
 ) -> tuple[list[tuple], np.ndarray, np.ndarray]:
     """Return the terms, the standardised design, and the map back to original coefficients."""
-    terms, columns = [("intercept", None)], [np.ones((kept.sum(), 1))]
+    taken = any(variable.name == "intercept" for variable in variables)
+    terms = [("(intercept)" if taken else "intercept", None)]
+    columns = [np.ones((kept.sum(), 1))]
     for variable in variables:
         values, levels = variable.dummies(kept)
         if not np.ptp(values, axis=0).any():
-            raise ValueError(f"covariates: {variable.name!r} has only one value. Leave it out.")
+            raise InputError(
+                f"{spelled('covariates')}: {variable.name!r} has only one value. Leave it out."
+            )
         terms += [(variable.name, level) for level in levels[bool(variable.levels) :]]  # type: ignore[misc]
         columns.append(values[:, bool(variable.levels) :])
     x, design = np.hstack(columns), np.zeros((len(kept), len(terms)))
@@ -189,9 +201,10 @@ def _design(
     left = np.abs(np.diag(np.linalg.qr(design, "r"))) / np.linalg.norm(design, axis=0)[: len(kept)]
     if (aliased := np.append(left, 0)[: len(terms)] < 1e-6).any():
         name, level = terms[aliased.argmax()]
-        raise ValueError(
-            f"covariates: {name!r}{'' if level is None else f' at level {level!r}'} is collinear "
-            "with the columns before it, so their effects cannot be told apart. Leave one out."
+        raise InputError(
+            f"{spelled('covariates')}: {name!r}{'' if level is None else f' at level {level!r}'} "
+            "is collinear with the columns before it, so their effects cannot be told apart. Leave "
+            "one out."
         )
     back = np.diag(1 / sds)
     back[0] -= means / sds
@@ -203,7 +216,7 @@ def _variance(rows: FittedRows, step: SecondStep, beta: np.ndarray, order: list[
     subset = rows.training.some(max(FEWEST_ROWS, int(4 * rows.budget / RESAMPLES)))
     design, weights = step.design[subset], step.weights[subset]
     betas = []
-    for refit, _ in rows.at(subset).resampled(RESAMPLES):
+    for refit in rows.at(subset).resampled(RESAMPLES):
         densities = refit.responsibilities / rows.record.grouping.summed(refit.weights)[:, None]
         betas.append(SecondStep(densities[order], design, weights).near(beta))
     check_refits(len(betas), RESAMPLES)
@@ -217,9 +230,10 @@ class Comparison(Relation):
     Attributes:
         table: A row for each outcome or level in each class: `outcome`, `level`, `component`,
             `estimate`, `se`, and the 95% interval from `lower` to `upper`.
-        tests: Wald tests that classes are alike: `outcome`, `first`, `second`, `statistic`, `df`
+        tests: Tests that classes are alike: `outcome`, `first`, `second`, `statistic`, `df`
             and `p_value`. The two classes are None in the test of all. The pairwise tests are not
-            corrected for multiple testing.
+            corrected for multiple testing. They are Wald tests, but for a rare level, a small class
+            or a skewed number the p-value is simulated, and is then at least 0.0005.
         notes: The rows that were left out, and any reason for doubt.
     """
 
@@ -228,20 +242,28 @@ class Comparison(Relation):
         classes, z = rows.record.keys, rows.responsibilities
         shares, keys, each, tests = classification_shares(z, rows.weights), [], [], []
         if np.linalg.cond(shares) > 1e3:
-            raise ValueError(
+            raise InputError(
                 "The classes are too blurred to compare: hardly any row is most probably in class "
                 f"{rows.record.titles[np.diag(shares).argmin()]}. Fit fewer classes."
             )
-        memberships = np.linalg.inv(shares)[z.argmax(1)]
+        unmixing, labels = np.linalg.inv(shares), z.argmax(1)
+        ends = []
         for variable in found:
             kept = self._complete(rows, [variable])
             y, levels = variable.dummies(kept)
             if not np.ptp(y, axis=0).any():
-                raise ValueError(f"outcomes: {variable.name!r} has only one value. Leave it out.")
-            means, variance = class_means(y, memberships[kept], rows.weights[kept], rows.surveyed)
+                raise InputError(
+                    f"{spelled('outcomes')}: {variable.name!r} has only one value. Leave it out."
+                )
+            means, variance = class_means(
+                y, unmixing[labels[kept]], rows.weights[kept], rows.surveyed
+            )
+            given = labels[kept], rows.weights[kept], unmixing, rows.surveyed
+            few, interval_ends = _for_few_rows(y, given)
+            ends.append(interval_ends.mT.reshape(2, -1))
             keys += [(variable.name, level, k) for level in levels for k in classes]
             each.append([means.T.ravel(), np.diag(variance).reshape(means.shape).T.ravel()])
-            tests += [(variable.name, *own) for own in _contrasts(means, variance, classes)]
+            tests += [(variable.name, *own) for own in _contrasts(means, variance, classes, few)]
             if np.isnan(means).any() or (variable.levels and means.min() < -1e-3):
                 self._note(
                     f"Some class has too few confidently assigned rows with {variable.name!r}, so "
@@ -249,6 +271,9 @@ class Comparison(Relation):
                 )
         estimates, variances = np.hstack(each)
         self._set_table(keys, "outcome", estimates, np.sqrt(variances))
+        lower, upper = np.hstack(ends)
+        self.table["lower"] = np.fmin(self.table.lower, lower)
+        self.table["upper"] = np.fmax(self.table.upper, upper)
         table = pd.DataFrame(tests, columns=["outcome", "first", "second", *TEST], dtype=object)
         self.tests = table.astype(dict(zip(TEST, (float, int, float), strict=True)))
 
@@ -275,7 +300,23 @@ class Comparison(Relation):
         ]
 
 
-def _contrasts(means: np.ndarray, variance: np.ndarray, classes: list) -> list[tuple]:
+def _for_few_rows(y: np.ndarray, rows: tuple) -> tuple[Levels | Numbers | None, np.ndarray]:
+    """Return what tests the outcome if Wald's test cannot, and any wider intervals (2, G, k)."""
+    few: Levels | Numbers = Levels(y, *rows) if y.shape[1] > 1 else Numbers(y, *rows)
+    if not few.estimable:
+        return None, np.full((2, len(few.sizes), y.shape[1]), np.nan)
+    low, high = y.min(), y.max()
+    if y.shape[1] == 1 and np.isin(y, [low, high]).all():  # two numbers are two levels
+        few = Levels((y == [low, high]).astype(float), *rows)
+        ends = low + (high - low) * few.interval()[..., 1:]
+    else:
+        ends = few.interval()
+    return None if few.ample else few, ends
+
+
+def _contrasts(
+    means: np.ndarray, variance: np.ndarray, classes: list, few: Levels | Numbers | None
+) -> list[tuple]:
     """Test all the classes, and then each pair. Shares sum to 1, so one level is left out."""
     (g, k), one = means.shape, np.eye(len(classes))
     pairs = {(classes[a], classes[b]): one[[a]] - one[[b]] for a, b in combinations(range(g), 2)}
@@ -284,5 +325,8 @@ def _contrasts(means: np.ndarray, variance: np.ndarray, classes: list) -> list[t
         used = np.repeat(contrast.any(0), k)
         both = np.kron(contrast, np.eye(k)[k > 1 :])[:, used]
         spread = both @ variance[used][:, used] @ both.T
-        tests.append((*pair, *wald_test(both @ means.ravel()[used], spread)))
+        statistic, df, p_value = wald_test(both @ means.ravel()[used], spread)
+        if few is not None:
+            statistic, p_value = few.test(contrast)
+        tests.append((*pair, statistic, df, p_value))
     return tests

@@ -1,4 +1,4 @@
-"""A mixture with the rows that it was fitted to: their scores, profile, refits and stability."""
+"""A mixture with the rows that it was fitted to: their scores, profile and refits."""
 
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from rgpcm_jax.arrays import greatest
 from rgpcm_jax.data.columns import with_ratings
 from rgpcm_jax.data.problem import Problem, preprocess
 from rgpcm_jax.data.variables import Variable, as_table, check_rows, read_variables
@@ -16,9 +15,8 @@ from rgpcm_jax.engine.data import is_missing
 from rgpcm_jax.engine.hardware import named_devices
 from rgpcm_jax.engine.scoring import Scores
 from rgpcm_jax.engine.verdicts import Verdicts
-from rgpcm_jax.errors import abridged, warn
+from rgpcm_jax.errors import InputError, abridged, warn
 from rgpcm_jax.inference import resampling
-from rgpcm_jax.inference.agreement import jaccard
 from rgpcm_jax.results.mixture import Mixture
 from rgpcm_jax.results.profile import Observed, observe
 from rgpcm_jax.results.record import Record, Training
@@ -120,7 +118,7 @@ class FittedRows:
         """Preprocess the rows again for a refit, with any powers applied and held fixed."""
         rows, units = self.training, self.record.units
         if rows.options is None:
-            raise ValueError("This fit was pickled by an earlier release. Refit it with init=fit.")
+            raise InputError("This fit was pickled by an earlier release. Refit it with init=fit.")
         changes |= {"init": "auto", "transform": (None,), "batch_size": None}
         options = replace(rows.options, devices=named_devices(rows.options.devices), **changes)
         matrix = rows.matrix._replace(categories=self.record.categories, surveyed=self.surveyed)
@@ -148,22 +146,20 @@ class FittedRows:
         return resampling.affordable_rows(self.record.spec, g, self.training.max_missing)
 
     def resampled(
-        self, n_samples: int, seed: int | None = None, **changes: Any
-    ) -> Iterator[tuple[resampling.Refit, np.ndarray]]:
-        """Yield refits to resampled rows, with each cluster's Jaccard overlap with its match.
+        self, n_samples: int, seed: int | None = None, n_fresh: int = 0, **changes: Any
+    ) -> Iterator[resampling.Refit]:
+        """Yield refits to resampled rows, each from this fit and from `n_fresh` new starts.
 
         A refit's responsibilities are of the clusters, and its other fields of the components.
         """
         problem = self.problem(**changes)
         seed = problem.options.seed if seed is None else seed
-        frequencies = problem.data.frequencies()
         refits = resampling.resample(
-            problem, self.estimate, self.components.labels, n_samples, seed
+            problem, self.estimate, self.components.labels, n_samples, seed, n_fresh
         )
         for refit in refits:
             z = self.record.grouping.summed(refit.responsibilities.T).T
-            shared = jaccard(self.labels, greatest(z), frequencies, self.record.n_clusters)
-            yield refit._replace(responsibilities=z), np.diag(shared)
+            yield refit._replace(responsibilities=z)
 
 
 def observe_columns(
@@ -189,39 +185,3 @@ def _in_words(profile: Iterable[Observed], record: Record) -> tuple[Observed, ..
         else own
         for own in profile
     )
-
-
-RESAMPLES = 48  # enough to place a stability within about 0.03
-# Below this, a cluster dissolves or changes too much to be read on its own (Hennig, 2007).
-STABLE = 0.75
-
-
-class Stability:
-    def __init__(self, rows: FittedRows) -> None:
-        self.n, g = rows.n, len(rows.record.weights)
-        self.n_samples, self.n_rows = resampling.affordable(rows.budget, g, rows.n, RESAMPLES)
-        self.shares: np.ndarray | None = None
-        if rows.record.n_clusters > 1:
-            subset = rows.at(rows.training.some(self.n_rows))
-            refits = subset.resampled(self.n_samples, max_iter=resampling.BUDGET_ITERATIONS)
-            # A refit that failed has kept no cluster.
-            self.shares = sum((own for _, own in refits), np.zeros(rows.record.n_clusters))
-            self.shares /= self.n_samples
-
-    def described(self, titles: list[str]) -> list[str]:
-        if self.shares is None:
-            return []
-        text = (
-            f"Stability: {', '.join(f'{share:.2f}' for share in self.shares)}. This is the "
-            "overlap, from 0 to 1, of each cluster with its match in refits to resampled rows."
-        )
-        if self.n_samples < RESAMPLES or self.n_rows < self.n:
-            text += f" To save time, it rests on {self.n_samples} resamples and not {RESAMPLES}"
-            text += f", of {self.n_rows:,} of the rows." if self.n_rows < self.n else "."
-        return [" ".join([text, *self.caveats(titles)])]
-
-    def caveats(self, titles: list[str]) -> list[str]:
-        pairs = zip(titles, () if self.shares is None else self.shares, strict=False)
-        names = ", ".join(title for title, share in pairs if share < STABLE)
-        advice = f"Do not rely on a cluster with a stability below {STABLE}: here {names}."
-        return [advice] if names else []

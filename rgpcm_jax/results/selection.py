@@ -4,7 +4,7 @@ import os
 from collections.abc import Callable, Iterable, Iterator
 from functools import cache, cached_property
 from numbers import Integral
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
@@ -12,7 +12,14 @@ from numpy.typing import ArrayLike
 
 from rgpcm_jax import migration
 from rgpcm_jax.data.options import CRITERIA
-from rgpcm_jax.errors import whole_number
+from rgpcm_jax.errors import (
+    MOST_SAMPLES,
+    InputError,
+    InputTypeError,
+    for_caller,
+    spelled,
+    whole_number,
+)
 from rgpcm_jax.files import check_destination
 from rgpcm_jax.inference.agreement import SAME_PARTITION, agreement
 from rgpcm_jax.kernels.models import Model, name_of
@@ -106,6 +113,17 @@ def _in_order(values: np.ndarray) -> list[int]:
     return order[: np.count_nonzero(~np.isnan(values))].tolist()
 
 
+def enumeration_parts(table: pd.DataFrame) -> list[Part]:
+    """Format `Selection.enumeration` for a summary or a report."""
+    table = table.set_index("n_components").rename_axis("clusters")
+    for name in table.select_dtypes(float):
+        style = "{:.3f}" if name in ("entropy", "smallest_share") else "{:.1f}"
+        table[name] = table[name].map((style if name != "df" else "{:.3g}").format, "ignore")
+    table["identified"] = np.where(table.identified, "yes", "no")
+    table = table.rename(columns=lambda name: HEADINGS.get(name, name.upper()))
+    return [ENUMERATION, table.loc[:, :"ICL"], table.loc[:, "entropy":]]
+
+
 class Selection(Reported):
     """The result of `select` or `discover`. `selection[3]` or `["VE", 3]` is the best such fit.
 
@@ -155,11 +173,12 @@ class Selection(Reported):
         It has `n_components`, `model`, `loglik`, `n_parameters`, `aic`, `bic`, `sabic`, `caic`,
         `icl`, `entropy`, `smallest_share`, and `identified`, which is False where other classes
         would fit as well. `n_reached` of the fit's `n_starts` independent starts reached its
-        optimum. All-categorical data add `g2`, `chi2` and `df`, from the complete rows.
+        optimum. All-categorical data add `g2`, `chi2` and `df`, which take any missing
+        cells as missing at random. The first two are NaN if very many cells are missing.
         With `n_samples`, `p_value` is the likelihood-ratio test against one class fewer.
         """
-        n_samples, rows = whole_number(n_samples, "n_samples", 0), []
-        have = {self._fits.keys[k][:2] for k in self._ranked(self.criterion)}
+        n_samples, rows = whole_number(n_samples, "n_samples", 0, MOST_SAMPLES), []
+        have = {key[:2] for key in self._fitted_keys}
         for fit in (self[g].components for g in sorted({g for _, g in have})):
             record, g = fit._record, fit.n_components
             row = {name: getattr(fit, name) for name in ENUMERATED}
@@ -179,7 +198,7 @@ class Selection(Reported):
     def __getitem__(self, key: int | tuple[str | Model, int]) -> Fit:
         whole = isinstance(key, Integral) and not isinstance(key, bool)
         if not (whole or (isinstance(key, tuple) and len(key) == 2)):
-            raise TypeError(
+            raise InputTypeError(
                 "Give a number of components, as in selection[3], or a model and a number, as in "
                 f"selection['VE', 3], not {key!r}."
             )
@@ -208,7 +227,7 @@ class Selection(Reported):
 
         criterion, best = self.criterion if criterion is None else criterion, self.best
         if criterion not in CRITERIA:
-            raise ValueError(f"criterion must be one of {', '.join(CRITERIA)}, not {criterion!r}.")
+            raise InputError(f"criterion must be one of {', '.join(CRITERIA)}, not {criterion!r}.")
         winner = best.model, best._key[1], getattr(best, criterion)
         return charts.criterion(self._wide(criterion), criterion.upper(), winner, Canvas(ax=ax))
 
@@ -230,18 +249,11 @@ class Selection(Reported):
         outcomes: Any,
         more: Iterable[Section] = (),
     ) -> None:
-        table = self.enumeration().set_index("n_components").rename_axis("clusters")
-        for name in table.select_dtypes(float):
-            style = "{:.3f}" if name in ("entropy", "smallest_share") else "{:.1f}"
-            table[name] = table[name].map((style if name != "df" else "{:.3g}").format, "ignore")
-        table["identified"] = np.where(table.identified, "yes", "no")
         parts = self._choice() if self.best._training is not None else []
-        table = table.rename(columns=lambda name: HEADINGS.get(name, name.upper()))
-        parts += ["", ENUMERATION, table.loc[:, :"ICL"], table.loc[:, "entropy":]]
+        parts += ["", *enumeration_parts(table := self.enumeration())]
         figure = self.plot if len(table) > 1 else None
         more = [Section("Alternatives and enumeration", parts, figure), *more]
-        caveats, sections = self.best._sections(covariates, outcomes, more)
-        html_report.write(path, self.best._completed(), self._caveats() + caveats, sections)
+        self.best._write_report(path, covariates, outcomes, self._caveats(), more)
 
     def __repr__(self) -> str:
         cells = len(self._fits.keys)
@@ -256,6 +268,13 @@ class Selection(Reported):
 
     def _restore(self, _grid: tuple, **attributes: object) -> None:
         vars(self).update(attributes, _fits=Fits.of(*_grid))
+
+    def _with_best(self, fit: Fit) -> Self:
+        """Return the same table with another `best`, such as a named one or one of another G."""
+        other = object.__new__(type(self))
+        vars(other).update(vars(self), best=fit)
+        vars(other).pop("alternatives", None)
+        return other
 
     def _without_rows(self) -> "Selection":
         keys, results, *counts = self._fits.as_plain()
@@ -283,6 +302,10 @@ class Selection(Reported):
         return map(self._fits.fit, self._ranked(self.criterion)[:CONSIDERED])
 
     @property
+    def _fitted_keys(self) -> list[Key]:
+        return [self._fits.keys[k] for k in self._ranked(self.criterion)]
+
+    @property
     def _tried(self) -> list[Key]:
         pairs = zip(self._fits.keys, self._fits.figures["status"], strict=True)
         return [key for key, status in pairs if status != "skipped"]
@@ -306,28 +329,38 @@ class Selection(Reported):
         return []
 
     def _caveats(self) -> list[str]:
-        return [text.partition(" For the other")[0] for text in self._disagreement()]
-
-    def _disagreement(self) -> list[str]:
-        bic, icl = (self._fits.keys[self._ranked(name)[0]][1] for name in ("bic", "icl"))
-        other = icl if self.best._key[1] == bic else bic
+        bic, icl = self._preferred
         return [
             f"BIC and ICL disagree on the number of clusters: BIC prefers {bic}, and ICL {icl}. "
             "ICL charges for overlap, while a latent class analysis usually goes by BIC. This is "
-            f"the choice of {self.criterion.upper()}. For the other, take selection[{other}], "
-            f"or pass criterion='{'icl' if other == icl else 'bic'}'.",
-            "",
-        ] * (bic != icl)
+            f"the choice of {self.criterion.upper()}."
+        ] * (bic != icl and self.best._key == self._best_key)
+
+    @property
+    def _preferred(self) -> list[int]:
+        """The G that BIC prefers, and the one that ICL does."""
+        return [self._fits.keys[self._ranked(name)[0]][1] for name in ("bic", "icl")]
+
+    def _disagreement(self) -> list[str]:
+        bic, icl = self._preferred
+        criterion, other = ("icl", icl) if self._best_key[1] == bic else ("bic", bic)
+        take = for_caller(f"take selection[{other}], or ", "")
+        advice = f"For the other, {take}pass {spelled('criterion', criterion)}."
+        return [part for text in self._caveats() for part in (f"{text} {advice}", "")]
 
     def _choice(self) -> list[Part]:
-        best, name, ranked = self.best, self.criterion.upper(), self._ranked(self.criterion)
+        name, ranked = self.criterion.upper(), self._ranked(self.criterion)
+        model, g, *_ = self._best_key
+        leaders = [self._fits.fit(k) for k in ranked[:SHOWN]]
+        leaders = [self.best if fit._key == self.best._key else fit for fit in leaders]
         parts: list[Part] = [
-            f"Best by {name}: {best.model} with G={best._key[1]}, of {len(ranked)} fits. "
-            "Lower is better.",
-            self._leaders([*map(self._fits.fit, ranked[:SHOWN])]),
+            f"Best by {name}: {model} with G={g}, of {len(ranked)} fits. Lower is better.",
+            self._leaders(leaders + [self.best] * (self.best not in leaders)),
         ]
-        if (by_bic := self._fits.fit(self._ranked("bic")[0])) is not best:
-            parts.append(f"BIC prefers {by_bic.model} with G={by_bic._key[1]}.")
+        if self.best._key[1] != g:
+            parts.append(f"You chose G={self.best._key[1]}, and this is its best fit.")
+        if (by_bic := self._fits.keys[self._ranked("bic")[0]]) != self._best_key:
+            parts.append(f"BIC prefers {by_bic[0]} with G={by_bic[1]}.")
         if self._refused and ranked[0] not in self._refused:
             parts.append(
                 f"Fits with a cluster of under {LEAST_ROWS} rows were passed over: "

@@ -5,6 +5,7 @@ import os
 import zipfile
 from collections.abc import Mapping
 from dataclasses import replace
+from hashlib import sha256
 from math import prod
 from pathlib import Path
 from typing import Any
@@ -12,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from rgpcm_jax import __version__
-from rgpcm_jax.errors import MissingFunctionsError, TooLargeError
+from rgpcm_jax.errors import InputError, MissingFunctionsError, TooLargeError
 from rgpcm_jax.files import OwnKind, check_archive, replacing
 from rgpcm_jax.kernels.distribution import Distribution
 from rgpcm_jax.results.earlier_units import FIRST_IN_ORIGINAL_UNITS, in_original_units
@@ -55,9 +56,36 @@ def write(record: Record, path: str | os.PathLike[str]) -> None:
         for name, array in arrays.items():
             with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
                 np.save(member, array, allow_pickle=False)
+        archive.comment = _seal(archive)
+
+
+def _seal(archive: zipfile.ZipFile) -> bytes:
+    """Return a digest of the members, by which a file shows that it is just as we wrote it."""
+    listing = [(entry.filename, entry.CRC) for entry in archive.infolist()]
+    return sha256(repr(listing).encode()).hexdigest().encode()
 
 
 def read(path: str | os.PathLike[str], distributions: list[Distribution]) -> Record:
+    members, sealed = _unpacked(path)
+    try:
+        return _record(members, distributions)
+    except MissingFunctionsError as error:
+        raise InputError(f"{path} {error}") from None
+    except Exception as error:
+        if sealed:  # so the fault is ours
+            raise
+        raise _damaged(path, error) from error
+
+
+def _damaged(path: str | os.PathLike[str], error: Exception) -> InputError:
+    return InputError(f"{path} is truncated or damaged ({error}). Copy or save the model again.")
+
+
+def _unpacked(path: str | os.PathLike[str]) -> tuple[dict[str, Any], bool]:
+    """Return the header with the arrays, and whether the seal is whole."""
+    foreign = InputError(
+        f"{path} is not an rgpcm-jax model. Give a file written by Fit.save or --save."
+    )
     with Path(path).open("rb") as file:
         is_zip = file.read(2) == b"PK"
         try:
@@ -66,22 +94,18 @@ def read(path: str | os.PathLike[str], distributions: list[Distribution]) -> Rec
             header = _header(archive, os.fstat(file.fileno()).st_size)
             ours = isinstance(header, dict) and header.get("format") == FORMAT
             if ours and header["format_version"] <= VERSION:
-                return _record(header, archive, distributions)
+                entries = (own for own in archive.infolist() if own.filename.endswith(".npy"))
+                arrays = {
+                    own.filename.removesuffix(".npy"): _array(archive, own) for own in entries
+                }
+                return header | arrays, archive.comment == _seal(archive)
         except TooLargeError:
             raise
-        except MissingFunctionsError as error:
-            raise ValueError(f"{path} {error}") from None
         except Exception as error:  # zipfile, zlib, JSON and NumPy each fail in their own ways
-            if is_zip:
-                raise ValueError(
-                    f"{path} is truncated or damaged ({error}). Copy or save the model again."
-                ) from None
-            ours = False
+            raise (_damaged(path, error) if is_zip else foreign) from error
     if not ours:
-        raise ValueError(
-            f"{path} is not an rgpcm-jax model. Give a file written by Fit.save or --save."
-        )
-    raise ValueError(
+        raise foreign
+    raise InputError(
         f"{path} has format version {header['format_version']}, which is newer than this release "
         f"reads ({VERSION}). Upgrade rgpcm-jax."
     )
@@ -92,7 +116,7 @@ def _header(archive: zipfile.ZipFile, file_size: int) -> Any:
         return {}
     size, limit = archive.getinfo(HEADER).file_size, max(HEADER_BYTES, HEADER_GROWTH * file_size)
     if size > limit:
-        raise ValueError(f"its header has {size:,} bytes, and the limit is {limit:,}")
+        raise InputError(f"its header has {size:,} bytes, and the limit is {limit:,}")
     with archive.open(HEADER) as member:
         return json.loads(member.read(size))
 
@@ -104,14 +128,12 @@ def _array(archive: zipfile.ZipFile, entry: zipfile.ZipInfo) -> np.ndarray:
         shape, _, dtype = np.lib.format.read_array_header_1_0(member)
         declared = prod(shape) * dtype.itemsize
         if dtype.kind not in "fiu" or declared != entry.file_size - member.tell():
-            raise ValueError(f"{entry.filename} does not hold the numbers that it declares")
+            raise InputError(f"{entry.filename} does not hold the numbers that it declares")
         member.seek(0)
         return np.lib.format.read_array(member, allow_pickle=False)
 
 
-def _record(header: dict[str, Any], archive: zipfile.ZipFile, given: list[Distribution]) -> Record:
-    arrays = (entry for entry in archive.infolist() if entry.filename.endswith(".npy"))
-    members = header | {a.filename.removesuffix(".npy"): _array(archive, a) for a in arrays}
+def _record(members: dict[str, Any], given: list[Distribution]) -> Record:
     check_members(members)
     starts = members["starts"] | {name: members[f"start_{name}"] for name in ("loglik", "n_iter")}
     members |= {
@@ -123,10 +145,10 @@ def _record(header: dict[str, Any], archive: zipfile.ZipFile, given: list[Distri
     record = Record.from_saved(members, given)
     expected = {name for name, value in record.to_save().items() if value is not None}
     if lacking := expected - members.keys() - OPTIONAL:
-        raise ValueError(f"it lacks {min(lacking)}")
+        raise InputError(f"it lacks {min(lacking)}")
     check_record(record, members)
-    if header["format_version"] < FIRST_IN_ORIGINAL_UNITS:
-        return in_original_units(record, header.get("unscaling"))
+    if members["format_version"] < FIRST_IN_ORIGINAL_UNITS:
+        return in_original_units(record, members.get("unscaling"))
     return record
 
 
@@ -153,7 +175,7 @@ POSITIVE = (
 FINITE = (
     *(*POSITIVE, "weights", "noise_weight", "means", "axes", "center", "power", "box"),
     *("noise_frame", "probabilities", "axes_origin", "axes_directions", "loglik", "icl"),
-    "unscaling",
+    *("unscaling", "unlikely"),
 )
 
 
@@ -175,7 +197,7 @@ def check_members(members: Members) -> None:
         if not (whole and counted == [*range(len(counted))] and len(counted) < len(merged)):
             wrong.append("cluster_of")
     if wrong:
-        raise ValueError(f"it has invalid {wrong[0]}")
+        raise InputError(f"it has invalid {wrong[0]}")
 
 
 def check_record(record: Record, members: Members) -> None:
@@ -198,6 +220,7 @@ def check_record(record: Record, members: Members) -> None:
         "clusters": (len(record.names), 2),
         "trace": (len(record.trace), 3),
         "intervals": (len(record.step_bounds), 2),
+        "unlikely": (*np.shape(members.get("unlikely", ()))[:1], 2),
         "cv": (0 if record.cv is None else len(record.cv), 2),
     }
     given = [name for name in shapes if members.get(name) is not None]
@@ -224,4 +247,4 @@ def check_record(record: Record, members: Members) -> None:
         used = power.only(power.powers != 1)
         valid &= bool(((used.origin < used.low) & (used.low <= used.high)).all())
     if not valid or (record.box is not None) != noise:
-        raise ValueError("its arrays do not fit together")
+        raise InputError("its arrays do not fit together")

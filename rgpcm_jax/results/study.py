@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from rgpcm_jax.errors import UnavailableError
+from rgpcm_jax.errors import InputError, UnavailableError
 from rgpcm_jax.kernels.models import Model, name_of
 from rgpcm_jax.results.record import History
 from rgpcm_jax.results.summary import Part, Reported
@@ -53,13 +53,13 @@ class Study(Reported):
         regimes = self.runs.regime.to_numpy()[cell]
         if regime not in regimes:
             names = ", ".join(map(repr, dict.fromkeys(regimes)))
-            raise ValueError(f"The study has no regime {regime!r}. It has {names}.")
+            raise InputError(f"The study has no regime {regime!r}. It has {names}.")
         return self._labels[cell[regimes == regime]].astype(int)
 
     def _cell(self, name: str, g: int) -> np.ndarray:
         cell = np.flatnonzero((self.runs.model == name) & (self.runs.n_components == g))
         if not len(cell):
-            raise ValueError(f"The study has no runs of {name} with {g} components. See its table.")
+            raise InputError(f"The study has no runs of {name} with {g} components. See its table.")
         return cell
 
     def plot(
@@ -81,7 +81,7 @@ class Study(Reported):
             title = f"Share of starts on which a regime is {kind}"
             return charts.heat_map(self.table, f"share_{kind}", title, Canvas(ax=ax))
         if kind != "traces":
-            raise ValueError(f"kind must be 'best', 'degenerate' or 'traces', not {kind!r}.")
+            raise InputError(f"kind must be 'best', 'degenerate' or 'traces', not {kind!r}.")
         runs = self.runs
         name = runs.model.iloc[-1] if model is None else name_of(model)
         g = runs.n_components.iloc[-1] if n_components is None else n_components

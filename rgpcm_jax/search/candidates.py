@@ -20,6 +20,7 @@ from rgpcm_jax.engine.hardware import accelerator
 from rgpcm_jax.engine.opening import Opening
 from rgpcm_jax.engine.plans import SCHEDULE_ROOM, is_small, round_up
 from rgpcm_jax.engine.threads import count_threads
+from rgpcm_jax.errors import InputError
 from rgpcm_jax.kernels.models import Model
 from rgpcm_jax.kernels.paper import REGIMES
 from rgpcm_jax.kernels.ratio import Ratio
@@ -53,7 +54,7 @@ class Grid(NamedTuple):
         obstacles = {g: problem.why_infeasible(g) for g in self.components}
         if not (possible := [g for g in self.components if obstacles[g] is None]):
             least = 1 if problem.data.known is None else problem.data.known.max() + 1
-            raise ValueError(obstacles[min(self.components, key=lambda g: abs(g - least))])
+            raise InputError(obstacles[min(self.components, key=lambda g: abs(g - least))])
         return self._replace(components=possible)
 
 

@@ -12,6 +12,7 @@ from rgpcm_jax.arrays import groups, objects
 from rgpcm_jax.blocks.bounds import least_floor
 from rgpcm_jax.engine.data import Views
 from rgpcm_jax.engine.scoring import score_runs
+from rgpcm_jax.errors import InputError, spelled
 from rgpcm_jax.kernels.schedules import Schedule
 from rgpcm_jax.search import search
 from rgpcm_jax.search.candidates import Candidates
@@ -34,8 +35,9 @@ def _cross_validated(c: Candidates) -> Candidates:
     problem = c.problem[0]
     sample, options = problem.sample, problem.options
     if sample.n < FOLDS:
-        raise ValueError(
-            f"bounds='cv' needs {FOLDS} distinct rows, and x has {sample.n}. Use bounds='auto'."
+        raise InputError(
+            f"{spelled('bounds', 'cv')} needs {FOLDS} distinct rows, and x has {sample.n}. Use "
+            f"{spelled('bounds', 'auto')}."
         )
     # On singular data the held-out likelihood would rise for ever as the floor fell.
     multiples = MULTIPLES if sample.rank == problem.data.p else MULTIPLES[MULTIPLES >= 1]

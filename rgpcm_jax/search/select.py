@@ -64,6 +64,11 @@ def fit_with_powers(
     cluster, and with the leader's final powers. Each cell keeps the version with the best BIC, and
     each winner is refined until its powers are fitted to its own clusters.
     """
+    if held := getattr(raw.options.init, "power", None):
+        standings, ids = standings.with_candidates(
+            grid_candidates([transformed(raw, held)], grid.cells)
+        )
+        return race_and_grow(runner, standings, ids, grid, grid_candidates, FULL)
     step = PowerStep(raw)
     searched: list[Power] = []
     found = np.empty(0, int)

@@ -46,7 +46,9 @@ class Starts(Columnar):
     loglik: np.ndarray
     entropy: np.ndarray  # the entropy that ICL penalises
     n_unused: np.ndarray  # the number of parameters that column selection leaves unused
-    signature: np.ndarray  # equal for partitions whose components have nearly the same sizes
+    signature: (
+        np.ndarray
+    )  # equal for partitions whose components have nearly the same sizes and places
 
     @classmethod
     def new(
@@ -287,17 +289,17 @@ def _outcomes(candidates: Candidates, starts: Starts, runs: Runs) -> dict[str, n
     needed = np.maximum(least, WARM_START_ROWS * (starts.number[runs.id] < 0))[:, None]
     log_prior = np.zeros(len(runs))
     n_unused = np.zeros(len(runs))
+    centres = []
     for block, params in zip(runs.layout[0].spec.blocks, state.params.blocks, strict=True):
         own = block.assess(params, counts, candidates.strict_floor[owners], least > 0)
         log_prior += np.nan_to_num(own.log_prior)
         n_unused += np.nan_to_num(own.n_unused)
         needed = np.maximum(needed, own.rows_needed)
+        centres.append(own.centres)
     too_small = ((counts < needed) & (np.arange(counts.shape[1]) < runs.g[:, None])).any(1)
     ended = (runs.status == Status.CONVERGED) | (runs.status == Status.MAX_ITER)
     runs = runs.changed(ended & too_small, status=Status.EMPTY)
 
-    falling = -np.sort(-counts)
-    percent = np.rint(100 * falling / counts.sum(1, keepdims=True).clip(1)).astype(int)
     return {
         "status": runs.status,
         "n_iter": runs.n_iter,
@@ -305,8 +307,20 @@ def _outcomes(candidates: Candidates, starts: Starts, runs: Runs) -> dict[str, n
         "loglik": runs.loglik - log_prior,
         "entropy": runs.icl_entropy,
         "n_unused": n_unused,
-        "signature": percent @ 101 ** np.arange(counts.shape[1]),
+        "signature": _signatures(counts, centres[0]),
     }
+
+
+def _signatures(counts: np.ndarray, centres: np.ndarray) -> np.ndarray:
+    """Hash each component's size in percent, with the direction in which it stands out most."""
+    shares = counts / counts.sum(1, keepdims=True).clip(1)
+    centres = np.nan_to_num(centres)
+    with np.errstate(all="ignore"):
+        away = centres - shares[:, None] @ centres
+    direction = np.concatenate([away, -away], axis=2).argmax(2)
+    direction *= (counts > 0) & (shares < 0.99)
+    codes = np.rint(100 * shares).astype(int) + 101 * direction
+    return -np.sort(-codes) @ 1_000_003 ** np.arange(counts.shape[1])
 
 
 def _last_gains(trace: np.ndarray, n_starts: int) -> np.ndarray:

@@ -19,6 +19,7 @@ from rgpcm_jax.data.options import Parameters
 from rgpcm_jax.data.problem import Problem
 from rgpcm_jax.data.sample import Sample
 from rgpcm_jax.engine.block import MStepInput, Specification
+from rgpcm_jax.errors import InputError
 from rgpcm_jax.kernels.mixture import Statistics
 from rgpcm_jax.search import partitions
 from rgpcm_jax.search.partitions import (
@@ -310,18 +311,19 @@ def resolve_init(problem: Problem, components: list[int]) -> Init:
     given = init if isinstance(init, Parameters) else getattr(init, "fixed_values", Parameters())
     has_values = any(value is not None for value in vars(given).values())
     if len(components) > 1 and (has_values or not isinstance(init, str | Parameters)):
-        raise ValueError(
+        raise InputError(
             "init gives a start for one number of components, but n_components has several. "
             "Give a single n_components, or a kind of start such as 'auto'."
         )
     for part in fixed:
         if part != "weights" and getattr(given, part) is None:
-            raise ValueError(
+            raise InputError(
                 f"fixed holds the {part}, but init does not give them. "
                 f"Pass init=Parameters({part}=...)."
             )
-    if problem.units.power and not (given.means is None and given.covariances is None):
-        raise ValueError(
+    new_powers = problem.units.power and not getattr(init, "power", None)
+    if new_powers and not (given.means is None and given.covariances is None):
+        raise InputError(
             "init gives means or covariances, which a transform would change. "
             "Leave out the transform, or start from labels."
         )
@@ -363,25 +365,25 @@ def _from_labels(labels: np.ndarray, g: int, noise: bool) -> np.ndarray:
     least = -1 if noise else 0
     if labels.dtype.kind in "fiub":
         if not (np.isfinite(labels) & (labels == np.round(labels.astype(float)))).all():
-            raise ValueError("init: labels must be whole numbers or names, with none missing.")
+            raise InputError("init: labels must be whole numbers or names, with none missing.")
         if least <= labels.min() and labels.max() < g:
             return labels.astype(np.int32)
         if labels.min() < 0:
-            raise ValueError(
+            raise InputError(
                 f"init has the label {labels.min():g}. Only -1 may be negative, with noise=True."
             )
     else:
         labels = labels.astype(str)
     names, codes = np.unique(labels, return_inverse=True)
     if len(names) != g:
-        raise ValueError(f"init has {len(names)} different labels, but n_components is {g}.")
+        raise InputError(f"init has {len(names)} different labels, but n_components is {g}.")
     return codes
 
 
 def _from_responsibilities(z: np.ndarray, g: int, n: int, noise: bool) -> np.ndarray:
     fits = z.ndim in (2, 3) and z.shape[-2] == n and z.shape[-1] in (g, g + noise) and z.size
     if not fits or z.dtype.kind not in "fiub":
-        raise ValueError(
+        raise InputError(
             f"init must be a kind of start, a Fit, labels of shape ({n},), or responsibilities "
             f"of shape ({n}, {g}) or (starts, {n}, {g}), not an array of shape {z.shape}."
         )
@@ -391,7 +393,7 @@ def _from_responsibilities(z: np.ndarray, g: int, n: int, noise: bool) -> np.nda
         good = (sums < 1 + 1e-3) & (open_ended | (sums > 1 - 1e-3))
         if not (good.all() and start.min() >= 0):
             row = (good & (start >= 0).all(1)).argmin()
-            raise ValueError(
+            raise InputError(
                 f"init: responsibilities must be at least 0 and sum to 1, but row {row} is "
                 f"{start[row]}."
             )

@@ -9,6 +9,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from rgpcm_jax.errors import InputError
 from rgpcm_jax.files import check_unpacked
 from rgpcm_jax.tables.content import TOO_LARGE, Content, opened, reading
 from rgpcm_jax.tables.surveys import separators
@@ -22,7 +23,7 @@ NESTED = "Left out for holding lists or records: {}. Make a column of each part 
 def from_frame(frame: pd.DataFrame, source: str) -> Table:
     header = [str(name) for name in frame.columns]
     if frame.empty:
-        raise ValueError(f"{source} has no rows. Give a table with a row for each observation.")
+        raise InputError(f"{source} has no rows. Give a table with a row for each observation.")
     cells = frame.set_axis(column_names(header, len(header)), axis=1)
     types = {name: getattr(kind, "pyarrow_dtype", pa.null()) for name, kind in cells.dtypes.items()}
     left_out = {name: NESTED for name, kind in types.items() if pa.types.is_nested(kind)}
@@ -105,7 +106,7 @@ def from_npy(content: Content, source: str) -> Table:
         return from_frame(pd.DataFrame(array), source)
     if array.ndim not in (1, 2) or not array.size:
         shape = array.shape
-        raise ValueError(f"{source} must hold an array of shape (rows, columns), not {shape}.")
+        raise InputError(f"{source} must hold an array of shape (rows, columns), not {shape}.")
     array = array.reshape(len(array), -1)
     cells = pd.DataFrame(array, columns=column_names(None, array.shape[1]), copy=False)
     return Table(source, cells, None)

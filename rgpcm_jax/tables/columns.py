@@ -10,7 +10,7 @@ from rgpcm_jax.data.columns import why_unusable
 from rgpcm_jax.data.dates import ORIGIN, are_dates, as_days
 from rgpcm_jax.data.identifiers import ID_NAME, counts_rows
 from rgpcm_jax.data.reading import NO_CODES
-from rgpcm_jax.errors import abridged
+from rgpcm_jax.errors import InputError, abridged
 from rgpcm_jax.tables.binary import NESTED
 from rgpcm_jax.tables.levels import Levels, is_nominal, is_rating, read_levels
 from rgpcm_jax.tables.numbers import Numbers, as_objects, spread, to_numbers
@@ -56,7 +56,7 @@ def features(
             left_out.setdefault(col, []).append(name)
     notes = [reason.replace("{}", ", ".join(names), 1) for reason, names in left_out.items()]
     if not chosen:
-        raise ValueError(
+        raise InputError(
             f"{table.source} has no column of numbers or categories left to cluster. Name some "
             f"with --columns. {' '.join(notes)}"
         )
@@ -75,7 +75,7 @@ def features(
 def _read(table: Table, name: str, kind: object, asked: bool) -> Numbers | Levels | str:
     """Read a column, or return a note on why it is left out, with "{}" in place of its name."""
     if table.left_out.get(name) == NESTED and asked:
-        raise ValueError(f"{table.source}: {NESTED.format(name)}")
+        raise InputError(f"{table.source}: {NESTED.format(name)}")
     if not asked and name in table.left_out:
         return table.left_out[name]
     if not table.is_text(name) if kind == "categorical" else holds_numbers(table, name):
@@ -125,8 +125,8 @@ def _is_censored(table: Table, name: str) -> bool:
 def _days(table: Table, name: str) -> Numbers:
     try:
         days = as_days(table.cells[name])
-    except ValueError as error:
-        raise ValueError(f"{table.source}: in column {name!r}, {error}") from None
+    except InputError as error:
+        raise InputError(f"{table.source}: in column {name!r}, {error}") from None
     table.notes.append(f"Read the dates in {name} as days since {ORIGIN:%Y-%m-%d}.")
     return Numbers(days, np.isnan(days) & table.numbers(name).bad)
 
@@ -223,17 +223,17 @@ def _check(
         if isinstance(column, Levels) and column.missing:
             missing_remedy += f" If {column.missing[0]} is a level, name it in --not-missing."
         place = table.place(int(is_na.argmax()), name)
-        raise ValueError(f"{table.source}: {place} is missing. {missing_remedy}")
+        raise InputError(f"{table.source}: {place} is missing. {missing_remedy}")
 
 
 def _check_numbers(table: Table, name: str, found: Numbers, optional: bool) -> None:
     if name in table.ambiguous:
-        raise ValueError(f"{table.source}: {table.ambiguous[name]}")
+        raise InputError(f"{table.source}: {table.ambiguous[name]}")
     if (wrong := found.bad | np.isinf(found.values)).any():
         row = int(wrong.argmax())
         cell, problem = str(table.cells[name].iloc[row]), "not a finite number"
         if cell.startswith("="):
-            raise ValueError(
+            raise InputError(
                 f"{table.source}: {table.place(row, name)} holds the formula {cell[:200]!r}, whose "
                 f"result is not stored. {CALCULATE}"
             )
@@ -245,7 +245,7 @@ def _check_numbers(table: Table, name: str, found: Numbers, optional: bool) -> N
             problem = f"not in the unit of the other cells ({found.unit or 'none'})"
         instead = ", or leave the column out with --drop" if optional else ""
         declare = "make it NaN" if table.source == FRAME else "declare it with --missing-codes"
-        raise ValueError(
+        raise InputError(
             f"{table.source}: {table.place(row, name)} holds {cell[:200]!r}, which is {problem}. "
             f"{remedy}{instead}. If it means missing, {declare}."
         )

@@ -9,6 +9,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import BinaryIO
 
+from rgpcm_jax.errors import InputError
 from rgpcm_jax.files import check_unpacked, unpacking_limit
 
 Content = Path | bytes
@@ -45,7 +46,7 @@ def reading(source: str, kind: str) -> Iterator[None]:
     except MemoryError:
         raise
     except Exception as error:  # each format's library fails in its own ways
-        raise ValueError(
+        raise InputError(
             f"{source} cannot be read as {kind}: {error}. Save it again, or as CSV."
         ) from None
 
@@ -104,7 +105,7 @@ def _decode(raw: bytes, encoding: str | None, source: str, notes: list[str]) -> 
         try:
             text = raw.decode(candidate)
         except LookupError:
-            raise ValueError(
+            raise InputError(
                 f"--encoding: {candidate!r} is not an encoding. Try utf-8 or cp1252."
             ) from None
         except UnicodeError:
@@ -113,7 +114,7 @@ def _decode(raw: bytes, encoding: str | None, source: str, notes: list[str]) -> 
             if 100 * nul_count > len(text):  # not text at all
                 break
             line = text.count("\n", 0, text.index("\0")) + 1
-            raise ValueError(
+            raise InputError(
                 f"{source}: line {line} holds a NUL character. Remove it, or give a text file."
             )
         if not known and candidate != "utf-8":
@@ -125,7 +126,7 @@ def _decode(raw: bytes, encoding: str | None, source: str, notes: list[str]) -> 
                     "wrong, pass --encoding."
                 )
         return text.lstrip("\ufeff").rstrip("\x1a\0"), candidate
-    raise ValueError(
+    raise InputError(
         f"{source} is not {known or 'readable'} text. Save it as CSV, TSV, .xlsx, Parquet or .npy, "
         "or pass --encoding."
     )

@@ -13,6 +13,7 @@ import pandas as pd
 import pyarrow as pa
 from pyarrow import csv as arrow_csv
 
+from rgpcm_jax.errors import InputError
 from rgpcm_jax.tables.content import Content, blocks, bytes_at, opened, size_of
 from rgpcm_jax.tables.grid import Grid, Line, Skipped
 from rgpcm_jax.tables.spelling import unit_of
@@ -138,7 +139,7 @@ def _parse(
             cause = str(error)
     if "Empty CSV" in cause:
         return pd.DataFrame(), {}
-    raise ValueError(f"{source} cannot be read as a table: {cause}. Save it again as CSV.")
+    raise InputError(f"{source} cannot be read as a table: {cause}. Save it again as CSV.")
 
 
 def _may_span_lines(content: Content, rows: int) -> bool:
@@ -169,7 +170,7 @@ def _first_lines(content: Content, delimiter: str, padded: bool, source: str) ->
             try:
                 next(csv.reader(tight, delimiter=delimiter, skipinitialspace=padded, strict=True))
             except csv.Error:
-                raise ValueError(
+                raise InputError(
                     f"{source}: line {starts[-1]} has an unclosed quote, which would hide the "
                     "lines after it. Close or remove it."
                 ) from None

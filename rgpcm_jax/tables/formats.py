@@ -4,6 +4,7 @@ import re
 import zipfile
 from pathlib import Path
 
+from rgpcm_jax.errors import InputError
 from rgpcm_jax.tables.content import Content, bytes_at, opened, reading
 
 SAVE_AS = "Save it as .xlsx or CSV."
@@ -95,4 +96,4 @@ def find_format(content: Content, source: str) -> str:
     what, how = found[0]
     if re.match("an? (bzip2|xz) ", what) and Path(source).suffix.lower()[:3] == ".rd":
         what, how = "an R data file (RDS or RData)", FROM_R  # R packs these in several ways
-    raise ValueError(f"{source} is {what}, which rgpcm does not read. {how}")
+    raise InputError(f"{source} is {what}, which rgpcm does not read. {how}")

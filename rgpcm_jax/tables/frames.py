@@ -12,6 +12,7 @@ from rgpcm_jax.data.columns import columns_of
 from rgpcm_jax.data.kinds import kinds_asked
 from rgpcm_jax.data.matrix import frame_names
 from rgpcm_jax.data.reading import NO_CODES, Reading
+from rgpcm_jax.errors import InputError
 from rgpcm_jax.tables.columns import checked_numbers, holds_numbers
 from rgpcm_jax.tables.marks import find_decimal
 from rgpcm_jax.tables.surveys import separators, with_boxes, with_ticks
@@ -93,7 +94,7 @@ def as_fitted(table: Table, reading: Reading, boxes: list[str]) -> Table:
     for fitted, unit in reading.units.items():
         name = spelt.get(fold(fitted))
         if name and (new := table.numbers(name).unit) not in ("", unit):
-            raise ValueError(
+            raise InputError(
                 f"{table.source}: column {name!r} is in {new}, but the model was fitted in {unit}. "
                 f"Convert it to {unit}."
             )

@@ -7,6 +7,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from rgpcm_jax.errors import InputError
+
 Line = tuple[int, list]  # a row's line number in the file, and its cells
 Skipped = tuple[range, ...]
 
@@ -67,7 +69,7 @@ def lines_to_skip(text: str | None) -> Skipped:
     for part in [] if text is None else text.split(","):
         match = re.fullmatch(r"\s*(\d{1,12})\s*(?:-\s*(\d{1,12})\s*)?", part)
         if not match or int(match[1]) > int(match[2] or match[1]):
-            raise ValueError(
+            raise InputError(
                 "--skip-rows must be a count of lines at the top, such as 2, or line numbers such "
                 f"as 42-43 or 1,3, not {text!r}."
             )

@@ -7,7 +7,7 @@ from itertools import pairwise
 import numpy as np
 import pandas as pd
 
-from rgpcm_jax.errors import abridged
+from rgpcm_jax.errors import InputError, abridged
 from rgpcm_jax.tables.grid import Grid, Line, blank, blank_cells, filled, sample_size
 from rgpcm_jax.tables.spelling import KNOWN_UNIT, LIMIT, is_missing, to_number, unit_of
 
@@ -21,7 +21,7 @@ def find_table(
     """Return the header, if there is one, and the rows of data, all of one width."""
     grid = grid.without_blank_rows()
     if not len(grid.lines):
-        raise ValueError(f"{source} is empty. Give a table with a row for each observation.")
+        raise InputError(f"{source} is empty. Give a table with a row for each observation.")
     width = grid.cells.shape[1]
     count = sample_size(width)
     head, tail = grid.rows(slice(count)), grid.rows(slice(-count, None))
@@ -32,7 +32,7 @@ def find_table(
     if not (numeric or levels):
         alone = len(grid.lines) + len(grid.odd) == 1
         problem = "no rows below its header" if alone else "no column of numbers or categories"
-        raise ValueError(f"{source} has {problem}. Give a table with a row for each observation.")
+        raise InputError(f"{source} has {problem}. Give a table with a row for each observation.")
     ints = width == 2 and all(re.fullmatch(r"-?\d+", str(c)) for _, cells in tail for c in cells)
     head = sorted(head + [line for line in grid.odd if line[0] < head[-1][0]])
     tail = sorted(tail + [line for line in grid.odd if line[0] > tail[0][0]])
@@ -45,7 +45,7 @@ def find_table(
         top = first
     header = None if top is None else ["" if c is None else str(c) for c in head[top][1]]
     if top is None and has_header is None and first and ints:
-        raise ValueError(
+        raise InputError(
             f"{source} could be one column with decimal commas, or two columns below a title. "
             "Pass --decimal , for the first, or --no-header for the second."
         )
@@ -80,7 +80,7 @@ def find_table(
         )
     body = body._replace(odd=[line for line in body.odd if line[0] not in comments])
     if not len(body.lines) + len(body.odd):
-        raise ValueError(f"{source} has no rows below its header.")
+        raise InputError(f"{source} has no rows below its header.")
     return _square(header, body, source)
 
 
@@ -202,7 +202,7 @@ def _numbered(lines: list[Line], numeric: Units, source: str) -> bool:
     if blank(lines[0][1][0]) or ((counted or len(top) > 2) and np.mean(below % 1 == 0) < 0.5):
         return True
     if len(top) > 3 or (len(top) > 2 and (counted or top[0] > 1800)):
-        raise ValueError(
+        raise InputError(
             f"{source}: line {lines[0][0]} could be a header of numbers or a row of data. Pass "
             "--header or --no-header."
         )
@@ -225,14 +225,14 @@ def _square(header: list[str] | None, body: Grid, source: str) -> tuple[list[str
         if len(header) == width - 1:
             header = [*header, ""] if blank_cells(cells.iloc[:, -1]).all() else ["", *header]
         if len(header) < width or filled(header[width:]):
-            raise ValueError(
+            raise InputError(
                 f"{source} has {len(header)} names in its header but {width} cells in most rows. "
                 "Name every column, and quote cells that contain the delimiter."
             )
     for number, row in odd:
         unnamed = header is not None and not filled(header[len(row) :])
         if filled(row[width:]) or (len(row) < width and not unnamed):
-            raise ValueError(
+            raise InputError(
                 f"{source}: line {number} has {len(row)} cells, and the other rows have "
                 f"{width}. Correct that line, or pass --skip-rows {number}-{number}."
             )

@@ -12,6 +12,7 @@ import pandas as pd
 import pyarrow as pa
 
 from rgpcm_jax.data.reading import NO_CODES, Codes
+from rgpcm_jax.errors import InputError
 from rgpcm_jax.tables import binary, delimited
 from rgpcm_jax.tables.content import Content, as_utf8, bytes_at, gunzip
 from rgpcm_jax.tables.formats import find_format
@@ -45,10 +46,10 @@ class Hints(NamedTuple):
 def read_table(name: str, hints: Hints) -> Table:
     """Read a file, standard input ("-"), or a built-in data set."""
     if hints.decimal not in (None, ".", ","):
-        raise ValueError(f"--decimal must be . or , and not {hints.decimal!r}.")
+        raise InputError(f"--decimal must be . or , and not {hints.decimal!r}.")
     table = _open(name, hints)
     if hints.skip_rows and table.lines is None:
-        raise ValueError(f"--skip-rows is for text and Excel files, and {table.source} is neither.")
+        raise InputError(f"--skip-rows is for text and Excel files, and {table.source} is neither.")
     if hints.missing_codes:
         table = replace(table, codes=_declared(table, hints.missing_codes))
     if hints.not_missing:
@@ -74,7 +75,7 @@ def _open(name: str, hints: Hints) -> Table:
         return table
     if name != "-" and (not path.exists() or path.is_dir()):
         problem = "is a folder" if path.is_dir() else "does not exist"
-        raise ValueError(f"{name} {problem}. Give a file, - for standard input, wine or crabs.")
+        raise InputError(f"{name} {problem}. Give a file, - for standard input, wine or crabs.")
     content: Content = path
     if name == "-" or not path.is_file():  # a pipe can be read only once
         content = sys.stdin.buffer.read() if name == "-" else path.read_bytes()

@@ -6,6 +6,7 @@ from itertools import islice
 import numpy as np
 import pyarrow.compute as pc
 
+from rgpcm_jax.errors import InputError
 from rgpcm_jax.tables.numbers import as_objects, as_text
 from rgpcm_jax.tables.table import Table
 
@@ -139,7 +140,7 @@ def _refuse(table: Table, rows: list[int]) -> None:
     runs = np.split(table.lines[rows], np.flatnonzero(np.diff(rows) > 1) + 1)
     spans = ",".join(f"{run[0]}-{run[-1]}" for run in runs)
     label = _label(table, rows[0])
-    raise ValueError(
+    raise InputError(
         f"{table.source}: line {runs[0][0]} is a row of totals or other statistics"
         f"{f' ({label!r})' if label else ''}, not an observation. Leave such rows out with "
         f"--skip-rows {spans}, or pass --skip-rows 0 if they are observations."

@@ -7,7 +7,7 @@ import pandas as pd
 import pyarrow as pa
 
 from rgpcm_jax.data.reading import NO_CODES, Codes
-from rgpcm_jax.errors import abridged
+from rgpcm_jax.errors import InputError, abridged
 from rgpcm_jax.tables.numbers import Numbers, spread, to_numbers
 from rgpcm_jax.tables.spelling import unit_of
 
@@ -62,11 +62,13 @@ class Table:
     def require(self, name: str, flag: str) -> str:
         """Return the column that a flag names, ignoring case, or raise an error that lists them."""
         names = list(self.cells)
-        alike = [other for other in names if other.casefold() == name.strip().casefold()]
+        # We write a name that a spreadsheet would run after an apostrophe.
+        wanted = name.strip().casefold()
+        alike = [other for other in names if other.casefold() in (wanted, f"'{wanted}")]
         if name in names or len(alike) == 1:
             return name if name in names else alike[0]
         listed = abridged(map(repr, names), 40)
-        raise ValueError(f"{flag}: {self.source} has no column {name!r}. It has {listed}.")
+        raise InputError(f"{flag}: {self.source} has no column {name!r}. It has {listed}.")
 
 
 def column_names(header: list[str] | None, width: int) -> list[str]:

@@ -10,6 +10,7 @@ from typing import Any, BinaryIO
 import numpy as np
 import pandas as pd
 
+from rgpcm_jax.errors import InputError
 from rgpcm_jax.files import check_archive, check_unpacked
 from rgpcm_jax.tables.content import TEXT_GROWTH, TOO_LARGE, Content, opened, reading
 from rgpcm_jax.tables.grid import Grid, filled, sample_size
@@ -69,11 +70,11 @@ def _choose(
 ) -> str:
     listed = ", ".join(f"{title!r}{' (hidden)' * (title in hidden)}" for title in sizes)
     if not sizes:
-        raise ValueError(f"{source} is empty. Give a table with a row for each observation.")
+        raise InputError(f"{source} is empty. Give a table with a row for each observation.")
     if wanted is not None:
         alike = [title for title in sizes if title.strip().casefold() == wanted.strip().casefold()]
         if not alike:
-            raise ValueError(
+            raise InputError(
                 f"--sheet: {source} has no sheet {wanted!r} with data. It has {listed}."
             )
         return wanted if wanted in sizes else alike[0]

@@ -14,6 +14,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from rgpcm_jax.errors import InputError
 from rgpcm_jax.files import OwnKind, replacing
 from rgpcm_jax.tables import write_excel
 from rgpcm_jax.tables.numbers import Letter, as_objects, as_text, shortest, to_numbers
@@ -27,7 +28,7 @@ FORMULA = re.compile(r"\s*(=|[-+@]+\s*[^-+\s])")
 def check_suffix(path: Path) -> None:
     suffix = path.suffix.lower()
     if suffix and suffix not in SUFFIXES:
-        raise ValueError(f"--output cannot write {suffix} files. Use one of {', '.join(SUFFIXES)}.")
+        raise InputError(f"--output cannot write {suffix} files. Use one of {', '.join(SUFFIXES)}.")
 
 
 def kind_of(path: Path) -> OwnKind | None:

@@ -10,6 +10,7 @@ from pathlib import Path
 
 import pyarrow.compute as pc
 
+from rgpcm_jax.errors import InputError
 from rgpcm_jax.tables.numbers import as_objects, as_text
 from rgpcm_jax.tables.table import Table
 
@@ -28,7 +29,7 @@ def has_one_sheet(path: Path) -> bool:
 
 def check_limits(table: Table, n_added: int) -> None:
     def refuse(limit: str, actual: str) -> ValueError:
-        return ValueError(f"--output: an Excel {limit}, and {actual}. Use .csv or .parquet.")
+        return InputError(f"--output: an Excel {limit}, and {actual}. Use .csv or .parquet.")
 
     n, width = table.cells.shape
     if n > ROWS:

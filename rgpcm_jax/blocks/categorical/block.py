@@ -20,6 +20,7 @@ from rgpcm_jax.engine.block import (
     Implementation,
     Part,
 )
+from rgpcm_jax.errors import InputError
 from rgpcm_jax.kernels.categorical import CategoricalKernel, Probabilities, Tallies
 from rgpcm_jax.kernels.mixture import penalty
 
@@ -149,7 +150,9 @@ class Categorical(Block):
 
     def assess(self, params: Params, counts: np.ndarray, *_: np.ndarray) -> Assessment:
         price = penalty(self.criterion, counts.sum(1).clip(1), np.log) / 2 if self.criterion else 0
-        return Assessment(params.log_prior + price * params.n_unused, params.n_unused)
+        return Assessment(
+            params.values, params.log_prior + price * params.n_unused, params.n_unused
+        )
 
     def fitted(self, params: Params) -> FittedCategorical:
         params = jax.tree.map(lambda a: np.array(a, float), params)
@@ -160,7 +163,7 @@ def open_categorical(probabilities: np.ndarray, sizes: tuple[int, ...]) -> Fitte
     """Rebuild a saved categorical block. Raise `ValueError` if its arrays are inconsistent."""
     fitted = Categorical(sizes).fitted(Probabilities(probabilities, np.zeros(()), np.zeros(())))
     if probabilities.shape[1:] != (sum(sizes),) or probabilities.min() < 0:
-        raise ValueError("its arrays do not fit together")
+        raise InputError("its arrays do not fit together")
     if not np.allclose(fitted.column_sums(probabilities), 1, atol=1e-3):
-        raise ValueError("its probabilities do not sum to 1")
+        raise InputError("its probabilities do not sum to 1")
     return fitted

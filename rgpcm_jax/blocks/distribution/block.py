@@ -1,23 +1,19 @@
-"""The block of a `Distribution` on the host, during and after fitting, and its input checks."""
+"""The block of a `Distribution` on the host, during and after fitting."""
 
 from collections.abc import Iterable, Mapping
-from contextlib import suppress
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import jax
 import numpy as np
-from jax import Array
 
 from rgpcm_jax.data.categories import Assignment
 from rgpcm_jax.engine.assigned import AssignedRows
-from rgpcm_jax.engine.block import Block, Context, Cost, Fitted, Implementation
+from rgpcm_jax.engine.block import Assessment, Block, Context, Cost, Fitted, Implementation
 from rgpcm_jax.engine.compiling import over_rows
 from rgpcm_jax.engine.hardware import widest_float
-from rgpcm_jax.errors import MissingFunctionsError, warn
+from rgpcm_jax.errors import InputError, MissingFunctionsError
 from rgpcm_jax.kernels.distribution import DistributionKernel, Estimates, Sums, kernel_of
-from rgpcm_jax.kernels.estep import LOG_ZERO
 from rgpcm_jax.kernels.traced import shapes_of
 
 Params = Estimates[np.ndarray]
@@ -71,6 +67,9 @@ class DistributionBlock(Block):
         values = {name: np.ones(statistics.counts.shape + own.shape) for name, own in like.items()}
         return Estimates(values, np.zeros_like(statistics.totals)), statistics
 
+    def assess(self, params: Params, counts: np.ndarray, *_: np.ndarray) -> Assessment:
+        return Assessment(params.means[..., 1])
+
     def fitted(self, params: Params) -> "FittedDistribution":
         return FittedDistribution(self, jax.tree.map(lambda a: np.array(a, float), params))
 
@@ -97,7 +96,7 @@ class FittedDistribution(Fitted):
     def draw(self, labels: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         distribution, p = self.block.assignment.distribution, self.block.p
         if distribution.sample is None:
-            raise ValueError(
+            raise InputError(
                 f"Rows cannot be drawn from {distribution.name!r}. Give the Distribution a "
                 "function sample(params, key), and fit it again."
             )
@@ -105,7 +104,7 @@ class FittedDistribution(Fitted):
         like = kernel_of(distribution, p, False, widest_float()).estimate.result
         trace = sample.trace(like, jax.eval_shape(jax.random.key, 0))
         if getattr(trace.result, "shape", None) != (p,):
-            raise ValueError(
+            raise InputError(
                 f"{sample.label} gave the shape {shapes_of(trace.result)}. Expected a row, ({p},)."
             )
 
@@ -140,7 +139,7 @@ def open_distribution(block: DistributionBlock, members: Mapping[str, Any]) -> F
     fitted = FittedDistribution(block, Estimates(values, members[f"{prefix}_means"]))
     sound = all(np.isfinite(own).all() and len(own) == g for own in jax.tree.leaves(fitted.params))
     if not (sound and fitted.moments[0].shape == (g, block.p)):
-        raise ValueError("its arrays do not fit together")
+        raise InputError("its arrays do not fit together")
     distribution = block.assignment.distribution
     like = kernel_of(distribution, block.p, False, widest_float()).estimate.result
     if (saved := shapes_of({k: own[0] for k, own in values.items()})) != shapes_of(like):
@@ -149,69 +148,3 @@ def open_distribution(block: DistributionBlock, members: Mapping[str, Any]) -> F
             f"name gives {shapes_of(like)}. Pass the one that was fitted."
         )
     return fitted
-
-
-COMPARED_ROWS = 256
-
-
-def tried(assignment: Assignment, x: np.ndarray, numbers: np.ndarray, names: list) -> Assignment:
-    """Test the distribution on `x`, whose row `numbers` errors cite. Set `independent`, `whole`."""
-    distribution, p, missing = assignment.distribution, x.shape[1], np.isnan(x)
-    distribution.n_parameters(p)
-    kernel, independent = kernel_of(distribution, p, False, widest_float()), False
-    if missing.all(0).any():
-        empty = names[missing.all(0).argmax()]
-        raise ValueError(f"x has no observed value in column {empty!r}. Drop it.")
-    # The columns are independent if the functions give the same for each alone as for all together.
-    rows = np.where(missing, x[missing.argmin(0), np.arange(p)], x)[:: 1 + len(x) // COMPARED_ROWS]
-    with suppress(ValueError):
-        single = kernel_of(distribution, p, True, widest_float())
-        together, separately = (_one_cluster(own, rows)[-1] for own in (kernel, single))
-        if independent := np.allclose(together, separately, np.finfo(together.dtype).eps ** 0.6):
-            kernel = single
-    partial_rows = np.count_nonzero(missing.any(1) & ~missing.all(1)) * (not independent)
-    if partial_rows and missing.any(1).all():
-        raise ValueError(f"{distribution.name!r} needs whole rows of its columns, and x has none.")
-    if partial_rows:
-        warn(
-            f"{distribution.name!r} takes its columns together, and {partial_rows:,} rows lack "
-            "some of them. Those rows are clustered by their other columns alone."
-        )
-
-    features, values, logs = _one_cluster(kernel, x)
-    faults = {
-        "statistics": ~np.isfinite(features).all((1, 2)),
-        "log_density": ~((logs > LOG_ZERO / 2) & (logs < np.inf)),
-    }
-    estimate = getattr(distribution.estimate, "label", "")
-    for role, wrong in faults.items():
-        if wrong.any():
-            row = wrong.argmax()
-            cells = ", ".join(f"{name!r} = {v:g}" for name, v in zip(names, x[row], strict=True))
-            raise ValueError(
-                f"{getattr(distribution, role).label} gave NaN or infinity for row {numbers[row]}, "
-                f"where {cells[:200]}. Expected finite numbers. Check that the distribution can "
-                "have these values, as a Poisson has only counts."
-            )
-        for name in (name for name in values if not np.isfinite(values[name]).all()):
-            raise ValueError(
-                f"{estimate} gave NaN or infinity in {name!r}, for the mean of all the rows. "
-                "Expected finite parameters."
-            )
-    return assignment._replace(independent=independent, whole=not (x[~missing] % 1).any())
-
-
-def _one_cluster(kernel: DistributionKernel, x: np.ndarray) -> tuple[np.ndarray, dict, np.ndarray]:
-    """Fit one cluster, and return the rows' features, its parameters and the log-densities."""
-    features = over_rows(("features", kernel), kernel.features, x)
-    with np.errstate(all="ignore"):
-        mean = features.mean(0)[None]
-    values, logs = over_rows(("trial", kernel), partial(_scored, kernel), x, shared=(mean,))
-    return features, values, logs
-
-
-def _scored(kernel: DistributionKernel, mean: Array, cells: Array) -> tuple[dict, Array]:
-    one = jax.numpy.ones(1, mean.dtype)
-    params = kernel.update(Sums(one, mean), None, None, None)
-    values = {name: own[0][..., None] for name, own in params.values.items()}
-    return values, kernel.density(params, 0 * one)(cells).log_joint[0]

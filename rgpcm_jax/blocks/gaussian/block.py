@@ -231,9 +231,9 @@ class Gaussian(Block):
         if no_outliers.any():
             needed = np.maximum(needed, no_outliers[:, None] * rows_if_outliers(params, counts))
         if self.criterion is None or params.n_unused is None:
-            return Assessment(rows_needed=needed)
+            return Assessment(params.means, rows_needed=needed)
         price = penalty(self.criterion, counts.sum(1).clip(1), np.log)
-        return Assessment(params.n_unused * price / 2, params.n_unused, needed)
+        return Assessment(params.means, params.n_unused * price / 2, params.n_unused, needed)
 
     def fitted(self, params: Params) -> FittedGaussian:
         params = params._replace(n_unused=None)

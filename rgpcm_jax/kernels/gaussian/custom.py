@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from rgpcm_jax.errors import InputError
 from rgpcm_jax.kernels.algebra import epsilon, least_variance
 from rgpcm_jax.kernels.block import Bounds, Scalar
 from rgpcm_jax.kernels.gaussian.types import Shares, Variances
@@ -28,7 +29,7 @@ def traced_rule(
 
 def check_shape(result: object, shape: tuple[int, ...], label: str) -> None:
     if getattr(result, "shape", None) != shape:
-        raise ValueError(
+        raise InputError(
             f"{label} gave the shape {shapes_of(result)}. Expected an array of shape {shape}, with "
             "an eigenvalue for each component and axis."
         )
@@ -66,7 +67,7 @@ def _apply(
 def check_values(eigenvalues: np.ndarray, label: str) -> None:
     """Raise `ValueError` if any eigenvalue, in fitted units, is negative or not finite."""
     if len(wrong := eigenvalues[~((eigenvalues >= 0) & (eigenvalues < np.inf))]):
-        raise ValueError(
+        raise InputError(
             f"{label} gave {0 if abs(wrong[0]) < 1e-18 else wrong[0]:.3g}, which cannot be a "
             "variance. Expected finite, positive numbers, and no NaN. End the function with "
             "jnp.clip(..., *bounds), whose ends are 0 and inf where there are no bounds."

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from rgpcm_jax.data.checks import several
-from rgpcm_jax.errors import abridged, count
+from rgpcm_jax.errors import InputError, abridged, count, spelled
 from rgpcm_jax.results.clusters import implied, name_of, ranked
 from rgpcm_jax.results.describe import names, separating_columns
 from rgpcm_jax.results.distribution import cutoffs, has_one_column
@@ -53,11 +53,11 @@ class Figures:
             "cv": self._held_out,
         }
         if not isinstance(kind, str) or kind not in kinds:
-            raise ValueError(f"kind must be one of {', '.join(map(repr, kinds))}, not {kind!r}.")
+            raise InputError(f"kind must be one of {', '.join(map(repr, kinds))}, not {kind!r}.")
         if columns is not None and kind != "pairs":
-            raise ValueError(f"columns is for the plot 'pairs', and not for {kind!r}.")
+            raise InputError(f"columns is for the plot 'pairs', and not for {kind!r}.")
         if not record.numbers[1].center.size and kind in ("pairs", "eigenvalues"):
-            raise ValueError(f"The plot {kind!r} needs Gaussian columns. Draw 'profiles'.")
+            raise InputError(f"The plot {kind!r} needs Gaussian columns. Draw 'profiles'.")
         if not len(record.units.center) and kind in ("clusters", "pairs", "eigenvalues"):
             kind = "profiles"
         return kinds[kind](canvas_of(self.record, ax))
@@ -76,7 +76,7 @@ class Figures:
         places: dict = {k: own for k, own in enumerate(labels) if isinstance(own, str)}
         asked = [places.get(own, own) if isinstance(own, Integral) else own for own in asked]
         if len(asked) > MOST_PAIRED or not all(own in labels for own in asked):
-            raise ValueError(
+            raise InputError(
                 f"columns takes up to {MOST_PAIRED} of the numeric columns, and not {asked}. "
                 f"They are {abridged(map(repr, labels), 20)}."
             )
@@ -124,7 +124,9 @@ class Figures:
 
     def _held_out(self, canvas: Canvas) -> Figure:
         if self.record.cv is None:
-            raise ValueError("There is no held-out likelihood to plot. Fit with bounds='cv'.")
+            raise InputError(
+                f"There is no held-out likelihood to plot. Fit with {spelled('bounds', 'cv')}."
+            )
         return charts.held_out(self.record.cv, self.record.bounds[0], canvas)
 
 

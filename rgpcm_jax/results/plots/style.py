@@ -8,6 +8,7 @@ import matplotlib.pyplot as plt
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from rgpcm_jax.errors import InputError
 from rgpcm_jax.results.text import printable, shortened
 
 # Okabe and Ito's colours, which suit colour-blind readers, and then some more.
@@ -55,7 +56,7 @@ class Canvas(NamedTuple):
         title = printable(": ".join(filter(None, (title, self.subject))))
         if self.ax is not None:
             if (total := count * rows) > 1:
-                raise ValueError(
+                raise InputError(
                     f"This plot has {total} panels, so it cannot take ax. Leave it out."
                 )
             self.ax.set_title(textwrap.fill(title, 60), parse_math=False)
