@@ -7,6 +7,7 @@ only the few best go on to all the rows.
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -26,6 +27,7 @@ from rgpcm_jax.kernels.reweighing import PLAIN_STEPS
 from rgpcm_jax.kernels.schedules import least_iterations
 from rgpcm_jax.progress import Stage
 from rgpcm_jax.search.candidates import SCREENING_ITERATIONS, Candidates
+from rgpcm_jax.search.matching import rematched
 from rgpcm_jax.search.runner import Runner
 from rgpcm_jax.search.standings import LEADERS, Standings
 
@@ -147,6 +149,7 @@ def finish(
 ) -> Standings:
     """Continue each candidate's best run until it converges on all the rows."""
     standings = _compare_finalists(runner, standings, ids, tolerance)
+    standings = _rematch(runner, standings, ids, tolerance)
     # If the leading run degenerates, the next best takes its place.
     while len(runs := _unfinished(standings, ids, tolerance)):
         runs = runs.changed(status=Status.RUNNING, target=-np.inf)
@@ -158,6 +161,24 @@ def finish(
     failed = np.repeat(ids[retry], LEADERS)
     standings = replace(standings, candidates=candidates.changed(failed, screened=False))
     return run_starts(runner, standings, failed, standings.next_numbers(failed), tolerance)
+
+
+def _rematch(runner: Runner, standings: Standings, ids: np.ndarray, tolerance: float) -> Standings:
+    """Start again from each fit whose known rows would rather have other components."""
+    options = standings.options
+    if not (options.mixes_starts and options.n_starts is None):
+        return standings
+    for k in ids[standings.has_fit(ids)]:
+        problem = standings.candidates.problem[k]
+        if standings.candidates.data[k].known is None or standings.candidates.data[k].views:
+            continue
+        rows = standings.rows_of(k, problem.some_rows)
+        if (labels := rematched(standings, k, rows)) is not None:
+            start = partial(Memberships, rows, labels)
+            standings = warm_start(
+                runner, standings, np.array([k]), start, tolerance, moved=True, on_all_rows=True
+            )
+    return standings
 
 
 def _try(
