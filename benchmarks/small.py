@@ -25,7 +25,7 @@ from rgpcm_jax.api.calls import prepare
 from rgpcm_jax.data.checks import checked
 from rgpcm_jax.data.options import STUDY_MODELS
 from rgpcm_jax.kernels.models import find_model
-from rgpcm_jax.search.starts import resolve_init
+from rgpcm_jax.search.init import resolve_init
 
 DATA = {"wine": rg.datasets.wine()[0], "crabs": rg.datasets.crabs()[0]}
 COMPONENTS, STARTS = range(2, 7), 50

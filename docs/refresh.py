@@ -54,6 +54,8 @@ SECTIONS = {
         getattr(rg.datasets, name) for name in rg.datasets.__all__
     ),
 }
+# Their members serve the library. A user needs only their arguments.
+WITHOUT_MEMBERS = rg.Model, rg.Distribution
 HEAD = """# Python interface
 
 `make docs` writes this page from the docstrings. Bad input raises `ValueError` or `TypeError`
@@ -84,7 +86,7 @@ def _entry(member: Any) -> str:
     if not inspect.isclass(member) or made_by_users or issubclass(member, tuple):
         text += f"`{member.__name__}{_arguments(member)}`\n\n"
     text += _prose(member) + "\n"
-    if not inspect.isclass(member) or issubclass(member, Enum):
+    if not inspect.isclass(member) or issubclass(member, Enum) or member in WITHOUT_MEMBERS:
         return text
     rows = []
     # The members of `Params` serve `StudentParams` too, and `Discovery` adds to `Selection`.

@@ -13,6 +13,25 @@ from pathlib import Path
 from typing import NamedTuple, TypeGuard
 
 
+class Note(str):
+    """A warning or a note, with its kind. Nothing reads its words to find that out."""
+
+    kind: str = ""
+
+    @classmethod
+    def of(cls, kind: str, text: str) -> "Note":
+        note = cls(text)
+        note.kind = kind
+        return note
+
+
+LEFT_OUT = "columns left out"
+
+
+def kind_of(note: str) -> str:
+    return note.kind if isinstance(note, Note) else ""
+
+
 class Log(NamedTuple):
     """The text of a call and its warnings, which results keep for their reports."""
 
@@ -120,9 +139,12 @@ def warn(message: str, convergence: bool = False, shareable: str | None = None) 
 
     If `convergence` is true and scikit-learn is loaded, issue its `ConvergenceWarning` instead.
     A message that quotes a cell needs a `shareable` form, for reports and saved models.
+    Unless it is a `Note`, its kind is the line that gave it.
     """
+    caller = sys._getframe(1)
+    kind = kind_of(message) or f"{caller.f_code.co_name}:{caller.f_lineno}"
     for log in _logs.get():
-        log.warnings.append(shareable or message)
+        log.warnings.append(Note.of(kind, shareable or message))
         if log.quiet:
             return
     peer = sys.modules.get("sklearn.exceptions") if convergence else None
@@ -130,4 +152,4 @@ def warn(message: str, convergence: bool = False, shareable: str | None = None) 
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, peer.ConvergenceWarning if peer else UserWarning, stacklevel=level)
+    warnings.warn(str(message), peer.ConvergenceWarning if peer else UserWarning, stacklevel=level)

@@ -169,6 +169,12 @@ def selection(state: State) -> State:
     return state | {"_grid": (list(entries), *map(list, zip(*entries.values(), strict=True)))}
 
 
+def notes_apart(notes: list[str]) -> State:
+    """Earlier releases kept the notes on columns that were left out among the others."""
+    left_out = [note for note in notes if note.startswith("Left out")]
+    return {"notes": [note for note in notes if note not in left_out], "left_out": left_out}
+
+
 def bootstrap(state: State) -> State:
     titles = {k: "noise" if k == -1 else str(k) for k in state["table"].component}
     return {"_titles": titles, "_latent": set()} | state

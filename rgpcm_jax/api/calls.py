@@ -271,7 +271,9 @@ def _warn_about_data(problem: Problem, unprojected: bool) -> None:
     ordinal = [j for j, kind in enumerate(problem.units.kinds) if kind == "ordinal"]
     for message in suspicions(observed.values, matrix.columns, ordinal):
         warn(message)
-    for message in overcounting(matrix, weights) + bands(observed, ordinal):
+    for message in overcounting(matrix, weights):
+        warn(message)
+    for message in bands(observed, ordinal):
         warn(message)
     if unprojected and options.bounds in ("auto", "cv") and (cause := singularity(problem)):
         warn(

@@ -1,6 +1,5 @@
 """`select_many`: run `select` on many data sets in one batch."""
 
-import re
 from collections import defaultdict
 from collections.abc import Iterable
 from contextlib import closing
@@ -26,8 +25,10 @@ from rgpcm_jax.errors import (
     FitError,
     InputError,
     InputTypeError,
+    Note,
     collecting_warnings,
     current_log,
+    kind_of,
     warn,
 )
 from rgpcm_jax.kernels.models import RGPCM, Model
@@ -103,7 +104,7 @@ def select_many(
     if len(failed) == len(sets) and len(set(map(str, failed.values()))) == 1:
         raise failed[0]  # the arguments are at fault
     for k, cause in failed.items():
-        notes[k] = [f"There is no fit. {cause}"]
+        notes[k] = [Note.of("no fit", f"There is no fit. {cause}")]
     _warn_once(notes)
     return Selections([outcomes[k] for k in range(len(sets))], str(options.criterion))
 
@@ -166,10 +167,11 @@ def _listed(tables: Iterable[ArrayLike]) -> list[ArrayLike]:
 
 
 def _warn_once(notes: list[list[str]]) -> None:
-    """Give one warning for each kind of message, ignoring the numbers in it."""
-    kinds = defaultdict(list)
+    """Give one warning for each kind of note."""
+    kinds: dict[str, dict[int, str]] = defaultdict(dict)
     for k, messages in enumerate(notes):
         for message in messages:
-            kinds[re.sub(r"[\d.,]+", "", message)[:16]].append((k, message))
-    for (k, message), *others in kinds.values():
-        warn(f"In {len(others) + 1} of {len(notes)} data sets, such as number {k}: {message}")
+            kinds[kind_of(message)].setdefault(k, message)
+    for by_set in kinds.values():
+        k = min(by_set)
+        warn(f"In {len(by_set)} of {len(notes)} data sets, such as number {k}: {by_set[k]}")

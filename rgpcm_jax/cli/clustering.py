@@ -18,7 +18,7 @@ from rgpcm_jax.cli.options import options_of
 from rgpcm_jax.cli.outputs import against_truth, memberships, renamed, save_figure
 from rgpcm_jax.data.checks import choice
 from rgpcm_jax.data.options import CRITERIA
-from rgpcm_jax.errors import InputError, Log
+from rgpcm_jax.errors import InputError, Log, Note, kind_of
 from rgpcm_jax.results.html_report import Section
 from rgpcm_jax.results.selection import enumeration_parts
 from rgpcm_jax.results.summary import Part, as_text
@@ -79,7 +79,8 @@ def _run(flags: Flags, call: Callable[..., Any]) -> tuple[Dataset, Any]:
     fit = selection.best
     fit.classes, rows = data.classes, fit._rows("fit")
     fit._record = replace(fit._record, reading=reading_of(table, data.x))
-    notes = [*data.notes, *(msg[0].upper() + msg[1:] for msg in rows.log.warnings)]
+    warnings = (Note.of(kind_of(text), text[0].upper() + text[1:]) for text in rows.log.warnings)
+    notes = [*data.notes, *warnings]
     fit._training = rows._replace(log=Log(shlex.join(COMMAND_LINE), notes))
     if flags.order or flags.names:
         fit = renamed(fit, flags)

@@ -15,7 +15,7 @@ from rgpcm_jax.cli.flags import Flags
 from rgpcm_jax.data.checks import KINDS, choice
 from rgpcm_jax.data.identifiers import is_identifier
 from rgpcm_jax.data.scales import common_scale
-from rgpcm_jax.errors import InputError
+from rgpcm_jax.errors import LEFT_OUT, InputError, Note
 from rgpcm_jax.files import check_destination
 from rgpcm_jax.results.html_report import REPORT
 from rgpcm_jax.results.storage import MODEL
@@ -134,7 +134,11 @@ def load_dataset(raw: Table, flags: Flags, chooses: bool = False) -> Dataset:
     asked |= {f"--{role}": list(item) for role, item in related.items()}
     mentioned = {*wanted, *chain(*asked.values())}
     asked["--columns"] = [name for name in table.cells if wanted and name not in mentioned]
-    notes = [f"Left out by {flag}: {listed(names, 40)}." for flag, names in asked.items() if names]
+    notes: list[str] = [
+        Note.of(LEFT_OUT, f"Left out by {flag}: {listed(names, 40)}.")
+        for flag, names in asked.items()
+        if names
+    ]
     return Dataset(x, truth, classes, options, related, table.notes + notes)
 
 

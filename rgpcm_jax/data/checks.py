@@ -1,4 +1,4 @@
-"""Validate the options that need no data, each in a function of its name, and expose them."""
+"""Validate the options that need no data, and let the public calls take them by name."""
 
 import inspect
 import textwrap
@@ -39,7 +39,7 @@ PARTS = ("weights", "means", "covariances")
 
 def checked(**given: object) -> Options:
     values = DEFAULTS | given
-    options = Options(**{name: globals()[name](value) for name, value in values.items()})
+    options = Options(**{name: CHECKS[name](value) for name, value in values.items()})
     _together(options)
     return options
 
@@ -103,18 +103,6 @@ def _needs_data(value: object) -> object:
     return value
 
 
-criterion = partial(choice, name="criterion", allowed=CRITERIA)
-missing = partial(choice, name="missing", allowed=("error", "em"))
-scale = _optional(_flag, "scale")
-noise = partial(_flag, name="noise")
-progress, choose_columns = _optional(_flag, "progress"), _optional(_flag, "choose_columns")
-n_starts = _optional(partial(whole_number, most=MOST_STARTS), "n_starts")
-batch_size = _optional(whole_number, "batch_size")
-n_axes = _optional(whole_number, "n_axes")
-seed = partial(whole_number, name="seed", least=0)
-init = sample_weight = survey_weight = known_labels = _needs_data
-
-
 def kinds(value: object) -> str | Distribution | dict | None:
     distributions: dict[str, tuple[Distribution, Distribution]] = {}
 
@@ -136,10 +124,6 @@ def kinds(value: object) -> str | Distribution | dict | None:
             f"{value!r}."
         )
     return None if value is None else one(value, "kinds")
-
-
-def inner_iter(value: object) -> int | None:
-    return find_sweeps(value)
 
 
 def family(value: object) -> tuple[str, ...]:
@@ -252,6 +236,33 @@ def step_size(value: object) -> Callable | None:
     if value is not None and not all(0 <= float(value(k)) <= 1 for k in (0, 1, 10, 100, 1000)):
         raise InputError("step_size must give values between 0 and 1.")
     return value
+
+
+CHECKS: dict[str, Callable] = {
+    "criterion": partial(choice, name="criterion", allowed=CRITERIA),
+    "family": family,
+    "transform": transform,
+    "bounds": bounds,
+    "schedule": schedule,
+    "kinds": kinds,
+    "missing": partial(choice, name="missing", allowed=("error", "em")),
+    "scale": _optional(_flag, "scale"),
+    "noise": partial(_flag, name="noise"),
+    "fixed": fixed,
+    "choose_columns": _optional(_flag, "choose_columns"),
+    "n_axes": _optional(whole_number, "n_axes"),
+    "n_starts": _optional(partial(whole_number, most=MOST_STARTS), "n_starts"),
+    "seed": partial(whole_number, name="seed", least=0),
+    "tol": tol,
+    "max_iter": max_iter,
+    "inner_iter": find_sweeps,
+    "batch_size": _optional(whole_number, "batch_size"),
+    "step_size": step_size,
+    "dtype": dtype,
+    "devices": devices,
+    "progress": _optional(_flag, "progress"),
+    **dict.fromkeys(("init", "sample_weight", "survey_weight", "known_labels"), _needs_data),
+}
 
 
 def _together(options: Options) -> None:

@@ -37,7 +37,7 @@ from rgpcm_jax.data.needless import DATES, needless_columns
 from rgpcm_jax.data.options import Options
 from rgpcm_jax.data.scales import Scales, as_ratings, find_scales
 from rgpcm_jax.data.wide import WIDE_COLUMNS
-from rgpcm_jax.errors import InputError, abridged, spelled, warn
+from rgpcm_jax.errors import LEFT_OUT, InputError, Note, abridged, spelled, warn
 from rgpcm_jax.kernels.distribution import Distribution
 
 MOST_LEVELS = 50
@@ -145,7 +145,11 @@ def _by_kind(x: Any, given: object, options: Options, declared: set[int] | None)
     if needless:
         reasons = (f"{labels[j]} {why}" for j, why in sorted(needless.items()))
         to_keep = f"To keep a column, give its kind by name in {spelled('kinds')}."
-        warn(f"Left out of the fit: {abridged(reasons, separator='; ')}. {to_keep}")
+        warn(
+            Note.of(
+                LEFT_OUT, f"Left out of the fit: {abridged(reasons, separator='; ')}. {to_keep}"
+            )
+        )
         numeric = [j for j in numeric if j not in needless]
         coded = {j: own for j, own in coded.items() if j not in needless}
     kept = _useful(coded, kinds, labels, options, careful)
@@ -348,7 +352,7 @@ def _useful(
         notes.append(f"{labels[copy]} says the same as {labels[original]}")
         del kept[copy]
     if notes:
-        warn(f"Left out of the fit: {abridged(notes, separator='; ')}.")
+        warn(Note.of(LEFT_OUT, f"Left out of the fit: {abridged(notes, separator='; ')}."))
     return kept
 
 

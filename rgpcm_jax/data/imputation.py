@@ -12,9 +12,10 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from rgpcm_jax.arrays import row_blocks, stream, take
+from rgpcm_jax.arrays import stream, take
 from rgpcm_jax.data.fractions import fraction_steps
 from rgpcm_jax.data.matrix import n_copies, observations
+from rgpcm_jax.data.neighbours import copy_filled
 from rgpcm_jax.data.problem import Problem, preprocess
 from rgpcm_jax.data.sample import SUBSAMPLE_ROWS, tally
 from rgpcm_jax.data.ties import Levels, Ties
@@ -62,27 +63,10 @@ def impute(x: np.ndarray, ties: Ties, weights: np.ndarray, rng: np.random.Genera
     scores = normal_scores(lower, upper, weights, rng, SWEEPS)[0]
     for j in np.flatnonzero(np.array(ties.kinds) == "ordinal").tolist():
         scores[j] = _truncated_normal(lower[j], upper[j], rng)
-    _copy_from_neighbours(scores, missing, rng)
+    scores = copy_filled(scores.T, missing.T, rng).T
     drawn = np.array([_line(scores[j], knots, values) for j, (values, knots) in enumerate(margins)])
     drawn[logged] = np.exp(drawn[logged])
     return np.where(hidden.T, drawn.T, x)
-
-
-def _copy_from_neighbours(
-    scores: np.ndarray, missing: np.ndarray, rng: np.random.Generator
-) -> None:
-    """Fill in place, a column at a time, so that a row's new cells all come from one cluster."""
-    x = np.vstack([scores, rng.normal(0, 0.1, scores.shape[1])])  # noise breaks distance ties
-    known = np.vstack([~missing, np.ones(x.shape[1], bool)])
-    for j in np.argsort(missing.sum(1)):
-        donors, lacking = np.flatnonzero(known[j]), np.flatnonzero(missing[j])
-        features = np.vstack([x[:, donors], x[:, donors] ** 2])
-        for rows in (lacking[block] for block in row_blocks(len(lacking), len(donors))):
-            slopes = np.vstack([-2 * x[:, rows], np.ones_like(x[:, rows])])
-            slopes *= np.tile(known[:, rows], (2, 1))
-            x[j, rows] = x[j, donors[(slopes.T @ features).argmin(1)]]
-        known[j] = True
-    scores[:] = x[:-1]
 
 
 def normal_scores(

@@ -9,12 +9,13 @@ from functools import cached_property
 import numpy as np
 
 from rgpcm_jax.arrays import row_blocks
+from rgpcm_jax.data.neighbours import mean_filled
 from rgpcm_jax.engine.data import Data, Views
 
 # Singular values of standardised columns below this share of the greatest are rounding error. It
 # allows for data that were once held in float32.
 RANK_TOLERANCE = 1e-5
-NEIGHBOURS, DONORS = 8, 3
+NEIGHBOURS = 8
 SUBSAMPLE_ROWS, LARGE_SAMPLE_ROWS = 4096, 65536
 LEADING_AXES = 4
 
@@ -56,7 +57,7 @@ class Sample:
     def standardised(self) -> np.ndarray:
         """The scaled rows. Missing cells are imputed from neighbours, only to give distances."""
         values = self.values / np.where(self.sd > 0, self.sd, 1)
-        fill = np.vectorize(_filled, signature="(n,p)->(n,p)")
+        fill = np.vectorize(mean_filled, signature="(n,p)->(n,p)")
         return fill(values) if self.data.max_missing else values
 
     @cached_property
@@ -212,26 +213,6 @@ def draw_sample(data: Data, sd: np.ndarray, seed: int, least: int = 0) -> Sample
     rare = _rare_rows(data, drawn, sd)
     shares = np.append(np.full(size, inflation), data.frequencies(rare))
     return Sample(data.distinct(np.append(drawn, rare), shares), sd, inflation, complete=False)
-
-
-def _filled(x: np.ndarray) -> np.ndarray:
-    """Fill each missing cell with the mean of the nearest rows in which its column is observed.
-
-    scikit-learn has this too, but takes longer to import than a small table does to fit.
-    """
-    seen, filled = ~np.isnan(x) * 1.0, np.nan_to_num(x)
-    zeroed, incomplete = filled.copy(), np.flatnonzero(~seen.all(1))
-    for rows in (incomplete[block] for block in row_blocks(len(incomplete), len(x))):
-        x = zeroed[rows]
-        squares = x**2 @ seen.T - 2 * x @ zeroed.T + seen[rows] @ zeroed.T**2
-        shared = seen[rows] @ seen.T
-        distances = np.divide(squares, shared, out=np.full_like(squares, np.inf), where=shared > 0)
-        for j in np.flatnonzero(seen.any(0)):
-            mine, donors = seen[rows, j] == 0, np.flatnonzero(seen[:, j])
-            k, own = min(DONORS, len(donors)), distances[mine][:, donors]
-            means = zeroed[donors[np.argpartition(own, k - 1)[:, :k]], j].mean(1)
-            filled[rows[mine], j] = np.where(own.min(1) < np.inf, means, zeroed[donors, j].mean())
-    return filled
 
 
 def _rare_rows(data: Data, drawn: np.ndarray, sd: np.ndarray) -> np.ndarray:

@@ -9,7 +9,7 @@ import numpy as np
 
 from rgpcm_jax.data.matrix import Columns, Matrix
 from rgpcm_jax.engine.data import is_missing
-from rgpcm_jax.errors import InputError, for_caller, spelled, warn
+from rgpcm_jax.errors import InputError, Note, for_caller, spelled, warn
 
 FEWEST_ROWS = 8  # with fewer, any column may look like anything
 ENOUGH_ROWS = 20  # enough to judge a column by the spread of its values alone
@@ -70,7 +70,7 @@ def suspicions(
                 subject = f"Columns {_listed(names)} {several}"
                 advice = "Unless they are measurements, drop them"
             remedy = f" For ratings or counts, pass {spelled('kinds', 'auto')}." * tied
-            messages.append(f"{subject}{effect}. {advice} {_how_to_drop()}.{remedy}")
+            messages.append(Note.of(kind, f"{subject}{effect}. {advice} {_how_to_drop()}.{remedy}"))
     return messages
 
 

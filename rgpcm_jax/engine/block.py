@@ -133,9 +133,7 @@ class Block(ABC, Generic[P, S]):
 
     def pad(self, part: Part[P, S], how: Implementation, g: int) -> Part[P, S]:
         """Pad to `g` components with empty ones, in the shapes that `how` takes."""
-        return jax.tree.map(
-            lambda a: np.pad(a, [(0, (g - n) * (k == 1)) for k, n in enumerate(a.shape)]), part
-        )
+        return jax.tree.map(lambda array: pad_components(array, g), part)
 
     def settings_by_run(self, counts: np.ndarray, floor: np.ndarray) -> dict[str, np.ndarray]:
         """Return further settings for the kernel's `Choice`, given each start's (G,) `counts`.

@@ -26,6 +26,7 @@ from rgpcm_jax.kernels.gaussian import direct
 from rgpcm_jax.kernels.gaussian.densities import Form, Peaks, columns_of, precisions
 from rgpcm_jax.kernels.gaussian.types import Cells, GaussianParams, Intervals, Sums
 from rgpcm_jax.kernels.student import StudentSums, moments_of, t_density
+from rgpcm_jax.kernels.sweep import edge_of, swept
 from rgpcm_jax.kernels.truncated import truncated
 
 
@@ -112,19 +113,19 @@ def _given_exact_cells(
     slopes, k = einsum("ij,jn->in", precision, residuals), len(columns)
 
     def pivot(j: Array, row: Float[Array, "k n"]) -> tuple[Array, Array, Array]:
-        edge = jnp.where(jnp.arange(k)[:, None] == j, -1, row) * hidden[j][None].astype(row.dtype)
+        edge = edge_of(row, j) * hidden[j][None].astype(row.dtype)
         return edge, edge / row[j][None], jnp.where(hidden[j], row[j] / (2 * jnp.pi), 1)
 
     def sweep(j: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         """Apply the sweep operator in the rows where cell j is hidden. All the sweeps give −C."""
-        (edge, scaled, size), kept = unfused(pivot, j >= 0, j, carry[0][j]), jnp.arange(k) != j
-        rest = carry[0] * (kept[:, None] & kept[None]).astype(edge.dtype)[:, :, None]
-        return rest - edge[:, None] * scaled[None], carry[1] - 0.5 * jnp.log(size)
+        matrix, log_volume = carry
+        edge, scaled, size = unfused(pivot, j >= 0, j, matrix[j])
+        return swept(matrix, j, edge, scaled), log_volume - 0.5 * jnp.log(size)
 
     block = jnp.broadcast_to(precision[columns][:, columns][:, :, None], (k, *hidden.shape))
     start = block, jnp.zeros_like(slopes[0])
-    swept, log_volume = lax.fori_loop(jnp.zeros_like(known.used), known.used, sweep, start)
-    covariance = jnp.where(hidden[:, None] & hidden[None], -swept, 0)
+    negated, log_volume = lax.fori_loop(jnp.zeros_like(known.used), known.used, sweep, start)
+    covariance = jnp.where(hidden[:, None] & hidden[None], -negated, 0)
     shift = -(covariance * slopes[columns][None]).sum(1)
     distance = (residuals * slopes).sum(0) + (shift * slopes[columns]).sum(0)
     return Hidden(shift, covariance, log_volume, jnp.maximum(distance, 0), None, None)

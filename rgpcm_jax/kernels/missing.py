@@ -25,6 +25,7 @@ from rgpcm_jax.kernels.block import Contribution, Density, PerComponent
 from rgpcm_jax.kernels.gaussian import direct
 from rgpcm_jax.kernels.gaussian.densities import Form, Peaks, columns_of, precisions
 from rgpcm_jax.kernels.gaussian.types import Cells, GaussianParams, Sums
+from rgpcm_jax.kernels.sweep import edge_of, swept
 
 
 class Completion(NamedTuple):
@@ -127,20 +128,14 @@ def _slots(missing_at: Int[Array, "m n"], p: int, dtype: np.dtype) -> Float[Arra
 
 
 def _invert(blocks: Float[Array, "G m m n"]) -> tuple[Array, Float[Array, "G n"]]:
-    """Invert many small positive-definite matrices by the sweep operator, with log-determinants.
-
-    LAPACK would be slower at this size, and its large batches can deadlock between threads.
-    """
+    """Invert many small positive-definite matrices, and give their log-determinants."""
     g, m, _, n = blocks.shape
 
     def sweep(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         matrix, log_det = carry
-        here = jnp.arange(m, dtype=k.dtype) == k
         pivot = matrix[:, k, k]
-        edge = jnp.where(here[None, :, None], -1, matrix[:, k])
-        rest = jnp.where((here[:, None] | here[None, :])[None, :, :, None], 0, matrix)
-        swept = rest - edge[:, :, None] * (edge / pivot[:, None])[:, None, :]
-        return swept, log_det + jnp.log(pivot)
+        edge = edge_of(matrix[:, k], k)
+        return swept(matrix, k, edge, edge / pivot[:, None]), log_det + jnp.log(pivot)
 
-    swept, log_det = lax.fori_loop(0, m, sweep, (blocks, jnp.zeros((g, n), blocks.dtype)))
-    return -swept, log_det
+    negated, log_det = lax.fori_loop(0, m, sweep, (blocks, jnp.zeros((g, n), blocks.dtype)))
+    return -negated, log_det

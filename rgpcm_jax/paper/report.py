@@ -44,7 +44,7 @@ class PaperPage(Page):
     def data(self, name: str, table: pd.DataFrame) -> None:
         name = name.lower().replace(" ", "_") + ".csv"
         self.files[name] = table
-        self.parts.append(f'<p><a href="{name}">{name}</a></p>')
+        self.link(name)
 
 
 def write_report(

@@ -41,9 +41,14 @@ def cutoffs(record: Record) -> list[str]:
     return [f"Cut-offs, where two clusters are equally probable: {listed(texts)}."]
 
 
+def headline(record: Record) -> str:
+    noise = "" if record.noise_weight is None else " and noise"
+    n = record.n_sampled or record.n_observations
+    return f"{count(record.n_clusters, 'cluster')}{noise} in {count(n, 'row')}"
+
+
 def what_was_fitted(record: Record) -> list[str]:
     model, units, nu = record.gaussian.model, record.units, record.gaussian.degrees_of_freedom
-    noise = "" if record.noise_weight is None else " and noise"
     scaled = ", standardised" if (units.scale != 1).any() or units.center.any() else ""
     if units.projection is not None and not np.ptp(units.scale):
         scaled = ", on one scale"
@@ -51,10 +56,8 @@ def what_was_fitted(record: Record) -> list[str]:
     meaning = "covariances as given" if "covariances" in record.fixed else model.meaning
     if record.distributions and not len(units.center):
         meaning = "each cluster has its own parameters for these columns"
-    n = record.n_sampled or record.n_observations
     parts = [
-        f"{count(record.n_clusters, 'cluster')}{noise} in {count(n, 'row')} "
-        f"of {count(len(record.labels), 'column')}{scaled}.",
+        f"{headline(record)} of {count(len(record.labels), 'column')}{scaled}.",
         f"Model {name}: {meaning}.",
     ]
     if record.cluster_of is not None:

@@ -54,10 +54,8 @@ def write(
     from rgpcm_jax.results.plots.figures import canvas_of, draw_overview
 
     (finding, *model), columns = describe.what_was_fitted(record), clusters.ranked(record)
-    page = Page(finding.partition(" of ")[0])
-    left_out = [note for note in record.notes if note.startswith("Left out")]
-    notes = [note for note in record.notes if note not in left_out]
-    pointer = "See the warnings and notes below." * bool(notes)
+    page = Page(describe.headline(record))
+    pointer = "See the warnings and notes below." * bool(record.notes)
     page.add([*_finding(record, columns, stable), *describe.cutoffs(record), *caveats, pointer])
     if len(record.titles) > 1:
         page.items(clusters.in_words(record, columns, 200))
@@ -67,7 +65,10 @@ def write(
         page.add(parts)
         if figure is not None:
             page.figure(figure())
-    for title, lines in (("Warnings and notes", notes), ("Columns left out", left_out)):
+    for title, lines in (
+        ("Warnings and notes", record.notes),
+        ("Columns left out", record.left_out),
+    ):
         page.heading(title)
         page.items(lines or ["None." if record.call else "This model has no record of them."])
     page.heading("Methods")

@@ -8,10 +8,11 @@ from typing import Any
 
 import pandas as pd
 
+from rgpcm_jax import migration
 from rgpcm_jax.data.borrowing import check_unchanged
 from rgpcm_jax.data.options import Options
 from rgpcm_jax.data.variables import fingerprint
-from rgpcm_jax.errors import InputError, Log
+from rgpcm_jax.errors import LEFT_OUT, InputError, Log, Note, kind_of
 from rgpcm_jax.results.earlier_units import FIRST_IN_ORIGINAL_UNITS, in_original_units
 from rgpcm_jax.results.record import History, Record, Training
 from rgpcm_jax.results.storage import VERSION
@@ -59,11 +60,18 @@ def _plain_rows(training: Training) -> State:
     if isinstance(training.frame_index, pd.Index):  # which may hold names
         rows["frame_index"] = fingerprint(training.frame_index)
     if training.log is not None:
-        rows["log"] = training.log._asdict()
+        notes = training.log.warnings
+        rows["log"] = training.log._asdict() | {"warnings": list(map(str, notes))}
+        rows["left_out"] = [str(note) for note in notes if kind_of(note) == LEFT_OUT]
     return rows
 
 
 def _training(rows: State) -> Training:
-    options, log = rows["options"], rows["log"]
+    rows = dict(rows)
+    options = rows["options"]
+    if log := rows["log"]:
+        texts = log["warnings"]
+        left_out = rows.pop("left_out", migration.notes_apart(texts)["left_out"])
+        log = log | {"warnings": [Note.of(LEFT_OUT, t) if t in left_out else t for t in texts]}
     parts: State = {"options": options and Options(**options), "log": log and Log(**log)}
     return Training(**rows | parts)

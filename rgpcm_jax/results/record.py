@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import pandas as pd
 
+from rgpcm_jax import migration
 from rgpcm_jax.arrays import stream, take
 from rgpcm_jax.blocks.fitted import FittedBlocks, open_blocks
 from rgpcm_jax.data.borrowing import Borrowed
@@ -69,6 +70,7 @@ class Record(FittedBlocks):
     call: str = ""
     seed: int | None = None
     notes: list[str] = field(default_factory=list)  # the call's warnings
+    left_out: list[str] = field(default_factory=list)  # those about columns that were left out
 
     @property
     def grouping(self) -> Grouping:
@@ -253,6 +255,8 @@ class Record(FittedBlocks):
         ties = Ties(tuple(members["kinds"]), members["ties"]) if "kinds" in members else None
         units = Units(members["center"], members["scale"], power, ties=ties)
         plain = {name: members[saved] for saved, name in _PLAIN.items() if saved in members}
+        if "left_out" not in members:
+            plain |= migration.notes_apart(members.get("notes", []))
         if "axes_directions" in members:
             required = [members[name] for name in _AXES[:-1]]
             projection = Projection(*required, members.get(_AXES[-1]))  # type: ignore[call-arg]

@@ -21,7 +21,7 @@ from rgpcm_jax.results.record import Record
 
 FORMAT, VERSION, HEADER = "rgpcm-jax model", 5, "header.json"
 OPTIONAL = {"n_spared", "distributions", "n_hurdles", "binary", "named", "call", "notes"}
-OPTIONAL |= {"standardised_loglik"}
+OPTIONAL |= {"standardised_loglik", "left_out"}
 LAST = "status", "reached"  # of the columns of `Fit.starts`
 # The header may take this many bytes, or this many times the size of the file if that is more.
 HEADER_BYTES, HEADER_GROWTH = 2**23, 100
@@ -159,14 +159,15 @@ TYPES: dict[str, type | tuple[type, ...]] = {
     **dict.fromkeys(("model", "bounds_rule", "orientation", "call"), str),
     **dict.fromkeys(("converged", "allows_gaps", "named", "standardised_loglik"), bool),
     **dict.fromkeys(("n_spared", "n_sampled", "n_covariance_parameters", "n_hurdles", "seed"), int),
-    **dict.fromkeys(("columns", "names", "levels", "kinds", "classes", "fixed", "notes"), list),
+    **dict.fromkeys(("columns", "names", "levels", "kinds", "classes", "fixed"), list),
+    **dict.fromkeys(("notes", "left_out"), list),
     **dict.fromkeys(("loglik", "n_observations", "icl", "entropy", "noise_weight"), (int, float)),
     **dict.fromkeys(("degrees_of_freedom", "least_log_density", "unscaling"), (int, float)),
     **dict.fromkeys(("axes_rest", "axes_total", "axes_reach"), (int, float)),
 }
 NEVER_NULL = (
     *("bounds_rule", "loglik", "n_observations", "n_spared", "icl", "axes_rest", "axes_total"),
-    *("call", "notes", "standardised_loglik"),
+    *("call", "notes", "left_out", "standardised_loglik"),
 )
 POSITIVE = (
     *("scale", "eigenvalues", "n_observations", "n_sampled", "degrees_of_freedom"),
@@ -186,7 +187,7 @@ def check_members(members: Members) -> None:
     wrong += [name for name in TYPES if name in given and not isinstance(given[name], TYPES[name])]
     wrong += [name for name in FINITE if not np.isfinite(given.get(name, 0)).all()]
     wrong += [name for name in POSITIVE if not np.greater(given.get(name, 1), 0).all()]
-    for name in ("columns", "names", "kinds", "fixed", "notes"):
+    for name in ("columns", "names", "kinds", "fixed", "notes", "left_out"):
         wrong += [name] * (not all(isinstance(word, str) for word in given.get(name, ())))
     shares = np.append(given["weights"], given.get("noise_weight", 0))
     wrong += ["weights"] * (not (shares.min() >= 0 and abs(shares.sum() - 1) < 1e-3))

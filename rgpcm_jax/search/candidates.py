@@ -26,7 +26,8 @@ from rgpcm_jax.kernels.paper import REGIMES
 from rgpcm_jax.kernels.ratio import Ratio
 from rgpcm_jax.kernels.schedules import Schedule, path_of
 from rgpcm_jax.machine import require
-from rgpcm_jax.search.starts import DEFAULT_STARTS, resolve_init, tight_partitions
+from rgpcm_jax.search.init import resolve_init
+from rgpcm_jax.search.starts import DEFAULT_STARTS, tight_partitions
 
 SCREENING_ITERATIONS = 100
 # One search over stacked data sets holds at most this many data cells and this many candidates.

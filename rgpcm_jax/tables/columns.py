@@ -10,7 +10,7 @@ from rgpcm_jax.data.columns import why_unusable
 from rgpcm_jax.data.dates import ORIGIN, are_dates, as_days
 from rgpcm_jax.data.identifiers import ID_NAME, counts_rows
 from rgpcm_jax.data.reading import NO_CODES
-from rgpcm_jax.errors import InputError, abridged
+from rgpcm_jax.errors import LEFT_OUT, InputError, Note, abridged
 from rgpcm_jax.tables.binary import NESTED
 from rgpcm_jax.tables.levels import Levels, is_nominal, is_rating, read_levels
 from rgpcm_jax.tables.numbers import Numbers, as_objects, spread, to_numbers
@@ -54,7 +54,10 @@ def features(
     for name, col in read.items():
         if isinstance(col, str):
             left_out.setdefault(col, []).append(name)
-    notes = [reason.replace("{}", ", ".join(names), 1) for reason, names in left_out.items()]
+    notes: list[str] = [
+        Note.of(LEFT_OUT, reason.replace("{}", ", ".join(names), 1))
+        for reason, names in left_out.items()
+    ]
     if not chosen:
         raise InputError(
             f"{table.source} has no column of numbers or categories left to cluster. Name some "

@@ -3,7 +3,6 @@
 import codecs
 import gzip
 import io
-import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -17,6 +16,7 @@ Content = Path | bytes
 # Reading takes up to this many times the size of a text, if its numbers are short.
 TEXT_GROWTH = 12
 TOO_LARGE = "Give a sample of its rows, or save its numbers as .npy, which is read from disk."
+OTHER_FORMATS = "Save it as CSV, TSV, .xlsx, Parquet or .npy, or pass --encoding."
 
 
 def opened(content: Content) -> BinaryIO:
@@ -65,13 +65,8 @@ def gunzip(content: Content, source: str) -> bytes:
     return unpacked.getvalue()
 
 
-MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+# Others, such as cp1250, cannot be told from cp1252 by a few names among numbers.
+LIKELY = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252", "latin_1"]
 
 
 def as_utf8(
@@ -81,7 +76,19 @@ def as_utf8(
     if encoding is None and _is_clean(content):
         return content, "utf-8-sig" if bytes_at(content, 0, 3) == codecs.BOM_UTF8 else "utf-8"
     with opened(content) as file:
-        text, original = _decode(file.read(), encoding, source, notes)
+        raw = file.read()
+    original = encoding or _encoding_of(raw, source, notes)
+    try:
+        text = raw.decode(original).lstrip("\ufeff").rstrip("\x1a\0")
+    except LookupError:
+        raise InputError(
+            f"--encoding: {original!r} is not an encoding. Try utf-8 or cp1252."
+        ) from None
+    except UnicodeError:
+        raise InputError(f"{source} is not {original} text. {OTHER_FORMATS}") from None
+    if "\0" in text:
+        line = text.count("\n", 0, text.index("\0")) + 1
+        raise InputError(f"{source}: line {line} holds a NUL character. {OTHER_FORMATS}")
     return text.encode(), original
 
 
@@ -97,49 +104,29 @@ def _is_clean(content: Content) -> bool:
     return bytes_at(content, -1, 1) != b"\x1a" and bytes_at(content, 3, 3) != codecs.BOM_UTF8
 
 
-def _decode(raw: bytes, encoding: str | None, source: str, notes: list[str]) -> tuple[str, str]:
-    known = encoding or next((name for mark, name in MARKS if raw.startswith(mark)), None)
-    if known is None and raw[:400].count(0) > len(raw[:400]) / 3:
-        known = "utf-16-le" if raw[1:400:2].count(0) > raw[:400:2].count(0) else "utf-16-be"
-    for candidate in [known] if known else ["utf-8", "cp1252", "latin-1"]:
-        try:
-            text = raw.decode(candidate)
-        except LookupError:
-            raise InputError(
-                f"--encoding: {candidate!r} is not an encoding. Try utf-8 or cp1252."
-            ) from None
-        except UnicodeError:
-            continue
-        if nul_count := text.rstrip("\0").count("\0"):
-            if 100 * nul_count > len(text):  # not text at all
-                break
-            line = text.count("\n", 0, text.index("\0")) + 1
-            raise InputError(
-                f"{source}: line {line} holds a NUL character. Remove it, or give a text file."
-            )
-        if not known and candidate != "utf-8":
-            if mended := _mend_utf8(raw, source, notes):
-                text, candidate = mended, "utf-8"
-            else:
-                notes.append(
-                    f"{source} is not UTF-8, and was read as {candidate}. If its text looks "
-                    "wrong, pass --encoding."
-                )
-        return text.lstrip("\ufeff").rstrip("\x1a\0"), candidate
-    raise InputError(
-        f"{source} is not {known or 'readable'} text. Save it as CSV, TSV, .xlsx, Parquet or .npy, "
-        "or pass --encoding."
-    )
+def _encoding_of(raw: bytes, source: str, notes: list[str]) -> str:
+    from charset_normalizer import from_bytes
+
+    match = from_bytes(raw, cp_isolation=LIKELY, threshold=1.0, preemptive_behaviour=False).best()
+    if match is None:
+        raise InputError(f"{source} is not readable text. {OTHER_FORMATS}")
+    encoding = codecs.lookup(match.encoding).name
+    if not encoding.startswith("utf"):
+        _refuse_mixture(raw, source)
+        notes.append(
+            f"{source} is not UTF-8, and was read as {encoding}. If its text looks wrong, pass "
+            "--encoding."
+        )
+    return encoding
 
 
-def _mend_utf8(raw: bytes, source: str, notes: list[str]) -> str | None:
-    """Decode a file that is UTF-8 except for a few bytes, as a code page would garble the rest."""
-    text = raw.decode("utf-8", "surrogateescape")
-    beyond_ascii = len(text) - len(text.encode("ascii", "ignore"))
-    n_invalid = len(text) - len(raw.decode("utf-8", "ignore"))
-    if beyond_ascii <= 2 * n_invalid:
-        return None
-    invalid = re.compile("[\udc80-\udcff]")
-    line = invalid.split(text, maxsplit=1)[0].count("\n") + 1
-    notes.append(f"{source} is UTF-8 but for some bytes, from line {line} on, read as cp1252.")
-    return invalid.sub(lambda c: bytes([ord(c[0]) - 0xDC00]).decode("cp1252", "replace"), text)
+def _refuse_mixture(raw: bytes, source: str) -> None:
+    """In a file that is partly UTF-8, any one encoding would make two levels of one word."""
+    text = raw.decode("utf-8", "replace")
+    n_invalid = text.count("\ufffd")
+    if len(text) - len(text.encode("ascii", "ignore")) >= 1.5 * n_invalid:
+        line = text.count("\n", 0, text.index("\ufffd")) + 1
+        raise InputError(
+            f"{source} mixes encodings: it is partly UTF-8, but line {line} is not. Save it again "
+            "as UTF-8, or pass --encoding."
+        )

@@ -28,7 +28,6 @@ VARIANTS = {
     "utf-16": CSV.encode("utf-16"),
     "utf-16 unmarked": CSV.encode("utf-16-be"),
     "code page": CSV.encode("cp1252"),
-    "one byte of a code page": CSV.encode().replace(b"no 3", b"n\xb0 3"),
     "gzip": gzip.compress(CSV.encode()),
     "windows lines": CSV.replace("\n", "\r\n"),
     "old mac lines": CSV.replace("\n", "\r"),
@@ -49,6 +48,11 @@ VARIANTS = {
 @pytest.mark.parametrize("name", VARIANTS)
 def test_variants_give_the_clean_table(name, tmp_path):
     pd.testing.assert_frame_equal(read(tmp_path, VARIANTS[name])[0].astype(float), CLEAN)
+
+
+def test_mixed_encodings_are_refused_with_the_line(tmp_path):
+    with pytest.raises(ValueError, match=r"mixes encodings.*line 5"):
+        read(tmp_path, CSV.encode().replace(b"no 3", b"n\xb0 3"))
 
 
 def test_excel_and_npy(tmp_path):

@@ -1,10 +1,8 @@
-"""Containers, job schedulers, forks and JAX's own switches."""
+"""Job schedulers, forks and JAX's own switches."""
 
 import sys
 
 import jax
-import numpy as np
-import psutil
 import pytest
 
 import rgpcm_jax as rg
@@ -12,39 +10,6 @@ from rgpcm_jax import machine
 from tests.support import blobs, python
 
 X = blobs()[0]
-
-
-@pytest.fixture
-def job(tmp_path, monkeypatch):
-    """The folder of a control group, above the one that this process seems to be in."""
-    (tmp_path / "job" / "step").mkdir(parents=True)
-    (tmp_path / "job" / "step" / "memory.max").write_text("max\n")
-    (tmp_path / "member").write_text("0::/job/step\n")
-    monkeypatch.setattr(machine, "CONTROL_GROUPS", tmp_path)
-    monkeypatch.setattr(machine, "MEMBERSHIP", tmp_path / "member")
-    monkeypatch.setattr("os.sched_getaffinity", lambda _: range(16), raising=False)
-    monkeypatch.delenv("OMP_NUM_THREADS", raising=False)
-    return tmp_path / "job"
-
-
-def test_a_nested_limit_counts_and_the_pages_of_a_memmap_do_not(job):
-    np.save(job / "x.npy", np.ones(2**24))
-    usage = psutil.Process().memory_info()
-    (job / "memory.max").write_text(str(usage.rss - usage.shared + 2**28))
-    mapped = np.load(job / "x.npy", mmap_mode="r")
-    assert mapped.sum() == 2**24
-    assert machine.free_memory() == pytest.approx(2**28, rel=0.1)
-
-
-@pytest.mark.parametrize(
-    ("limit", "usage", "prefix"),
-    [("max", "current", ""), ("limit_in_bytes", "usage_in_bytes", "total_")],
-)
-def test_other_processes_in_the_container_count(job, limit, usage, prefix):
-    (job / f"memory.{limit}").write_text(str(2**36))
-    (job / f"memory.{usage}").write_text(str(2**36 - 2**20))
-    (job / "memory.stat").write_text(f"{prefix}inactive_file {2**21}\n{prefix}anon 5\n")
-    assert machine.free_memory() == 3 * 2**20
 
 
 @pytest.mark.slow
@@ -67,10 +32,10 @@ for _ in range(2):
     assert python(code).startswith("[2]\n[True]\n")
 
 
-def test_a_quota_and_the_thread_variable_limit_the_cores(job, monkeypatch):
+def test_the_thread_variable_limits_the_cores(monkeypatch):
+    monkeypatch.setattr("joblib.cpu_count", lambda: 16)
+    monkeypatch.delenv("OMP_NUM_THREADS", raising=False)
     assert machine.count_cores() == 16
-    (job / "cpu.max").write_text("250000 100000\n")
-    assert machine.count_cores() == 3
     monkeypatch.setenv("OMP_NUM_THREADS", "1")
     assert machine.count_cores() == 1
 

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 from scipy.special import rel_entr
 
+from rgpcm_jax.arrays import padded
 from rgpcm_jax.data.options import Options
 from rgpcm_jax.engine.assigned import AssignedRows
 from rgpcm_jax.engine.block import (
@@ -137,13 +138,9 @@ class Categorical(Block):
     def pad(self, part: Part[Params, Stats], how: Implementation, g: int) -> Part[Params, Stats]:
         kernel = how.kernel
         assert isinstance(kernel, CategoricalKernel)
-
-        def padded(array: np.ndarray) -> np.ndarray:
-            whole = np.zeros((len(array), g, 2 * kernel.n_columns)[: array.ndim], array.dtype)
-            whole[*map(slice, array.shape)] = array
-            return whole
-
-        return jax.tree.map(padded, part)
+        part = super().pad(part, how, g)
+        n_levels = 2 * kernel.n_columns
+        return jax.tree.map(lambda a: padded(a, 2, n_levels) if a.ndim == 3 else a, part)
 
     def unpad(self, part: Part[Params, Stats]) -> Part[Params, Stats]:
         return jax.tree.map(lambda a: a[..., : len(self.columns)] if a.ndim == 3 else a, part)
