@@ -60,7 +60,8 @@ def distinct_rows(*columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def ranks(keys: np.ndarray) -> np.ndarray:
     """Count, for each key, the equal keys that come before it."""
-    order, counts = np.argsort(keys, kind="stable"), np.empty(len(keys), int)
+    order = np.argsort(keys, kind="stable")
+    counts = np.empty(len(keys), int)
     counts[order] = np.arange(len(keys)) - np.searchsorted(keys[order], keys[order])
     return counts
 

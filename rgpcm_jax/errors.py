@@ -110,13 +110,13 @@ def whole_number(value: object, name: str, least: int = 1, most: int | None = No
 
 
 def count(n: float, noun: str) -> str:
-    return f"{n:,.10g} {noun}{'s' * (n != 1)}"
+    return f"{n:,.10g} {noun}{'' if n == 1 else 's'}"
 
 
 def abridged(items: Iterable[object], most: int = 8, separator: str = ", ") -> str:
     """Join the first few items, and say how many more there are."""
     texts = list(map(str, items))
-    more = f"{separator.strip(', ')} and {len(texts) - most:,} more" * (len(texts) > most)
+    more = f"{separator.strip(', ')} and {len(texts) - most:,} more" if len(texts) > most else ""
     return separator.join(texts[:most]) + more
 
 
@@ -149,7 +149,9 @@ def warn(message: str, convergence: bool = False, shareable: str | None = None) 
             return
     peer = sys.modules.get("sklearn.exceptions") if convergence else None
     package = f"{Path(__file__).parent}{os.sep}"
-    frame, level = inspect.currentframe(), 1
+    frame = inspect.currentframe()
+    level = 1
     while frame is not None and frame.f_code.co_filename.startswith(package):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level = level + 1
     warnings.warn(str(message), peer.ConvergenceWarning if peer else UserWarning, stacklevel=level)

@@ -158,7 +158,8 @@ def selection(state: State) -> State:
         return state
     if "p_value" in state:  # a `Discovery`
         state = {"_reason": "", "_finalists": ()} | state
-    fits, entries = state.pop("_fits", None), state.pop("_entries", None)
+    fits = state.pop("_fits", None)
+    entries = state.pop("_entries", None)
     if isinstance(fits, dict):  # the first release had only Gaussian fits, without transforms
         entries = {
             (*key, "gaussian", None): (own, count, len(getattr(own, "starts", ())))

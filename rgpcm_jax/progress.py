@@ -32,7 +32,8 @@ class Progress:
         # Without ipywidgets, rich would put a warning in a notebook in place of the bar.
         notebook = "ipykernel" in sys.modules and find_spec("ipywidgets") is not None
         watched = notebook or (sys.stderr is not None and sys.stderr.isatty())
-        self._enabled, self._transient = watched if show is None else show, show is None
+        self._enabled = watched if show is None else show
+        self._transient = show is None
         self._appear_at = time.monotonic() + (0 if show else PATIENCE_SECONDS)
         self._lock = threading.Lock()
         self._bar: rich.progress.Progress | None = None
@@ -45,7 +46,8 @@ class Progress:
 
     def stage(self, description: str, total: int) -> Callable[[int], None]:
         """Begin a stage of `total` runs, and return a function that counts finished runs."""
-        done, task = 0, None
+        done = 0
+        task = None
 
         def advance(count: int) -> None:
             nonlocal done, task

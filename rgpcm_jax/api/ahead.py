@@ -42,10 +42,13 @@ def compile_standard(**given: object) -> None:
 
 def _kinds_of_run(options: Options) -> Iterator[tuple[Problem, list[GridCell], int]]:
     """Yield a problem, its grid cells and the runs per cell: 8 in `select`, 3 in `discover`."""
-    rng, many, few = np.random.default_rng(0), plans.COMPONENTS, plans.FEW_COMPONENTS
+    rng = np.random.default_rng(0)
+    many = plans.COMPONENTS
+    few = plans.FEW_COMPONENTS
 
     def problem(n: int, p: int, q: int, kinds: str | None = None, choose: bool = False) -> Problem:
-        x, codes = rng.normal(size=(n, p)), rng.integers(2, size=(n, q), dtype=np.int8)
+        x = rng.normal(size=(n, p))
+        codes = rng.integers(2, size=(n, q), dtype=np.int8)
         matrix = Matrix(x.round() if kinds else x, None, codes if q else None, kinds=kinds)
         bounds = options.bounds if p else (0.0, np.inf)  # categories alone have no prior
         return preprocess(matrix, replace(options, choose_columns=choose, bounds=bounds))

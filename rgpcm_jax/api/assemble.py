@@ -45,7 +45,8 @@ class Results:
     """
 
     def __init__(self, standings: Standings, ids: np.ndarray, all_traces: bool = True) -> None:
-        c, starts = standings.candidates[ids], standings.starts
+        c = standings.candidates[ids]
+        starts = standings.starts
         bare = {problem: replace(problem) for problem in set(c.problem)}  # without their samples
         problems = np.fromiter(map(bare.get, c.problem), object)
         self.candidates = replace(c, problem=problems, sample=objects(None, len(c)))
@@ -54,8 +55,10 @@ class Results:
         self.at_best = standings.at_best()
         self.schedules = standings.schedules
         self.device = standings.device
-        self.fitted, self.all_traces = standings.has_fit(ids), all_traces
-        self.runs, self.trace = standings.best(ids[self.fitted]), np.concatenate(standings.traces)
+        self.fitted = standings.has_fit(ids)
+        self.all_traces = all_traces
+        self.runs = standings.best(ids[self.fitted])
+        self.trace = np.concatenate(standings.traces)
         if not all_traces:
             self.trace = self.trace[np.isin(self.trace[:, 0], self.runs.id)]
 
@@ -80,7 +83,8 @@ class Results:
         grid = grid._replace(
             components=sorted({*grid.components, *self.candidates.g[own].tolist()})
         )
-        places, rows = {self.candidates.key(k): k for k in own}, _training(problem)
+        places = {self.candidates.key(k): k for k in own}
+        rows = _training(problem)
         keys = [(m.name, g, f, t) for t in problem.options.transform for m, g, f in grid.cells]
         keys = list(dict.fromkeys([*keys, *places]))
         index = np.array([places.get(key, -1) for key in keys])
@@ -103,11 +107,15 @@ class Results:
     @cached_property
     def tallies(self) -> np.ndarray:
         """Each fit's relative entropy and smallest cluster size, or NaN: (2, candidates + 1)."""
-        table, fitted = np.full((2, len(self.ids) + 1), np.nan), np.flatnonzero(self.fitted)
+        table = np.full((2, len(self.ids) + 1), np.nan)
+        fitted = np.flatnonzero(self.fitted)
         for group in groups(self.runs.data):
-            runs, c = self.runs[group], self.candidates[fitted[group]]
+            runs = self.runs[group]
+            c = self.candidates[fitted[group]]
             check_unchanged(c.problem[0].original.matrix.borrowed)
-            data, entropy, rows = runs.data[0], np.zeros(len(c)), np.zeros((len(c), c.g.max()))
+            data = runs.data[0]
+            entropy = np.zeros(len(c))
+            rows = np.zeros((len(c), c.g.max()))
             for k, chunk, found in judge_runs(runs, data, self.device):
                 views = data.views
                 weights = views.weights[c.view[k], chunk] if views else data.frequencies(chunk)
@@ -121,12 +129,19 @@ class Results:
         return table
 
     def fit(self, k: int, training: Training) -> Fit:
-        c, run, starts = self.candidates, self.run(k), self.starts
-        problem, init, best = c.problem[k], c.init[k], run.id[0]
-        options, units, data = problem.options, problem.units, problem.data
+        c = self.candidates
+        run = self.run(k)
+        starts = self.starts
+        problem = c.problem[k]
+        init = c.init[k]
+        best = run.id[0]
+        options = problem.options
+        units = problem.units
+        data = problem.data
         params, statistics = run.state(0)
         working = [b.fitted(own) for b, own in zip(c.spec[k].blocks, params.blocks, strict=True)]
-        blocks, weights = [fitted_block(block, units) for block in working], params.weights
+        blocks = [fitted_block(block, units) for block in working]
+        weights = params.weights
         regime = starts.regime[[best]] * ~starts.resumed[best]
         n_steps = self.schedules.lengths[regime[0]] + 1
         step_bounds = self.schedules.step_bounds(c[[k]], regime)[0, :n_steps]
@@ -229,8 +244,11 @@ class Results:
         status = self.starts.status[np.isin(self.starts.candidate, self.ids[positions])]
         name, g, *_ = self.candidates.key(positions[0])
         subject = f"{name} with {g} components" if len(positions) == 1 else "every model"
-        degenerate, empty = (status == Status.DEGENERATE).sum(), (status == Status.EMPTY).sum()
-        causes, remedies, options = [], ["ask for fewer components"], problem.options
+        degenerate = (status == Status.DEGENERATE).sum()
+        empty = (status == Status.EMPTY).sum()
+        causes = []
+        remedies = ["ask for fewer components"]
+        options = problem.options
         if degenerate:
             why = f", and {cause}" if (cause := singularity(problem)) else ""
             causes.append(f"{degenerate} degenerate (a covariance became singular{why})")
@@ -243,10 +261,12 @@ class Results:
             remedies.insert(
                 0, remedy if automatic else f"use {spelled('bounds', 'auto')} or a higher floor"
             )
-            remedies += [f"use {spelled('dtype', 'float64')}"] * (options.dtype == np.float32)
+            if options.dtype == np.float32:
+                remedies.append(f"use {spelled('dtype', 'float64')}")
         for model in {self.candidates.cell(k)[0] for k in positions}:
             check = f"check that the function eigenvalues of {model.name!r} gives positive numbers"
-            remedies += [check] * (not model.built_in)
+            if not model.built_in:
+                remedies.append(check)
         categories = problem.matrix.categories
         for name in dict.fromkeys(categories.assigned.values() if categories else ()):
             remedies += [f"make estimate and log_density of {name!r} finite for small clusters"]
@@ -258,7 +278,8 @@ class Results:
 
 
 def _training(problem: Problem) -> Training:
-    data, options = problem.data, problem.options
+    data = problem.data
+    options = problem.options
     chosen = () if options.devices == tuple(jax.devices()) else options.devices
     # Leave out the options that cannot be pickled, or that only the search needs.
     per_row = "sample_weight", "survey_weight", "known_labels"
@@ -301,8 +322,11 @@ def warn_about_best(
 ) -> None:
     """Warn about the chosen fit, which is `among` these results. `tried` holds every G tried."""
     k = next(k for k in among if results.candidates.key(k) == selection._best_key)
-    run, problem = results.run(k), standings.candidates.problem[results.ids[k]]
-    g, n, n_parameters = run.g[0], problem.data.total_weight, results.figures["n_parameters"][k]
+    run = results.run(k)
+    problem = standings.candidates.problem[results.ids[k]]
+    g = run.g[0]
+    n = problem.data.total_weight
+    n_parameters = results.figures["n_parameters"][k]
     if run.status[0] != Status.CONVERGED and problem.options.tolerance > 0:
         warn(
             f"{selection.best.model} with {g} components reached max_iter={selection.best.n_iter} "

@@ -37,7 +37,8 @@ def attributes_of(fit: Fit, layout: str, scaled: bool) -> dict[str, np.ndarray]:
     if fit.n_axes:
         return {"weights_": fit.weights.copy(), "means_": means.copy()}
     if fit.powers is not None:  # use each cluster's standard deviations on the original scale
-        scale, scaled = sds / np.sqrt(fit._record.gaussian.variances), True
+        scale = sds / np.sqrt(fit._record.gaussian.variances)
+        scaled = True
     arrays = fit.weights.copy(), means.copy(), *_spreads(fit, scale, layout, scaled)
     return dict(zip(NAMES, arrays, strict=True))
 
@@ -58,7 +59,8 @@ def full_matrices(values: ArrayLike, layout: str, g: int, p: int) -> np.ndarray:
 
 def edited_fit(fit: Fit | None, before: Attributes, now: Attributes, layout: str) -> Fit:
     """Build a fit from the attributes `now`, using the covariances or precisions that changed."""
-    weights, means = np.asarray(now["weights_"], float), np.asarray(now["means_"], float)
+    weights = np.asarray(now["weights_"], float)
+    means = np.asarray(now["means_"], float)
     g, p = means.shape
     record = Record(weights, (), Units(np.zeros(p), np.ones(p))) if fit is None else fit._record
     if fit is not None and (fit.powers is not None or record.categories or fit.n_axes):
@@ -86,7 +88,8 @@ def edited_fit(fit: Fit | None, before: Attributes, now: Attributes, layout: str
 
 def _reordered(fit: Fit, before: Attributes, now: Attributes) -> Fit:
     same = (np.asarray(now["means_"])[:, None] == before["means_"]).all(2)
-    order, record = same.argmax(1), fit._record
+    order = same.argmax(1)
+    record = fit._record
     kept = (
         name in before and any(np.array_equal(now[name], before[name][k]) for k in (order, ...))
         for name in now.keys() & NAMES[2:]

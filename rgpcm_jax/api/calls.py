@@ -148,7 +148,8 @@ def read_carefully(x: object, options: Options) -> tuple[Matrix, Options]:
 
 def select_on(problem: Problem, grid: Grid) -> Selection:
     standings, ids = search_grid(problem, grid)
-    results, every = Results(standings, ids), np.arange(len(ids))
+    results = Results(standings, ids)
+    every = np.arange(len(ids))
     selection = Selection(results.fits(problem, grid, every), problem.options.criterion)
     warn_about_best(selection, results, every, standings, set(results.candidates.g))
     return selection
@@ -208,7 +209,8 @@ def prepare(
         problem = projected(columns, options, max(components))
     else:
         columns = problem = preprocess(matrix, options)
-    unprojected, problem = problem is columns, with_distributions_checked(problem)
+    unprojected = problem is columns
+    problem = with_distributions_checked(problem)
     check_memory(problem, grid)
     if options.choose_columns and not can_choose_columns(problem, resolved):
         raise InputError(
@@ -216,7 +218,8 @@ def prepare(
             "columns, or numeric ones under the model EI or VI, with no Ratio and no fixed means "
             "or covariances."
         )
-    init, seed = options.init, options.seed
+    init = options.init
+    seed = options.seed
     if isinstance(init, Fit) and len(components) == 1:
         # With an unchanged seed, the minibatches would repeat those of the earlier fit.
         seed += zlib.crc32(init.weights.tobytes()) if options.batch_size else 0
@@ -247,8 +250,12 @@ UNEQUAL_SPREADS = 100
 
 def _warn_about_data(problem: Problem, unprojected: bool) -> None:
     """Warn about the data. A singular covariance matters only if they stay `unprojected`."""
-    options, matrix, data, sd = problem.options, problem.matrix, problem.data, problem.columns.sd
-    weights, observed = data.weights, matrix
+    options = problem.options
+    matrix = problem.matrix
+    data = problem.data
+    sd = problem.columns.sd
+    weights = data.weights
+    observed = matrix
     if weights is not None and weights.sum() < min(LEAST_ROWS, np.count_nonzero(weights) / 2):
         warn(
             f"{spelled('sample_weight')} sums to {weights.sum():.3g}, but weights are frequencies: "
@@ -281,7 +288,8 @@ def _warn_about_data(problem: Problem, unprojected: bool) -> None:
             "variance get the floor of the bounds, so the likelihood depends on that floor. "
             f"Consider fewer columns, or {spelled('n_axes')}."
         )
-    least, most = np.where(sd > 0, sd, np.inf).argmin(), sd.argmax()
+    least = np.where(sd > 0, sd, np.inf).argmin()
+    most = sd.argmax()
     unscaled = not options.scale and None in options.transform
     if unscaled and 0 < UNEQUAL_SPREADS * sd[least] <= sd[most]:
         times = float(f"{sd[most] / sd[least]:.3g}")

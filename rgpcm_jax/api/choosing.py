@@ -48,7 +48,8 @@ def before_reading(options: Options) -> Options:
 
 def _has_units(options: Options) -> bool:
     """True if the bounds or the schedule refer to the caller's own variances."""
-    bounds, schedule = options.bounds, options.schedule
+    bounds = options.bounds
+    schedule = options.schedule
     numeric = isinstance(bounds, tuple) and bounds != (0, float("inf"))
     if isinstance(schedule, Schedule):
         numeric |= schedule.beta is not None
@@ -61,7 +62,8 @@ def after_reading(options: Options, matrix: Matrix) -> Options:
     """Settle the defaults that depend on the table, and refuse codes for missing values."""
     n_numeric = matrix.values.shape[1]
     refuse_codes(matrix, kinds_asked(matrix.columns, n_numeric, matrix.kinds, None))
-    criterion, missing = options.criterion, options.missing
+    criterion = options.criterion
+    missing = options.missing
     if isinstance(criterion, Default) and matrix.only_categories:
         criterion = "bic"
     # A model of complete numbers still refuses a missing cell in new rows.

@@ -104,7 +104,8 @@ def _search(problem: Problem, grid: Grid) -> Discovery:
                 runner, standings, problem, filled.units, chosen, tried
             )
             chosen[0] = fitted[0]
-    results, every = Results(standings, fitted), np.arange(len(fitted))
+    results = Results(standings, fitted)
+    every = np.arange(len(fitted))
     finalists = list(map(standings.candidates.key, chosen[:1] if verdict.several else chosen))
     join = partial(_joined, filled, rows) if len(grid.components) > 1 else lambda fit: fit
     fits = results.fits(problem, grid, every)

@@ -93,18 +93,40 @@ class ConstrainedGaussianMixture(DensityMixin, BaseEstimator):
         n_axes: int | None = DEFAULTS["n_axes"],
         random_state: object = None,
     ) -> None:
-        self.n_components, self.model, self.covariance_type = n_components, model, covariance_type
-        self.criterion, self.family, self.transform = criterion, family, transform
-        self.bounds, self.reg_covar, self.schedule = bounds, reg_covar, schedule
-        self.init, self.init_params, self.n_init = init, init_params, n_init
-        self.weights_init, self.means_init = weights_init, means_init
-        self.precisions_init, self.fixed, self.warm_start = precisions_init, fixed, warm_start
-        self.scale, self.tol, self.max_iter, self.inner_iter = scale, tol, max_iter, inner_iter
-        self.dtype, self.devices, self.progress = dtype, devices, progress
-        self.verbose, self.verbose_interval = verbose, verbose_interval
-        self.batch_size, self.step_size = batch_size, step_size
-        self.noise, self.missing, self.kinds = noise, missing, kinds
-        self.choose_columns, self.n_axes, self.random_state = choose_columns, n_axes, random_state
+        self.n_components = n_components
+        self.model = model
+        self.covariance_type = covariance_type
+        self.criterion = criterion
+        self.family = family
+        self.transform = transform
+        self.bounds = bounds
+        self.reg_covar = reg_covar
+        self.schedule = schedule
+        self.init = init
+        self.init_params = init_params
+        self.n_init = n_init
+        self.weights_init = weights_init
+        self.means_init = means_init
+        self.precisions_init = precisions_init
+        self.fixed = fixed
+        self.warm_start = warm_start
+        self.scale = scale
+        self.tol = tol
+        self.max_iter = max_iter
+        self.inner_iter = inner_iter
+        self.dtype = dtype
+        self.devices = devices
+        self.progress = progress
+        self.verbose = verbose
+        self.verbose_interval = verbose_interval
+        self.batch_size = batch_size
+        self.step_size = step_size
+        self.noise = noise
+        self.missing = missing
+        self.kinds = kinds
+        self.choose_columns = choose_columns
+        self.n_axes = n_axes
+        self.random_state = random_state
 
     @property
     def transform(self) -> object:
@@ -139,7 +161,8 @@ class ConstrainedGaussianMixture(DensityMixin, BaseEstimator):
         options["init"] = earlier or self._start(values.shape[1])
         idle: bool = isinstance(self.max_iter, Integral) and self.max_iter == 0
         if idle:
-            self.converged_, self.n_iter_ = False, 0
+            self.converged_ = False
+            self.n_iter_ = 0
             if earlier:
                 return self
             options |= self._start_only()
@@ -148,7 +171,8 @@ class ConstrainedGaussianMixture(DensityMixin, BaseEstimator):
         self.selection_ = self._select(values, g, options)
 
         fit = self.fit_ = self.selection_.best
-        self.model_, self.n_components_ = fit.model, fit.n_components
+        self.model_ = fit.model
+        self.n_components_ = fit.n_components
         self.converged_, self.n_iter_ = (False, 0) if idle else (fit.converged, fit.n_iter)
         self._form = self._layout(), self.scale
         self._as_fitted = attributes_of(fit, *self._form)
@@ -254,7 +278,8 @@ class ConstrainedGaussianMixture(DensityMixin, BaseEstimator):
 
     def _select(self, x: object, n_components: object, options: dict[str, object]) -> Selection:
         """Run `select`, and again with `reg_covar` as the floor if the fit fails or is below it."""
-        model, floor = self.covariance_type or self.model, self.reg_covar
+        model = self.covariance_type or self.model
+        floor = self.reg_covar
         if floor is not None and not (is_number(floor) and 0 <= floor < np.inf):
             raise InputError(f"reg_covar must be a number of at least 0, not {floor!r}.")
         names = list(model) if np.iterable(model) and not isinstance(model, str) else [model]

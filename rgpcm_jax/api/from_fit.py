@@ -21,13 +21,16 @@ def start_from_fit(fit: Fit, problem: Problem, g: int, x: object) -> EarlierFit:
 
 
 def _start(fit: Fit, problem: Problem, g: int, x: object) -> EarlierFit:
-    p, old, new = len(problem.original.units.center), fit._record.units, problem.units
+    p = len(problem.original.units.center)
+    old = fit._record.units
+    new = problem.units
     if fit.n_components != g or p not in (fit.means.shape[1], len(old.center)):
         raise InputError(
             f"init is a fit with {fit.n_components} components and {fit.means.shape[1]} "
             f"columns, but n_components is {g} and x has {p} columns."
         )
-    names, old_names = problem.original.matrix.columns, fit._record.columns
+    names = problem.original.matrix.columns
+    old_names = fit._record.columns
     old_names = old_names if p == len(old.center) else fit.columns
     order = np.arange(p)
     if names and old_names and set(names) == set(old_names):
@@ -53,7 +56,8 @@ def _start(fit: Fit, problem: Problem, g: int, x: object) -> EarlierFit:
 
 def _held_power(fit: Fit, problem: Problem, order: np.ndarray) -> Power | None:
     """Return the fit's powers, unless the caller has asked for others or for none."""
-    power, options = fit._record.units.power, problem.options
+    power = fit._record.units.power
+    options = problem.options
     if power is None:
         return None
     if set(options.fixed) - {"weights"}:
@@ -69,11 +73,14 @@ def _held_power(fit: Fit, problem: Problem, order: np.ndarray) -> Power | None:
 
 def _fixed_parameters(fit: Fit, problem: Problem, order: np.ndarray) -> Parameters:
     """Express the fit's parameters in the problem's columns, or on its principal axes."""
-    weights, fixed = fit.weights / fit.weights.sum(), set(problem.options.fixed)
+    weights = fit.weights / fit.weights.sum()
+    fixed = set(problem.options.fixed)
     if fixed == {"weights"}:
         return Parameters(weights)
-    gaussian, units = fit._record.gaussian, fit._record.units
-    old, new = units.projection, problem.original.units.projection
+    gaussian = fit._record.gaussian
+    units = fit._record.units
+    old = units.projection
+    new = problem.original.units.projection
     if len(order) > len(units.center):
         gaussian, units = fit._record.numbers
     means = units.to_original(gaussian.means)[:, order]

@@ -21,7 +21,8 @@ Found = TypeVar("Found", bound=Selection)
 
 # A class that is outnumbered in a component still has a part there if it has this many rows in
 # it, and they are this share of the component's labelled rows.
-PART_ROWS, PART_SHARE = 10, 0.2
+PART_ROWS = 10
+PART_SHARE = 0.2
 # A free component is part of a class if it draws this share of the labels that its size predicts.
 LABELLED_SHARE = 0.5
 
@@ -92,7 +93,8 @@ def by_class(fit: Fit, matrix: Matrix) -> Fit:
     A free component may not take a labelled row in the fit. If many such rows would be most
     probable in it, it is one more part of their class.
     """
-    known, class_of = fit._rows("labels").known, matrix.class_of
+    known = fit._rows("labels").known
+    class_of = matrix.class_of
     if known is not None and class_of is not None:
         rows = np.flatnonzero(known >= 0)
         training = fit._rows("labels").at(rows)._replace(known=None)

@@ -70,10 +70,13 @@ def select_many(
     >>> [each.best.n_components for each in rg.select_many(tables, range(1, 4), models="EE")]
     [2, 2, 2]
     """
-    sets, components = _listed(tables), components_to_try(n_components)
-    models, quiet = several(models, "models"), replace(options, progress=False)
+    sets = _listed(tables)
+    components = components_to_try(n_components)
+    models = several(models, "models")
+    quiet = replace(options, progress=False)
     outcomes: dict[int, Selection | Exception] = {}
-    notes, call = [list[str]() for _ in sets], current_log().call
+    notes = [list[str]() for _ in sets]
+    call = current_log().call
 
     def select_wave(numbers: np.ndarray) -> None:
         alike: dict[tuple, tuple[dict[int, Problem], Grid]] = {}
@@ -113,7 +116,8 @@ def _select_together(
     wave: dict[int, Problem], grid: Grid, notes: list[list[str]]
 ) -> dict[int, Selection | Exception]:
     outcomes: dict[int, Selection | Exception] = {}
-    parts, numbers = [], np.array([*wave])
+    parts = []
+    numbers = np.array([*wave])
     for index, sample in stacks([*wave.values()], grid):
         problems = [wave[k] for k in numbers[index]]
         try:

@@ -43,7 +43,8 @@ def resolve_bounds(
 
 
 def _stated(problem: Problem) -> Pair:
-    bounds, convert = problem.options.bounds, problem.units.working_variances
+    bounds = problem.options.bounds
+    convert = problem.units.working_variances
     if not problem.data.p or isinstance(bounds, Ratio):
         return 0.0, np.inf
     if isinstance(bounds, str):
@@ -69,7 +70,9 @@ def automatic(
         tried = usual if singular else new
         variances = _least_variances(first, sample, partitions(tried))
         for problem, least in zip(problems, variances.T, strict=True):
-            n, p, columns = problem.data.total_weight, problem.data.p, problem.columns
+            n = problem.data.total_weight
+            p = problem.data.p
+            columns = problem.columns
             floors = least * [relative_error(n, p, g) for g in tried]
             floors = np.full(len(new), floors.min()) if singular else floors
             # No group of rows has a variance above the square of half the bounding box's diagonal.
@@ -81,7 +84,8 @@ def automatic(
 
 def least_floor(problem: Problem) -> float:
     """Return the lowest floor that the rounding of the data and of the arithmetic allows."""
-    sample, eps = problem.sample, np.finfo(problem.data.dtype).eps
+    sample = problem.sample
+    eps = np.finfo(problem.data.dtype).eps
     variances = sample.sd[sample.sd > 0] ** 2
     if not len(variances):
         return 1e-6
@@ -114,7 +118,9 @@ def _least_variance(problem: Problem, sample: Sample, tried: np.ndarray) -> _Lea
 
     Partitions are compared by det W, so the choice does not depend on the columns' scales.
     """
-    weights, rank, g = sample.weights * (tried[0] >= 0), problem.sample.rank, tried.max() + 1
+    weights = sample.weights * (tried[0] >= 0)
+    rank = problem.sample.rank
+    g = tried.max() + 1
     if rank == 0:
         return _Least(np.zeros(1), tried[0, 0])
 
@@ -170,7 +176,8 @@ def sample_bounds(problem: Problem) -> Pair:
             f"{spelled('bounds', 'sample')} has no floor: the covariance of {spelled('x')} is "
             f"singular, because {cause}. Use {spelled('bounds', 'auto')}, or give (lower, upper)."
         )
-    data, total = problem.data, problem.data.total_weight
+    data = problem.data
+    total = problem.data.total_weight
     if data.max_missing:
         one_group = np.zeros((1, problem.sample.n), int)
         floor = np.array([1e-10 * problem.sample.sd.min() ** 2])
@@ -187,7 +194,8 @@ def sample_bounds(problem: Problem) -> Pair:
 
 def singularity(problem: Problem) -> str | None:
     """Say why the covariance of the data is singular, or return None if it is not."""
-    matrix, p = problem.matrix, problem.data.p
+    matrix = problem.matrix
+    p = problem.data.p
     if len(constant := np.flatnonzero(problem.columns.sd == 0)):
         return f"{_named(problem, constant)} {'is' if len(constant) == 1 else 'are'} constant"
     if not p:
@@ -236,11 +244,16 @@ class Spread(NamedTuple):
 
 
 def spread_of(block: Gaussian, part: Part, floor: np.ndarray) -> Spread:
-    (params, moments), model = part, block.model
+    params, moments = part
+    model = block.model
     assert moments is not None
-    fitted, axes, own, scatter = params.eigenvalues, params.axes, moments.counts, moments.scatter
+    fitted = params.eigenvalues
+    axes = params.axes
+    own = moments.counts
+    scatter = moments.scatter
     variances = scatter if axes is None else (axes * (scatter @ axes)).sum(-2)
-    counts, shares = own, (own / own.sum(1, keepdims=True))[:, None]
+    counts = own
+    shares = (own / own.sum(1, keepdims=True))[:, None]
     if model.shares_eigenvalues:
         variances = shares @ variances
         # Components that turn their own axes can each lay a thin one along their own few rows.
@@ -250,7 +263,8 @@ def spread_of(block: Gaussian, part: Part, floor: np.ndarray) -> Spread:
         ratios = variances / fitted
         variances = fitted * ratios.mean(2, keepdims=True) * (shares @ ratios)
     variances = variances.mean(2, keepdims=True) if model.spherical else variances
-    variances, p = np.broadcast_to(variances, fitted.shape), fitted.shape[2]
+    variances = np.broadcast_to(variances, fitted.shape)
+    p = fitted.shape[2]
     axes = np.broadcast_to(np.eye(p) if axes is None else axes, (*fitted.shape, p))
     on_floor = (fitted <= floor[:, None, None] * (1 + 1e-5)) & (own > 0)[..., None]
     # The least eigenvalue of m rows falls short by this factor (Marchenko and Pastur).
@@ -269,7 +283,9 @@ class FloorCheck:
     def __init__(
         self, spread: Spread, k: int, problem: Problem, labels: Callable[[], np.ndarray]
     ) -> None:
-        self.spread, self.problem, self._find_labels = take(spread, k), problem, labels
+        self.spread = take(spread, k)
+        self.problem = problem
+        self._find_labels = labels
         self.floor, self.on_floor = float(self.spread.floor), self.spread.on_floor
 
     @property
@@ -304,7 +320,8 @@ class FloorCheck:
 
     def _rows(self, k: int, j: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return component k's rows observed on axis j, their weights, and the axis's columns."""
-        sample, sizes = self.problem.large_sample, np.abs(self.spread.axes[k, :, j])
+        sample = self.problem.large_sample
+        sizes = np.abs(self.spread.axes[k, :, j])
         involved = sizes >= sizes.max() / 10
         mine = (self.labels == k) & ~np.isnan(sample.values[:, involved]).any(1)
         return sample.values[mine], sample.weights[mine], involved

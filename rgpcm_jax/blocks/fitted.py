@@ -56,7 +56,8 @@ class FittedBlocks:
     @property
     def categorical(self) -> FittedCategorical | None:
         """The block of the caller's categorical columns, without the hurdle indicators."""
-        block, sizes = self.blocks[-1], self.categories.sizes if self.categories else ()
+        block = self.blocks[-1]
+        sizes = self.categories.sizes if self.categories else ()
         if not (sizes and isinstance(block, FittedCategorical)):
             return None
         params = block.params._replace(values=block.params.values[:, : sum(sizes)])
@@ -65,7 +66,9 @@ class FittedBlocks:
     @property
     def hurdles(self) -> dict[tuple[int, float], np.ndarray]:
         """Each component's probability of each hurdle, keyed by the hurdle's column and value."""
-        block, ties, categories = self.blocks[-1], self.units.ties, self.categories
+        block = self.blocks[-1]
+        ties = self.units.ties
+        categories = self.categories
         if ties is None or not isinstance(block, FittedCategorical):
             return {}
         shares = block.by_column[len(categories.sizes) if categories else 0 :]
@@ -76,12 +79,15 @@ class FittedBlocks:
     @cached_property
     def numbers(self) -> tuple[FittedGaussian, Units]:
         """The Gaussian block and units that `Fit` shows, with binary numeric columns added."""
-        categories, block, units = self.categories, self.categorical, self.units
+        categories = self.categories
+        block = self.categorical
+        units = self.units
         if not (categories and categories.binary and block):
             return self.gaussian, units
         low, high = np.array([categories.levels[j] for j in categories.binary], float).T
         means, values, axes, nu, *_ = self.gaussian.params
-        shares, order = block.params.values[:, 1::2], np.argsort(categories.used)
+        shares = block.params.values[:, 1::2]
+        order = np.argsort(categories.used)
 
         def joined(numbers: np.ndarray, others: np.ndarray | float) -> np.ndarray:
             others = np.broadcast_to(others, (*numbers.shape[:-1], len(low)))
@@ -89,7 +95,8 @@ class FittedBlocks:
 
         if axes is not None:
             axes = np.array([block_diag(own, np.eye(len(low)))[order][:, order] for own in axes])
-        means, values = joined(means, shares), joined(values, shares * (1 - shares))
+        means = joined(means, shares)
+        values = joined(values, shares * (1 - shares))
         power = units.power and Power(*(joined(own, 1) for own in units.power))
         return (
             replace(self.gaussian, params=GaussianParams(means, values, axes, nu)),
@@ -181,13 +188,18 @@ def open_gaussian(
 ) -> FittedGaussian:
     """Rebuild a saved Gaussian block. Raise `ValueError` if its arrays are inconsistent."""
     model = _model(members) if model is None else traceable(model)
-    means, values = members["means"], members["eigenvalues"]
+    means = members["means"]
+    values = members["eigenvalues"]
     axes, nu, directions = (members.get(name) for name in ("axes", "degrees_of_freedom", "span"))
-    (g, p), fixed = means.shape, tuple(members.get("fixed", ()))
+    g, p = means.shape
+    fixed = tuple(members.get("fixed", ()))
     nu = None if nu is None else np.array(nu, float)
-    params, span, r = GaussianParams(means, values, axes, nu), None, p
+    params = GaussianParams(means, values, axes, nu)
+    span = None
+    r = p
     if directions is not None:  # only pickles hold a span
-        span, r = Span(means[0], directions), directions.shape[1]
+        span = Span(means[0], directions)
+        r = directions.shape[1]
         outside = Outside(values[0, 0], np.array(p - r))
         params = GaussianParams((means - means[0]) @ directions, values[:, -r:], axes, nu, outside)
     block = Gaussian(model, "gaussian" if nu is None else "t", p, fixed, span=span, ties=ties)

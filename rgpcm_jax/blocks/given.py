@@ -41,14 +41,16 @@ class GivenParameters(NamedTuple):
             start = spec.begin(found)
             weights = np.array([self.weights] * len(found.counts))
             return start._replace(params=start.params._replace(weights=weights))
-        (counts, means, scatter, _), others = _moments(found), found.blocks[1:]
+        counts, means, scatter, _ = _moments(found)
+        others = found.blocks[1:]
         if drawn and self.weights is not None and problem.data.known is None:
             # Random starts order their groups arbitrarily, so match them to the weights by size.
             ranks = np.argsort(np.argsort(self.weights))
             order = np.c_[: len(counts)], np.argsort(counts)[:, ranks]
             counts, means, scatter, others = take((counts, means, scatter, others), order)
         if self.means is not None:
-            scatter, whole = scatter.copy(), problem.variances
+            scatter = scatter.copy()
+            whole = problem.variances
             scatter[counts <= FEWEST_ROWS] = whole if scatter.ndim == 3 else np.diag(whole)
             counts, means = np.maximum(counts, FEWEST_ROWS), np.array([self.means] * len(counts))
         if self.weights is not None:
@@ -81,7 +83,8 @@ class EarlierFit(NamedTuple):
         earlier = self.gaussian
         if earlier is None or _moments(found).means.shape[1:] != earlier.means.shape:  # in a span
             return spec.begin(found)
-        nu, axes = earlier.degrees_of_freedom, _axes(earlier)
+        nu = earlier.degrees_of_freedom
+        axes = _axes(earlier)
         if nu is not None:  # t components weigh their rows
             own = take((earlier.means, compose(earlier.eigenvalues, axes)), None)
             found = found._replace(blocks=(Moments(found.counts, *own), *found.blocks[1:]))
@@ -116,8 +119,10 @@ def _axes(gaussian: FittedGaussian) -> np.ndarray:
 
 def in_working_units(given: Parameters, problem: Problem, g: int) -> GivenParameters:
     """Check the parameters, and convert them."""
-    units, p = problem.units, problem.data.p
-    weights, means = _numbers(given.weights, "weights"), _numbers(given.means, "means")
+    units = problem.units
+    p = problem.data.p
+    weights = _numbers(given.weights, "weights")
+    means = _numbers(given.means, "means")
     if weights is not None:
         if weights.shape != (g,) or weights.min() <= 0 or not 0 < weights.sum() < 1 + 1e-4:
             raise InputError(f"init: weights must be {g} positive numbers that sum to 1.")
@@ -140,7 +145,9 @@ def in_working_units(given: Parameters, problem: Problem, g: int) -> GivenParame
 
 def from_params(params: AnyParams, problem: Problem, g: int) -> EarlierFit | Parameters:
     """Turn `params`, in fitted units, into a warm start, or into `Parameters` if any are fixed."""
-    options, units, p = problem.options, problem.units, problem.data.p
+    options = problem.options
+    units = problem.units
+    p = problem.data.p
     if problem.source or "power" in options.transform:
         raise InputError(
             "init gives Params, whose units a transform or n_axes would change. Pass the Fit."
@@ -165,7 +172,8 @@ def from_params(params: AnyParams, problem: Problem, g: int) -> EarlierFit | Par
     block = Gaussian(model, "gaussian" if nu is None else "t", p, ties=units.fitted_ties)
     own = working_block(block.fitted(GaussianParams(means, values, axes, nu)), units)
     noise = noise if options.noise else None
-    spec, mixture = Specification((own.block,), noise is not None), (weights, noise, (own.params,))
+    spec = Specification((own.block,), noise is not None)
+    mixture = (weights, noise, (own.params,))
     parts = score(spec, Components(*mixture), problem.data, local_device(options.devices))
     return EarlierFit(np.concatenate([part.responsibilities for part in parts]), own)
 

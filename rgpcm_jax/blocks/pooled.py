@@ -21,7 +21,8 @@ def pooled_eigenvalues(
     problem: Problem, labels: np.ndarray, floors: np.ndarray, tol: float
 ) -> np.ndarray:
     """Return W's eigenvalues for each partition of the problem's sample, in which −1 is noise."""
-    sample, devices = problem.sample, problem.options.devices
+    sample = problem.sample
+    devices = problem.options.devices
     dtype = widest_float(local_device(devices))
     data = replace(sample.data, codes=None, n_categorical=0, known=None, dtype=dtype)
     block = Gaussian(find_model("EE"), "gaussian", data.p, variances=sample.sd**2)

@@ -16,7 +16,8 @@ from rgpcm_jax.data.problem import Problem
 from rgpcm_jax.data.sample import mostly_tied, tally
 from rgpcm_jax.kernels.models import Model
 
-LEAST_POWER, MOST_POWER = -2.0, 3.0
+LEAST_POWER = -2.0
+MOST_POWER = 3.0
 # The largest log-ratio of a transform's slopes at the ends of the range. More would lose digits.
 MOST_LOG_STRETCH = 25.0
 STEP = 1e-4
@@ -35,11 +36,14 @@ def _outer_range(columns: Columns, origin: np.ndarray, free: np.ndarray) -> np.n
 
 class PowerStep:
     def __init__(self, raw: Problem) -> None:
-        data, columns, self.raw = raw.data, raw.columns, raw
+        data = raw.data
+        columns = raw.columns
+        self.raw = raw
         self.rows = raw.some_rows
         self.x, weights = np.asarray(data.x[self.rows], float), data.frequencies(self.rows)
         self.weights = weights * (data.total_weight / weights.sum())
-        origin, free = np.zeros(data.p), np.zeros(data.p, bool)
+        origin = np.zeros(data.p)
+        free = np.zeros(data.p, bool)
         for j, column in enumerate(self.x.T):
             values, counts = tally(column, weights)
             free[j] = not mostly_tied(counts)  # a power would only raise the density at the ties
@@ -69,7 +73,8 @@ class PowerStep:
         """Find the best powers, and reset to 1 any that gains less than its BIC penalty."""
         if not len(self.free):
             return start
-        z, total = z * self.weights[:, None], self.weights.sum()
+        z = z * self.weights[:, None]
+        total = self.weights.sum()
         ends = self.identity.only(self.free)
         reach = MOST_LOG_STRETCH / np.log((ends.high - ends.origin) / (ends.low - ends.origin))
         limits = np.c_[np.maximum(LEAST_POWER, -reach), np.minimum(MOST_POWER, 1 + reach)]
@@ -90,14 +95,17 @@ class PowerStep:
         slope = deviance(powers)[1]
         curvature = np.array([deviance(powers + 0.02 * e)[1] - slope for e in np.eye(len(powers))])
         values, axes = np.linalg.eigh((curvature + curvature.T) * total / 0.04)
-        spread, away = axes / np.maximum(values, 1e-6) @ axes.T, powers - 1
+        spread = axes / np.maximum(values, 1e-6) @ axes.T
+        away = powers - 1
         while kept.any():
             loss = np.where(kept, away**2 / np.where(kept, np.diag(spread), 1) / 2, np.inf)
             if loss[j := loss.argmin()] > np.log(total):
                 powers = powers if kept.all() else solve(1 + away, kept)
                 break
-            pivot, kept[j] = spread[:, j] / spread[j, j], False
-            away, spread = away - pivot * away[j], spread - np.outer(pivot, spread[j])
+            pivot = spread[:, j] / spread[j, j]
+            kept[j] = False
+            away = away - pivot * away[j]
+            spread = spread - np.outer(pivot, spread[j])
         all_powers = np.ones(len(start.powers))
         all_powers[self.free[kept]] = powers[kept]
         return start._replace(powers=all_powers)
@@ -105,7 +113,8 @@ class PowerStep:
     def _standardised(self, powers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the transformed, standardised rows, and each column's Σ log dy/dx + constant."""
         powers = np.where(np.abs(powers) < 1e-9, 1e-9, powers)
-        y, jacobian = self._plain.copy(), np.zeros(self.x.shape[1])
+        y = self._plain.copy()
+        jacobian = np.zeros(self.x.shape[1])
         y[:, self.free] = np.expm1(self._logs * powers) / powers
         y = self._centred(y)
         sd = np.sqrt(self.weights @ y**2 / self._seen)
@@ -124,8 +133,10 @@ class PowerStep:
         y, jacobian = self._standardised(powers)
         # A column depends on its own power alone, so one step serves them all.
         ahead, further = self._standardised(powers + STEP)
-        change, slope = (ahead - y) / STEP, -2 * (further - jacobian) / STEP
-        weights, missing = z.T[:, :, None], self._missing
+        change = (ahead - y) / STEP
+        slope = -2 * (further - jacobian) / STEP
+        weights = z.T[:, :, None]
+        missing = self._missing
         sizes = np.maximum(z.T @ ~missing, 1e-12)  # (G, p)
         residuals = (y - (z.T @ y / sizes)[:, None]) * ~missing
         pooled = model.shares_covariance

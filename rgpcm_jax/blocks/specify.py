@@ -20,13 +20,15 @@ from rgpcm_jax.kernels.gaussian.types import WIDTHS
 from rgpcm_jax.kernels.models import NO_NUMBERS, Model
 
 # The standard programs have room for these numbers of Gaussian columns, and of levels.
-STANDARD_COLUMNS, STANDARD_LEVELS = WIDTHS, (LEAST_WIDTH, 2 * LEAST_WIDTH, 4 * LEAST_WIDTH)
+STANDARD_COLUMNS = WIDTHS
+STANDARD_LEVELS = (LEAST_WIDTH, 2 * LEAST_WIDTH, 4 * LEAST_WIDTH)
 ABSENT = Gaussian(NO_NUMBERS, "gaussian", 0)
 
 
 def specify(problem: Problem, forms: list[tuple[Model, str]]) -> list[Specification]:
     """Specify a mixture for each pair of model and family."""
-    options, categories = problem.options, problem.matrix.categories
+    options = problem.options
+    categories = problem.matrix.categories
     others: list[Block] = [*distribution_blocks(categories, problem.data.n_categorical)]
     if count := problem.data.n_categorical:
         others.append(Categorical(level_counts(categories, count)).with_options(options))
@@ -40,10 +42,12 @@ def specify(problem: Problem, forms: list[tuple[Model, str]]) -> list[Specificat
 
 
 def with_distributions_checked(problem: Problem) -> Problem:
-    categories, codes = problem.matrix.categories, problem.matrix.codes
+    categories = problem.matrix.categories
+    codes = problem.matrix.codes
     if categories is None or codes is None or not categories.assignments:
         return problem
-    rows, found = np.flatnonzero(problem.data.frequencies()), []
+    rows = np.flatnonzero(problem.data.frequencies())
+    found = []
     for block in distribution_blocks(categories, problem.data.n_categorical):
         names = list(map(categories.label, block.assignment.columns))
         cells = block(codes[rows].T).T
@@ -73,7 +77,8 @@ def distribution_blocks(categories: Categories | None, n_after: int) -> list[Dis
 
 def gaussians_for(problem: Problem, forms: list[tuple[Model, str]]) -> list[Gaussian]:
     """Build a Gaussian block for each pair of model and family."""
-    options, p = problem.options, problem.data.p
+    options = problem.options
+    p = problem.data.p
     variances = problem.variances if problem.data.max_missing else None
     # For a few runs, one program for any number of missing cells is better than a quicker one.
     few = problem.approximate and problem.data.max_missing and is_small(problem.data)
@@ -106,7 +111,9 @@ def gaussian_cost(problem: Problem, model: Model, family: str) -> tuple[Cost, in
 
 
 def fits_in_span(problem: Problem, model: Model, family: str) -> bool:
-    data, options, bounds = problem.data, problem.options, problem.options.bounds
+    data = problem.data
+    options = problem.options
+    bounds = problem.options.bounds
     if data.p <= max(data.n, WIDTHS[-1]) or data.max_missing or options.noise or problem.ties:
         return False
     floored = bounds[0] > 0 if isinstance(bounds, tuple) else bounds in ("auto", "cv")

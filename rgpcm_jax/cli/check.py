@@ -130,7 +130,8 @@ def _trial(problem: Problem, device: jax.Device, dtype: str) -> Trial:
 
 
 def _compared(trial: Trial, reference: Trial, tolerance: Tolerance) -> dict[str, Any]:
-    ours, theirs = trial.answer, reference.answer
+    ours = trial.answer
+    theirs = reference.answer
     gaps = np.nan_to_num(np.abs(ours.loglik - theirs.loglik), nan=np.inf)
     gaps[np.isnan(ours.loglik) & np.isnan(theirs.loglik)] = 0  # the run failed on both devices
     share = 1.0 if ours.labels else AGREEING_SHARE

@@ -64,7 +64,8 @@ def cluster(flags: Flags) -> None:
 
 
 def _run(flags: Flags, call: Callable[..., Any]) -> tuple[Dataset, Any]:
-    output, options = flags.output, options_of(flags)
+    output = flags.output
+    options = options_of(flags)
     kind = choice(flags.plot_kind, "--plot-kind", (*FIT_PLOTS, *CRITERIA))
     if kind == "cv" and options.get("bounds") != "cv":
         raise InputError("--plot-kind cv needs rgpcm cluster with --bounds cv.")
@@ -121,7 +122,8 @@ def _test(data: Dataset, fit: rg.Fit, options: dict[str, Any], n_samples: int) -
 
 def _as_fitted(fit: rg.Fit, data: Dataset) -> dict[str, Any]:
     """Spell out the options that `select` has settled, for a call that takes them as given."""
-    asked, categories = data.options.get("kinds"), fit._record.categories
+    asked = data.options.get("kinds")
+    categories = fit._record.categories
     asked = asked if isinstance(asked, dict) else dict.fromkeys(fit.kinds, asked)
     # Only "auto" finds heaps and hurdles again.
     heaped = (name for name in fit._record.latent if name not in (fit._record.scales or ()))
@@ -144,7 +146,8 @@ def _relations(fit: rg.Fit, data: Dataset) -> Iterator[Addition]:
 
 
 def _report(flags: Flags, data: Dataset, selection: rg.Selection, more: list[Addition]) -> None:
-    fit, more = selection.best, [*more, *_relations(selection.best, data)]
+    fit = selection.best
+    more = [*more, *_relations(selection.best, data)]
     if data.truth is not None:
         labels = fit.labels % len(titles := fit._record.titles)
         parts, members = against_truth(data.truth, labels, titles)
@@ -159,7 +162,8 @@ def _report(flags: Flags, data: Dataset, selection: rg.Selection, more: list[Add
             texts.insert(0, as_text(enumeration_parts(selection.enumeration())))
         print(selection.summary(flags.grid), *texts, sep="\n\n")
         return
-    names, levels = fit._record.names, fit.probabilities
+    names = fit._record.names
+    levels = fit.probabilities
     numbered = all(isinstance(name, int) for name in names)
     labels = np.array([*names[: fit.n_components], -1])[fit.labels] if numbered else fit.labels
     result = {name: getattr(fit, name) for name in SCORES} | {

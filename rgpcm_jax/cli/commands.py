@@ -21,7 +21,8 @@ STUDY_PLOTS = "best", "degenerate", "traces"
 def study(flags: Flags) -> None:
     from rgpcm_jax import convergence_study
 
-    kind, options = choice(flags.plot_kind, "--plot-kind", STUDY_PLOTS), options_of(flags)
+    kind = choice(flags.plot_kind, "--plot-kind", STUDY_PLOTS)
+    options = options_of(flags)
     data = load_dataset(open_table(flags), flags)
     result = convergence_study(data.x, **data.options, **options)
     if flags.output:

@@ -169,7 +169,8 @@ class Flags:
 
 def signature(names: list[str], changes: dict[str, object]) -> inspect.Signature:
     """Describe some flags to typer. A change gives a flag another default, or replaces it."""
-    table, parameters = {entry.name: entry for entry in fields(Flags)}, []
+    table = {entry.name: entry for entry in fields(Flags)}
+    parameters = []
     for name in names:
         change = changes.get(name, table[name])
         flag = change if isinstance(change, Field) else table[name]

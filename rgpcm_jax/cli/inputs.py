@@ -49,7 +49,9 @@ def open_table(flags: Flags) -> Table:
 def check_destinations(flags: Flags, inputs: list[Path]) -> None:
     """Check each result's suffix, and that it would overwrite no input or other result."""
     taken = [("an input", path) for path in inputs]
-    output, plot, report = flags.output, flags.plot, flags.report
+    output = flags.output
+    plot = flags.plot
+    report = flags.report
     kinds = {"save": MODEL, "report": REPORT, "output": kind_of(output or Path())}
     for flag, path in {
         "output": output,
@@ -88,10 +90,11 @@ def load_dataset(raw: Table, flags: Flags, chooses: bool = False) -> Dataset:
         names = [raw.require(name, flag) for name in names]
         return [item for name in names for item in boxes.get(name, [name])]
 
-    wanted, dropped = listed_in(flags.columns, "--columns"), listed_in(flags.drop, "--drop")
+    wanted = listed_in(flags.columns, "--columns")
+    dropped = listed_in(flags.drop, "--drop")
     kinds = _kinds(raw, flags.kinds) if flags.kinds else None
     related = {
-        role: _related(table, listed_in(text, f"--{role}"), kinds)
+        role: _related(table, listed_in(text, f"--{role}"), kinds, role)
         for role, text in {"covariates": flags.covariates, "outcomes": flags.outcomes}.items()
         if text
     }
@@ -101,9 +104,12 @@ def load_dataset(raw: Table, flags: Flags, chooses: bool = False) -> Dataset:
             name: kind for name, kind in kinds.items() if name not in {*unfitted, *boxes}
         } or None
     ticked = (item for name, item in boxes.items() if not raw.is_text(name))
-    excluded, answers = {*roles.values(), *dropped, *unfitted}, {*chain(*ticked)}
+    excluded = {*roles.values(), *dropped, *unfitted}
+    answers = {*chain(*ticked)}
     excluded |= {item for name in roles.values() for item in boxes.get(name, ())}
-    remedy = "Fill it, or pass --missing to fit such rows too." * (not (flags.missing or chooses))
+    remedy = (
+        "Fill it, or pass --missing to fit such rows too." if not (flags.missing or chooses) else ""
+    )
     inferred = chooses and not flags.noise  # noise needs a box of numbers
     x = columns.features(table, wanted, excluded, remedy, kinds, answers, inferred)
     if not any(column.nunique() > 1 for _, column in x.items()) and len(x) > 1:
@@ -161,7 +167,8 @@ def _kinds_to_fit(
     x: pd.DataFrame, asked: columns.Kinds, kept: dict[str, str], boxes: set[str], chooses: bool
 ) -> columns.Kinds:
     """Add to the kinds that were `asked` for those of the columns read as levels or as censored."""
-    levels, censored = [*x.select_dtypes("category")], x.attrs.get("censored", ())
+    levels = [*x.select_dtypes("category")]
+    censored = x.attrs.get("censored", ())
     if not (levels or censored or kept):
         return asked
     given: dict = dict.fromkeys(x, asked) if isinstance(asked, str) else asked or {}
@@ -200,11 +207,17 @@ def _note_ticks(table: Table, raw: Table, boxes: dict[str, list[str]], used: set
         table.notes.append(note)
 
 
-def _related(table: Table, names: list[str], kinds: columns.Kinds) -> pd.DataFrame:
+def _related(table: Table, names: list[str], kinds: columns.Kinds, role: str) -> pd.DataFrame:
     """Read covariates or outcomes. A single kind for all columns does not apply to them."""
     asked = kinds if isinstance(kinds, dict) else {}
     coded = [name for name in names if name not in asked and _may_be_codes(table, name)]
-    if coded:
+    if coded and role == "covariates":  # a trend over a rating is the usual model
+        table.notes.append(
+            f"Took as numbers, each with one slope: {listed(coded)}. If one holds codes, name it "
+            "in --kinds as categorical."
+        )
+        coded = []
+    elif coded:
         table.notes.append(
             f"Read as categories, since a few whole numbers may be codes: {listed(coded)}. To take "
             "one as a number, name it in --kinds as continuous."

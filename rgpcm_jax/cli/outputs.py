@@ -45,7 +45,8 @@ def against_truth(
     """Compare labels with true classes. Return parts of a summary, and members for the JSON."""
     if truth.isna().all():
         raise InputError(f"--truth: column {truth.name!r} is empty. Name one that has the classes.")
-    ari, table = adjusted_rand(truth, labels), classification_table(truth, labels)
+    ari = adjusted_rand(truth, labels)
+    table = classification_table(truth, labels)
     table = table.rename(index=str, columns=titles.__getitem__).rename_axis(columns="cluster")
     text = (
         f"ARI against {truth.name}: {ari:.3f}. This adjusted Rand index is 1 for the same "

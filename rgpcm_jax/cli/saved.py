@@ -46,7 +46,8 @@ def show(flags: Flags) -> None:
 
 
 def predict(flags: Flags) -> None:
-    fit, table = load(flags.model), open_table(flags)
+    fit = load(flags.model)
+    table = open_table(flags)
     truth = flags.truth and table.require(flags.truth, "--truth")
     x = _new_rows(fit, table, {truth} if truth else set())
     z = fit.predict_proba(x)
@@ -104,7 +105,8 @@ def _with_limits(fit: Fit) -> Record:
 
 
 def _of_new_rows(record: Record, x: pd.DataFrame, z: np.ndarray) -> Record:
-    labels, size = z.argmax(1), z.shape[1]
+    labels = z.argmax(1)
+    size = z.shape[1]
     rows = np.bincount(labels, minlength=size)
     certainty = np.bincount(labels, z.max(1), size) / np.where(rows > 0, rows, np.nan)
     profile = observe_columns(x, labels, np.ones(len(x)), record)
@@ -133,7 +135,9 @@ def _count_unlike(
 
 def _new_rows(fit: Fit, table: Table, truth: set[str]) -> pd.DataFrame:
     """Read the model's columns, by name if the file has names, and otherwise in their order."""
-    wanted, known, worded = None, fit.probabilities, fit._record.scales
+    wanted = None
+    known = fit.probabilities
+    worded = fit._record.scales
     if known is not None:
         words = frozenset(item for item in known.index.unique("level") if isinstance(item, str))
         table = replace(table, kept=table.kept | words)

@@ -50,7 +50,8 @@ def smallest_box(data: Data, columns: Columns) -> Box:
     low, high = np.zeros((2, data.p))  # the rows are centred, so the box holds the origin
     for rows in row_blocks(data.n, data.p):
         rotated = data.values(rows) @ basis
-        low, high = np.minimum(low, rotated.min(0)), np.maximum(high, rotated.max(0))
+        low = np.minimum(low, rotated.min(0))
+        high = np.maximum(high, rotated.max(0))
     # Collinear columns give a side as thin as rounding error, where noise would be densest of all.
     if ((high - low) < 1e-5 * (upright.ranges @ np.abs(basis))).any():
         return upright

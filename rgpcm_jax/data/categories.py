@@ -146,4 +146,4 @@ def tidied(levels: list[Level], counts: np.ndarray) -> list[Level]:
         usual.setdefault(fold(levels[k]), levels[k])
     distinct = [level for level in levels if usual[fold(level)] == level]
     shared = [level for level in distinct if totals[fold(level)] > 1 or not isinstance(level, str)]
-    return shared + [OTHER] * (len(shared) < len(distinct) and OTHER not in shared)
+    return shared + ([OTHER] if len(shared) < len(distinct) and OTHER not in shared else [])

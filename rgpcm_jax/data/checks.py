@@ -303,7 +303,8 @@ def takes_options(
     offered = {name: defaults.get(name, DEFAULTS[name]) for name in DEFAULTS if name not in without}
 
     def decorate(function: Callable[..., Result]) -> Callable[..., Result]:
-        signature, keyword = inspect.signature(function), inspect.Parameter.KEYWORD_ONLY
+        signature = inspect.signature(function)
+        keyword = inspect.Parameter.KEYWORD_ONLY
         own = [entry for entry in signature.parameters.values() if entry.name != "options"]
         added = [inspect.Parameter(name, keyword, default=value) for name, value in offered.items()]
         signature = signature.replace(parameters=own + added)

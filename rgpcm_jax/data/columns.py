@@ -42,7 +42,8 @@ from rgpcm_jax.kernels.distribution import Distribution
 
 MOST_LEVELS = 50
 # Columns are first compared on COMPARED_ROWS rows. Below FEWEST_ROWS they may agree by chance.
-COMPARED_ROWS, FEWEST_ROWS = 500, 20
+COMPARED_ROWS = 500
+FEWEST_ROWS = 20
 
 NOTHING_VARIES = (
     "x has no column left that could tell clusters apart. Give other columns, or fill the missing "
@@ -199,7 +200,8 @@ def _floats(column: pd.Series, label: str) -> pd.Series:
 
 def match_columns(x: Any, categories: Categories, missing_remedy: str | None) -> Matrix:
     """Read new rows like the fitted ones. Missing levels raise if there is a `missing_remedy`."""
-    (names, columns), width = columns_of(x), len(categories.levels)
+    names, columns = columns_of(x)
+    width = len(categories.levels)
     by_position = dict(enumerate(columns))
     if names and categories.names:
         wanted = {j: categories.names[j] for j in categories.used}
@@ -213,7 +215,8 @@ def match_columns(x: Any, categories: Categories, missing_remedy: str | None) ->
     unseen = []
     pooled = False
     for j, levels in categories.categorical.items():
-        column, label = by_position[j], f"column {categories.label(j)!r}"
+        column = by_position[j]
+        label = f"column {categories.label(j)!r}"
         new, present = factorise(_floats(column, label) if j in categories.binary else column)
         _refuse_missing(new, label, missing_remedy)
         # In a column that pools rare words, only a common one is news.
@@ -251,11 +254,14 @@ def why_unusable(n_levels: int, n_cells: float) -> str | None:
 
 def columns_of(x: Any, argument: str = "x") -> tuple[tuple[str, ...] | None, list[pd.Series]]:
     if isinstance(x := as_frame(x), pd.DataFrame):
-        names, columns = frame_names(x), [column for _, column in x.items()]
+        names = frame_names(x)
+        columns = [column for _, column in x.items()]
     elif hasattr(x, "columns"):
-        names, columns = frame_names(x), [_from_polars(x[name]) for name in x.columns]
+        names = frame_names(x)
+        columns = [_from_polars(x[name]) for name in x.columns]
     else:
-        names, columns = None, [pd.Series(column, copy=False) for column in as_array(x).T]
+        names = None
+        columns = [pd.Series(column, copy=False) for column in as_array(x).T]
     if not (columns and len(columns[0])):
         raise InputError(f"{argument} has no {'rows' if columns else 'columns'}.")
     return names, columns
@@ -275,11 +281,15 @@ def _categorical(
     columns: list[pd.Series], kinds: list, labels: list[str], careful: bool
 ) -> dict[int, Coded]:
     """Code text and requested columns, and beside them numbered categories and binary columns."""
-    coded, numbered = {}, []
+    coded = {}
+    numbered = []
     for j, (column, kind) in enumerate(zip(columns, kinds, strict=True)):
-        if kind != "categorical" and column.dtype.kind not in "OUS" + "M" * (kind == "auto"):
+        if kind != "categorical" and column.dtype.kind not in "OUS" + (
+            "M" if kind == "auto" else ""
+        ):
             continue
-        pair, declared = factorise(column), isinstance(column.dtype, pd.CategoricalDtype)
+        pair = factorise(column)
+        declared = isinstance(column.dtype, pd.CategoricalDtype)
         text = 1 if is_dictionary(column) and kind in (None, "auto") else _share_of_text(*pair)
         if kind == "categorical" or (text > (0 if declared else 0.5) and kind in (None, "auto")):
             coded[j] = pair
@@ -358,17 +368,20 @@ def _useful(
 
 def _copies(columns: dict[int, np.ndarray]) -> dict[int, int]:
     """Map each column that only relabels another to it. Such a pair would create classes."""
-    order, copies = sorted(columns, key=lambda j: np.count_nonzero(columns[j] < 0)), {}
+    order = sorted(columns, key=lambda j: np.count_nonzero(columns[j] < 0))
+    copies = {}
     if len(order) < 2:
         return {}
     step = max(1, len(columns[order[0]]) // COMPARED_ROWS)
     sample = np.column_stack([columns[j][::step] for j in order])
     for place, j in enumerate(order):
-        alike, own = np.ones(place, bool), sample[:, place]
+        alike = np.ones(place, bool)
+        own = sample[:, place]
         for rows in (sample[own == level, :place] for level in range(own.max() + 1)):
             alike &= ((rows == rows.max(0, initial=0)) | (rows < 0)).all(0)
         for other in (order[k] for k in np.flatnonzero(alike) if order[k] not in copies):
-            a, b = columns[j], columns[other]
+            a = columns[j]
+            b = columns[other]
             pairs = np.bincount((a * np.int32(MOST_LEVELS) + b)[(a >= 0) & (b >= 0)])
             first, second = divmod(np.flatnonzero(pairs), MOST_LEVELS)
             paired = len(first) == len(set(first)) == len(set(second)) == a.max() + 1

@@ -9,7 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 # Below these numbers of rows, a pattern may be chance.
-FEWEST_ROWS, FEWEST_BANDED, FEWEST_VALUES = 20, 10, 10
+FEWEST_ROWS = 20
+FEWEST_BANDED = 10
+FEWEST_VALUES = 10
 MOST_BANDS = 50
 
 
@@ -49,13 +51,15 @@ def derived_columns(x: np.ndarray, numeric: np.ndarray, tolerance: float) -> dic
 
 def _relation(source: np.ndarray, other: np.ndarray, numeric: bool) -> str | None:
     seen = ~np.isnan(source + other)
-    source, other = source[seen], other[seen]
+    source = source[seen]
+    other = other[seen]
     levels, codes, counts = np.unique(other, return_inverse=True, return_counts=True)
     if len(source) < FEWEST_ROWS or len(source) - counts.max() < FEWEST_BANDED:
         return None
     centres = np.bincount(codes, source) / counts
     order = np.lexsort((centres[codes], source))
-    source, codes = source[order], codes[order]
+    source = source[order]
+    codes = codes[order]
     cuts = np.flatnonzero(np.diff(codes))
     if len(cuts) >= len(levels):
         return None

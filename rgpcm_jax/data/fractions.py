@@ -8,7 +8,8 @@ import numpy as np
 MOST_NUMERATOR = 12  # beyond this, the curves run together
 WHOLES = 1, 100, 1000  # a share, a percentage or a rate per thousand
 # A column of shares has this many different values with the numerator 1, and this share of such.
-LEAST_VALUES, LEAST_SHARE = 20, 0.1
+LEAST_VALUES = 20
+LEAST_SHARE = 0.1
 
 
 def fraction_steps(column: np.ndarray) -> np.ndarray:

@@ -20,12 +20,14 @@ from rgpcm_jax.data.problem import Problem, preprocess
 from rgpcm_jax.data.sample import SUBSAMPLE_ROWS, tally
 from rgpcm_jax.data.ties import Levels, Ties
 
-SWEEPS, MOST_KNOTS = 8, 200
+SWEEPS = 8
+MOST_KNOTS = 200
 
 
 def imputed(real: Problem) -> tuple[Problem, np.ndarray]:
     """Return imputed data and each row's real index. Exact data stay, unless wide and long."""
-    data, matrix = real.data, real.matrix
+    data = real.data
+    matrix = real.matrix
     has_shares = any(fraction_steps(column).any() for column in data.x[real.some_rows].T)
     long = real.source and data.n > 2 * SUBSAMPLE_ROWS
     if not (real.ties or data.max_missing or has_shares or long):
@@ -35,7 +37,8 @@ def imputed(real: Problem) -> tuple[Problem, np.ndarray]:
     rows = observations(matrix, data.weights, SUBSAMPLE_ROWS, rng)
     if data.known is not None:
         rows = np.append(rows, np.setdiff1d(np.unique(data.known, return_index=True)[1], rows))
-    weights, x = data.frequencies(rows), np.asarray(data.x[rows], float)
+    weights = data.frequencies(rows)
+    x = np.asarray(data.x[rows], float)
     shares = weights / n_copies(weights, matrix.surveyed).clip(1)
     if has_shares:
         x = x + np.apply_along_axis(fraction_steps, 0, x) * rng.uniform(-0.5, 0.5, x.shape)
@@ -48,8 +51,11 @@ def imputed(real: Problem) -> tuple[Problem, np.ndarray]:
 
 
 def impute(x: np.ndarray, ties: Ties, weights: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    levels, (lower, upper) = dict(ties), (end.T.copy() for end in ties.intervals(x))
-    hidden, missing, margins = lower < upper, np.isinf(lower) & np.isinf(upper), []
+    levels = dict(ties)
+    lower, upper = (end.T.copy() for end in ties.intervals(x))
+    hidden = lower < upper
+    missing = np.isinf(lower) & np.isinf(upper)
+    margins = []
     # Below a positive floor lie only positive values, so such a column is drawn by its logarithm.
     logged = [kind == "censored" and np.nanmin(x[:, j]) > 0 for j, kind in enumerate(ties.kinds)]
     for j, column in enumerate(x.T):
@@ -73,12 +79,15 @@ def normal_scores(
     lower: np.ndarray, upper: np.ndarray, weights: np.ndarray, rng: np.random.Generator, sweeps: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """Gibbs-sample normal scores (p, n) within intervals, and estimate their correlations."""
-    hidden, p = lower < upper, len(lower)
-    scores, history = np.where(hidden, 0, lower), [np.eye(p)]
+    hidden = lower < upper
+    p = len(lower)
+    scores = np.where(hidden, 0, lower)
+    history = [np.eye(p)]
     for _ in range(sweeps):
         precision = np.linalg.inv(history[-1])
         for j in np.flatnonzero(hidden.any(1)).tolist():
-            rows, sd = hidden[j], precision[j, j] ** -0.5
+            rows = hidden[j]
+            sd = precision[j, j] ** -0.5
             mean = (scores[j] - precision[j] @ scores / precision[j, j])[rows]
             ends = (lower[j, rows] - mean) / sd, (upper[j, rows] - mean) / sd
             scores[j, rows] = mean + sd * _truncated_normal(*ends, rng)
@@ -99,7 +108,8 @@ def _margin(
         total = counts[within].sum()
         counts[heap] = np.maximum(counts[heap] - levels.heaping[k] * total, 0)
         if np.isinf(levels.lower[k]) and np.isinf(levels.upper[k]):
-            values, counts = values[~heap], counts[~heap]
+            values = values[~heap]
+            counts = counts[~heap]
         elif counts[within].any():
             counts[within] *= total / counts[within].sum()
     values = np.log(values) if logged else values
@@ -110,7 +120,8 @@ def _margin(
         cuts = np.minimum(cuts, levels.stop[levels.find(values[:-1])[0]])
     knots = ndtri(np.clip(counts.cumsum()[:-1] / counts.sum(), 1e-9, 1 - 1e-9))
     kept = np.unique(np.linspace(0, len(cuts) - 1, MOST_KNOTS).astype(int))
-    cuts, knots = cuts[kept], knots[kept] + 1e-9 * kept
+    cuts = cuts[kept]
+    knots = knots[kept] + 1e-9 * kept
     # Each tail is extrapolated at its slope over the last half of a standard deviation.
     slopes = np.full(2, values[-1] - values[0]) / 2
     if (reach := min(0.5, np.ptp(knots))) > 0:
@@ -129,6 +140,7 @@ def _line(x: np.ndarray, xs: np.ndarray, ys: np.ndarray) -> np.ndarray:
 def _truncated_normal(lower: np.ndarray, upper: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """Draw ten times as fast as SciPy does. The upper tail is mirrored, for precision."""
     sign = np.where(lower > -upper, -1.0, 1.0)
-    first, last = ndtr(sign * lower), ndtr(sign * upper)
+    first = ndtr(sign * lower)
+    last = ndtr(sign * upper)
     shares = np.clip(first + (last - first) * rng.random(len(sign)), 1e-300, 1 - 1e-16)
     return np.clip(sign * ndtri(shares), lower, upper)

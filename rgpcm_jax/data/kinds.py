@@ -12,11 +12,13 @@ from rgpcm_jax.errors import InputError, spelled
 
 LOOKED_AT = 10_000  # the most rows used to guess a kind
 # A column is ordinal if it has at most FEW_VALUES values, or two rows tie with chance ≥ TIE_CHANCE.
-FEW_VALUES, TIE_CHANCE = 7, 1 / 12
+FEW_VALUES = 7
+TIE_CHANCE = 1 / 12
 # A scale score is ordinal too: it has at most this many values, and one end does not thin out.
 SCORE_VALUES = 40
 # A pile (a spike at a column's minimum or maximum) needs this share of the rows, or `MANY_ROWS`.
-PILE_SHARE, PILE_ROWS = 0.03, 5
+PILE_SHARE = 0.03
+PILE_ROWS = 5
 # Heaps (values that others were rounded to) need this share in all, and must lie sd / 4 apart.
 HEAPED_SHARE = 0.2
 # A value is unrelated to the other columns if they explain less than this share of where it occurs.
@@ -29,17 +31,20 @@ ROUNDING = 1e-5
 
 def read_kinds(matrix: Matrix, weights: np.ndarray | None) -> Ties | None:
     """Return each column's kind and tied values, or None if every column is continuous."""
-    (n, p), x = matrix.values.shape, matrix.values
+    n, p = matrix.values.shape
+    x = matrix.values
     kinds = kinds_asked(matrix.columns, p, matrix.kinds, "continuous")
     rows = observations(matrix, weights, LOOKED_AT, np.random.default_rng(0))
-    sample, tables = np.asarray(x[rows], float), dict[tuple, np.ndarray]()
+    sample = np.asarray(x[rows], float)
+    tables = dict[tuple, np.ndarray]()
     # Two copies of a row are enough to show that a value is tied.
     copies = 1 if weights is None else n_copies(weights, matrix.surveyed).clip(0, 2).astype(int)
     counted = np.arange(n).repeat(copies)
     for j, kind in enumerate(kinds):
         if kind == "continuous":
             continue
-        column, guessed = _Column(sample, j), kind == "auto"
+        column = _Column(sample, j)
+        guessed = kind == "auto"
         if guessed:
             kinds[j] = kind = column.kind(len(rows))
         if kind != "continuous":
@@ -59,7 +64,8 @@ def kinds_asked(
     """List each column's requested kind. In a mapping, the key `...` covers all the others."""
     if not isinstance(kinds, Mapping):
         return [kinds or otherwise] * p
-    asked, names = [kinds.get(...) or otherwise] * p, names or ()
+    asked = [kinds.get(...) or otherwise] * p
+    names = names or ()
     for key, kind in (item for item in kinds.items() if item[0] is not ...):
         if str(key) in names:
             asked[names.index(str(key))] = kind
@@ -78,7 +84,9 @@ class _Column:
     """The distinct values and counts of column j in a sample of rows."""
 
     def __init__(self, x: np.ndarray, j: int) -> None:
-        self.x, self.j, self.seen = x, j, x[~np.isnan(x[:, j]), j]
+        self.x = x
+        self.j = j
+        self.seen = x[~np.isnan(x[:, j]), j]
         self.values, self.counts = np.unique(self.seen, return_counts=True)
         self.n, self.k = len(self.seen), len(self.values)
 
@@ -101,7 +109,8 @@ class _Column:
             if guessed and len(shared) > 1:  # the open ends take in lone values, and so hide them
                 value = value[shared[0] : shared[-1] + 1]
             start, stop = _around(value)
-            lower, upper = start.copy(), stop.copy()
+            lower = start.copy()
+            upper = stop.copy()
         else:
             ends = np.unique([whole.min(), whole.max()])
             if guessed:
@@ -110,7 +119,8 @@ class _Column:
             else:
                 value = ends[(whole == ends[:, None]).sum(1) > 1].astype(float)
             tolerance = ROUNDING * self.seen.std()
-            start, stop = value - tolerance, value + tolerance
+            start = value - tolerance
+            stop = value + tolerance
             lower = np.where(value == ends[0], -np.inf, value)
             upper = np.where(value == ends[-1], np.inf, value)
         heaping = np.zeros(len(value))
@@ -119,7 +129,8 @@ class _Column:
         for k, low, high in zip(np.flatnonzero(heaps), *_around(self.values[heaps]), strict=True):
             within = self.counts[(low < self.values) & (self.values <= high)].sum()
             place = np.searchsorted(value, self.values[k])
-            lower[place], upper[place] = low, high
+            lower[place] = low
+            upper[place] = high
             heaping[place] = max(self.counts[k] - self._usual()[k], 1) / within
         if kind == "censored":  # a new row may lie beyond a floor or a ceiling
             start[(lower == -np.inf) & (heaping == 0)] = -np.inf
@@ -134,7 +145,8 @@ class _Column:
 
     def _peaks(self) -> np.ndarray:
         """Mark spikes in the counts. Among few values a spike may be a mode, so none counts."""
-        usual, padded = self._usual(), np.pad(self.counts, 1)
+        usual = self._usual()
+        padded = np.pad(self.counts, 1)
         sudden = self.counts > 2 * np.maximum(padded[:-2], padded[2:])
         return sudden & (self.counts > usual + 3 * np.sqrt(usual + 0.5)) & (self.k > FEW_VALUES + 1)
 
@@ -144,7 +156,8 @@ class _Column:
 
     def _heaps(self) -> np.ndarray:
         """Mark values that others were rounded to, or else one that can replace any value."""
-        peaks, heaps = self._peaks(), np.zeros(self.k, bool)
+        peaks = self._peaks()
+        heaps = np.zeros(self.k, bool)
         standing = peaks & (self.counts > self._usual() + 5 * np.sqrt(self._usual() + 0.5))
         steps = np.diff(self.values[peaks])
         excess = (self.counts - self._usual())[peaks].sum()

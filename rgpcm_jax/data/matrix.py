@@ -139,10 +139,12 @@ def frame_names(frame: Any, wanted: tuple[str, ...] | None = None) -> tuple[str,
 
 
 def _from_frame(frame: Any, wanted: tuple[str, ...] | None) -> Matrix:
-    labels, names = list(frame.columns), frame_names(frame, wanted)
+    labels = list(frame.columns)
+    names = frame_names(frame, wanted)
     if names and wanted and names != wanted:
         by_name = dict(zip(names, labels, strict=True))
-        labels, names = [by_name[name] for name in wanted], wanted
+        labels = [by_name[name] for name in wanted]
+        names = wanted
     elif isinstance(frame, pd.DataFrame) and all(
         isinstance(kind, np.dtype) and kind.kind in "fiu" for kind in frame.dtypes
     ):
@@ -228,7 +230,8 @@ def given_weights(options: Options, n: int) -> np.ndarray | None:
 
 def row_weights(matrix: Matrix, max_missing: int) -> np.ndarray | None:
     """Return how many observations each row counts as. An empty row counts as none."""
-    weights, p = matrix.weights, matrix.values.shape[1]
+    weights = matrix.weights
+    p = matrix.values.shape[1]
     if max_missing == p and not (empty := empty_rows(matrix)).all() and empty.any():
         weights = np.where(empty, 0.0, 1.0 if weights is None else weights)
     if weights is None or matrix.surveyed:
@@ -334,7 +337,8 @@ def summarise(matrix: Matrix, weights: np.ndarray | None, any_missing: bool) -> 
         size = np.full(p, frequencies.sum())
         if any_missing:
             missing = np.isnan(block)
-            block[missing], size = 0, ~missing @ frequencies
+            block[missing] = 0
+            size = ~missing @ frequencies
         middle = block @ frequencies / np.where(size > 0, size, 1)
         block -= middle[:, None]
         if any_missing:

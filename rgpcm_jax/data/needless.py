@@ -10,9 +10,11 @@ from rgpcm_jax.data.suspects import holds_dates
 from rgpcm_jax.data.wide import WIDE_COLUMNS
 from rgpcm_jax.errors import abridged
 
-COMPARED_ROWS, COMPARED_COLUMNS = 1000, 200
+COMPARED_ROWS = 1000
+COMPARED_COLUMNS = 200
 # A sum is exact if it holds to this relative error, which allows for the digits that a file keeps.
-TOLERANCE, FLOAT32_TOLERANCE = 1e-11, 1e-6
+TOLERANCE = 1e-11
+FLOAT32_TOLERANCE = 1e-6
 DATES = "holds dates, which can be fitted once you turn them into days"
 
 

@@ -27,7 +27,8 @@ class Power(NamedTuple):
         return int((self.powers != 1).sum())
 
     def forward(self, x: np.ndarray) -> np.ndarray:
-        y, (changed, power) = np.array(x, float), self._changed()
+        y = np.array(x, float)
+        changed, power = self._changed()
         inside = np.clip(y[..., changed], power.low, power.high)
         s = (inside - power.origin) / power.unit
         with np.errstate(over="ignore"):
@@ -36,7 +37,8 @@ class Power(NamedTuple):
         return y
 
     def inverse(self, y: np.ndarray) -> np.ndarray:
-        x, (changed, power) = np.array(y, float), self._changed()
+        x = np.array(y, float)
+        changed, power = self._changed()
         inside = np.clip(x[..., changed], power.forward(power.low), power.forward(power.high))
         s = inv_boxcox(inside, power.powers)
         beyond = (x[..., changed] - inside) * s ** (1 - power.powers)
@@ -45,7 +47,8 @@ class Power(NamedTuple):
 
     def log_slopes(self, x: np.ndarray) -> np.ndarray:
         """Return log dy/dx for each cell, and 0 for a missing one."""
-        slopes, (changed, power) = np.zeros(x.shape), self._changed()
+        slopes = np.zeros(x.shape)
+        changed, power = self._changed()
         s = (np.clip(x[..., changed], power.low, power.high) - power.origin) / power.unit
         slopes[..., changed] = np.nan_to_num((power.powers - 1) * np.log(s) - np.log(power.unit))
         return slopes

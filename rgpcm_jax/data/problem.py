@@ -97,14 +97,18 @@ class Units:
         """Convert estimates to original units, through normal quantiles if there is a power."""
         if "mean" not in fitted:
             return fitted
-        means, variances = fitted["mean"], fitted["variance"]
+        means = fitted["mean"]
+        variances = fitted["variance"]
         if self.power is None:
             return fitted | {"mean": self.to_original(means), "variance": variances * self.scale**2}
         normal = ndtri((np.arange(QUANTILES)[:, None] + 0.5) / QUANTILES)
-        normal, centres, spreads = normal / normal.std(), means.copy(), variances.copy()
+        normal = normal / normal.std()
+        centres = means.copy()
+        spreads = variances.copy()
         for k in np.ndindex(means.shape[:-1]):
             points = self.to_original(means[k] + np.sqrt(variances[k]) * normal)
-            centres[k], spreads[k] = points.mean(0), points.var(0)
+            centres[k] = points.mean(0)
+            spreads[k] = points.var(0)
         return fitted | {"mean": centres, "variance": spreads}
 
     def log_jacobian(self, x: np.ndarray, any_missing: bool) -> np.ndarray:
@@ -249,7 +253,8 @@ def preprocess(matrix: Matrix, options: Options, like: Units | None = None) -> P
 
 def transformed(raw: Problem, power: Power) -> Problem:
     """Transform and standardise the columns, keeping likelihoods comparable with `raw`'s."""
-    matrix, data = _with_powers(raw, power), raw.data
+    matrix = _with_powers(raw, power)
+    data = raw.data
     new = _settle_units(matrix, raw.options, data.weights, data.known, data.max_missing, True)
     units = replace(new.units, power=power, ties=raw.units.ties)
     return replace(_in_units(new, units, raw, raw.units), approximate=raw.approximate)
@@ -257,7 +262,8 @@ def transformed(raw: Problem, power: Power) -> Problem:
 
 def with_rows_of(tied: Problem, smooth: Problem, reference: Units) -> Problem:
     """Put the rows and ties of `tied` in the units of `smooth`, so that runs can transfer."""
-    power, ties = smooth.units.power, tied.units.ties
+    power = smooth.units.power
+    ties = tied.units.ties
     matrix = tied.matrix if power is None else _with_powers(tied, power)
     data = replace(tied.data, x=matrix.values, origin=smooth.data.origin, unit=smooth.data.unit)
     new = replace(smooth, matrix=matrix, data=data)
@@ -277,7 +283,8 @@ def _in_units(problem: Problem, units: Units, raw: Problem, reference: Units) ->
     """Set the units, and the offset that gives likelihoods in `reference`'s fitted units."""
     offset = unscaling = 0.0
     for rows in row_blocks(raw.data.n, 8 * raw.data.p):
-        x, weights = raw.data.x[rows], raw.data.frequencies(rows)
+        x = raw.data.x[rows]
+        weights = raw.data.frequencies(rows)
         to_original = reference.log_jacobian(x, True)
         jacobian = units.log_jacobian(x, True) - to_original
         offset += weights @ (jacobian - units.exact(x).sum(1) * np.log(units.size))
@@ -294,12 +301,14 @@ def _settle_units(
     max_missing: int,
     standardise: bool | Units,  # or existing units to reuse
 ) -> Problem:
-    columns, p = summarise(matrix, weights, max_missing > 0), matrix.values.shape[1]
+    columns = summarise(matrix, weights, max_missing > 0)
+    p = matrix.values.shape[1]
     varies = columns.sd > 0
     center = columns.mean if standardise else np.zeros(p)
     scale = np.where(varies, columns.sd, 1) if standardise else np.ones(p)
     if isinstance(standardise, Units):
-        center, scale = standardise.center, standardise.scale
+        center = standardise.center
+        scale = standardise.scale
     spreads = np.log2(columns.sd[varies] / scale[varies]) if varies.any() else np.zeros(1)
     reach = 450 if options.dtype == np.float64 else 40  # the log₂ sd whose square stays in range
     if np.abs(spreads).max() > 450 or np.ptp(spreads) > min(reach, 300):

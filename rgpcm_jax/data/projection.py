@@ -18,9 +18,12 @@ from rgpcm_jax.engine.data import Data
 from rgpcm_jax.errors import InputError, spelled
 
 # A full SVD is used up to EXACT_WORK operations, and then subspace iteration with spare vectors.
-EXACT_WORK, PASSES, SPARE_AXES = 4e9, 6, 16
+EXACT_WORK = 4e9
+PASSES = 6
+SPARE_AXES = 16
 # Without `n_axes`, each principal axis beyond the first LEAST_AXES needs ROWS_EACH rows.
-LEAST_AXES, ROWS_EACH = 2, 10
+LEAST_AXES = 2
+ROWS_EACH = 10
 # σ² stays above this share of the last variance in Λ, since the residuals may all be zero.
 LEAST_RESIDUAL = 1e-6
 TRACY_WIDOM = 2.02  # the 99th percentile of the Tracy–Widom distribution
@@ -48,7 +51,8 @@ class Projection:
         return tuple(f"axis {j + 1}" for j in range(len(self.variances)))
 
     def project(self, fitted: np.ndarray) -> Projected:
-        (x, log_missing), (p, k) = self.filled(fitted - self.origin), self.directions.shape
+        x, log_missing = self.filled(fitted - self.origin)
+        p, k = self.directions.shape
         scores = x @ self.directions
         with np.errstate(over="ignore"):
             squares = ((x - scores @ self.directions.T) ** 2).sum(1) / self.residual_variance
@@ -63,10 +67,12 @@ class Projection:
         With D = σ² Λ⁻¹ − I and A = V′V over a row's missing cells, its scores are (I + A D)⁻¹ V′x,
         where x has 0 in those cells. Their conditional means are then −V D times the scores.
         """
-        missing, log_missing = np.isnan(centred), np.zeros(len(centred))
+        missing = np.isnan(centred)
+        log_missing = np.zeros(len(centred))
         if not len(incomplete := np.flatnonzero(missing.any(1))):
             return centred, log_missing
-        x, d = np.where(missing, 0, centred), self.residual_variance / self.variances - 1
+        x = np.where(missing, 0, centred)
+        d = self.residual_variance / self.variances - 1
         parts = (self.directions[missing[i]] for i in incomplete)
         systems = np.array([part.T @ part for part in parts]) * d + np.eye(len(d))
         scores = np.linalg.solve(systems, (x[incomplete] @ self.directions)[..., None])[..., 0]
@@ -114,13 +120,18 @@ def leading_axes(data: Data, observed: np.ndarray, n_axes: int | None, most: int
     for _ in range(1 if exact and not data.max_missing else PASSES):
         if exact:
             _, widths, vt = np.linalg.svd(np.vstack(list(blocks())), full_matrices=False)
-            values, directions, total = widths**2, vt.T, widths @ widths
+            values = widths**2
+            directions = vt.T
+            total = widths @ widths
         else:
-            product, total = np.zeros_like(basis), 0.0
+            product = np.zeros_like(basis)
+            total = 0.0
             for x in blocks():
-                product, total = product + x.T @ (x @ basis), total + np.vdot(x, x)
+                product = product + x.T @ (x @ basis)
+                total = total + np.vdot(x, x)
             values, turn = (array[..., ::-1] for array in np.linalg.eigh(basis.T @ product))
-            directions, basis = basis @ turn, np.linalg.qr(product)[0]
+            directions = basis @ turn
+            basis = np.linalg.qr(product)[0]
         rank = int(np.sum(values > RANK_TOLERANCE**2 * values[0]))
         k = n_axes or min(rank, count_axes(values[:most], total, data.total_weight, observed.sum()))
         if not 0 < k <= rank:
@@ -144,12 +155,14 @@ def count_axes(values: np.ndarray, total: float, n: float, p: float) -> int:
     Tracy–Widom term. Each principal axis removes one row's share of the noise.
     """
     k = np.arange(min(len(values), max(LEAST_AXES, int(n / ROWS_EACH))))
-    rows, columns = np.maximum(n - k - 2, 1), np.maximum(p - k - 1, 1)
+    rows = np.maximum(n - k - 2, 1)
+    columns = np.maximum(p - k - 1, 1)
     noise = (total - values[k].cumsum()) / (rows * columns)
     return max(LEAST_AXES, int((values[k] > noise * noise_edge(rows, columns)).cumprod().sum()))
 
 
 def noise_edge(rows: ArrayLike, columns: ArrayLike) -> np.ndarray:
     """Return the 99th percentile of the greatest eigenvalue of X′X, for standard normal X."""
-    a, b = np.sqrt(rows), np.sqrt(columns)
+    a = np.sqrt(rows)
+    b = np.sqrt(columns)
     return (a + b) * (a + b + TRACY_WIDOM * np.cbrt(1 / a + 1 / b))

@@ -16,7 +16,8 @@ from rgpcm_jax.engine.data import Data, Views
 # allows for data that were once held in float32.
 RANK_TOLERANCE = 1e-5
 NEIGHBOURS = 8
-SUBSAMPLE_ROWS, LARGE_SAMPLE_ROWS = 4096, 65536
+SUBSAMPLE_ROWS = 4096
+LARGE_SAMPLE_ROWS = 65536
 LEADING_AXES = 4
 
 
@@ -153,7 +154,8 @@ def indicators(codes: np.ndarray) -> np.ndarray:
         return codes
     sizes = codes.reshape(-1, codes.shape[-1]).max(0).astype(int) + 1
     tiled = np.repeat(codes, sizes, -1)
-    hot, seen = tiled == np.concatenate([np.arange(size) for size in sizes]), tiled >= 0
+    hot = tiled == np.concatenate([np.arange(size) for size in sizes])
+    seen = tiled >= 0
     shares = hot.sum(-2, keepdims=True) / np.maximum(seen.sum(-2, keepdims=True), 1)
     return np.sqrt(2) * (hot - shares) * seen
 
@@ -172,14 +174,18 @@ def _leading(x: np.ndarray, shares: np.ndarray) -> np.ndarray:
 
 def stack_sets(like: Data, sets: list[np.ndarray], frequencies: list[np.ndarray]) -> Sample:
     """Stack data sets in working units, with the columns of `like`. Padding has weight 0."""
-    p, weights = like.p, np.zeros((len(sets), max(map(len, sets))))
+    p = like.p
+    weights = np.zeros((len(sets), max(map(len, sets))))
     cells = np.tile(like.blank, (*weights.shape, 1))
     for k, (rows, own) in enumerate(zip(sets, frequencies, strict=True)):
-        cells[k, : len(rows)], weights[k, : len(rows)] = rows, own
+        cells[k, : len(rows)] = rows
+        weights[k, : len(rows)] = own
     shares = (weights / weights.sum(1, keepdims=True))[:, None]
-    x, codes = np.nan_to_num(cells[..., :p]), cells[0, :, p:]
+    x = np.nan_to_num(cells[..., :p])
+    codes = cells[0, :, p:]
     data = Data(x[0], np.zeros(p), np.ones(p), like.dtype, log_ranges=like.log_ranges)
-    max_missing, views = int(np.isnan(cells[..., :p]).sum(2).max()), Views(weights, cells)
+    max_missing = int(np.isnan(cells[..., :p]).sum(2).max())
+    views = Views(weights, cells)
     data = replace(data, max_missing=max_missing, views=views, codes=codes if codes.size else None)
     data = replace(data, n_categorical=like.n_categorical)
     return Sample(data, np.sqrt(shares @ (x - shares @ x) ** 2))
@@ -200,7 +206,8 @@ def subsample_size(p: int) -> int:
 
 def draw_sample(data: Data, sd: np.ndarray, seed: int, least: int = 0) -> Sample:
     """Take all the rows, or a random subsample of large data with the same total weight."""
-    size, weights = max(subsample_size(data.p), least), data.weights
+    size = max(subsample_size(data.p), least)
+    weights = data.weights
     if (data.n if weights is None else np.count_nonzero(weights)) <= 2 * size:
         index = np.arange(data.n) if weights is None else np.flatnonzero(weights)
         return Sample(data.distinct(index, data.frequencies(index)), sd)
@@ -237,7 +244,8 @@ def _rare_rows(data: Data, drawn: np.ndarray, sd: np.ndarray) -> np.ndarray:
     return index[data.frequencies(index) > 0]
 
 
-MANY_VALUES, MANY_ROWS = 10, 30
+MANY_VALUES = 10
+MANY_ROWS = 30
 # A component that began with many rows still counts as large while it keeps this share of many.
 STILL_MANY = 2 / 3
 

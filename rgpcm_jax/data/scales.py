@@ -81,11 +81,14 @@ def _numbers(levels: Iterable[Level]) -> list[int]:
 
 def find_scales(columns: dict[str | int, pd.Series], kinds: list, guess: bool) -> Scales:
     """Find the scales of text columns of kind "ordinal", and with `guess` of kind "auto"."""
-    scales, names, steps = Scales(), defaultdict(list), defaultdict[int, dict](dict)
+    scales = Scales()
+    names = defaultdict(list)
+    steps = defaultdict[int, dict](dict)
     for (name, column), kind in zip(columns.items(), kinds, strict=True):
         if column.dtype.kind not in "OUS" or not (kind == "ordinal" or (kind == "auto" and guess)):
             continue
-        levels, ordered = factorise(column)[1], getattr(column.dtype, "ordered", False)
+        levels = factorise(column)[1]
+        ordered = getattr(column.dtype, "ordered", False)
         if not any(isinstance(own, str) and re.search(r"[^\d\s.eE+-]", own) for own in levels):
             continue
         if ordered and kind == "ordinal":
@@ -104,7 +107,8 @@ def find_scales(columns: dict[str | int, pd.Series], kinds: list, guess: bool) -
 
 def as_ratings(column: pd.Series, levels: tuple, name: str | int) -> np.ndarray:
     """Number the ratings from 1 in the order of `levels`. Other answers become missing."""
-    (codes, met), places = factorise(column), {fold(own): k for k, own in enumerate(levels, 1)}
+    codes, met = factorise(column)
+    places = {fold(own): k for k, own in enumerate(levels, 1)}
     if others := [repr(own) for own in met if fold(own) not in places]:
         message = f"Answers in column {name!r} match no step of its scale, so count as missing"
         warn(f"{message}: {', '.join(others[:5])}.", shareable=f"{message}.")

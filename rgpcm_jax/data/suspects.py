@@ -14,7 +14,10 @@ from rgpcm_jax.errors import InputError, Note, for_caller, spelled, warn
 FEWEST_ROWS = 8  # with fewer, any column may look like anything
 ENOUGH_ROWS = 20  # enough to judge a column by the spread of its values alone
 SAMPLED_ROWS = 2000
-SAMPLE_CELLS, SCANNED_CELLS, MOST_COLUMNS, NAMED = 2**18, 2**23, 2**14, 6
+SAMPLE_CELLS = 2**18
+SCANNED_CELLS = 2**23
+MOST_COLUMNS = 2**14
+NAMED = 6
 
 # Common codes for a missing value: 999, -9999, 99.9, 998, -888, and the limits of 16-bit integers.
 _DIGITS = [int(digit * length) for digit in "789" for length in range(2, 10)]
@@ -65,7 +68,8 @@ def suspicions(
     for kind, (one, several, effect) in KINDS.items():
         tied = kind in ("two", "few")
         if names := [_name(j, columns) for j in by_kind[kind] if not (tied and j in ordinal)]:
-            subject, advice = f"Column {names[0]} {one}", "Unless it is a measurement, drop it"
+            subject = f"Column {names[0]} {one}"
+            advice = "Unless it is a measurement, drop it"
             if len(names) > 1:
                 subject = f"Columns {_listed(names)} {several}"
                 advice = "Unless they are measurements, drop them"
@@ -162,7 +166,9 @@ def _codes_in(column: np.ndarray) -> list[tuple[float, int]]:
     rest = distinct[~coded]
     if len(rest) < 2 or counts[~coded].sum() < max(5, counts.sum() / 10):
         return []
-    low, high, found = rest[0], rest[-1], []
+    low = rest[0]
+    high = rest[-1]
+    found = []
     for code, count in zip(distinct[coded], counts[coded].tolist(), strict=True):
         distance = max(low - code, code - high) / (high - low)
         if code == 9:  # on a scale of 1 to 5
@@ -190,10 +196,13 @@ def holds_dates(name: str, column: np.ndarray) -> bool:
 
 def _kind(column: np.ndarray, words: list[str], whole: bool) -> str | None:
     distinct, counts = np.unique(column, return_counts=True)
-    n, k = len(column), len(distinct)
+    n = len(column)
+    k = len(distinct)
     if n < FEWEST_ROWS or k < 2:
         return None
-    low, high, dated = distinct[0], distinct[-1], bool(DATE_WORDS.intersection(words))
+    low = distinct[0]
+    high = distinct[-1]
+    dated = bool(DATE_WORDS.intersection(words))
     if dated and ((low >= 3e8 and high < 3e9) or (low >= 3e11 and high < 3e12)):  # Unix time
         return "date"
     if not whole:
@@ -224,7 +233,9 @@ def _are_dates(values: np.ndarray) -> bool:
         parts = ((year, 1900, 2100), (month, 1, 12), (day, 1, 31))
         return all(np.min(part) >= first and np.max(part) <= last for part, first, last in parts)
 
-    left, middle, year = values // 10**6, values // 10**4 % 100, values % 10**4
+    left = values // 10**6
+    middle = values // 10**4 % 100
+    year = values % 10**4
     return (
         any(valid(v // 10**4, v // 100 % 100, v % 100) for v in (values, values // 10**4, left))
         or (len(values) > 5 and valid(values // 100, values % 100, 1))
@@ -234,7 +245,8 @@ def _are_dates(values: np.ndarray) -> bool:
 
 def _are_assigned(values: np.ndarray) -> bool:
     """True if the distinct numbers are long, of one length, and uniformly spread, as IDs are."""
-    low, high = values[0], values[-1]
+    low = values[0]
+    high = values[-1]
     if low < 1e5 or int(np.log10(low)) != int(np.log10(high)):
         return False
     unevenness = abs((values - low) / (high - low) - np.linspace(0, 1, len(values))).max()
@@ -255,17 +267,23 @@ def _listed(items: list[str]) -> str:
     return " and ".join(filter(None, (", ".join(items[:-1]), items[-1])))
 
 
-COMPARED_ROWS, FINEST_COLUMNS = 10_000, 4
+COMPARED_ROWS = 10_000
+FINEST_COLUMNS = 4
 # A copy is no accident if its chance is below UNLIKELY. SUSPECT_SHARE of such rows gets a warning.
-UNLIKELY, SUSPECT_SHARE, FEWEST = 0.05, 0.2, 5
+UNLIKELY = 0.05
+SUSPECT_SHARE = 0.2
+FEWEST = 5
 LARGE_WEIGHT = 10
 # `bands` checks this many rows and columns, and needs FEWEST_BANDED rows outside the largest band.
-BAND_ROWS, BAND_COLUMNS, FEWEST_BANDED = 1000, 50, 10
+BAND_ROWS = 1000
+BAND_COLUMNS = 50
+FEWEST_BANDED = 10
 
 
 def overcounting(matrix: Matrix, weights: np.ndarray | None) -> list[str]:
     """Return warnings about copied rows, and frequencies that look like sampling weights."""
-    x, rows = matrix.values, np.arange(len(matrix.values))
+    x = matrix.values
+    rows = np.arange(len(matrix.values))
     if len(x) > COMPARED_ROWS:  # subsample by value, so that a row's copies are taken with it
         firsts = np.sort(x[:: len(x) // COMPARED_ROWS, 0])
         rows = np.flatnonzero(x[:, 0] <= firsts[len(firsts) * COMPARED_ROWS // len(x)])
@@ -281,7 +299,8 @@ def overcounting(matrix: Matrix, weights: np.ndarray | None) -> list[str]:
             "not there. Unless each was observed, drop them."
         )
     if matrix.weights is not None and weights is not None and not matrix.surveyed:
-        mean, whole = weights[rows].mean(), (weights[rows] % 1 == 0).all()
+        mean = weights[rows].mean()
+        whole = (weights[rows] % 1 == 0).all()
         if mean >= LARGE_WEIGHT and (not whole or rare.mean() > 0.5):
             messages.append(
                 f"{spelled('sample_weight')} averages {mean:,.0f}, so a row counts as that many "
@@ -293,8 +312,10 @@ def overcounting(matrix: Matrix, weights: np.ndarray | None) -> list[str]:
 
 def bands(matrix: Matrix, ordinal: list[int]) -> list[str]:
     """Return a warning for each column of levels that only cuts a numeric column into ranges."""
-    step, categories = 1 + len(matrix.values) // BAND_ROWS, matrix.categories
-    x, levels = matrix.values[::step, :BAND_COLUMNS].astype(float), {}
+    step = 1 + len(matrix.values) // BAND_ROWS
+    categories = matrix.categories
+    x = matrix.values[::step, :BAND_COLUMNS].astype(float)
+    levels = {}
     if categories is not None and matrix.codes is not None:
         codes = matrix.codes[::step, len(categories.assigned) :]
         names = (f"column {categories.label(j)!r}" for j in categories.categorical)
@@ -333,7 +354,8 @@ def _count_copies(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 # A cell EXTREME interquartile ranges from the median sets the bounds by itself. At TOO_EXTREME,
 # the other rows lose their precision when the mean is subtracted.
-EXTREME, TOO_EXTREME = 1e6, 1e13
+EXTREME = 1e6
+TOO_EXTREME = 1e13
 
 
 def check_extreme_values(matrix: Matrix, columns: Columns, weights: np.ndarray | None) -> None:

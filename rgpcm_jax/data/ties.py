@@ -60,7 +60,8 @@ class Ties:
         """Append to the codes a column for each hurdle, which is 1 where `x` has its value."""
         if not len(self.hurdles):
             return codes
-        cells, levels = x[:, self.hurdles[:, 0].astype(int)], Levels(*self.hurdles[:, 1:].T)
+        cells = x[:, self.hurdles[:, 0].astype(int)]
+        levels = Levels(*self.hurdles[:, 1:].T)
         at = (levels.start <= cells) & (cells <= levels.stop)
         codes = np.empty((len(x), 0), np.int8) if codes is None else codes
         missing = np.nan if codes.dtype.kind == "f" else -1
@@ -94,9 +95,11 @@ class Ties:
 
     def mapped(self, convert: Callable[[np.ndarray], np.ndarray]) -> Self:
         """Change the units of the ties. `convert` takes rows, and increases in each column."""
-        table, cell = self.table.copy(), (np.arange(len(self.table)), self.table[:, 0].astype(int))
+        table = self.table.copy()
+        cell = (np.arange(len(self.table)), self.table[:, 0].astype(int))
         for field in table.T[1:-1]:
-            rows, finite = np.zeros((len(table), len(self.kinds))), np.isfinite(field)
+            rows = np.zeros((len(table), len(self.kinds)))
+            finite = np.isfinite(field)
             rows[cell] = np.where(finite, field, 0)
             np.copyto(field, convert(rows)[cell], where=finite)
         return replace(self, table=table)

@@ -35,7 +35,8 @@ def read_variables(
     x: Any, argument: str, skipped: list[str] | None = None, categorical: Container = ()
 ) -> list[Variable]:
     """Read each column as numbers or levels. An unusable one raises, or is noted in `skipped`."""
-    (names, columns), variables = columns_of(as_table(x), argument), []
+    names, columns = columns_of(as_table(x), argument)
+    variables = []
     labels: Sequence[str | int] = names or range(len(columns))
     for name, column in zip(labels, columns, strict=True):
         column = column.astype("category") if name in categorical else column.infer_objects()

@@ -44,7 +44,8 @@ class ProjectedUnits(Units):
         return self.to_original(self.projection.draw(fitted, rng))
 
     def imputed(self, x: np.ndarray) -> np.ndarray:
-        x, origin = np.array(x, np.float64), self.projection.origin
+        x = np.array(x, np.float64)
+        origin = self.projection.origin
         for rows in (x[block] for block in self._blocks(x)):
             filled = origin + self.projection.filled(self.to_fitted(rows) - origin)[0]
             np.copyto(rows, self.to_original(filled), where=np.isnan(rows))
@@ -59,7 +60,8 @@ class ProjectedUnits(Units):
 
 def why_not_projected(matrix: Matrix, options: Options) -> str | None:
     """Name any option that refers to single columns, which the principal axes would mix."""
-    kinds, init = matrix.kinds, options.init
+    kinds = matrix.kinds
+    init = options.init
     if {"ordinal", "censored"} & set(kinds.values() if isinstance(kinds, dict) else [kinds]):
         return "ordinal or censored columns in kinds"
     if isinstance(init, Parameters) and not (init.means is None and init.covariances is None):
@@ -85,7 +87,8 @@ def preprocess_columns(matrix: Matrix, options: Options, keep_shared_unit: bool)
     if keep_shared_unit and spreads.size and _share_a_unit(problem):
         shared = np.sqrt(np.mean((spreads / spreads.max()) ** 2)) * spreads.max()
         one = np.full_like(problem.columns.sd, shared)
-        units, data = replace(problem.units, scale=one), problem.data
+        units = replace(problem.units, scale=one)
+        data = problem.data
         data = replace(data, unit=one * units.size)
         unscaling = -float(problem.columns.observed @ np.log(one))
         return replace(problem, units=units, data=data, unscaling=unscaling)
@@ -104,7 +107,9 @@ def _share_a_unit(problem: Problem) -> bool:
 
 def projected(wide: Problem, options: Options, g: int) -> Problem:
     """Return the problem on enough principal axes for up to `g` components."""
-    data, units, columns = wide.data, wide.units, wide.columns
+    data = wide.data
+    units = wide.units
+    columns = wide.columns
     observed = (columns.sd > 0) * columns.observed / data.total_weight
     projection = leading_axes(data, observed, options.n_axes, max(USUAL_AXES, g))
     projection = projection.affine(np.asarray(units.zero), units.size)

@@ -17,7 +17,8 @@ __all__ = ["crabs", "simulate", "simulate_gaussian", "simulate_heavy_tails", "wi
 ROWS = 100
 NOISE_ROWS = 10
 DEGREES_OF_FREEDOM = 5
-LEAST_OVERLAP, MOST_OVERLAP = 1e-5, 0.9
+LEAST_OVERLAP = 1e-5
+MOST_OVERLAP = 0.9
 MOST_COMPONENTS = 1000
 
 

@@ -12,7 +12,9 @@ from scipy.optimize import brentq
 # The least eigenvalue over the greatest, which is an eccentricity of 0.9.
 LEAST_RATIO = 1 - 0.9**2
 # The overlap is estimated from about this many misplaced rows, within these numbers of pairs.
-MISPLACED, FEWEST_DRAWS, MOST_DRAWS = 10_000, 200_000, 10_000_000
+MISPLACED = 10_000
+FEWEST_DRAWS = 200_000
+MOST_DRAWS = 10_000_000
 LOG_WIDTHS = -15.0, 5.0
 
 
@@ -46,7 +48,9 @@ def _overlap_by_width(
     """
     inverses = np.linalg.inv(roots)
     log_dets = 2 * np.linalg.slogdet(roots).logabsdet
-    constant, linear, square = [], [], []
+    constant = []
+    linear = []
+    square = []
     for i in range(len(means)):
         others = np.arange(len(means)) != i
         spread = inverses[others] @ roots[i]

@@ -48,8 +48,11 @@ class Engine:
         workload: Workload,
         minibatches: Minibatches = (None, None, 0),
     ) -> None:
-        self.devices, self.workload, self.minibatches = devices, workload, minibatches
-        self.threads, self._lock = Threads(devices), threading.Lock()
+        self.devices = devices
+        self.workload = workload
+        self.minibatches = minibatches
+        self.threads = Threads(devices)
+        self._lock = threading.Lock()
         self._on_devices: dict[tuple, Chunks] = {}
         self._plans = cache(partial(plans.make_plans, devices=devices))
         self._layout = cache(Layout)
@@ -79,7 +82,9 @@ class Engine:
         """Create runs of `g` components. A setting is given by run, or once for all the runs."""
         count = len(ids)
         floors = np.full(count, strict_floor, float)
-        layout, body, slot = objects(None, count), objects(None, count), np.zeros(count, int)
+        layout = objects(None, count)
+        body = objects(None, count)
+        slot = np.zeros(count, int)
         chosen = {k: self._plan(data, spec, mode, k) for k in set(g.tolist())}
         padded_g = np.array([chosen[k][0].g for k in g.tolist()])
         opening_g = g * (mode.opening is not None)
@@ -267,12 +272,14 @@ class Engine:
 
     def _rows(self, job: Job) -> Chunks:
         """Return all of a job's rows on the devices, padded to its program's number of chunks."""
-        data, plan = job.data, job.layout.plan
+        data = job.data
+        plan = job.layout.plan
         assert plan.capacity is not None
         shape = plan.capacity, plan.chunk_rows, job.layout.encoders, plan.views
         with self._lock:
             if (data, shape) not in self._on_devices:
-                rows, spec = data.chunks(slice(None), *shape), SPLIT if plan.axis else WHOLE
+                rows = data.chunks(slice(None), *shape)
+                spec = SPLIT if plan.axis else WHOLE
                 self._on_devices[data, shape] = put(rows, self.devices, spec)
             return self._on_devices[data, shape]
 
@@ -283,7 +290,8 @@ class Engine:
 
 def _drain(launch: Resident | Streamed, queue: np.ndarray, watch: Watch) -> list[np.ndarray]:
     """Advance these rows of a job's table. When a run stops, a waiting run takes its slot."""
-    table, packing = launch.job.table, launch.job.packing
+    table = launch.job.table
+    packing = launch.job.packing
     active = queue[:0]
     trace = []
     while len(active) > launch.job.shape.too_few or len(queue):

@@ -235,7 +235,8 @@ class Specification(NamedTuple):
         self, statistics: Statistics[np.ndarray], previous: Components[np.ndarray] | None = None
     ) -> MStepInput:
         """Return starts whose first M-step uses `statistics`, and continues from any `previous`."""
-        counts, unknown = statistics.counts, (None,) * len(self.blocks)
+        counts = statistics.counts
+        unknown = (None,) * len(self.blocks)
         weights = np.sign(counts) if self.fixed_weights else counts
         start = MStepInput(
             previous or Components(weights, statistics.noise_count, unknown), statistics

@@ -49,7 +49,9 @@ OPTIONS: dict[str, dict] = {"cpu": CPU_OPTIONS, "gpu": GPU_OPTIONS}
 MAX_LOADED = 128
 ROWS_AT_ONCE = 1024
 # A launch of `over_starts` has the usual or the wide number of starts, and at most so many cells.
-USUAL_STARTS, WIDE_STARTS, LAUNCH_CELLS = 32, 1024, 2**26
+USUAL_STARTS = 32
+WIDE_STARTS = 1024
+LAUNCH_CELLS = 2**26
 
 _loaded: OrderedDict[tuple, Callable] = OrderedDict()
 _loading: dict[tuple, threading.Lock] = {}
@@ -71,8 +73,11 @@ class Program:
         specs: tuple = (),
         results: jax.sharding.PartitionSpec = SPLIT,
     ) -> None:
-        self.name, self.function, self.devices = name, function, devices
-        self.specs, self.results = specs, results
+        self.name = name
+        self.function = function
+        self.devices = devices
+        self.specs = specs
+        self.results = results
 
     def __call__(self, *arguments: object) -> Any:
         if len(self.devices) > 1:
@@ -123,8 +128,10 @@ def over_rows(name: tuple, function: Callable, *rows: object, shared: tuple = ()
 
     The rows lie along the first axis of the arrays, but `function` gets them along the last.
     """
-    devices, n = (local_device(default_devices()),), len(jax.tree.leaves(rows)[0])
-    program, outputs = Program(name, function, devices), []
+    devices = (local_device(default_devices()),)
+    n = len(jax.tree.leaves(rows)[0])
+    program = Program(name, function, devices)
+    outputs = []
     with computing_on(devices):
         for first in range(0, n, ROWS_AT_ONCE):
             index = np.arange(first, first + ROWS_AT_ONCE) % n

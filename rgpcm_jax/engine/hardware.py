@@ -16,7 +16,8 @@ from rgpcm_jax.machine import free_memory, lacks_inherited_threads
 
 Devices = tuple[jax.Device, ...]
 AXIS = "devices"
-SPLIT, WHOLE = PartitionSpec(AXIS), PartitionSpec()
+SPLIT = PartitionSpec(AXIS)
+WHOLE = PartitionSpec()
 
 
 @cache

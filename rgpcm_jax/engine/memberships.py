@@ -23,7 +23,8 @@ def statistics_of(
 
     Unassigned weight goes to the noise component. On stacked data, `sets` has each start's set.
     """
-    views, width = data.views, g + 4 * data.width + min(data.p, 32) ** 2 // 4
+    views = data.views
+    width = g + 4 * data.width + min(data.p, 32) ** 2 // 4
     pieces = row_blocks(data.n, width)
     offload = None
     if device := accelerator(devices):
@@ -36,12 +37,11 @@ def statistics_of(
                 known = data.known[rows]
                 own = np.where(known >= 0, known if own.ndim == 2 else one_hot(known, g), own)
             if views is None or views.values is None:
-                values, weights = data.cells(rows), data.frequencies(rows)
+                values = data.cells(rows)
+                weights = data.frequencies(rows)
             else:
-                values, weights = (
-                    views.values[sets[starts], rows],
-                    views.weights[sets[starts], rows],
-                )
+                values = views.values[sets[starts], rows]
+                weights = views.weights[sets[starts], rows]
             yield AssignedRows(values, weights, own, g, offload)
 
     # Only the host expands labels to a number for each component.

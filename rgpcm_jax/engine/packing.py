@@ -28,7 +28,8 @@ class Packing(NamedTuple):
     @classmethod
     def of(cls, batch: Batch[np.ndarray]) -> "Packing":
         arrays, tree = jax.tree.flatten(batch)
-        leaves, first = [], 0
+        leaves = []
+        first = 0
         for array in arrays:
             leaves.append(Leaf(first, array.shape[1:], array.dtype.kind == "i"))
             first += prod(array.shape[1:])

@@ -18,14 +18,19 @@ from rgpcm_jax.kernels.block import Kernels
 from rgpcm_jax.machine import require
 
 # The capacity of the standard programs: rows, columns, rows in a chunk, and views of the weights.
-MOST_ROWS, MOST_COLUMNS, CHUNK_ROWS, VIEWS = 8192, 32, 64, 8
-COMPONENTS, FEW_COMPONENTS = 9, 5
+MOST_ROWS = 8192
+MOST_COLUMNS = 32
+CHUNK_ROWS = 64
+VIEWS = 8
+COMPONENTS = 9
+FEW_COMPONENTS = 5
 # A program is compiled once and kept, so it is worth having if it saves this much in every call.
 WORTH_SECONDS = 0.15
 LAUNCH_SECONDS = 0.3  # the longest that Ctrl-C waits
 TYPICAL_ITERATIONS = 40
 # Beyond MOST_ROWS, data are streamed in slabs, unless threads can share many candidates instead.
-RESIDENT_CELLS, MANY_CANDIDATES = 2**20, 8
+RESIDENT_CELLS = 2**20
+MANY_CANDIDATES = 8
 # Rows in a slab's chunk, for narrow and wide data. A power of two would cause cache conflicts.
 SLAB_CHUNK_ROWS = 1000, 248
 # Schedules are padded to a multiple of this, so that runs with and without one share a program.
@@ -91,7 +96,8 @@ class Footprint(NamedTuple):
 
     @classmethod
     def of(cls, cost: Cost, g: int, chunk_rows: int, stacked: bool) -> "Footprint":
-        own, features = run_bytes(cost, g, chunk_rows), chunk_rows * cost.feature_bytes
+        own = run_bytes(cost, g, chunk_rows)
+        features = chunk_rows * cost.feature_bytes
         return cls(own + features, 0) if stacked else cls(own, features)
 
     def total(self, n_runs: int) -> int:
@@ -126,10 +132,12 @@ def make_plans(
     data: Data, spec: Specification, mode: Mode, workload: Workload, devices: hardware.Devices
 ) -> tuple[list[Plan], tuple[Implementation, ...]]:
     """Return a plan for each padded number of components, and each block's implementation."""
-    on_gpu, top = hardware.is_accelerator(devices), max(workload.components)
+    on_gpu = hardware.is_accelerator(devices)
+    top = max(workload.components)
     varied = workload.n_models > 1 or data.views is not None or data.n * data.p**2 <= SMALL_WORK
     if batch_separately(data, workload, devices):
-        data, workload = data.data_sets[0], workload._replace(n_views=1)
+        data = data.data_sets[0]
+        workload = workload._replace(n_views=1)
     n_views = 0 if data.views is None else max(len(data.views.weights), workload.n_views)
     # Few runs need the exact E-step, and seldom for long.
     few = mode.exact or (varied and workload.n_runs < MANY_RUNS and workload.rows <= MOST_ROWS)
@@ -163,7 +171,8 @@ def make_plans(
     own_rows = data.views is not None and data.views.values is not None
     capacity: int | None
     if standard:
-        chunk_rows, capacity = CHUNK_ROWS, MOST_ROWS // CHUNK_ROWS
+        chunk_rows = CHUNK_ROWS
+        capacity = MOST_ROWS // CHUNK_ROWS
     elif on_gpu:
         size = _accelerator_chunk(cost, sizes[-1], own_rows, workload, devices)
         chunk_rows, capacity = _accelerator_rows(data, size, devices, mode.minibatches)
@@ -222,10 +231,12 @@ def batch_shape(
         at_once = min(round_up(wanted, 0 if wanted < WIDE else 2), room)
         return Shape(at_once, at_once, 25, too_few=IDLE_WIDTH * (at_once >= WIDE))
     # Wider batches overflow the processor's cache, and their idle slots cost more at the end.
-    size, steps = plan.g * cost.bytes, 2
+    size = plan.g * cost.bytes
+    steps = 2
     at_once = 4 if size > 2**16 or plan.chunk_rows * plan.capacity > MOST_ROWS else 8
     if plan.capacity == 1 and size < 2**17 and not plan.opening:  # thousands of runs on few rows
-        at_once, steps = 32 if size < 2**14 else 16, 4
+        at_once = 32 if size < 2**14 else 16
+        steps = 4
     at_once = min(at_once, room, workload.n_runs if plan.views != VIEWS else at_once)
     room = max(1, BATCH_BYTES // run_bytes(cost, plan.g, 0))  # runs that wait hold no rows
     return Shape(

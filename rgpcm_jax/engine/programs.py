@@ -98,7 +98,8 @@ def before_e_step(plan: Plan, device: Device) -> Program:
 
         def expect(params: Components) -> Expectation:
             asked.append(params)
-            last, sound = run.iterate, Health(*[jnp.array(False)] * len(Health._fields))
+            last = run.iterate
+            sound = Health(*[jnp.array(False)] * len(Health._fields))
             return Expectation(last.statistics, last.loglik, last.icl_entropy, sound)
 
         stepping.step(plan, Steps(partial(stepping.maximise, plan, run), expect), run, bounds)

@@ -39,9 +39,12 @@ class Resident:
     """
 
     def __init__(self, job: Job, rows: Callable[[Job], Chunks]) -> None:
-        plan, shape, devices = job.layout.plan, job.shape, job.threads.devices
+        plan = job.layout.plan
+        shape = job.shape
+        devices = job.threads.devices
         sharers = 1 if plan.axis else len(devices)
-        self.job, self._rows = job, rows
+        self.job = job
+        self._rows = rows
         self.places = np.arange(sharers * shape.runs).reshape(sharers, -1).T.ravel()
         self._program = programs.iterate(plan, job.packing, shape, devices)
         used = ceil(job.data.n / plan.chunk_rows)
@@ -52,14 +55,18 @@ class Resident:
         self._sizes = np.array([[used, scans, 0], [used, scans, shape.at_once - 1]], np.int32)
 
     def __call__(self, table: np.ndarray, queued: bool) -> tuple[np.ndarray, np.ndarray]:
-        job, sizes = self.job, self._sizes[int(queued)]
-        devices, rows = job.threads.devices, self._rows(job)
+        job = self.job
+        sizes = self._sizes[int(queued)]
+        devices = job.threads.devices
+        rows = self._rows(job)
         if job.layout.plan.skips_idle:
             return fetch(self._program(table, rows, sizes)[:2], devices)
         # Runs stay on an accelerator meanwhile. Only the number still running is fetched.
-        table, sizes = put(table, devices, self._program.results), put(sizes, devices, WHOLE)
+        table = put(table, devices, self._program.results)
+        sizes = put(sizes, devices, WHOLE)
         too_few = len(self.places) // 2 if queued else job.shape.too_few
-        entries, running = [], len(self.places)
+        entries = []
+        running = len(self.places)
         while running > too_few:
             job.threads.check()
             table, new, left = self._program(table, rows, sizes)

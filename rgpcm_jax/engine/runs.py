@@ -103,7 +103,8 @@ class Body:
         dtype: np.dtype,
         draws: np.ndarray | None,
     ) -> "Body":
-        g, count = layout.plan.g, len(step_bounds)
+        g = layout.plan.g
+        count = len(step_bounds)
         blocks = zip(layout.spec.blocks, start.parts, layout.implementations, strict=True)
         params, statistics = start.with_parts(
             block.pad(part, how, g) for block, part, how in blocks
@@ -207,7 +208,8 @@ class Runs(Columnar):
 
     def compacted(self) -> Self:
         """Copy the runs out of bodies that are mostly unused, so that those can be freed."""
-        body, slot = self.body.copy(), self.slot.copy()
+        body = self.body.copy()
+        slot = self.slot.copy()
         for index in groups(self.body):
             if 4 * len(index) < len(whole := self.body[index[0]]):
                 kept = Body(*take(tuple(vars(whole).values()), self.slot[index]))
@@ -227,7 +229,8 @@ class Runs(Columnar):
 
     def _gather(self, *names: str, index: np.ndarray | list[int] | slice = slice(None)) -> tuple:
         """Collect these fields of the runs' bodies, in the order of the runs."""
-        bodies, slots = self.body[index], self.slot[index]
+        bodies = self.body[index]
+        slots = self.slot[index]
         members = groups(bodies)
         parts = [
             take(tuple(getattr(bodies[own[0]], name) for name in names), slots[own])

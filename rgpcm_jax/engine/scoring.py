@@ -188,9 +188,12 @@ def _batches(
     mixtures: list[Mixtures], g: int, context: Context, device: jax.Device
 ) -> Iterator[tuple[np.ndarray, Components[np.ndarray], Kernels, tuple[Encoder, ...]]]:
     """Pad the mixtures to `g` components, and join those that then share a program."""
-    alike, dtype = defaultdict(list), widest_float(device)
+    alike = defaultdict(list)
+    dtype = widest_float(device)
     for index, spec, params in mixtures:
-        blocks, kernels, encoders = [], [], []
+        blocks = []
+        kernels = []
+        encoders = []
         for block, own in zip(spec.blocks, params.blocks, strict=True):
             how, own = block.scorer(own, context, dtype)
             blocks.append(block.pad(Part(own, None), how, g).params)

@@ -76,7 +76,8 @@ def step(plan: Plan, steps: em.Steps, run: Batch, bounds: Bounds) -> tuple[tuple
         return after._replace(status=status, loglik=loglik)
 
     if run.momentum is None:
-        new, momentum = plain(last), None
+        new = plain(last)
+        momentum = None
     else:
         new, momentum = accelerated(plain, plan.kernels, last, run.momentum, limits, plan.monotone)
     running = last.status == int(Status.RUNNING)

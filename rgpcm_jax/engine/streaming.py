@@ -31,7 +31,8 @@ class Slabs:
     """A cache of the encoded slabs on the devices, as far as memory allows."""
 
     def __init__(self, devices: hardware.Devices) -> None:
-        self.devices, self._lock = devices, threading.Lock()
+        self.devices = devices
+        self._lock = threading.Lock()
         self._slabs: dict[int, Chunks] = {}
         self._series: tuple = ()
         self._room = 0
@@ -63,15 +64,20 @@ class Streamed:
     """A stepper for large data: threads or devices share each E-step, and the host adds sums."""
 
     def __init__(self, job: Job, slabs: Slabs) -> None:
-        data, devices, n_threads = job.data, job.threads.devices, job.threads.size
-        self.job, self.places = job, np.arange(job.shape.runs)
-        self._slabs, self._device = slabs, local_device(devices)
+        data = job.data
+        devices = job.threads.devices
+        n_threads = job.threads.size
+        self.job = job
+        self.places = np.arange(job.shape.runs)
+        self._slabs = slabs
+        self._device = local_device(devices)
         least = data.n * data.width / SLAB_CELLS / len(devices)
         if not hardware.is_accelerator(devices):
             least = max(least, job.shape.runs * job.seconds / LAUNCH_SECONDS / len(devices))
         n_slabs = n_threads * ceil(least / n_threads)
         chunks_each = ceil(data.n / job.layout.plan.chunk_rows / n_slabs / len(devices))
-        self._count, self._idle_seconds = len(devices) * round_up(chunks_each, 4), 0.0
+        self._count = len(devices) * round_up(chunks_each, 4)
+        self._idle_seconds = 0.0
 
     def __call__(self, table: np.ndarray, queued: bool) -> tuple[np.ndarray, np.ndarray]:
         job = self.job
@@ -85,7 +91,8 @@ class Streamed:
         self._idle_seconds += (~job.packing.running(table)).sum() * job.seconds / job.threads.size
         running = np.count_nonzero(job.packing.running(new))
         if self._idle_seconds > COMPILE_SECONDS and 2 * running <= len(table) and not queued:
-            self.places, self._idle_seconds = np.arange(running), 0.0
+            self.places = np.arange(running)
+            self._idle_seconds = 0.0
         ids = np.where(iterate.n_iter > old.iterate.n_iter, old.id, -1)
         return new, np.column_stack([ids, entries])
 
@@ -108,7 +115,8 @@ class Streamed:
         )
 
     def _accumulate(self, params: Components, view: np.ndarray | None, first: int) -> Totals:
-        job, devices = self.job, self.job.threads.devices
+        job = self.job
+        devices = self.job.threads.devices
         rows = self._slabs.get(job.data, job.layout, first, self._count)
         return fetch(programs.e_step(job.layout.plan.kernels, devices)(params, view, rows), devices)
 
@@ -124,12 +132,14 @@ class Stepwise(Streamed):
 
         super().__init__(job, slabs)
         size, step_size, self._seed = minibatches
-        self._size, self._step_size = size or 1, step_size or optax.exponential_decay(0.5, 100, 0.5)
+        self._size = size or 1
+        self._step_size = step_size or optax.exponential_decay(0.5, 100, 0.5)
         self._steps = max(1, min(STEPS_PER_PASS, job.data.n // self._size))
         self._rng: np.random.Generator | None = None
 
     def _iterate(self, batch: Batch[np.ndarray], bounds: np.ndarray) -> tuple[tuple, np.ndarray]:
-        data, layout = self.job.data, self.job.layout
+        data = self.job.data
+        layout = self.job.layout
         n_iter = batch.iterate.n_iter
         count = ceil(self._size / layout.plan.chunk_rows)
         # Runs that were paused go on with new batches.

@@ -34,8 +34,10 @@ class Threads:
     """
 
     def __init__(self, devices: Devices) -> None:
-        self.devices, self.size = devices, count_threads(devices)
-        self._stopped, self._parent = threading.Event(), getattr(_current, "threads", None)
+        self.devices = devices
+        self.size = count_threads(devices)
+        self._stopped = threading.Event()
+        self._parent = getattr(_current, "threads", None)
         # One more than `size`, for a task that hands out tasks of its own and waits.
         self._executor = ThreadPoolExecutor(self.size + 1, "rgpcm")
         self._cores = threading.Semaphore(self.size)

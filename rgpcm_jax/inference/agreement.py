@@ -18,14 +18,16 @@ def jaccard(a: np.ndarray, b: np.ndarray, weights: np.ndarray | None, g: int) ->
 
 def agreements(labels: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
     """Return each pair's adjusted Rand index: 1 for equal partitions, about 0 if unrelated."""
-    (k, n), size = labels.shape, int(labels.max()) + 2
+    k, n = labels.shape
+    size = int(labels.max()) + 2
     weights = np.ones(n) if weights is None else weights
     tables = np.zeros((k * size, k * size))
     for rows in row_blocks(n, k * size):
         members = one_hot(labels[:, rows] + 1, size).reshape(k * size, -1)
         tables += members * weights[rows] @ members.T
     both = (tables * (tables - 1)).reshape(k, size, k, size).sum((1, 3))
-    pairs, total = np.diag(both), weights.sum() * (weights.sum() - 1)
+    pairs = np.diag(both)
+    total = weights.sum() * (weights.sum() - 1)
     chance = np.outer(pairs, pairs) / total
     room = (pairs[:, None] + pairs) / 2 - chance
     return np.divide(both - chance, room, out=np.ones((k, k)), where=room > 1e-12 * total)

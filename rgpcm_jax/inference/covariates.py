@@ -27,7 +27,8 @@ class SecondStep(NamedTuple):
     weights: np.ndarray
 
     def solve(self) -> np.ndarray:
-        total, size = self.weights.sum(), (len(self.densities) - 1) * self.design.shape[1]
+        total = self.weights.sum()
+        size = (len(self.densities) - 1) * self.design.shape[1]
         return minimize(
             lambda beta: -self.weights @ np.log(self._shares(beta)[2]) / total,
             np.zeros(size),
@@ -54,13 +55,15 @@ class SecondStep(NamedTuple):
 
     def variance(self, beta: np.ndarray, surveyed: bool) -> np.ndarray:
         """Return β's variance with the densities fixed: a sandwich under survey weights."""
-        (prior, posterior, _), bread = self._shares(beta), inverse(self.derivatives(beta)[1])
+        prior, posterior, _ = self._shares(beta)
+        bread = inverse(self.derivatives(beta)[1])
         errors = self.weights * (posterior - prior)
         return bread @ self._outer(errors[:, None] * errors) @ bread if surveyed else bread
 
     def derivatives(self, beta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the score U and the information H."""
-        (prior, posterior, _), eye = self._shares(beta), np.eye(len(self.densities) - 1)[..., None]
+        prior, posterior, _ = self._shares(beta)
+        eye = np.eye(len(self.densities) - 1)[..., None]
         spread = prior[:, None] * (eye - prior) - posterior[:, None] * (eye - posterior)
         score = self.weights * (posterior - prior) @ self.design
         return score.ravel(), self._outer(self.weights * spread)

@@ -16,7 +16,8 @@ from scipy.special import chdtrc, rel_entr
 
 # Two columns are far from independent if their correlation, or Cramér's V, is over NOTABLE, and
 # their Bonferroni-adjusted p-value is below LEVEL.
-NOTABLE, LEVEL = 0.1, 0.01
+NOTABLE = 0.1
+LEVEL = 0.01
 
 
 class Residuals(NamedTuple):
@@ -33,7 +34,8 @@ class Residuals(NamedTuple):
 
         Fitting absorbs some of each residual, so the χ² test is conservative.
         """
-        sizes, deviance = self.sizes[pairs], self.deviance[*pairs.T]
+        sizes = self.sizes[pairs]
+        deviance = self.deviance[*pairs.T]
         effect = np.sqrt(deviance.clip(0) / self.n[*pairs.T].clip(1e-300) / sizes.min(1))
         far = (effect > NOTABLE) & (chdtrc(sizes.prod(1), deviance.clip(0)) * len(pairs) < LEVEL)
         return pairs[far][np.argsort(-effect[far].round(6), kind="stable")]
@@ -46,13 +48,17 @@ def residuals(
 
     `z` is (G, n), and `levels` has the (G, levels) probabilities of each categorical column.
     """
-    p, seen = cells.shape[1] - len(levels), ~np.isnan(cells)
+    p = cells.shape[1] - len(levels)
+    seen = ~np.isnan(cells)
     counts = np.array([own.shape[1] for own in levels], int)
     theta = np.hstack([shares[:, None][:, :0], *levels])
     owner = np.repeat(np.r_[: len(levels)], counts)
     y = cells[:, p + owner] == np.arange(len(owner)) - (counts.cumsum() - counts)[owner]
-    n, by_column = seen.T * weights @ seen, np.eye(len(levels))[owner]
-    products, squares, mixed = np.zeros((p, p)), np.zeros((p, p)), np.zeros((p, len(owner)))
+    n = seen.T * weights @ seen
+    by_column = np.eye(len(levels))[owner]
+    products = np.zeros((p, p))
+    squares = np.zeros((p, p))
+    mixed = np.zeros((p, len(owner)))
     for own, fitted in zip(z * weights, theta, strict=True):
         scores = _standardised(cells[:, :p], own)
         products += scores.T * own @ scores
@@ -70,7 +76,8 @@ def residuals(
     pearson = by_column.T @ ((observed - expected) ** 2 / expected) @ by_column
     sizes = np.append(np.ones(p, int), counts - 1)
     residual = np.block([[correlation, ratio], [ratio.T, pearson / np.outer(*[sizes[p:]] * 2)]])
-    statistic, deviance = n * residual**2, n * residual**2
+    statistic = n * residual**2
+    deviance = n * residual**2
     statistic[p:, p:] = pearson
     deviance[p:, p:] = 2 * by_column.T @ rel_entr(observed, expected) @ by_column
     return Residuals(residual, statistic, deviance, n, sizes)
@@ -88,7 +95,8 @@ def _tables(
     expected = weights.sum() * (theta.T * shares @ theta)
     if seen[weights > 0].all():
         return y.T * weights @ y, expected.clip(1e-300)
-    excess, expected = -expected, np.zeros_like(expected)
+    excess = -expected
+    expected = np.zeros_like(expected)
     for own, share, fitted in zip(members, shares, theta, strict=True):
         completed = np.where(seen, y, fitted)
         excess += completed.T * own @ completed
@@ -99,7 +107,8 @@ def _tables(
 
 def _standardised(x: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """Standardise within one class. Missing cells and constant columns become 0."""
-    seen, x = ~np.isnan(x), np.nan_to_num(x)
+    seen = ~np.isnan(x)
+    x = np.nan_to_num(x)
     total = (weights @ seen).clip(1e-300)
     centred = (x - weights @ x / total) * seen
     sd = np.sqrt(weights @ centred**2 / total)

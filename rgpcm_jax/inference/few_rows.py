@@ -91,11 +91,15 @@ class Levels(ByLabel):
 
         It is NaN for a level of which every label has ample rows.
         """
-        n, shares, a = self.sizes[:, None], self.means, self.to_classes
+        n = self.sizes[:, None]
+        shares = self.means
+        a = self.to_classes
         middle = (n * shares + Z_95**2 / 2) / (n + Z_95**2)
         reach = Z_95 * np.sqrt(n * shares * (1 - shares).clip(0) + Z_95**2 / 4) / (n + Z_95**2)
-        down, up = (shares - middle + reach) ** 2, (middle + reach - shares) ** 2
-        adds, takes = a.clip(0) ** 2, (-a).clip(0) ** 2
+        down = (shares - middle + reach) ** 2
+        up = (middle + reach - shares) ** 2
+        adds = a.clip(0) ** 2
+        takes = (-a).clip(0) ** 2
         widths = [-np.sqrt(adds @ down + takes @ up), np.sqrt(adds @ up + takes @ down)]
         scarce = (n * np.minimum(shares, 1 - shares)).min(0) < AMPLE
         return np.where(scarce, a @ shares + np.array(widths), np.nan)
@@ -141,7 +145,8 @@ class Numbers(ByLabel):
     def _simulated(self) -> tuple[np.ndarray, np.ndarray]:
         """The labels' means and their variances, each (DRAWS, G), where all classes are alike."""
         rng = stream(0, "numbers")
-        means, variances = [], []
+        means = []
+        variances = []
         for size in self.sizes:
             count = int(np.clip(round(size), 1, MOST_RESIDUALS))
             drawn = rng.choice(self.residuals, (DRAWS, count), p=self.weights / self.weights.sum())

@@ -29,23 +29,30 @@ def against_one_more(
             "the values of x, as this one does. Simulated rows would lack that design effect, and "
             "the test would find too many components. Use BIC, or test without the weights."
         )
-    (model, g, family), gains = cell, list[float]()
+    model, g, family = cell
+    gains = list[float]()
     for wave in _gains(problem, Grid([model], [g, g + 1], (family,)), draw, n_samples):
         gains += [*wave]
         watch(len(wave))
     # G + 1 components can always do as well as G, even where the search did not find how.
     statistics = np.maximum(np.where(np.isfinite(gains), gains, np.nan), 0)
-    observed, simulated = statistics[0], statistics[1:][~np.isnan(statistics[1:])]
+    observed = statistics[0]
+    simulated = statistics[1:][~np.isnan(statistics[1:])]
     p_value = (1 + (simulated >= observed - 1e-8).sum()) / (1 + len(simulated))
     return observed, np.nan if np.isnan(observed) else p_value, n_samples - len(simulated)
 
 
 def _gains(problem: Problem, grid: Grid, draw: Callable, n_samples: int) -> Iterator[np.ndarray]:
     """Yield batches of twice the gain in log L: for the observed rows, then for each sample."""
-    data, units, p = problem.data, problem.units, problem.data.p
-    options, rng = problem.options, stream(problem.options.seed, f"test {grid.components[0]}")
-    counted, surveyed = np.flatnonzero(data.frequencies()), problem.matrix.surveyed
-    n, n_starts = len(counted) if surveyed else round(data.total_weight), options.n_starts or STARTS
+    data = problem.data
+    units = problem.units
+    p = problem.data.p
+    options = problem.options
+    rng = stream(problem.options.seed, f"test {grid.components[0]}")
+    counted = np.flatnonzero(data.frequencies())
+    surveyed = problem.matrix.surveyed
+    n = len(counted) if surveyed else round(data.total_weight)
+    n_starts = options.n_starts or STARTS
 
     def sets(count: int) -> np.ndarray:
         x = simulation.as_observed(draw(count * n, rng), data, rng)
@@ -63,7 +70,8 @@ def _gains(problem: Problem, grid: Grid, draw: Callable, n_samples: int) -> Iter
     yield _gain(problem, grid)
     weights = data.frequencies(counted) if surveyed else None
     for _ in range(n_samples):
-        x, gain = simulation.as_observed(draw(n, rng), data, rng), np.array([np.nan])
+        x = simulation.as_observed(draw(n, rng), data, rng)
+        gain = np.array([np.nan])
         matrix = problem.matrix.with_rows(x[:, :p], x[:, p:], weights)
         with suppress(InputError):  # for example, the sample left a column unobserved
             gain = _gain(

@@ -14,11 +14,14 @@ from rgpcm_jax.search.discover import SINGLE_MODELS
 from rgpcm_jax.search.standings import Standings
 
 LEVEL = 0.05
-N_SAMPLES, AT_ONCE, STARTS = 99, 20, 2
+N_SAMPLES = 99
+AT_ONCE = 20
+STARTS = 2
 # The test stops once p must be above its level, whatever the other samples do. It also stops if
 # none of this many samples has gained as much as the real rows, which adds 0.002 to a 0.05 level.
 UNBEATEN = 39
-MOST_ROWS, FEWEST_ROWS = 2000, 10
+MOST_ROWS = 2000
+FEWEST_ROWS = 10
 GAIN_TOLERANCE = 0.1
 
 
@@ -28,9 +31,12 @@ def split_p_value(standings: Standings, single: int) -> float | None:
     The test sees the columns after their transform, and at most `MOST_ROWS` rows. It gives None if
     there are too few. A simulated set's categorical columns are the real ones, each shuffled.
     """
-    problem, fitted = standings.candidates.problem[single], standings.mixture(single)[1][0]
-    sample, varies = problem.sample, problem.sample.sd > 0
-    weights, rng = sample.weights, stream(problem.options.seed, "one cluster")
+    problem = standings.candidates.problem[single]
+    fitted = standings.mixture(single)[1][0]
+    sample = problem.sample
+    varies = problem.sample.sd > 0
+    weights = sample.weights
+    rng = stream(problem.options.seed, "one cluster")
     surveyed = problem.matrix.surveyed
     frequencies = np.ones(len(weights)) if surveyed else weights
     n = min(MOST_ROWS, round(frequencies.sum()))
@@ -38,7 +44,8 @@ def split_p_value(standings: Standings, single: int) -> float | None:
         return None
     places = (np.arange(n) + 0.5) * frequencies.sum() / n  # each row as often as it occurs
     rows = np.searchsorted(frequencies.cumsum(), places)
-    observed, weights = sample.values[rows], effective((weights / frequencies)[rows])
+    observed = sample.values[rows]
+    weights = effective((weights / frequencies)[rows])
 
     codes = sample.cells[rows, problem.data.p :]
     varies &= np.ptp(observed, axis=0) > 0
@@ -94,5 +101,6 @@ def _with_moments_of(observed: np.ndarray, sets: np.ndarray, weights: np.ndarray
 
     if not 0 < 2 * observed.shape[1] < len(observed):  # the covariance is then mostly noise
         return sets
-    centred, middle = sets - (shares @ sets)[:, None], shares @ observed
+    centred = sets - (shares @ sets)[:, None]
+    middle = shares @ observed
     return middle + centred @ root(centred, -0.5) @ root(observed - middle, 0.5)

@@ -10,7 +10,9 @@ from rgpcm_jax.arrays import ranks
 
 ENOUGH_PATTERNS = 4096
 # The saturated model is fitted by EM, over all the ways to complete each row.
-MOST_COMPLETIONS, EM_STEPS, EM_TOLERANCE = 50_000, 1000, 1e-9
+MOST_COMPLETIONS = 50_000
+EM_STEPS = 1000
+EM_TOLERANCE = 1e-9
 
 
 def absolute_fit(
@@ -41,12 +43,14 @@ def _saturated(patterns: np.ndarray, shares: np.ndarray, sizes: list[int]) -> np
     if n_completions.sum() > MOST_COMPLETIONS:
         return np.full(len(patterns), np.nan)
     owner = np.repeat(np.arange(len(patterns)), n_completions.astype(int))
-    completed, rest = patterns[owner].astype(np.int8), ranks(owner)
+    completed = patterns[owner].astype(np.int8)
+    rest = ranks(owner)
     for column, size in zip(completed.T, sizes, strict=True):
         missing = column < 0
         rest[missing], column[missing] = np.divmod(rest[missing], size)
     cell = np.unique(completed, axis=0, return_inverse=True)[1].ravel()
-    table, loglik = np.full(cell.max() + 1, 1 / (cell.max() + 1)), -np.inf
+    table = np.full(cell.max() + 1, 1 / (cell.max() + 1))
+    loglik = -np.inf
     for _ in range(EM_STEPS):
         found = np.bincount(owner, table[cell])
         if (new := shares @ np.log(found)) < loglik + EM_TOLERANCE:

@@ -17,10 +17,15 @@ from rgpcm_jax.data.problem import Problem
 from rgpcm_jax.search.standings import Standings
 
 # Limits on rows and columns. A projected table gets fewer columns, as only its verdict needs them.
-MOST_ROWS, MOST_COLUMNS, WIDE_COLUMNS = 2000, 40, 20
+MOST_ROWS = 2000
+MOST_COLUMNS = 40
+WIDE_COLUMNS = 20
 # A column with more values than this is treated as normal, after its power transform.
 MOST_LEVELS = 12
-SWEEPS, FACTOR_STEPS, MOST_FACTORS, LEAST_UNIQUENESS = 20, 100, 6, 0.02
+SWEEPS = 20
+FACTOR_STEPS = 100
+MOST_FACTORS = 6
+LEAST_UNIQUENESS = 0.02
 
 
 class Copula(NamedTuple):
@@ -45,7 +50,8 @@ class RealRows(NamedTuple):
     @property
     def coarse(self) -> bool:
         """True if some column is far from normal: it has few values, or no power transform."""
-        ties, categories = self.real.ties or (), self.real.matrix.categories
+        ties = self.real.ties or ()
+        categories = self.real.matrix.categories
         ordinal = (levels for j, levels in ties if self.real.units.kinds[j] == "ordinal")
         few = any(len(levels.value) <= MOST_LEVELS for levels in ordinal)
         return few or bool(self.real.source or (categories and categories.sizes))
@@ -94,7 +100,8 @@ def _count_values(column: np.ndarray) -> int:
 def _most_separating(x: np.ndarray, labels: np.ndarray, most: int) -> np.ndarray:
     """Select the columns that vary, or the `most` in which the clusters' means differ most."""
     varying = np.flatnonzero(np.fmax.reduce(x) > np.fmin.reduce(x))
-    x, members = x[:, varying], one_hot(labels, labels.max() + 1)
+    x = x[:, varying]
+    members = one_hot(labels, labels.max() + 1)
     sums = members @ np.nan_to_num((x - np.nanmean(x, 0)) / np.nanstd(x, 0))
     between = (sums**2 / members.sum(1, keepdims=True).clip(1)).sum(0)
     return varying[np.sort(np.argsort(-between)[:most])]
@@ -138,11 +145,17 @@ def _margin(column: np.ndarray, members: np.ndarray, discrete: bool) -> tuple:
         values, codes = np.unique(column, return_inverse=True)
         below = (shares @ one_hot(codes, len(values)).T).cumsum(1)[:, :-1]
         cuts = ndtri(np.pad(below.clip(1e-12, 1 - 1e-12), [(0, 0), (1, 1)], constant_values=(0, 1)))
-        lower, upper, scale, size = cuts[:, codes], cuts[:, codes + 1], 0 * shares, len(values) - 1
+        lower = cuts[:, codes]
+        upper = cuts[:, codes + 1]
+        scale = 0 * shares
+        size = len(values) - 1
     else:
         centred = column - (shares @ column)[:, None]
         sd = np.sqrt((shares * centred**2).sum(1, keepdims=True))
-        lower, upper, scale, size = centred / sd, centred / sd, -np.log(sd) * seen, 2
+        lower = centred / sd
+        upper = centred / sd
+        scale = -np.log(sd) * seen
+        size = 2
     return np.where(seen, lower, -np.inf), np.where(seen, upper, np.inf), scale, size
 
 
@@ -160,11 +173,15 @@ def _loadings(correlations: np.ndarray, k: int) -> np.ndarray:
 
 def _log_density(lower: np.ndarray, upper: np.ndarray, loadings: np.ndarray) -> np.ndarray:
     """Return the log-density of scores (p, …), taking factors as normal after each column."""
-    shape, k = lower.shape[1:], loadings.shape[1]
-    mean, spread, total = np.zeros((*shape, k)), np.tile(np.eye(k), (*shape, 1, 1)), np.zeros(shape)
+    shape = lower.shape[1:]
+    k = loadings.shape[1]
+    mean = np.zeros((*shape, k))
+    spread = np.tile(np.eye(k), (*shape, 1, 1))
+    total = np.zeros(shape)
     for low, high, loading in zip(lower, upper, loadings, strict=True):
         gain = np.tensordot(spread, loading, 1)
-        sd, middle = np.sqrt(1 + (gain - loading) @ loading), mean @ loading
+        sd = np.sqrt(1 + (gain - loading) @ loading)
+        middle = mean @ loading
         log_mass, shift, variance = _truncated((low - middle) / sd, (high - middle) / sd)
         total += log_mass - np.log(sd) * (low == high)
         gain /= sd[..., None]
@@ -175,9 +192,11 @@ def _log_density(lower: np.ndarray, upper: np.ndarray, loadings: np.ndarray) -> 
 
 def _truncated(lower: np.ndarray, upper: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return a truncated normal's log-mass (at a point, log-density), mean and variance."""
-    exact, sign = lower == upper, np.where(lower > -upper, -1, 1)  # the lower tail is more precise
+    exact = lower == upper
+    sign = np.where(lower > -upper, -1, 1)  # the lower tail is more precise
     ends = np.sort([sign * lower, sign * upper], axis=0).clip(-1e4, 1e4)
-    (low, high), logs = ends, log_ndtr(ends)
+    low, high = ends
+    logs = log_ndtr(ends)
     heights = -(ends**2 + np.log(2 * np.pi)) / 2
     log_mass = logs[1] + np.log1p(-np.exp(np.minimum(logs[0] - logs[1], -1e-12)))
     a, b = np.exp(heights - log_mass)

@@ -44,7 +44,10 @@ MANY_FAILURES = 0.05
 REFIT_TOLERANCE = 1e-4
 # The budget for automatic refits: estimated seconds on one core, the iterations assumed for each
 # refit, and the smallest useful numbers of resamples and of rows per cluster.
-BUDGET_SECONDS, BUDGET_ITERATIONS, FEWEST_SAMPLES, FEWEST_ROWS = 1.0, 30, 8, 50
+BUDGET_SECONDS = 1.0
+BUDGET_ITERATIONS = 30
+FEWEST_SAMPLES = 8
+FEWEST_ROWS = 50
 
 
 class Estimate(NamedTuple):
@@ -82,7 +85,10 @@ def refits(
 
     Each view is fitted from `fit`, and from `n_fresh` drawn starts. The best of these is its refit.
     """
-    data, units, options, g = problem.data, problem.units, problem.options, len(fit.weights)
+    data = problem.data
+    units = problem.units
+    options = problem.options
+    g = len(fit.weights)
     blocks = tuple(working_block(block, units) for block in fit.blocks)
     configured = tuple(fitted.block.with_options(options) for fitted in blocks)
     spec = Specification(configured, options.noise, "weights" in options.fixed)
@@ -130,7 +136,8 @@ def refits(
 
 
 def _drawn(problem: Problem, spec: Specification, g: int, numbers: np.ndarray) -> MStepInput:
-    sample, sets = problem.sample, np.zeros(len(numbers), int)
+    sample = problem.sample
+    sets = np.zeros(len(numbers), int)
     source = Drawn("quick", problem.options.seed, raced=True)
     labels = source.labels(sample, sets, np.full(len(numbers), g), numbers)
     return spec.begin(statistics_of(spec, sample.data, labels, g, sets, problem.options.devices))
@@ -149,7 +156,8 @@ def _best_of_each(runs: Runs) -> Runs:
 def _scored(
     runs: Runs, problem: Problem, spec: Specification, g: int
 ) -> Iterator[tuple[Refit, Data, int]]:
-    device, real = local_device(problem.options.devices), [*range(g)] + [-1] * spec.noise
+    device = local_device(problem.options.devices)
+    real = [*range(g)] + [-1] * spec.noise
     # Resamples share their rows, but a stack of simulated sets has its own.
     rows = np.fromiter((problem.data if d.views.values is None else d for d in runs.data), object)
     for group in (runs[own] for own in groups(rows)):
@@ -170,8 +178,11 @@ def resample(
     problem: Problem, fit: Estimate, labels: np.ndarray, n_samples: int, seed: int, n_fresh: int
 ) -> Iterator[Refit]:
     """Yield refits to resamples, with their components matched to `labels`."""
-    data, options, g = problem.data, problem.options, len(fit.weights)
-    frequencies, rng = data.frequencies(), stream(seed, "resampling")
+    data = problem.data
+    options = problem.options
+    g = len(fit.weights)
+    frequencies = data.frequencies()
+    rng = stream(seed, "resampling")
     named = data.known is not None or bool({"means", "covariances"} & set(options.fixed))
     # A row of frequency 3 is three rows, each drawn or not. A survey's row keeps its weight.
     sampled = np.sign(frequencies) if problem.matrix.surveyed else frequencies

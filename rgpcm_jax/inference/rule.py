@@ -64,7 +64,8 @@ def contest_of(standings: Standings, found: np.ndarray) -> Contest:
     only if it also holds when a parameter costs no more than the 1 that it would gain from noise.
     """
     several = standings.candidates.g[found] > 1
-    singles, splits = found[~several], found[several]
+    singles = found[~several]
+    splits = found[several]
     single = standings.leading(singles, "bic")[:1]
     by_vote = vote(standings, splits)
     if not (len(single) and len(by_vote)):
@@ -112,7 +113,8 @@ def _under_copulas(
     Clusters that a deep valley parts are never given up. A wide table shows its copula only a few
     columns, which can tell one cluster from several, but not how many.
     """
-    g, problem = standings.candidates.g[ranked], standings.candidates.problem[ranked[0]]
+    g = standings.candidates.g[ranked]
+    problem = standings.candidates.problem[ranked[0]]
     fewest = 1
     if problem.data.p:
         rows = problem.some_rows
@@ -142,8 +144,10 @@ def vote(standings: Standings, ids: np.ndarray) -> np.ndarray:
     voters, others = np.split(standings.leading(ids, "icl"), [VOTERS])
     if not len(voters):
         return voters
-    problem, g = standings.candidates.problem[voters[0]], standings.candidates.g[voters]
-    labels, icl = standings.labels(voters, problem.some_rows), standings.score(voters, "icl")
+    problem = standings.candidates.problem[voters[0]]
+    g = standings.candidates.g[voters]
+    labels = standings.labels(voters, problem.some_rows)
+    icl = standings.score(voters, "icl")
     weights = np.exp((icl[0] - icl) / (TEMPERATURE * np.sqrt(problem.data.total_weight)))
     alike = agreements(labels, problem.data.frequencies(problem.some_rows))
     order = np.argsort(-(alike @ weights), kind="stable")

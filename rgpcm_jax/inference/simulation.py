@@ -22,7 +22,8 @@ from rgpcm_jax.search.standings import Standings
 # Draws n rows from a fitted mixture: the numbers in the original units, and then any codes.
 Draw = Callable[[int, np.random.Generator], np.ndarray]
 # Weights depend on the values if those explain this share of their ranks, at this F-test level.
-NOTABLE_SHARE, LEVEL = 0.03, 0.002
+NOTABLE_SHARE = 0.03
+LEVEL = 0.002
 
 
 class Experiment(NamedTuple):
@@ -51,12 +52,14 @@ def weights_follow_values(problem: Problem) -> bool:
     rows = problem.some_rows
     if not (problem.matrix.surveyed and np.ptp(weights := problem.data.frequencies(rows))):
         return False
-    cells, cut = problem.data.cells(rows), problem.data.width - problem.data.n_categorical
+    cells = problem.data.cells(rows)
+    cut = problem.data.width - problem.data.n_categorical
     ranks = np.nan_to_num(rankdata(cells[:, :cut], axis=0, nan_policy="omit") / len(rows) - 0.5)
     levels = indicators(np.fmax(cells[:, cut:], -1).astype(np.int8))
     design = np.hstack([np.ones((len(rows), 1)), ranks, ranks**2, levels])[:, : len(rows) // 2]
     fitted, _, rank, _ = np.linalg.lstsq(design, scores := rankdata(weights))
-    explained, (k, rest) = (design @ fitted).var() / scores.var(), (rank - 1, len(rows) - rank)
+    explained = (design @ fitted).var() / scores.var()
+    k, rest = (rank - 1, len(rows) - rank)
     notable = 1 - (1 - explained) * (k + rest) / rest > NOTABLE_SHARE
     return bool(notable and beta.sf(explained, k / 2, rest / 2) < LEVEL)
 
@@ -74,14 +77,18 @@ def simulate(
     The observed rows are the first set. `draw` gives (sets, n, width) others, in working units.
     """
     problem, cells, n_starts, tolerance, price, least_rows = experiment
-    data, options, p = problem.data, problem.options, problem.data.p
+    data = problem.data
+    options = problem.options
+    p = problem.data.p
     observed = grid_candidates([problem], cells)
     # All candidates get the loosest of their bounds, so that more components can do no worse.
-    bounds, init = (observed.bounds[:, 0].min(), observed.bounds[:, 1].max()), observed.init[0]
+    bounds = (observed.bounds[:, 0].min(), observed.bounds[:, 1].max())
+    init = observed.init[0]
     drawn = init.drawn._replace(kind=init.drawn.kind.replace("auto", "quick"), raced=True)
     problem = problem.with_options(progress=False, batch_size=None)
     counted = np.flatnonzero(data.frequencies())
-    real, momentum = data.frequencies(counted), options.n_starts is None and options.tolerance > 0
+    real = data.frequencies(counted)
+    momentum = options.n_starts is None and options.tolerance > 0
     for wave in waves_of_sets(1 + n_samples, len(cells), data.n * data.width, at_once):
         first = int(0 in wave)
         sets = draw(len(wave) - first)

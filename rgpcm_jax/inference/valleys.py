@@ -15,11 +15,15 @@ from scipy.ndimage import gaussian_filter1d
 
 # Rows must rule out a fall to the first of these shares of the peak before clusters are joined.
 # Clusters are certainly apart if the rows show a fall below the second.
-JOINED_ABOVE, APART_BELOW = 1 / 2, 2 / 3
+JOINED_ABOVE = 1 / 2
+APART_BELOW = 2 / 3
 ERRORS = 2.0  # the standard errors by which either must hold
 BLENDS = 0.5, 0.1, 0.9  # of the two covariances, each of which gives a direction
-FEWEST_ROWS, NEIGHBOURS = 5, 8
-STEPS, MOST_STEPS = 4, 2000  # of the grid, within a bandwidth and in all
+FEWEST_ROWS = 5
+NEIGHBOURS = 8
+# The steps of the grid, within a bandwidth and in all.
+STEPS = 4
+MOST_STEPS = 2000
 
 
 class Depth(NamedTuple):

@@ -85,7 +85,8 @@ def _greatest(size: int, mapped: list[bool], count: Array) -> tuple[Array, bool]
 
 # In float64, XLA's own exp and log are several times slower than the two functions below. Each
 # splits off a power of two, by the bits of the number, and sums a series for the rest.
-BIAS, MANTISSA_BITS = 1023, 52
+BIAS = 1023
+MANTISSA_BITS = 52
 
 
 def exp_nonpositive(x: Array) -> Array:

@@ -126,7 +126,8 @@ def check_params(params: object, x: Float[Array, "p n"], name: str) -> None:
             f"{name} must be Params or StudentParams, such as a Fit's `params`, not "
             f"{_described(params)}."
         )
-    g, p = np.size(params.weights), len(x)
+    g = np.size(params.weights)
+    p = len(x)
     allowed: dict[str, list[tuple]] = {
         "weights": [(g,)],
         "means": [(g, p)],
@@ -150,7 +151,9 @@ def bounds_array(bounds: BoundsLike, model: Model, g: int, x: Float[Array, "p n"
     lower = numbers(0.0 if lower is None else lower, "The lower bound")
     upper = numbers(np.inf if upper is None else upper, "The upper bound")
     if lower.size == upper.size == 1:
-        lower, upper, shape = lower.reshape(()), upper.reshape(()), tuple[int, ...]()
+        lower = lower.reshape(())
+        upper = upper.reshape(())
+        shape = tuple[int, ...]()
     else:
         shape = g, len(x)
         for end in (lower, upper):

@@ -77,7 +77,8 @@ def begin(
         arguments.check_not_labels(start)
         iterate = _from_responsibilities(model, x, z * weights[None])
 
-    (params,), (moments,) = iterate.params.blocks, iterate.statistics.blocks
+    (params,) = iterate.params.blocks
+    (moments,) = iterate.statistics.blocks
     if arguments.find_family(family) == "t" and params.degrees_of_freedom is None:
         assert isinstance(moments, Moments)
         params = student.with_first_degrees(params)

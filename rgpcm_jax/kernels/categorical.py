@@ -50,7 +50,8 @@ class CategoricalKernel(Kernel[Probabilities, Tallies]):
         return contribution
 
     def finish(self, sums: Array, params: Probabilities, real: Array) -> EStepResult[Tallies]:
-        tallies, prior = Tallies(sums[:, 0], sums[:, 1:]), params.log_prior
+        tallies = Tallies(sums[:, 0], sums[:, 1:])
+        prior = params.log_prior
         if self.criterion is not None:
             prior += params.n_unused * penalty(self.criterion, tallies.counts.sum(), jnp.log) / 2
         return EStepResult(tallies, prior)
@@ -68,16 +69,19 @@ class CategoricalKernel(Kernel[Probabilities, Tallies]):
 
         observed = column_sums(levels)
         overall = (levels.sum(0) / jnp.maximum(observed.sum(0), least_variance(levels)))[None]
-        seen, rows = levels + self.prior * overall, observed + self.prior
+        seen = levels + self.prior * overall
+        rows = observed + self.prior
         values = jnp.where(rows > 0, seen / jnp.where(rows > 0, rows, 1), overall)
-        log_ratios, n_unused = _log(values) - _log(overall), jnp.zeros_like(counts[0])
+        log_ratios = _log(values) - _log(overall)
+        n_unused = jnp.zeros_like(counts[0])
         if self.criterion is not None:
             # A column differs between components only if that gains more than its parameters cost.
             gains = column_sums(2 * (seen * log_ratios).sum(0, keepdims=True))
             sizes = jnp.maximum(column_sums(jnp.ones_like(overall)), 1)
             extra = ((counts > 0).sum().astype(counts.dtype) - 1) * (sizes - 1)
             aside = gains <= extra * penalty(self.criterion, counts.sum(), jnp.log)
-            values, log_ratios = jnp.where(aside, overall, values), jnp.where(aside, 0, log_ratios)
+            values = jnp.where(aside, overall, values)
+            log_ratios = jnp.where(aside, 0, log_ratios)
             n_unused = jnp.where(aside, extra / sizes, 0).sum().round()
         return Probabilities(values, self.prior * (overall * log_ratios).sum(), n_unused)
 

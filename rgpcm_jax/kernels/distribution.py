@@ -124,7 +124,8 @@ class DistributionKernel(Kernel[Estimates, Sums]):
 
         def contribution(cells: Float[Array, "p n"]) -> Contribution:
             over_all = jax.vmap(jax.vmap(jax.vmap(one, (None, 1))), (0, None))
-            logs, f = over_all(values, self._grouped(cells)).sum(1), self.features(cells)
+            logs = over_all(values, self._grouped(cells)).sum(1)
+            f = self.features(cells)
 
             def sums(z: PerComponent) -> Sums:
                 totals = weighted_features(f.reshape(-1, f.shape[2]), z)
@@ -166,7 +167,8 @@ def kernel_of(
     whole = _traces(distribution, p, dtype)
     if not by_column or p == 1:
         return DistributionKernel(*whole, None, dtype)
-    single, axes = _traces(distribution, 1, dtype), []
+    single = _traces(distribution, 1, dtype)
+    axes = []
     for name, own in whole[1].result.items():
         alone = getattr(single[1].result.get(name), "shape", None)
         sides = enumerate(own.shape)
@@ -198,6 +200,7 @@ def _traces(distribution: Distribution, p: int, dtype: np.dtype) -> tuple[Trace,
     row = jax.ShapeDtypeStruct((p,), dtype)
     summed = traced("statistics", (row,), lambda found: bool(jax.tree.leaves(found)), "an array")
     estimate = traced("estimate", (summed.result,), named, "a dict of arrays, by their names")
-    arguments, number = (estimate.result, row), "one number: the sum over the columns"
+    arguments = (estimate.result, row)
+    number = "one number: the sum over the columns"
     log_density = traced("log_density", arguments, lambda r: getattr(r, "shape", 0) == (), number)
     return summed, estimate, log_density

@@ -60,7 +60,8 @@ def posterior(log_joint: PerComponent, params: Components, rows: Rows, fast: boo
     joint = exp(log_joint - top[None])
     noise = None if log_noise is None else exp(log_noise - top)
     total = joint.sum(0) if noise is None else joint.sum(0) + noise
-    share, log_total = rows.weights / total, log(total)
+    share = rows.weights / total
+    log_total = log(total)
     noise = None if noise is None else noise * share
     return Posterior(
         components=joint * share[None],

@@ -24,7 +24,8 @@ from rgpcm_jax.kernels.mixture import Components, Rows
 from rgpcm_jax.kernels.single import kernel_of
 
 # The most rows in a chunk. Fewer cost time, and more cost memory for each start.
-CPU_CHUNK_ROWS, ACCELERATOR_CHUNK_ROWS = 4096, 65536
+CPU_CHUNK_ROWS = 4096
+ACCELERATOR_CHUNK_ROWS = 65536
 # A GPU pads its matrices to a multiple of this, in every product.
 ALIGNMENT = 8
 

@@ -43,18 +43,22 @@ class Hidden(NamedTuple):
 
 def density(params: GaussianParams, peaks: Peaks) -> Density:
     """Build the E-step. Its sums are about the current means."""
-    (g, p), nu, diagonal = params.means.shape, params.degrees_of_freedom, params.axes is None
+    g, p = params.means.shape
+    nu = params.degrees_of_freedom
+    diagonal = params.axes is None
     _, values, axes, *_ = params
     precision = 1 / values if axes is None else precisions(values, axes)
     # A component costs so much here that those which are only padding are passed over.
     n_real = batch_max(jnp.where(peaks > LOG_ZERO / 2, jnp.arange(1, g + 1), 0).max())
 
     def contribution(cells: Cells) -> Contribution:
-        known, dtype = cells.intervals, cells.x.dtype
+        known = cells.intervals
+        dtype = cells.x.dtype
         assert known is not None
         places = jax.nn.one_hot(known.columns, p, dtype=dtype)
         hidden = (known.lower < known.upper).astype(dtype)
-        exact, n_exact = 1 - einsum("kp,kn->pn", places, hidden), columns_of(params) - hidden.sum(0)
+        exact = 1 - einsum("kp,kn->pn", places, hidden)
+        n_exact = columns_of(params) - hidden.sum(0)
         residuals = (cells.x[None] - params.means[:, :, None]) * exact[None]
 
         @jax.jit  # traced once, for both the shapes and the loop
@@ -104,13 +108,16 @@ def _given_exact_cells(
     precision: Array, residuals: Float[Array, "p n"], known: Intervals
 ) -> Hidden:
     """Condition on the exact cells. `residuals` are 0 in hidden cells, and C is 0 in exact ones."""
-    hidden, columns = known.lower < known.upper, known.columns
+    hidden = known.lower < known.upper
+    columns = known.columns
     if precision.ndim == 1:
-        diagonal, distance = precision[columns][:, None], einsum("p,pn->n", precision, residuals**2)
+        diagonal = precision[columns][:, None]
+        distance = einsum("p,pn->n", precision, residuals**2)
         log_volume = 0.5 * jnp.where(hidden, jnp.log(2 * jnp.pi / diagonal), 0).sum(0)
         covariance = jnp.where(hidden, 1 / diagonal, 0)
         return Hidden(jnp.zeros_like(covariance), covariance, log_volume, distance, None, None)
-    slopes, k = einsum("ij,jn->in", precision, residuals), len(columns)
+    slopes = einsum("ij,jn->in", precision, residuals)
+    k = len(columns)
 
     def pivot(j: Array, row: Float[Array, "k n"]) -> tuple[Array, Array, Array]:
         edge = edge_of(row, j) * hidden[j][None].astype(row.dtype)
@@ -134,12 +141,14 @@ def _given_exact_cells(
 def _given_intervals(start: Hidden, means: Float[Array, " k"], known: Intervals) -> Hidden:
     def condition(j: Array, row: Float[Array, "k n"], last: Hidden) -> tuple[Hidden, Array, Array]:
         """Condition on interval j, given row j of C. Return C's change apart, as two factors."""
-        hidden, center = known.lower[j] < known.upper[j], means[j] + last.shift[j]
+        hidden = known.lower[j] < known.upper[j]
+        center = means[j] + last.shift[j]
         variance = jnp.where(hidden, row[j], 1)
         scale = jnp.sqrt(variance if last.weight is None else variance / last.weight)
         lower = jnp.where(hidden, (known.lower[j] - center) / scale, -jnp.inf)
         upper = jnp.where(hidden, (known.upper[j] - center) / scale, jnp.inf)
-        cell, gain = unfused(truncated, j >= 0, lower, upper, last.degrees), row / variance[None]
+        cell = unfused(truncated, j >= 0, lower, upper, last.degrees)
+        gain = row / variance[None]
         new = last._replace(
             shift=last.shift + gain * (scale * cell.mean)[None],
             log_mass=last.log_mass + cell.log_mass,
@@ -149,7 +158,8 @@ def _given_intervals(start: Hidden, means: Float[Array, " k"], known: Intervals)
         return new, gain, row * (1 - cell.variance)[None]
 
     def take(j: Array, last: Hidden) -> Hidden:
-        covariance, rest = last.covariance, last._replace(covariance=jnp.zeros(()))
+        covariance = last.covariance
+        rest = last._replace(covariance=jnp.zeros(()))
         if covariance.ndim == 2:
             row = jnp.where(jnp.arange(len(covariance))[:, None] == j, covariance, 0)
             new, _, loss = condition(j, row, rest)

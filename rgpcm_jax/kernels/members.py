@@ -58,7 +58,8 @@ class _Parts(NamedTuple):
             widths = jnp.diagonal(roots, 0, 1, 2)
             white = solve_triangular(roots, away, lower=True)
         squares = (white**2).sum(1)
-        nu, p = self.nu, x.shape[1]
+        nu = self.nu
+        p = x.shape[1]
         if nu is None:
             kernel = -(squares + p * np.log(2 * np.pi).item()) / 2
         else:
@@ -131,7 +132,8 @@ class Members:
         """Draw n rows, in JAX's present precision."""
         n = whole_number(n, "n")
         parts = self._parts()
-        (g, p), dtype = parts.means.shape, parts.means.dtype
+        g, p = parts.means.shape
+        dtype = parts.means.dtype
         for_labels, for_rows, for_tails = jax.random.split(key, 3)
         labels = jax.random.categorical(for_labels, log_weight(parts.weights), shape=(n,))
         away = jax.random.normal(for_rows, (n, p), dtype)
@@ -183,9 +185,11 @@ class Members:
                 f"{len(given)} of the columns, and values of shape {row.shape}. For many rows, use "
                 "jax.vmap."
             )
-        known, new = parts.only(given), parts.only(rest)
+        known = parts.only(given)
+        new = parts.only(rest)
         log_joint, squares = known.log_joint(row[None])
-        means, spreads = new.means, new.spreads
+        means = new.means
+        spreads = new.spreads
         if spreads.ndim == 3:
             roots = jnp.linalg.cholesky(known.spreads)
             cross = solve_triangular(roots, parts.spreads[:, given][:, :, rest], lower=True)

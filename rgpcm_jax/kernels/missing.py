@@ -76,7 +76,9 @@ def complete(
     residuals: Float[Array, "G p n"], params: GaussianParams, missing_at: Int[Array, "m n"]
 ) -> Completion:
     """Impute the missing cells of each row under each component."""
-    p, m, dtype = residuals.shape[1], len(missing_at), residuals.dtype
+    p = residuals.shape[1]
+    m = len(missing_at)
+    dtype = residuals.dtype
     slots = _slots(missing_at, p, dtype)
     missing = slots.sum(0)
     residuals = residuals * (1 - missing)[None]
@@ -104,7 +106,8 @@ def conditional_covariances(
         return (completion.covariance * z[:, None]).sum(2)
     p = completion.residuals.shape[1]
     weighted = completion.covariance * z[:, None, None]
-    by_scatter, by_product = partial(_scattered, p), partial(_multiplied, p)
+    by_scatter = partial(_scattered, p)
+    by_product = partial(_multiplied, p)
     return lax.platform_dependent(weighted, missing_at, cpu=by_scatter, default=by_product)
 
 

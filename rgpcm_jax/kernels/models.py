@@ -108,7 +108,7 @@ class Model(Portable):
         axes = ORIENTATIONS.get(self.orientation, "shared axes")
         if not (self.built_in and self.rule):
             return f"eigenvalues by a rule of your own, {axes}"
-        return RULES[self.rule][0] + f", {axes}" * (not self.spherical)
+        return RULES[self.rule][0] + (f", {axes}" if not self.spherical else "")
 
     @property
     def shares_covariance(self) -> bool:

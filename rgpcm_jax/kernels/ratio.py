@@ -68,7 +68,8 @@ def clip_to_ratio(variances: Variances, weights: Shares, ratio: Scalar) -> Varia
 
 def _root_given(m: Scalar, variances: Variances, weights: Shares, ratio: Scalar) -> Scalar:
     """Return the best floor, supposing that it clips the same entries as `m` does."""
-    below, above = variances < m, variances > ratio * m
+    below = variances < m
+    above = variances > ratio * m
     share = jnp.where(below | above, weights[:, None], 0)
     total = (share * jnp.where(above, variances / ratio, variances)).sum()
     return jnp.where(share.sum() > 0, total / jnp.where(share.sum() > 0, share.sum(), 1), m)
@@ -81,7 +82,8 @@ def _best_floor(variances: Variances, weights: Shares, ratio: Scalar) -> Scalar:
         root = _root_given(jnp.exp(log_m), variances, weights, ratio)
         return log_m - jnp.log(root), jnp.ones_like(log_m)
 
-    least, greatest = jnp.log(variances.min()), jnp.log(variances.max() / ratio)
+    least = jnp.log(variances.min())
+    greatest = jnp.log(variances.max() / ratio)
     ends = jnp.minimum(least, greatest), jnp.maximum(least, greatest)
     return jnp.exp(find_root(balance, *ends, (least + greatest) / 2))
 

@@ -271,7 +271,8 @@ def _iterate(
     plain = partial(em.step, steps, bounds=bounds, limits=setting.limits)
     before = choose(active, last.iterate, _harmless(last.iterate))
     if last.momentum is None:
-        after, momentum = plain(before), None
+        after = plain(before)
+        momentum = None
     else:
         after, momentum = accelerated(plain, mixture.kernels, before, last.momentum, setting.limits)
     after, momentum = choose(active, (after, momentum), (last.iterate, last.momentum))
@@ -330,7 +331,8 @@ def _is_sound(run: Working) -> Bool[Array, ""]:
 def _harmless(like: Iterate) -> Iterate:
     """Return unit spheres to step from, since even an unused NaN would spoil a gradient."""
     ones = jax.tree.map(jnp.ones_like, like)
-    (params,), (moments,) = ones.params.blocks, ones.statistics.blocks
+    (params,) = ones.params.blocks
+    (moments,) = ones.statistics.blocks
     if params.axes is not None:
         identity = jnp.eye(params.means.shape[1], dtype=params.axes.dtype)[None]
         params = params._replace(axes=params.axes * identity)

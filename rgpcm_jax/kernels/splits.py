@@ -90,7 +90,8 @@ def _single(group: Group[A], features: A, diagonal: bool) -> A:
 
 def _features(group: Group[A], diagonal: bool) -> A:
     """Return 1, x, the distinct products in xx′ and the indicators, as (features, m)."""
-    xp, x = group.x.__array_namespace__(), group.x
+    xp = group.x.__array_namespace__()
+    x = group.x
     products: list[A] = [x * x]
     if not diagonal:
         products = [x[..., j : j + 1, :] * x[..., j:, :] for j in range(x.shape[-2])]
@@ -103,7 +104,8 @@ def _log_joint(group: Group[A], features: A, z: A, diagonal: bool) -> A:
 
     The statistics are Σ z·features, and log π f is linear in the same features.
     """
-    xp, p = group.x.__array_namespace__(), group.x.shape[-2]
+    xp = group.x.__array_namespace__()
+    p = group.x.shape[-2]
     flat = (*z.shape[:-3], -1)
     sums = (z.reshape(*flat, z.shape[-1]) @ features.mT).reshape(*z.shape[:-1], -1)
     counts = sums[..., :1] + TINY
@@ -140,7 +142,8 @@ def _diagonal(group: Group[A], shares: A, means: A, products: A) -> _Coefficient
 
 
 def _full(group: Group[A], shares: A, means: A, products: A) -> _Coefficients:
-    xp, p = group.x.__array_namespace__(), means.shape[-1]
+    xp = group.x.__array_namespace__()
+    p = means.shape[-1]
     i, j = np.triu_indices(p)
     place = np.empty((p, p), int)
     place[i, j] = place[j, i] = np.arange(len(i))
@@ -161,7 +164,8 @@ def _shared(group: Group[A], shares: A, scatter: A) -> A:
 
 def _halves(group: Group[A], scales: A) -> A:
     """Find the longest axis by the power method, from the column that varies most."""
-    xp, weights = group.x.__array_namespace__(), group.weights[..., None, :]
+    xp = group.x.__array_namespace__()
+    weights = group.weights[..., None, :]
     shares = weights / (weights.sum(-1, keepdims=True) + TINY)
     levels = group.levels - (group.levels * shares).sum(-1, keepdims=True)
     x = xp.concatenate([group.x / scales[..., None], 2**0.5 * levels], axis=-2)
@@ -184,7 +188,9 @@ def _outskirts(group: Group[A], one: A) -> A:
 
 def _clump(group: Group[A], one: A, diagonal: bool) -> A:
     """Find the neighbourhood that is densest, compared with what one component expects there."""
-    xp, x, weights = group.x.__array_namespace__(), group.x, group.weights[..., None, :]
+    xp = group.x.__array_namespace__()
+    x = group.x
+    weights = group.weights[..., None, :]
     p, m = x.shape[-2:]
     weighted = x * weights / (weights.sum(-1, keepdims=True) + TINY)
     if diagonal:

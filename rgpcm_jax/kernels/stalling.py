@@ -13,7 +13,8 @@ import numpy as np
 from rgpcm_jax.kernels.block import A, Scalar
 
 # A run has stalled after this many changes within the tolerance, or this many rises of mere noise.
-QUIET_STEPS, NOISY_STEPS = 3, 30
+QUIET_STEPS = 3
+NOISY_STEPS = 30
 
 
 class Stall(NamedTuple, Generic[A]):

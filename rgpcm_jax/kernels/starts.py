@@ -59,7 +59,8 @@ def _squared_distances(x: Float[Array, "n p"], centres: Float[Array, "G p"]) -> 
 
 
 def _check_key(key: object) -> None:
-    dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", None)
+    dtype = getattr(key, "dtype", None)
+    shape = getattr(key, "shape", None)
     typed = dtype is not None and jnp.issubdtype(dtype, jax.dtypes.prng_key) and shape == ()
     if not (typed or (dtype == jnp.uint32 and shape == (2,))):
         raise InputTypeError(

@@ -22,7 +22,8 @@ from rgpcm_jax.kernels.gaussian.moments import each_times, nonzero
 from rgpcm_jax.kernels.gaussian.types import Cells, GaussianParams, Moments, Tails
 
 # At ν = 2 a t component's variance is infinite. Beyond 200 a t cannot be told from a Gaussian.
-LEAST_DEGREES, MOST_DEGREES = 2.0, 200.0
+LEAST_DEGREES = 2.0
+MOST_DEGREES = 200.0
 FIRST_DEGREES = 10.0
 
 
@@ -45,10 +46,12 @@ def t_density(
     """
     nu = jnp.asarray(nu, distances.dtype)
     halves = jnp.stack(jnp.broadcast_arrays((nu + p) / 2, nu / 2))
-    log_gamma, digamma = lax.lgamma(halves), lax.digamma(halves)
+    log_gamma = lax.lgamma(halves)
+    digamma = lax.digamma(halves)
     height = log_gamma[0] - log_gamma[1] - p / 2 * jnp.log(nu / 2)  # over a Gaussian's peak
     stretch = 1 + distances * (1 / nu)
-    log_stretch, weights = log(stretch), (1 + p / nu) / stretch
+    log_stretch = log(stretch)
+    weights = (1 + p / nu) / stretch
     log_joint = peaks[:, None] + height - (nu + p) / 2 * log_stretch
     return TDensity(log_joint, weights, (digamma[0] - digamma[1] + 1 - log_stretch - weights) / 2)
 
@@ -123,7 +126,8 @@ class StudentKernel(GaussianKernel):
 
 
 def _proposed(params: GaussianParams, statistics: Moments) -> Scalar:
-    nu, tails = params.degrees_of_freedom, statistics.tails
+    nu = params.degrees_of_freedom
+    tails = statistics.tails
     assert nu is not None and tails is not None
     return next_degrees(nu, tails.score, statistics.counts.sum(), columns_of(params))
 

@@ -36,7 +36,8 @@ class UserFunction:
     """A user's function with its cached counts and traces. `label` names it in errors."""
 
     def __init__(self, function: Callable, label: str) -> None:
-        self.function, self.label = function, label
+        self.function = function
+        self.label = label
         self._counts: dict[tuple, int] = {}
         self._traces: dict[str, Trace] = {}
 

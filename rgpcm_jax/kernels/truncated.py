@@ -33,15 +33,18 @@ class Truncated(NamedTuple):
 
 def truncated(lower: Array, upper: Array, nu: Array | None) -> Truncated:
     width = upper - lower
-    lower, upper = jnp.clip(lower, -FAR, FAR), jnp.clip(upper, -FAR, FAR)
+    lower = jnp.clip(lower, -FAR, FAR)
+    upper = jnp.clip(upper, -FAR, FAR)
     # Probabilities keep their digits in the lower tail, so an interval in the upper is mirrored.
     mirrored = lower + upper > 0
     ends = jnp.where(mirrored[None], -jnp.stack([upper, lower]), jnp.stack([lower, upper]))
     # Across a narrow interval the differences lose their digits, and the density is nearly flat.
-    narrow, middle = (width < epsilon(width) ** 0.25) | (lower == upper), ends.mean(0)
+    narrow = (width < epsilon(width) ** 0.25) | (lower == upper)
+    middle = ends.mean(0)
     weight: Array | float = 1.0
     if nu is None:
-        log_mass, degrees = _log_mass(*ends), None
+        log_mass = _log_mass(*ends)
+        degrees = None
     else:
         more = nu[None] + jnp.arange(3, dtype=nu.dtype)[:, None]
         scores = _normal_score(ends[:, None] ** 2 / nu[None, None], more[None])
@@ -96,6 +99,7 @@ def _normal_score(stretch: Array, nu: Array) -> Array:
 
     The exact function is a continued fraction, which would take most of the E-step's time.
     """
-    y, b = (nu - 0.5) * log_from_one(1 + stretch), 48 * (nu - 0.5) ** 2
+    y = (nu - 0.5) * log_from_one(1 + stretch)
+    b = 48 * (nu - 0.5) ** 2
     rest = (0.4 * y**3 + 3.3 * y**2 + 24 * y + 85.5) / (0.8 * y**2 + 100 + b)
     return jnp.sqrt(y) * (1 + (y + 3 - rest) / b)

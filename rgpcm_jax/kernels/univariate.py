@@ -59,7 +59,8 @@ class Univariate(NamedTuple):
         return (self._like(self.weights, x) * each).sum(-1)
 
     def _density(self, x: Array) -> Array:
-        z, nu = self._standardised(x), self.degrees_of_freedom
+        z = self._standardised(x)
+        nu = self.degrees_of_freedom
         each = stats.norm.pdf(z) if nu is None else stats.t.pdf(z, nu)
         return (self._like(self.weights / self.scales, x) * each).sum(-1)
 
@@ -80,7 +81,8 @@ def _t_cdf(z: Array, nu: Array) -> Array:
 @_t_cdf.defjvp
 def _t_cdf_derivative(given: tuple, changes: tuple) -> tuple[Array, Array]:
     """JAX has no derivative of `betainc` in its shapes, so that in ν is a central difference."""
-    (z, nu), (z_change, nu_change) = given, changes
+    z, nu = given
+    z_change, nu_change = changes
     step = nu * jnp.finfo(z.dtype).eps ** (1 / 4)
     lower = -jnp.abs(z)
     slope = -jnp.sign(z) * (_t_cdf(lower, nu + step) - _t_cdf(lower, nu - step)) / (2 * step)

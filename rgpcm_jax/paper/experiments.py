@@ -20,7 +20,8 @@ FAMILIES: dict[str, dict[str, Any]] = {
 }
 # The paper has no t components. We add them to its two families in the heavy-tailed simulation.
 OURS = "8 bounded, t components (ours)"
-ONE_START, MANY_STARTS = "one k-means start", "many starts"
+ONE_START = "one k-means start"
+MANY_STARTS = "many starts"
 REAL = {"wine": (datasets.wine, range(1, 10)), "crabs": (datasets.crabs, range(1, 13))}
 SIMULATED: dict[str, Callable[[int], tuple[pd.DataFrame, pd.Series]]] = {
     "heavy tails": datasets.simulate_heavy_tails,

@@ -16,7 +16,8 @@ class Winner(NamedTuple):
     classification: dict[object, list[int]] | None = None
 
 
-BOUNDED, UNBOUNDED = "8 bounded", "14 unbounded"
+BOUNDED = "8 bounded"
+UNBOUNDED = "14 unbounded"
 WINNERS = {
     ("wine", BOUNDED): Winner(
         "VE", 3, 0.96, {"Barolo": [58, 1, 0], "Grignolino": [1, 70, 0], "Barbera": [0, 0, 48]}

@@ -38,7 +38,8 @@ class PaperPage(Page):
         if folder.exists() and not folder.is_dir():
             raise InputError(f"--output must be a folder, but {folder} is a file.")
         folder.mkdir(parents=True, exist_ok=True)
-        self.path, self.files = folder / "index.html", dict[str, pd.DataFrame]()
+        self.path = folder / "index.html"
+        self.files = dict[str, pd.DataFrame]()
         check_destination(self.path, PAGE)
 
     def data(self, name: str, table: pd.DataFrame) -> None:
@@ -52,7 +53,8 @@ def write_report(
 ) -> tuple[Path, pd.DataFrame]:
     """Write the report. Return its path, and the table of the best models on wine and crabs."""
     page = PaperPage(TITLE, folder)
-    steps, total = count(1), (2 * len(FAMILIES) + 1) * len(REAL) + len(SIMULATED)
+    steps = count(1)
+    total = (2 * len(FAMILIES) + 1) * len(REAL) + len(SIMULATED)
 
     def step(text: str) -> None:
         announce(f"[{next(steps)}/{total}] {text}")
@@ -99,7 +101,8 @@ def _real_data(
     page.heading(f"{name.capitalize()}, standardised")
     rows = []
     for (family, starts), selection in selections.items():
-        best, paper = winner(selection), WINNERS[name, family]
+        best = winner(selection)
+        paper = WINNERS[name, family]
         rows.append(
             {
                 "data": name,
@@ -145,7 +148,8 @@ def _bic_tables(
             caption = f"BIC of the bounded models, {starts}"
             if name in REAL:
                 gain = cells.published - cells.bic_as_in_paper
-                better, worse = (gain > 0.1).sum(), (gain < -0.1).sum()
+                better = (gain > 0.1).sum()
+                worse = (gain < -0.1).sum()
                 same = gain.count() - better - worse
                 caption += f": {same} cells match within 0.1, {better} are better, {worse} worse"
             wide = shown.pivot(index="G", columns="model", values="both")
@@ -173,7 +177,8 @@ def _classifications(
 
 
 def _convergence(page: PaperPage, name: str, n_starts: int, seed: int) -> None:
-    x, options = REAL[name][0]()[0], {"n_starts": n_starts, "seed": seed, "progress": False}
+    x = REAL[name][0]()[0]
+    options = {"n_starts": n_starts, "seed": seed, "progress": False}
     study = convergence_study(experiments.standardised(x), models=STUDY_MODELS, **options)
     paper = published.published_convergence().query("data == @name").drop(columns="data")
     ours = study.table.rename(columns={"n_components": "G"})

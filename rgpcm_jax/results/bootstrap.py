@@ -44,7 +44,8 @@ class Bootstrap(Reported):
         record = rows.record
         refits = collect(rows.resampled(n_samples, seed), n_samples)
         g = record.n_clusters
-        self.n_samples, self.level = n_samples, level
+        self.n_samples = n_samples
+        self.level = level
         self.n_failed = n_samples - len(refits.weights)
         self._stability = partial(Stability, rows, seed)
         components = record.keys
@@ -128,7 +129,7 @@ class Bootstrap(Reported):
             "Stability is a cluster's overlap with its match in a new search, from 0 to 1 "
             "(Jaccard's index). The table has the standard errors, the variances, and every "
             "column.",
-            *[LATENT] * bool(self._latent),
+            *([LATENT] if self._latent else []),
         ]
 
 
@@ -140,9 +141,11 @@ def _by_cluster(record: Record, refits: Refits, block: Estimates) -> Estimates:
 
 def _columns(record: Record) -> list[list[tuple]]:
     """List each block's columns as (column, level) pairs. A numeric column's level is None."""
-    labels, by_block = iter(record.labels), []
+    labels = iter(record.labels)
+    by_block = []
     for p in (len(record.units.center), *(own.block.p for own in record.distributions)):
-        by_block += [[(next(labels), None) for _ in range(p)]] * bool(p)
+        if p:
+            by_block.append([(next(labels), None) for _ in range(p)])
     levels = [*record.categories.index] if record.categories and record.categorical else []
     levels += [(record.labels[j], own) for j, value in record.hurdles for own in ("other", value)]
-    return by_block + [levels] * bool(levels)
+    return by_block + ([levels] if levels else [])

@@ -23,20 +23,25 @@ from rgpcm_jax.results.record import Record
 from rgpcm_jax.results.rows import FittedRows
 
 # A summary looks for dependence only if there are at most this many columns, and levels in all.
-MOST_COLUMNS, MOST_LEVELS = 500, 1000
+MOST_COLUMNS = 500
+MOST_LEVELS = 1000
 
 
 def independent_pairs(record: Record) -> np.ndarray:
     """Return the (pairs, 2) positions in `labels` of columns modelled as locally independent."""
-    block, p = np.arange(len(record.labels)), len(record.units.center)
+    block = np.arange(len(record.labels))
+    p = len(record.units.center)
     block[: p * (record.gaussian.axes is not None)] = 0
     for own in (fitted.block for fitted in record.distributions):
-        block[p : p + own.p * (not own.assignment.independent)], p = p, p + own.p
+        block[p : p + own.p * (not own.assignment.independent)] = p
+        p = p + own.p
     return np.argwhere(np.triu(block[:, None] != block))
 
 
 def observed_residuals(rows: FittedRows) -> Residuals:
-    record, x, codes = rows.record, rows.training.x, rows.training.codes
+    record = rows.record
+    x = rows.training.x
+    codes = rows.training.codes
     cells = np.asarray(record.units.transformed(x), float)
     if codes is not None:
         others = np.where(is_missing(codes) & (codes.dtype.kind != "f"), np.nan, codes)
@@ -67,10 +72,13 @@ def dependence(rows: FittedRows, n_samples: int, seed: int) -> pd.DataFrame:
         "A residual for each pair of columns",
         "Use fewer columns.",
     )
-    pairs, found = independent_pairs(rows.record), observed_residuals(rows)
-    observed, p_value = found.statistic[*pairs.T], np.full(len(pairs), np.nan)
+    pairs = independent_pairs(rows.record)
+    found = observed_residuals(rows)
+    observed = found.statistic[*pairs.T]
+    p_value = np.full(len(pairs), np.nan)
     if n_samples and len(pairs):
-        n_beyond, n_sound = np.zeros(len(pairs)), 0
+        n_beyond = np.zeros(len(pairs))
+        n_sound = 0
         for simulated in _simulated_residuals(rows, n_samples, seed):
             n_beyond += simulated.statistic[*pairs.T] >= observed - 1e-8
             n_sound += 1
@@ -82,15 +90,19 @@ def dependence(rows: FittedRows, n_samples: int, seed: int) -> pd.DataFrame:
 
 def _simulated_residuals(rows: FittedRows, n_samples: int, seed: int) -> Iterator[Residuals]:
     """Yield the residuals of refits to simulated data sets. Their statistics hardly depend on n."""
-    record, rng = rows.record, stream(seed, "dependence")
+    record = rows.record
+    rng = stream(seed, "dependence")
     rows = rows.at(rows.training.some(MOST_ROWS))
-    problem, g, width = rows.problem(), len(record.weights), len(record.labels)
+    problem = rows.problem()
+    g = len(record.weights)
+    width = len(record.labels)
     if weights_follow_values(problem):
         warn(
             f"{spelled('survey_weight')} depends on the values of x, so the simulated p-values may "
             "be too small."
         )
-    data, like = problem.data, np.flatnonzero(rows.weights)
+    data = problem.data
+    like = np.flatnonzero(rows.weights)
     if not rows.surveyed and rows.training.weights is not None:
         n = min(MOST_ROWS, round(data.total_weight))
         like = rng.choice(data.n, n, p=rows.weights / data.total_weight)
@@ -104,7 +116,8 @@ def _simulated_residuals(rows: FittedRows, n_samples: int, seed: int) -> Iterato
 
     sized = replace(problem, data=data.subset(like, weights))
     for refit, stack, view in refits(sized, rows.estimate, draw, n_samples):
-        z, cuts = refit.responsibilities[:g], np.cumsum([a.shape[1] for a in record.level_shares])
+        z = refit.responsibilities[:g]
+        cuts = np.cumsum([a.shape[1] for a in record.level_shares])
         z = z if known is None else np.where(known < 0, z, one_hot(known, g))
         levels = np.split(refit.estimates[-1]["probability"], cuts, 1)[:-1] if len(cuts) else []
         assert stack.views is not None and stack.views.values is not None
@@ -122,7 +135,8 @@ def against_patterns(record: Record, rows: FittedRows) -> dict[str, float]:
 
 def p_value_of_one_more(rows: FittedRows, n_samples: int) -> float:
     """Return the likelihood-ratio p-value against G + 1, with powers and principal axes fixed."""
-    record, problem = rows.record, rows.problem(progress=False)
+    record = rows.record
+    problem = rows.problem(progress=False)
     if rows.training.known is not None or set(record.fixed) - {"weights"}:
         raise InputError(
             f"The test cannot take {spelled('known_labels')} or fixed parameters of your own, "

@@ -10,9 +10,12 @@ from rgpcm_jax.results.record import Record
 from rgpcm_jax.results.summary import Part, listed
 from rgpcm_jax.results.text import shortened
 
-MAX_COLUMNS, WIDE_COLUMNS, MAX_LEVELS = 15, 6, 4
+MAX_COLUMNS = 15
+WIDE_COLUMNS = 6
+MAX_LEVELS = 4
 # A cluster's sentence names up to MAX_TRAITS columns that differ by over LEAST_DIFFERENCE sds.
-MAX_TRAITS, LEAST_DIFFERENCE = 3, 0.3
+MAX_TRAITS = 3
+LEAST_DIFFERENCE = 0.3
 # A summary shows a column's share of zeros if it is above this.
 MANY_ZEROS = 0.05
 
@@ -29,7 +32,8 @@ def implied(record: Record) -> list[Observed]:
     def every(values: np.ndarray, overall: np.ndarray) -> np.ndarray:
         return np.vstack([values, *[np.nan * overall] * record.spec.noise, overall]).T
 
-    middle, size = shares @ means, len(record.titles) + 1
+    middle = shares @ means
+    size = len(record.titles) + 1
     values = np.full((len(record.labels), len(STATISTICS), size), np.nan)
     values[: len(middle), 0] = every(means, middle)
     values[: len(middle), 1] = every(sds, np.sqrt(shares @ (sds**2 + (means - middle) ** 2)))
@@ -73,13 +77,14 @@ def table(record: Record, rows: dict, corner: str | None = "cluster") -> pd.Data
 
 
 def summary(record: Record) -> list[Part]:
-    columns, g = ranked(record), len(record.titles)
+    columns = ranked(record)
+    g = len(record.titles)
     numbers = [col for col in columns if col.is_number]
     shown = numbers[: MAX_COLUMNS if record.units.projection is None else WIDE_COLUMNS]
     rows = sizes(record)
     for col in shown:
         name, (means, sds) = name_of(col.name), (figures(col, name) for name in ("mean", "sd"))
-        latent = "latent " * (record.profile is None and col.name in record.latent)
+        latent = "latent " if record.profile is None and col.name in record.latent else ""
         cells = [m if sd == "-" else f"{m} ({sd})" for m, sd in zip(means, sds, strict=True)]
         rows[f"{latent}mean {name}"] = [*cells[:-1], means[-1]]
         if col("zeros")[-1] > MANY_ZEROS and not col.levels:
@@ -89,13 +94,17 @@ def summary(record: Record) -> list[Part]:
         source = "observed in the rows of each cluster" if record.profile else "the model's"
         of_t = record.gaussian.degrees_of_freedom and not record.profile
         spread = "the scales of the t" if of_t else "standard deviations"
-        how_many = f", {len(shown)} of {len(numbers)}" * (len(shown) < len(numbers))
-        order = f" The columns that differ most come first{how_many}." * (g > 1 or bool(how_many))
+        how_many = f", {len(shown)} of {len(numbers)}" if len(shown) < len(numbers) else ""
+        order = (
+            f" The columns that differ most come first{how_many}."
+            if g > 1 or bool(how_many)
+            else ""
+        )
         parts.append(f"The means are {source}, with {spread} in brackets.{order}")
     if levels := _separating_levels(record, [col for col in columns if not col.is_number]):
         observed = "The share of each cluster's rows that has"
         what = observed if record.profile else "The probability of"
-        order = ", the columns that differ most first" * (g > 1)
+        order = ", the columns that differ most first" if g > 1 else ""
         parts += ["", f"{what} a level{order}:", table(record, levels)]
     if record.n_unused and g > 1 and (aside := alike(record)):
         parts.append(f"The same in every cluster: {listed(map(name_of, aside))}.")
@@ -103,7 +112,8 @@ def summary(record: Record) -> list[Part]:
 
 
 def _separating_levels(record: Record, columns: list[Observed]) -> dict[str, list[str]]:
-    rows, aside = {}, alike(record)
+    rows = {}
+    aside = alike(record)
     for own in ([own for own in columns if own.name not in aside] or columns)[:MAX_COLUMNS]:
         varying = np.argsort(-np.ptp(np.nan_to_num(own.shares), axis=1), kind="stable")[:MAX_LEVELS]
         for k in np.sort(varying) if len(own.levels) != 2 else [1]:  # one of two levels is enough
@@ -125,8 +135,10 @@ def alike(record: Record) -> list[str | int]:
 
 def in_words(record: Record, columns: list[Observed], width: int = 50) -> list[str]:
     """Write a sentence for each cluster, on the columns in which it differs most from all rows."""
-    names, lines = shortened((name_of(own.name) for own in columns), width), []
-    differences, shares = [own.differences for own in columns], sizes(record).get("share")
+    names = shortened((name_of(own.name) for own in columns), width)
+    lines = []
+    differences = [own.differences for own in columns]
+    shares = sizes(record).get("share")
     for own in differences:
         own[0] = np.abs(own[0])  # a low mean is a trait, but a rare level is not
     for k, title in enumerate(record.titles):
@@ -156,7 +168,8 @@ def _trait(col: Observed, name: str, k: int, entry: int) -> str:
 
 def figures(column: Observed, statistic: str) -> list[str]:
     """Format a statistic with enough decimals to show two digits of the smallest cluster sd."""
-    sds, values = np.nan_to_num(column("sd")), column(statistic)
+    sds = np.nan_to_num(column("sd"))
+    values = column(statistic)
     least = max(min(sds[sds > 0], default=1), sds[-1] / 100 * bool(sds[-1]))
     decimals = max(0, 1 - int(np.floor(np.log10(least)))) if np.isfinite(least) else 0
     plain = decimals <= 6 and np.nan_to_num(np.abs(column.values[:3])).max() < 1e9

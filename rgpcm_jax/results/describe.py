@@ -48,7 +48,9 @@ def headline(record: Record) -> str:
 
 
 def what_was_fitted(record: Record) -> list[str]:
-    model, units, nu = record.gaussian.model, record.units, record.gaussian.degrees_of_freedom
+    model = record.gaussian.model
+    units = record.units
+    nu = record.gaussian.degrees_of_freedom
     scaled = ", standardised" if (units.scale != 1).any() or units.center.any() else ""
     if units.projection is not None and not np.ptp(units.scale):
         scaled = ", on one scale"
@@ -83,7 +85,8 @@ def what_was_fitted(record: Record) -> list[str]:
     if nu is not None:
         parts.append(f"The clusters are t, with {nu:.3g} degrees of freedom.")
     if units.power is not None:
-        powers, changed = units.power.powers, np.flatnonzero(units.power.powers != 1)
+        powers = units.power.powers
+        changed = np.flatnonzero(units.power.powers != 1)
         used = listed(f"{names(record)[j]}^{powers[j]:z.2f}" for j in changed)
         parts.append(f"Powers (0 is the logarithm): {used}." if used else "No power was needed.")
     if record.fixed:
@@ -93,11 +96,13 @@ def what_was_fitted(record: Record) -> list[str]:
 
 def _kinds(record: Record) -> list[str]:
     """Say which kind each column was treated as, unless all are continuous."""
-    ties, p = record.units.ties, len(record.units.center)
+    ties = record.units.ties
+    p = len(record.units.center)
     if ties is None and record.categories is None:
         return []
     by_kind: dict[str, list[str]] = {"ordinal": [], "censored": [], "continuous": []}
-    tied, short = dict(ties or ()), shortened(names(record), 36)
+    tied = dict(ties or ())
+    short = shortened(names(record), 36)
     for name, kind in zip(short[p:], record.kinds[p:], strict=True):
         by_kind.setdefault(kind, []).append(name)
     for j, (name, kind) in enumerate(zip(short, record.units.kinds, strict=False)):
@@ -158,7 +163,8 @@ def names(record: Record) -> tuple[str, ...]:
 
 def separating_columns(record: Record) -> np.ndarray:
     """Rank the columns by the ratio of between-cluster to within-cluster variance."""
-    shares, means = record.weights / record.weights.sum(), record.gaussian.means
+    shares = record.weights / record.weights.sum()
+    means = record.gaussian.means
     between = shares @ (means - shares @ means) ** 2
     return np.argsort(-(between / (shares @ record.gaussian.variances)).round(9), kind="stable")
 
@@ -170,7 +176,7 @@ def _starts(record: Record) -> str:
     rest = f" ({others})" if others else ""
     text = f"{reached} of {count(independent, 'independent start')} reached this optimum{rest}."
     origin = "The fit came from moving components, or from another fit's clusters."
-    return " ".join([text] * bool(independent) + [origin] * (not reached))
+    return " ".join(([text] if independent else []) + ([origin] if not reached else []))
 
 
 def _bounds(record: Record) -> list[str]:
@@ -180,7 +186,8 @@ def _bounds(record: Record) -> list[str]:
         return prior
     if record.bounds_rule == "none" or "covariances" in record.fixed:
         return ["No bounds on the eigenvalues.", *prior]
-    (lower, upper), eigenvalues = record.bounds, record.gaussian.eigenvalues
+    lower, upper = record.bounds
+    eigenvalues = record.gaussian.eigenvalues
     on = [int(np.isclose(eigenvalues, end, rtol=1e-6, atol=0).sum()) for end in (lower, upper)]
     kept = "Eigenvalues were kept within" if record.gaussian.model.built_in else "The bounds were"
     return [

@@ -47,13 +47,15 @@ def cutoffs(record: Record) -> np.ndarray:
             "that column alone."
         )
     gaussian = record.gaussian
-    means, sds = gaussian.means[:, 0], np.sqrt(gaussian.variances[:, 0])
+    means = gaussian.means[:, 0]
+    sds = np.sqrt(gaussian.variances[:, 0])
     law = (
         stats.norm()
         if gaussian.degrees_of_freedom is None
         else stats.t(gaussian.degrees_of_freedom)
     )
-    cluster_of, centres = record.grouping.cluster_of, record.by_cluster(means)
+    cluster_of = record.grouping.cluster_of
+    centres = record.by_cluster(means)
 
     def log_odds(x: float, first: int, second: int) -> float:
         joint = np.log(record.weights / sds) + law.logpdf((x - means) / sds)

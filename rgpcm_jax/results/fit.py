@@ -89,7 +89,8 @@ class Fit(Showing):
         Names take the place of the numbers in tables, plots, reports and files. `labels` and
         `predict` still give numbers. Clusters that get the same name are merged.
         """
-        g, rows = self.n_components, self._training
+        g = self.n_components
+        rows = self._training
         given = range(g) if order is None else several(order, "order")
         places = np.array([self._place(own, "order") for own in given])
         if sorted(places) != [*range(g)]:
@@ -133,7 +134,8 @@ class Fit(Showing):
         vars(self).update(state["added"])
 
     def _without_rows(self, described: bool = True) -> "Fit":
-        record, rows = self._completed(described), self._training
+        record = self._completed(described)
+        rows = self._training
         if described and rows is not None and record.profile:
             matrix = rows.matrix._replace(values=rows.numbers)
             densities = self._mixture.filled_log_density(matrix, count_missing(matrix, True, ""))

@@ -21,7 +21,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-MOST_COLUMNS, MOST_PANELS = 200, 12
+MOST_COLUMNS = 200
+MOST_PANELS = 12
 # By convention, classes are well separated above this entropy.
 DISTINCT = 0.8
 SIGNATURE = "This report was written by rgpcm-jax"
@@ -53,9 +54,10 @@ def write(
     from rgpcm_jax.results.page import Page
     from rgpcm_jax.results.plots.figures import canvas_of, draw_overview
 
-    (finding, *model), columns = describe.what_was_fitted(record), clusters.ranked(record)
+    finding, *model = describe.what_was_fitted(record)
+    columns = clusters.ranked(record)
     page = Page(describe.headline(record))
-    pointer = "See the warnings and notes below." * bool(record.notes)
+    pointer = "See the warnings and notes below." if record.notes else ""
     page.add([*_finding(record, columns, stable), *describe.cutoffs(record), *caveats, pointer])
     if len(record.titles) > 1:
         page.items(clusters.in_words(record, columns, 200))
@@ -75,7 +77,7 @@ def write(
     method = f"A finite mixture was fitted by the EM algorithm from several starts: {finding}"
     page.add([method, *model, *describe.diagnostics(record)[1:]])
     seed = "" if record.seed is None else f" with seed {record.seed}"
-    call = [f"The call was {record.call}{seed}."] * bool(record.call)
+    call = [f"The call was {record.call}{seed}."] if record.call else []
     page.add([*call, f"{SIGNATURE} {__version__}."])
     page.write(path, REPORT)
 
@@ -115,7 +117,8 @@ def _finding(record: Record, columns: list[Observed], stable: bool) -> list[str]
 def _profiles(record: Record, columns: list[Observed]) -> list[Part]:
     rows = {(name, ""): cells for name, cells in clusters.sizes(record).items()}
     for col in columns[:MOST_COLUMNS]:
-        name, latent = name_of(col.name), record.profile is None and col.name in record.latent
+        name = name_of(col.name)
+        latent = record.profile is None and col.name in record.latent
         for statistic in ("mean", "sd", "median"):
             if not np.isnan(col(statistic)[-1]):
                 rows[name, "latent " * latent + statistic] = figures(col, statistic)
@@ -130,7 +133,9 @@ def _profiles(record: Record, columns: list[Observed]) -> list[Part]:
         if record.profile
         else "This model was saved with no profile, so these figures are the model's own."
     )
-    some = f", and {MOST_COLUMNS} of {len(columns):,} are shown" * (len(columns) > MOST_COLUMNS)
+    some = (
+        f", and {MOST_COLUMNS} of {len(columns):,} are shown" if len(columns) > MOST_COLUMNS else ""
+    )
     parts: list[Part] = [
         f"{source} The columns that differ most come first{some}. The sd is a standard deviation.",
         clusters.table(record, rows),

@@ -35,7 +35,8 @@ def filled_in(x: Any, cells: np.ndarray, record: Record) -> "np.ndarray | pd.Dat
     """Return a copy of `x` whose missing cells are taken from `cells`."""
     if record.categories is None and not (record.scales or hasattr(as_frame(x), "columns")):
         return cells[:, : len(record.labels)]
-    (names, columns), new = columns_of(x), _frame(cells, record)
+    names, columns = columns_of(x)
+    new = _frame(cells, record)
     keys = names or range(len(columns))
     frame = x.copy() if isinstance(x, pd.DataFrame) else pd.concat(columns, axis=1, keys=keys)
     places = record.categories.used if record.categories else range(len(record.labels))

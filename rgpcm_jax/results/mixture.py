@@ -25,12 +25,15 @@ from rgpcm_jax.tables.frames import new_rows
 
 # An outlier lies over FAR_SDS standard deviations from every cluster. With t components, it must
 # also be so rare that FAR_TABLES tables of the fitted size would hold only one such value.
-FAR_SDS, FAR_TABLES = 10.0, 100
+FAR_SDS = 10.0
+FAR_TABLES = 100
 
 
 class Mixture:
     def __init__(self, record: Record, devices: tuple[tuple[str, int], ...] = ()) -> None:
-        self.record, self.units, self.devices = record, record.units, devices
+        self.record = record
+        self.units = record.units
+        self.devices = devices
 
     def read(self, x: object, allow_missing: bool = False) -> tuple[Matrix, int]:
         """Read new rows like the fitted ones. Also return the most missing cells in any row."""
@@ -71,7 +74,8 @@ class Mixture:
         return judge(self.record.spec, self._params, cluster_of, data, self._device)
 
     def _as_data(self, rows: Matrix, max_missing: int, known: np.ndarray | None) -> Data:
-        record, data = self.record, self.units.as_data(rows.values, max_missing)
+        record = self.record
+        data = self.units.as_data(rows.values, max_missing)
         data = replace(data, known=known, codes=rows.codes)
         if record.box is not None:
             box = Box(np.ptp(record.box, axis=0) / data.unit, record.noise_frame)
@@ -116,7 +120,9 @@ class Mixture:
         others = self.record.blocks[bool(rows.values.size) :]
         codes = np.empty((len(filled), 0)) if rows.codes is None else rows.codes.copy()
         for part in self.score(rows, max_missing) if max_missing or is_missing(codes).any() else ():
-            z, numbers, own = part.responsibilities, filled[part.rows], codes[part.rows]
+            z = part.responsibilities
+            numbers = filled[part.rows]
+            own = codes[part.rows]
             if others:
                 expected = np.hstack([block.expected(z) for block in others])
                 np.copyto(own, expected, "unsafe", is_missing(own))
@@ -134,7 +140,8 @@ class Mixture:
         self, n: int, rng: np.random.Generator, known: np.ndarray | None = None
     ) -> tuple[np.ndarray, np.ndarray]:
         """Draw rows (numbers, then any codes) and their clusters. `known` fixes components."""
-        record, g = self.record, len(self.record.weights)
+        record = self.record
+        g = len(self.record.weights)
         shares = np.append(record.weights, record.noise_weight or 0.0)
         labels = rng.choice(g + 1, n, p=shares / shares.sum())
         labels = labels if known is None else np.where(known < 0, labels, known)
@@ -144,7 +151,8 @@ class Mixture:
             x[labels == g] = record.noise_frame[0] + rng.random(noise) @ record.noise_frame[1:]
         elif record.box is not None:
             x[labels == g] = rng.uniform(self._corners[0], self._corners[1], noise)
-        p, indicators = len(record.projected.units.center), x[:, len(record.projected.labels) :]
+        p = len(record.projected.units.center)
+        indicators = x[:, len(record.projected.labels) :]
         x = np.hstack([self.units.recorded(x[:, :p], rng, indicators), x[:, p:]])
         return x, record.grouping.labels(np.where(labels == g, -1, labels))
 
@@ -162,7 +170,8 @@ class Mixture:
 
     def warn_of_far_rows(self, rows: Matrix) -> None:
         """Warn of outliers, which the widest cluster takes with certainty if there is no noise."""
-        record, x = self.record, rows.values
+        record = self.record
+        x = rows.values
         if record.distributions:
             max_missing = int(np.isnan(x).sum(1).max())
             if (impossible := ~np.isfinite(self.log_density(rows, max_missing))).any():
@@ -183,8 +192,10 @@ class Mixture:
                 )
 
     def _warn_of_far_cells(self, x: np.ndarray) -> None:
-        record, gaussian = self.record, self.record.gaussian
-        nu, rarity = gaussian.degrees_of_freedom, 1 / (FAR_TABLES * max(record.n_observations, 1))
+        record = self.record
+        gaussian = self.record.gaussian
+        nu = gaussian.degrees_of_freedom
+        rarity = 1 / (FAR_TABLES * max(record.n_observations, 1))
         reach = np.sqrt(gaussian.variances) * np.fmax(FAR_SDS, -stdtrit(nu or np.nan, rarity))
         ends = np.array([(gaussian.means - reach).min(0), (gaussian.means + reach).max(0)])
         low, high = self.units.to_original(ends)

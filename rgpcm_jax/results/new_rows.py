@@ -12,9 +12,11 @@ from rgpcm_jax.results.record import Record
 from rgpcm_jax.results.summary import Part
 
 # A model keeps the log-densities below which these shares of its rows lie. Each needs so many rows.
-TAILS, FEWEST_ROWS = (0.1, 0.03, 0.01, 0.003, 0.001), 5
+TAILS = (0.1, 0.03, 0.01, 0.003, 0.001)
+FEWEST_ROWS = 5
 # There are too many unlikely rows if they are this many times those expected, at this level.
-NOTABLE, LEVEL = 1.25, 0.01
+NOTABLE = 1.25
+LEVEL = 0.01
 
 
 class Tail(NamedTuple):
@@ -65,7 +67,8 @@ def limits_of(densities: np.ndarray, weights: np.ndarray) -> np.ndarray | None:
 
 def worst_tail(limits: np.ndarray, n_fitted: float, densities: np.ndarray) -> Tail:
     """Test each limit. Given the rows below it in both samples, the new ones are binomial."""
-    n, tails = len(densities), []
+    n = len(densities)
+    tails = []
     for limit, share in limits:
         found = int(np.sum(densities < limit))
         p_value = bdtrc(found - 1, found + round(share * n_fitted), n / (n + n_fitted))

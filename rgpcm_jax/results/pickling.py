@@ -42,8 +42,10 @@ def parts_of(state: State) -> tuple[Record, Training | None, History | None]:
         )
     record = Record.from_saved(state["members"], state["distributions"], state["model"])
     record = replace(record, units=replace(record.units, **state["working_units"]))
-    rows, history = state["rows"], state["history"]
-    rows, history = rows and _training(rows), history and History(**history)
+    rows = state["rows"]
+    history = state["history"]
+    rows = rows and _training(rows)
+    history = history and History(**history)
     if state["format_version"] >= FIRST_IN_ORIGINAL_UNITS:
         return record, rows, history
     converted = in_original_units(record, state["members"].get("unscaling"), rows)

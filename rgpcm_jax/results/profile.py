@@ -13,7 +13,9 @@ from rgpcm_jax.errors import InputError
 STATISTICS = "mean", "sd", "median", "zeros", "missing"
 # A rating also gets the share of each value. An ordinal column is a rating if it has at most
 # FEW_VALUES values, or at most MOST_VALUES with no share below RARE, as a count's tail would have.
-FEW_VALUES, MOST_VALUES, RARE = 7, 11, 0.003
+FEW_VALUES = 7
+MOST_VALUES = 11
+RARE = 0.003
 MEDIAN_ROWS = 2**20
 
 
@@ -51,7 +53,8 @@ class Observed(NamedTuple):
 
     def separation(self, sizes: np.ndarray) -> float:
         """Return the between-cluster share of the column's variance, averaged over any levels."""
-        between, overall = self.differences**2 @ sizes / sizes.sum(), self.shares[:, -1]
+        between = self.differences**2 @ sizes / sizes.sum()
+        overall = self.shares[:, -1]
         levels = between[2:] @ overall / max(overall.sum(), 1e-300)
         return float(np.nan_to_num(max(*between[:2], levels)).round(9))
 
@@ -60,23 +63,30 @@ def observe(
     variable: Variable, labels: np.ndarray, weights: np.ndarray, size: int, rating: bool = False
 ) -> Observed:
     """Summarise a column by `labels`, from 0 to `size` − 1. Statistics skip missing cells."""
-    (name, x, levels), seen = variable, ~np.isnan(variable.values) & (weights > 0)
+    name, x, levels = variable
+    seen = ~np.isnan(variable.values) & (weights > 0)
     n_all = _sums(labels, weights, size)
-    x, labels, weights = x[seen].astype(float), labels[seen], weights[seen]
-    total, stats = _sums(labels, weights, size), np.full((len(STATISTICS), size + 1), np.nan)
+    x = x[seen].astype(float)
+    labels = labels[seen]
+    weights = weights[seen]
+    total = _sums(labels, weights, size)
+    stats = np.full((len(STATISTICS), size + 1), np.nan)
 
     def mean(values: np.ndarray) -> np.ndarray:
         return _sums(labels, weights * values, size) / np.where(total > 0, total, np.nan)
 
-    stats[-1], codes = 1 - total / np.where(n_all > 0, n_all, np.nan), np.arange(len(levels))
+    stats[-1] = 1 - total / np.where(n_all > 0, n_all, np.nan)
+    codes = np.arange(len(levels))
     if not levels:
-        means, thin = mean(x), slice(None, None, 1 + len(x) // MEDIAN_ROWS)
+        means = mean(x)
+        thin = slice(None, None, 1 + len(x) // MEDIAN_ROWS)
         variances = np.append(mean((x - means[labels]) ** 2)[:-1], mean((x - means[-1]) ** 2)[-1])
         sds = np.sqrt(variances * total / np.where(total > 1, total - 1, np.nan))
         stats[:-1] = means, sds, _medians(x[thin], labels[thin], weights[thin], size), mean(x == 0)
         values, counts = tally(x, weights) if rating else (x[:0], x[:0])
         if len(values) <= (FEW_VALUES if (counts < RARE * total[-1]).any() else MOST_VALUES):
-            codes, levels = values, tuple(map(as_level, values))
+            codes = values
+            levels = tuple(map(as_level, values))
     return Observed(name, levels, np.vstack([stats, *(mean(x == code) for code in codes)]))
 
 
@@ -86,8 +96,11 @@ def _sums(labels: np.ndarray, values: np.ndarray, size: int) -> np.ndarray:
 
 
 def _medians(x: np.ndarray, labels: np.ndarray, weights: np.ndarray, size: int) -> np.ndarray:
-    order, medians = np.argsort(x), np.full(size + 1, np.nan)
-    x, labels, weights = x[order], labels[order], weights[order]
+    order = np.argsort(x)
+    medians = np.full(size + 1, np.nan)
+    x = x[order]
+    labels = labels[order]
+    weights = weights[order]
     for k, rows in enumerate([*(labels == k for k in range(size)), slice(None)]):
         if len(below := weights[rows].cumsum()):  # an even count averages the middle two
             middle = np.searchsorted(below, below[-1] * (0.5 + np.r_[-1e-12, 1e-12]))

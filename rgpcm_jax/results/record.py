@@ -101,7 +101,7 @@ class Record(FittedBlocks):
             names = classes + [max(classes, default=-1) + 1 + k for k in extra]
         else:
             names = classes + [f"new {k + 1}" for k in extra]
-        return names[: self.n_clusters] + [-1] * (self.noise_weight is not None)
+        return names[: self.n_clusters] + ([-1] if self.noise_weight is not None else [])
 
     @property
     def keys(self) -> list:
@@ -162,7 +162,9 @@ class Record(FittedBlocks):
         """The record of the columns that the blocks, the box and the bounds apply to."""
         if (projection := self.units.projection) is None:
             return self
-        names, categories, k = projection.names, self.categories, len(projection.names)
+        names = projection.names
+        categories = self.categories
+        k = len(projection.names)
         if categories is not None:
             others = categories.used[len(categories.numeric) :]
             assignments = tuple(
@@ -221,7 +223,8 @@ class Record(FittedBlocks):
     def to_save(self) -> dict[str, Any]:
         """Return the fields to save, by name, as arrays and as values that JSON can hold."""
         items = {saved: getattr(self, name) for saved, name in _PLAIN.items()}
-        units, power = self.units, self.units.power and np.array(self.units.power)
+        units = self.units
+        power = self.units.power and np.array(self.units.power)
         items |= {"center": units.center, "scale": units.scale, "power": power}
         if units.ties is not None:
             items |= {"kinds": list(units.ties.kinds), "ties": units.ties.table}
@@ -262,7 +265,8 @@ class Record(FittedBlocks):
             projection = Projection(*required, members.get(_AXES[-1]))  # type: ignore[call-arg]
             units = ProjectedUnits(units.center, units.scale, projection=projection)
         if "levels" in members:
-            names, levels = members["names"], members["levels"]
+            names = members["names"]
+            levels = members["levels"]
             levels = tuple(None if own is None else tuple(own) for own in levels)
             assignments = tuple(
                 Assignment(_distribution(name, built_in, given), tuple(columns), *map(bool, rest))

@@ -21,7 +21,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 # The first step is refitted RESAMPLES times. A costly fit uses fewer rows, down to FEWEST_ROWS.
-RESAMPLES, FEWEST_ROWS = 200, 2000
+RESAMPLES = 200
+FEWEST_ROWS = 2000
 # Below this entropy both estimators are biased in small samples (Bakk and Kuha, 2018).
 BLURRED = 0.6
 TEST = ["statistic", "df", "p_value"]
@@ -34,7 +35,8 @@ class Relation(Reported):
     tests: pd.DataFrame
 
     def __init__(self, rows: FittedRows, found: list[Variable], entropy: float, role: str) -> None:
-        record, self.notes = rows.record, list[str]()
+        record = rows.record
+        self.notes = list[str]()
         if len(record.keys) < 2:
             raise InputError(f"A fit of one class has no classes to relate {role} to. Fit more.")
         self._titles = dict(zip(record.keys, record.titles, strict=True))
@@ -57,7 +59,8 @@ class Relation(Reported):
     def _complete(self, rows: FittedRows, columns: list[Variable]) -> np.ndarray:
         """Mark the rows that have a positive weight and a value for each of the variables."""
         missing = np.isnan([own.values for own in columns]) & (rows.weights > 0)
-        kept, lost = ~missing.any(0) & (rows.weights > 0), missing.any(0)
+        kept = ~missing.any(0) & (rows.weights > 0)
+        lost = missing.any(0)
         names = " or ".join(repr(own.name) for own in columns if np.isnan(own.values[lost]).any())
         if not kept.any():
             raise InputError(f"Every row lacks {names}. Leave out a column that is mostly missing.")
@@ -112,18 +115,22 @@ class Regression(Relation):
         self, rows: FittedRows, found: list[Variable], entropy: float, reference: int
     ) -> None:
         super().__init__(rows, found, entropy, "covariates")
-        record, kept = rows.record, self._complete(rows, found)
+        record = rows.record
+        kept = self._complete(rows, found)
         order = [reference, *(k for k in range(len(record.keys)) if k != reference)]
         terms, design, back = _design(found, kept, rows.weights)
         densities = (rows.responsibilities / record.cluster_shares).T[order]
         step = SecondStep(densities, design, rows.weights * kept)
-        beta, each_class = step.solve(), np.eye(len(order) - 1)
-        variance, ranges = _variance(rows, step, beta, order), np.ptp(design[kept], axis=0)
+        beta = step.solve()
+        each_class = np.eye(len(order) - 1)
+        variance = _variance(rows, step, beta, order)
+        ranges = np.ptp(design[kept], axis=0)
         # A slope is judged over its covariate's range, and the intercept by its own size.
         scales = np.append(1 / np.abs(back[0]).max(), ranges[1:] / np.diag(back)[1:])
         infinite = step.diverges(beta, np.kron(each_class, scales[:, None] * back))
         back = np.kron(each_class, back)
-        beta, variance = back @ beta, back @ variance @ back.T
+        beta = back @ beta
+        variance = back @ variance @ back.T
         variance[infinite], variance[:, infinite] = np.nan, np.nan
 
         keys = [(*term, record.keys[k]) for k in order[1:] for term in terms]
@@ -136,7 +143,8 @@ class Regression(Relation):
         tests = [(name, *wald_test(beta[k], variance[k][:, k])) for name, k in masks.items()]
         self.tests = pd.DataFrame(tests, columns=["covariate", *TEST])
         self.table = self.table.iloc[np.argsort(place, kind="stable")].reset_index(drop=True)
-        self._reference, self._slopes = record.titles[reference], np.sort(place) > 0
+        self._reference = record.titles[reference]
+        self._slopes = np.sort(place) > 0
         if infinite.any():
             names = " and ".join(repr(name) for name, k in masks.items() if infinite[k].any())
             self._note(
@@ -194,7 +202,8 @@ def _design(
             )
         terms += [(variable.name, level) for level in levels[bool(variable.levels) :]]  # type: ignore[misc]
         columns.append(values[:, bool(variable.levels) :])
-    x, design = np.hstack(columns), np.zeros((len(kept), len(terms)))
+    x = np.hstack(columns)
+    design = np.zeros((len(kept), len(terms)))
     means = np.append(0, np.average(x, 0, weights[kept])[1:])
     sds = np.sqrt(np.average((x - means) ** 2, 0, weights[kept]))
     design[kept] = (x - means) / sds
@@ -214,7 +223,8 @@ def _design(
 def _variance(rows: FittedRows, step: SecondStep, beta: np.ndarray, order: list[int]) -> np.ndarray:
     """Return the second step's variance, plus the variance due to estimating the first step."""
     subset = rows.training.some(max(FEWEST_ROWS, int(4 * rows.budget / RESAMPLES)))
-    design, weights = step.design[subset], step.weights[subset]
+    design = step.design[subset]
+    weights = step.weights[subset]
     betas = []
     for refit in rows.at(subset).resampled(RESAMPLES):
         densities = refit.responsibilities / rows.record.grouping.summed(refit.weights)[:, None]
@@ -239,14 +249,19 @@ class Comparison(Relation):
 
     def __init__(self, rows: FittedRows, found: list[Variable], entropy: float) -> None:
         super().__init__(rows, found, entropy, "outcomes")
-        classes, z = rows.record.keys, rows.responsibilities
-        shares, keys, each, tests = classification_shares(z, rows.weights), [], [], []
+        classes = rows.record.keys
+        z = rows.responsibilities
+        shares = classification_shares(z, rows.weights)
+        keys = []
+        each = []
+        tests = []
         if np.linalg.cond(shares) > 1e3:
             raise InputError(
                 "The classes are too blurred to compare: hardly any row is most probably in class "
                 f"{rows.record.titles[np.diag(shares).argmin()]}. Fit fewer classes."
             )
-        unmixing, labels = np.linalg.inv(shares), z.argmax(1)
+        unmixing = np.linalg.inv(shares)
+        labels = z.argmax(1)
         ends = []
         for variable in found:
             kept = self._complete(rows, [variable])
@@ -284,7 +299,8 @@ class Comparison(Relation):
         return charts.intervals(self._shown(), self._titles, "Outcomes, with 95% intervals", ax)
 
     def _report(self) -> list[Part]:
-        t, title = self.table, self._titles
+        t = self.table
+        title = self._titles
         names = [
             f"{name}: " + ("all" if a is None else f"{title[a]} and {title[b]}")
             for name, a, b in self.tests.iloc[:, :3].itertuples(index=False)
@@ -294,7 +310,9 @@ class Comparison(Relation):
             "Each class's mean or share, with a 95% interval. These are BCH estimates, which allow "
             "for rows that are given the wrong class.",
             self._wide(list(map(interval, t.estimate, t.se, t.lower, t.upper))),
-            "Tests that the classes are alike" + ", overall and in pairs" * (len(title) > 2) + ":",
+            "Tests that the classes are alike"
+            + (", overall and in pairs" if len(title) > 2 else "")
+            + ":",
             self._tested(self.tests, names)[shown],
             *self.notes,
         ]
@@ -305,7 +323,8 @@ def _for_few_rows(y: np.ndarray, rows: tuple) -> tuple[Levels | Numbers | None, 
     few: Levels | Numbers = Levels(y, *rows) if y.shape[1] > 1 else Numbers(y, *rows)
     if not few.estimable:
         return None, np.full((2, len(few.sizes), y.shape[1]), np.nan)
-    low, high = y.min(), y.max()
+    low = y.min()
+    high = y.max()
     if y.shape[1] == 1 and np.isin(y, [low, high]).all():  # two numbers are two levels
         few = Levels((y == [low, high]).astype(float), *rows)
         ends = low + (high - low) * few.interval()[..., 1:]
@@ -318,7 +337,8 @@ def _contrasts(
     means: np.ndarray, variance: np.ndarray, classes: list, few: Levels | Numbers | None
 ) -> list[tuple]:
     """Test all the classes, and then each pair. Shares sum to 1, so one level is left out."""
-    (g, k), one = means.shape, np.eye(len(classes))
+    g, k = means.shape
+    one = np.eye(len(classes))
     pairs = {(classes[a], classes[b]): one[[a]] - one[[b]] for a, b in combinations(range(g), 2)}
     tests = []
     for pair, contrast in ({(None, None): one[1:] - one[0]} | pairs).items():

@@ -26,7 +26,9 @@ class FittedRows:
     """A mixture and its fitted rows. Under `n_axes`, both are those of the principal scores."""
 
     def __init__(self, mixture: Mixture, training: Training) -> None:
-        self.mixture, self.record, self.training = mixture, mixture.record, training
+        self.mixture = mixture
+        self.record = mixture.record
+        self.training = training
         self.n, self.surveyed = len(training.x), bool(self.record.n_sampled)
 
     def at(self, rows: np.ndarray) -> "FittedRows":
@@ -97,16 +99,20 @@ class FittedRows:
 
     def profile(self, record: Record) -> tuple[Observed, ...]:
         """Profile the fitted columns. Under `n_axes`, `record` describes the original columns."""
-        rows, categories = self.training, record.categories
+        rows = self.training
+        categories = record.categories
         columns = [*rows.numbers.T]
         columns += [] if rows.codes is None else [*rows.codes.T]
         levels = [categories.levels[j] or () for j in categories.used] if categories else repeat(())
-        found, weights = [], self.counts
+        found = []
+        weights = self.counts
         for name, kind, x, own in zip(record.labels, record.kinds, columns, levels, strict=False):
             x = np.where(is_missing(x), np.nan, x) if own else x
             if own and kind == "ordinal":  # two numbers, which were fitted as categories
-                x, own = np.interp(x, [0, 1], np.array(own, float)), ()
-            variable, size = Variable(name, x, own), len(record.keys)
+                x = np.interp(x, [0, 1], np.array(own, float))
+                own = ()
+            variable = Variable(name, x, own)
+            size = len(record.keys)
             found.append(observe(variable, self.labels, weights, size, kind == "ordinal"))
         return _in_words(found, record)
 
@@ -116,7 +122,8 @@ class FittedRows:
 
     def problem(self, **changes: Any) -> Problem:
         """Preprocess the rows again for a refit, with any powers applied and held fixed."""
-        rows, units = self.training, self.record.units
+        rows = self.training
+        units = self.record.units
         if rows.options is None:
             raise InputError("This fit was pickled by an earlier release. Refit it with init=fit.")
         changes |= {"init": "auto", "transform": (None,), "batch_size": None}
@@ -128,13 +135,15 @@ class FittedRows:
 
     def draw(self, n: int, rng: np.random.Generator, known: np.ndarray | None = None) -> np.ndarray:
         """Draw rows from the mixture, in the units of `problem`."""
-        x, p = self.mixture.draw(n, rng, known)[0], len(self.record.units.center)
+        x = self.mixture.draw(n, rng, known)[0]
+        p = len(self.record.units.center)
         x[:, :p] = self.record.units.transformed(x[:, :p])
         return x
 
     @property
     def estimate(self) -> resampling.Estimate:
-        record, blocks = self.record, self.record.blocks
+        record = self.record
+        blocks = self.record.blocks
         if len(record.units.center):
             blocks = record.gaussian.in_all_columns(), *blocks[1:]
         return resampling.Estimate(record.weights, record.noise_weight, blocks, record.bounds)
@@ -166,7 +175,8 @@ def observe_columns(
     x: object, labels: np.ndarray, weights: np.ndarray, record: Record
 ) -> tuple[Observed, ...]:
     """Profile the columns of any table. A fitted column is read as it was for the fit."""
-    kinds, skipped = dict(zip(record.labels, record.kinds, strict=True)), list[str]()
+    kinds = dict(zip(record.labels, record.kinds, strict=True))
+    skipped = list[str]()
     named = {n for n, kind in kinds.items() if kind == "categorical" and isinstance(n, str)}
     columns = read_variables(with_ratings(x, record.scales), "x", skipped, named)
     size = len(record.keys)

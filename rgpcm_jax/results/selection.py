@@ -36,7 +36,9 @@ if TYPE_CHECKING:
 
 __getattr__ = migration.former_names("Entry")
 
-SHOWN, ALTERNATIVES, CONSIDERED = 5, 3, 40
+SHOWN = 5
+ALTERNATIVES = 3
+CONSIDERED = 40
 
 ENUMERATION = (
     "This is the best fit for each number of clusters. Each criterion weighs the log-likelihood "
@@ -65,7 +67,10 @@ class Fits:
         fit: Callable[[int], Fit],
         tallies: Callable[[], np.ndarray],
     ) -> None:
-        self.keys, self.figures, self.fit, self.tallies = keys, figures, cache(fit), tallies
+        self.keys = keys
+        self.figures = figures
+        self.fit = cache(fit)
+        self.tallies = tallies
 
     @classmethod
     def of(
@@ -134,7 +139,8 @@ class Selection(Reported):
     _refused: tuple[int, ...] = ()  # the cells whose fits have too small a cluster to win
 
     def __init__(self, fits: Fits, criterion: str) -> None:
-        self.criterion, self._fits = criterion, fits
+        self.criterion = criterion
+        self._fits = fits
         self._refused = tuple(np.flatnonzero(fits.figures.get("refused", ())).tolist())
 
     @cached_property
@@ -177,10 +183,12 @@ class Selection(Reported):
         cells as missing at random. The first two are NaN if very many cells are missing.
         With `n_samples`, `p_value` is the likelihood-ratio test against one class fewer.
         """
-        n_samples, rows = whole_number(n_samples, "n_samples", 0, MOST_SAMPLES), []
+        n_samples = whole_number(n_samples, "n_samples", 0, MOST_SAMPLES)
+        rows = []
         have = {key[:2] for key in self._fitted_keys}
         for fit in (self[g].components for g in sorted({g for _, g in have})):
-            record, g = fit._record, fit.n_components
+            record = fit._record
+            g = fit.n_components
             row = {name: getattr(fit, name) for name in ENUMERATED}
             row |= {"caic": fit.bic + fit.n_parameters, "icl": fit.icl, "entropy": fit.entropy}
             row |= {"smallest_share": fit.weights.min(), "identified": record.identified}
@@ -225,7 +233,8 @@ class Selection(Reported):
         from rgpcm_jax.results.plots import charts
         from rgpcm_jax.results.plots.style import Canvas
 
-        criterion, best = self.criterion if criterion is None else criterion, self.best
+        criterion = self.criterion if criterion is None else criterion
+        best = self.best
         if criterion not in CRITERIA:
             raise InputError(f"criterion must be one of {', '.join(CRITERIA)}, not {criterion!r}.")
         winner = best.model, best._key[1], getattr(best, criterion)
@@ -321,7 +330,8 @@ class Selection(Reported):
 
     def _report(self) -> list[Part]:
         record = self.best._completed()
-        parts, place = describe.answer(record), 0 if record.level_shares else 2
+        parts = describe.answer(record)
+        place = 0 if record.level_shares else 2
         parts[place:place] = self._disagreement()
         return [*parts, "", *self._stability_text(), *self._choice(), *describe.diagnostics(record)]
 
@@ -330,11 +340,15 @@ class Selection(Reported):
 
     def _caveats(self) -> list[str]:
         bic, icl = self._preferred
-        return [
-            f"BIC and ICL disagree on the number of clusters: BIC prefers {bic}, and ICL {icl}. "
-            "ICL charges for overlap, while a latent class analysis usually goes by BIC. This is "
-            f"the choice of {self.criterion.upper()}."
-        ] * (bic != icl and self.best._key == self._best_key)
+        return (
+            [
+                f"BIC and ICL disagree on the number of clusters: BIC prefers {bic}, and ICL "
+                f"{icl}. ICL charges for overlap, while a latent class analysis usually goes by "
+                f"BIC. This is the choice of {self.criterion.upper()}."
+            ]
+            if bic != icl and self.best._key == self._best_key
+            else []
+        )
 
     @property
     def _preferred(self) -> list[int]:
@@ -349,13 +363,14 @@ class Selection(Reported):
         return [part for text in self._caveats() for part in (f"{text} {advice}", "")]
 
     def _choice(self) -> list[Part]:
-        name, ranked = self.criterion.upper(), self._ranked(self.criterion)
+        name = self.criterion.upper()
+        ranked = self._ranked(self.criterion)
         model, g, *_ = self._best_key
         leaders = [self._fits.fit(k) for k in ranked[:SHOWN]]
         leaders = [self.best if fit._key == self.best._key else fit for fit in leaders]
         parts: list[Part] = [
             f"Best by {name}: {model} with G={g}, of {len(ranked)} fits. Lower is better.",
-            self._leaders(leaders + [self.best] * (self.best not in leaders)),
+            self._leaders(leaders + ([self.best] if self.best not in leaders else [])),
         ]
         if self.best._key[1] != g:
             parts.append(f"You chose G={self.best._key[1]}, and this is its best fit.")
@@ -384,7 +399,8 @@ class Selection(Reported):
 
     def _remarks(self) -> list[Part]:
         """Warn if the smallest G won. The call itself has already warned if the largest did."""
-        least, g = min(key[1] for key in self._fits.keys), self.best._key[1]
+        least = min(key[1] for key in self._fits.keys)
+        g = self.best._key[1]
         if len(self._wide(self.criterion)) > 1 and g == least > 1:
             return [f"Warning: G={g} is at the lower edge of the range tried. Try a wider range."]
         return []

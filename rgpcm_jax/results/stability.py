@@ -10,7 +10,8 @@ from rgpcm_jax.results.rows import FittedRows
 
 RESAMPLES = 32  # enough to place a stability within about 0.04
 # A refit that only began at the fit would stay near it, even if other clusters were as good.
-FRESH_STARTS, ITERATIONS = 3, 100
+FRESH_STARTS = 3
+ITERATIONS = 100
 # Below this, a cluster dissolves or changes too much to be read on its own (Hennig, 2007).
 STABLE = 0.75
 

@@ -19,12 +19,15 @@ from rgpcm_jax.kernels.distribution import Distribution
 from rgpcm_jax.results.earlier_units import FIRST_IN_ORIGINAL_UNITS, in_original_units
 from rgpcm_jax.results.record import Record
 
-FORMAT, VERSION, HEADER = "rgpcm-jax model", 5, "header.json"
+FORMAT = "rgpcm-jax model"
+VERSION = 5
+HEADER = "header.json"
 OPTIONAL = {"n_spared", "distributions", "n_hurdles", "binary", "named", "call", "notes"}
 OPTIONAL |= {"standardised_loglik", "left_out"}
 LAST = "status", "reached"  # of the columns of `Fit.starts`
 # The header may take this many bytes, or this many times the size of the file if that is more.
-HEADER_BYTES, HEADER_GROWTH = 2**23, 100
+HEADER_BYTES = 2**23
+HEADER_GROWTH = 100
 
 
 def _is_model(path: Path) -> bool:
@@ -114,7 +117,8 @@ def _unpacked(path: str | os.PathLike[str]) -> tuple[dict[str, Any], bool]:
 def _header(archive: zipfile.ZipFile, file_size: int) -> Any:
     if HEADER not in archive.namelist():
         return {}
-    size, limit = archive.getinfo(HEADER).file_size, max(HEADER_BYTES, HEADER_GROWTH * file_size)
+    size = archive.getinfo(HEADER).file_size
+    limit = max(HEADER_BYTES, HEADER_GROWTH * file_size)
     if size > limit:
         raise InputError(f"its header has {size:,} bytes, and the limit is {limit:,}")
     with archive.open(HEADER) as member:
@@ -188,10 +192,13 @@ def check_members(members: Members) -> None:
     wrong += [name for name in FINITE if not np.isfinite(given.get(name, 0)).all()]
     wrong += [name for name in POSITIVE if not np.greater(given.get(name, 1), 0).all()]
     for name in ("columns", "names", "kinds", "fixed", "notes", "left_out"):
-        wrong += [name] * (not all(isinstance(word, str) for word in given.get(name, ())))
+        if not all(isinstance(word, str) for word in given.get(name, ())):
+            wrong.append(name)
     shares = np.append(given["weights"], given.get("noise_weight", 0))
-    wrong += ["weights"] * (not (shares.min() >= 0 and abs(shares.sum() - 1) < 1e-3))
-    wrong += ["bounds"] * (not 0 <= given["bounds"][0] <= given["bounds"][1])
+    if not (shares.min() >= 0 and abs(shares.sum() - 1) < 1e-3):
+        wrong.append("weights")
+    if not 0 <= given["bounds"][0] <= given["bounds"][1]:
+        wrong.append("bounds")
     if (merged := given.get("cluster_of")) is not None:
         counted = np.unique(merged).tolist()
         whole = isinstance(merged, np.ndarray) and merged.dtype.kind == "i"
@@ -203,8 +210,11 @@ def check_members(members: Members) -> None:
 
 def check_record(record: Record, members: Members) -> None:
     """Raise `ValueError` if the saved members are inconsistent with each other."""
-    g, p, noise = len(record.weights), len(record.units.center), record.noise_weight is not None
-    k, n_starts = len(record.projected.units.center), len(record.starts["status"])
+    g = len(record.weights)
+    p = len(record.units.center)
+    noise = record.noise_weight is not None
+    k = len(record.projected.units.center)
+    n_starts = len(record.starts["status"])
     shapes = {
         **dict.fromkeys(("center", "scale", "axes_origin", "columns"), (p,)),
         "axes_directions": (p, k),

@@ -36,7 +36,8 @@ class Study(Reported):
         self._history = history
         self._labels = labels
         top = runs.groupby([*CELL, "start"]).loglik.transform("max")
-        best, degenerate = runs.loglik >= top - tie_tol, runs.status == "degenerate"
+        best = runs.loglik >= top - tie_tol
+        degenerate = runs.status == "degenerate"
         marked = runs.assign(best=best, degenerate=degenerate)
         groups = marked.groupby([*CELL, "regime"], sort=False)
         table = groups[["best", "degenerate"]].mean().add_prefix("share_")

@@ -12,7 +12,9 @@ from rgpcm_jax.errors import abridged
 from rgpcm_jax.results.text import printable, shortened
 
 Part: TypeAlias = str | pd.DataFrame  # a sentence, "" for a blank line, or a table of text
-WIDTH, NAME_WIDTH, LEVEL_WIDTH = 80, 32, 20
+WIDTH = 80
+NAME_WIDTH = 32
+LEVEL_WIDTH = 20
 
 
 class Text(str):

@@ -31,7 +31,8 @@ from rgpcm_jax.search.starts import DEFAULT_STARTS, tight_partitions
 
 SCREENING_ITERATIONS = 100
 # One search over stacked data sets holds at most this many data cells and this many candidates.
-STACKED_CELLS, STACKED_CANDIDATES = 2**19, 4096
+STACKED_CELLS = 2**19
+STACKED_CANDIDATES = 4096
 
 GridCell = tuple[Model, int, str]  # a grid cell: model, number of components and family
 Key = tuple[str, int, str, str | None]  # a grid cell with the model's name, and its transform
@@ -102,9 +103,13 @@ def candidates_for(
     bounded: bool = True,
 ) -> Candidates:
     """Make a candidate per problem and grid cell. Several problems must be stacked in `sample`."""
-    first, components = problems[0], sorted({g for _, g, _ in cells})
-    sample, options, count = sample or first.sample, first.options, len(problems) * len(cells)
-    init, g = resolve_init(first, components), np.array([g for _, g, _ in cells])
+    first = problems[0]
+    components = sorted({g for _, g, _ in cells})
+    sample = sample or first.sample
+    options = first.options
+    count = len(problems) * len(cells)
+    init = resolve_init(first, components)
+    g = np.array([g for _, g, _ in cells])
     specs = np.fromiter(specify(first, [(model, family) for model, _, family in cells]), object)
     bounds = np.tile([0, np.inf], (len(problems), len(components), 1))
     if bounded:
@@ -163,7 +168,9 @@ def waves_of_sets(n_sets: int, n_candidates: int, size: int, most: int) -> list[
 
 def _shape(problem: Problem) -> object:
     """Return a key that stackable problems share. A problem that cannot stack is its own key."""
-    data, options, categories = problem.data, problem.options, problem.matrix.categories
+    data = problem.data
+    options = problem.options
+    categories = problem.matrix.categories
     plain = not (data.max_missing or options.noise or problem.ties or options.batch_size)
     plain &= not options.has_posterior
     plain &= data.known is None and isinstance(options.init, str) and options.bounds != "cv"
@@ -174,7 +181,9 @@ def _shape(problem: Problem) -> object:
 
 
 def check_memory(problem: Problem, grid: Grid) -> None:
-    data, options, g = problem.data, problem.options, min(max(grid.components), problem.data.n)
+    data = problem.data
+    options = problem.options
+    g = min(max(grid.components), problem.data.n)
     if is_small(data) and g * len(grid.cells) * (options.n_starts or 1) < 2**14:
         return
     running = kept = 0
@@ -199,12 +208,14 @@ class Schedules:
 
     def __init__(self, options: Options, named: dict[str, Any] | None = None) -> None:
         """Use the `named` schedules, or else the caller's `schedule`, or else the four regimes."""
-        self._options, given = options, options.schedule
+        self._options = options
+        given = options.schedule
         if named is None and given is None:
             named = {regime: Schedule(regime) for regime in REGIMES[1:]}
         built_in = isinstance(given, Schedule) and given.posterior is None
         named = named or {given.regime if built_in else "custom": given}  # type: ignore[union-attr]
-        self.names, schedules = ["none", *named], [Schedule("none"), *named.values()]
+        self.names = ["none", *named]
+        schedules = [Schedule("none"), *named.values()]
         paths = [path_of(s) if isinstance(s, Schedule) else s for s in schedules]
         self._in_fitted_units = np.array([bool(getattr(s, "beta", True)) for s in schedules])
         self.openings = np.fromiter(map(Opening.of, schedules), object)

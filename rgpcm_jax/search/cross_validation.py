@@ -33,7 +33,8 @@ def cross_validated(candidates: Candidates) -> Candidates:
 
 def _cross_validated(c: Candidates) -> Candidates:
     problem = c.problem[0]
-    sample, options = problem.sample, problem.options
+    sample = problem.sample
+    options = problem.options
     if sample.n < FOLDS:
         raise InputError(
             f"{spelled('bounds', 'cv')} needs {FOLDS} distinct rows, and x has {sample.n}. Use "
@@ -53,7 +54,8 @@ def _cross_validated(c: Candidates) -> Candidates:
         screened=False,
         bounds=np.column_stack([floors[owner, floor], c.bounds[owner, 1]]),
     )
-    ids, tested = np.arange(len(trials)), np.zeros(len(trials))
+    ids = np.arange(len(trials))
+    tested = np.zeros(len(trials))
     with open_runner(trials, FOLD_STARTS * len(multiples), momentum=False) as runner:
         n_starts = FOLD_STARTS if c.init[0].drawn else c.init[0].count
         standings = search.draw(runner, Standings.of(trials), ids, n_starts)

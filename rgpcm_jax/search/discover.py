@@ -31,7 +31,8 @@ SHORT = Race(
     (Round(72, 1), Round(16, 3), Round(16, n_warm=1), Round(3, 4, n_moves=2)), 4e-5, complete=False
 )
 LATER = SHORT._replace(rounds=(Round(4, 3), Round(8, n_warm=1)))
-SHORTLIST, POWER_UPDATES = 16, 2
+SHORTLIST = 16
+POWER_UPDATES = 2
 # A power transform must improve BIC, penalty included, by this much: a Bayes factor of 150.
 POWER_GAIN = 10.0
 # With one component, every model equals one of these keys. Each value is the key's counterpart
@@ -71,7 +72,8 @@ def explore_forms(runner: Runner, standings: Standings, grid: Grid) -> Found:
     if not raw.data.p:
         return standings, found
     g = standings.candidates.g[found]
-    singles, splits = found[g == 1], found[g > 1]
+    singles = found[g == 1]
+    splits = found[g > 1]
     for stage in (_t_for_outliers, _common_axes, _t_for_leaders):
         standings, new = stage(runner, standings, splits, raw)
         splits = np.append(splits, new)
@@ -113,7 +115,8 @@ def on_real_rows(
     new = Candidates.join(parts).changed(bounds=c.bounds[olds])
     standings, ids = search.carry_over(runner, standings, olds, new, RIVAL_TOLERANCE)
     standings = search.finish(runner, standings, ids[:1], SHORT.tolerance)
-    g, icl = standings.candidates.g[ids], standings.score(ids, "icl")
+    g = standings.candidates.g[ids]
+    icl = standings.score(ids, "icl")
     ids = ids[np.argsort(~((g > 1) & (g < g[0]) & (icl < icl[0])), kind="stable")]
     return search.finish(runner, standings, ids[:1], SHORT.tolerance), ids
 
@@ -125,7 +128,8 @@ def best_diagonal_split(standings: Standings, found: Ids) -> list[int]:
 
 def _t_for_outliers(runner: Runner, standings: Standings, splits: Ids, raw: Problem) -> Found:
     """Try t components at each G below the leader's where Gaussians made a cluster of outliers."""
-    g, best = standings.candidates.g, _best_of_each_size(standings, splits)
+    g = standings.candidates.g
+    best = _best_of_each_size(standings, splits)
     lost = splits[~np.isin(g[splits], g[splits[standings.has_fit(splits)]])]
     lost = lost[g[lost] < g[best].max()] if len(best) else lost
     if not len(lost):
@@ -171,7 +175,8 @@ def _t_for_leaders(runner: Runner, standings: Standings, splits: Ids, raw: Probl
 
 def _common_axes(runner: Runner, standings: Standings, splits: Ids, raw: Problem) -> Found:
     """Fit the model VE at each number of components up to the leader's."""
-    model, g = find_model("VE"), standings.candidates.g.tolist()
+    model = find_model("VE")
+    g = standings.candidates.g.tolist()
     ranked = [k for k in _best_of_each_size(standings, splits) if _can_win(raw, model, g[k])]
     if not ranked:
         return standings, splits[:0]
@@ -204,7 +209,8 @@ def _powers(
 
 def _enter(standings: Standings, cells: dict[GridCell, int], problem: Problem) -> Found:
     """Add candidates for `cells`. Each keeps its predecessor's floor if problem and G match."""
-    old, new = standings.candidates[list(cells.values())], candidates_for([problem], list(cells))
+    old = standings.candidates[list(cells.values())]
+    new = candidates_for([problem], list(cells))
     same = (old.problem == problem) & (old.g == new.g)
     bounds = np.where(same[:, None], old.bounds, new.bounds)
     strict = same * old.strict_floor
@@ -228,7 +234,8 @@ def _warm_started(
 
 def _best_of_each_size(standings: Standings, splits: Ids) -> Ids:
     """Return the best fit for each G up to the leader's, since a better form needs no larger G."""
-    ranked, g = standings.leading(splits, "bic"), standings.candidates.g
+    ranked = standings.leading(splits, "bic")
+    g = standings.candidates.g
     return np.array([*{g[k]: k for k in ranked[::-1] if g[k] <= g[ranked[0]]}.values()], int)
 
 
@@ -244,7 +251,8 @@ def _cells_of(standings: Standings, olds: Ids, family: str | None = None) -> dic
 
 
 def _can_win(problem: Problem, model: Model, g: int) -> bool:
-    n, p = problem.data.total_weight, problem.data.p
+    n = problem.data.total_weight
+    p = problem.data.p
     if p == 0:
         return True
     if g == 1 and model.name not in SINGLE_MODELS:

@@ -70,7 +70,8 @@ def race_and_lower_floors(
 
 def _with_earlier_floor(standings: Standings, ids: np.ndarray) -> Standings:
     """A fit that is given as the start goes on under its own floor, if that was lowered."""
-    candidates, earlier = standings.candidates, standings.options.init
+    candidates = standings.candidates
+    earlier = standings.options.init
     if not (isinstance(earlier, EarlierFit) and can_lower_floor(candidates.problem[ids[0]])):
         return standings
     ids = ids[earlier.floor < candidates.bounds[ids, 0] / 2]
@@ -93,13 +94,15 @@ def check_floors(
     standings: Standings, ids: np.ndarray, inflated: bool = False
 ) -> Iterator[tuple[int, FloorCheck]]:
     """Yield a check of each floor or, with `inflated`, of those that inflate a large component."""
-    c, runs = standings.candidates, standings.best(ids)
+    c = standings.candidates
+    runs = standings.best(ids)
 
     def labels(k: int) -> np.ndarray:
         return labels_of(runs[[k]], c.problem[ids[k]].large_sample.data, standings.device)[0]
 
     for index in groups(runs.layout):
-        block, part = c.spec[ids[index[0]]].blocks[0], runs.states(index).parts[0]
+        block = c.spec[ids[index[0]]].blocks[0]
+        part = runs.states(index).parts[0]
         spread = spread_of(block, part, c.bounds[ids[index], 0])
         for k in np.flatnonzero(spread.inflated.any((1, 2)) | (not inflated)):
             own = ids[index[k]]
@@ -117,7 +120,8 @@ def _under_lower_floors(
     The best run is continued. The leaders are then repaired, because the old floor may have made
     two narrow clusters look like one.
     """
-    olds, old = np.array([*floors]), standings.candidates[[*floors]]
+    olds = np.array([*floors])
+    old = standings.candidates[[*floors]]
     new = old.changed(
         bounds=np.column_stack([[*floors.values()], old.bounds[:, 1]]),
         strict_floor=np.where(old.strict_floor > 0, old.strict_floor, old.bounds[:, 0]),

@@ -22,7 +22,8 @@ from rgpcm_jax.search.standings import Standings
 
 FIRST_COMPONENTS = range(1, 10)
 # G stops growing at this number, or when a component would have fewer rows on average.
-MOST_COMPONENTS, ROWS_EACH = 256, 10
+MOST_COMPONENTS = 256
+ROWS_EACH = 10
 # The other models borrow the leader's partition, and again once the best of them are repaired.
 BORROWING = Round(72, n_warm=1)
 ROUNDS = BORROWING, Round(3, n_starts=1, n_moves=1, each_size=True), BORROWING
@@ -64,7 +65,8 @@ def race_and_grow(
 
 
 def _near_winners(standings: Standings, ids: np.ndarray) -> np.ndarray:
-    candidates, best = standings.candidates, winners(standings, ids)
+    candidates = standings.candidates
+    best = winners(standings, ids)
     same_set = candidates.data_set[ids, None] == candidates.data_set[best]
     near = np.abs(candidates.g[ids, None] - candidates.g[best]) <= 1
     return ids[(same_set & near).any(1)]
@@ -98,8 +100,10 @@ def _with_sizes(
     standings: Standings, ids: np.ndarray, wanted: dict[int, list[int]], grid: Grid, make: Maker
 ) -> tuple[Standings, np.ndarray, np.ndarray]:
     """Add the wanted candidates. Also return their ids, and the leader of each one's data set."""
-    candidates, leaders = standings.candidates, np.array([*wanted])
-    parts, sources = [], []
+    candidates = standings.candidates
+    leaders = np.array([*wanted])
+    parts = []
+    sources = []
     for own in (leaders[index] for index in groups(candidates.sample[leaders])):
         sample = candidates.sample[own[0]]
         stacked = ids[candidates.sample[ids] == sample]

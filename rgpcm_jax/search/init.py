@@ -39,7 +39,9 @@ class Init:
 
 
 def resolve_init(problem: Problem, components: list[int]) -> Init:
-    init, fixed, data = problem.options.init, problem.options.fixed, problem.data
+    init = problem.options.init
+    fixed = problem.options.fixed
+    data = problem.data
     given = init if isinstance(init, Parameters) else getattr(init, "fixed_values", Parameters())
     has_values = any(value is not None for value in vars(given).values())
     if len(components) > 1 and (has_values or not isinstance(init, str | Parameters)):
@@ -74,7 +76,8 @@ def resolve_init(problem: Problem, components: list[int]) -> Init:
 
 
 def _source(problem: Problem, init: object, g: int) -> Init:
-    options, data = problem.options, problem.data
+    options = problem.options
+    data = problem.data
     if isinstance(init, EarlierFit):
         return Init(None, 1, init.responsibilities.T[None], "fit", begin=init.begin)
     if isinstance(init, str):

@@ -20,7 +20,8 @@ LEAST_GAIN = 1.0  # in log L
 
 def rematched(standings: Standings, k: int, rows: Data) -> np.ndarray | None:
     """Return labels of `rows` under the numbering that best suits the known rows, if it is new."""
-    run, data = standings.best(np.array([k])), standings.candidates.data[k]
+    run = standings.best(np.array([k]))
+    data = standings.candidates.data[k]
     suits = _suits(run, data, standings)
     _, taken = linear_sum_assignment(suits, maximize=True)
     if suits[np.arange(len(taken)), taken].sum() < np.trace(suits) + LEAST_GAIN:

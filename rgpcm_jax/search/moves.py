@@ -50,7 +50,8 @@ def _cost_ranks(prices: Prices) -> np.ndarray:
 
     Of two components that share their rows, only one may go.
     """
-    fits, g = np.arange(len(prices.costs)), prices.costs.shape[1]
+    fits = np.arange(len(prices.costs))
+    g = prices.costs.shape[1]
     ranks = np.full(prices.costs.shape, 2 * g)
     needed = ~np.isfinite(prices.costs)
     count = np.zeros(len(fits), int)
@@ -185,7 +186,8 @@ def _move(
 
 def _relocations(prices: Prices, n_tries: int, least_return: float) -> Moves:
     """Choose moves that keep G: all that promise to pay, some of those, or the best single ones."""
-    cost_ranks, g = _cost_ranks(prices), prices.costs.shape[1]
+    cost_ranks = _cost_ranks(prices)
+    g = prices.costs.shape[1]
     chosen: list[tuple[int, np.ndarray, np.ndarray]] = []
     for fit, (costs, gains) in enumerate(zip(prices.costs, prices.gains, strict=True)):
         cheapest = np.argsort(cost_ranks[fit], kind="stable")[: (cost_ranks[fit] < g).sum()]

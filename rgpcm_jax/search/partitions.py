@@ -52,11 +52,15 @@ def kmeans(
     # Sets are padded to one shape. With a 1 appended to each row, one product gives all the
     # distances and another the groups' sums.
     n, d = np.max([r.x.shape[1:] for r in requests], axis=0)
-    top, ends = max(r.g for r in requests), np.cumsum([len(r.x) for r in requests])
-    x, weights = np.zeros((ends[-1], d + 1, n), dtype), np.zeros((ends[-1], n), dtype)
-    sizes, jobs = [np.abs(r.x).max(initial=TINY) for r in requests], []
+    top = max(r.g for r in requests)
+    ends = np.cumsum([len(r.x) for r in requests])
+    x = np.zeros((ends[-1], d + 1, n), dtype)
+    weights = np.zeros((ends[-1], n), dtype)
+    sizes = [np.abs(r.x).max(initial=TINY) for r in requests]
+    jobs = []
     for r, end, size in zip(requests, ends, sizes, strict=True):
-        sets, (_, rows, columns) = np.arange(end - len(r.x), end), r.x.shape
+        sets = np.arange(end - len(r.x), end)
+        _, rows, columns = r.x.shape
         x[sets, :columns, :rows], x[sets, d] = r.x.mT / size, 1
         weights[sets, :rows] = r.weights / r.weights.mean()
         jobs.append((np.repeat(sets, r.tries), np.full(len(sets) * r.tries, r.g), *_draws(r, top)))
@@ -77,7 +81,9 @@ def kmeans(
 
 
 def _on_host(x: np.ndarray, weights: np.ndarray, runs: _Runs) -> tuple[np.ndarray, np.ndarray]:
-    n, d, top = x.shape[2], x.shape[1] - 1, runs.g.max()
+    n = x.shape[2]
+    d = x.shape[1] - 1
+    top = runs.g.max()
     centres = np.zeros((len(runs.g), top, d))
     between = np.empty(len(runs.g))
     order = np.argsort(runs.g)
@@ -111,12 +117,11 @@ def _on_accelerator(
 def _draws(request: KMeans, top: int) -> tuple[np.ndarray, np.ndarray]:
     """Draw, for each set and try, the first seed's row and uniform numbers for the other seeds."""
     _, weights, g, rng, tries = request
-    keys, draws = np.empty((tries, weights.shape[1])), np.zeros((tries, top - 1, SEED_TRIES))
+    keys = np.empty((tries, weights.shape[1]))
+    draws = np.zeros((tries, top - 1, SEED_TRIES))
     for k in range(tries):
-        keys[k], draws[k, : g - 1] = (
-            rng.exponential(size=weights.shape[1]),
-            rng.random((g - 1, SEED_TRIES)),
-        )
+        keys[k] = rng.exponential(size=weights.shape[1])
+        draws[k, : g - 1] = rng.random((g - 1, SEED_TRIES))
     first = (keys / np.maximum(weights, TINY)[:, None]).argmin(2)
     return first.ravel(), np.tile(draws, (len(weights), 1, 1))
 
@@ -128,7 +133,9 @@ def spread_seeds(
 
     `x` is (runs, d, n), and each new centre takes a few uniform `draws`.
     """
-    runs, norms, centres = np.arange(len(x)), np.einsum("rdn,rdn->rn", x, x)[:, None], [seeds]
+    runs = np.arange(len(x))
+    norms = np.einsum("rdn,rdn->rn", x, x)[:, None]
+    centres = [seeds]
 
     def distances_from(rows: np.ndarray) -> np.ndarray:
         squares = -2 * rows @ x
@@ -152,7 +159,8 @@ def _lloyd(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the final centres and Σ n_g ‖mean‖² of their groups, which grows as they tighten."""
     real = np.arange(centres.shape[1]) < g[:, None]
-    weighted, moving = np.ascontiguousarray((x * weights[:, None]).mT), np.arange(len(x))
+    weighted = np.ascontiguousarray((x * weights[:, None]).mT)
+    moving = np.arange(len(x))
 
     def sums_of(centres: np.ndarray) -> np.ndarray:
         offsets = np.where(real[moving], -0.5 * (centres * centres).sum(2), -1 / TINY)
@@ -168,11 +176,14 @@ def _lloyd(
         old = sums[moving]
         new = sums_of(means := old[..., :-1] / np.maximum(old[..., -1:], TINY))
         go_on = (new != old).any((1, 2)) & ((new[..., -1] > 0) == real[moving]).all(1)
-        centres[moving[go_on]], sums[moving[go_on]] = means[go_on], new[go_on]
+        centres[moving[go_on]] = means[go_on]
+        sums[moving[go_on]] = new[go_on]
         if not go_on.any():
             break
         if go_on.mean() < 0.7:
-            moving, x, weighted = moving[go_on], x[go_on], weighted[go_on]
+            moving = moving[go_on]
+            x = x[go_on]
+            weighted = weighted[go_on]
     return centres, ((sums[..., :-1] ** 2).sum(2) / np.maximum(sums[..., -1], TINY)).sum(1)
 
 
@@ -205,7 +216,8 @@ def grow_tree(x: np.ndarray, device: jax.Device | None = None) -> np.ndarray:
 
 def _ward_on_accelerator(x: np.ndarray, device: jax.Device) -> np.ndarray:
     """Return the two nodes of each merger, cheapest first, numbered as SciPy numbers them."""
-    n, room = len(x), round_up(len(x), 1)
+    n = len(x)
+    room = round_up(len(x), 1)
     rows = padded(x / np.abs(x).max(initial=TINY), 0, room), np.arange(room) < n
     with computing_on((device,)):
         mergers = Program(("ward",), kernels.ward, (device,))(*for_device(rows, device))
@@ -217,7 +229,8 @@ def _ward_on_accelerator(x: np.ndarray, device: jax.Device) -> np.ndarray:
 
 def cut_tree(parents: np.ndarray, g: int) -> np.ndarray:
     """Return the rows' labels before the last g − 1 mergers."""
-    nodes, n = np.arange(len(parents)), (len(parents) + 1) // 2
+    nodes = np.arange(len(parents))
+    n = (len(parents) + 1) // 2
     top = np.where(parents > len(parents) - g, nodes, parents)
     for _ in range(n.bit_length()):
         top = top[top]

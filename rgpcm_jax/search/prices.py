@@ -11,7 +11,8 @@ from rgpcm_jax.search.stand_ins import LEAST_SHARE, Pricer, Table
 from rgpcm_jax.search.standings import Standings
 
 # On large data, this many rows are scored, and the splits are tried on a telling part of them.
-SCORED_ROWS, TELLING_ROWS = 2**20, 2**15
+SCORED_ROWS = 2**20
+TELLING_ROWS = 2**15
 
 
 class Prices(NamedTuple):
@@ -43,7 +44,8 @@ def prices_of(
     With `on_all_rows`, give one candidate: its prices then rest on more rows than its sample's.
     """
     candidates = standings.candidates[ids]
-    rows, seed = candidates.sample[0].data, standings.options.seed
+    rows = candidates.sample[0].data
+    seed = standings.options.seed
     if on_all_rows:
         rows = candidates.data[0]
     if rows.n > SCORED_ROWS:
@@ -78,15 +80,19 @@ def _assign(standings: Standings, ids: np.ndarray, rows: Data) -> _Assignment:
     Σ_i −log(1 − z_ig) + n log(1 − π_g).
     """
     runs = standings.best(ids)
-    g, shape = runs.g.max(), (len(ids), rows.n)
-    labels, seconds = np.empty(shape, np.int16), np.empty(shape, np.int16)
+    g = runs.g.max()
+    shape = (len(ids), rows.n)
+    labels = np.empty(shape, np.int16)
+    seconds = np.empty(shape, np.int16)
     log_density = np.empty(shape, np.float32)
-    sizes, costs = np.zeros((len(ids), g)), np.zeros((len(ids), g))
+    sizes = np.zeros((len(ids), g))
+    costs = np.zeros((len(ids), g))
     for index, chunk, z, density in score_runs(runs, rows, standings.device):
         weights = rows.frequencies(chunk)[None]
         if rows.views is not None:
             weights = rows.views.weights[runs.view[index], chunk]
-        first, top = greatest(z), z.max(1)
+        first = greatest(z)
+        top = z.max(1)
         z = z[:, : runs.g[index].max()]
         mine = one_hot(first, z.shape[1])
         others = z * ~mine
@@ -110,7 +116,8 @@ def _chances(found: _Assignment, rows: Data) -> np.ndarray:
     A third of those are a plain sample, and a third has as many from each component. The last
     third are the rows that fit their components worst, among which a small cluster would be.
     """
-    weights, labels = rows.frequencies(), found.labels + 1
+    weights = rows.frequencies()
+    labels = found.labels + 1
     third = max(TELLING_ROWS, 20 * rows.p * len(found.costs)) // 3
     if rows.n <= 3 * third:
         return np.sign(weights)
@@ -145,7 +152,8 @@ def _with_nearest(found: _Assignment, table: Table, g: np.ndarray) -> np.ndarray
         return seconds
     x = np.concatenate([np.nan_to_num(table.numbers) / table.scales[:, None], table.levels], 2)
     for k in lacking:
-        labels, own = found.labels[k], x[table.sets[k]]
+        labels = found.labels[k]
+        own = x[table.sets[k]]
         means = np.zeros((g[k] + 1, own.shape[1]))
         np.add.at(means, labels, own)
         means = means[:-1] / np.bincount(labels + 1, minlength=g[k] + 1)[1:, None].clip(1)

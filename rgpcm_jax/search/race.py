@@ -74,7 +74,8 @@ WINNERS_MOVES = 4
 
 
 def runner_for(c: Candidates, rules: Race = FULL) -> AbstractContextManager[Runner]:
-    runs_each, tolerance = c.init[0].count, c.problem[0].options.tolerance
+    runs_each = c.init[0].count
+    tolerance = c.problem[0].options.tolerance
     if is_raced(c) and len(c) > 1:
         runs_each = 8 if rules.complete else 3
     # Plain EM takes thousands of steps over latent classes.
@@ -89,7 +90,8 @@ def is_raced(c: Candidates) -> bool:
 
 def race(runner: Runner, standings: Standings, ids: np.ndarray, rules: Race = FULL) -> Standings:
     """Fit every candidate, and give the winners the full number of starts."""
-    candidates, tolerance = standings.candidates, rules.tolerance
+    candidates = standings.candidates
+    tolerance = rules.tolerance
     if not is_raced(candidates):
         standings = search.draw(runner, standings, ids, candidates.n_starts.max())
         return search.finish(runner, standings, ids)
@@ -228,11 +230,15 @@ def warm_starts(
     among_best = ranks(2 * target + (step == 0)) < most
     ways = np.where(step == 0, among_best, np.minimum(most, c.g[source]))
     pair = np.repeat(np.arange(len(ways)), ways)
-    target, source, step, rank = target[pair], source[pair], step[pair], ranks(pair)
+    target = target[pair]
+    source = source[pair]
+    step = step[pair]
+    rank = ranks(pair)
 
     def memberships(k: np.ndarray) -> Memberships:
         first, which = distinct_rows(source[k], 1 + step[k], rank[k])
-        src, sample = source[k[first]], c.sample[source[k[0]]]
+        src = source[k[first]]
+        sample = c.sample[source[k[0]]]
         change = step[k[first]]
         labels = np.empty((len(src), sample.n), np.int16)
         if (same := change == 0).any():
@@ -252,9 +258,12 @@ def _new_neighbours(
     standings: Standings, ids: np.ndarray, others: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Pair each candidate with neighbours whose partitions it has not tried, best BIC first."""
-    c, starts, others = standings.candidates, standings.starts, standings.leading(others, "bic")
+    c = standings.candidates
+    starts = standings.starts
+    others = standings.leading(others, "bic")
     rows, columns = np.nonzero(c.data_set[ids, None] == c.data_set[others])
-    target, source = ids[rows], others[columns]
+    target = ids[rows]
+    source = others[columns]
     distance = np.abs(c.g[target] - c.g[source])
     near = (distance == 0) | ((distance == 1) & (c.spec[target] == c.spec[source]))
     keys = target * STRIDE + standings.of_best(starts.signature, source, 0)

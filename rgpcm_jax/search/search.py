@@ -34,7 +34,8 @@ from rgpcm_jax.search.standings import LEADERS, Standings
 # Starts run in waves of this size, so that memory does not grow with their number.
 WAVE_BYTES = 2**28
 # The tolerance on a subsample, and the difference in log-density per row that separates two optima.
-SCREENING_TOL, SCREENING_MARGIN = 1e-6, 1e-4
+SCREENING_TOL = 1e-6
+SCREENING_MARGIN = 1e-4
 # Finalists get this many iterations on all the rows before the leader is finished.
 FINAL_ROUND = 10
 # A run that stopped at some gain can still gain many times that, if it is on a plateau.
@@ -81,7 +82,8 @@ def run_starts(
     candidates = standings.candidates[ids]
 
     def memberships(index: np.ndarray) -> Memberships:
-        sample, init = candidates.sample[index[0]], candidates.init[index[0]]
+        sample = candidates.sample[index[0]]
+        init = candidates.init[index[0]]
         if init.drawn is None:
             return Memberships(candidates.problem[index[0]].data, init.members, numbers[index])
         # The models of one data set and G share each draw.
@@ -136,7 +138,9 @@ def carry_over(
     states = [best.states([k]) for k in range(len(ids))]
     for k, own in enumerate(members):
         data = standings.rows_of(ids[k], rows)
-        spec, g, sets = successors.spec[k], successors.g[k], successors.view[[k]]
+        spec = successors.spec[k]
+        g = successors.g[k]
+        sets = successors.view[[k]]
         statistics = statistics_of(spec, data, own[None], g, sets, standings.options.devices)
         states[k] = states[k]._replace(statistics=statistics)
     standings, runs = _resume(runner, standings, starts, states)
@@ -210,7 +214,8 @@ def _first_statistics(
     candidates: Candidates, given: Memberships
 ) -> Iterator[tuple[np.ndarray, MStepInput]]:
     """Yield, for each specification, its starts' positions and the input of their first M-step."""
-    specs, g = candidates.spec, candidates.g
+    specs = candidates.spec
+    g = candidates.g
     devices = candidates.problem[0].options.devices
     for alike in groups(np.fromiter((spec.start_key for spec in specs), object)):
         used, first, place = np.unique(given.which[alike], return_index=True, return_inverse=True)
@@ -242,7 +247,8 @@ def _begin(
     runner: Runner, standings: Standings, new: np.ndarray, start: MStepInput, raced: bool
 ) -> Runs:
     """Create the runs for starts that share a specification and a set of rows."""
-    starts, options = standings.starts, standings.options
+    starts = standings.starts
+    options = standings.options
     ids = starts.candidate[new]
     candidates = standings.candidates[ids]
     regimes = starts.regime[new] * ~starts.resumed[new]
@@ -294,7 +300,8 @@ def _advance(
     watch: Watch,
     budget: int = UNLIMITED,
 ) -> Standings:
-    candidates, starts = standings.candidates, standings.starts
+    candidates = standings.candidates
+    starts = standings.starts
     pause = tolerance * candidates.n_values
     runs = runs.changed(atol=pause[starts.candidate[runs.id]])
     runs, trace = runner.engine.advance(runs, budget, watch)
@@ -309,8 +316,10 @@ def _compare_finalists(
     runner: Runner, standings: Standings, ids: np.ndarray, tolerance: float
 ) -> Standings:
     """Try on all the rows the screened runs that are too close to call. Drop the others."""
-    starts, runs = standings.starts, standings.leaders
-    owners, loglik = starts.candidate[runs.id], runs.loglik
+    starts = standings.starts
+    runs = standings.leaders
+    owners = starts.candidate[runs.id]
+    loglik = runs.loglik
     waiting = np.flatnonzero(starts.screened[runs.id] & np.isin(owners, ids))
     if not len(waiting):
         return standings
@@ -335,7 +344,8 @@ def _compare_finalists(
 
 def _unfinished(standings: Standings, ids: np.ndarray, tolerance: float) -> Runs:
     """Return the best runs that are unfinished, and any runner-up that could overtake them."""
-    runs, starts = standings.leaders, standings.starts
+    runs = standings.leaders
+    starts = standings.starts
     owners = starts.candidate[runs.id]
     behind = standings.of_best(starts.objective, owners, 0) - runs.loglik
     loose = runs.atol > tolerance * standings.candidates.n_values[owners]

@@ -32,7 +32,8 @@ def search_grid(problem: Problem, grid: Grid) -> tuple[Standings, np.ndarray]:
 
 def find_fits(candidates: Candidates, grid: Grid) -> tuple[Standings, np.ndarray]:
     """Search from these candidates. Also return the ids of the grid's final candidates."""
-    standings, problem = Standings.of(candidates), candidates.problem[0]
+    standings = Standings.of(candidates)
+    problem = candidates.problem[0]
     plain = with_powers = np.empty(0, int)
     with runner_for(candidates) as runner:
         if None in problem.options.transform:
@@ -135,8 +136,11 @@ def refine(
 ) -> tuple[Standings, int]:
     """Fit the powers and the mixture of a candidate in turn, for as long as BIC improves."""
     for _ in range(updates if standings.has_fit(np.array(k)) else 0):
-        olds, old = np.array([k]), standings.candidates[[k]]
-        z, problem, cell = standings.responsibilities(olds, step.rows), old.problem[0], old.cell(0)
+        olds = np.array([k])
+        old = standings.candidates[[k]]
+        z = standings.responsibilities(olds, step.rows)
+        problem = old.problem[0]
+        cell = old.cell(0)
         now = problem.units.power or step.identity
         power = step.improve(problem, cell[0], old.bounds[0, 0], z[0].T)
         same = ((power.powers == 1) == (now.powers == 1)).all()

@@ -41,7 +41,8 @@ def with_skewed_populations(
 
 def _may_pile_up(problem: Problem) -> bool:
     """True for counts or tied values, unless the caller has settled their kinds or their units."""
-    options, matrix = problem.options, problem.matrix
+    options = problem.options
+    matrix = problem.matrix
     settled = options.fixed or options.bounds != "auto" or options.transform != (None,)
     kinds = kinds_asked(matrix.columns, problem.data.p, matrix.kinds, None)
     if settled or problem.source or "auto" not in kinds:

@@ -27,7 +27,8 @@ def without_small_clusters(
 
     A new fit replaces the old one of its model and G only if it wins.
     """
-    criterion, data_set = standings.options.criterion, standings.candidates.data_set
+    criterion = standings.options.criterion
+    data_set = standings.candidates.data_set
     best = standings.leading(ids, criterion, 1)
     troubled = data_set[best[_has_small(standings, best, fewest)]]
     olds = ids[np.isin(data_set[ids], troubled) & standings.has_fit(ids)]

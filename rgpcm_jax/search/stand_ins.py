@@ -59,7 +59,8 @@ class Pricer:
     def __init__(
         self, table: Table, labels: np.ndarray, candidates: Candidates, n_steps: int
     ) -> None:
-        self.table, self.n_steps = table, n_steps
+        self.table = table
+        self.n_steps = n_steps
         self.shape = len(labels), candidates.g.max()
         self.devices = candidates.problem[0].options.devices
         # With the cells of `labels` sorted by fit and component, each component is a range.
@@ -108,17 +109,20 @@ class Pricer:
         """Yield positions in `first`, their cells of `labels`, their rows, and the kernel."""
         sizes = self.sizes[first] if second is None else self.sizes[first] + self.sizes[second]
         fits = first // self.shape[1]
-        p, n_levels = self.table.numbers.shape[2], self.table.levels.shape[2]
+        p = self.table.numbers.shape[2]
+        n_levels = self.table.levels.shape[2]
         rooms = 2 ** np.ceil(np.log2(np.maximum(sizes, 64))).astype(int)
         for alike in groups(rooms, self.diagonal[fits]):
             diagonal = bool(self.diagonal[fits[alike[0]]])
             n_features = 8 + n_levels + (2 * p if diagonal else p * (p + 3) // 2)
             settings = {"diagonal": diagonal, "n_steps": self.n_steps}
-            apply, m = partial(kernel, **settings), max(sizes[alike].max(), 8)
+            apply = partial(kernel, **settings)
+            m = max(sizes[alike].max(), 8)
             row_cells = n_features + 2 * isqrt(m) * bool(self.n_steps)
             device = accelerator(self.devices)
             if device and sizes[alike].sum() * row_cells > OFFLOADED_CELLS:
-                m, name = int(rooms[alike[0]]), (kernel.__name__, *settings.values())
+                m = int(rooms[alike[0]])
+                name = (kernel.__name__, *settings.values())
                 apply = partial(_offloaded, name, apply, device, m * (n_features + 4 * isqrt(m)))
                 row_cells = (p + n_levels) // 8
             for index in (alike[part] for part in row_blocks(len(alike), m * row_cells)):

@@ -205,7 +205,9 @@ class Standings:
         g = self.candidates.g[ids]
         result = np.zeros((len(ids), g.max(), len(rows)))
         for k in groups(self.candidates.sample[ids]):
-            runs, data, most = self.best(ids[k]), self.rows_of(ids[k[0]], rows), g[k].max()
+            runs = self.best(ids[k])
+            data = self.rows_of(ids[k[0]], rows)
+            most = g[k].max()
             for index, chunk, z, _ in score_runs(runs, data, self.device):
                 result[k[index], :most, chunk] = z[:, :most]
         return result
@@ -233,9 +235,12 @@ class Standings:
         Models that coincide differ only by rounding. They share a place, and keep their order.
         """
         ids = ids[self.has_fit(ids)]
-        scores, data_set = self.score(ids, criterion), self.candidates.data_set[ids]
+        scores = self.score(ids, criterion)
+        data_set = self.candidates.data_set[ids]
         order = np.lexsort((scores, data_set))
-        ids, scores, data_set = ids[order], scores[order], data_set[order]
+        ids = ids[order]
+        scores = scores[order]
+        data_set = data_set[order]
         place = np.cumsum(np.abs(np.diff(scores, prepend=np.inf)) > 1e-9 * np.abs(scores))
         place -= place[np.searchsorted(data_set, data_set)]
         order = np.lexsort((order, place, data_set))
@@ -348,7 +353,8 @@ def _joined(starts: Starts, rivals: np.ndarray, margin: np.ndarray) -> Starts:
     rivals = rivals[starts.objective[rivals] > -np.inf]
     contest = 2 * starts.candidate[rivals] + starts.screened[rivals]
     order = np.lexsort((-starts.objective[rivals], contest))
-    rivals, contest = rivals[order], contest[order]
+    rivals = rivals[order]
+    contest = contest[order]
     best = rivals[np.searchsorted(contest, contest)]
     close = starts.objective[best] - starts.objective[rivals] <= margin[starts.candidate[rivals]]
     renamed = np.arange(len(starts))

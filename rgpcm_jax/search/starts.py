@@ -81,10 +81,12 @@ QUICK = (
     Recipe("points", "standardised"),
 )
 DEFAULT_STARTS = 32
-KMEANS_TRIES, FEW_TRIES = 10, 3
+KMEANS_TRIES = 10
+FEW_TRIES = 3
 TREE_ROWS = 1500
 # A race on over twice `QUICK_ROWS` rows draws starts on a subsample, or drawing would dominate.
-QUICK_ROWS, ROWS_EACH = 1024, 60
+QUICK_ROWS = 1024
+ROWS_EACH = 60
 NOISE_SHARES = (0.1, 0.03, 0.3)
 
 
@@ -145,11 +147,13 @@ class Drawn(NamedTuple):
 
         `device` is the accelerator to compute them on, if any.
         """
-        labels, kept = np.zeros((len(g), sample.n), np.int16), np.empty((len(g), sample.n), bool)
+        labels = np.zeros((len(g), sample.n), np.int16)
+        kept = np.empty((len(g), sample.n), bool)
         known = sample.data.known
         waiting: list[tuple[np.ndarray, np.ndarray, KMeans]] = []
         for index in self._alike(g, numbers):
-            k, i = int(g[index[0]]), int(numbers[index[0]])
+            k = int(g[index[0]])
+            i = int(numbers[index[0]])
             kind, scaling, _, tries = self.recipe(i)
             weights = sample.inliers(NOISE_SHARES[i % len(NOISE_SHARES)], k)[sets[index]]
             kept[index] = weights > 0
@@ -240,7 +244,8 @@ def tight_partitions(
     """Return k-means labels (scalings, sets, n) for each G that do not depend on the seed."""
     each = sample.raw, sample.standardised, sample.whitened
     scalings = [x.reshape(-1, *x.shape[-2:]) for x in each if x.size]
-    several, labels = [g for g in components if g > 1 and scalings], {}
+    several = [g for g in components if g > 1 and scalings]
+    labels = {}
     weights = {g: sample.inliers(NOISE_SHARES[0], g) for g in several}
     rngs = {g: np.random.default_rng(g) for g in several}
     # Seeds are drawn by row position, so sort the rows to make the input order irrelevant.

@@ -234,7 +234,8 @@ def _check_numbers(table: Table, name: str, found: Numbers, optional: bool) -> N
         raise InputError(f"{table.source}: {table.ambiguous[name]}")
     if (wrong := found.bad | np.isinf(found.values)).any():
         row = int(wrong.argmax())
-        cell, problem = str(table.cells[name].iloc[row]), "not a finite number"
+        cell = str(table.cells[name].iloc[row])
+        problem = "not a finite number"
         if cell.startswith("="):
             raise InputError(
                 f"{table.source}: {table.place(row, name)} holds the formula {cell[:200]!r}, whose "
@@ -262,19 +263,25 @@ def with_limits(table: Table, name: str, found: Numbers) -> Numbers:
     rows = np.flatnonzero(found.bad)
     if not len(rows) or np.isnan(found.values).all():
         return found
-    cells, read, ends = as_objects(table.cells[name].iloc[rows]), np.full(len(rows), np.nan), {}
+    cells = as_objects(table.cells[name].iloc[rows])
+    read = np.full(len(rows), np.nan)
+    ends = {}
     for side, signs in SIDES.items():
         limits = {
             cell: _limit(cell, signs, table.decimal, found.unit) for cell in {*map(str, cells)}
         }
         if len(at := np.array([limits[str(cell)] for cell in cells])) and not np.isnan(at).all():
-            read, ends[side] = np.fmin(read, at), np.nanmax(at) if side == "<" else np.nanmin(at)
-    low, high = ends.get("<", -np.inf), ends.get(">", np.inf)
+            read = np.fmin(read, at)
+            ends[side] = np.nanmax(at) if side == "<" else np.nanmin(at)
+    low = ends.get("<", -np.inf)
+    high = ends.get(">", np.inf)
     # Do not censor if that would clip more measurements than there are cells with a limit.
     if not ends or np.sum((found.values < low) | (found.values > high)) > np.isfinite(read).sum():
         return found
-    values, bad = found.values.copy(), found.bad.copy()
-    values[rows], bad[rows] = read, np.isnan(read)
+    values = found.values.copy()
+    bad = found.bad.copy()
+    values[rows] = read
+    bad[rows] = np.isnan(read)
     written = tuple(f"{side}{end:g}" for side, end in ends.items())
     return found._replace(values=values.clip(low, high), bad=bad, limits=written)
 

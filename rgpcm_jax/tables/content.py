@@ -52,7 +52,8 @@ def reading(source: str, kind: str) -> Iterator[None]:
 
 
 def gunzip(content: Content, source: str) -> bytes:
-    limit, unpacked = unpacking_limit(TEXT_GROWTH), io.BytesIO()
+    limit = unpacking_limit(TEXT_GROWTH)
+    unpacked = io.BytesIO()
     declared = int.from_bytes(bytes_at(content, -4, 4), "little")
     with reading(source, "gzip"), opened(content) as packed, gzip.open(packed) as file:
         while block := file.read(2**24):

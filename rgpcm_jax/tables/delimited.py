@@ -27,7 +27,8 @@ def split(content: Content, source: str, decimal: str | None, skipped: Skipped) 
     csv.field_size_limit(LONGEST)
     head = bytes_at(content, 0, 200_000).decode("utf-8-sig", "ignore")
     if declared := re.match(r'"?sep=(.)"?(?=[\r\n])', head):  # as Excel reads it
-        delimiter, skipped = declared[1], (*skipped, range(1, 2))
+        delimiter = declared[1]
+        skipped = (*skipped, range(1, 2))
     else:
         marks = DELIMITERS.replace(",", "") if decimal == "," and '"' not in head else DELIMITERS
         scores = {
@@ -62,7 +63,8 @@ def _text_lines(content: Content, delimiter: str) -> Iterator[str]:
 
 def _rows(content: Content, delimiter: str, padded: bool) -> Iterator[Line]:
     text = _text_lines(content, delimiter)
-    reader, line = csv.reader(text, delimiter=delimiter, skipinitialspace=padded), 1
+    reader = csv.reader(text, delimiter=delimiter, skipinitialspace=padded)
+    line = 1
     for cells in reader:
         yield line, cells
         line = reader.line_num + 1
@@ -71,7 +73,8 @@ def _rows(content: Content, delimiter: str, padded: bool) -> Iterator[Line]:
 def _sample(
     content: Content, delimiter: str, padded: bool, skipped: Skipped, count: int
 ) -> list[list]:
-    rows, size = [], 0
+    rows = []
+    size = 0
     for line, cells in _rows(content, delimiter, padded):
         if any(map(str.strip, cells)) and not any(line in span for span in skipped):
             rows.append(cells)
@@ -122,11 +125,13 @@ def _parse(
         return "skip"
 
     parsing = arrow_csv.ParseOptions(delimiter=delimiter, invalid_row_handler=set_aside)
-    parsing.newlines_in_values, parsing.ignore_empty_lines = True, False
+    parsing.newlines_in_values = True
+    parsing.ignore_empty_lines = False
     types = dict.fromkeys(names, pa.string())
     as_text = arrow_csv.ConvertOptions(column_types=types, check_utf8=False)
     # A row has to fit in a block, and only a whole file is sure to hold the longest.
-    whole, on_disk = min(size_of(content) + 1, LONGEST), isinstance(content, Path)
+    whole = min(size_of(content) + 1, LONGEST)
+    on_disk = isinstance(content, Path)
     for block in (min(max(2**20, 2**12 * width), whole), whole):
         odd.clear()
         # pyarrow numbers the invalid rows only when it uses one thread.
@@ -144,7 +149,8 @@ def _parse(
 
 def _may_span_lines(content: Content, rows: int) -> bool:
     """False if there are surely as many lines as rows."""
-    count, last = 0, b""
+    count = 0
+    last = b""
     for block in blocks(content):
         count += block.count(b"\n") - (last == b"\r" and block[:1] == b"\n")
         if b"\r" in block:

@@ -95,5 +95,7 @@ def find_format(content: Content, source: str) -> str:
         return "text"
     what, how = found[0]
     if re.match("an? (bzip2|xz) ", what) and Path(source).suffix.lower()[:3] == ".rd":
-        what, how = "an R data file (RDS or RData)", FROM_R  # R packs these in several ways
+        # R packs these in several ways.
+        what = "an R data file (RDS or RData)"
+        how = FROM_R
     raise InputError(f"{source} is {what}, which rgpcm does not read. {how}")

@@ -23,7 +23,8 @@ class Grid(NamedTuple):
         return list(zip(self.lines[part].tolist(), cells, strict=True))
 
     def without(self, skipped: Iterable[range]) -> "Grid":
-        kept, odd = np.ones(len(self.lines), bool), self.odd
+        kept = np.ones(len(self.lines), bool)
+        odd = self.odd
         for span in skipped:
             kept[slice(*np.searchsorted(self.lines, [span.start, span.stop]))] = False
             odd = [line for line in odd if line[0] not in span]

@@ -24,7 +24,8 @@ def find_table(
         raise InputError(f"{source} is empty. Give a table with a row for each observation.")
     width = grid.cells.shape[1]
     count = sample_size(width)
-    head, tail = grid.rows(slice(count)), grid.rows(slice(-count, None))
+    head = grid.rows(slice(count))
+    tail = grid.rows(slice(-count, None))
     numeric = _units([cells for _, cells in tail]) or _units([cells for _, cells in head])
     repeated = _levels([*dict(head + tail).values()])
     words = {j: seen for j, seen in repeated.items() if j not in numeric}
@@ -55,7 +56,9 @@ def find_table(
     for k in [] if top is None else [top - 1, top]:
         if 0 <= k < len(head) - 1 and (names := _joined(head[k], head[k + 1], k + 1 < first)):
             notes.append(f"Read the names from two rows: lines {head[k][0]} and {head[k + 1][0]}.")
-            header, top, start = names, k + 1, head[k + 1][0] + 1
+            header = names
+            top = k + 1
+            start = head[k + 1][0] + 1
             skipped = [number for number in skipped if number != head[k][0]]
             break
     for number, cells in [] if top is None else head[top + 1 : first]:
@@ -161,7 +164,8 @@ def _header_row(above: list[Line], width: int, numeric: Units) -> int | None:
     """Find the fullest row above the data. In a tie, prefer a row that follows a blank line."""
     sizes = [filled(cells) for _, cells in above]
     for i, ((before, upper), (after, lower)) in enumerate(pairwise(above)):
-        units, remark = _is_units(lower, numeric), str(upper[0]).startswith("#")
+        units = _is_units(lower, numeric)
+        remark = str(upper[0]).startswith("#")
         if remark and not (units and upper[0] == "#") and sizes[i] <= sizes[i + 1]:
             sizes[i] = 0
         elif after > before + 1:
@@ -240,7 +244,8 @@ def _square(header: list[str] | None, body: Grid, source: str) -> tuple[list[str
         rows = [[*row, *[""] * width][:width] for _, row in odd]
         evened = pd.DataFrame(rows, columns=cells.columns, dtype=cells.dtypes.iloc[0])
         lines = np.append(lines, [number for number, _ in odd])
-        cells, lines = pd.concat([cells, evened]).iloc[lines.argsort()], np.sort(lines)
+        cells = pd.concat([cells, evened]).iloc[lines.argsort()]
+        lines = np.sort(lines)
     kept = [
         j
         for j, (_, column) in enumerate(cells.items())

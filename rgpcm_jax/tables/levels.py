@@ -29,7 +29,9 @@ def read_levels(table: Table, name: str) -> Levels:
     codes, cells = pd.factorize(table.cells[name])
     counts = np.bincount(codes[codes >= 0], minlength=len(cells))
     read = [_level(table, name, cell) for cell in cells]
-    labels, usual, merged = table.labels.get(name, {}), dict[str, int](), []
+    labels = table.labels.get(name, {})
+    usual = dict[str, int]()
+    merged = []
     for k in (k for k in np.argsort(-counts, kind="stable") if read[k] is not None):
         first = usual.setdefault(fold(labels.get(read[k], read[k])), k)
         if isinstance(read[k], str) and first != k:
@@ -75,7 +77,8 @@ def respelt(table: Table, column: pd.Series, known: Iterable[Level]) -> pd.Serie
 
     def as_known(level: Level) -> Level:
         """Match a level. Older models store 1.10 as 1.1, and merge codes that share a label."""
-        number, bare = to_number(level, table.decimal), re.sub(r" \(-?\d+\)$", "", str(level))
+        number = to_number(level, table.decimal)
+        bare = re.sub(r" \(-?\d+\)$", "", str(level))
         forms = map(fold, (level, bare if number is None else as_level(number)))
         matches = (spelling[form] for form in forms if form in spelling)
         return level if level in exact else next(matches, level)
@@ -84,7 +87,8 @@ def respelt(table: Table, column: pd.Series, known: Iterable[Level]) -> pd.Serie
 
 
 def _level(table: Table, name: str, cell: object) -> Level | None:
-    codes, text = table.codes.get(name, NO_CODES), str(cell).strip()
+    codes = table.codes.get(name, NO_CODES)
+    text = str(cell).strip()
     if text in table.kept:
         return text
     if text in codes.words or (is_missing(cell) and text.lower() not in ANSWERS):

@@ -46,7 +46,8 @@ def find_decimal(
                 )
         return decimal, {}
 
-    ambiguous, guessed = {}, []
+    ambiguous = {}
+    guessed = []
     commas = any("," in e.doubtful[0] for e in open_columns.values())
     # A file is usually delimited by semicolons because its numbers have decimal commas.
     decimal = "," if commas and delimiter == ";" else "."

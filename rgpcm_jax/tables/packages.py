@@ -20,7 +20,9 @@ from rgpcm_jax.tables.content import TOO_LARGE, Content, opened, reading
 from rgpcm_jax.tables.numbers import Letter, shortest
 from rgpcm_jax.tables.table import Table
 
-SPSS_EPOCH, STATA_EPOCH, DAY = datetime(1582, 10, 14), datetime(1960, 1, 1), timedelta(1)
+SPSS_EPOCH = datetime(1582, 10, 14)
+STATA_EPOCH = datetime(1960, 1, 1)
+DAY = timedelta(1)
 
 
 def _period(each_year: int, spelling: str, value: float) -> str:
@@ -67,7 +69,8 @@ def from_statistics_package(
         frame[name] = pd.Series(cells, dtype=object)
         codes[name] = Codes(frozenset(f".{letter}" for letter in letters))
     for name, stored in meta.readstat_variable_types.items():
-        shown, raw = meta.original_variable_types.get(name) or "", frame[name]
+        shown = meta.original_variable_types.get(name) or ""
+        raw = frame[name]
         if stored != "string" and (times := _as_times(raw, shown)) is not None:
             frame[name] = times
             if name in meta.missing_ranges:

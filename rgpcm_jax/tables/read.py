@@ -65,7 +65,8 @@ def read_table(name: str, hints: Hints) -> Table:
 
 
 def _open(name: str, hints: Hints) -> Table:
-    path, source = Path(name), "standard input" if name == "-" else name
+    path = Path(name)
+    source = "standard input" if name == "-" else name
     if name in BUILT_IN and not path.is_file():
         from rgpcm_jax import datasets
 
@@ -94,7 +95,9 @@ def _open(name: str, hints: Hints) -> Table:
 
 def _from_rows(content: Content, kind: str, source: str, hints: Hints) -> Table:
     notes: list[str] = []
-    skipped, delimiter, encoding = lines_to_skip(hints.skip_rows), None, "utf-8"
+    skipped = lines_to_skip(hints.skip_rows)
+    delimiter = None
+    encoding = "utf-8"
     if kind == "excel":
         grid = read_sheet(content, hints.sheet, source, notes).without(skipped)
     else:
@@ -103,7 +106,8 @@ def _from_rows(content: Content, kind: str, source: str, hints: Hints) -> Table:
     header, (cells, lines, _) = find_table(grid, hints.header, source, notes)
     cells.index, cells.columns = pd.RangeIndex(len(cells)), column_names(header, cells.shape[1])
     marks = separators(cells)
-    decimal, ambiguous = hints.decimal, dict[str, str]()
+    decimal = hints.decimal
+    ambiguous = dict[str, str]()
     if not decimal:
         decimal, ambiguous = find_decimal(cells, marks, delimiter, notes)
     return Table(

@@ -17,14 +17,17 @@ SURE = (
 # These words can also name people and places, so the row's numbers must match a statistic too.
 UNSURE = r"all|overall|s\.?d|s\.?e\.?m?|var|cv|min(imum)?|max(imum)?|n|count|range|iqr|(25|50|75)%"
 SURE_LABEL, LABEL = (rf"^\s*({words})[.:]?\s*$" for words in (SURE, f"{SURE}|{UNSURE}"))
-TAIL, COLUMNS = 12, 20  # how many final rows, and how many columns, are inspected
+# How many final rows, and how many columns, are inspected.
+TAIL = 12
+COLUMNS = 20
 CHANCE = 1e-5  # an unlabelled row is a statistic if a chance match is less likely than this
 
 
 def refuse_summaries(table: Table) -> None:
     numeric = list(islice((name for name in table.cells if not table.is_text(name)), COLUMNS))
     columns = [table.numbers(name).values for name in numeric]
-    n, start = len(table.cells), max(1, len(table.cells) - TAIL)
+    n = len(table.cells)
+    start = max(1, len(table.cells) - TAIL)
     with np.errstate(all="ignore"):
         moments = _moments(columns, slice(1, start))
         below = moments + _moments(columns, slice(start, n))
@@ -116,7 +119,8 @@ def _agrees_in_order(values: np.ndarray, columns: list[np.ndarray]) -> bool:
 
 def _labelled_rows(table: Table, numeric: list[str]) -> list[int]:
     """Find all rows that have a word such as Subtotal, alone or beside a group's name."""
-    found, pattern = np.zeros(len(table.cells), bool), rf"(^|\s){SURE}($|[\s:])"
+    found = np.zeros(len(table.cells), bool)
+    pattern = rf"(^|\s){SURE}($|[\s:])"
     for name, column in islice(table.cells.items(), COLUMNS):
         if name in numeric and not table.numbers(name).bad.any():
             continue

@@ -20,7 +20,8 @@ BOOKKEEPING = "Left out as the bookkeeping of %s: {}. Name one in --columns to u
 TICKS = "not ticked", "ticked"
 UNTICKED = "", "0", "0.0", "no", "false", "unchecked", TICKS[0]
 MARKS = ";|,"
-MOST_ANSWERS, FEWEST_CELLS = 30, 5
+MOST_ANSWERS = 30
+FEWEST_CELLS = 5
 
 
 def bookkeeping(names: list[str]) -> dict[str, str]:
@@ -40,7 +41,8 @@ def _separator(column: pd.Series) -> str | None:
     cells = [str(cell).strip() for cell in as_objects(spread(column, 1000)) if not blank(cell)]
     for mark in (mark for mark in MARKS if mark in "".join(cells)):
         lists = Counter(tuple(_answers(cell, mark)) for cell in cells)
-        uses, several = Counter(chain(*lists)), [row for row in lists if len(row) > 1]
+        uses = Counter(chain(*lists))
+        several = [row for row in lists if len(row) > 1]
         if sum(map(lists.get, several)) < FEWEST_CELLS or len({*map(len, lists)}) < 2:  # type: ignore[arg-type]
             continue
         shared = len(uses) < len(lists) and 2 * sum(n > 1 for n in uses.values()) > len(uses)

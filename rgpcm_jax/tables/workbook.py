@@ -137,7 +137,8 @@ def _with_formulas_shown(xml: bytes, uncalculated: bool) -> bytes:
     def shown(cell: re.Match[bytes]) -> bytes:
         if (cell["result"] and not zeros) or b't="str"' in cell["attributes"]:
             return cell[0]
-        prefix, attributes = cell["prefix"], re.sub(rb'\st="\w*"', b"", cell["attributes"])
+        prefix = cell["prefix"]
+        attributes = re.sub(rb'\st="\w*"', b"", cell["attributes"])
         value = b"<%bv>=%b</%bv>" % (prefix, cell["formula"], prefix)
         return b'<%bc%b t="str">%b</%bc>' % (prefix, attributes, value, prefix)
 

@@ -48,7 +48,8 @@ def write_table(
     table: Table, added: pd.DataFrame, path: Path, keep_formulas: bool = False
 ) -> list[str]:
     """Write the file, and return notes for the user."""
-    suffix, header = path.suffix.lower(), _header(table, added)
+    suffix = path.suffix.lower()
+    header = _header(table, added)
     new = [column for _, column in added.items()]
     check_room(path, table, len(new))
     with replacing(path, kind_of(path)) as draft:

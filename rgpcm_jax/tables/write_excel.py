@@ -14,7 +14,10 @@ from rgpcm_jax.errors import InputError
 from rgpcm_jax.tables.numbers import as_objects, as_text
 from rgpcm_jax.tables.table import Table
 
-ROWS, COLUMNS, CHARACTERS, DIGITS = 2**20 - 1, 2**14, 2**15 - 1, 15
+ROWS = 2**20 - 1
+COLUMNS = 2**14
+CHARACTERS = 2**15 - 1
+DIGITS = 15
 # A workbook spells control characters as _x001B_, and so has to escape text that looks like that.
 ESCAPED = re.compile(r"[\x00-\x08\x0b-\x1f\ufffe\uffff]|_(?=x[0-9A-Fa-f]{4}_)")
 

@@ -50,6 +50,36 @@ def test_on_an_accelerator_a_study_is_one_batch_that_stays_there(accelerator):
     assert fetched[:-1] == [1] * len(calls)
 
 
+def test_the_last_runs_of_a_wide_batch_go_on_in_a_narrow_one(accelerator, monkeypatch):
+    options = {"models": "VI", "n_starts": 20}
+    usual = rg.convergence_study(X, 4, **options)
+    monkeypatch.setattr(plans, "IDLE_WIDTH", 16)
+    monkeypatch.setattr(plans, "WIDE", 64)
+    monkeypatch.setattr(plans, "MANY_RUNS", 1)
+    calls, _ = accelerator()
+    study = rg.convergence_study(X, 4, **options)
+    assert list(dict.fromkeys(calls)) == [(80,), (16,)]
+    np.testing.assert_allclose(study.runs.loglik, usual.runs.loglik, rtol=1e-8)
+    np.testing.assert_array_equal(study.labels("VI", 4, "range"), usual.labels("VI", 4, "range"))
+
+
+def test_an_accelerator_sends_back_labels_and_not_responsibilities(accelerator, monkeypatch):
+    fit = rg.fit(X, 4, model="VI", noise=True).merge([[0, 2]])
+    new = np.vstack([blobs(9000)[0], 3 * X])
+    labels, densities = fit.predict_proba(new).argmax(1), fit.score_samples(new)
+    accelerator()
+    shapes, fetch = [], hardware.fetch
+
+    def noted(tree, devices):
+        shapes.extend(leaf.shape for leaf in jax.tree.leaves(tree))
+        return fetch(tree, devices)
+
+    monkeypatch.setattr("rgpcm_jax.engine.scoring.fetch", noted)
+    np.testing.assert_array_equal(fit.predict(new) % 4, labels)
+    assert set(shapes) == {(1, 16384)} and set(labels) == {0, 1, 2, 3}
+    np.testing.assert_allclose(fit.score_samples(new), densities)
+
+
 @pytest.mark.slow
 def test_on_an_accelerator_seven_models_share_a_batch(accelerator):
     models = [name for name in rg.RGPCM if name != "VE"]

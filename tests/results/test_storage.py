@@ -42,7 +42,7 @@ def test_damaged_foreign_and_newer_files(fit, tmp_path):
     whole = path.read_bytes()
     newer = json.dumps({"format": "rgpcm-jax model", "format_version": 99})
     for content, message in (
-        (whole[:-40], "truncated"),
+        (whole[:-140], "truncated"),
         (whole[:300] + bytes(99) + whole[399:], "damaged"),
         (b"a,b", "not an rgpcm"),
     ):

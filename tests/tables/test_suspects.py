@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import rgpcm_jax as rg
-from rgpcm_jax.cli.console import tell
+from rgpcm_jax.cli.console import reporting, tell
 from rgpcm_jax.data.suspects import suspicions
 from tests.tables.support import CLEAN, DATA
 
@@ -85,8 +85,9 @@ def test_only_a_sample_of_a_huge_array_is_read():
 
 def test_the_command_gives_flags_as_remedies(capsys):
     frame = pd.read_csv(DATA / "missing_code.csv").assign(label=np.arange(40) % 3, v=[0, 1] * 20)
-    for message in about(frame):
-        tell("Warning", message)
+    with reporting():
+        for message in about(frame):
+            tell("Warning", message)
     code, label, binary = capsys.readouterr().err.splitlines()
     assert "--missing-codes" in code
     assert "--truth" in label

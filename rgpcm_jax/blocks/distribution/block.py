@@ -50,7 +50,8 @@ class DistributionBlock(Block):
 
     def first_statistics(self, chunks: Iterable[AssignedRows]) -> Stats:
         """Sum a start's rows, plus an average row per component: EM cannot leave a rate of 0."""
-        kernel, sums = self.kernel(widest_float()), []
+        kernel = self.kernel(widest_float())
+        sums = []
         for chunk in chunks:
             rows = self(chunk.values.mT).mT
             f = over_rows(("features", kernel), kernel.features, rows.reshape(-1, self.p))
@@ -82,7 +83,8 @@ class FittedDistribution(Fitted):
     @property
     def moments(self) -> tuple[np.ndarray, np.ndarray]:
         """The means and the variances of the observed cells, each (G, p)."""
-        means, k = self.params.means, self.block.p // self.params.means.shape[1]
+        means = self.params.means
+        k = self.block.p // self.params.means.shape[1]
         first, second = (means[..., 1 + j : 1 + j + k] / means[..., :1] for j in (0, k))
         return first.reshape(len(means), -1), (second - first**2).clip(0).reshape(len(means), -1)
 
@@ -94,7 +96,8 @@ class FittedDistribution(Fitted):
         return means.round() if self.block.assignment.whole else means
 
     def draw(self, labels: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        distribution, p = self.block.assignment.distribution, self.block.p
+        distribution = self.block.assignment.distribution
+        p = self.block.p
         if distribution.sample is None:
             raise InputError(
                 f"Rows cannot be drawn from {distribution.name!r}. Give the Distribution a "
@@ -119,22 +122,27 @@ class FittedDistribution(Fitted):
         return dict(self.params.values)
 
     def to_save(self) -> dict[str, object]:
-        prefix, values = f"distribution{self.block.first}", self.params.values
+        prefix = f"distribution{self.block.first}"
+        values = self.params.values
         arrays = {f"{prefix}_{k}": values[name] for k, name in enumerate(sorted(values))}
         return {f"{prefix}_names": sorted(values), f"{prefix}_means": self.params.means, **arrays}
 
     def relevance(self, statistics: Stats, price: float) -> np.ndarray:
         """Judge each column by its means, as for a Gaussian: a density need not factorise."""
-        (means, variances), counts = self.moments, statistics.counts
-        shares, g = counts / counts.sum(), len(counts)
-        between, within = shares @ (means - shares @ means) ** 2, shares @ variances
+        means, variances = self.moments
+        counts = statistics.counts
+        shares = counts / counts.sum()
+        g = len(counts)
+        between = shares @ (means - shares @ means) ** 2
+        within = shares @ variances
         gains = counts.sum() * np.log1p(between / np.maximum(within, 1e-12 * between + 1e-300))
         return gains - price * self.block.n_parameters(g - 1) / self.block.p
 
 
 def open_distribution(block: DistributionBlock, members: Mapping[str, Any]) -> FittedDistribution:
     """Rebuild a saved distribution block. Raise `ValueError` if its arrays are inconsistent."""
-    prefix, g = f"distribution{block.first}", len(members["weights"])
+    prefix = f"distribution{block.first}"
+    g = len(members["weights"])
     values = {name: members[f"{prefix}_{k}"] for k, name in enumerate(members[f"{prefix}_names"])}
     fitted = FittedDistribution(block, Estimates(values, members[f"{prefix}_means"]))
     sound = all(np.isfinite(own).all() and len(own) == g for own in jax.tree.leaves(fitted.params))

@@ -15,7 +15,9 @@ from rgpcm_jax.errors import InputError, spelled, warn
 from rgpcm_jax.kernels.distribution import Distribution, DistributionKernel, Sums, kernel_of
 from rgpcm_jax.kernels.estep import LOG_ZERO
 
-COMPARED_ROWS, LARGEST_ROWS, TRIALS = 256, 16, 3
+COMPARED_ROWS = 256
+LARGEST_ROWS = 16
+TRIALS = 3
 LOG_DENSITY_ERROR = 0.02  # the most that rounding may cost a row
 
 
@@ -23,7 +25,9 @@ def tried(
     assignment: Assignment, x: np.ndarray, numbers: np.ndarray, names: list, dtype: np.dtype
 ) -> Assignment:
     """Test the distribution on `x`, whose row `numbers` errors cite. Set `independent`, `whole`."""
-    distribution, p, missing = assignment.distribution, x.shape[1], np.isnan(x)
+    distribution = assignment.distribution
+    p = x.shape[1]
+    missing = np.isnan(x)
     distribution.n_parameters(p)
     kernel = kernel_of(distribution, p, False, widest_float())
     if missing.all(0).any():
@@ -94,7 +98,8 @@ def _agree(together: DistributionKernel, single: DistributionKernel, rows: np.nd
 def _check_digits(assignment: Assignment, rows: np.ndarray, dtype: np.dtype) -> None:
     """Refuse a precision that spoils the log-densities, in a cluster of the largest rows."""
     rows = rows[np.argsort(np.abs(rows).max(1))[-LARGEST_ROWS:]]
-    distribution, p = assignment.distribution, rows.shape[1]
+    distribution = assignment.distribution
+    p = rows.shape[1]
     precise = kernel_of(distribution, p, False, widest_float())
     rounded = kernel_of(distribution, p, False, dtype)
     features = _features(precise, rows)
@@ -125,7 +130,8 @@ def _one_cluster(
 
 def _scored(kernel: DistributionKernel, mean: Array, cells: Array) -> tuple[dict, Array]:
     dtype = kernel.dtype
-    mean, cells = mean.astype(dtype), cells.astype(dtype)
+    mean = mean.astype(dtype)
+    cells = cells.astype(dtype)
     one = jax.numpy.ones(1, dtype)
     params = kernel.update(Sums(one, mean), None, None, None)
     values = {name: own[0][..., None] for name, own in params.values.items()}

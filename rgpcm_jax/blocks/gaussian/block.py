@@ -65,7 +65,8 @@ class Gaussian(Block):
         ratio = options.bounds.c if isinstance(options.bounds, Ratio) else None
         free = self.model.closed_form and not (ratio or set(options.fixed) - {"weights"})
         criterion = options.column_criterion if free else None
-        fixed, inner_iter = options.fixed, options.inner_iter
+        fixed = options.fixed
+        inner_iter = options.inner_iter
         return replace(self, ratio=ratio, criterion=criterion, fixed=fixed, inner_iter=inner_iter)
 
     @property
@@ -91,7 +92,8 @@ class Gaussian(Block):
         return sum(n for part, n in counts.items() if part not in self.fixed) + self.is_t
 
     def implement(self, context: Context) -> Implementation:
-        model, p = self.running_model, self.width
+        model = self.running_model
+        p = self.width
         options = Rules(
             sweeps=self.inner_iter,
             ratio=bool(self.ratio),
@@ -118,7 +120,8 @@ class Gaussian(Block):
 
     def _settings(self, design: Design) -> tuple[Settings, Settings]:
         """Return the settings that `Rules` lists, by which a program runs as this model."""
-        model, rules = self.running_model, design.rules
+        model = self.running_model
+        rules = design.rules
         shared: dict[str, Any] = {}
         own: dict[str, Any] = {}
         if len(rules.axes) > 1:
@@ -147,10 +150,12 @@ class Gaussian(Block):
 
     def begin(self, statistics: Stats, previous: Params | None) -> tuple[Params, Stats]:
         """Start common axes at the eigenvectors of W. Other axes need no starting value."""
-        model, (counts, means, scatter, tails) = self.running_model, statistics
+        model = self.running_model
+        counts, means, scatter, tails = statistics
         if model.diagonal and scatter.ndim == 4:
             scatter = np.diagonal(scatter, axis1=2, axis2=3)
-        (count, g, p), axes = means.shape, None
+        count, g, p = means.shape
+        axes = None
         if self.is_t and tails is None:
             tails = Tails(counts, np.zeros(count))
         if previous is None:
@@ -167,7 +172,8 @@ class Gaussian(Block):
 
     def pad(self, part: Part[Params, Stats], how: Implementation, g: int) -> Part[Params, Stats]:
         """Pad to the kernel's shapes. A shared program has those of its most general model."""
-        kernel, encode = how.kernel, how.encode
+        kernel = how.kernel
+        encode = how.encode
         assert isinstance(kernel, GaussianKernel) and isinstance(encode, Encode)
         params, moments = part
         frames = 0 if params.axes is None else params.axes.shape[1]
@@ -187,7 +193,9 @@ class Gaussian(Block):
         return {"floors": small * floor[:, None]}
 
     def unpad(self, part: Part[Params, Stats]) -> Part[Params, Stats]:
-        (params, moments), model, p = part, self.running_model, self.width
+        params, moments = part
+        model = self.running_model
+        p = self.width
         assert moments is not None
         frames = model.n_frames(params.means.shape[1])
         means, values, axes, *_ = params
@@ -205,12 +213,14 @@ class Gaussian(Block):
         self, params: Params, context: Context, dtype: np.dtype
     ) -> tuple[Implementation, Params]:
         params = params._replace(n_unused=None)
-        span, ties = self.span, self.ties if self.ties or context.max_missing else None
+        span = self.span
+        ties = self.ties if self.ties or context.max_missing else None
         design = Design(
             "intervals" if ties is not None else "missing" if context.max_missing else "direct"
         )
         if span is not None and (context.max_missing or context.standard):
-            params, span = take(span.in_full(take(params, 0)), None), None
+            params = take(span.in_full(take(params, 0)), None)
+            span = None
         if context.standard:
             design = Design(design.form, Rules(axes=("own",)), standard_width(self.p))
         least = params.eigenvalues if params.outside is None else params.outside.variance
@@ -244,7 +254,8 @@ class Gaussian(Block):
 def pad_params(params: Params, g: int, width: int | None, frames: int) -> Params:
     """Pad to `g` components, `frames` matrices of axes and, if given, `width` columns."""
     means, eigenvalues, axes, *_ = params
-    (count, _, p), dtype = means.shape, means.dtype
+    count, _, p = means.shape
+    dtype = means.dtype
     size = width or p
     if frames:
         whole = np.empty((count, frames, size, size), dtype)
@@ -253,7 +264,8 @@ def pad_params(params: Params, g: int, width: int | None, frames: int) -> Params
             whole[:, : frames if axes.shape[1] == 1 else axes.shape[1], -p:, -p:] = axes
         axes = whole
     blanks = None if width is None else np.full(count, width - p, dtype)
-    means, eigenvalues = _pad(means, g, size), _pad(eigenvalues, g, size, BLANK_VARIANCE)
+    means = _pad(means, g, size)
+    eigenvalues = _pad(eigenvalues, g, size, BLANK_VARIANCE)
     return params._replace(means=means, eigenvalues=eigenvalues, axes=axes, blanks=blanks)
 
 
@@ -273,9 +285,11 @@ def _pad(array: np.ndarray, g: int, size: int, fill: float = 0) -> np.ndarray:
 
 
 # A component of outliers has under this share of the rows, and this many times the typical width.
-OUTLIER_SHARE, OUTLIER_WIDTH = 0.05, 3.0
+OUTLIER_SHARE = 0.05
+OUTLIER_WIDTH = 3.0
 # Outliers surround the rest. A component GROUP_DISTANCE of its widths away needs only GROUP_ROWS.
-GROUP_ROWS, GROUP_DISTANCE = 10, 1.5
+GROUP_ROWS = 10
+GROUP_DISTANCE = 1.5
 
 
 def rows_if_outliers(params: Params, counts: np.ndarray) -> np.ndarray:

@@ -21,14 +21,16 @@ class Encode:
     reach: float = np.inf  # larger rows are shrunk to this, or squared distances would overflow
 
     def __call__(self, x: np.ndarray, weights: np.ndarray) -> Cells[np.ndarray]:
-        x, p = x[..., : self.p, :], self.width or self.p
+        x = x[..., : self.p, :]
+        p = self.width or self.p
         missing_at = squares = outside = intervals = None
         if self.ties is not None:
             x, intervals = self._intervals(x, self.ties)
         if blanks := p - x.shape[-2]:
             x = np.concatenate([np.zeros((*x.shape[:-2], blanks, x.shape[-1]), x.dtype), x], -2)
         if self.max_missing and intervals is None:
-            missing, slots = np.isnan(x), min(p, 1 << (self.max_missing - 1).bit_length())
+            missing = np.isnan(x)
+            slots = min(p, 1 << (self.max_missing - 1).bit_length())
             first = np.argsort(~missing, axis=-2, kind="stable")[..., :slots, :]
             unused = p + np.arange(slots)[:, None]
             missing_at = np.where(np.take_along_axis(missing, first, -2), first, unused)
@@ -50,8 +52,10 @@ class Encode:
         lower, upper = (end.mT for end in ties.intervals(x.mT))
         others = np.setdiff1d(np.arange(p * bool(self.max_missing)), ties.columns)
         inexact = np.append(ties.columns, others)
-        k, count = self.width or len(inexact), len(inexact)
-        ends, columns = np.zeros((2, *chunks, k, n), x.dtype), np.zeros((*chunks, k), np.int32)
+        k = self.width or len(inexact)
+        count = len(inexact)
+        ends = np.zeros((2, *chunks, k, n), x.dtype)
+        columns = np.zeros((*chunks, k), np.int32)
         ends[..., :count, :] = lower[..., inexact, :], upper[..., inexact, :]
         columns[..., :count] = inexact + (self.width or p) - p
         used = np.full(chunks, count, np.int32)

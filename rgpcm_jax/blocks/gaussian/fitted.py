@@ -86,8 +86,11 @@ class FittedGaussian(Fitted):
 
     def relevance(self, statistics: Moments[np.ndarray], price: float) -> np.ndarray:
         """Judge each column alone. A column that is set aside is judged by its statistics."""
-        counts, means, variances = statistics.counts, self.means, self.variances
-        aside, free = np.ptp(means, axis=0) == 0, not self.model.shares_eigenvalues
+        counts = statistics.counts
+        means = self.means
+        variances = self.variances
+        aside = np.ptp(means, axis=0) == 0
+        free = not self.model.shares_eigenvalues
         shares = counts / counts.sum()
         if self.model.name in ("EI", "VI") and self.span is None and self.params.axes is None:
             within = np.maximum(statistics.scatter, variances.min())

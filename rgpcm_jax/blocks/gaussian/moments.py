@@ -30,7 +30,9 @@ def moments_of(
         share = also_seen / np.maximum(seen + also_seen, TINY)
         diff = (other_means - means) * np.sqrt(seen * share)
         squares += other_squares + (diff**2 if diagonal else diff[..., None] * diff[..., None, :])
-        counts, seen, means = counts + more, seen + also_seen, means + share * (other_means - means)
+        counts = counts + more
+        seen = seen + also_seen
+        means = means + share * (other_means - means)
     if (unseen := counts[..., None] - seen).any():
         spread = squares if diagonal else np.einsum("...ii->...i", squares)  # a view
         spread += unseen * np.where(spread > 0, spread / np.maximum(seen, TINY), variances)
@@ -46,7 +48,9 @@ def _summary(chunk: AssignedRows, diagonal: bool) -> Summary[np.ndarray]:
 
 def _on_host(values: np.ndarray, z: np.ndarray, diagonal: bool) -> Summary[np.ndarray]:
     """Do what `summarise` does, by one matrix product wherever that keeps the digits."""
-    counts, observed, p = z.sum(-1), ~np.isnan(values), values.shape[-1]
+    counts = z.sum(-1)
+    observed = ~np.isnan(values)
+    p = values.shape[-1]
     complete = observed.all()
     x = values if complete else np.where(observed, values, 0)
     seen = counts[..., None] if complete else z @ observed
@@ -56,10 +60,12 @@ def _on_host(values: np.ndarray, z: np.ndarray, diagonal: bool) -> Summary[np.nd
         return a * b if diagonal else a[..., None] * b[..., None, :]
 
     def total(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-        a, b = np.ascontiguousarray(a.mT), np.ascontiguousarray(b.mT)  # long loops are the quicker
+        # Long loops are the quicker.
+        a = np.ascontiguousarray(a.mT)
+        b = np.ascontiguousarray(b.mT)
         products = a * b if diagonal else a[..., None, :] * b[..., None, :, :]
         products = products.reshape(*a.shape[:-2], -1, a.shape[-1])
-        return (z @ products.mT).reshape(*means.shape, *[p] * (not diagonal))
+        return (z @ products.mT).reshape(*means.shape, *([p] if not diagonal else []))
 
     if diagonal or p <= min(PRODUCT_COLUMNS, counts.size):
         squares = total(x, x)
@@ -71,7 +77,8 @@ def _on_host(values: np.ndarray, z: np.ndarray, diagonal: bool) -> Summary[np.nd
             squares += total(observed, observed) * times(means, means) - mixed - mixed.mT
         inexact = (raw - seen * means**2 < CANCELLATION * raw).any(-1)
     else:
-        squares, inexact = np.zeros((*means.shape, p)), counts > 0
+        squares = np.zeros((*means.shape, p))
+        inexact = counts > 0
     for *start, k in np.argwhere(inexact).tolist():  # about its own mean, on its own rows
         shares = z[*start, k]
         rows: tuple = (*start[: x.ndim - 2], np.flatnonzero(shares))

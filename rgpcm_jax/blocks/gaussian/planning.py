@@ -77,7 +77,8 @@ def design_for(
 
 def _axes(model: Model, p: int, context: Context, is_t: bool, tied: bool) -> tuple[str, ...]:
     """Name the kinds of axes that the model's program serves."""
-    own, workload = (model.orientation,), context.workload
+    own = (model.orientation,)
+    workload = context.workload
     if model.rule is None:  # a user's model shares with no other
         return own
     if context.standard:
@@ -143,7 +144,8 @@ def _form(model: Model, p: int, context: Context, tied: bool) -> FormName:
 
 def cost_of(design: Design, p: int, max_missing: int, hidden: int) -> Cost:
     """Estimate one component's time and memory. `hidden` counts the columns with intervals."""
-    form, axes = design.form, design.rules.axes
+    form = design.form
+    axes = design.rules.axes
     direct = form in EXACT_FORMS
     max_missing = 0 if hidden else max_missing
     entries = hidden if axes == ("columns",) else hidden**2

@@ -41,5 +41,6 @@ class Span:
         within = self.turned(params.axes)
         others = np.linalg.qr(self.directions, "complete")[0][:, self.directions.shape[1] :]
         axes = np.concatenate([np.broadcast_to(others, (len(within), *others.shape)), within], 2)
-        means, nu = self.points(params.means), params.degrees_of_freedom
+        means = self.points(params.means)
+        nu = params.degrees_of_freedom
         return GaussianParams(means, self.eigenvalues(params), axes, nu)

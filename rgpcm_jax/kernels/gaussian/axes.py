@@ -91,7 +91,8 @@ def _by_falling_variance(scatter: Matrices) -> tuple[Array, Array]:
     """Return each column's place, and each place's column. Counting is quicker than `argsort`."""
     p = scatter.shape[1]
     diagonal = jnp.diagonal(scatter, 0, 1, 2)
-    own, other = diagonal[:, :, None], diagonal[:, None, :]
+    own = diagonal[:, :, None]
+    other = diagonal[:, None, :]
     earlier = np.tri(p, k=-1, dtype=bool)[None]
     places = jnp.where(earlier, other >= own, other > own).sum(2)
     return places, (places[:, None, :] == np.arange(p)[None, :, None]).argmax(2)
@@ -104,7 +105,8 @@ def _eigen_derivative(given: tuple, changes: tuple) -> tuple[Eigen, Eigen]:
     Axes whose eigenvalues are equal to rounding do not turn into each other. That keeps the
     derivative finite, and is exact where both eigenvalues are clipped to a bound.
     """
-    (scatter,), (change,) = given, changes
+    (scatter,) = given
+    (change,) = changes
     values, axes = library_eigen(scatter)
     t = einsum("gki,gkl,glj->gij", axes, (change + change.mT) / 2, axes)
     gaps = values[:, None, :] - values[:, :, None]
@@ -134,7 +136,8 @@ def rotated(
     """Improve the axes by the sweeps of `rotations.rotate`, and give the variances along them."""
     if scatter.shape[-1] == 1:
         return scatter[:, 0], axes
-    axes, scatter = _orthonormal(axes), _blanks_first(scatter, None if jacobi is None else blanks)
+    axes = _orthonormal(axes)
+    scatter = _blanks_first(scatter, None if jacobi is None else blanks)
     if len(axes) < len(scatter):
         t = pack(einsum("ik,kgj->ijg", axes[0].T, einsum("gkl,lj->kgj", scatter, axes[0])))
     elif scatter.shape[-1] > FEW_COLUMNS:
@@ -154,7 +157,8 @@ def rotated(
 @batch_last
 def _small_product(axes: Float[Array, "p p B"], scatter: Float[Array, "p p B"]) -> Array:
     """Return D′SD in packed form."""
-    (i, j), (axes, scatter) = np.indices(axes.shape[:2]).reshape(2, -1), barrier((axes, scatter))
+    i, j = np.indices(axes.shape[:2]).reshape(2, -1)
+    axes, scatter = barrier((axes, scatter))
     return packed_product(axes, dot(take(scatter, i, 1), take(axes, j, 1)).reshape(axes.shape))
 
 

@@ -24,8 +24,10 @@ BANDS = 8
 
 def density(params: GaussianParams, peaks: Peaks) -> Density:
     """Build the E-step. Its sums are about the origin, with the bands end to end."""
-    p, packed = params.means.shape[1], features.coefficients(params, peaks)
-    table, upper = positions(p + 1), np.triu(np.ones((p + 1, p + 1), packed.dtype))
+    p = params.means.shape[1]
+    packed = features.coefficients(params, peaks)
+    table = positions(p + 1)
+    upper = np.triu(np.ones((p + 1, p + 1), packed.dtype))
     bands = _bands(p)
     parts_of_q = [take(packed, table[a:b, a:], axis=1) * upper[None, a:b, a:] for a, b in bands]
 

@@ -24,9 +24,12 @@ def set_aside(
 
     `free` says whether the components have variances of their own.
     """
-    counts, means, scatter = moments.counts, moments.means, moments.scatter
+    counts = moments.counts
+    means = moments.means
+    scatter = moments.scatter
     within = scatter if scatter.ndim == 2 else jnp.diagonal(scatter, 0, 1, 2)
-    shares, weights = (counts / counts.sum())[:, None], weighted_counts(moments)[:, None]
+    shares = (counts / counts.sum())[:, None]
+    weights = weighted_counts(moments)[:, None]
     middle = (weights * means).sum(0, keepdims=True) / weights.sum()
     total = (shares * about(moments._replace(scatter=within), middle).scatter).sum(0, keepdims=True)
     separate = jnp.where(free, within, (shares * within).sum(0, keepdims=True))

@@ -54,7 +54,8 @@ def _apply(
     An invalid result becomes 0 if the run is collapsing, which ends that run. If the variances were
     sound, the rule is at fault, and the result stays invalid for `check_values` to find.
     """
-    tiny, count = least_variance(variances), (shares > 0).sum()
+    tiny = least_variance(variances)
+    count = (shares > 0).sum()
     result = given = jnp.maximum(variances, tiny) * unit
     for k, (g, rule) in enumerate(pair for pair in rules if pair[0] <= len(shares)):
         new = jnp.concatenate([rule(given[:g], shares[:g], bounds * unit), given[g:]])

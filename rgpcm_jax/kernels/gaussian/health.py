@@ -26,12 +26,14 @@ def examine(
     Digits can be lost by a `fast` E-step, and by a `coarse` eigensolver, whose error is relative to
     the greatest eigenvalue. `unrolled` sums are quicker for many small matrices on a CPU.
     """
-    values, eps = params.eigenvalues, epsilon(params.eigenvalues)
+    values = params.eigenvalues
+    eps = epsilon(params.eigenvalues)
     positive = (values > least_variance(values) ** 0.9).all(1)
     if coarse:  # its eigenvalues rise, and anything below this is its rounding error
         values = jnp.maximum(values, eps * values[:, -1:])
     if params.axes is None:
-        variance, precision = values, 1 / values
+        variance = values
+        precision = 1 / values
     elif not unrolled:
         variance, precision = ((params.axes**2 * v[:, None]).sum(2) for v in (values, 1 / values))
     else:

@@ -16,7 +16,8 @@ from rgpcm_jax.kernels.gaussian.types import Cells, GaussianParams, Moments, Sum
 
 def density(params: GaussianParams, peaks: Peaks) -> Density:
     """Build the E-step, without the shared term. Its sums are Σ z [1, x] and T."""
-    means, shared = params.means, _precision(params)
+    means = params.means
+    shared = _precision(params)
     slopes = means * shared[None] if shared.ndim == 1 else einsum("gi,ij->gj", means, shared)
     constant = peaks - 0.5 * (slopes * means).sum(1)
     coefficient = jnp.concatenate([constant[:, None], slopes], axis=1)

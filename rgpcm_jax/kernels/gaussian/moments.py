@@ -32,7 +32,8 @@ def blend(running: Moments, batch: Moments, step_size: Scalar) -> Moments:
     reach = step_size * weighted_counts(batch) / nonzero(weighted_counts(mixed))
     means = running.means + reach[:, None] * (batch.means - running.means)
     share = step_size * batch.counts / nonzero(mixed.counts)
-    old, new = about(running, means).scatter, about(batch, means).scatter
+    old = about(running, means).scatter
+    new = about(batch, means).scatter
     return mixed._replace(means=means, scatter=each_times(1 - share, old) + each_times(share, new))
 
 

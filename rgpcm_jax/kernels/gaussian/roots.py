@@ -24,7 +24,8 @@ def find_root(
     def step(carry: tuple) -> tuple:
         x, low, high, _, count = carry
         value, slope = rising(x)
-        low, high = jnp.where(value < 0, x, low), jnp.where(value > 0, x, high)
+        low = jnp.where(value < 0, x, low)
+        high = jnp.where(value > 0, x, high)
         newton = jnp.where(value == 0, x, x - value / slope)
         settled = jnp.abs(newton - x) <= rounding * (1 + jnp.abs(x))
         inside = settled | ((low < newton) & (newton < high))

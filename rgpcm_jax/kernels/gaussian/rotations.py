@@ -60,8 +60,10 @@ def rotate(
     The method of `jacobi` zeroes each T_g,ij, and ends with T_g,ii rising. One sweep of either
     never lowers the likelihood. Given T's `rounding` error, Jacobi's sweeps run to convergence.
     """
-    p, seats = len(axes), _round_robin_for(len(axes), blanks)
-    diagonal, (a, b) = positions(p).diagonal(), np.triu_indices(p, 1)
+    p = len(axes)
+    seats = _round_robin_for(len(axes), blanks)
+    diagonal = positions(p).diagonal()
+    a, b = np.triu_indices(p, 1)
 
     def common_angle(diff: Array, cross: Array, turn: Array, costs: Array) -> Angle:
         i, j = jnp.asarray(seats.pairs)[:, turn]
@@ -113,13 +115,17 @@ def _sweep(
     axes: Array, t: Array, angle: Callable[..., Angle], seats: _RoundRobin, rounds: Array | int
 ) -> tuple[Array, Array]:
     """Rotate every pair once, disjoint pairs together, by `angle(T_ii − T_jj, T_ij, round)`."""
-    (own, other, pair, side), (ii, jj, ij), entries = seats.axes, seats.angles, seats.entries
-    side, (a, b) = side.astype(axes.dtype)[:, None], np.triu_indices(len(axes))
+    own, other, pair, side = seats.axes
+    ii, jj, ij = seats.angles
+    entries = seats.entries
+    side = side.astype(axes.dtype)[:, None]
+    a, b = np.triu_indices(len(axes))
 
     def turn(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         axes, t = carry
         cos, sin = _half_angle(*angle(take(t, ii) - take(t, jj), take(t, ij), k))
-        cos, sin = jnp.where(side == 0, 1, take(cos, pair)), take(sin, pair) * side
+        cos = jnp.where(side == 0, 1, take(cos, pair))
+        sin = take(sin, pair) * side
         every = slice(None, None, t.shape[1] // axes.shape[2])  # components may share their axes
         axes = cos[None, :, every] * take(axes, own, 1) + sin[None, :, every] * take(axes, other, 1)
 
@@ -142,19 +148,28 @@ def _round_robin_for(p: int, blanks: Array | None = None) -> _RoundRobin:
 @cache
 def _seats(width: int, blanks: int) -> _RoundRobin:
     """Build the round-robin. If the number of axes is odd, one sits out each round."""
-    p, at, (a, b) = width - blanks, positions(width), np.triu_indices(width)
+    p = width - blanks
+    at = positions(width)
+    a, b = np.triu_indices(width)
     rounds = p - 1 + p % 2
-    shift, turn = np.arange(1, (rounds + 1) // 2), np.arange(width - 1 + width % 2)[:, None]
-    left, right = (turn + shift) % rounds, (turn - shift) % rounds
+    shift = np.arange(1, (rounds + 1) // 2)
+    turn = np.arange(width - 1 + width % 2)[:, None]
+    left = (turn + shift) % rounds
+    right = (turn - shift) % rounds
     if p % 2 == 0:
-        left, right = np.hstack([left, turn % rounds]), np.hstack([right, 0 * turn + rounds])
-    i, j = left[0] + blanks, right[0] + blanks
-    partner, pair, side = np.arange(width), np.zeros(width, int), np.zeros(width, int)
+        left = np.hstack([left, turn % rounds])
+        right = np.hstack([right, 0 * turn + rounds])
+    i = left[0] + blanks
+    j = right[0] + blanks
+    partner = np.arange(width)
+    pair = np.zeros(width, int)
+    side = np.zeros(width, int)
     partner[i], partner[j] = j, i
     pair[i] = pair[j] = np.arange(len(i))
     side[i], side[j] = 1, -1
     own = np.r_[:blanks, blanks + np.r_[1:rounds, 0, rounds:p]]
-    other, pairs = partner[own], np.zeros((2, len(turn), width // 2), int)
+    other = partner[own]
+    pairs = np.zeros((2, len(turn), width // 2), int)
     pairs[..., : len(i)] = left + blanks, right + blanks
     i, j = pairs[:, 0]
     entries = tuple(at[first[a], second[b]] for first in (own, other) for second in (own, other))

@@ -78,5 +78,6 @@ def pack(matrices: Array, axis: int = 0) -> Array:
 
 def packed_product(a: Float[Array, "k p ..."], b: Float[Array, "k p ..."]) -> Array:
     """Return A′B, which must be symmetric, in packed form."""
-    (i, j), (a, b) = np.triu_indices(a.shape[1]), barrier((a, b))
+    i, j = np.triu_indices(a.shape[1])
+    a, b = barrier((a, b))
     return barrier(dot(take(a, i, 1), take(b, j, 1)))

@@ -61,7 +61,9 @@ def _implicit(across_axes: Callable[[np.ndarray], np.ndarray]) -> Callable:
             b = solver(*given)
             v, weights, bounds = given[:3]
             dv, d_weights, d_bounds = changes[:3]
-            (g, p), shares, small = b.shape, weights[:, None], epsilon(b) ** 0.6
+            g, p = b.shape
+            shares = weights[:, None]
+            small = epsilon(b) ** 0.6
             k = np.kron(np.eye(g) - 1 / g, across_axes(np.full((p, p), 1 / p))).astype(b.dtype)
             active = (jnp.abs(bounds[None] / b.reshape(-1, 1) - 1) < small).astype(b.dtype)
             constraints = k + jnp.diag(active.sum(1))
@@ -121,7 +123,8 @@ def equal_shape(
     """
     _, low, high = _in_logs(variances, bounds)
     variances = jnp.maximum(variances, least_variance(variances))
-    floor, tolerance = jnp.exp(low), jnp.minimum(epsilon(variances) ** 0.7, precision)
+    floor = jnp.exp(low)
+    tolerance = jnp.minimum(epsilon(variances) ** 0.7, precision)
     two_sided = (bounds[0] > 0) & (bounds[1] < jnp.inf)
 
     def alternate(volume: Array, shape: Array, s: Scalar, ceiling: Scalar) -> tuple[Array, Array]:
@@ -135,7 +138,8 @@ def equal_shape(
         return lax.while_loop(lambda c: c[2] & (c[3] < MAX_ALTERNATIONS), step, start)[:2]
 
     def try_split(last: _Split) -> _Split:
-        s, ceiling = jnp.exp(last.log_s), jnp.exp(high - last.log_s)
+        s = jnp.exp(last.log_s)
+        ceiling = jnp.exp(high - last.log_s)
         volume, shape = alternate(last.volume, last.shape, s, ceiling)
         fitted = volume[:, None] * shape[None]
         value = objective(fitted, variances, weights)
@@ -163,11 +167,14 @@ def equal_shape(
     # distance from each bound equally between λ and A.
     before = jnp.clip(jnp.log(previous), low, high)
     before = jnp.where(weights[:, None] > 0, before, before[:1])
-    below, above = before.min() - low, high - before.max()
+    below = before.min() - low
+    above = high - before.max()
     log_volume = before.min(1) - before.min() + below / 2
     log_s = log_volume.max() + above / 2
-    volume, shape = jnp.exp(log_volume), jnp.exp(before[0] - log_volume[0])
-    zero, go_on = jnp.zeros_like(log_s), jnp.array(True)
+    volume = jnp.exp(log_volume)
+    shape = jnp.exp(before[0] - log_volume[0])
+    zero = jnp.zeros_like(log_s)
+    go_on = jnp.array(True)
     start = _Split(volume, shape, log_s, zero, high - low, previous, zero + jnp.inf, go_on)
     best = lax.while_loop(lambda split: split.go_on, try_split, start).best
     return jnp.clip(best, bounds[0], bounds[1])
@@ -176,7 +183,8 @@ def equal_shape(
 def _in_logs(variances: Variances, bounds: Bounds) -> tuple[Variances, Scalar, Scalar]:
     """Take logarithms, replacing an absent bound by a finite one that the solution cannot reach."""
     log_v = jnp.log(jnp.maximum(variances, least_variance(variances)))
-    lower, upper = jnp.log(bounds[0]), jnp.log(bounds[1])
+    lower = jnp.log(bounds[0])
+    upper = jnp.log(bounds[1])
     margin = log_v.max() - log_v.min() + 1
     low = jnp.maximum(lower, jnp.minimum(log_v.min(), upper) - margin)
     high = jnp.minimum(upper, jnp.maximum(log_v.max(), lower) + margin)

@@ -134,7 +134,8 @@ class Estimates(FitState):
 
         Under powers, they are converted by the slope of the transform at each centre.
         """
-        record, axes = self._record, self.eigenvectors
+        record = self._record
+        axes = self.eigenvectors
         within = axes * self.eigenvalues[:, None] @ axes.mT
         fitted = record.grouping.spread(record.weights, record.numbers[0].means, within)
         slopes = np.broadcast_to(self.units.scale, self.means.shape)

@@ -67,7 +67,8 @@ class Showing(Inferring):
     def _completed(self, described: bool = True) -> Record:
         """Return the record, completed with the fields that are computed from the fitted rows."""
         entropy, clusters = self._tally if self._counted else (None, None)
-        rows, more = self._training, {}
+        rows = self._training
+        more = {}
         if described and rows is not None:
             more = dict(self._described)
             if rows.log is not None and rows.options is not None:
@@ -103,8 +104,10 @@ class Showing(Inferring):
         """Write the report, with its sections on uncertainty and on related columns."""
         steps = ("Covariates", self.regress, covariates), ("Outcomes", self.compare, outcomes)
         related = [(title, relate(x)) for title, relate, x in steps if x is not None]
-        record, rows = self._completed(), self._training
-        figure, stable = None, True
+        record = self._completed()
+        rows = self._training
+        figure = None
+        stable = True
         sure: list[Part] = [*describe.certainty(record)]
         if rows is not None and rows.options is not None:
             sure += ["", *self._stability.described(record.titles)]

@@ -29,9 +29,12 @@ class FitState(Reported):
     def __init__(
         self, record: Record, training: Training | None = None, history: History | None = None
     ) -> None:
-        self._record, self._training, self._history = record, training, history
+        self._record = record
+        self._training = training
+        self._history = history
         gaussian, units = record.numbers
-        self.model, self.columns = gaussian.model.name, record.columns
+        self.model = gaussian.model.name
+        self.columns = record.columns
         if (categories := record.categories) is not None:
             self.columns = categories.names and tuple(map(str, self._by_column(record.kinds)))
         self.weights = record.grouping.summed(record.weights)
@@ -42,11 +45,14 @@ class FitState(Reported):
         self.bounds = record.bounds
         if (proj := units.projection) is not None and len(proj.names) < len(units.center):
             self.bounds = min(record.bounds[0], proj.residual_variance), record.bounds[1]
-        self.loglik, self.loglik_trace = record.loglik, record.trace[:, 0]
+        self.loglik = record.loglik
+        self.loglik_trace = record.trace[:, 0]
         self.n_components = record.n_clusters
         self.n_iter = len(record.trace)
-        self.converged, self.n_parameters = record.converged, record.n_parameters
-        self.bic, self.aic = record.criterion("bic"), record.criterion("aic")
+        self.converged = record.converged
+        self.n_parameters = record.n_parameters
+        self.bic = record.criterion("bic")
+        self.aic = record.criterion("aic")
 
     @property
     def _key(self) -> tuple[str, int, str, str | None]:

@@ -31,7 +31,8 @@ def criterion(
 def traces(logliks: list[np.ndarray], regimes: list[str], canvas: Canvas) -> Figure:
     """Draw a panel for each regime, with a line for each start and a dot at its end."""
     present = [r for r in dict.fromkeys([*REGIMES, *regimes]) if r in regimes]
-    size, title = (max(6.5, 2.9 * len(present)), 3.8), "Log-likelihood of each start"
+    size = (max(6.5, 2.9 * len(present)), 3.8)
+    title = "Log-likelihood of each start"
     figure, axes = canvas.panels(len(present), title, size, sharex=True, sharey=True)
     finite = [trace[np.isfinite(trace)] for trace in logliks]
     for k, (ax, regime) in enumerate(zip(axes, present, strict=True)):
@@ -56,7 +57,8 @@ def eigenvalues(
     title = "Eigenvalues and their bounds"
     figure, (path, end) = canvas.panels(2, title, (9, 4), sharey=True, width_ratios=[2, 1])
     steps = np.arange(1, len(extremes) + 1)
-    low, high = np.nanmin(extremes) / 3, np.nanmax(extremes) * 3
+    low = np.nanmin(extremes) / 3
+    high = np.nanmax(extremes) * 3
     known = ~np.isnan(extremes[:, 0])  # a saved model may lack the values of some iterations
     dots = {"color": "black", "marker": "" if known.all() else "."}
     allowed = np.clip(step_bounds[np.minimum(steps, len(step_bounds)) - 1], low, high)
@@ -87,7 +89,8 @@ def held_out(candidates: np.ndarray, chosen: float, canvas: Canvas) -> Figure:
 
 def heat_map(table: pd.DataFrame, column: str, title: str, canvas: Canvas) -> Figure:
     """Draw a column of a convergence table, with a panel for each model."""
-    models, regimes = table.model.unique(), list(table.regime.unique())
+    models = table.model.unique()
+    regimes = list(table.regime.unique())
     slant = 45 * (max(map(len, regimes)) > 6)
     width = max(5.5, 1 + (0.3 + 0.4 * len(regimes)) * len(models))
     height = 1.7 + slant / 90 + 0.36 * table.n_components.nunique()
@@ -111,7 +114,8 @@ def intervals(
     table: pd.DataFrame, clusters: dict, title: str, ax: Axes | None, null: float | None = None
 ) -> Figure:
     """Draw a panel for each parameter. `clusters` names the components, and a line marks `null`."""
-    groups, names = table.groupby("name", sort=False), wrapped([*table.name.unique()])
+    groups = table.groupby("name", sort=False)
+    names = wrapped([*table.name.unique()])
     across, down, suffix = grid(len(groups))
     height = 0.7 + 0.2 * (table.component.nunique() + max(name.count("\n") + 1 for name in names))
     size = max(5, 1 + 2.6 * across), 0.6 + down * height
@@ -119,7 +123,8 @@ def intervals(
     tints = {key: colour(-1 if key == -1 else k) for k, key in enumerate(clusters)}
     ticks = dict(zip(clusters, shortened(clusters.values(), 20), strict=True))
     for k, (panel, name, (_, rows)) in enumerate(zip(axes, names, groups, strict=False)):
-        colours, places = [tints[key] for key in rows.component], range(len(rows))
+        colours = [tints[key] for key in rows.component]
+        places = range(len(rows))
         panel.hlines(places, rows.lower, rows.upper, colors=colours, lw=2)
         panel.scatter(rows.estimate.where(rows.se.notna()), places, c=colours, s=22)
         if null is not None:

@@ -32,7 +32,8 @@ class Cloud(NamedTuple):
 
     def ellipses(self, plane: np.ndarray) -> np.ndarray:
         """Return (G, points, 2) ellipses that hold `COVERAGE` of each component in a plane."""
-        nu, angles = self.degrees_of_freedom, np.linspace(0, 2 * np.pi, 100)
+        nu = self.degrees_of_freedom
+        angles = np.linspace(0, 2 * np.pi, 100)
         square = stats.chi2.ppf(COVERAGE, 2) if nu is None else 2 * stats.f.ppf(COVERAGE, 2, nu)
         circle = np.sqrt(square) * np.column_stack([np.cos(angles), np.sin(angles)])
         values, axes = np.linalg.eigh(plane.T @ self.covariances @ plane)
@@ -68,9 +69,11 @@ def densities(ax: Axes, cloud: Cloud, j: int) -> None:
         density=True,
         color="#dddddd",
     )
-    nu, points = cloud.degrees_of_freedom, np.zeros((400, len(cloud.names)))
+    nu = cloud.degrees_of_freedom
+    points = np.zeros((400, len(cloud.names)))
     points[:, j] = np.linspace(cloud.fitted[:, j].min() - 1e-9, cloud.fitted[:, j].max(), 400)
-    edges, law = cloud.original(points)[:, j], stats.norm() if nu is None else stats.t(nu)
+    edges = cloud.original(points)[:, j]
+    law = stats.norm() if nu is None else stats.t(nu)
     sds = np.sqrt(cloud.covariances[:, j, j, None])
     masses = np.diff(law.cdf((points[:, j] - cloud.means[:, j, None]) / sds))
     heights = cloud.weights[:, None] * masses / np.maximum(np.diff(edges), 1e-300)
@@ -88,7 +91,9 @@ NAMED_COLUMNS = 3
 
 def draw_clusters(cloud: Cloud, canvas: Canvas) -> Figure:
     """Draw the clusters and their uncertainty, or only the clusters on the caller's `ax`."""
-    p, names, points = len(cloud.names), shortened(cloud.names, 48), cloud.x
+    p = len(cloud.names)
+    names = shortened(cloud.names, 48)
+    points = cloud.x
     shared = {"sharex": True, "sharey": p > 1}
     figure, (left, *others) = canvas.panels(1 if canvas.ax else 2, "", (10.5, 4.6), **shared)
     size = 16 if len(points) < 1000 else 5
@@ -100,7 +105,8 @@ def draw_clusters(cloud: Cloud, canvas: Canvas) -> Figure:
     else:
         plane = _separating_plane(cloud.weights, cloud.means, cloud.covariances)
         origin = cloud.fitted.mean(0) @ plane
-        points, outlines = cloud.fitted @ plane - origin, cloud.ellipses(plane) - origin
+        points = cloud.fitted @ plane - origin
+        outlines = cloud.ellipses(plane) - origin
         scatter(left, cloud, points, outlines, size)
         names = [_made_of(direction, cloud) for direction in plane.T]
     for right in others:
@@ -124,7 +130,8 @@ def _separating_plane(
     shares = weights / weights.sum()
     within = np.tensordot(shares, covariances, 1)
     sd = np.sqrt(np.diag(within))
-    within, offsets = within / np.outer(sd, sd), (means - shares @ means) / sd
+    within = within / np.outer(sd, sd)
+    offsets = (means - shares @ means) / sd
     # The small term picks the widest directions where the means fill fewer than two.
     between = (shares * offsets.T) @ offsets + 1e-6 * within @ within
     return linalg.eigh(between, within + 1e-10 * np.eye(len(sd)))[1][:, :-3:-1] / sd[:, None]
@@ -137,7 +144,7 @@ def _made_of(direction: np.ndarray, cloud: Cloud) -> str:
     order = np.argsort(-np.abs(loadings))[:NAMED_COLUMNS]
     names = shortened(cloud.names, 20)
     terms = [f"{loadings[j]:+.2f} {names[j]}".replace(" ", "\xa0") for j in order]
-    return textwrap.fill(" ".join(terms + ["..."] * (len(order) < len(loadings))), 48)
+    return textwrap.fill(" ".join(terms + (["..."] if len(order) < len(loadings) else [])), 48)
 
 
 def _uncertainty(
@@ -148,7 +155,8 @@ def _uncertainty(
     order = np.argsort(cloud.uncertainty)
     uncertainty = cloud.uncertainty[order]
     look: dict = {"cmap": "magma_r", "vmin": 0, "vmax": max(0.5, uncertainty[-1]), "lw": 0.3}
-    (x, y), sizes = points[order].T, size * (0.7 + 6 * uncertainty)
+    x, y = points[order].T
+    sizes = size * (0.7 + 6 * uncertainty)
     dots = right.scatter(x, y, s=sizes, c=uncertainty, edgecolors=GREY, **look)
     figure.colorbar(dots, ax=right, label="1 − greatest probability")
     right.set_title("Uncertainty", fontsize="medium")
@@ -165,7 +173,8 @@ def draw_pairs(cloud: Cloud, shown: np.ndarray, remark: str, canvas: Canvas) -> 
     figure, axes = canvas.panels(count, title, (side + 1.2, side), count, sharex="col")
     axes = np.reshape(axes, (count, count))
     for (row, column), ax in np.ndenumerate(axes):
-        i, j = shown[row], shown[column]
+        i = shown[row]
+        j = shown[column]
         ax.tick_params(labelsize=8, labelleft=column == 0 and row > 0)
         if row < column:
             ax.remove()
@@ -192,7 +201,8 @@ def draw_uncertainty(cloud: Cloud, canvas: Canvas) -> Figure:
     first = 0
     for k in [*np.unique(cloud.cluster_of), -1]:
         if len(uncertainty := np.sort(cloud.uncertainty[cloud.labels == k])):
-            edges, first = first + np.arange(len(uncertainty) + 1), first + len(uncertainty)
+            edges = first + np.arange(len(uncertainty) + 1)
+            first = first + len(uncertainty)
             # The bars begin below 0, so that a cluster with no doubt still shows.
             look = {"fill": True, "color": colour(k), "label": str(k)}
             ax.stairs(uncertainty, edges, baseline=-0.012, **look)

@@ -25,7 +25,8 @@ from rgpcm_jax.results.plots.style import MOST_PANELS, Canvas
 from rgpcm_jax.results.record import History, Record, Training
 from rgpcm_jax.results.text import printable
 
-PAIRED_COLUMNS, MOST_PAIRED = 5, 12
+PAIRED_COLUMNS = 5
+MOST_PAIRED = 12
 MOST_LINES = 7
 
 
@@ -33,7 +34,10 @@ class Figures:
     def __init__(
         self, mixture: Mixture, rows: Callable[[str], Training], history: History | None
     ) -> None:
-        self.mixture, self.record, self.rows, self.history = mixture, mixture.record, rows, history
+        self.mixture = mixture
+        self.record = mixture.record
+        self.rows = rows
+        self.history = history
         self.names = [printable(name) for name in names(self.record)[: mixture.profile[0].shape[1]]]
 
     def draw(
@@ -90,8 +94,10 @@ class Figures:
         if (projection := self.record.units.projection) is not None:
             shares = zip(projection.names, projection.variances / projection.total, strict=True)
             labelled = [f"{name} ({share:.0%})" for name, share in shares]
-        rows, gaussian = self.rows("This plot"), record.gaussian
-        x, known = rows.x, rows.known
+        rows = self.rows("This plot")
+        gaussian = record.gaussian
+        x = rows.x
+        known = rows.known
         shown = np.linspace(0, len(x) - 1, min(len(x), MAX_POINTS)).astype(int)
         subset = rows.at(shown).matrix, rows.max_missing
         filled = mixture.fill(*subset)[:, : x.shape[1]]
@@ -150,7 +156,7 @@ def draw_profiles(record: Record, canvas: Canvas, most: int = MOST_PANELS) -> Fi
     fitted = {own.name: own for own in implied(record)}
     numbers = [own for own in record.profile or fitted.values() if not own.levels]
     latent = [] if record.profile else record.latent
-    labels = ["latent " * (own.name in latent) + name_of(own.name) for own in numbers]
+    labels = [("latent " if own.name in latent else "") + name_of(own.name) for own in numbers]
     values = np.reshape([own.values[:2, [*range(g), -1]] for own in numbers], (-1, 2, g + 1))
     source = "observed means" if record.profile else "the model's means"
     items = [own for own in ranked(record) if own.levels]

@@ -9,7 +9,8 @@ from rgpcm_jax.results.plots.style import Canvas
 from rgpcm_jax.results.profile import Observed
 from rgpcm_jax.results.text import shortened
 
-MOST_COLUMNS, MOST_LEVELS = 40, 4
+MOST_COLUMNS = 40
+MOST_LEVELS = 4
 REACH = 3.0  # the colours span at most this many standard deviations on either side
 
 
@@ -17,7 +18,8 @@ def draw(columns: list[Observed], titles: list[str], canvas: Canvas) -> Figure:
     """Draw the first of the `columns`, with like clusters next to each other."""
     cells = {}
     for column in columns:
-        name, differences = name_of(column.name), column.differences
+        name = name_of(column.name)
+        differences = column.differences
         if column.is_number:
             cells[name] = differences[0]
             continue

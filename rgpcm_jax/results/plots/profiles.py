@@ -30,15 +30,19 @@ class Means(NamedTuple):
 def draw(
     weights: np.ndarray, numbers: Means, items: list[Observed], canvas: Canvas, most: int
 ) -> Figure:
-    (across, down, suffix), p, g = grid(len(items), most), len(numbers.names), len(weights)
+    across, down, suffix = grid(len(items), most)
+    p = len(numbers.names)
+    g = len(weights)
     rows = [items[:most][k * across :][:across] for k in range(down)]
     level_height = max(0.3, 0.08 + 0.075 * g)
-    heights = [3.8] * bool(p)
+    heights = [3.8] if p else []
     heights += [1.1 + max(len(item.levels) for item in row) * level_height for row in rows]
-    what = [f"{numbers.source} ± one standard deviation"] * bool(p)
-    what += ["the levels in each cluster"] * bool(items)
+    what = [f"{numbers.source} ± one standard deviation"] if p else []
+    if items:
+        what.append("the levels in each cluster")
     size = max(7.5, 2 + 0.3 * min(p, MAX_COLUMNS), 1.5 + 3 * across), 0.6 + sum(heights)
-    title, layout = ", and ".join(what).capitalize() + suffix, {"height_ratios": heights}
+    title = ", and ".join(what).capitalize() + suffix
+    layout = {"height_ratios": heights}
     figure, axes = canvas.panels(max(across, 1), title, size, len(heights), **layout)
     if p and across > 1:  # the means take a whole row
         whole = figure.add_subplot(axes[0].get_gridspec()[0, :])
@@ -60,12 +64,16 @@ def draw(
 
 def _means(ax: Axes, numbers: Means) -> None:
     """Draw the means. Columns differ in units, so each is standardised over all the rows."""
-    (names, means, sds, _), places = numbers, np.arange(len(numbers.names))
-    unit, wide, g = np.fmax(sds[-1], 1e-300), len(names) > MAX_COLUMNS, len(means) - 1
+    names, means, sds, _ = numbers
+    places = np.arange(len(numbers.names))
+    unit = np.fmax(sds[-1], 1e-300)
+    wide = len(names) > MAX_COLUMNS
+    g = len(means) - 1
     if wide and unit.max() < ALIKE * np.median(unit):
         ax.set_ylabel("Original units")
     else:
-        means, sds = (means - means[-1]) / unit, sds / unit
+        means = (means - means[-1]) / unit
+        sds = sds / unit
         ax.axhline(0, color=GREY, lw=0.6)
         ax.set_ylabel("Standard deviations from\nthe overall mean")
     for k, (mean, sd) in enumerate(zip(means[:-1], sds[:-1], strict=True)):

@@ -18,7 +18,8 @@ COLOURS = (
 )
 MARKERS = "os^Dv<>Ph*"
 GREY = "#888888"
-MOST_PANELS, ACROSS = 80, 4
+MOST_PANELS = 80
+ACROSS = 4
 
 
 def colour(k: int) -> str:
@@ -85,5 +86,5 @@ def grid(count: int, most: int = MOST_PANELS) -> tuple[int, int, str]:
     """Return the columns and rows for `count` panels, and a title suffix if some are left out."""
     shown = min(count, most)
     down = ceil(shown / ACROSS)
-    suffix = f", in the first {most} of {count} panels" * (count > most)
+    suffix = f", in the first {most} of {count} panels" if count > most else ""
     return ceil(shown / max(down, 1)), down, suffix
