@@ -50,7 +50,7 @@ COUNTS = Path(__file__).with_name("gpu_counts.json")
 SIMPLE = ("1I", "GI", "EI", "VI", "EE", "EV", "VV")
 MOST_LAUNCHES, MOST_PROGRAMS = 30, 6
 # These programs come before the iterations, and run only a few times.
-STARTING = ("kmeans", "ward", "summarise", "totals", "best_split", "merger_loss")
+STARTING = ("kmeans", "ward", "summarise", "totals", "best_split", "merger_loss", "digest")
 
 WINE = rg.datasets.wine()[0]
 X = mixture_rows(500, 4, 3)

@@ -18,7 +18,7 @@ DRAWS = 1999
 # needs this many rows, and as many again for each unit of squared skewness.
 AMPLE = 50
 # The mean of more residuals than this is simulated from this many.
-MOST_RESIDUALS = 400
+MOST_RESIDUALS = 200
 Z_95 = ndtri(0.975)
 TINY = 1e-300
 
@@ -147,9 +147,10 @@ class Numbers(ByLabel):
         rng = stream(0, "numbers")
         means = []
         variances = []
+        chances = self.weights / self.weights.sum() if np.ptp(self.weights) else None
         for size in self.sizes:
             count = int(np.clip(round(size), 1, MOST_RESIDUALS))
-            drawn = rng.choice(self.residuals, (DRAWS, count), p=self.weights / self.weights.sum())
+            drawn = rng.choice(self.residuals, (DRAWS, count), p=chances)
             means.append(drawn.mean(1) * np.sqrt(count / size))
             variances.append(drawn.var(1) / size)
         return np.transpose(means), np.transpose(variances) + self._rounding

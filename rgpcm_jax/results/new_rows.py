@@ -50,8 +50,8 @@ def _as_if_new(densities: np.ndarray, weights: np.ndarray, record: Record) -> np
     """
     n = record.n_observations
     pull = (densities.max() - densities) ** 2
-    leverage = min(record.n_clusters * len(record.labels) / n, 0.4)
-    mean_gain = record.n_parameters / n / (1 - 2 * leverage)
+    leverage = min(record.n_clusters * len(record.labels) / n, 0.8)
+    mean_gain = record.n_parameters / n / (1 - leverage)
     return densities - mean_gain * pull / max(np.average(pull, weights=weights), 1e-300)
 
 
@@ -96,5 +96,5 @@ def described(record: Record, shares: pd.DataFrame, tail: Tail | None) -> list[P
     return [
         *parts,
         f"{verdict} {tail.n_found:,} would be among the least likely {tail.share:.1%} of the "
-        f"fitted rows, where {tail.n_expected:,.1f} are expected.",
+        f"fitted rows, where about {tail.n_expected:,.0f} are expected.",
     ]

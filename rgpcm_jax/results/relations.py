@@ -309,7 +309,9 @@ class Comparison(Relation):
         return [
             "Each class's mean or share, with a 95% interval. These are BCH estimates, which allow "
             "for rows that are given the wrong class.",
-            self._wide(list(map(interval, t.estimate, t.se, t.lower, t.upper))),
+            self._wide(
+                list(map(interval, t.estimate, (t.upper - t.lower) / (2 * Z_95), t.lower, t.upper))
+            ),
             "Tests that the classes are alike"
             + (", overall and in pairs" if len(title) > 2 else "")
             + ":",

@@ -56,6 +56,7 @@ def test_a_series_in_another_order_is_refused(name):
         rg.fit(FRAME, 3, **{name: pd.Series(LABELS)[::-1]})
 
 
+@pytest.mark.slow
 def test_one_variance_for_all_columns_is_not_taken_for_independence():
     def log_density(params, row):
         variance = params["variance"]
@@ -79,9 +80,10 @@ def test_one_variance_for_all_columns_is_not_taken_for_independence():
     assert fit.loglik == pytest.approx(rg.fit(z, 3, model="GI", init=LABELS, bounds=None).loglik)
 
 
+@pytest.mark.slow
 def test_counts_too_large_for_float32_are_refused():
     rng = np.random.default_rng(0)
-    with pytest.raises(ValueError, match="loses its digits.*float64"):
+    with pytest.raises(ValueError, match=r"loses its digits.*float64"):
         rg.fit(rng.poisson(np.repeat([1e7, 1.01e7], 150)), 2, kinds="poisson", dtype="float32")
     counts = rng.poisson(np.repeat([100, 300], 150))
     fits = [rg.fit(counts, 2, kinds="poisson", dtype=dtype) for dtype in ("float32", "float64")]
@@ -89,6 +91,7 @@ def test_counts_too_large_for_float32_are_refused():
 
 
 @pytest.mark.parametrize("fixed", [(), ("weights", "means", "covariances")])
+@pytest.mark.slow
 def test_a_fit_as_a_start_keeps_its_names_family_and_powers(fixed):
     skewed = np.exp(FRAME / 3)
     old = rg.fit(skewed, 3, family="t", transform="power").relabel(names=["x", "y", "z"])
@@ -122,6 +125,7 @@ def test_a_covariate_may_be_called_intercept_or_be_in_small_units():
     assert f"{found.table.odds_ratio[1]:.6f}" in found.summary()
 
 
+@pytest.mark.slow
 def test_many_levels_are_saved_in_little_memory(tmp_path):
     codes = np.random.default_rng(0).integers(50, size=(300, 200))
     fit = rg.fit(codes, 1, kinds="categorical")

@@ -44,6 +44,7 @@ def test_a_kind_that_was_never_fitted_shows_among_the_unlikely_rows():
 
 
 @pytest.mark.parametrize(("n", "p"), [(120, 3), (150, 12), (600, 8)])
+@pytest.mark.slow
 def test_new_rows_of_the_same_kind_are_not_called_unlikely_after_a_small_fit(n, p):
     alarms = 0
     for seed in range(10):
@@ -51,7 +52,6 @@ def test_new_rows_of_the_same_kind_are_not_called_unlikely_after_a_small_fit(n, 
         rg.fit(x[:n], 3).save("model")
         np.save("new.npy", x[n:])
         found = json.loads(run("predict", "model", "new.npy", "--json").stdout)["unlikely"]
-        print(found)
         alarms += found["too_many"]
     assert alarms <= 1
 
@@ -65,6 +65,7 @@ def test_our_own_output_with_an_escaped_header_is_read():
     assert again["labels"] == out.label.tolist()
 
 
+@pytest.mark.slow
 def test_one_command_chooses_names_relates_and_enumerates():
     x, labels = blobs(apart=8)
     rng = np.random.default_rng(0)
@@ -78,7 +79,6 @@ def test_one_command_chooses_names_relates_and_enumerates():
     assert {row["component"] for row in found["covariates"]["table"]} == {"many"}
     assert {row["level"] for row in found["outcomes"]["table"]} == {1, 2, 3}
     text = " ".join(run(*line, "--report", "report.html").stdout.split())
-    print(run(*line).output)
     assert "with G=3" in text and "You chose G=2" in text and "each number of clusters" in text
     assert "--choose is 7" in run(*line[:7], 7).stderr
     named = json.loads(

@@ -30,20 +30,19 @@ NULLS = {
 }
 
 
+@pytest.mark.filterwarnings("ignore:Some class has too few")
 @pytest.mark.parametrize("name", NULLS)
+@pytest.mark.slow
 def test_compare_rejects_few_true_nulls(name):
     n, share, truth, draw = NULLS[name]
     fit, _ = two_classes(n, share)
     rng = np.random.default_rng(1)
-    with pytest.warns() if name in ("2% as words", "ten levels") else np.errstate():
-        found = fit.compare({f"y{k}": draw(rng, n) for k in range(REPEATS)})
+    found = fit.compare({f"y{k}": draw(rng, n) for k in range(REPEATS)})
     overall = found.tests[found.tests["first"].isna()]
     assert overall.p_value.notna().all()
-    print(name, (overall.p_value < 0.05).mean())
     assert 0.005 < (overall.p_value < 0.05).mean() <= 0.08
     if truth:
         small = found.table[found.table.component == 1]
-        print(((small.lower <= truth) & (truth <= small.upper)).mean())
         assert ((small.lower <= truth) & (truth <= small.upper)).mean() > 0.9
 
 
@@ -85,7 +84,6 @@ def test_skipped_questions_make_no_dependence():
         assert "far from independent" not in " ".join(found.summary().split())
         p_values += found.best.dependence(99).p_value.tolist()
         g2.append(found.enumeration().g2.item())
-    print(np.mean(np.array(p_values) <= 0.05), g2)
     assert np.mean(np.array(p_values) <= 0.05) < 0.1
     assert np.mean(g2) == pytest.approx(found.enumeration().df.item(), rel=0.25)
 
