@@ -29,29 +29,22 @@ gpu-compile:
 # in the last column. Without it, the sets are simulated. REAL names folders whose tables may have
 # any columns. SKETCH is a plain EM in JAX to time the kernels against.
 bench: $(VENV)/with-bench
-	$(BIN)/python -m benchmarks.wait $(LABELLED)
-	$(BIN)/python -m benchmarks.surveys
-	$(BIN)/python -m benchmarks.default
 	$(BIN)/python -m benchmarks.small
 	$(BIN)/python -m benchmarks.large
 	$(BIN)/python -m benchmarks.kernels $(SKETCH)
-	$(BIN)/python -m benchmarks.scale
+	$(BIN)/python -m benchmarks.default
+	$(BIN)/python -m benchmarks.wait $(LABELLED)
 	$(BIN)/python -m benchmarks.components
-	$(BIN)/python -m benchmarks.reader
 	$(BIN)/python -m benchmarks.categories
-	$(BIN)/python -m benchmarks.wide
+	$(BIN)/python -m benchmarks.extending
 
-# The first four are timed, and have the machine to themselves.
 quality: $(VENV)/with-bench
 	$(BIN)/python -m benchmarks.discovery $(LABELLED)
-	$(BIN)/python -m benchmarks.sureness
-	$(BIN)/python -m benchmarks.relations
-	$(BIN)/python -m benchmarks.extending $(LABELLED)
 	$(BIN)/python -m benchmarks.real_tables $(REAL)
-	$(MAKE) -j 2 $(addprefix untimed-,race awkward quality no_clusters tied optima missing)
-
-untimed-%:
-	$(BIN)/python -m benchmarks.$* $(LABELLED) > benchmarks/out/$*.txt && cat benchmarks/out/$*.txt
+	$(BIN)/python -m benchmarks.no_clusters
+	$(BIN)/python -m benchmarks.tied
+	$(BIN)/python -m benchmarks.relations
+	$(BIN)/python -m benchmarks.sureness
 
 docs: $(VENV)/with-core
 	$(BIN)/python docs/refresh.py

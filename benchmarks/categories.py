@@ -10,11 +10,9 @@ import numpy as np
 import rgpcm_jax as rg
 from benchmarks.common import (
     describe_machine,
-    in_new_process,
     output_of,
     show,
     timed,
-    with_peak_memory,
     write_csv,
 )
 
@@ -58,13 +56,6 @@ def sweeps() -> None:
     show(f"G = 1 to 9 from {STARTS} starts each: the peer's time over ours", rows)
 
 
-def million_rows() -> tuple[float, float]:
-    x = answers(1_000_000, 20, 4, 4)
-    return with_peak_memory(lambda: rg.fit(x, 4, kinds="categorical").labels)
-
-
 if __name__ == "__main__":
     describe_machine()
     sweeps()
-    seconds, peak = in_new_process("categories", "million_rows()")
-    print(f"\nA million rows of 20 columns: {seconds:.0f} s, and {peak:.2f} GiB beyond the data.")

@@ -1,4 +1,4 @@
-"""Clusters missed, time and memory with many components, beside plain starts and scikit-learn."""
+"""Clusters missed, time and memory with many components, beside scikit-learn."""
 
 from collections.abc import Callable
 from contextlib import suppress
@@ -15,10 +15,7 @@ TABLES = (
     (7_500, 2, 50, 40, 0.0),
     (30_000, 8, 40, 3, 1.3),
     (50_000, 10, 100, 3, 0.7),
-    (500_000, 10, 100, 3, 0.7),
-    (200_000, 10, 400, 3, 0.7),
 )
-MOST_ROWS_FOR_PEERS = 50_000
 
 
 def clusters(n: int, p: int, g: int, spread: float, inequality: float) -> tuple[np.ndarray, ...]:
@@ -39,11 +36,10 @@ def n_missed(truth: np.ndarray, labels: np.ndarray) -> int:
 
 
 def contenders(x: np.ndarray, g: int) -> dict[str, Callable[[], np.ndarray]]:
-    found = {"default": lambda: rg.fit(x, g).labels}
-    if len(x) <= MOST_ROWS_FOR_PEERS:
-        found["32 starts"] = lambda: rg.fit(x, g, n_starts=32).labels
-        found["scikit-learn"] = lambda: GaussianMixture(g, random_state=0).fit_predict(x)
-    return found
+    return {
+        "default": lambda: rg.fit(x, g).labels,
+        "scikit-learn": lambda: GaussianMixture(g, random_state=0).fit_predict(x),
+    }
 
 
 if __name__ == "__main__":

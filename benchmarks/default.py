@@ -1,20 +1,16 @@
 """The wait for the default answer, beside Mclust's on the same standardised rows."""
 
-import os
 import tempfile
 import zlib
-from functools import partial
 from pathlib import Path
 
 import numpy as np
-from sklearn.metrics import adjusted_rand_score
 
 import rgpcm_jax as rg
 from benchmarks.common import (
     describe_machine,
     in_new_process,
     mclust,
-    mixture,
     mixture_rows,
     show,
     standardised,
@@ -22,7 +18,6 @@ from benchmarks.common import (
 )
 
 SIZES = ((180, 5), (1100, 9), (2600, 18), (30_000, 10))
-EMBEDDINGS = ((4000, 20, 7), (50_000, 30, 15))
 CLUSTERS = 4
 MANY_MODELS = ("VVI", "EEE", "VVV")
 
@@ -73,34 +68,7 @@ def monte_carlo() -> None:
     show("rg.select_many on 200 sets of 200 × 3, with three models and G=1..4", [row])
 
 
-def embeddings() -> None:
-    for n, p, g in EMBEDDINGS:
-        x = standardised(mixture_rows(n, p, g))
-        peer, peer_loglik = mclust("default", x, g, "EEE")[:2]
-
-        def labelled(x: np.ndarray, g: int) -> tuple[float, np.ndarray]:
-            fit = rg.fit(x, g, model="EEE")
-            return fit.loglik, fit.labels
-
-        first, _ = timed(partial(labelled, x, g))
-        seconds, (loglik, _) = timed(partial(labelled, x, g), 3)
-        row = {"mclust s": peer, "ours s": seconds, "ratio": peer / seconds}
-        row |= {"compile s": first - seconds, "our gain in log L": loglik - peer_loglik}
-        show(f"A default fit of EEE with its labels, {n:,} × {p}, G={g}", [row])
-
-
-def wide() -> list[float]:
-    (x, truth), select = mixture(60, 200, 2, apart=10), rg.select
-    seconds, labels = timed(lambda: select(x).best.labels)
-    return [seconds, adjusted_rand_score(truth, labels)]
-
-
 if __name__ == "__main__":
     describe_machine()
     selections()
     monte_carlo()
-    with tempfile.TemporaryDirectory() as empty:
-        os.environ["RGPCM_CACHE_DIR"] = empty
-        embeddings()
-    found = dict(zip(("seconds", "ARI"), in_new_process("default", "wide()"), strict=True))
-    show("rg.select on 60 × 200 with two clusters, compiling included", [found])

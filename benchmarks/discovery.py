@@ -10,8 +10,8 @@ import pandas as pd
 from sklearn.metrics import adjusted_rand_score
 
 import rgpcm_jax as rg
-from benchmarks.common import OUT, describe_machine, mclust, show, timed
-from benchmarks.quality import labelled_sets
+from benchmarks.common import OUT, describe_machine, mclust, show
+from benchmarks.labelled import labelled_sets
 
 SEEDS = range(3)
 
@@ -24,18 +24,14 @@ def labelled() -> None:
     rows = []
     for name, x, y in labelled_sets():
         g, ari = len(set(y)), partial(adjusted_rand_score, y)
-        # The first seed compiles what is not kept yet, and the last is timed.
-        runs = [timed(partial(labels_of, x, seed=seed)) for seed in SEEDS]
         peer = mclust("default", x)
         rows.append(
             {
                 "data": name,
-                "ARI": np.mean([ari(labels) for _, labels in runs]),
+                "ARI": np.mean([ari(labels_of(x, seed=seed)) for seed in SEEDS]),
                 "mclust": ari(peer[2:]),
                 "G given": np.mean([ari(labels_of(x, g, seed=seed)) for seed in SEEDS]),
                 "mclust, G given": ari(mclust("default", x, g)[2:]),
-                "seconds": runs[-1][0],
-                "mclust s": peer[0],
             }
         )
         pd.DataFrame(rows).to_csv(OUT / "discovery.csv", index=False)
@@ -52,7 +48,6 @@ def labelled() -> None:
         for name, a, b in (
             ("ARI", table.ARI, table.mclust),
             ("ARI, G given", table["G given"], table["mclust, G given"]),
-            ("seconds", table.seconds, table["mclust s"]),
         )
     ]
     show("Means over the sets, and the paired difference", summary)

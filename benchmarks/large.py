@@ -128,50 +128,9 @@ def single_precision() -> None:
     show(f"The same in float32, one start (NaN: gmmx did not finish in {GMMX_SECONDS} s)", rows)
 
 
-def heavy_tails() -> None:
-    rows = []
-    for n, p, g in ((100_000, 2, 8), *SIZES[:2]):
-        x = mixture_rows(n, p, g)
-        gaussian, t = (ours(x, starts_for(x, g, 1), family=f)[0] for f in ("gaussian", "t"))
-        rows.append(
-            {
-                "n, p, G": f"{n}, {p}, {g}",
-                "Gaussian ms": 1e3 * gaussian,
-                "t over that": t / gaussian,
-            }
-        )
-    show("An iteration with t components", rows)
-
-
-def default_fit() -> tuple[float, float, int]:
-    x = mixture_rows(*SIZES[0])
-    seconds, fit = timed(lambda: rg.fit(x, SIZES[0][2]))
-    return seconds, fit.loglik, len(fit.starts)
-
-
-def whole_fit() -> None:
-    seconds, loglik, n_starts = min(in_new_process("large", "default_fit()") for _ in range(3))
-    x = mixture_rows(*SIZES[0])
-    peer, model = timed(
-        lambda: GaussianMixture(SIZES[0][2], n_init=int(n_starts), random_state=0).fit(x)
-    )
-    row = {
-        "starts": int(n_starts),
-        "scikit-learn s": peer,
-        "ours s": seconds,
-        "ratio": peer / seconds,
-    }
-    show(
-        "A default fit, with importing JAX and compiling",
-        [row | {"our gain in log L": loglik - model.score(x) * len(x)}],
-    )
-
-
 if __name__ == "__main__":
     warnings.filterwarnings("ignore", module="sklearn")  # tol=0 never converges, by design
     os.environ["RGPCM_NO_CACHE"] = "1"  # so that compiling is timed
     describe_machine()
     iterations()
     single_precision()
-    heavy_tails()
-    whole_fit()

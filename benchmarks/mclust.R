@@ -1,8 +1,6 @@
 # The mclust side of the benchmarks.
 #   Rscript mclust.R em X.csv STARTS.csv MODEL...   EM from each column of labels in STARTS.csv
 #   Rscript mclust.R default X.csv [G [MODEL]]      Mclust: seconds, log-likelihood and labels
-#   Rscript mclust.R bootstrap X.csv G MODEL        seconds, and the means with their standard errors
-#   Rscript mclust.R lrt X.csv G MODEL              seconds, for the tests up to G against G + 1
 #   Rscript mclust.R many X.csv SETS G MODEL...     seconds, for Mclust on each of SETS equal parts
 # Every task standardises the columns first.
 suppressMessages(library(mclust))
@@ -23,16 +21,9 @@ if (arguments[1] == "em") {
   sets <- split(as.data.frame(x), gl(as.integer(arguments[3]), nrow(x) / as.integer(arguments[3])))
   g <- seq_len(as.integer(arguments[4]))
   cat(timed(for (set in sets) Mclust(set, g, arguments[-(1:4)], verbose = FALSE)))
-} else if (arguments[1] == "lrt") {
-  cat(timed(mclustBootstrapLRT(x, arguments[4], nboot = 199, maxG = as.integer(arguments[3]), verbose = FALSE)))
 } else {
   g <- if (length(arguments) > 2) as.integer(arguments[3])
   model <- if (length(arguments) > 3) arguments[4]
   seconds <- timed(fit <- Mclust(x, g, model, verbose = FALSE))
-  if (arguments[1] == "default") {
-    cat(seconds, sprintf("%.6f", fit$loglik), fit$classification)
-  } else {
-    seconds <- timed(refits <- MclustBootstrap(fit, 999, verbose = FALSE))
-    cat(seconds, fit$parameters$mean, summary(refits, what = "se")$mean)
-  }
+  cat(seconds, sprintf("%.6f", fit$loglik), fit$classification)
 }

@@ -13,7 +13,7 @@ from scipy.optimize import linear_sum_assignment
 from scipy.special import softmax
 
 import rgpcm_jax as rg
-from benchmarks.common import OUT, describe_machine, show, timed
+from benchmarks.common import OUT, describe_machine, show
 
 # Three classes answer six items, after Vermunt (2010). These chances give entropies of 0.5 to 0.9.
 CHANCES, PATTERNS = (0.76, 0.825, 0.905), np.array([[1] * 6, [1] * 3 + [0] * 3, [0] * 6])
@@ -60,54 +60,7 @@ def coverage(replicates: int) -> None:
     show(f"95% intervals, and tests at 5% of no effect, over {replicates} sets", rows)
 
 
-def beside_stepmix(n_samples: int = 200) -> None:
-    from stepmix import StepMix
-
-    items, others = simulate(2000, CHANCES[1], np.random.default_rng(0))
-    shared = {"n_components": 3, "measurement": "binary", "random_state": 0, "progress_bar": 0}
-    newton = {"method": "newton-raphson", "intercept": True}
-    peers = {
-        "cause": StepMix(structural="covariate", structural_params=newton, n_steps=2, **shared),
-        "result": StepMix(structural="gaussian_unit", n_steps=3, correction="BCH", **shared),
-    }
-    rows = []
-    for name, peer in peers.items():
-
-        def ours(name: str = name) -> pd.DataFrame:
-            fit = rg.fit(items, 3, kinds="categorical", bounds=None)
-            fit = fit.relabel(true_classes(fit.probabilities.to_numpy()[1::2].T).argsort())
-            return (
-                fit.regress(others[name]).table[2:]
-                if name == "cause"
-                else fit.compare(others[name]).table
-            )
-
-        def theirs(peer: StepMix = peer, y: pd.DataFrame = others[[name]]) -> pd.DataFrame:
-            return peer.fit(items, y).bootstrap(items, y, n_samples, progress_bar=False)[0]
-
-        (first, _), (seconds, table), (slow, drawn) = timed(ours), timed(ours, 3), timed(theirs)
-        fitted = peer.get_parameters()
-        order = true_classes(fitted["measurement"]["pis"]).argsort()
-        estimates = next(iter(fitted["structural"].values()))[order, -1]
-        drawn = drawn.loc["structural"].query(f"variable == '{name}'")
-        drawn = drawn.pivot_table("value", "rep", "class_no").to_numpy()[:, order]
-        if name == "cause":
-            estimates, drawn = estimates[1:] - estimates[0], drawn[:, 1:] - drawn[:, :1]
-        rows.append(
-            {
-                "column": name,
-                "greatest difference": np.abs(table.estimate - estimates).max(),
-                "se over stepmix's": (table.se / drawn.std(0, ddof=1)).round(2).tolist(),
-                "stepmix s": slow,
-                "ratio": slow / seconds,
-                "compiling s": first - seconds,
-            }
-        )
-    show(f"The fit, estimates and standard errors, beside {n_samples} resamples of stepmix", rows)
-
-
 if __name__ == "__main__":
     describe_machine()
     warnings.simplefilter("ignore")
-    beside_stepmix()
     coverage(int(sys.argv[1]) if len(sys.argv) > 1 else 400)

@@ -1,10 +1,6 @@
 """Many small runs on wine and crabs, beside mclust from the same starts."""
 
 import os
-import sys
-import tempfile
-from functools import partial
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -13,8 +9,6 @@ import rgpcm_jax as rg
 from benchmarks.common import (
     MCLUST,
     describe_machine,
-    in_new_process,
-    mclust,
     output_of,
     show,
     standardised,
@@ -23,7 +17,6 @@ from benchmarks.common import (
 )
 from rgpcm_jax.api.calls import prepare
 from rgpcm_jax.data.checks import checked
-from rgpcm_jax.data.options import STUDY_MODELS
 from rgpcm_jax.kernels.models import find_model
 from rgpcm_jax.search.init import resolve_init
 
@@ -86,43 +79,8 @@ def many_starts(peer: dict) -> None:
     show("Share of runs that end at the same log-likelihood, within 0.01", rows)
 
 
-def whole_study(models: tuple[str, ...] = STUDY_MODELS) -> list[int]:
-    return [len(rg.convergence_study(x, models=models, scale=True).runs) for x in DATA.values()]
-
-
-def study(peer: dict) -> None:
-    theirs = {model: 4 * sum(peer[name][model][0] for name in DATA) for model in STUDY_MODELS}
-    total = sum(theirs.values())
-    times = {
-        model: (theirs[model], timed(partial(whole_study, (model,)), 3)[0]) for model in theirs
-    }
-    times["all, compiled"] = total, timed(whole_study, 3)[0]
-    times["all, new process"] = total, timed(lambda: in_new_process("small", "whole_study()"))[0]
-    rows = [
-        {"models": key, "mclust s": a, "ours s": b, "ratio": a / b} for key, (a, b) in times.items()
-    ]
-    show(
-        "The convergence study, 12,000 runs, beside four times mclust's unconstrained quarter", rows
-    )
-
-
-def command() -> None:
-    ours = [str(Path(sys.executable).with_name("rgpcm")), "cluster", "wine", "--scale"]
-    peer, _ = timed(lambda: mclust("default", DATA["wine"]), 3)
-    with tempfile.TemporaryDirectory() as cache:
-        run = partial(output_of, ours, RGPCM_CACHE_DIR=cache, RGPCM_NO_CACHE="")
-        times = {"first": timed(run)[0], "later": timed(run, 3)[0]}
-    rows = [
-        {"use": use, "Mclust s": peer, "ours s": s, "times as long": s / peer}
-        for use, s in times.items()
-    ]
-    show("rgpcm cluster wine --scale beside Mclust, whole processes", rows)
-
-
 if __name__ == "__main__":
     os.environ["RGPCM_NO_CACHE"] = "1"  # so that compiling is timed
     describe_machine()
     peer_runs = {name: mclust_runs(name) for name in DATA}
     many_starts(peer_runs)
-    study(peer_runs)
-    command()

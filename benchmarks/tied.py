@@ -5,7 +5,6 @@ python -m benchmarks.tied
 
 import warnings
 from itertools import product
-from time import perf_counter
 
 import numpy as np
 import pandas as pd
@@ -19,11 +18,6 @@ ONE = [(n, p, 1) for n, p in product((200, 500, 1500, 5000), (2, 4, 10))]
 SEVERAL = [(200, 4, 2), (300, 2, 3), (500, 10, 3), (1000, 3, 2), (1500, 6, 3), (5000, 4, 2)]
 
 
-def clusters_and_seconds(x: np.ndarray) -> tuple[int, float]:
-    start = perf_counter()
-    return rg.discover(x).best.n_components, perf_counter() - start
-
-
 if __name__ == "__main__":
     describe_machine()
     warnings.simplefilter("ignore")
@@ -32,9 +26,10 @@ if __name__ == "__main__":
         rng = np.random.default_rng([23, k])
         z = latent(n, p, g, rng)[0]
         x = tie(z, rng)
-        (ours, seconds), theirs = clusters_and_seconds(x), len(set(mclust("default", x)[2:]))
+        ours = rg.discover(x).best.n_components
+        theirs = len(set(mclust("default", x)[2:]))
         row = {"values": kind, "rows": n, "columns": p, "groups": g, "ours": ours, "mclust": theirs}
-        rows.append(row | {"seconds": seconds, "smooth": clusters_and_seconds(z)[1]})
+        rows.append(row)
         (table := pd.DataFrame(rows)).to_csv(OUT / "tied.csv", index=False)
     right = table[["ours", "mclust"]].eq(table.groups, axis=0)
     for title, shares in (
@@ -42,7 +37,3 @@ if __name__ == "__main__":
         (f"The right G, in {len(SEVERAL)} sets of two or three", right[table.groups > 1]),
     ):
         show(title, shares.groupby(table["values"], sort=False).sum().reset_index())
-    times = table.groupby("values", sort=False)[["seconds", "smooth"]].sum()
-    show(
-        "Time, over that before the tying", (times.seconds / times.smooth).reset_index(name="ratio")
-    )

@@ -6,7 +6,7 @@ import pytest
 from sklearn.metrics import adjusted_rand_score
 
 import rgpcm_jax as rg
-from benchmarks.awkward import check, generate
+from tests.awkward import check, generate
 from tests.support import blobs, labelled, naive_loglik
 
 X, LABELS = blobs(apart=10)

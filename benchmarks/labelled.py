@@ -1,10 +1,4 @@
-"""How well the defaults cluster, beside mclust and a scikit-learn BIC sweep.
-
-    python -m benchmarks.quality [FOLDER]
-
-FOLDER holds CSV files with the class in the last column, to which wine and crabs are added.
-Without it, a grid is simulated.
-"""
+"""Labelled tables of numbers: those of a folder with wine and crabs, or else a simulated grid."""
 
 import itertools
 import sys
@@ -14,13 +8,9 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 from scipy.stats import special_ortho_group
-from sklearn.metrics import adjusted_rand_score
-from sklearn.mixture import GaussianMixture
 
 import rgpcm_jax as rg
-from benchmarks.common import OUT, describe_machine, mclust, show, standardised
 
-BOUNDS = {"auto": "auto", "ratio": rg.Ratio(100), "sample": "sample", "none": None}
 KINDS = ("plain", "unequal", "tails", "noise")
 Labelled = tuple[str, np.ndarray, np.ndarray]
 
@@ -61,32 +51,3 @@ def from_folder(folder: Path) -> Iterator[Labelled]:
 def labelled_sets() -> list[Labelled]:
     """Those of the folder that the command line names, or else simulated ones."""
     return list(from_folder(Path(sys.argv[1])) if len(sys.argv) > 1 else simulated())
-
-
-def clusterings(x: np.ndarray) -> Iterator[tuple[str, np.ndarray]]:
-    for name, bounds in BOUNDS.items():
-        selection = rg.select(x, bounds=bounds, scale=True, kinds="continuous")
-        for criterion in ("icl", "bic"):
-            row = selection.table.loc[selection.table[criterion].idxmin()]
-            yield f"{name}, {criterion}", selection[row.model, row.n_components].labels
-    yield "mclust", mclust("default", x)[2:]
-    z = standardised(x)
-    sweep = itertools.product(range(1, 10), ("full", "tied", "diag", "spherical"))
-    fits = [
-        GaussianMixture(g, covariance_type=k, n_init=5, random_state=0).fit(z) for g, k in sweep
-    ]
-    yield "scikit-learn", min(fits, key=lambda fit: fit.bic(z)).predict(z)
-
-
-if __name__ == "__main__":
-    describe_machine()
-    rows = []
-    for name, x, y in labelled_sets():
-        for method, labels in clusterings(x):
-            rows.append({"data": name, "method": method, "ARI": adjusted_rand_score(y, labels)})
-        pd.DataFrame(rows).to_csv(OUT / "quality.csv", index=False)
-    ari = pd.DataFrame(rows).pivot_table("ARI", "data", "method", sort=False)
-    show("ARI on each set", ari.round(2).reset_index())
-    lead = ari.sub(ari.mclust, axis=0)
-    means = pd.DataFrame({"ARI": ari.mean(), "less mclust's": lead.mean(), "se": lead.sem()})
-    show("Mean ARI, and the paired difference", means.round(3).reset_index())

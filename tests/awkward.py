@@ -1,15 +1,13 @@
 """Generated awkward inputs: each must give a finite, positive-definite fit or a clear error."""
 
-import sys
 import warnings
-from collections import Counter
 from typing import Any
 
 import numpy as np
 
 import rgpcm_jax as rg
+from rgpcm_jax.errors import InputError
 
-CASES = 700
 TROUBLES = (
     "ties",
     "duplicates",
@@ -68,7 +66,7 @@ def check(x: np.ndarray, options: dict[str, Any]) -> str:
         except rg.FitError:
             return "failed"
         except ValueError as error:
-            if type(error) is not ValueError or not str(error).startswith(
+            if not isinstance(error, InputError) or not str(error).startswith(
                 ("x ", "n_components", "bounds")
             ):
                 raise
@@ -80,13 +78,3 @@ def check(x: np.ndarray, options: dict[str, Any]) -> str:
     assert options["bounds"] != "auto" or fit.bounds[0] > 0
     np.linalg.cholesky(fit.eigenvectors * fit.eigenvalues[:, None] @ fit.eigenvectors.mT)
     return "fit"
-
-
-if __name__ == "__main__":
-    endings: Counter = Counter()
-    # In order of shape and type, so that the programs in memory are used again.
-    cases = {number: generate(number) for number in range(CASES)}
-    for number in sorted(cases, key=lambda k: (cases[k][0].shape[1], cases[k][1]["dtype"])):
-        print(f"case {number}", end="\r", file=sys.stderr)
-        endings[f"bounds={cases[number][1]['bounds']}: {check(*cases[number])}"] += 1
-    print(*(f"{count:5} {ending}" for ending, count in sorted(endings.items())), sep="\n")
