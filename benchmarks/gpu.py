@@ -48,7 +48,7 @@ A100_BYTES = 60 * 2**30  # what JAX takes of it
 WORKSPACE_BYTES = 64 * 2**20
 COUNTS = Path(__file__).with_name("gpu_counts.json")
 SIMPLE = ("1I", "GI", "EI", "VI", "EE", "EV", "VV")
-MOST_LAUNCHES, MOST_PROGRAMS = 30, 6
+MOST_LAUNCHES, MOST_PROGRAMS = 32, 6
 # These programs come before the iterations, and run only a few times.
 STARTING = ("kmeans", "ward", "summarise", "totals", "best_split", "merger_loss", "digest")
 

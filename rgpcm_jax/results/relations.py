@@ -181,7 +181,7 @@ def _odds(estimate: float, se: float, lower: float, upper: float) -> str:
     """Format an odds ratio and its interval, with the digits to tell them apart."""
     if np.isnan(se):
         return "-"
-    digits = int(np.clip(np.ceil(2 - np.log10(max(se, 1e-15))), 3, 15))
+    digits = int(np.clip(np.ceil(1 - np.log10(max(se, 1e-15))), 3, 15))
     with np.errstate(over="ignore"):
         texts = [f"{value:#.{digits}g}" for value in np.exp([estimate, lower, upper])]
     return "{} [{}, {}]".format(*texts)
