@@ -74,7 +74,10 @@ def suspicions(
                 subject = f"Columns {_listed(names)} {several}"
                 advice = "Unless they are measurements, drop them"
             remedy = f" For ratings or counts, pass {spelled('kinds', 'auto')}." * tied
-            messages.append(Note.of(kind, f"{subject}{effect}. {advice} {_how_to_drop()}.{remedy}"))
+            advice += f" {_how_to_drop()}"
+            if kind == "class":
+                advice += for_caller("", ", or compare with --truth")
+            messages.append(Note.of(kind, f"{subject}{effect}. {advice}.{remedy}"))
     return messages
 
 

@@ -42,7 +42,7 @@ class ByLabel:
         return totals**2 / (self.members**2).sum(1).clip(TINY) if self.surveyed else totals
 
     @cached_property
-    def means(self) -> np.ndarray:
+    def averages(self) -> np.ndarray:
         return self.members @ self.y / self.members.sum(1, keepdims=True).clip(TINY)
 
     @cached_property
@@ -83,8 +83,8 @@ class Levels(ByLabel):
             return _wald(of_labels, means.mT, under_the_null(means).mT / self.sizes).sum(-1)
 
         shape = DRAWS, len(sizes)
-        counts = stream(0, "levels").multinomial(sizes, under_the_null(self.means), shape)
-        return _against(statistic(self.means), statistic(counts / sizes[:, None]))
+        counts = stream(0, "levels").multinomial(sizes, under_the_null(self.averages), shape)
+        return _against(statistic(self.averages), statistic(counts / sizes[:, None]))
 
     def interval(self) -> np.ndarray:
         """Combine the labels' Wilson intervals by the rule of Zou and Donner: (2, G, k).
@@ -92,7 +92,7 @@ class Levels(ByLabel):
         It is NaN for a level of which every label has ample rows.
         """
         n = self.sizes[:, None]
-        shares = self.means
+        shares = self.averages
         a = self.to_classes
         middle = (n * shares + Z_95**2 / 2) / (n + Z_95**2)
         reach = Z_95 * np.sqrt(n * shares * (1 - shares).clip(0) + Z_95**2 / 4) / (n + Z_95**2)
@@ -108,7 +108,7 @@ class Levels(ByLabel):
 class Numbers(ByLabel):
     @cached_property
     def residuals(self) -> np.ndarray:
-        return self.y[:, 0] - self.means[self.labels, 0]
+        return self.y[:, 0] - self.averages[self.labels, 0]
 
     @cached_property
     def variances(self) -> np.ndarray:
@@ -124,7 +124,7 @@ class Numbers(ByLabel):
     def test(self, contrast: np.ndarray) -> tuple[float, float]:
         """Return Wald's statistic for a contrast of the classes, and its bootstrap p-value."""
         of_labels = contrast @ self.to_classes
-        observed = _wald(of_labels, self.means[:, 0], self.variances)
+        observed = _wald(of_labels, self.averages[:, 0], self.variances)
         return _against(observed, _wald(of_labels, *self._simulated))
 
     def interval(self) -> np.ndarray:
@@ -134,7 +134,7 @@ class Numbers(ByLabel):
             return np.full((2, len(a), 1), np.nan)
         means, variances = self._simulated
         t = np.quantile(means @ a.T / np.sqrt(variances @ a.T**2), [0.975, 0.025], axis=0)
-        return (a @ self.means[:, 0] - t * np.sqrt(a**2 @ self.variances))[..., None]
+        return (a @ self.averages[:, 0] - t * np.sqrt(a**2 @ self.variances))[..., None]
 
     @cached_property
     def _rounding(self) -> np.ndarray:

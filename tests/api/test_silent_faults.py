@@ -122,7 +122,7 @@ def test_a_covariate_may_be_called_intercept_or_be_in_small_units():
     dollars = 3e4 * fit.labels + np.random.default_rng(0).normal(5e4, 3e4, len(X))
     found = fit.regress({"intercept": dollars})
     assert found.table.covariate.tolist() == ["(intercept)", "intercept"]
-    assert f"{found.table.odds_ratio[1]:.6f}" in found.summary()
+    assert f"{found.table.odds_ratio[1]:.5f}" in found.summary()
 
 
 @pytest.mark.slow

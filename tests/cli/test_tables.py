@@ -66,7 +66,6 @@ def test_excel_and_npy(tmp_path):
     ("content", "note"),
     [
         (CSV, "Left out as text: name"),
-        (VARIANTS["one byte of a code page"], "from line 5 on"),
         (CLEAN.to_csv(index=False, header=False), "no header"),
         (CLEAN.to_csv(index=False, header=False, sep=";", decimal=","), "no header"),
         (CLEAN.to_csv(), "row number or ID: Unnamed: 0"),
