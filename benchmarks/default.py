@@ -17,7 +17,7 @@ from benchmarks.common import (
     timed,
 )
 
-SIZES = ((180, 5), (1100, 9), (2600, 18), (30_000, 10))
+SIZES = ((180, 5), (1100, 9), (2600, 18))
 CLUSTERS = 4
 MANY_MODELS = ("VVI", "EEE", "VVV")
 

@@ -33,12 +33,16 @@ def softmax(log_joint: jax.Array, v: jax.Array, key: jax.Array) -> jax.Array:
 
 def cost_of_an_e_step() -> None:
     rows = []
+    stops = {"100 iterations": {"tol": 0, "max_iter": 100}, "to convergence": {}}
     for n, p in ((200, 5), (2000, 10), (20_000, 3)):
-        fit = partial(rg.fit, mixture_rows(n, p, 3), 3, n_starts=16)
-        own = partial(fit, schedule=rg.Schedule("none", posterior=softmax))
-        plain = partial(fit, schedule="none")
-        rows.append({"table": f"{n} x {p}", "over plain": timed(own, 8)[0] / timed(plain, 8)[0]})
-    show("fit from 16 starts, with a posterior that restates the softmax", rows)
+        row = {"table": f"{n} x {p}"}
+        for name, stop in stops.items():
+            fit = partial(rg.fit, mixture_rows(n, p, 3), 3, n_starts=16, **stop)
+            own = partial(fit, schedule=rg.Schedule("none", posterior=softmax))
+            plain = partial(fit, schedule="none")
+            row[name] = timed(own, 3)[0] / timed(plain, 3)[0]
+        rows.append(row)
+    show("fit from 16 starts: a posterior that restates the softmax, over plain EM", rows)
 
 
 if __name__ == "__main__":

@@ -20,7 +20,7 @@ import rgpcm_jax as rg
 from benchmarks.common import describe_machine, mixture_rows, show, standardised, timed
 
 BOUNDS = 0.01, 1e3
-REPEATS = 5
+REPEATS = 3
 
 
 class Work(NamedTuple):
@@ -35,15 +35,11 @@ class Work(NamedTuple):
 
 WORK = [
     Work("VV", 150, 4, 3, 100, converges=True),
-    Work("VV", 500, 13, 3, 40, converges=True),
     Work("VV", 3000, 8, 6, 24),
-    Work("VV", 3000, 8, 6, 24, dtype="float32"),
     Work("VV", 1500, 30, 4, 10),
     Work("VV", 50000, 2, 5, 6),
     Work("VV", 10000, 12, 4, 1),
-    Work("EE", 1000, 6, 5, 64),
     Work("EV", 800, 20, 3, 16, dtype="float32"),
-    Work("VI", 5000, 20, 8, 16),
 ]
 
 
