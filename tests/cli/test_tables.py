@@ -105,7 +105,7 @@ def test_missing_values(spelling, tmp_path):
         ("a,b\n", "no rows"),
         ("", "empty"),
         (CSV.replace("no 3", "no\0 3"), "line 5 holds a NUL"),
-        (b"\x89PNG\0\x01\x02\x03 and so on", "not readable text"),
+        (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR", "not readable text"),
         (b"PK\x03\x04 cut short", "cannot be read as an Excel workbook"),
     ],
 )
