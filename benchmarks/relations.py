@@ -1,11 +1,10 @@
-"""Covariates, outcomes and bivariate residuals: beside stepmix, and how often they hold the truth.
+"""Covariates, outcomes and bivariate residuals: how often they hold the truth.
 
 python -m benchmarks.relations [REPLICATES]
 """
 
 import sys
 import warnings
-from itertools import product
 
 import numpy as np
 import pandas as pd
@@ -17,7 +16,9 @@ from benchmarks.common import OUT, describe_machine, show
 
 # Three classes answer six items, after Vermunt (2010). These chances give entropies of 0.5 to 0.9.
 CHANCES, PATTERNS = (0.76, 0.825, 0.905), np.array([[1] * 6, [1] * 3 + [0] * 3, [0] * 6])
-SLOPES, MEANS = np.array([0, 0.5, -1.0]), np.array([0, 0.5, 1.0])
+SLOPES = np.array([0, 0.5, -1.0])
+MEANS = np.array([0, 0.5, 1.0])
+ROWS = 500
 
 
 def simulate(n: int, chance: float, rng: np.random.Generator) -> tuple[np.ndarray, pd.DataFrame]:
@@ -53,9 +54,9 @@ def replicate(n: int, chance: float, seed: int) -> dict[str, float]:
 
 def coverage(replicates: int) -> None:
     rows = []
-    for chance, n in product(CHANCES, (500, 2000)):
-        found = pd.DataFrame([replicate(n, chance, seed) for seed in range(replicates)])
-        rows.append({"chance": chance, "rows": n, **found.mean()})
+    for chance in CHANCES:
+        found = pd.DataFrame([replicate(ROWS, chance, seed) for seed in range(replicates)])
+        rows.append({"chance": chance, **found.mean()})
         pd.DataFrame(rows).to_csv(OUT / "relations.csv", index=False)
     show(f"95% intervals, and tests at 5% of no effect, over {replicates} sets", rows)
 
@@ -63,4 +64,4 @@ def coverage(replicates: int) -> None:
 if __name__ == "__main__":
     describe_machine()
     warnings.simplefilter("ignore")
-    coverage(int(sys.argv[1]) if len(sys.argv) > 1 else 400)
+    coverage(int(sys.argv[1]) if len(sys.argv) > 1 else 200)

@@ -8,7 +8,7 @@ from scipy.stats import kstest
 
 from rgpcm_jax.api.calls import prepare
 from rgpcm_jax.data.checks import checked
-from rgpcm_jax.inference.one_cluster import split_p_value
+from rgpcm_jax.inference import one_cluster
 from rgpcm_jax.inference.rule import vote
 from rgpcm_jax.search.select import search_grid
 
@@ -43,12 +43,12 @@ def test_a_fit_with_an_empty_cluster_comes_last():
 
 def p_value(x, seed):
     standings, ids = search_grid(*prepare(x, "EE", [1], checked(scale=True, seed=seed)))
-    # At this level, only an unbeaten gain stops it early.
-    return split_p_value(standings, ids[0], 1.0)
+    return one_cluster.split_p_value(standings, ids[0])
 
 
 @pytest.mark.slow
-def test_the_p_values_of_one_cluster_are_uniform_and_those_of_two_are_small():
+def test_the_p_values_of_one_cluster_are_uniform_and_those_of_two_are_small(monkeypatch):
+    monkeypatch.setattr(one_cluster, "LEVEL", 1.0)  # so that only an unbeaten gain stops it early
     rng, root = np.random.default_rng(0), np.array([[1, 0.8], [0, 0.6]])
     found = [p_value(rng.normal(size=(100, 2)) @ root, seed) for seed in range(40)]
     assert kstest(found, "uniform").pvalue > 0.01
