@@ -30,7 +30,7 @@ def pooled_eigenvalues(
 
     # A run needs rows in every component, so the groups that have none lose their numbers.
     labels = np.array(
-        [np.unique(np.append(own, -1), return_inverse=True)[1][:-1] - 1 for own in labels]
+        [np.searchsorted(np.unique(own[own >= 0]), own) - (own < 0) for own in labels]
     )
     g = labels.max(1) + 1
     ids = np.arange(len(labels))
