@@ -74,9 +74,7 @@ def suspicions(
                 subject = f"Columns {_listed(names)} {several}"
                 advice = "Unless they are measurements, drop them"
             remedy = f" For ratings or counts, pass {spelled('kinds', 'auto')}." * tied
-            advice += f" {_how_to_drop()}"
-            if kind == "class":
-                advice += for_caller("", ", or compare with --truth")
+            advice += f" {_how_to_drop(kind)}"
             messages.append(Note.of(kind, f"{subject}{effect}. {advice}.{remedy}"))
     return messages
 
@@ -115,8 +113,9 @@ def _about(codes: list[Code]) -> str:
     )
 
 
-def _how_to_drop() -> str:
-    return for_caller("from x", "with --drop")
+def _how_to_drop(kind: str) -> str:
+    flags = "--drop, or compare with --truth" if kind == "class" else "--drop"
+    return for_caller("from x", f"with {flags}")
 
 
 def _find_codes(values: np.ndarray, columns: tuple[str, ...] | None) -> list[Code]:
@@ -141,8 +140,7 @@ def class_columns(matrix: Matrix) -> list[str]:
     names = categories.names if categories else None
     fitted = (names[j] for j in categories.categorical) if categories and names else ()
     found = [repr(name) for name in fitted if CLASS_WORDS.intersection(_words(name)[-1:])]
-    advice = f"If it holds the true classes, drop it {_how_to_drop()}"
-    advice += for_caller(".", ", or compare with --truth.")
+    advice = f"If it holds the true classes, drop it {_how_to_drop('class')}."
     return [f"Column {found[0]} looks like class labels. {advice}"] if found else []
 
 
