@@ -150,6 +150,10 @@ class Block(ABC, Generic[P, S]):
         """Return the implementation and parameters with which to score rows, even extreme ones."""
         return self.implement(context), params
 
+    def scores_by_column(self, params: P) -> bool:
+        """True if a complete row's log-density is a plain sum of one term for each column."""
+        return False
+
     @abstractmethod
     def assess(
         self, params: P, counts: np.ndarray, floor: np.ndarray, no_outliers: np.ndarray

@@ -145,8 +145,7 @@ def _scores(
     """Yield indices of mixtures, a slice of rows, and what `programs.score` or a digest gives."""
     stacked = data.views is not None and data.views.values is not None
     data = replace(data, weights=None, views=data.views if stacked else None, dtype=np.dtype(float))
-    g = max([1, *(own.weights.shape[1] for *_, own in mixtures)])
-    sizes = _sizes(data, g, len(view), device)
+    sizes = _sizes(data, mixtures, len(view), device)
     span = sizes.chunk_rows * sizes.n_chunks
     context = Context(data.max_missing, standard=sizes.standard)
     for index, params, kernels, encoders in _batches(mixtures, sizes.g, context, device):
@@ -161,7 +160,8 @@ def _scores(
                 yield index[part], rows, _end_to_end(found, part, count, rows)
 
 
-def _sizes(data: Data, g: int, n_mixtures: int, device: jax.Device) -> _Sizes:
+def _sizes(data: Data, mixtures: list[Mixtures], n_mixtures: int, device: jax.Device) -> _Sizes:
+    g = max([1, *(params.weights.shape[1] for *_, params in mixtures)])
     on_accelerator = hardware.is_accelerator((device,))
     standard = plans.is_small(data) and n_mixtures < MANY_MIXTURES
     if standard:
@@ -173,6 +173,8 @@ def _sizes(data: Data, g: int, n_mixtures: int, device: jax.Device) -> _Sizes:
     row_cells = g * (data.width + data.max_missing * (data.p + data.max_missing))
     room = CPU_LAUNCH
     if on_accelerator:
+        if not (standard or data.max_missing) and _score_by_column(mixtures):
+            row_cells = g + data.width  # it adds up the columns' terms without storing them
         memory = hardware.device_bytes((device,)) or 2**32
         room = _Room(cells=memory // 256, fewest_rows=256, most_rows=2**19, mixtures=1024)
     affordable = plans.round_up(room.cells // row_cells + 1, 0)
@@ -182,6 +184,14 @@ def _sizes(data: Data, g: int, n_mixtures: int, device: jax.Device) -> _Sizes:
         wanted = FEW_MIXTURES if standard else room.mixtures
     width = max(1, min(wanted, room.mixtures, room.cells // size // row_cells))
     return _Sizes(g, chunk_rows=size, n_chunks=1, width=width, standard=standard)
+
+
+def _score_by_column(mixtures: list[Mixtures]) -> bool:
+    return all(
+        block.scores_by_column(own)
+        for _, spec, params in mixtures
+        for block, own in zip(spec.blocks, params.blocks, strict=True)
+    )
 
 
 def _batches(

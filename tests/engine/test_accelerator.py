@@ -80,6 +80,24 @@ def test_an_accelerator_sends_back_labels_and_not_responsibilities(accelerator, 
     np.testing.assert_allclose(fit.score_samples(new), densities)
 
 
+def test_an_accelerator_scores_a_diagonal_model_in_fewer_launches(accelerator, monkeypatch):
+    fits = {model: rg.fit(X, 4, model=model) for model in ("VI", "VV")}
+    new = blobs(9000)[0]
+    expected = {model: fit.score_samples(new) for model, fit in fits.items()}
+    accelerator()
+    monkeypatch.setattr(hardware, "device_bytes", lambda _: 2**22)
+    chunk_rows, fetch = {}, hardware.fetch
+    for model, fit in fits.items():
+
+        def noted(tree, devices, model=model):
+            chunk_rows[model] = jax.tree.leaves(tree)[0].shape[-1]
+            return fetch(tree, devices)
+
+        monkeypatch.setattr("rgpcm_jax.engine.scoring.fetch", noted)
+        np.testing.assert_allclose(fit.score_samples(new), expected[model])
+    assert chunk_rows["VI"] > chunk_rows["VV"]
+
+
 @pytest.mark.slow
 def test_on_an_accelerator_seven_models_share_a_batch(accelerator):
     models = [name for name in rg.RGPCM if name != "VE"]

@@ -229,6 +229,9 @@ class Gaussian(Block):
         kernel = design.kernel(params.degrees_of_freedom is not None, span is not None)
         return Implementation(kernel, encode), params
 
+    def scores_by_column(self, params: Params) -> bool:
+        return params.axes is None and self.ties is None
+
     def assess(
         self, params: Params, counts: np.ndarray, floor: np.ndarray, no_outliers: np.ndarray
     ) -> Assessment:
