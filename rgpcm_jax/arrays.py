@@ -116,3 +116,17 @@ def stream(seed: int, purpose: str) -> np.random.Generator:
     """Make a generator for one purpose, independent of data simulated by `default_rng(seed)`."""
     key = zlib.crc32(purpose.encode())
     return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(key,)))
+
+
+MOST_SAMPLED_COLUMNS = 2**14
+
+
+def spaced_rows(values: np.ndarray, cells: int, most: int) -> np.ndarray:
+    """Sample evenly spaced blocks of rows, since single rows would each cost a read from disk."""
+    values = values[:, :MOST_SAMPLED_COLUMNS]
+    count = min(most, max(64, cells // max(values.shape[1], 1)))
+    if len(values) <= count:
+        return np.asarray(values)
+    run = max(count // 256, 1)
+    starts = np.linspace(0, len(values) - run, count // run).astype(int)
+    return np.concatenate([values[start : start + run] for start in starts])

@@ -155,3 +155,14 @@ def warn(message: str, convergence: bool = False, shareable: str | None = None) 
         frame = frame.f_back
         level = level + 1
     warnings.warn(str(message), peer.ConvergenceWarning if peer else UserWarning, stacklevel=level)
+
+
+def column_name(j: int, columns: tuple[str, ...] | None) -> str:
+    return repr(columns[j]) if columns else str(j)
+
+
+def listed(items: list[str], most: int = 6) -> str:
+    """Join a few names with commas and a last "and", and count any others."""
+    if len(items) > most:
+        items = [*items[: most - 1], f"{len(items) - most + 1:,} more"]
+    return " and ".join(filter(None, (", ".join(items[:-1]), items[-1])))

@@ -1,4 +1,4 @@
-"""`fit` and `select`, and the checks and warnings with which every public call begins."""
+"""`fit` and `select`, and the reading and checks with which every public call begins."""
 
 import zlib
 from collections.abc import Iterable
@@ -9,39 +9,25 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from rgpcm_jax.api import choosing
-from rgpcm_jax.api.assemble import Results, warn_about_best
+from rgpcm_jax.api.assemble import Results
+from rgpcm_jax.api.data_warnings import warn_about_data
+from rgpcm_jax.api.fit_warnings import warn_about_best
 from rgpcm_jax.api.from_fit import start_from_fit
 from rgpcm_jax.api.known import search_with_classes
-from rgpcm_jax.arrays import stream, take
-from rgpcm_jax.blocks.bounds import singularity
 from rgpcm_jax.blocks.given import from_params
 from rgpcm_jax.blocks.specify import can_choose_columns, with_distributions_checked
 from rgpcm_jax.data.borrowing import kept
 from rgpcm_jax.data.checks import components_to_try, several, takes_options
 from rgpcm_jax.data.classes import read_known
 from rgpcm_jax.data.columns import needs_care, read_columns
-from rgpcm_jax.data.matrix import (
-    Matrix,
-    as_frame,
-    as_matrix,
-    empty_rows,
-    given_weights,
-    observations,
-    only_numbers,
-)
+from rgpcm_jax.data.matrix import Matrix, as_frame, as_matrix, only_numbers
 from rgpcm_jax.data.options import Options
 from rgpcm_jax.data.problem import Problem, preprocess
-from rgpcm_jax.data.sample import SUBSAMPLE_ROWS
-from rgpcm_jax.data.suspects import (
-    bands,
-    check_extreme_values,
-    class_columns,
-    overcounting,
-    suspicions,
-)
+from rgpcm_jax.data.suspects import class_columns
 from rgpcm_jax.data.variables import check_index
+from rgpcm_jax.data.weights import given_weights
 from rgpcm_jax.data.wide import preprocess_columns, projected
-from rgpcm_jax.errors import MOST_COMPONENTS, InputError, count, spelled, warn, whole_number
+from rgpcm_jax.errors import MOST_COMPONENTS, InputError, spelled, warn, whole_number
 from rgpcm_jax.kernels.models import RGPCM, Model, find_models
 from rgpcm_jax.kernels.params import AnyParams
 from rgpcm_jax.kernels.ratio import Ratio
@@ -51,7 +37,6 @@ from rgpcm_jax.results.selection import Selection
 from rgpcm_jax.search.candidates import Grid, check_memory
 from rgpcm_jax.search.growth import first_components
 from rgpcm_jax.search.select import search_grid
-from rgpcm_jax.search.small import LEAST_ROWS
 from rgpcm_jax.tables.frames import Written, as_written
 
 
@@ -229,7 +214,7 @@ def prepare(
     if isinstance(init, AnyParams) and len(components) == 1:
         problem = problem.with_options(init=from_params(init, problem, components[0]))
     grid.possible(problem)
-    _warn_about_data(columns, unprojected)
+    warn_about_data(columns, unprojected)
     return problem, grid
 
 
@@ -243,58 +228,3 @@ def _without_numbers(options: Options, matrix: Matrix) -> Options:
     return replace(
         options, family=("gaussian",), transform=(None,), bounds=bounds, schedule=schedule
     )
-
-
-UNEQUAL_SPREADS = 100
-
-
-def _warn_about_data(problem: Problem, unprojected: bool) -> None:
-    """Warn about the data. A singular covariance matters only if they stay `unprojected`."""
-    options = problem.options
-    matrix = problem.matrix
-    data = problem.data
-    sd = problem.columns.sd
-    weights = data.weights
-    observed = matrix
-    if weights is not None and weights.sum() < min(LEAST_ROWS, np.count_nonzero(weights) / 2):
-        warn(
-            f"{spelled('sample_weight')} sums to {weights.sum():.3g}, but weights are frequencies: "
-            "the bounds and the criteria take that sum for the number of observations. Rescale "
-            f"them, or pass them as {spelled('survey_weight')}."
-        )
-    if data.max_missing == data.p and (empty := int(empty_rows(matrix).sum())):
-        warn(
-            f"{spelled('x')} has no value at all in {count(empty, 'row')}. Such a row is left out "
-            "of the fit, the sizes and the entropy, and is simply given the label of the largest "
-            "cluster."
-        )
-    if not data.p:
-        return
-    if None in options.transform:
-        check_extreme_values(matrix, problem.columns, weights)
-    if weights is not None:
-        rows = observations(matrix, weights, SUBSAMPLE_ROWS, stream(0, "warnings"))
-        observed = matrix._replace(values=matrix.values[rows], codes=take(matrix.codes, rows))
-    ordinal = [j for j, kind in enumerate(problem.units.kinds) if kind == "ordinal"]
-    for message in suspicions(observed.values, matrix.columns, ordinal):
-        warn(message)
-    for message in overcounting(matrix, weights):
-        warn(message)
-    for message in bands(observed, ordinal):
-        warn(message)
-    if unprojected and options.bounds in ("auto", "cv") and (cause := singularity(problem)):
-        warn(
-            f"The covariance of {spelled('x')} is singular, because {cause}. Directions with no "
-            "variance get the floor of the bounds, so the likelihood depends on that floor. "
-            f"Consider fewer columns, or {spelled('n_axes')}."
-        )
-    least = np.where(sd > 0, sd, np.inf).argmin()
-    most = sd.argmax()
-    unscaled = not options.scale and None in options.transform
-    if unscaled and 0 < UNEQUAL_SPREADS * sd[least] <= sd[most]:
-        times = float(f"{sd[most] / sd[least]:.3g}")
-        warn(
-            f"The spread of {matrix.name(most)} is {times:,.10g} times that of "
-            f"{matrix.name(least)}, and the starts, the bounds and some models depend on the "
-            f"units. Pass {spelled('scale', True)}, unless the columns share a unit."
-        )

@@ -5,8 +5,8 @@ from typing import Any
 
 from rgpcm_jax.data.kinds import kinds_asked
 from rgpcm_jax.data.matrix import Matrix, count_missing
+from rgpcm_jax.data.missing_codes import refuse_codes
 from rgpcm_jax.data.options import Default, Options
-from rgpcm_jax.data.suspects import refuse_codes
 from rgpcm_jax.kernels.schedules import Schedule
 
 CAREFUL: dict[str, Any] = {

@@ -8,17 +8,19 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rgpcm_jax.api import choosing
-from rgpcm_jax.api.assemble import Results, warn_about_best
+from rgpcm_jax.api.assemble import Results
 from rgpcm_jax.api.calls import prepare, read_carefully
+from rgpcm_jax.api.fit_warnings import warn_about_best
 from rgpcm_jax.api.known import search_with_classes
 from rgpcm_jax.arrays import stream
 from rgpcm_jax.data.checks import components_to_try, takes_options
 from rgpcm_jax.data.columns import NOTHING_VARIES
 from rgpcm_jax.data.imputation import imputed
-from rgpcm_jax.data.matrix import Matrix, observations
+from rgpcm_jax.data.matrix import Matrix
 from rgpcm_jax.data.options import DEFAULTS, Options
 from rgpcm_jax.data.problem import Problem
 from rgpcm_jax.data.sample import SUBSAMPLE_ROWS, as_points
+from rgpcm_jax.data.weights import observations
 from rgpcm_jax.data.wide import WIDE_COLUMNS, why_not_projected
 from rgpcm_jax.errors import InputError
 from rgpcm_jax.inference import valleys

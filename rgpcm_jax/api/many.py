@@ -12,9 +12,10 @@ from operator import length_hint
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rgpcm_jax.api.assemble import Results, warn_about_best
+from rgpcm_jax.api.assemble import Results
 from rgpcm_jax.api.calls import prepare_selection, select_from
 from rgpcm_jax.api.choosing import CAREFUL
+from rgpcm_jax.api.fit_warnings import warn_about_best
 from rgpcm_jax.arrays import groups
 from rgpcm_jax.data.checks import components_to_try, several, takes_options
 from rgpcm_jax.data.options import Options

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.optimize import minimize
 
 from rgpcm_jax.blocks.bounds import collinear_columns
-from rgpcm_jax.data.matrix import Columns
+from rgpcm_jax.data.column_summary import Columns
 from rgpcm_jax.data.power import Power
 from rgpcm_jax.data.problem import Problem
 from rgpcm_jax.data.sample import mostly_tied, tally

@@ -12,8 +12,8 @@ from rgpcm_jax.cli.console import tell
 from rgpcm_jax.cli.flags import Flags
 from rgpcm_jax.cli.inputs import check_destinations, open_table, show_notes
 from rgpcm_jax.cli.outputs import against_truth, memberships, renamed
-from rgpcm_jax.data import suspects
 from rgpcm_jax.data.categories import OTHER
+from rgpcm_jax.data.missing_codes import suspect_codes
 from rgpcm_jax.errors import InputError, collecting_warnings, count
 from rgpcm_jax.results import html_report, new_rows
 from rgpcm_jax.results.fit import Fit, load
@@ -158,7 +158,7 @@ def _new_rows(fit: Fit, table: Table, truth: set[str]) -> pd.DataFrame:
             f"model was fitted on {len(fit.kinds)}."
         )
     numbers = x.select_dtypes("number")
-    for message in suspects.suspect_codes(numbers.to_numpy(float), tuple(numbers)):
+    for message in suspect_codes(numbers.to_numpy(float), tuple(numbers)):
         tell("Warning", message)  # the library warns only in a fit
     for (name, column), (label, kind) in zip(x.items(), fit.kinds.items(), strict=True):
         if known is not None and kind == "categorical":

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rgpcm_jax.arrays import row_blocks
-from rgpcm_jax.data.matrix import Columns
+from rgpcm_jax.data.column_summary import Columns
 from rgpcm_jax.engine.data import Data
 
 BOX_STEPS = 64

@@ -14,11 +14,11 @@ from scipy.special import ndtr, ndtri
 
 from rgpcm_jax.arrays import stream, take
 from rgpcm_jax.data.fractions import fraction_steps
-from rgpcm_jax.data.matrix import n_copies, observations
 from rgpcm_jax.data.neighbours import copy_filled
 from rgpcm_jax.data.problem import Problem, preprocess
 from rgpcm_jax.data.sample import SUBSAMPLE_ROWS, tally
 from rgpcm_jax.data.ties import Levels, Ties
+from rgpcm_jax.data.weights import n_copies, observations
 
 SWEEPS = 8
 MOST_KNOTS = 200

@@ -5,9 +5,10 @@ from collections.abc import Mapping
 import numpy as np
 from scipy.special import ndtri
 
-from rgpcm_jax.data.matrix import Matrix, n_copies, observations
+from rgpcm_jax.data.matrix import Matrix
 from rgpcm_jax.data.sample import MANY_ROWS
 from rgpcm_jax.data.ties import Levels, Ties
+from rgpcm_jax.data.weights import n_copies, observations
 from rgpcm_jax.errors import InputError, spelled
 
 LOOKED_AT = 10_000  # the most rows used to guess a kind

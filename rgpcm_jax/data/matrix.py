@@ -1,4 +1,4 @@
-"""Turn `x` and its weights into checked arrays, and summarise each column."""
+"""Turn `x` into checked arrays."""
 
 from collections import Counter
 from typing import Any, NamedTuple
@@ -9,7 +9,6 @@ import pandas as pd
 from rgpcm_jax.arrays import row_blocks
 from rgpcm_jax.data.borrowing import Borrowed
 from rgpcm_jax.data.categories import Categories
-from rgpcm_jax.data.options import Options
 from rgpcm_jax.data.reading import Reading
 from rgpcm_jax.engine.data import is_missing
 from rgpcm_jax.errors import InputError, InputTypeError, spelled
@@ -199,67 +198,6 @@ def numbers_of(column: np.ndarray, name: str) -> np.ndarray:
     return numbers
 
 
-def per_row(values: object, name: str, n: int) -> np.ndarray:
-    """Check that an argument has one finite number for each row, and return it as an array."""
-    try:
-        array = np.array(values, float)
-    except (TypeError, ValueError):
-        raise InputError(f"{name} must hold numbers, one for each row of x.") from None
-    if array.shape != (n,):
-        raise InputError(
-            f"{name} must have shape ({n},), a value for each row of x, not {array.shape}."
-        )
-    if not np.isfinite(array).all():
-        row = np.isfinite(array).argmin()
-        raise InputError(f"{name} has {array[row]} at row {row}. Every value must be finite.")
-    return array
-
-
-def given_weights(options: Options, n: int) -> np.ndarray | None:
-    """Check the frequencies or the survey weights, whichever the caller gave."""
-    name = "sample_weight" if options.survey_weight is None else "survey_weight"
-    if (given := getattr(options, name)) is None:
-        return None
-    weights = per_row(given, name, n)
-    if weights.min() < 0:
-        raise InputError(f"{name} is negative at row {weights.argmin()}. Weights are 0 or more.")
-    if not weights.any():
-        raise InputError(f"{name} is zero for every row. Give some rows a positive weight.")
-    return weights
-
-
-def row_weights(matrix: Matrix, max_missing: int) -> np.ndarray | None:
-    """Return how many observations each row counts as. An empty row counts as none."""
-    weights = matrix.weights
-    p = matrix.values.shape[1]
-    if max_missing == p and not (empty := empty_rows(matrix)).all() and empty.any():
-        weights = np.where(empty, 0.0, 1.0 if weights is None else weights)
-    if weights is None or matrix.surveyed:
-        return None if weights is None else effective(weights)
-    if not 1 + 1e-6 < weights.sum() < 1e18:
-        raise InputError(
-            f"{spelled('sample_weight')} sums to {weights.sum():g}, but weights are frequencies, "
-            "whose sum is the number of observations. For sampling weights, use "
-            f"{spelled('survey_weight')}."
-        )
-    return weights
-
-
-def observations(
-    matrix: Matrix, weights: np.ndarray | None, most: int, rng: np.random.Generator
-) -> np.ndarray:
-    """Return row indices, each repeated as often as it was observed, or `most` at random."""
-    copies = None if weights is None else n_copies(weights, matrix.surveyed).cumsum()
-    total = len(matrix.values) if copies is None else int(copies[-1])
-    places = np.arange(total) if total <= most else np.sort(rng.choice(total, most, replace=False))
-    return places if copies is None else np.searchsorted(copies, places, "right")
-
-
-def n_copies(weights: np.ndarray, surveyed: bool) -> np.ndarray:
-    """Count how often each row was observed: its frequency, or once under survey weights."""
-    return np.sign(weights) if surveyed else np.ceil(weights)
-
-
 def empty_rows(matrix: Matrix) -> np.ndarray:
     """Mark the rows that have no observed value and no known label."""
     x = matrix.values
@@ -267,18 +205,6 @@ def empty_rows(matrix: Matrix) -> np.ndarray:
     if matrix.codes is not None:
         empty &= is_missing(matrix.codes).all(1)
     return empty if matrix.known is None else empty & (matrix.known < 0)
-
-
-def effective(weights: np.ndarray) -> np.ndarray:
-    """Scale weights to sum to Kish's effective sample size, (Σw)² / Σw²."""
-    weights = weights / weights.max()
-    weights *= weights.sum() / (weights @ weights)
-    if weights.sum() < 2:
-        raise InputError(
-            f"{spelled('survey_weight')} gives row {weights.argmax()} nearly all of the weight, so "
-            "that there is nothing to cluster. Correct or trim the weights."
-        )
-    return weights
 
 
 def check_known(known: np.ndarray, weights: np.ndarray | None) -> np.ndarray | None:
@@ -289,69 +215,3 @@ def check_known(known: np.ndarray, weights: np.ndarray | None) -> np.ndarray | N
         )
     known = known if weights is None else np.where(weights == 0, -1, known)
     return known.astype(np.int32) if known.max() >= 0 else None
-
-
-class Columns(NamedTuple):
-    """Each column's weighted summary over its observed cells, in the caller's units."""
-
-    observed: np.ndarray
-    mean: np.ndarray
-    sd: np.ndarray
-    low: np.ndarray
-    high: np.ndarray
-
-
-def summarise(matrix: Matrix, weights: np.ndarray | None, any_missing: bool) -> Columns:
-    """Summarise in two passes. The second maps values into [0, 1], so no square overflows."""
-    n, p = matrix.values.shape
-    pieces = row_blocks(n, 4 * p)
-
-    def counted(rows: slice) -> tuple[np.ndarray, np.ndarray]:
-        # The block is transposed, because NumPy then reduces it several times faster.
-        block = np.array(matrix.values[rows].T, np.float64, order="C")
-        if weights is None:
-            return block, np.ones(block.shape[1])
-        positive = weights[rows] > 0
-        return block[:, positive], weights[rows][positive]
-
-    def ends(rows: slice) -> list[np.ndarray]:
-        block, _ = counted(rows)
-        return [end.reduce(block, 1, initial=np.nan) for end in (np.fmin, np.fmax)]
-
-    lows, highs = zip(*on_all_cores(ends, pieces), strict=True)
-    low = np.fmin.reduce(lows)
-    high = np.fmax.reduce(highs)
-    if np.isnan(low).any():
-        name = matrix.name(np.isnan(low).argmax())
-        raise InputError(f"{spelled('x')} has no observed value in {name}. Drop that column.")
-    if (huge := np.maximum(-low, high) > 1e307).any():
-        name = matrix.name(huge.argmax())
-        raise InputError(f"{spelled('x')} has values too large to subtract in {name}. Rescale it.")
-
-    span = np.where(high > low, high - low, 1)
-
-    def moments(rows: slice) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        block, frequencies = counted(rows)
-        block -= low[:, None]
-        block /= span[:, None]
-        size = np.full(p, frequencies.sum())
-        if any_missing:
-            missing = np.isnan(block)
-            block[missing] = 0
-            size = ~missing @ frequencies
-        middle = block @ frequencies / np.where(size > 0, size, 1)
-        block -= middle[:, None]
-        if any_missing:
-            block[missing] = 0
-        block *= block
-        return size, middle, block @ frequencies
-
-    count, mean, squares = np.zeros((3, p))
-    for size, middle, own_squares in on_all_cores(moments, pieces):
-        # Blocks combine by the rule of Chan, Golub and LeVeque.
-        share = size / np.where(count + size > 0, count + size, 1)
-        squares += own_squares + count * share * (middle - mean) ** 2
-        count += size
-        mean += share * (middle - mean)
-    sd = span * np.sqrt(squares / np.where(count > 1, count - 1, count))
-    return Columns(count, low + span * mean, sd, low, high)

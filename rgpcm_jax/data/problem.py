@@ -15,21 +15,15 @@ from scipy.special import ndtri
 
 from rgpcm_jax.arrays import row_blocks
 from rgpcm_jax.data.box import Box, smallest_box
+from rgpcm_jax.data.column_summary import Columns, summarise
 from rgpcm_jax.data.kinds import read_kinds
-from rgpcm_jax.data.matrix import (
-    MISSING_REMEDY,
-    Columns,
-    Matrix,
-    check_known,
-    count_missing,
-    row_weights,
-    summarise,
-)
+from rgpcm_jax.data.matrix import MISSING_REMEDY, Matrix, check_known, count_missing
 from rgpcm_jax.data.options import Options, Pair
 from rgpcm_jax.data.power import Power
 from rgpcm_jax.data.projection import Projection
 from rgpcm_jax.data.sample import LARGE_SAMPLE_ROWS, Sample, draw_sample, some_rows
 from rgpcm_jax.data.ties import Ties
+from rgpcm_jax.data.weights import row_weights
 from rgpcm_jax.engine.data import Data
 from rgpcm_jax.errors import InputError, Log, current_log, spelled
 from rgpcm_jax.machine import require

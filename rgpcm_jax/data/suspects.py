@@ -1,32 +1,25 @@
-"""Notice columns, values and rows that would mislead a fit, such as IDs, codes and copies."""
+"""Notice columns that would mislead a fit, such as IDs, dates, classes and bands of another."""
 
 import re
 from collections import defaultdict
 from collections.abc import Container
-from typing import NamedTuple
 
 import numpy as np
 
-from rgpcm_jax.data.matrix import Columns, Matrix
+from rgpcm_jax.arrays import spaced_rows
+from rgpcm_jax.data.matrix import Matrix
+from rgpcm_jax.data.missing_codes import FEWEST_ROWS, suspect_codes
 from rgpcm_jax.engine.data import is_missing
-from rgpcm_jax.errors import InputError, Note, for_caller, spelled, warn
+from rgpcm_jax.errors import Note, column_name, for_caller, listed, spelled
 
-FEWEST_ROWS = 8  # with fewer, any column may look like anything
 ENOUGH_ROWS = 20  # enough to judge a column by the spread of its values alone
 SAMPLED_ROWS = 2000
 SAMPLE_CELLS = 2**18
-SCANNED_CELLS = 2**23
-MOST_COLUMNS = 2**14
-NAMED = 6
+# `bands` checks this many rows and columns, and needs FEWEST_BANDED rows outside the largest band.
+BAND_ROWS = 1000
+BAND_COLUMNS = 50
+FEWEST_BANDED = 10
 
-# Common codes for a missing value: 999, -9999, 99.9, 998, -888, and the limits of 16-bit integers.
-_DIGITS = [int(digit * length) for digit in "789" for length in range(2, 10)]
-_NINES = [10**length - 1 for length in range(2, 10)]
-_NEAR_NINES = [n + d for n in _NINES for d in (-2, -1, 0.9, 0.99, 0.25)]
-_SIZES = [*_DIGITS, *_NEAR_NINES, 32767, 32768, 65535]
-CODES = np.array([-1, -7, -8, -9, 0, 9, *_SIZES, *(-size for size in _SIZES)], float)
-FILL = 1e30  # from here up are the fill values of NetCDF and of map files
-LEAST_FLAGRANT = 77  # a shorter code, such as 9 or -1, may well be a measurement
 
 CLASS_WORDS = {"label", "labels", "class", "cluster", "group", "target", "category", "species"}
 DATE_WORDS = {"date", "datum", "datetime", "timestamp", "dob", "born", "birthday", "day", "visit"}
@@ -55,7 +48,7 @@ def suspicions(
     values: np.ndarray, columns: tuple[str, ...] | None, ordinal: Container[int] = ()
 ) -> list[str]:
     """Return a warning for each kind of suspect code or column, from a sample of `values`."""
-    sample = np.asarray(_rows(values, SAMPLE_CELLS, SAMPLED_ROWS), float)
+    sample = np.asarray(spaced_rows(values, SAMPLE_CELLS, SAMPLED_ROWS), float)
     by_kind = defaultdict(list)
     if len(sample) >= FEWEST_ROWS:
         # From 2⁶³ on every float is whole, and too long for any code.
@@ -67,71 +60,22 @@ def suspicions(
     messages = suspect_codes(values, columns)
     for kind, (one, several, effect) in KINDS.items():
         tied = kind in ("two", "few")
-        if names := [_name(j, columns) for j in by_kind[kind] if not (tied and j in ordinal)]:
+        if names := [column_name(j, columns) for j in by_kind[kind] if not (tied and j in ordinal)]:
             subject = f"Column {names[0]} {one}"
             advice = "Unless it is a measurement, drop it"
             if len(names) > 1:
-                subject = f"Columns {_listed(names)} {several}"
+                subject = f"Columns {listed(names)} {several}"
                 advice = "Unless they are measurements, drop them"
-            remedy = f" For ratings or counts, pass {spelled('kinds', 'auto')}." * tied
-            advice += f" {_how_to_drop(kind)}"
-            messages.append(Note.of(kind, f"{subject}{effect}. {advice}.{remedy}"))
+            advice += f" {_how_to_drop(kind)}."
+            if tied:
+                advice += f" For ratings or counts, pass {spelled('kinds', 'auto')}."
+            messages.append(Note.of(kind, f"{subject}{effect}. {advice}"))
     return messages
-
-
-class Code(NamedTuple):
-    """A value, such as -999, that lies far from the rest of a column."""
-
-    column: int
-    place: str  # the value, its count and its column, in words
-    flagrant: bool  # True if it can hardly be a measurement
-
-
-def suspect_codes(values: np.ndarray, columns: tuple[str, ...] | None) -> list[str]:
-    """Return at most one warning about the codes in a table."""
-    codes = _find_codes(values, columns)
-    allow = for_caller(" and pass missing='em'", ", and --missing")
-    return [f"{_about(codes)}{allow}."] if codes else []
-
-
-def refuse_codes(matrix: Matrix, kinds: list) -> None:
-    """Refuse a flagrant code in a column whose kind is to be inferred."""
-    counted = slice(None) if matrix.weights is None or matrix.weights.all() else matrix.weights > 0
-    codes = _find_codes(matrix.values[counted], matrix.columns)
-    if codes := [code for code in codes if code.flagrant and kinds[code.column] == "auto"]:
-        raise InputError(
-            f"{_about(codes)}. If it is real, give that column's kind by name in "
-            f"{spelled('kinds')}."
-        )
-
-
-def _about(codes: list[Code]) -> str:
-    remedy = for_caller("replace it with NaN", "pass --missing-codes with it")
-    return (
-        f"{spelled('x')} has {_listed([code.place for code in codes])}, far from the other values. "
-        f"If that is a code for a missing value, {remedy}"
-    )
 
 
 def _how_to_drop(kind: str) -> str:
     flags = "--drop, or compare with --truth" if kind == "class" else "--drop"
     return for_caller("from x", f"with {flags}")
-
-
-def _find_codes(values: np.ndarray, columns: tuple[str, ...] | None) -> list[Code]:
-    sample = _rows(values, SCANNED_CELLS, len(values))
-    if len(sample) < FEWEST_ROWS or sample.dtype.kind == "b":
-        return []
-    ends = np.array([np.fmin.reduce(sample), np.fmax.reduce(sample)], float)
-    codes = []
-    for j in np.flatnonzero(_is_code(ends).any(0)).tolist():
-        for value, count in _codes_in(np.asarray(sample[:, j], float)):
-            whole = value % 1 == 0 and abs(value) < FILL
-            amount = f"{'at least ' * (len(sample) < len(values))}{count:,} row{'s' * (count > 1)}"
-            place = f"{value:.{10 if whole else 7}g} in {amount} of column {_name(j, columns)}"
-            flagrant = abs(value) >= LEAST_FLAGRANT and (count > 1 or not 0 < value < FILL)
-            codes.append(Code(j, place, flagrant))
-    return codes
 
 
 def class_columns(matrix: Matrix) -> list[str]:
@@ -142,49 +86,6 @@ def class_columns(matrix: Matrix) -> list[str]:
     found = [repr(name) for name in fitted if CLASS_WORDS.intersection(_words(name)[-1:])]
     advice = f"If it holds the true classes, drop it {_how_to_drop('class')}."
     return [f"Column {found[0]} looks like class labels. {advice}"] if found else []
-
-
-def _rows(values: np.ndarray, cells: int, most: int) -> np.ndarray:
-    """Sample evenly spaced blocks of rows, since single rows would each cost a read from disk."""
-    values = values[:, :MOST_COLUMNS]
-    count = min(most, max(64, cells // max(values.shape[1], 1)))
-    if len(values) <= count:
-        return np.asarray(values)
-    run = max(count // 256, 1)
-    starts = np.linspace(0, len(values) - run, count // run).astype(int)
-    return np.concatenate([values[start : start + run] for start in starts])
-
-
-def _is_code(values: np.ndarray) -> np.ndarray:
-    single = CODES.astype(np.float32).astype(float)
-    return np.isin(values, np.append(CODES, single)) | (np.isfinite(values) & (abs(values) >= FILL))
-
-
-def _codes_in(column: np.ndarray) -> list[tuple[float, int]]:
-    distinct, counts = np.unique(column[np.isfinite(column)], return_counts=True)
-    coded = _is_code(distinct)
-    coded[distinct == 0] &= distinct[~coded].min(initial=np.inf) >= 1 and (distinct % 1 != 0).any()
-    rest = distinct[~coded]
-    if len(rest) < 2 or counts[~coded].sum() < max(5, counts.sum() / 10):
-        return []
-    low = rest[0]
-    high = rest[-1]
-    found = []
-    for code, count in zip(distinct[coded], counts[coded].tolist(), strict=True):
-        distance = max(low - code, code - high) / (high - low)
-        if code == 9:  # on a scale of 1 to 5
-            suspect = count > 1 and low >= 1 and high <= 5
-        elif code == 0:  # on a scale of up to 7, where 0 is not just the next step down
-            suspect = count > 1 and low >= 1 and high <= 7 and low > 3 * np.diff(rest).min()
-        elif -10 < code < 0:  # in a non-negative column, where the code is not the next step down
-            suspect = count > 1 and low >= 0 and (code < -1 or low > 0 or (rest % 1 != 0).any())
-        elif code < 0 <= low:
-            suspect = True
-        else:
-            suspect = distance > (3 if count == 1 and abs(code) < 900 else 1 if count == 1 else 0.5)
-        if suspect:
-            found.append((float(code), count))
-    return found
 
 
 def holds_dates(name: str, column: np.ndarray) -> bool:
@@ -258,59 +159,6 @@ def _words(name: str) -> list[str]:
     return [word.lower() for word in re.findall(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])", name)]
 
 
-def _name(j: int, columns: tuple[str, ...] | None) -> str:
-    return repr(columns[j]) if columns else str(j)
-
-
-def _listed(items: list[str]) -> str:
-    if len(items) > NAMED:
-        items = [*items[: NAMED - 1], f"{len(items) - NAMED + 1:,} more"]
-    return " and ".join(filter(None, (", ".join(items[:-1]), items[-1])))
-
-
-COMPARED_ROWS = 10_000
-FINEST_COLUMNS = 4
-# A copy is no accident if its chance is below UNLIKELY. SUSPECT_SHARE of such rows gets a warning.
-UNLIKELY = 0.05
-SUSPECT_SHARE = 0.2
-FEWEST = 5
-LARGE_WEIGHT = 10
-# `bands` checks this many rows and columns, and needs FEWEST_BANDED rows outside the largest band.
-BAND_ROWS = 1000
-BAND_COLUMNS = 50
-FEWEST_BANDED = 10
-
-
-def overcounting(matrix: Matrix, weights: np.ndarray | None) -> list[str]:
-    """Return warnings about copied rows, and frequencies that look like sampling weights."""
-    x = matrix.values
-    rows = np.arange(len(matrix.values))
-    if len(x) > COMPARED_ROWS:  # subsample by value, so that a row's copies are taken with it
-        firsts = np.sort(x[:: len(x) // COMPARED_ROWS, 0])
-        rows = np.flatnonzero(x[:, 0] <= firsts[len(firsts) * COMPARED_ROWS // len(x)])
-    rows = rows[:COMPARED_ROWS] if weights is None else rows[weights[rows] > 0][:COMPARED_ROWS]
-    if len(rows) < FEWEST or (weights is None and len(np.unique(x[rows, 0])) == len(rows)):
-        return []
-    repeats, rare = _count_copies(x[rows, :64])
-    messages = []
-    if np.sum(rare & (repeats > 1)) >= max(FEWEST, SUSPECT_SHARE * len(repeats)):
-        messages.append(
-            f"{1 - len(repeats) / len(rows):.0%} of the rows of x are exact copies of others, far "
-            "more than chance explains. Copies count as evidence, and so make clusters that are "
-            "not there. Unless each was observed, drop them."
-        )
-    if matrix.weights is not None and weights is not None and not matrix.surveyed:
-        mean = weights[rows].mean()
-        whole = (weights[rows] % 1 == 0).all()
-        if mean >= LARGE_WEIGHT and (not whole or rare.mean() > 0.5):
-            messages.append(
-                f"{spelled('sample_weight')} averages {mean:,.0f}, so a row counts as that many "
-                "observations. If these are sampling weights, pass them as "
-                f"{spelled('survey_weight')}, or there will be too many clusters."
-            )
-    return messages
-
-
 def bands(matrix: Matrix, ordinal: list[int]) -> list[str]:
     """Return a warning for each column of levels that only cuts a numeric column into ranges."""
     step = 1 + len(matrix.values) // BAND_ROWS
@@ -322,8 +170,10 @@ def bands(matrix: Matrix, ordinal: list[int]) -> list[str]:
         names = (f"column {categories.label(j)!r}" for j in categories.categorical)
         levels = dict(zip(names, np.where(is_missing(codes), np.nan, codes).T, strict=False))
     levels |= {matrix.name(j): x[:, j] for j in ordinal if j < BAND_COLUMNS}
+    if not levels:
+        return []
     messages = []
-    for j in range(x.shape[1] * bool(levels)):
+    for j in range(x.shape[1]):
         order = np.argsort(x[:, j])[: np.count_nonzero(~np.isnan(x[:, j]))]
         n_values = np.count_nonzero(np.diff(x[order, j])) + 1
         for name, column in levels.items():
@@ -337,47 +187,3 @@ def bands(matrix: Matrix, ordinal: list[int]) -> list[str]:
                     "cluster of each range, so drop one of the two."
                 )
     return messages[:3]
-
-
-def _count_copies(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Count each distinct row, and mark those whose values are too rare to recur by chance.
-
-    Only the finest columns count, since many correlated ratings coincide far more often than their
-    margins would say.
-    """
-    cells = np.ascontiguousarray(np.nan_to_num(np.asarray(x, float), nan=np.inf))
-    keys = cells.view(f"V{8 * x.shape[1]}")
-    _, first, repeats = np.unique(keys, return_index=True, return_counts=True)
-    tallies = (np.unique(c, return_inverse=True, return_counts=True) for c in cells[first].T)
-    shares = np.sort([counts[which] / len(first) for _, which, counts in tallies], axis=0)
-    return repeats, len(first) * shares[:FINEST_COLUMNS].prod(0) < UNLIKELY
-
-
-# A cell EXTREME interquartile ranges from the median sets the bounds by itself. At TOO_EXTREME,
-# the other rows lose their precision when the mean is subtracted.
-EXTREME = 1e6
-TOO_EXTREME = 1e13
-
-
-def check_extreme_values(matrix: Matrix, columns: Columns, weights: np.ndarray | None) -> None:
-    rows = np.arange(len(matrix.values)) if weights is None else np.flatnonzero(weights)
-    sample = np.sort(matrix.values[rows[:: max(1, len(rows) // 1000)]].astype(float), axis=0)
-    places = (np.outer([0.25, 0.5, 0.75], (~np.isnan(sample)).sum(0))).astype(int)
-    lower, middle, upper = np.take_along_axis(sample, places, axis=0)
-    with np.errstate(all="ignore"):
-        reach = np.maximum(columns.high - middle, middle - columns.low) / (upper - lower)
-    j = np.where(upper > lower, reach, 0).argmax()
-    if not (upper[j] > lower[j] and reach[j] > EXTREME):
-        return
-    i = rows[np.nanargmax(np.abs(matrix.values[rows, j] - middle[j]))]
-    where = (
-        f"{spelled('x')} has {matrix.values[i, j]:.6g} at row {i}, {matrix.name(j)}, where most "
-        f"values lie near {middle[j]:.3g}."
-    )
-    if reach[j] > TOO_EXTREME:
-        raise InputError(f"{where} The others would be lost to rounding. Correct or remove it.")
-    effect = "Such an extreme value can blur the other clusters. Correct or remove it."
-    warn(
-        f"{where} {effect}",
-        shareable=f"{spelled('x')} has a far outlier in {matrix.name(j)}. {effect}",
-    )

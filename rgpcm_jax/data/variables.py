@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 
 from rgpcm_jax.data.categories import Level, factorise
-from rgpcm_jax.data.columns import columns_of, why_unusable
+from rgpcm_jax.data.coding import why_unusable
 from rgpcm_jax.data.matrix import as_frame
+from rgpcm_jax.data.series import columns_of
 from rgpcm_jax.errors import InputError, spelled
 
 

@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from rgpcm_jax.arrays import stream
-from rgpcm_jax.data.matrix import effective
 from rgpcm_jax.data.problem import preprocess
+from rgpcm_jax.data.weights import effective
 from rgpcm_jax.inference.simulation import Experiment, simulate
 from rgpcm_jax.kernels.models import find_model
 from rgpcm_jax.search.candidates import GridCell

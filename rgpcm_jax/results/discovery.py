@@ -10,7 +10,8 @@ from rgpcm_jax.errors import count
 from rgpcm_jax.inference.rule import Verdict
 from rgpcm_jax.results import reasons
 from rgpcm_jax.results.fit import Fit
-from rgpcm_jax.results.selection import Fits, Selection
+from rgpcm_jax.results.grid import Fits
+from rgpcm_jax.results.selection import Selection
 from rgpcm_jax.results.summary import Part
 from rgpcm_jax.search.candidates import Key
 from rgpcm_jax.search.small import least_rows

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from rgpcm_jax.data.categories import Categories, as_level, factorise, is_dictionary
-from rgpcm_jax.data.columns import columns_of
 from rgpcm_jax.data.matrix import as_frame
+from rgpcm_jax.data.series import columns_of
 from rgpcm_jax.results.record import Record
 
 

@@ -9,7 +9,8 @@ import pandas as pd
 
 from rgpcm_jax.errors import FitError
 from rgpcm_jax.results.fit import Fit
-from rgpcm_jax.results.selection import Fits, Selection
+from rgpcm_jax.results.grid import Fits
+from rgpcm_jax.results.selection import Selection
 from rgpcm_jax.results.summary import Part
 
 

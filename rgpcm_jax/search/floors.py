@@ -10,8 +10,9 @@ from functools import partial
 import numpy as np
 
 from rgpcm_jax.arrays import groups
-from rgpcm_jax.blocks.bounds import INFLATION, FloorCheck, least_floor, spread_of
+from rgpcm_jax.blocks.bounds import least_floor
 from rgpcm_jax.blocks.given import EarlierFit
+from rgpcm_jax.blocks.inflation import INFLATION, FloorCheck, spread_of
 from rgpcm_jax.data.problem import Problem
 from rgpcm_jax.engine.scoring import labels_of
 from rgpcm_jax.kernels.em import Status

@@ -6,7 +6,7 @@ from collections.abc import Container
 import numpy as np
 import pandas as pd
 
-from rgpcm_jax.data.columns import why_unusable
+from rgpcm_jax.data.coding import why_unusable
 from rgpcm_jax.data.dates import ORIGIN, are_dates, as_days
 from rgpcm_jax.data.identifiers import ID_NAME, counts_rows
 from rgpcm_jax.data.reading import NO_CODES

@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from rgpcm_jax.data.categories import fold
-from rgpcm_jax.data.columns import columns_of
 from rgpcm_jax.data.kinds import kinds_asked
 from rgpcm_jax.data.matrix import frame_names
 from rgpcm_jax.data.reading import NO_CODES, Reading
+from rgpcm_jax.data.series import columns_of
 from rgpcm_jax.errors import InputError
 from rgpcm_jax.tables.columns import checked_numbers, holds_numbers
 from rgpcm_jax.tables.marks import find_decimal

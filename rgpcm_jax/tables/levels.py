@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from rgpcm_jax.data.categories import Level, as_level, fold
-from rgpcm_jax.data.columns import why_unusable
+from rgpcm_jax.data.coding import why_unusable
 from rgpcm_jax.data.reading import NO_CODES
 from rgpcm_jax.data.scales import common_scale
 from rgpcm_jax.tables.spelling import is_missing, to_number
