@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import cached_property
+from typing import Any
 
 import jax
 import numpy as np
@@ -15,13 +16,14 @@ from rgpcm_jax.blocks.specify import specify
 from rgpcm_jax.data.borrowing import check_unchanged
 from rgpcm_jax.data.box import corners_to_store
 from rgpcm_jax.data.problem import Problem
+from rgpcm_jax.engine.block import Fitted
 from rgpcm_jax.engine.hardware import device_names
 from rgpcm_jax.engine.runs import Runs
 from rgpcm_jax.engine.scoring import judge_runs
 from rgpcm_jax.engine.verdicts import by_label
 from rgpcm_jax.errors import FitError, spelled
 from rgpcm_jax.kernels.em import Status
-from rgpcm_jax.kernels.mixture import penalty
+from rgpcm_jax.kernels.mixture import Statistics, penalty
 from rgpcm_jax.kernels.ratio import Ratio
 from rgpcm_jax.results.fit import Fit
 from rgpcm_jax.results.grid import Fits
@@ -39,11 +41,15 @@ class Results:
     """
 
     def __init__(self, standings: Standings, ids: np.ndarray, all_traces: bool = True) -> None:
-        c = standings.candidates[ids]
+        candidates = standings.candidates[ids]
         starts = standings.starts
-        bare = {problem: replace(problem) for problem in set(c.problem)}  # without their samples
-        problems = np.fromiter(map(bare.get, c.problem), object)
-        self.candidates = replace(c, problem=problems, sample=objects(None, len(c)))
+        bare = {
+            problem: replace(problem) for problem in set(candidates.problem)
+        }  # without their samples
+        problems = np.fromiter(map(bare.get, candidates.problem), object)
+        self.candidates = replace(
+            candidates, problem=problems, sample=objects(None, len(candidates))
+        )
         self.ids = ids
         self.starts = starts
         self.at_best = standings.at_best()
@@ -56,9 +62,11 @@ class Results:
         if not all_traces:
             self.trace = self.trace[np.isin(self.trace[:, 0], self.runs.id)]
 
-        gains = [problem.loglik_shift for problem in c.problem]
+        gains = [problem.loglik_shift for problem in candidates.problem]
         loglik = standings.of_best(starts.loglik, ids, np.nan) + gains
-        used = c.n_parameters - np.rint(standings.of_best(starts.n_unused, ids, 0)).astype(int)
+        used = candidates.n_parameters - np.rint(standings.of_best(starts.n_unused, ids, 0)).astype(
+            int
+        )
         empty = standings.count(ids, starts.status == Status.EMPTY) > standings.count(ids) / 2
         failure = np.where(empty, Status.EMPTY, Status.DEGENERATE)
         status = STATUS_NAMES[
@@ -66,9 +74,9 @@ class Results:
         ]
         figures = {"loglik": loglik, "n_parameters": used, "n_starts": standings.count(ids)}
         for name in ("bic", "aic", "sabic"):
-            figures[name] = -2 * loglik + used * [penalty(name, n) for n in c.n.tolist()]
+            figures[name] = -2 * loglik + used * [penalty(name, n) for n in candidates.n.tolist()]
         icl = figures["bic"] + 2 * standings.of_best(starts.entropy, ids, np.nan)
-        self.figures = figures | {"icl": icl, "status": status, "refused": c.refused}
+        self.figures = figures | {"icl": icl, "status": status, "refused": candidates.refused}
 
     def fits(self, problem: Problem, grid: Grid, own: np.ndarray) -> Fits:
         """Build a table with a row for each grid cell, from the candidates at positions `own`."""
@@ -105,41 +113,46 @@ class Results:
         fitted = np.flatnonzero(self.fitted)
         for group in groups(self.runs.data):
             runs = self.runs[group]
-            c = self.candidates[fitted[group]]
-            check_unchanged(c.problem[0].original.matrix.borrowed)
+            candidates = self.candidates[fitted[group]]
+            check_unchanged(candidates.problem[0].original.matrix.borrowed)
             data = runs.data[0]
-            entropy = np.zeros(len(c))
-            rows = np.zeros((len(c), c.g.max()))
+            entropy = np.zeros(len(candidates))
+            rows = np.zeros((len(candidates), candidates.g.max()))
             for k, chunk, found in judge_runs(runs, data, self.device):
                 views = data.views
-                weights = views.weights[c.view[k], chunk] if views else data.frequencies(chunk)
+                weights = (
+                    views.weights[candidates.view[k], chunk] if views else data.frequencies(chunk)
+                )
                 entropy[k] += (found.entropy * weights).sum(1)
-                rows[k] += by_label(found.labels, weights, c.g.max())
-            size = c.g + c.problem[0].options.noise
-            table[0, fitted[group]] = 1 - (size > 1) * entropy / c.n / np.log(np.maximum(size, 2))
-            rows[np.arange(c.g.max()) >= c.g[:, None]] = np.inf
-            sampled = [_n_sampled(problem) or n for problem, n in zip(c.problem, c.n, strict=True)]
-            table[1, fitted[group]] = rows.min(1) * (sampled / c.n)
+                rows[k] += by_label(found.labels, weights, candidates.g.max())
+            size = candidates.g + candidates.problem[0].options.noise
+            table[0, fitted[group]] = 1 - (size > 1) * entropy / candidates.n / np.log(
+                np.maximum(size, 2)
+            )
+            rows[np.arange(candidates.g.max()) >= candidates.g[:, None]] = np.inf
+            sampled = [
+                _n_sampled(problem) or n
+                for problem, n in zip(candidates.problem, candidates.n, strict=True)
+            ]
+            table[1, fitted[group]] = rows.min(1) * (sampled / candidates.n)
         return table
 
     def fit(self, k: int, training: Training) -> Fit:
-        c = self.candidates
+        """Build the `Fit` of the candidate at position `k`, from its best run."""
+        candidates = self.candidates
         run = self.run(k)
         starts = self.starts
-        problem = c.problem[k]
-        init = c.init[k]
+        problem = candidates.problem[k]
         best = run.id[0]
         options = problem.options
         units = problem.units
         data = problem.data
         params, statistics = run.state(0)
-        working = [b.fitted(own) for b, own in zip(c.spec[k].blocks, params.blocks, strict=True)]
+        pairs = zip(candidates.spec[k].blocks, params.blocks, strict=True)
+        working = [block.fitted(own) for block, own in pairs]
         blocks = [fitted_block(block, units) for block in working]
         weights = params.weights
-        regime = starts.regime[[best]] * ~starts.resumed[best]
-        n_steps = self.schedules.lengths[regime[0]] + 1
-        step_bounds = self.schedules.step_bounds(c[[k]], regime)[0, :n_steps]
-        step_bounds = units.fitted_variances(step_bounds)
+        step_bounds = units.fitted_variances(self._step_bounds(k, best))
         # The trace shows EM's objective, shifted so that it ends at the log-likelihood.
         offset = data.offset + starts.loglik[best] - starts.objective[best]
         trace = self.traces_of(np.array([best]))[0]
@@ -153,27 +166,14 @@ class Results:
                 rounding = 100 * float(np.finfo(options.dtype).eps)
                 blocks[0] = gaussian = gaussian.rounded_to(tuple(step_bounds[-1]), rounding)
             trace[-1, 1:] = gaussian.eigenvalues.min(), gaussian.eigenvalues.max()
-        relevance = None
-        if options.choose_columns or data.codes is not None:
-            cost = penalty(options.criterion, data.total_weight)
-            pairs = zip(working, statistics.blocks, strict=True)
-            relevance = np.concatenate([block.relevance(stats, cost) for block, stats in pairs])
         # Drawn starts number their components arbitrarily, so put the largest component first.
-        order = np.arange(c.g[k])
-        if not init.numbered:
+        order = np.arange(candidates.g[k])
+        if not candidates.init[k].numbered:
             first = working[0].means.sum(1) if data.p else order
             order = np.lexsort((first, -np.round(weights, 5)))
         noise = None if params.noise_weight is None else float(params.noise_weight)
         total = weights.sum() + (noise or 0)  # 1, up to rounding error
-
-        mine = np.flatnonzero(starts.candidate == self.ids[k])
-        mine = mine[np.lexsort((np.abs(starts.number[mine]), starts.number[mine] < 0))]
-        recipes = list(map(init.recipe, starts.number[mine]))
-        kinds = np.where(starts.moved[mine], "moved", [recipe.init for recipe in recipes])
-        loglik, status = starts[mine].outcomes(mine == best)
-        frame = None if problem.box is None else problem.box.frame
-        if frame is not None:
-            frame = np.vstack([units.fitted_points(frame[0]), frame[1:] * units.size])
+        own_starts = self._starts_of(k)
         record = Record(
             weights=weights[order] / total,
             blocks=tuple(block.reordered(order) for block in blocks),
@@ -181,7 +181,7 @@ class Results:
             scales=problem.matrix.scales,
             reading=problem.matrix.reading,
             n_unused=round(starts.n_unused[best]),
-            relevance=relevance,
+            relevance=_relevance(problem, working, statistics),
             units=units,
             noise_weight=None if noise is None else noise / total,
             box=corners_to_store(problem.columns) if options.noise else None,
@@ -195,18 +195,10 @@ class Results:
             allows_missing=options.missing == "em",
             trace=trace,
             step_bounds=step_bounds,
-            starts={
-                "init": kinds.tolist(),
-                "scaling": [recipe.scaling for recipe in recipes],
-                "regime": [self.schedules.names[own] for own in starts.regime[mine]],
-                "loglik": loglik,
-                "n_iter": starts.n_iter[mine],
-                "status": STATUS_NAMES[status].tolist(),
-                "reached": self.at_best[mine].tolist(),
-            },
-            cv=c.cv[k],
+            starts=self._table_of_starts(k, own_starts, best),
+            cv=candidates.cv[k],
             fixed=options.fixed,
-            noise_frame=frame,
+            noise_frame=_noise_frame(problem),
         )
         if problem.source is not None:
             record = record.in_columns(problem.source)
@@ -216,9 +208,36 @@ class Results:
         record = record.with_loglik_raised(gain)
         history = None
         if self.all_traces:
-            history = History(self.traces_of(mine), offset + gain)
+            history = History(self.traces_of(own_starts), offset + gain)
         fit = Fit(replace(record, icl=float(self.figures["icl"][k])), training, history)
         return by_class(fit, problem.matrix)
+
+    def _step_bounds(self, k: int, start: int) -> np.ndarray:
+        """Return the bounds of each iteration of a start's schedule, and then the lasting ones."""
+        regime = self.starts.regime[[start]] * ~self.starts.resumed[start]
+        n_steps = self.schedules.lengths[regime[0]] + 1
+        return self.schedules.step_bounds(self.candidates[[k]], regime)[0, :n_steps]
+
+    def _starts_of(self, k: int) -> np.ndarray:
+        """Return a candidate's starts: the drawn ones in order, and then the warm ones."""
+        ids = np.flatnonzero(self.starts.candidate == self.ids[k])
+        numbers = self.starts.number[ids]
+        return ids[np.lexsort((np.abs(numbers), numbers < 0))]
+
+    def _table_of_starts(self, k: int, ids: np.ndarray, best: int) -> dict[str, Any]:
+        starts = self.starts[ids]
+        recipes = list(map(self.candidates.init[k].recipe, starts.number))
+        kinds = np.where(starts.moved, "moved", [recipe.init for recipe in recipes])
+        loglik, status = starts.outcomes(ids == best)
+        return {
+            "init": kinds.tolist(),
+            "scaling": [recipe.scaling for recipe in recipes],
+            "regime": [self.schedules.names[own] for own in starts.regime],
+            "loglik": loglik,
+            "n_iter": starts.n_iter,
+            "status": STATUS_NAMES[status].tolist(),
+            "reached": self.at_best[ids].tolist(),
+        }
 
     def traces_of(self, starts: np.ndarray) -> np.ndarray:
         """Return each start's trace since it was last restarted, with shape (iterations, 3)."""
@@ -269,6 +288,25 @@ class Results:
         advice = ", ".join(remedies) + ", or try other starts."
         cause = f"Every start of {subject} failed: {' and '.join(causes)}."
         return f"{cause} {advice[0].upper()}{advice[1:]}"
+
+
+def _relevance(
+    problem: Problem, blocks: list[Fitted], statistics: Statistics[np.ndarray]
+) -> np.ndarray | None:
+    if not problem.options.choose_columns and problem.data.codes is None:
+        return None
+    price = penalty(problem.options.criterion, problem.data.total_weight)
+    pairs = zip(blocks, statistics.blocks, strict=True)
+    return np.concatenate([block.relevance(own, price) for block, own in pairs])
+
+
+def _noise_frame(problem: Problem) -> np.ndarray | None:
+    """Return a corner and the edges of a noise box that lies along the principal axes."""
+    if problem.box is None or problem.box.frame is None:
+        return None
+    corner = problem.units.fitted_points(problem.box.frame[0])
+    edges = problem.box.frame[1:] * problem.units.size
+    return np.vstack([corner, edges])
 
 
 def _training(problem: Problem) -> Training:

@@ -68,10 +68,15 @@ def convergence_study(
     for g in grid.components:
         if obstacle := problem.why_infeasible(g):
             raise InputError(obstacle)
-    c = grid_candidates([problem], grid.cells).changed(screened=False)
-    ids, numbers, regimes = np.indices((len(c), c.n_starts.max(), len(named))).reshape(3, -1)
-    ids, numbers, regimes = (a[numbers < c.n_starts[ids]] for a in (ids, numbers, regimes))
-    standings = Standings.of(c, Schedules(options, named))
+    candidates = grid_candidates([problem], grid.cells).changed(screened=False)
+    ids, numbers, regimes = np.indices(
+        (len(candidates), candidates.n_starts.max(), len(named))
+    ).reshape(3, -1)
+    wanted = numbers < candidates.n_starts[ids]
+    ids = ids[wanted]
+    numbers = numbers[wanted]
+    regimes = regimes[wanted]
+    standings = Standings.of(candidates, Schedules(options, named))
     dtype = np.min_scalar_type(-max(grid.components))
     size = len(ids) * problem.data.n * dtype.itemsize
     require(size, "Keeping the labels of every run", "Use fewer starts, models or rows.")
@@ -81,14 +86,14 @@ def convergence_study(
         if len(sound := runs[runs.loglik > -np.inf]):
             labels[sound.id] = labels_of(sound, problem.data, local_device(options.devices))
 
-    with open_runner(c, len(named) * c.n_starts.max(), momentum=False) as runner:
+    with open_runner(candidates, len(named) * candidates.n_starts.max(), momentum=False) as runner:
         runner = runner._replace(observe=keep_labels)
         standings = search.run_starts(runner, standings, ids, numbers, regimes=1 + regimes)
     results = Results(standings, ids[:0])
     loglik, status = standings.starts.outcomes()
     runs = {
         "model": np.array([model.name for model, *_ in grid.cells])[ids],
-        "n_components": c.g[ids],
+        "n_components": candidates.g[ids],
         "regime": np.array([*named])[regimes],
         "start": numbers,
         "loglik": loglik + problem.unscaling,

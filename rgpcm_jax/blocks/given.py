@@ -52,7 +52,8 @@ class GivenParameters(NamedTuple):
             scatter = scatter.copy()
             whole = problem.variances
             scatter[counts <= FEWEST_ROWS] = whole if scatter.ndim == 3 else np.diag(whole)
-            counts, means = np.maximum(counts, FEWEST_ROWS), np.array([self.means] * len(counts))
+            counts = np.maximum(counts, FEWEST_ROWS)
+            means = np.array([self.means] * len(counts))
         if self.weights is not None:
             counts = self.weights * counts.sum(1, keepdims=True)
         if self.covariances is not None:

@@ -40,7 +40,8 @@ class PowerStep:
         columns = raw.columns
         self.raw = raw
         self.rows = raw.some_rows
-        self.x, weights = np.asarray(data.x[self.rows], float), data.frequencies(self.rows)
+        self.x = np.asarray(data.x[self.rows], float)
+        weights = data.frequencies(self.rows)
         self.weights = weights * (data.total_weight / weights.sum())
         origin = np.zeros(data.p)
         free = np.zeros(data.p, bool)

@@ -78,7 +78,8 @@ def _run(flags: Flags, call: Callable[..., Any]) -> tuple[Dataset, Any]:
     if flags.choose:
         selection = selection._with_best(_of_size(selection, flags.choose))
     fit = selection.best
-    fit.classes, rows = data.classes, fit._rows("fit")
+    rows = fit._rows("fit")
+    fit.classes = data.classes
     fit._record = replace(fit._record, reading=reading_of(table, data.x))
     warnings = (Note.of(kind_of(text), text[0].upper() + text[1:]) for text in rows.log.warnings)
     notes = [*data.notes, *warnings]

@@ -153,8 +153,9 @@ def _new_rows(fit: Fit, table: Table, truth: set[str]) -> pd.DataFrame:
     x = columns.features(table, wanted, set() if wanted else truth, remedy, kinds)
     show_notes(table.notes)
     if x.shape[1] != len(fit.kinds):
+        counted = "columns of numbers" if known is None else "columns"
         raise InputError(
-            f"{table.source} has {x.shape[1]} columns{' of numbers' * (known is None)}, but the "
+            f"{table.source} has {x.shape[1]} {counted}, but the "
             f"model was fitted on {len(fit.kinds)}."
         )
     numbers = x.select_dtypes("number")

@@ -89,7 +89,8 @@ class _Column:
         self.j = j
         self.seen = x[~np.isnan(x[:, j]), j]
         self.values, self.counts = np.unique(self.seen, return_counts=True)
-        self.n, self.k = len(self.seen), len(self.values)
+        self.n = len(self.seen)
+        self.k = len(self.values)
 
     def kind(self, n_rows: float) -> str:
         if self.k < 2 or self.counts.max() < 3:  # the usual case, which costs only a sort

@@ -130,8 +130,9 @@ def frame_names(frame: Any, wanted: tuple[str, ...] | None = None) -> tuple[str,
     if labels == list(range(len(labels))) and (wanted is None or absent):
         return None
     if absent:
+        noun = "columns" if len(absent) > 1 else "column"
         raise InputError(
-            f"x lacks the column{'s' * (len(absent) > 1)} {', '.join(map(repr, absent))} "
+            f"x lacks the {noun} {', '.join(map(repr, absent))} "
             f"that the model was fitted on. It has {', '.join(map(repr, names))}."
         )
     return names

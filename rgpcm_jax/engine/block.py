@@ -235,6 +235,10 @@ class Specification(NamedTuple):
         weights = (0 if self.fixed_weights else g - 1) + self.noise
         return weights + sum(block.n_parameters(g) for block in self.blocks)
 
+    def places(self, g: int) -> list[int]:
+        """List where `g` components and any noise lie among padded responsibilities."""
+        return [*range(g), -1] if self.noise else [*range(g)]
+
     def begin(
         self, statistics: Statistics[np.ndarray], previous: Components[np.ndarray] | None = None
     ) -> MStepInput:

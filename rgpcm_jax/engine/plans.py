@@ -160,12 +160,13 @@ def make_plans(
     cost = total_cost(implementations)
     if standard:  # a second program pays off in a thorough search with costly rows
         thorough = workload.runs_each > 3 and not (n_views or cost.serial or mode.exact)
-        sizes = [FEW_COMPONENTS] * (thorough and data.n * cost.row_seconds >= 5e-6)
+        costly = data.n * cost.row_seconds >= 5e-6
+        sizes = [FEW_COMPONENTS] if thorough and costly else []
         larger = {min(round_up(g, 0), 4 * ceil(top / 4)) for g in range(COMPONENTS + 1, top + 1)}
         sizes += [COMPONENTS, *sorted(larger)]
     elif on_gpu or cost.serial or mode.exact:
         padded = on_gpu and workload.n_candidates > 1 and workload.n_runs < MANY_RUNS
-        sizes = [max(top, COMPONENTS * padded)]
+        sizes = [max(top, COMPONENTS) if padded else top]
     else:
         sizes = _padded_components(cost, data.n, workload)
     own_rows = data.views is not None and data.views.values is not None
@@ -226,10 +227,12 @@ def batch_shape(
         if plan.capacity * plan.chunk_rows > MOST_ROWS:
             at_once = min(_large_width(n_runs), room)
             return Shape(at_once, at_once, steps=1, too_few=at_once // 2)
-        wanted = max(n_runs * (workload.n_runs >= MANY_RUNS), min(workload.n_runs, IDLE_WIDTH))
+        wanted = min(workload.n_runs, IDLE_WIDTH)
+        if workload.n_runs >= MANY_RUNS:
+            wanted = max(wanted, n_runs)
         wanted = ceil(wanted / (1 if plan.axis else len(devices)))
         at_once = min(round_up(wanted, 0 if wanted < WIDE else 2), room)
-        return Shape(at_once, at_once, 25, too_few=IDLE_WIDTH * (at_once >= WIDE))
+        return Shape(at_once, at_once, 25, too_few=IDLE_WIDTH if at_once >= WIDE else 0)
     # Wider batches overflow the processor's cache, and their idle slots cost more at the end.
     size = plan.g * cost.bytes
     steps = 2
@@ -292,7 +295,7 @@ def _cpu_rows(
 ) -> tuple[int, int | None]:
     """Choose the rows in a chunk, and the capacity in chunks (None to stream the data)."""
     many = workload.n_candidates >= MANY_CANDIDATES and len(devices) == 1 and data.views is None
-    room = max(MOST_ROWS, many * RESIDENT_CELLS // data.width)
+    room = max(MOST_ROWS, RESIDENT_CELLS // data.width) if many else MOST_ROWS
     if minibatches or data.n > room:
         return SLAB_CHUNK_ROWS[data.p > 40 or data.max_missing > 0], None
     if workload.n_runs >= MANY_RUNS and data.n <= 512:  # worth a program with less padding

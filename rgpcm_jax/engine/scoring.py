@@ -69,7 +69,7 @@ def score(
     spec: Specification, params: Components[np.ndarray], data: Data, device: jax.Device
 ) -> Iterator[Scores]:
     """Score all the rows of `data` under one mixture, whatever their weights."""
-    real = [*range(len(params.weights))] + [-1] * spec.noise
+    real = spec.places(len(params.weights))
     for rows, (z, log_density, expected) in _under_one(spec, params, data, device):
         filled = [part[-data.p :].T for part in expected if part is not None]
         yield Scores(rows, z[real].T.astype(float, "C"), log_density.astype(float), filled)

@@ -43,7 +43,8 @@ class Slabs:
         with self._lock:
             if (data, shape) != self._series:  # there may be no room for two copies
                 self._slabs = {}
-                self._series, self._room = (data, shape), room_for_rows(self.devices)
+                self._series = data, shape
+                self._room = room_for_rows(self.devices)
             if first in self._slabs:
                 return self._slabs[first]
         rows = data.chunks(slice(first, first + count * layout.plan.chunk_rows), *shape)

@@ -157,7 +157,7 @@ def _scored(
     runs: Runs, problem: Problem, spec: Specification, g: int
 ) -> Iterator[tuple[Refit, Data, int]]:
     device = local_device(problem.options.devices)
-    real = [*range(g)] + [-1] * spec.noise
+    real = spec.places(g)
     # Resamples share their rows, but a stack of simulated sets has its own.
     rows = np.fromiter((problem.data if d.views.values is None else d for d in runs.data), object)
     for group in (runs[own] for own in groups(rows)):

@@ -59,7 +59,8 @@ def weights_follow_values(problem: Problem) -> bool:
     design = np.hstack([np.ones((len(rows), 1)), ranks, ranks**2, levels])[:, : len(rows) // 2]
     fitted, _, rank, _ = np.linalg.lstsq(design, scores := rankdata(weights))
     explained = (design @ fitted).var() / scores.var()
-    k, rest = (rank - 1, len(rows) - rank)
+    k = rank - 1
+    rest = len(rows) - rank
     notable = 1 - (1 - explained) * (k + rest) / rest > NOTABLE_SHARE
     return bool(notable and beta.sf(explained, k / 2, rest / 2) < LEVEL)
 
@@ -90,25 +91,28 @@ def simulate(
     real = data.frequencies(counted)
     momentum = options.n_starts is None and options.tolerance > 0
     for wave in waves_of_sets(1 + n_samples, len(cells), data.n * data.width, at_once):
-        first = int(0 in wave)
-        sets = draw(len(wave) - first)
+        has_real_rows = 0 in wave
+        sets = draw(len(wave) - 1 if has_real_rows else len(wave))
         if options.scale and not problem.ties:  # a tied value must stay where its interval is
             spreads = np.nanstd(sets[..., :p], 1, ddof=1, keepdims=True)
             sets[..., :p] *= np.sqrt(problem.variances) / np.where(spreads > 0, spreads, 1)
         # Under survey weights, row i of every set has the same weight.
         weights = [real if problem.matrix.surveyed else np.ones(sets.shape[1])] * len(sets)
-
-        stack = stack_sets(data, [data.cells(counted)] * first + [*sets], [real] * first + weights)
-        c = candidates_for([problem] * len(wave), cells, stack, bounded=False)
-        c = c.changed(
-            init=objects(replace(init, drawn=drawn), len(c)),
-            n_starts=np.where(c.n_starts > 1, n_starts, 1),
+        tables = [*sets]
+        if has_real_rows:
+            tables.insert(0, data.cells(counted))
+            weights.insert(0, real)
+        stack = stack_sets(data, tables, weights)
+        candidates = candidates_for([problem] * len(wave), cells, stack, bounded=False)
+        candidates = candidates.changed(
+            init=objects(replace(init, drawn=drawn), len(candidates)),
+            n_starts=np.where(candidates.n_starts > 1, n_starts, 1),
             bounds=bounds,
             least_rows=least_rows,
         )
-        ids = np.arange(len(c))
-        with open_runner(c, n_starts, momentum) as runner:
+        ids = np.arange(len(candidates))
+        with open_runner(candidates, n_starts, momentum) as runner:
             standings = search.draw(
-                runner, Standings.of(c), ids, n_starts, tolerance / c.n_values[0]
+                runner, Standings.of(candidates), ids, n_starts, tolerance / candidates.n_values[0]
             )
         yield standings.penalised(ids, price).reshape(len(wave), -1)

@@ -59,7 +59,8 @@ class Model(Portable):
                 f"The model {self.name!r} needs the functions eigenvalues(variances, shares, "
                 "bounds) and n_parameters(g, p)."
             )
-        if self.orientation not in (*ORIENTATIONS, *["pooled"] * self.shares_eigenvalues):
+        pooled = self.orientation == "pooled" and self.shares_eigenvalues
+        if not (pooled or self.orientation in tuple(ORIENTATIONS)):
             raise InputError(
                 f"orientation must be 'own', 'columns' or 'common', not {self.orientation!r}."
             )

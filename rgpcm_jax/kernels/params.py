@@ -56,7 +56,8 @@ AnyParams = Params | StudentParams
 
 
 def as_params(weights: A, block: GaussianParams[A], noise_weight: A | float | None) -> AnyParams:
-    plain, nu = Params(weights, *block[:3], noise_weight), block.degrees_of_freedom  # type: ignore[call-arg, arg-type]
+    plain = Params(weights, *block[:3], noise_weight)  # type: ignore[call-arg, arg-type]
+    nu = block.degrees_of_freedom
     return plain if nu is None else StudentParams(*plain, nu)  # type: ignore[arg-type]
 
 

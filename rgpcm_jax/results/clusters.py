@@ -30,7 +30,8 @@ def implied(record: Record) -> list[Observed]:
     shares = record.grouping.summed(record.weights / record.weights.sum())
 
     def every(values: np.ndarray, overall: np.ndarray) -> np.ndarray:
-        return np.vstack([values, *[np.nan * overall] * record.spec.noise, overall]).T
+        noise = [np.full_like(overall, np.nan)] if record.spec.noise else []
+        return np.vstack([values, *noise, overall]).T
 
     middle = shares @ means
     size = len(record.titles) + 1
@@ -62,7 +63,8 @@ def sizes(record: Record) -> dict[str, list[str]]:
     if record.clusters is None:
         return {"weight": [f"{weight:.3f}" for weight in (*record.cluster_shares, 1)]}
     rows, sure = record.clusters.T
-    rows, sure = np.append(rows, rows.sum()), np.append(sure, np.nansum(rows * sure) / rows.sum())
+    sure = np.append(sure, np.nansum(rows * sure) / rows.sum())
+    rows = np.append(rows, rows.sum())
     return {
         "rows": [f"{n:,.10g}" for n in rows.round(1)],
         "share": [f"{share:.1%}" for share in rows / rows[-1]],
@@ -83,7 +85,9 @@ def summary(record: Record) -> list[Part]:
     shown = numbers[: MAX_COLUMNS if record.units.projection is None else WIDE_COLUMNS]
     rows = sizes(record)
     for col in shown:
-        name, (means, sds) = name_of(col.name), (figures(col, name) for name in ("mean", "sd"))
+        name = name_of(col.name)
+        means = figures(col, "mean")
+        sds = figures(col, "sd")
         latent = "latent " if record.profile is None and col.name in record.latent else ""
         cells = [m if sd == "-" else f"{m} ({sd})" for m, sd in zip(means, sds, strict=True)]
         rows[f"{latent}mean {name}"] = [*cells[:-1], means[-1]]

@@ -110,7 +110,7 @@ def _kinds(record: Record) -> list[str]:
             heaps = levels.heaping > 0
             shown = ", ".join(f"{v:g}" for v in levels.value[heaps if heaps.any() else ...][:3])
             if heaps.sum() > 1:
-                name += f" (heaped at {shown}{', ...' * int(heaps.sum() > 3)})"
+                name += f" (heaped at {shown}{', ...' if heaps.sum() > 3 else ''})"
             elif heaps.any():
                 name += f" (apart from its {shown}s)"
             elif kind == "censored":
@@ -139,8 +139,8 @@ def dependence(record: Record) -> list[str]:
     worst = "; ".join(f"{columns[a]} and {columns[b]}" for a, b in record.dependent[:3])
     return [
         f"The model takes some columns as independent within a cluster, but {count(n, 'pair')} "
-        f"{'is' if n == 1 else 'are'} far from independent{', most of all' * (n > 3)}: {worst}. "
-        "Such dependence can make extra clusters. See dependence()."
+        f"{'is' if n == 1 else 'are'} far from independent{', most of all' if n > 3 else ''}: "
+        f"{worst}. Such dependence can make extra clusters. See dependence()."
     ]
 
 
@@ -150,7 +150,7 @@ def diagnostics(record: Record) -> list[Part]:
         "",
         f"Log-likelihood {record.loglik:.2f} with {count(record.n_parameters, 'parameter')}. "
         f"BIC {record.criterion('bic'):.2f}, ICL {record.icl:.2f}.",
-        *[STANDARDISED] * record.standardised_loglik,
+        *([STANDARDISED] if record.standardised_loglik else []),
         f"{state} {count(len(record.trace), 'iteration')}.",
         _starts(record),
         *_bounds(record.projected),

@@ -121,7 +121,8 @@ def _profiles(record: Record, columns: list[Observed]) -> list[Part]:
         latent = record.profile is None and col.name in record.latent
         for statistic in ("mean", "sd", "median"):
             if not np.isnan(col(statistic)[-1]):
-                rows[name, "latent " * latent + statistic] = figures(col, statistic)
+                title = f"latent {statistic}" if latent else statistic
+                rows[name, title] = figures(col, statistic)
         for level, shares in zip(col.levels, col.shares, strict=True):
             rows[name, f"is {level}"] = percentages(shares)
         for statistic in ("zeros", "missing")[bool(col.levels) :]:

@@ -131,7 +131,8 @@ class Regression(Relation):
         back = np.kron(each_class, back)
         beta = back @ beta
         variance = back @ variance @ back.T
-        variance[infinite], variance[:, infinite] = np.nan, np.nan
+        variance[infinite] = np.nan
+        variance[:, infinite] = np.nan
 
         keys = [(*term, record.keys[k]) for k in order[1:] for term in terms]
         self._set_table(keys, "covariate", beta, np.sqrt(np.diag(variance)))
@@ -161,9 +162,9 @@ class Regression(Relation):
         return charts.intervals(self._shown()[self._slopes], self._titles, title, ax, null=0)
 
     def _report(self) -> list[Part]:
-        t = self.table
-        odds = list(map(_odds, t.estimate, t.se, t.lower, t.upper))
-        pairs = zip(t.estimate, t.se, strict=True)
+        table = self.table
+        odds = list(map(_odds, table.estimate, table.se, table.lower, table.upper))
+        pairs = zip(table.estimate, table.se, strict=True)
         effects = ["not finite" if np.isnan(se) else f"{b:.3g} ({se:.2g})" for b, se in pairs]
         return [
             f"The log odds of each class against class {self._reference}, with standard errors. "
@@ -299,7 +300,7 @@ class Comparison(Relation):
         return charts.intervals(self._shown(), self._titles, "Outcomes, with 95% intervals", ax)
 
     def _report(self) -> list[Part]:
-        t = self.table
+        table = self.table
         title = self._titles
         names = [
             f"{name}: " + ("all" if a is None else f"{title[a]} and {title[b]}")
@@ -310,7 +311,15 @@ class Comparison(Relation):
             "Each class's mean or share, with a 95% interval. These are BCH estimates, which allow "
             "for rows that are given the wrong class.",
             self._wide(
-                list(map(interval, t.estimate, (t.upper - t.lower) / (2 * Z_95), t.lower, t.upper))
+                list(
+                    map(
+                        interval,
+                        table.estimate,
+                        (table.upper - table.lower) / (2 * Z_95),
+                        table.lower,
+                        table.upper,
+                    )
+                )
             ),
             "Tests that the classes are alike"
             + (", overall and in pairs" if len(title) > 2 else "")

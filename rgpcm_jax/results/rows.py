@@ -29,7 +29,8 @@ class FittedRows:
         self.mixture = mixture
         self.record = mixture.record
         self.training = training
-        self.n, self.surveyed = len(training.x), bool(self.record.n_sampled)
+        self.n = len(training.x)
+        self.surveyed = bool(self.record.n_sampled)
 
     def at(self, rows: np.ndarray) -> "FittedRows":
         return self if len(rows) == self.n else FittedRows(self.mixture, self.training.at(rows))

@@ -106,14 +106,17 @@ def on_real_rows(
     Imputation can add a cluster, so a split with fewer clusters wins if it now has the better ICL.
     The likelihoods are in the fitted units of `reference`.
     """
-    c = standings.candidates
-    best = {c.g[k]: k for k in [*standings.leading(found, "icl")[::-1], *chosen[::-1]]}
-    near = [k for g, k in best.items() if abs(g - c.g[chosen[0]]) <= 1]
-    olds = np.array([*dict.fromkeys(chosen + near)])
-    problems = {old: with_rows_of(real, old, reference) for old in set(c.problem[olds])}
-    parts = [candidates_for([problems[c.problem[k]]], [c.cell(k)], bounded=False) for k in olds]
-    new = Candidates.join(parts).changed(bounds=c.bounds[olds])
-    standings, ids = search.carry_over(runner, standings, olds, new, RIVAL_TOLERANCE)
+    candidates = standings.candidates
+    best = {candidates.g[k]: k for k in [*standings.leading(found, "icl")[::-1], *chosen[::-1]]}
+    near = [k for g, k in best.items() if abs(g - candidates.g[chosen[0]]) <= 1]
+    sources = np.array([*dict.fromkeys(chosen + near)])
+    problems = {old: with_rows_of(real, old, reference) for old in set(candidates.problem[sources])}
+    parts = [
+        candidates_for([problems[candidates.problem[k]]], [candidates.cell(k)], bounded=False)
+        for k in sources
+    ]
+    new = Candidates.join(parts).changed(bounds=candidates.bounds[sources])
+    standings, ids = search.carry_over(runner, standings, sources, new, RIVAL_TOLERANCE)
     standings = search.finish(runner, standings, ids[:1], SHORT.tolerance)
     g = standings.candidates.g[ids]
     icl = standings.score(ids, "icl")
@@ -161,15 +164,15 @@ def _t_for_leaders(runner: Runner, standings: Standings, splits: Ids, raw: Probl
     """
     g = standings.candidates.g
     found = splits[:0]
-    olds = _best_of_each_size(standings, splits)
-    while len(olds):
-        standings, new = _warm_started(runner, standings, _cells_of(standings, olds, "t"), raw)
+    sources = _best_of_each_size(standings, splits)
+    while len(sources):
+        standings, new = _warm_started(runner, standings, _cells_of(standings, sources, "t"), raw)
         leader = standings.leading(np.concatenate([splits, found, new]), "bic")[0]
-        top = g[olds].max()
+        top = g[sources].max()
         # Beyond the first G, a crowd of losing fits would only outvote the leader.
         found = np.append(found, new[new == leader] if len(found) else new)
         goes_on = leader in new and standings.candidates.g[leader] == top
-        olds = standings.leading(splits[(g[splits] == top + 1) & goes_on], "bic")
+        sources = standings.leading(splits[(g[splits] == top + 1) & goes_on], "bic")
     return standings, found
 
 
@@ -244,9 +247,9 @@ def _shortlist(standings: Standings, splits: Ids) -> Ids:
     return np.array([*dict.fromkeys(ahead)])
 
 
-def _cells_of(standings: Standings, olds: Ids, family: str | None = None) -> dict[GridCell, int]:
-    """Map grid cells (in `family`, if given) to the first of `olds` that has each cell."""
-    cells = ((standings.candidates.cell(k), k) for k in olds[::-1])
+def _cells_of(standings: Standings, sources: Ids, family: str | None = None) -> dict[GridCell, int]:
+    """Map grid cells (in `family`, if given) to the first of `sources` that has each cell."""
+    cells = ((standings.candidates.cell(k), k) for k in sources[::-1])
     return {(model, g, family or old_family): k for (model, g, old_family), k in cells}
 
 

@@ -95,19 +95,24 @@ def check_floors(
     standings: Standings, ids: np.ndarray, inflated: bool = False
 ) -> Iterator[tuple[int, FloorCheck]]:
     """Yield a check of each floor or, with `inflated`, of those that inflate a large component."""
-    c = standings.candidates
+    candidates = standings.candidates
     runs = standings.best(ids)
 
     def labels(k: int) -> np.ndarray:
-        return labels_of(runs[[k]], c.problem[ids[k]].large_sample.data, standings.device)[0]
+        return labels_of(runs[[k]], candidates.problem[ids[k]].large_sample.data, standings.device)[
+            0
+        ]
 
     for index in groups(runs.layout):
-        block = c.spec[ids[index[0]]].blocks[0]
+        block = candidates.spec[ids[index[0]]].blocks[0]
         part = runs.states(index).parts[0]
-        spread = spread_of(block, part, c.bounds[ids[index], 0])
+        spread = spread_of(block, part, candidates.bounds[ids[index], 0])
         for k in np.flatnonzero(spread.inflated.any((1, 2)) | (not inflated)):
             own = ids[index[k]]
-            yield own, FloorCheck(spread, int(k), c.problem[own], partial(labels, index[k]))
+            yield (
+                own,
+                FloorCheck(spread, int(k), candidates.problem[own], partial(labels, index[k])),
+            )
 
 
 def _under_lower_floors(
@@ -121,18 +126,18 @@ def _under_lower_floors(
     The best run is continued. The leaders are then repaired, because the old floor may have made
     two narrow clusters look like one.
     """
-    olds = np.array([*floors])
+    sources = np.array([*floors])
     old = standings.candidates[[*floors]]
     new = old.changed(
         bounds=np.column_stack([[*floors.values()], old.bounds[:, 1]]),
         strict_floor=np.where(old.strict_floor > 0, old.strict_floor, old.bounds[:, 0]),
     )
-    standings, ids = search.carry_over(runner, standings, olds, new, tolerance)
+    standings, ids = search.carry_over(runner, standings, sources, new, tolerance)
     if tolerance:
         ahead = standings.best_of_each_size(ids, standings.options.criterion)
         standings = repair(runner, standings, ahead, 1, tolerance)
-    origin = dict(zip(ids, olds, strict=True))
-    ids = ids[standings.score(ids, "bic") < standings.score(olds, "bic")]
+    origin = dict(zip(ids, sources, strict=True))
+    ids = ids[standings.score(ids, "bic") < standings.score(sources, "bic")]
     strict = standings.candidates.strict_floor
     supported = {
         k for k, check in check_floors(standings, ids) if check.supported_below(strict[k] / 2)

@@ -61,7 +61,8 @@ def kmeans(
     for r, end, size in zip(requests, ends, sizes, strict=True):
         sets = np.arange(end - len(r.x), end)
         _, rows, columns = r.x.shape
-        x[sets, :columns, :rows], x[sets, d] = r.x.mT / size, 1
+        x[sets, :columns, :rows] = r.x.mT / size
+        x[sets, d] = 1
         weights[sets, :rows] = r.weights / r.weights.mean()
         jobs.append((np.repeat(sets, r.tries), np.full(len(sets) * r.tries, r.g), *_draws(r, top)))
     runs = _Runs(*map(np.concatenate, zip(*jobs, strict=True)))

@@ -73,19 +73,25 @@ HARD_STARTS = 16  # a table is hard if its winner's starts have not agreed by th
 WINNERS_MOVES = 4
 
 
-def runner_for(c: Candidates, rules: Race = FULL) -> AbstractContextManager[Runner]:
-    runs_each = c.init[0].count
-    tolerance = c.problem[0].options.tolerance
-    if is_raced(c) and len(c) > 1:
+def runner_for(candidates: Candidates, rules: Race = FULL) -> AbstractContextManager[Runner]:
+    runs_each = candidates.init[0].count
+    tolerance = candidates.problem[0].options.tolerance
+    if is_raced(candidates) and len(candidates) > 1:
         runs_each = 8 if rules.complete else 3
     # Plain EM takes thousands of steps over latent classes.
-    slow = c.init[0].drawn is not None and c.data[0].codes is not None and tolerance > 0
-    return open_runner(c, runs_each, momentum=is_raced(c) or slow)
+    slow = (
+        candidates.init[0].drawn is not None
+        and candidates.data[0].codes is not None
+        and tolerance > 0
+    )
+    return open_runner(candidates, runs_each, momentum=is_raced(candidates) or slow)
 
 
-def is_raced(c: Candidates) -> bool:
-    options = c.problem[0].options
-    return c.init[0].drawn is not None and options.n_starts is None and options.tolerance > 0
+def is_raced(candidates: Candidates) -> bool:
+    options = candidates.problem[0].options
+    return (
+        candidates.init[0].drawn is not None and options.n_starts is None and options.tolerance > 0
+    )
 
 
 def race(runner: Runner, standings: Standings, ids: np.ndarray, rules: Race = FULL) -> Standings:
@@ -221,14 +227,16 @@ def warm_starts(
     less. Where a neighbour has found a good partition, the candidate usually has an optimum close
     by, which its own few starts would seldom find.
     """
-    c = standings.candidates
+    candidates = standings.candidates
     if not standings.options.mixes_starts:
         return standings
-    target, source = _new_neighbours(standings, ids[(c.g[ids] > 1) & (c.n_starts[ids] > 1)], others)
+    target, source = _new_neighbours(
+        standings, ids[(candidates.g[ids] > 1) & (candidates.n_starts[ids] > 1)], others
+    )
     # A candidate takes the partitions of the best few models, and the best few splits and mergers.
-    step = c.g[target] - c.g[source]
+    step = candidates.g[target] - candidates.g[source]
     among_best = ranks(2 * target + (step == 0)) < most
-    ways = np.where(step == 0, among_best, np.minimum(most, c.g[source]))
+    ways = np.where(step == 0, among_best, np.minimum(most, candidates.g[source]))
     pair = np.repeat(np.arange(len(ways)), ways)
     target = target[pair]
     source = source[pair]
@@ -238,7 +246,7 @@ def warm_starts(
     def memberships(k: np.ndarray) -> Memberships:
         first, which = distinct_rows(source[k], 1 + step[k], rank[k])
         src = source[k[first]]
-        sample = c.sample[source[k[0]]]
+        sample = candidates.sample[source[k[0]]]
         change = step[k[first]]
         labels = np.empty((len(src), sample.n), np.int16)
         if (same := change == 0).any():
@@ -258,14 +266,16 @@ def _new_neighbours(
     standings: Standings, ids: np.ndarray, others: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Pair each candidate with neighbours whose partitions it has not tried, best BIC first."""
-    c = standings.candidates
+    candidates = standings.candidates
     starts = standings.starts
     others = standings.leading(others, "bic")
-    rows, columns = np.nonzero(c.data_set[ids, None] == c.data_set[others])
+    rows, columns = np.nonzero(candidates.data_set[ids, None] == candidates.data_set[others])
     target = ids[rows]
     source = others[columns]
-    distance = np.abs(c.g[target] - c.g[source])
-    near = (distance == 0) | ((distance == 1) & (c.spec[target] == c.spec[source]))
+    distance = np.abs(candidates.g[target] - candidates.g[source])
+    near = (distance == 0) | (
+        (distance == 1) & (candidates.spec[target] == candidates.spec[source])
+    )
     keys = target * STRIDE + standings.of_best(starts.signature, source, 0)
     current = ids * STRIDE + standings.of_best(starts.signature, ids, 0)
     tried = np.append(current, starts.candidate * STRIDE + starts.source)

@@ -22,8 +22,8 @@ def grid_candidates(
     problems: list[Problem], cells: list[GridCell], sample: Sample | None = None
 ) -> Candidates:
     """Make the candidates for these cells, with cross-validated floors if those were asked for."""
-    c = candidates_for(problems, cells, sample)
-    return cross_validated(c) if problems[0].options.bounds == "cv" else c
+    candidates = candidates_for(problems, cells, sample)
+    return cross_validated(candidates) if problems[0].options.bounds == "cv" else candidates
 
 
 def search_grid(problem: Problem, grid: Grid) -> tuple[Standings, np.ndarray]:
@@ -136,9 +136,9 @@ def refine(
 ) -> tuple[Standings, int]:
     """Fit the powers and the mixture of a candidate in turn, for as long as BIC improves."""
     for _ in range(updates if standings.has_fit(np.array(k)) else 0):
-        olds = np.array([k])
+        source = np.array([k])
         old = standings.candidates[[k]]
-        z = standings.responsibilities(olds, step.rows)
+        z = standings.responsibilities(source, step.rows)
         problem = old.problem[0]
         cell = old.cell(0)
         now = problem.units.power or step.identity
@@ -153,8 +153,10 @@ def refine(
             lower = trial.units.working_variances(problem.units.fitted_variances(old.bounds[0, 0]))
         kept = {name: getattr(old, name) for name in ("least_rows", "strict_floor", "cv")}
         new = new.changed(bounds=(min(lower, upper), upper), **kept)
-        standings, ids = search.carry_over(runner, standings, olds, new, tolerance, [*z], step.rows)
-        if not standings.score(ids, "bic") < standings.score(olds, "bic"):
+        standings, ids = search.carry_over(
+            runner, standings, source, new, tolerance, [*z], step.rows
+        )
+        if not standings.score(ids, "bic") < standings.score(source, "bic"):
             break
         k = ids[0]
     return standings, k

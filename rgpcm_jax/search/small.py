@@ -31,27 +31,27 @@ def without_small_clusters(
     data_set = standings.candidates.data_set
     best = standings.leading(ids, criterion, 1)
     troubled = data_set[best[_has_small(standings, best, fewest)]]
-    olds = ids[np.isin(data_set[ids], troubled) & standings.has_fit(ids)]
-    olds = olds[_has_small(standings, olds, fewest)]
-    if not len(olds):
+    unsound = ids[np.isin(data_set[ids], troubled) & standings.has_fit(ids)]
+    unsound = unsound[_has_small(standings, unsound, fewest)]
+    if not len(unsound):
         return standings, ids
     if is_raced(standings.candidates):
-        standings, new = _search_again(runner, standings, olds, fewest)
+        standings, new = _search_again(runner, standings, unsound, fewest)
         sound = new[standings.has_fit(new)]
         sound = sound[~_has_small(standings, sound, fewest)]
-        leaders = standings.leading(np.append(np.setdiff1d(ids, olds), sound), criterion, 1)
-        successor = {old: k for old, k in zip(olds, new, strict=True) if k in leaders}
+        leaders = standings.leading(np.append(np.setdiff1d(ids, unsound), sound), criterion, 1)
+        successor = {old: k for old, k in zip(unsound, new, strict=True) if k in leaders}
         ids = np.array([successor.get(k, k) for k in ids])
-    return replace(standings, candidates=standings.candidates.changed(olds, refused=True)), ids
+    return replace(standings, candidates=standings.candidates.changed(unsound, refused=True)), ids
 
 
 def _search_again(
-    runner: Runner, standings: Standings, olds: np.ndarray, fewest: int
+    runner: Runner, standings: Standings, unsound: np.ndarray, fewest: int
 ) -> tuple[Standings, np.ndarray]:
     """Race the same cells with a least size, also from the old fits less their small clusters."""
-    old = standings.candidates[olds]
+    old = standings.candidates[unsound]
     least = [least_rows(n, fewest) for n in old.n]
-    small = _sizes(standings, olds) < np.c_[least]
+    small = _sizes(standings, unsound) < np.c_[least]
     standings, new = standings.with_candidates(old.changed(least_rows=least))
     cells = {(old.problem[k], old.spec[k], old.g[k]): own for k, own in enumerate(new)}
     remaining = old.g - small.sum(1)
@@ -60,7 +60,7 @@ def _search_again(
     )
     found = targets >= 0
     standings = moves.remove(
-        runner, standings, targets[found], olds[found], small[found], FULL.tolerance
+        runner, standings, targets[found], unsound[found], small[found], FULL.tolerance
     )
     return race(runner, standings, new), new
 

@@ -104,7 +104,8 @@ def _complete(
     coded = {word for word in words if word.strip() in codes.words}
     read = {w: Quantity(np.nan) if w in coded else to_quantity(w, decimal) for w in words}
     found = [read[cell] if isinstance(cell, str) else to_quantity(cell, decimal) for cell in cells]
-    values, units = values.copy(), np.full(len(values), "", object)
+    values = values.copy()
+    units = np.full(len(values), "", object)
     values[rest] = [q.value if q else np.nan for q in found]
     units[rest] = [q.unit if q else "" for q in found]
     bad[rest] = [q is None for q in found]

@@ -104,7 +104,8 @@ def _from_rows(content: Content, kind: str, source: str, hints: Hints) -> Table:
         content, encoding = as_utf8(content, hints.encoding, source, notes)
         grid, delimiter = delimited.split(content, source, hints.decimal, skipped)
     header, (cells, lines, _) = find_table(grid, hints.header, source, notes)
-    cells.index, cells.columns = pd.RangeIndex(len(cells)), column_names(header, cells.shape[1])
+    cells.index = pd.RangeIndex(len(cells))
+    cells.columns = column_names(header, cells.shape[1])
     marks = separators(cells)
     decimal = hints.decimal
     ambiguous = dict[str, str]()

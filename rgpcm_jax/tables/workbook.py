@@ -68,7 +68,7 @@ def _data_in(rows: list[list]) -> int:
 def _choose(
     sizes: dict[str, int], hidden: set[str], wanted: str | None, source: str, notes: list[str]
 ) -> str:
-    listed = ", ".join(f"{title!r}{' (hidden)' * (title in hidden)}" for title in sizes)
+    listed = ", ".join(f"{title!r} (hidden)" if title in hidden else repr(title) for title in sizes)
     if not sizes:
         raise InputError(f"{source} is empty. Give a table with a row for each observation.")
     if wanted is not None:

@@ -114,7 +114,7 @@ class Showing(Inferring):
             caveats = [*caveats, *self._stability.caveats(record.titles)]
             stable = self._stability.all_stable
             figure = partial(self.plot, "clusters" if len(record.units.center) else "uncertainty")
-        first = [Section("How sure it is", sure, figure)] * any(sure)
+        first = [Section("How sure it is", sure, figure)] if any(sure) else []
         last = [Section(title, own._report(), own.plot) for title, own in related]
         html_report.write(path, record, list(caveats), [*first, *before, *last], stable)
 

@@ -108,7 +108,7 @@ class FitState(Reported):
             return int(component)
         raise InputError(
             f"{argument} takes a cluster's number, from 0 to {len(names) - 1}"
-            f"{', or its name' * bool(self._record.classes)}, and not {component!r}."
+            f"{', or its name' if self._record.classes else ''}, and not {component!r}."
         )
 
     def _fitted(self, member: str) -> FittedRows:
