@@ -12,6 +12,18 @@ from rgpcm_jax.engine import compiling, store
 matplotlib.use("agg")
 
 
+def pytest_configure(config):
+    """The main tests run most of their own programs once, on few rows, so compile those hastily.
+
+    The engine's programs keep their usual options. The slow tests have JAX's defaults throughout.
+    """
+    if config.option.markexpr == "not slow":
+        flags = ["--xla_backend_optimization_level=0", "--xla_llvm_disable_expensive_passes=true"]
+        if jax.__version_info__ < (0, 12):  # which has dropped the older code generator
+            flags.append("--xla_cpu_use_fusion_emitters=false")
+        os.environ.setdefault("XLA_FLAGS", " ".join(flags))
+
+
 @pytest.fixture(scope="session", autouse=True)
 def private_cache(tmp_path_factory):
     """Let the workers share compiled programs, and keep them out of the user's own cache."""

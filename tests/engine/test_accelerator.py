@@ -50,6 +50,7 @@ def test_on_an_accelerator_a_study_is_one_batch_that_stays_there(accelerator):
     assert fetched[:-1] == [1] * len(calls)
 
 
+@pytest.mark.slow
 def test_the_last_runs_of_a_wide_batch_go_on_in_a_narrow_one(accelerator, monkeypatch):
     options = {"models": "VI", "n_starts": 20}
     usual = rg.convergence_study(X, 4, **options)
@@ -109,6 +110,7 @@ def test_on_an_accelerator_seven_models_share_a_batch(accelerator):
     assert calls == [(32,)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("memory", "whole"), [(2**33, True), (2**21, False)])
 def test_an_accelerators_memory_sizes_its_chunks(accelerator, monkeypatch, memory, whole):
     x = blobs(9000)[0]
@@ -179,6 +181,7 @@ def test_badly_scaled_columns_give_the_cpus_fit(accelerator, model, p, dtype, ap
     assert fit.loglik == pytest.approx(usual.loglik, abs=0.2 if dtype == "float32" else 0.01)
 
 
+@pytest.mark.slow
 def test_runs_that_collapse_on_plain_columns_need_no_second_program(accelerator, monkeypatch):
     wine, modes, plan = rg.datasets.wine()[0], set(), plans.make_plans
     options = {"init": "points", "n_starts": 20, "bounds": None, "schedule": "none", "scale": True}

@@ -97,7 +97,10 @@ def test_a_users_functions_survive_from_the_last_release():
     [
         {"model": SHRUNK, "kinds": {2: EXPONENTIAL}},
         {"model": "VI", "kinds": {0: "ordinal"}, "missing": "em", "scale": True},
-        {"bounds": rg.Ratio(2), "family": "t", "sample_weight": 1 + np.arange(120) % 2},
+        pytest.param(
+            {"bounds": rg.Ratio(2), "family": "t", "sample_weight": 1 + np.arange(120) % 2},
+            marks=pytest.mark.slow,
+        ),
     ],
 )
 def test_a_copy_refits_as_the_original_does(options):

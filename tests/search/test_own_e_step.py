@@ -112,6 +112,7 @@ def test_a_selection_shows_it_the_real_rows_and_components_in_their_units():
     assert rg.fit(X, 3, schedule=opened(stochastic)).converged
 
 
+@pytest.mark.slow
 def test_each_start_has_draws_of_its_own_and_plain_em_follows():
     starts = np.tile(START, (4, 1, 1))
     schedules = {"sem": opened(stochastic), "plain": "none"}
@@ -153,7 +154,9 @@ def undefined(log_joint, v, key):
     return jnp.sqrt(log_joint)
 
 
-@pytest.mark.parametrize("posterior", [transposed, negative, undefined])
+@pytest.mark.parametrize(
+    "posterior", [transposed, negative, pytest.param(undefined, marks=pytest.mark.slow)]
+)
 def test_a_faulty_function_is_named(posterior):
     with pytest.raises(ValueError, match=posterior.__name__):
         rg.fit(X, 3, schedule=opened(posterior), init=LABELS)
