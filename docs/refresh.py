@@ -55,7 +55,7 @@ SECTIONS = {
     ),
 }
 # Their members serve the library. A user needs only their arguments.
-WITHOUT_MEMBERS = rg.Model, rg.Distribution
+WITHOUT_MEMBERS = rg.Model, rg.Distribution, rg.Ratio
 HEAD = """# Python interface
 
 `make docs` writes this page from the docstrings. Bad input raises `ValueError` or `TypeError`

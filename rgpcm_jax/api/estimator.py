@@ -46,6 +46,16 @@ class ConstrainedGaussianMixture(DensityMixin, BaseEstimator):
     ("full", "tied", "diag", "spherical"), and otherwise (G, p, p). `fit_` is the `Fit`, and
     `selection_` the `Selection`; in a pickle they hold no rows.
 
+    `init_params` maps "kmeans" and "k-means++" to "kmeans", "random" to "partition", and
+    "random_from_data" to "points". Scoring `means_init` and the like counts as the first iteration,
+    and `max_iter=0` leaves the start as it is. Under `warm_start`, the last fit is the only start.
+    If the fit has an eigenvalue below `reg_covar`, in fitted units, it is made again with that
+    floor. `verbose` prints the best start's progress after the fit.
+
+    After `scale=True`, "spherical" has the shape of "diag". Predictions follow attributes that you
+    set or reorder by hand. Under a transform they can only be reordered, and `covariances_` is
+    approximate and has an entry for each component.
+
     >>> import rgpcm_jax as rg
     >>> x, _ = rg.datasets.wine()
     >>> model = rg.ConstrainedGaussianMixture(3, "diag", scale=True, random_state=0)

@@ -42,6 +42,10 @@ def likelihood_ratio_test(
     simulated sets get the same search, of four starts unless `n_starts` is given, and the bounds
     of the observed rows. The other options are those of `fit`.
 
+    Those bounds are the looser of the ones for G and G + 1, and the automatic floor is not lowered.
+    With a transform or over 8,192 rows, each set is instead fitted alone with its own bounds, which
+    is much slower. Known labels and your own starts are refused, since simulated rows have none.
+
     Returns:
         A row for each G, with `n_components`, `statistic`, `p_value`, and `n_failed`, the samples
         left out because a fit failed. p = (1 + exceedances) / (1 + samples), and a small p is

@@ -57,6 +57,10 @@ def select_many(
     fails is marked, and does not stop the rest. The options are those of `select`, and apply to
     each set.
 
+    Only the best start of each candidate keeps its trace. Sets with missing or tied values, noise,
+    known labels, your own starts, powers, minibatches or `bounds="cv"` take about as long as a loop
+    over `select`.
+
     Args:
         tables: Tables with the same columns, or an array (sets, rows, columns). Their numbers of
             rows may differ.

@@ -1,6 +1,6 @@
 """Each option's default and help text, and the `Parameters` that `init` takes.
 
-`checks.py` has a function of the same name for each option. This module imports nothing heavy,
+`CHECKS` in `checks.py` has a check for each option. This module imports nothing heavy,
 since the command's help is made from it.
 """
 

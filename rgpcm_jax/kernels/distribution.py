@@ -30,6 +30,10 @@ class Distribution(Portable):
     The functions are pure `jax.numpy`. Each sees one row, of the p columns that have this kind, in
     the original units.
 
+    If they give the same density for each column alone as for all together, the columns are
+    independent, and a row may lack any of them. Otherwise a row that lacks one is clustered by its
+    other columns, with a warning. float32 is refused where it would spoil the log-density.
+
     Attributes:
         name: The name used in `Fit.kinds`, summaries and saved models.
         statistics: Maps a row (p,) to its sufficient statistics: an array, or a dict of arrays.

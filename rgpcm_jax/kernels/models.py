@@ -29,6 +29,9 @@ EVE_SWEEPS = 10
 class Model(Portable):
     """A covariance model Σ_g = D_g B_g D_g′: a kind of axes D_g, and a rule for the eigenvalues.
 
+    "common" axes are improved by Flury's rotations. A rule of your own works with t components, but
+    not with a `Ratio`. A run ends when its likelihood stops changing, even if it fell.
+
     Attributes:
         name: What tables, summaries and `selection[name, G]` call it.
         orientation: The axes: each component's "own", the "columns", or "common" to all.

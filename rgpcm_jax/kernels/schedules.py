@@ -42,6 +42,9 @@ class Schedule:
     plain EM follows. It gets log π_g f_g(x_i) for all the rows, (n, G) with any noise as one more
     column, and a new JAX key in each iteration of each start. It returns weights of the same shape,
     whose rows may sum to less than 1. The likelihood that is reported is always the mixture's own.
+
+    A `posterior` takes at most a million rows, and no `batch_size`. Folds and simulated samples are
+    fitted by plain EM.
     """
 
     regime: str

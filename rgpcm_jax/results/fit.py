@@ -63,6 +63,9 @@ class Fit(Showing):
 
         The other clusters stay as they are, and so do the density and the criteria. A row's
         probability of a cluster is the sum over its components.
+
+        `params`, `eigenvalues` and `init=` still count components. A loaded model has no rows, so a
+        cluster that is merged there has no medians, and its certainty is what the model expects.
         """
         given = list(groups) if isinstance(groups, Iterable) else [groups]
         if any(isinstance(own, str) or not isinstance(own, Iterable) for own in given):
@@ -149,6 +152,8 @@ def load(path: str | os.PathLike[str], *, distributions: Iterable[Distribution] 
 
     To open a fit of your own `Distribution`, pass that object again in `distributions`. A fit of
     your own `Model` opens without the `Model`.
+
+    A file that is damaged, foreign or of a newer format raises `ValueError`.
     """
     given = list(distributions) if isinstance(distributions, Iterable) else [distributions]
     if not all(isinstance(own, Distribution) for own in given):

@@ -36,7 +36,7 @@ SAME_LOGLIK = 0.01
 
 @dataclass(frozen=True, eq=False)
 class Record(FittedBlocks):
-    """Parameters in fitted units, and diagnostics. docs/architecture.md describes each field."""
+    """Parameters in fitted units, and diagnostics. The folder's README describes each field."""
 
     scales: dict[str | int, tuple] | None = None  # the levels of worded ratings, which count from 1
     reading: Reading = field(default_factory=Reading)

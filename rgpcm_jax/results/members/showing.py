@@ -45,6 +45,10 @@ class Showing(Inferring):
         The kinds "clusters", "pairs" and "uncertainty" show the rows, "profiles" shows the means
         and levels, and "traces", "eigenvalues" and "cv" show the search. "pairs" shows the
         `columns` of these names or positions, or else the five that differ most.
+
+        "clusters" shows the plane that best separates them, and an ellipse holds 90% of its
+        component. A figure holds up to 80 panels. A loaded model has no rows to show, and only the
+        trace of its best start.
         """
         from rgpcm_jax.results.plots.figures import Figures
 
@@ -60,7 +64,11 @@ class Showing(Inferring):
         covariates: ArrayLike | None = None,
         outcomes: ArrayLike | None = None,
     ) -> None:
-        """Write a self-contained HTML report, with the results of any `regress` and `compare`."""
+        """Write a self-contained HTML report, with the results of any `regress` and `compare`.
+
+        Its picture shows up to 12 items, and is a heat map for over seven clusters. Its profiles
+        have up to 200 columns.
+        """
         check_destination(path, html_report.REPORT)
         self._write_report(path, covariates, outcomes)
 
