@@ -97,7 +97,10 @@ class Sample:
         return self.whitened * np.linalg.norm(loadings, axis=-1)[..., None, :] ** 0.5
 
     def scaled(self, scaling: str) -> np.ndarray:
-        """Scale the rows (sets, n, d) for a start. Each scaling weighs categories differently."""
+        """Scale the rows (sets, n, d) for a start. Each scaling weighs categories differently.
+
+        Beside categories, the units of numbers mean nothing, and "raw" has the categories alone.
+        """
         if scaling not in self.scalings and self.data.codes is not None:
             numbers = self.whitened if scaling == "whitened" else self.standardised
             cut = self.data.width - self.data.n_categorical

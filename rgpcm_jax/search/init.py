@@ -83,7 +83,13 @@ def _source(problem: Problem, init: object, g: int) -> Init:
     if isinstance(init, str):
         kind = choice(init, "init", ("auto", *INIT_NAMES))
         if data.known is None or not problem.all_known:  # if all are known, nothing is drawn
-            drawn = Drawn(kind, options.seed, options.n_starts is None, data.p > 0)
+            drawn = Drawn(
+                kind,
+                options.seed,
+                raced=options.n_starts is None,
+                has_numeric=data.p > 0,
+                mixed=data.p > 0 and data.codes is not None,
+            )
             return Init(drawn, options.n_starts or DEFAULT_STARTS, numbered=data.known is not None)
         init = data.known.clip(0)
     try:

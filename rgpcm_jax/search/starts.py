@@ -122,12 +122,15 @@ class Drawn(NamedTuple):
     seed: int
     raced: bool
     has_numeric: bool = True  # True if any column is numeric
+    mixed: bool = False  # True if there are other columns beside the numeric ones
 
     def recipe(self, i: int) -> Recipe:
         if self.kind == "quick":
             return QUICK[i % len(QUICK)]
         if self.kind != "auto":
             scaling = TREE_SCALINGS[i % 3] if self.kind == "hierarchical" else "raw"
+            if self.mixed and scaling == "raw":  # which would leave out the numbers
+                scaling = "standardised"
             return Recipe(self.kind, scaling, REGIME_CYCLE[i % 4], 1 if i else KMEANS_TRIES)
         opening = RACE_OPENING if self.raced else OPENING
         recipe = opening[i] if i < len(opening) else CYCLE[(i - len(opening)) % len(CYCLE)]

@@ -2,12 +2,14 @@
 
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 from scipy.cluster.hierarchy import fcluster, ward
 from sklearn.cluster import KMeans
 from sklearn.impute import KNNImputer
 from sklearn.metrics import adjusted_rand_score
 
+import rgpcm_jax as rg
 from rgpcm_jax.arrays import take
 from rgpcm_jax.blocks.gaussian import moments as first
 from rgpcm_jax.data.checks import checked
@@ -97,3 +99,13 @@ def test_kmeans_of_many_sets_and_sizes_at_once_ends_where_scikit_learn_would_sta
             assert (
                 peer.inertia_ < 1.03 * KMeans(request.g, n_init=20, random_state=0).fit(x).inertia_
             )
+
+
+@pytest.mark.parametrize("init", ["kmeans", "points", "hierarchical"])
+def test_a_named_start_sees_the_numbers_beside_a_category(init):
+    """By a word of two levels alone, a third group would be one row, or none."""
+    x, labels = blobs()
+    table = pd.DataFrame(x).assign(word=np.random.default_rng(0).choice(["u", "v"], len(x)))
+    fit = rg.fit(table, 3, model="VI", init=init, n_starts=6, bounds=None, schedule="none")
+    assert (fit.starts.status == "converged").sum() >= 5
+    assert adjusted_rand_score(labels, fit.labels) > 0.9
