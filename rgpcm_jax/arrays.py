@@ -118,7 +118,7 @@ def stream(seed: int, purpose: str) -> np.random.Generator:
     return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(key,)))
 
 
-MOST_SAMPLED_COLUMNS = 2**14
+MOST_SAMPLED_COLUMNS = 2**14  # a sample leaves out any further columns
 
 
 def spaced_rows(values: np.ndarray, cells: int, most: int) -> np.ndarray:

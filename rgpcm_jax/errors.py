@@ -158,10 +158,11 @@ def warn(message: str, convergence: bool = False, shareable: str | None = None) 
 
 
 def column_name(j: int, columns: tuple[str, ...] | None) -> str:
+    """Quote a column's name, or give its position if the columns have none."""
     return repr(columns[j]) if columns else str(j)
 
 
-def listed(items: list[str], most: int = 6) -> str:
+def with_and(items: list[str], most: int = 6) -> str:
     """Join a few names with commas and a last "and", and count any others."""
     if len(items) > most:
         items = [*items[: most - 1], f"{len(items) - most + 1:,} more"]

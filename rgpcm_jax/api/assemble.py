@@ -43,13 +43,11 @@ class Results:
     def __init__(self, standings: Standings, ids: np.ndarray, all_traces: bool = True) -> None:
         candidates = standings.candidates[ids]
         starts = standings.starts
-        bare = {
-            problem: replace(problem) for problem in set(candidates.problem)
-        }  # without their samples
+        # A copy of a problem lacks its cached samples, which need not be kept.
+        bare = {problem: replace(problem) for problem in set(candidates.problem)}
         problems = np.fromiter(map(bare.get, candidates.problem), object)
-        self.candidates = replace(
-            candidates, problem=problems, sample=objects(None, len(candidates))
-        )
+        no_samples = objects(None, len(candidates))
+        self.candidates = replace(candidates, problem=problems, sample=no_samples)
         self.ids = ids
         self.starts = starts
         self.at_best = standings.at_best()
@@ -64,14 +62,12 @@ class Results:
 
         gains = [problem.loglik_shift for problem in candidates.problem]
         loglik = standings.of_best(starts.loglik, ids, np.nan) + gains
-        used = candidates.n_parameters - np.rint(standings.of_best(starts.n_unused, ids, 0)).astype(
-            int
-        )
+        n_unused = np.rint(standings.of_best(starts.n_unused, ids, 0)).astype(int)
+        used = candidates.n_parameters - n_unused
         empty = standings.count(ids, starts.status == Status.EMPTY) > standings.count(ids) / 2
         failure = np.where(empty, Status.EMPTY, Status.DEGENERATE)
-        status = STATUS_NAMES[
-            np.where(self.fitted, standings.of_best(starts.status, ids, 0), failure)
-        ]
+        outcome = np.where(self.fitted, standings.of_best(starts.status, ids, 0), failure)
+        status = STATUS_NAMES[outcome]
         figures = {"loglik": loglik, "n_parameters": used, "n_starts": standings.count(ids)}
         for name in ("bic", "aic", "sabic"):
             figures[name] = -2 * loglik + used * [penalty(name, n) for n in candidates.n.tolist()]
@@ -119,16 +115,15 @@ class Results:
             entropy = np.zeros(len(candidates))
             rows = np.zeros((len(candidates), candidates.g.max()))
             for k, chunk, found in judge_runs(runs, data, self.device):
-                views = data.views
-                weights = (
-                    views.weights[candidates.view[k], chunk] if views else data.frequencies(chunk)
-                )
+                if data.views:
+                    weights = data.views.weights[candidates.view[k], chunk]
+                else:
+                    weights = data.frequencies(chunk)
                 entropy[k] += (found.entropy * weights).sum(1)
                 rows[k] += by_label(found.labels, weights, candidates.g.max())
             size = candidates.g + candidates.problem[0].options.noise
-            table[0, fitted[group]] = 1 - (size > 1) * entropy / candidates.n / np.log(
-                np.maximum(size, 2)
-            )
+            blur = (size > 1) * entropy / candidates.n / np.log(np.maximum(size, 2))
+            table[0, fitted[group]] = 1 - blur
             rows[np.arange(candidates.g.max()) >= candidates.g[:, None]] = np.inf
             sampled = [
                 _n_sampled(problem) or n

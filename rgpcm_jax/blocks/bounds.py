@@ -12,11 +12,7 @@ from rgpcm_jax.arrays import one_hot, row_blocks
 from rgpcm_jax.blocks.pooled import pooled_eigenvalues
 from rgpcm_jax.data.options import Pair
 from rgpcm_jax.data.problem import Problem
-from rgpcm_jax.data.sample import (
-    RANK_TOLERANCE,
-    Sample,
-    tally,
-)
+from rgpcm_jax.data.sample import RANK_TOLERANCE, Sample, tally
 from rgpcm_jax.errors import InputError, abridged, spelled
 from rgpcm_jax.kernels.ratio import Ratio
 

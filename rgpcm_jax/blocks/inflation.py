@@ -9,13 +9,7 @@ import numpy as np
 from rgpcm_jax.arrays import take
 from rgpcm_jax.blocks.gaussian.block import Gaussian
 from rgpcm_jax.data.problem import Problem
-from rgpcm_jax.data.sample import (
-    MANY_ROWS,
-    STILL_MANY,
-    many_rows,
-    mostly_tied,
-    tally,
-)
+from rgpcm_jax.data.sample import MANY_ROWS, STILL_MANY, many_rows, mostly_tied, tally
 from rgpcm_jax.engine.block import Part
 
 # A floor is visible once it doubles a standard deviation.

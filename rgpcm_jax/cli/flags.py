@@ -63,7 +63,8 @@ class Flags:
     kinds: str | None = naming(
         "The kind of data: continuous, ordinal, censored, categorical or poisson, for all columns "
         "or as sex=categorical,q1=ordinal. auto infers it from the values, and uses text as "
-        "categories. That is the default, unless you name one model and one number of clusters.",
+        "categories. That is the default, except in a study, or if you name one model and one "
+        "number of clusters.",
         "LIST",
     )
     missing: bool = naming(

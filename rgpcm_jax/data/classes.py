@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from rgpcm_jax.data.checks import check_names
-from rgpcm_jax.data.weights import per_row
+from rgpcm_jax.data.matrix import per_row
 
 UNKNOWN = "", "-1", "-1.0"
 

@@ -5,13 +5,7 @@ from contextlib import suppress
 import numpy as np
 import pandas as pd
 
-from rgpcm_jax.data.categories import (
-    Level,
-    factorise,
-    is_dictionary,
-    recode,
-    tidied,
-)
+from rgpcm_jax.data.categories import Level, factorise, is_dictionary, recode, tidied
 from rgpcm_jax.data.dates import are_dates
 from rgpcm_jax.data.matrix import MISSING_REMEDY
 from rgpcm_jax.data.needless import DATES

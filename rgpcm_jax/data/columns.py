@@ -5,14 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from rgpcm_jax.data.categories import (
-    OTHER,
-    Assignment,
-    Categories,
-    factorise,
-    level_places,
-    recode,
-)
+from rgpcm_jax.data.categories import OTHER, Assignment, Categories, factorise, level_places, recode
 from rgpcm_jax.data.coding import (
     code_binary,
     code_categorical,
@@ -161,7 +154,7 @@ def _by_kind(x: Any, given: object, options: Options, declared: set[int] | None)
     with_numbers = tuple(None if j in numeric else each for j, each in enumerate(levels))
     categories = Categories(names, with_numbers, assignments, tuple(kept) if binary else ())
     remedy = missing_remedy(options)
-    matrix = assembled(dict(enumerate(columns)), categories, [c for c, _ in kept.values()], remedy)
+    matrix = _assembled(dict(enumerate(columns)), categories, [c for c, _ in kept.values()], remedy)
     pairs = zip(matrix.columns or (), numeric, strict=True)
     return matrix._replace(kinds={name: kinds[j] for name, j in pairs if kinds[j]} or None)
 
@@ -201,10 +194,10 @@ def match_columns(x: Any, categories: Categories, remedy: str | None) -> Matrix:
             f"{spelled('x')} has levels that the model has not seen, which are taken as {taken}: "
             f"{abridged(unseen)}."
         )
-    return assembled(by_position, categories, codes, remedy)
+    return _assembled(by_position, categories, codes, remedy)
 
 
-def assembled(
+def _assembled(
     columns: dict[int, pd.Series], categories: Categories, codes: list, remedy: str | None
 ) -> Matrix:
     """Put the numeric columns, those of distributions and the categories' codes in a `Matrix`."""

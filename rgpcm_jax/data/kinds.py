@@ -15,6 +15,7 @@ LOOKED_AT = 10_000  # the most rows used to guess a kind
 # A column is ordinal if it has at most FEW_VALUES values, or two rows tie with chance ≥ TIE_CHANCE.
 FEW_VALUES = 7
 TIE_CHANCE = 1 / 12
+ROWS_EACH = 4  # an ordinal column has at least this many rows for each distinct value
 # A scale score is ordinal too: it has at most this many values, and one end does not thin out.
 SCORE_VALUES = 40
 # A pile (a spike at a column's minimum or maximum) needs this share of the rows, or `MANY_ROWS`.
@@ -99,7 +100,7 @@ class _Column:
         coarse = inner @ (inner - 1) >= TIE_CHANCE * inner.sum() ** 2 > 0
         least = np.maximum(self._usual() / 2, max(PILE_ROWS, PILE_SHARE * self.n))
         score = self.k <= SCORE_VALUES and (self.counts >= least)[[0, -1]].any()
-        if (self.k <= FEW_VALUES or coarse or score) and n_rows >= 4 * self.k:
+        if (self.k <= FEW_VALUES or coarse or score) and n_rows >= ROWS_EACH * self.k:
             return "ordinal"
         return "censored" if self._piles().any() or self._heaps().any() else "continuous"
 

@@ -1,4 +1,4 @@
-"""Turn `x` into checked arrays."""
+"""Turn `x`, and the arguments that have a value for each row, into checked arrays."""
 
 from collections import Counter
 from typing import Any, NamedTuple
@@ -11,7 +11,7 @@ from rgpcm_jax.data.borrowing import Borrowed
 from rgpcm_jax.data.categories import Categories
 from rgpcm_jax.data.reading import Reading
 from rgpcm_jax.engine.data import is_missing
-from rgpcm_jax.errors import InputError, InputTypeError, spelled
+from rgpcm_jax.errors import InputError, InputTypeError, column_name, spelled
 from rgpcm_jax.machine import on_all_cores
 
 MISSING_REMEDY = "Remove the row, or pass missing='em' to fit the observed cells."
@@ -40,7 +40,7 @@ class Matrix(NamedTuple):
         return not (self.values.shape[1] or (self.categories and self.categories.assignments))
 
     def name(self, j: int | np.integer) -> str:
-        return f"column {j}" if self.columns is None else f"column {self.columns[j]!r}"
+        return f"column {column_name(int(j), self.columns)}"
 
     def with_rows(
         self,
@@ -206,6 +206,22 @@ def empty_rows(matrix: Matrix) -> np.ndarray:
     if matrix.codes is not None:
         empty &= is_missing(matrix.codes).all(1)
     return empty if matrix.known is None else empty & (matrix.known < 0)
+
+
+def per_row(values: object, name: str, n: int) -> np.ndarray:
+    """Check that an argument has one finite number for each row, and return it as an array."""
+    try:
+        array = np.array(values, float)
+    except (TypeError, ValueError):
+        raise InputError(f"{name} must hold numbers, one for each row of x.") from None
+    if array.shape != (n,):
+        raise InputError(
+            f"{name} must have shape ({n},), a value for each row of x, not {array.shape}."
+        )
+    if not np.isfinite(array).all():
+        row = np.isfinite(array).argmin()
+        raise InputError(f"{name} has {array[row]} at row {row}. Every value must be finite.")
+    return array
 
 
 def check_known(known: np.ndarray, weights: np.ndarray | None) -> np.ndarray | None:

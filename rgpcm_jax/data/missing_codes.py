@@ -6,9 +6,9 @@ import numpy as np
 
 from rgpcm_jax.arrays import spaced_rows
 from rgpcm_jax.data.matrix import Matrix
-from rgpcm_jax.errors import InputError, column_name, count, for_caller, listed, spelled
+from rgpcm_jax.errors import InputError, column_name, count, for_caller, spelled, with_and
 
-FEWEST_ROWS = 8  # with fewer, any column may look like anything
+FEWEST_ROWS = 8  # with fewer, no value can be told to lie far from the rest
 SCANNED_CELLS = 2**23
 # Common codes for a missing value: 999, -9999, 99.9, 998, -888, and the limits of 16-bit integers.
 _DIGITS = [int(digit * length) for digit in "789" for length in range(2, 10)]
@@ -49,8 +49,8 @@ def refuse_codes(matrix: Matrix, kinds: list) -> None:
 def _about(codes: list[Code]) -> str:
     remedy = for_caller("replace it with NaN", "pass --missing-codes with it")
     return (
-        f"{spelled('x')} has {listed([code.place for code in codes])}, far from the other values. "
-        f"If that is a code for a missing value, {remedy}"
+        f"{spelled('x')} has {with_and([code.place for code in codes])}, far from the other "
+        f"values. If that is a code for a missing value, {remedy}"
     )
 
 

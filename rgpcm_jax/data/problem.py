@@ -203,7 +203,9 @@ class Problem:
         size, labels, x = map(spelled, ("n_components", "known_labels", "x"))
         known = self.data.known
         if known is not None and known.max() >= g:
-            return f"{labels} names component {known.max()}, but {size} is only {g}."
+            return (
+                f"{labels} names component {known.max()}, counting from 0, but {size} is only {g}."
+            )
         if known is not None and self.all_known and (absent := np.setdiff1d(range(g), known)).size:
             return f"{size} is {g}, but {labels} leaves component {absent[0]} no row."
         if g > self.data.n:

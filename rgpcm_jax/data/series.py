@@ -5,12 +5,7 @@ from typing import Any
 import pandas as pd
 import pyarrow as pa
 
-from rgpcm_jax.data.matrix import (
-    as_array,
-    as_frame,
-    frame_names,
-    numbers_of,
-)
+from rgpcm_jax.data.matrix import as_array, as_frame, frame_names, numbers_of
 from rgpcm_jax.errors import InputError
 
 

@@ -8,10 +8,11 @@ import numpy as np
 
 from rgpcm_jax.arrays import spaced_rows
 from rgpcm_jax.data.matrix import Matrix
-from rgpcm_jax.data.missing_codes import FEWEST_ROWS, suspect_codes
+from rgpcm_jax.data.missing_codes import suspect_codes
 from rgpcm_jax.engine.data import is_missing
-from rgpcm_jax.errors import Note, column_name, for_caller, listed, spelled
+from rgpcm_jax.errors import Note, column_name, for_caller, spelled, with_and
 
+FEWEST_ROWS = 8  # with fewer, any column may look like anything
 ENOUGH_ROWS = 20  # enough to judge a column by the spread of its values alone
 SAMPLED_ROWS = 2000
 SAMPLE_CELLS = 2**18
@@ -19,7 +20,6 @@ SAMPLE_CELLS = 2**18
 BAND_ROWS = 1000
 BAND_COLUMNS = 50
 FEWEST_BANDED = 10
-
 
 CLASS_WORDS = {"label", "labels", "class", "cluster", "group", "target", "category", "species"}
 DATE_WORDS = {"date", "datum", "datetime", "timestamp", "dob", "born", "birthday", "day", "visit"}
@@ -64,7 +64,7 @@ def suspicions(
             subject = f"Column {names[0]} {one}"
             advice = "Unless it is a measurement, drop it"
             if len(names) > 1:
-                subject = f"Columns {listed(names)} {several}"
+                subject = f"Columns {with_and(names)} {several}"
                 advice = "Unless they are measurements, drop them"
             advice += f" {_how_to_drop(kind)}."
             if tied:

@@ -2,25 +2,9 @@
 
 import numpy as np
 
-from rgpcm_jax.data.matrix import Matrix, empty_rows
+from rgpcm_jax.data.matrix import Matrix, empty_rows, per_row
 from rgpcm_jax.data.options import Options
 from rgpcm_jax.errors import InputError, spelled
-
-
-def per_row(values: object, name: str, n: int) -> np.ndarray:
-    """Check that an argument has one finite number for each row, and return it as an array."""
-    try:
-        array = np.array(values, float)
-    except (TypeError, ValueError):
-        raise InputError(f"{name} must hold numbers, one for each row of x.") from None
-    if array.shape != (n,):
-        raise InputError(
-            f"{name} must have shape ({n},), a value for each row of x, not {array.shape}."
-        )
-    if not np.isfinite(array).all():
-        row = np.isfinite(array).argmin()
-        raise InputError(f"{name} has {array[row]} at row {row}. Every value must be finite.")
-    return array
 
 
 def given_weights(options: Options, n: int) -> np.ndarray | None:

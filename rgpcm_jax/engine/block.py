@@ -151,7 +151,7 @@ class Block(ABC, Generic[P, S]):
         return self.implement(context), params
 
     def scores_by_column(self, params: P) -> bool:
-        """True if a complete row's log-density is a plain sum of one term for each column."""
+        """True if a complete row is scored by summing over its columns, with no matrix product."""
         return False
 
     @abstractmethod

@@ -38,6 +38,7 @@ SCHEDULE_ROOM = 32
 BATCH_BYTES = 2**28
 # A narrower batch would leave an accelerator idle, and cost a program of its own.
 IDLE_WIDTH = 256
+SCAN_STEPS = 25  # on small data, the host hears from an accelerator after this many iterations
 # From this width on, idle slots cost time. So a batch fits its runs, and the last few leave it.
 WIDE = 1024
 # On more than MOST_ROWS, an idle slot has a real cost. A batch has the widest of these few sizes
@@ -232,7 +233,7 @@ def batch_shape(
             wanted = max(wanted, n_runs)
         wanted = ceil(wanted / (1 if plan.axis else len(devices)))
         at_once = min(round_up(wanted, 0 if wanted < WIDE else 2), room)
-        return Shape(at_once, at_once, 25, too_few=IDLE_WIDTH if at_once >= WIDE else 0)
+        return Shape(at_once, at_once, SCAN_STEPS, too_few=IDLE_WIDTH if at_once >= WIDE else 0)
     # Wider batches overflow the processor's cache, and their idle slots cost more at the end.
     size = plan.g * cost.bytes
     steps = 2

@@ -33,6 +33,7 @@ class Distribution(Portable):
     If they give the same density for each column alone as for all together, the columns are
     independent, and a row may lack any of them. Otherwise a row that lacks one is clustered by its
     other columns, with a warning. float32 is refused where it would spoil the log-density.
+    A start whose likelihood becomes NaN counts as degenerate.
 
     Attributes:
         name: The name used in `Fit.kinds`, summaries and saved models.

@@ -127,7 +127,7 @@ def _progress(last: Iterate, loglik: Scalar, limits: Limits) -> tuple[Stall | No
     """Return the run's new `stall`, and whether it has stopped climbing."""
     if last.stall is None:
         return None, has_settled(last.loglik, loglik, limits)
-    # A schedule may lower log L, so no mark stands until it has ended.
+    # A schedule may lower log L, so the best log L so far (the mark) counts only once it has ended.
     mark = jnp.where(last.n_iter < limits.min_iter, -jnp.inf, last.stall.mark)
     tolerance = least_gain(loglik, limits._replace(atol=0))
     stall = after_step(last.stall._replace(mark=mark), last.loglik, loglik, tolerance)

@@ -1,25 +1,36 @@
 """The table of covariance models: each is an orientation rule and an eigenvalue rule.
 
-The names in the table are those of the functions in `paper.py` and `gaussian/volumes.py`.
+The names in the table are those of the functions that `gaussian/update.py` gathers.
 """
 
 from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass
 from functools import partial
-from typing import SupportsIndex
+from typing import NamedTuple, SupportsIndex
 
 from rgpcm_jax.errors import InputError, InputTypeError
+from rgpcm_jax.kernels.paper import AVERAGES
 from rgpcm_jax.kernels.traced import Portable
 
-# The built-in eigenvalue rules: a description, and the parameter count for g components, p columns.
-RULES: dict[str, tuple[str, Callable[[int, int], int]]] = {
-    "equal_sphere": ("spheres of one size", lambda g, p: 1),
-    "sphere": ("spheres of their own sizes", lambda g, p: g),
-    "equal": ("shared variances", lambda g, p: p),
-    "free": ("own variances", lambda g, p: g * p),
-    "equal_shape": ("own volumes, a shared shape", lambda g, p: p + g - 1),
-    "equal_volume": ("a shared volume, own shapes", lambda g, p: g * p - g + 1),
+
+class Rule(NamedTuple):
+    """A built-in rule for the eigenvalues, with its parameters for g components and p columns."""
+
+    meaning: str
+    n_eigenvalues: Callable[[int, int], int]
+    # Of one matrix of axes. There are fewer if the rule makes some of its eigenvalues equal.
+    n_angles: Callable[[int], int] = lambda p: p * (p - 1) // 2
+
+
+RULES = {
+    "equal_sphere": Rule("spheres of one size", lambda g, p: 1),
+    "sphere": Rule("spheres of their own sizes", lambda g, p: g),
+    "equal": Rule("shared variances", lambda g, p: p),
+    "free": Rule("own variances", lambda g, p: g * p),
+    "equal_shape": Rule("own volumes, a shared shape", lambda g, p: p + g - 1),
+    "equal_volume": Rule("a shared volume, own shapes", lambda g, p: g * p - g + 1),
 }
+VOLUME_RULES = "equal_shape", "equal_volume"  # those of the six models beyond the paper
 ORIENTATIONS = {"own": "own axes", "columns": "no correlations", "common": "shared axes"}
 # Other software fits EVE with a converged M-step. One sweep can leave its path for a worse optimum.
 EVE_SWEEPS = 10
@@ -94,7 +105,7 @@ class Model(Portable):
     @property
     def closed_form(self) -> bool:
         """True if the eigenvalues are averages of the variances, clipped."""
-        return self.rule not in ("equal_shape", "equal_volume", None)
+        return self.rule in AVERAGES
 
     @property
     def spherical(self) -> bool:
@@ -112,7 +123,7 @@ class Model(Portable):
         axes = ORIENTATIONS.get(self.orientation, "shared axes")
         if not (self.built_in and self.rule):
             return f"eigenvalues by a rule of your own, {axes}"
-        return RULES[self.rule][0] + (f", {axes}" if not self.spherical else "")
+        return RULES[self.rule].meaning + (f", {axes}" if not self.spherical else "")
 
     @property
     def shares_covariance(self) -> bool:
@@ -134,7 +145,8 @@ def _n_frames(orientation: str, g: int) -> int:
 
 
 def _n_parameters(orientation: str, rule: str, g: int, p: int) -> int:
-    return _n_frames(orientation, g) * p * (p - 1) // 2 + RULES[rule][1](g, p)
+    counts = RULES[rule]
+    return _n_frames(orientation, g) * counts.n_angles(p) + counts.n_eigenvalues(g, p)
 
 
 # mclust's name, the orientation and the rule. "pooled" axes are the eigenvectors of W.
@@ -163,7 +175,8 @@ _BY_NAME = {
 }
 NO_NUMBERS = _BY_NAME["LC"]
 MODELS = [model for model in _BY_NAME.values() if model is not NO_NUMBERS]
-GPCM = tuple(model.name for model in MODELS)
+GPCM = tuple(model.name for model in MODELS if model.closed_form or model.rule in VOLUME_RULES)
+_CHOICES = ", ".join(model.name for model in MODELS)
 RGPCM = tuple(model.name for model in MODELS if model.closed_form)
 
 # What mclust calls the models of one column.
@@ -186,7 +199,7 @@ def find_model(model: object, argument: str = "model") -> Model:
     if not isinstance(model, str):
         raise InputTypeError(f"{argument} must be a name such as 'VV', or a Model, not {model!r}.")
     if name_of(model) not in _BY_NAME:
-        raise InputError(f"{argument}: unknown model {model!r}. Choose from {', '.join(GPCM)}.")
+        raise InputError(f"{argument}: unknown model {model!r}. Choose from {_CHOICES}.")
     return _BY_NAME[name_of(model)]
 
 
@@ -198,11 +211,11 @@ def find_models(names: Sequence[object], p: int, argument: str) -> list[Model]:
     if p and NO_NUMBERS in models:
         raise InputError(
             f"{argument}: 'LC' is for categorical data, but x has numeric columns. Pass "
-            f"kinds='categorical' if they are codes, or choose from {', '.join(GPCM)}."
+            f"kinds='categorical' if they are codes, or choose from {_CHOICES}."
         )
     if p > 1 and (short := [name for name in names if str(name).strip().upper() in ONE_COLUMN]):
         raise InputError(
             f"{argument}: {short[0]!r} is a model of one column, and x has {p}. "
-            f"Choose from {', '.join(GPCM)}."
+            f"Choose from {_CHOICES}."
         )
     return models if p else [NO_NUMBERS]

@@ -29,7 +29,8 @@ from rgpcm_jax.kernels.block import A, Bounds, Scalar
 from rgpcm_jax.kernels.gaussian.axes import Aim, Solver
 from rgpcm_jax.kernels.gaussian.types import GaussianParams, Moments, Shares, Variances
 
-# 3.1 The axes. Each function says what they aim at, and a solver in `gaussian/axes.py` turns them.
+# 3.1 The axes. Each function gives an `Aim`: some matrices, and whether the axes are to be their
+# eigenvectors. A solver in `gaussian/axes.py` then turns the axes, and gives the variances v_g.
 
 
 def column_axes(scatter: Array, shares: Shares, eigenvalues: Variances) -> Aim:
@@ -53,12 +54,13 @@ def common_axes(scatter: Array, shares: Shares, eigenvalues: Variances) -> Aim:
 
 
 # 3.1 The eigenvalues. Each rule averages the variances as its model asks, and clips the result.
+# What the components or the axes share has length 1 there, and `m_step` repeats it.
 
 
 class Spread(NamedTuple):
     """The input of a rule for the eigenvalues."""
 
-    variances: Variances  # v_gk
+    variances: Variances  # v_gk. Along principal axes, the least comes first
     shares: Shares  # π_g
     last: Variances  # the previous eigenvalues, where a rule without a closed form begins
 
@@ -105,6 +107,7 @@ AXES: dict[str, AxesRule] = {
     "own": own_axes,
     "common": common_axes,
 }
+# Only averages belong here, since these rules also get columns that are mere padding.
 AVERAGES: dict[str, EigenvalueRule] = {
     "equal_sphere": equal_sphere,
     "sphere": sphere,

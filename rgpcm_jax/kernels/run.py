@@ -111,24 +111,24 @@ def run_em(
     first = beginning.begin(model, columns, weights, responsibilities, family, key)
     rules, setting = beginning.prepare(model, first, columns, weights, bounds, tol, inner_iter)
 
-    opening = opening_bounds(schedule, guarded.centred(columns, weights, first.origin), weights)
+    step_bounds = opening_bounds(schedule, guarded.centred(columns, weights, first.origin), weights)
     posterior = getattr(schedule, "posterior", None)
-    narrows = len(opening) and getattr(schedule, "regime", None) != "none"
+    narrows = len(step_bounds) and getattr(schedule, "regime", None) != "none"
     if narrows and isinstance(bounds, Ratio):
         raise InputError("A schedule cannot be used with a Ratio. Give bounds=(lower, upper).")
-    opening, min_iter = within(opening, setting.bounds)
+    step_bounds, min_iter = within(step_bounds, setting.bounds)
     if posterior is not None:
-        min_iter = jnp.int32(len(opening) + reweighing.PLAIN_STEPS)
+        min_iter = jnp.int32(len(step_bounds) + reweighing.PLAIN_STEPS)
     limits = setting.limits._replace(min_iter=min_iter, max_iter=jnp.int32(max_iter))
     setting = setting._replace(limits=limits)
     first = first._replace(iterate=first.iterate._replace(stall=first_stall(columns.dtype)))
 
-    steps = _Opening(setting, opening[:max_iter], progress=None)
+    opening = _Opening(setting, step_bounds[:max_iter], progress=None)
     if isinstance(schedule, Schedule) and posterior is not None:
         progress = jnp.asarray(progress_of(schedule)[:max_iter], columns.dtype)
         whole = beginning.seen_whole(setting, first, columns, weights)
-        steps = steps._replace(setting=whole, progress=progress)
-    last, trace = _run(rules, posterior, max_iter, setting, first, steps)
+        opening = opening._replace(setting=whole, progress=progress)
+    last, trace = _run(rules, posterior, max_iter, setting, first, opening)
     state = _state(last)
     trace = jnp.where(jnp.arange(max_iter) < state.n_iter, trace, state.loglik)
     return Run(state.params, state.loglik, state.n_iter, state.status, trace)
@@ -155,12 +155,16 @@ def _run(
     n_scheduled = len(opening.bounds)
 
     def scheduled(last: Working, given: tuple[Bounds, Scalar | None]) -> tuple[Working, Scalar]:
-        new = _guarded_iterate(rules, posterior, opening.setting, last, *given, _is_running(last))
+        new = _differentiable_iterate(
+            rules, posterior, opening.setting, last, *given, _is_running(last)
+        )
         return new, new.iterate.loglik
 
     def go_on(carry: tuple[Working, Array], count: Array) -> tuple[tuple[Working, Array], Array]:
         last, trace = carry
-        new = _guarded_iterate(rules, None, setting, last, setting.bounds, None, _is_running(last))
+        new = _differentiable_iterate(
+            rules, None, setting, last, setting.bounds, None, _is_running(last)
+        )
         # Under `vmap`, all the runs share the loop's counter, and those that have stopped wait.
         trace = trace.at[n_scheduled + count].set(new.iterate.loglik)
         return (new, trace), batch_max(_is_running(new))
@@ -201,7 +205,9 @@ def init(
     iterate = first.iterate._replace(loglik=jnp.full((), -jnp.inf, columns.dtype))
     mixture = _mixture(rules, setting, first)
     params = em.maximise(mixture, iterate.statistics, iterate.params, setting.bounds)
-    return _state(first._replace(iterate=iterate._replace(params=params)))._replace(working=first)
+    preview = first._replace(iterate=iterate._replace(params=params))
+    # The state shows those parameters, but the first step must still make them.
+    return _state(preview)._replace(working=first)
 
 
 def step(
@@ -245,7 +251,7 @@ def step(
     if posterior is not None:
         setting = beginning.seen_whole(setting, last, columns, weights)
         progress = arguments.one_number(v, "v", columns.dtype)
-    new = _guarded_iterate(
+    new = _differentiable_iterate(
         rules, posterior, setting, last, setting.bounds, progress, _is_sound(last)
     )
     return _state(new)
@@ -292,7 +298,7 @@ def _reweigh(posterior: Callable, run: Working, v: Scalar | None) -> Reweigh:
     return partial(reweighing.reweighed, function, len(run.iterate.params.weights), 0.0)
 
 
-def _guarded_iterate(
+def _differentiable_iterate(
     rules: Rules,
     posterior: Callable | None,
     setting: Setting,
@@ -316,6 +322,7 @@ def _guarded_iterate(
 
 
 def _mixture(rules: Rules, setting: Setting, run: Working) -> Mixture:
+    """Build the mixture for the M-step. `guarded.expect` chooses the E-step's form for itself."""
     kernel = single.kernel_of(direct.FORM, run.momentum is not None, rules)
     return Mixture((kernel,), (setting.choice,))
 
@@ -325,6 +332,7 @@ def _is_running(run: Working) -> Bool[Array, ""]:
 
 
 def _is_sound(run: Working) -> Bool[Array, ""]:
+    """True unless the run has failed. Every status of failure comes after `MAX_ITER`."""
     return run.iterate.status <= int(Status.MAX_ITER)
 
 

@@ -23,6 +23,7 @@ class Stall(NamedTuple, Generic[A]):
 
     @property
     def proven(self) -> A:
+        """True once the run has gone long enough without beating its mark."""
         return self.evidence >= 1
 
 

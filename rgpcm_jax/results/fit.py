@@ -4,7 +4,7 @@ import os
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,22 +12,11 @@ import pandas as pd
 from rgpcm_jax import migration
 from rgpcm_jax.data.checks import check_names, several
 from rgpcm_jax.data.matrix import count_missing
-from rgpcm_jax.errors import (
-    InputError,
-    InputTypeError,
-    spelled,
-)
+from rgpcm_jax.errors import InputError, InputTypeError, spelled
 from rgpcm_jax.kernels.distribution import Distribution
-from rgpcm_jax.results import (
-    merging,
-    pickling,
-    storage,
-)
+from rgpcm_jax.results import merging, pickling, storage
 from rgpcm_jax.results.members.showing import Showing
 from rgpcm_jax.results.new_rows import record_with_limits
-
-if TYPE_CHECKING:
-    pass
 
 
 class Fit(Showing):
@@ -48,6 +37,7 @@ class Fit(Showing):
             standardised. Fitted values are (x − center) / scale, after any transform.
         loglik, n_parameters, bic, aic: Lower is better for the criteria.
         loglik_trace, n_iter, converged: The progress of the best start. An iteration is an E-step.
+            On large data, only those on all the rows count.
     """
 
     @cached_property

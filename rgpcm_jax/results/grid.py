@@ -2,16 +2,12 @@
 
 from collections.abc import Callable
 from functools import cache
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from rgpcm_jax.data.options import CRITERIA
 from rgpcm_jax.results.fit import Fit
 from rgpcm_jax.search.candidates import Key
-
-if TYPE_CHECKING:
-    pass
 
 COLUMNS = (
     *("model", "n_components", "loglik", "n_parameters", "bic", "icl", "aic", "status", "family"),

@@ -307,23 +307,14 @@ class Comparison(Relation):
             for name, a, b in self.tests.iloc[:, :3].itertuples(index=False)
         ]
         shown = self.tests["first"].isna().to_numpy() | (len(title) > 2)
+        errors = (table.upper - table.lower) / (2 * Z_95)
+        cells = list(map(interval, table.estimate, errors, table.lower, table.upper))
+        in_pairs = ", overall and in pairs" if len(title) > 2 else ""
         return [
             "Each class's mean or share, with a 95% interval. These are BCH estimates, which allow "
             "for rows that are given the wrong class.",
-            self._wide(
-                list(
-                    map(
-                        interval,
-                        table.estimate,
-                        (table.upper - table.lower) / (2 * Z_95),
-                        table.lower,
-                        table.upper,
-                    )
-                )
-            ),
-            "Tests that the classes are alike"
-            + (", overall and in pairs" if len(title) > 2 else "")
-            + ":",
+            self._wide(cells),
+            f"Tests that the classes are alike{in_pairs}:",
             self._tested(self.tests, names)[shown],
             *self.notes,
         ]

@@ -121,7 +121,8 @@ class Selection(Reported):
         would fit as well. `n_reached` of the fit's `n_starts` independent starts reached its
         optimum. All-categorical data add `g2`, `chi2` and `df`, which take any missing
         cells as missing at random. The first two are NaN if very many cells are missing.
-        With `n_samples`, `p_value` is the likelihood-ratio test against one class fewer.
+        With `n_samples`, `p_value` is the likelihood-ratio test against one class fewer, with any
+        powers held fixed.
         """
         n_samples = whole_number(n_samples, "n_samples", 0, MOST_SAMPLES)
         rows = []

@@ -99,9 +99,8 @@ def check_floors(
     runs = standings.best(ids)
 
     def labels(k: int) -> np.ndarray:
-        return labels_of(runs[[k]], candidates.problem[ids[k]].large_sample.data, standings.device)[
-            0
-        ]
+        data = candidates.problem[ids[k]].large_sample.data
+        return labels_of(runs[[k]], data, standings.device)[0]
 
     for index in groups(runs.layout):
         block = candidates.spec[ids[index[0]]].blocks[0]

@@ -14,9 +14,7 @@ from rgpcm_jax.data.problem import Problem
 from rgpcm_jax.engine.block import MStepInput, Specification
 from rgpcm_jax.errors import InputError
 from rgpcm_jax.kernels.mixture import Statistics
-from rgpcm_jax.search.partitions import (
-    nearest,
-)
+from rgpcm_jax.search.partitions import nearest
 from rgpcm_jax.search.starts import DEFAULT_STARTS, INIT_NAMES, Drawn, Recipe
 
 

@@ -9,6 +9,7 @@ from rgpcm_jax.engine import plans
 from rgpcm_jax.kernels.models import find_model
 from rgpcm_jax.kernels.paper import REGIMES
 from rgpcm_jax.kernels.schedules import path_of
+from rgpcm_jax.search.starts import INIT_NAMES
 from tests.support import assert_never_falls, assert_same_fit, blobs, naive_loglik
 
 X, LABELS = blobs()
@@ -112,7 +113,7 @@ def test_more_sweeps_do_no_worse_in_one_step():
     assert logliks[1] > logliks[0]
 
 
-@pytest.mark.parametrize("init", ["auto", "kmeans", "points", "partition", "hierarchical"])
+@pytest.mark.parametrize("init", ["auto", *INIT_NAMES])
 def test_a_start_depends_on_its_seed_and_number_alone(init):
     few, many, other = (
         rg.fit(X, 5, model="VI", init=init, n_starts=n, seed=s).starts

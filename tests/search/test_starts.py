@@ -106,6 +106,8 @@ def test_a_named_start_sees_the_numbers_beside_a_category(init):
     """By a word of two levels alone, a third group would be one row, or none."""
     x, labels = blobs()
     table = pd.DataFrame(x).assign(word=np.random.default_rng(0).choice(["u", "v"], len(x)))
-    fit = rg.fit(table, 3, model="VI", init=init, n_starts=6, bounds=None, schedule="none")
+    options = {"model": "VI", "bounds": None, "schedule": "none"}
+    fit = rg.fit(table, 3, init=init, n_starts=6, **options)
+    assert fit.starts.status[0] == "converged"
     assert (fit.starts.status == "converged").sum() >= 5
-    assert adjusted_rand_score(labels, fit.labels) > 0.9
+    assert fit.loglik >= rg.fit(table, 3, init=labels, **options).loglik - 0.01

@@ -12,15 +12,7 @@ from scipy.special import rel_entr
 from rgpcm_jax.arrays import padded
 from rgpcm_jax.data.options import Options
 from rgpcm_jax.engine.assigned import AssignedRows
-from rgpcm_jax.engine.block import (
-    Assessment,
-    Block,
-    Context,
-    Cost,
-    Fitted,
-    Implementation,
-    Part,
-)
+from rgpcm_jax.engine.block import Assessment, Block, Context, Cost, Fitted, Implementation, Part
 from rgpcm_jax.errors import InputError
 from rgpcm_jax.kernels.categorical import CategoricalKernel, Probabilities, Tallies
 from rgpcm_jax.kernels.mixture import penalty

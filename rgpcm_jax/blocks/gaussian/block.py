@@ -17,23 +17,10 @@ from rgpcm_jax.data.options import Options
 from rgpcm_jax.data.sample import STILL_MANY, many_rows
 from rgpcm_jax.data.ties import Ties
 from rgpcm_jax.engine.assigned import AssignedRows
-from rgpcm_jax.engine.block import (
-    Assessment,
-    Block,
-    Context,
-    Implementation,
-    Part,
-    Settings,
-)
+from rgpcm_jax.engine.block import Assessment, Block, Context, Implementation, Part, Settings
 from rgpcm_jax.kernels.gaussian.custom import check_values, traced_rule
 from rgpcm_jax.kernels.gaussian.kernel import GaussianKernel
-from rgpcm_jax.kernels.gaussian.types import (
-    BLANK_VARIANCE,
-    GaussianParams,
-    Moments,
-    Outside,
-    Tails,
-)
+from rgpcm_jax.kernels.gaussian.types import BLANK_VARIANCE, GaussianParams, Moments, Outside, Tails
 from rgpcm_jax.kernels.gaussian.update import Rules
 from rgpcm_jax.kernels.mixture import penalty
 from rgpcm_jax.kernels.models import Model, find_model

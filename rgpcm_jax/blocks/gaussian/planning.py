@@ -12,7 +12,7 @@ from rgpcm_jax.kernels.gaussian.outside import in_a_span
 from rgpcm_jax.kernels.gaussian.small import UNROLLED_COLUMNS
 from rgpcm_jax.kernels.gaussian.types import WIDTHS
 from rgpcm_jax.kernels.gaussian.update import Rules
-from rgpcm_jax.kernels.models import Model
+from rgpcm_jax.kernels.models import VOLUME_RULES, Model
 from rgpcm_jax.kernels.student import StudentKernel, heavy_tailed
 
 FormName = Literal[
@@ -101,7 +101,7 @@ def _eigenvalues(model: Model, context: Context) -> tuple[str, ...]:
         return ()
     if model.closed_form:
         return tuple(paper.AVERAGES)
-    return (model.rule,) if context.on_gpu else ("equal_shape", "equal_volume")
+    return VOLUME_RULES if model.rule in VOLUME_RULES and not context.on_gpu else (model.rule,)
 
 
 def _alternates(model: Model, inner_iter: int | None, context: Context) -> bool:

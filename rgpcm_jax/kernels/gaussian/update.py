@@ -67,8 +67,13 @@ def _axes_rule(rules: Rules, choice: Choice) -> paper.AxesRule:
     return each[0] if len(each) == 1 else sharing.any_axes(each, choice.own["axes"])
 
 
+def built_in_rules(precise: bool) -> dict[str, paper.EigenvalueRule]:
+    """Return the function of each name in `models.RULES`."""
+    return paper.AVERAGES | volumes.rules(precise)
+
+
 def _eigenvalue_rule(rules: Rules, choice: Choice) -> paper.EigenvalueRule:
-    known = paper.AVERAGES | volumes.rules(rules.precise)
+    known = built_in_rules(rules.precise)
     each = [known[name] for name in rules.eigenvalues]
     if rules.custom:
         rule = users_rule(rules.custom, choice.own["unit"], greatest_first=rules.axes == ("own",))

@@ -1,6 +1,6 @@
 """A `Fit` applied to rows: labelling, scoring, imputing, drawing and profiling them."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -8,21 +8,13 @@ from numpy.typing import ArrayLike
 
 from rgpcm_jax.data.matrix import Matrix, frame_names
 from rgpcm_jax.data.variables import as_table
-from rgpcm_jax.errors import (
-    InputError,
-    UnavailableError,
-    collecting_warnings,
-    whole_number,
-)
+from rgpcm_jax.errors import InputError, UnavailableError, collecting_warnings, whole_number
 from rgpcm_jax.machine import require
 from rgpcm_jax.results.imputed import as_given, filled_in
 from rgpcm_jax.results.members.estimates import Estimates
 from rgpcm_jax.results.profile import Observed, as_long_table
 from rgpcm_jax.results.record import Training
 from rgpcm_jax.results.rows import observe_columns
-
-if TYPE_CHECKING:
-    pass
 
 
 class Applying(Estimates):

@@ -2,24 +2,15 @@
 
 from dataclasses import replace
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
-from rgpcm_jax.errors import (
-    UnavailableError,
-)
+from rgpcm_jax.errors import UnavailableError
 from rgpcm_jax.kernels.params import AnyParams
 from rgpcm_jax.machine import require
-from rgpcm_jax.results import (
-    clusters,
-    distribution,
-)
+from rgpcm_jax.results import clusters, distribution
 from rgpcm_jax.results.members.state import FitState
-
-if TYPE_CHECKING:
-    pass
 
 
 class Estimates(FitState):

@@ -1,27 +1,16 @@
 """How sure a `Fit` is, and how its clusters relate to other columns."""
 
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from rgpcm_jax.errors import (
-    MOST_SAMPLES,
-    InputError,
-    is_number,
-    whole_number,
-)
-from rgpcm_jax.results import (
-    checks,
-)
+from rgpcm_jax.errors import MOST_SAMPLES, InputError, is_number, whole_number
+from rgpcm_jax.results import checks
 from rgpcm_jax.results.bootstrap import Bootstrap
 from rgpcm_jax.results.members.applying import Applying
 from rgpcm_jax.results.relations import Comparison, Regression
 from rgpcm_jax.results.stability import Stability
-
-if TYPE_CHECKING:
-    pass
 
 
 class Inferring(Applying):

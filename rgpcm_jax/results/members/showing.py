@@ -9,17 +9,9 @@ from typing import TYPE_CHECKING, Any
 
 from numpy.typing import ArrayLike
 
-from rgpcm_jax.errors import (
-    LEFT_OUT,
-    UnavailableError,
-    kind_of,
-)
+from rgpcm_jax.errors import LEFT_OUT, UnavailableError, kind_of
 from rgpcm_jax.files import check_destination
-from rgpcm_jax.results import (
-    checks,
-    describe,
-    html_report,
-)
+from rgpcm_jax.results import checks, describe, html_report
 from rgpcm_jax.results.html_report import Section
 from rgpcm_jax.results.members.inferring import Inferring
 from rgpcm_jax.results.mixture import Mixture

@@ -3,24 +3,17 @@
 from collections.abc import Iterable
 from functools import cached_property
 from numbers import Integral
-from typing import TYPE_CHECKING, TypeVar
+from typing import TypeVar
 
 import numpy as np
 
 from rgpcm_jax.data.borrowing import check_unchanged
 from rgpcm_jax.data.options import Default
-from rgpcm_jax.errors import (
-    InputError,
-    UnavailableError,
-)
+from rgpcm_jax.errors import InputError, UnavailableError
 from rgpcm_jax.results.mixture import Mixture
 from rgpcm_jax.results.record import History, Record, Training
 from rgpcm_jax.results.rows import FittedRows
 from rgpcm_jax.results.summary import Reported
-
-if TYPE_CHECKING:
-    pass
-
 
 Value = TypeVar("Value")
 
