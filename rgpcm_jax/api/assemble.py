@@ -258,7 +258,8 @@ class Results:
         remedies = ["ask for fewer components"]
         options = problem.options
         if degenerate:
-            why = f", and {cause}" if (cause := singularity(problem)) else ""
+            cause = singularity(problem)
+            why = f", and {cause}" if cause else ""
             causes.append(f"{degenerate} degenerate (a covariance became singular{why})")
             remedy = (
                 f"give a higher floor in {spelled('bounds')}"

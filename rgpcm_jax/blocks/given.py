@@ -89,7 +89,8 @@ class EarlierFit(NamedTuple):
         if nu is not None:  # t components weigh their rows
             own = take((earlier.means, compose(earlier.eigenvalues, axes)), None)
             found = found._replace(blocks=(Moments(found.counts, *own), *found.blocks[1:]))
-        params = _gaussian_params(start := spec.begin(found))
+        start = spec.begin(found)
+        params = _gaussian_params(start)
         if params.degrees_of_freedom is not None and nu is not None:
             params = params._replace(degrees_of_freedom=np.array([nu]))
         # Shared axes are found iteratively, so starting from the earlier axes keeps EM monotone.

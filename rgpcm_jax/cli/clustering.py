@@ -70,7 +70,8 @@ def _run(flags: Flags, call: Callable[..., Any]) -> tuple[Dataset, Any]:
     if kind == "cv" and options.get("bounds") != "cv":
         raise InputError("--plot-kind cv needs rgpcm cluster with --bounds cv.")
     chooses = choosing.chooses(options.get("models", rg.RGPCM), options["n_components"], flags.init)
-    data = load_dataset(table := open_table(flags), flags, chooses)
+    table = open_table(flags)
+    data = load_dataset(table, flags, chooses)
     if output:
         most = max(options["n_components"] or FIRST_COMPONENTS)
         check_room(output, table, 1 + max(most, len(data.classes)) + flags.noise)
@@ -150,7 +151,8 @@ def _report(flags: Flags, data: Dataset, selection: rg.Selection, more: list[Add
     fit = selection.best
     more = [*more, *_relations(selection.best, data)]
     if data.truth is not None:
-        labels = fit.labels % len(titles := fit._record.titles)
+        titles = fit._record.titles
+        labels = fit.labels % len(titles)  # noise, which is −1, has the last title
         parts, members = against_truth(data.truth, labels, titles)
         more.append(Addition(Section("Agreement with the true classes", parts), members))
     sections = [extra.section for extra in more if extra.section is not None]

@@ -53,12 +53,8 @@ def check_destinations(flags: Flags, inputs: list[Path]) -> None:
     plot = flags.plot
     report = flags.report
     kinds = {"save": MODEL, "report": REPORT, "output": kind_of(output or Path())}
-    for flag, path in {
-        "output": output,
-        "save": flags.save,
-        "plot": plot,
-        "report": report,
-    }.items():
+    paths = {"output": output, "save": flags.save, "plot": plot, "report": report}
+    for flag, path in paths.items():
         if path is None:
             continue
         target = check_destination(path)

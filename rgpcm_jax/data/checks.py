@@ -108,7 +108,8 @@ def kinds(value: object) -> str | Distribution | dict | None:
 
     def one(kind: object, name: str) -> str | Distribution:
         if not isinstance(kind, Distribution):
-            kind = BUILT_IN.get(spelt := choice(kind, name, KINDS))
+            spelt = choice(kind, name, KINDS)
+            kind = BUILT_IN.get(spelt)
             if kind is None:
                 return spelt
         first, copy = distributions.setdefault(kind.name, (kind, traceable(kind)))

@@ -120,7 +120,8 @@ def keep_useful(
     if not coded:
         return {}
     n = len(next(iter(coded.values()))[0])
-    weights = np.ones(1) if (given := given_weights(options, n)) is None else given
+    given = given_weights(options, n)
+    weights = np.ones(1) if given is None else given
     counted = np.broadcast_to(weights > 0, n)
     copies = np.broadcast_to(n_copies(weights, options.survey_weight is not None), n)
     kept = {}

@@ -103,10 +103,12 @@ class Sample:
         """
         if scaling not in self.scalings and self.data.codes is not None:
             numbers = self.whitened if scaling == "whitened" else self.standardised
+            if scaling == "raw":
+                numbers = 0 * numbers
             cut = self.data.width - self.data.n_categorical
             others = _z_scores(self.cells[..., self.data.p : cut], self._shares)
             levels = indicators(np.fmax(self.cells[..., cut:], -1).astype(np.int8))
-            joint = np.concatenate([numbers * (scaling != "raw"), others, levels], axis=-1)
+            joint = np.concatenate([numbers, others, levels], axis=-1)
             self.scalings[scaling] = (
                 _leading(joint, self._shares) if scaling == "sphered" else joint
             )

@@ -87,7 +87,7 @@ class Engine:
         slot = np.zeros(count, int)
         chosen = {k: self._plan(data, spec, mode, k) for k in set(g.tolist())}
         padded_g = np.array([chosen[k][0].g for k in g.tolist()])
-        opening_g = g * (mode.opening is not None)
+        opening_g = np.zeros_like(g) if mode.opening is None else g
         for index in groups(padded_g, g > max(self.workload.components), opening_g):
             plan, implementations = chosen[g[index[0]]]
             own = self._layout(

@@ -59,7 +59,7 @@ def _gains(problem: Problem, grid: Grid, draw: Callable, n_samples: int) -> Iter
         return simulation.in_working_units(x, units).reshape(count, n, data.width)
 
     if options.transform == (None,) and max(n, len(counted)) <= MOST_ROWS:
-        tolerance = STATISTIC_TOLERANCE * (options.tol is None)
+        tolerance = STATISTIC_TOLERANCE if options.tol is None else 0.0
         experiment = simulation.Experiment(problem, grid.cells, n_starts, tolerance)
         for deviances in simulation.simulate(experiment, sets, n_samples, 256):
             with np.errstate(invalid="ignore"):

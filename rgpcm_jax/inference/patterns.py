@@ -79,8 +79,8 @@ def is_identified(sizes: tuple[int, ...], g: int) -> bool:
     chosen = rng.choice(prod(sizes), min(prod(sizes), 16 * count), replace=False)
     patterns = np.unravel_index(chosen, sizes)
     logs = sum(rng.normal(size=(size, g))[k] for size, k in zip(sizes, patterns, strict=True))
-    features = [
-        np.eye(size)[k, bool(j) :] for j, (size, k) in enumerate(zip(sizes, patterns, strict=True))
-    ]
+    first, *others = (np.eye(size)[k] for size, k in zip(sizes, patterns, strict=True))
+    # The first column's levels already sum to 1, so each other column drops one.
+    features = [first, *(levels[:, 1:] for levels in others)]
     jacobian = softmax(logs, axis=1)[..., None] * np.hstack(features)[:, None]
     return bool(np.linalg.matrix_rank(jacobian.reshape(len(chosen), -1)) == count)

@@ -163,7 +163,9 @@ def _loadings(correlations: np.ndarray, k: int) -> np.ndarray:
     """Estimate factor loadings (p, k) by EM."""
     values, vectors = (part[..., ::-1][..., :k] for part in np.linalg.eigh(correlations))
     loadings = 0.9 * vectors * np.sqrt(values)
-    for _ in range(FACTOR_STEPS * bool(k)):
+    if k == 0:
+        return loadings
+    for _ in range(FACTOR_STEPS):
         scaled = loadings / np.maximum(1 - (loadings**2).sum(1), LEAST_UNIQUENESS)[:, None]
         spread = np.linalg.inv(np.eye(k) + scaled.T @ loadings)
         cross = correlations @ scaled @ spread

@@ -57,7 +57,8 @@ def weights_follow_values(problem: Problem) -> bool:
     ranks = np.nan_to_num(rankdata(cells[:, :cut], axis=0, nan_policy="omit") / len(rows) - 0.5)
     levels = indicators(np.fmax(cells[:, cut:], -1).astype(np.int8))
     design = np.hstack([np.ones((len(rows), 1)), ranks, ranks**2, levels])[:, : len(rows) // 2]
-    fitted, _, rank, _ = np.linalg.lstsq(design, scores := rankdata(weights))
+    scores = rankdata(weights)
+    fitted, _, rank, _ = np.linalg.lstsq(design, scores)
     explained = (design @ fitted).var() / scores.var()
     k = rank - 1
     rest = len(rows) - rank

@@ -31,9 +31,11 @@ def independent_pairs(record: Record) -> np.ndarray:
     """Return the (pairs, 2) positions in `labels` of columns modelled as locally independent."""
     block = np.arange(len(record.labels))
     p = len(record.units.center)
-    block[: p * (record.gaussian.axes is not None)] = 0
+    if record.gaussian.axes is not None:
+        block[:p] = 0
     for own in (fitted.block for fitted in record.distributions):
-        block[p : p + own.p * (not own.assignment.independent)] = p
+        if not own.assignment.independent:
+            block[p : p + own.p] = p
         p = p + own.p
     return np.argwhere(np.triu(block[:, None] != block))
 

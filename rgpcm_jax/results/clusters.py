@@ -174,7 +174,7 @@ def figures(column: Observed, statistic: str) -> list[str]:
     """Format a statistic with enough decimals to show two digits of the smallest cluster sd."""
     sds = np.nan_to_num(column("sd"))
     values = column(statistic)
-    least = max(min(sds[sds > 0], default=1), sds[-1] / 100 * bool(sds[-1]))
+    least = max(min(sds[sds > 0], default=1), sds[-1] / 100)
     decimals = max(0, 1 - int(np.floor(np.log10(least)))) if np.isfinite(least) else 0
     plain = decimals <= 6 and np.nan_to_num(np.abs(column.values[:3])).max() < 1e9
     style = f"z.{decimals}f" if plain else ".2g" if statistic == "sd" else ".4g"

@@ -125,7 +125,7 @@ def _profiles(record: Record, columns: list[Observed]) -> list[Part]:
                 rows[name, title] = figures(col, statistic)
         for level, shares in zip(col.levels, col.shares, strict=True):
             rows[name, f"is {level}"] = percentages(shares)
-        for statistic in ("zeros", "missing")[bool(col.levels) :]:
+        for statistic in ("missing",) if col.levels else ("zeros", "missing"):
             if col(statistic)[-1] > 1e-9:
                 rows[name, statistic] = percentages(col(statistic))
     source = (

@@ -117,7 +117,7 @@ class Mixture:
         """Return the numeric columns and then any category codes, with missing cells imputed."""
         filled = self.units.imputed(rows.values)
         max_missing = 0 if self.units.projection else max_missing  # principal scores are complete
-        others = self.record.blocks[bool(rows.values.size) :]
+        others = self.record.blocks[1:] if rows.values.size else self.record.blocks
         codes = np.empty((len(filled), 0)) if rows.codes is None else rows.codes.copy()
         for part in self.score(rows, max_missing) if max_missing or is_missing(codes).any() else ():
             z = part.responsibilities

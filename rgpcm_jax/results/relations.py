@@ -201,8 +201,9 @@ def _design(
             raise InputError(
                 f"{spelled('covariates')}: {variable.name!r} has only one value. Leave it out."
             )
-        terms += [(variable.name, level) for level in levels[bool(variable.levels) :]]  # type: ignore[misc]
-        columns.append(values[:, bool(variable.levels) :])
+        first = 1 if variable.levels else 0  # a category's first level is its baseline
+        terms += [(variable.name, level) for level in levels[first:]]  # type: ignore[misc]
+        columns.append(values[:, first:])
     x = np.hstack(columns)
     design = np.zeros((len(kept), len(terms)))
     means = np.append(0, np.average(x, 0, weights[kept])[1:])
@@ -340,12 +341,13 @@ def _contrasts(
 ) -> list[tuple]:
     """Test all the classes, and then each pair. Shares sum to 1, so one level is left out."""
     g, k = means.shape
+    levels = np.eye(k)[1:] if k > 1 else np.eye(1)
     one = np.eye(len(classes))
     pairs = {(classes[a], classes[b]): one[[a]] - one[[b]] for a, b in combinations(range(g), 2)}
     tests = []
     for pair, contrast in ({(None, None): one[1:] - one[0]} | pairs).items():
         used = np.repeat(contrast.any(0), k)
-        both = np.kron(contrast, np.eye(k)[k > 1 :])[:, used]
+        both = np.kron(contrast, levels)[:, used]
         spread = both @ variance[used][:, used] @ both.T
         statistic, df, p_value = wald_test(both @ means.ravel()[used], spread)
         if few is not None:

@@ -175,7 +175,8 @@ def _lloyd(
     sums = sums_of(centres)
     for _ in range(LLOYD_STEPS):
         old = sums[moving]
-        new = sums_of(means := old[..., :-1] / np.maximum(old[..., -1:], TINY))
+        means = old[..., :-1] / np.maximum(old[..., -1:], TINY)
+        new = sums_of(means)
         go_on = (new != old).any((1, 2)) & ((new[..., -1] > 0) == real[moving]).all(1)
         centres[moving[go_on]] = means[go_on]
         sums[moving[go_on]] = new[go_on]

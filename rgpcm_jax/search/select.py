@@ -146,7 +146,8 @@ def refine(
         same = ((power.powers == 1) == (now.powers == 1)).all()
         if same and np.abs(power.powers - now.powers).max() < LEAST_CHANGE / 5:
             break
-        new = candidates_for([trial := transformed(step.raw, power)], [cell])
+        trial = transformed(step.raw, power)
+        new = candidates_for([trial], [cell])
         lower, upper = new.bounds[0]
         if (old.cv[0] is not None or old.strict_floor[0]) and power.n_parameters:
             # What has been learnt about the floor still holds.

@@ -118,7 +118,7 @@ class Pricer:
             settings = {"diagonal": diagonal, "n_steps": self.n_steps}
             apply = partial(kernel, **settings)
             m = max(sizes[alike].max(), 8)
-            row_cells = n_features + 2 * isqrt(m) * bool(self.n_steps)
+            row_cells = n_features + 2 * isqrt(m) if self.n_steps else n_features
             device = accelerator(self.devices)
             if device and sizes[alike].sum() * row_cells > OFFLOADED_CELLS:
                 m = int(rooms[alike[0]])

@@ -99,7 +99,8 @@ def _read(table: Table, name: str, kind: object, asked: bool) -> Numbers | Level
         rating = kind == "ordinal" and (asked or is_rating(table, name))
         if reason != AS_TEXT or not (kind == "auto" or rating or (asked and kind is None)):
             return table.numbers(name) if asked else reason
-    values = (levels := read_levels(table, name)).values
+    levels = read_levels(table, name)
+    values = levels.values
     if not asked and len(values.categories) < 2:
         return "Left out for having only one level: {}."
     if not asked and (why := why_unusable(len(values.categories), values.notna().sum())):

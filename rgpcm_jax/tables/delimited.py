@@ -98,7 +98,8 @@ def _evenness(rows: list[list], delimiter: str) -> tuple[float, float]:
     numeric = sum(unit_of(cell) is not None for cell in cells) / len(cells)
     words = count == len(rows) or (count >= 0.9 * len(rows) and width > 2)
     if not numeric and words and delimiter != " ":  # categories alone, which may hold spaces
-        return 0.75, count / len(rows) + 1e-3 * (delimiter != ",")
+        tie_break = 0 if delimiter == "," else 1e-3
+        return 0.75, count / len(rows) + tie_break
     # Decimal commas also divide rows evenly, so a tab or a semicolon that does comes first.
     rank = {"\t": 3, ";": 3, " ": 0.5}.get(delimiter, 1)
     return rank if count >= 0.7 * len(rows) and numeric else 0, numeric * count / len(rows) + 1e-3

@@ -72,7 +72,8 @@ def find_table(
         start = number + 1
     end = tail[-1][0] + 1
     while tail and tail[-1][0] >= start and width > 1 and _is_remark(tail[-1][1], width, numeric):
-        skipped.append(end := tail.pop()[0])
+        end = tail.pop()[0]
+        skipped.append(end)
     body = grid.without([range(start), range(end, 2**62)])
     comments = {number for number, cells in body.odd if cells[0].startswith("#")}
     if skipped := sorted([*skipped, *comments]):

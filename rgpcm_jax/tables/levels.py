@@ -36,7 +36,7 @@ def read_levels(table: Table, name: str) -> Levels:
         first = usual.setdefault(fold(labels.get(read[k], read[k])), k)
         if isinstance(read[k], str) and first != k:
             merged.append(f"{cells[k]!r} as {read[first]!r}")
-    order = sorted(usual, key=lambda key: (isinstance(value := read[usual[key]], str), value))
+    order = sorted(usual, key=lambda key: (isinstance(read[usual[key]], str), read[usual[key]]))
     if len(order) > 2 and (scale := common_scale(order)):
         order.sort(key=lambda key: scale[1].get(key, np.inf))  # type: ignore[union-attr]
     levels = [labels.get(level, level) for level in (read[usual[key]] for key in order)]

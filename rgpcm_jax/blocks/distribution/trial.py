@@ -38,7 +38,7 @@ def tried(
     independent = single is not None and _agree(kernel, single, rows)
     if single is not None and independent:
         kernel = single
-    partial_rows = np.count_nonzero(missing.any(1) & ~missing.all(1)) * (not independent)
+    partial_rows = 0 if independent else np.count_nonzero(missing.any(1) & ~missing.all(1))
     if partial_rows and missing.any(1).all():
         raise InputError(f"{distribution.name!r} needs whole rows of its columns, and x has none.")
     if partial_rows:

@@ -225,9 +225,9 @@ class Gaussian(Block):
         if isinstance(rule := self.running_model.eigenvalues, UserFunction):
             check_values(params.eigenvalues * self.size**2, rule.label)
         narrow = (params.eigenvalues < floor[:, None, None] / 2).any(2)
-        needed = (
-            narrow * STILL_MANY * many_rows(self.p) * (not self.running_model.shares_eigenvalues)
-        )
+        if self.running_model.shares_eigenvalues:  # then no variance rests on one component
+            narrow[:] = False
+        needed = narrow * STILL_MANY * many_rows(self.p)
         if no_outliers.any():
             needed = np.maximum(needed, no_outliers[:, None] * rows_if_outliers(params, counts))
         if self.criterion is None or params.n_unused is None:

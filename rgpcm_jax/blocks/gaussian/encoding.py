@@ -50,7 +50,8 @@ class Encode:
         """Split the exact cells from the intervals. A padded program has room for every column."""
         *chunks, p, n = x.shape
         lower, upper = (end.mT for end in ties.intervals(x.mT))
-        others = np.setdiff1d(np.arange(p * bool(self.max_missing)), ties.columns)
+        may_be_missing = np.arange(p if self.max_missing else 0)
+        others = np.setdiff1d(may_be_missing, ties.columns)
         inexact = np.append(ties.columns, others)
         k = self.width or len(inexact)
         count = len(inexact)

@@ -157,14 +157,18 @@ def cost_of(design: Design, p: int, max_missing: int, hidden: int) -> Cost:
         products = p * (p + 40) + 40 * max_missing * (p + max_missing**2)
     else:
         products = (p + 1) * (p + 2) // 2
-    row_cells = 4 + p * (form == "bands")
-    row_cells = 4 * (p + 2 * max_missing * (p + 2 * max_missing)) if direct else row_cells
+    if direct:
+        row_cells = 4 * (p + 2 * max_missing * (p + 2 * max_missing))
+    else:
+        row_cells = 4 + p if form == "bands" else 4
+    n_features = products if form in ("features", "unrolled", "accelerator") else 0
+    decomposing = 1e-7 * p**2
     return Cost(
         row_seconds=4e-9 + 1e-10 * products + hidden * (5e-8 + 5e-10 * entries),
-        seconds=1e-7 * p**2 * ("own" in axes or "common" in axes) / 3,
-        shared_seconds=1e-7 * p**2 * (axes == ("pooled",)),
+        seconds=decomposing / 3 if "own" in axes or "common" in axes else 0.0,
+        shared_seconds=decomposing if axes == ("pooled",) else 0.0,
         row_bytes=8 * (row_cells + 4 * entries),
-        feature_bytes=8 * (p + 2 * products * (form in ("features", "unrolled", "accelerator"))),
+        feature_bytes=8 * (p + 2 * n_features),
         bytes=8 * p * (10 if axes == ("columns",) else 10 + 6 * p),
         serial=int(hidden > 0),
     )

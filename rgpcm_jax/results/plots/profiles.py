@@ -53,10 +53,11 @@ def draw(
     if p:
         _means(axes[0], numbers)
     names = wrapped([name_of(item.name) for item in items]) if items else []
-    for ax, own, name in zip(axes[bool(p) :], items[:most], names, strict=False):
+    item_axes = axes[1:] if p else axes
+    for ax, own, name in zip(item_axes, items[:most], names, strict=False):
         _bars(ax, own, g)
         (ax.set_ylabel if canvas.ax else ax.set_title)(name, fontsize="medium", parse_math=False)
-    for ax in axes[bool(p) + len(items[:most]) :]:
+    for ax in item_axes[len(items[:most]) :]:
         ax.remove()
     canvas.legend(figure, axes[0], "right", weights)
     return figure
@@ -77,7 +78,7 @@ def _means(ax: Axes, numbers: Means) -> None:
         ax.axhline(0, color=GREY, lw=0.6)
         ax.set_ylabel("Standard deviations from\nthe overall mean")
     for k, (mean, sd) in enumerate(zip(means[:-1], sds[:-1], strict=True)):
-        at = places + 0.5 * (k + 0.5 - g / 2) / g * (not wide)
+        at = places if wide else places + 0.5 * (k + 0.5 - g / 2) / g
         ax.plot(at, mean, color=colour(k), marker="" if wide else marker(k), ms=5, lw=1.2, label=k)
         if wide:
             ax.fill_between(at, mean - sd, mean + sd, color=colour(k), alpha=0.12, lw=0)
