@@ -108,10 +108,11 @@ def race(machine: Row, given: argparse.Namespace, results: Results, deadline: fl
             tasks = list(timings("ours on the CPU", machine, given))
             beside.submit(work_through, tasks, deadline, note)
         work_through(list(timings("ours", machine, given)), deadline, note)
-        for k, peer in enumerate(OTHERS):  # a slow peer may not take the others' time
+        peers = [tasks for peer in OTHERS if (tasks := list(timings(peer, machine, given)))]
+        for k, tasks in enumerate(peers):  # a slow peer may not take the others' time
             now = time.monotonic()
-            own_deadline = now + (deadline - now) / (len(OTHERS) - k)
-            work_through(list(timings(peer, machine, given)), own_deadline, note)
+            own_deadline = now + (deadline - now) / (len(peers) - k)
+            work_through(tasks, own_deadline, note)
 
 
 def summarise(content: Row) -> None:
