@@ -2,15 +2,19 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-PYTEST := $(BIN)/pytest -q -n 2 --dist loadfile
+# Most of the tests' time goes on compiling, so their programs are kept for the next run.
+PYTEST := RGPCM_CACHE_DIR=$(or $(RGPCM_CACHE_DIR),$(abspath $(VENV))/programs) $(BIN)/pytest -q -n 2 --dist loadfile
 
-.PHONY: demo test test-slow lint gpu-compile bench quality docs notebooks
+.PHONY: demo test test-more test-slow lint gpu-compile bench quality docs notebooks
 
 demo: $(VENV)/with-core
 	$(BIN)/rgpcm discover wine --truth cultivar
 
 test: $(VENV)/with-test
-	$(PYTEST) -m "not slow" $(TESTS)
+	$(PYTEST) -m "not slow and not costly" $(TESTS)
+
+test-more: $(VENV)/with-test
+	$(PYTEST) -m "not slow and costly" $(TESTS)
 
 test-slow: $(VENV)/with-test
 	$(PYTEST) --dist worksteal -m slow $(TESTS)

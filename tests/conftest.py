@@ -17,7 +17,7 @@ def pytest_configure(config):
 
     The engine's programs keep their usual options. The slow tests have JAX's defaults throughout.
     """
-    if config.option.markexpr == "not slow":
+    if config.option.markexpr.startswith("not slow"):
         flags = ["--xla_backend_optimization_level=0", "--xla_llvm_disable_expensive_passes=true"]
         if jax.__version_info__ < (0, 12):  # which has dropped the older code generator
             flags.append("--xla_cpu_use_fusion_emitters=false")

@@ -76,6 +76,7 @@ def test_long_parallel_clusters():
     assert adjusted_rand_score(HALVES, rg.fit(x, 2).labels) == 1
 
 
+@pytest.mark.costly
 @pytest.mark.parametrize(
     ("x", "cause"),
     [
@@ -207,6 +208,7 @@ def test_work_beyond_memory_is_refused_with_the_estimate():
         rg.fit(np.tile(NORMAL[:10], 100_000), 3)
 
 
+@pytest.mark.costly
 def test_the_estimate_of_memory_knows_which_wide_data_are_fitted_in_their_span(monkeypatch):
     monkeypatch.setattr("rgpcm_jax.machine.free_memory", lambda: 2**27)
     wide = np.random.default_rng(0).normal(size=(12, 1000))

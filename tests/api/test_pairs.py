@@ -118,6 +118,7 @@ def held(case):
     return tuple(name.split()[1] for name in case if name.startswith("fixed"))
 
 
+@pytest.mark.costly
 @pytest.mark.parametrize(
     "case",
     [pytest.param(case, marks=[pytest.mark.slow] * (k > 0)) for k, case in enumerate(covering())],

@@ -35,6 +35,7 @@ def test_counts_of_one_population_have_one_cluster(n):
     assert rg.discover(counts[[0, 1]], sample_weight=counts["count"]).best.n_components == 1
 
 
+@pytest.mark.costly
 def test_the_weights_of_latent_classes_can_be_held():
     x, _ = survey()
     start = rg.fit(pd.concat([x[::2], x[1:60:2]]), 2)

@@ -59,6 +59,7 @@ def test_summary_counts_eigenvalues_on_a_bound():
     assert "3 on the lower bound and 3 on the upper" in fit.summary()
 
 
+@pytest.mark.costly
 @pytest.mark.parametrize(("n", "rounded"), [(20_000, False), (400, True)])
 def test_a_coarse_column_does_not_blur_a_fine_one(n, rounded):
     rng = np.random.default_rng(0)

@@ -66,6 +66,7 @@ def test_the_likelihood_is_a_product_of_the_blocks(fit):
     pd.testing.assert_frame_equal(filled.mask(INCOMPLETE.isna()), INCOMPLETE)
 
 
+@pytest.mark.costly
 @pytest.mark.parametrize("prior", [1, 0])
 def test_the_prior_is_one_row_with_the_overall_shares(prior):
     x = ANSWERS.assign(q0=np.where(CLASSES == 0, "agree", ANSWERS.q0))
@@ -76,6 +77,7 @@ def test_the_prior_is_one_row_with_the_overall_shares(prior):
     np.testing.assert_allclose(fit.probabilities.loc["q0"], expected, atol=1e-12)
 
 
+@pytest.mark.costly
 def test_columns_that_do_not_differ_are_set_aside():
     rng = np.random.default_rng(1)
     x = MIXED.assign(a=MIXED.a + 2 * CLASSES, b=MIXED.b + 2 * CLASSES, c=rng.normal(size=300))

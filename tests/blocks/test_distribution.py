@@ -81,6 +81,7 @@ def test_a_distribution_that_restates_the_normal_gives_vv():
     )
 
 
+@pytest.mark.costly
 def test_beside_numbers_and_categories_it_is_saved_sampled_and_described(tmp_path):
     frame, kinds = mixed_table(), {"orders": "poisson", "returns": "poisson", "calls": "poisson"}
     fit = rg.fit(frame, 3, model="VI", kinds=kinds, missing="em", scale=True)
@@ -119,6 +120,7 @@ def test_a_users_distribution_is_needed_to_load_its_fit(tmp_path):
         fit.sample()
 
 
+@pytest.mark.costly
 def test_another_value_in_a_closure_gives_another_fit():
     def scaled(factor):
         return replace(POISSON, estimate=lambda mean: {"rate": factor * mean})

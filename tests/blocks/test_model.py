@@ -43,6 +43,7 @@ def test_a_rule_that_restates_vv_gives_its_results():
     assert_same_fit(mine.best, theirs.best, 1e-6)
 
 
+@pytest.mark.costly
 def test_a_rule_that_lowers_the_likelihood_ends_at_the_fixed_point_of_a_naive_em():
     x = 20 * X
     found = rg.select(x, range(1, 5), models=[model(ranked)], tol=1e-13, scale=False)
@@ -101,6 +102,7 @@ def test_a_saved_fit_needs_no_function(tmp_path):
         np.testing.assert_array_equal(again.score_samples(X), fit.score_samples(X))
 
 
+@pytest.mark.costly
 def test_another_value_in_a_closure_gets_another_program(compilations):
     floor = np.zeros(3)
 
@@ -114,6 +116,7 @@ def test_another_value_in_a_closure_gets_another_program(compilations):
     assert sum(name[0] == "iterate" for name in compilations) == 2
 
 
+@pytest.mark.costly
 @pytest.mark.parametrize(
     ("changes", "message"),
     [

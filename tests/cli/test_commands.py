@@ -75,6 +75,7 @@ def test_save_and_predict_keep_the_users_rows():
     assert list(pd.read_parquet("o.parquet").note[:5]) == TEXTS
 
 
+@pytest.mark.costly
 def test_weights_known_labels_noise_and_missing_cells():
     table = TABLE.assign(w=np.arange(120) % 2 + 1, label=TABLE.label.where(np.arange(120) < 9))
     table.loc[20, "a"] = np.nan

@@ -77,6 +77,7 @@ def test_discover_finds_the_groups_and_predict_repeats_them(name, tmp_path):
     assert pd.read_csv(io.StringIO(found.stdout)).label.tolist() == labels[:30]
 
 
+@pytest.mark.costly
 def test_words_on_a_scale_are_the_ratings_that_they_stand_for():
     words = pd.read_csv(EXPORTS / "forms_words.csv").iloc[:, 1:]
     scale = ["Strongly disagree", "Disagree", "Neutral", "Agree", "Strongly agree"]

@@ -26,6 +26,7 @@ def predicted(x):
     return json.loads(run("predict", "model", "new.csv", "--json").stdout)
 
 
+@pytest.mark.costly
 def test_a_kind_that_was_never_fitted_shows_among_the_unlikely_rows():
     x = blobs(18_000, apart=8)[0]
     fit = rg.fit(table(x[:9000]), 3)

@@ -125,6 +125,7 @@ def test_an_accelerators_memory_sizes_its_chunks(accelerator, monkeypatch, memor
     assert {plan.chunk_rows >= len(x) for plan in seen} == {whole}
 
 
+@pytest.mark.costly
 @pytest.mark.parametrize(
     "call",
     [
@@ -155,6 +156,7 @@ def test_on_many_rows_most_iterations_are_useful(accelerator, monkeypatch, call)
     assert np.mean(np.array(ids) >= 0) > 0.5
 
 
+@pytest.mark.costly
 @pytest.mark.parametrize(
     ("model", "p", "dtype", "apart"),
     [
@@ -197,6 +199,7 @@ def test_runs_that_collapse_on_plain_columns_need_no_second_program(accelerator,
     assert modes == {False}
 
 
+@pytest.mark.costly
 @pytest.mark.parametrize(
     "options",
     [

@@ -121,6 +121,7 @@ def test_another_seed_draws_another_subsample():
         assert not np.array_equal(rows(first), rows(other))
 
 
+@pytest.mark.costly
 def test_resumed_minibatches_go_on(monkeypatch):
     seen, chunks = [], Data.chunks
 

@@ -112,6 +112,7 @@ def test_outcomes_undo_the_errors_of_the_labels():
     assert len(found.plot().axes) == 4
 
 
+@pytest.mark.costly
 def test_frequencies_are_repeated_rows_and_survey_weights_have_no_scale():
     x, fit = cheating()
     counted = x.fillna(0).value_counts().reset_index().replace({"GPA": {0: np.nan}})

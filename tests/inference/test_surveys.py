@@ -114,6 +114,7 @@ def test_a_skewed_column_with_a_floor_gets_a_power():
     assert adjusted_rand_score(fit.labels, logged.labels) > 0.9 < fit.n_components - 1
 
 
+@pytest.mark.costly
 def test_each_cluster_has_its_own_share_of_zeros(tmp_path):
     rng, groups = np.random.default_rng(0), np.arange(600) % 2
     amounts = np.where(rng.random(600) < 0.15 + 0.6 * groups, 0, rng.normal(30, 4, 600))

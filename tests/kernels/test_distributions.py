@@ -41,6 +41,7 @@ def nu(request):
     return request.param
 
 
+@pytest.mark.costly
 def test_densities_marginals_and_conditionals(nu):
     whole = mixture(nu)
     np.testing.assert_allclose(whole.covariances, COVARIANCES)
@@ -61,6 +62,7 @@ def test_samples_have_the_moments(nu):
     np.testing.assert_allclose(np.cov(rows.T), whole.covariance(), atol=0.15)
 
 
+@pytest.mark.costly
 def test_the_cdf_and_its_inverse_in_the_far_tails(nu):
     column = mixture(nu).marginal([1])
     law, sds = stats.t(nu or np.inf), np.sqrt(COVARIANCES[:, 1, 1])
@@ -141,6 +143,7 @@ def test_clusters_are_equally_probable_at_a_cutoff(options):
     np.testing.assert_allclose(fit.merge([[low, middle]]).cutoffs(), cutoffs[1:], rtol=0.01)
 
 
+@pytest.mark.costly
 @pytest.mark.parametrize("model", rg.RGPCM)
 def test_a_model_has_as_many_coordinates_as_parameters(model):
     x, labels = blobs()

@@ -54,6 +54,7 @@ def test_a_gradient_through_m_step_with_one_large_column(large):
     assert errors.max() < 1e-3
 
 
+@pytest.mark.costly
 @pytest.mark.parametrize("call", ["run_em", "fit"])
 def test_noise_in_the_likelihood_does_not_stop_a_run(call):
     """The crabs' columns are nearly collinear, so rounding moves log L by far more than `tol`."""

@@ -57,6 +57,7 @@ def test_run_em_in_the_bounds_the_schedule_and_the_rows(model, family):
     assert_matches_differences(loss, *((own, SCHEDULE, X) for own in bounds))
 
 
+@pytest.mark.costly
 def test_a_start_that_collapses_and_a_row_of_weight_zero():
     alone = np.eye(3)[np.where(np.arange(60) == 1, 2, LABELS % 2)]  # a component of one row
 
@@ -108,6 +109,7 @@ def test_a_ratio_and_many_sweeps():
     assert_matches_differences(loss, (X,))
 
 
+@pytest.mark.costly
 @pytest.mark.parametrize("options", [{"scale": True}, slow({"family": "t"}), slow({"noise": True})])
 def test_a_fit_goes_to_optax_and_back(options):
     rows, labels = np.vstack([X, [[12, -9, 3]]]), np.append(LABELS, -("noise" in options))

@@ -76,6 +76,7 @@ def test_it_is_saved_and_pickled(merged, tmp_path):
         assert "4 clusters" in copy.components.summary()
 
 
+@pytest.mark.costly
 def test_a_saved_model_merges_as_the_rows_would(tmp_path):
     x = FRAME.assign(likes=WORDS, a=FRAME.a.mask(RNG.random(240) < 0.1))
     fit = rg.fit(x, 4, model="VI", init=LABELS, missing="em")

@@ -120,6 +120,7 @@ def test_the_summary_shows_what_is_observed_and_calls_the_rest_latent():
         older.profile()
 
 
+@pytest.mark.costly
 def test_a_new_order_moves_everything_and_names_reach_every_table(tmp_path):
     (x, fit), order = shop(), [2, 0, 1]
     new = fit.relabel(order, NAMES)
@@ -157,6 +158,7 @@ def test_known_labels_follow_a_new_order():
     assert_array_equal(fit.relabel([1, 2, 0]).labels[:60], (labels[:60] - 1) % 3)
 
 
+@pytest.mark.costly
 def test_each_item_has_a_panel_and_long_questions_stay_apart():
     stem = (
         "Thinking of your last visit to one of our shops, how far do you agree that the {} was good"

@@ -25,6 +25,7 @@ def assert_as_select(found, tables, **options):
         assert found[k].best.loglik == found[k].table.loglik[found[k].table.icl.idxmin()]
 
 
+@pytest.mark.costly
 @pytest.mark.parametrize("many_runs", [1000, 100], ids=["each in its own batches", "all in one"])
 def test_each_set_gets_the_answer_of_select(many_runs, monkeypatch):
     monkeypatch.setattr(plans, "MANY_RUNS", many_runs)

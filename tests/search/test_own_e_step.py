@@ -83,6 +83,7 @@ CASES = {
 }
 
 
+@pytest.mark.costly
 @pytest.mark.parametrize(
     "case",
     [own if own in ("EE", "noise") else pytest.param(own, marks=pytest.mark.slow) for own in CASES],
@@ -154,6 +155,7 @@ def undefined(log_joint, v, key):
     return jnp.sqrt(log_joint)
 
 
+@pytest.mark.costly
 @pytest.mark.parametrize(
     "posterior", [transposed, negative, pytest.param(undefined, marks=pytest.mark.slow)]
 )

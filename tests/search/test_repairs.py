@@ -53,6 +53,7 @@ def test_starts_go_on_while_they_disagree():
     assert len(reached) == 32 or reached.sum() >= 4
 
 
+@pytest.mark.costly
 def test_given_starts_stay_plain_em():
     x, labels = lattice(300, 12, 0)
     assert len(rg.fit(x, 12, n_starts=3).starts) == 3
